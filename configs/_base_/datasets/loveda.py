@@ -1,0 +1,4 @@
+_base_ = './scenes.py'
+
+data_root = default_data_root = 'data/loveda'
+train_dataloader = val_dataloader = test_dataloader = dict(dataset=dict(type='LoveDASceneDataset', data_root=data_root))

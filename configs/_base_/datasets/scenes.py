@@ -1,0 +1,18 @@
+# Scene loops read the files themselves. This pipeline serves mmseg.apis.inference_model and mmseg's own loops.
+test_pipeline = [
+    dict(type='LoadScene'),
+    dict(type='FromBGRArray'),
+    dict(type='LoadSceneLabels'),
+    dict(type='PackSegInputs'),
+]
+tta_pipeline = test_pipeline
+
+train_dataloader = dict(num_workers=2, sampler=dict(type='WindowSampler'), dataset=dict(split='train'))
+val_dataloader = dict(
+    batch_size=1,
+    sampler=dict(type='DefaultSampler', shuffle=False),
+    dataset=dict(split='val', pipeline=test_pipeline),
+)
+test_dataloader = val_dataloader
+val_evaluator = dict(type='SceneMetric')
+test_evaluator = val_evaluator

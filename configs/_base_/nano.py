@@ -1,0 +1,15 @@
+# Everything of a nano config but the network.
+_base_ = ['./datasets/dubai.py', './recipes/nano.py', './runtime.py']
+
+model = dict(
+    type='EncoderDecoder',
+    data_preprocessor=dict(
+        type='SegDataPreProcessor',
+        mean=[123.675, 116.28, 103.53],
+        std=[58.395, 57.12, 57.375],
+        size=(256, 256),
+    ),
+    test_cfg=dict(mode='slide', crop_size=(256, 256), stride=(192, 192)),
+)
+train_dataloader = dict(batch_size=4, num_workers=0, dataset=dict(pipeline=_base_.train_pipeline))
+default_hooks = dict(checkpoint=dict(interval=250))

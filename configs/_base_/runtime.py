@@ -1,0 +1,24 @@
+custom_imports = dict(imports=['mmrs'])
+default_scope = 'mmseg'
+runner_type = 'SceneRunner'
+env_cfg = dict(cudnn_benchmark=True, mp_cfg=dict(opencv_num_threads=0), dist_cfg=dict(backend='nccl'))
+sync_bn = 'torch'  # across GPUs; the models keep plain BN, so that they also run on one device
+channels_last = True
+checkpoint_activations = False
+randomness = dict(seed=0)
+load_from = None
+resume = False
+
+val_cfg = dict(type='SceneValLoop')
+test_cfg = dict(type='SceneTestLoop')
+tta_model = dict(type='SceneTTAModel', scales=(0.75, 1.0, 1.25), symmetries='flips')
+
+default_hooks = dict(
+    logger=dict(type='LoggerHook', interval=50, log_metric_by_epoch=False),
+    checkpoint=dict(type='SafeCheckpointHook', by_epoch=False, interval=2000, max_keep_ckpts=3),
+    visualization=dict(type='SceneVisualizationHook'),
+)
+custom_hooks = [dict(type='SafeLoadHook'), dict(type='CurvesHook')]
+visualizer = dict(type='SegLocalVisualizer', vis_backends=[dict(type='LocalVisBackend')], name='visualizer')
+log_processor = dict(by_epoch=False)
+log_level = 'INFO'

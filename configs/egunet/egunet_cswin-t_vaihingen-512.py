@@ -1,0 +1,11 @@
+_base_ = [
+    '../_base_/models/egunet.py',
+    '../_base_/datasets/vaihingen.py',
+    '../_base_/recipes/egunet.py',
+    '../_base_/runtime.py',
+]
+
+train_dataloader = dict(batch_size=16, dataset=dict(pipeline=_base_.train_pipeline))
+# 105 epochs of about 314 crops.
+train_cfg = dict(max_iters=2060, val_interval=412)
+param_scheduler = [dict(type='CosineAnnealingLR', eta_min=0.0, by_epoch=False, begin=0, end=2060)]

@@ -1,0 +1,20 @@
+# Every module of ST-UNet, at a width that trains on a laptop CPU.
+_base_ = '../_base_/nano.py'
+
+model = dict(
+    backbone=dict(
+        type='STUNetEncoder',
+        in_channels=3,
+        base_channels=8,
+        depths=(1, 1, 1, 1),
+        norm_groups=2,
+        swin=dict(embed_dims=16, depths=(2, 2, 2, 2), num_heads=(1, 2, 4, 8), drop_path_rate=0.0),
+    ),
+    decode_head=dict(
+        type='STUNetHead',
+        in_channels=[8, 32, 64, 128, 256],
+        channels=16,
+        num_classes=5,
+        loss_decode=[dict(type='MaskedCrossEntropyLoss'), dict(type='SoftmaxDiceLoss')],
+    ),
+)

@@ -1,0 +1,43 @@
+"""Segmentation of aerial and satellite imagery, as an extension of mmsegmentation.
+
+Importing the package adds its models, datasets, metrics and runner to mmseg's registries.
+"""
+
+import importlib
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .common.errors import InputError
+from .common.stack import load_stack
+from .version import __version__
+
+if TYPE_CHECKING:
+    from .apis import load_model, predict_scene
+
+__all__ = ['InputError', '__version__', 'load_model', 'predict_scene', 'register_all']
+
+
+def register_all() -> None:
+    """Check the mmseg stack and fill its registries. ``import mmrs`` has done so already."""
+    load_stack()
+    for package in ('models', 'datasets.scenes', 'evaluation.metric', 'engine'):
+        importlib.import_module(f'{__name__}.{package}')
+
+
+def __getattr__(name: str) -> Any:
+    if name in ('load_model', 'predict_scene'):
+        return getattr(importlib.import_module(f'{__name__}.apis'), name)
+    raise AttributeError(f'module {__name__!r} has no attribute {name!r}')
+
+
+def _started_as_command() -> bool:
+    program = sys.argv[0] if sys.argv else ''
+    if program == '-m':
+        program = sys.orig_argv[-len(sys.argv)]
+    return Path(program).stem == 'mmrs'
+
+
+# torch takes seconds to import, so the command line registers only when a command needs it.
+if not _started_as_command():
+    register_all()

@@ -1,0 +1,61 @@
+"""The ``mmrs`` command. A command's module imports its heavy dependencies only when it runs."""
+
+import argparse
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from ..common.errors import InputError, logger
+from ..common.stack import StackError
+from ..version import __version__
+from . import config, demo, evaluate, export, info, predict, prepare, test, train
+
+__all__ = ['main']
+_COMMANDS = (prepare, config, train, test, predict, evaluate, export, info, demo)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog='mmrs', description='Segment aerial and satellite imagery.')
+    parser.add_argument('--version', action='version', version=f'mmrs {__version__}')
+    commands = parser.add_subparsers(metavar='COMMAND', required=True)
+    for module in _COMMANDS:
+        command = commands.add_parser(
+            module.__name__.rpartition('.')[2], help=module.__doc__, description=module.__doc__
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _silence_dependencies() -> None:
+    warnings.simplefilter('ignore')
+    os.environ.setdefault('PYTHONWARNINGS', 'ignore')  # for spawned loader workers
+    os.environ.setdefault('TORCH_CPP_LOG_LEVEL', 'ERROR')
+    for name in ('matplotlib', 'rasterio', 'torch'):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+
+
+def _message(error: Exception) -> str:
+    """Registries and loader workers raise our errors again, with their own text in front."""
+    return str(error).rpartition(f'{InputError.__name__}: ')[2].strip()
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status. Set MMRS_DEBUG=1 for tracebacks and dependencies' warnings."""
+    args = build_parser().parse_args(argv)
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter('warning: %(message)s'))
+    logger.handlers, logger.propagate = [handler], False
+    if os.environ.get('MMRS_DEBUG'):
+        return args.run(args) or 0
+    _silence_dependencies()
+    try:
+        return args.run(args) or 0
+    except (InputError, StackError, OSError) as error:
+        print(f'error: {_message(error)}', file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print('Interrupted.', file=sys.stderr)
+        return 130

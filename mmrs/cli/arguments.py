@@ -1,0 +1,44 @@
+"""Argument types and flags that several commands share."""
+
+import argparse
+from typing import Any
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f'{text!r} is not a whole number of at least 1')
+    return int(text)
+
+
+def _band_numbers(text: str) -> list[int]:
+    return [positive(part.strip()) for part in text.split(',') if part.strip()]
+
+
+class _Flatten(argparse.Action):
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: Any, option: str | None = None
+    ) -> None:
+        setattr(namespace, self.dest, [number for numbers in values for number in numbers])
+
+
+def add_bands(parser: argparse.ArgumentParser, purpose: str) -> None:
+    text = f'{purpose}, counted from 1, such as 3,2,1'
+    parser.add_argument('--bands', type=_band_numbers, nargs='+', action=_Flatten, metavar='N', help=text)
+
+
+def add_overwrite(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument('--overwrite', action='store_true', help='replace outputs that exist already')
+
+
+def add_trust(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        '--trust-checkpoint',
+        action='store_true',
+        help='load a file that holds more than tensors and data; it can run code',
+    )
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument('checkpoint', help='a .pth from training or from `mmrs export`; predict takes an .onnx too')
+    parser.add_argument('--config', help='build the model from this config, for a checkpoint that cannot describe it')
+    add_trust(parser)

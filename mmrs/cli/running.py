@@ -1,0 +1,102 @@
+"""What ``train`` and ``test`` share: mmseg's flags, and turning them into a runner."""
+
+import argparse
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .. import register_all
+from ..common.errors import InputError
+from .arguments import add_trust, positive
+
+if TYPE_CHECKING:
+    from mmengine.config import Config
+
+
+def add_config(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument('config', help='a config file, or the name of one of ours')
+
+
+def add_overrides(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        '--cfg-options',
+        nargs='+',
+        action='extend',
+        default=[],
+        metavar='KEY=VALUE',
+        help='override settings of the config',
+    )
+    parser.add_argument(
+        '--crop-size', type=positive, help="the training crop and the test window, in place of the config's"
+    )
+
+
+def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument('--work-dir', help='where logs and results go (default: work_dirs/CONFIG_NAME)')
+    parser.add_argument('--data-root', help="the prepared dataset, in place of the config's")
+    add_overrides(parser)
+    parser.add_argument('--launcher', choices=['none', 'pytorch', 'slurm', 'mpi'], default='none', help='job launcher')
+    parser.add_argument('--local_rank', '--local-rank', type=int, default=0, help=argparse.SUPPRESS)
+    add_trust(parser)
+
+
+def overridden_config(args: argparse.Namespace) -> 'Config':
+    register_all()
+    from ..apis.configs import load_config
+    from ..engine.config_edits import set_crop_size
+
+    config = load_config(args.config, args.cfg_options)
+    if args.crop_size:
+        set_crop_size(config, args.crop_size)
+    return config
+
+
+def run_config(args: argparse.Namespace) -> 'Config':
+    config = overridden_config(args)
+    from ..engine.config_edits import set_data_root
+
+    os.environ.setdefault('LOCAL_RANK', str(args.local_rank))
+    config.launcher = args.launcher
+    config.work_dir = args.work_dir or config.get('work_dir') or str(Path('work_dirs', Path(config.filename).stem))
+    if args.data_root:
+        set_data_root(config, args.data_root)
+    elif 'default_data_root' not in config and any(option.startswith('data_root=') for option in args.cfg_options):
+        set_data_root(config, str(config.data_root))
+    return config
+
+
+def _require_data(config: 'Config', stage: str) -> None:
+    """Missing data is the commonest fault, so it is reported before a large model is built."""
+    from mmseg.registry import DATASETS
+
+    from ..datasets.catalog import require_dataset
+    from ..engine.config_edits import follow_data_root
+
+    if not config.get(f'{stage}_dataloader'):
+        raise InputError(f'{config.filename} has no {stage}_dataloader. Give a whole config, not one of its bases.')
+    dataset = config[f'{stage}_dataloader']['dataset']
+    follow_data_root(config, dataset)
+    kind = DATASETS.module_dict.get(dataset.get('type'))
+    if hasattr(kind, 'facts'):
+        require_dataset(Path(str(dataset['data_root'])), kind.facts, dataset.get('bands'))
+
+
+def run_stage(config: 'Config', stage: str, trust: bool) -> Any:
+    """A stock config runs under our runner too, so that its checkpoints are as safe."""
+    import torch.distributed
+    from mmseg.registry import RUNNERS
+
+    from ..apis.configs import config_errors
+    from ..common.safe_load import trusting
+
+    _require_data(config, stage)
+    config.runner_type = config.get('runner_type', 'SceneRunner')
+    with trusting(trust):
+        with config_errors(config.filename):
+            runner = RUNNERS.get(config.runner_type).from_cfg(config)
+            getattr(runner, f'{stage}_loop')
+        result = getattr(runner, stage)()
+    if torch.distributed.is_initialized():
+        torch.distributed.barrier()
+        torch.distributed.destroy_process_group()
+    return result

@@ -1,0 +1,57 @@
+"""Score a checkpoint on whole scenes, and write metrics.json and report.html."""
+
+import argparse
+
+from ..common.errors import InputError
+from .arguments import add_overwrite
+from .running import add_config, add_run_arguments, run_config, run_stage
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    parser.add_argument('checkpoint', help='a checkpoint file or URL')
+    parser.add_argument('--split', help="train, val, test or a named split, in place of the config's")
+    parser.add_argument('--out', help='write each prediction to this folder as a PNG')
+    parser.add_argument(
+        '--tta',
+        nargs='?',
+        const='flips',
+        choices=['flips', 'all'],
+        help='average over scales and flips, or all eight symmetries',
+    )
+    parser.add_argument('--show', action='store_true', help='show each prediction in a window')
+    parser.add_argument('--show-dir', help='draw each scene with its labels and prediction into this folder')
+    parser.add_argument('--wait-time', type=float, default=2, help='seconds for which --show holds each picture')
+    add_overwrite(parser)
+    add_run_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    config = run_config(args)
+    from ..engine.config_edits import nested_dicts
+
+    config.load_from = args.checkpoint
+    if args.split:
+        if 'split' not in config.test_dataloader.dataset:
+            raise InputError(f"--split needs one of mmrs's scene datasets, which {config.filename} does not use.")
+        config.test_dataloader.dataset.split = args.split
+    for metric in nested_dicts(config.get('test_evaluator')):
+        if args.out:
+            metric['output_dir'] = args.out
+        if args.overwrite and metric.get('type') == 'SceneMetric':
+            metric['overwrite'] = True
+    if args.show or args.show_dir:
+        drawing = {'draw': True, 'show': args.show, 'wait_time': args.wait_time}
+        config.merge_from_dict({'default_hooks.visualization': drawing})
+        if args.show_dir:
+            config.visualizer.save_dir = args.show_dir
+    if args.tta:
+        if 'tta_model' not in config or 'tta_pipeline' not in config:
+            raise InputError(f'--tta needs tta_model and tta_pipeline, which {config.filename} lacks.')
+        config.test_dataloader.dataset.pipeline = config.tta_pipeline
+        config.model = {
+            **config.tta_model,
+            'module': config.model,
+            **({'symmetries': 'all'} if args.tta == 'all' else {}),
+        }
+    run_stage(config, 'test', args.trust_checkpoint)

@@ -1,0 +1,41 @@
+"""Train a model."""
+
+import argparse
+
+from .arguments import positive
+from .running import add_config, add_run_arguments, run_config, run_stage
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    parser.add_argument(
+        '--resume', action='store_true', help='continue from the newest whole checkpoint in the work folder'
+    )
+    parser.add_argument('--from-scratch', action='store_true', help='load no pretrained weights')
+    parser.add_argument('--max-iters', type=positive, help='train this long, with the schedule stretched to match')
+    parser.add_argument('--amp', action='store_true', help='mixed precision: fp16 on GPUs, bf16 on CPUs')
+    parser.add_argument(
+        '--accumulate', type=positive, metavar='N', help='split each batch into N parts, to save memory'
+    )
+    parser.add_argument(
+        '--checkpoint-activations', action='store_true', help='recompute blocks in the backward pass, to save memory'
+    )
+    add_run_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    config = run_config(args)
+    from ..engine.config_edits import drop_pretrained, set_max_iters
+
+    config.resume = args.resume or config.get('resume', False)
+    if args.from_scratch:
+        drop_pretrained(config)
+    if args.max_iters:
+        set_max_iters(config, args.max_iters)
+    if args.amp and config.optim_wrapper.get('type', 'OptimWrapper') == 'OptimWrapper':
+        config.optim_wrapper.update(type='AmpOptimWrapper', loss_scale='dynamic')
+    if args.accumulate:
+        config.train_cfg.accumulate = args.accumulate
+    if args.checkpoint_activations:
+        config.checkpoint_activations = True
+    run_stage(config, 'train', args.trust_checkpoint)

@@ -1,0 +1,35 @@
+"""The one error that users are meant to see, and helpers that word it."""
+
+import logging
+from collections.abc import Collection, Iterable, Sequence
+
+logger = logging.getLogger('mmrs')
+
+
+class InputError(ValueError):
+    """A file, flag or config is wrong. The message names it, the cause and the remedy."""
+
+
+def listing(items: Iterable[object], limit: int = 8) -> str:
+    """The first few items, joined by commas."""
+    words = [str(item) for item in items]
+    rest = f' and {len(words) - limit} more' if len(words) > limit else ''
+    return ', '.join(words[:limit]) + rest
+
+
+def raise_together(heading: str, problems: Sequence[str], limit: int = 100) -> None:
+    """Report all problems at once, so that one round of fixes is enough."""
+    if problems:
+        rest = [f'... and {len(problems) - limit} more'] if len(problems) > limit else []
+        raise InputError('\n  - '.join([heading, *problems[:limit], *rest]))
+
+
+def require_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in list(choices):
+        raise InputError(f'{name}={value!r} is not known. Use one of {listing(map(repr, choices), 20)}.')
+
+
+def first_line(error: BaseException) -> str:
+    """A library's error, short enough to quote in a message of ours."""
+    lines = str(error).strip().splitlines()
+    return lines[0].rstrip('.')[:200] if lines else type(error).__name__

@@ -1,0 +1,85 @@
+"""``dataset.json``: what a prepared dataset says about itself. docs/datasets.md describes the format."""
+
+import json
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..common.errors import InputError, first_line
+from ..common.files import write_json
+
+FORMAT_VERSION = 1
+MANIFEST = 'dataset.json'
+PROGRESS_FOLDER = '.preparing'
+IMAGES, LABELS, ERODED_LABELS = 'img_dir', 'ann_dir', 'ann_eroded_dir'
+Record = TypeVar('Record', 'SceneEntry', 'Manifest')
+
+
+@dataclass
+class SceneEntry:
+    id: str
+    height: int
+    width: int
+    labels: list[str] = field(default_factory=list)  # of 'full' and 'eroded'; ann_dir holds the first
+    domain: str | None = None
+    resolution: float | None = None
+    dtype: str = 'uint8'
+    class_counts: list[int] = field(default_factory=list)
+    valid_pixels: int = 0
+    band_mean: list[float] = field(default_factory=list)
+    band_variance: list[float] = field(default_factory=list)
+    value_range: list[float] = field(default_factory=list)
+    mended_pixels: int = 0
+    unknown_pixels: int = 0
+    source: str = ''  # a fingerprint of the files that it was made from
+
+
+@dataclass
+class Manifest:
+    name: str
+    classes: list[str]
+    palette: list[list[int]]
+    bands: list[str]
+    dtype: str = 'uint8'
+    band_mean: list[float] = field(default_factory=list)
+    band_std: list[float] = field(default_factory=list)
+    value_range: list[float] = field(default_factory=lambda: [0, 255])
+    resolution: float | None = None
+    synthetic: bool = False
+    class_counts: dict[str, list[int]] = field(default_factory=dict)
+    splits: dict[str, list[SceneEntry]] = field(default_factory=dict)
+    missing: dict[str, list[str]] = field(default_factory=dict)
+
+    def save(self, root: Path) -> None:
+        write_json(root / MANIFEST, {'format_version': FORMAT_VERSION, **asdict(self)})
+
+    @classmethod
+    def load(cls, root: Path) -> 'Manifest':
+        path = root / MANIFEST
+        try:
+            content = json.loads(path.read_bytes())
+            if content['format_version'] > FORMAT_VERSION:
+                raise InputError(
+                    f'{path} has format version {content["format_version"]}, and this mmrs reads up to '
+                    f'{FORMAT_VERSION}. Upgrade mmrs.'
+                )
+            splits = {
+                split: [from_known_keys(SceneEntry, scene) for scene in scenes]
+                for split, scenes in content['splits'].items()
+            }
+            return from_known_keys(Manifest, {**content, 'splits': splits})
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(
+                f'{path} is damaged or not from mmrs ({type(error).__name__}: {first_line(error)}). '
+                'Run `mmrs prepare` into a new folder.'
+            ) from error
+
+
+def from_known_keys(record: type[Record], content: dict[str, Any]) -> Record:
+    return record(**{item.name: content[item.name] for item in fields(record) if item.name in content})
+
+
+def scene_path(root: Path, folder: str, split: str, scene_id: str) -> Path:
+    return root / folder / split / f'{scene_id}.tif'

@@ -1,0 +1,1 @@
+"""Turning downloads and users' folders into prepared datasets. Internal: the interface is ``mmrs prepare``."""

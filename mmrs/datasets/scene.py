@@ -1,0 +1,64 @@
+"""One scene on disk, and reading its pixels and labels."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from rasterio.windows import Window
+
+from ..common.errors import InputError, listing
+from ..common.limits import IGNORE
+from ..geo.raster import Imagery, open_raster, reading
+
+# Looking for a CRS and sidecar files takes longer than reading a window.
+_PIXELS_ONLY = {'GEOREF_SOURCES': 'NONE'}
+
+
+@dataclass
+class Scene:
+    id: str
+    image: Path
+    height: int
+    width: int
+    classes: int
+    labels: dict[str, Path] = field(default_factory=dict)  # by kind, 'full' before 'eroded'
+    bands: list[int] | None = None
+    counts_from_one: bool = False
+    scored_elsewhere: list[tuple[int, int, int, int]] = field(default_factory=list)  # top, left, bottom, right
+
+    @contextmanager
+    def imagery(self) -> Iterator[Imagery]:
+        with Imagery.open(self.image, **_PIXELS_ONLY) as imagery:
+            yield imagery.select(self.bands)
+
+    def read_labels(self, kind: str | None = None, window: Window | None = None) -> np.ndarray:
+        """Classes from 0, and 255 for ignore. By default, of the kind that training uses."""
+        if not self.labels:
+            raise InputError(f'{self.image} has no labels. Train on a labelled split.')
+        path = self.labels[kind or next(iter(self.labels))]
+        with open_raster(path, **_PIXELS_ONLY) as raster, reading(path):
+            if raster.count != 1 or raster.shape != (self.height, self.width):
+                raise InputError(
+                    f'{path} has {raster.count} bands of {raster.width} x {raster.height}, but labels are one band '
+                    f"of their image's size, {self.width} x {self.height}. `mmrs prepare` converts colour masks."
+                )
+            stored = raster.read(1, window=window)
+        first = int(self.counts_from_one)
+        wrong = (stored >= self.classes + first) & (stored != IGNORE) | (stored < 0)
+        if wrong.any():
+            raise InputError(
+                f'{path} has the label value {listing(np.unique(stored[wrong]))}, but its {self.classes} classes are '
+                f'{first} to {self.classes + first - 1}, with {IGNORE} for ignore. Mend the file, or use the '
+                'config of the dataset that it belongs to.'
+            )
+        labels = stored.astype(np.uint8, copy=False)
+        return np.where(labels == IGNORE, labels, labels - np.uint8(1)) if first else labels
+
+    def scoring_labels(self, kind: str) -> np.ndarray:
+        """Labels without the pixels that an overlapping patch has scored."""
+        labels = self.read_labels(kind)
+        for top, left, bottom, right in self.scored_elsewhere:
+            labels[top:bottom, left:right] = IGNORE
+        return labels

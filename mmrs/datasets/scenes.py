@@ -1,0 +1,119 @@
+"""Datasets of whole scenes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from mmengine.dataset import BaseDataset
+from mmseg.registry import DATASETS
+
+from ..common.errors import InputError
+from . import transforms  # noqa: F401  (registers them)
+from .catalog import Selection, load_catalog
+from .facts import DUBAI, ISAID, LOVEDA, POTSDAM, VAIHINGEN, DatasetFacts
+from .sampler import seeded_by
+
+
+@DATASETS.register_module()
+class SceneDataset(BaseDataset):
+    """A folder that ``mmrs prepare`` wrote, or one in mmseg's patch layout. An item is one scene.
+
+    Args:
+        split: 'train', 'val', 'test', or a named split of the dataset such as 'stunet_val'.
+        scenes: Use these ids only, from any split.
+        domain: 'urban' or 'rural', for LoveDA.
+        bands: Names from ``dataset.json``, or numbers from 1. The default is all.
+        metainfo: ``classes`` and ``palette`` in place of the dataset's own.
+        reduce_zero_label: In mmseg's layout, whether 0 is ignore. The benchmarks know.
+    """
+
+    facts: DatasetFacts | None = None
+
+    def __init__(
+        self,
+        data_root: str,
+        split: str = 'train',
+        scenes: Sequence[str] | None = None,
+        domain: str | None = None,
+        bands: Sequence[str | int] | None = None,
+        metainfo: dict[str, Any] | None = None,
+        reduce_zero_label: bool | None = None,
+        **kwargs: Any,
+    ) -> None:
+        given = dict(metainfo or {})
+        ids = None if scenes is None else [str(name) for name in ([scenes] if isinstance(scenes, str) else scenes)]
+        selection = Selection(split, ids, domain, bands)
+        self.catalog = load_catalog(str(data_root), selection, self.facts, given.get('classes'), reduce_zero_label)
+        about = self.catalog.about
+        for key in {'classes', 'palette'} & set(given):
+            if len(given[key]) != len(about.classes):
+                raise InputError(
+                    f'metainfo has {len(given[key])} {key}, but {data_root} has {len(about.classes)} classes.'
+                )
+            about = self.catalog.about = replace(about, **{key: list(given[key])})
+        described = {
+            'classes': tuple(about.classes),
+            'palette': about.palette,
+            'bands': about.bands,
+            'dtype': about.dtype,
+            'value_range': about.value_range,
+            'resolution': about.resolution,
+        }
+        super().__init__(data_root=str(data_root), serialize_data=False, **kwargs)
+        self._metainfo.update({**given, **described})  # as an argument, its texts would be taken for file names
+
+    def load_data_list(self) -> list[dict[str, Any]]:
+        about = self.catalog.about
+        return [
+            {
+                'scene': scene,
+                'img_path': str(scene.image),
+                'seg_map_path': next(map(str, scene.labels.values()), None),
+                'area': scene.height * scene.width,
+                'band_mean': about.band_mean,
+                'band_std': about.band_std,
+                'reduce_zero_label': scene.counts_from_one,
+                'label_map': None,
+                'seg_fields': [],
+            }
+            for scene in self.catalog.scenes
+        ]
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        with seeded_by(index):
+            return super().__getitem__(int(index))
+
+
+@DATASETS.register_module()
+class PotsdamSceneDataset(SceneDataset):
+    """ISPRS Potsdam. 'val' is the 14 official test tiles."""
+
+    facts = POTSDAM
+
+
+@DATASETS.register_module()
+class VaihingenSceneDataset(SceneDataset):
+    """ISPRS Vaihingen. 'val' is the 17 official test tiles; 'stunet_train' and 'stunet_val' are ST-UNet's split."""
+
+    facts = VAIHINGEN
+
+
+@DATASETS.register_module()
+class LoveDASceneDataset(SceneDataset):
+    """LoveDA (Wang et al., 2021). 'test' has no labels."""
+
+    facts = LOVEDA
+
+
+@DATASETS.register_module()
+class ISAIDSceneDataset(SceneDataset):
+    """iSAID (Waqas Zamir et al., 2019). 'test' has no labels."""
+
+    facts = ISAID
+
+
+@DATASETS.register_module()
+class DubaiSceneDataset(SceneDataset):
+    """Aerial imagery of Dubai, from Humans in the Loop, split by tile."""
+
+    facts = DUBAI

@@ -1,0 +1,19 @@
+"""The runner, loops and hooks that our configs name."""
+
+from .amp import Bfloat16OptimWrapper
+from .hooks import CurvesHook, SafeCheckpointHook, SafeLoadHook, SceneVisualizationHook
+from .runner import SceneRunner
+from .scene_loops import SceneTestLoop, SceneValLoop
+from .train_loop import ResumableTrainLoop
+
+__all__ = [
+    'Bfloat16OptimWrapper',
+    'CurvesHook',
+    'ResumableTrainLoop',
+    'SafeCheckpointHook',
+    'SafeLoadHook',
+    'SceneRunner',
+    'SceneTestLoop',
+    'SceneValLoop',
+    'SceneVisualizationHook',
+]

@@ -1,0 +1,106 @@
+"""Building a model from the config inside a stranger's checkpoint, without running any of it."""
+
+import ast
+import importlib
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from mmengine.config import ConfigDict
+from mmengine.registry import DefaultScope, Registry
+from mmseg.registry import MODELS
+from torch import nn
+
+from ...common.errors import InputError, first_line
+from ...common.files import PathLike
+
+# Prediction needs none of these, and several name files that would be opened or unpickled.
+_UNUSED_KEYS = ('init_cfg', 'pretrained', 'loss_decode', 'sampler', 'train_cfg', 'data_preprocessor', 'auxiliary_head')
+_SCOPES = ('mmengine', 'mmseg', 'mmpretrain')
+_PLAIN_WORD = re.compile(r'[\w +-]*(\.\d+\w*)?')
+# These hand their arguments to other libraries' loaders.
+_FOREIGN_BUILDERS = re.compile('timm|huggingface|vpd|clip', re.IGNORECASE)
+_REMEDY = 'If you have the config and trust it, give it with --config.'
+
+
+def _literal(node: ast.expr) -> Any:
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == 'dict':
+        keywords = {keyword.arg: _literal(keyword.value) for keyword in node.keywords}
+        return {**dict(*map(_literal, node.args)), **keywords}
+    if isinstance(node, ast.Dict):
+        return {_literal(key): _literal(value) for key, value in zip(node.keys, node.values, strict=True) if key}
+    if isinstance(node, ast.List | ast.Tuple):
+        items = [_literal(item) for item in node.elts]
+        return items if isinstance(node, ast.List) else tuple(items)
+    if isinstance(node, ast.Name) and node.id in ('inf', 'nan'):
+        return float(node.id)
+    return ast.literal_eval(node)
+
+
+def parse_config_text(text: object, source: PathLike) -> dict[str, Any]:
+    """The config that mmengine dumps into a checkpoint: assignments of literals and ``dict(...)``, and no more."""
+    values = {}
+    try:
+        for statement in ast.parse(str(text)).body:
+            if not (isinstance(statement, ast.Assign) and isinstance(statement.targets[0], ast.Name)):
+                raise ValueError(f'line {statement.lineno} is not an assignment')
+            values[statement.targets[0].id] = _literal(statement.value)
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError) as error:
+        raise InputError(
+            f'{source} was refused: its embedded config is code, not plain data ({first_line(error)[:60]}), and mmrs '
+            'never runs it. If you trust its source, pass --trust-checkpoint, with --config where no config is given.'
+        ) from None
+    return values
+
+
+def _is_registered(name: object) -> bool:
+    """Registry.get would import any dotted name, so the tables are read directly."""
+    if not isinstance(name, str):
+        return False
+    scope, _, bare = name.rpartition('.')
+    if scope == 'mmpretrain':
+        importlib.import_module('mmpretrain.models')
+    root: Registry = MODELS.root
+    tables = [root, *(child for key, child in root.children.items() if key in _SCOPES and scope in ('', key))]
+    return (
+        scope in ('', *_SCOPES)
+        and not _FOREIGN_BUILDERS.search(bare)
+        and any(bare in table.module_dict for table in tables)
+    )
+
+
+def _vetted(value: Any, source: PathLike) -> Any:
+    if isinstance(value, Mapping):
+        if 'type' in value and not _is_registered(value['type']):
+            raise InputError(
+                f'{source} was refused: its config builds {value["type"]!r}, which is not a registered model type that is safe to build. {_REMEDY}'
+            )
+        if value.get('_scope_', 'mmseg') not in _SCOPES:
+            raise InputError(f'{source} was refused: its config would import {value["_scope_"]!r}. {_REMEDY}')
+        return {
+            key: item if key == 'type' else _vetted(item, source)
+            for key, item in value.items()
+            if key not in _UNUSED_KEYS
+        }
+    if isinstance(value, list | tuple):
+        return type(value)(_vetted(item, source) for item in value)
+    if isinstance(value, str) and not _PLAIN_WORD.fullmatch(value):
+        raise InputError(
+            f'{source} was refused: its config holds {value[:80]!r}, which may be a path or code. {_REMEDY}'
+        )
+    return value
+
+
+def build_model(config: Mapping[str, Any]) -> nn.Module:
+    with DefaultScope.overwrite_default_scope('mmseg'):
+        return MODELS.build(ConfigDict(config))
+
+
+def build_embedded_model(config: Mapping[str, Any], source: PathLike) -> nn.Module:
+    """The parts of the model that prediction needs, if every type in it is registered."""
+    try:
+        return build_model(_vetted(config, source))
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f'{source}: the model in it cannot be built here ({first_line(error)}). {_REMEDY}') from error

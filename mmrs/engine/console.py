@@ -1,0 +1,23 @@
+"""What a run shows in the terminal. Its log file gets everything."""
+
+import logging
+
+_CHATTER = (
+    '"FileClient" will be deprecated',
+    '"HardDiskBackend" is the alias',
+    '\n------',  # the environment
+    'Config:\n',
+    'Distributed training is not used',
+    'Exp name:',
+    'Failed to search registry with scope',
+    'Gradient accumulative may slightly',
+    'Hooks will be executed',
+    'paramwise_options',
+    'The prefix is not set in metric',
+)
+
+
+def quieten(logger: logging.Logger) -> None:
+    for handler in logger.handlers:
+        if not isinstance(handler, logging.FileHandler):
+            handler.addFilter(lambda record: not str(record.msg).startswith(_CHATTER))

@@ -1,0 +1,58 @@
+"""Checks that turn a crash in the middle of a run into a message before it."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..common.errors import InputError, listing
+from ..models.layers.wiring import check_widths, select_maps
+from .checkpoints.card import ModelCard
+
+_PROBE = 64
+
+
+def _heads(model: nn.Module) -> list[Any]:
+    parts = (getattr(model, name, None) for name in ('decode_head', 'auxiliary_head'))
+    return [
+        head for part in parts if part is not None for head in (part if isinstance(part, nn.ModuleList) else [part])
+    ]
+
+
+def _check_head(head: Any, maps: tuple[torch.Tensor, ...]) -> None:
+    indices = [head.in_index] if isinstance(head.in_index, int) else head.in_index
+    selected = select_maps(head, maps, indices)
+    if head.input_transform == 'resize_concat':
+        selected = [torch.cat([x[:, :, :1, :1] for x in selected], 1)]
+    check_widths(head, selected, [head.in_channels] if isinstance(head.in_channels, int) else head.in_channels)
+
+
+def check_model_fits_data(model: nn.Module, card: ModelCard) -> None:
+    """The classes, the bands, and the widths between the parts, ours and mmseg's alike."""
+    heads = [head for head in _heads(model) if hasattr(head, 'in_index')]
+    for head in heads:
+        if head.num_classes != len(card.classes):
+            raise InputError(
+                f'{type(head).__name__} has num_classes={head.num_classes}, but the dataset has {len(card.classes)}: '
+                f'{listing(card.classes)}. Set num_classes, or write a config for this data with `mmrs config`.'
+            )
+    first = next((module for module in model.modules() if isinstance(module, nn.Conv2d)), None)
+    if first and first.in_channels != len(card.bands):
+        raise InputError(
+            f'The backbone takes {first.in_channels} bands, but the dataset has {len(card.bands)}: {listing(card.bands)}. '
+            'Set its in_channels, or write a config for this data with `mmrs config`.'
+        )
+    if first is None or not hasattr(model, 'backbone'):
+        return
+    was_training = model.training
+    model.eval()
+    with torch.no_grad():
+        maps = model.backbone(first.weight.new_zeros(1, first.in_channels, _PROBE, _PROBE))
+        if neck := getattr(model, 'neck', None):
+            if isinstance(getattr(neck, 'in_channels', None), list | tuple):
+                check_widths(neck, maps, neck.in_channels)
+            maps = neck(maps)
+    model.train(was_training)
+    if isinstance(maps, list | tuple) and all(map(torch.is_tensor, maps)):
+        for head in heads:
+            _check_head(head, tuple(maps))

@@ -1,0 +1,113 @@
+"""Validation and testing on whole scenes, through the engine that ``mmrs predict`` uses."""
+
+import copy
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from mmengine.model import revert_sync_batchnorm
+from mmengine.runner import Runner, TestLoop, ValLoop
+from mmengine.structures import PixelData
+from mmseg.registry import LOOPS
+from mmseg.structures import SegDataSample
+
+from ..common.errors import InputError
+from ..datasets.scene import Scene
+from ..datasets.scenes import SceneDataset
+from ..evaluation.metric import SceneMetric
+from ..geo.raster import bounded_cache
+from ..models import SceneTTAModel
+from .checkpoints.card import ModelCard
+from .checkpoints.training_state import bare_model, model_config
+from .config_edits import follow_data_root
+from .distributed import average_buffers
+from .inference.folding import fold_for_inference
+from .inference.network import ProbabilityNetwork
+from .inference.sliding import SlidingWindow, default_batch_size
+from .inference.tta import augmented
+from .preflight import check_model_fits_data
+
+
+class _SceneLoop:
+    """Scenes are shared among the ranks, none twice. The dataloader supplies its dataset and nothing else."""
+
+    runner: Runner
+    dataloader: Any
+    evaluator: Any
+    fp16: bool
+
+    def _sample(self, scene: Scene, sliding: SlidingWindow) -> SegDataSample:
+        with scene.imagery() as imagery:
+            prediction = sliding.labels(imagery)
+        sample = SegDataSample(metainfo={'img_path': str(scene.image), 'scene': scene, 'ori_shape': prediction.shape})
+        sample.pred_sem_seg = PixelData(data=torch.from_numpy(prediction)[None])
+        if scene.labels and not all(isinstance(metric, SceneMetric) for metric in self.evaluator.metrics):
+            # mmseg's metrics get the labels that mmseg's converters would have taken: the eroded ones.
+            sample.gt_sem_seg = PixelData(data=torch.from_numpy(scene.scoring_labels(list(scene.labels)[-1]))[None])
+        return sample
+
+    def _score(self, stage: str, report_folders: Sequence[Path] = ()) -> dict[str, float]:
+        runner, dataset = self.runner, self.dataloader.dataset
+        if not isinstance(dataset, SceneDataset):
+            raise InputError(
+                f"{type(self).__name__} needs one of mmrs's scene datasets, not {type(dataset).__name__}. "
+                f"For that one, set {stage}_cfg=dict(type='{stage.title()}Loop')."
+            )
+        runner.call_hook(f'before_{stage}')
+        runner.call_hook(f'before_{stage}_epoch')
+        model, config = bare_model(runner), model_config(runner)
+        card = ModelCard.from_config(config, dataset.metainfo)
+        check_model_fits_data(model, card)
+        average_buffers(model)
+        device = next(model.parameters()).device
+        precision = 'fp32' if not self.fp16 else 'bf16' if device.type == 'cpu' else 'fp16'
+        network = ProbabilityNetwork(fold_for_inference(revert_sync_batchnorm(copy.deepcopy(model))), card, precision)
+        tta = next((module for module in runner.model.modules() if isinstance(module, SceneTTAModel)), None)
+        predict = augmented(network, tta.symmetries, tta.scales) if tta else network
+
+        source = {
+            'checkpoint': runner._load_from and Path(runner._load_from).name,
+            'tta': tta and f'{tta.symmetries}, scales {tta.scales}',
+        }
+        for metric in self.evaluator.metrics:
+            if isinstance(metric, SceneMetric):
+                metric.attach(dataset.catalog, report_folders, source)
+        is_whole = (config.get('test_cfg') or {}).get('mode') == 'whole'
+        with bounded_cache():
+            for index, scene in enumerate(dataset.catalog.scenes[runner.rank :: runner.world_size]):
+                runner.call_hook(f'before_{stage}_iter', batch_idx=index, data_batch=None)
+                window, overlap = ((scene.height, scene.width), (0, 0)) if is_whole else (card.window, card.overlap)
+                batch_size = default_batch_size(device, window)
+                outputs = [
+                    self._sample(
+                        scene, SlidingWindow(predict, len(card.classes), window, overlap, card.mean, device, batch_size)
+                    )
+                ]
+                self.evaluator.process(data_samples=outputs, data_batch=None)
+                runner.call_hook(f'after_{stage}_iter', batch_idx=index, data_batch=None, outputs=outputs)
+        metrics = self.evaluator.evaluate(len(dataset.catalog.scenes))
+        runner.call_hook(f'after_{stage}_epoch', metrics=metrics)
+        runner.call_hook(f'after_{stage}')
+        return metrics
+
+
+@LOOPS.register_module()
+class SceneValLoop(_SceneLoop, ValLoop):
+    """Validates on whole scenes, in the windows of the model's ``test_cfg``."""
+
+    def run(self) -> dict[str, float]:
+        return self._score('val')
+
+
+@LOOPS.register_module()
+class SceneTestLoop(_SceneLoop, TestLoop):
+    """Tests on whole scenes. The report goes to the work folder, and to the run's own folder, where it stays."""
+
+    def __init__(self, runner: Runner, dataloader: Any, evaluator: Any, fp16: bool = False) -> None:
+        if isinstance(dataloader, dict):
+            follow_data_root(runner.cfg, dataloader)  # mmseg's test.py builds a stock runner
+        super().__init__(runner, dataloader, evaluator, fp16)
+
+    def run(self) -> dict[str, float]:
+        return self._score('test', [Path(self.runner.work_dir), Path(self.runner.log_dir)])

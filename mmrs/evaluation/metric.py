@@ -1,0 +1,103 @@
+"""The metric for mmengine's evaluator."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mmengine.dist import all_gather_object, barrier, is_main_process
+from mmengine.evaluator import BaseMetric
+from mmengine.logging import print_log
+from mmseg.registry import METRICS
+
+from ..common.errors import InputError
+from ..common.files import refuse_overwrite
+from ..common.limits import IGNORE
+from ..datasets.catalog import Catalog
+from ..datasets.manifest import Manifest
+from .confusion import confusion_matrix
+from .prediction_files import prediction_path, write_prediction, write_submission
+from .report import METRICS_FILE, REPORT_FILE, write_report
+from .results import HEADLINE, SceneResult, score_scene, summarise
+from .tables import as_text
+
+
+@METRICS.register_module()
+class SceneMetric(BaseMetric):
+    """mIoU, mF1 and OA under the dataset's headline protocol.
+
+    In the scene loops it scores every protocol, and a test writes ``metrics.json`` and ``report.html``.
+    In mmseg's own loops it scores each sample's ``gt_sem_seg``, with all classes in the mean.
+
+    Args:
+        output_dir: Write each prediction there as a PNG. mmseg's ``--out`` sets it.
+        overwrite: Replace predictions that are there already.
+    """
+
+    default_prefix = 'scene'
+
+    def __init__(self, output_dir: str | None = None, overwrite: bool = False, keep_results: bool = False) -> None:
+        # keep_results is accepted because mmseg's tools/test.py passes it with --out.
+        super().__init__()
+        self.output_dir, self.overwrite = Path(output_dir) if output_dir else None, overwrite
+        self._catalog: Catalog | None = None
+        self._report_folders: Sequence[Path] = ()
+        self._source: dict[str, Any] = {}
+
+    def attach(self, catalog: Catalog, report_folders: Sequence[Path], source: dict[str, Any]) -> None:
+        """Called by a scene loop before it starts."""
+        self._catalog, self._report_folders, self._source = catalog, report_folders, source
+        if not self.output_dir and not catalog.scenes[0].labels:
+            if not report_folders:
+                raise InputError(f'The split {catalog.split!r} has no labels to validate on. Choose another.')
+            self.output_dir = report_folders[0] / f'predictions_{catalog.split}'
+        if self.output_dir and report_folders:
+            for scene in catalog.scenes:
+                refuse_overwrite(prediction_path(self.output_dir, scene.id), self.overwrite)
+            barrier()
+
+    def process(self, data_batch: Any, data_samples: Sequence[dict[str, Any]]) -> None:
+        for sample in data_samples:
+            prediction = sample['pred_sem_seg']['data'][0].cpu().numpy().astype(np.uint8, copy=False)
+            scene = sample.get('scene')
+            if scene:
+                result = score_scene(scene, prediction)
+            else:
+                name, matrices = str(sample.get('img_path', len(self.results))), {}
+                if 'gt_sem_seg' in sample:
+                    labels = sample['gt_sem_seg']['data'][0].cpu().numpy()
+                    matrices['full'] = confusion_matrix(labels, prediction, len(self.dataset_meta['classes']))
+                result = SceneResult(name, matrices)
+            self.results.append(result)
+            if self.output_dir:
+                if self._is_loveda_test():
+                    prediction = np.where(prediction == IGNORE, 0, prediction)
+                write_prediction(self.output_dir, scene.id if scene else Path(result.id).stem, prediction)
+
+    def _is_loveda_test(self) -> bool:
+        return self._catalog is not None and (self._catalog.about.name, self._catalog.split) == ('loveda', 'test')
+
+    def evaluate(self, size: int) -> dict[str, float]:
+        """Ranks may hold unequal numbers of scenes, and a sampler may repeat some. Each counts once."""
+        by_id = {result.id: result for part in all_gather_object(self.results) for result in part}
+        self.results.clear()
+        order = [scene.id for scene in self._catalog.scenes] if self._catalog else list(by_id)
+        return self.compute_metrics([by_id[name] for name in order])
+
+    def compute_metrics(self, results: list[SceneResult]) -> dict[str, float]:
+        catalog = self._catalog or Catalog(
+            Manifest('folder', list(self.dataset_meta['classes']), [], []), 'val', [], None
+        )
+        if self.output_dir and is_main_process():
+            print_log(f'The predictions are in {self.output_dir}', 'current')
+            if self._is_loveda_test():
+                print_log(f'Upload {write_submission(self.output_dir, (result.id for result in results))}', 'current')
+        if not any(result.matrices for result in results):
+            return {}
+        metrics = {**summarise(catalog, results), 'source': self._source}
+        if is_main_process():
+            print_log(as_text(metrics), 'current')
+            if self._report_folders:
+                write_report(metrics, catalog, results, *self._report_folders)
+                print_log(f'Wrote {self._report_folders[0] / METRICS_FILE} and {REPORT_FILE}', 'current')
+        return {key: metrics[key] for key in HEADLINE if metrics[key] is not None}

@@ -1,0 +1,37 @@
+"""Scoring a folder of saved predictions."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..common.errors import InputError, listing, logger, raise_together
+from ..common.files import refuse_overwrite
+from ..common.workers import map_in_threads
+from ..datasets.catalog import Catalog
+from ..datasets.scene import Scene
+from ..geo.raster import bounded_cache
+from .prediction_files import find_predictions, read_prediction
+from .report import METRICS_FILE, REPORT_FILE, write_report
+from .results import SceneResult, score_scene, summarise
+
+
+def evaluate_folder(folder: Path, catalog: Catalog, out: Path, first_class: int, overwrite: bool) -> dict[str, Any]:
+    if not catalog.scenes[0].labels:
+        raise InputError(f'The split {catalog.split!r} has no labels to score against. Choose another with --split.')
+    for name in (METRICS_FILE, REPORT_FILE):
+        refuse_overwrite(out / name, overwrite)
+    paths = find_predictions(folder, catalog.scenes)
+    if absent := [scene.id for scene in catalog.scenes if scene.id not in paths]:
+        logger.warning(f'{folder} has no prediction for {listing(absent)}, so the scores are marked partial.')
+        reason = f'predictions for {len(paths)} of the {len(catalog.scenes)} prepared scenes of {catalog.split}'
+        catalog = replace(catalog, scenes=[scene for scene in catalog.scenes if scene.id in paths], partial=reason)
+
+    def score(scene: Scene) -> SceneResult:
+        return score_scene(scene, read_prediction(paths[scene.id], scene, catalog.about.palette, first_class))
+
+    with bounded_cache():
+        results, problems = map_in_threads(score, catalog.scenes, 'Scoring')
+    raise_together('Some predictions cannot be scored:', problems)
+    metrics = {**summarise(catalog, results), 'source': {'predictions': folder.resolve().name}}
+    write_report(metrics, catalog, results, out)
+    return metrics

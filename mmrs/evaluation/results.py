@@ -1,0 +1,67 @@
+"""From each scene's confusion matrices to the content of ``metrics.json``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cv2
+import numpy as np
+
+from ..common.errors import InputError
+from ..datasets.catalog import Catalog
+from ..datasets.scene import Scene
+from ..geo.pictures import shrink_labels, thumbnail_size
+from .confusion import confusion_matrix, scores
+from .protocols import protocols_for
+
+THUMBNAIL = 384
+HEADLINE = ('mIoU', 'mF1', 'OA')
+MEANS = (*HEADLINE, 'mAcc', 'FWIoU')
+
+
+@dataclass
+class SceneResult:
+    id: str
+    matrices: dict[str, np.ndarray]  # by kind of labels
+    thumbnail: np.ndarray | None = None  # of the prediction, as PNG bytes
+
+
+def score_scene(scene: Scene, prediction: np.ndarray) -> SceneResult:
+    matrices = {kind: confusion_matrix(scene.scoring_labels(kind), prediction, scene.classes) for kind in scene.labels}
+    small = shrink_labels(prediction, thumbnail_size(scene.height, scene.width, THUMBNAIL))
+    return SceneResult(scene.id, matrices, cv2.imencode('.png', small)[1])
+
+
+def summarise(catalog: Catalog, results: Sequence[SceneResult]) -> dict[str, Any]:
+    about = catalog.about
+    kinds = set.intersection(*(set(result.matrices) for result in results))
+    if not kinds:
+        raise InputError(
+            f'Some scenes of {catalog.split} have only eroded labels, others only full ones. Prepare both for all.'
+        )
+    protocols = protocols_for(about.name, kinds)
+    tables = {}
+    for protocol in protocols:
+        matrix = np.sum([result.matrices[protocol.labels] for result in results], 0)
+        tables[protocol.name] = {
+            'description': protocol.description,
+            'labels': protocol.labels,
+            **scores(matrix, about.classes, protocol.out_of_mean, protocol.ignored),
+            'confusion_matrix': matrix[:, :-1].tolist(),
+            'unpredicted': matrix[:, -1].tolist(),
+        }
+    headline = protocols[0]
+    by_scene = {
+        result.id: scores(result.matrices[headline.labels], about.classes, headline.out_of_mean) for result in results
+    }
+    return {
+        **{key: tables[headline.name][key] for key in HEADLINE},
+        'protocol': headline.name,
+        'dataset': about.name,
+        'split': catalog.split,
+        'partial': catalog.partial is not None,
+        'partial_reason': catalog.partial,
+        'synthetic': about.synthetic,
+        'protocols': tables,
+        'scenes': {scene: {key: values[key] for key in HEADLINE} for scene, values in by_scene.items()},
+    }

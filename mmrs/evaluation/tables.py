@@ -1,0 +1,66 @@
+"""The score tables and caveats, for the terminal and the report alike."""
+
+from typing import Any
+
+from prettytable import PrettyTable
+
+from .quoted import QUOTED
+from .results import MEANS
+
+Rows = list[list[str]]  # the header first
+_PER_CLASS = ('IoU', 'F1', 'precision', 'recall')
+
+
+def figure(value: float | None) -> str:
+    return '-' if value is None else f'{value:.2f}'
+
+
+def caveats(metrics: dict[str, Any]) -> list[str]:
+    notes = {
+        'The data is synthetic, so these scores say nothing about real imagery.': metrics['synthetic'],
+        f'Partial: {metrics["partial_reason"]}. These scores do not compare with published ones.': metrics['partial'],
+        'These are the training scenes, so the scores overstate the accuracy on new imagery.': 'train'
+        in metrics['split'],
+    }
+    return [note for note, applies in notes.items() if applies]
+
+
+def protocol_rows(metrics: dict[str, Any]) -> Rows:
+    rows = [[name, *(figure(table[key]) for key in MEANS)] for name, table in metrics['protocols'].items()]
+    return [['protocol', *MEANS], *rows]
+
+
+def class_rows(table: dict[str, Any]) -> Rows:
+    def remark(values: dict[str, Any]) -> str:
+        return '' if values['in_mean'] else 'absent' if values['IoU'] is None else 'not in the mean'
+
+    rows = [
+        [name, *(figure(values[key]) for key in _PER_CLASS), remark(values)]
+        for name, values in table['classes'].items()
+    ]
+    return [['class', *_PER_CLASS, 'note'], *rows]
+
+
+def quoted_rows(metrics: dict[str, Any]) -> Rows:
+    """Empty unless the whole real split was scored under a protocol that a paper used."""
+    rows = [
+        [
+            f'{q.network}, {q.source}',
+            q.protocol,
+            *map(figure, (q.miou, q.mf1, q.oa, metrics['protocols'][q.protocol]['mIoU'])),
+        ]
+        for q in QUOTED
+        if (q.dataset, q.split) == (metrics['dataset'], metrics['split']) and q.protocol in metrics['protocols']
+    ]
+    comparable = rows and not metrics['partial'] and not metrics['synthetic']
+    return [['paper', 'protocol', 'quoted mIoU', 'quoted mF1', 'quoted OA', 'mIoU here'], *rows] if comparable else []
+
+
+def as_text(metrics: dict[str, Any]) -> str:
+    parts = [f'{metrics["dataset"]}, {metrics["split"]}, {len(metrics["scenes"])} scenes, under {metrics["protocol"]}:']
+    for header, *rows in (class_rows(metrics['protocols'][metrics['protocol']]), protocol_rows(metrics)):
+        table = PrettyTable(header, align='r')
+        table.align[header[0]] = 'l'
+        table.add_rows(rows)
+        parts.append(table.get_string())
+    return '\n'.join([*parts, *caveats(metrics)])

@@ -1,0 +1,1 @@
+"""Rasters and vectors, with no torch. Internal."""

@@ -1,0 +1,107 @@
+"""Writing tiled and cloud-optimised GeoTIFFs a strip at a time."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import RasterioError
+from rasterio.io import DatasetReader, DatasetWriter
+from rasterio.windows import Window
+
+from ..common.errors import first_line
+from ..common.files import atomic_path, scratch_path
+from ..common.limits import IGNORE
+
+TILE = 256
+
+
+def grid_of(raster: DatasetReader) -> dict[str, Any]:
+    """The size and whichever georeference the raster has, as arguments for writing another."""
+    grid = {'height': raster.height, 'width': raster.width, 'crs': raster.crs}
+    points, points_crs = raster.gcps
+    if not raster.transform.is_identity:
+        grid['transform'] = raster.transform
+    elif points:
+        grid.update(gcps=points, crs=points_crs or rasterio.CRS())
+    if raster.rpcs:
+        grid['rpcs'] = raster.rpcs
+    return grid
+
+
+def _check_written(path: Path) -> None:
+    """GDAL only logs a write that fails while it closes a file, as on a full disk."""
+    size = path.stat().st_size
+    with rasterio.open(path) as raster:
+        for (row, column), _ in raster.block_windows(1):
+            offset, length = (
+                int(raster.get_tag_item(f'BLOCK_{item}_{column}_{row}', 'TIFF', 1) or 0) for item in ('OFFSET', 'SIZE')
+            )
+            if not length or offset + length > size:
+                raise RasterioError('it came out incomplete')
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True, GDAL_PAM_ENABLED=False):
+            yield
+    except (RasterioError, CPLE_BaseError) as error:
+        reason = first_line(error.__cause__ or error)
+        raise OSError(f'{path} could not be written ({reason}). Check the free space and permissions.') from error
+
+
+@contextmanager
+def _open_tiled(path: Path, count: int, dtype: str, tile: int, **profile: Any) -> Iterator[DatasetWriter]:
+    options = {'tiled': True, 'blockxsize': tile, 'blockysize': tile, 'compress': 'deflate', 'zlevel': 1}
+    with rasterio.open(path, 'w', 'GTiff', count=count, dtype=dtype, bigtiff='if_safer', **options, **profile) as out:
+        yield out
+    _check_written(path)
+
+
+@contextmanager
+def tiled_writer(path: Path, count: int, dtype: str, tile: int = TILE, **profile: Any) -> Iterator[DatasetWriter]:
+    """A losslessly compressed GeoTIFF that appears under its name only when it is whole."""
+    with _writing(path), atomic_path(path) as scratch, _open_tiled(scratch, count, dtype, tile, **profile) as out:
+        yield out
+
+
+class RowWriter:
+    """Takes rows from the top down, and hands GDAL whole rows of tiles, so that none is written twice."""
+
+    def __init__(self, raster: DatasetWriter) -> None:
+        self.raster, self._top = raster, 0
+        self._pending = np.empty((raster.count, 0, raster.width), raster.dtypes[0])
+
+    def append(self, rows: np.ndarray) -> None:
+        pending = np.concatenate((self._pending, rows), 1)
+        count = pending.shape[1]
+        if self._top + count < self.raster.height:
+            count -= count % TILE
+        if count:
+            self.raster.write(pending[:, :count], window=Window(0, self._top, self.raster.width, count))
+        self._pending, self._top = pending[:, count:].copy(), self._top + count
+
+
+@contextmanager
+def cog_writer(path: Path, count: int, dtype: str, resampling: str, **profile: Any) -> Iterator[RowWriter]:
+    """A Cloud-Optimised GeoTIFF. Its overviews come first in the file, so the rows go to a scratch file."""
+    with _writing(path), scratch_path(path, '.rows') as rows:
+        with _open_tiled(rows, count, dtype, TILE, **profile) as raster:
+            yield RowWriter(raster)
+        with atomic_path(path) as scratch:
+            options = {'compress': 'deflate', 'level': 4, 'bigtiff': 'if_safer', 'overview_resampling': resampling}
+            rasterio.shutil.copy(rows, scratch, driver='COG', **options)
+            _check_written(scratch)
+
+
+def describe_classes(raster: DatasetWriter, classes: Sequence[str], palette: Sequence[Sequence[int]]) -> None:
+    colours = {value: (*colour, 255) for value, colour in enumerate(palette)}
+    raster.write_colormap(1, {**colours, IGNORE: (0, 0, 0, 0)})
+    names = {f'CLASS_{value}': name for value, name in enumerate(classes)}
+    raster.update_tags(**names)
+    raster.set_band_description(1, 'class')

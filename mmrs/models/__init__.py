@@ -1,0 +1,29 @@
+"""The five networks as backbones, necks and decode heads in mmseg's registries."""
+
+from .backbones import CSWinTransformer, SSDTBackbone, STUNetEncoder, SUDEncoder, SwinEncoder
+from .decode_heads import DAPHead, ESegHead, MFFDHead, SCSMHead, STUNetHead
+from .losses import MaskedCrossEntropyLoss, SoftmaxDiceLoss
+from .necks import EGUNeck, SSDTNeck, SwinUNetNeck
+from .pretrained import ImageNetWeights, load_pretrained
+from .segmentors import SceneTTAModel
+
+__all__ = [
+    'CSWinTransformer',
+    'DAPHead',
+    'EGUNeck',
+    'ESegHead',
+    'ImageNetWeights',
+    'MFFDHead',
+    'MaskedCrossEntropyLoss',
+    'SCSMHead',
+    'SSDTBackbone',
+    'SSDTNeck',
+    'STUNetEncoder',
+    'STUNetHead',
+    'SUDEncoder',
+    'SceneTTAModel',
+    'SoftmaxDiceLoss',
+    'SwinEncoder',
+    'SwinUNetNeck',
+    'load_pretrained',
+]

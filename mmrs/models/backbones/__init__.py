@@ -1,0 +1,7 @@
+from .cswin import CSWinTransformer
+from .ssdt import SSDTBackbone
+from .stunet import STUNetEncoder
+from .sudnet import SUDEncoder
+from .swin import SwinEncoder
+
+__all__ = ['CSWinTransformer', 'SSDTBackbone', 'STUNetEncoder', 'SUDEncoder', 'SwinEncoder']

@@ -1,0 +1,59 @@
+"""CSWin Transformer (Dong et al., 2022), the backbone of EGUNet."""
+
+from collections.abc import Sequence
+
+from mmseg.registry import MODELS
+from torch import Tensor, nn
+
+from ..layers.basic import Config, to_map, to_tokens
+from ..layers.cswin import CSWinBlock
+from ..layers.swin import PatchEmbedding, drop_path_rates
+from ..layers.wiring import require_length
+from ..pretrained import converting
+from .stages import StagedTransformer
+
+
+class _Merge(nn.Module):
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.conv = nn.Conv2d(channels, 2 * channels, 3, 2, 1)
+        self.norm = nn.LayerNorm(2 * channels)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return self.norm(to_tokens(self.conv(to_map(tokens))))
+
+
+@MODELS.register_module()
+class CSWinTransformer(StagedTransformer):
+    """Gives the stages in ``out_indices``: stage i has ``embed_dims * 2 ** i`` channels at 1/4 to 1/32.
+
+    The defaults are CSWin-T. The last stage attends over the whole map, whatever its stripe width.
+    """
+
+    pretrained_layout = 'cswin'
+
+    def __init__(
+        self,
+        in_channels: int = 3,
+        embed_dims: int = 64,
+        depths: Sequence[int] = (1, 2, 21, 1),
+        num_heads: Sequence[int] = (2, 4, 8, 16),
+        stripe_widths: Sequence[int] = (1, 2, 7, 7),
+        drop_path_rate: float = 0.3,
+        out_indices: Sequence[int] = (0, 1, 2, 3),
+        init_cfg: Config | None = None,
+    ) -> None:
+        super().__init__(converting(init_cfg))
+        require_length(self, 'num_heads', num_heads, len(depths), 'one a stage')
+        require_length(self, 'stripe_widths', stripe_widths, len(depths), 'one a stage')
+        self.in_channels = in_channels
+        widths = [embed_dims * 2**stage for stage in range(max(out_indices) + 1)]
+        stripes = [*stripe_widths[:-1], None]
+        rates = drop_path_rates(drop_path_rate, depths)
+        self.patch_embed = PatchEmbedding(in_channels, embed_dims, 4, 7)
+        self.stages = nn.ModuleList(
+            nn.Sequential(*(CSWinBlock(width, num_heads[stage], stripes[stage], rate) for rate in rates[stage]))
+            for stage, width in enumerate(widths)
+        )
+        self.downsamples = nn.ModuleList(_Merge(width) for width in widths[:-1])
+        self.norms = nn.ModuleDict({str(stage): nn.LayerNorm(widths[stage]) for stage in out_indices})

@@ -1,0 +1,104 @@
+"""ST-UNet's dual encoder (He et al., 2022, section III)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mmengine.model import BaseModule
+from mmseg.registry import MODELS
+from torch import Tensor, nn
+
+from ...common.errors import require_choice
+from ..layers.basic import BN, Config, channels_last
+from ..layers.standardised_resnet import StandardisedBottleneck, StandardisedConv2d, group_norm
+from ..layers.stunet import FCM, RAM, SIM, AddFusion
+from ..layers.wiring import check_bands, require_length
+from ..pretrained import whole_checkpoint_only
+from .swin import SwinEncoder
+
+
+class AuxiliarySwin(SwinEncoder):
+    """Swin with overlapping patches, a SIM across each pair of blocks and FCM between the stages."""
+
+    def __init__(self, with_sim: bool, with_fcm: bool, norm_cfg: Config, **settings: Any) -> None:
+        super().__init__(**{'window_size': 8, 'patch_kernel': 8, 'output_norms': False, **settings})
+        self.sims = nn.ModuleList(SIM(width, norm_cfg) for width in self.widths if with_sim)
+        if with_fcm:
+            self.downsamples = nn.ModuleList(FCM(width, norm_cfg) for width in self.widths[:-1])
+
+    def run_stage(self, stage: int, tokens: Tensor) -> Tensor:
+        if not self.sims:
+            return super().run_stage(stage, tokens)
+        blocks = list(self.stages[stage].children())
+        for first in range(0, len(blocks), 2):
+            interaction = self.sims[stage](tokens)
+            for block in blocks[first : first + 2]:
+                tokens = block(tokens)
+            tokens = tokens + interaction
+        return tokens
+
+
+@MODELS.register_module()
+class STUNetEncoder(BaseModule):
+    """A half-width ResNet-50 into whose stages a Swin encoder is fused.
+
+    Gives five maps: the stem (``base_channels`` at 1/2) and four stages (4 to 32 times that, at 1/4 to 1/32).
+
+    Args:
+        swin: Arguments of :class:`SwinEncoder`; the default is Swin-T with windows of 8.
+        fusion: 'ram'; 'add_each' (Add-ES); 'add_last' (Add-LS); or None for the plain UNet encoder.
+        norm_groups: Groups of the ResNet's GroupNorm.
+    """
+
+    def __init__(
+        self,
+        in_channels: int = 3,
+        base_channels: int = 32,
+        depths: Sequence[int] = (3, 4, 6, 3),
+        swin: Config | None = None,
+        fusion: str | None = 'ram',
+        with_sim: bool = True,
+        with_fcm: bool = True,
+        norm_groups: int = 32,
+        deform_backend: str = 'auto',
+        norm_cfg: Config = BN,
+        init_cfg: Config | None = None,
+    ) -> None:
+        super().__init__(whole_checkpoint_only(init_cfg, 'swin'))
+        require_choice('fusion', fusion, ('ram', 'add_each', 'add_last', None))
+        require_length(self, 'depths', depths, 4, 'one a stage')
+        self.in_channels = in_channels
+        self.stem = nn.Sequential(
+            StandardisedConv2d(in_channels, base_channels, 7, 2), group_norm(norm_groups, base_channels), nn.ReLU(True)
+        )
+        self.pool = nn.MaxPool2d(3, 2, 1)
+        self.stages = nn.ModuleList()
+        widths = [base_channels, *(4 * base_channels * 2**stage for stage in range(4))]
+        for stage, depth in enumerate(depths):
+            entry, width = widths[stage : stage + 2]
+            first = StandardisedBottleneck(entry, width // 4, 2 if stage else 1, norm_groups, projects=True)
+            rest = (StandardisedBottleneck(width, width // 4, 1, norm_groups, projects=False) for _ in range(depth - 1))
+            self.stages.append(nn.Sequential(first, *rest))
+
+        self.fused_stages = {None: (), 'add_last': (3,)}.get(fusion, (0, 1, 2, 3))
+        self.fusions = nn.ModuleDict()
+        if fusion:
+            settings = {'in_channels': in_channels, 'out_indices': self.fused_stages, **(swin or {})}
+            self.swin = AuxiliarySwin(with_sim, with_fcm, norm_cfg, **settings)
+        for stage in self.fused_stages:
+            sizes = widths[stage + 1], self.swin.widths[stage]
+            self.fusions[str(stage)] = (
+                RAM(*sizes, norm_cfg, deform_backend) if fusion == 'ram' else AddFusion(*sizes, norm_cfg)
+            )
+
+    def forward(self, image: Tensor) -> tuple[Tensor, ...]:
+        check_bands(self, image, self.in_channels)
+        image = channels_last(image)
+        swin_maps = dict(zip(self.fused_stages, self.swin(image), strict=True)) if self.fusions else {}
+        outputs = [self.stem(image)]
+        x = self.pool(outputs[0])
+        for stage, blocks in enumerate(self.stages):
+            x = blocks(x)
+            if stage in swin_maps:
+                x = self.fusions[str(stage)](x, swin_maps[stage])
+            outputs.append(x)
+        return tuple(outputs)

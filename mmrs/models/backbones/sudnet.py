@@ -1,0 +1,57 @@
+"""SUD-Net's dual encoder (Xu et al., 2022, sections 2.1 and 2.2)."""
+
+from mmengine.model import BaseModule
+from mmseg.registry import MODELS
+from torch import Tensor, nn
+
+from ..layers.basic import BN, Config, channels_last, size_of
+from ..layers.mpfm import MPFM, Reshape
+from ..layers.wiring import check_bands, require_length
+from ..pretrained import whole_checkpoint_only
+from .resnet import build_resnet
+from .swin import SwinEncoder
+
+
+@MODELS.register_module()
+class SUDEncoder(BaseModule):
+    """Swin stage i is fused with ResNet stage 5 - i. Gives E1 to E4, at 1/4 to 1/32 and Swin's widths.
+
+    Args:
+        swin: Arguments of :class:`SwinEncoder`; the default is the paper's T, of depths 2/2/2/2.
+        resnet: Arguments of mmseg's ResNet; the default is ResNet-34.
+        with_mpfm: Without MPFM the two maps are added, as in the paper's baseline.
+        pam_reduction: PAM's query and key have the width divided by this.
+    """
+
+    def __init__(
+        self,
+        in_channels: int = 3,
+        swin: Config | None = None,
+        resnet: Config | None = None,
+        with_mpfm: bool = True,
+        pam_reduction: int = 8,
+        norm_cfg: Config = BN,
+        init_cfg: Config | None = None,
+    ) -> None:
+        super().__init__(whole_checkpoint_only(init_cfg, 'swin', 'resnet'))
+        self.in_channels = in_channels
+        self.swin = SwinEncoder(**{'in_channels': in_channels, 'depths': (2, 2, 2, 2), **(swin or {})})
+        defaults = {'type': 'mmseg.ResNet', 'depth': 34, 'in_channels': in_channels, 'norm_cfg': norm_cfg}
+        self.resnet, resnet_widths = build_resnet(defaults, resnet or {})
+        levels = len(self.swin.widths)
+        require_length(self, 'swin.out_indices', self.swin.out_indices, levels, 'every stage')
+        require_length(self, 'ResNet widths', resnet_widths, levels, 'one for each Swin stage')
+        self.reshapes = nn.ModuleList(
+            Reshape(resnet_widths[-1 - level], width, levels - 1 - 2 * level, norm_cfg)
+            for level, width in enumerate(self.swin.widths)
+        )
+        self.mpfms = nn.ModuleList(MPFM(width, pam_reduction, norm_cfg) for width in self.swin.widths if with_mpfm)
+
+    def forward(self, image: Tensor) -> tuple[Tensor, ...]:
+        check_bands(self, image, self.in_channels)
+        image = channels_last(image)
+        outputs = []
+        for level, (main, auxiliary) in enumerate(zip(self.swin(image), self.resnet(image)[::-1], strict=True)):
+            auxiliary = self.reshapes[level](auxiliary, size_of(main))
+            outputs.append(self.mpfms[level](main, auxiliary) if self.mpfms else main + auxiliary)
+        return tuple(outputs)

@@ -1,0 +1,50 @@
+"""The Swin encoder that SUD-Net, ST-UNet and SSDT build on."""
+
+from collections.abc import Sequence
+
+from mmseg.registry import MODELS
+from torch import nn
+
+from ..layers.basic import Config
+from ..layers.swin import PatchEmbedding, PatchMerging, drop_path_rates, swin_blocks
+from ..layers.wiring import require_length
+from ..pretrained import converting
+from .stages import StagedTransformer
+
+
+@MODELS.register_module()
+class SwinEncoder(StagedTransformer):
+    """Swin Transformer. Gives the stages in ``out_indices``: stage i has ``embed_dims * 2 ** i`` channels."""
+
+    pretrained_layout = 'swin'
+
+    def __init__(
+        self,
+        in_channels: int = 3,
+        embed_dims: int = 96,
+        depths: Sequence[int] = (2, 2, 6, 2),
+        num_heads: Sequence[int] = (3, 6, 12, 24),
+        window_size: int = 7,
+        patch_size: int = 4,
+        patch_kernel: int | None = None,
+        drop_path_rate: float = 0.1,
+        out_indices: Sequence[int] = (0, 1, 2, 3),
+        output_norms: bool = True,
+        init_cfg: Config | None = None,
+    ) -> None:
+        super().__init__(converting(init_cfg))
+        require_length(self, 'num_heads', num_heads, len(depths), 'one a stage')
+        self.in_channels, self.out_indices = in_channels, tuple(out_indices)
+        self.num_heads, self.window_size = tuple(num_heads), window_size
+        self.drop_paths = drop_path_rates(drop_path_rate, depths)
+        # Stages past the last output would get no gradient.
+        self.widths = [embed_dims * 2**stage for stage in range(max(out_indices) + 1)]
+        self.patch_embed = PatchEmbedding(in_channels, embed_dims, patch_size, patch_kernel)
+        self.stages = nn.ModuleList(self.make_blocks(stage) for stage in range(len(self.widths)))
+        self.downsamples = nn.ModuleList(PatchMerging(width) for width in self.widths[:-1])
+        self.norms = nn.ModuleDict(
+            {str(stage): nn.LayerNorm(self.widths[stage]) if output_norms else nn.Identity() for stage in out_indices}
+        )
+
+    def make_blocks(self, stage: int) -> nn.Sequential:
+        return swin_blocks(self.widths[stage], self.num_heads[stage], self.window_size, self.drop_paths[stage])

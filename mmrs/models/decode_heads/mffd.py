@@ -1,0 +1,49 @@
+"""SSDT's multiview feature fusion decoder (section III-F)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from mmseg.registry import MODELS
+from torch import Tensor, nn
+
+from ...common.errors import InputError, require_choice
+from ..layers.basic import after_conv, cbr, project_resized, size_of, sum_resized, to_map, to_tokens
+from .base import MultiMapHead
+
+
+@MODELS.register_module()
+class MFFDHead(MultiMapHead):
+    """Fuses any maps, and gives logits at the first one's size.
+
+    Args:
+        fusion: 'concat', or one of Table VI's others, for which ``in_channels`` is three equally long
+            runs, the views Z, X and S. Each view is first brought to ``channels``; 'add' then sums
+            them, and 'matmul' takes the product Z (X^T S) / N of their (pixels, channels) matrices.
+    """
+
+    def __init__(self, in_channels: Sequence[int], channels: int = 256, fusion: str = 'concat', **kwargs: Any) -> None:
+        super().__init__(in_channels, channels, **kwargs)
+        require_choice('fusion', fusion, ('concat', 'add', 'matmul'))
+        views, count = 1 if fusion == 'concat' else 3, len(self.in_channels)
+        if count % views:
+            raise InputError(f"MFFDHead's fusion={fusion!r} needs three views of as many maps each, not {count} maps.")
+        self.fusion = fusion
+        self.views = [slice(start, start + count // views) for start in range(0, count, count // views)]
+        self.projections = nn.ModuleList(
+            cbr(sum(self.in_channels[view]), channels, 1, self.norm_cfg) for view in self.views
+        )
+        self.refine = cbr(channels, channels, 3, self.norm_cfg)
+
+    def forward(self, inputs: Sequence[Tensor]) -> Tensor:
+        maps = self.select(inputs)
+        size = size_of(maps[0])
+        views = [
+            after_conv(project, project_resized(maps[view], project.conv, size, self.align_corners))
+            for project, view in zip(self.projections, self.views, strict=True)
+        ]
+        if self.fusion != 'matmul':
+            return self.cls_seg(self.refine(sum_resized(views, size)))
+        attention, scale, semantic = (to_tokens(view).flatten(1, 2) for view in views)
+        product = torch.bmm(attention, scale.transpose(1, 2) / (size[0] * size[1]) @ semantic)
+        return self.cls_seg(self.refine(to_map(product.reshape(-1, *size, self.channels))))

@@ -1,0 +1,82 @@
+"""SCSM's head (Ma et al., 2025, section 4)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from mmseg.registry import MODELS
+from torch import Tensor, nn
+
+from ...common.errors import require_choice
+from ...ops.blocks import merge_blocks, split_blocks
+from ..layers.basic import Config, cbr, resize, size_of
+from ..layers.scsm import SCA, semantic_mask
+from .base import MultiMapHead
+
+
+@MODELS.register_module()
+class SCSMHead(MultiMapHead):
+    """Semantic mask generation (SMG) and scene coupling attention (SCA) in overlapping blocks.
+
+    It reads one map, or several that are resized to the first and concatenated, and gives logits of that size.
+
+    Args:
+        block_size: A multiple of 7 (Table 4).
+        frequencies: DCT frequencies in the gate, up to 32; 0 leaves the gate out (Table 3).
+        position: 'rope', 'sinusoidal', 'cpvt' or None (Table 9).
+        identical_angles: RoPE+ turns by the same base angles along both axes (Table 6).
+        masks: The keys and values: 'local_global' (G+L), 'global' (G+G), or None for the features (Table 8).
+        pre_loss_weight: The weight of the loss on the pre-classification that the masks come from (Table 10).
+    """
+
+    def __init__(
+        self,
+        in_channels: int | Sequence[int],
+        channels: int = 128,
+        block_size: int = 21,
+        frequencies: int = 16,
+        position: str | None = 'rope',
+        identical_angles: bool = False,
+        masks: str | None = 'local_global',
+        fusion_kernel: int = 1,
+        pre_loss_weight: float = 0.8,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(in_channels, channels, **kwargs)
+        require_choice('masks', masks, ('local_global', 'global', None))
+        self.block_size, self.masks, self.pre_loss_weight = block_size, masks, pre_loss_weight
+        half, norm_cfg = channels // 2, self.norm_cfg
+        self.bottleneck = cbr(sum(self.in_channels), channels, 3, norm_cfg)
+        if masks:
+            self.pre_classifier = nn.Sequential(
+                cbr(channels, half, 1, norm_cfg), nn.Dropout2d(0.1), nn.Conv2d(half, self.out_channels, 1)
+            )
+        self.sca = SCA(channels, half, block_size, frequencies, position, identical_angles, norm_cfg)
+        self.fuse = cbr(2 * channels, channels, fusion_kernel, norm_cfg)
+
+    def _logits(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
+        maps = self.select(inputs)
+        size = size_of(maps[0])
+        maps = [resize(x, size, self.align_corners) for x in maps]
+        features = self.bottleneck(torch.cat(maps, 1) if len(maps) > 1 else maps[0])
+
+        blocks = key_source = value_source = split_blocks(features, self.block_size)
+        pre_logits = self.pre_classifier(features) if self.masks else None
+        if pre_logits is not None:
+            key_source = value_source = split_blocks(semantic_mask(features, pre_logits), self.block_size)
+            if self.masks == 'local_global':
+                key_source = semantic_mask(blocks, split_blocks(pre_logits, self.block_size))
+        context = merge_blocks(self.sca(blocks, key_source, value_source), *size, self.block_size)
+        return self.cls_seg(self.fuse(torch.cat((context, features), 1))), pre_logits
+
+    def forward(self, inputs: Sequence[Tensor]) -> Tensor:
+        return self._logits(inputs)[0]
+
+    def loss(self, inputs: Sequence[Tensor], batch_data_samples: list[Any], train_cfg: Config) -> dict[str, Tensor]:
+        logits, pre_logits = self._logits(inputs)
+        losses = self.loss_by_feat(logits, batch_data_samples)
+        if pre_logits is not None:
+            for name, value in self.loss_by_feat(pre_logits, batch_data_samples).items():
+                if name.startswith('loss'):
+                    losses[f'{name}_pre'] = self.pre_loss_weight * value
+        return losses

@@ -1,0 +1,42 @@
+"""ST-UNet's U-shaped decoder (section III-A)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from mmseg.registry import MODELS
+from torch import Tensor, nn
+
+from ..layers.basic import cbr, double_cbr, fit_upsampled, size_of
+from .base import MultiMapHead
+
+
+@MODELS.register_module()
+class STUNetHead(MultiMapHead):
+    """Reads maps finest first and gives logits at the finest one's size.
+
+    The last step has ``channels`` channels, and each deeper one twice as many.
+    """
+
+    minimum_maps = 2
+
+    def __init__(self, in_channels: Sequence[int], channels: int = 64, **kwargs: Any) -> None:
+        super().__init__(in_channels, channels, **kwargs)
+        *skips, deepest = self.in_channels
+        widths = [channels * 2**level for level in range(len(skips))]
+        self.bridge = cbr(deepest, deepest, 3, self.norm_cfg)
+        self.upsamples = nn.ModuleList(
+            nn.ConvTranspose2d(deep, width, 2, 2) for width, deep in zip(widths, [*widths[1:], deepest], strict=True)
+        )
+        self.joins = nn.ModuleList(
+            double_cbr(width + skip, width, self.norm_cfg) for width, skip in zip(widths, skips, strict=True)
+        )
+        self.conv_seg = nn.Conv2d(channels, self.out_channels, 3, padding=1)
+
+    def forward(self, inputs: Sequence[Tensor]) -> Tensor:
+        *skips, x = self.select(inputs)
+        x = self.bridge(x)
+        for level, skip in reversed(list(enumerate(skips))):
+            x = fit_upsampled(self.upsamples[level](x), size_of(skip))
+            x = self.joins[level](torch.cat((x, skip), 1))
+        return self.cls_seg(x)

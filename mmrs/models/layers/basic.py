@@ -1,0 +1,146 @@
+"""Small pieces that all the networks share.
+
+Maps are NCHW and tokens are NHWC, over the same channels-last memory, so changing views copies nothing.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from mmcv.cnn import ConvModule
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from ...ops.dense import linear
+
+Config = dict[str, Any]
+BN: Config = {'type': 'BN'}
+
+
+def to_tokens(x: Tensor) -> Tensor:
+    return x.permute(0, 2, 3, 1)
+
+
+def to_map(tokens: Tensor) -> Tensor:
+    return tokens.permute(0, 3, 1, 2)
+
+
+def channels_last(x: Tensor) -> Tensor:
+    return x if torch.jit.is_tracing() else x.contiguous(memory_format=torch.channels_last)
+
+
+def size_of(x: Tensor) -> tuple[int, int]:
+    return int(x.shape[2]), int(x.shape[3])
+
+
+class Linear(nn.Linear):
+    """``nn.Linear`` on the fast path, initialised as transformers are."""
+
+    def reset_parameters(self) -> None:
+        nn.init.trunc_normal_(self.weight, std=0.02)
+        if self.bias is not None:
+            nn.init.zeros_(self.bias)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return linear(x, self.weight, self.bias)
+
+
+class MLP(nn.Module):
+    def __init__(self, channels: int, ratio: float = 4) -> None:
+        super().__init__()
+        self.fc1 = Linear(channels, int(channels * ratio))
+        self.fc2 = Linear(int(channels * ratio), channels)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.fc2(F.gelu(self.fc1(x)))
+
+
+def cbr(
+    in_channels: int,
+    out_channels: int,
+    kernel_size: int = 1,
+    norm_cfg: Config | None = BN,
+    act: str | None = 'ReLU',
+    dilation: int = 1,
+    **kwargs: Any,
+) -> ConvModule:
+    """Convolution, norm and activation, padded to keep the size."""
+    kwargs.setdefault('padding', dilation * (kernel_size // 2))
+    act_cfg = {'type': act} if act else None
+    return ConvModule(
+        in_channels, out_channels, kernel_size, dilation=dilation, norm_cfg=norm_cfg, act_cfg=act_cfg, **kwargs
+    )
+
+
+def double_cbr(in_channels: int, out_channels: int, norm_cfg: Config | None) -> nn.Sequential:
+    return nn.Sequential(cbr(in_channels, out_channels, 3, norm_cfg), cbr(out_channels, out_channels, 3, norm_cfg))
+
+
+def resize(x: Tensor, size: tuple[int, int], align_corners: bool = False) -> Tensor:
+    return x if size_of(x) == size else F.interpolate(x, size, mode='bilinear', align_corners=align_corners)
+
+
+def fit_upsampled(x: Tensor, size: tuple[int, int], factor: int = 2) -> Tensor:
+    """Bring a map that was enlarged ``factor`` times to ``size``.
+
+    Strided layers round odd sizes up, and cropping that margin keeps pixels aligned. Any other
+    difference means a backbone with other strides, and is interpolated.
+    """
+    margins = [have - want for have, want in zip(size_of(x), size, strict=True)]
+    if any(margins) and all(0 <= margin < factor for margin in margins):
+        return x[:, :, : size[0], : size[1]]
+    return resize(x, size)
+
+
+def pad_to_multiple(x: Tensor, multiple: int) -> Tensor:
+    height, width = size_of(x)
+    bottom, right = -height % multiple, -width % multiple
+    return F.pad(x, (0, right, 0, bottom)) if bottom or right else x
+
+
+def project_resized(
+    maps: Sequence[Tensor], conv: nn.Conv2d, size: tuple[int, int], align_corners: bool = False
+) -> Tensor:
+    """A 1x1 convolution of the maps, resized and concatenated.
+
+    Both steps are linear, so each map meets its share of the weights first, at its own size.
+    """
+    by_size: dict[tuple[int, int], Tensor] = {}
+    weights = conv.weight.split([int(x.shape[1]) for x in maps], 1)
+    for index, (x, weight) in enumerate(zip(maps, weights, strict=True)):
+        part = F.conv2d(x, weight, None if index else conv.bias)
+        by_size[size_of(x)] = by_size[size_of(x)] + part if size_of(x) in by_size else part
+    return sum_resized(list(by_size.values()), size, align_corners)
+
+
+def sum_resized(maps: Sequence[Tensor], size: tuple[int, int], align_corners: bool = False) -> Tensor:
+    total = resize(maps[0], size, align_corners)
+    for x in maps[1:]:
+        total = total + resize(x, size, align_corners)
+    return total
+
+
+def after_conv(module: ConvModule, x: Tensor) -> Tensor:
+    """The norm and activation of a ``ConvModule`` whose convolution was applied by other means."""
+    x = module.norm(x) if module.with_norm else x
+    return module.activate(x) if module.with_activation else x
+
+
+@contextmanager
+def allow_single_value(branch: nn.Module, batch: int) -> Iterator[None]:
+    """BatchNorm cannot train on one globally pooled image, so it then uses its running statistics."""
+    norms = [
+        module
+        for module in branch.modules()
+        if batch == 1 and isinstance(module, _BatchNorm) and module.training
+        if not isinstance(module, nn.SyncBatchNorm)
+    ]
+    for norm in norms:
+        norm.eval()
+    try:
+        yield
+    finally:
+        for norm in norms:
+            norm.train()

@@ -1,0 +1,77 @@
+"""CSWin Transformer blocks (Dong et al., 2022; EGUNet, eqs. 1 to 3) on (B, H, W, C) tokens."""
+
+import torch
+import torch.nn.functional as F
+from mmcv.cnn.bricks import DropPath
+from torch import Tensor, nn
+
+from .basic import MLP, Linear, to_map, to_tokens
+from .swin import check_heads
+
+
+class StripeAttention(nn.Module):
+    """Attention inside stripes, plus LePE: a depthwise convolution of the values, inside each stripe.
+
+    ``axis`` is the axis that is cut: 2 for vertical stripes, 1 for horizontal ones, None for the whole map.
+    """
+
+    def __init__(self, channels: int, num_heads: int, stripe: int, axis: int | None) -> None:
+        super().__init__()
+        check_heads(channels, num_heads)
+        self.num_heads, self.stripe, self.axis = num_heads, stripe, axis
+        self.get_v = nn.Conv2d(channels, channels, 3, padding=1, groups=channels)
+
+    def forward(self, qkv: Tensor) -> Tensor:
+        """(B, H, W, 3, C) to (B, H, W, C)."""
+        if self.axis is None:
+            return self._attend(qkv)
+        length = int(qkv.shape[self.axis])
+        margin = -length % self.stripe
+        if margin:
+            # As in the official segmentation code: zeros after the Linear, on both sides, not masked.
+            qkv = F.pad(qkv, (0, 0) * (4 - self.axis) + (margin // 2, margin - margin // 2))
+        height, width, _, channels = map(int, qkv.shape[1:])
+        if self.axis == 1:
+            out = self._attend(qkv.reshape(-1, self.stripe, width, 3, channels))
+        else:
+            stripes = qkv.reshape(-1, height, width // self.stripe, self.stripe, 3, channels).transpose(1, 2)
+            out = self._attend(stripes.flatten(0, 1))
+            out = out.reshape(-1, width // self.stripe, height, self.stripe, channels).transpose(1, 2)
+        return out.reshape(-1, height, width, channels).narrow(self.axis, margin // 2, length)
+
+    def _attend(self, stripes: Tensor) -> Tensor:
+        height, width, _, channels = map(int, stripes.shape[1:])
+        heads = stripes.reshape(-1, height * width, 3, self.num_heads, channels // self.num_heads)
+        query, key, value = (part.transpose(1, 2) for part in heads.unbind(2))
+        out = F.scaled_dot_product_attention(query, key, value).transpose(1, 2)
+        lepe = self.get_v(to_map(stripes[:, :, :, 2].contiguous()))
+        return out.reshape(-1, height, width, channels) + to_tokens(lepe)
+
+
+class CSWinBlock(nn.Module):
+    """The first half of the channels attends in vertical stripes, the second in horizontal ones.
+
+    With ``stripe=None``, all of them attend over the whole map.
+    """
+
+    def __init__(self, channels: int, num_heads: int, stripe: int | None, drop_path: float = 0) -> None:
+        super().__init__()
+        axes = (None,) if stripe is None else (2, 1)
+        check_heads(num_heads, len(axes))
+        self.norm1 = nn.LayerNorm(channels)
+        self.qkv = Linear(channels, 3 * channels)
+        self.attns = nn.ModuleList(
+            StripeAttention(channels // len(axes), num_heads // len(axes), stripe or 0, axis) for axis in axes
+        )
+        self.proj = Linear(channels, channels)
+        self.norm2 = nn.LayerNorm(channels)
+        self.mlp = MLP(channels)
+        self.drop_path = DropPath(drop_path)
+
+    def forward(self, x: Tensor) -> Tensor:
+        height, width, channels = map(int, x.shape[1:])
+        branches = len(self.attns)
+        qkv = self.qkv(self.norm1(x)).reshape(-1, height, width, 3, branches, channels // branches)
+        attended = torch.cat([attend(part) for attend, part in zip(self.attns, qkv.unbind(4), strict=True)], 3)
+        x = x + self.drop_path(self.proj(attended))
+        return x + self.drop_path(self.mlp(self.norm2(x)))

@@ -1,0 +1,104 @@
+"""SCSM's semantic masks (section 4.3) and scene coupling attention (section 4.2)."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ...common.errors import require_choice
+from ...ops import dct_basis, rope_angles, rotate_pairs
+from ...ops.modes import cached_constant
+from ...ops.pooling import adaptive_average
+from .basic import BN, Config, cbr, size_of, to_map, to_tokens
+
+POSITIONS = ('rope', 'sinusoidal', 'cpvt', None)
+
+
+def semantic_mask(features: Tensor, logits: Tensor) -> Tensor:
+    """Eqs. 27 and 28: each pixel of (B, C, H, W) becomes the centre of its likeliest class."""
+    tokens, scores = to_tokens(features).flatten(1, 2), to_tokens(logits).flatten(1, 2)
+    centres = scores.transpose(1, 2).softmax(2) @ tokens
+    channels = int(features.shape[1])
+    mask = centres.gather(1, scores.argmax(2, keepdim=True).expand(-1, -1, channels))
+    return to_map(mask.reshape(-1, *size_of(features), channels))
+
+
+@cached_constant
+def _angles(height: int, width: int, channels: int, identical: bool, device: torch.device) -> Tensor:
+    return rope_angles(height, width, channels, identical).to(device)
+
+
+@cached_constant
+def _sinusoids(count: int, channels: int, device: torch.device) -> Tensor:
+    angles = rope_angles(1, count, channels)
+    return torch.stack((angles.sin(), angles.cos()), -1).flatten(1).to(device)
+
+
+class DCTGate(nn.Module):
+    """Eq. 25: a block's DCT coefficients, one a channel, give channel gains. (B, C, P, P) to (B, C)."""
+
+    basis: Tensor
+
+    def __init__(self, channels: int, block_size: int, frequencies: int) -> None:
+        super().__init__()
+        self.register_buffer('basis', dct_basis(block_size, channels, frequencies), persistent=False)
+        hidden = max(4, channels // 16)
+        self.excite = nn.Sequential(
+            nn.Linear(channels, hidden, bias=False), nn.ReLU(), nn.Linear(hidden, channels, bias=False), nn.Sigmoid()
+        )
+
+    def forward(self, blocks: Tensor) -> Tensor:
+        size = int(self.basis.shape[1])
+        if size_of(blocks) != (size, size):
+            blocks = adaptive_average(blocks, (size, size))
+        return self.excite((blocks * self.basis).sum((2, 3)))
+
+
+class SCA(nn.Module):
+    """Scene coupling attention (eq. 26) inside each (C, P, P) block.
+
+    ``frequencies=0`` with ``position=None`` leaves plain attention, the paper's GA.
+    """
+
+    def __init__(
+        self,
+        channels: int,
+        key_channels: int,
+        block_size: int,
+        frequencies: int = 16,
+        position: str | None = 'rope',
+        identical_angles: bool = False,
+        norm_cfg: Config | None = BN,
+    ) -> None:
+        super().__init__()
+        require_choice('position', position, POSITIONS)
+        self.position, self.identical_angles = position, identical_angles
+        self.query, self.key = (
+            nn.Sequential(cbr(channels, key_channels, 1, norm_cfg), cbr(key_channels, key_channels, 1, norm_cfg))
+            for _ in range(2)
+        )
+        self.value = cbr(channels, key_channels, 1, norm_cfg)
+        self.out = cbr(key_channels, channels, 1, norm_cfg)
+        self.gate = DCTGate(key_channels, block_size, frequencies) if frequencies else None
+        if position == 'cpvt':
+            self.position_conv = nn.Conv2d(key_channels, key_channels, 3, padding=1, groups=key_channels)
+
+    def positioned(self, x: Tensor) -> Tensor:
+        """A (B, D, P, P) query or key as (B, P * P, D) tokens that carry their position."""
+        channels, height, width = map(int, x.shape[1:])
+        if self.position == 'cpvt':
+            x = x + self.position_conv(x)
+        tokens = to_tokens(x).flatten(1, 2)
+        if self.position == 'rope':
+            return rotate_pairs(tokens, _angles(height, width, channels, self.identical_angles, x.device))
+        if self.position == 'sinusoidal':
+            return tokens + _sinusoids(height * width, channels, x.device).to(x.dtype)
+        return tokens
+
+    def forward(self, features: Tensor, key_source: Tensor, value_source: Tensor) -> Tensor:
+        plain_query = self.query(features)
+        query, key = self.positioned(plain_query), self.positioned(self.key(key_source))
+        if self.gate is not None:
+            query = query * self.gate(plain_query)[:, None]
+        value = to_tokens(self.value(value_source)).flatten(1, 2)
+        out = F.scaled_dot_product_attention(query[:, None], key[:, None], value[:, None])
+        return self.out(to_map(out.reshape(-1, *size_of(features), int(value.shape[2]))))

@@ -1,0 +1,50 @@
+"""SSDT's semantic decoupling (section III-E) and decoupled attention (section III-C)."""
+
+from torch import Tensor, nn
+
+from ...common.errors import require_choice
+from ...ops import agnes, kmeans, minibatch_kmeans
+from ...ops.clustering import cluster_means, membership
+from .basic import Linear, size_of, to_map, to_tokens
+
+CLUSTERINGS = {'kmeans': kmeans, 'minibatch_kmeans': minibatch_kmeans, 'agnes': agnes}
+
+
+def _split_by_cluster(tokens: Tensor, shares: Tensor, size: tuple[int, int]) -> Tensor:
+    """Tokens (B, N, C) times their shares (B, N, K), as a (B, K * C, H, W) map."""
+    channels = int(shares.shape[2]) * int(tokens.shape[2])
+    return to_map((shares[..., None] * tokens[:, :, None]).reshape(-1, *size, channels))
+
+
+class SD(nn.Module):
+    """Eq. 14: clusters the pixels of each (C, H, W) map.
+
+    Gives the semantic maps (B, K * C, H, W), each zero outside its cluster, and the centres (B, K, C).
+    Gradients pass through the features and the centres, not through the assignment.
+    """
+
+    def __init__(self, clusters: int = 7, clustering: str = 'kmeans') -> None:
+        super().__init__()
+        require_choice('clustering', clustering, CLUSTERINGS)
+        self.clusters, self.clustering = clusters, clustering
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        points = to_tokens(x).flatten(1, 2)
+        labels, centres = CLUSTERINGS[self.clustering](points, self.clusters)  # type: ignore[operator]
+        members = membership(labels, self.clusters, x.dtype)
+        semantic_maps = _split_by_cluster(points, members.transpose(1, 2), size_of(x))
+        return semantic_maps, cluster_means(points, members, centres.to(x.dtype))
+
+
+class DecoupledAttention(nn.Module):
+    """Eqs. 7 to 9: each query is shared out among the clusters. (B, D, H, W) to (B, K * D, H, W)."""
+
+    def __init__(self, channels: int, centre_channels: int) -> None:
+        super().__init__()
+        self.query = Linear(channels, channels)
+        self.key = Linear(centre_channels, channels)
+
+    def forward(self, x: Tensor, centres: Tensor) -> Tensor:
+        query = self.query(to_tokens(x).flatten(1, 2))
+        scores = query @ self.key(centres).transpose(1, 2) / self.key.out_features**0.5
+        return _split_by_cluster(query, scores.softmax(2), size_of(x))

@@ -1,0 +1,55 @@
+"""The pieces of ST-UNet's main encoder: a ResNet with weight standardisation and GroupNorm."""
+
+import math
+
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .basic import to_map, to_tokens
+
+
+class StandardisedConv2d(nn.Conv2d):
+    """Each filter is brought to zero mean and unit variance before use. Bias-free; keeps the size."""
+
+    def __init__(self, in_channels: int, out_channels: int, kernel_size: int, stride: int = 1) -> None:
+        super().__init__(in_channels, out_channels, kernel_size, stride, kernel_size // 2, bias=False)
+
+    def standardised_weight(self) -> Tensor:
+        filters = to_tokens(self.weight)
+        return to_map(F.layer_norm(filters, [int(length) for length in filters.shape[1:]], eps=1e-5))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._conv_forward(x, self.standardised_weight(), None)
+
+
+def group_norm(groups: int, channels: int) -> nn.GroupNorm:
+    return nn.GroupNorm(math.gcd(groups, channels), channels, eps=1e-6)
+
+
+class StandardisedBottleneck(nn.Module):
+    """(B, in_channels, H, W) to (B, 4 * width, H / stride, W / stride), with torchvision's names."""
+
+    def __init__(self, in_channels: int, width: int, stride: int, groups: int, projects: bool) -> None:
+        super().__init__()
+        self.conv1, self.gn1 = StandardisedConv2d(in_channels, width, 1), group_norm(groups, width)
+        self.conv2, self.gn2 = StandardisedConv2d(width, width, 3, stride), group_norm(groups, width)
+        self.conv3, self.gn3 = StandardisedConv2d(width, 4 * width, 1), group_norm(groups, 4 * width)
+        self.downsample: nn.Module = nn.Identity()
+        if projects:
+            self.downsample = nn.Sequential(
+                StandardisedConv2d(in_channels, 4 * width, 1, stride), _ChannelNorm(4 * width, 4 * width)
+            )
+
+    def forward(self, x: Tensor) -> Tensor:
+        out = self.gn1(self.conv1(x)).relu_()
+        out = self.gn2(self.conv2(out)).relu_()
+        return (self.gn3(self.conv3(out)) + self.downsample(x)).relu_()
+
+
+class _ChannelNorm(nn.GroupNorm):
+    """One group a channel. torch refuses a single 1 x 1 map, whose normalised value is simply zero."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        if int(x.shape[2]) * int(x.shape[3]) == 1:
+            return x * 0 * self.weight[:, None, None] + self.bias[:, None, None]
+        return super().forward(x)

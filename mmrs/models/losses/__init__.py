@@ -1,0 +1,3 @@
+from .masked import MaskedCrossEntropyLoss, SoftmaxDiceLoss
+
+__all__ = ['MaskedCrossEntropyLoss', 'SoftmaxDiceLoss']

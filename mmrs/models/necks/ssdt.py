@@ -1,0 +1,64 @@
+"""SSDT's SFE, SD and the second stage of SDT (sections III-C to III-E)."""
+
+from collections.abc import Sequence
+
+from mmengine.model import BaseModule
+from mmseg.registry import MODELS
+from torch import Tensor, nn
+
+from ...common.errors import InputError
+from ..layers.basic import BN, Config, cbr
+from ..layers.ssdt import SD, DecoupledAttention
+from ..layers.wiring import as_widths, check_widths, require_length
+
+
+@MODELS.register_module()
+class SSDTNeck(BaseModule):
+    """Takes a transformer map for each scale, then the DCNN's map. Gives three views of each scale.
+
+    In order: the attention maps Z (``clusters`` times the input's width), the scale maps X
+    (``channels``) and the semantic maps S (``clusters * channels``). ``out_channels`` lists them.
+
+    Args:
+        rates: SFE's atrous rate for each scale.
+        clustering: 'kmeans', 'minibatch_kmeans' or 'agnes' (Table V).
+        with_sd: False leaves S out.
+        with_sdt: False passes the transformer maps on in place of Z.
+    """
+
+    def __init__(
+        self,
+        in_channels: Sequence[int],
+        channels: int = 256,
+        rates: Sequence[int] = (1, 6, 12),
+        clusters: int = 7,
+        clustering: str = 'kmeans',
+        with_sd: bool = True,
+        with_sdt: bool = True,
+        norm_cfg: Config = BN,
+        init_cfg: Config | None = None,
+    ) -> None:
+        super().__init__(init_cfg)
+        *streams, dcnn = self.in_channels = as_widths(self, in_channels, 2)
+        require_length(self, 'rates', rates, len(streams), 'one for each map but the last')
+        if with_sdt and not with_sd:
+            raise InputError("SSDTNeck's decoupled attention needs the clusters. Set with_sdt=False or with_sd=True.")
+        self.sfe = nn.ModuleList(cbr(dcnn, channels, 3, norm_cfg, dilation=rate) for rate in rates)
+        self.sd = SD(clusters, clustering) if with_sd else None
+        self.attentions = nn.ModuleList(DecoupledAttention(width, channels) for width in streams if with_sdt)
+        self.out_channels = [
+            *(width * (clusters if with_sdt else 1) for width in streams),
+            *(channels for _ in rates),
+            *(clusters * channels for _ in rates if with_sd),
+        ]
+
+    def forward(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        check_widths(self, inputs, self.in_channels)
+        *streams, dcnn = inputs
+        scale_maps = [atrous(dcnn) for atrous in self.sfe]
+        if self.sd is None:
+            return (*streams, *scale_maps)
+        semantic_maps, centres = zip(*map(self.sd, scale_maps), strict=True)
+        if self.attentions:
+            streams = [attend(*pair) for attend, *pair in zip(self.attentions, streams, centres, strict=True)]
+        return (*streams, *scale_maps, *semantic_maps)

@@ -1,0 +1,50 @@
+"""Finding a weights file by path or URL."""
+
+import hashlib
+import http.client
+import os
+from pathlib import Path
+from urllib.parse import urlparse
+
+import torch
+from mmengine.runner.checkpoint import get_external_models
+
+from ...common.errors import InputError, first_line
+
+_OPTIONS = (
+    'Train without pretrained weights with --from-scratch, or put the file on this machine and name it with '
+    '--cfg-options, as the value of the init_cfg.checkpoint that holds this name in the config'
+)
+
+
+def cache_path(url: str) -> Path:
+    """Where torch and mmengine keep the same download. Names that hubs reuse get the URL's hash."""
+    name = os.path.basename(urlparse(url).path)
+    if Path(name).stem in ('model', 'pytorch_model', 'checkpoint', ''):
+        name = f'{hashlib.sha256(url.encode()).hexdigest()[:12]}-{name}'
+    return Path(torch.hub.get_dir(), 'checkpoints', name)
+
+
+def _download(url: str) -> Path:
+    path = cache_path(url)
+    if not path.is_file():
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            torch.hub.download_url_to_file(url, str(path), progress=os.isatty(2))
+        except (OSError, http.client.HTTPException) as error:
+            raise InputError(
+                f'The weights at {url} could not be downloaded ({first_line(error)}). {_OPTIONS}; or save it as {path}.'
+            ) from error
+    return path
+
+
+def local_weights(source: str) -> Path:
+    """The file for a path, an http(s) URL or one of mmengine's ``open-mmlab://`` names."""
+    if source.startswith('open-mmlab://'):
+        source = get_external_models().get(source.removeprefix('open-mmlab://'), source)
+    if source.startswith(('http://', 'https://')):
+        return _download(source)
+    path = Path(source).expanduser()
+    if not path.is_file():
+        raise InputError(f'The pretrained weights {source} are neither a file nor a URL. {_OPTIONS}.')
+    return path

@@ -1,0 +1,3 @@
+from .tta import SceneTTAModel
+
+__all__ = ['SceneTTAModel']

@@ -1,0 +1,92 @@
+"""Exact attention over all positions of a map, without the N x N matrix."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .modes import at_least_float32, compute_dtype, no_autocast, on_eager_cpu
+
+# Scores held at once: what a CPU's cache likes, and what keeps a GPU busy.
+_CPU_SCORES = 1 << 19
+_DEVICE_SCORES = 1 << 25
+
+
+def _chunk_rows(key: Tensor, value: Tensor) -> int:
+    count, channels = map(int, value.shape[1:])
+    if not on_eager_cpu(key):
+        return max(1, min(_DEVICE_SCORES // count, (count + 1) // 2))
+    # Each chunk reads all the values again, which wide ones make up for with more rows.
+    return min(max(_CPU_SCORES // count, 128, min(channels, 512)), (count + 1) // 2)
+
+
+def _attend(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+    return (query @ key.transpose(-1, -2)).softmax(-1) @ value
+
+
+def _weights_by_chunk(query: Tensor, key: Tensor, rows: int) -> Iterator[tuple[int, slice, Tensor, Tensor]]:
+    """Each image and run of queries, with its attention weights and a spare matrix of their shape."""
+    buffers = query.new_empty(2, min(rows, query.shape[1]), key.shape[1])
+    for image in range(len(query)):
+        keys = key[image].T.contiguous()
+        for start in range(0, query.shape[1], rows):
+            queries = query[image, start : start + rows]
+            scores, weights = buffers[:, : len(queries)]
+            torch.softmax(torch.mm(queries, keys, out=scores), -1, out=weights)
+            yield image, slice(start, start + rows), weights, scores
+
+
+class _ChunkedAttention(torch.autograd.Function):
+    """Keeps the inputs and the output only; the backward pass computes each chunk's scores again."""
+
+    @staticmethod
+    def forward(ctx: Any, query: Tensor, key: Tensor, value: Tensor, rows: int) -> Tensor:
+        out = value.new_empty(*query.shape[:2], value.shape[2])
+        for image, run, weights, _ in _weights_by_chunk(query, key, rows):
+            torch.mm(weights, value[image], out=out[image, run])
+        ctx.save_for_backward(query, key, value, out)
+        ctx.rows = rows
+        return out
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+        query, key, value, out = ctx.saved_tensors
+        grad = grad.contiguous()
+        centres = (grad * out).sum(-1, keepdim=True)
+        grad_query = torch.empty_like(query)
+        # Transposed, so that the long axis of each product is the contiguous one.
+        grad_key, grad_value = (at_least_float32(x.new_zeros(x.mT.shape)) for x in (key, value))
+        for image, run, weights, spare in _weights_by_chunk(query, key, ctx.rows):
+            _add_product(grad_value[image], grad[image, run].T, weights)
+            grad_scores = torch.mm(grad[image, run], value[image].T, out=spare).sub_(centres[image, run]).mul_(weights)
+            torch.mm(grad_scores, key[image], out=grad_query[image, run])
+            _add_product(grad_key[image], query[image, run].T, grad_scores)
+        return grad_query, grad_key.mT.to(key.dtype), grad_value.mT.to(value.dtype), None
+
+
+def _add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
+    if total.dtype == left.dtype:
+        total.addmm_(left, right)
+    else:
+        total += left @ right
+
+
+def global_attention(query: Tensor, key: Tensor, value: Tensor, rows: int | None = None) -> Tensor:
+    """``softmax(query @ key.T) @ value``, unscaled, for ``rows`` queries at a time.
+
+    Shapes: query and key (B, N, D); value and the result (B, N, C).
+    """
+    rows = rows or _chunk_rows(key, value)
+    if query.is_meta:
+        return _attend(query, key, value)
+    if torch.jit.is_tracing():
+        starts = range(0, int(query.shape[1]), rows)
+        return torch.cat([_attend(query[:, start : start + rows], key, value) for start in starts], 1)
+    dtype = compute_dtype(value)
+    if dtype == torch.float16:  # unscaled scores overflow half precision
+        dtype = torch.float32
+    with no_autocast(query):
+        return _ChunkedAttention.apply(*(x.to(dtype).contiguous() for x in (query, key, value)), rows)

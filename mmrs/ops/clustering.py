@@ -1,0 +1,100 @@
+"""Clustering the pixels of each image, batched, deterministic and without host synchronisation.
+
+Each function takes points (B, N, C) and gives labels (B, N) and centres (B, K, C), with no gradient.
+Clusters are numbered by the mean of their centre, so that a number means much the same in every image.
+"""
+
+import torch
+from torch import Tensor
+
+from .modes import at_least_float32, no_autocast
+
+
+def membership(labels: Tensor, clusters: int, dtype: torch.dtype) -> Tensor:
+    """One-hot labels, (B, K, N)."""
+    return (labels[:, None] == torch.arange(clusters, device=labels.device)[:, None]).to(dtype)
+
+
+def cluster_means(points: Tensor, members: Tensor, fallback: Tensor) -> Tensor:
+    """The mean of each cluster. An empty one keeps its ``fallback`` centre."""
+    counts = members.sum(2, keepdim=True)
+    return torch.where(counts > 0, (members / counts.clamp(min=1)) @ points, fallback)
+
+
+def _ascending(values: Tensor) -> Tensor:
+    return values.topk(int(values.shape[1]), largest=False).indices
+
+
+def _pick(points: Tensor, index: Tensor) -> Tensor:
+    return points.gather(1, index[..., None].expand(-1, -1, int(points.shape[2])))
+
+
+def _nearest(points: Tensor, centres: Tensor) -> Tensor:
+    return (centres.square().sum(2)[:, None] - 2 * points @ centres.transpose(1, 2)).argmin(2)
+
+
+def initial_centres(points: Tensor, clusters: int) -> Tensor:
+    """The means of equal runs of the points, sorted by their mean over the channels."""
+    count = int(points.shape[1])
+    runs = (torch.arange(count) * clusters // count).to(points.device)
+    ordered = _pick(points, _ascending(points.mean(2)))
+    return cluster_means(ordered, membership(runs[None], clusters, points.dtype), ordered[:, -1:])
+
+
+def _assign_in_order(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+    centres = _pick(centres, _ascending(centres.mean(2)))
+    return _nearest(points, centres), centres
+
+
+def kmeans(points: Tensor, clusters: int, iterations: int = 10) -> tuple[Tensor, Tensor]:
+    """Lloyd's algorithm."""
+    with no_autocast(points):
+        points = at_least_float32(points.detach())
+        centres = initial_centres(points, clusters)
+        for _ in range(iterations):
+            members = membership(_nearest(points, centres), clusters, points.dtype)
+            centres = cluster_means(points, members, centres)
+        return _assign_in_order(points, centres)
+
+
+def minibatch_kmeans(points: Tensor, clusters: int, iterations: int = 10, batches: int = 5) -> tuple[Tensor, Tensor]:
+    """Sculley's algorithm: a centre is the running mean of the points that it was given.
+
+    The mini-batches are every ``batches``-th point in turn, not random ones, to stay repeatable.
+    """
+    with no_autocast(points):
+        points = at_least_float32(points.detach())
+        centres = initial_centres(points, clusters)
+        seen = torch.zeros_like(centres[..., :1])
+        batches = min(batches, int(points.shape[1]))
+        for step in range(iterations):
+            batch = points[:, step % batches :: batches]
+            members = membership(_nearest(batch, centres), clusters, points.dtype)
+            counts = members.sum(2, keepdim=True)
+            seen = seen + counts
+            centres = centres + (members @ batch - counts * centres) / seen.clamp(min=1)
+        return _assign_in_order(points, centres)
+
+
+def agnes(points: Tensor, clusters: int) -> tuple[Tensor, Tensor]:
+    """Agglomerative clustering with average linkage. It takes N - K steps of N x N work."""
+    with no_autocast(points):
+        points = at_least_float32(points.detach())
+        batch, count, _ = points.shape
+        images, ids = torch.arange(batch, device=points.device), torch.arange(count, device=points.device)
+        distances = torch.cdist(points, points, compute_mode='donot_use_mm_for_euclid_dist')
+        distances = distances.masked_fill(ids[:, None] == ids, torch.inf)
+        sizes, roots = points.new_ones(batch, count), ids.expand(batch, count)
+        for _ in range(count - clusters):
+            closest = distances.flatten(1).argmin(1)
+            kept, gone = closest // count, closest % count
+            kept_size, gone_size = sizes[images, kept, None], sizes[images, gone, None]
+            merged = kept_size * distances[images, kept] + gone_size * distances[images, gone]
+            distances[images, kept] = distances[images, :, kept] = merged / (kept_size + gone_size)
+            distances[images, gone] = distances[images, :, gone] = torch.inf
+            sizes[images, kept] = (kept_size + gone_size)[:, 0]
+            roots = torch.where(roots == gone[:, None], kept[:, None], roots)
+        labels = ((roots == ids).cumsum(1) - 1).gather(1, roots)
+        centres = cluster_means(points, membership(labels, clusters, points.dtype), points[:, :1])
+        order = _ascending(centres.mean(2))
+        return _ascending(order).gather(1, labels), _pick(centres, order)

@@ -1,0 +1,30 @@
+"""The 2-D DCT-II bases that SCSM's gate reads a block with (eq. 25)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..common.errors import InputError
+
+GRID = 7
+# (vertical, horizontal) frequencies on a 7 x 7 grid, best first, as FcaNet ranked them on ImageNet.
+RANKED_FREQUENCIES = (
+    (0, 0), (0, 1), (6, 0), (0, 5), (0, 2), (1, 0), (1, 2), (4, 0),
+    (5, 0), (1, 6), (3, 0), (0, 4), (0, 6), (0, 3), (3, 5), (2, 2),
+    (4, 6), (6, 3), (3, 3), (5, 3), (5, 5), (2, 1), (6, 1), (5, 2),
+    (5, 4), (3, 2), (3, 1), (4, 1), (2, 3), (2, 0), (6, 5), (1, 3),
+)  # fmt: skip
+
+
+def dct_basis(size: int, channels: int, frequencies: int) -> Tensor:
+    """One orthonormal basis a channel, (channels, size, size); equal groups share a frequency."""
+    if size < GRID or size % GRID:
+        raise InputError(f'block_size={size} must be a multiple of {GRID}, the grid of the frequencies.')
+    if not 0 < frequencies <= len(RANKED_FREQUENCIES) or channels % frequencies:
+        raise InputError(f'frequencies={frequencies} must be at most 32 and divide the key width, {channels}.')
+    index = torch.tensor(RANKED_FREQUENCIES[:frequencies])[..., None] * (size // GRID)
+    waves = torch.cos(math.pi * index * (torch.arange(size, dtype=torch.float64) + 0.5) / size)
+    waves = waves / waves.norm(dim=-1, keepdim=True)
+    bases = waves[:, 0, :, None] * waves[:, 1, None, :]
+    return bases.repeat_interleave(channels // frequencies, 0).float()

@@ -1,0 +1,161 @@
+"""Modulated deformable convolution (DCNv2), with mmcv's parameter names and offset layout."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.utils import _pair
+
+from ..common.errors import InputError, require_choice
+from .deform_sampling import convolve_bags, convolve_taps
+from .modes import at_least_float32, cached_constant, is_captured, no_autocast, on_eager_cpu
+
+BACKENDS = ('auto', 'mmcv', 'torch')
+Size = int | tuple[int, int]
+
+
+@functools.cache
+def mmcv_op() -> Callable[..., Tensor] | None:
+    """mmcv's compiled op, or None where mmcv was installed without its ops."""
+    try:
+        import mmcv._ext  # noqa: F401
+        from mmcv.ops import modulated_deform_conv2d as compiled
+    except ImportError:
+        return None
+    return compiled
+
+
+@functools.cache
+def _mmcv_has_cuda() -> bool:
+    if mmcv_op() is None:
+        return False
+    from mmcv.ops import get_compiling_cuda_version
+
+    return get_compiling_cuda_version() != 'not available'
+
+
+def resolve_backend(backend: str, device: torch.device) -> str:
+    """'mmcv' or 'torch'. Auto takes mmcv's op on a GPU; on a CPU the torch path is faster."""
+    require_choice('backend', backend, BACKENDS)
+    if backend == 'mmcv' and mmcv_op() is None:
+        raise InputError("backend='mmcv' needs mmcv's compiled ops, which are not installed. Use backend='auto'.")
+    if backend == 'auto':
+        return 'mmcv' if device.type == 'cuda' and _mmcv_has_cuda() else 'torch'
+    return backend
+
+
+def _tap_positions(offset: Tensor, axis: int, kernel: list[int], stride: int, padding: int, dilation: int) -> Tensor:
+    """Where each tap samples along one axis, from offsets (B, H', W', taps, deform groups)."""
+    taps = [divmod(tap, kernel[1])[axis] * dilation - padding for tap in range(kernel[0] * kernel[1])]
+    steps = torch.arange(int(offset.shape[1 + axis]), device=offset.device) * stride
+    steps = steps.view(-1, 1, 1, 1) if axis == 0 else steps.view(-1, 1, 1)
+    return offset + (steps + _device_constant(tuple(taps), offset.device))
+
+
+@cached_constant
+def _device_constant(values: tuple[int, ...], device: torch.device) -> Tensor:
+    return torch.tensor(values, device=device)[:, None]
+
+
+def modulated_deform_conv2d(
+    x: Tensor,
+    offset: Tensor,
+    mask: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: Size = 1,
+    padding: Size = 0,
+    dilation: Size = 1,
+    groups: int = 1,
+    deform_groups: int = 1,
+    backend: str = 'auto',
+) -> Tensor:
+    """``offset`` is (B, deform_groups * taps * 2, H', W'), a (dy, dx) pair a tap; ``mask`` has one value a tap."""
+    kernel = [int(length) for length in weight.shape[2:]]
+    geometry = list(zip(_pair(stride), _pair(padding), _pair(dilation), strict=True))
+    height, width = (
+        (int(length) + 2 * pad - gap * (taps - 1) - 1) // step + 1
+        for length, taps, (step, pad, gap) in zip(x.shape[2:], kernel, geometry, strict=True)
+    )
+    taps = kernel[0] * kernel[1]
+    # mmcv's kernel reads a wrongly sized offset map without complaint.
+    for name, tensor, channels in (('offset', offset, 2 * taps), ('mask', mask, taps)):
+        expected, found = (deform_groups * channels, height, width), tuple(map(int, tensor.shape[1:]))
+        if found != expected:
+            raise InputError(f'The deformable convolution needs {name} of shape {expected} an image, not {found}.')
+
+    compiled = mmcv_op() if not (is_captured() or x.is_meta) and resolve_backend(backend, x.device) == 'mmcv' else None
+    if compiled:
+        with no_autocast(x):
+            tensors = [at_least_float32(tensor).contiguous() for tensor in (x, offset, mask, weight)]
+            return compiled(*tensors, bias, stride, padding, dilation, groups, deform_groups)
+
+    # Half precision cannot tell neighbouring pixels apart on a large map.
+    offset = at_least_float32(offset).reshape(-1, deform_groups, taps, 2, height, width).permute(3, 0, 4, 5, 2, 1)
+    mask = at_least_float32(mask).reshape(-1, deform_groups, taps, height, width).permute(0, 3, 4, 2, 1)
+    rows, columns = (_tap_positions(offset[axis], axis, kernel, *geometry[axis]) for axis in (0, 1))
+    convolve = convolve_bags if on_eager_cpu(x) else convolve_taps
+    out = convolve(x, rows, columns, mask, weight, groups)
+    return out if bias is None else out + bias[:, None, None]
+
+
+class ModulatedDeformConv2d(nn.Module):
+    """Takes its offsets and masks as inputs. State dicts are interchangeable with mmcv's class."""
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Size,
+        stride: Size = 1,
+        padding: Size = 0,
+        dilation: Size = 1,
+        groups: int = 1,
+        deform_groups: int = 1,
+        bias: bool = True,
+        backend: str = 'auto',
+    ) -> None:
+        super().__init__()
+        resolve_backend(backend, torch.device('cpu'))
+        self.in_channels, self.out_channels = in_channels, out_channels
+        self.kernel_size, self.stride = _pair(kernel_size), _pair(stride)
+        self.padding, self.dilation = _pair(padding), _pair(dilation)
+        self.groups, self.deform_groups, self.backend = groups, deform_groups, backend
+        bound = 1 / math.sqrt(in_channels * math.prod(self.kernel_size))
+        shape = out_channels, in_channels // groups, *self.kernel_size
+        self.weight = nn.Parameter(torch.empty(shape).uniform_(-bound, bound))
+        self.bias = nn.Parameter(torch.zeros(out_channels)) if bias else None
+
+    def forward(self, x: Tensor, offset: Tensor, mask: Tensor) -> Tensor:
+        settings = self.stride, self.padding, self.dilation, self.groups, self.deform_groups, self.backend
+        return modulated_deform_conv2d(x, offset, mask, self.weight, self.bias, *settings)
+
+
+class OffsetPredictor(nn.Conv2d):
+    """A convolution that gives offsets and mask logits. It starts at zero: no offset, masks of a half."""
+
+    def reset_parameters(self) -> None:
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
+
+
+def split_offset_and_mask(prediction: Tensor) -> tuple[Tensor, Tensor]:
+    taps = int(prediction.shape[1]) // 3
+    return prediction[:, : 2 * taps], prediction[:, 2 * taps :].sigmoid()
+
+
+class ModulatedDeformConv2dPack(ModulatedDeformConv2d):
+    """Predicts its own offsets and masks, so that it can stand in for a plain convolution."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        channels = 3 * self.deform_groups * math.prod(self.kernel_size)
+        self.conv_offset = OffsetPredictor(
+            self.in_channels, channels, self.kernel_size, self.stride, self.padding, self.dilation
+        )
+
+    def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
+        return super().forward(x, *split_offset_and_mask(self.conv_offset(x)))

@@ -1,0 +1,82 @@
+"""Two pure-torch ways to run a modulated deformable convolution, given where to sample.
+
+Both take ``x`` (B, C, H, W); ``rows``, ``columns`` and ``mask`` (B, H', W', taps, deform groups);
+and ``weight`` (C', C / groups, kh, kw). Both give (B, C', H', W'). Samples off the map are zero.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .dense import linear
+from .modes import at_least_float32
+
+_CHUNK_VALUES = 1 << 22
+
+
+def convolve_taps(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight: Tensor, groups: int) -> Tensor:
+    """One ``grid_sample`` and one 1x1 convolution a tap. Runs on any device, and exports to ONNX."""
+    channels, height, width = map(int, x.shape[1:])
+    out_height, out_width, taps, deform_groups = map(int, rows.shape[1:])
+    grids = torch.stack(((2 * columns + 1) / width - 1, (2 * rows + 1) / height - 1), -1)
+    grids = grids.permute(3, 0, 4, 1, 2, 5).flatten(1, 2)
+    masks = mask.permute(3, 0, 4, 1, 2).reshape(taps, -1, 1, out_height, out_width)
+    source = at_least_float32(x).reshape(-1, channels // deform_groups, height, width)
+    kernels = weight.flatten(2)
+
+    def convolve(tap: int) -> Tensor:
+        samples = F.grid_sample(source, grids[tap], align_corners=False) * masks[tap]
+        samples = samples.reshape(-1, channels, out_height, out_width).to(weight.dtype)
+        return F.conv2d(samples, kernels[:, :, tap, None, None], groups=groups)
+
+    def convolve_all() -> Tensor:
+        return sum(map(convolve, range(1, taps)), convolve(0))
+
+    # The samples are 18 times the size of the input: cheaper to take again than to keep.
+    if torch.is_grad_enabled():
+        return checkpoint(convolve_all, use_reentrant=False, preserve_rng_state=False)
+    return convolve_all()
+
+
+def _neighbours(position: Tensor, length: int) -> tuple[Tensor, Tensor]:
+    """The two pixels around each position on one axis, and their bilinear weights."""
+    before = position.detach().floor()
+    pixels = torch.stack((before, before + 1), -1)
+    fraction = position - before
+    weights = torch.stack((1 - fraction, fraction), -1) * ((pixels >= 0) & (pixels < length))
+    return pixels.nan_to_num().clamp(0, length - 1).long(), weights
+
+
+def convolve_bags(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight: Tensor, groups: int) -> Tensor:
+    """Bilinear sampling as a weighted sum of four channels-last pixels, then one matrix product.
+
+    ``embedding_bag`` does that sum over whole rows of memory, far faster on a CPU than ``grid_sample``.
+    """
+    batch, channels, height, width = x.shape
+    deform_groups = rows.shape[-1]
+    ys, y_weights = _neighbours(rows, height)
+    xs, x_weights = _neighbours(columns, width)
+    images = torch.arange(batch, device=x.device).view(-1, 1, 1, 1, 1, 1)
+    group = torch.arange(deform_groups, device=x.device).view(-1, 1, 1)
+    index = ((images * height + ys)[..., None] * width + xs[..., None, :]) * deform_groups + group
+    corner_weights = (mask[..., None] * y_weights)[..., None] * x_weights[..., None, :]
+    index, corner_weights = (part.reshape(-1, rows.shape[3] * deform_groups, 4) for part in (index, corner_weights))
+
+    table = at_least_float32(x.permute(0, 2, 3, 1)).reshape(-1, channels // deform_groups)
+    if groups > 1:
+        weight = torch.block_diag(*weight.flatten(1).chunk(groups)).view(-1, channels, *weight.shape[2:])
+    kernel = weight.permute(0, 2, 3, 1).flatten(1)
+
+    def convolve(index: Tensor, corner_weights: Tensor) -> Tensor:
+        samples = F.embedding_bag(
+            index.flatten(0, 1), table, mode='sum', per_sample_weights=corner_weights.flatten(0, 1)
+        )
+        return linear(samples.view(len(index), -1).to(kernel.dtype), kernel)
+
+    if torch.is_grad_enabled():
+        out = checkpoint(convolve, index, corner_weights, use_reentrant=False, preserve_rng_state=False)
+    else:
+        step = max(1, _CHUNK_VALUES // kernel.shape[1])
+        out = torch.cat(list(map(convolve, index.split(step), corner_weights.split(step))))
+    return out.view(*rows.shape[:3], -1).permute(0, 3, 1, 2)
