@@ -9,6 +9,7 @@ model = dict(
         std=[58.395, 57.12, 57.375],
         size=(256, 256),
     ),
+    decode_head=dict(loss_decode=[dict(type='MaskedCrossEntropyLoss'), dict(type='SoftmaxDiceLoss')]),
     test_cfg=dict(mode='slide', crop_size=(256, 256), stride=(192, 192)),
 )
 train_dataloader = dict(batch_size=4, num_workers=0, dataset=dict(pipeline=_base_.train_pipeline))

@@ -18,6 +18,5 @@ model = dict(
         channels=32,
         upsample=2,
         num_classes=5,
-        loss_decode=[dict(type='MaskedCrossEntropyLoss'), dict(type='SoftmaxDiceLoss')],
     ),
 )

@@ -8,11 +8,8 @@ model = dict(
         in_channels=3,
         stem_channels=32,
         base_channels=16,
-        strides=(1, 2, 1, 1),
-        dilations=(1, 1, 2, 4),
-        contract_dilation=True,
     ),
-    decode_head=dict(type='SCSMHead', in_channels=128, in_index=3, channels=64, num_classes=5),
+    decode_head=dict(type='SCSMHead', in_channels=[16, 32, 64, 128], channels=32, num_classes=5),
     auxiliary_head=dict(
         type='FCNHead',
         in_channels=64,

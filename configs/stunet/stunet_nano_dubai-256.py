@@ -15,6 +15,5 @@ model = dict(
         in_channels=[8, 32, 64, 128, 256],
         channels=16,
         num_classes=5,
-        loss_decode=[dict(type='MaskedCrossEntropyLoss'), dict(type='SoftmaxDiceLoss')],
     ),
 )

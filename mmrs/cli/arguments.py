@@ -21,7 +21,7 @@ class _Flatten(argparse.Action):
         setattr(namespace, self.dest, [number for numbers in values for number in numbers])
 
 
-def add_bands(parser: argparse.ArgumentParser, purpose: str) -> None:
+def add_bands(parser: argparse._ActionsContainer, purpose: str) -> None:
     text = f'{purpose}, counted from 1, such as 3,2,1'
     parser.add_argument('--bands', type=_band_numbers, nargs='+', action=_Flatten, metavar='N', help=text)
 

@@ -18,6 +18,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
+from .config_text import parse_config_text
 from .errors import InputError, first_line
 from .files import PathLike
 
@@ -156,7 +157,21 @@ def load_torch_file(path: PathLike, trust: bool = False) -> dict[str, Any]:
         ) from error
     if not isinstance(content, dict):
         raise DamagedFileError(f'{path} is not a checkpoint: it holds no dictionary of weights.')
+    embedded_config(content, path, trust)  # a file with code in its config is not one to take weights from either
     return content
+
+
+def embedded_config(content: dict[str, Any], source: PathLike, trust: bool) -> dict[str, Any]:
+    """The config that a checkpoint was trained with, or nothing."""
+    config: dict[str, Any] = {}
+    meta = content['meta'] if isinstance(content.get('meta'), dict) else {}
+    for key in ('config', 'cfg'):
+        try:
+            config.update(parse_config_text(meta.get(key, ''), source))
+        except InputError:
+            if not is_trusted(trust):
+                raise
+    return config
 
 
 def weights_in(content: dict[str, Any], source: PathLike) -> dict[str, torch.Tensor]:

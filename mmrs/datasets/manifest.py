@@ -11,6 +11,7 @@ from ..common.files import write_json
 FORMAT_VERSION = 1
 MANIFEST = 'dataset.json'
 PROGRESS_FOLDER = '.preparing'
+SYNTHETIC_MARK = 'SYNTHETIC.txt'  # a download with this file is not the real dataset, and its scores say so
 IMAGES, LABELS, ERODED_LABELS = 'img_dir', 'ann_dir', 'ann_eroded_dir'
 Record = TypeVar('Record', 'SceneEntry', 'Manifest')
 

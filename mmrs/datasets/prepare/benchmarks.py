@@ -12,7 +12,7 @@ from ...common.errors import InputError, listing
 from ...common.limits import IGNORE
 from ...geo.raster import reading
 from ..facts import DUBAI, DUBAI_UNLABELLED, ISAID, LOVEDA, POTSDAM, POTSDAM_BANDS, SPLITS, VAIHINGEN, DatasetFacts
-from ..manifest import Manifest
+from ..manifest import SYNTHETIC_MARK, Manifest
 from .masks import MaskLabels, pack
 from .members import Member, find_members
 from .plan import Plan, SceneSource
@@ -208,6 +208,7 @@ def plan_benchmark(name: str, sources: Sequence[Path], potsdam_bands: str = 'RGB
         [list(colour) for colour in facts.palette],
         list(facts.bands),
         resolution=facts.resolution,
+        synthetic=any(member.path.name == SYNTHETIC_MARK for member in members),
         missing={split: ids for split, ids in missing.items() if ids},
     )
     return Plan(about, scenes, notes)

@@ -56,7 +56,7 @@ def convert_scene(source: SceneSource, about: Manifest, root: Path) -> SceneEntr
         readers = [stack.enter_context(labels.open(raster, str(source.image))) for labels in source.labels.values()]
 
         grid, count = _grid(source, imagery), len(imagery.bands)
-        is_rgb = count == 3 and imagery.dtype == 'uint8'
+        is_rgb = about.bands in (['R', 'G', 'B'], ['IR', 'R', 'G']) and imagery.dtype == 'uint8'
         is_palette = imagery.count != raster.count
         image_out = stack.enter_context(
             tiled_writer(

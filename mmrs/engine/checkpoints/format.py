@@ -12,8 +12,7 @@ from torch import Tensor, nn
 
 from ...common.errors import InputError, listing
 from ...common.files import PathLike, atomic_path
-from ...common.safe_load import is_trusted, load_torch_file, weights_in
-from .embedded_config import parse_config_text
+from ...common.safe_load import embedded_config, load_torch_file, weights_in
 
 FORMAT_VERSION = 1
 
@@ -64,14 +63,7 @@ class Checkpoint:
             raise InputError(
                 f'{path} has format version {version}, and this mmrs reads up to {FORMAT_VERSION}. Upgrade mmrs.'
             )
-        config = {}
-        for key in ('config', 'cfg'):
-            try:
-                config.update(parse_config_text(meta.get(key, ''), path))
-            except InputError:
-                if not is_trusted(trust):
-                    raise
-        return cls(Path(path), content, weights_in(content, path), meta, config)
+        return cls(Path(path), content, weights_in(content, path), meta, embedded_config(content, path, trust))
 
     def load_into(self, model: nn.Module, fine_tuning: bool = False) -> list[str]:
         """Every weight that prediction uses must be there. For fine-tuning half will do; the rest are returned."""

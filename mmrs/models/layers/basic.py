@@ -74,6 +74,14 @@ def cbr(
     )
 
 
+def with_opposed_halves(layer: nn.Linear | nn.Conv2d) -> nn.Module:
+    """For the few ReLU units of a gate. They all see much the same pooled input, and could all start dead."""
+    half = len(layer.weight) // 2
+    with torch.no_grad():
+        layer.weight[half : 2 * half] = -layer.weight[:half]
+    return layer
+
+
 def double_cbr(in_channels: int, out_channels: int, norm_cfg: Config | None) -> nn.Sequential:
     return nn.Sequential(cbr(in_channels, out_channels, 3, norm_cfg), cbr(out_channels, out_channels, 3, norm_cfg))
 

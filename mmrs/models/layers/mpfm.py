@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from .basic import BN, Config, cbr, fit_upsampled, pad_to_multiple
+from .basic import BN, Config, cbr, fit_upsampled, pad_to_multiple, with_opposed_halves
 from .pam import PAM
 
 
@@ -33,7 +33,7 @@ class MPFM(nn.Module):
         self.blend = cbr(channels, channels, 3, norm_cfg)
         self.spatial_gate = nn.Conv2d(channels, channels, 3, padding=1, groups=channels)
         self.channel_gate = nn.Sequential(
-            nn.Conv2d(channels, hidden, 1, bias=False), nn.ReLU6(), nn.Conv2d(hidden, channels, 1, bias=False)
+            with_opposed_halves(nn.Conv2d(channels, hidden, 1, bias=False)), nn.ReLU6(), nn.Conv2d(hidden, channels, 1, bias=False)
         )
         self.patch_gate = nn.Conv2d(channels, channels, 3, padding=1, groups=channels)
         self.pam = PAM(channels, pam_reduction)

@@ -8,7 +8,7 @@ from ...common.errors import require_choice
 from ...ops import dct_basis, rope_angles, rotate_pairs
 from ...ops.modes import cached_constant
 from ...ops.pooling import adaptive_average
-from .basic import BN, Config, cbr, size_of, to_map, to_tokens
+from .basic import BN, Config, cbr, size_of, to_map, to_tokens, with_opposed_halves
 
 POSITIONS = ('rope', 'sinusoidal', 'cpvt', None)
 
@@ -43,7 +43,7 @@ class DCTGate(nn.Module):
         self.register_buffer('basis', dct_basis(block_size, channels, frequencies), persistent=False)
         hidden = max(4, channels // 16)
         self.excite = nn.Sequential(
-            nn.Linear(channels, hidden, bias=False), nn.ReLU(), nn.Linear(hidden, channels, bias=False), nn.Sigmoid()
+            with_opposed_halves(nn.Linear(channels, hidden, bias=False)), nn.ReLU(), nn.Linear(hidden, channels, bias=False), nn.Sigmoid()
         )
 
     def forward(self, blocks: Tensor) -> Tensor:

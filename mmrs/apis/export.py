@@ -1,0 +1,48 @@
+"""Exporting a checkpoint for others."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from ..common.errors import InputError
+from ..common.files import PathLike, refuse_overwrite
+from ..engine.checkpoints.format import FORMAT_VERSION, Checkpoint, write_checkpoint
+from ..engine.inference.folding import fold_for_inference
+from ..engine.inference.network import ProbabilityNetwork
+from ..models.layers.ssdt import SD
+from ..version import __version__
+from .model import restore_segmentor
+from .onnx_files import write_onnx
+
+
+def export_model(
+    checkpoint: PathLike,
+    out: PathLike,
+    *,
+    window: int | None = None,
+    config: PathLike | None = None,
+    overwrite: bool = False,
+    trust_checkpoint: bool = False,
+) -> Path:
+    """Write an ``.onnx``, or a slim ``.pth`` with no optimiser and no paths. ``window`` replaces the model's own."""
+    out = Path(out)
+    if out.suffix.lower() not in ('.onnx', '.pth'):
+        raise InputError(f'--out {out} must end in .onnx or .pth.')
+    refuse_overwrite(out, overwrite)
+    source = Checkpoint.read(checkpoint, trust_checkpoint)
+    segmentor, card, settings = restore_segmentor(source, config)
+    if window:
+        card = replace(card, window=[window] * 2, overlap=[window // 4] * 2)
+    if out.suffix.lower() == '.onnx':
+        if any(isinstance(module, SD) and module.clustering == 'agnes' for module in segmentor.modules()):
+            raise InputError(f"{checkpoint} clusters with AGNES, whose hundreds of merges have no ONNX form. Export a .pth instead.")
+        write_onnx(ProbabilityNetwork(fold_for_inference(segmentor), card), card, out)
+        return out
+    meta = {
+        'format_version': FORMAT_VERSION,
+        'mmrs_version': __version__,
+        'dataset_meta': {'classes': tuple(card.classes), 'palette': card.palette},
+        'model': settings,
+        'card': asdict(card),
+    }
+    write_checkpoint({'meta': meta, 'state_dict': source.weights}, out)
+    return out

@@ -1,0 +1,49 @@
+"""Prepare, train, test and predict on a small synthetic town."""
+
+import argparse
+import shlex
+from pathlib import Path
+
+from ..common.errors import InputError
+from .arguments import positive
+
+_CONFIG = 'sudnet_demo_potsdam-128'
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument('--out', type=Path, default=Path('work_dirs/demo'), help='(default: work_dirs/demo)')
+    parser.add_argument('--iterations', type=positive, default=300, help='(default: 300)')
+
+
+def _run(*words: object) -> None:
+    from . import build_parser
+
+    arguments = [str(word) for word in words]
+    print(f'\n$ mmrs {shlex.join(arguments)}', flush=True)
+    args = build_parser().parse_args(arguments)
+    if args.run(args):
+        raise InputError('The demo stopped at the command above.')
+
+
+def run(args: argparse.Namespace) -> None:
+    from ..datasets.synthetic import write_synthetic_potsdam
+
+    out, download = args.out, args.out / 'synthetic_potsdam.zip'
+    if not download.is_file():
+        if out.exists() and any(not path.name.startswith('.') for path in out.iterdir()):
+            raise InputError(f'{out} holds other files. Give the demo a new folder with --out.')
+        print(f'Drawing a synthetic town, in the layout of the Potsdam download: {download}')
+        write_synthetic_potsdam(download)
+    places = ('--data-root', out / 'data', '--work-dir', out)
+    checkpoint, scene = out / f'iter_{args.iterations}.pth', out / 'data/img_dir/val/2_13.tif'
+    _run('prepare', 'potsdam', download, '--out', out / 'data')
+    if not checkpoint.is_file():
+        _run('train', _CONFIG, *places, '--max-iters', args.iterations)
+    _run('test', _CONFIG, checkpoint, *places, '--show-dir', out / 'pictures')
+    _run('predict', checkpoint, scene, '--out', out / 'map.tif', '--preview', '--overwrite')
+    print(
+        f'\nAll of this was synthetic. Have a look at:\n'
+        f'  {out / "pictures/2_13.preview.png"}  the image, labels and prediction\n'
+        f'  {out / "report.html"}  the scores\n'
+        f'  {out / "map.tif"}  the predicted GeoTIFF, and map.preview.png beside it'
+    )

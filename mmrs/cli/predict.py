@@ -1,0 +1,65 @@
+"""Map imagery of any size into georeferenced GeoTIFFs."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from .. import register_all
+from .arguments import add_bands, add_model, add_overwrite, positive
+
+_OPTIONS = ('window', 'overlap', 'batch_size', 'bands', 'input_range', 'resample', 'tta', 'probabilities', 'preview', 'polygons', 'areas', 'overwrite')
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model(parser)
+    parser.add_argument('inputs', type=Path, nargs='+', metavar='INPUT', help='files, folders or VRT mosaics')
+    parser.add_argument('--out', type=Path, required=True, help='a .tif for one scene, or a folder')
+    add_overwrite(parser)
+
+    reading = parser.add_argument_group('input')
+    add_bands(reading, "the bands to read, in the model's order")
+    reading.add_argument('--input-range', type=float, nargs=2, metavar=('LOW', 'HIGH'), help="the values to map onto the training data's range")
+    reading.add_argument(
+        '--resample', type=float, nargs='?', const=True, default=False, metavar='METRES',
+        help="predict at the training data's resolution; give the input's if it has no CRS",
+    )
+
+    running = parser.add_argument_group('network')
+    running.add_argument('--window', type=positive, help="its side in pixels (default: the model's)")
+    running.add_argument('--overlap', type=int, help="pixels shared by neighbouring windows (default: the model's)")
+    running.add_argument('--batch-size', '--batch', type=positive, help='windows at once')
+    running.add_argument('--tta', nargs='?', const='flips', default=False, choices=['flips', 'all'], help='average over scales and flips, or all eight symmetries')
+    running.add_argument('--device', help='cpu, cuda, cuda:1, ... (default: a GPU where there is one)')
+    running.add_argument('--precision', choices=['fp32', 'bf16', 'fp16'], default='fp32')
+    running.add_argument('--compile', action='store_true', help='use torch.compile, which takes minutes to start')
+
+    products = parser.add_argument_group('also write')
+    products.add_argument('--probabilities', action='store_true', help='NAME.probabilities.tif, a band a class')
+    products.add_argument('--preview', action='store_true', help='NAME.preview.png, with a legend')
+    products.add_argument('--polygons', nargs='?', const='gpkg', choices=['gpkg', 'geojson'], help='NAME.gpkg or NAME.geojson')
+    products.add_argument('--areas', action='store_true', help='NAME.areas.csv, square metres by class')
+
+
+def _stop(number: int, frame: object) -> None:
+    raise SystemExit(128 + number)  # unwinds, so that the scratch files are removed
+
+
+def run(args: argparse.Namespace) -> int:
+    register_all()
+    from ..apis import load_model
+    from ..apis.many_scenes import plan_outputs, predict_many, wait_for_other_ranks
+    from ..engine.interrupts import handling_signals
+
+    outputs = plan_outputs(args.inputs, args.out)
+    loading = {name: getattr(args, name) for name in ('precision', 'config', 'compile', 'trust_checkpoint')}
+    model = load_model(args.checkpoint, args.device, **loading)
+    failures = 0
+    with handling_signals(_stop):
+        for outcome, text in predict_many(model, outputs, **{name: getattr(args, name) for name in _OPTIONS}):
+            failures += outcome == 'failed'
+            line = {'wrote': f'Wrote {text}', 'kept': f'Skipped {text}, which is finished', 'failed': f'error: {text}'}[outcome]
+            print(line, file=sys.stderr if outcome == 'failed' else sys.stdout, flush=True)
+    if failures and len(outputs) > 1:
+        print(f'error: {failures} of {len(outputs)} scenes failed. A rerun skips the finished ones.', file=sys.stderr)
+    wait_for_other_ranks()
+    return int(failures > 0)

@@ -1,0 +1,66 @@
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from mmrs.cli import main
+
+from .helpers import ROOT
+from .tiny import write_config, write_source
+
+settings.register_profile(
+    'quick', max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile('quick')
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope='session')
+def real_data():
+    folder = Path(os.environ.get('MMRS_TEST_DATA', ROOT.parent / 'shared/data'))
+    if not folder.is_dir():
+        pytest.skip(f'no real imagery at {folder}; set MMRS_TEST_DATA')
+    return folder
+
+
+class Commands:
+    """Runs ``mmrs`` in this process, and returns what it printed."""
+
+    def __init__(self, capture):
+        self.capture = capture
+
+    def _run(self, words, expected):
+        self.capture.readouterr()
+        status = main([str(word) for word in words])
+        printed = ''.join(self.capture.readouterr())
+        assert status == expected, printed
+        return printed
+
+    def __call__(self, *words):
+        return self._run(words, 0)
+
+    def fails(self, *words):
+        return self._run(words, 1)
+
+
+@pytest.fixture
+def cli(capsys):
+    return Commands(capsys)
+
+
+@pytest.fixture(scope='session')
+def tiny(tmp_path_factory):
+    """A prepared synthetic dataset, its config, and a finished training with checkpoints at 10 to 40."""
+    folder = tmp_path_factory.mktemp('tiny')
+    data, work = folder / 'data', folder / 'work'
+    config = write_config(folder / 'tiny.py', data)
+    for words in (('prepare', 'folder', *write_source(folder), '--out', data), ('train', config, '--work-dir', work)):
+        assert main([str(word) for word in words]) == 0
+    return SimpleNamespace(data=data, config=config, work=work, checkpoint=work / 'iter_40.pth', source=folder)

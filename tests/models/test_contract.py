@@ -1,0 +1,134 @@
+"""What every network promises, in every ablation."""
+
+import copy
+import io
+
+import pytest
+import torch
+
+from mmrs.engine.inference.folding import fold_for_inference
+from mmrs.engine.recompute import checkpoint_activations
+
+from ..helpers import NETWORKS, nano, randomised, samples
+
+each_network = pytest.mark.parametrize('network', NETWORKS)
+FCN = 'model.decode_head._delete_=True model.decode_head.type=FCNHead model.decode_head.channels=8 model.decode_head.num_classes=5'
+ONE_SCALE = 'backbone.patch_sizes=[4] neck.in_channels=[16,128] neck.rates=[1]'
+ABLATIONS = {
+    'sudnet': [
+        'backbone.with_mpfm=False',
+        'neck.skip=add',
+        'backbone.pam_reduction=1 decode_head.pam_reduction=1',
+        f'{FCN} decode_head.in_channels=16',
+        f'{FCN} decode_head.in_channels=64 neck=None backbone._delete_=True backbone.type=SwinEncoder '
+        'backbone.embed_dims=8 backbone.num_heads=[1,1,1,1] backbone.out_indices=[3]',
+    ],
+    'stunet': [
+        *(f'backbone.fusion={fusion}' for fusion in ('add_each', 'add_last', None)),
+        'backbone.with_sim=False',
+        'backbone.with_fcm=False',
+        'backbone.fusion=add_each backbone.with_sim=False backbone.with_fcm=False',
+    ],
+    'scsm': [
+        *(f'decode_head.frequencies={count}' for count in (1, 32)),
+        *(f'decode_head.block_size={size}' for size in (7, 28)),
+        *(f'decode_head.position={kind}' for kind in ('sinusoidal', 'cpvt')),
+        *(f'decode_head.masks={kind}' for kind in ('global', None)),
+        'decode_head.identical_angles=True',
+        'decode_head.frequencies=0 decode_head.position=None',
+    ],
+    'egunet': [
+        'neck.with_fafm=False',
+        'neck.with_afm=False',
+        'neck.aaspp_skips=[1,2,3,4]',
+        'decode_head.with_fusion=False',
+        'neck.with_fafm=False neck.aaspp_skips=[] decode_head.with_fusion=False',
+    ],
+    'ssdt': [
+        *(f'neck.clustering={kind}' for kind in ('minibatch_kmeans', 'agnes')),
+        *(f'decode_head.fusion={kind}' for kind in ('add', 'matmul')),
+        'backbone.patch_sizes=[4] backbone.with_dcnn=False neck=None decode_head.in_channels=[16]',
+        'neck.with_sd=False neck.with_sdt=False decode_head.in_channels=[16,16,16,32,32,32]',
+        'neck.with_sdt=False decode_head.in_channels=[16,16,16,32,32,32,224,224,224]',
+        f'{ONE_SCALE} decode_head.in_channels=[112,32,224]',
+        f'{ONE_SCALE} neck.with_sdt=False decode_head.in_channels=[16,32,224]',
+    ],
+}
+
+
+def logits_of(model, images):
+    with torch.no_grad():
+        return model.eval().encode_decode(images, [{'img_shape': images.shape[2:]}])
+
+
+def backward(model, images):
+    loss, _ = model.parse_losses(model.train()(images, samples(len(images), *images.shape[2:]), mode='loss'))
+    loss.backward()
+    return loss
+
+
+@each_network
+@pytest.mark.parametrize('bands', [1, 3, 4])
+def test_takes_any_size_and_band_count(network, bands):
+    model = nano(network, f'model.backbone.in_channels={bands}')
+    for size in ((64, 96), (67, 45), (33, 130), (5, 3)):
+        logits = logits_of(model, torch.randn(1, bands, *size))
+        assert logits.shape == (1, 5, *size) and logits.isfinite().all()
+
+
+@pytest.mark.parametrize(('network', 'switches'), [(name, switches) for name in NETWORKS for switches in ('', *ABLATIONS[name])])
+def test_every_parameter_gets_a_gradient(network, switches):
+    model = randomised(nano(network, *(f'model.{switch.removeprefix("model.")}' for switch in switches.split())))
+    backward(model, torch.randn(2, 3, 67, 72))
+    assert [name for name, value in model.named_parameters() if value.grad is None or not value.grad.isfinite().all()] == []
+    # A bias may be cancelled by the norm or softmax behind it, but no matrix may be idle.
+    assert [name for name, value in model.named_parameters() if value.ndim > 1 and not value.grad.any()] == []
+
+
+@each_network
+def test_trains_on_a_batch_of_one(network):
+    assert backward(nano(network), torch.randn(1, 3, 64, 64)).isfinite()
+
+
+@each_network
+def test_is_finite_under_bf16(network):
+    model, images = randomised(nano(network)), torch.randn(2, 3, 64, 72)
+    with torch.autocast('cpu', torch.bfloat16):
+        assert logits_of(model, images).isfinite().all()
+        assert logits_of(fold_for_inference(copy.deepcopy(model)), images).isfinite().all()
+        loss, _ = model.parse_losses(model.train()(images, samples(2, 64, 72), mode='loss'))
+    loss.backward()
+    assert all(value.grad.isfinite().all() for value in model.parameters())
+
+
+@each_network
+def test_predicts_the_same_after_saving_folding_and_batching(network):
+    model, images, file = randomised(nano(network)), torch.randn(3, 3, 70, 90), io.BytesIO()
+    expected = logits_of(model, images)
+    tolerance = {'atol': 1e-4 * expected.abs().max().item(), 'rtol': 0}
+    torch.testing.assert_close(logits_of(model, images[1:2]), expected[1:2], **tolerance)
+
+    torch.save(model.state_dict(), file)
+    file.seek(0)
+    loaded = nano(network)
+    loaded.load_state_dict(torch.load(file, weights_only=True))
+    assert torch.equal(logits_of(loaded, images), expected)
+
+    folded = fold_for_inference(loaded)
+    assert not any(isinstance(module, torch.nn.BatchNorm2d) for module in folded.modules())
+    torch.testing.assert_close(logits_of(folded, images), expected, **tolerance)
+
+
+@each_network
+def test_activation_checkpointing_keeps_less_and_changes_nothing(network):
+    plain = randomised(nano(network))
+    recomputed, images, kept = copy.deepcopy(plain), torch.randn(2, 3, 64, 64), []
+    checkpoint_activations(recomputed)
+    for model in (plain, recomputed):
+        torch.manual_seed(1)
+        kept.append([])
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: kept[-1].append(x.numel()) or x, lambda x: x):
+            backward(model, images)
+    assert sum(kept[1]) < 0.8 * sum(kept[0])
+    torch.testing.assert_close(recomputed.state_dict(), plain.state_dict())
+    torch.testing.assert_close(*([value.grad for value in model.parameters()] for model in (recomputed, plain)))

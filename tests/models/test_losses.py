@@ -1,0 +1,42 @@
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mmrs.models import MaskedCrossEntropyLoss, SoftmaxDiceLoss
+
+WEIGHTS = [0.5, 2.0, 1.0]
+
+
+def batch(ignored_share):
+    labels = torch.randint(3, (2, 5, 6)).masked_fill(torch.rand(2, 5, 6) < ignored_share, 255)
+    return torch.randn(2, 3, 5, 6, requires_grad=True), labels
+
+
+@given(ignored_share=st.floats(0, 0.7))
+def test_cross_entropy_equals_torchs_with_class_weights(ignored_share):
+    logits, labels = batch(ignored_share)
+    expected = F.cross_entropy(logits, labels, torch.tensor(WEIGHTS), ignore_index=255)
+    torch.testing.assert_close(MaskedCrossEntropyLoss(WEIGHTS, loss_weight=0.4)(logits, labels), 0.4 * expected)
+
+
+@given(ignored_share=st.floats(0, 0.7))
+def test_dice_is_the_mean_over_classes_on_the_labelled_pixels(ignored_share):
+    logits, labels = batch(ignored_share)
+    kept, losses = labels != 255, []
+    for number in range(3):
+        p, t = logits.softmax(1)[:, number][kept], (labels[kept] == number).float()
+        losses.append(1 - (2 * (p * t).sum() + 1e-5) / ((p * p).sum() + (t * t).sum() + 1e-5))
+    torch.testing.assert_close(SoftmaxDiceLoss()(logits, labels), sum(losses) / 3)
+
+
+@pytest.mark.parametrize('loss', [MaskedCrossEntropyLoss, SoftmaxDiceLoss])
+@pytest.mark.parametrize('class_weight', [None, WEIGHTS])
+@pytest.mark.parametrize('ignored_share', [0.4, 1.1])
+def test_ignored_pixels_get_no_gradient(loss, class_weight, ignored_share):
+    logits, labels = batch(ignored_share)
+    value = loss(class_weight=class_weight)(logits, labels)
+    value.backward()
+    assert torch.equal(logits.grad.abs().sum(1) == 0, labels == 255)
+    assert (value == 0) == (ignored_share > 1)
