@@ -1,4 +1,4 @@
-# mmseg's UPerNet, with its own loss, under the nano recipe: the figure to beat.
+# mmseg's UPerNet with its usual loss and rate, on the nano networks' data pipeline and budget.
 _base_ = '../_base_/nano.py'
 
 model = dict(
@@ -10,5 +10,7 @@ model = dict(
         channels=64,
         num_classes=5,
         norm_cfg=dict(type='BN'),
+        loss_decode=[dict(type='CrossEntropyLoss')],
     ),
 )
+optim_wrapper = dict(optimizer=dict(lr=1e-3, betas=(0.9, 0.999)))

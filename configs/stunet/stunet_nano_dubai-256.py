@@ -7,7 +7,7 @@ model = dict(
         in_channels=3,
         base_channels=8,
         depths=(1, 1, 1, 1),
-        norm_groups=2,
+        norm_groups=None,
         swin=dict(embed_dims=16, depths=(2, 2, 2, 2), num_heads=(1, 2, 4, 8), drop_path_rate=0.0),
     ),
     decode_head=dict(

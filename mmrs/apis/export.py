@@ -34,7 +34,9 @@ def export_model(
         card = replace(card, window=[window] * 2, overlap=[window // 4] * 2)
     if out.suffix.lower() == '.onnx':
         if any(isinstance(module, SD) and module.clustering == 'agnes' for module in segmentor.modules()):
-            raise InputError(f"{checkpoint} clusters with AGNES, whose hundreds of merges have no ONNX form. Export a .pth instead.")
+            raise InputError(
+                f'{checkpoint} clusters with AGNES, whose hundreds of merges have no ONNX form. Export a .pth instead.'
+            )
         write_onnx(ProbabilityNetwork(fold_for_inference(segmentor), card), card, out)
         return out
     meta = {

@@ -30,7 +30,11 @@ def plan_outputs(inputs: Sequence[Path], out: Path) -> dict[Path, Path]:
         if not given.is_dir():
             found[given] = Path(given.name)
             continue
-        scenes = [path for path in visible_files(given) if path.suffix.lower() in RASTER_SUFFIXES and not _is_output(path, out)]
+        scenes = [
+            path
+            for path in visible_files(given)
+            if path.suffix.lower() in RASTER_SUFFIXES and not _is_output(path, out)
+        ]
         if not scenes:
             raise InputError(f'{given} holds no imagery. Expected: files that end in {listing(RASTER_SUFFIXES)}.')
         found.update((path, path.relative_to(given)) for path in scenes)
@@ -46,10 +50,15 @@ def plan_outputs(inputs: Sequence[Path], out: Path) -> dict[Path, Path]:
 
     options = {source: spellings(source, relative) for source, relative in found.items()}
     counts = Counter(name for names in options.values() for name in {str(name).casefold() for name in names})
-    chosen = {source: next((name for name in names if counts[str(name).casefold()] == 1), names[-1]) for source, names in options.items()}
+    chosen = {
+        source: next((name for name in names if counts[str(name).casefold()] == 1), names[-1])
+        for source, names in options.items()
+    }
     outputs = {source: out / f'{name}{MAP_SUFFIXES[0]}' for source, name in chosen.items()}
     if clashes := {path.resolve() for path in outputs.values()} & {path.resolve() for path in outputs}:
-        raise InputError(f'{listing(sorted(clashes), 3)} is an input, and would be replaced by a map. Give another --out.')
+        raise InputError(
+            f'{listing(sorted(clashes), 3)} is an input, and would be replaced by a map. Give another --out.'
+        )
     return outputs
 
 

@@ -61,7 +61,9 @@ def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[
     if config:
         whole = load_config(config)
     else:
-        whole = Config({**checkpoint.config, **{key: checkpoint.meta[key] for key in ['model'] if key in checkpoint.meta}})
+        whole = Config(
+            {**checkpoint.config, **{key: checkpoint.meta[key] for key in ['model'] if key in checkpoint.meta}}
+        )
         if not isinstance(whole.get('model'), dict):
             raise InputError(f'{checkpoint.path} holds weights but no model config. Give the config with --config.')
     drop_pretrained(whole)
@@ -111,4 +113,6 @@ def load_model(
     target = choose_device(device)
     segmentor, card, _ = restore_segmentor(Checkpoint.read(checkpoint, trust_checkpoint), config)
     network = ProbabilityNetwork(fold_for_inference(segmentor.to(target)), card, precision)
-    return SceneModel(torch.compile(network) if compile else network, card, target, f'{_digest(checkpoint)}:{precision}')
+    return SceneModel(
+        torch.compile(network) if compile else network, card, target, f'{_digest(checkpoint)}:{precision}'
+    )

@@ -28,7 +28,9 @@ def _base_config(network: str) -> Path:
     simplified = {name.replace('_', ''): config for name, config in known.items()}
     name = simplified.get(network.lower().replace('-', '').replace('_', ''), network)
     if name not in shipped_configs():
-        raise InputError(f'{network!r} is not a network. Use one of {listing(known, 10)}, or the name of one of our configs.')
+        raise InputError(
+            f'{network!r} is not a network. Use one of {listing(known, 10)}, or the name of one of our configs.'
+        )
     return shipped_configs()[name]
 
 
@@ -39,7 +41,9 @@ def write_config(network: str, data_dir: Path, out: Path, overwrite: bool = Fals
     refuse_overwrite(out, overwrite)
     require_dataset(data_dir)
     if not (data_dir / MANIFEST).is_file():
-        raise InputError(f'{data_dir} has no {MANIFEST}, so its classes and bands are not known. Run `mmrs prepare folder` on it.')
+        raise InputError(
+            f'{data_dir} has no {MANIFEST}, so its classes and bands are not known. Run `mmrs prepare folder` on it.'
+        )
     about = Manifest.load(data_dir)
     if 'train' not in about.splits:
         raise InputError(f'{data_dir} has no training scenes. Prepare some.')

@@ -75,7 +75,9 @@ class OnnxNetwork:
             raise InputError(f'{path}: no such file. Check the path.')
         options = runtime.SessionOptions()
         options.log_severity_level = 4
-        options.add_session_config_entry('session.intra_op.allow_spinning', '0')  # the reader and writer need the cores too
+        options.add_session_config_entry(
+            'session.intra_op.allow_spinning', '0'
+        )  # the reader and writer need the cores too
         has_cuda = 'CUDAExecutionProvider' in runtime.get_available_providers()
         if device not in (None, 'cpu') and not (has_cuda and str(device).startswith('cuda')):
             raise InputError(f'This ONNX Runtime cannot use {device}. Pass --device cpu, or install onnxruntime-gpu.')
@@ -86,9 +88,13 @@ class OnnxNetwork:
             metadata = self._session.get_modelmeta().custom_metadata_map
             version, self.card = int(metadata['format_version']), ModelCard.from_dict(json.loads(metadata['card']))
         except Exception as error:
-            raise InputError(f'{path} is damaged, or not from `mmrs export` ({first_line(error)}). Export it again.') from error
+            raise InputError(
+                f'{path} is damaged, or not from `mmrs export` ({first_line(error)}). Export it again.'
+            ) from error
         if version > FORMAT_VERSION:
-            raise InputError(f'{path} has format version {version}, and this mmrs reads up to {FORMAT_VERSION}. Upgrade mmrs.')
+            raise InputError(
+                f'{path} has format version {version}, and this mmrs reads up to {FORMAT_VERSION}. Upgrade mmrs.'
+            )
 
     def __call__(self, windows: Tensor) -> Tensor:
         return torch.from_numpy(self._session.run(None, {'image': np.ascontiguousarray(windows.numpy())})[0])

@@ -39,12 +39,20 @@ def stamp_of(path: Path) -> str | None:
 
 
 def _sliding_window(
-    model: SceneModel, imagery: Imagery, window: int | None, overlap: int | None, batch_size: int | None, tta: str, resample: bool | float
+    model: SceneModel,
+    imagery: Imagery,
+    window: int | None,
+    overlap: int | None,
+    batch_size: int | None,
+    tta: str,
+    resample: bool | float,
 ) -> SlidingWindow:
     card, is_onnx = model._card, isinstance(model._network, OnnxNetwork)
     size = card.window if window is None else [window] * 2
     if is_onnx and size != card.window:
-        raise InputError(f'This ONNX file has a fixed window of {card.window[0]}. Export it again with --window {window}.')
+        raise InputError(
+            f'This ONNX file has a fixed window of {card.window[0]}. Export it again with --window {window}.'
+        )
     if batch_size is not None and batch_size < 1:
         raise InputError(f'A batch of {batch_size} windows is empty. Give at least 1.')
     scaled = [length * margin // own for length, margin, own in zip(size, card.overlap, card.window, strict=True)]
@@ -59,7 +67,9 @@ def _sliding_window(
     return SlidingWindow(network, len(card.classes), lengths, margins, card.mean, model._device, batch_size)
 
 
-def _write_map(strips: Iterator[Strip], imagery: Imagery, card: ModelCard, out: Path, probabilities: Path | None, stamp: str) -> None:
+def _write_map(
+    strips: Iterator[Strip], imagery: Imagery, card: ModelCard, out: Path, probabilities: Path | None, stamp: str
+) -> None:
     grid = grid_of(imagery.raster)
     with ExitStack() as stack:  # closed in reverse, so that the map appears last
         labels = stack.enter_context(cog_writer(out, 1, 'uint8', 'nearest', nodata=IGNORE, **grid))
@@ -134,8 +144,17 @@ def predict_scene(
         fit_bands(imagery, model._card, bands)
         convert = fit_values(imagery, model._card, input_range)
         sliding = _sliding_window(model, imagery, window, overlap, batch_size, symmetries, resample)
-        inputs = sorted(fingerprint(Path(name)) for name in read if os.path.isfile(name) and not name.endswith('.aux.xml'))
-        settings = [sliding.window, sliding.overlap, window if resample else None, imagery.bands, input_range and list(input_range), symmetries]
+        inputs = sorted(
+            fingerprint(Path(name)) for name in read if os.path.isfile(name) and not name.endswith('.aux.xml')
+        )
+        settings = [
+            sliding.window,
+            sliding.overlap,
+            window if resample else None,
+            imagery.bands,
+            input_range and list(input_range),
+            symmetries,
+        ]
         stamp = hashlib.sha256(repr([model._identity, inputs, settings]).encode()).hexdigest()[:32]
 
         done = [path for path in rasters if not overwrite and stamp_of(path) == stamp]
@@ -146,7 +165,9 @@ def predict_scene(
             rows, columns = sliding.spans(imagery)
             with progress_bar(progress) as bar:
                 task = bar.add_task(source.name, total=len(rows) * len(columns))
-                with closing(sliding.strips(imagery, probabilities, convert, lambda count: bar.advance(task, count))) as strips:
+                with closing(
+                    sliding.strips(imagery, probabilities, convert, lambda count: bar.advance(task, count))
+                ) as strips:
                     _write_map(strips, imagery, model._card, out, rasters[1] if probabilities else None, stamp)
         for path, make in products.items():
             if overwrite or not path.exists():

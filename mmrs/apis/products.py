@@ -44,7 +44,9 @@ def _areas(map_path: Path, imagery: Imagery, card: ModelCard, path: Path) -> Non
         table.writerow(['value', 'class', 'pixels', 'area_m2', 'percent'])
         for value, name in enumerate(card.classes):
             area = '' if areas is None else f'{areas[value]:.4f}'
-            table.writerow([value, _as_text(name), pixels[value], area, f'{100 * shares[value] / (shares.sum() or 1):.3f}'])
+            table.writerow(
+                [value, _as_text(name), pixels[value], area, f'{100 * shares[value] / (shares.sum() or 1):.3f}']
+            )
 
 
 # By what follows the map's stem in the file's name.

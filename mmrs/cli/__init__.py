@@ -48,6 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter('warning: %(message)s'))
     logger.handlers, logger.propagate = [handler], False
+    # Huge pages spare a CPU most of the page faults of torch's large, short-lived tensors.
+    os.environ.setdefault('THP_MEM_ALLOC_ENABLE', '1')
     if os.environ.get('MMRS_DEBUG'):
         return args.run(args) or 0
     _silence_dependencies()

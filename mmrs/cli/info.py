@@ -39,7 +39,10 @@ def _describe_environment() -> None:
     device = choose_device(None)
     cards = [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())]
     _row('device', f'{device.type} ({", ".join(cards) or f"{core_count()} cores"})')
-    _row('deformable convolution', f"{resolve_backend('auto', device)} (mmcv's ops are {'' if mmcv_op() else 'not '}installed)")
+    _row(
+        'deformable convolution',
+        f"{resolve_backend('auto', device)} (mmcv's ops are {'' if mmcv_op() else 'not '}installed)",
+    )
 
 
 def _describe_model(args: argparse.Namespace) -> None:
@@ -56,7 +59,10 @@ def _describe_model(args: argparse.Namespace) -> None:
     for name, part in model.named_children():
         if count := count_parameters(part):
             _row(f'  {name}', f'{count / 1e6:.2f} M ({count:,}, {type(part).__name__})')
-    _row(f'MACs at {card.window[0]} x {card.window[1]}', f'{cost.layers / 1e9:.2f} G in layers, and {cost.products / 1e9:.2f} G in attention products')
+    _row(
+        f'MACs at {card.window[0]} x {card.window[1]}',
+        f'{cost.layers / 1e9:.2f} G in layers, and {cost.products / 1e9:.2f} G in attention products',
+    )
 
 
 def run(args: argparse.Namespace) -> None:

@@ -7,7 +7,20 @@ from pathlib import Path
 from .. import register_all
 from .arguments import add_bands, add_model, add_overwrite, positive
 
-_OPTIONS = ('window', 'overlap', 'batch_size', 'bands', 'input_range', 'resample', 'tta', 'probabilities', 'preview', 'polygons', 'areas', 'overwrite')
+_OPTIONS = (
+    'window',
+    'overlap',
+    'batch_size',
+    'bands',
+    'input_range',
+    'resample',
+    'tta',
+    'probabilities',
+    'preview',
+    'polygons',
+    'areas',
+    'overwrite',
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,9 +31,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     reading = parser.add_argument_group('input')
     add_bands(reading, "the bands to read, in the model's order")
-    reading.add_argument('--input-range', type=float, nargs=2, metavar=('LOW', 'HIGH'), help="the values to map onto the training data's range")
     reading.add_argument(
-        '--resample', type=float, nargs='?', const=True, default=False, metavar='METRES',
+        '--input-range',
+        type=float,
+        nargs=2,
+        metavar=('LOW', 'HIGH'),
+        help="the values to map onto the training data's range",
+    )
+    reading.add_argument(
+        '--resample',
+        type=float,
+        nargs='?',
+        const=True,
+        default=False,
+        metavar='METRES',
         help="predict at the training data's resolution; give the input's if it has no CRS",
     )
 
@@ -28,7 +52,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     running.add_argument('--window', type=positive, help="its side in pixels (default: the model's)")
     running.add_argument('--overlap', type=int, help="pixels shared by neighbouring windows (default: the model's)")
     running.add_argument('--batch-size', '--batch', type=positive, help='windows at once')
-    running.add_argument('--tta', nargs='?', const='flips', default=False, choices=['flips', 'all'], help='average over scales and flips, or all eight symmetries')
+    running.add_argument(
+        '--tta',
+        nargs='?',
+        const='flips',
+        default=False,
+        choices=['flips', 'all'],
+        help='average over scales and flips, or all eight symmetries',
+    )
     running.add_argument('--device', help='cpu, cuda, cuda:1, ... (default: a GPU where there is one)')
     running.add_argument('--precision', choices=['fp32', 'bf16', 'fp16'], default='fp32')
     running.add_argument('--compile', action='store_true', help='use torch.compile, which takes minutes to start')
@@ -36,7 +67,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     products = parser.add_argument_group('also write')
     products.add_argument('--probabilities', action='store_true', help='NAME.probabilities.tif, a band a class')
     products.add_argument('--preview', action='store_true', help='NAME.preview.png, with a legend')
-    products.add_argument('--polygons', nargs='?', const='gpkg', choices=['gpkg', 'geojson'], help='NAME.gpkg or NAME.geojson')
+    products.add_argument(
+        '--polygons', nargs='?', const='gpkg', choices=['gpkg', 'geojson'], help='NAME.gpkg or NAME.geojson'
+    )
     products.add_argument('--areas', action='store_true', help='NAME.areas.csv, square metres by class')
 
 
@@ -57,7 +90,9 @@ def run(args: argparse.Namespace) -> int:
     with handling_signals(_stop):
         for outcome, text in predict_many(model, outputs, **{name: getattr(args, name) for name in _OPTIONS}):
             failures += outcome == 'failed'
-            line = {'wrote': f'Wrote {text}', 'kept': f'Skipped {text}, which is finished', 'failed': f'error: {text}'}[outcome]
+            line = {'wrote': f'Wrote {text}', 'kept': f'Skipped {text}, which is finished', 'failed': f'error: {text}'}[
+                outcome
+            ]
             print(line, file=sys.stderr if outcome == 'failed' else sys.stdout, flush=True)
     if failures and len(outputs) > 1:
         print(f'error: {failures} of {len(outputs)} scenes failed. A rerun skips the finished ones.', file=sys.stderr)

@@ -36,7 +36,8 @@ def _prepare_command(root: Path, facts: DatasetFacts | None, bands: Sequence[str
     if facts is None:
         return f'mmrs prepare folder --images IMAGES --labels LABELS --out {shlex.quote(str(root))}'
     flags = [f' --bands {name}' for name, known in POTSDAM_BANDS.items() if known == tuple(bands or ()) != facts.bands]
-    return f'mmrs prepare {facts.name} {facts.download}{"".join(flags) * (facts is POTSDAM)} --out {shlex.quote(str(root))}'
+    source = facts.download + ''.join(flags) * (facts is POTSDAM)
+    return f'mmrs prepare {facts.name} {source} --out {shlex.quote(str(root))}'
 
 
 def require_dataset(root: Path, facts: DatasetFacts | None = None, bands: Sequence[str | int] | None = None) -> None:
@@ -167,6 +168,6 @@ def load_catalog(
     numbers = _band_numbers(root, about, selection.bands)
     for scene in scenes:
         scene.bands = numbers
-    per_band = {name: getattr(about, name) for name in ('bands', 'band_mean', 'band_std')}
-    about = replace(about, **{name: [values[n - 1] for n in numbers] for name, values in per_band.items() if values})
+    for values in (about.bands, about.band_mean, about.band_std):
+        values[:] = [values[number - 1] for number in numbers if values]
     return Catalog(about, selection.split, scenes, _partial(about, selection, scenes, is_prepared))

@@ -31,7 +31,7 @@ def _rasters_in(folder: Path) -> dict[str, Path]:
 
 def _mark_overlaps(patches: list[Scene], facts: DatasetFacts | None) -> None:
     """Edge patches overlap their neighbours. Each shared pixel is scored in the first patch only."""
-    earlier = defaultdict(list)
+    earlier: dict[str, list[tuple[int, int, int, int]]] = defaultdict(list)
     for patch in patches:
         if not (match := _PLACED.fullmatch(patch.id)):
             continue
@@ -65,7 +65,7 @@ def list_patches(
         if labels and name not in labels:
             raise InputError(f'{images[name]} has no labels in {root / LABELS / split}. Add them or remove the image.')
         with open_raster(images[name], GEOREF_SOURCES='NONE') as raster:
-            scene = Scene(name, images[name], *raster.shape, classes, counts_from_one=counts_from_one)
+            scene = Scene(name, images[name], raster.height, raster.width, classes, counts_from_one=counts_from_one)
         if labels:
             scene.labels[kind] = labels[name]
             scene.read_labels()

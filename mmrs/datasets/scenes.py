@@ -1,7 +1,6 @@
 """Datasets of whole scenes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from mmengine.dataset import BaseDataset
@@ -50,7 +49,7 @@ class SceneDataset(BaseDataset):
                 raise InputError(
                     f'metainfo has {len(given[key])} {key}, but {data_root} has {len(about.classes)} classes.'
                 )
-            about = self.catalog.about = replace(about, **{key: list(given[key])})
+            setattr(about, key, list(given[key]))
         described = {
             'classes': tuple(about.classes),
             'palette': about.palette,

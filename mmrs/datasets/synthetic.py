@@ -7,6 +7,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 from affine import Affine, dumpsw
+from numpy.typing import ArrayLike
 from rasterio.io import MemoryFile
 
 from ..common.files import atomic_path
@@ -26,13 +27,13 @@ class _Town:
     def __init__(self, side: int, seed: int) -> None:
         self.side, self.random = side, np.random.default_rng(seed)
         self.labels = np.full((side, side), GRASS, np.uint8)
-        self.image = np.float32((104, 138, 74)) + self._texture(40, 12)[..., None]
+        self.image = np.array((104, 138, 74), np.float32) + self._texture(40, 12)[..., None]
 
     def _texture(self, grain: int, strength: float) -> np.ndarray:
         coarse = self.random.normal(0, strength, (self.side // grain + 2,) * 2).astype(np.float32)
         return cv2.resize(coarse, (self.side, self.side), interpolation=cv2.INTER_CUBIC)
 
-    def _paint(self, shape: np.ndarray, label: int, colour: object, height: int = 0) -> None:
+    def _paint(self, shape: np.ndarray, label: int, colour: ArrayLike, height: int = 0) -> None:
         """Anything with a height casts a shadow to the south-east."""
         if height:
             self.image[np.roll(shape, (height, height), (0, 1))] *= 0.6
@@ -78,7 +79,9 @@ class _Town:
         for top in corners:
             for left in corners:
                 self._plot(top, left)
-        self.image += (self._texture(4, 14) * (self.labels == TREE))[..., None] + self.random.normal(0, 5, self.image.shape)
+        self.image += (self._texture(4, 14) * (self.labels == TREE))[..., None] + self.random.normal(
+            0, 5, self.image.shape
+        )
         turn = cv2.getRotationMatrix2D((self.side / 2, self.side / 2), self.random.uniform(0, 360), 1)
         image = cv2.warpAffine(self.image.clip(0, 255).astype(np.uint8), turn, self.labels.shape)
         return image, cv2.warpAffine(self.labels, turn, self.labels.shape, flags=cv2.INTER_NEAREST)
@@ -121,4 +124,6 @@ def write_synthetic_potsdam(path: Path, side: int = 512) -> None:
     archives = {'2_Ortho_RGB.zip': images, '5_Labels_all.zip': full, '5_Labels_all_noBoundary.zip': eroded}
     content = {f'Potsdam/{name}': _zipped(files) for name, files in archives.items()}
     with atomic_path(path) as scratch:
-        scratch.write_bytes(_zipped({**content, f'Potsdam/{SYNTHETIC_MARK}': b'Drawn by mmrs demo. Not the ISPRS data.\n'}))
+        scratch.write_bytes(
+            _zipped({**content, f'Potsdam/{SYNTHETIC_MARK}': b'Drawn by mmrs demo. Not the ISPRS data.\n'})
+        )

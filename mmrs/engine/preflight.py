@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from mmseg.models import EncoderDecoder
 from torch import nn
 
 from ..common.errors import InputError, listing
@@ -27,7 +28,7 @@ def _check_head(head: Any, maps: tuple[torch.Tensor, ...]) -> None:
     check_widths(head, selected, [head.in_channels] if isinstance(head.in_channels, int) else head.in_channels)
 
 
-def check_model_fits_data(model: nn.Module, card: ModelCard) -> None:
+def check_model_fits_data(model: EncoderDecoder, card: ModelCard) -> None:
     """The classes, the bands, and the widths between the parts, ours and mmseg's alike."""
     heads = [head for head in _heads(model) if hasattr(head, 'in_index')]
     for head in heads:
@@ -39,7 +40,8 @@ def check_model_fits_data(model: nn.Module, card: ModelCard) -> None:
     first = next((module for module in model.modules() if isinstance(module, nn.Conv2d)), None)
     if first and first.in_channels != len(card.bands):
         raise InputError(
-            f'The backbone takes {first.in_channels} bands, but the dataset has {len(card.bands)}: {listing(card.bands)}. '
+            f'The backbone takes {first.in_channels} bands, but the dataset has {len(card.bands)}: '
+            f'{listing(card.bands)}. '
             'Set its in_channels, or write a config for this data with `mmrs config`.'
         )
     if first is None or not hasattr(model, 'backbone'):

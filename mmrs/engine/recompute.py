@@ -65,6 +65,6 @@ def _recomputed(block: nn.Module, *args: Any) -> Any:
 def checkpoint_activations(model: nn.Module) -> None:
     for child in model.children():
         if isinstance(child, _BLOCKS):
-            child.forward = partial(_recomputed, child)
+            child.forward = partial(_recomputed, child)  # type: ignore[method-assign]
         else:
             checkpoint_activations(child)

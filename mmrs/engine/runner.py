@@ -21,7 +21,7 @@ from ..datasets.scenes import SceneDataset
 from ..models.pretrained.download import local_weights
 from .checkpoints.card import ModelCard
 from .checkpoints.format import numbered_checkpoints, write_checkpoint
-from .checkpoints.training_state import bare_model, capture, load_weights, model_config, restore
+from .checkpoints.training_state import bare_model, capture, each_scheduler, load_weights, model_config, restore
 from .config_edits import DATALOADERS, follow_data_root
 from .console import quieten
 from .distributed import check_launcher, init_gloo, on_cpu
@@ -80,11 +80,7 @@ class SceneRunner(Runner):
         dataset = self.train_dataloader.dataset
         if isinstance(dataset, SceneDataset):
             check_model_fits_data(bare_model(self), ModelCard.from_config(model_config(self), dataset.metainfo))
-        ends = [
-            getattr(scheduler, 'end', self.max_iters)
-            for scheduler in self.param_schedulers or ()
-            if not getattr(scheduler, 'by_epoch', True)
-        ]
+        ends = [scheduler.end for scheduler in each_scheduler(self.param_schedulers) if not scheduler.by_epoch]
         if ends and max(ends) < self.max_iters:
             self.logger.warning(
                 f'The schedule ends at iteration {max(ends)} of {self.max_iters}. --max-iters stretches both.'
@@ -180,7 +176,8 @@ class SceneRunner(Runner):
         meta = {'epoch': self.epoch + by_epoch, 'iter': self.iter + (not by_epoch), **(meta or {})}
         if not all(torch.isfinite(parameter).all() for parameter in self.model.parameters()):
             raise InputError(
-                f'The weights are not finite at iteration {meta["iter"]}, so they were not saved. Lower the learning rate.'
+                f'The weights are not finite at iteration {meta["iter"]}, so they were not saved. '
+                'Lower the learning rate.'
             )
         content = capture(self, meta, save_optimizer, save_param_scheduler)
         self.call_hook('before_save_checkpoint', checkpoint=content)

@@ -78,7 +78,7 @@ class ResumableTrainLoop(IterBasedTrainLoop):
             {key: values[part :: self.accumulate] for key, values in batch.items()} for part in range(self.accumulate)
         ]
         outputs = [self.runner.model.train_step(part, optim_wrapper=self.runner.optim_wrapper) for part in parts]
-        return {key: sum(output[key].detach() for output in outputs) / len(outputs) for key in outputs[0]}
+        return {key: torch.stack([output[key].detach() for output in outputs]).mean(0) for key in outputs[0]}
 
     def _agree_on_stopping(self, loss: float, batch: Batch) -> int:
         """Raise on every rank if one has a non-finite loss. Returns the signal that any rank has had."""

@@ -62,7 +62,8 @@ def find_predictions(folder: Path, scenes: Sequence[Scene]) -> dict[str, Path]:
     if not found:
         raise InputError(
             f'{folder} holds no prediction for any scene. Expected names such as {scenes[0].id}.png or .tif; found '
-            f'{listing(path.name for path in files) or "no images"}. Rename them, or choose the --split that they are for.'
+            f'{listing(path.name for path in files) or "no images"}. Rename them, '
+            'or choose the --split that they are for.'
         )
     return found
 
@@ -85,9 +86,11 @@ def read_prediction(path: Path, scene: Scene, palette: Palette, first_class: int
             if unknown.any():
                 key = keys[unknown][0].item()
                 raise InputError(
-                    f"{path} has the colour {unpack(key)}, which is not in the dataset's palette. Save class numbers instead."
+                    f"{path} has the colour {unpack(key)}, which is not in the dataset's palette. "
+                    'Save class numbers instead.'
                     if by_colour
                     else f'{path} has the value {key}, but the classes are {first_class} to '
-                    f"{first_class + len(palette) - 1}. If they count from 1, as in mmseg's output, pass --first-class 1."
+                    f"{first_class + len(palette) - 1}. If they count from 1, as in mmseg's output, "
+                    'pass --first-class 1.'
                 )
     return prediction

@@ -55,6 +55,10 @@ def scene_panels(
     }
 
 
+def _png(picture: np.ndarray) -> bytes:
+    return cv2.imencode('.png', picture[..., ::-1])[1].tobytes()
+
+
 def _image(png: bytes, alternative: str) -> str:
     return f'<img alt="{alternative}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
@@ -95,13 +99,14 @@ def _worst_scenes(metrics: dict[str, Any], catalog: Catalog, results: Sequence[S
     parts.append('<p class="quiet">By mIoU. Errors are red; pixels that are not scored are black.</p>')
     for result in sorted(scored, key=lambda result: metrics['scenes'][result.id]['mIoU'])[:_WORST_SCENES]:
         values, kind = metrics['scenes'][result.id], metrics['protocols'][metrics['protocol']]['labels']
-        prediction = cv2.imdecode(result.thumbnail, cv2.IMREAD_UNCHANGED)
+        prediction = np.asarray(cv2.imdecode(np.frombuffer(result.thumbnail, np.uint8), cv2.IMREAD_UNCHANGED))
         figures = (
-            f'<figure>{_image(cv2.imencode(".png", picture[..., ::-1])[1].tobytes(), title)}<figcaption>{title}</figcaption></figure>'
+            f'<figure>{_image(_png(picture), title)}<figcaption>{title}</figcaption></figure>'
             for title, picture in scene_panels(scenes[result.id], prediction, palette, THUMBNAIL, kind).items()
         )
         parts.append(
-            f'<h3>{escape(result.id)} <span class="quiet">mIoU {figure(values["mIoU"])}, OA {figure(values["OA"])}</span></h3>'
+            f'<h3>{escape(result.id)} <span class="quiet">mIoU {figure(values["mIoU"])}, '
+            f'OA {figure(values["OA"])}</span></h3>'
         )
         parts.append(f'<div class="scene">{"".join(figures)}</div>')
     return parts
@@ -123,7 +128,8 @@ def render_report(metrics: dict[str, Any], catalog: Catalog, results: Sequence[S
         '<h2>Protocols</h2>' + _table(protocol_rows(metrics)),
         '<h2>Classes</h2>' + _table(class_rows(headline)),
         *(
-            f'<details><summary><code>{name}</code>: {table["description"]}</summary>{_table(class_rows(table))}</details>'
+            f'<details><summary><code>{name}</code>: '
+            f'{table["description"]}</summary>{_table(class_rows(table))}</details>'
             for name, table in metrics['protocols'].items()
             if table is not headline
         ),

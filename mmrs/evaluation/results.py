@@ -23,13 +23,13 @@ MEANS = (*HEADLINE, 'mAcc', 'FWIoU')
 class SceneResult:
     id: str
     matrices: dict[str, np.ndarray]  # by kind of labels
-    thumbnail: np.ndarray | None = None  # of the prediction, as PNG bytes
+    thumbnail: bytes = b''  # of the prediction, as a PNG
 
 
 def score_scene(scene: Scene, prediction: np.ndarray) -> SceneResult:
     matrices = {kind: confusion_matrix(scene.scoring_labels(kind), prediction, scene.classes) for kind in scene.labels}
     small = shrink_labels(prediction, thumbnail_size(scene.height, scene.width, THUMBNAIL))
-    return SceneResult(scene.id, matrices, cv2.imencode('.png', small)[1])
+    return SceneResult(scene.id, matrices, cv2.imencode('.png', small)[1].tobytes())
 
 
 def summarise(catalog: Catalog, results: Sequence[SceneResult]) -> dict[str, Any]:

@@ -87,7 +87,7 @@ def save_panels(panels: Mapping[str, np.ndarray], classes: Sequence[str], palett
     for axes, (title, picture) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
         axes.imshow(picture, interpolation='antialiased')
         axes.set(title=literal(title), xticks=[], yticks=[])
-    patches = [Patch(facecolor=np.divide(colour, 255), edgecolor='0.4') for colour in palette]
+    patches = [Patch(facecolor=f'#{bytes(colour).hex()}', edgecolor='0.4') for colour in palette]
     figure.legend(
         patches, [literal(name) for name in classes], loc='outside lower center', ncols=columns, frameon=False
     )

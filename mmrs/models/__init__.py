@@ -1,6 +1,7 @@
 """The five networks as backbones, necks and decode heads in mmseg's registries."""
 
 from .backbones import CSWinTransformer, SSDTBackbone, STUNetEncoder, SUDEncoder, SwinEncoder
+from .data_preprocessor import ScenePreProcessor
 from .decode_heads import DAPHead, ESegHead, MFFDHead, SCSMHead, STUNetHead
 from .losses import MaskedCrossEntropyLoss, SoftmaxDiceLoss
 from .necks import EGUNeck, SSDTNeck, SwinUNetNeck
@@ -21,6 +22,7 @@ __all__ = [
     'STUNetEncoder',
     'STUNetHead',
     'SUDEncoder',
+    'ScenePreProcessor',
     'SceneTTAModel',
     'SoftmaxDiceLoss',
     'SwinEncoder',

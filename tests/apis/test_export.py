@@ -22,12 +22,21 @@ def test_onnx_runtime_gives_torchs_labels_on_real_imagery(real_data, tmp_path, n
     with torch.no_grad():  # running statistics that fit the imagery, so that the labels vary
         for module in model.modules():
             module.momentum = 1.0
-        images = (torch.tensor(np.stack((pixels[:, :96, :96], pixels[:, -96:, -96:]))).float() - 115) / 58
-        model.decode_head.conv_seg.bias -= model(images).mean((0, 2, 3))
+        images = (
+            torch.tensor(
+                np.stack([pixels[:, y : y + 96, x : x + 96] for y in (0, 104) for x in (0, 68, 136, 204)])
+            ).float()
+            - 115
+        ) / 58
+        model(images)
+        model.decode_head.conv_seg.bias -= model.eval()(images).mean((0, 2, 3))
     meta = {'model': plain(load_config(f'{network}_nano_dubai-256').model), 'dataset_meta': {'classes': list('abcde')}}
     torch.save({'meta': meta, 'state_dict': model.state_dict()}, tmp_path / 'model.pth')
 
-    exported, source = export_model(tmp_path / 'model.pth', tmp_path / 'model.onnx', window=96), write_raster(tmp_path / 'scene.tif', pixels)
+    exported, source = (
+        export_model(tmp_path / 'model.pth', tmp_path / 'model.onnx', window=96),
+        write_raster(tmp_path / 'scene.tif', pixels),
+    )
     expected = read_raster(predict_scene(tmp_path / 'model.pth', source, tmp_path / 'torch.tif', window=96))
     actual = read_raster(predict_scene(exported, source, tmp_path / 'onnx.tif', batch_size=5))
     assert np.bincount(expected.ravel()).max() < 0.95 * expected.size

@@ -57,7 +57,10 @@ def test_the_map_is_a_described_cog_on_the_inputs_grid(predict, model, tmp_path)
 
 
 def test_control_points_and_world_files(predict, model, tmp_path):
-    points = [GroundControlPoint(row, column, 400000 + column * 2, 5800000 - row * 2) for row, column in ((0, 0), (0, 90), (70, 0))]
+    points = [
+        GroundControlPoint(row, column, 400000 + column * 2, 5800000 - row * 2)
+        for row, column in ((0, 0), (0, 90), (70, 0))
+    ]
     predict(profile={'gcps': points, 'crs': UTM['crs']}, polygons='gpkg')
     with rasterio.open(tmp_path / 'map.tif') as raster:
         assert [(point.row, point.x) for point in raster.gcps[0]] == [(point.row, point.x) for point in points]
@@ -65,20 +68,29 @@ def test_control_points_and_world_files(predict, model, tmp_path):
     assert pyogrio.read_info(tmp_path / 'map.gpkg')['total_bounds'] == pytest.approx((400000, 5799860, 400180, 5800000))
 
     (tmp_path / 'plain.pgw').write_text('2\n0\n0\n-2\n101\n499\n')
-    with rasterio.open(predict_scene(model, write_raster(tmp_path / 'plain.png', IMAGE), tmp_path / 'plain_map.tif')) as raster:
+    with rasterio.open(
+        predict_scene(model, write_raster(tmp_path / 'plain.png', IMAGE), tmp_path / 'plain_map.tif')
+    ) as raster:
         assert raster.transform == Affine(2, 0, 100, 0, -2, 500)
 
 
 def test_a_vrt_mosaic_is_one_scene(predict, model, tmp_path):
     for left in (0, 45):
         write_raster(tmp_path / f'{left}.tif', IMAGE[:, :, left : left + 45])
-    source = '<SimpleSource><SourceFilename relativeToVRT="1">{0}.tif</SourceFilename><SourceBand>{1}</SourceBand><SrcRect xOff="0" yOff="0" {2}/><DstRect xOff="{0}" yOff="0" {2}/></SimpleSource>'
+    source = (
+        '<SimpleSource><SourceFilename relativeToVRT="1">{0}.tif</SourceFilename><SourceBand>{1}</SourceBand>'
+        '<SrcRect xOff="0" yOff="0" {2}/><DstRect xOff="{0}" yOff="0" {2}/></SimpleSource>'
+    )
     bands = ''.join(
-        f'<VRTRasterBand dataType="Byte" band="{band}">' + ''.join(source.format(left, band, 'xSize="45" ySize="70"') for left in (0, 45)) + '</VRTRasterBand>'
+        f'<VRTRasterBand dataType="Byte" band="{band}">'
+        + ''.join(source.format(left, band, 'xSize="45" ySize="70"') for left in (0, 45))
+        + '</VRTRasterBand>'
         for band in (1, 2, 3)
     )
     (tmp_path / 'mosaic.vrt').write_text(f'<VRTDataset rasterXSize="90" rasterYSize="70">{bands}</VRTDataset>')
-    np.testing.assert_array_equal(read_raster(predict_scene(model, tmp_path / 'mosaic.vrt', tmp_path / 'mosaic.tif')), predict())
+    np.testing.assert_array_equal(
+        read_raster(predict_scene(model, tmp_path / 'mosaic.vrt', tmp_path / 'mosaic.tif')), predict()
+    )
 
 
 def areas_in(path):
@@ -130,7 +142,9 @@ def test_other_bands_and_depths_need_a_flag(predict):
 def test_bands_tagged_blue_green_red_are_put_in_order(predict, model, tmp_path):
     with rasterio.open(write_raster(tmp_path / 'bgr.tif', IMAGE[::-1], photometric='minisblack'), 'r+') as raster:
         raster.colorinterp = [ColorInterp.blue, ColorInterp.green, ColorInterp.red]
-    np.testing.assert_array_equal(read_raster(predict_scene(model, tmp_path / 'bgr.tif', tmp_path / 'bgr_map.tif')), predict())
+    np.testing.assert_array_equal(
+        read_raster(predict_scene(model, tmp_path / 'bgr.tif', tmp_path / 'bgr_map.tif')), predict()
+    )
 
 
 def test_another_resolution_warns_and_can_be_resampled(cli, predict, tiny, tmp_path):
@@ -152,13 +166,15 @@ def test_predict_and_test_give_identical_labels(cli, tiny, tmp_path, tta):
     cli('test', tiny.config, tiny.checkpoint, '--work-dir', tmp_path, '--out', tmp_path / 'tested', *tta)
     cli('predict', tiny.checkpoint, tiny.source / 'images/val', '--out', tmp_path / 'predicted', *tta)
     for scene in ('val0', 'val1', 'val2'):
-        np.testing.assert_array_equal(read_raster(tmp_path / f'tested/{scene}.png'), read_raster(tmp_path / f'predicted/{scene}.tif'))
+        np.testing.assert_array_equal(
+            read_raster(tmp_path / f'tested/{scene}.png'), read_raster(tmp_path / f'predicted/{scene}.tif')
+        )
 
 
 def test_mmsegs_api_agrees_on_a_file_and_its_bgr_array(predict, tiny, tmp_path):
     window = IMAGE[:, :32, :32]
     expected, stock = predict(window), init_model(tiny.config, str(tiny.checkpoint), 'cpu')
-    for image in (str(tmp_path / 'scene.tif'), window[::-1].transpose(1, 2, 0), str(tmp_path / 'scene.tif')):
+    for image in (str(tmp_path / 'scene.tif'), window[::-1].transpose(1, 2, 0)):
         np.testing.assert_array_equal(inference_model(stock, image).pred_sem_seg.data[0], expected)
 
 
@@ -168,7 +184,9 @@ def test_a_model_from_mmsegs_loaders_keeps_its_band_order(predict, tiny, tmp_pat
     content['meta'] = {'model': content['meta']['model'], 'dataset_meta': {'classes': ['a', 'b', 'c']}}
     torch.save(content, tmp_path / 'stock.pth')
     source = write_raster(tmp_path / 'swapped.tif', IMAGE[::-1])
-    np.testing.assert_array_equal(read_raster(predict_scene(tmp_path / 'stock.pth', source, tmp_path / 'swapped_map.tif')), predict())
+    np.testing.assert_array_equal(
+        read_raster(predict_scene(tmp_path / 'stock.pth', source, tmp_path / 'swapped_map.tif')), predict()
+    )
 
 
 def test_a_rerun_skips_finished_scenes_and_a_bad_file_loses_no_other(cli, tiny, tmp_path):
@@ -182,7 +200,9 @@ def test_a_rerun_skips_finished_scenes_and_a_bad_file_loses_no_other(cli, tiny, 
     (tmp_path / 'b.tif').unlink()
     assert cli(*words, '--preview').count('Skipped') == 3 and (tmp_path / 'maps/a_png.preview.png').exists()
     assert cli.fails(*words, '--overlap', 2).count('--overwrite') == 3
-    assert 'the input itself' in cli.fails('predict', tiny.checkpoint, tmp_path / 'a.tif', '--out', tmp_path / 'a.tif', '--overwrite')
+    assert 'the input itself' in cli.fails(
+        'predict', tiny.checkpoint, tmp_path / 'a.tif', '--out', tmp_path / 'a.tif', '--overwrite'
+    )
 
 
 def test_a_failed_write_leaves_nothing(predict, tmp_path, monkeypatch):

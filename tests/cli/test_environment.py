@@ -10,7 +10,12 @@ from ..helpers import run_python
 def test_help_imports_nothing_heavy():
     done = run_python('-X', 'importtime', '-m', 'mmrs', '--help')
     assert 'predict' in done.stdout
-    assert not {line.rpartition('|')[2].strip() for line in done.stderr.splitlines()} & {'torch', 'numpy', 'rasterio', 'mmengine'}
+    assert not {line.rpartition('|')[2].strip() for line in done.stderr.splitlines()} & {
+        'torch',
+        'numpy',
+        'rasterio',
+        'mmengine',
+    }
 
 
 def test_info(cli):
@@ -39,4 +44,7 @@ def test_a_missing_system_library(cli, monkeypatch):
 
 def test_the_demo(cli, tmp_path):
     assert 'The data is synthetic' in cli('demo', '--out', tmp_path, '--iterations', 2)
-    assert all((tmp_path / name).is_file() for name in ('pictures/2_13.preview.png', 'map.tif', 'map.preview.png', 'report.html'))
+    assert all(
+        (tmp_path / name).is_file()
+        for name in ('pictures/2_13.preview.png', 'map.tif', 'map.preview.png', 'report.html')
+    )

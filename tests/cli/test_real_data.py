@@ -24,8 +24,20 @@ def train_and_test(cli, config, work, *flags, options=()):
     [
         ('dubai {}/dubai', 3, 5, 'test has 0 of its 18 scenes'),
         ('isaid {}/isaid', 3, 16, 'No image for P0002'),
-        ('folder --images {0}/spacenet-roads/road_mask_input.tif --labels {0}/spacenet-roads/sample_road_raster_mask.tif', 1, 2, 'two classes'),
-        ('folder --images {0}/potsdam-rgbir/train_RGBIR {0}/potsdam-rgbir/val_RGBIR --labels {0}/potsdam-rgbir/train_lbl {0}/potsdam-rgbir/val_lbl', 4, None, 'found from the masks'),
+        (
+            'folder --images {0}/spacenet-roads/road_mask_input.tif --labels '
+            '{0}/spacenet-roads/sample_road_raster_mask.tif',
+            1,
+            2,
+            'two classes',
+        ),
+        (
+            'folder --images {0}/potsdam-rgbir/train_RGBIR {0}/potsdam-rgbir/val_RGBIR --labels '
+            '{0}/potsdam-rgbir/train_lbl {0}/potsdam-rgbir/val_lbl',
+            4,
+            None,
+            'found from the masks',
+        ),
     ],
     ids=['dubai', 'isaid', 'uint16', 'four bands'],
 )
@@ -42,7 +54,16 @@ def test_prepared(cli, real_data, tmp_path, words, bands, classes, remark):
 @pytest.mark.parametrize('name', ['potsdam', 'vaihingen', 'loveda'])
 def test_mmsegs_patches(cli, real_data, tmp_path, name):
     root = real_data / f'{name}-patches'
-    metrics = train_and_test(cli, f'scsm_r50_{name}-512', tmp_path, '--data-root', root, '--crop-size', 256, options=['model.backbone.depth=18'])
+    metrics = train_and_test(
+        cli,
+        f'scsm_r50_{name}-512',
+        tmp_path,
+        '--data-root',
+        root,
+        '--crop-size',
+        256,
+        options=['model.backbone.depth=18'],
+    )
     counts = sum(np.bincount(read_raster(path).ravel(), minlength=8) for path in (root / 'ann_dir').iterdir())
     scored = [row['pixels'] for row in metrics['protocols'][metrics['protocol']]['classes'].values()]
     assert scored == counts[1 : len(scored) + 1].tolist() and metrics['partial']

@@ -17,14 +17,26 @@ from .conftest import metrics_in
 
 
 def test_a_training_learns_and_leaves_its_plot(cli, tiny, tmp_path):
-    cli('test', tiny.config, tiny.checkpoint, '--work-dir', tmp_path, '--out', tmp_path / 'predictions', '--show-dir', tmp_path / 'pictures')
+    cli(
+        'test',
+        tiny.config,
+        tiny.checkpoint,
+        '--work-dir',
+        tmp_path,
+        '--out',
+        tmp_path / 'predictions',
+        '--show-dir',
+        tmp_path / 'pictures',
+    )
     cli('evaluate', tmp_path / 'predictions', tiny.data, '--out', tmp_path / 'again')
     metrics, curves = metrics_in(tmp_path), json.loads((tiny.work / 'curves.json').read_text())
     assert metrics['mIoU'] > 70 and not metrics['partial']
     assert metrics['protocols'] == metrics_in(tmp_path / 'again')['protocols']
     assert curves['mIoU'][-1] == [40, metrics['mIoU']] and len(curves['loss']) == 40
     assert read_raster(tiny.work / 'curves.png').std() > 0 and len(list((tmp_path / 'pictures').iterdir())) == 3
-    assert '--overwrite' in cli.fails('test', tiny.config, tiny.checkpoint, '--work-dir', tmp_path, '--out', tmp_path / 'predictions')
+    assert '--overwrite' in cli.fails(
+        'test', tiny.config, tiny.checkpoint, '--work-dir', tmp_path, '--out', tmp_path / 'predictions'
+    )
 
 
 def test_mmsegs_own_tools_run_our_configs(cli, tiny, tmp_path):
@@ -35,7 +47,9 @@ def test_mmsegs_own_tools_run_our_configs(cli, tiny, tmp_path):
     assert trained.returncode == 0, trained.stderr
     assert_same_weights(weights_of(tmp_path / 'stock/iter_40.pth'), weights_of(tiny.checkpoint))
 
-    tested = run_python(tools / 'test.py', config, tmp_path / 'stock/iter_40.pth', '--tta', '--out', tmp_path / 'predictions', *common)
+    tested = run_python(
+        tools / 'test.py', config, tmp_path / 'stock/iter_40.pth', '--tta', '--out', tmp_path / 'predictions', *common
+    )
     assert tested.returncode == 0, tested.stderr
     cli('test', config, tiny.checkpoint, '--tta', '--work-dir', tmp_path / 'ours', '--data-root', tiny.data)
     assert metrics_in(tmp_path / 'stock')['protocols'] == metrics_in(tmp_path / 'ours')['protocols']
@@ -50,7 +64,9 @@ def test_our_tools_print_no_noise_and_no_traceback(tiny, tmp_path):
     assert (trained.returncode, trained.stderr) == (0, '')
     assert len(lines) < 10 and all(' - INFO - ' in line for line in lines), trained.stdout
 
-    failed = run_python(ROOT / 'tools/test.py', 'ssdt_swin-t-r101_potsdam-256', 'any.pth', '--data-root', tmp_path / 'none')
+    failed = run_python(
+        ROOT / 'tools/test.py', 'ssdt_swin-t-r101_potsdam-256', 'any.pth', '--data-root', tmp_path / 'none'
+    )
     assert failed.returncode == 1 and 'Traceback' not in failed.stderr
     assert 'isprs.org' in failed.stderr and 'mmrs prepare potsdam Potsdam.zip --bands IRRG --out' in failed.stderr
 
@@ -74,10 +90,26 @@ def test_amp_is_bf16_on_a_cpu(cli, tiny, tmp_path, monkeypatch):
 
 
 def test_accumulating_takes_the_step_of_the_whole_batch(cli, tiny, tmp_path):
-    plain = ('model.backbone.norm_eval=True', 'model.decode_head.norm_cfg=None', 'model.decode_head.masks=None', 'optim_wrapper.optimizer.eps=1e-2')
+    plain = (
+        'model.backbone.norm_eval=True',
+        'model.decode_head.norm_cfg=None',
+        'model.decode_head.masks=None',
+        'optim_wrapper.optimizer.eps=1e-2',
+    )
     plain += ('model.decode_head.loss_decode.1.loss_weight=0', 'train_dataloader.dataset.pipeline.0.scale_range=None')
     for parts in (1, 2):
-        cli('train', tiny.config, '--work-dir', tmp_path / str(parts), '--max-iters', 3, '--accumulate', parts, '--cfg-options', *plain)
+        cli(
+            'train',
+            tiny.config,
+            '--work-dir',
+            tmp_path / str(parts),
+            '--max-iters',
+            3,
+            '--accumulate',
+            parts,
+            '--cfg-options',
+            *plain,
+        )
     torch.testing.assert_close(*(weights_of(tmp_path / parts / 'iter_3.pth') for parts in '12'), atol=1e-5, rtol=1e-4)
     assert 'must divide' in cli.fails('train', tiny.config, '--work-dir', tmp_path, '--accumulate', 3)
 
@@ -91,11 +123,27 @@ def test_mmsegs_metric_agrees_in_our_loop(cli, tiny, tmp_path):
 
 
 def test_lovedas_test_split_gives_a_flat_zip_from_zero(cli, tmp_path):
-    cli('prepare', 'loveda', downloads.lay_out(downloads.loveda(), 'inner zips', tmp_path / 'source'), '--out', tmp_path / 'data')
+    cli(
+        'prepare',
+        'loveda',
+        downloads.lay_out(downloads.loveda(), 'inner zips', tmp_path / 'source'),
+        '--out',
+        tmp_path / 'data',
+    )
     cli('config', 'scsm_nano', tmp_path / 'data', '--out', tmp_path / 'config.py')
     common = ('--work-dir', tmp_path / 'work', '--crop-size', 32)
     cli('train', tmp_path / 'config.py', *common, '--max-iters', 1)
-    cli('test', tmp_path / 'config.py', tmp_path / 'work/iter_1.pth', *common, '--split', 'test', '--tta', '--out', tmp_path / 'out')
+    cli(
+        'test',
+        tmp_path / 'config.py',
+        tmp_path / 'work/iter_1.pth',
+        *common,
+        '--split',
+        'test',
+        '--tta',
+        '--out',
+        tmp_path / 'out',
+    )
     with zipfile.ZipFile(tmp_path / 'out/loveda_submission.zip') as archive:
         assert archive.namelist() == ['4191.png', '5167.png']
         labels = read_raster(archive.extract('4191.png', tmp_path))

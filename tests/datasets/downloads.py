@@ -125,8 +125,16 @@ def isaid():
         return {'images': {f'{scene}.png': encoded(image_of(scene)[:3], 'PNG') for scene in scenes}}
 
     def masks(kind, *scenes):
-        contents = {scene: coloured(labels_of(scene, 16), ISAID) if kind == 'color' else image_of('id')[:3] for scene in scenes}
-        return {'images.zip': {'images': {f'{scene}_instance_{kind}_RGB.png': encoded(pixels, 'PNG') for scene, pixels in contents.items()}}}
+        contents = {
+            scene: coloured(labels_of(scene, 16), ISAID) if kind == 'color' else image_of('id')[:3] for scene in scenes
+        }
+        return {
+            'images.zip': {
+                'images': {
+                    f'{scene}_instance_{kind}_RGB.png': encoded(pixels, 'PNG') for scene, pixels in contents.items()
+                }
+            }
+        }
 
     return {
         'train': {

@@ -47,11 +47,17 @@ def test_every_download_in_every_form(cli, tmp_path, name, form):
     for split, scene in ((split, scene) for split, scenes in splits.items() for scene in scenes):
         np.testing.assert_array_equal(read_raster(out / f'img_dir/{split}/{scene}.tif'), image_of(scene)[:3])
         if split != 'test':
-            np.testing.assert_array_equal(read_raster(out / f'ann_dir/{split}/{scene}.tif'), labels_of(scene, classes, name == 'loveda'))
+            np.testing.assert_array_equal(
+                read_raster(out / f'ann_dir/{split}/{scene}.tif'), labels_of(scene, classes, name == 'loveda')
+            )
         if classes == 6:
-            np.testing.assert_array_equal(read_raster(out / f'ann_eroded_dir/{split}/{scene}.tif'), labels_of(scene, eroded=True))
+            np.testing.assert_array_equal(
+                read_raster(out / f'ann_eroded_dir/{split}/{scene}.tif'), labels_of(scene, eroded=True)
+            )
     training = np.stack([image_of(scene)[:3] for scene in splits['train']])
-    np.testing.assert_allclose([manifest['band_mean'], manifest['band_std']], [training.mean((0, 2, 3)), training.std((0, 2, 3))])
+    np.testing.assert_allclose(
+        [manifest['band_mean'], manifest['band_std']], [training.mean((0, 2, 3)), training.std((0, 2, 3))]
+    )
     assert not list(out.rglob('.*'))
 
 
@@ -70,20 +76,30 @@ def test_potsdams_bands_are_kept_apart(prepare, tmp_path, bands, order):
         np.testing.assert_array_equal(raster.read(), image_of('2_13')[order])
         assert raster.dataset_mask().all() and raster.transform.c == pytest.approx(366976.5)
     np.testing.assert_array_equal(read_raster(tmp_path / 'out/ann_dir/val/2_13.tif'), labels_of('2_13'))
-    dataset = PotsdamSceneDataset(tmp_path / 'out', 'val', bands=('IR', 'R', 'G'), pipeline=[{'type': 'mmseg.LoadScene'}])
+    dataset = PotsdamSceneDataset(
+        tmp_path / 'out', 'val', bands=('IR', 'R', 'G'), pipeline=[{'type': 'mmseg.LoadScene'}]
+    )
     np.testing.assert_array_equal(dataset[0]['img'].transpose(2, 0, 1), image_of('2_13')[[3, 0, 1]])
 
 
 def test_named_splits_scene_lists_and_domains(cli, tmp_path):
     for name in ('vaihingen', 'loveda'):
-        cli('prepare', name, lay_out(getattr(downloads, name)(), 'inner zips', tmp_path / f'{name}_zips'), '--out', tmp_path / name)
+        cli(
+            'prepare',
+            name,
+            lay_out(getattr(downloads, name)(), 'inner zips', tmp_path / f'{name}_zips'),
+            '--out',
+            tmp_path / name,
+        )
 
     def ids(dataset):
         return [scene.id for scene in dataset.catalog.scenes]
 
     assert ids(VaihingenSceneDataset(tmp_path / 'vaihingen', 'stunet_train')) == ['area1']
     assert ids(VaihingenSceneDataset(tmp_path / 'vaihingen', scenes=['area2', 'area11'])) == ['area11', 'area2']
-    assert VaihingenSceneDataset(tmp_path / 'vaihingen', 'stunet_val').catalog.partial == '1 of the 5 scenes of stunet_val'
+    assert (
+        VaihingenSceneDataset(tmp_path / 'vaihingen', 'stunet_val').catalog.partial == '1 of the 5 scenes of stunet_val'
+    )
     assert ids(LoveDASceneDataset(tmp_path / 'loveda', 'val', domain='Urban')) == ['3514']
     with pytest.raises(InputError, match="holds the dataset 'loveda'"):
         PotsdamSceneDataset(tmp_path / 'loveda')

@@ -45,7 +45,13 @@ def folder(cli, tmp_path):
 
 
 def test_any_names_and_formats_split_by_whole_scene(folder):
-    names = {'North Field.TIF': 'north field.PNG', '北京.png': '北京_mask.tif', 'cafe\u0301.jpg': 'caf\u00e9.png', 'a/1.tif': 'a/1.png', 'b/1.tif': 'b/1.png'}
+    names = {
+        'North Field.TIF': 'north field.PNG',
+        '北京.png': '北京_mask.tif',
+        'cafe\u0301.jpg': 'caf\u00e9.png',
+        'a/1.tif': 'a/1.png',
+        'b/1.tif': 'b/1.png',
+    }
     for seed, (image, mask) in enumerate(names.items()):
         folder.add(image, mask=blocky_labels(24, 32, seed=seed), mask_name=mask)
     folder.prepare()
@@ -54,7 +60,10 @@ def test_any_names_and_formats_split_by_whole_scene(folder):
         np.testing.assert_array_equal(folder.read(scene), blocky_labels(24, 32, seed=seed))
 
 
-@pytest.mark.parametrize(('dtype', 'bands', 'nodata'), [('uint8', 1, 0), ('uint16', 4, 65535), ('float32', 7, -3.4e38), ('float32', 2, np.nan)])
+@pytest.mark.parametrize(
+    ('dtype', 'bands', 'nodata'),
+    [('uint8', 1, 0), ('uint16', 4, 65535), ('float32', 7, -3.4e38), ('float32', 2, np.nan)],
+)
 def test_full_depth_is_kept_and_nodata_is_ignored(folder, dtype, bands, nodata):
     image = np.random.default_rng(0).uniform(1, 250 if dtype == 'uint8' else 9000, (bands, 24, 32)).astype(dtype)
     image[:, :5] = nodata
@@ -81,7 +90,11 @@ def test_a_fourth_band_tagged_alpha(folder, is_transparency):
 @pytest.mark.parametrize('classes', [CLASSES, None])
 def test_masks_of_every_kind(folder, kind, classes):
     for number, order in enumerate(([0, 1, 2], [2, 0, 1])):
-        masks = {'values': LABELS * 10 + 10, 'colours': COLOURS[LABELS].transpose(2, 0, 1), 'palettes': np.uint8(order)[LABELS]}
+        masks = {
+            'values': LABELS * 10 + 10,
+            'colours': COLOURS[LABELS].transpose(2, 0, 1),
+            'palettes': np.uint8(order)[LABELS],
+        }
         colormap = {index: tuple(colour) for index, colour in zip(order, COLOURS.tolist(), strict=True)}
         folder.add(f'{number}.tif', mask=masks[kind], colormap=colormap if kind == 'palettes' else None)
     folder.prepare(classes=classes)
@@ -116,7 +129,9 @@ def test_all_faults_are_reported_together_before_any_writing(folder):
     folder.add('pink.tif', mask=np.full_like(colours, 250))
     folder.add('deep.tif', IMAGE.astype(np.uint16), colours)
     folder.add('moved.tif', mask=None, **UTM)
-    write_raster(folder.root / 'masks/moved.tif', colours, crs=UTM['crs'], transform=UTM['transform'] * Affine.translation(3, 0))
+    write_raster(
+        folder.root / 'masks/moved.tif', colours, crs=UTM['crs'], transform=UTM['transform'] * Affine.translation(3, 0)
+    )
     folder.add('broken.tif', mask=colours)
     (folder.root / 'images/broken.tif').write_bytes(b'II*\0junk')
     printed = folder.prepare(classes=CLASSES, fails=True)
@@ -146,7 +161,9 @@ def write_vectors(path, crs, names):
     pyogrio.raw.write(path, np.array(shapes, object), [np.array(names)], ['Class'], geometry_type='Polygon', crs=crs)
 
 
-@pytest.mark.parametrize(('name', 'crs'), [('l.geojson', 'EPSG:4326'), ('l.gpkg', 'EPSG:3857'), ('l.shp', 'EPSG:25832')])
+@pytest.mark.parametrize(
+    ('name', 'crs'), [('l.geojson', 'EPSG:4326'), ('l.gpkg', 'EPSG:3857'), ('l.shp', 'EPSG:25832')]
+)
 def test_polygons_in_any_crs(folder, name, crs):
     folder.add('scene.tif', mask=None, **UTM)
     write_vectors(folder.root / name, crs, ['Water', 'roof'])

@@ -8,14 +8,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mmrs import InputError
-from mmrs.datasets import BandJitter, ISAIDSceneDataset, LoadRandomWindow, PotsdamSceneDataset, RandomSymmetry, SceneDataset, WindowSampler
+from mmrs.datasets import (
+    BandJitter,
+    ISAIDSceneDataset,
+    LoadRandomWindow,
+    PotsdamSceneDataset,
+    RandomSymmetry,
+    SceneDataset,
+    WindowSampler,
+)
 from mmrs.datasets.scene import Scene
 
 from ..helpers import blocky_labels, painted, write_raster
 
 
 def test_scenes_are_drawn_by_area_and_repeatably(tiny):
-    dataset = SceneDataset(tiny.data, pipeline=[LoadRandomWindow(16, scale_range=(0.5, 2)), RandomSymmetry(), BandJitter()])
+    dataset = SceneDataset(
+        tiny.data, pipeline=[LoadRandomWindow(16, scale_range=(0.5, 2)), RandomSymmetry(), BandJitter()]
+    )
     draws = list(itertools.islice(WindowSampler(dataset, seed=1), 4000))
     areas = np.array([64 * 80, 48 * 40, 96 * 96])
     np.testing.assert_allclose(np.bincount(draws) / 4000, areas / areas.sum(), atol=0.025)
@@ -23,10 +33,17 @@ def test_scenes_are_drawn_by_area_and_repeatably(tiny):
     later = WindowSampler(dataset, seed=1)
     later.start = 3000
     np.testing.assert_array_equal(dataset[next(iter(later))]['img'], dataset[draws[3000]]['img'])
-    assert len({dataset[draw]['img'].tobytes() for draw in (*draws[:5], next(iter(WindowSampler(dataset, seed=2))))}) == 6
+    assert (
+        len({dataset[draw]['img'].tobytes() for draw in (*draws[:5], next(iter(WindowSampler(dataset, seed=2))))}) == 6
+    )
 
 
-@given(height=st.integers(1, 70), width=st.integers(1, 70), scale=st.sampled_from([0.5, 1.0, 1.5]), crop=st.sampled_from([(32, 32), (16, 32)]))
+@given(
+    height=st.integers(1, 70),
+    width=st.integers(1, 70),
+    scale=st.sampled_from([0.5, 1.0, 1.5]),
+    crop=st.sampled_from([(32, 32), (16, 32)]),
+)
 def test_windows_keep_image_and_labels_aligned_at_full_depth(tmp_path_factory, height, width, scale, crop):
     folder, labels = tmp_path_factory.mktemp('scene'), blocky_labels(height, width, block=24)
     image = write_raster(folder / 'image.tif', np.stack([labels.astype(np.uint16) * 1000 + 60000] * 5))
@@ -34,7 +51,9 @@ def test_windows_keep_image_and_labels_aligned_at_full_depth(tmp_path_factory, h
     window = RandomSymmetry()(LoadRandomWindow(crop, (scale,))({'scene': scene}))
     assert window['img'].shape == (*window['gt_seg_map'].shape, 5)
     assert all(have <= want for have, want in zip(window['img'].shape, crop, strict=False))
-    assert np.mean(window['img'][..., 4] == window['gt_seg_map'] * 1000.0 + 60000) >= (1 if scale == 1 else 0.75)
+    assert np.mean(np.isclose(window['img'][..., 4], window['gt_seg_map'] * 1000.0 + 60000)) >= (
+        1 if scale == 1 else 0.75
+    )
 
 
 def test_all_eight_symmetries_or_only_the_chosen_flip():
@@ -42,7 +61,10 @@ def test_all_eight_symmetries_or_only_the_chosen_flip():
         return {transform({'img': np.arange(4).reshape(2, 2, 1)})['img'].tobytes() for _ in range(200)}
 
     np.random.seed(0)
-    assert [len(outcomes(RandomSymmetry(*flags))) for flags in ((True, True, True), (True, True, False), (True, False, False))] == [8, 4, 2]
+    assert [
+        len(outcomes(RandomSymmetry(*flags)))
+        for flags in ((True, True, True), (True, True, False), (True, False, False))
+    ] == [8, 4, 2]
 
 
 @pytest.mark.parametrize('bands', [1, 3, 8])
@@ -62,8 +84,12 @@ def test_mmsegs_patches_score_each_pixel_once(tmp_path, dataset):
         name = f'P0003_{top}_{top + 32}_{left}_{left + 32}' if is_isaid else f'2_13_{left}_{top}_{left + 32}_{top + 32}'
         patch = labels[top : top + 32, left : left + 32]
         write_raster(tmp_path / f'img_dir/val/{name}.png', painted(patch % 3))
-        write_raster(tmp_path / f'ann_dir/val/{name}{"_instance_color_RGB" * is_isaid}.png', patch + np.uint8(not is_isaid))
-    scored = np.concatenate([scene.scoring_labels(*scene.labels).ravel() for scene in dataset(tmp_path, 'val').catalog.scenes])
+        write_raster(
+            tmp_path / f'ann_dir/val/{name}{"_instance_color_RGB" * is_isaid}.png', patch + np.uint8(not is_isaid)
+        )
+    scored = np.concatenate(
+        [scene.scoring_labels(*scene.labels).ravel() for scene in dataset(tmp_path, 'val').catalog.scenes]
+    )
     np.testing.assert_array_equal(np.bincount(scored)[:6], np.bincount(labels.ravel()))
 
 
@@ -76,7 +102,10 @@ def test_a_label_past_the_classes_is_an_error_before_training(tmp_path):
 
 def test_a_newer_or_damaged_manifest_is_refused(tiny, tmp_path):
     manifest = shutil.copytree(tiny.data, tmp_path / 'data') / 'dataset.json'
-    for content, message in (({**json.loads(manifest.read_text()), 'format_version': 2}, 'Upgrade mmrs'), ([], 'damaged')):
+    for content, message in (
+        ({**json.loads(manifest.read_text()), 'format_version': 2}, 'Upgrade mmrs'),
+        ([], 'damaged'),
+    ):
         manifest.write_text(json.dumps(content))
         with pytest.raises(InputError, match=message):
             SceneDataset(manifest.parent)

@@ -50,7 +50,11 @@ def save_changed(tiny, path, change, **options):
 def test_code_in_a_checkpoint_is_refused(cli, tiny, tmp_path, routes, route, attack):
     marker = tmp_path / 'ran'
     code = f'model = dict(type=open({str(marker)!r}, "w"))'
-    save_changed(tiny, tmp_path / 'given.pth', lambda meta: meta.update({'note': Touch(marker)} if attack == 'pickle' else {'cfg': code, 'config': code}))
+    save_changed(
+        tiny,
+        tmp_path / 'given.pth',
+        lambda meta: meta.update({'note': Touch(marker)} if attack == 'pickle' else {'cfg': code, 'config': code}),
+    )
     printed = cli.fails(*routes[route])
     assert 'given.pth was refused' in printed and '--trust-checkpoint' in printed
     assert not marker.exists()
@@ -119,7 +123,9 @@ def test_a_truncated_file(cli, tiny, tmp_path, routes, route):
 
 
 def test_another_model_or_a_newer_format(cli, tiny, tmp_path, routes):
-    printed = cli.fails('test', tiny.config, tiny.checkpoint, '--work-dir', tmp_path, '--cfg-options', 'model.decode_head.channels=32')
+    printed = cli.fails(
+        'test', tiny.config, tiny.checkpoint, '--work-dir', tmp_path, '--cfg-options', 'model.decode_head.channels=32'
+    )
     assert 'iter_40.pth is from another model' in printed
     save_changed(tiny, tmp_path / 'given.pth', lambda meta: meta.update(format_version=2))
     assert 'Upgrade mmrs' in cli.fails(*routes['predict'])

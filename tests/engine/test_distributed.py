@@ -15,7 +15,8 @@ from mmrs.engine.config_edits import set_crop_size, set_max_iters
 data, out, *networks = sys.argv[1:]
 for network in networks:
     config = load_config(f'{network}_nano_dubai-256')
-    config.update(launcher='pytorch', work_dir=f'{out}/{network}', val_cfg=None, val_dataloader=None, val_evaluator=None)
+    config.update(launcher='pytorch', work_dir=f'{out}/{network}')
+    config.update(val_cfg=None, val_dataloader=None, val_evaluator=None)
     config.train_dataloader.update(batch_size=2, dataset=dict(type='SceneDataset', data_root=data))
     config.checkpoint_activations = network == 'stunet'
     config.train_cfg.accumulate = 2 if network == 'egunet' else 1
@@ -63,7 +64,17 @@ def test_slurms_script_and_variables(tiny, tmp_path):
         (tmp_path / name).chmod(0o755)
     variables = environment(PYTHON=sys.executable, MASTER_PORT=str(free_port()))
     variables['PATH'] = f'{tmp_path}:{variables["PATH"]}'
-    words = ['bash', ROOT / 'tools/slurm_train.sh', 'cpu', 'job', tiny.config, '--work-dir', tmp_path, '--max-iters', '2']
+    words = [
+        'bash',
+        ROOT / 'tools/slurm_train.sh',
+        'cpu',
+        'job',
+        tiny.config,
+        '--work-dir',
+        tmp_path,
+        '--max-iters',
+        '2',
+    ]
     subprocess.run(words, env=variables, check=True, timeout=300)
     assert torch.load(tmp_path / 'iter_2.pth', weights_only=True)['meta']['world_size'] == 2
 

@@ -37,9 +37,24 @@ def newest(work):
 
 
 def start(tiny, work, *program, interval=1):
-    options = ('--cfg-options', 'train_dataloader.num_workers=2', f'default_hooks.checkpoint.interval={interval}', 'default_hooks.checkpoint.max_keep_ckpts=2')
-    words = [sys.executable, *(program or [ROOT / 'tools/train.py']), tiny.config, '--work-dir', work, '--resume', *options]
-    return subprocess.Popen(words, env=environment(), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True)
+    options = (
+        '--cfg-options',
+        'train_dataloader.num_workers=2',
+        f'default_hooks.checkpoint.interval={interval}',
+        'default_hooks.checkpoint.max_keep_ckpts=2',
+    )
+    words = [
+        sys.executable,
+        *(program or [ROOT / 'tools/train.py']),
+        tiny.config,
+        '--work-dir',
+        work,
+        '--resume',
+        *options,
+    ]
+    return subprocess.Popen(
+        words, env=environment(), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True
+    )
 
 
 def signal_once_it_saves(process, work, number, delay=0.0):
@@ -61,7 +76,9 @@ def test_killed_and_stopped_runs_end_with_the_weights_of_one_never_stopped(cli, 
     moments = random.Random(0)
     for _ in range(2):
         resumed_at = newest(tmp_path)
-        assert f'Resumed at iteration {resumed_at}' in signal_once_it_saves(start(tiny, tmp_path), tmp_path, signal.SIGKILL, moments.uniform(0, 0.1))
+        assert f'Resumed at iteration {resumed_at}' in signal_once_it_saves(
+            start(tiny, tmp_path), tmp_path, signal.SIGKILL, moments.uniform(0, 0.1)
+        )
 
     for number in (signal.SIGINT, signal.SIGTERM):
         process = start(tiny, tmp_path, interval=5)
@@ -91,7 +108,9 @@ def test_a_damaged_newest_checkpoint_falls_back_and_replays_nothing(cli, tiny, w
 
 def test_a_longer_schedule_is_followed_on_resume(cli, tiny, work):
     cli('train', tiny.config, '--work-dir', work, '--resume', '--max-iters', 42)
-    assert not torch.equal(*(weights_of(work / f'iter_{number}.pth')['decode_head.conv_seg.weight'] for number in (40, 42)))
+    assert not torch.equal(
+        *(weights_of(work / f'iter_{number}.pth')['decode_head.conv_seg.weight'] for number in (40, 42))
+    )
 
 
 def test_a_full_disk_leaves_the_earlier_checkpoints(cli, tiny, work, monkeypatch):
@@ -115,6 +134,12 @@ def test_a_new_run_loses_nothing_of_the_old_one(cli, tiny, work):
 
 def test_a_non_finite_loss_names_the_iteration_and_scenes(cli, tiny, tmp_path, monkeypatch):
     calls, forward = [], MaskedCrossEntropyLoss.forward
-    monkeypatch.setattr(MaskedCrossEntropyLoss, 'forward', lambda *args, **kwargs: calls.append(1) or forward(*args, **kwargs) / (len(calls) < 5))
-    printed = cli.fails('train', tiny.config, '--work-dir', tmp_path, '--cfg-options', 'default_hooks.checkpoint.interval=1')
+    monkeypatch.setattr(
+        MaskedCrossEntropyLoss,
+        'forward',
+        lambda *args, **kwargs: calls.append(1) or forward(*args, **kwargs) / (len(calls) < 5),
+    )
+    printed = cli.fails(
+        'train', tiny.config, '--work-dir', tmp_path, '--cfg-options', 'default_hooks.checkpoint.interval=1'
+    )
     assert 'not finite at iteration 3, on the scenes train' in printed and newest(tmp_path) == 2

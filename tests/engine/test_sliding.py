@@ -32,7 +32,9 @@ def stream(folder, image, network, window, overlap, batch=3):
     sliding = SlidingWindow(network, 3, (window, window), (overlap, overlap), (9, 9, 9), torch.device('cpu'), batch)
     with Imagery.open(write_raster(folder / 'scene.tif', image, nodata=0)) as imagery:
         strips = list(sliding.strips(imagery, keep_probabilities=True))
-    return np.concatenate([strip.labels for strip in strips]), np.concatenate([strip.probabilities for strip in strips], 1)
+    return np.concatenate([strip.labels for strip in strips]), np.concatenate(
+        [strip.probabilities for strip in strips], 1
+    )
 
 
 def random_image(size):
@@ -44,9 +46,13 @@ def blend_in_memory(image, window, overlap):
     padded = np.pad(image, ((0, 0), (0, max(0, window - height)), (0, max(0, window - width))), 'symmetric')
     total, weights = np.zeros((3, height + window, width + window)), np.zeros((height + window, width + window))
     profile = np.outer(*[window_profile(window, overlap)] * 2)
-    for top, left in itertools.product(*(range(0, max(length - overlap, 1), window - overlap) for length in (height, width))):
+    for top, left in itertools.product(
+        *(range(0, max(length - overlap, 1), window - overlap) for length in (height, width))
+    ):
         y, x = min(top, padded.shape[1] - window), min(left, padded.shape[2] - window)
-        answer = by_context(torch.tensor(padded[None, :, y : y + window, x : x + window]).float())[0, :, top - y :, left - x :].numpy()
+        answer = by_context(torch.tensor(padded[None, :, y : y + window, x : x + window]).float())[
+            0, :, top - y :, left - x :
+        ].numpy()
         rows, columns = answer.shape[1:]
         total[:, top : top + rows, left : left + columns] += answer * profile[:rows, :columns]
         weights[top : top + rows, left : left + columns] += profile[:rows, :columns]
@@ -62,19 +68,25 @@ def test_streaming_equals_a_blend_in_memory(tmp_path_factory, size, tiling, batc
     image[:, :hole, :hole] = 0
     labels, probabilities = stream(tmp_path_factory.mktemp('scene'), image, by_context, *tiling, batch)
     valid = image.any(0)
-    np.testing.assert_allclose(probabilities, np.where(valid, blend_in_memory(np.where(valid, image, 9), *tiling), np.nan), atol=1e-5)
+    np.testing.assert_allclose(
+        probabilities, np.where(valid, blend_in_memory(np.where(valid, image, 9), *tiling), np.nan), atol=1e-5
+    )
     np.testing.assert_array_equal(labels, np.where(valid, probabilities.argmax(0), 255))
 
 
 @given(size=sizes, tiling=tilings)
 def test_a_per_pixel_model_gives_one_map_under_any_tiling(tmp_path_factory, size, tiling):
     image = random_image(size)
-    np.testing.assert_array_equal(stream(tmp_path_factory.mktemp('scene'), image, per_pixel, *tiling)[0], image.argmax(0))
+    np.testing.assert_array_equal(
+        stream(tmp_path_factory.mktemp('scene'), image, per_pixel, *tiling)[0], image.argmax(0)
+    )
 
 
 def test_windows_lie_where_mmsegs_do_and_fade_out():
     spans = axis_spans(6000, 512, 128)
-    assert [span.read for span in spans] == [min(index * 384, 6000 - 512) for index in range((6000 - 512 + 383) // 384 + 1)]
+    assert [span.read for span in spans] == [
+        min(index * 384, 6000 - 512) for index in range((6000 - 512 + 383) // 384 + 1)
+    ]
     fading = spans[3].weights[384:]
     assert fading[0] > 0.999 and fading[-1] < 0.001 and -0.02 < np.diff(fading).min() <= np.diff(fading).max() < 0
 
@@ -86,7 +98,9 @@ def test_windows_of_pure_nodata_are_skipped(tmp_path):
     assert sum(seen) == 1 and np.sum(labels != 255) == 100
 
 
-@pytest.mark.parametrize(('symmetries', 'turn'), [('flips', lambda x: x.flip(3)), ('all', lambda x: x.rot90(1, (2, 3)))])
+@pytest.mark.parametrize(
+    ('symmetries', 'turn'), [('flips', lambda x: x.flip(3)), ('all', lambda x: x.rot90(1, (2, 3)))]
+)
 def test_tta_makes_a_network_symmetric(symmetries, turn):
     network, windows = augmented(by_context, symmetries, (0.5, 1.0)), torch.rand(2, 3, 8, 12) * 255
     torch.testing.assert_close(network(turn(windows)), turn(network(windows)))

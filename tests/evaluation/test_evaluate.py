@@ -13,11 +13,19 @@ from ..helpers import blocky_labels, painted, write_raster
 
 @pytest.fixture
 def evaluate(cli, tmp_path):
-    cli('prepare', 'potsdam', lay_out(downloads.potsdam(), 'inner zips', tmp_path / 'source'), '--out', tmp_path / 'data')
+    cli(
+        'prepare',
+        'potsdam',
+        lay_out(downloads.potsdam(), 'inner zips', tmp_path / 'source'),
+        '--out',
+        tmp_path / 'data',
+    )
 
     def evaluate(name, pixels, *flags, fails=False):
         write_raster(tmp_path / 'predictions' / name, pixels)
-        printed = (cli.fails if fails else cli)('evaluate', tmp_path / 'predictions', tmp_path / 'data', '--out', tmp_path / 'scores', *flags)
+        printed = (cli.fails if fails else cli)(
+            'evaluate', tmp_path / 'predictions', tmp_path / 'data', '--out', tmp_path / 'scores', *flags
+        )
         return printed if fails else json.loads((tmp_path / 'scores/metrics.json').read_text())
 
     return evaluate

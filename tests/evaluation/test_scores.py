@@ -22,13 +22,27 @@ def random_maps(seed, size=(30, 40)):
 @given(seed=st.integers(0, 999), clutter=st.sampled_from(['included', 'excluded', 'ignored']))
 def test_equals_scikit_learn(seed, clutter):
     labels, predictions = random_maps(seed)
-    ours = scores(confusion_matrix(labels, predictions, 6), NAMES, [5] * (clutter == 'excluded'), [5] * (clutter == 'ignored'))
+    ours = scores(
+        confusion_matrix(labels, predictions, 6), NAMES, [5] * (clutter == 'excluded'), [5] * (clutter == 'ignored')
+    )
     kept = labels < (5 if clutter == 'ignored' else 6)
     pair, classes = (labels[kept], predictions[kept]), range(6 if clutter == 'included' else 5)
-    functions = {'IoU': metrics.jaccard_score, 'F1': metrics.f1_score, 'precision': metrics.precision_score, 'recall': metrics.recall_score}
+    functions = {
+        'IoU': metrics.jaccard_score,
+        'F1': metrics.f1_score,
+        'precision': metrics.precision_score,
+        'recall': metrics.recall_score,
+    }
     for key, function in functions.items():
-        np.testing.assert_allclose([ours['classes'][NAMES[n]][key] for n in classes], 100 * function(*pair, labels=classes, average=None))
-    for key, function, average in (('mIoU', 'IoU', 'macro'), ('mF1', 'F1', 'macro'), ('mAcc', 'recall', 'macro'), ('FWIoU', 'IoU', 'weighted')):
+        np.testing.assert_allclose(
+            [ours['classes'][NAMES[n]][key] for n in classes], 100 * function(*pair, labels=classes, average=None)
+        )
+    for key, function, average in (
+        ('mIoU', 'IoU', 'macro'),
+        ('mF1', 'F1', 'macro'),
+        ('mAcc', 'recall', 'macro'),
+        ('FWIoU', 'IoU', 'weighted'),
+    ):
         assert ours[key] == pytest.approx(100 * functions[function](*pair, labels=classes, average=average))
     assert ours['OA'] == pytest.approx(100 * metrics.accuracy_score(*pair))
 
@@ -49,7 +63,10 @@ def test_equals_mmsegs_metric():
 
 def test_a_missed_class_counts_and_an_absent_one_is_marked():
     result = scores(confusion_matrix(np.array([0, 0, 1, 0]), np.array([0, 0, 0, 255]), 3), 'abc')
-    assert [(row['IoU'], row['F1'], row['in_mean']) for row in result['classes'].values()][1:] == [(0, 0, True), (None, None, False)]
+    assert [(row['IoU'], row['F1'], row['in_mean']) for row in result['classes'].values()][1:] == [
+        (0, 0, True),
+        (None, None, False),
+    ]
     assert (result['mIoU'], result['OA']) == (25, 50)
 
 

@@ -12,7 +12,8 @@ from mmrs.engine.recompute import checkpoint_activations
 from ..helpers import NETWORKS, nano, randomised, samples
 
 each_network = pytest.mark.parametrize('network', NETWORKS)
-FCN = 'model.decode_head._delete_=True model.decode_head.type=FCNHead model.decode_head.channels=8 model.decode_head.num_classes=5'
+FCN = 'decode_head._delete_=True decode_head.type=FCNHead decode_head.channels=8 decode_head.num_classes=5'
+VARIANTS = [*((name,) for name in NETWORKS), ('stunet', 'model.backbone.norm_groups=32')]  # the paper size's GroupNorm
 ONE_SCALE = 'backbone.patch_sizes=[4] neck.in_channels=[16,128] neck.rates=[1]'
 ABLATIONS = {
     'sudnet': [
@@ -26,6 +27,7 @@ ABLATIONS = {
     'stunet': [
         *(f'backbone.fusion={fusion}' for fusion in ('add_each', 'add_last', None)),
         'backbone.with_sim=False',
+        'backbone.norm_groups=32',
         'backbone.with_fcm=False',
         'backbone.fusion=add_each backbone.with_sim=False backbone.with_fcm=False',
     ],
@@ -67,20 +69,24 @@ def backward(model, images):
     return loss
 
 
-@each_network
+@pytest.mark.parametrize('variant', VARIANTS, ids=' '.join)
 @pytest.mark.parametrize('bands', [1, 3, 4])
-def test_takes_any_size_and_band_count(network, bands):
-    model = nano(network, f'model.backbone.in_channels={bands}')
+def test_takes_any_size_and_band_count(variant, bands):
+    model = nano(*variant, f'model.backbone.in_channels={bands}')
     for size in ((64, 96), (67, 45), (33, 130), (5, 3)):
         logits = logits_of(model, torch.randn(1, bands, *size))
         assert logits.shape == (1, 5, *size) and logits.isfinite().all()
 
 
-@pytest.mark.parametrize(('network', 'switches'), [(name, switches) for name in NETWORKS for switches in ('', *ABLATIONS[name])])
+@pytest.mark.parametrize(
+    ('network', 'switches'), [(name, switches) for name in NETWORKS for switches in ('', *ABLATIONS[name])]
+)
 def test_every_parameter_gets_a_gradient(network, switches):
-    model = randomised(nano(network, *(f'model.{switch.removeprefix("model.")}' for switch in switches.split())))
+    model = randomised(nano(network, *(f'model.{switch}' for switch in switches.split())))
     backward(model, torch.randn(2, 3, 67, 72))
-    assert [name for name, value in model.named_parameters() if value.grad is None or not value.grad.isfinite().all()] == []
+    assert [
+        name for name, value in model.named_parameters() if value.grad is None or not value.grad.isfinite().all()
+    ] == []
     # A bias may be cancelled by the norm or softmax behind it, but no matrix may be idle.
     assert [name for name, value in model.named_parameters() if value.ndim > 1 and not value.grad.any()] == []
 
@@ -88,6 +94,15 @@ def test_every_parameter_gets_a_gradient(network, switches):
 @each_network
 def test_trains_on_a_batch_of_one(network):
     assert backward(nano(network), torch.randn(1, 3, 64, 64)).isfinite()
+
+
+@pytest.mark.parametrize(('network', 'part'), [('sudnet', 'resnet'), ('ssdt', 'dcnn')])
+def test_a_very_narrow_resnet_trains(network, part):
+    """Unguarded, oneDNN aborts the process here."""
+    resnet = getattr(nano(network, f'model.backbone.{part}.base_channels=8').backbone, part)
+    for _ in range(4):
+        resnet(torch.randn(2, 3, 256, 256).contiguous(memory_format=torch.channels_last))[-1].square().sum().backward()
+    assert resnet.layer2[0].downsample[0].weight.grad.isfinite().all()
 
 
 @each_network
@@ -101,16 +116,16 @@ def test_is_finite_under_bf16(network):
     assert all(value.grad.isfinite().all() for value in model.parameters())
 
 
-@each_network
-def test_predicts_the_same_after_saving_folding_and_batching(network):
-    model, images, file = randomised(nano(network)), torch.randn(3, 3, 70, 90), io.BytesIO()
+@pytest.mark.parametrize('variant', VARIANTS, ids=' '.join)
+def test_predicts_the_same_after_saving_folding_and_batching(variant):
+    model, images, file = randomised(nano(*variant)), torch.randn(3, 3, 70, 90), io.BytesIO()
     expected = logits_of(model, images)
     tolerance = {'atol': 1e-4 * expected.abs().max().item(), 'rtol': 0}
     torch.testing.assert_close(logits_of(model, images[1:2]), expected[1:2], **tolerance)
 
     torch.save(model.state_dict(), file)
     file.seek(0)
-    loaded = nano(network)
+    loaded = nano(*variant)
     loaded.load_state_dict(torch.load(file, weights_only=True))
     assert torch.equal(logits_of(loaded, images), expected)
 

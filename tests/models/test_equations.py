@@ -108,7 +108,9 @@ class TestSTUNet:
     def test_sim_is_the_product_of_row_and_column_means(self):
         m, x = ready(SIM(8)), torch.randn(2, 8, 5, 7)
         z = F.gelu(m.reduce.norm(F.conv2d(x, m.reduce.conv.weight, m.reduce.conv.bias, padding=2, dilation=2)))
-        close(m(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2), m.restore(z.mean(3, keepdim=True) @ z.mean(2, keepdim=True)))
+        close(
+            m(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2), m.restore(z.mean(3, keepdim=True) @ z.mean(2, keepdim=True))
+        )
 
     def test_sim_bridges_each_pair_of_blocks(self):
         swin, x = ready(nano('stunet', 'model.backbone.swin.depths=[4,2,2,2]').backbone.swin), torch.randn(1, 9, 9, 16)
@@ -118,7 +120,9 @@ class TestSTUNet:
     def test_fcm_adds_a_dilated_and_a_soft_pooled_branch(self):
         m, x = ready(FCM(8)), torch.randn(2, 8, 5, 8)
         first, second, third = m.dilated
-        wide = second.norm(F.conv2d(F.gelu(first.norm(first.conv(x))), second.conv.weight, second.conv.bias, padding=2, dilation=2))
+        wide = second.norm(
+            F.conv2d(F.gelu(first.norm(first.conv(x))), second.conv.weight, second.conv.bias, padding=2, dilation=2)
+        )
         dilated = F.gelu(third.norm(F.conv2d(wide[..., ::2, ::2], third.conv.weight, third.conv.bias)))
         close(m(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2), dilated + m.pooled(m.pool_norm(soft_pool2d(x))))
 
@@ -154,7 +158,9 @@ class TestSCSM:
         features = head.bottleneck(x)
         logits = head.pre_classifier(features)
         halves = zip(*(part.split(7, 3) for part in (features, logits, semantic_mask(features, logits))), strict=True)
-        context = torch.cat([head.sca(block, semantic_mask(block, scores), whole) for block, scores, whole in halves], 3)
+        context = torch.cat(
+            [head.sca(block, semantic_mask(block, scores), whole) for block, scores, whole in halves], 3
+        )
         close(head([x]), head.conv_seg(head.fuse(torch.cat((context, features), 1))))
 
     def test_three_losses_at_1_and_08_and_04(self):
@@ -162,7 +168,9 @@ class TestSCSM:
         maps, labels = model.backbone(images), torch.cat([sample.gt_sem_seg.data for sample in batch])
         head = model.decode_head
         logits = head(maps), head.pre_classifier(head.bottleneck(maps[3])), model.auxiliary_head(maps)
-        expected = sum(weight * F.cross_entropy(up(x, 32), labels) for weight, x in zip((1, 0.8, 0.4), logits, strict=True))
+        expected = sum(
+            weight * F.cross_entropy(up(x, 32), labels) for weight, x in zip((1, 0.8, 0.4), logits, strict=True)
+        )
         close(model.parse_losses(model(images, batch, mode='loss'))[0], expected)
 
 
@@ -176,12 +184,15 @@ class TestEGUNet:
     def test_aaspp_equation_6(self, with_afm):
         m, x = ready(AASPP(4, with_afm=with_afm)), torch.randn(2, 4, 15, 17)
         convolved = [
-            F.conv2d(x, branch.conv.weight, padding=rate, dilation=rate or 1) for branch, rate in zip(m.branches, (0, 6, 8, 12), strict=True)
+            F.conv2d(x, branch.conv.weight, padding=rate, dilation=rate or 1)
+            for branch, rate in zip(m.branches, (0, 6, 8, 12), strict=True)
         ]
         branches = [F.relu(branch.norm(y)) for branch, y in zip(m.branches, convolved, strict=True)]
         branches.append(up(m.pooled(F.adaptive_avg_pool2d(x, 1)), (15, 17)))
         if with_afm:
-            branches = [f + f * torch.sigmoid(afm.gate.norm(afm.gate.conv(f))) for afm, f in zip(m.afms, branches, strict=True)]
+            branches = [
+                f + f * torch.sigmoid(afm.gate.norm(afm.gate.conv(f))) for afm, f in zip(m.afms, branches, strict=True)
+            ]
         close(m(x), m.reduce(torch.cat(branches, 1)))
 
     @pytest.mark.parametrize('training', [True, False])
@@ -201,7 +212,9 @@ class TestSSDT:
         backbone(image)
         for stream, tokens, patch in zip(backbone.streams, seen, (4, 8, 16), strict=True):
             embed = stream.patch_embed
-            embedded = embed.norm(F.linear(F.unfold(image, patch, stride=patch).mT, embed.proj.weight.flatten(1), embed.proj.bias))
+            embedded = embed.norm(
+                F.linear(F.unfold(image, patch, stride=patch).mT, embed.proj.weight.flatten(1), embed.proj.bias)
+            )
             close(tokens.flatten(1, 2), embedded + stream.position.flatten(2).mT)
 
     def test_sfe_equation_12(self):
@@ -224,7 +237,10 @@ class TestSSDT:
         m, x, centres = ready(DecoupledAttention(4, 6)), torch.randn(1, 4, 3, 5), torch.randn(1, 7, 6)
         query = m.query(x[0].flatten(1).T)
         shares = (query @ m.key(centres[0]).T / 2).softmax(1)
-        close(m(x, centres), torch.cat([(query * column.expand(-1, 4)).T.view(1, 4, 3, 5) for column in shares.split(1, 1)], 1))
+        close(
+            m(x, centres),
+            torch.cat([(query * column.expand(-1, 4)).T.view(1, 4, 3, 5) for column in shares.split(1, 1)], 1),
+        )
 
     @pytest.mark.parametrize('fusion', ['concat', 'add', 'matmul'])
     def test_mffd(self, fusion):

@@ -37,10 +37,14 @@ def official_swin():
 
     def official():
         weights = {
-            re.sub(r'layers\.(\d)\.downsample', lambda match: f'layers.{int(match[1]) - 1}.downsample', name).replace('head.fc', 'head'): value
+            re.sub(r'layers\.(\d)\.downsample', lambda match: f'layers.{int(match[1]) - 1}.downsample', name).replace(
+                'head.fc', 'head'
+            ): value
             for name, value in model.state_dict().items()
         }
-        assert_same_weights(library('timm.models.swin_transformer').checkpoint_filter_fn({'model': weights}, model), model.state_dict())
+        assert_same_weights(
+            library('timm.models.swin_transformer').checkpoint_filter_fn({'model': weights}, model), model.state_dict()
+        )
         return {'model': weights}
 
     return model, run, official
@@ -81,7 +85,10 @@ def mmpretrain_resnet(name):
 @pytest.mark.parametrize(
     ('foreign', 'ours'),
     [
-        *((source, lambda: SwinEncoder(**SWIN)) for source in (timm_swin, official_swin, torchvision_swin, mmpretrain_swin, mmseg_swin)),
+        *(
+            (source, lambda: SwinEncoder(**SWIN))
+            for source in (timm_swin, official_swin, torchvision_swin, mmpretrain_swin, mmseg_swin)
+        ),
         (torchvision_resnet, lambda: ResNet(18)),
         (lambda: timm_resnet('resnet18'), lambda: ResNet(18)),
         (lambda: timm_resnet('resnet18d'), lambda: ResNet(18, deep_stem=True, avg_down=True)),
@@ -104,11 +111,24 @@ def test_converted_weights_give_the_sources_outputs(tmp_path, foreign, ours):
 def test_cswins_official_layout(tmp_path, wrapper):
     shapes = {'stage1_conv_embed.0': (8, 3, 7, 7), 'stage1_conv_embed.2': (8,), 'norm': (64,), 'head': (1000, 64)}
     for stage, c in enumerate((8, 16, 32, 64), 1):
-        block = {'norm1': (c,), 'norm2': (c,), 'qkv': (3 * c, c), 'proj': (c, c), 'mlp.fc1': (4 * c, c), 'mlp.fc2': (c, 4 * c)}
-        block |= {'attns.0.get_v': (c, 1, 3, 3)} if stage == 4 else {f'attns.{n}.get_v': (c // 2, 1, 3, 3) for n in (0, 1)}
+        block = {
+            'norm1': (c,),
+            'norm2': (c,),
+            'qkv': (3 * c, c),
+            'proj': (c, c),
+            'mlp.fc1': (4 * c, c),
+            'mlp.fc2': (c, 4 * c),
+        }
+        block |= (
+            {'attns.0.get_v': (c, 1, 3, 3)} if stage == 4 else {f'attns.{n}.get_v': (c // 2, 1, 3, 3) for n in (0, 1)}
+        )
         shapes |= {f'stage{stage}.0.{name}': shape for name, shape in block.items()}
         shapes |= {f'merge{stage}.conv': (2 * c, c, 3, 3), f'merge{stage}.norm': (2 * c,)} if stage < 4 else {}
-    weights = {f'module.{name}.{kind}': torch.randn(size) for name, shape in shapes.items() for kind, size in (('weight', shape), ('bias', shape[:1]))}
+    weights = {
+        f'module.{name}.{kind}': torch.randn(size)
+        for name, shape in shapes.items()
+        for kind, size in (('weight', shape), ('bias', shape[:1]))
+    }
     torch.save({wrapper: weights} if wrapper else weights, tmp_path / 'cswin.pth')
     model = CSWinTransformer(embed_dims=8, depths=(1, 1, 1, 1), num_heads=(2, 2, 2, 2), out_indices=(3,))
     assert load_pretrained(model, tmp_path / 'cswin.pth') == 1

@@ -42,13 +42,17 @@ def test_cswin_t_has_exactly_the_official_count():
 
 @pytest.mark.parametrize(('size', 'gmacs'), [(256, 37.08), (512, 143.68)])
 def test_macs_of_sudnets_baseline(size, gmacs):
-    assert model_cost(on_meta('sudnet_swin-t-baseline_potsdam-512')[0], 3, (size, size)).layers == pytest.approx(gmacs * 1e9, rel=0.01)
+    assert model_cost(on_meta('sudnet_swin-t-baseline_potsdam-512')[0], 3, (size, size)).layers == pytest.approx(
+        gmacs * 1e9, rel=0.01
+    )
 
 
 def test_scsms_head():
     head = on_meta('scsm_r50_loveda-512')[0].decode_head.requires_grad_(False)
     assert round(count_parameters(head) / 1e6, 1) == 2.4
-    assert count_macs(lambda: head([torch.empty(1, 2048, 128, 128, device='meta')] * 4)).layers == pytest.approx(40.5e9, rel=0.01)
+    assert count_macs(lambda: head([torch.empty(1, 2048, 128, 128, device='meta')] * 4)).layers == pytest.approx(
+        40.5e9, rel=0.01
+    )
 
 
 @pytest.mark.parametrize('name', PAPER_SIZE)
@@ -57,7 +61,9 @@ def test_every_config_builds_and_fits_its_dataset(name):
     dataset, crop = name.rpartition('_')[2].split('-')
     with torch.no_grad():
         assert model(torch.empty(1, 3, 32, 32, device='meta')).shape[1] == len(FACTS[dataset].classes)
-    assert {part['num_classes'] for part in nested_dicts(config.model) if 'num_classes' in part} == {len(FACTS[dataset].classes)}
+    assert {part['num_classes'] for part in nested_dicts(config.model) if 'num_classes' in part} == {
+        len(FACTS[dataset].classes)
+    }
     assert config.train_dataloader.dataset.type.lower() == f'{dataset}scenedataset'
     assert config.train_dataloader.dataset.pipeline[0].crop_size == int(crop)
     assert config.model.test_cfg.crop_size == config.model.data_preprocessor.size == (int(crop),) * 2

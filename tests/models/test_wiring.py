@@ -9,7 +9,11 @@ from ..helpers import nano
 @pytest.mark.parametrize(
     ('network', 'option', 'message'),
     [
-        ('sudnet', 'neck.in_channels=[16,32,64,96]', r'SwinUNetNeck has in_channels=\[16, 32, 64, 96\].*\[16, 32, 64, 128\]'),
+        (
+            'sudnet',
+            'neck.in_channels=[16,32,64,96]',
+            r'SwinUNetNeck has in_channels=\[16, 32, 64, 96\].*\[16, 32, 64, 128\]',
+        ),
         ('sudnet', 'neck=None', r'DAPHead reads the maps.*gives 4'),
         ('sudnet', 'decode_head.in_channels=[16,32,64]', 'num_levels=4 needs 4'),
         ('sudnet', 'backbone.swin.num_heads=[3,2,4,8]', 'num_heads=3 does not divide the width 16'),

@@ -9,11 +9,15 @@ from mmrs.ops import global_attention
 
 @given(count=st.integers(1, 40), rows=st.integers(1, 50), width=st.integers(1, 6))
 def test_equals_the_full_matrix_in_values_and_gradients(count, rows, width):
-    query, key, value = tensors = [torch.randn(2, count, n, dtype=torch.float64, requires_grad=True) for n in (width, width, 5)]
+    query, key, value = tensors = [
+        torch.randn(2, count, n, dtype=torch.float64, requires_grad=True) for n in (width, width, 5)
+    ]
     expected = torch.einsum('bij,bjc->bic', torch.einsum('bid,bjd->bij', query, key).softmax(2), value)
     actual, upstream = global_attention(query, key, value, rows), torch.randn_like(expected)
     torch.testing.assert_close(actual, expected)
-    torch.testing.assert_close(torch.autograd.grad(actual, tensors, upstream), torch.autograd.grad(expected, tensors, upstream))
+    torch.testing.assert_close(
+        torch.autograd.grad(actual, tensors, upstream), torch.autograd.grad(expected, tensors, upstream)
+    )
 
 
 class LargestTensor(TorchDispatchMode):
@@ -28,7 +32,10 @@ class LargestTensor(TorchDispatchMode):
 def test_never_holds_the_full_matrix():
     count, kept = 4096, []
     tensors = [torch.randn(1, count, width, requires_grad=True) for width in (2, 2, 8)]
-    with LargestTensor() as seen, torch.autograd.graph.saved_tensors_hooks(lambda x: kept.append(x.numel()) or x, lambda x: x):
+    with (
+        LargestTensor() as seen,
+        torch.autograd.graph.saved_tensors_hooks(lambda x: kept.append(x.numel()) or x, lambda x: x),
+    ):
         global_attention(*tensors).sum().backward()
     assert count < seen.largest <= count**2 // 8
     assert 0 < sum(kept) < 100 * count

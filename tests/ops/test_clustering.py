@@ -41,7 +41,11 @@ def test_minibatch_kmeans_equals_sculleys_update_point_by_point():
 @pytest.mark.parametrize('cluster', [kmeans, minibatch_kmeans, agnes])
 @given(count=st.integers(1, 30), constant=st.booleans())
 def test_is_finite_ordered_and_blind_to_the_batch(cluster, count, constant):
-    points = torch.ones(3, count, 4) if constant else torch.randn(3, count, 4, generator=torch.Generator().manual_seed(count))
+    points = (
+        torch.ones(3, count, 4)
+        if constant
+        else torch.randn(3, count, 4, generator=torch.Generator().manual_seed(count))
+    )
     labels, centres = cluster(points, 7)
     assert torch.equal(labels[1:2], cluster(points[1:2], 7)[0])
     assert centres.isfinite().all() and (centres.mean(2).diff() >= 0).all()

@@ -11,7 +11,9 @@ needs_mmcv_ops = pytest.mark.skipif(deform_conv.mmcv_op() is None, reason="mmcv'
 
 
 def torchvision_op(x, offset, mask, weight, bias, stride, padding, dilation, groups, deform_groups):
-    return pytest.importorskip('torchvision.ops').deform_conv2d(x, offset, weight, bias, stride, padding, dilation, mask)
+    return pytest.importorskip('torchvision.ops').deform_conv2d(
+        x, offset, weight, bias, stride, padding, dilation, mask
+    )
 
 
 def mmcv_op(*arguments):
@@ -40,7 +42,10 @@ def test_values_and_all_gradients_match(reference, kernel, stride, padding, dila
     upstream = torch.randn_like(expected)
     torch.testing.assert_close(actual, expected, atol=1e-4, rtol=1e-4)
     torch.testing.assert_close(
-        torch.autograd.grad(actual, tensors, upstream), torch.autograd.grad(expected, tensors, upstream), atol=2e-4, rtol=1e-4
+        torch.autograd.grad(actual, tensors, upstream),
+        torch.autograd.grad(expected, tensors, upstream),
+        atol=2e-4,
+        rtol=1e-4,
     )
     with torch.no_grad():
         torch.testing.assert_close(modulated_deform_conv2d(*tensors, *settings), actual)
@@ -65,7 +70,9 @@ def test_loads_the_state_of_mmcvs_layer(backend):
     torch.testing.assert_close(ours(x), stock(x))
 
 
-@pytest.mark.parametrize(('device', 'compiled', 'expected'), [('cuda', True, 'mmcv'), ('cuda', False, 'torch'), ('cpu', True, 'torch')])
+@pytest.mark.parametrize(
+    ('device', 'compiled', 'expected'), [('cuda', True, 'mmcv'), ('cuda', False, 'torch'), ('cpu', True, 'torch')]
+)
 def test_auto_takes_mmcv_only_on_a_gpu(monkeypatch, device, compiled, expected):
     monkeypatch.setattr(deform_conv, '_mmcv_has_cuda', lambda: compiled)
     assert deform_conv.resolve_backend('auto', torch.device(device)) == expected
@@ -76,4 +83,6 @@ def test_refuses_a_missing_backend_and_wrong_offsets(monkeypatch):
     with pytest.raises(InputError, match="backend='auto'"):
         ModulatedDeformConv2dPack(2, 2, 3, backend='mmcv')
     with pytest.raises(InputError, match=r'offset of shape \(18, 4, 4\)'):
-        modulated_deform_conv2d(torch.ones(1, 2, 4, 4), torch.ones(1, 18, 8, 8), torch.ones(1, 9, 4, 4), torch.ones(2, 2, 3, 3), padding=1)
+        modulated_deform_conv2d(
+            torch.ones(1, 2, 4, 4), torch.ones(1, 18, 8, 8), torch.ones(1, 9, 4, 4), torch.ones(2, 2, 3, 3), padding=1
+        )

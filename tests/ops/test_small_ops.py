@@ -24,7 +24,9 @@ def test_soft_pool_is_the_softmax_weighted_mean(height, width):
     x = torch.randn(2, 3, height, width)
     out = soft_pool2d(x)
     for row, column in np.ndindex(math.ceil(height / 2), math.ceil(width / 2)):
-        torch.testing.assert_close(out[:, :, row, column], pooled(x[:, :, 2 * row : 2 * row + 2, 2 * column : 2 * column + 2]))
+        torch.testing.assert_close(
+            out[:, :, row, column], pooled(x[:, :, 2 * row : 2 * row + 2, 2 * column : 2 * column + 2])
+        )
     torch.testing.assert_close(global_soft_pool(x), pooled(x))
 
 
@@ -41,25 +43,36 @@ def test_rope_turns_each_pair_as_a_complex_number(identical):
 @given(down=st.integers(0, 4), right=st.integers(0, 4))
 def test_rope_scores_depend_on_the_offset_alone(down, right):
     query, key = (rotate_pairs(torch.randn(16).expand(64, 16), rope_angles(8, 8, 16)).view(8, 8, 16) for _ in range(2))
-    torch.testing.assert_close(query[down, right] @ key[down + 3, right + 1], query[0, 0] @ key[3, 1], atol=1e-4, rtol=0)
+    torch.testing.assert_close(
+        query[down, right] @ key[down + 3, right + 1], query[0, 0] @ key[3, 1], atol=1e-4, rtol=0
+    )
 
 
 @pytest.mark.parametrize('size', [7, 21])
 def test_dct_basis_reads_scipys_coefficients(size):
     x = torch.randn(64, size, size)
     spectrum, step = dctn(x.numpy(), axes=(1, 2), norm='ortho'), size // 7
-    expected = [spectrum[channel, step * u, step * v] for channel, (u, v) in enumerate(np.repeat(RANKED_FREQUENCIES, 2, 0))]
+    expected = [
+        spectrum[channel, step * u, step * v] for channel, (u, v) in enumerate(np.repeat(RANKED_FREQUENCIES, 2, 0))
+    ]
     np.testing.assert_allclose((x * dct_basis(size, 64, 32)).sum((1, 2)), expected, atol=1e-5)
 
 
 def test_block_starts():
-    assert [block_starts(length, 21) for length in (9, 32, 64, 112)] == [[0], [0, 11], [0, 14, 29, 43], [0, 18, 36, 55, 73, 91]]
+    assert [block_starts(length, 21) for length in (9, 32, 64, 112)] == [
+        [0],
+        [0, 11],
+        [0, 14, 29, 43],
+        [0, 18, 36, 55, 73, 91],
+    ]
 
 
 @given(height=st.integers(1, 40), width=st.integers(1, 40))
 def test_blocks_are_cut_and_averaged_as_by_slices(height, width):
     x = torch.randn(1, 2, height, width)
-    places = [np.s_[..., top : top + 7, left : left + 7] for top in block_starts(height, 7) for left in block_starts(width, 7)]
+    places = [
+        np.s_[..., top : top + 7, left : left + 7] for top in block_starts(height, 7) for left in block_starts(width, 7)
+    ]
     assert torch.equal(split_blocks(x, 7), torch.cat([x[place] for place in places]))
     blocks, total, cover = torch.randn_like(split_blocks(x, 7)), torch.zeros_like(x), torch.zeros_like(x)
     for block, place in zip(blocks, places, strict=True):
@@ -76,4 +89,6 @@ def test_fast_linear_equals_the_plain_one():
 
 def test_exportable_pooling_equals_torchs():
     x = torch.randn(2, 3, 16, 5)
-    torch.testing.assert_close(torch.jit.trace(lambda x: adaptive_average(x, (3, 6)), x)(x), F.adaptive_avg_pool2d(x, (3, 6)))
+    torch.testing.assert_close(
+        torch.jit.trace(lambda x: adaptive_average(x, (3, 6)), x)(x), F.adaptive_avg_pool2d(x, (3, 6))
+    )

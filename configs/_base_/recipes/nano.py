@@ -1,11 +1,11 @@
-# From scratch on a laptop CPU: 1,000 iterations of 4 crops. The same for every network and the baseline.
+# From scratch on a laptop CPU: 1,000 iterations of 4 crops.
 train_pipeline = [
-    dict(type='LoadRandomWindow', crop_size=256, scale_range=(0.5, 1.0), cat_max_ratio=0.75),
+    dict(type='LoadRandomWindow', crop_size=256, scale_range=(0.4, 0.9), cat_max_ratio=0.6),
     dict(type='RandomSymmetry'),
-    dict(type='BandJitter', brightness=0.3, contrast=0.2, saturation=0.3, tint=0.05),
+    dict(type='BandJitter', brightness=0.2, contrast=0.2, saturation=0.9, tint=0.15),
     dict(type='PackSegInputs'),
 ]
-optim_wrapper = dict(type='OptimWrapper', optimizer=dict(type='AdamW', lr=3e-3, betas=(0.9, 0.99), weight_decay=0.01))
+optim_wrapper = dict(type='OptimWrapper', optimizer=dict(type='AdamW', lr=2e-3, betas=(0.9, 0.99), weight_decay=0.01))
 param_scheduler = [
     dict(type='LinearLR', start_factor=1e-3, by_epoch=False, begin=0, end=50),
     dict(type='PolyLR', power=1.0, eta_min=0.0, by_epoch=False, begin=0, end=1000),

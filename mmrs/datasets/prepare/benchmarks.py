@@ -13,7 +13,7 @@ from ...common.limits import IGNORE
 from ...geo.raster import reading
 from ..facts import DUBAI, DUBAI_UNLABELLED, ISAID, LOVEDA, POTSDAM, POTSDAM_BANDS, SPLITS, VAIHINGEN, DatasetFacts
 from ..manifest import SYNTHETIC_MARK, Manifest
-from .masks import MaskLabels, pack
+from .masks import LabelSource, MaskLabels, pack
 from .members import Member, find_members
 from .plan import Plan, SceneSource
 
@@ -172,19 +172,20 @@ def plan_benchmark(name: str, sources: Sequence[Path], potsdam_bands: str = 'RGB
     scenes, incomplete, bands = [], [], list(range(1, len(facts.bands) + 1))
     for split, scene in sorted(files, key=_natural_order):
         found = files[split, scene]
-        labels = {kind: download.labels(found[kind]) for kind in ('full', 'eroded') if kind in found}
+        labels: dict[str, LabelSource] = {
+            kind: download.labels(found[kind]) for kind in ('full', 'eroded') if kind in found
+        }
         if 'image' in found and (labels or split == 'test'):
             scenes.append(
-                SceneSource(
-                    scene, split, found['image'], dict(labels), bands, found.get('world'), domains[split, scene]
-                )
+                SceneSource(scene, split, found['image'], labels, bands, found.get('world'), domains[split, scene])
             )
         else:
             incomplete.append((split, scene, 'labels' if 'image' in found else 'image'))
     if not scenes:
         names = listing(dict.fromkeys('/'.join(member.path.parts[-2:]) for member in members)) or 'no files'
         raise InputError(
-            f'No scene of {facts.title} was found in {listing(sources)}.\nExpected: {facts.layout}; zipped or unpacked, '
+            f'No scene of {facts.title} was found in {listing(sources)}.\nExpected: {facts.layout}; '
+            'zipped or unpacked, '
             f'at any depth.\nFound: {names}.\nThe download is at {facts.source}.'
         )
 

@@ -146,7 +146,8 @@ def plan_folder(options: FolderOptions) -> Plan:
     raise_together('The folder cannot be prepared:', survey.problems)
     if not 2 <= len(survey.about.classes) <= MAX_CLASSES:
         raise InputError(
-            f'{listing(options.labels)} gives {len(survey.about.classes)} classes ({listing(survey.about.classes, 4)}); '
+            f'{listing(options.labels)} gives {len(survey.about.classes)} classes '
+            f'({listing(survey.about.classes, 4)}); '
             f'mmrs takes 2 to {MAX_CLASSES}. List them, with the background, in a file for --classes.'
         )
 

@@ -77,7 +77,7 @@ def separate(images: list[UserFile], masks: list[UserFile]) -> tuple[list[UserFi
 
 
 def pair(images: list[UserFile], masks: list[UserFile]) -> tuple[dict[UserFile, UserFile], list[str]]:
-    """Each image's mask, and what could not be paired. Exact names go first, then names without a word such as _mask."""
+    """Each image's mask, and what could not be paired. Exact names go first, then those with a word such as _mask."""
     pairs: dict[UserFile, UserFile] = {}
     for with_place, exact in ((True, True), (True, False), (False, True), (False, False)):
         groups: dict[object, tuple[list[UserFile], list[UserFile]]] = defaultdict(lambda: ([], []))

@@ -32,7 +32,8 @@ def _class_cells(polygons: Polygons, field: str | None, notes: list[str]) -> lis
         if field:
             raise InputError(f'{polygons.path} has no field {field!r}. Its fields: {fields}. Correct --label-field.')
         notes.append(
-            f'{polygons.path} has no class field (its fields: {fields}), so all its polygons are one class. --label-field names one.'
+            f'{polygons.path} has no class field (its fields: {fields}), so all its polygons are one class. '
+            '--label-field names one.'
         )
         return [None] * len(polygons.shapes)
     cells = ['' if cell is None or cell != cell else clean(cell) for cell in polygons.fields[found]]
@@ -76,7 +77,8 @@ class VectorLabels:
             )
         if len(classes) > MAX_CLASSES:
             raise InputError(
-                f'{listing(paths)}: {len(classes)} classes are past the limit of {MAX_CLASSES}. Choose another --label-field.'
+                f'{listing(paths)}: {len(classes)} classes are past the limit of {MAX_CLASSES}. '
+                'Choose another --label-field.'
             )
 
         numbers: dict[str | None, int] = {}

@@ -22,7 +22,7 @@ class RandomSymmetry(BaseTransform):
         if len(set(results.get('crop_size', results['img'].shape[:2]))) > 1:
             quarters -= quarters % 2  # an oblong crop must keep its shape to be batched
         for key in ('img', *results.get('seg_fields', ())):
-            results[key] = np.rot90(np.flip(results[key], axes), quarters).copy()
+            results[key] = np.rot90(np.flip(results[key], tuple(axes)), quarters).copy()
         results['img_shape'] = results['img'].shape[:2]
         return results
 

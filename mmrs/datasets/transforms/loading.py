@@ -88,7 +88,7 @@ class LoadRandomWindow(BaseTransform):
         self,
         crop_size: int | Sequence[int],
         scales: Sequence[float] = (1.0,),
-        scale_range: Sequence[float] | None = None,
+        scale_range: tuple[float, float] | None = None,
         cat_max_ratio: float = 1.0,
     ) -> None:
         self.crop_size = (crop_size, crop_size) if isinstance(crop_size, int) else tuple(crop_size)

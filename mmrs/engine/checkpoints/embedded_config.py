@@ -42,7 +42,8 @@ def _vetted(value: Any, source: PathLike) -> Any:
     if isinstance(value, Mapping):
         if 'type' in value and not _is_registered(value['type']):
             raise InputError(
-                f'{source} was refused: its config builds {value["type"]!r}, which is not a registered model type that is safe to build. {_REMEDY}'
+                f'{source} was refused: its config builds {value["type"]!r}, '
+                f'which is not a registered model type that is safe to build. {_REMEDY}'
             )
         if value.get('_scope_', 'mmseg') not in _SCOPES:
             raise InputError(f'{source} was refused: its config would import {value["_scope_"]!r}. {_REMEDY}')

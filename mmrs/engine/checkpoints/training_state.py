@@ -31,7 +31,7 @@ def model_config(runner: Runner) -> dict[str, Any]:
     return config
 
 
-def _each_scheduler(schedulers: Any) -> list[Any]:
+def each_scheduler(schedulers: Any) -> list[Any]:
     return (
         [item for items in schedulers.values() for item in items] if isinstance(schedulers, dict) else schedulers or []
     )
@@ -41,7 +41,7 @@ def capture(runner: Runner, meta: dict[str, Any], with_optimizer: bool, with_sch
     """mmengine's layout, without its pickled log history, plus the format version, the model and its card."""
     dataset_meta, model = getattr(runner.train_dataloader.dataset, 'metainfo', {}), model_config(runner)
     best = {key: value for key, value in runner.message_hub.runtime_info.items() if key.startswith('best_')}
-    content = {
+    content: dict[str, Any] = {
         'meta': {
             **meta,
             'format_version': FORMAT_VERSION,
@@ -60,7 +60,7 @@ def capture(runner: Runner, meta: dict[str, Any], with_optimizer: bool, with_sch
     if with_optimizer:
         content['optimizer'] = runner.optim_wrapper.state_dict()
     if with_schedulers and runner.param_schedulers:
-        content['param_schedulers'] = [scheduler.state_dict() for scheduler in _each_scheduler(runner.param_schedulers)]
+        content['param_schedulers'] = [scheduler.state_dict() for scheduler in each_scheduler(runner.param_schedulers)]
     return content
 
 
@@ -113,8 +113,8 @@ def restore(runner: Runner, checkpoint: Checkpoint) -> None:
         if key.startswith('best_'):
             runner.message_hub.update_info(key, value)
 
-    schedulers = _each_scheduler(runner.param_schedulers)
-    saved = _each_scheduler(checkpoint.content.get('param_schedulers'))
+    schedulers = each_scheduler(runner.param_schedulers)
+    saved = each_scheduler(checkpoint.content.get('param_schedulers'))
     spans = [[state.get(key) for key in _SCHEDULE_KEYS] for state in saved]
     is_same_schedule = spans == [[getattr(scheduler, key) for key in _SCHEDULE_KEYS] for scheduler in schedulers]
     if not is_same_schedule:

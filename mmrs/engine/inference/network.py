@@ -3,6 +3,7 @@
 from contextlib import nullcontext
 
 import torch
+from mmseg.models import EncoderDecoder
 from mmseg.models.decode_heads.decode_head import BaseDecodeHead
 from torch import Tensor, nn
 
@@ -25,7 +26,7 @@ class ProbabilityNetwork(nn.Module):
     mean: Tensor
     std: Tensor
 
-    def __init__(self, segmentor: nn.Module, card: ModelCard, precision: str = 'fp32') -> None:
+    def __init__(self, segmentor: EncoderDecoder, card: ModelCard, precision: str = 'fp32') -> None:
         super().__init__()
         require_choice('precision', precision, PRECISIONS)
         device = next(segmentor.parameters()).device

@@ -10,9 +10,9 @@ from ...common.errors import require_choice
 from ...models.layers.basic import size_of
 
 Network = Callable[[Tensor], Tensor]
-_FLIPS = ((), (3,), (2,), (2, 3))
+_FLIPS: tuple[tuple[int, ...], ...] = ((), (3,), (2,), (2, 3))
 # Each is (transposed, flipped axes).
-SYMMETRIES = {
+SYMMETRIES: dict[str, list[tuple[bool, tuple[int, ...]]]] = {
     'none': [(False, ())],
     'flips': list(product((False,), _FLIPS)),
     'all': list(product((False, True), _FLIPS)),

@@ -3,7 +3,7 @@
 from mmseg.registry import MODELS
 from torch import nn
 
-from ..layers.basic import Config
+from ..layers.basic import Config, guard_narrow_shortcuts
 from ..pretrained import converting
 
 
@@ -11,4 +11,5 @@ def build_resnet(defaults: Config, settings: Config) -> tuple[nn.Module, list[in
     """The ResNet and the widths of the maps that it gives."""
     config = {**defaults, **settings}
     resnet = MODELS.build({**config, 'init_cfg': converting(config.get('init_cfg'))})
+    guard_narrow_shortcuts(resnet)
     return resnet, [resnet.base_channels * resnet.block.expansion * 2**stage for stage in resnet.out_indices]

@@ -8,8 +8,8 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ...common.errors import require_choice
-from ..layers.basic import BN, Config, channels_last
-from ..layers.standardised_resnet import StandardisedBottleneck, StandardisedConv2d, group_norm
+from ..layers.basic import BN, Config, channels_last, guard_narrow_shortcuts
+from ..layers.standardised_resnet import StandardisedBottleneck, StandardisedConv2d, resnet_norm
 from ..layers.stunet import FCM, RAM, SIM, AddFusion
 from ..layers.wiring import check_bands, require_length
 from ..pretrained import whole_checkpoint_only
@@ -46,7 +46,7 @@ class STUNetEncoder(BaseModule):
     Args:
         swin: Arguments of :class:`SwinEncoder`; the default is Swin-T with windows of 8.
         fusion: 'ram'; 'add_each' (Add-ES); 'add_last' (Add-LS); or None for the plain UNet encoder.
-        norm_groups: Groups of the ResNet's GroupNorm.
+        norm_groups: Groups of the ResNet's GroupNorm. None takes BatchNorm, which keeps each image's brightness.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class STUNetEncoder(BaseModule):
         fusion: str | None = 'ram',
         with_sim: bool = True,
         with_fcm: bool = True,
-        norm_groups: int = 32,
+        norm_groups: int | None = 32,
         deform_backend: str = 'auto',
         norm_cfg: Config = BN,
         init_cfg: Config | None = None,
@@ -68,7 +68,7 @@ class STUNetEncoder(BaseModule):
         require_length(self, 'depths', depths, 4, 'one a stage')
         self.in_channels = in_channels
         self.stem = nn.Sequential(
-            StandardisedConv2d(in_channels, base_channels, 7, 2), group_norm(norm_groups, base_channels), nn.ReLU(True)
+            StandardisedConv2d(in_channels, base_channels, 7, 2), resnet_norm(norm_groups, base_channels), nn.ReLU(True)
         )
         self.pool = nn.MaxPool2d(3, 2, 1)
         self.stages = nn.ModuleList()
@@ -89,6 +89,7 @@ class STUNetEncoder(BaseModule):
             self.fusions[str(stage)] = (
                 RAM(*sizes, norm_cfg, deform_backend) if fusion == 'ram' else AddFusion(*sizes, norm_cfg)
             )
+        guard_narrow_shortcuts(self)
 
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         check_bands(self, image, self.in_channels)

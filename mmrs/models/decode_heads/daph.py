@@ -9,7 +9,7 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ...common.errors import InputError
-from ..layers.basic import after_conv, allow_single_value, cbr, channels_last, project_resized, resize, size_of
+from ..layers.basic import allow_single_value, cbr, channels_last, project_resized, resize, size_of
 from ..layers.dynamic_attention import DynamicAttention
 from ..layers.pam import PAM
 from .base import MultiMapHead
@@ -65,5 +65,5 @@ class DAPHead(MultiMapHead):
         pyramid.append(self.ppm_bottleneck(channels_last(torch.cat((deepest, *pooled), 1))))
 
         pyramid = [pam(x) for pam, x in zip(self.pams, self.dynamic_attention(pyramid), strict=True)]
-        fused = project_resized(pyramid, self.bottleneck.conv, size_of(pyramid[0]), self.align_corners)
-        return self.cls_seg(after_conv(self.bottleneck, fused))
+        fused = project_resized(pyramid, self.bottleneck, size_of(pyramid[0]), self.align_corners)
+        return self.cls_seg(fused)

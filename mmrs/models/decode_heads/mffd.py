@@ -8,7 +8,7 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ...common.errors import InputError, require_choice
-from ..layers.basic import after_conv, cbr, project_resized, size_of, sum_resized, to_map, to_tokens
+from ..layers.basic import cbr, project_resized, size_of, sum_resized, to_map, to_tokens
 from .base import MultiMapHead
 
 
@@ -39,7 +39,7 @@ class MFFDHead(MultiMapHead):
         maps = self.select(inputs)
         size = size_of(maps[0])
         views = [
-            after_conv(project, project_resized(maps[view], project.conv, size, self.align_corners))
+            project_resized(maps[view], project, size, self.align_corners)
             for project, view in zip(self.projections, self.views, strict=True)
         ]
         if self.fusion != 'matmul':

@@ -31,6 +31,17 @@ def channels_last(x: Tensor) -> Tensor:
     return x if torch.jit.is_tracing() else x.contiguous(memory_format=torch.channels_last)
 
 
+def _plain_layout(conv: nn.Module, inputs: tuple[Tensor]) -> Tensor:
+    return inputs[0].contiguous()
+
+
+def guard_narrow_shortcuts(model: nn.Module) -> None:
+    """oneDNN corrupts the heap in the backward pass of a strided, channels-last 1x1 convolution of few channels."""
+    for conv in model.modules():
+        if isinstance(conv, nn.Conv2d) and conv.kernel_size == (1, 1) != conv.stride and conv.in_channels < 16:
+            conv.register_forward_pre_hook(_plain_layout)
+
+
 def size_of(x: Tensor) -> tuple[int, int]:
     return int(x.shape[2]), int(x.shape[3])
 
@@ -109,18 +120,19 @@ def pad_to_multiple(x: Tensor, multiple: int) -> Tensor:
 
 
 def project_resized(
-    maps: Sequence[Tensor], conv: nn.Conv2d, size: tuple[int, int], align_corners: bool = False
+    maps: Sequence[Tensor], module: ConvModule, size: tuple[int, int], align_corners: bool = False
 ) -> Tensor:
-    """A 1x1 convolution of the maps, resized and concatenated.
+    """A 1x1 ``ConvModule`` of the maps, resized and concatenated.
 
-    Both steps are linear, so each map meets its share of the weights first, at its own size.
+    Resizing and convolving are both linear, so each map meets its share of the weights first, at its own size.
     """
     by_size: dict[tuple[int, int], Tensor] = {}
-    weights = conv.weight.split([int(x.shape[1]) for x in maps], 1)
+    weights = module.conv.weight.split([int(x.shape[1]) for x in maps], 1)
     for index, (x, weight) in enumerate(zip(maps, weights, strict=True)):
-        part = F.conv2d(x, weight, None if index else conv.bias)
+        part = F.conv2d(x, weight, None if index else module.conv.bias)
         by_size[size_of(x)] = by_size[size_of(x)] + part if size_of(x) in by_size else part
-    return sum_resized(list(by_size.values()), size, align_corners)
+    total = sum_resized(list(by_size.values()), size, align_corners)
+    return module.activate(module.norm(total) if module.with_norm else total)
 
 
 def sum_resized(maps: Sequence[Tensor], size: tuple[int, int], align_corners: bool = False) -> Tensor:
@@ -128,12 +140,6 @@ def sum_resized(maps: Sequence[Tensor], size: tuple[int, int], align_corners: bo
     for x in maps[1:]:
         total = total + resize(x, size, align_corners)
     return total
-
-
-def after_conv(module: ConvModule, x: Tensor) -> Tensor:
-    """The norm and activation of a ``ConvModule`` whose convolution was applied by other means."""
-    x = module.norm(x) if module.with_norm else x
-    return module.activate(x) if module.with_activation else x
 
 
 @contextmanager

@@ -33,7 +33,9 @@ class MPFM(nn.Module):
         self.blend = cbr(channels, channels, 3, norm_cfg)
         self.spatial_gate = nn.Conv2d(channels, channels, 3, padding=1, groups=channels)
         self.channel_gate = nn.Sequential(
-            with_opposed_halves(nn.Conv2d(channels, hidden, 1, bias=False)), nn.ReLU6(), nn.Conv2d(hidden, channels, 1, bias=False)
+            with_opposed_halves(nn.Conv2d(channels, hidden, 1, bias=False)),
+            nn.ReLU6(),
+            nn.Conv2d(hidden, channels, 1, bias=False),
         )
         self.patch_gate = nn.Conv2d(channels, channels, 3, padding=1, groups=channels)
         self.pam = PAM(channels, pam_reduction)

@@ -43,7 +43,10 @@ class DCTGate(nn.Module):
         self.register_buffer('basis', dct_basis(block_size, channels, frequencies), persistent=False)
         hidden = max(4, channels // 16)
         self.excite = nn.Sequential(
-            with_opposed_halves(nn.Linear(channels, hidden, bias=False)), nn.ReLU(), nn.Linear(hidden, channels, bias=False), nn.Sigmoid()
+            with_opposed_halves(nn.Linear(channels, hidden, bias=False)),
+            nn.ReLU(),
+            nn.Linear(hidden, channels, bias=False),
+            nn.Sigmoid(),
         )
 
     def forward(self, blocks: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ class SD(nn.Module):
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         points = to_tokens(x).flatten(1, 2)
-        labels, centres = CLUSTERINGS[self.clustering](points, self.clusters)  # type: ignore[operator]
+        labels, centres = CLUSTERINGS[self.clustering](points, self.clusters)
         members = membership(labels, self.clusters, x.dtype)
         semantic_maps = _split_by_cluster(points, members.transpose(1, 2), size_of(x))
         return semantic_maps, cluster_means(points, members, centres.to(x.dtype))

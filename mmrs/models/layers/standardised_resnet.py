@@ -22,28 +22,28 @@ class StandardisedConv2d(nn.Conv2d):
         return self._conv_forward(x, self.standardised_weight(), None)
 
 
-def group_norm(groups: int, channels: int) -> nn.GroupNorm:
-    return nn.GroupNorm(math.gcd(groups, channels), channels, eps=1e-6)
+def resnet_norm(groups: int | None, channels: int) -> nn.Module:
+    """GroupNorm, or with no groups, BatchNorm."""
+    return nn.BatchNorm2d(channels) if groups is None else nn.GroupNorm(math.gcd(groups, channels), channels, eps=1e-6)
 
 
 class StandardisedBottleneck(nn.Module):
-    """(B, in_channels, H, W) to (B, 4 * width, H / stride, W / stride), with torchvision's names."""
+    """(B, in_channels, H, W) to (B, 4 * width, H / stride, W / stride)."""
 
-    def __init__(self, in_channels: int, width: int, stride: int, groups: int, projects: bool) -> None:
+    def __init__(self, in_channels: int, width: int, stride: int, groups: int | None, projects: bool) -> None:
         super().__init__()
-        self.conv1, self.gn1 = StandardisedConv2d(in_channels, width, 1), group_norm(groups, width)
-        self.conv2, self.gn2 = StandardisedConv2d(width, width, 3, stride), group_norm(groups, width)
-        self.conv3, self.gn3 = StandardisedConv2d(width, 4 * width, 1), group_norm(groups, 4 * width)
+        self.conv1, self.norm1 = StandardisedConv2d(in_channels, width, 1), resnet_norm(groups, width)
+        self.conv2, self.norm2 = StandardisedConv2d(width, width, 3, stride), resnet_norm(groups, width)
+        self.conv3, self.norm3 = StandardisedConv2d(width, 4 * width, 1), resnet_norm(groups, 4 * width)
         self.downsample: nn.Module = nn.Identity()
         if projects:
-            self.downsample = nn.Sequential(
-                StandardisedConv2d(in_channels, 4 * width, 1, stride), _ChannelNorm(4 * width, 4 * width)
-            )
+            norm = nn.BatchNorm2d(4 * width) if groups is None else _ChannelNorm(4 * width, 4 * width)
+            self.downsample = nn.Sequential(StandardisedConv2d(in_channels, 4 * width, 1, stride), norm)
 
     def forward(self, x: Tensor) -> Tensor:
-        out = self.gn1(self.conv1(x)).relu_()
-        out = self.gn2(self.conv2(out)).relu_()
-        return (self.gn3(self.conv3(out)) + self.downsample(x)).relu_()
+        out = self.norm1(self.conv1(x)).relu_()
+        out = self.norm2(self.conv2(out)).relu_()
+        return (self.norm3(self.conv3(out)) + self.downsample(x)).relu_()
 
 
 class _ChannelNorm(nn.GroupNorm):

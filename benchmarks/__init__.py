@@ -1,0 +1,7 @@
+"""Speed and memory. Run each as ``python -m benchmarks.NAME`` on an idle machine."""
+
+import os
+import warnings
+
+os.environ.setdefault('THP_MEM_ALLOC_ENABLE', '1')  # as the mmrs command does; what is compared with us gets it too
+warnings.simplefilter('ignore')

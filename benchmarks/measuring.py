@@ -1,0 +1,54 @@
+"""Clocks, memory and tables for the benchmarks."""
+
+import multiprocessing
+import platform
+import re
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+from mmrs.common.workers import core_count
+
+Result = TypeVar('Result')
+
+
+def seconds(run: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def medians(runs: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
+    """After a warm-up. The runs take turns, so that a drift in the machine's speed hits them alike."""
+    rounds = [[seconds(run) for run in runs] for _ in range(repeats + 1)]
+    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def memory_gb(kind: str = 'VmHWM') -> float:
+    """This process's peak resident memory, or with 'VmRSS' its present one. Linux only."""
+    return int(re.findall(rf'{kind}:\s+(\d+)', Path('/proc/self/status').read_text())[0]) * 1024 / 1e9
+
+
+def in_new_process(function: Callable[..., Result], *args: Any) -> Result:
+    """So that peak memory is this measurement's alone."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context('spawn')) as pool:
+        return pool.submit(function, *args).result()
+
+
+def print_hardware() -> None:
+    import torch
+
+    cpu = re.findall(r'model name\s*: (.*)', Path('/proc/cpuinfo').read_text()) or [platform.processor()]
+    print(f'{cpu[0]}, {core_count()} cores, {torch.get_num_threads()} threads, torch {torch.__version__}\n')
+
+
+def print_row(*cells: object) -> None:
+    print('| ' + ' | '.join(map(str, cells)) + ' |', flush=True)
+
+
+def print_header(*titles: str) -> None:
+    print_row(*titles)
+    print('|---' * len(titles) + '|')

@@ -1,0 +1,84 @@
+"""Mapping a synthetic scene with mmrs and with mmseg's slide inference: one model, the same windows, fp32."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import torch
+from mmengine.config import Config
+from mmseg.apis import inference_model, init_model
+
+from mmrs import load_model, predict_scene
+from mmrs.apis.configs import load_config
+from mmrs.engine.checkpoints.embedded_config import build_model
+from mmrs.engine.checkpoints.format import write_checkpoint
+from mmrs.engine.config_edits import set_crop_size
+from mmrs.geo.grid import axis_spans
+
+from .measuring import in_new_process, memory_gb, print_hardware, print_header, print_row, seconds
+from .synthetic import write_scene
+
+Measurement = tuple[float, float | None, float]  # seconds in all, seconds in the network, GB
+
+
+def _config() -> Config:
+    config = load_config('upernet_r18_dubai-256', ['model.decode_head.num_classes=6'])
+    set_crop_size(config, 512)
+    return config
+
+
+def _with_mmseg(checkpoint: Path, scene: Path) -> Measurement:
+    config = _config()
+    config.test_pipeline = [{'type': 'LoadImageFromFile'}, {'type': 'PackSegInputs'}]
+    model = init_model(config, str(checkpoint), 'cpu')
+    return seconds(lambda: inference_model(model, str(scene))), None, memory_gb()
+
+
+def _with_mmrs(checkpoint: Path, scene: Path) -> Measurement:
+    model, inside = load_model(checkpoint, 'cpu'), []
+    network = model._network
+
+    def timed(windows: torch.Tensor) -> torch.Tensor:
+        answers = []
+        inside.append(seconds(lambda: answers.append(network(windows))))
+        return answers[0]
+
+    model._network = timed
+    return (
+        seconds(lambda: predict_scene(model, scene, scene.with_name('map.tif'), overwrite=True)),
+        sum(inside),
+        memory_gb(),
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument('--side', type=int, default=6000)
+    side = parser.parse_args().side
+    print_hardware()
+    print_header('tool', 'scene', 'windows', 'time', 'a window', 'outside the network', 'peak memory')
+    with tempfile.TemporaryDirectory() as folder:
+        torch.manual_seed(0)
+        config, checkpoint = _config(), Path(folder, 'model.pth')
+        meta = {'model': config.model, 'dataset_meta': {'classes': list('abcdef')}}
+        write_checkpoint({'meta': meta, 'state_dict': build_model(config.model).state_dict()}, checkpoint)
+        for tool, run, length in (
+            ('mmseg', _with_mmseg, side),
+            ('mmrs', _with_mmrs, side),
+            ('mmrs', _with_mmrs, round(side * 10**0.5)),
+        ):
+            total, inside, peak = in_new_process(run, checkpoint, write_scene(Path(folder, 'scene.tif'), length))
+            windows, outside = len(axis_spans(length, 512, 128)) ** 2, f'{1 - inside / total:.1%}' if inside else ''
+            print_row(
+                tool,
+                f'{length} px',
+                windows,
+                f'{total:.0f} s',
+                f'{1000 * total / windows:.0f} ms',
+                outside,
+                f'{peak:.2f} GB',
+            )
+
+
+if __name__ == '__main__':
+    main()

@@ -1,0 +1,25 @@
+"""Large synthetic scenes, tiled from the demo's town."""
+
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from affine import Affine
+
+from mmrs.datasets.facts import POTSDAM
+from mmrs.datasets.synthetic import draw_town
+from mmrs.geo.raster import strips
+
+
+def write_scene(path: Path, side: int, labels_path: Path | None = None) -> Path:
+    """Uncompressed and in strips, as the ISPRS tiles are."""
+    image, labels = draw_town(700, 0)
+    profile = {'dtype': 'uint8', 'crs': 'EPSG:25833', 'transform': Affine(0.05, 0, 367000, 0, -0.05, 5808000)}
+    for target, pattern in ((path, image), (labels_path, np.array(POTSDAM.palette, np.uint8)[labels])):
+        if target:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with rasterio.open(target, 'w', 'GTiff', side, side, 3, **profile) as raster:
+                for window in strips(side, side):
+                    rows = np.arange(window.row_off, window.row_off + window.height) % 700
+                    raster.write(pattern[np.ix_(rows, np.arange(side) % 700)].transpose(2, 0, 1), window=window)
+    return path

@@ -1,0 +1,23 @@
+"""Normalising and padding batches of any band count."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from mmseg.models import SegDataPreProcessor
+from mmseg.registry import MODELS
+
+from ..common.errors import InputError
+
+
+@MODELS.register_module()
+class ScenePreProcessor(SegDataPreProcessor):
+    """mmseg's preprocessor, which on the onedl stack takes only one or three means."""
+
+    def __init__(self, mean: Sequence[float], std: Sequence[float], **kwargs: Any) -> None:
+        if len(mean) != len(std):
+            raise InputError(
+                f'The data preprocessor has {len(mean)} means and {len(std)} stds. Give one of each a band.'
+            )
+        super().__init__(mean=mean[:1], std=std[:1], **kwargs)
+        self.mean, self.std = (torch.tensor(values, dtype=torch.float32).view(-1, 1, 1) for values in (mean, std))
