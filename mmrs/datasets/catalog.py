@@ -168,6 +168,7 @@ def load_catalog(
     numbers = _band_numbers(root, about, selection.bands)
     for scene in scenes:
         scene.bands = numbers
-    for values in (about.bands, about.band_mean, about.band_std):
-        values[:] = [values[number - 1] for number in numbers if values]
+    for name in ('bands', 'band_mean', 'band_std'):
+        if values := getattr(about, name):
+            setattr(about, name, [values[number - 1] for number in numbers])
     return Catalog(about, selection.split, scenes, _partial(about, selection, scenes, is_prepared))
