@@ -1,7 +1,7 @@
 """Inference time, training-step time and peak memory of each paper-size network, on the CPU.
 
 Speed is given as a share of the roof: the rate of a large channels-last 3x3 convolution, timed in
-turn with the network. The FLOPs are twice the MACs that are really done, attention included.
+turn with the network. The FLOPs are twice the MACs that `mmrs info` counts, attention included.
 """
 
 import argparse
@@ -14,6 +14,7 @@ from mmrs.apis.complexity import model_cost
 from mmrs.apis.configs import load_config
 from mmrs.apis.new_config import PAPER_CONFIGS
 from mmrs.engine.inference.folding import fold_for_inference
+from mmrs.engine.optim import for_cpu
 
 from .measuring import in_new_process, medians, memory_gb, print_hardware, print_header, print_row
 from .models import build, train_step
@@ -54,7 +55,7 @@ def inference(name: str, repeats: int) -> tuple[float, float, float, float, floa
 
 def training(name: str, batch: int, repeats: int) -> tuple[float, float, float]:
     """The roof, seconds and GB for a step with the paper's optimiser."""
-    (model, size), settings = build(name), dict(load_config(name).optim_wrapper.optimizer)
+    (model, size), settings = build(name), dict(for_cpu(load_config(name).optim_wrapper)['optimizer'])
     optimizer = getattr(torch.optim, settings.pop('type'))(model.parameters(), **settings)
     images, labels = torch.randn(batch, 3, size, size), torch.randint(6, (batch, size, size))
     roof, step = medians([_roof(), lambda: train_step(model, optimizer, images, labels)], repeats)

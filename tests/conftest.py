@@ -11,6 +11,7 @@ from mmrs.cli import main
 from .helpers import ROOT
 from .tiny import write_config, write_source
 
+os.environ['MPLBACKEND'] = 'agg'  # --show must open no window
 settings.register_profile(
     'quick', max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )

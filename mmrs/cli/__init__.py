@@ -1,6 +1,7 @@
 """The ``mmrs`` command. A command's module imports its heavy dependencies only when it runs."""
 
 import argparse
+import io
 import logging
 import os
 import sys
@@ -45,6 +46,8 @@ def _message(error: Exception) -> str:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. Set MMRS_DEBUG=1 for tracebacks and dependencies' warnings."""
     args = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a class name must not crash a terminal that cannot show it
+        sys.stdout.reconfigure(errors='backslashreplace')
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter('warning: %(message)s'))
     logger.handlers, logger.propagate = [handler], False

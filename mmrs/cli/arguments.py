@@ -30,6 +30,15 @@ def add_overwrite(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('--overwrite', action='store_true', help='replace outputs that exist already')
 
 
+def add_tta(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        '--tta', action='store_const', const='flips', default=False, help='average over scales and flips'
+    )
+    parser.add_argument(
+        '--tta-all', action='store_const', const='all', dest='tta', help='the same, with all eight symmetries'
+    )
+
+
 def add_trust(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         '--trust-checkpoint',

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from .. import register_all
-from .arguments import add_bands, add_model, add_overwrite, positive
+from .arguments import add_bands, add_model, add_overwrite, add_tta, positive
 
 _OPTIONS = (
     'window',
@@ -52,14 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     running.add_argument('--window', type=positive, help="its side in pixels (default: the model's)")
     running.add_argument('--overlap', type=int, help="pixels shared by neighbouring windows (default: the model's)")
     running.add_argument('--batch-size', '--batch', type=positive, help='windows at once')
-    running.add_argument(
-        '--tta',
-        nargs='?',
-        const='flips',
-        default=False,
-        choices=['flips', 'all'],
-        help='average over scales and flips, or all eight symmetries',
-    )
+    add_tta(running)
     running.add_argument('--device', help='cpu, cuda, cuda:1, ... (default: a GPU where there is one)')
     running.add_argument('--precision', choices=['fp32', 'bf16', 'fp16'], default='fp32')
     running.add_argument('--compile', action='store_true', help='use torch.compile, which takes minutes to start')

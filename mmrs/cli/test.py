@@ -3,7 +3,7 @@
 import argparse
 
 from ..common.errors import InputError
-from .arguments import add_overwrite
+from .arguments import add_overwrite, add_tta
 from .running import add_config, add_run_arguments, run_config, run_stage
 
 
@@ -12,13 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('checkpoint', help='a checkpoint file or URL')
     parser.add_argument('--split', help="train, val, test or a named split, in place of the config's")
     parser.add_argument('--out', help='write each prediction to this folder as a PNG')
-    parser.add_argument(
-        '--tta',
-        nargs='?',
-        const='flips',
-        choices=['flips', 'all'],
-        help='average over scales and flips, or all eight symmetries',
-    )
+    add_tta(parser)
     parser.add_argument('--show', action='store_true', help='show each prediction in a window')
     parser.add_argument('--show-dir', help='draw each scene with its labels and prediction into this folder')
     parser.add_argument('--wait-time', type=float, default=2, help='seconds for which --show holds each picture')

@@ -1,7 +1,7 @@
 """The runner, loops and hooks that our configs name."""
 
-from .amp import Bfloat16OptimWrapper
 from .hooks import CurvesHook, SafeCheckpointHook, SafeLoadHook, SceneVisualizationHook
+from .optim import Bfloat16OptimWrapper
 from .runner import SceneRunner
 from .scene_loops import SceneTestLoop, SceneValLoop
 from .train_loop import ResumableTrainLoop

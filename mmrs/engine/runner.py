@@ -26,6 +26,7 @@ from .config_edits import DATALOADERS, follow_data_root
 from .console import quieten
 from .distributed import check_launcher, init_gloo, on_cpu
 from .inference.folding import to_channels_last
+from .optim import for_cpu
 from .preflight import check_model_fits_data
 from .recompute import checkpoint_activations
 
@@ -41,11 +42,12 @@ class SceneRunner(Runner):
     def from_cfg(cls, cfg: Config) -> 'SceneRunner':
         cfg = copy.deepcopy(cfg)
         follow_data_root(cfg, [cfg.get(name) for name in DATALOADERS])
-        wrapper = cfg.get('optim_wrapper') or {}
-        if wrapper.get('type') == 'AmpOptimWrapper' and on_cpu():
-            cfg.optim_wrapper = {key: value for key, value in wrapper.items() if key not in ('loss_scale', 'dtype')}
-            cfg.optim_wrapper.type = 'Bfloat16OptimWrapper'
         return super().from_cfg(cfg)
+
+    def build_optim_wrapper(self, optim_wrapper: Any) -> Any:
+        if isinstance(optim_wrapper, dict) and on_cpu():
+            optim_wrapper = for_cpu(optim_wrapper)
+        return super().build_optim_wrapper(optim_wrapper)
 
     def setup_env(self, env_cfg: dict[str, Any]) -> None:
         if self.distributed and not is_distributed():

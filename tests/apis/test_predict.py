@@ -161,7 +161,7 @@ def test_options_give_much_the_same_map(predict, options):
     assert np.mean(predict(**options) == predict()) > 0.9
 
 
-@pytest.mark.parametrize('tta', [(), ('--tta',)])
+@pytest.mark.parametrize('tta', [(), ('--tta',), ('--tta-all',)])
 def test_predict_and_test_give_identical_labels(cli, tiny, tmp_path, tta):
     cli('test', tiny.config, tiny.checkpoint, '--work-dir', tmp_path, '--out', tmp_path / 'tested', *tta)
     cli('predict', tiny.checkpoint, tiny.source / 'images/val', '--out', tmp_path / 'predicted', *tta)
@@ -218,7 +218,7 @@ def test_a_failed_write_leaves_nothing(predict, tmp_path, monkeypatch):
 def test_killed_midway_it_leaves_no_map(cli, tiny, tmp_path):
     source, out = write_raster(tmp_path / 'scene.tif', np.tile(IMAGE, (1, 12, 9))), tmp_path / 'maps'
     words = ['predict', tiny.checkpoint, source, '--out', out]
-    process = subprocess.Popen([sys.executable, '-m', 'mmrs', *words, '--tta', 'all'], env=environment())
+    process = subprocess.Popen([sys.executable, '-m', 'mmrs', *words, '--tta-all'], env=environment())
     while process.poll() is None and not list(out.glob('.*')):
         time.sleep(0.01)
     process.kill()

@@ -25,6 +25,9 @@ def test_a_training_learns_and_leaves_its_plot(cli, tiny, tmp_path):
         tmp_path,
         '--out',
         tmp_path / 'predictions',
+        '--show',
+        '--wait-time',
+        0.01,
         '--show-dir',
         tmp_path / 'pictures',
     )
@@ -187,3 +190,38 @@ def test_a_generated_config_keeps_an_odd_path_as_text(cli, tiny, tmp_path, netwo
     assert config.model.decode_head.num_classes == 3
     assert config.model.data_preprocessor.std == pytest.approx(manifest['band_std'])
     assert '--overwrite' in cli.fails('config', network, data, '--out', tmp_path / 'mine.py')
+
+
+def test_a_stock_config_trains_resumes_and_predicts_through_our_tools(cli, tiny, tmp_path):
+    """Nothing of ours in it: mmseg's dataset, BGR loader, loops, metric and checkpoint hook."""
+    pipeline = [{'type': kind} for kind in ('LoadImageFromFile', 'LoadAnnotations', 'PackSegInputs')]
+    dataset = {
+        'type': 'BaseSegDataset',
+        'data_root': 'nowhere',
+        'img_suffix': '.tif',
+        'metainfo': {'classes': ('a', 'b', 'c')},
+    }
+    dataset |= {'data_prefix': {'img_path': 'images/val', 'seg_map_path': 'masks/val'}, 'pipeline': pipeline}
+    model = Config.fromfile(tiny.config).model
+    model.data_preprocessor.update(type='SegDataPreProcessor', bgr_to_rgb=True)
+    model.decode_head = {'type': 'FCNHead', 'in_channels': 8, 'channels': 8, 'num_classes': 3}
+    settings = {
+        'default_scope': 'mmseg',
+        'model': model,
+        'train_dataloader': {'dataset': dataset, 'sampler': {'type': 'InfiniteSampler'}},
+        'train_cfg': {'type': 'IterBasedTrainLoop', 'max_iters': 20},
+        'optim_wrapper': {'optimizer': {'type': 'Adam', 'lr': 0.01}},
+        'default_hooks': {'checkpoint': {'type': 'CheckpointHook', 'by_epoch': False, 'interval': 20}},
+        'log_processor': {'by_epoch': False},
+        'test_dataloader': {'dataset': dataset, 'sampler': {'type': 'DefaultSampler', 'shuffle': False}},
+        'test_cfg': {'type': 'TestLoop'},
+        'test_evaluator': {'type': 'IoUMetric'},
+    }
+    Config(settings).dump(tmp_path / 'stock.py')
+    common, checkpoint = ('--work-dir', tmp_path / 'work', '--data-root', tiny.source), tmp_path / 'work/iter_30.pth'
+    cli('train', tmp_path / 'stock.py', *common)
+    assert 'Resumed at iteration 20' in cli('train', tmp_path / 'stock.py', *common, '--resume', '--max-iters', 30)
+    cli('test', tmp_path / 'stock.py', checkpoint, *common, '--out', tmp_path / 'tested')
+    cli('predict', checkpoint, tiny.source / 'images/val/val0.tif', '--out', tmp_path / 'map.tif')
+    tested = read_raster(tmp_path / 'tested/val0.png')
+    assert len(np.unique(tested)) == 3 and np.mean(read_raster(tmp_path / 'map.tif') == tested) > 0.9

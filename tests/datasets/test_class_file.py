@@ -20,6 +20,7 @@ def read(tmp_path, content, encoding=None):
         *(CLEAN.replace(',', separator) for separator in (';', '\t', '|', ' , ')),
         *(CLEAN.replace('\n', ending) for ending in ('\r\n', '\r', '\n\n', ',,\n,,\n')),
         CLEAN.replace('ê', 'e\u0302'),
+        CLEAN.replace('road,2', 'road\0,2E+00'),
         CLEAN.partition('\n')[2],
         'sep=;\nLand cover;;\n' + CLEAN.replace(',', ';'),
         'COLOR,Class Name,ID,notes\n"0,255,0",forêt,1.0,x\n"rgb(110, 193, 228)",road,02,\n',
@@ -47,6 +48,7 @@ def test_a_code_page_is_asked_for_not_guessed(tmp_path):
     ('content', 'message'),
     [
         ('', 'lists 0 classes'),
+        ('value,colour\n1,#000000', 'no column of class names'),
         (b'PK\x03\x04', 'workbook'),
         ('[{"name": "a",}]', 'not valid JSON'),
         (CLEAN.replace('2,', '1,'), 'gives the value 1 to several'),

@@ -96,8 +96,15 @@ def work(tiny, tmp_path):
     return shutil.copytree(tiny.work, tmp_path / 'work')
 
 
-def test_a_damaged_newest_checkpoint_falls_back_and_replays_nothing(cli, tiny, work, monkeypatch):
-    (work / 'iter_40.pth').write_bytes(tiny.checkpoint.read_bytes()[:9000])
+@pytest.mark.parametrize('damage', ['truncated', 'one tensor'])
+def test_a_damaged_newest_checkpoint_falls_back_and_replays_nothing(cli, tiny, work, monkeypatch, damage):
+    content, tensor = (
+        tiny.checkpoint.read_bytes(),
+        weights_of(tiny.checkpoint)['decode_head.conv_seg.weight'].numpy().tobytes(),
+    )
+    (work / 'iter_40.pth').write_bytes(
+        content[:9000] if damage == 'truncated' else content.replace(tensor, tensor[::-1])
+    )
     loaded, load = [], LoadRandomWindow.transform
     monkeypatch.setattr(LoadRandomWindow, 'transform', lambda *arguments: loaded.append(1) or load(*arguments))
     printed = cli('train', tiny.config, '--work-dir', work, '--resume')

@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,7 @@ class ClassEntry:
 
 def clean(text: object) -> str:
     """Text without the invisible differences that editors and keyboards bring in."""
-    visible = re.sub('[\ufeff\u200b\u200e\u200f\x1a]', '', str(text))
+    visible = re.sub(r'\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\ufeff\u200b\u200e\u200f]', '', str(text))
     return ' '.join(unicodedata.normalize('NFC', visible).split())
 
 
@@ -57,10 +58,12 @@ def _simplified(text: object) -> str:
 
 
 def parse_integer(text: object) -> int | None:
-    match = re.fullmatch(
-        r"'?([+-]?\d+)(?:[.,]0{1,2})?", unicodedata.normalize('NFKC', clean(text)).replace('\u2212', '-')
-    )
-    return int(match[1]) if match else None
+    """Spreadsheets also write 1 as 1.0, 1,00 or 1E+00. Three decimals could be thousands, and are refused."""
+    text = unicodedata.normalize('NFKC', clean(text)).replace('\u2212', '-').removeprefix("'")
+    if not re.fullmatch(r'[+-]?\d{1,18}([.,]0{1,2}|([.,]\d+)?E[+-]\d\d)?', text):
+        return None
+    number = Decimal(text.replace(',', '.'))
+    return int(number) if number == int(number) else None
 
 
 def parse_colour(text: object) -> Colour | None:
@@ -86,10 +89,10 @@ def _decode(path: Path, encoding: str | None) -> str:
     if data.startswith((b'PK\x03\x04', b'\xd0\xcf\x11\xe0')):
         raise InputError(f'{path} is a spreadsheet workbook. Save it as "CSV UTF-8".')
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if not encoding and b'\0' in data:
+    if not encoding and data.count(0) > len(data) / 8:
         encoding = 'utf-16-le' if data[1::2].count(0) > data[::2].count(0) else 'utf-16-be'
     try:
-        return data.decode(encoding or 'utf-8').lstrip('\ufeff')
+        return data.decode(encoding or 'utf-8').lstrip('\ufeff').replace('\0', '')
     except LookupError:
         raise InputError(f'--encoding {encoding} is not known. Try cp1252, gbk or shift_jis.') from None
     except UnicodeDecodeError as error:
@@ -176,6 +179,8 @@ def _csv_rows(path: Path, text: str) -> list[Row]:
     except csv.Error as error:
         raise InputError(f'{path} cannot be read as CSV ({error}). {_EXAMPLE}') from None
     place = _header_place(table)
+    if place is None and table and len(_by_column(dict.fromkeys(table[0][1], ''))) > 1:
+        raise InputError(f'{path} has no column of class names. {_EXAMPLE}')
     if place is None:
         return [(f'line {line}', _by_look(cells)) for line, cells in table]
     header, rows = table[place][1], []
@@ -191,8 +196,10 @@ def _csv_rows(path: Path, text: str) -> list[Row]:
 
 def _entry(where: str, row: dict[str, Any]) -> ClassEntry:
     cells = {column: clean(cell) for column, cell in row.items() if cell is not None and clean(cell)}
-    if channels := [str(parse_integer(cells[channel])) for channel in ('red', 'green', 'blue') if channel in cells]:
-        cells['colour'] = ' '.join(channels)
+    if channels := [cells[channel] for channel in ('red', 'green', 'blue') if channel in cells]:
+        cells['colour'] = ' '.join(
+            cell if parse_integer(cell) is None else str(parse_integer(cell)) for cell in channels
+        )
     if 'name' not in cells:
         raise InputError(f'{where} has no class name. {_EXAMPLE}')
     entry = ClassEntry(cells['name'], parse_integer(cells.get('value')), parse_colour(cells.get('colour')))

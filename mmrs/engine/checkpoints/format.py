@@ -1,6 +1,7 @@
 """Writing and reading checkpoints that hold tensors and plain data only."""
 
 import re
+import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 
 from ...common.errors import InputError, listing
 from ...common.files import PathLike, atomic_path
-from ...common.safe_load import embedded_config, load_torch_file, weights_in
+from ...common.safe_load import DamagedFileError, embedded_config, load_torch_file, weights_in
 
 FORMAT_VERSION = 1
 
@@ -46,6 +47,16 @@ def write_checkpoint(content: dict[str, Any], path: PathLike) -> None:
         ) from error
 
 
+def _check_checksums(path: PathLike) -> None:
+    """torch writes a checksum for each tensor, but never reads it."""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise DamagedFileError(
+                    f'{path} is damaged: a checksum does not match. Copy it again, or use an earlier one.'
+                )
+
+
 @dataclass
 class Checkpoint:
     path: Path
@@ -63,6 +74,8 @@ class Checkpoint:
             raise InputError(
                 f'{path} has format version {version}, and this mmrs reads up to {FORMAT_VERSION}. Upgrade mmrs.'
             )
+        if 'format_version' in meta:
+            _check_checksums(path)
         return cls(Path(path), content, weights_in(content, path), meta, embedded_config(content, path, trust))
 
     def load_into(self, model: nn.Module, fine_tuning: bool = False) -> list[str]:

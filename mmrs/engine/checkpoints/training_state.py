@@ -1,6 +1,7 @@
 """A runner's state as a checkpoint, and back."""
 
 import copy
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -52,11 +53,12 @@ def capture(runner: Runner, meta: dict[str, Any], with_optimizer: bool, with_sch
             'cfg': config_text(runner.cfg),
             'dataset_meta': dataset_meta,
             'model': model,
-            'card': asdict(ModelCard.from_config(model, dataset_meta)),
         },
         'state_dict': {name: value.contiguous() for name, value in bare_model(runner).state_dict().items()},
         'message_hub': {'log_scalars': {}, 'runtime_info': best, 'resumed_keys': dict.fromkeys(best, True)},
     }
+    with suppress(InputError, KeyError):  # a stock model that no card describes must still be saved
+        content['meta']['card'] = asdict(ModelCard.from_config(model, dataset_meta))
     if with_optimizer:
         content['optimizer'] = runner.optim_wrapper.state_dict()
     if with_schedulers and runner.param_schedulers:

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from ...models.layers.basic import MLP, Linear
+from ...models.layers.swin import WindowAttention
 from ...ops.modes import compute_dtype, on_eager_cpu
+from ...ops.windows import WindowLayout
 
 
 def _packed_dtype(x: Tensor) -> torch.dtype | None:
@@ -70,6 +72,19 @@ class _FusedMLP(MLP):
         return self.fc2(self.fc1(x, gelu=True))
 
 
+class _UnpaddedWindowAttention(WindowAttention):
+    def qkv_in_windows(self, x: Tensor, layout: WindowLayout) -> Tensor:
+        """The Linear of a padding token is its bias, and on a deep map up to 40% of the tokens are padding."""
+        if layout.padding is None or not on_eager_cpu(x):
+            return super().qkv_in_windows(x, layout)
+        qkv = self.qkv(x).index_select(1, layout.gather)
+        qkv[:, layout.padding] = self.qkv.bias.to(qkv.dtype)
+        return qkv
+
+
+_FASTER = {MLP: _FusedMLP, WindowAttention: _UnpaddedWindowAttention}
+
+
 def pack_weights(model: nn.Module) -> None:
     """In place. The weights must not change afterwards."""
     # Before 2.4, torch's ops for this took other arguments.
@@ -82,5 +97,5 @@ def pack_weights(model: nn.Module) -> None:
         if is_plain_conv or type(module) is Linear:
             module.__class__ = PackedConv2d if is_plain_conv else PackedLinear
             module._packs = {}  # type: ignore[assignment]
-        elif type(module) is MLP:
-            module.__class__ = _FusedMLP
+        elif type(module) in _FASTER:
+            module.__class__ = _FASTER[type(module)]

@@ -138,7 +138,8 @@ def project_resized(
 def sum_resized(maps: Sequence[Tensor], size: tuple[int, int], align_corners: bool = False) -> Tensor:
     total = resize(maps[0], size, align_corners)
     for x in maps[1:]:
-        total = total + resize(x, size, align_corners)
+        # A resized map is a new tensor, and adding into it saves allocating another as large.
+        total = total + x if size_of(x) == size else resize(x, size, align_corners).add_(total)
     return total
 
 

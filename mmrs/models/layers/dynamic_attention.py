@@ -63,6 +63,6 @@ class DynamicAttention(nn.Module):
             weights = [self.scale_attention(x) / len(results) for x in results]
             total = results[0] * weights[0]
             for x, weight in zip(results[1:], weights[1:], strict=True):
-                total = total + x * weight
+                total = total.addcmul(x, weight)
             outputs.append(total)
         return outputs

@@ -20,4 +20,4 @@ class PAM(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         query, key, value = (to_tokens(conv(x)).flatten(1, 2) for conv in (self.query, self.key, self.value))
         attended = global_attention(query, key, value).reshape(-1, *size_of(x), int(x.shape[1]))
-        return x + self.gamma.to(x.dtype) * to_map(attended).to(x.dtype)
+        return x.addcmul(self.gamma.to(x.dtype), to_map(attended).to(x.dtype))

@@ -12,7 +12,7 @@ from mmcv.cnn.bricks import DropPath
 from torch import Tensor, nn
 
 from ...common.errors import InputError
-from ...ops.windows import window_layout
+from ...ops.windows import WindowLayout, window_layout
 from .basic import MLP, Linear, channels_last, pad_to_multiple, to_map, to_tokens
 
 
@@ -37,22 +37,25 @@ class WindowAttention(nn.Module):
         table = torch.empty((2 * window_size - 1) ** 2, num_heads)
         self.relative_position_bias_table = nn.Parameter(nn.init.trunc_normal_(table, std=0.02))
 
+    def qkv_in_windows(self, x: Tensor, layout: WindowLayout) -> Tensor:
+        """(B, H * W, C) tokens to (B, windows * tokens, 3 * C). Padding is zeros, and is not masked."""
+        windows = x.index_select(1, layout.gather)
+        return self.qkv(windows if layout.padding is None else windows.index_fill_(1, layout.padding, 0))
+
     def forward(self, x: Tensor) -> Tensor:
         height, width, channels = map(int, x.shape[1:])
         layout = window_layout(height, width, self.window_size, self.shift, x.device)
-        windows = x.flatten(1, 2).index_select(1, layout.gather)
-        if layout.padding is not None:
-            windows = windows.index_fill_(1, layout.padding, 0)
-
-        qkv = self.qkv(windows).reshape(-1, layout.tokens, 3, self.num_heads, channels // self.num_heads)
+        qkv = self.qkv_in_windows(x.flatten(1, 2), layout)
+        qkv = qkv.reshape(-1, layout.tokens, 3, self.num_heads, channels // self.num_heads)
         query, key, value = (part.transpose(1, 2) for part in qkv.unbind(2))
+
         bias = self.relative_position_bias_table.T[:, layout.bias_index][None].to(query.dtype).contiguous()
         if layout.mask is not None:
             bias = (bias + layout.mask.to(query.dtype)).expand(x.shape[0], -1, -1, -1, -1).flatten(0, 1)
-        out = self.proj(F.scaled_dot_product_attention(query, key, value, bias).transpose(1, 2).flatten(2))
+        out = F.scaled_dot_product_attention(query, key, value, bias).transpose(1, 2)
 
         out = out.reshape(-1, len(layout.gather), channels).index_select(1, layout.scatter)
-        return out.view(-1, height, width, channels)
+        return self.proj(out.view(-1, height, width, channels))
 
 
 class SwinBlock(nn.Module):

@@ -7,10 +7,16 @@ from pathlib import Path
 from urllib.parse import urlparse
 
 import torch
-from mmengine.runner.checkpoint import get_external_models
+from mmengine.runner.checkpoint import get_external_models, get_mmcls_models, get_torchvision_models
 
 from ...common.errors import InputError, first_line
 
+_NAMED_URLS = {
+    'open-mmlab': get_external_models,
+    'openmmlab': get_external_models,
+    'mmcls': get_mmcls_models,
+    'torchvision': get_torchvision_models,
+}
 _OPTIONS = (
     'Train without pretrained weights with --from-scratch, or put the file on this machine and name it with '
     '--cfg-options, as the value of the init_cfg.checkpoint that holds this name in the config'
@@ -39,9 +45,10 @@ def _download(url: str) -> Path:
 
 
 def local_weights(source: str) -> Path:
-    """The file for a path, an http(s) URL or one of mmengine's ``open-mmlab://`` names."""
-    if source.startswith('open-mmlab://'):
-        source = get_external_models().get(source.removeprefix('open-mmlab://'), source)
+    """The file for a path, an http(s) URL or a name that mmengine knows, such as ``open-mmlab://resnet50_v1c``."""
+    scheme, _, name = source.partition('://')
+    if scheme in _NAMED_URLS:
+        source = _NAMED_URLS[scheme]().get(name, source)
     if source.startswith(('http://', 'https://')):
         return _download(source)
     path = Path(source).expanduser()
