@@ -81,6 +81,9 @@ class _UnpaddedWindowAttention(WindowAttention):
         qkv[:, layout.padding] = self.qkv.bias.to(qkv.dtype)
         return qkv
 
+    def project_from_windows(self, windows: Tensor, layout: WindowLayout) -> Tensor:
+        return self.proj(windows.index_select(1, layout.scatter))
+
 
 _FASTER = {MLP: _FusedMLP, WindowAttention: _UnpaddedWindowAttention}
 

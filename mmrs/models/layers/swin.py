@@ -42,6 +42,9 @@ class WindowAttention(nn.Module):
         windows = x.index_select(1, layout.gather)
         return self.qkv(windows if layout.padding is None else windows.index_fill_(1, layout.padding, 0))
 
+    def project_from_windows(self, windows: Tensor, layout: WindowLayout) -> Tensor:
+        return self.proj(windows).index_select(1, layout.scatter)
+
     def forward(self, x: Tensor) -> Tensor:
         height, width, channels = map(int, x.shape[1:])
         layout = window_layout(height, width, self.window_size, self.shift, x.device)
@@ -54,8 +57,8 @@ class WindowAttention(nn.Module):
             bias = (bias + layout.mask.to(query.dtype)).expand(x.shape[0], -1, -1, -1, -1).flatten(0, 1)
         out = F.scaled_dot_product_attention(query, key, value, bias).transpose(1, 2)
 
-        out = out.reshape(-1, len(layout.gather), channels).index_select(1, layout.scatter)
-        return self.proj(out.view(-1, height, width, channels))
+        out = self.project_from_windows(out.reshape(-1, len(layout.gather), channels), layout)
+        return out.view(-1, height, width, channels)
 
 
 class SwinBlock(nn.Module):
