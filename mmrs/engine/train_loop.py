@@ -35,8 +35,7 @@ class ResumableTrainLoop(IterBasedTrainLoop):
 
     def __init__(self, runner: Runner, dataloader: Any, max_iters: int, accumulate: int = 1, **kwargs: Any) -> None:
         if isinstance(dataloader, dict):
-            if not dataloader.get('num_workers'):
-                dataloader['persistent_workers'] = False
+            dataloader['persistent_workers'] = False  # there is only one pass, and it never ends
             if accumulate < 1 or dataloader.get('batch_size', 1) % accumulate:
                 raise InputError(
                     f'--accumulate {accumulate} must divide the batch size, {dataloader.get("batch_size", 1)}.'
@@ -47,8 +46,9 @@ class ResumableTrainLoop(IterBasedTrainLoop):
                 "ResumableTrainLoop needs train_dataloader.sampler=dict(type='WindowSampler'). "
                 "To keep another sampler, set train_cfg.type='IterBasedTrainLoop'."
             )
+        self.dataloader_iterator = None  # the original mmengine has started workers for it already
         self.accumulate = accumulate
-        self._signal = 0
+        self._signal = self._stop_signal = 0  # what this rank has had, and what all have agreed on
         self._is_validating = False
 
     def _on_signal(self, number: int, frame: Any) -> None:
@@ -68,7 +68,6 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         finally:
             if loader.num_workers:
                 batches._shutdown_workers()
-                loader._iterator = None
 
     def _step(self, batch: Batch) -> dict[str, torch.Tensor]:
         torch.manual_seed(

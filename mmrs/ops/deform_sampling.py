@@ -64,6 +64,8 @@ def convolve_bags(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight
     index, corner_weights = (part.reshape(-1, rows.shape[3] * deform_groups, 4) for part in (index, corner_weights))
 
     table = at_least_float32(x.permute(0, 2, 3, 1)).reshape(-1, channels // deform_groups)
+    if corner_weights.requires_grad and not table.requires_grad:
+        table = table.detach().requires_grad_()  # torch 2.1 cannot differentiate the weights of a fixed table
     if groups > 1:
         weight = torch.block_diag(*weight.flatten(1).chunk(groups)).view(-1, channels, *weight.shape[2:])
     kernel = weight.permute(0, 2, 3, 1).flatten(1)

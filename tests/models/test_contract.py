@@ -32,7 +32,7 @@ ABLATIONS = {
         'backbone.fusion=add_each backbone.with_sim=False backbone.with_fcm=False',
     ],
     'scsm': [
-        *(f'decode_head.frequencies={count}' for count in (1, 32)),
+        *(f'decode_head.channels=64 decode_head.frequencies={count}' for count in (1, 32)),
         *(f'decode_head.block_size={size}' for size in (7, 28)),
         *(f'decode_head.position={kind}' for kind in ('sinusoidal', 'cpvt')),
         *(f'decode_head.masks={kind}' for kind in ('global', None)),
@@ -111,6 +111,7 @@ def test_is_finite_under_bf16(network):
     with torch.autocast('cpu', torch.bfloat16):
         assert logits_of(model, images).isfinite().all()
         assert logits_of(fold_for_inference(copy.deepcopy(model)), images).isfinite().all()
+    with torch.autocast('cpu', torch.bfloat16):
         loss, _ = model.parse_losses(model.train()(images, samples(2, 64, 72), mode='loss'))
     loss.backward()
     assert all(value.grad.isfinite().all() for value in model.parameters())

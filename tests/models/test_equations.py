@@ -7,6 +7,8 @@ import torch.nn.functional as F
 from mmseg.models.decode_heads.da_head import PAM as StockPAM
 from scipy.fft import dctn
 
+from mmrs.apis.configs import load_config
+from mmrs.engine.checkpoints.embedded_config import build_model
 from mmrs.models import DAPHead, ESegHead, MFFDHead, SCSMHead, SSDTNeck, SwinUNetNeck
 from mmrs.models.layers.dynamic_attention import DynamicAttention
 from mmrs.models.layers.egunet import AASPP, FAFM
@@ -164,7 +166,8 @@ class TestSCSM:
         close(head([x]), head.conv_seg(head.fuse(torch.cat((context, features), 1))))
 
     def test_three_losses_at_1_and_08_and_04(self):
-        model, images, batch = ready(nano('scsm')), torch.randn(2, 3, 32, 32), samples(2, 32, 32)
+        config = load_config('scsm_r50_potsdam-512')
+        model, images, batch = ready(build_model(config.model)), torch.randn(2, 3, 32, 32), samples(2, 32, 32)
         maps, labels = model.backbone(images), torch.cat([sample.gt_sem_seg.data for sample in batch])
         head = model.decode_head
         logits = head(maps), head.pre_classifier(head.bottleneck(maps[3])), model.auxiliary_head(maps)

@@ -20,7 +20,7 @@ from ..helpers import nano
         ('stunet', 'backbone.fusion=sum', "Use one of 'ram'"),
         ('stunet', 'decode_head.in_channels=256', 'at least 2 maps'),
         ('scsm', 'decode_head.block_size=16', 'multiple of 7'),
-        ('scsm', 'decode_head.in_index=2', r'SCSMHead has in_channels=\[128\].*\[64\]'),
+        ('scsm', 'backbone.base_channels=24', r'SCSMHead has in_channels=\[16, 32, 64, 128\].*\[24, 48, 96, 192\]'),
         ('egunet', 'backbone.in_channels=4', 'the image has 3 bands'),
         ('egunet', 'neck.aaspp_skips=[0,1]', 'skips are 1 to 4'),
         ('ssdt', 'neck.rates=[1,6]', 'needs 3 values'),

@@ -58,6 +58,13 @@ class Linear(nn.Linear):
         return linear(x, self.weight, self.bias)
 
 
+class GroupNorm(nn.GroupNorm):
+    """Without torch's refusal of a group that has a single value, as a very small image gives."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.group_norm(x, self.num_groups, self.weight, self.bias, self.eps)
+
+
 class MLP(nn.Module):
     def __init__(self, channels: int, ratio: float = 4) -> None:
         super().__init__()

@@ -7,14 +7,14 @@ from torch import Tensor, nn
 
 from ...ops import ModulatedDeformConv2d
 from ...ops.deform_conv import OffsetPredictor, split_offset_and_mask
-from .basic import resize, size_of
+from .basic import GroupNorm, resize, size_of
 
 
 class _DeformBranch(nn.Module):
     def __init__(self, channels: int, stride: int, backend: str) -> None:
         super().__init__()
         self.conv = ModulatedDeformConv2d(channels, channels, 3, stride, 1, bias=False, backend=backend)
-        self.norm = nn.GroupNorm(math.gcd(16, channels), channels)
+        self.norm = GroupNorm(math.gcd(16, channels), channels)
 
     def forward(self, x: Tensor, offset: Tensor, mask: Tensor) -> Tensor:
         return self.norm(self.conv(x, offset, mask))

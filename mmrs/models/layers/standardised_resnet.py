@@ -5,7 +5,7 @@ import math
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .basic import to_map, to_tokens
+from .basic import GroupNorm, to_map, to_tokens
 
 
 class StandardisedConv2d(nn.Conv2d):
@@ -24,7 +24,7 @@ class StandardisedConv2d(nn.Conv2d):
 
 def resnet_norm(groups: int | None, channels: int) -> nn.Module:
     """GroupNorm, or with no groups, BatchNorm."""
-    return nn.BatchNorm2d(channels) if groups is None else nn.GroupNorm(math.gcd(groups, channels), channels, eps=1e-6)
+    return nn.BatchNorm2d(channels) if groups is None else GroupNorm(math.gcd(groups, channels), channels, eps=1e-6)
 
 
 class StandardisedBottleneck(nn.Module):
@@ -37,19 +37,10 @@ class StandardisedBottleneck(nn.Module):
         self.conv3, self.norm3 = StandardisedConv2d(width, 4 * width, 1), resnet_norm(groups, 4 * width)
         self.downsample: nn.Module = nn.Identity()
         if projects:
-            norm = nn.BatchNorm2d(4 * width) if groups is None else _ChannelNorm(4 * width, 4 * width)
+            norm = nn.BatchNorm2d(4 * width) if groups is None else GroupNorm(4 * width, 4 * width)
             self.downsample = nn.Sequential(StandardisedConv2d(in_channels, 4 * width, 1, stride), norm)
 
     def forward(self, x: Tensor) -> Tensor:
         out = self.norm1(self.conv1(x)).relu_()
         out = self.norm2(self.conv2(out)).relu_()
         return (self.norm3(self.conv3(out)) + self.downsample(x)).relu_()
-
-
-class _ChannelNorm(nn.GroupNorm):
-    """One group a channel. torch refuses a single 1 x 1 map, whose normalised value is simply zero."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        if int(x.shape[2]) * int(x.shape[3]) == 1:
-            return x * 0 * self.weight[:, None, None] + self.bias[:, None, None]
-        return super().forward(x)
