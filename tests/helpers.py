@@ -70,6 +70,15 @@ def randomised(module, seed=0):
     return module
 
 
+def calibrated(model, images):
+    """With BatchNorm statistics that fit the images, as after training. Without, activations can grow without bound."""
+    for module in model.modules():
+        module.momentum = 1.0
+    with torch.no_grad():
+        model.train()(images)
+    return model.eval()
+
+
 def samples(batch, height, width, classes=5):
     return [SegDataSample(gt_sem_seg=PixelData(data=torch.randint(classes, (1, height, width)))) for _ in range(batch)]
 

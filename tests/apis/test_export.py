@@ -11,25 +11,18 @@ from mmrs.apis.configs import load_config
 from mmrs.engine.checkpoints.format import plain
 from mmrs.geo.raster import Imagery
 
-from ..helpers import NETWORKS, assert_same_weights, nano, randomised, read_raster, weights_of, write_raster
+from ..helpers import NETWORKS, assert_same_weights, calibrated, nano, randomised, read_raster, weights_of, write_raster
 
 
 @pytest.mark.parametrize('network', NETWORKS)
 def test_onnx_runtime_gives_torchs_labels_on_real_imagery(real_data, tmp_path, network):
     with Imagery.open(real_data / 'potsdam-patches/img_dir/2_10_0_0_512_512.png') as imagery:
         pixels = imagery.read()[0][:, :200, :300]
-    model = randomised(nano(network)).train()
-    with torch.no_grad():  # running statistics that fit the imagery, so that the labels vary
-        for module in model.modules():
-            module.momentum = 1.0
-        images = (
-            torch.tensor(
-                np.stack([pixels[:, y : y + 96, x : x + 96] for y in (0, 104) for x in (0, 68, 136, 204)])
-            ).float()
-            - 115
-        ) / 58
-        model(images)
-        model.decode_head.conv_seg.bias -= model.eval()(images).mean((0, 2, 3))
+    crops = [pixels[:, y : y + 96, x : x + 96] for y in (0, 104) for x in (0, 68, 136, 204)]
+    images = (torch.tensor(np.stack(crops)).float() - 115) / 58
+    model = calibrated(randomised(nano(network)), images)
+    with torch.no_grad():  # so that the labels vary
+        model.decode_head.conv_seg.bias -= model(images).mean((0, 2, 3))
     meta = {'model': plain(load_config(f'{network}_nano_dubai-256').model), 'dataset_meta': {'classes': list('abcde')}}
     torch.save({'meta': meta, 'state_dict': model.state_dict()}, tmp_path / 'model.pth')
 

@@ -9,7 +9,7 @@ import torch
 from mmrs.engine.inference.folding import fold_for_inference
 from mmrs.engine.recompute import checkpoint_activations
 
-from ..helpers import NETWORKS, nano, randomised, samples
+from ..helpers import NETWORKS, calibrated, nano, randomised, samples
 
 each_network = pytest.mark.parametrize('network', NETWORKS)
 FCN = 'decode_head._delete_=True decode_head.type=FCNHead decode_head.channels=8 decode_head.num_classes=5'
@@ -120,7 +120,7 @@ def test_is_finite_under_bf16(network):
 @pytest.mark.parametrize('variant', VARIANTS, ids=' '.join)
 def test_predicts_the_same_after_saving_folding_and_batching(variant):
     model, images, file = randomised(nano(*variant)), torch.randn(3, 3, 70, 90), io.BytesIO()
-    expected = logits_of(model, images)
+    expected = logits_of(calibrated(model, images), images)
     tolerance = {'atol': 1e-4 * expected.abs().max().item(), 'rtol': 0}
     torch.testing.assert_close(logits_of(model, images[1:2]), expected[1:2], **tolerance)
 
