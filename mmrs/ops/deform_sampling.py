@@ -4,6 +4,8 @@ Both take ``x`` (B, C, H, W); ``rows``, ``columns`` and ``mask`` (B, H', W', tap
 and ``weight`` (C', C / groups, kh, kw). Both give (B, C', H', W'). Samples off the map are zero.
 """
 
+from functools import partial
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -30,13 +32,10 @@ def convolve_taps(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight
         samples = samples.reshape(-1, channels, out_height, out_width).to(weight.dtype)
         return F.conv2d(samples, kernels[:, :, tap, None, None], groups=groups)
 
-    def convolve_all() -> Tensor:
-        return sum(map(convolve, range(1, taps)), convolve(0))
-
-    # The samples are 18 times the size of the input: cheaper to take again than to keep.
-    if torch.is_grad_enabled():
-        return checkpoint(convolve_all, use_reentrant=False, preserve_rng_state=False)
-    return convolve_all()
+    # All the samples are 18 times the size of the input: cheaper to take again than to keep.
+    recomputed = partial(checkpoint, convolve, use_reentrant=False, preserve_rng_state=False)
+    parts = map(recomputed if torch.is_grad_enabled() else convolve, range(taps))
+    return sum(parts, next(parts))
 
 
 def _neighbours(position: Tensor, length: int) -> tuple[Tensor, Tensor]:
@@ -63,7 +62,7 @@ def convolve_bags(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight
     corner_weights = (mask[..., None] * y_weights)[..., None] * x_weights[..., None, :]
     index, corner_weights = (part.reshape(-1, rows.shape[3] * deform_groups, 4) for part in (index, corner_weights))
 
-    table = at_least_float32(x.permute(0, 2, 3, 1)).reshape(-1, channels // deform_groups)
+    table = at_least_float32(x.permute(0, 2, 3, 1)).contiguous().view(-1, channels // deform_groups)
     if corner_weights.requires_grad and not table.requires_grad:
         table = table.detach().requires_grad_()  # torch 2.1 cannot differentiate the weights of a fixed table
     if groups > 1:
