@@ -1,14 +1,8 @@
 # Everything of a nano config but the network.
-_base_ = ['./datasets/dubai.py', './recipes/nano.py', './runtime.py']
+_base_ = ['./models/encoder-decoder.py', './datasets/dubai.py', './recipes/nano.py', './runtime.py']
 
 model = dict(
-    type='EncoderDecoder',
-    data_preprocessor=dict(
-        type='ScenePreProcessor',
-        mean=[123.675, 116.28, 103.53],
-        std=[58.395, 57.12, 57.375],
-        size=(256, 256),
-    ),
+    data_preprocessor=dict(size=(256, 256)),
     decode_head=dict(loss_decode=[dict(type='MaskedCrossEntropyLoss'), dict(type='SoftmaxDiceLoss')]),
     test_cfg=dict(mode='slide', crop_size=(256, 256), stride=(192, 192)),
 )

@@ -128,7 +128,7 @@ class TestSTUNet:
         dilated = F.gelu(third.norm(F.conv2d(wide[..., ::2, ::2], third.conv.weight, third.conv.bias)))
         close(m(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2), dilated + m.pooled(m.pool_norm(soft_pool2d(x))))
 
-    def test_ram_equations_7_to_10(self):
+    def test_ram_equations_8_to_10(self):
         m, cnn, swin = ready(RAM(16, 6)), torch.randn(2, 16, 5, 7), torch.randn(2, 6, 5, 7)
         a, s = m.deform(cnn), m.project(swin)
         soft = (s * s.exp()).sum((2, 3)) / s.exp().sum((2, 3))

@@ -1,13 +1,9 @@
+_base_ = './encoder-decoder.py'
+
 cswin_weights = 'https://github.com/microsoft/CSWin-Transformer/releases/download/v0.1.0/cswin_tiny_224.pth'
 
 model = dict(
-    type='EncoderDecoder',
-    data_preprocessor=dict(
-        type='ScenePreProcessor',
-        mean=[123.675, 116.28, 103.53],
-        std=[58.395, 57.12, 57.375],
-        size=(512, 512),
-    ),
+    data_preprocessor=dict(size=(512, 512)),
     backbone=dict(
         type='CSWinTransformer', in_channels=3, init_cfg=dict(type='ImageNetWeights', checkpoint=cswin_weights)
     ),

@@ -1,13 +1,9 @@
+_base_ = './encoder-decoder.py'
+
 resnet_weights = 'https://download.openmmlab.com/pretrain/third_party/resnet50_v1c-2cccc1ad.pth'
 
 model = dict(
-    type='EncoderDecoder',
-    data_preprocessor=dict(
-        type='ScenePreProcessor',
-        mean=[123.675, 116.28, 103.53],
-        std=[58.395, 57.12, 57.375],
-        size=(512, 512),
-    ),
+    data_preprocessor=dict(size=(512, 512)),
     backbone=dict(
         type='ResNetV1c',
         depth=50,

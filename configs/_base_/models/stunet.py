@@ -1,11 +1,7 @@
+_base_ = './encoder-decoder.py'
+
 model = dict(
-    type='EncoderDecoder',
-    data_preprocessor=dict(
-        type='ScenePreProcessor',
-        mean=[123.675, 116.28, 103.53],
-        std=[58.395, 57.12, 57.375],
-        size=(256, 256),
-    ),
+    data_preprocessor=dict(size=(256, 256)),
     backbone=dict(type='STUNetEncoder', in_channels=3, fusion='ram', with_sim=True, with_fcm=True),
     decode_head=dict(
         type='STUNetHead',

@@ -1,14 +1,10 @@
+_base_ = './encoder-decoder.py'
+
 swin_weights = 'https://github.com/SwinTransformer/storage/releases/download/v1.0.0/swin_tiny_patch4_window7_224.pth'
 resnet_weights = 'https://download.pytorch.org/models/resnet34-b627a593.pth'
 
 model = dict(
-    type='EncoderDecoder',
-    data_preprocessor=dict(
-        type='ScenePreProcessor',
-        mean=[123.675, 116.28, 103.53],
-        std=[58.395, 57.12, 57.375],
-        size=(512, 512),
-    ),
+    data_preprocessor=dict(size=(512, 512)),
     backbone=dict(
         type='SUDEncoder',
         in_channels=3,

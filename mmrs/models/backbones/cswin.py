@@ -9,7 +9,7 @@ from ..layers.basic import Config, to_map, to_tokens
 from ..layers.cswin import CSWinBlock
 from ..layers.swin import PatchEmbedding, drop_path_rates
 from ..layers.wiring import require_length
-from ..pretrained import converting
+from ..pretrained.loading import converting
 from .stages import StagedTransformer
 
 

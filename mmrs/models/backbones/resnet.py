@@ -4,7 +4,7 @@ from mmseg.registry import MODELS
 from torch import nn
 
 from ..layers.basic import Config, guard_narrow_shortcuts
-from ..pretrained import converting
+from ..pretrained.loading import converting
 
 
 def build_resnet(defaults: Config, settings: Config) -> tuple[nn.Module, list[int]]:

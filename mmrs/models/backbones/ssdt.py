@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..layers.basic import BN, Config, Linear, channels_last, resize, to_map, to_tokens
 from ..layers.swin import PatchExpanding
 from ..layers.wiring import check_bands
-from ..pretrained import whole_checkpoint_only
+from ..pretrained.loading import whole_checkpoint_only
 from .resnet import build_resnet
 from .swin import SwinEncoder
 

@@ -12,7 +12,7 @@ from ..layers.basic import BN, Config, channels_last, guard_narrow_shortcuts
 from ..layers.standardised_resnet import StandardisedBottleneck, StandardisedConv2d, resnet_norm
 from ..layers.stunet import FCM, RAM, SIM, AddFusion
 from ..layers.wiring import check_bands, require_length
-from ..pretrained import whole_checkpoint_only
+from ..pretrained.loading import whole_checkpoint_only
 from .swin import SwinEncoder
 
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from ..layers.basic import BN, Config, channels_last, size_of
 from ..layers.mpfm import MPFM, Reshape
 from ..layers.wiring import check_bands, require_length
-from ..pretrained import whole_checkpoint_only
+from ..pretrained.loading import whole_checkpoint_only
 from .resnet import build_resnet
 from .swin import SwinEncoder
 

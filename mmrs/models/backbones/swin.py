@@ -8,7 +8,7 @@ from torch import nn
 from ..layers.basic import Config
 from ..layers.swin import PatchEmbedding, PatchMerging, drop_path_rates, swin_blocks
 from ..layers.wiring import require_length
-from ..pretrained import converting
+from ..pretrained.loading import converting
 from .stages import StagedTransformer
 
 

@@ -1,4 +1,4 @@
-"""ST-UNet's three modules: SIM (section III-B), FCM (III-C) and RAM (III-D)."""
+"""ST-UNet's three modules: SIM (section III-C), FCM (III-D) and RAM (III-E)."""
 
 from torch import Tensor, nn
 
@@ -51,7 +51,7 @@ class AddFusion(nn.Module):
 
 
 class RAM(AddFusion):
-    """Relational aggregation (eqs. 7 to 10): the Swin map weights the channels of the deformed CNN map."""
+    """Relational aggregation (eqs. 8 to 10): the Swin map weights the channels of the deformed CNN map."""
 
     def __init__(self, channels: int, swin_channels: int, norm_cfg: Config = BN, backend: str = 'auto') -> None:
         super().__init__(channels, swin_channels, norm_cfg)

@@ -1,5 +1,5 @@
 """ImageNet weights from other projects' files."""
 
-from .loading import ImageNetWeights, converting, load_pretrained, whole_checkpoint_only
+from .loading import ImageNetWeights, load_pretrained
 
-__all__ = ['ImageNetWeights', 'converting', 'load_pretrained', 'whole_checkpoint_only']
+__all__ = ['ImageNetWeights', 'load_pretrained']
