@@ -61,9 +61,9 @@ def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[
     if config:
         whole = load_config(config)
     else:
-        whole = Config(
-            {**checkpoint.config, **{key: checkpoint.meta[key] for key in ['model'] if key in checkpoint.meta}}
-        )
+        whole = Config(checkpoint.config)
+        if 'model' in checkpoint.meta:
+            whole.model = checkpoint.meta['model']
         if not isinstance(whole.get('model'), dict):
             raise InputError(f'{checkpoint.path} holds weights but no model config. Give the config with --config.')
     drop_pretrained(whole)

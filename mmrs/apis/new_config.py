@@ -50,7 +50,8 @@ def write_config(network: str, data_dir: Path, out: Path, overwrite: bool = Fals
     scored = 'val' if 'val' in about.splits else 'train'
     if scored == 'train':
         logger.warning(f'{data_dir} has no val scenes, so this config scores on the training scenes.')
-    heads = [head for head in ('decode_head', 'auxiliary_head') if load_config(base).model.get(head)]
+    model = load_config(base).model
+    heads = [head for head in ('decode_head', 'auxiliary_head') if model.get(head)]
     mean, std = ([float(f'{value:.7g}') for value in values] for values in (about.band_mean, about.band_std))
     lines = [
         f'_base_ = {_quoted(base)}',

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..common.errors import InputError, first_line
+from ..common.errors import InputError, first_line, require_readable_version
 from ..common.files import atomic_path
 from ..engine.checkpoints.card import ModelCard
 from ..engine.checkpoints.format import FORMAT_VERSION
@@ -91,10 +91,7 @@ class OnnxNetwork:
             raise InputError(
                 f'{path} is damaged, or not from `mmrs export` ({first_line(error)}). Export it again.'
             ) from error
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f'{path} has format version {version}, and this mmrs reads up to {FORMAT_VERSION}. Upgrade mmrs.'
-            )
+        require_readable_version(path, version, FORMAT_VERSION)
 
     def __call__(self, windows: Tensor) -> Tensor:
         return torch.from_numpy(self._session.run(None, {'image': np.ascontiguousarray(windows.numpy())})[0])

@@ -20,6 +20,7 @@ from ..engine.inference.tta import augmented
 from ..geo.grid import check_tiling
 from ..geo.raster import Imagery, bounded_cache, open_raster
 from ..geo.writing import cog_writer, describe_classes, grid_of
+from ..models.segmentors.tta import TTA_SCALES
 from .fitting import fit_bands, fit_resolution, fit_values
 from .model import SceneModel, load_model
 from .onnx_files import OnnxNetwork
@@ -28,7 +29,6 @@ from .products import PRODUCTS
 MAP_SUFFIXES = ('.tif', '.tiff')
 PROBABILITIES = '.probabilities.tif'
 _STAMP = 'MMRS_RUN'
-_TTA_SCALES = (0.75, 1.0, 1.25)
 
 
 def stamp_of(path: Path) -> str | None:
@@ -60,7 +60,7 @@ def _sliding_window(
     for length, margin in zip(size, margins, strict=True):
         check_tiling(length, margin)
     factor = fit_resolution(imagery, card, size, resample)
-    network = augmented(model._network, tta, (1.0,) if tta == 'none' or is_onnx else _TTA_SCALES, size)
+    network = augmented(model._network, tta, (1.0,) if tta == 'none' or is_onnx else TTA_SCALES, size)
     lengths = [round(length / factor) for length in size]
     margins = [min(round(margin / factor), length - 1) for margin, length in zip(margins, lengths, strict=True)]
     batch_size = batch_size or default_batch_size(model._device, max(size, lengths))

@@ -7,6 +7,7 @@ from pathlib import Path
 from .. import register_all
 from .arguments import add_bands, add_model, add_overwrite, add_tta, positive
 
+_REPORTS = {'wrote': 'Wrote {}', 'kept': 'Skipped {}, which is finished', 'failed': 'error: {}'}
 _OPTIONS = (
     'window',
     'overlap',
@@ -83,10 +84,7 @@ def run(args: argparse.Namespace) -> int:
     with handling_signals(_stop):
         for outcome, text in predict_many(model, outputs, **{name: getattr(args, name) for name in _OPTIONS}):
             failures += outcome == 'failed'
-            line = {'wrote': f'Wrote {text}', 'kept': f'Skipped {text}, which is finished', 'failed': f'error: {text}'}[
-                outcome
-            ]
-            print(line, file=sys.stderr if outcome == 'failed' else sys.stdout, flush=True)
+            print(_REPORTS[outcome].format(text), file=sys.stderr if outcome == 'failed' else sys.stdout, flush=True)
     if failures and len(outputs) > 1:
         print(f'error: {failures} of {len(outputs)} scenes failed. A rerun skips the finished ones.', file=sys.stderr)
     wait_for_other_ranks()

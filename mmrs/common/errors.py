@@ -29,6 +29,11 @@ def require_choice(name: str, value: object, choices: Collection[object]) -> Non
         raise InputError(f'{name}={value!r} is not known. Use one of {listing(map(repr, choices), 20)}.')
 
 
+def require_readable_version(path: object, version: object, newest: int) -> None:
+    if not isinstance(version, int) or version > newest:
+        raise InputError(f'{path} has format version {version}, and this mmrs reads up to {newest}. Upgrade mmrs.')
+
+
 def first_line(error: BaseException) -> str:
     """A library's error, short enough to quote in a message of ours."""
     lines = str(error).strip().splitlines()

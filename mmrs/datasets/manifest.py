@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..common.errors import InputError, first_line
+from ..common.errors import InputError, first_line, require_readable_version
 from ..common.files import write_json
 
 FORMAT_VERSION = 1
@@ -59,11 +59,7 @@ class Manifest:
         path = root / MANIFEST
         try:
             content = json.loads(path.read_bytes())
-            if content['format_version'] > FORMAT_VERSION:
-                raise InputError(
-                    f'{path} has format version {content["format_version"]}, and this mmrs reads up to '
-                    f'{FORMAT_VERSION}. Upgrade mmrs.'
-                )
+            require_readable_version(path, content['format_version'], FORMAT_VERSION)
             splits = {
                 split: [from_known_keys(SceneEntry, scene) for scene in scenes]
                 for split, scenes in content['splits'].items()

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...common.errors import InputError, listing
+from ...common.errors import InputError, listing, require_readable_version
 from ...common.files import PathLike, atomic_path
 from ...common.safe_load import DamagedFileError, embedded_config, load_torch_file, weights_in
 
@@ -69,11 +69,7 @@ class Checkpoint:
     def read(cls, path: PathLike, trust: bool = False) -> 'Checkpoint':
         content = load_torch_file(path, trust)
         meta = content['meta'] if isinstance(content.get('meta'), dict) else {}
-        version = meta.get('format_version', FORMAT_VERSION)
-        if not isinstance(version, int) or version > FORMAT_VERSION:
-            raise InputError(
-                f'{path} has format version {version}, and this mmrs reads up to {FORMAT_VERSION}. Upgrade mmrs.'
-            )
+        require_readable_version(path, meta.get('format_version', FORMAT_VERSION), FORMAT_VERSION)
         if 'format_version' in meta:
             _check_checksums(path)
         return cls(Path(path), content, weights_in(content, path), meta, embedded_config(content, path, trust))

@@ -90,7 +90,7 @@ _FASTER = {MLP: _FusedMLP, WindowAttention: _UnpaddedWindowAttention}
 
 def pack_weights(model: nn.Module) -> None:
     """In place. The weights must not change afterwards."""
-    # Before 2.4, torch's ops for this took other arguments.
+    # These ops are private to torch, so old releases keep the plain layers.
     if not torch.backends.mkldnn.is_available() or torch.__version__ < '2.4':
         return
     for module in model.modules():

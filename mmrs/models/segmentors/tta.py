@@ -8,6 +8,8 @@ from torch import nn
 from ...common.errors import require_choice
 from ..layers.basic import Config
 
+TTA_SCALES = (0.75, 1.0, 1.25)
+
 
 @MODELS.register_module()
 class SceneTTAModel(nn.Module):
@@ -17,7 +19,7 @@ class SceneTTAModel(nn.Module):
         symmetries: 'none'; 'flips' for the image and its three mirrorings; 'all' for the square's eight.
     """
 
-    def __init__(self, module: Config, scales: Sequence[float] = (0.75, 1.0, 1.25), symmetries: str = 'flips') -> None:
+    def __init__(self, module: Config, scales: Sequence[float] = TTA_SCALES, symmetries: str = 'flips') -> None:
         super().__init__()
         require_choice('symmetries', symmetries, ('none', 'flips', 'all'))
         self.module = MODELS.build(module)
