@@ -1,6 +1,7 @@
 """The runner, loops and hooks that our configs name."""
 
 from .hooks import CurvesHook, SafeCheckpointHook, SafeLoadHook, SceneVisualizationHook
+from .muon import MuonAdamW
 from .optim import Bfloat16OptimWrapper
 from .runner import SceneRunner
 from .scene_loops import SceneTestLoop, SceneValLoop
@@ -9,6 +10,7 @@ from .train_loop import ResumableTrainLoop
 __all__ = [
     'Bfloat16OptimWrapper',
     'CurvesHook',
+    'MuonAdamW',
     'ResumableTrainLoop',
     'SafeCheckpointHook',
     'SafeLoadHook',

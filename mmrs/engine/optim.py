@@ -29,6 +29,6 @@ def for_cpu(wrapper: dict[str, Any]) -> dict[str, Any]:
             wrapper.pop(key, None)
     optimizer = wrapper.get('optimizer')
     can_fuse = isinstance(optimizer, dict) and torch.__version__ >= '2.4' and 'foreach' not in optimizer
-    if can_fuse and wrapper['optimizer']['type'] in ('Adam', 'AdamW'):
+    if can_fuse and wrapper['optimizer']['type'] in ('Adam', 'AdamW', 'MuonAdamW'):
         wrapper['optimizer'] = {'fused': True, **wrapper['optimizer']}
     return wrapper

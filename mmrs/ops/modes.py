@@ -26,6 +26,13 @@ def compute_dtype(x: Tensor) -> torch.dtype:
     return (empty @ empty).dtype
 
 
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Whether the hardware multiplies in bf16. Where that is emulated, it is slower than fp32."""
+    if device.type == 'cuda':
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    return device.type == 'cpu' and getattr(torch.cpu, '_is_avx512_bf16_supported', bool)()
+
+
 def no_autocast(x: Tensor) -> AbstractContextManager[Any]:
     return nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
 
