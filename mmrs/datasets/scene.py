@@ -1,6 +1,6 @@
 """One scene on disk, and reading its pixels and labels."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -33,8 +33,9 @@ class Scene:
         with Imagery.open(self.image, **_PIXELS_ONLY) as imagery:
             yield imagery.select(self.bands)
 
-    def read_labels(self, kind: str | None = None, window: Window | None = None) -> np.ndarray:
-        """Classes from 0, and 255 for ignore. By default, of the kind that training uses."""
+    @contextmanager
+    def label_reader(self, kind: str | None = None) -> Iterator[Callable[[Window | None], np.ndarray]]:
+        """Reads windows as classes from 0, and 255 for ignore. By default, of the kind that training uses."""
         if not self.labels:
             raise InputError(f'{self.image} has no labels. Train on a labelled split.')
         path = self.labels[kind or next(iter(self.labels))]
@@ -44,7 +45,13 @@ class Scene:
                     f'{path} has {raster.count} bands of {raster.width} x {raster.height}, but labels are one band '
                     f"of their image's size, {self.width} x {self.height}. `mmrs prepare` converts colour masks."
                 )
-            stored = raster.read(1, window=window)
+            yield lambda window: self._as_classes(raster.read(1, window=window), path)
+
+    def read_labels(self, kind: str | None = None, window: Window | None = None) -> np.ndarray:
+        with self.label_reader(kind) as read:
+            return read(window)
+
+    def _as_classes(self, stored: np.ndarray, path: Path) -> np.ndarray:
         first = int(self.counts_from_one)
         wrong = (stored >= self.classes + first) & (stored != IGNORE) | (stored < 0)
         if wrong.any():

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from mmengine.dataset import BaseDataset
 from mmseg.registry import DATASETS
 
@@ -11,6 +12,7 @@ from . import transforms  # noqa: F401  (registers them)
 from .catalog import Selection, load_catalog
 from .facts import DUBAI, ISAID, LOVEDA, POTSDAM, VAIHINGEN, DatasetFacts
 from .sampler import seeded_by
+from .scene import Scene
 
 
 @DATASETS.register_module()
@@ -77,6 +79,22 @@ class SceneDataset(BaseDataset):
             }
             for scene in self.catalog.scenes
         ]
+
+    def prepare_data(self, index: int) -> Any:
+        """Lets a mosaic draw more scenes, and notes them on the sample as ``mosaic_paths``."""
+        paths = []
+
+        def draw_scene() -> Scene:
+            info = self.data_list[np.random.randint(len(self))]
+            paths.append(info['img_path'])
+            return info['scene']
+
+        item = self.pipeline({**self.get_data_info(index), 'draw_scene': draw_scene})
+        if item:
+            item.pop('draw_scene', None)  # a worker could not send it
+            if paths and 'data_samples' in item:
+                item['data_samples'].set_metainfo({'mosaic_paths': paths})
+        return item
 
     def __getitem__(self, index: int) -> dict[str, Any]:
         with seeded_by(index):

@@ -84,11 +84,11 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         flags = torch.tensor([int(not math.isfinite(loss)), self._signal])
         all_reduce(flags, op='max')
         if flags[0]:
-            scenes = (
-                []
-                if math.isfinite(loss)
-                else [Path(sample.get('img_path', '')).stem for sample in batch['data_samples']]
-            )
+            scenes = [
+                Path(path).stem
+                for sample in ([] if math.isfinite(loss) else batch['data_samples'])
+                for path in (sample.get('img_path', ''), *sample.get('mosaic_paths', ()))
+            ]
             names = dict.fromkeys(name for part in all_gather_object(scenes) for name in part)
             raise InputError(
                 f'The loss is not finite at iteration {self._iter + 1}, on the scenes {listing(names, 32)}. Training '

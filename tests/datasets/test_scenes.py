@@ -1,11 +1,14 @@
 import itertools
 import json
+import pickle
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from mmseg.datasets.transforms import PackSegInputs
 
 from mmrs import InputError
 from mmrs.datasets import (
@@ -54,6 +57,50 @@ def test_windows_keep_image_and_labels_aligned_at_full_depth(tmp_path_factory, h
     assert np.mean(np.isclose(window['img'][..., 4], window['gt_seg_map'] * 1000.0 + 60000)) >= (
         1 if scale == 1 else 0.75
     )
+
+
+@pytest.fixture(scope='module')
+def one_class_scenes(tmp_path_factory):
+    """Scene n is all class n, with the value 50 n. The last is smaller than a cell."""
+    root = tmp_path_factory.mktemp('scenes')
+    for number, side in enumerate((80, 20, 5)):
+        write_raster(root / f'img_dir/train/{number}.png', np.full((3, side, side), 50 * number, np.uint8))
+        write_raster(root / f'ann_dir/train/{number}.png', np.full((side, side), number, np.uint8))
+    return lambda *pipeline: SceneDataset(root, metainfo={'classes': list('abc')}, pipeline=pipeline)
+
+
+@given(height=st.integers(3, 40), width=st.integers(3, 40), count=st.integers(2, 3))
+def test_a_mosaic_is_whole_and_aligned_and_pads_with_ignore(one_class_scenes, height, width, count):
+    dataset = one_class_scenes(LoadRandomWindow((height, width), scale_range=(0.5, 2), mosaic=count))
+    item = dataset[next(iter(WindowSampler(dataset, seed=height * width)))]
+    image, labels = item['img'], item['gt_seg_map']
+    assert image.shape == (height, width, 3) and image.dtype == np.uint8
+    assert (labels[0] != 255).any() and (image[labels != 255] == 50 * labels[labels != 255, None]).all()
+    pickle.dumps(item)  # as a loader worker does
+
+
+def test_a_mosaic_starts_with_its_scene_draws_the_others_evenly_and_names_them(one_class_scenes):
+    dataset = one_class_scenes(LoadRandomWindow(16, mosaic=2), PackSegInputs())
+    others = []
+    for draw in itertools.islice(WindowSampler(dataset, seed=0), 100):
+        sample = dataset[draw]['data_samples']
+        first, *rest = sample.gt_sem_seg.data[0, ::8, ::8].flatten().tolist()
+        assert first == draw and rest == [int(Path(path).stem) for path in sample.mosaic_paths]
+        others += rest
+    np.testing.assert_allclose(np.bincount(others) / 300, 1 / 3, atol=0.08)
+
+
+def test_each_cell_of_a_mosaic_has_its_own_jitter():
+    np.random.seed(0)
+    image = BandJitter(prob=1)({'img': np.ones((6, 8, 3)), 'band_std': [1, 1, 1], 'mosaic': 2})['img'][..., 0]
+    np.testing.assert_array_equal(image, np.kron(image[::3, ::4], np.ones((3, 4))))
+    assert len(np.unique(image)) == 4
+
+
+@pytest.mark.parametrize('count', [0, 1.5, 17])
+def test_an_impossible_mosaic_is_refused(count):
+    with pytest.raises(InputError, match='cells a side'):
+        LoadRandomWindow(16, mosaic=count)
 
 
 def test_all_eight_symmetries_or_only_the_chosen_flip():

@@ -4,7 +4,7 @@ import numpy as np
 from mmcv.transforms import BaseTransform
 from mmseg.registry import TRANSFORMS
 
-from .loading import Results
+from .loading import Results, grid_cells
 
 
 @TRANSFORMS.register_module()
@@ -31,6 +31,8 @@ class RandomSymmetry(BaseTransform):
 class BandJitter(BaseTransform):
     """Photometric changes, each with probability ``prob``. The result is float32 and is never clipped.
 
+    Each cell of a mosaic gets its own.
+
     Args:
         brightness: The largest shift of all bands, in their standard deviations.
         contrast: The largest relative change of the distance from the band means.
@@ -52,11 +54,8 @@ class BandJitter(BaseTransform):
     def _draw(self, limit: float, count: int = 1) -> np.ndarray:
         return np.random.uniform(-limit, limit, count) * (np.random.random() < self.prob)
 
-    def transform(self, results: Results) -> Results:
-        image = np.atleast_3d(results['img']).astype(np.float32)
+    def _jittered(self, image: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
         bands = image.shape[2]
-        mean = np.asarray(results.get('band_mean') or image.mean((0, 1)))
-        std = np.maximum(results.get('band_std') or image.std((0, 1)), 1e-12)
         # In standard units, where bands of any scale can be mixed, all four changes are one affine map.
         grey = np.full((bands, bands), 1 / bands)
         mix = (1 + self._draw(self.contrast)) * (grey + (1 + self._draw(self.saturation)) * (np.eye(bands) - grey))
@@ -68,5 +67,13 @@ class BandJitter(BaseTransform):
             np.einsum('ij,in->jn', matrix, np.ascontiguousarray(flat))
             + (mean + shift * std).astype(np.float32)[:, None]
         )
-        results['img'] = jittered.reshape(bands, *image.shape[:2]).transpose(1, 2, 0)
+        return jittered.reshape(bands, *image.shape[:2]).transpose(1, 2, 0)
+
+    def transform(self, results: Results) -> Results:
+        image = np.atleast_3d(results['img']).astype(np.float32)
+        mean = np.asarray(results.get('band_mean') or image.mean((0, 1)))
+        std = np.maximum(results.get('band_std') or image.std((0, 1)), 1e-12)
+        for cell in grid_cells(image.shape[:2], results.get('mosaic', 1)):
+            image[cell] = self._jittered(image[cell], mean, std)
+        results['img'] = image
         return results

@@ -1,6 +1,7 @@
 """Loading scenes and windows of them. Images are (H, W, bands) in file order: uint8, or else float32."""
 
 from collections.abc import Sequence
+from itertools import pairwise, product
 from typing import Any
 
 import cv2
@@ -9,6 +10,7 @@ from mmcv.transforms import BaseTransform
 from mmseg.registry import TRANSFORMS
 from rasterio.windows import Window
 
+from ...common.errors import InputError
 from ...common.limits import IGNORE
 from ...geo.raster import Imagery, filled
 from ..scene import Scene
@@ -63,6 +65,12 @@ class FromBGRArray(BaseTransform):
         return _with_image(results, image if image.dtype == np.uint8 else image.astype(np.float32))
 
 
+def grid_cells(size: Sequence[int], count: int) -> list[tuple[slice, ...]]:
+    """The rows and columns of each cell of a grid with ``count`` cells a side."""
+    bounds = ([length * index // count for index in range(count + 1)] for length in size)
+    return list(product(*([slice(*pair) for pair in pairwise(edges)] for edges in bounds)))
+
+
 def _resize_image(image: np.ndarray, height: int, width: int) -> np.ndarray:
     method = cv2.INTER_AREA if 2 * height <= image.shape[0] else cv2.INTER_LINEAR
     bands = [cv2.resize(image[..., band], (width, height), interpolation=method) for band in range(image.shape[2])]
@@ -80,6 +88,9 @@ class LoadRandomWindow(BaseTransform):
         scales: One of these factors is drawn.
         scale_range: Or the factor is drawn between these two.
         cat_max_ratio: A window in which one class has a larger share, or nothing is labelled, is drawn again.
+        mosaic: The window is a grid of this many cells a side, each drawn and scaled on its own. One is from the
+            item's scene, and the others from any of the dataset's, with equal chances. A small batch then sees
+            more places, which steadies its gradient and BatchNorm.
     """
 
     ATTEMPTS = 10
@@ -90,33 +101,59 @@ class LoadRandomWindow(BaseTransform):
         scales: Sequence[float] = (1.0,),
         scale_range: tuple[float, float] | None = None,
         cat_max_ratio: float = 1.0,
+        mosaic: int = 1,
     ) -> None:
         self.crop_size = (crop_size, crop_size) if isinstance(crop_size, int) else tuple(crop_size)
         self.scales, self.scale_range, self.cat_max_ratio = scales, scale_range, cat_max_ratio
+        if not isinstance(mosaic, int) or not 1 <= mosaic <= min(self.crop_size):
+            raise InputError(f'mosaic={mosaic!r} must be a whole number of cells a side, from 1 to the crop size.')
+        self.mosaic = mosaic
 
     def _choose(self, scene: Scene, height: int, width: int) -> tuple[Window, np.ndarray]:
-        for _ in range(self.ATTEMPTS):
-            top, left = np.random.randint(scene.height - height + 1), np.random.randint(scene.width - width + 1)
-            window = Window(left, top, width, height)
-            labels = scene.read_labels(window=window)
-            counts = np.bincount(labels[::2, ::2].ravel(), minlength=256)[:IGNORE]
-            if 0 < counts.max() <= self.cat_max_ratio * counts.sum():
-                break
+        with scene.label_reader() as read_labels:
+            for _ in range(self.ATTEMPTS):
+                top, left = np.random.randint(scene.height - height + 1), np.random.randint(scene.width - width + 1)
+                window = Window(left, top, width, height)
+                labels = read_labels(window)
+                counts = np.bincount(labels[::2, ::2].ravel(), minlength=256)[:IGNORE]
+                if 0 < counts.max() <= self.cat_max_ratio * counts.sum():
+                    break
         return window, labels
 
-    def transform(self, results: Results) -> Results:
-        scene = results['scene']
+    def _read(self, scene: Scene, size: Sequence[int], band_mean: Sequence[float] | None) -> tuple[np.ndarray, ...]:
         scale = float(np.random.uniform(*self.scale_range) if self.scale_range else np.random.choice(self.scales))
         # For each axis: the pixels to read, and how many they become.
         (height, new_height), (width, new_width) = (
             (max(1, round(crop / scale)), crop) if crop / scale <= length else (length, max(1, round(length * scale)))
-            for crop, length in zip(self.crop_size, (scene.height, scene.width), strict=True)
+            for crop, length in zip(size, (scene.height, scene.width), strict=True)
         )
         window, labels = self._choose(scene, height, width)
         with scene.imagery() as imagery:
-            image = _read_image(imagery, results.get('band_mean'), window)
+            image = _read_image(imagery, band_mean, window)
         if (new_height, new_width) != (height, width):
             image = _resize_image(image, new_height, new_width)
             labels = cv2.resize(labels, (new_width, new_height), interpolation=cv2.INTER_NEAREST_EXACT)
-        results.update(gt_seg_map=labels, seg_fields=['gt_seg_map'], crop_size=self.crop_size)
+        return image, labels
+
+    def _read_mosaic(self, results: Results) -> tuple[np.ndarray, ...]:
+        cells, band_mean = grid_cells(self.crop_size, self.mosaic), results.get('band_mean')
+        labels, windows = np.full(self.crop_size, IGNORE, np.uint8), []
+        for index, cell in enumerate(cells):
+            scene = results['draw_scene']() if index and 'draw_scene' in results else results['scene']
+            windows.append(self._read(scene, labels[cell].shape, band_mean))
+        fill = band_mean or windows[0][0].mean((0, 1))
+        image = np.empty((*self.crop_size, len(fill)), np.result_type(*{pixels.dtype for pixels, _ in windows}))
+        for cell, (pixels, classes) in zip(cells, windows, strict=True):
+            height, width = classes.shape
+            if classes.shape != labels[cell].shape:
+                image[cell] = fill
+            image[cell][:height, :width], labels[cell][:height, :width] = pixels, classes
+        return image, labels
+
+    def transform(self, results: Results) -> Results:
+        if self.mosaic > 1:
+            image, labels = self._read_mosaic(results)
+        else:
+            image, labels = self._read(results['scene'], self.crop_size, results.get('band_mean'))
+        results.update(gt_seg_map=labels, seg_fields=['gt_seg_map'], crop_size=self.crop_size, mosaic=self.mosaic)
         return _with_image(results, image)
