@@ -3,7 +3,7 @@ _base_ = './sudnet_nano_dubai-256.py'
 
 data_root = default_data_root = 'data/potsdam'
 dataset = dict(type='PotsdamSceneDataset', data_root=data_root)
-_base_.train_pipeline[0].update(crop_size=128, scales=(1.0,))
+_base_.train_pipeline[0].update(crop_size=128, scale_range=None, mosaic=1)
 train_dataloader = dict(dataset=dict(dataset, pipeline=_base_.train_pipeline))
 val_dataloader = test_dataloader = dict(dataset=dataset)
 model = dict(
@@ -11,4 +11,3 @@ model = dict(
     decode_head=dict(num_classes=6),
     test_cfg=dict(crop_size=(128, 128), stride=(96, 96)),
 )
-optim_wrapper = dict(optimizer=dict(lr=4e-3))

@@ -16,7 +16,8 @@ from ..common.errors import InputError, first_line
 from ..common.files import PathLike
 from ..engine.checkpoints.card import ModelCard
 from ..engine.checkpoints.embedded_config import build_embedded_model, build_model
-from ..engine.checkpoints.format import Checkpoint, plain
+from ..engine.checkpoints.format import Checkpoint
+from ..engine.checkpoints.training_state import model_config
 from ..engine.config_edits import drop_pretrained
 from ..engine.inference.folding import fold_for_inference
 from ..engine.inference.network import ProbabilityNetwork
@@ -67,8 +68,7 @@ def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[
         if not isinstance(whole.get('model'), dict):
             raise InputError(f'{checkpoint.path} holds weights but no model config. Give the config with --config.')
     drop_pretrained(whole)
-    settings = plain(whole.model)
-    settings.setdefault('data_preprocessor', plain(whole.get('data_preprocessor')))
+    settings = model_config(whole)
     with config_errors(config or checkpoint.path):
         segmentor = build_model(settings) if config else build_embedded_model(settings, checkpoint.path)
         if 'card' in checkpoint.meta:

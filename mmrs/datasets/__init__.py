@@ -7,6 +7,7 @@ from typing import Any
 _MODULES = {
     'BandJitter': 'transforms',
     'DubaiSceneDataset': 'scenes',
+    'EvenWindowSampler': 'sampler',
     'FromBGRArray': 'transforms',
     'ISAIDSceneDataset': 'scenes',
     'LoadRandomWindow': 'transforms',

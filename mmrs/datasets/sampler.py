@@ -42,9 +42,11 @@ class WindowSampler(Sampler):
         self.rank, self.world_size = get_dist_info()
         self.seed = sync_random_seed() if seed is None else seed
         self.start = 0
-        infos = (dataset.get_data_info(index) for index in range(len(dataset)))
-        areas = np.cumsum([info.get('area', 1) for info in infos], dtype=np.float64)
-        self._bounds = areas / areas[-1]
+        weights = [self._weight(dataset.get_data_info(index)) for index in range(len(dataset))]
+        self._bounds = np.cumsum(weights, dtype=np.float64) / sum(weights)
+
+    def _weight(self, info: dict[str, Any]) -> int:
+        return info.get('area', 1)
 
     def __iter__(self) -> Iterator[int]:
         for position in itertools.count(self.start):
@@ -55,3 +57,11 @@ class WindowSampler(Sampler):
 
     def __len__(self) -> int:
         return len(self._bounds)
+
+
+@DATA_SAMPLERS.register_module()
+class EvenWindowSampler(WindowSampler):
+    """Gives every scene the same chance, so that a few large ones do not fill a short run."""
+
+    def _weight(self, info: dict[str, Any]) -> int:
+        return 1

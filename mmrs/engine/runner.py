@@ -81,7 +81,7 @@ class SceneRunner(Runner):
     def _init_model_weights(self) -> None:
         dataset = self.train_dataloader.dataset
         if isinstance(dataset, SceneDataset):
-            check_model_fits_data(bare_model(self), ModelCard.from_config(model_config(self), dataset.metainfo))
+            check_model_fits_data(bare_model(self), ModelCard.from_config(model_config(self.cfg), dataset.metainfo))
         ends = [scheduler.end for scheduler in each_scheduler(self.param_schedulers) if not scheduler.by_epoch]
         if ends and max(ends) < self.max_iters:
             self.logger.warning(

@@ -56,7 +56,7 @@ class _SceneLoop:
             )
         runner.call_hook(f'before_{stage}')
         runner.call_hook(f'before_{stage}_epoch')
-        model, config = bare_model(runner), model_config(runner)
+        model, config = bare_model(runner), model_config(runner.cfg)
         card = ModelCard.from_config(config, dataset.metainfo)
         check_model_fits_data(model, card)
         average_buffers(model)

@@ -4,6 +4,7 @@ Both take ``x`` (B, C, H, W); ``rows``, ``columns`` and ``mask`` (B, H', W', tap
 and ``weight`` (C', C / groups, kh, kw). Both give (B, C', H', W'). Samples off the map are zero.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -15,6 +16,13 @@ from .dense import linear
 from .modes import at_least_float32
 
 _CHUNK_VALUES = 1 << 22
+
+
+def _recomputed(convolve: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """The samples are nine or more times the size of the input: cheaper to take again than to keep."""
+    if not torch.is_grad_enabled():
+        return convolve
+    return partial(checkpoint, convolve, use_reentrant=False, preserve_rng_state=False)
 
 
 def convolve_taps(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight: Tensor, groups: int) -> Tensor:
@@ -32,9 +40,7 @@ def convolve_taps(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight
         samples = samples.reshape(-1, channels, out_height, out_width).to(weight.dtype)
         return F.conv2d(samples, kernels[:, :, tap, None, None], groups=groups)
 
-    # All the samples are 18 times the size of the input: cheaper to take again than to keep.
-    recomputed = partial(checkpoint, convolve, use_reentrant=False, preserve_rng_state=False)
-    parts = map(recomputed if torch.is_grad_enabled() else convolve, range(taps))
+    parts = map(_recomputed(convolve), range(taps))
     return sum(parts, next(parts))
 
 
@@ -75,9 +81,7 @@ def convolve_bags(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight
         )
         return linear(samples.view(len(index), -1).to(kernel.dtype), kernel)
 
-    if torch.is_grad_enabled():
-        out = checkpoint(convolve, index, corner_weights, use_reentrant=False, preserve_rng_state=False)
-    else:
-        step = max(1, _CHUNK_VALUES // kernel.shape[1])
-        out = torch.cat(list(map(convolve, index.split(step), corner_weights.split(step))))
+    # Going back, each chunk writes a gradient for the whole table, so it is worth no less than an image.
+    step = max(_CHUNK_VALUES // kernel.shape[1], rows.shape[1] * rows.shape[2] if torch.is_grad_enabled() else 1)
+    out = torch.cat(list(map(_recomputed(convolve), index.split(step), corner_weights.split(step))))
     return out.view(*rows.shape[:3], -1).permute(0, 3, 1, 2)

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pyogrio
@@ -54,6 +55,23 @@ def test_the_map_is_a_described_cog_on_the_inputs_grid(predict, model, tmp_path)
     np.testing.assert_array_equal(probabilities[:, 20:].argmax(0), labels[20:])
     np.testing.assert_allclose(probabilities[:, 20:].sum(0), 1, atol=1e-5)
     assert np.isnan(probabilities[:, :20]).all()
+
+
+@pytest.mark.skipif(torch.__version__ < '2.4', reason='this torch.compile cannot trace the networks')
+def test_a_compiled_model_makes_the_same_map(cli, tiny, predict, tmp_path, monkeypatch):
+    graphs = []
+
+    def backend(graph, inputs):  # the default one would spend minutes in a C++ compiler
+        graphs.append(graph)
+        return graph
+
+    monkeypatch.setattr(torch, 'compile', partial(torch.compile, backend=backend))
+    predict(probabilities=True)
+    cli('predict', tiny.checkpoint, tmp_path / 'scene.tif', '--out', tmp_path / 'c.tif', '--compile', '--probabilities')
+    assert graphs
+    np.testing.assert_allclose(
+        *(read_raster(tmp_path / f'{name}.probabilities.tif') for name in ('c', 'map')), atol=1e-4
+    )
 
 
 def test_control_points_and_world_files(predict, model, tmp_path):

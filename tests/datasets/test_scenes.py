@@ -13,6 +13,7 @@ from mmseg.datasets.transforms import PackSegInputs
 from mmrs import InputError
 from mmrs.datasets import (
     BandJitter,
+    EvenWindowSampler,
     ISAIDSceneDataset,
     LoadRandomWindow,
     PotsdamSceneDataset,
@@ -25,13 +26,15 @@ from mmrs.datasets.scene import Scene
 from ..helpers import blocky_labels, painted, write_raster
 
 
-def test_scenes_are_drawn_by_area_and_repeatably(tiny):
+def test_scenes_are_drawn_by_area_or_evenly_and_repeatably(tiny):
     dataset = SceneDataset(
         tiny.data, pipeline=[LoadRandomWindow(16, scale_range=(0.5, 2)), RandomSymmetry(), BandJitter()]
     )
     draws = list(itertools.islice(WindowSampler(dataset, seed=1), 4000))
     areas = np.array([64 * 80, 48 * 40, 96 * 96])
     np.testing.assert_allclose(np.bincount(draws) / 4000, areas / areas.sum(), atol=0.025)
+    even = list(itertools.islice(EvenWindowSampler(dataset, seed=1), 4000))
+    np.testing.assert_allclose(np.bincount(even) / 4000, 1 / 3, atol=0.025)
 
     later = WindowSampler(dataset, seed=1)
     later.start = 3000
@@ -71,7 +74,7 @@ def one_class_scenes(tmp_path_factory):
 
 @given(height=st.integers(3, 40), width=st.integers(3, 40), count=st.integers(2, 3))
 def test_a_mosaic_is_whole_and_aligned_and_pads_with_ignore(one_class_scenes, height, width, count):
-    dataset = one_class_scenes(LoadRandomWindow((height, width), scale_range=(0.5, 2), mosaic=count))
+    dataset = one_class_scenes(LoadRandomWindow((height, width), scale_range=(0.5, 2), mosaic=count, mosaic_prob=1))
     item = dataset[next(iter(WindowSampler(dataset, seed=height * width)))]
     image, labels = item['img'], item['gt_seg_map']
     assert image.shape == (height, width, 3) and image.dtype == np.uint8
@@ -80,7 +83,7 @@ def test_a_mosaic_is_whole_and_aligned_and_pads_with_ignore(one_class_scenes, he
 
 
 def test_a_mosaic_starts_with_its_scene_draws_the_others_evenly_and_names_them(one_class_scenes):
-    dataset = one_class_scenes(LoadRandomWindow(16, mosaic=2), PackSegInputs())
+    dataset = one_class_scenes(LoadRandomWindow(16, mosaic=2, mosaic_prob=1), PackSegInputs())
     others = []
     for draw in itertools.islice(WindowSampler(dataset, seed=0), 100):
         sample = dataset[draw]['data_samples']
@@ -88,6 +91,13 @@ def test_a_mosaic_starts_with_its_scene_draws_the_others_evenly_and_names_them(o
         assert first == draw and rest == [int(Path(path).stem) for path in sample.mosaic_paths]
         others += rest
     np.testing.assert_allclose(np.bincount(others) / 300, 1 / 3, atol=0.08)
+
+
+def test_the_other_windows_are_plain(one_class_scenes):
+    dataset = one_class_scenes(LoadRandomWindow(16, mosaic=2, mosaic_prob=0.25))
+    items = [dataset[draw] for draw in itertools.islice(WindowSampler(dataset, seed=0), 200)]
+    plain = [item['gt_seg_map'] for item in items if item['mosaic'] == 1]
+    assert 135 < len(plain) < 165 and all(len(np.unique(labels)) == 1 for labels in plain)
 
 
 def test_each_cell_of_a_mosaic_has_its_own_jitter():

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from mmseg.models.backbones.swin import SwinBlock as StockBlock
 
 from mmrs.models.layers.cswin import CSWinBlock
-from mmrs.models.layers.swin import PatchExpanding, SwinBlock
+from mmrs.models.layers.swin import PatchEmbedding, PatchExpanding, SwinBlock
 from mmrs.models.pretrained.layouts import convert_swin
 
 from ..helpers import randomised
@@ -20,6 +20,12 @@ def test_swin_block_equals_mmsegs(height, width, shifted, training):
     x = torch.randn(2, height, width, 16)
     with torch.set_grad_enabled(training):
         torch.testing.assert_close(ours(x).flatten(1, 2), stock(x.flatten(1, 2), (height, width)), atol=1e-5, rtol=1e-4)
+
+
+def test_a_new_patch_embedding_tells_dim_from_bright():
+    torch.manual_seed(0)
+    dim, bright = PatchEmbedding(3, 32, 4)(torch.tensor([1.0, 2.0]).view(2, 1, 1, 1).expand(2, 3, 4, 4)).flatten(1)
+    assert F.cosine_similarity(dim, bright, 0) < 0.98
 
 
 def test_cached_layouts_survive_inference_mode_and_new_weights():

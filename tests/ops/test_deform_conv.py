@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mmrs import InputError
-from mmrs.ops import ModulatedDeformConv2dPack, deform_conv, modulated_deform_conv2d
+from mmrs.ops import ModulatedDeformConv2dPack, deform_conv, deform_sampling, modulated_deform_conv2d
 
 needs_mmcv_ops = pytest.mark.skipif(deform_conv.mmcv_op() is None, reason="mmcv's ops are not installed")
 
@@ -23,6 +23,7 @@ def mmcv_op(*arguments):
 @pytest.fixture(params=['convolve_bags', 'convolve_taps'])
 def _each_path(request, monkeypatch):
     monkeypatch.setattr(deform_conv, 'convolve_bags', getattr(deform_conv, request.param))
+    monkeypatch.setattr(deform_sampling, '_CHUNK_VALUES', 500)  # several chunks, as on a large map
 
 
 @pytest.mark.usefixtures('_each_path')

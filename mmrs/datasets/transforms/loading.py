@@ -91,6 +91,8 @@ class LoadRandomWindow(BaseTransform):
         mosaic: The window is a grid of this many cells a side, each drawn and scaled on its own. One is from the
             item's scene, and the others from any of the dataset's, with equal chances. A small batch then sees
             more places, which steadies its gradient and BatchNorm.
+        mosaic_prob: The share of windows that are mosaics. A network that pools over its window needs plain ones
+            too: mosaics all have much the same mean, and it would fail on a window of one kind of ground.
     """
 
     ATTEMPTS = 10
@@ -102,12 +104,13 @@ class LoadRandomWindow(BaseTransform):
         scale_range: tuple[float, float] | None = None,
         cat_max_ratio: float = 1.0,
         mosaic: int = 1,
+        mosaic_prob: float = 0.5,
     ) -> None:
         self.crop_size = (crop_size, crop_size) if isinstance(crop_size, int) else tuple(crop_size)
         self.scales, self.scale_range, self.cat_max_ratio = scales, scale_range, cat_max_ratio
         if not isinstance(mosaic, int) or not 1 <= mosaic <= min(self.crop_size):
             raise InputError(f'mosaic={mosaic!r} must be a whole number of cells a side, from 1 to the crop size.')
-        self.mosaic = mosaic
+        self.mosaic, self.mosaic_prob = mosaic, mosaic_prob
 
     def _choose(self, scene: Scene, height: int, width: int) -> tuple[Window, np.ndarray]:
         with scene.label_reader() as read_labels:
@@ -151,9 +154,10 @@ class LoadRandomWindow(BaseTransform):
         return image, labels
 
     def transform(self, results: Results) -> Results:
-        if self.mosaic > 1:
+        mosaic = self.mosaic if self.mosaic > 1 and np.random.random() < self.mosaic_prob else 1
+        if mosaic > 1:
             image, labels = self._read_mosaic(results)
         else:
             image, labels = self._read(results['scene'], self.crop_size, results.get('band_mean'))
-        results.update(gt_seg_map=labels, seg_fields=['gt_seg_map'], crop_size=self.crop_size, mosaic=self.mosaic)
+        results.update(gt_seg_map=labels, seg_fields=['gt_seg_map'], crop_size=self.crop_size, mosaic=mosaic)
         return _with_image(results, image)

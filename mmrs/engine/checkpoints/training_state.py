@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 import torch
+from mmengine.config import Config
 from mmengine.model import is_model_wrapper
 from mmengine.runner import Runner
 from torch import nn
@@ -26,10 +27,11 @@ def bare_model(runner: Runner) -> nn.Module:
     return getattr(model, 'module', model)
 
 
-def model_config(runner: Runner) -> dict[str, Any]:
-    config = plain(runner.cfg.model.get('module', runner.cfg.model))
-    config.setdefault('data_preprocessor', plain(runner.cfg.get('data_preprocessor')))
-    return config
+def model_config(config: Config) -> dict[str, Any]:
+    """The segmentor's settings, out of any TTA wrapper and with its preprocessor."""
+    settings = plain(config.model.get('module', config.model))
+    settings.setdefault('data_preprocessor', plain(config.get('data_preprocessor')))
+    return settings
 
 
 def each_scheduler(schedulers: Any) -> list[Any]:
@@ -40,7 +42,7 @@ def each_scheduler(schedulers: Any) -> list[Any]:
 
 def capture(runner: Runner, meta: dict[str, Any], with_optimizer: bool, with_schedulers: bool) -> dict[str, Any]:
     """mmengine's layout, without its pickled log history, plus the format version, the model and its card."""
-    dataset_meta, model = getattr(runner.train_dataloader.dataset, 'metainfo', {}), model_config(runner)
+    dataset_meta, model = getattr(runner.train_dataloader.dataset, 'metainfo', {}), model_config(runner.cfg)
     best = {key: value for key, value in runner.message_hub.runtime_info.items() if key.startswith('best_')}
     content: dict[str, Any] = {
         'meta': {

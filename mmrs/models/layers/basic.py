@@ -38,7 +38,8 @@ def _plain_layout(conv: nn.Module, inputs: tuple[Tensor]) -> Tensor:
 def guard_narrow_shortcuts(model: nn.Module) -> None:
     """oneDNN corrupts the heap in the backward pass of a strided, channels-last 1x1 convolution of few channels."""
     for conv in model.modules():
-        if isinstance(conv, nn.Conv2d) and conv.kernel_size == (1, 1) != conv.stride and conv.in_channels < 16:
+        is_at_risk = isinstance(conv, nn.Conv2d) and conv.kernel_size == (1, 1) != conv.stride and conv.in_channels < 16
+        if is_at_risk and _plain_layout not in conv._forward_pre_hooks.values():
             conv.register_forward_pre_hook(_plain_layout)
 
 

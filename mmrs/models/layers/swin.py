@@ -90,6 +90,8 @@ class PatchEmbedding(nn.Module):
         kernel_size = kernel_size or patch_size
         self.patch_size = patch_size
         self.proj = nn.Conv2d(in_channels, channels, kernel_size, patch_size, (kernel_size - patch_size + 1) // 2)
+        # With the usual tiny bias, the norm would give a dim patch and a bright one of its colour the same token.
+        nn.init.normal_(self.proj.bias)  # type: ignore[arg-type]
         self.norm = nn.LayerNorm(channels)
 
     def forward(self, image: Tensor) -> Tensor:
