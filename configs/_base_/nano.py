@@ -3,7 +3,7 @@ _base_ = ['./models/encoder-decoder.py', './datasets/dubai.py', './recipes/nano.
 
 model = dict(
     data_preprocessor=dict(size=(256, 256)),
-    decode_head=dict(loss_decode=[dict(type='MaskedCrossEntropyLoss'), dict(type='SoftmaxDiceLoss')]),
+    decode_head=dict(loss_decode=[dict(type='MaskedCrossEntropyLoss', balance=0.7), dict(type='SoftmaxDiceLoss')]),
     test_cfg=dict(mode='slide', crop_size=(256, 256), stride=(192, 192)),
 )
 train_dataloader = dict(

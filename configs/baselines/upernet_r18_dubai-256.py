@@ -1,4 +1,4 @@
-# mmseg's UPerNet with its usual loss and rate, on the nano networks' data pipeline and budget.
+# mmseg's UPerNet with its usual loss and optimiser, on the nano networks' data pipeline and budget.
 _base_ = '../_base_/nano.py'
 
 model = dict(
@@ -13,4 +13,4 @@ model = dict(
         loss_decode=[dict(type='CrossEntropyLoss')],
     ),
 )
-optim_wrapper = dict(optimizer=dict(lr=1e-3, betas=(0.9, 0.999)))
+optim_wrapper = dict(optimizer=dict(type='AdamW', lr=1e-3, betas=(0.9, 0.999), weight_decay=0.01))

@@ -1,4 +1,4 @@
-"""Scene datasets, their transforms and their sampler, in mmseg's registries."""
+"""Scene datasets, their transforms and their samplers, in mmseg's registries."""
 
 import importlib
 from typing import Any

@@ -1,4 +1,4 @@
-"""The runner, loops and hooks that our configs name."""
+"""The runner, loops, hooks and optimiser that our configs name."""
 
 from .hooks import CurvesHook, SafeCheckpointHook, SafeLoadHook, SceneVisualizationHook
 from .muon import MuonAdamW

@@ -21,6 +21,16 @@ def test_cross_entropy_equals_torchs_with_class_weights(ignored_share):
     torch.testing.assert_close(MaskedCrossEntropyLoss(WEIGHTS, loss_weight=0.4)(logits, labels), 0.4 * expected)
 
 
+@given(ignored_share=st.floats(0, 0.7), balance=st.floats(0.1, 1))
+def test_balance_weights_classes_by_their_rarity_in_the_batch(ignored_share, balance):
+    logits, labels = batch(ignored_share)
+    shares = [(labels[labels != 255] == number).float().mean() for number in range(3)]
+    weights = torch.tensor([weight / (share + 0.01) ** balance for weight, share in zip(WEIGHTS, shares, strict=True)])
+    loss = MaskedCrossEntropyLoss(WEIGHTS, balance=balance)
+    torch.testing.assert_close(loss(logits, labels), F.cross_entropy(logits, labels, weights, ignore_index=255))
+    assert loss(logits, torch.full_like(labels, 255)) == 0
+
+
 @given(ignored_share=st.floats(0, 0.7))
 def test_dice_is_the_mean_over_classes_on_the_labelled_pixels(ignored_share):
     logits, labels = batch(ignored_share)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from mmrs import predict_scene
 from mmrs.apis.new_config import PAPER_CONFIGS
@@ -34,6 +35,17 @@ def test_a_run_resumes_on_the_released_dataset(cli, tmp_path, stack):
     shutil.copy(V1 / f'{stack}.pth', tmp_path / 'iter_30.pth')
     printed = cli('train', write_config(tmp_path / 'tiny.py', V1 / 'data'), '--work-dir', tmp_path, '--resume')
     assert 'Resumed at iteration 30' in printed and (tmp_path / 'iter_40.pth').is_file()
+
+
+def test_a_run_resumes_under_a_recipe_that_has_gained_parameter_groups(cli, tmp_path):
+    shutil.copy(V1 / 'onedl.pth', tmp_path / 'iter_30.pth')
+    config, frozen = write_config(tmp_path / 'tiny.py', V1 / 'data'), 'decode_head.conv_seg.weight'
+    option = 'optim_wrapper.paramwise_cfg.custom_keys.conv_seg.lr_mult=0'
+    cli('train', config, '--work-dir', tmp_path, '--resume', '--cfg-options', option)
+    before, after = (torch.load(tmp_path / f'iter_{number}.pth', weights_only=True) for number in (30, 40))
+    assert torch.equal(before['state_dict'][frozen], after['state_dict'][frozen])
+    assert not torch.equal(*(each['state_dict']['backbone.conv1.weight'] for each in (before, after)))
+    assert after['optimizer']['state'][0]['step'] == 40
 
 
 def flags(parser, prefix='mmrs'):

@@ -1,6 +1,6 @@
 # From scratch on a laptop CPU: 1,000 iterations of 4 crops.
 train_pipeline = [
-    dict(type='LoadRandomWindow', crop_size=256, scale_range=(0.5, 1.4), cat_max_ratio=0.6, mosaic=2),
+    dict(type='LoadRandomWindow', crop_size=256, scale_range=(0.5, 1.4), cat_max_ratio=0.6, mosaic=2, mosaic_prob=0.75),
     dict(type='RandomSymmetry'),
     dict(type='BandJitter', brightness=0.1, contrast=0.1, saturation=0.9, tint=0.15),
     dict(type='PackSegInputs'),

@@ -3,6 +3,7 @@
 import copy
 from contextlib import suppress
 from dataclasses import asdict
+from itertools import chain
 from typing import Any
 
 import torch
@@ -84,6 +85,16 @@ def load_weights(runner: Runner, source: str, fine_tuning: bool = False) -> Chec
     return checkpoint
 
 
+def _regroup(runner: Runner, checkpoint: Checkpoint) -> bool:
+    """Where the config has gained or lost a ``paramwise_cfg``, put the saved state into its groups."""
+    saved, fresh = checkpoint.content['optimizer'], runner.optim_wrapper.state_dict()
+    before, now = ([group['params'] for group in state.get('param_groups', ())] for state in (saved, fresh))
+    if len(before) == len(now) or list(chain(*before)) != list(chain(*now)):
+        return False
+    checkpoint.content['optimizer'] = {**fresh, 'state': saved['state']}
+    return True
+
+
 def _restore_optimizer(runner: Runner, checkpoint: Checkpoint) -> None:
     try:
         runner.optim_wrapper.load_state_dict(checkpoint.content['optimizer'])
@@ -120,7 +131,8 @@ def restore(runner: Runner, checkpoint: Checkpoint) -> None:
     schedulers = each_scheduler(runner.param_schedulers)
     saved = each_scheduler(checkpoint.content.get('param_schedulers'))
     spans = [[state.get(key) for key in _SCHEDULE_KEYS] for state in saved]
-    is_same_schedule = spans == [[getattr(scheduler, key) for key in _SCHEDULE_KEYS] for scheduler in schedulers]
+    fresh_spans = [[getattr(scheduler, key) for key in _SCHEDULE_KEYS] for scheduler in schedulers]
+    is_same_schedule = not _regroup(runner, checkpoint) and spans == fresh_spans
     if not is_same_schedule:
         # The saved schedule may have ended at a rate of zero. Replay the new one up to here instead.
         runner.logger.warning('The schedule has changed since the checkpoint. Training continues on the new one.')

@@ -39,19 +39,33 @@ class MaskedCrossEntropyLoss(_MaskedLoss):
     """The class-weighted mean over the labelled pixels; zero where there are none.
 
     mmseg's divides by all pixels, and fails on class weights together with ignored ones.
+
+    Args:
+        balance: Each class is also weighted by ``(its share of the batch + 0.01) ** -balance``. At 0 all pixels
+            count alike, and at 1 all classes nearly do. The 0.01 keeps a few stray pixels from ruling a batch.
     """
 
     def __init__(
-        self, class_weight: Sequence[float] | None = None, loss_weight: float = 1.0, loss_name: str = 'loss_ce'
+        self,
+        class_weight: Sequence[float] | None = None,
+        loss_weight: float = 1.0,
+        loss_name: str = 'loss_ce',
+        balance: float = 0.0,
     ) -> None:
         super().__init__(class_weight, loss_weight, loss_name)
+        self.balance = balance
 
     def forward(
         self, logits: Tensor, labels: Tensor, weight: Tensor | None = None, ignore_index: int = IGNORE
     ) -> Tensor:
         logits = at_least_float32(logits)
         labelled = labels != ignore_index
-        shares = self.class_weights(logits)[labels * labelled] * labelled
+        classes, weights = labels * labelled, self.class_weights(logits)
+        if self.balance:
+            # bincount would wait for the device.
+            counts = labels.new_zeros(len(weights)).scatter_add_(0, classes.flatten(), labelled.flatten().long())
+            weights = weights * (counts / counts.sum().clamp(min=1) + 0.01) ** -self.balance
+        shares = weights[classes] * labelled
         if weight is not None:
             shares = shares * weight
         losses = F.cross_entropy(logits, labels, ignore_index=ignore_index, reduction='none')
