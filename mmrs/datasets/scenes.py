@@ -80,7 +80,7 @@ class SceneDataset(BaseDataset):
             for scene in self.catalog.scenes
         ]
 
-    def prepare_data(self, index: int) -> Any:
+    def prepare_data(self, idx: int) -> Any:
         """Lets a mosaic draw more scenes, and notes them on the sample as ``mosaic_paths``."""
         paths = []
 
@@ -89,8 +89,8 @@ class SceneDataset(BaseDataset):
             paths.append(info['img_path'])
             return info['scene']
 
-        item = self.pipeline({**self.get_data_info(index), 'draw_scene': draw_scene})
-        if item:
+        item = self.pipeline({**self.get_data_info(idx), 'draw_scene': draw_scene})
+        if isinstance(item, dict):
             item.pop('draw_scene', None)  # a worker could not send it
             if paths and 'data_samples' in item:
                 item['data_samples'].set_metainfo({'mosaic_paths': paths})
