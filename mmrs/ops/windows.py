@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .modes import cached_constant
+from .modes import cached_constant, on_eager_cpu
 
 
 class WindowLayout(NamedTuple):
@@ -17,6 +17,15 @@ class WindowLayout(NamedTuple):
     scatter: Tensor  # the slot of each pixel
     bias_index: Tensor  # (tokens, tokens) rows of the relative position table
     mask: Tensor | None  # (windows, 1, tokens, tokens), -100 between pixels that only the shift joined
+
+
+def take_tokens(tokens: Tensor, index: Tensor) -> Tensor:
+    """``tokens[:, index]`` of (B, N, C). On a CPU, torch selects faster along the first axis."""
+    if not on_eager_cpu(tokens):
+        return tokens.index_select(1, index)
+    batch, count, channels = tokens.shape
+    rows = (torch.arange(batch)[:, None] * count + index).flatten()
+    return tokens.flatten(0, 1).index_select(0, rows).view(batch, -1, channels)
 
 
 def _partition(grid: Tensor, rows: int, columns: int) -> Tensor:

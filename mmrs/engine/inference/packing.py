@@ -10,9 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from ...models.layers.basic import MLP, Linear
-from ...models.layers.swin import WindowAttention
+from ...models.layers.swin import SwinBlock, WindowAttention
 from ...ops.modes import compute_dtype, on_eager_cpu
-from ...ops.windows import WindowLayout
+from ...ops.windows import WindowLayout, take_tokens
+
+_WIDE = 256  # channels
 
 
 def _packed_dtype(x: Tensor) -> torch.dtype | None:
@@ -74,18 +76,29 @@ class _FusedMLP(MLP):
 
 class _UnpaddedWindowAttention(WindowAttention):
     def qkv_in_windows(self, x: Tensor, layout: WindowLayout) -> Tensor:
-        """The Linear of a padding token is its bias, and on a deep map up to 40% of the tokens are padding."""
-        if layout.padding is None or not on_eager_cpu(x):
+        """The Linear of a padding token is its bias, and on a deep map up to 40% of the tokens are padding.
+
+        On a narrow map, gathering three times the channels would cost more than that saves.
+        """
+        if layout.padding is None or not on_eager_cpu(x) or x.shape[-1] < _WIDE:
             return super().qkv_in_windows(x, layout)
-        qkv = self.qkv(x).index_select(1, layout.gather)
+        qkv = take_tokens(self.qkv(x), layout.gather)
         qkv[:, layout.padding] = self.qkv.bias.to(qkv.dtype)
         return qkv
 
     def project_from_windows(self, windows: Tensor, layout: WindowLayout) -> Tensor:
-        return self.proj(windows.index_select(1, layout.scatter))
+        return self.proj(take_tokens(windows, layout.scatter))
 
 
-_FASTER = {MLP: _FusedMLP, WindowAttention: _UnpaddedWindowAttention}
+class _InPlaceSwinBlock(SwinBlock):
+    def forward(self, x: Tensor) -> Tensor:
+        if _packed_dtype(x) != x.dtype:  # under autocast the sum is more precise than its branches
+            return super().forward(x)
+        x = self.attn(self.norm1(x)).add_(x)
+        return self.mlp(self.norm2(x)).add_(x)
+
+
+_FASTER = {MLP: _FusedMLP, WindowAttention: _UnpaddedWindowAttention, SwinBlock: _InPlaceSwinBlock}
 
 
 def pack_weights(model: nn.Module) -> None:

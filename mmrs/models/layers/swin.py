@@ -12,7 +12,7 @@ from mmcv.cnn.bricks import DropPath
 from torch import Tensor, nn
 
 from ...common.errors import InputError
-from ...ops.windows import WindowLayout, window_layout
+from ...ops.windows import WindowLayout, take_tokens, window_layout
 from .basic import MLP, Linear, channels_last, pad_to_multiple, to_map, to_tokens
 
 
@@ -39,11 +39,11 @@ class WindowAttention(nn.Module):
 
     def qkv_in_windows(self, x: Tensor, layout: WindowLayout) -> Tensor:
         """(B, H * W, C) tokens to (B, windows * tokens, 3 * C). Padding is zeros, and is not masked."""
-        windows = x.index_select(1, layout.gather)
+        windows = take_tokens(x, layout.gather)
         return self.qkv(windows if layout.padding is None else windows.index_fill_(1, layout.padding, 0))
 
     def project_from_windows(self, windows: Tensor, layout: WindowLayout) -> Tensor:
-        return self.proj(windows).index_select(1, layout.scatter)
+        return take_tokens(self.proj(windows), layout.scatter)
 
     def forward(self, x: Tensor) -> Tensor:
         height, width, channels = map(int, x.shape[1:])
