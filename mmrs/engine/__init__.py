@@ -5,11 +5,13 @@ from .muon import MuonAdamW
 from .optim import Bfloat16OptimWrapper
 from .runner import SceneRunner
 from .scene_loops import SceneTestLoop, SceneValLoop
+from .schedule import HeldPolyLR
 from .train_loop import ResumableTrainLoop
 
 __all__ = [
     'Bfloat16OptimWrapper',
     'CurvesHook',
+    'HeldPolyLR',
     'MuonAdamW',
     'ResumableTrainLoop',
     'SafeCheckpointHook',

@@ -10,6 +10,6 @@ optim_wrapper = dict(
 )
 param_scheduler = [
     dict(type='LinearLR', start_factor=1e-3, by_epoch=False, begin=0, end=50),
-    dict(type='PolyLR', power=1.0, eta_min=0.0, by_epoch=False, begin=400, end=1000),
+    dict(type='HeldPolyLR', hold=0.4, power=1.0, eta_min=0.0, by_epoch=False, begin=0, end=1000),
 ]
 train_cfg = dict(type='ResumableTrainLoop', max_iters=1000, val_interval=500)
