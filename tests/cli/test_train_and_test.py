@@ -97,6 +97,8 @@ def test_accumulating_takes_the_step_of_the_whole_batch(cli, tiny, tmp_path):
         'model.backbone.norm_eval=True',
         'model.decode_head.norm_cfg=None',
         'model.decode_head.masks=None',
+        'model.decode_head.loss_decode.0.balance=0',
+        'optim_wrapper.optimizer.type=AdamW',  # Muon's bf16 would magnify the order of the sums
         'optim_wrapper.optimizer.eps=1e-2',
     )
     plain += ('model.decode_head.loss_decode.1.loss_weight=0', 'train_dataloader.dataset.pipeline.0.scale_range=None')
