@@ -57,7 +57,6 @@ def test_the_map_is_a_described_cog_on_the_inputs_grid(predict, model, tmp_path)
     assert np.isnan(probabilities[:, :20]).all()
 
 
-@pytest.mark.skipif(torch.__version__ < '2.4', reason='this torch.compile cannot trace the networks')
 def test_a_compiled_model_makes_the_same_map(cli, tiny, predict, tmp_path, monkeypatch):
     graphs = []
 
