@@ -47,9 +47,9 @@ class Scene:
                 )
             yield lambda window: self._as_classes(raster.read(1, window=window), path)
 
-    def read_labels(self, kind: str | None = None, window: Window | None = None) -> np.ndarray:
+    def read_labels(self, kind: str | None = None) -> np.ndarray:
         with self.label_reader(kind) as read:
-            return read(window)
+            return read(None)
 
     def _as_classes(self, stored: np.ndarray, path: Path) -> np.ndarray:
         first = int(self.counts_from_one)

@@ -132,7 +132,8 @@ def restore(runner: Runner, checkpoint: Checkpoint) -> None:
     saved = each_scheduler(checkpoint.content.get('param_schedulers'))
     spans = [[state.get(key) for key in _SCHEDULE_KEYS] for state in saved]
     fresh_spans = [[getattr(scheduler, key) for key in _SCHEDULE_KEYS] for scheduler in schedulers]
-    is_same_schedule = not _regroup(runner, checkpoint) and spans == fresh_spans
+    was_regrouped = _regroup(runner, checkpoint)
+    is_same_schedule = spans == fresh_spans and not was_regrouped  # a scheduler's state is by group
     if not is_same_schedule:
         # The saved schedule may have ended at a rate of zero. Replay the new one up to here instead.
         runner.logger.warning('The schedule has changed since the checkpoint. Training continues on the new one.')
