@@ -9,9 +9,9 @@ from mmengine.registry import init_default_scope
 from mmseg.datasets import PotsdamDataset
 
 from mmrs.datasets import PotsdamSceneDataset
-from mmrs.datasets.prepare.benchmarks import plan_benchmark
-from mmrs.datasets.prepare.run import prepare
 from mmrs.geo.raster import bounded_cache
+from mmrs.prepare.benchmarks import plan_benchmark
+from mmrs.prepare.run import prepare
 
 from .measuring import in_new_process, medians, memory_gb, print_hardware, seconds
 from .synthetic import write_scene

@@ -6,9 +6,9 @@ from mmseg.models import EncoderDecoder
 from mmseg.structures import SegDataSample
 from torch import Tensor
 
-from mmrs.apis.configs import load_config
-from mmrs.engine.checkpoints.embedded_config import build_model
-from mmrs.engine.inference.folding import to_channels_last
+from mmrs.checkpoints.embedded_config import build_model
+from mmrs.common.configs import load_config
+from mmrs.inference.folding import to_channels_last
 
 
 def build(name: str) -> tuple[EncoderDecoder, int]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from mmseg.models.backbones.swin import SwinBlockSequence
 
-from mmrs.engine.inference.folding import fold_for_inference
+from mmrs.inference.folding import fold_for_inference
 from mmrs.models.layers.swin import swin_blocks
 from mmrs.models.pretrained.layouts import convert_swin
 from mmrs.ops.deform_conv import mmcv_op, modulated_deform_conv2d

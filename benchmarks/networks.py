@@ -10,11 +10,10 @@ from collections.abc import Callable
 import torch
 import torch.nn.functional as F
 
-from mmrs.apis.complexity import model_cost
-from mmrs.apis.configs import load_config
-from mmrs.apis.new_config import PAPER_CONFIGS
-from mmrs.engine.inference.folding import fold_for_inference
+from mmrs.common.configs import PAPER_CONFIGS, load_config
 from mmrs.engine.optim import for_cpu
+from mmrs.experiments.complexity import model_cost
+from mmrs.inference.folding import fold_for_inference
 
 from .measuring import in_new_process, medians, memory_gb, print_hardware, print_header, print_row
 from .models import build, train_step

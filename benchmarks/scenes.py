@@ -9,10 +9,10 @@ from mmengine.config import Config
 from mmseg.apis import inference_model, init_model
 
 from mmrs import load_model, predict_scene
-from mmrs.apis.configs import load_config
-from mmrs.engine.checkpoints.embedded_config import build_model
-from mmrs.engine.checkpoints.format import write_checkpoint
-from mmrs.engine.config_edits import set_crop_size
+from mmrs.checkpoints.embedded_config import build_model
+from mmrs.checkpoints.format import write_checkpoint
+from mmrs.common.config_edits import set_crop_size
+from mmrs.common.configs import load_config
 from mmrs.geo.grid import axis_spans
 
 from .measuring import in_new_process, memory_gb, print_hardware, print_header, print_row, seconds

@@ -13,8 +13,8 @@ from affine import Affine
 from mmengine.structures import PixelData
 from mmseg.structures import SegDataSample
 
-from mmrs.apis.configs import load_config
-from mmrs.engine.checkpoints.embedded_config import build_model
+from mmrs.checkpoints.embedded_config import build_model
+from mmrs.common.configs import load_config
 
 ROOT = Path(__file__).resolve().parents[1]
 NETWORKS = ('sudnet', 'stunet', 'scsm', 'egunet', 'ssdt')

@@ -3,15 +3,15 @@
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from ..checkpoints.format import FORMAT_VERSION, Checkpoint, write_checkpoint
 from ..common.errors import InputError
 from ..common.files import PathLike, refuse_overwrite
-from ..engine.checkpoints.format import FORMAT_VERSION, Checkpoint, write_checkpoint
-from ..engine.inference.folding import fold_for_inference
-from ..engine.inference.network import ProbabilityNetwork
+from ..inference.folding import fold_for_inference
+from ..inference.model import restore_segmentor
+from ..inference.network import ProbabilityNetwork
+from ..inference.onnx_files import write_onnx
 from ..models.layers.ssdt import SD
 from ..version import __version__
-from .model import restore_segmentor
-from .onnx_files import write_onnx
 
 
 def export_model(

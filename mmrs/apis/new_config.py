@@ -2,20 +2,11 @@
 
 from pathlib import Path
 
+from ..common.configs import NANO_CONFIGS, PAPER_CONFIGS, load_config, shipped_configs
 from ..common.errors import InputError, listing, logger
 from ..common.files import refuse_overwrite, write_text
 from ..datasets.catalog import require_dataset
 from ..datasets.manifest import MANIFEST, Manifest
-from .configs import load_config, shipped_configs
-
-PAPER_CONFIGS = {
-    'sudnet': 'sudnet_swin-t_potsdam-512',
-    'stunet': 'stunet_r50-swin-t_potsdam-256',
-    'scsm': 'scsm_r50_potsdam-512',
-    'egunet': 'egunet_cswin-t_potsdam-512',
-    'ssdt': 'ssdt_swin-t-r101_potsdam-256',
-}
-NANO_CONFIGS = {network: f'{network}_nano_dubai-256' for network in PAPER_CONFIGS}
 
 
 def _quoted(text: object) -> str:

@@ -1,6 +1,5 @@
 """The ``mmrs`` command. A command's module imports its heavy dependencies only when it runs."""
 
-import argparse
 import io
 import logging
 import os
@@ -10,24 +9,9 @@ from collections.abc import Sequence
 
 from ..common.errors import InputError, logger
 from ..common.stack import StackError
-from ..version import __version__
-from . import config, demo, evaluate, export, info, predict, prepare, test, train
+from .parser import build_parser
 
 __all__ = ['main']
-_COMMANDS = (prepare, config, train, test, predict, evaluate, export, info, demo)
-
-
-def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog='mmrs', description='Segment aerial and satellite imagery.')
-    parser.add_argument('--version', action='version', version=f'mmrs {__version__}')
-    commands = parser.add_subparsers(metavar='COMMAND', required=True)
-    for module in _COMMANDS:
-        command = commands.add_parser(
-            module.__name__.rpartition('.')[2], help=module.__doc__, description=module.__doc__
-        )
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
-    return parser
 
 
 def _silence_dependencies() -> None:

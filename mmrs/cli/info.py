@@ -33,7 +33,7 @@ def _describe_environment() -> None:
     register_all()
     import torch
 
-    from ..apis.model import choose_device
+    from ..inference.model import choose_device
     from ..ops.deform_conv import mmcv_op, resolve_backend
 
     device = choose_device(None)
@@ -47,10 +47,10 @@ def _describe_environment() -> None:
 
 def _describe_model(args: argparse.Namespace) -> None:
     config = overridden_config(args)
-    from ..apis.complexity import count_parameters, model_cost
-    from ..apis.configs import config_errors
-    from ..engine.checkpoints.card import ModelCard
-    from ..engine.checkpoints.embedded_config import build_model
+    from ..checkpoints.card import ModelCard
+    from ..checkpoints.embedded_config import build_model
+    from ..common.configs import config_errors
+    from ..experiments.complexity import count_parameters, model_cost
 
     with config_errors(config.filename):
         model, card = build_model(config.model), ModelCard.from_config(config.model, {})

@@ -74,8 +74,8 @@ def _stop(number: int, frame: object) -> None:
 def run(args: argparse.Namespace) -> int:
     register_all()
     from ..apis import load_model
-    from ..apis.many_scenes import plan_outputs, predict_many, wait_for_other_ranks
     from ..engine.interrupts import handling_signals
+    from ..inference.many_scenes import plan_outputs, predict_many, wait_for_other_ranks
 
     outputs = plan_outputs(args.inputs, args.out)
     loading = {name: getattr(args, name) for name in ('precision', 'config', 'compile', 'trust_checkpoint')}

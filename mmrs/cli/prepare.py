@@ -59,10 +59,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from rich.console import Console
 
-    from ..datasets.prepare.benchmarks import plan_benchmark
-    from ..datasets.prepare.folder import FolderOptions, plan_folder
-    from ..datasets.prepare.run import prepare
-    from ..datasets.prepare.summary import summary_notes, summary_table
+    from ..prepare.benchmarks import plan_benchmark
+    from ..prepare.folder import FolderOptions, plan_folder
+    from ..prepare.run import prepare
+    from ..prepare.summary import summary_notes, summary_table
 
     if args.dataset == 'folder':
         plan = plan_folder(FolderOptions(**{item.name: getattr(args, item.name) for item in fields(FolderOptions)}))

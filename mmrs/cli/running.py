@@ -42,8 +42,8 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
 
 def overridden_config(args: argparse.Namespace) -> 'Config':
     register_all()
-    from ..apis.configs import load_config
-    from ..engine.config_edits import set_crop_size
+    from ..common.config_edits import set_crop_size
+    from ..common.configs import load_config
 
     config = load_config(args.config, args.cfg_options)
     if args.crop_size:
@@ -53,7 +53,7 @@ def overridden_config(args: argparse.Namespace) -> 'Config':
 
 def run_config(args: argparse.Namespace) -> 'Config':
     config = overridden_config(args)
-    from ..engine.config_edits import set_data_root
+    from ..common.config_edits import set_data_root
 
     os.environ.setdefault('LOCAL_RANK', str(args.local_rank))
     config.launcher = args.launcher
@@ -69,8 +69,8 @@ def _require_data(config: 'Config', stage: str) -> None:
     """Missing data is the commonest fault, so it is reported before a large model is built."""
     from mmseg.registry import DATASETS
 
+    from ..common.config_edits import follow_data_root
     from ..datasets.catalog import require_dataset
-    from ..engine.config_edits import follow_data_root
 
     if not config.get(f'{stage}_dataloader'):
         raise InputError(f'{config.filename} has no {stage}_dataloader. Give a whole config, not one of its bases.')
@@ -86,7 +86,7 @@ def run_stage(config: 'Config', stage: str, trust: bool) -> Any:
     import torch.distributed
     from mmseg.registry import RUNNERS
 
-    from ..apis.configs import config_errors
+    from ..common.configs import config_errors
     from ..common.safe_load import trusting
 
     _require_data(config, stage)

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     config = run_config(args)
-    from ..engine.config_edits import nested_dicts
+    from ..common.config_edits import nested_dicts
 
     config.load_from = args.checkpoint
     if args.split:

@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     config = run_config(args)
-    from ..engine.config_edits import drop_pretrained, set_max_iters
+    from ..common.config_edits import drop_pretrained, set_max_iters
 
     config.resume = args.resume or config.get('resume', False)
     if args.from_scratch:

@@ -11,13 +11,13 @@ from mmengine.hooks import CheckpointHook, Hook
 from mmengine.runner import BaseLoop, Runner
 from mmseg.registry import HOOKS
 
+from ..checkpoints.format import numbered_checkpoints
 from ..common.files import write_json, write_text
 from ..evaluation.curves import save_curves
 from ..evaluation.report import scene_panels
 from ..geo.pictures import save_panels
-from .checkpoints.format import numbered_checkpoints
-from .checkpoints.training_state import bare_model, load_weights
 from .distributed import average_buffers
+from .training_state import bare_model, load_weights
 
 
 @HOOKS.register_module()

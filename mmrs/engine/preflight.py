@@ -6,9 +6,9 @@ import torch
 from mmseg.models import EncoderDecoder
 from torch import nn
 
+from ..checkpoints.card import ModelCard
 from ..common.errors import InputError, listing
 from ..models.layers.wiring import check_widths, select_maps
-from .checkpoints.card import ModelCard
 
 _PROBE = 64
 

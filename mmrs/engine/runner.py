@@ -14,21 +14,22 @@ from mmengine.runner import BaseLoop, CheckpointLoader, Runner
 from mmseg.registry import RUNNERS
 from torch import nn
 
+from ..checkpoints.card import ModelCard
+from ..checkpoints.embedded_config import model_config
+from ..checkpoints.format import numbered_checkpoints, write_checkpoint
+from ..common.config_edits import DATALOADERS, follow_data_root
 from ..common.errors import InputError
 from ..common.files import remove_partial_files
 from ..common.safe_load import DamagedFileError, load_torch_file
 from ..datasets.scenes import SceneDataset
+from ..inference.folding import to_channels_last
 from ..models.pretrained.download import local_weights
-from .checkpoints.card import ModelCard
-from .checkpoints.format import numbered_checkpoints, write_checkpoint
-from .checkpoints.training_state import bare_model, capture, each_scheduler, load_weights, model_config, restore
-from .config_edits import DATALOADERS, follow_data_root
 from .console import quieten
 from .distributed import check_launcher, init_gloo, on_cpu
-from .inference.folding import to_channels_last
 from .optim import for_cpu
 from .preflight import check_model_fits_data
 from .recompute import checkpoint_activations
+from .training_state import bare_model, capture, each_scheduler, load_weights, restore
 
 
 @RUNNERS.register_module()

@@ -12,21 +12,22 @@ from mmengine.structures import PixelData
 from mmseg.registry import LOOPS
 from mmseg.structures import SegDataSample
 
+from ..checkpoints.card import ModelCard
+from ..checkpoints.embedded_config import model_config
+from ..common.config_edits import follow_data_root
 from ..common.errors import InputError
 from ..datasets.scene import Scene
 from ..datasets.scenes import SceneDataset
 from ..evaluation.metric import SceneMetric
 from ..geo.raster import bounded_cache
+from ..inference.folding import fold_for_inference
+from ..inference.network import ProbabilityNetwork
+from ..inference.sliding import SlidingWindow, default_batch_size
+from ..inference.tta import augmented
 from ..models import SceneTTAModel
-from .checkpoints.card import ModelCard
-from .checkpoints.training_state import bare_model, model_config
-from .config_edits import follow_data_root
 from .distributed import average_buffers
-from .inference.folding import fold_for_inference
-from .inference.network import ProbabilityNetwork
-from .inference.sliding import SlidingWindow, default_batch_size
-from .inference.tta import augmented
 from .preflight import check_model_fits_data
+from .training_state import bare_model
 
 
 class _SceneLoop:

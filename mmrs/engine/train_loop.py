@@ -17,9 +17,9 @@ from torch import nn
 from ..common.errors import InputError, listing
 from ..datasets.sampler import WindowSampler
 from ..geo.raster import bounded_cache
-from .checkpoints.training_state import bare_model
 from .distributed import average_buffers
 from .interrupts import Interrupted, handling_signals, shielded_worker
+from .training_state import bare_model
 
 Batch = dict[str, Sequence[Any]]
 

@@ -11,10 +11,10 @@ import numpy as np
 from ..common.errors import InputError, listing
 from ..common.files import atomic_path, visible_files
 from ..common.limits import IGNORE
-from ..datasets.prepare.masks import has_colours, look_up, pack, read_keys, unpack
 from ..datasets.scene import Scene
 from ..geo.pictures import Palette
 from ..geo.raster import RASTER_SUFFIXES, open_raster, reading, strips
+from ..prepare.masks import has_colours, look_up, pack, read_keys, unpack
 
 SUBMISSION_FILE = 'loveda_submission.zip'
 

@@ -7,8 +7,8 @@ import torch
 
 from mmrs import InputError, load_model, predict_scene
 from mmrs.apis import export_model
-from mmrs.apis.configs import load_config
-from mmrs.engine.checkpoints.format import plain
+from mmrs.checkpoints.format import plain
+from mmrs.common.configs import load_config
 from mmrs.geo.raster import Imagery
 
 from ..helpers import NETWORKS, assert_same_weights, calibrated, nano, randomised, read_raster, weights_of, write_raster

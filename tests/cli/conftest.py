@@ -5,8 +5,8 @@ import pytest
 from mmrs.cli import main
 from mmrs.datasets.facts import DUBAI
 
-from ..datasets.downloads import coloured
 from ..helpers import blocky_labels, write_raster
+from ..prepare.downloads import coloured
 
 
 def metrics_in(folder):

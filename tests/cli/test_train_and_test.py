@@ -8,11 +8,11 @@ import pytest
 import torch
 from mmengine.config import Config
 
-from mmrs.apis.configs import load_config, shipped_configs
+from mmrs.common.configs import load_config, shipped_configs
 from mmrs.models import SCSMHead
 
-from ..datasets import downloads
 from ..helpers import ROOT, assert_same_weights, read_raster, run_python, weights_of
+from ..prepare import downloads
 from .conftest import metrics_in
 
 

@@ -9,9 +9,9 @@ from ..helpers import NETWORKS, ROOT, assert_same_weights, environment, free_por
 # One pair of processes trains all the networks, since starting torch takes longer than the training.
 TRAIN_EACH = """
 import sys, torch, mmrs
-from mmrs.apis.configs import load_config
+from mmrs.common.configs import load_config
 from mmrs.engine import SceneRunner
-from mmrs.engine.config_edits import set_crop_size, set_max_iters
+from mmrs.common.config_edits import set_crop_size, set_max_iters
 data, out, *networks = sys.argv[1:]
 for network in networks:
     config = load_config(f'{network}_nano_dubai-256')

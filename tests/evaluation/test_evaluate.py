@@ -6,9 +6,9 @@ import pytest
 
 from mmrs.evaluation.tables import quoted_rows
 
-from ..datasets import downloads
-from ..datasets.downloads import coloured, labels_of, lay_out
 from ..helpers import blocky_labels, painted, write_raster
+from ..prepare import downloads
+from ..prepare.downloads import coloured, labels_of, lay_out
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import io
 import pytest
 import torch
 
-from mmrs.engine.inference.folding import fold_for_inference
 from mmrs.engine.recompute import checkpoint_activations
+from mmrs.inference.folding import fold_for_inference
 
 from ..helpers import NETWORKS, calibrated, nano, randomised, samples
 

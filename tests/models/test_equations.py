@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from mmseg.models.decode_heads.da_head import PAM as StockPAM
 from scipy.fft import dctn
 
-from mmrs.apis.configs import load_config
-from mmrs.engine.checkpoints.embedded_config import build_model
+from mmrs.checkpoints.embedded_config import build_model
+from mmrs.common.configs import load_config
 from mmrs.models import DAPHead, ESegHead, MFFDHead, SCSMHead, SSDTNeck, SwinUNetNeck
 from mmrs.models.layers.dynamic_attention import DynamicAttention
 from mmrs.models.layers.egunet import AASPP, FAFM

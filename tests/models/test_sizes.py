@@ -5,11 +5,11 @@ that also shows that no forward pass reads one back from its device, or makes a 
 import pytest
 import torch
 
-from mmrs.apis.complexity import count_macs, count_parameters, model_cost
-from mmrs.apis.configs import load_config, shipped_configs
+from mmrs.checkpoints.embedded_config import build_model
+from mmrs.common.config_edits import nested_dicts
+from mmrs.common.configs import load_config, shipped_configs
 from mmrs.datasets.facts import FACTS
-from mmrs.engine.checkpoints.embedded_config import build_model
-from mmrs.engine.config_edits import nested_dicts
+from mmrs.experiments.complexity import count_macs, count_parameters, model_cost
 
 PAPER_SIZE = [name for name in shipped_configs() if 'dubai' not in name]
 

@@ -1,0 +1,79 @@
+"""The model card: all that prediction needs to know besides the network."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from ..common.errors import InputError
+from ..common.limits import MAX_CLASSES
+from ..geo.pictures import distinct_colours
+
+_DEFAULT_WINDOW = 512
+
+
+@dataclass
+class ModelCard:
+    classes: list[str]
+    palette: list[list[int]]
+    bands: list[str]  # in file order
+    dtype: str
+    value_range: list[float]
+    resolution: float | None  # metres a pixel
+    mean: list[float]  # in file order, as is std
+    std: list[float]
+    reverse_bands: bool  # the network saw BGR
+    window: list[int]  # height, width
+    overlap: list[int]
+
+    def __post_init__(self) -> None:
+        sizes_fit = len(self.bands) == len(self.mean) == len(self.std) and len(self.classes) == len(self.palette)
+        if not sizes_fit or not 0 < len(self.classes) <= MAX_CLASSES or min(self.std) <= 0:
+            raise InputError(
+                f'The data has {len(self.bands)} bands and {len(self.classes)} classes, but the normalisation has '
+                f'{len(self.mean)} means and {len(self.std)} deviations and the palette {len(self.palette)} colours. '
+                'Give a mean and a positive std for each band; `mmrs config` writes them.'
+            )
+
+    @classmethod
+    def from_dict(cls, content: Mapping[str, Any]) -> 'ModelCard':
+        return cls(**{item.name: content[item.name] for item in fields(cls)})
+
+    @classmethod
+    def from_config(cls, model: Mapping[str, Any], dataset_meta: Mapping[str, Any]) -> 'ModelCard':
+        """From a model's config and its dataset's metainfo, ours or one of mmseg's."""
+        preprocessor, test_cfg = model.get('data_preprocessor') or {}, model.get('test_cfg') or {}
+        count = len(dataset_meta.get('bands') or preprocessor.get('mean') or 'RGB')
+        bands = list(dataset_meta.get('bands') or ('RGB' if count == 3 else (f'band{n + 1}' for n in range(count))))
+        # mmseg's loaders give BGR and ours file order; the preprocessor may then swap them.
+        swaps = bool(preprocessor.get('bgr_to_rgb') or preprocessor.get('rgb_to_bgr'))
+        reverse = count == 3 and swaps == ('bands' in dataset_meta)
+        mean, std = (
+            [float(value) for value in preprocessor.get(key) or [default] * count][:: -1 if reverse else 1]
+            for key, default in (('mean', 0), ('std', 1))
+        )
+        window = _pair(test_cfg.get('crop_size') or preprocessor.get('size') or _DEFAULT_WINDOW)
+        stride = _pair(test_cfg.get('stride') or [length - length // 4 for length in window])
+        classes = list(dataset_meta.get('classes') or ())
+        if not classes:
+            head = model['decode_head'][-1] if isinstance(model['decode_head'], list) else model['decode_head']
+            classes = [f'class_{number}' for number in range(min(head['num_classes'], MAX_CLASSES + 1))]
+        return cls(
+            classes=[str(name) for name in classes],
+            palette=[
+                [int(part) for part in colour]
+                for colour in dataset_meta.get('palette') or distinct_colours(len(classes))
+            ],
+            bands=bands,
+            dtype=dataset_meta.get('dtype', 'uint8'),
+            value_range=list(dataset_meta.get('value_range', (0, 255))),
+            resolution=dataset_meta.get('resolution'),
+            mean=mean * count if len(mean) == 1 else mean,
+            std=std * count if len(std) == 1 else std,
+            reverse_bands=reverse,
+            window=window,
+            overlap=[max(0, length - step) for length, step in zip(window, stride, strict=True)],
+        )
+
+
+def _pair(value: Any) -> list[int]:
+    return [value, value] if isinstance(value, int) else [int(length) for length in value]

@@ -1,0 +1,84 @@
+"""Building a model from the config inside a stranger's checkpoint, without running any of it."""
+
+import importlib
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from mmengine.config import Config, ConfigDict
+from mmengine.registry import DefaultScope, Registry
+from mmseg.registry import MODELS
+from torch import nn
+
+from ..common.errors import InputError, first_line
+from ..common.files import PathLike
+from .format import plain
+
+# Prediction needs none of these, and several name files that would be opened or unpickled.
+_UNUSED_KEYS = ('init_cfg', 'pretrained', 'loss_decode', 'sampler', 'train_cfg', 'data_preprocessor', 'auxiliary_head')
+_SCOPES = ('mmengine', 'mmseg', 'mmpretrain')
+_PLAIN_WORD = re.compile(r'[\w +-]*(\.\d+\w*)?')
+# These hand their arguments to other libraries' loaders.
+_FOREIGN_BUILDERS = re.compile('timm|huggingface|vpd|clip', re.IGNORECASE)
+_REMEDY = 'If you have the config and trust it, give it with --config.'
+
+
+def _is_registered(name: object) -> bool:
+    """Registry.get would import any dotted name, so the tables are read directly."""
+    if not isinstance(name, str):
+        return False
+    scope, _, bare = name.rpartition('.')
+    if scope == 'mmpretrain':
+        importlib.import_module('mmpretrain.models')
+    root: Registry = MODELS.root
+    tables = [root, *(child for key, child in root.children.items() if key in _SCOPES and scope in ('', key))]
+    return (
+        scope in ('', *_SCOPES)
+        and not _FOREIGN_BUILDERS.search(bare)
+        and any(bare in table.module_dict for table in tables)
+    )
+
+
+def _vetted(value: Any, source: PathLike) -> Any:
+    if isinstance(value, Mapping):
+        if 'type' in value and not _is_registered(value['type']):
+            raise InputError(
+                f'{source} was refused: its config builds {value["type"]!r}, '
+                f'which is not a registered model type that is safe to build. {_REMEDY}'
+            )
+        if value.get('_scope_', 'mmseg') not in _SCOPES:
+            raise InputError(f'{source} was refused: its config would import {value["_scope_"]!r}. {_REMEDY}')
+        return {
+            key: item if key == 'type' else _vetted(item, source)
+            for key, item in value.items()
+            if key not in _UNUSED_KEYS
+        }
+    if isinstance(value, list | tuple):
+        return type(value)(_vetted(item, source) for item in value)
+    if isinstance(value, str) and not _PLAIN_WORD.fullmatch(value):
+        raise InputError(
+            f'{source} was refused: its config holds {value[:80]!r}, which may be a path or code. {_REMEDY}'
+        )
+    return value
+
+
+def model_config(config: Config) -> dict[str, Any]:
+    """The segmentor's settings, out of any TTA wrapper and with its preprocessor."""
+    settings = plain(config.model.get('module', config.model))
+    settings.setdefault('data_preprocessor', plain(config.get('data_preprocessor')))
+    return settings
+
+
+def build_model(config: Mapping[str, Any]) -> nn.Module:
+    with DefaultScope.overwrite_default_scope('mmseg'):
+        return MODELS.build(ConfigDict(config))
+
+
+def build_embedded_model(config: Mapping[str, Any], source: PathLike) -> nn.Module:
+    """The parts of the model that prediction needs, if every type in it is registered."""
+    try:
+        return build_model(_vetted(config, source))
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f'{source}: the model in it cannot be built here ({first_line(error)}). {_REMEDY}') from error

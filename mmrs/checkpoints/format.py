@@ -1,0 +1,118 @@
+"""Writing and reading checkpoints that hold tensors and plain data only."""
+
+import re
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..common.errors import InputError, listing, require_readable_version
+from ..common.files import PathLike, atomic_path
+from ..common.safe_load import DamagedFileError, embedded_config, load_torch_file, weights_in
+
+FORMAT_VERSION = 1
+
+
+def plain(value: Any) -> Any:
+    """``value`` in the types that ``torch.load(weights_only=True)`` accepts."""
+    if isinstance(value, Tensor):
+        return value.detach().cpu()
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {plain(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | set | range):
+        items = [plain(item) for item in value]
+        return tuple(items) if isinstance(value, tuple) else items
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    return getattr(value, '__name__', str(value))
+
+
+def write_checkpoint(content: dict[str, Any], path: PathLike) -> None:
+    try:
+        with atomic_path(path) as scratch, scratch.open('wb') as file:
+            torch.save(plain(content), file)
+    except (OSError, RuntimeError) as error:
+        # torch wraps the failed write in a RuntimeError of its own.
+        cause = error.__context__ if isinstance(error.__context__, OSError) else error
+        raise OSError(
+            f'{path} could not be saved ({getattr(cause, "strerror", cause)}). Earlier checkpoints are whole: '
+            'free some disk space, then continue with --resume.'
+        ) from error
+
+
+def _check_checksums(path: PathLike) -> None:
+    """torch writes a checksum for each tensor, but never reads it."""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise DamagedFileError(
+                    f'{path} is damaged: a checksum does not match. Copy it again, or use an earlier one.'
+                )
+
+
+@dataclass
+class Checkpoint:
+    path: Path
+    content: dict[str, Any]
+    weights: dict[str, Tensor]
+    meta: dict[str, Any]
+    config: dict[str, Any]  # from a stock checkpoint's text
+
+    @classmethod
+    def read(cls, path: PathLike, trust: bool = False) -> 'Checkpoint':
+        content = load_torch_file(path, trust)
+        meta = content['meta'] if isinstance(content.get('meta'), dict) else {}
+        require_readable_version(path, meta.get('format_version', FORMAT_VERSION), FORMAT_VERSION)
+        if 'format_version' in meta:
+            _check_checksums(path)
+        return cls(Path(path), content, weights_in(content, path), meta, embedded_config(content, path, trust))
+
+    def load_into(self, model: nn.Module, fine_tuning: bool = False) -> list[str]:
+        """Every weight that prediction uses must be there. For fine-tuning half will do; the rest are returned."""
+        targets = model.state_dict()
+        fitting = {
+            name: value
+            for name, value in self.weights.items()
+            if name in targets and value.shape == targets[name].shape
+        }
+        optional = ('auxiliary_head.',)
+        lacking = [name for name in targets if name not in fitting and not name.endswith('num_batches_tracked')]
+        needed = [name for name in lacking if not name.startswith(optional)]
+        extra = [
+            name
+            for name in self.weights
+            if name not in targets and not name.startswith((*optional, 'data_preprocessor.'))
+        ]
+        extra = [name for name in extra if not name.endswith(('num_batches_tracked', 'relative_position_index'))]
+        if len(needed) > len(targets) / 2 if fine_tuning else needed or extra:
+            details = [
+                f'{name} is {tuple(self.weights[name].shape)}, not {tuple(targets[name].shape)}'
+                if name in self.weights
+                else f'{name} is missing'
+                for name in needed
+            ] + [f'{name} is not in the model' for name in extra]
+            raise InputError(
+                f'{self.path} is from another model than the config describes: {listing(details, 3)}. '
+                'Use the config that it was trained with; training saves a copy in its work folder.'
+            )
+        # Without the metadata of a state dict, some of mmseg's modules would take it for an old layout.
+        targets.update(fitting)
+        model.load_state_dict(targets)
+        return lacking
+
+
+def numbered_checkpoints(folder: PathLike) -> list[Path]:
+    """``iter_N.pth`` and ``epoch_N.pth``, the newest first."""
+    numbered = {
+        path: match
+        for path in Path(folder).glob('*.pth')
+        if (match := re.fullmatch(r'(?:iter|epoch)_(\d+)', path.stem))
+    }
+    return sorted(numbered, key=lambda path: -int(numbered[path][1]))

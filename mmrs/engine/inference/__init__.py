@@ -1,1 +1,0 @@
-"""The sliding-window engine that validation, testing and prediction share."""

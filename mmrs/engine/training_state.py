@@ -1,0 +1,148 @@
+"""A runner's state as a checkpoint, and back."""
+
+import copy
+from contextlib import suppress
+from dataclasses import asdict
+from itertools import chain
+from typing import Any
+
+import torch
+from mmengine.model import is_model_wrapper
+from mmengine.runner import Runner
+from torch import nn
+
+from ..checkpoints.card import ModelCard
+from ..checkpoints.embedded_config import model_config
+from ..checkpoints.format import FORMAT_VERSION, Checkpoint, plain
+from ..common.errors import InputError, first_line, listing
+from ..common.safe_load import weights_in
+from ..models.pretrained.download import local_weights
+from ..version import __version__
+
+_SCHEDULE_KEYS = ('begin', 'end')
+
+
+def bare_model(runner: Runner) -> nn.Module:
+    """The segmentor inside the distributed and TTA wrappers."""
+    model = runner.model.module if is_model_wrapper(runner.model) else runner.model
+    return getattr(model, 'module', model)
+
+
+def each_scheduler(schedulers: Any) -> list[Any]:
+    return (
+        [item for items in schedulers.values() for item in items] if isinstance(schedulers, dict) else schedulers or []
+    )
+
+
+def capture(runner: Runner, meta: dict[str, Any], with_optimizer: bool, with_schedulers: bool) -> dict[str, Any]:
+    """mmengine's layout, without its pickled log history, plus the format version, the model and its card."""
+    dataset_meta, model = getattr(runner.train_dataloader.dataset, 'metainfo', {}), model_config(runner.cfg)
+    best = {key: value for key, value in runner.message_hub.runtime_info.items() if key.startswith('best_')}
+    content: dict[str, Any] = {
+        'meta': {
+            **meta,
+            'format_version': FORMAT_VERSION,
+            'mmrs_version': __version__,
+            'seed': runner.seed,
+            'world_size': runner.world_size,
+            'batch_size': runner.train_dataloader.batch_size,
+            'cfg': config_text(runner.cfg),
+            'dataset_meta': dataset_meta,
+            'model': model,
+        },
+        'state_dict': {name: value.contiguous() for name, value in bare_model(runner).state_dict().items()},
+        'message_hub': {'log_scalars': {}, 'runtime_info': best, 'resumed_keys': dict.fromkeys(best, True)},
+    }
+    with suppress(InputError, KeyError):  # a stock model that no card describes must still be saved
+        content['meta']['card'] = asdict(ModelCard.from_config(model, dataset_meta))
+    if with_optimizer:
+        content['optimizer'] = runner.optim_wrapper.state_dict()
+    if with_schedulers and runner.param_schedulers:
+        content['param_schedulers'] = [scheduler.state_dict() for scheduler in each_scheduler(runner.param_schedulers)]
+    return content
+
+
+def config_text(config: Any) -> str:
+    """The config as literals, where mmseg's inferencer looks for it."""
+    return ''.join(f'{key} = {value!r}\n' for key, value in plain(config.to_dict()).items() if key.isidentifier())
+
+
+def load_weights(runner: Runner, source: str, fine_tuning: bool = False) -> Checkpoint:
+    checkpoint = Checkpoint.read(local_weights(source) if '://' in source else source)
+    runner.call_hook('after_load_checkpoint', checkpoint=checkpoint.content)
+    checkpoint.weights = weights_in(checkpoint.content, source)  # a hook may have swapped them, as EMA's does
+    if fresh := checkpoint.load_into(bare_model(runner), fine_tuning):
+        runner.logger.warning(f'{source} has nothing that fits {listing(fresh, 4)}; left as initialised.')
+    runner._has_loaded = True
+    runner.logger.info(f'Loaded {source}')
+    return checkpoint
+
+
+def _regroup(runner: Runner, checkpoint: Checkpoint) -> bool:
+    """Where the config has gained or lost a ``paramwise_cfg``, put the saved state into its groups."""
+    saved, fresh = checkpoint.content['optimizer'], runner.optim_wrapper.state_dict()
+    before, now = ([group['params'] for group in state.get('param_groups', ())] for state in (saved, fresh))
+    if len(before) == len(now) or list(chain(*before)) != list(chain(*now)):
+        return False
+    checkpoint.content['optimizer'] = {**fresh, 'state': saved['state']}
+    return True
+
+
+def _restore_optimizer(runner: Runner, checkpoint: Checkpoint) -> None:
+    try:
+        runner.optim_wrapper.load_state_dict(checkpoint.content['optimizer'])
+    except (ValueError, KeyError) as error:
+        raise InputError(
+            f"{checkpoint.path} has another optimiser's state ({first_line(error)}). Resume with the config "
+            'that it was trained with, or start from its weights with --cfg-options load_from=FILE.'
+        ) from error
+    for parameter, state in getattr(getattr(runner.optim_wrapper, 'optimizer', None), 'state', {}).items():
+        for name, value in state.items():
+            if torch.is_tensor(value) and value.shape == parameter.shape and value.stride() != parameter.stride():
+                state[name] = torch.empty_like(parameter).copy_(value)
+
+
+def restore(runner: Runner, checkpoint: Checkpoint) -> None:
+    """Everything but the weights."""
+    meta = checkpoint.meta
+    if not isinstance(meta.get('iter'), int) or 'optimizer' not in checkpoint.content:
+        raise InputError(
+            f'{checkpoint.path} holds weights only, so a run cannot resume from it. '
+            'To start from them, leave --resume out and pass --cfg-options load_from=FILE.'
+        )
+    runner.train_loop._epoch, runner.train_loop._iter = meta.get('epoch', 0), meta['iter']
+    if isinstance(meta.get('seed'), int):
+        runner._randomness_cfg['seed'] = meta['seed']
+        runner.set_randomness(**runner._randomness_cfg)
+    now = {'world_size': runner.world_size, 'batch_size': runner.train_dataloader.batch_size}
+    if any(meta.get(key, value) != value for key, value in now.items()):
+        runner.logger.warning('The batch size or the number of processes has changed, so the data order changes too.')
+    for key, value in checkpoint.content.get('message_hub', {}).get('runtime_info', {}).items():
+        if key.startswith('best_'):
+            runner.message_hub.update_info(key, value)
+
+    schedulers = each_scheduler(runner.param_schedulers)
+    saved = each_scheduler(checkpoint.content.get('param_schedulers'))
+    spans = [[state.get(key) for key in _SCHEDULE_KEYS] for state in saved]
+    fresh_spans = [[getattr(scheduler, key) for key in _SCHEDULE_KEYS] for scheduler in schedulers]
+    was_regrouped = _regroup(runner, checkpoint)
+    is_same_schedule = spans == fresh_spans and not was_regrouped  # a scheduler's state is by group
+    if not is_same_schedule:
+        # The saved schedule may have ended at a rate of zero. Replay the new one up to here instead.
+        runner.logger.warning('The schedule has changed since the checkpoint. Training continues on the new one.')
+        for scheduler_step in range(max(meta['iter'], runner.epoch)):
+            for scheduler in schedulers:
+                if not scheduler.by_epoch or scheduler_step < runner.epoch:
+                    scheduler.step()
+    settings = [
+        {key: copy.copy(value) for key, value in group.items() if key != 'params'}
+        for group in runner.optim_wrapper.param_groups
+    ]
+    _restore_optimizer(runner, checkpoint)
+    for group, fresh in zip(runner.optim_wrapper.param_groups, settings, strict=True):
+        # How the update is computed depends on this machine's torch, not on the checkpoint's.
+        group.update(
+            {key: value for key, value in fresh.items() if not is_same_schedule or key in ('fused', 'foreach')}
+        )
+    for scheduler, state in zip(schedulers, saved if is_same_schedule else (), strict=False):
+        scheduler.load_state_dict({key: value for key, value in state.items() if key != 'optimizer'})

@@ -1,0 +1,1 @@
+"""A loaded model, the engines that run it, and the sliding window that testing and prediction share."""

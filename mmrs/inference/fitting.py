@@ -1,0 +1,89 @@
+"""Fitting a user's imagery to what a model was trained on, or saying why it does not fit."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..checkpoints.card import ModelCard
+from ..common.errors import InputError, listing, logger
+from ..geo.measure import ground_resolution
+from ..geo.raster import Imagery
+
+_FAR = 1.5
+_SOURCE_WINDOWS = range(8, 8193)
+
+
+def fit_bands(imagery: Imagery, card: ModelCard, bands: Sequence[int] | None) -> None:
+    count = len(card.bands)
+    if bands is not None:
+        if len(bands) != count:
+            raise InputError(f'--bands lists {len(bands)} bands, but the model takes {count}: {listing(card.bands)}.')
+        imagery.select(bands)
+    elif len(imagery.bands) == count:
+        names = imagery.band_names()
+        if names != card.bands and sorted(names) == sorted(card.bands):
+            imagery.select([imagery.bands[names.index(name)] for name in card.bands])
+            logger.warning(
+                f'{imagery.name} says its bands are {listing(names)}, so they were read as {listing(card.bands)}. '
+                '--bands overrides that.'
+            )
+    elif imagery.count == count:
+        imagery.select(range(1, count + 1))
+        logger.warning(
+            f'Band {count} of {imagery.name} looks like transparency, but the model reads it as {card.bands[-1]}.'
+        )
+    else:
+        example = ','.join(str(min(number, len(imagery.bands))) for number in range(1, count + 1))
+        raise InputError(
+            f'{imagery.name} has {len(imagery.bands)} band{"s" * (len(imagery.bands) > 1)}, '
+            f'but the model takes {count}: '
+            f'{listing(card.bands)}. Say which to read, in that order, as with --bands {example}.'
+        )
+
+
+def fit_values(
+    imagery: Imagery, card: ModelCard, input_range: Sequence[float] | None
+) -> Callable[[np.ndarray], np.ndarray] | None:
+    """The function that brings pixels into the range of the training data, if they need one."""
+    if input_range is None:
+        if imagery.dtype != card.dtype and not (imagery.dtype.startswith('float') and card.dtype.startswith('float')):
+            raise InputError(
+                f'{imagery.name} is {imagery.dtype}, '
+                f'but the model was trained on {card.dtype} from {card.value_range[0]:g} '
+                f'to {card.value_range[1]:g}. Give the values that correspond to those two with --input-range LOW HIGH.'
+            )
+        return None
+    (low, high), (new_low, new_high) = input_range, card.value_range
+    if not -np.inf < low < high < np.inf:
+        raise InputError(f'--input-range {low:g} {high:g} must be a lower value and then a higher one.')
+    return lambda pixels: (
+        (pixels.astype(np.float32).clip(low, high) - low) * ((new_high - new_low) / (high - low)) + new_low
+    )
+
+
+def fit_resolution(imagery: Imagery, card: ModelCard, window: Sequence[int], resample: bool | float) -> float:
+    """How many of the network's pixels one of the scene's becomes."""
+    resolution = ground_resolution(imagery.raster) if isinstance(resample, bool) else resample
+    if resample is False:
+        if resolution and card.resolution and not 1 / _FAR <= resolution / card.resolution <= _FAR:
+            logger.warning(
+                f'{imagery.name} has a ground resolution of {resolution:.3g} m, but the model was trained on '
+                f'{card.resolution:.3g} m, so the map may be poor. --resample shows it to the model at that resolution.'
+            )
+        return 1
+    if not card.resolution:
+        raise InputError(
+            "The model's training data had no georeference, so there is no resolution to resample to. "
+            'Leave --resample out.'
+        )
+    if resolution is None:
+        raise InputError(
+            f'{imagery.name} has no CRS, so its resolution is not known. Give it in metres, as with --resample 0.3.'
+        )
+    factor = resolution / card.resolution
+    if not 0 < factor < np.inf or any(round(length / factor) not in _SOURCE_WINDOWS for length in window):
+        raise InputError(
+            f"{imagery.name}'s resolution of {resolution:.3g} m is too far from the model's {card.resolution:.3g} m to "
+            'resample. Use a model that was trained on similar imagery.'
+        )
+    return factor

@@ -1,0 +1,57 @@
+"""A segmentor as a function from raw pixel values to class probabilities."""
+
+from contextlib import nullcontext
+
+import torch
+from mmseg.models import EncoderDecoder
+from mmseg.models.decode_heads.decode_head import BaseDecodeHead
+from torch import Tensor, nn
+
+from ..checkpoints.card import ModelCard
+from ..common.errors import InputError, require_choice
+from ..models.layers.basic import channels_last, resize, size_of
+
+PRECISIONS = {'fp32': None, 'bf16': torch.bfloat16, 'fp16': torch.float16}
+
+
+def _predicts_plainly(head: nn.Module) -> bool:
+    return all(
+        getattr(type(head), name, None) is getattr(BaseDecodeHead, name) for name in ('predict', 'predict_by_feat')
+    )
+
+
+class ProbabilityNetwork(nn.Module):
+    """(B, bands, H, W) float32 in the file's units and order, to (B, classes, H, W) probabilities."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, segmentor: EncoderDecoder, card: ModelCard, precision: str = 'fp32') -> None:
+        super().__init__()
+        require_choice('precision', precision, PRECISIONS)
+        device = next(segmentor.parameters()).device
+        if precision == 'fp16' and device.type == 'cpu':
+            raise InputError('fp16 needs a GPU. On a CPU, use --precision bf16.')
+        self.segmentor, self.reverse_bands, self.autocast_dtype = segmentor, card.reverse_bands, PRECISIONS[precision]
+        self.register_buffer('mean', torch.tensor(card.mean, device=device).view(1, -1, 1, 1))
+        self.register_buffer('std', torch.tensor(card.std, device=device).view(1, -1, 1, 1))
+        self.eval()
+
+    def _logits(self, images: Tensor) -> Tensor:
+        head, size = self.segmentor.decode_head, size_of(images)
+        if _predicts_plainly(head):
+            logits = head(self.segmentor.extract_feat(images))
+            # With few classes, resizing and softmax are several times faster plane by plane.
+            return resize(logits.float().contiguous(), size, head.align_corners)
+        metas = [{'ori_shape': size, 'img_shape': size, 'pad_shape': size} for _ in images]
+        return self.segmentor.encode_decode(images, metas).float()
+
+    def forward(self, windows: Tensor) -> Tensor:
+        images = (windows - self.mean) / self.std
+        images = channels_last(images.flip(1) if self.reverse_bands else images)
+        with torch.autocast(images.device.type, self.autocast_dtype) if self.autocast_dtype else nullcontext():
+            logits = self._logits(images)
+        if int(logits.shape[1]) == 1:  # one logit and a threshold stand for two classes
+            threshold = torch.tensor(self.segmentor.decode_head.threshold).logit().item()
+            logits = torch.cat((torch.full_like(logits, threshold), logits), 1)
+        return logits.softmax(1)

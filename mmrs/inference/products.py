@@ -1,0 +1,53 @@
+"""What can be made from a finished map: a preview, polygons and a table of areas."""
+
+import csv
+from pathlib import Path
+
+from ..checkpoints.card import ModelCard
+from ..common.errors import logger
+from ..common.files import atomic_path
+from ..geo.measure import class_areas
+from ..geo.pictures import image_picture, label_picture, save_panels
+from ..geo.raster import Imagery, open_raster
+from ..geo.vectors import write_polygons
+
+_PREVIEW_SIDE = 1024
+
+
+def _preview(map_path: Path, imagery: Imagery, card: ModelCard, path: Path) -> None:
+    image = image_picture(imagery, _PREVIEW_SIDE)
+    with open_raster(map_path) as labels:
+        picture = label_picture(labels.read(1, out_shape=image.shape[:2]), card.palette)
+    save_panels({'image': image, 'prediction': picture}, card.classes, card.palette, path)
+
+
+def _polygons(map_path: Path, imagery: Imagery, card: ModelCard, path: Path) -> None:
+    with open_raster(map_path) as labels:
+        write_polygons(labels, card.classes, path)
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{cell}" if cell.startswith(('=', '+', '-', '@', '\t', '\r')) else cell
+
+
+def _areas(map_path: Path, imagery: Imagery, card: ModelCard, path: Path) -> None:
+    with open_raster(map_path) as labels:
+        pixels, areas = class_areas(labels, len(card.classes))
+    if areas is None:
+        logger.warning(f'{imagery.name} has no CRS, so {path} gives pixels but no square metres.')
+    shares = pixels if areas is None else areas
+    # Without the byte-order mark, Excel garbles names in other scripts.
+    encoding = 'utf-8' if ''.join(card.classes).isascii() else 'utf-8-sig'
+    with atomic_path(path) as scratch, scratch.open('w', newline='', encoding=encoding) as file:
+        table = csv.writer(file)
+        table.writerow(['value', 'class', 'pixels', 'area_m2', 'percent'])
+        for value, name in enumerate(card.classes):
+            area = '' if areas is None else f'{areas[value]:.4f}'
+            table.writerow(
+                [value, _as_text(name), pixels[value], area, f'{100 * shares[value] / (shares.sum() or 1):.3f}']
+            )
+
+
+# By what follows the map's stem in the file's name.
+PRODUCTS = {'.preview.png': _preview, '.gpkg': _polygons, '.geojson': _polygons, '.areas.csv': _areas}

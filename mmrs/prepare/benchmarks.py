@@ -1,0 +1,225 @@
+"""Finding the scenes of each public dataset among the files of its download."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+from rasterio.windows import Window
+
+from ..common.errors import InputError, listing
+from ..common.limits import IGNORE
+from ..datasets.facts import (
+    DUBAI,
+    DUBAI_UNLABELLED,
+    ISAID,
+    LOVEDA,
+    POTSDAM,
+    POTSDAM_BANDS,
+    SPLITS,
+    VAIHINGEN,
+    DatasetFacts,
+)
+from ..datasets.manifest import SYNTHETIC_MARK, Manifest
+from ..geo.raster import reading
+from .masks import LabelSource, MaskLabels, pack
+from .members import Member, find_members
+from .plan import Plan, SceneSource
+
+_STRAY_COLOURS = 0.05
+
+
+@dataclass(frozen=True)
+class Match:
+    """What one file is."""
+
+    id: str
+    role: str  # 'image', 'full', 'eroded' or 'world'
+    split: str | None = None  # where the id does not tell
+    domain: str | None = None
+    preferred: bool = False
+
+
+@dataclass(frozen=True)
+class Download:
+    facts: DatasetFacts
+    match: Callable[[Member], Match | None]
+    labels: Callable[[Member], MaskLabels]
+    skip: Callable[[Member], bool] = field(default=lambda archive: False)
+
+
+def _colour_labels(
+    facts: DatasetFacts, ignored: Sequence[Sequence[int]] = (), thresholded: bool = False
+) -> Callable[[Member], MaskLabels]:
+    table = {pack(colour): value for value, colour in enumerate(facts.palette)} | dict.fromkeys(
+        map(pack, ignored), IGNORE
+    )
+    return lambda member: MaskLabels(member, table, by_colour=True, thresholded=thresholded, tolerance=_STRAY_COLOURS)
+
+
+def _named(pattern: str, member: Member) -> re.Match[str] | None:
+    return re.fullmatch(pattern, member.path.name, re.IGNORECASE)
+
+
+def _nearest_folder(member: Member, pattern: str) -> str | None:
+    """The first group of the innermost folder or zip that matches, the source's own parents included."""
+    matches = (
+        re.fullmatch(pattern, part.removesuffix('.zip'), re.IGNORECASE) for part in member.path.absolute().parts[-2::-1]
+    )
+    return next((match[1].lower() for match in matches if match), None)
+
+
+def _within(member: Member, *words: str) -> bool:
+    return any(word in folder.lower() for folder in (*member.folders, member.path.parent.name) for word in words)
+
+
+def _potsdam(bands: str) -> Download:
+    def match(member: Member) -> Match | None:
+        found = _named(rf'top_potsdam_0*(\d+)_0*(\d+)_({bands}|label|label_noBoundary)\.(tiff?|tfw)', member)
+        if not found or (found[4].lower() == 'tfw' and found[3].upper() != bands):
+            return None
+        role = {'label': 'full', 'label_noboundary': 'eroded'}.get(found[3].lower(), 'image')
+        # The participants' copies of 4_12 and 6_7 are on the palette; the complete archive's are not.
+        return Match(
+            f'{found[1]}_{found[2]}',
+            'world' if found[4].lower() == 'tfw' else role,
+            preferred=_within(member, 'participants'),
+        )
+
+    def skip(archive: Member) -> bool:
+        return bool(_named(rf'1_DSM.*|\d_Ortho_(?!{bands}\.)[A-Z]+\.zip', archive))
+
+    labels = _colour_labels(POTSDAM, [(0, 0, 0)], thresholded=True)
+    return Download(replace(POTSDAM, bands=POTSDAM_BANDS[bands]), match, labels, skip)
+
+
+def _is_other_product(member: Member) -> bool:
+    return bool({'Images', 'Ortho', 'DSM', 'dsm', 'ALS'} & set(member.folders))
+
+
+def _looks_like_isprs_labels(member: Member) -> bool:
+    with member.open() as raster, reading(member.path):
+        middle = raster.read(window=Window(0, raster.height // 2, raster.width, 1))
+    return bool(np.isin(middle, (0, 255)).mean() > 0.95)
+
+
+def _match_vaihingen(member: Member) -> Match | None:
+    found = _named(r'top_mosaic_09cm_(area\d+)(_noBoundary)?\.(tiff?|tfw)', member)
+    if not found or _is_other_product(member):
+        return None
+    # Images and full labels have the same names. Where no folder tells them apart, the pixels do.
+    if found[3].lower() == 'tfw':
+        role = 'world'
+    elif found[2]:
+        role = 'eroded'
+    elif member.path.parent.name.lower() == 'top':
+        role = 'image'
+    else:
+        role = 'full' if _within(member, 'gts', 'ground_truth') or _looks_like_isprs_labels(member) else 'image'
+    return Match(found[1].lower(), role, preferred=_within(member, 'complete') or member.path.parent.name == 'top')
+
+
+def _match_loveda(member: Member) -> Match | None:
+    found, role = (
+        _named(r'(\d+)\.png', member),
+        {'images_png': 'image', 'masks_png': 'full'}.get(member.path.parent.name.lower()),
+    )
+    split = _nearest_folder(member, '(train|val|test)')
+    return Match(found[1], role, split, _nearest_folder(member, '(urban|rural)')) if found and role and split else None
+
+
+def _match_isaid(member: Member) -> Match | None:
+    found = _named(r'(P\d+)(_instance_color_RGB)?\.png', member)
+    split = _nearest_folder(member, '(train|val|test)(?:idation|ing)?')
+    if not found or not split:
+        return None
+    return Match(found[1].upper(), 'full' if found[2] else 'image', split, preferred=_within(member, 'semantic'))
+
+
+def _match_dubai(member: Member) -> Match | None:
+    found, role = (
+        _named(r'image_part_(\d+)\.(jpe?g|png)', member),
+        {'images': 'image', 'masks': 'full'}.get(member.path.parent.name.lower()),
+    )
+    tile = _nearest_folder(member, r'tile[ _]?(\d+)')
+    return Match(f'tile{tile}_{int(found[1]):03}', role) if found and role and tile else None
+
+
+_LOVEDA_VALUES = {0: IGNORE} | {value + 1: value for value in range(len(LOVEDA.classes))}
+DOWNLOADS = {
+    'vaihingen': Download(
+        VAIHINGEN, _match_vaihingen, _colour_labels(VAIHINGEN, [(0, 0, 0)], thresholded=True), _is_other_product
+    ),
+    'loveda': Download(LOVEDA, _match_loveda, lambda member: MaskLabels(member, _LOVEDA_VALUES, by_colour=False)),
+    'isaid': Download(ISAID, _match_isaid, _colour_labels(ISAID), lambda archive: _within(archive, 'instance_masks')),
+    'dubai': Download(DUBAI, _match_dubai, _colour_labels(DUBAI, DUBAI_UNLABELLED)),
+}
+
+
+def _matches(download: Download, members: list[Member]) -> Iterator[tuple[str, Match, Member]]:
+    """Each recognised file with its split, the preferred copies last."""
+    split_of = {scene: split for split in SPLITS for scene in download.facts.split_ids.get(split, ())}
+    pairs = [(match, member) for member in members if (match := download.match(member))]
+    for match, member in sorted(pairs, key=lambda pair: pair[0].preferred):
+        if split := match.split or split_of.get(match.id):
+            yield split, match, member
+
+
+def _natural_order(key: tuple[str, str]) -> tuple[int, list[int]]:
+    return SPLITS.index(key[0]), [int(number) for number in re.findall(r'\d+', key[1])]
+
+
+def plan_benchmark(name: str, sources: Sequence[Path], potsdam_bands: str = 'RGB') -> Plan:
+    download = _potsdam(potsdam_bands) if name == 'potsdam' else DOWNLOADS[name]
+    facts, members = download.facts, find_members(sources, download.skip)
+    files: dict[tuple[str, str], dict[str, Member]] = {}
+    domains = {}
+    for split, match, member in _matches(download, members):
+        files.setdefault((split, match.id), {})[match.role] = member
+        domains[split, match.id] = match.domain
+
+    scenes, incomplete, bands = [], [], list(range(1, len(facts.bands) + 1))
+    for split, scene in sorted(files, key=_natural_order):
+        found = files[split, scene]
+        labels: dict[str, LabelSource] = {
+            kind: download.labels(found[kind]) for kind in ('full', 'eroded') if kind in found
+        }
+        if 'image' in found and (labels or split == 'test'):
+            scenes.append(
+                SceneSource(scene, split, found['image'], labels, bands, found.get('world'), domains[split, scene])
+            )
+        else:
+            incomplete.append((split, scene, 'labels' if 'image' in found else 'image'))
+    if not scenes:
+        names = listing(dict.fromkeys('/'.join(member.path.parts[-2:]) for member in members)) or 'no files'
+        raise InputError(
+            f'No scene of {facts.title} was found in {listing(sources)}.\nExpected: {facts.layout}; '
+            'zipped or unpacked, '
+            f'at any depth.\nFound: {names}.\nThe download is at {facts.source}.'
+        )
+
+    present = {(scene.split, scene.id) for scene in scenes}
+    missing = {
+        split: [
+            scene
+            for scene in facts.split_ids.get(split) or (key[1] for key in files if key[0] == split)
+            if (split, scene) not in present
+        ]
+        for split in SPLITS
+    }
+    notes = [
+        f'No {lacking} for {listing(ids)}: left out.'
+        for lacking in ('image', 'labels')
+        if (ids := [scene for _, scene, part in incomplete if part == lacking])
+    ]
+    about = Manifest(
+        facts.name,
+        list(facts.classes),
+        [list(colour) for colour in facts.palette],
+        list(facts.bands),
+        resolution=facts.resolution,
+        synthetic=any(member.path.name == SYNTHETIC_MARK for member in members),
+        missing={split: ids for split, ids in missing.items() if ids},
+    )
+    return Plan(about, scenes, notes)

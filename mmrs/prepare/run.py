@@ -1,0 +1,132 @@
+"""Carrying out a plan: in parallel, resumably, and without harm to what the output folder holds."""
+
+import json
+import shutil
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..common.errors import InputError, listing, raise_together
+from ..common.files import write_json
+from ..common.workers import map_in_threads
+from ..datasets.facts import SPLITS
+from ..datasets.manifest import (
+    ERODED_LABELS,
+    IMAGES,
+    LABELS,
+    MANIFEST,
+    PROGRESS_FOLDER,
+    Manifest,
+    SceneEntry,
+    from_known_keys,
+    scene_path,
+)
+from ..geo.raster import bounded_cache
+from .convert import convert_scene, pooled_moments
+from .plan import Plan, SceneSource
+
+_FOLDERS = (IMAGES, LABELS, ERODED_LABELS)
+Finished = dict[tuple[str, str], SceneEntry]
+
+
+def _record_path(root: Path, split: str, scene_id: str) -> Path:
+    return root / PROGRESS_FOLDER / split / f'{scene_id}.json'
+
+
+def _interrupted_scenes(root: Path) -> Finished:
+    records = (root / PROGRESS_FOLDER).glob('*/*.json')
+    return {
+        (path.parent.name, path.stem): from_known_keys(SceneEntry, json.loads(path.read_bytes())) for path in records
+    }
+
+
+def _prepared_scenes(root: Path, plan: Plan, overwrite: bool) -> Finished:
+    """The scenes of a finished dataset in ``root``, provided that the plan only adds to it."""
+    old = Manifest.load(root)
+    scenes = {(split, entry.id): entry for split, entries in old.splits.items() for entry in entries}
+    planned = {(scene.split, scene.id): scene.fingerprint for scene in plan.scenes}
+    changes = [
+        f'{key} {getattr(old, key)}, not {getattr(plan.about, key)}'
+        for key in ('name', 'bands', 'classes')
+        if getattr(old, key) != getattr(plan.about, key)
+    ]
+    if changed := [key[1] for key, entry in scenes.items() if planned.get(key) != entry.source]:
+        changes.append(f'scenes from other files or settings: {listing(changed, 3)}')
+    if changes and not overwrite:
+        raise InputError(f'{root} holds a prepared dataset with {changes[0]}. Give another --out, or pass --overwrite.')
+    return scenes
+
+
+def _begin(root: Path, plan: Plan, overwrite: bool) -> Finished:
+    """Mark the folder as unfinished, and return the scenes that it has already."""
+    if root.exists() and not root.is_dir():
+        raise InputError(f'{root} is a file. Give a folder as --out.')
+    finished = _interrupted_scenes(root)
+    if (root / MANIFEST).exists():
+        finished = _prepared_scenes(root, plan, overwrite)
+        for key, entry in finished.items():
+            write_json(_record_path(root, *key), asdict(entry))
+    elif not (root / PROGRESS_FOLDER).is_dir() and any((root / folder).exists() for folder in _FOLDERS):
+        raise InputError(f'{root} holds {IMAGES} or {LABELS} that mmrs did not write. Give another --out.')
+    (root / PROGRESS_FOLDER).mkdir(parents=True, exist_ok=True)
+    (root / MANIFEST).unlink(missing_ok=True)
+    return finished
+
+
+def _summarise(about: Manifest, splits: dict[str, list[SceneEntry]]) -> Manifest:
+    """Band statistics come from the training scenes alone, so that nothing of the others leaks."""
+    everything = [entry for entries in splits.values() for entry in entries if entry.valid_pixels]
+    basis = [entry for entry in splits.get('train', ()) if entry.valid_pixels] or everything
+    if not basis:
+        raise InputError("Every pixel of every image is nodata. Check the images' nodata value.")
+    mean, variance = pooled_moments(*zip(*((e.valid_pixels, e.band_mean, e.band_variance) for e in basis), strict=True))
+    dtype, resolutions = basis[0].dtype, [entry.resolution for entry in basis if entry.resolution]
+    extremes = [value for entry in basis for value in entry.value_range]
+    return replace(
+        about,
+        dtype=dtype,
+        band_mean=mean,
+        band_std=[value**0.5 or 1.0 for value in variance],
+        value_range=[0, 255] if dtype == 'uint8' else [min(extremes), max(extremes)],
+        resolution=about.resolution or (float(np.median(resolutions)) if resolutions else None),
+        class_counts={
+            split: np.sum([e.class_counts for e in entries], 0).tolist() for split, entries in splits.items()
+        },
+        splits=splits,
+    )
+
+
+def prepare(plan: Plan, root: Path, workers: int | None = None, overwrite: bool = False) -> tuple[Manifest, int]:
+    """The manifest, and how many scenes were there from an earlier run."""
+    inputs = [scene.image.path.resolve() for scene in plan.scenes]
+    if any(path.is_relative_to((root / folder).resolve()) for folder in _FOLDERS for path in inputs):
+        raise InputError(f'The images lie in the folders that would be written under {root}. Give another --out.')
+    finished = _begin(root, plan, overwrite)
+
+    def is_finished(source: SceneSource) -> bool:
+        entry = finished.get((source.split, source.id))
+        paths = (scene_path(root, folder, source.split, source.id) for folder in _FOLDERS[: 1 + len(source.labels)])
+        return entry is not None and entry.source == source.fingerprint and all(map(Path.is_file, paths))
+
+    def convert(source: SceneSource) -> None:
+        record = _record_path(root, source.split, source.id)
+        record.unlink(missing_ok=True)
+        entry = finished[source.split, source.id] = convert_scene(source, plan.about, root)
+        write_json(record, asdict(entry))
+
+    pending = [source for source in plan.scenes if not is_finished(source)]
+    with bounded_cache():
+        _, problems = map_in_threads(convert, pending, 'Preparing scenes', workers)
+    raise_together(
+        'Some scenes could not be prepared. Mend them and run the command again; the others are kept.', problems
+    )
+
+    splits = {split: [finished[split, s.id] for s in plan.scenes if s.split == split] for split in SPLITS}
+    manifest = _summarise(plan.about, {split: entries for split, entries in splits.items() if entries})
+    for key in finished.keys() - {(source.split, source.id) for source in plan.scenes}:
+        for folder in _FOLDERS:
+            scene_path(root, folder, *key).unlink(missing_ok=True)
+    manifest.save(root)
+    shutil.rmtree(root / PROGRESS_FOLDER)
+    return manifest, len(plan.scenes) - len(pending)
