@@ -1,6 +1,6 @@
 _base_ = './scsm.py'
 
-hrnet_weights = 'https://download.openmmlab.com/pretrain/third_party/hrnetv2_w32-dc9eeb4f.pth'
+hrnet_weights = 'open-mmlab://msra/hrnetv2_w32'
 model = dict(
     backbone=dict(
         _delete_=True,

@@ -1,6 +1,6 @@
 _base_ = './encoder-decoder.py'
 
-resnet_weights = 'https://download.openmmlab.com/pretrain/third_party/resnet50_v1c-2cccc1ad.pth'
+resnet_weights = 'open-mmlab://resnet50_v1c'
 
 model = dict(
     data_preprocessor=dict(size=(512, 512)),

@@ -1,7 +1,7 @@
 _base_ = './encoder-decoder.py'
 
 swin_weights = 'https://github.com/SwinTransformer/storage/releases/download/v1.0.0/swin_tiny_patch4_window7_224.pth'
-resnet_weights = 'https://download.openmmlab.com/pretrain/third_party/resnet101_v1c-e67eebb6.pth'
+resnet_weights = 'open-mmlab://resnet101_v1c'
 
 model = dict(
     data_preprocessor=dict(mean=[0.0] * 3, std=[255.0] * 3, size=(256, 256)),
