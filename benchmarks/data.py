@@ -1,19 +1,23 @@
-"""Preparing a synthetic 6000 px tile, and loading random windows of it against mmseg's PNG patches."""
+"""Preparing a synthetic 6000 px tile, and the cost of a 512 px training sample from it, on one core."""
 
 import shutil
 import tempfile
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import cv2
+import torch
 from mmengine.registry import init_default_scope
 from mmseg.datasets import PotsdamDataset
 
+from mmrs.common.configs import PAPER_CONFIGS, load_config
 from mmrs.datasets import PotsdamSceneDataset
 from mmrs.geo.raster import bounded_cache
 from mmrs.prepare.benchmarks import plan_benchmark
 from mmrs.prepare.run import prepare
 
-from .measuring import in_new_process, medians, memory_gb, print_hardware, seconds
+from .measuring import in_new_process, medians, memory_gb, print_hardware, print_header, print_row, seconds
 from .synthetic import write_scene
 
 _SAMPLES = 100
@@ -35,35 +39,45 @@ def _write_patches(folder: Path) -> None:
             cv2.imwrite(str(folder / kind / f'{number}.png'), pixels)
 
 
+def _sample_loaders(folder: Path) -> dict[str, Callable[[], object]]:
+    """By title, functions that each load ``_SAMPLES`` samples."""
+    pack = {'type': 'PackSegInputs'}
+    pipelines = {'A random window alone': [{'type': 'LoadRandomWindow', 'crop_size': 512}, pack]}
+    for network in ('sudnet', 'scsm', 'egunet'):
+        config = load_config(PAPER_CONFIGS[network])
+        pipelines[f'{network}, scaled and augmented'] = config.train_dataloader.dataset.pipeline
+    datasets = {title: PotsdamSceneDataset(folder / 'scenes', pipeline=steps) for title, steps in pipelines.items()}
+    datasets["mmseg's PNG patch alone"] = PotsdamDataset(
+        data_root=str(folder),
+        data_prefix={'img_path': 'img_dir', 'seg_map_path': 'ann_dir'},
+        pipeline=[{'type': 'LoadImageFromFile'}, {'type': 'LoadAnnotations'}, pack],
+    )
+    return {title: partial(_load_samples, dataset) for title, dataset in datasets.items()}
+
+
+def _load_samples(dataset: Sequence[object]) -> None:
+    for number in range(_SAMPLES):
+        dataset[number % len(dataset)]
+
+
 def main() -> None:
     print_hardware()
     init_default_scope('mmseg')
+    cv2.setNumThreads(0)  # as in training
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_scene(folder / 'tile/top_potsdam_2_10_RGB.tif', 6000, folder / 'tile/top_potsdam_2_10_label.tif')
         shutil.make_archive(str(folder / 'download'), 'zip', folder / 'tile')
-        print(
-            'Preparing one tile from its zip: {:.1f} s, and {:.2f} GB beyond the imports.'.format(
-                *in_new_process(_prepare, folder)
-            )
-        )
+        elapsed, memory = in_new_process(_prepare, folder)
+        print(f'Preparing one tile from its zip: {elapsed:.1f} s, and {memory:.2f} GB beyond the imports.\n')
         _write_patches(folder)
-        pack = {'type': 'PackSegInputs'}
-        ours = PotsdamSceneDataset(folder / 'scenes', pipeline=[{'type': 'LoadRandomWindow', 'crop_size': 512}, pack])
-        stock = PotsdamDataset(
-            data_root=name,
-            data_prefix={'img_path': 'img_dir', 'seg_map_path': 'ann_dir'},
-            pipeline=[{'type': 'LoadImageFromFile'}, {'type': 'LoadAnnotations'}, pack],
-        )
+        loaders = _sample_loaders(folder)
+        torch.set_num_threads(1)  # as in a loader worker
         with bounded_cache():
-            times = medians(
-                [lambda: all(ours[0] for _ in range(_SAMPLES)), lambda: all(stock[n] for n in range(_SAMPLES))], 5
-            )
-    print(
-        'A 512 px sample with its labels: {:.1f} ms as a random window, {:.1f} ms as a PNG patch.'.format(
-            *(1000 * t / _SAMPLES for t in times)
-        )
-    )
+            times = medians(list(loaders.values()), 3)
+    print_header('pipeline', 'a sample')
+    for title, elapsed in zip(loaders, times, strict=True):
+        print_row(title, f'{1000 * elapsed / _SAMPLES:.1f} ms')
 
 
 if __name__ == '__main__':

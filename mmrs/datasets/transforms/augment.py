@@ -1,10 +1,21 @@
 """Augmentation for overhead imagery of any depth and band count."""
 
+import cv2
 import numpy as np
 from mmcv.transforms import BaseTransform
 from mmseg.registry import TRANSFORMS
 
 from .loading import Results, grid_cells
+
+
+def _copy_by_band(image: np.ndarray, dtype: type | None = None) -> np.ndarray:
+    """A copy of (H, W, bands) whose bands lie one after another, as in the file and in the batch.
+
+    Interleaving them, as numpy's own copy does, takes several times as long, and packing would undo it.
+    """
+    if image.ndim == 2:
+        return np.array(image, dtype, order='C')
+    return np.array(image.transpose(2, 0, 1), dtype, order='C').transpose(1, 2, 0)
 
 
 @TRANSFORMS.register_module()
@@ -22,7 +33,7 @@ class RandomSymmetry(BaseTransform):
         if len(set(results.get('crop_size', results['img'].shape[:2]))) > 1:
             quarters -= quarters % 2  # an oblong crop must keep its shape to be batched
         for key in ('img', *results.get('seg_fields', ())):
-            results[key] = np.rot90(np.flip(results[key], tuple(axes)), quarters).copy()
+            results[key] = _copy_by_band(np.rot90(np.flip(results[key], tuple(axes)), quarters))
         results['img_shape'] = results['img'].shape[:2]
         return results
 
@@ -54,26 +65,25 @@ class BandJitter(BaseTransform):
     def _draw(self, limit: float, count: int = 1) -> np.ndarray:
         return np.random.uniform(-limit, limit, count) * (np.random.random() < self.prob)
 
-    def _jittered(self, image: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
-        bands = image.shape[2]
-        # In standard units, where bands of any scale can be mixed, all four changes are one affine map.
-        grey = np.full((bands, bands), 1 / bands)
-        mix = (1 + self._draw(self.contrast)) * (grey + (1 + self._draw(self.saturation)) * (np.eye(bands) - grey))
-        shift = self._draw(self.brightness) + self._draw(self.tint, bands)
-        matrix = (mix * std / std[:, None]).astype(np.float32)
-        flat = (image.reshape(-1, bands) - mean.astype(np.float32)).T
+    def _jitter(self, image: np.ndarray, mean: np.ndarray, std: np.ndarray) -> None:
+        """In place. In standard units, where bands of any scale can be mixed, grey is the mean of the bands."""
+        bands = image.transpose(2, 0, 1)
+        contrast, saturation = 1 + self._draw(self.contrast)[0], 1 + self._draw(self.saturation)[0]
+        shift = self._draw(self.brightness) + self._draw(self.tint, len(bands))
+        own_gain, grey_gain = contrast * saturation, contrast * (1 - saturation)
+
         # einsum, not a BLAS product, whose threads would compete with the training's.
-        jittered = (
-            np.einsum('ij,in->jn', matrix, np.ascontiguousarray(flat))
-            + (mean + shift * std).astype(np.float32)[:, None]
-        )
-        return jittered.reshape(bands, *image.shape[:2]).transpose(1, 2, 0)
+        grey = np.einsum('b,bhw->hw', (1 / std / len(bands)).astype(np.float32), bands)
+        grey -= np.float32(np.mean(mean / std))
+        offsets = (1 - own_gain) * mean + shift * std
+        for band, spread, offset in zip(bands, std, offsets, strict=True):
+            band[:] = cv2.addWeighted(band, own_gain, grey, grey_gain * spread, offset)
 
     def transform(self, results: Results) -> Results:
-        image = np.atleast_3d(results['img']).astype(np.float32)
-        mean = np.asarray(results.get('band_mean') or image.mean((0, 1)))
-        std = np.maximum(results.get('band_std') or image.std((0, 1)), 1e-12)
+        image = _copy_by_band(np.atleast_3d(results['img']), np.float32)
+        mean = np.asarray(results.get('band_mean') or image.mean((0, 1)), np.float64)
+        std = np.maximum(results.get('band_std') or image.std((0, 1)), 1e-12, dtype=np.float64)
         for cell in grid_cells(image.shape[:2], results.get('mosaic', 1)):
-            image[cell] = self._jittered(image[cell], mean, std)
+            self._jitter(image[cell], mean, std)
         results['img'] = image
         return results

@@ -71,6 +71,13 @@ def grid_cells(size: Sequence[int], count: int) -> list[tuple[slice, ...]]:
     return list(product(*([slice(*pair) for pair in pairwise(edges)] for edges in bounds)))
 
 
+def _read_and_scaled_length(crop: int, scale: float, available: int) -> tuple[int, int]:
+    """Along one axis: the pixels to read, and how many they become."""
+    if crop / scale <= available:
+        return max(1, round(crop / scale)), crop
+    return available, max(1, round(available * scale))
+
+
 def _resize_image(image: np.ndarray, height: int, width: int) -> np.ndarray:
     method = cv2.INTER_AREA if 2 * height <= image.shape[0] else cv2.INTER_LINEAR
     bands = [cv2.resize(image[..., band], (width, height), interpolation=method) for band in range(image.shape[2])]
@@ -118,18 +125,15 @@ class LoadRandomWindow(BaseTransform):
                 top, left = np.random.randint(scene.height - height + 1), np.random.randint(scene.width - width + 1)
                 window = Window(left, top, width, height)
                 labels = read_labels(window)
-                counts = np.bincount(labels[::2, ::2].ravel(), minlength=256)[:IGNORE]
+                counts = cv2.calcHist([labels[::2, ::2]], [0], None, [IGNORE], [0, IGNORE])
                 if 0 < counts.max() <= self.cat_max_ratio * counts.sum():
                     break
         return window, labels
 
     def _read(self, scene: Scene, size: Sequence[int], band_mean: Sequence[float] | None) -> tuple[np.ndarray, ...]:
         scale = float(np.random.uniform(*self.scale_range) if self.scale_range else np.random.choice(self.scales))
-        # For each axis: the pixels to read, and how many they become.
-        (height, new_height), (width, new_width) = (
-            (max(1, round(crop / scale)), crop) if crop / scale <= length else (length, max(1, round(length * scale)))
-            for crop, length in zip(size, (scene.height, scene.width), strict=True)
-        )
+        height, new_height = _read_and_scaled_length(size[0], scale, scene.height)
+        width, new_width = _read_and_scaled_length(size[1], scale, scene.width)
         window, labels = self._choose(scene, height, width)
         with scene.imagery() as imagery:
             image = _read_image(imagery, band_mean, window)
