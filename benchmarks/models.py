@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mmrs.checkpoints.embedded_config import build_model
 from mmrs.common.configs import load_config
-from mmrs.inference.folding import to_channels_last
+from mmrs.models.layers.rewriting import to_channels_last
 
 
 def build(name: str) -> tuple[EncoderDecoder, int]:

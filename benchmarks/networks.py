@@ -11,7 +11,8 @@ import torch
 import torch.nn.functional as F
 
 from mmrs.common.configs import PAPER_CONFIGS, load_config
-from mmrs.engine.optim import for_cpu
+from mmrs.common.devices import choose_compute
+from mmrs.engine.optim import fitted_wrapper
 from mmrs.experiments.complexity import model_cost
 from mmrs.inference.folding import fold_for_inference
 
@@ -54,7 +55,8 @@ def inference(name: str, repeats: int) -> tuple[float, float, float, float, floa
 
 def training(name: str, batch: int, repeats: int) -> tuple[float, float, float]:
     """The roof, seconds and GB for a step with the paper's optimiser."""
-    (model, size), settings = build(name), dict(for_cpu(load_config(name).optim_wrapper)['optimizer'])
+    model, size = build(name)
+    settings = dict(fitted_wrapper(load_config(name).optim_wrapper, choose_compute('cpu'))['optimizer'])
     optimizer = getattr(torch.optim, settings.pop('type'))(model.parameters(), **settings)
     images, labels = torch.randn(batch, 3, size, size), torch.randint(6, (batch, size, size))
     roof, step = medians([_roof(), lambda: train_step(model, optimizer, images, labels)], repeats)

@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+import time
 from pathlib import Path
 
 import torch
@@ -36,14 +37,18 @@ def _with_mmseg(checkpoint: Path, scene: Path) -> Measurement:
 
 def _with_mmrs(checkpoint: Path, scene: Path) -> Measurement:
     model, inside = load_model(checkpoint, 'cpu'), []
-    network = model._network
+    engine = model.engine
 
-    def timed(windows: torch.Tensor) -> torch.Tensor:
-        answers = []
-        inside.append(seconds(lambda: answers.append(network(windows))))
-        return answers[0]
+    class TimedEngine:
+        device, has_fixed_window, description = engine.device, engine.has_fixed_window, engine.description
 
-    model._network = timed
+        def __call__(self, windows: torch.Tensor) -> torch.Tensor:
+            start = time.perf_counter()
+            answer = engine(windows)
+            inside.append(time.perf_counter() - start)
+            return answer
+
+    model.engine = TimedEngine()
     return (
         seconds(lambda: predict_scene(model, scene, scene.with_name('map.tif'), overwrite=True)),
         sum(inside),

@@ -1,7 +1,12 @@
 custom_imports = dict(imports=['mmrs'])
 default_scope = 'mmseg'
 runner_type = 'SceneRunner'
-env_cfg = dict(cudnn_benchmark=True, mp_cfg=dict(opencv_num_threads=0), dist_cfg=dict(backend='nccl'))
+env_cfg = dict(
+    cudnn_benchmark=True,
+    mp_cfg=dict(opencv_num_threads=0),
+    # In a test, a rank may wait while another maps a whole scene, which can take far more than NCCL's ten minutes.
+    dist_cfg=dict(backend='nccl', timeout=12 * 3600),
+)
 sync_bn = 'torch'  # across GPUs; the models keep plain BN, so that they also run on one device
 channels_last = True
 checkpoint_activations = False

@@ -6,9 +6,7 @@ from pathlib import Path
 from ..checkpoints.format import FORMAT_VERSION, Checkpoint, write_checkpoint
 from ..common.errors import InputError
 from ..common.files import PathLike, refuse_overwrite
-from ..inference.folding import fold_for_inference
 from ..inference.model import restore_segmentor
-from ..inference.network import ProbabilityNetwork
 from ..inference.onnx_files import write_onnx
 from ..models.layers.ssdt import SD
 from ..version import __version__
@@ -37,7 +35,7 @@ def export_model(
             raise InputError(
                 f'{checkpoint} clusters with AGNES, whose hundreds of merges have no ONNX form. Export a .pth instead.'
             )
-        write_onnx(ProbabilityNetwork(fold_for_inference(segmentor), card), card, out)
+        write_onnx(segmentor, card, out)
         return out
     meta = {
         'format_version': FORMAT_VERSION,

@@ -63,7 +63,7 @@ class Checkpoint:
     content: dict[str, Any]
     weights: dict[str, Tensor]
     meta: dict[str, Any]
-    config: dict[str, Any]  # from a stock checkpoint's text
+    is_trusted: bool
 
     @classmethod
     def read(cls, path: PathLike, trust: bool = False) -> 'Checkpoint':
@@ -72,7 +72,12 @@ class Checkpoint:
         require_readable_version(path, meta.get('format_version', FORMAT_VERSION), FORMAT_VERSION)
         if 'format_version' in meta:
             _check_checksums(path)
-        return cls(Path(path), content, weights_in(content, path), meta, embedded_config(content, path, trust))
+        return cls(Path(path), content, weights_in(content, path), meta, trust)
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """From the text that training stores. It is read on demand, since the weights are of use without it."""
+        return embedded_config(self.content, self.path, self.is_trusted)
 
     def load_into(self, model: nn.Module, fine_tuning: bool = False) -> list[str]:
         """Every weight that prediction uses must be there. For fine-tuning half will do; the rest are returned."""
@@ -91,7 +96,8 @@ class Checkpoint:
             if name not in targets and not name.startswith((*optional, 'data_preprocessor.'))
         ]
         extra = [name for name in extra if not name.endswith(('num_batches_tracked', 'relative_position_index'))]
-        if len(needed) > len(targets) / 2 if fine_tuning else needed or extra:
+        is_another_model = len(needed) > len(targets) / 2 if fine_tuning else bool(needed or extra)
+        if is_another_model:
             details = [
                 f'{name} is {tuple(self.weights[name].shape)}, not {tuple(targets[name].shape)}'
                 if name in self.weights

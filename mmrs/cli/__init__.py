@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from ..common.errors import InputError, logger
+from ..common.errors import InputError, first_line, is_out_of_memory, logger
 from ..common.stack import StackError
 from .parser import build_parser
 
@@ -22,9 +22,23 @@ def _silence_dependencies() -> None:
         logging.getLogger(name).setLevel(logging.CRITICAL)
 
 
+def _tune_torch() -> None:
+    """Settings that torch reads when it loads. The user's own come first."""
+    # Huge pages spare a CPU most of the page faults of torch's large, short-lived tensors.
+    os.environ.setdefault('THP_MEM_ALLOC_ENABLE', '1')
+    # On Apple's GPUs, an op that an older torch lacks runs on the CPU.
+    os.environ.setdefault('PYTORCH_ENABLE_MPS_FALLBACK', '1')
+
+
 def _message(error: Exception) -> str:
     """Registries and loader workers raise our errors again, with their own text in front."""
     return str(error).rpartition(f'{InputError.__name__}: ')[2].strip()
+
+
+def _out_of_memory(error: BaseException) -> str:
+    """torch's own text runs on for a paragraph. Its first sentences name the device and the amount."""
+    said = '. '.join(first_line(error).split('. ')[:2])
+    return f'Out of memory ({said}).'
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,8 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter('warning: %(message)s'))
     logger.handlers, logger.propagate = [handler], False
-    # Huge pages spare a CPU most of the page faults of torch's large, short-lived tensors.
-    os.environ.setdefault('THP_MEM_ALLOC_ENABLE', '1')
+    _tune_torch()
     if os.environ.get('MMRS_DEBUG'):
         return args.run(args) or 0
     _silence_dependencies()
@@ -44,6 +57,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return args.run(args) or 0
     except (InputError, StackError, OSError) as error:
         print(f'error: {_message(error)}', file=sys.stderr)
+        return 1
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        print(f'error: {_out_of_memory(error)} {getattr(args, "memory_advice", "")}'.strip(), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print('Interrupted.', file=sys.stderr)

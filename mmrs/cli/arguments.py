@@ -51,3 +51,13 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('checkpoint', help='a .pth from training or from `mmrs export`; predict takes an .onnx too')
     parser.add_argument('--config', help='build the model from this config, for a checkpoint that cannot describe it')
     add_trust(parser)
+
+
+def add_compute(parser: argparse._ActionsContainer, default_text: str, default_precision: str | None = None) -> None:
+    parser.add_argument('--device', help='cpu, cuda, cuda:1, mps, ... (default: a GPU where there is one that works)')
+    parser.add_argument(
+        '--precision',
+        choices=['fp32', 'tf32', 'bf16', 'fp16'],
+        default=default_precision,
+        help=f'(default: {default_text})',
+    )

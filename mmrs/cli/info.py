@@ -4,8 +4,8 @@ import argparse
 import platform
 
 from .. import register_all
+from ..common.errors import logger
 from ..common.stack import installed_stacks, installed_version
-from ..common.workers import core_count
 from ..version import __version__
 from .running import add_overrides, overridden_config
 
@@ -31,18 +31,16 @@ def _describe_environment() -> None:
         for name, version in versions.items():
             _row(name, version)
     register_all()
-    import torch
-
-    from ..inference.model import choose_device
+    from ..common.devices import choose_compute, fault_warning, native_precisions
     from ..ops.deform_conv import mmcv_op, resolve_backend
 
-    device = choose_device(None)
-    cards = [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())]
-    _row('device', f'{device.type} ({", ".join(cards) or f"{core_count()} cores"})')
-    _row(
-        'deformable convolution',
-        f"{resolve_backend('auto', device)} (mmcv's ops are {'' if mmcv_op() else 'not '}installed)",
-    )
+    compute = choose_compute()
+    _row('device', compute.hardware)
+    _row('precisions', ', '.join(native_precisions(compute.device)))
+    backend, has_ops = resolve_backend('auto', compute.device), 'installed' if mmcv_op() else 'not installed'
+    _row('deformable convolution', f"{backend} (mmcv's ops are {has_ops})")
+    if compute.fault:
+        logger.warning(fault_warning(compute))
 
 
 def _describe_model(args: argparse.Namespace) -> None:

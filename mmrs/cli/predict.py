@@ -2,30 +2,19 @@
 
 import argparse
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 from .. import register_all
-from .arguments import add_bands, add_model, add_overwrite, add_tta, positive
+from .arguments import add_bands, add_compute, add_model, add_overwrite, add_tta, positive
 
 _REPORTS = {'wrote': 'Wrote {}', 'kept': 'Skipped {}, which is finished', 'failed': 'error: {}'}
-_OPTIONS = (
-    'window',
-    'overlap',
-    'batch_size',
-    'bands',
-    'input_range',
-    'resample',
-    'tta',
-    'probabilities',
-    'preview',
-    'polygons',
-    'areas',
-    'overwrite',
-)
+_MEMORY_ADVICE = 'Try --batch-size 1, --precision bf16 or fp16, or a smaller --window.'
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
+    parser.set_defaults(memory_advice=_MEMORY_ADVICE)
     parser.add_argument('inputs', type=Path, nargs='+', metavar='INPUT', help='files, folders or VRT mosaics')
     parser.add_argument('--out', type=Path, required=True, help='a .tif for one scene, or a folder')
     add_overwrite(parser)
@@ -54,8 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     running.add_argument('--overlap', type=int, help="pixels shared by neighbouring windows (default: the model's)")
     running.add_argument('--batch-size', '--batch', type=positive, help='windows at once')
     add_tta(running)
-    running.add_argument('--device', help='cpu, cuda, cuda:1, ... (default: a GPU where there is one)')
-    running.add_argument('--precision', choices=['fp32', 'bf16', 'fp16'], default='fp32')
+    add_compute(running, 'fp32', default_precision='fp32')
     running.add_argument('--compile', action='store_true', help='use torch.compile, which takes minutes to start')
 
     products = parser.add_argument_group('also write')
@@ -74,15 +62,22 @@ def _stop(number: int, frame: object) -> None:
 def run(args: argparse.Namespace) -> int:
     register_all()
     from ..apis import load_model
+    from ..common.ranks import own_place
     from ..engine.interrupts import handling_signals
-    from ..inference.many_scenes import plan_outputs, predict_many, wait_for_other_ranks
+    from ..inference.many_scenes import own_share, plan_outputs, predict_many, wait_for_other_ranks
+    from ..inference.options import MapOptions
 
-    outputs = plan_outputs(args.inputs, args.out)
+    place, everything = own_place(), plan_outputs(args.inputs, args.out)
+    outputs = own_share(everything)
+    args.progress = place.rank == 0
+    options = MapOptions(**{option.name: getattr(args, option.name) for option in fields(MapOptions)})
     loading = {name: getattr(args, name) for name in ('precision', 'config', 'compile', 'trust_checkpoint')}
     model = load_model(args.checkpoint, args.device, **loading)
+    share = f', as rank {place.rank} of {place.ranks}, with {len(outputs)} of the {len(everything)} scenes'
+    print(f'Predicting on {model.engine.description}{share if place.ranks > 1 else ""}', flush=True)
     failures = 0
     with handling_signals(_stop):
-        for outcome, text in predict_many(model, outputs, **{name: getattr(args, name) for name in _OPTIONS}):
+        for outcome, text in predict_many(model, outputs, options):
             failures += outcome == 'failed'
             print(_REPORTS[outcome].format(text), file=sys.stderr if outcome == 'failed' else sys.stdout, flush=True)
     if failures and len(outputs) > 1:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import register_all
 from ..common.errors import InputError
-from .arguments import add_trust, positive
+from .arguments import add_compute, add_trust, positive
 
 if TYPE_CHECKING:
     from mmengine.config import Config
@@ -31,7 +31,8 @@ def add_overrides(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+def add_run_arguments(parser: argparse.ArgumentParser, default_precision: str) -> None:
+    add_compute(parser, default_precision)
     parser.add_argument('--work-dir', help='where logs and results go (default: work_dirs/CONFIG_NAME)')
     parser.add_argument('--data-root', help="the prepared dataset, in place of the config's")
     add_overrides(parser)
@@ -43,9 +44,13 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
 def overridden_config(args: argparse.Namespace) -> 'Config':
     register_all()
     from ..common.config_edits import set_crop_size
-    from ..common.configs import load_config
+    from ..common.configs import apply_options, load_config
 
-    config = load_config(args.config, args.cfg_options)
+    config = load_config(args.config)
+    # Before the overrides, of which one may be a process's share of this batch.
+    if 'runner_type' in config and 'batch_size' in (config.get('train_dataloader') or {}):
+        config.setdefault('recipe_batch_size', config.train_dataloader.batch_size)
+    apply_options(config, args.cfg_options)
     if args.crop_size:
         set_crop_size(config, args.crop_size)
     return config
@@ -57,6 +62,9 @@ def run_config(args: argparse.Namespace) -> 'Config':
 
     os.environ.setdefault('LOCAL_RANK', str(args.local_rank))
     config.launcher = args.launcher
+    for name in ('device', 'precision'):
+        if getattr(args, name):
+            config.merge_from_dict({f'env_cfg.{name}': getattr(args, name)})
     config.work_dir = args.work_dir or config.get('work_dir') or str(Path('work_dirs', Path(config.filename).stem))
     if args.data_root:
         set_data_root(config, args.data_root)

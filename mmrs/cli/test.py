@@ -17,7 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('--show-dir', help='draw each scene with its labels and prediction into this folder')
     parser.add_argument('--wait-time', type=float, default=2, help='seconds for which --show holds each picture')
     add_overwrite(parser)
-    add_run_arguments(parser)
+    add_run_arguments(parser, default_precision='fp32')
+    parser.set_defaults(memory_advice='Try --precision bf16 or fp16, no --tta, or a smaller --crop-size.')
 
 
 def run(args: argparse.Namespace) -> None:
@@ -43,9 +44,7 @@ def run(args: argparse.Namespace) -> None:
         if 'tta_model' not in config or 'tta_pipeline' not in config:
             raise InputError(f'--tta needs tta_model and tta_pipeline, which {config.filename} lacks.')
         config.test_dataloader.dataset.pipeline = config.tta_pipeline
-        config.model = {
-            **config.tta_model,
-            'module': config.model,
-            **({'symmetries': 'all'} if args.tta == 'all' else {}),
-        }
+        config.model = {**config.tta_model, 'module': config.model}
+        if args.tta == 'all':
+            config.model.symmetries = 'all'
     run_stage(config, 'test', args.trust_checkpoint)

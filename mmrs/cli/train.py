@@ -2,8 +2,14 @@
 
 import argparse
 
+from ..common.errors import InputError
 from .arguments import positive
 from .running import add_config, add_run_arguments, run_config, run_stage
+
+_MEMORY_ADVICE = (
+    'These keep the recipe and need less: --amp, --accumulate N and --checkpoint-activations. '
+    'These change it: a smaller --batch-size or --crop-size.'
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument('--from-scratch', action='store_true', help='load no pretrained weights')
     parser.add_argument('--max-iters', type=positive, help='train this long, with the schedule stretched to match')
+    parser.add_argument('--batch-size', type=positive, metavar='TOTAL', help='the batch over all processes together')
     parser.add_argument('--amp', action='store_true', help='mixed precision: fp16 on GPUs, bf16 on CPUs')
     parser.add_argument(
         '--accumulate', type=positive, metavar='N', help='split each batch into N parts, to save memory'
@@ -20,10 +27,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         '--checkpoint-activations', action='store_true', help='recompute blocks in the backward pass, to save memory'
     )
-    add_run_arguments(parser)
+    add_run_arguments(parser, default_precision='tf32 on a card that has it, else fp32')
+    parser.set_defaults(memory_advice=_MEMORY_ADVICE)
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.amp and args.precision in ('fp32', 'tf32'):
+        raise InputError(f'--amp asks for 16 bits, and --precision {args.precision} for 32. Leave one out.')
     config = run_config(args)
     from ..common.config_edits import drop_pretrained, set_max_iters
 
@@ -34,6 +44,8 @@ def run(args: argparse.Namespace) -> None:
         set_max_iters(config, args.max_iters)
     if args.amp and config.optim_wrapper.get('type', 'OptimWrapper') == 'OptimWrapper':
         config.optim_wrapper.update(type='AmpOptimWrapper', loss_scale='dynamic')
+    if args.batch_size:
+        config.total_batch_size = args.batch_size
     if args.accumulate:
         config.train_cfg.accumulate = args.accumulate
     if args.checkpoint_activations:

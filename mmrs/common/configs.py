@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mmengine.config import Config, DictAction
 
-from .errors import InputError, first_line, listing
+from .errors import InputError, first_line, is_out_of_memory, listing
 from .files import PathLike
 
 PAPER_CONFIGS = {
@@ -53,7 +53,8 @@ def config_errors(name: PathLike) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        if isinstance(error, OSError) and not isinstance(error, FileNotFoundError):
+        is_disk_fault = isinstance(error, OSError) and not isinstance(error, FileNotFoundError)
+        if is_disk_fault or is_out_of_memory(error):
             raise
         raise InputError(
             f'{name} cannot be used: {type(error).__name__}: {first_line(error)}. Correct the config or '
@@ -61,18 +62,24 @@ def config_errors(name: PathLike) -> Iterator[None]:
         ) from error
 
 
-def load_config(name: PathLike, options: Sequence[str] = ()) -> Config:
+def apply_options(config: Config, options: Sequence[str]) -> None:
     """``options`` are KEY=VALUE texts, as for mmseg's ``--cfg-options``."""
-    path = find_config(name)
     if malformed := [option for option in options if '=' not in option]:
         raise InputError(
             f'--cfg-options takes KEY=VALUE, not {malformed[0]!r}. Give the config and checkpoint before it.'
         )
-    with config_errors(path):
-        config = Config.fromfile(str(path))
+    with config_errors(config.filename):
         parsed = argparse.Namespace()
         DictAction(['--cfg-options'], 'options')(None, parsed, options)
         config.merge_from_dict(parsed.options)
+
+
+def load_config(name: PathLike, options: Sequence[str] = ()) -> Config:
+    """By path or by name, with :func:`apply_options`."""
+    path = find_config(name)
+    with config_errors(path):
+        config = Config.fromfile(str(path))
+    apply_options(config, options)
     if 'model' not in config:
         raise InputError(f'{path} has no model. Give a whole config, such as sudnet_nano_dubai-256.')
     return config

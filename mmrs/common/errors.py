@@ -38,3 +38,11 @@ def first_line(error: BaseException) -> str:
     """A library's error, short enough to quote in a message of ours."""
     lines = str(error).strip().splitlines()
     return lines[0].rstrip('.')[:200] if lines else type(error).__name__
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch has a type for this on CUDA only, and even there its libraries raise others."""
+    clues = ('out of memory', "can't allocate memory", 'not enough memory', 'alloc_failed', 'invalid buffer size')
+    if isinstance(error, MemoryError) or type(error).__name__ == 'OutOfMemoryError':
+        return True
+    return isinstance(error, RuntimeError) and any(clue in str(error).lower() for clue in clues)

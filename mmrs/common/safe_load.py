@@ -18,9 +18,10 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from .config_text import parse_config_text
+from .config_text import parse_config_text, refuse_code
 from .errors import InputError, first_line
 from .files import PathLike
+from .private_torch import tensor_rebuilders
 
 TRUST_VARIABLE = 'MMRS_TRUST_CHECKPOINT'
 _trusting = ContextVar('trusting', default=False)
@@ -52,9 +53,7 @@ _FUNCTIONS: dict[str, Any] = {
     '_codecs.encode': lambda text, _: codecs.latin_1_encode(text)[0],
     'numpy.core.multiarray.scalar': _numpy_scalar,
     'numpy._core.multiarray.scalar': _numpy_scalar,
-    'torch._utils._rebuild_tensor': torch._utils._rebuild_tensor,
-    'torch._utils._rebuild_tensor_v2': torch._utils._rebuild_tensor_v2,
-    'torch._utils._rebuild_parameter': torch._utils._rebuild_parameter,
+    **tensor_rebuilders(),
 }
 _CONTAINERS: dict[str, Any] = {
     'collections.OrderedDict': OrderedDict,
@@ -157,17 +156,23 @@ def load_torch_file(path: PathLike, trust: bool = False) -> dict[str, Any]:
         ) from error
     if not isinstance(content, dict):
         raise DamagedFileError(f'{path} is not a checkpoint: it holds no dictionary of weights.')
-    embedded_config(content, path, trust)  # a file with code in its config is not one to take weights from either
+    if not is_trusted(trust):
+        for text in _config_texts(content):
+            refuse_code(text, path)
     return content
+
+
+def _config_texts(content: dict[str, Any]) -> list[object]:
+    meta = content['meta'] if isinstance(content.get('meta'), dict) else {}
+    return [meta.get('config', ''), meta.get('cfg', '')]
 
 
 def embedded_config(content: dict[str, Any], source: PathLike, trust: bool) -> dict[str, Any]:
     """The config that a checkpoint was trained with, or nothing."""
     config: dict[str, Any] = {}
-    meta = content['meta'] if isinstance(content.get('meta'), dict) else {}
-    for key in ('config', 'cfg'):
+    for text in _config_texts(content):
         try:
-            config.update(parse_config_text(meta.get(key, ''), source))
+            config.update(parse_config_text(text, source))
         except InputError:
             if not is_trusted(trust):
                 raise

@@ -1,6 +1,5 @@
 """Threads and progress bars. GDAL, zlib and numpy release the GIL, so threads use all cores."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import TypeVar
@@ -8,14 +7,11 @@ from typing import TypeVar
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
+from .cores import core_count
 from .errors import InputError
 
 Item = TypeVar('Item')
 Result = TypeVar('Result')
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, 'sched_getaffinity') else os.cpu_count() or 1
 
 
 def progress_bar(enabled: bool = True) -> Progress:

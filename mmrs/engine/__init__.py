@@ -2,7 +2,7 @@
 
 from .hooks import CurvesHook, SafeCheckpointHook, SafeLoadHook, SceneVisualizationHook
 from .muon import MuonAdamW
-from .optim import Bfloat16OptimWrapper
+from .optim import Bfloat16OptimWrapper, Float16OptimWrapper
 from .runner import SceneRunner
 from .scene_loops import SceneTestLoop, SceneValLoop
 from .schedule import HeldPolyLR
@@ -11,6 +11,7 @@ from .train_loop import ResumableTrainLoop
 __all__ = [
     'Bfloat16OptimWrapper',
     'CurvesHook',
+    'Float16OptimWrapper',
     'HeldPolyLR',
     'MuonAdamW',
     'ResumableTrainLoop',

@@ -17,7 +17,11 @@ _CHATTER = (
 )
 
 
+def terminal_handlers(logger: logging.Logger) -> list[logging.StreamHandler]:
+    streams = [handler for handler in logger.handlers if isinstance(handler, logging.StreamHandler)]
+    return [handler for handler in streams if not isinstance(handler, logging.FileHandler)]
+
+
 def quieten(logger: logging.Logger) -> None:
-    for handler in logger.handlers:
-        if not isinstance(handler, logging.FileHandler):
-            handler.addFilter(lambda record: not str(record.msg).startswith(_CHATTER))
+    for handler in terminal_handlers(logger):
+        handler.addFilter(lambda record: not str(record.msg).startswith(_CHATTER))

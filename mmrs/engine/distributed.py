@@ -1,69 +1,75 @@
 """Running on several processes, on CPUs too."""
 
 import os
+import platform
 import subprocess
+from datetime import timedelta
+from typing import Any
 
 import torch
 import torch.distributed as distributed
-from mmengine.device import get_device
-from mmengine.dist import get_world_size
-from torch import nn
+from mmengine.dist import all_gather_object, get_world_size
+from torch import Tensor, nn
 
+from ..common.devices import Compute, gpu_count
 from ..common.errors import InputError
+from ..common.ranks import RANK_VARIABLES, place_under
 
-# Each launcher's names for the rank, the number of processes and the rank on this machine.
-_VARIABLES = {
-    'pytorch': ('RANK', 'WORLD_SIZE', 'LOCAL_RANK'),
-    'slurm': ('SLURM_PROCID', 'SLURM_NTASKS', 'SLURM_LOCALID'),
-    'mpi': ('OMPI_COMM_WORLD_RANK', 'OMPI_COMM_WORLD_SIZE', 'OMPI_COMM_WORLD_LOCAL_RANK'),
-}
+_STARTERS = {'pytorch': 'torchrun or tools/dist_train.sh', 'slurm': 'srun or tools/slurm_train.sh', 'mpi': 'mpirun'}
+_GLOO_TIMEOUT = 1800  # seconds, as torch has it
 
 
-def on_cpu() -> bool:
-    return get_device() == 'cpu'
-
-
-def check_launcher(launcher: str) -> None:
-    if launcher in _VARIABLES and _VARIABLES[launcher][0] not in os.environ:
-        starter = {
-            'pytorch': 'torchrun or tools/dist_train.sh',
-            'slurm': 'srun or tools/slurm_train.sh',
-            'mpi': 'mpirun',
-        }
+def check_launcher(launcher: str, compute: Compute) -> None:
+    if launcher not in RANK_VARIABLES:
+        return
+    rank_variable = RANK_VARIABLES[launcher][0]
+    if rank_variable not in os.environ:
         raise InputError(
-            f'--launcher {launcher} needs to be started by {starter[launcher]}: {_VARIABLES[launcher][0]} is not set.'
+            f'--launcher {launcher} needs to be started by {_STARTERS[launcher]}: {rank_variable} is not set.'
         )
+    local_rank = place_under(launcher).local_rank
+    if compute.is_cuda and compute.device.index != local_rank:
+        raise InputError(
+            f'Process {local_rank} of this machine needs the card cuda:{local_rank} to itself, but has '
+            f'{compute.device}, of {gpu_count()}. Start no more processes than there are cards, let each see them all, '
+            'and give --device no number.'
+        )
+    if not (compute.is_cpu or compute.is_mmengines):
+        raise InputError(f'Several processes cannot share {compute.device}. Start one, or pass --device cpu.')
 
 
-def init_gloo(launcher: str, port: int | None = None) -> None:
-    """mmengine's launchers all begin by choosing a GPU."""
-    for ours, theirs in zip(_VARIABLES['pytorch'], _VARIABLES[launcher], strict=True):
-        os.environ[ours] = os.environ.get(theirs, '0')
+def init_gloo(launcher: str, settings: dict[str, Any]) -> None:
+    """mmengine's launchers all begin by choosing a GPU. ``settings`` are the config's ``dist_cfg``."""
+    place = place_under(launcher)
+    os.environ.update(RANK=str(place.rank), WORLD_SIZE=str(place.ranks), LOCAL_RANK=str(place.local_rank))
     if launcher == 'slurm' and 'MASTER_ADDR' not in os.environ:
         hosts = subprocess.run(
             ['scontrol', 'show', 'hostname', os.environ['SLURM_NODELIST']], capture_output=True, text=True, check=True
         )
         os.environ['MASTER_ADDR'] = hosts.stdout.split()[0]
     os.environ.setdefault('MASTER_ADDR', '127.0.0.1')
-    os.environ.setdefault('MASTER_PORT', str(port or 29500))
-    distributed.init_process_group('gloo')
+    os.environ.setdefault('MASTER_PORT', str(settings.get('port') or 29500))
+    distributed.init_process_group('gloo', timeout=timedelta(seconds=settings.get('timeout') or _GLOO_TIMEOUT))
+
+
+def processes_on_this_machine() -> int:
+    """Every rank must ask at once."""
+    return all_gather_object(platform.node()).count(platform.node())
+
+
+def running_statistics(model: nn.Module) -> list[Tensor]:
+    """The means and variances of its norms."""
+    return [buffer for name, buffer in model.named_buffers() if name.endswith(('.running_mean', '.running_var'))]
 
 
 def average_buffers(model: nn.Module) -> None:
     """Without SyncBatchNorm, as on CPUs, each rank has running statistics of its own."""
-    buffers = [
-        buffer
-        for module in model.modules()
-        if not isinstance(module, nn.SyncBatchNorm)
-        for name, buffer in module.named_buffers(recurse=False)
-        if name.startswith('running_')
-    ]
+    buffers = running_statistics(model)
     if get_world_size() == 1 or not buffers:
         return
     # In double precision, the mean of equal values is that value.
-    flat = torch.cat([buffer.flatten() for buffer in buffers]).double()
-    distributed.all_reduce(flat)
-    for buffer, values in zip(
-        buffers, (flat / get_world_size()).split([buffer.numel() for buffer in buffers]), strict=True
-    ):
-        buffer.copy_(values.view_as(buffer))
+    total = torch.cat(buffers).double()
+    distributed.all_reduce(total)
+    means = (total / get_world_size()).split([len(buffer) for buffer in buffers])
+    for buffer, mean in zip(buffers, means, strict=True):
+        buffer.copy_(mean)

@@ -8,7 +8,7 @@ from typing import Any
 import mmcv
 from mmengine.dist import is_main_process, master_only
 from mmengine.hooks import CheckpointHook, Hook
-from mmengine.runner import BaseLoop, Runner
+from mmengine.runner import Runner
 from mmseg.registry import HOOKS
 
 from ..checkpoints.format import numbered_checkpoints
@@ -17,6 +17,7 @@ from ..evaluation.curves import save_curves
 from ..evaluation.report import scene_panels
 from ..geo.pictures import save_panels
 from .distributed import average_buffers
+from .private_mmengine import checkpoint_to_load, has_loaded, is_training
 from .training_state import bare_model, load_weights
 
 
@@ -45,9 +46,9 @@ class SafeLoadHook(Hook):
     priority = 'HIGHEST'
 
     def before_run(self, runner: Runner) -> None:
-        is_training = isinstance(runner._train_loop, BaseLoop)
-        if runner._load_from and not runner._has_loaded and not is_training:
-            load_weights(runner, runner._load_from)
+        source = checkpoint_to_load(runner)
+        if source and not has_loaded(runner) and not is_training(runner):
+            load_weights(runner, source)
 
 
 @HOOKS.register_module()
@@ -66,7 +67,7 @@ class CurvesHook(Hook):
             )
 
     def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
-        if math.isfinite(loss := float(outputs['loss'])):
+        if math.isfinite(loss := outputs['loss'].item()):
             self.series['loss'].append([runner.iter + 1, round(loss, 5)])
 
     def after_val_epoch(self, runner: Runner, metrics: dict[str, float] | None = None) -> None:

@@ -8,7 +8,8 @@ import torch
 from mmseg.registry import OPTIMIZERS
 from torch import Tensor
 
-from ..ops.modes import has_fast_bfloat16
+from ..common.devices import has_fast_bfloat16
+from ..common.private_torch import leave_unscaling_to_scaler
 
 # An odd quintic that, applied five times, takes any singular value above 0.002 to between 0.68 and 1.21.
 _QUINTIC, _ROUNDS = (3.4445, -4.775, 2.0315), 5
@@ -45,7 +46,7 @@ class MuonAdamW(torch.optim.AdamW):
 
     def __init__(self, params: Any, **settings: Any) -> None:
         super().__init__(params, **settings)
-        self._step_supports_amp_scaling = False  # so that GradScaler unscales and checks the gradients itself
+        leave_unscaling_to_scaler(self)  # Muon's half of the update is not fused
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # AdamW's version wants a step count for every weight.
@@ -61,7 +62,8 @@ class MuonAdamW(torch.optim.AdamW):
             state, gradient = self.state[weight], -weight.grad if group['maximize'] else weight.grad
             if 'exp_avg' not in state:
                 state['exp_avg'] = torch.zeros_like(weight)
-            direction = gradient.lerp(state['exp_avg'].lerp_(gradient, 1 - momentum), momentum)
+            state['exp_avg'].lerp_(gradient, 1 - momentum)
+            direction = gradient.lerp(state['exp_avg'], momentum)
             directions.append(direction.movedim(1, -1))  # the order in which channels-last kernels lie
         stacked = torch.stack(directions)
         updates = orthogonalised(stacked.flatten(2))
@@ -71,7 +73,8 @@ class MuonAdamW(torch.optim.AdamW):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        loss = None if closure is None else torch.enable_grad()(closure)()
+        with torch.enable_grad():
+            loss = closure() if closure else None
         gradients = {}
         for group in self.param_groups:
             by_shape = defaultdict(list)

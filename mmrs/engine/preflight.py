@@ -13,11 +13,15 @@ from ..models.layers.wiring import check_widths, select_maps
 _PROBE = 64
 
 
-def _heads(model: nn.Module) -> list[Any]:
-    parts = (getattr(model, name, None) for name in ('decode_head', 'auxiliary_head'))
-    return [
-        head for part in parts if part is not None for head in (part if isinstance(part, nn.ModuleList) else [part])
-    ]
+def heads_of(model: nn.Module) -> list[Any]:
+    heads: list[Any] = []
+    for name in ('decode_head', 'auxiliary_head'):
+        part = getattr(model, name, None)
+        if isinstance(part, nn.ModuleList):
+            heads += part
+        elif part is not None:
+            heads.append(part)
+    return heads
 
 
 def _check_head(head: Any, maps: tuple[torch.Tensor, ...]) -> None:
@@ -30,7 +34,7 @@ def _check_head(head: Any, maps: tuple[torch.Tensor, ...]) -> None:
 
 def check_model_fits_data(model: EncoderDecoder, card: ModelCard) -> None:
     """The classes, the bands, and the widths between the parts, ours and mmseg's alike."""
-    heads = [head for head in _heads(model) if hasattr(head, 'in_index')]
+    heads = [head for head in heads_of(model) if hasattr(head, 'in_index')]
     for head in heads:
         if head.num_classes != len(card.classes):
             raise InputError(

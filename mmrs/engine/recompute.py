@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from mmseg.models.backbones.resnet import BasicBlock, Bottleneck
 from torch import nn
-from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils.checkpoint import checkpoint
 
+from ..common.private_torch import BATCH_NORMS
 from ..models.layers.cswin import CSWinBlock
 from ..models.layers.dynamic_attention import DynamicAttention
 from ..models.layers.egunet import AASPP, FAFM
@@ -42,12 +42,8 @@ _BLOCKS = (
 @contextmanager
 def _statistics_kept(block: nn.Module) -> Iterator[None]:
     """The second run must not move BatchNorm's running statistics again."""
-    saved = [
-        (buffer, buffer.clone())
-        for norm in block.modules()
-        if isinstance(norm, _BatchNorm)
-        for buffer in norm.buffers()
-    ]
+    norms = [module for module in block.modules() if isinstance(module, BATCH_NORMS)]
+    saved = [(buffer, buffer.clone()) for norm in norms for buffer in norm.buffers()]
     try:
         yield
     finally:

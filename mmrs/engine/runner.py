@@ -1,65 +1,109 @@
 """The runner that our configs name as ``runner_type``."""
 
 import copy
-import shutil
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import torch
 from mmengine.config import Config
-from mmengine.dist import barrier, is_distributed, is_main_process, master_only
-from mmengine.model import MMDistributedDataParallel, revert_sync_batchnorm
-from mmengine.runner import BaseLoop, CheckpointLoader, Runner
+from mmengine.dist import is_distributed, master_only
+from mmengine.model import MMDistributedDataParallel, is_model_wrapper, revert_sync_batchnorm
+from mmengine.runner import BaseLoop, Runner
 from mmseg.registry import RUNNERS
 from torch import nn
 
 from ..checkpoints.card import ModelCard
 from ..checkpoints.embedded_config import model_config
-from ..checkpoints.format import numbered_checkpoints, write_checkpoint
+from ..checkpoints.format import write_checkpoint
 from ..common.config_edits import DATALOADERS, follow_data_root
+from ..common.devices import Compute, choose_compute, fault_warning, following_load
 from ..common.errors import InputError
-from ..common.files import remove_partial_files
-from ..common.safe_load import DamagedFileError, load_torch_file
+from ..common.safe_load import load_torch_file
 from ..datasets.scenes import SceneDataset
-from ..inference.folding import to_channels_last
+from ..models.layers.rewriting import guard_single_values, to_channels_last, with_portable_pooling
 from ..models.pretrained.download import local_weights
+from .announcing import announce_training
+from .batches import fit_loader
 from .console import quieten
-from .distributed import check_launcher, init_gloo, on_cpu
-from .optim import for_cpu
+from .distributed import check_launcher, init_gloo
+from .optim import fitted_wrapper, precision_of
 from .preflight import check_model_fits_data
+from .private_mmengine import checkpoints_read_by, is_training
+from .progress import ProgressHook
 from .recompute import checkpoint_activations
+from .scene_loops import SceneTestLoop
+from .starting import own_checkpoints, start_training
+from .train_loop import ResumableTrainLoop
 from .training_state import bare_model, capture, each_scheduler, load_weights, restore
 
 
 @RUNNERS.register_module()
 class SceneRunner(Runner):
-    """mmengine's runner with safe, atomic checkpoints, and with ``--amp`` and launchers that work on CPUs.
+    """mmengine's runner with safe, atomic checkpoints, on any device and in any precision that the device has.
 
-    It reads two more top-level keys: ``checkpoint_activations`` and ``channels_last``.
+    It reads ``device`` and ``precision`` in ``env_cfg``, and these top-level keys: ``total_batch_size``,
+    ``recipe_batch_size``, ``checkpoint_activations`` and ``channels_last``.
     """
+
+    compute: Compute
 
     @classmethod
     def from_cfg(cls, cfg: Config) -> 'SceneRunner':
         cfg = copy.deepcopy(cfg)
         follow_data_root(cfg, [cfg.get(name) for name in DATALOADERS])
-        return super().from_cfg(cfg)
-
-    def build_optim_wrapper(self, optim_wrapper: Any) -> Any:
-        if isinstance(optim_wrapper, dict) and on_cpu():
-            optim_wrapper = for_cpu(optim_wrapper)
-        return super().build_optim_wrapper(optim_wrapper)
+        with following_load():
+            return super().from_cfg(cfg)
 
     def setup_env(self, env_cfg: dict[str, Any]) -> None:
+        precision = env_cfg.get('precision') or precision_of(self.optim_wrapper)
+        self.compute = choose_compute(env_cfg.get('device'), precision)
+        self.compute.select()
         if self.distributed and not is_distributed():
-            check_launcher(self.launcher)
-            if on_cpu():
-                init_gloo(self.launcher, env_cfg.get('dist_cfg', {}).get('port'))
+            check_launcher(self.launcher, self.compute)
+            if self.compute.is_cpu:
+                init_gloo(self.launcher, env_cfg.get('dist_cfg', {}))
         super().setup_env(env_cfg)
+
+    def build_optim_wrapper(self, optim_wrapper: Any) -> Any:
+        if isinstance(optim_wrapper, dict):
+            optim_wrapper = fitted_wrapper(optim_wrapper, self.compute)
+        return super().build_optim_wrapper(optim_wrapper)
+
+    def build_train_loop(self, loop: Any) -> BaseLoop:
+        if isinstance(loop, dict) and isinstance(self._train_dataloader, dict):
+            fit_loader(self._train_dataloader, self.cfg, self.compute, self.world_size)
+        return super().build_train_loop(loop)
+
+    def train(self) -> nn.Module:
+        # A stock recipe keeps torch's own use of TF32, unless a precision was asked for.
+        is_ours = isinstance(self.train_loop, ResumableTrainLoop) or 'precision' in self.cfg.get('env_cfg', {})
+        progress = next((hook for hook in self.hooks if isinstance(hook, ProgressHook)), None)
+        if progress is None:
+            self.register_hook(progress := ProgressHook())
+        with self.compute.in_use() if is_ours else nullcontext(), following_load():
+            announce_training(self, self.compute)
+            with progress.showing(self):
+                return super().train()
+
+    def test(self) -> dict[str, Any]:
+        with following_load():
+            if isinstance(self.test_loop, SceneTestLoop):
+                return super().test()
+            asked = self.cfg.get('env_cfg', {}).get('precision')
+            if asked and self.compute.is_mixed:
+                raise InputError(
+                    f"mmseg's own test loop cannot take --precision {asked}. Set its test_cfg.fp16 instead."
+                )
+            self.logger.info(f'Testing on {self.compute if asked else self.compute.hardware}')
+            with self.compute.in_use() if asked else nullcontext():
+                return super().test()
 
     def build_logger(self, *args: Any, **kwargs: Any) -> Any:
         logger = super().build_logger(*args, **kwargs)
         quieten(logger)
+        if self.compute.fault and self.rank == 0:
+            logger.warning(fault_warning(self.compute))
         return logger
 
     def dump_config(self) -> None:
@@ -68,16 +112,22 @@ class SceneRunner(Runner):
             super().dump_config()
 
     def wrap_model(self, model_wrapper_cfg: dict[str, Any] | None, model: nn.Module) -> nn.Module:
+        if is_model_wrapper(model):
+            return super().wrap_model(model_wrapper_cfg, model)
+        with_portable_pooling(model)
         if self.cfg.get('channels_last'):
             to_channels_last(model)
         if self.cfg.get('checkpoint_activations'):
             checkpoint_activations(model)
-        if not (self.distributed and on_cpu()):
-            return super().wrap_model(model_wrapper_cfg, model)
-        find_unused = self.cfg.get('find_unused_parameters', False)
-        return MMDistributedDataParallel(
-            revert_sync_batchnorm(model), broadcast_buffers=False, find_unused_parameters=find_unused
-        )
+        if self.compute.is_mmengines:
+            model = super().wrap_model(model_wrapper_cfg, model)
+        else:
+            model = revert_sync_batchnorm(model.to(self.compute.device))
+            if self.distributed:
+                find_unused = self.cfg.get('find_unused_parameters', False)
+                model = MMDistributedDataParallel(model, broadcast_buffers=False, find_unused_parameters=find_unused)
+        guard_single_values(model)
+        return model
 
     def _init_model_weights(self) -> None:
         dataset = self.train_dataloader.dataset
@@ -88,74 +138,18 @@ class SceneRunner(Runner):
             self.logger.warning(
                 f'The schedule ends at iteration {max(ends)} of {self.max_iters}. --max-iters stretches both.'
             )
-        if self._resume and (self._load_from or self._resumable()):
+        if self._resume and (self._load_from or own_checkpoints(self)):
             return  # the checkpoint has every weight, and the pretrained ones may be out of reach by now
-
-        def read_safely(filename: str, *args: Any, **kwargs: Any) -> dict[str, Any]:
-            return load_torch_file(local_weights(filename))
-
-        # Stock backbones load their pretrained weights through this method, which would unpickle them.
-        with mock.patch.object(CheckpointLoader, 'load_checkpoint', read_safely):
+        with checkpoints_read_by(lambda source: load_torch_file(local_weights(source))):
             super()._init_model_weights()
-
-    def _checkpoint_folder(self) -> Path:
-        """Where the checkpoint hook will write. It works that out itself only after the run has resumed."""
-        chosen = (self.cfg.get('default_hooks', {}).get('checkpoint') or {}).get('out_dir')
-        return Path(chosen, Path(self.work_dir).name) if chosen and chosen != self.work_dir else Path(self.work_dir)
-
-    def _resumable(self) -> list[Path]:
-        return numbered_checkpoints(self._checkpoint_folder())
-
-    def _resume_newest(self) -> None:
-        candidates = self._resumable()
-        for path in candidates:
-            try:
-                return self.resume(str(path))
-            except DamagedFileError as error:
-                if path == candidates[-1]:
-                    raise
-                self.logger.warning(f'{error} Falling back to the checkpoint before it.')
-        return None
-
-    def _set_earlier_run_aside(self) -> None:
-        """A new run would overwrite its checkpoints, and a later --resume would mix the two."""
-        earlier = self._resumable()
-        barrier()
-        if earlier and is_main_process():
-            folder = self._checkpoint_folder() / f'before_{self.timestamp}'
-            folder.mkdir(exist_ok=True)
-            for path in (
-                *earlier,
-                *Path(self.work_dir).glob('curves.*'),
-                *self._checkpoint_folder().glob('best_*.pth'),
-            ):
-                shutil.move(path, folder / path.name)
-            self.logger.warning(
-                f"Moved an earlier run's checkpoints to {folder}. To continue a run instead, pass --resume."
-            )
 
     def load_or_resume(self) -> None:
         if self._has_loaded:
             return
-        is_training = isinstance(self._train_loop, BaseLoop)
-        if is_training and is_main_process():
-            remove_partial_files(self._checkpoint_folder(), 'iter_')
-        is_resuming = is_training and self._resume
-        # After a fine-tuning run has saved, --resume means that run, not the weights that it began with.
-        names_own = self._load_from and Path(self._load_from).resolve().parent == self._checkpoint_folder().resolve()
-        if is_resuming and self._resumable() and not names_own:
-            self._resume_newest()
-        elif is_resuming and self._load_from:
-            self.resume(self._load_from)
-        else:
-            if is_resuming:
-                self.logger.warning(
-                    f'{self._checkpoint_folder()} has no checkpoint to resume from. Starting from the beginning.'
-                )
-            if self._load_from:
-                load_weights(self, str(self._load_from), fine_tuning=is_training)
-            if is_training:
-                self._set_earlier_run_aside()
+        if is_training(self):
+            start_training(self, self._load_from, self._resume)
+        elif self._load_from:
+            load_weights(self, str(self._load_from))
 
     def load_checkpoint(self, filename: str, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return load_weights(self, str(filename)).content
@@ -176,8 +170,10 @@ class SceneRunner(Runner):
         by_epoch: bool = True,
         backend_args: Any = None,
     ) -> None:
-        meta = {'epoch': self.epoch + by_epoch, 'iter': self.iter + (not by_epoch), **(meta or {})}
-        if not all(torch.isfinite(parameter).all() for parameter in self.model.parameters()):
+        # The epoch or iteration that has just ended is not yet counted.
+        epoch, iteration = (self.epoch + 1, self.iter) if by_epoch else (self.epoch, self.iter + 1)
+        meta = {'epoch': epoch, 'iter': iteration, **(meta or {})}
+        if not torch.stack([parameter.isfinite().all() for parameter in self.model.parameters()]).all():
             raise InputError(
                 f'The weights are not finite at iteration {meta["iter"]}, so they were not saved. '
                 'Lower the learning rate.'

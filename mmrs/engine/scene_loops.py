@@ -15,18 +15,20 @@ from mmseg.structures import SegDataSample
 from ..checkpoints.card import ModelCard
 from ..checkpoints.embedded_config import model_config
 from ..common.config_edits import follow_data_root
+from ..common.devices import Compute, choose_compute
 from ..common.errors import InputError
 from ..datasets.scene import Scene
 from ..datasets.scenes import SceneDataset
 from ..evaluation.metric import SceneMetric
 from ..geo.raster import bounded_cache
-from ..inference.folding import fold_for_inference
-from ..inference.network import ProbabilityNetwork
+from ..inference.engines.torch_engine import TorchEngine
 from ..inference.sliding import SlidingWindow, default_batch_size
 from ..inference.tta import augmented
 from ..models import SceneTTAModel
+from ..models.layers.rewriting import with_portable_pooling
 from .distributed import average_buffers
 from .preflight import check_model_fits_data
+from .private_mmengine import checkpoint_to_load
 from .training_state import bare_model
 
 
@@ -48,6 +50,19 @@ class _SceneLoop:
             sample.gt_sem_seg = PixelData(data=torch.from_numpy(scene.scoring_labels(list(scene.labels)[-1]))[None])
         return sample
 
+    def _compute(self, stage: str) -> Compute:
+        """A test takes the precision that was asked for. Validation takes 16 bits only with the loop's ``fp16``."""
+        asked = (self.runner.cfg.get('env_cfg') or {}).get('precision')
+        if stage == 'test' and asked and hasattr(self.runner, 'compute'):
+            return self.runner.compute
+        if stage == 'test':
+            precision = asked or ('amp' if self.fp16 else 'fp32')
+        elif self.fp16:
+            precision = 'amp'
+        else:
+            precision = 'fp32' if asked == 'fp32' else 'single'
+        return choose_compute(next(self.runner.model.parameters()).device, precision)
+
     def _score(self, stage: str, report_folders: Sequence[Path] = ()) -> dict[str, float]:
         runner, dataset = self.runner, self.dataloader.dataset
         if not isinstance(dataset, SceneDataset):
@@ -59,16 +74,17 @@ class _SceneLoop:
         runner.call_hook(f'before_{stage}_epoch')
         model, config = bare_model(runner), model_config(runner.cfg)
         card = ModelCard.from_config(config, dataset.metainfo)
-        check_model_fits_data(model, card)
+        check_model_fits_data(with_portable_pooling(model), card)
         average_buffers(model)
-        device = next(model.parameters()).device
-        precision = 'fp32' if not self.fp16 else 'bf16' if device.type == 'cpu' else 'fp16'
-        network = ProbabilityNetwork(fold_for_inference(revert_sync_batchnorm(copy.deepcopy(model))), card, precision)
+        engine = TorchEngine(revert_sync_batchnorm(copy.deepcopy(model)), card, self._compute(stage))
+        if stage == 'test':
+            runner.logger.info(f'Testing on {engine.description}')
         tta = next((module for module in runner.model.modules() if isinstance(module, SceneTTAModel)), None)
-        predict = augmented(network, tta.symmetries, tta.scales) if tta else network
+        predict = augmented(engine, tta.symmetries, tta.scales) if tta else engine
 
+        checkpoint = checkpoint_to_load(runner)
         source = {
-            'checkpoint': runner._load_from and Path(runner._load_from).name,
+            'checkpoint': checkpoint and Path(checkpoint).name,
             'tta': tta and f'{tta.symmetries}, scales {tta.scales}',
         }
         for metric in self.evaluator.metrics:
@@ -79,12 +95,11 @@ class _SceneLoop:
             for index, scene in enumerate(dataset.catalog.scenes[runner.rank :: runner.world_size]):
                 runner.call_hook(f'before_{stage}_iter', batch_idx=index, data_batch=None)
                 window, overlap = ((scene.height, scene.width), (0, 0)) if is_whole else (card.window, card.overlap)
-                batch_size = default_batch_size(device, window)
-                outputs = [
-                    self._sample(
-                        scene, SlidingWindow(predict, len(card.classes), window, overlap, card.mean, device, batch_size)
-                    )
-                ]
+                batch_size = default_batch_size(engine.device, window)
+                sliding = SlidingWindow(
+                    predict, len(card.classes), window, overlap, card.mean, engine.device, batch_size
+                )
+                outputs = [self._sample(scene, sliding)]
                 self.evaluator.process(data_samples=outputs, data_batch=None)
                 runner.call_hook(f'after_{stage}_iter', batch_idx=index, data_batch=None, outputs=outputs)
         metrics = self.evaluator.evaluate(len(dataset.catalog.scenes))

@@ -1,27 +1,33 @@
 """The training loop: repeatable from any iteration, and safe to stop."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from mmengine.dist import all_gather_object, all_reduce
+from mmengine.dist import all_gather_object
 from mmengine.runner import IterBasedTrainLoop, Runner
 from mmseg.registry import LOOPS
 from torch import nn
 
+from ..common.devices import following_load
 from ..common.errors import InputError, listing
+from ..common.private_torch import stop_workers
 from ..datasets.sampler import WindowSampler
 from ..geo.raster import bounded_cache
+from .batches import Pinnable, collate_pinnable
 from .distributed import average_buffers
 from .interrupts import Interrupted, handling_signals, shielded_worker
+from .private_mmengine import set_updates_every, updates_every
+from .step import Batch, StepResult, TrainingStep
 from .training_state import bare_model
 
-Batch = dict[str, Sequence[Any]]
+# Skipped fp16 steps in a row. Halving the loss scale from its first value down to 1 takes 16.
+MOST_SKIPPED_STEPS = 30
 
 
 @LOOPS.register_module()
@@ -50,6 +56,7 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         self.accumulate = accumulate
         self._signal = self._stop_signal = 0  # what this rank has had, and what all have agreed on
         self._is_validating = False
+        self._skipped_in_a_row = 0
 
     def _on_signal(self, number: int, frame: Any) -> None:
         self._signal = number
@@ -58,50 +65,62 @@ class ResumableTrainLoop(IterBasedTrainLoop):
             raise Interrupted(number)
 
     @contextmanager
-    def _batches(self) -> Iterator[Iterator[Batch]]:
+    def _batches(self) -> Iterator[Iterator[Pinnable]]:
         loader = self.dataloader
         loader.sampler.seed, loader.sampler.start = self.runner.seed, self._iter * loader.batch_size
         loader.worker_init_fn = partial(shielded_worker, loader.worker_init_fn)
+        collate, loader.collate_fn = loader.collate_fn, partial(collate_pinnable, loader.collate_fn)
         batches = iter(loader)
         try:
             yield batches
         finally:
-            if loader.num_workers:
-                batches._shutdown_workers()
+            stop_workers(batches)
+            loader.collate_fn = collate
 
-    def _step(self, batch: Batch) -> dict[str, torch.Tensor]:
-        torch.manual_seed(
-            int(np.random.SeedSequence((self.runner.seed, self._iter, self.runner.rank)).generate_state(1)[0])
-        )
-        parts = [
-            {key: values[part :: self.accumulate] for key, values in batch.items()} for part in range(self.accumulate)
-        ]
-        outputs = [self.runner.model.train_step(part, optim_wrapper=self.runner.optim_wrapper) for part in parts]
-        return {key: torch.stack([output[key].detach() for output in outputs]).mean(0) for key in outputs[0]}
+    @cached_property
+    def _step(self) -> TrainingStep:
+        """Made on first use, since the runner builds the optimiser after the loop."""
+        return TrainingStep(self.runner.model, self.runner.optim_wrapper, self.accumulate)
 
-    def _agree_on_stopping(self, loss: float, batch: Batch) -> int:
-        """Raise on every rank if one has a non-finite loss. Returns the signal that any rank has had."""
-        flags = torch.tensor([int(not math.isfinite(loss)), self._signal])
-        all_reduce(flags, op='max')
-        if flags[0]:
-            scenes = [
-                Path(path).stem
-                for sample in ([] if math.isfinite(loss) else batch['data_samples'])
-                for path in (sample.get('img_path', ''), *sample.get('mosaic_paths', ()))
-            ]
-            names = dict.fromkeys(name for part in all_gather_object(scenes) for name in part)
+    def _scenes_with_broken_loss(self, result: StepResult, batch: Batch) -> str:
+        """Those of every rank whose loss is not finite. Every rank must ask at once."""
+        paths = []
+        if not math.isfinite(result.logged['loss']):
+            for sample in batch['data_samples']:
+                paths += [sample.get('img_path', ''), *sample.get('mosaic_paths', ())]
+        names = dict.fromkeys(Path(path).stem for part in all_gather_object(paths) for path in part)
+        return listing(names, 32)
+
+    def _check(self, result: StepResult, batch: Batch) -> None:
+        """Every rank raises if one does."""
+        self._skipped_in_a_row = self._skipped_in_a_row + 1 if result.was_skipped else 0
+        where = f'at iteration {self._iter + 1}'
+        if not result.loss_is_finite:
+            where += f', on the scenes {self._scenes_with_broken_loss(result, batch)}'
+        if self._skipped_in_a_row >= MOST_SKIPPED_STEPS:
             raise InputError(
-                f'The loss is not finite at iteration {self._iter + 1}, on the scenes {listing(names, 32)}. Training '
-                'stopped, and the saved checkpoints are unharmed. Check those scenes for an undeclared nodata value, '
-                'lower the learning rate, or leave --amp out.'
+                f'fp16 overflowed in {MOST_SKIPPED_STEPS} steps in a row, the last {where}. Training stopped, and the '
+                'saved checkpoints are unharmed. Continue with --resume and --precision bf16 or fp32.'
             )
-        return int(flags[1])
+        if result.loss_is_finite:
+            return
+        if not result.was_skipped:
+            raise InputError(
+                f'The loss is not finite {where}. Training stopped, and the saved checkpoints are unharmed. '
+                'Check those scenes for an undeclared nodata value, or lower the learning rate.'
+            )
+        if self._skipped_in_a_row == 1:
+            self.runner.logger.warning(f'The loss overflowed in fp16 {where}. That step was skipped.')
 
     def run_iter(self, data_batch: Batch) -> None:
-        self.runner.call_hook('before_train_iter', batch_idx=self._iter, data_batch=data_batch)
-        outputs = self._step(data_batch)
-        self._stop_signal = self._agree_on_stopping(float(outputs['loss']), data_batch)
-        self.runner.call_hook('after_train_iter', batch_idx=self._iter, data_batch=data_batch, outputs=outputs)
+        runner = self.runner
+        runner.call_hook('before_train_iter', batch_idx=self._iter, data_batch=data_batch)
+        seeds = np.random.SeedSequence((runner.seed, self._iter, runner.rank))
+        torch.manual_seed(int(seeds.generate_state(1)[0]))
+        result = self._step(data_batch, self._signal)
+        self._check(result, data_batch)
+        self._stop_signal = result.signal
+        runner.call_hook('after_train_iter', batch_idx=self._iter, data_batch=data_batch, outputs=result.logged)
         self._iter += 1
 
     def _validate_if_due(self) -> None:
@@ -122,17 +141,23 @@ class ResumableTrainLoop(IterBasedTrainLoop):
     def run(self) -> nn.Module:
         runner = self.runner
         if self.accumulate > 1:
-            runner.optim_wrapper._accumulative_counts *= self.accumulate
+            set_updates_every(runner.optim_wrapper, updates_every(runner.optim_wrapper) * self.accumulate)
             runner.optim_wrapper.initialize_count_status(
                 runner.model, self._iter * self.accumulate, self._max_iters * self.accumulate
             )
         runner.call_hook('before_train')
         runner.call_hook('before_train_epoch')
-        with handling_signals(self._on_signal), bounded_cache(), self._batches() as batches:
+        with (
+            handling_signals(self._on_signal),
+            bounded_cache(),
+            self._batches() as batches,
+            following_load() as refit_threads,
+        ):
             try:
                 while self._iter < self._max_iters and not self.stop_training:
+                    refit_threads()
                     runner.model.train()
-                    self.run_iter(next(batches))
+                    self.run_iter(next(batches).batch)
                     if self._stop_signal:
                         raise Interrupted(self._stop_signal)
                     self._validate_if_due()

@@ -18,8 +18,10 @@ from ..common.errors import InputError, first_line, listing
 from ..common.safe_load import weights_in
 from ..models.pretrained.download import local_weights
 from ..version import __version__
+from .private_mmengine import mark_loaded, reseed, set_position
 
 _SCHEDULE_KEYS = ('begin', 'end')
+_MACHINE_KEYS = ('fused', 'foreach')
 
 
 def bare_model(runner: Runner) -> nn.Module:
@@ -29,9 +31,10 @@ def bare_model(runner: Runner) -> nn.Module:
 
 
 def each_scheduler(schedulers: Any) -> list[Any]:
-    return (
-        [item for items in schedulers.values() for item in items] if isinstance(schedulers, dict) else schedulers or []
-    )
+    """With several optimisers, mmengine keeps a list for each."""
+    if isinstance(schedulers, dict):
+        return list(chain.from_iterable(schedulers.values()))
+    return schedulers or []
 
 
 def capture(runner: Runner, meta: dict[str, Any], with_optimizer: bool, with_schedulers: bool) -> dict[str, Any]:
@@ -73,7 +76,7 @@ def load_weights(runner: Runner, source: str, fine_tuning: bool = False) -> Chec
     checkpoint.weights = weights_in(checkpoint.content, source)  # a hook may have swapped them, as EMA's does
     if fresh := checkpoint.load_into(bare_model(runner), fine_tuning):
         runner.logger.warning(f'{source} has nothing that fits {listing(fresh, 4)}; left as initialised.')
-    runner._has_loaded = True
+    mark_loaded(runner)
     runner.logger.info(f'Loaded {source}')
     return checkpoint
 
@@ -102,25 +105,14 @@ def _restore_optimizer(runner: Runner, checkpoint: Checkpoint) -> None:
                 state[name] = torch.empty_like(parameter).copy_(value)
 
 
-def restore(runner: Runner, checkpoint: Checkpoint) -> None:
-    """Everything but the weights."""
-    meta = checkpoint.meta
-    if not isinstance(meta.get('iter'), int) or 'optimizer' not in checkpoint.content:
-        raise InputError(
-            f'{checkpoint.path} holds weights only, so a run cannot resume from it. '
-            'To start from them, leave --resume out and pass --cfg-options load_from=FILE.'
-        )
-    runner.train_loop._epoch, runner.train_loop._iter = meta.get('epoch', 0), meta['iter']
-    if isinstance(meta.get('seed'), int):
-        runner._randomness_cfg['seed'] = meta['seed']
-        runner.set_randomness(**runner._randomness_cfg)
-    now = {'world_size': runner.world_size, 'batch_size': runner.train_dataloader.batch_size}
-    if any(meta.get(key, value) != value for key, value in now.items()):
-        runner.logger.warning('The batch size or the number of processes has changed, so the data order changes too.')
-    for key, value in checkpoint.content.get('message_hub', {}).get('runtime_info', {}).items():
-        if key.startswith('best_'):
-            runner.message_hub.update_info(key, value)
+def _replay_schedule(runner: Runner, schedulers: list[Any]) -> None:
+    for step in range(max(runner.iter, runner.epoch)):
+        for scheduler in schedulers:
+            if not scheduler.by_epoch or step < runner.epoch:
+                scheduler.step()
 
+
+def _restore_schedule_and_optimizer(runner: Runner, checkpoint: Checkpoint) -> None:
     schedulers = each_scheduler(runner.param_schedulers)
     saved = each_scheduler(checkpoint.content.get('param_schedulers'))
     spans = [[state.get(key) for key in _SCHEDULE_KEYS] for state in saved]
@@ -130,19 +122,38 @@ def restore(runner: Runner, checkpoint: Checkpoint) -> None:
     if not is_same_schedule:
         # The saved schedule may have ended at a rate of zero. Replay the new one up to here instead.
         runner.logger.warning('The schedule has changed since the checkpoint. Training continues on the new one.')
-        for scheduler_step in range(max(meta['iter'], runner.epoch)):
-            for scheduler in schedulers:
-                if not scheduler.by_epoch or scheduler_step < runner.epoch:
-                    scheduler.step()
-    settings = [
-        {key: copy.copy(value) for key, value in group.items() if key != 'params'}
-        for group in runner.optim_wrapper.param_groups
-    ]
+        _replay_schedule(runner, schedulers)
+
+    # How the update is computed depends on this machine, not on the checkpoint's. torch reads it from the saved
+    # groups while it loads, to decide where the step counts go.
+    groups = runner.optim_wrapper.param_groups
+    for saved_group, group in zip(checkpoint.content['optimizer'].get('param_groups', ()), groups, strict=False):
+        saved_group.update({key: group[key] for key in _MACHINE_KEYS if key in group})
+    fresh_groups = [{key: copy.copy(value) for key, value in group.items() if key != 'params'} for group in groups]
     _restore_optimizer(runner, checkpoint)
-    for group, fresh in zip(runner.optim_wrapper.param_groups, settings, strict=True):
-        # How the update is computed depends on this machine's torch, not on the checkpoint's.
-        group.update(
-            {key: value for key, value in fresh.items() if not is_same_schedule or key in ('fused', 'foreach')}
+    if is_same_schedule:
+        for scheduler, state in zip(schedulers, saved, strict=True):
+            scheduler.load_state_dict({key: value for key, value in state.items() if key != 'optimizer'})
+    else:
+        for group, fresh in zip(runner.optim_wrapper.param_groups, fresh_groups, strict=True):
+            group.update(fresh)
+
+
+def restore(runner: Runner, checkpoint: Checkpoint) -> None:
+    """Everything but the weights."""
+    meta = checkpoint.meta
+    if not isinstance(meta.get('iter'), int) or 'optimizer' not in checkpoint.content:
+        raise InputError(
+            f'{checkpoint.path} holds weights only, so a run cannot resume from it. '
+            'To start from them, leave --resume out and pass --cfg-options load_from=FILE.'
         )
-    for scheduler, state in zip(schedulers, saved if is_same_schedule else (), strict=False):
-        scheduler.load_state_dict({key: value for key, value in state.items() if key != 'optimizer'})
+    set_position(runner, meta.get('epoch', 0), meta['iter'])
+    if isinstance(meta.get('seed'), int):
+        reseed(runner, meta['seed'])
+    now = {'world_size': runner.world_size, 'batch_size': runner.train_dataloader.batch_size}
+    if any(meta.get(key, value) != value for key, value in now.items()):
+        runner.logger.warning('The batch size or the number of processes has changed, so the data order changes too.')
+    for key, value in checkpoint.content.get('message_hub', {}).get('runtime_info', {}).items():
+        if key.startswith('best_'):
+            runner.message_hub.update_info(key, value)
+    _restore_schedule_and_optimizer(runner, checkpoint)

@@ -1,14 +1,19 @@
 """Blending overlapping windows as they arrive, keeping only the overlaps that are still open."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.devices import upload
 from ..common.errors import InputError
 from ..common.limits import IGNORE
+from ..geo.grid import Span
 from .reading import Cell
+
+_MOST_WAITING = 16  # windows
 
 
 @dataclass
@@ -20,6 +25,22 @@ class Strip:
     probabilities: np.ndarray | None  # (classes, rows, width) float32, NaN there
 
 
+@dataclass
+class _Finished:
+    """The pixels that one window finished, still on the device."""
+
+    cell: Cell
+    labels: Tensor
+    probabilities: Tensor | None
+
+
+def _weights_on(device: torch.device, spans: Sequence[Span]) -> dict[int, Tensor]:
+    """Each span's weights by its start, in one copy."""
+    weights = upload(torch.from_numpy(np.concatenate([span.weights for span in spans])), device)
+    parts = weights.split([len(span.weights) for span in spans])
+    return {span.start: part for span, part in zip(spans, parts, strict=True)}
+
+
 def likeliest(probabilities: Tensor) -> Tensor:
     """``argmax(0)`` as uint8, ties going to the first class. On a CPU, torch's own is far slower."""
     classes = len(probabilities)
@@ -28,12 +49,22 @@ def likeliest(probabilities: Tensor) -> Tensor:
 
 
 class Blender:
-    """Takes the windows row by row, left to right."""
+    """Takes the windows row by row, left to right. What they finish stays on the device until enough has gathered."""
 
-    def __init__(self, classes: int, width: int, device: torch.device, keep_probabilities: bool) -> None:
-        self.classes, self.width, self.device, self.keep_probabilities = classes, width, device, keep_probabilities
+    def __init__(
+        self,
+        classes: int,
+        rows: Sequence[Span],
+        columns: Sequence[Span],
+        device: torch.device,
+        keep_probabilities: bool,
+    ) -> None:
+        self.classes, self.device, self.keep_probabilities = classes, device, keep_probabilities
+        self.width = columns[-1].start + columns[-1].finished
+        self._row_weights, self._column_weights = _weights_on(device, rows), _weights_on(device, columns)
         self._from_left: Tensor | None = None
         self._from_above: dict[int, Tensor] = {}
+        self._waiting: list[_Finished] = []
 
     def _blend(self, cell: Cell, probabilities: Tensor | None) -> Tensor:
         """The pixels that this window finishes."""
@@ -41,7 +72,7 @@ class Blender:
         if probabilities is None:
             total = torch.zeros(self.classes, len(row.weights), len(column.weights), device=self.device)
         else:
-            weights = torch.from_numpy(np.outer(row.weights, column.weights)).to(self.device)
+            weights = torch.outer(self._row_weights[row.start], self._column_weights[column.start])
             total = probabilities[:, row.used, column.used] * weights
         if column.start and self._from_left is not None:
             total[:, :, : self._from_left.shape[2]] += self._from_left
@@ -50,10 +81,27 @@ class Blender:
             total[:, : above.shape[1]] += above
         below = total[:, row.finished :]
         # Reusing the buffers keeps thousands of long-lived blocks from fragmenting the heap.
-        self._from_above[column.start] = (
-            above.copy_(below) if above is not None and above.shape == below.shape else below.clone()
-        )
+        if above is not None and above.shape == below.shape:
+            above.copy_(below)
+        else:
+            self._from_above[column.start] = below.clone()
         return total[:, : row.finished]
+
+    def _move_waiting_to_strip(self) -> None:
+        """The one place that waits for the device."""
+        waiting, self._waiting = self._waiting, []
+        labels = torch.cat([piece.labels for piece in waiting], 1).cpu().numpy()
+        if labels.max() == self.classes:  # NaN equals nothing, so no class was found
+            raise InputError(
+                'The network gave NaN. Its weights may be damaged, the imagery may hold an undeclared nodata '
+                'value, or the precision may be too low: try --precision fp32.'
+            )
+        valid, left = np.concatenate([piece.cell.valid for piece in waiting], 1), waiting[0].cell.column.start
+        across = slice(left, left + labels.shape[1])
+        self._strip.labels[:, across] = np.where(valid, labels, IGNORE)
+        if self._strip.probabilities is not None:
+            kept = [piece.probabilities for piece in waiting if piece.probabilities is not None]
+            self._strip.probabilities[:, :, across] = np.where(valid, torch.cat(kept, 2).cpu().numpy(), np.nan)
 
     def add(self, cell: Cell, probabilities: Tensor | None) -> Strip | None:
         """Returns the strip that this window completes, if it is the last of its row."""
@@ -62,14 +110,8 @@ class Blender:
             kept = np.empty((self.classes, *shape), np.float32) if self.keep_probabilities else None
             self._strip = Strip(cell.row.start, np.empty(shape, np.uint8), kept)
         finished = self._blend(cell, probabilities)
-        labels = likeliest(finished).cpu().numpy()
-        if labels.max() == self.classes:  # NaN equals nothing, so no class was found
-            raise InputError(
-                'The network gave NaN. Its weights may be damaged, the imagery may hold an undeclared nodata '
-                'value, or the precision may be too low: try --precision fp32.'
-            )
-        across = slice(cell.column.start, cell.column.start + cell.column.finished)
-        self._strip.labels[:, across] = np.where(cell.valid, labels, IGNORE)
-        if self._strip.probabilities is not None:
-            self._strip.probabilities[:, :, across] = np.where(cell.valid, finished.cpu().numpy(), np.nan)
-        return self._strip if across.stop == self.width else None
+        self._waiting.append(_Finished(cell, likeliest(finished), finished if self.keep_probabilities else None))
+        ends_row = cell.column.start + cell.column.finished == self.width
+        if ends_row or len(self._waiting) == _MOST_WAITING:
+            self._move_waiting_to_strip()
+        return self._strip if ends_row else None

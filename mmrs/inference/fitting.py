@@ -33,10 +33,10 @@ def fit_bands(imagery: Imagery, card: ModelCard, bands: Sequence[int] | None) ->
             f'Band {count} of {imagery.name} looks like transparency, but the model reads it as {card.bands[-1]}.'
         )
     else:
+        has = '1 band' if len(imagery.bands) == 1 else f'{len(imagery.bands)} bands'
         example = ','.join(str(min(number, len(imagery.bands))) for number in range(1, count + 1))
         raise InputError(
-            f'{imagery.name} has {len(imagery.bands)} band{"s" * (len(imagery.bands) > 1)}, '
-            f'but the model takes {count}: '
+            f'{imagery.name} has {has}, but the model takes {count}: '
             f'{listing(card.bands)}. Say which to read, in that order, as with --bands {example}.'
         )
 

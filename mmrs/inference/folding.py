@@ -7,12 +7,16 @@ import torch
 from mmcv.cnn import ConvModule
 from mmseg.models.backbones.resnet import BasicBlock, Bottleneck, ResNet
 from torch import nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
-from ..models.layers.basic import guard_narrow_shortcuts
+from ..common.private_torch import BATCH_NORMS
+from ..models.layers.rewriting import replace_modules, to_channels_last, with_portable_pooling
 from ..models.layers.standardised_resnet import StandardisedBottleneck, StandardisedConv2d
-from ..ops import ModulatedDeformConv2d
-from .packing import pack_weights
+from .packing import conv_settings, pack_weights
+
+
+def _child_names(module: nn.Module) -> list[str]:
+    """In order, with a child that is there twice named twice."""
+    return [path for path, _ in module.named_modules(remove_duplicate=False) if path and '.' not in path]
 
 
 def _conv_norm_names(module: nn.Module) -> Iterator[tuple[str, str]]:
@@ -26,20 +30,30 @@ def _conv_norm_names(module: nn.Module) -> Iterator[tuple[str, str]]:
     elif isinstance(module, StandardisedBottleneck):
         yield from ((f'conv{number}', f'norm{number}') for number in '123')
     elif isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward:
-        yield from pairwise(module._modules)
+        yield from pairwise(_child_names(module))
 
 
-def _fold(conv: nn.Conv2d | nn.ConvTranspose2d, norm: _BatchNorm) -> None:
+def _fold(conv: nn.Conv2d | nn.ConvTranspose2d, norm: nn.BatchNorm2d) -> None:
     assert norm.running_mean is not None and norm.running_var is not None
-    scale = (norm.weight if norm.affine else 1) / (norm.running_var + norm.eps).sqrt()
-    bias = ((0 if conv.bias is None else conv.bias) - norm.running_mean) * scale + (norm.bias if norm.affine else 0)
+    gain, shift = (norm.weight, norm.bias) if norm.affine else (1, 0)
+    scale = gain / (norm.running_var + norm.eps).sqrt()
+    bias = 0 if conv.bias is None else conv.bias
     conv.weight *= scale.view(1, -1, 1, 1) if conv.transposed else scale.view(-1, 1, 1, 1)
-    conv.bias = nn.Parameter(bias)
+    conv.bias = nn.Parameter((bias - norm.running_mean) * scale + shift)
 
 
 def _is_foldable(conv: nn.Module, norm: nn.Module) -> bool:
     is_plain = type(conv) is nn.Conv2d or (isinstance(conv, nn.ConvTranspose2d) and conv.groups == 1)
-    return is_plain and isinstance(norm, _BatchNorm) and norm.track_running_stats
+    return is_plain and isinstance(norm, BATCH_NORMS) and norm.track_running_stats
+
+
+def _standardised_once(module: nn.Module) -> nn.Module | None:
+    if not isinstance(module, StandardisedConv2d):
+        return None
+    module.weight.copy_(module.standardised_weight())
+    plain = nn.Conv2d(*conv_settings(module), bias=False, device='meta')
+    plain.weight = module.weight
+    return plain
 
 
 @torch.no_grad()
@@ -48,24 +62,12 @@ def fold_for_inference(model: nn.Module) -> nn.Module:
 
     In place: the model can no longer be trained or saved.
     """
-    for module in model.eval().modules():
-        if isinstance(module, StandardisedConv2d):
-            module.weight.copy_(module.standardised_weight())
-            module.__class__ = nn.Conv2d  # type: ignore[assignment]
+    replace_modules(model.eval(), _standardised_once)
     for module in list(model.modules()):
         for conv_name, norm_name in _conv_norm_names(module):
             conv, norm = getattr(module, conv_name), getattr(module, norm_name)
             if _is_foldable(conv, norm):
                 _fold(conv, norm)
                 setattr(module, norm_name, nn.Identity())
-    pack_weights(to_channels_last(model))
+    pack_weights(to_channels_last(with_portable_pooling(model)))
     return model.requires_grad_(False)
-
-
-def to_channels_last(model: nn.Module) -> nn.Module:
-    """Spares each convolution a copy of its weights."""
-    for module in model.modules():
-        if isinstance(module, nn.Conv2d | nn.ConvTranspose2d | ModulatedDeformConv2d) and module.kernel_size != (1, 1):
-            module.weight.data = module.weight.data.contiguous(memory_format=torch.channels_last)
-    guard_narrow_shortcuts(model)
-    return model

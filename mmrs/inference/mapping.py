@@ -2,15 +2,16 @@
 
 import hashlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ..checkpoints.card import ModelCard
-from ..common.errors import InputError, require_choice
-from ..common.files import PathLike, fingerprint, refuse_overwrite
+from ..common.errors import InputError
+from ..common.files import fingerprint, refuse_overwrite
 from ..common.limits import IGNORE
 from ..common.threads import write_behind
 from ..common.workers import progress_bar
@@ -20,8 +21,8 @@ from ..geo.writing import cog_writer, describe_classes, grid_of
 from ..models.segmentors.tta import TTA_SCALES
 from .blending import Strip
 from .fitting import fit_bands, fit_resolution, fit_values
-from .model import SceneModel, load_model
-from .onnx_files import OnnxNetwork
+from .model import SceneModel
+from .options import MapOptions
 from .products import PRODUCTS
 from .sliding import SlidingWindow, default_batch_size
 from .tta import augmented
@@ -38,33 +39,34 @@ def stamp_of(path: Path) -> str | None:
     return None
 
 
-def _sliding_window(
-    model: SceneModel,
-    imagery: Imagery,
-    window: int | None,
-    overlap: int | None,
-    batch_size: int | None,
-    tta: str,
-    resample: bool | float,
-) -> SlidingWindow:
-    card, is_onnx = model._card, isinstance(model._network, OnnxNetwork)
-    size = card.window if window is None else [window] * 2
-    if is_onnx and size != card.window:
+def _window_and_overlap(model: SceneModel, options: MapOptions) -> tuple[list[int], list[int]]:
+    """In the network's pixels. By default, the overlap keeps its share of the window."""
+    card = model.card
+    window = card.window if options.window is None else [options.window] * 2
+    if model.engine.has_fixed_window and window != card.window:
         raise InputError(
-            f'This ONNX file has a fixed window of {card.window[0]}. Export it again with --window {window}.'
+            f'This exported model has a fixed window of {card.window[0]}. Export it again with --window {window[0]}.'
         )
-    if batch_size is not None and batch_size < 1:
-        raise InputError(f'A batch of {batch_size} windows is empty. Give at least 1.')
-    scaled = [length * margin // own for length, margin, own in zip(size, card.overlap, card.window, strict=True)]
-    margins = scaled if overlap is None else [overlap] * 2
-    for length, margin in zip(size, margins, strict=True):
+    if options.overlap is None:
+        overlap = [window[axis] * card.overlap[axis] // card.window[axis] for axis in (0, 1)]
+    else:
+        overlap = [options.overlap] * 2
+    for length, margin in zip(window, overlap, strict=True):
         check_tiling(length, margin)
-    factor = fit_resolution(imagery, card, size, resample)
-    network = augmented(model._network, tta, (1.0,) if tta == 'none' or is_onnx else TTA_SCALES, size)
-    lengths = [round(length / factor) for length in size]
-    margins = [min(round(margin / factor), length - 1) for margin, length in zip(margins, lengths, strict=True)]
-    batch_size = batch_size or default_batch_size(model._device, max(size, lengths))
-    return SlidingWindow(network, len(card.classes), lengths, margins, card.mean, model._device, batch_size)
+    return window, overlap
+
+
+def _sliding_window(model: SceneModel, imagery: Imagery, options: MapOptions) -> SlidingWindow:
+    engine, card = model.engine, model.card
+    window, overlap = _window_and_overlap(model, options)
+    has_scales = options.symmetries != 'none' and not engine.has_fixed_window
+    network = augmented(engine, options.symmetries, TTA_SCALES if has_scales else (1.0,), window)
+
+    factor = fit_resolution(imagery, card, window, options.resample)
+    scene_window = [round(length / factor) for length in window]
+    scene_overlap = [min(round(overlap[axis] / factor), scene_window[axis] - 1) for axis in (0, 1)]
+    batch_size = options.batch_size or default_batch_size(engine.device, max(window, scene_window))
+    return SlidingWindow(network, len(card.classes), scene_window, scene_overlap, card.mean, engine.device, batch_size)
 
 
 def _write_map(
@@ -91,85 +93,65 @@ def _write_map(
             submit(strip)
 
 
-def predict_scene(
-    model: SceneModel | PathLike,
-    source: PathLike,
-    out: PathLike,
-    *,
-    window: int | None = None,
-    overlap: int | None = None,
-    batch_size: int | None = None,
-    bands: Sequence[int] | None = None,
-    input_range: Sequence[float] | None = None,
-    resample: bool | float = False,
-    tta: bool | str = False,
-    probabilities: bool = False,
-    preview: bool = False,
-    polygons: str | None = None,
-    areas: bool = False,
-    overwrite: bool = False,
-    progress: bool = False,
-) -> Path:
-    """Stream ``source`` through the model into a Cloud-Optimised GeoTIFF of class numbers at ``out``, and return that.
+def _stamp(model: SceneModel, imagery: Imagery, sliding: SlidingWindow, options: MapOptions) -> str:
+    """Changes with the model, the files that are read, and each setting that changes the map."""
+    files = [name for name in _files_read(imagery) if os.path.isfile(name) and not name.endswith('.aux.xml')]
+    inputs = sorted(fingerprint(Path(name)) for name in files)
+    settings = [
+        sliding.window,
+        sliding.overlap,
+        options.window if options.resample else None,
+        imagery.bands,
+        options.input_range and list(options.input_range),
+        options.symmetries,
+    ]
+    return hashlib.sha256(repr([model.identity, inputs, settings]).encode()).hexdigest()[:32]
 
-    A map that the same model, options and source made is kept, and only missing by-products are added.
 
-    Args:
-        window: Its side in pixels. This and ``overlap`` default to the model's test settings.
-        bands: The bands to read, counted from 1, in the model's order.
-        input_range: The source's values that correspond to the lowest and highest of the training data.
-        resample: Show the scene to the model at its training resolution. A number is the scene's own, in metres.
-        tta: True or 'flips' averages over flips and three scales; 'all' uses the eight symmetries.
-        probabilities: Also write ``NAME.probabilities.tif``.
-        preview: Also write ``NAME.preview.png``.
-        polygons: 'gpkg' or 'geojson': also write ``NAME.gpkg`` or ``NAME.geojson``.
-        areas: Also write ``NAME.areas.csv``.
-    """
-    source, out = Path(source), Path(out)
-    require_choice('polygons', polygons, (None, 'gpkg', 'geojson'))
+def _files_read(imagery: Imagery) -> set[str]:
+    return {os.path.realpath(name) for name in imagery.raster.files}
+
+
+def _is_finished(rasters: list[Path], products: Iterable[Path], stamp: str, overwrite: bool) -> bool:
+    """Whether an earlier run made these very rasters. Any other file that is in the way is refused."""
+    made = [path for path in rasters if not overwrite and stamp_of(path) == stamp]
+    in_the_way = [path for path in rasters if path not in made]
+    if rasters[0] not in made:  # else the by-products are those of this map
+        in_the_way += products
+    for path in in_the_way:
+        refuse_overwrite(path, overwrite)
+    return made == rasters
+
+
+def check_paths(source: Path, out: Path) -> None:
     if out.suffix.lower() not in MAP_SUFFIXES:
         raise InputError(f'The map is a GeoTIFF, so {out} must end in .tif. For a picture, add --preview.')
     if not source.is_file():
         raise InputError(f'{source}: no such file. Check the path.')
-    wanted = {'.preview.png': preview, f'.{polygons}': polygons, '.areas.csv': areas}
-    products = {out.with_name(out.stem + ending): PRODUCTS[ending] for ending, chosen in wanted.items() if chosen}
-    rasters = [out, *[out.with_name(out.stem + PROBABILITIES)] * probabilities]
-    model = model if isinstance(model, SceneModel) else load_model(model)
-    symmetries = tta if isinstance(tta, str) else 'flips' if tta else 'none'
+
+
+def map_scene(model: SceneModel, source: Path, out: Path, options: MapOptions) -> None:
+    """Write the map and its by-products, keeping those that the same model, options and source made."""
+    check_paths(source, out)
+    probabilities = out.with_name(out.stem + PROBABILITIES) if options.probabilities else None
+    rasters = [out, probabilities] if probabilities else [out]
+    products = {out.with_name(out.stem + ending): PRODUCTS[ending] for ending in options.product_endings}
 
     with bounded_cache(), Imagery.open(source) as imagery:
-        read = {os.path.realpath(name) for name in imagery.raster.files}
-        if clashes := [path for path in (*rasters, *products) if os.path.realpath(path) in read]:
+        inputs = _files_read(imagery)
+        if clashes := [path for path in (*rasters, *products) if os.path.realpath(path) in inputs]:
             raise InputError(f'{clashes[0]} is the input itself. Give another --out.')
-        fit_bands(imagery, model._card, bands)
-        convert = fit_values(imagery, model._card, input_range)
-        sliding = _sliding_window(model, imagery, window, overlap, batch_size, symmetries, resample)
-        inputs = sorted(
-            fingerprint(Path(name)) for name in read if os.path.isfile(name) and not name.endswith('.aux.xml')
-        )
-        settings = [
-            sliding.window,
-            sliding.overlap,
-            window if resample else None,
-            imagery.bands,
-            input_range and list(input_range),
-            symmetries,
-        ]
-        stamp = hashlib.sha256(repr([model._identity, inputs, settings]).encode()).hexdigest()[:32]
+        fit_bands(imagery, model.card, options.bands)
+        convert = fit_values(imagery, model.card, options.input_range)
+        sliding = _sliding_window(model, imagery, options)
+        stamp = _stamp(model, imagery, sliding, options)
 
-        done = [path for path in rasters if not overwrite and stamp_of(path) == stamp]
-        for path in (*rasters, *(() if out in done else products)):
-            if path not in done:
-                refuse_overwrite(path, overwrite)
-        if done != rasters:
+        if not _is_finished(rasters, products, stamp, options.overwrite):
             rows, columns = sliding.spans(imagery)
-            with progress_bar(progress) as bar:
-                task = bar.add_task(source.name, total=len(rows) * len(columns))
-                with closing(
-                    sliding.strips(imagery, probabilities, convert, lambda count: bar.advance(task, count))
-                ) as strips:
-                    _write_map(strips, imagery, model._card, out, rasters[1] if probabilities else None, stamp)
+            with progress_bar(options.progress) as bar:
+                advance = partial(bar.advance, bar.add_task(source.name, total=len(rows) * len(columns)))
+                with closing(sliding.strips(imagery, options.probabilities, convert, advance)) as strips:
+                    _write_map(strips, imagery, model.card, out, probabilities, stamp)
         for path, make in products.items():
-            if overwrite or not path.exists():
-                make(out, imagery, model._card, path)
-    return out
+            if options.overwrite or not path.exists():
+                make(out, imagery, model.card, path)

@@ -1,14 +1,12 @@
 """Loading a trained model from its checkpoint alone."""
 
 import hashlib
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from mmengine.config import Config
-from mmengine.device import get_device
 from mmengine.model import revert_sync_batchnorm
 from torch import nn
 
@@ -17,43 +15,33 @@ from ..checkpoints.embedded_config import build_embedded_model, build_model, mod
 from ..checkpoints.format import Checkpoint
 from ..common.config_edits import drop_pretrained
 from ..common.configs import config_errors, load_config
-from ..common.errors import InputError, first_line
+from ..common.devices import PRECISIONS, choose_compute, fault_warning, following_load
+from ..common.errors import InputError, logger, require_choice
 from ..common.files import PathLike
-from .folding import fold_for_inference
-from .network import ProbabilityNetwork
-from .onnx_files import OnnxNetwork
-from .tta import Network
+from .engines.base import Engine
+from .engines.onnx_engine import OnnxEngine
+from .engines.torch_engine import TorchEngine
 
 
 @dataclass
 class SceneModel:
     """What :func:`load_model` gives and :func:`predict_scene` takes. Its properties are the public part."""
 
-    _network: Network
-    _card: ModelCard
-    _device: torch.device
-    _identity: str  # changes with anything that changes the predictions
+    engine: Engine
+    card: ModelCard
+    identity: str  # changes with anything that changes the predictions
 
     @property
     def classes(self) -> list[str]:
-        return list(self._card.classes)
+        return list(self.card.classes)
 
     @property
     def palette(self) -> list[list[int]]:
-        return [list(colour) for colour in self._card.palette]
+        return [list(colour) for colour in self.card.palette]
 
     @property
     def bands(self) -> list[str]:
-        return list(self._card.bands)
-
-
-def choose_device(name: str | torch.device | None) -> torch.device:
-    if name is None:
-        name = f'cuda:{os.environ.get("LOCAL_RANK", 0)}' if get_device() == 'cuda' else get_device()
-    try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(f'The device {name} cannot be used ({first_line(error)[:80]}). Try --device cpu.') from error
+        return list(self.card.bands)
 
 
 def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[nn.Module, ModelCard, dict[str, Any]]:
@@ -61,9 +49,8 @@ def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[
     if config:
         whole = load_config(config)
     else:
-        whole = Config(checkpoint.config)
-        if 'model' in checkpoint.meta:
-            whole.model = checkpoint.meta['model']
+        has_own_model = 'model' in checkpoint.meta  # else it is a stock checkpoint
+        whole = Config({'model': checkpoint.meta['model']} if has_own_model else checkpoint.config)
         if not isinstance(whole.get('model'), dict):
             raise InputError(f'{checkpoint.path} holds weights but no model config. Give the config with --config.')
     drop_pretrained(whole)
@@ -99,7 +86,7 @@ def load_model(
 
     Args:
         device: The default is a GPU where there is one.
-        precision: 'fp32', 'bf16' or, on GPUs, 'fp16'.
+        precision: 'fp32' or 'bf16'; on GPUs also 'tf32' or 'fp16'.
         config: Build the model from this config, for one with modules of your own.
         compile: Run the network through ``torch.compile``.
         trust_checkpoint: Unpickle a file that the allow-list refuses. It can then run code.
@@ -107,11 +94,13 @@ def load_model(
     if Path(checkpoint).suffix.lower() == '.onnx':
         if precision != 'fp32' or compile or config:
             raise InputError(f'{checkpoint} runs as it was exported. Leave --precision, --compile and --config out.')
-        session = OnnxNetwork(Path(checkpoint), None if device is None else str(device))
-        return SceneModel(session, session.card, torch.device('cpu'), _digest(checkpoint))
-    target = choose_device(device)
-    segmentor, card, _ = restore_segmentor(Checkpoint.read(checkpoint, trust_checkpoint), config)
-    network = ProbabilityNetwork(fold_for_inference(segmentor.to(target)), card, precision)
-    return SceneModel(
-        torch.compile(network) if compile else network, card, target, f'{_digest(checkpoint)}:{precision}'
-    )
+        exported = OnnxEngine(Path(checkpoint), None if device is None else str(device))
+        return SceneModel(exported, exported.card, _digest(checkpoint))
+    require_choice('precision', precision, PRECISIONS)
+    compute = choose_compute(device, precision)
+    if compute.fault:
+        logger.warning(fault_warning(compute))
+    with following_load():
+        segmentor, card, _ = restore_segmentor(Checkpoint.read(checkpoint, trust_checkpoint), config)
+        engine = TorchEngine(segmentor.to(compute.device), card, compute, compile)
+    return SceneModel(engine, card, f'{_digest(checkpoint)}:{compute.precision}')

@@ -1,17 +1,13 @@
 """A segmentor as a function from raw pixel values to class probabilities."""
 
-from contextlib import nullcontext
-
 import torch
 from mmseg.models import EncoderDecoder
 from mmseg.models.decode_heads.decode_head import BaseDecodeHead
 from torch import Tensor, nn
 
 from ..checkpoints.card import ModelCard
-from ..common.errors import InputError, require_choice
+from ..common.devices import Compute
 from ..models.layers.basic import channels_last, resize, size_of
-
-PRECISIONS = {'fp32': None, 'bf16': torch.bfloat16, 'fp16': torch.float16}
 
 
 def _predicts_plainly(head: nn.Module) -> bool:
@@ -26,13 +22,10 @@ class ProbabilityNetwork(nn.Module):
     mean: Tensor
     std: Tensor
 
-    def __init__(self, segmentor: EncoderDecoder, card: ModelCard, precision: str = 'fp32') -> None:
+    def __init__(self, segmentor: EncoderDecoder, card: ModelCard, compute: Compute) -> None:
         super().__init__()
-        require_choice('precision', precision, PRECISIONS)
-        device = next(segmentor.parameters()).device
-        if precision == 'fp16' and device.type == 'cpu':
-            raise InputError('fp16 needs a GPU. On a CPU, use --precision bf16.')
-        self.segmentor, self.reverse_bands, self.autocast_dtype = segmentor, card.reverse_bands, PRECISIONS[precision]
+        self.segmentor, self.reverse_bands, self.compute = segmentor, card.reverse_bands, compute
+        device = compute.device
         self.register_buffer('mean', torch.tensor(card.mean, device=device).view(1, -1, 1, 1))
         self.register_buffer('std', torch.tensor(card.std, device=device).view(1, -1, 1, 1))
         self.eval()
@@ -49,7 +42,7 @@ class ProbabilityNetwork(nn.Module):
     def forward(self, windows: Tensor) -> Tensor:
         images = (windows - self.mean) / self.std
         images = channels_last(images.flip(1) if self.reverse_bands else images)
-        with torch.autocast(images.device.type, self.autocast_dtype) if self.autocast_dtype else nullcontext():
+        with self.compute.autocast():
             logits = self._logits(images)
         if int(logits.shape[1]) == 1:  # one logit and a threshold stand for two classes
             threshold = torch.tensor(self.segmentor.decode_head.threshold).logit().item()

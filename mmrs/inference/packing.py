@@ -1,117 +1,104 @@
 """Layers that keep their weights in oneDNN's own layout, for inference on CPUs.
 
 torch reorders the weights on every call, and under bf16 converts them too. On a deep, small map that
-takes longer than the product. These are the ops that torch.compile itself emits.
+takes longer than the product.
 """
 
-from typing import Any
+import functools
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..common import private_torch
 from ..models.layers.basic import MLP, Linear
-from ..models.layers.swin import SwinBlock, WindowAttention
-from ..ops.modes import compute_dtype, on_eager_cpu
-from ..ops.windows import WindowLayout, take_tokens
+from ..models.layers.rewriting import replace_modules
+from ..models.layers.swin import SwinBlock
+from ..ops.modes import compute_dtype, is_cpu_inference
 
-_WIDE = 256  # channels
+_can_pack = functools.cache(private_torch.can_pack)
+# Weights are packed for the first input's shape. oneDNN reorders them by itself for one that wants another layout.
+Packs = dict[torch.dtype, tuple[Tensor, Tensor | None]]
 
 
 def _packed_dtype(x: Tensor) -> torch.dtype | None:
     """The type to compute in, or None where only the plain layer will do."""
-    if torch.is_grad_enabled() or not on_eager_cpu(x):
+    if not is_cpu_inference(x):
         return None
     dtype = compute_dtype(x)
-    is_supported = dtype == torch.float32 or (dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported())
-    return dtype if is_supported else None
+    return dtype if _can_pack(dtype) else None
 
 
-class _Packed:
-    weight: Tensor
-    bias: Any
-    _packs: dict[torch.dtype, tuple[Tensor, Tensor | None]]
-
-    def _pack(self, weight: Tensor, x: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def packed(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Packed for the first input's shape. oneDNN reorders them by itself for any that wants another layout."""
-        if x.dtype not in self._packs:
-            bias = None if self.bias is None else self.bias.to(x.dtype)
-            self._packs[x.dtype] = self._pack(self.weight.to(x.dtype), x), bias
-        return self._packs[x.dtype]
+def _bias_as(bias: Tensor | None, dtype: torch.dtype) -> Tensor | None:
+    return None if bias is None else bias.to(dtype)
 
 
-class PackedConv2d(_Packed, nn.Conv2d):
-    def _geometry(self) -> tuple[list[int], list[int], list[int], int]:
-        return [int(pad) for pad in self.padding], list(self.stride), list(self.dilation), self.groups
+def conv_settings(conv: nn.Conv2d) -> tuple:
+    """The arguments for another convolution of its shape."""
+    return conv.in_channels, conv.out_channels, conv.kernel_size, conv.stride, conv.padding, conv.dilation, conv.groups
 
-    def _pack(self, weight: Tensor, x: Tensor) -> Tensor:
-        return torch.ops.mkldnn._reorder_convolution_weight(weight, *self._geometry(), list(x.shape))
+
+class PackedConv2d(nn.Conv2d):
+    def __init__(self, plain: nn.Conv2d) -> None:
+        super().__init__(*conv_settings(plain), device='meta')
+        self.weight, self.bias = plain.weight, plain.bias
+        self._geometry = [int(pad) for pad in self.padding], list(self.stride), list(self.dilation), self.groups
+        self._packs: Packs = {}
+
+    def reset_parameters(self) -> None:
+        """It takes those of the plain layer."""
 
     def forward(self, x: Tensor) -> Tensor:
-        if (dtype := _packed_dtype(x)) is None:
+        dtype = _packed_dtype(x)
+        if dtype is None:
             return super().forward(x)
         x = x.to(dtype).contiguous(memory_format=torch.channels_last)
-        return torch.ops.mkldnn._convolution_pointwise(x, *self.packed(x), *self._geometry(), 'none', [], '')
+        if dtype not in self._packs:
+            weight = private_torch.pack_convolution(self.weight.to(dtype), self._geometry, x)
+            self._packs[dtype] = weight, _bias_as(self.bias, dtype)
+        return private_torch.packed_convolution(x, *self._packs[dtype], self._geometry)
 
 
-class PackedLinear(_Packed, Linear):
-    def _pack(self, weight: Tensor, x: Tensor) -> Tensor:
-        return torch.ops.mkldnn._reorder_linear_weight(weight, x.numel() // x.shape[-1])
+class PackedLinear(Linear):
+    """With ``gelu``, the layer and then GELU, in one op."""
 
-    def forward(self, x: Tensor, gelu: bool = False) -> Tensor:
-        if (dtype := _packed_dtype(x)) is None:
-            return nn.functional.gelu(super().forward(x)) if gelu else super().forward(x)
+    def __init__(self, plain: Linear, gelu: bool = False) -> None:
+        super().__init__(plain.in_features, plain.out_features, device='meta')
+        self.weight, self.bias, self.gelu = plain.weight, plain.bias, gelu
+        self._packs: Packs = {}
+
+    def reset_parameters(self) -> None:
+        """It takes those of the plain layer."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        dtype = _packed_dtype(x)
+        if dtype is None:
+            return F.gelu(super().forward(x)) if self.gelu else super().forward(x)
         x = x.to(dtype).contiguous()
-        return torch.ops.mkldnn._linear_pointwise(
-            x, *self.packed(x), *(('gelu', [], 'none') if gelu else ('none', [], ''))
-        )
+        if dtype not in self._packs:
+            self._packs[dtype] = private_torch.pack_linear(self.weight.to(dtype), x), _bias_as(self.bias, dtype)
+        return private_torch.packed_linear(x, *self._packs[dtype], self.gelu)
 
 
-class _FusedMLP(MLP):
-    def forward(self, x: Tensor) -> Tensor:
-        return self.fc2(self.fc1(x, gelu=True))
+def _fused_mlp(module: nn.Module) -> nn.Module | None:
+    if type(module) is MLP and type(module.fc1) is Linear:
+        return nn.Sequential(PackedLinear(module.fc1, gelu=True), module.fc2)
+    return None
 
 
-class _UnpaddedWindowAttention(WindowAttention):
-    def qkv_in_windows(self, x: Tensor, layout: WindowLayout) -> Tensor:
-        """The Linear of a padding token is its bias, and on a deep map up to 40% of the tokens are padding.
-
-        On a narrow map, gathering three times the channels would cost more than that saves.
-        """
-        if layout.padding is None or not on_eager_cpu(x) or x.shape[-1] < _WIDE:
-            return super().qkv_in_windows(x, layout)
-        qkv = take_tokens(self.qkv(x), layout.gather)
-        qkv[:, layout.padding] = self.qkv.bias.to(qkv.dtype)
-        return qkv
-
-    def project_from_windows(self, windows: Tensor, layout: WindowLayout) -> Tensor:
-        return self.proj(take_tokens(windows, layout.scatter))
-
-
-class _InPlaceSwinBlock(SwinBlock):
-    def forward(self, x: Tensor) -> Tensor:
-        if _packed_dtype(x) != x.dtype:  # under autocast the sum is more precise than its branches
-            return super().forward(x)
-        x = self.attn(self.norm1(x)).add_(x)
-        return self.mlp(self.norm2(x)).add_(x)
-
-
-_FASTER = {MLP: _FusedMLP, WindowAttention: _UnpaddedWindowAttention, SwinBlock: _InPlaceSwinBlock}
+def _packed(module: nn.Module) -> nn.Module | None:
+    if not isinstance(getattr(module, 'weight', None), nn.Parameter):  # a hook makes it, as for weight norm
+        return None
+    if type(module) is nn.Conv2d and module.padding_mode == 'zeros' and not isinstance(module.padding, str):
+        return PackedConv2d(module)
+    return PackedLinear(module) if type(module) is Linear else None
 
 
 def pack_weights(model: nn.Module) -> None:
     """In place. The weights must not change afterwards."""
-    # These ops are private to torch, so old releases keep the plain layers.
-    if not torch.backends.mkldnn.is_available() or torch.__version__ < '2.4':
-        return
     for module in model.modules():
-        is_plain_conv = (
-            type(module) is nn.Conv2d and module.padding_mode == 'zeros' and not isinstance(module.padding, str)
-        )
-        if is_plain_conv or type(module) is Linear:
-            module.__class__ = PackedConv2d if is_plain_conv else PackedLinear
-            module._packs = {}  # type: ignore[assignment]
-        elif type(module) in _FASTER:
-            module.__class__ = _FASTER[type(module)]
+        if isinstance(module, SwinBlock):
+            module.adds_in_place = True
+    if private_torch.can_pack():
+        replace_modules(model, _fused_mlp)
+        replace_modules(model, _packed)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from ..common.devices import following_load, pinned_for, pixels_at_once, upload
 from ..common.threads import read_ahead
 from ..geo.grid import Span, axis_spans
 from ..geo.raster import Imagery
@@ -15,9 +16,7 @@ from .tta import Network
 
 
 def default_batch_size(device: torch.device, window: Sequence[int]) -> int:
-    """A CPU is fastest while its maps fit the cache; a GPU wants more work at once."""
-    pixels = 512 * 512 * (1 if device.type == 'cpu' else 4)
-    return int(np.clip(pixels // (window[0] * window[1]), 1, 16))
+    return int(np.clip(pixels_at_once(device) // (window[0] * window[1]), 1, 16))
 
 
 @dataclass
@@ -42,10 +41,12 @@ class SlidingWindow:
         advance: Callable[[int], None] = lambda windows: None,
     ) -> Generator[Strip, None, None]:
         """The map from the top down, each strip as soon as its rows are complete."""
-        blender = Blender(self.classes, imagery.width, self.device, keep_probabilities)
-        batches = read_batches(imagery, *self.spans(imagery), self.window, self.batch_size, self.fill, convert)
-        with read_ahead(batches) as ready:
+        rows, columns = self.spans(imagery)
+        blender = Blender(self.classes, rows, columns, self.device, keep_probabilities)
+        batches = read_batches(imagery, rows, columns, self.window, self.batch_size, self.fill, convert)
+        with read_ahead(batches) as ready, following_load() as refit_threads:
             for batch in ready:
+                refit_threads()
                 with torch.inference_mode():
                     answers = iter(self._answer(batch.windows))
                     strips = [blender.add(cell, next(answers) if cell.has_data else None) for cell in batch.cells]
@@ -55,7 +56,8 @@ class SlidingWindow:
     def _answer(self, windows: list[np.ndarray]) -> Sequence[torch.Tensor]:
         if not windows:
             return ()
-        return self.network(torch.from_numpy(np.stack(windows)).to(self.device).permute(0, 3, 1, 2)).unbind()
+        stacked = pinned_for(torch.from_numpy(np.stack(windows)), self.device)
+        return self.network(upload(stacked, self.device).permute(0, 3, 1, 2)).unbind()
 
     def labels(self, imagery: Imagery) -> np.ndarray:
         """The whole map in memory, at one byte a pixel."""

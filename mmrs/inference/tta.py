@@ -1,8 +1,10 @@
 """Test-time augmentation of a batch of windows."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from itertools import product
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -41,12 +43,12 @@ def augmented(
 
     def at_scale(windows: Tensor, scale: float) -> Tensor:
         scaled = _resized(windows, tuple(max(1, round(length * scale)) for length in size or size_of(windows)))
-        answers = (seen_as(scaled, *symmetry) for symmetry in SYMMETRIES[symmetries])
-        return _resized(sum(answers, next(answers)), size_of(windows))
+        total = reduce(torch.add, (seen_as(scaled, *symmetry) for symmetry in SYMMETRIES[symmetries]))
+        return _resized(total, size_of(windows))
 
     def predict(windows: Tensor) -> Tensor:
-        answers = (at_scale(windows, scale) for scale in scales)
-        total, count = sum(answers, next(answers)), len(scales) * len(SYMMETRIES[symmetries])
+        total = reduce(torch.add, (at_scale(windows, scale) for scale in scales))
+        count = len(scales) * len(SYMMETRIES[symmetries])
         return total / count if count > 1 else total
 
     return predict

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from mmengine.structures import BaseDataElement
 from mmseg.models import SegDataPreProcessor
 from mmseg.registry import MODELS
 
+from ..common.devices import upload
 from ..common.errors import InputError
 
 
@@ -21,3 +23,9 @@ class ScenePreProcessor(SegDataPreProcessor):
             )
         super().__init__(mean=mean[:1], std=std[:1], **kwargs)
         self.mean, self.std = (torch.tensor(values, dtype=torch.float32).view(-1, 1, 1) for values in (mean, std))
+
+    def cast_data(self, data: Any) -> Any:
+        """mmengine's copies wait for the device, one tensor at a time."""
+        if isinstance(data, torch.Tensor | BaseDataElement):
+            return upload(data, self.device)
+        return super().cast_data(data)

@@ -4,14 +4,16 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .modes import at_least_float32, compute_dtype, no_autocast, on_eager_cpu
+from .modes import at_least_float32, compute_dtype, has_fused_attention, no_autocast, on_eager_cpu
 
 # Scores held at once: what a CPU's cache likes, and what keeps a GPU busy.
 _CPU_SCORES = 1 << 19
 _DEVICE_SCORES = 1 << 25
+_KERNEL_WIDTH = 8  # the fused kernels take widths that are a multiple of this
 
 
 def _chunk_rows(key: Tensor, value: Tensor) -> int:
@@ -24,6 +26,17 @@ def _chunk_rows(key: Tensor, value: Tensor) -> int:
 
 def _attend(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
     return (query @ key.transpose(-1, -2)).softmax(-1) @ value
+
+
+def _attend_fused(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+    """The kernel keeps its scores in fp32, so unscaled ones do not overflow in fp16."""
+
+    def as_one_head(x: Tensor) -> Tensor:
+        margin = -x.shape[-1] % _KERNEL_WIDTH
+        return (F.pad(x, (0, margin)) if margin else x).contiguous()[:, None]
+
+    out = F.scaled_dot_product_attention(as_one_head(query), as_one_head(key), as_one_head(value), scale=1.0)
+    return out[:, 0, :, : value.shape[-1]]
 
 
 def _weights_by_chunk(query: Tensor, key: Tensor, rows: int) -> Iterator[tuple[int, slice, Tensor, Tensor]]:
@@ -75,16 +88,18 @@ def _add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
 
 
 def global_attention(query: Tensor, key: Tensor, value: Tensor, rows: int | None = None) -> Tensor:
-    """``softmax(query @ key.T) @ value``, unscaled, for ``rows`` queries at a time.
+    """``softmax(query @ key.T) @ value``, unscaled. Without a fused kernel, for ``rows`` queries at a time.
 
     Shapes: query and key (B, N, D); value and the result (B, N, C).
     """
     rows = rows or _chunk_rows(key, value)
-    if query.is_meta:
-        return _attend(query, key, value)
     if torch.jit.is_tracing():
         starts = range(0, int(query.shape[1]), rows)
         return torch.cat([_attend(query[:, start : start + rows], key, value) for start in starts], 1)
+    if query.is_meta:  # for counting costs
+        return F.scaled_dot_product_attention(query, key, value, scale=1.0)
+    if has_fused_attention(query):
+        return _attend_fused(query, key, value)
     dtype = compute_dtype(value)
     if dtype == torch.float16:  # unscaled scores overflow half precision
         dtype = torch.float32

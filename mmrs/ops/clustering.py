@@ -36,7 +36,7 @@ def _nearest(points: Tensor, centres: Tensor) -> Tensor:
 def initial_centres(points: Tensor, clusters: int) -> Tensor:
     """The means of equal runs of the points, sorted by their mean over the channels."""
     count = int(points.shape[1])
-    runs = (torch.arange(count) * clusters // count).to(points.device)
+    runs = torch.arange(count, device=points.device) * clusters // count
     ordered = _pick(points, _ascending(points.mean(2)))
     return cluster_means(ordered, membership(runs[None], clusters, points.dtype), ordered[:, -1:])
 

@@ -1,27 +1,31 @@
 """Modulated deformable convolution (DCNv2), with mmcv's parameter names and offset layout."""
 
 import functools
+import importlib
 import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.utils import _pair
 
 from ..common.errors import InputError, require_choice
 from .deform_sampling import convolve_bags, convolve_taps
-from .modes import at_least_float32, cached_constant, is_captured, no_autocast, on_eager_cpu
+from .modes import at_least_float32, cached_constant, compute_dtype, is_captured, no_autocast, on_eager_cpu
 
 BACKENDS = ('auto', 'mmcv', 'torch')
 Size = int | tuple[int, int]
+
+
+def _pair(size: Size) -> tuple[int, int]:
+    return (size, size) if isinstance(size, int) else (size[0], size[1])
 
 
 @functools.cache
 def mmcv_op() -> Callable[..., Tensor] | None:
     """mmcv's compiled op, or None where mmcv was installed without its ops."""
     try:
-        import mmcv._ext  # noqa: F401
+        importlib.import_module('mmcv._ext')
         from mmcv.ops import modulated_deform_conv2d as compiled
     except ImportError:
         return None
@@ -37,13 +41,13 @@ def _mmcv_has_cuda() -> bool:
     return get_compiling_cuda_version() != 'not available'
 
 
-def resolve_backend(backend: str, device: torch.device) -> str:
-    """'mmcv' or 'torch'. Auto takes mmcv's op on a GPU; on a CPU the torch path is faster."""
+def resolve_backend(backend: str, device: torch.device, dtype: torch.dtype = torch.float32) -> str:
+    """'mmcv' or 'torch'. Auto takes mmcv's op for fp32 on a GPU: it is slow on a CPU, and is not run in 16 bits."""
     require_choice('backend', backend, BACKENDS)
     if backend == 'mmcv' and mmcv_op() is None:
         raise InputError("backend='mmcv' needs mmcv's compiled ops, which are not installed. Use backend='auto'.")
     if backend == 'auto':
-        return 'mmcv' if device.type == 'cuda' and _mmcv_has_cuda() else 'torch'
+        return 'mmcv' if device.type == 'cuda' and dtype == torch.float32 and _mmcv_has_cuda() else 'torch'
     return backend
 
 
@@ -87,8 +91,8 @@ def modulated_deform_conv2d(
         if found != expected:
             raise InputError(f'The deformable convolution needs {name} of shape {expected} an image, not {found}.')
 
-    compiled = mmcv_op() if not (is_captured() or x.is_meta) and resolve_backend(backend, x.device) == 'mmcv' else None
-    if compiled:
+    has_values = not (is_captured() or x.is_meta)
+    if has_values and resolve_backend(backend, x.device, compute_dtype(x)) == 'mmcv' and (compiled := mmcv_op()):
         with no_autocast(x):
             tensors = [at_least_float32(tensor).contiguous() for tensor in (x, offset, mask, weight)]
             return compiled(*tensors, bias, stride, padding, dilation, groups, deform_groups)

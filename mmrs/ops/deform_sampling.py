@@ -5,7 +5,7 @@ and ``weight`` (C', C / groups, kh, kw). Both give (B, C', H', W'). Samples off 
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 
 import torch
 import torch.nn.functional as F
@@ -40,8 +40,7 @@ def convolve_taps(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight
         samples = samples.reshape(-1, channels, out_height, out_width).to(weight.dtype)
         return F.conv2d(samples, kernels[:, :, tap, None, None], groups=groups)
 
-    parts = map(_recomputed(convolve), range(taps))
-    return sum(parts, next(parts))
+    return reduce(torch.add, map(_recomputed(convolve), range(taps)))
 
 
 def _neighbours(position: Tensor, length: int) -> tuple[Tensor, Tensor]:

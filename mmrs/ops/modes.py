@@ -1,14 +1,15 @@
 """Which way an op should run: on a fast CPU path, in which precision, with which cached constants."""
 
 import functools
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 Function = TypeVar('Function', bound=Callable[..., Any])
+_imitating_device = False
 
 
 def is_captured() -> bool:
@@ -16,8 +17,28 @@ def is_captured() -> bool:
     return torch.jit.is_tracing() or getattr(torch.compiler, 'is_compiling', bool)()
 
 
+@contextmanager
+def device_paths() -> Iterator[None]:
+    """Make CPU tensors take the ways that those on a CUDA device take, so that these can be checked without one."""
+    global _imitating_device
+    earlier, _imitating_device = _imitating_device, True
+    try:
+        yield
+    finally:
+        _imitating_device = earlier
+
+
 def on_eager_cpu(x: Tensor) -> bool:
-    return x.device.type == 'cpu' and not is_captured()
+    return x.device.type == 'cpu' and not is_captured() and not _imitating_device
+
+
+def is_cpu_inference(x: Tensor) -> bool:
+    return on_eager_cpu(x) and not torch.is_grad_enabled()
+
+
+def has_fused_attention(x: Tensor) -> bool:
+    """Whether torch attends there without the N x N matrix, at any width and backwards too."""
+    return _imitating_device or (x.is_cuda and torch.version.hip is None)
 
 
 def compute_dtype(x: Tensor) -> torch.dtype:
@@ -26,15 +47,11 @@ def compute_dtype(x: Tensor) -> torch.dtype:
     return (empty @ empty).dtype
 
 
-def has_fast_bfloat16(device: torch.device) -> bool:
-    """Whether the hardware multiplies in bf16. Where that is emulated, it is slower than fp32."""
-    if device.type == 'cuda':
-        return torch.cuda.get_device_capability(device)[0] >= 8
-    return device.type == 'cpu' and getattr(torch.cpu, '_is_avx512_bf16_supported', bool)()
-
-
 def no_autocast(x: Tensor) -> AbstractContextManager[Any]:
-    return nullcontext() if x.is_meta else torch.autocast(x.device.type, enabled=False)
+    try:
+        return torch.autocast(x.device.type, enabled=False)
+    except RuntimeError:  # a device that has none, as meta, or mps in an older torch
+        return nullcontext()
 
 
 def at_least_float32(x: Tensor) -> Tensor:

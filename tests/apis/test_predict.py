@@ -141,7 +141,7 @@ def test_areas_are_on_the_ground(predict, tmp_path, crs, transform, square_metre
 
 def test_class_names_are_not_formulas(tiny, tmp_path):
     model = load_model(tiny.checkpoint)
-    model._card.classes[:] = ['=1+1', '道路, "wide"', 'plain']
+    model.card.classes[:] = ['=1+1', '道路, "wide"', 'plain']
     predict_scene(model, write_raster(tmp_path / 'scene.tif', IMAGE, **UTM), tmp_path / 'map.tif', areas=True)
     assert list(areas_in(tmp_path / 'map.areas.csv')) == ["'=1+1", '道路, "wide"', 'plain']
 

@@ -7,7 +7,8 @@ test_pipeline = [
 ]
 tta_pipeline = test_pipeline
 
-train_dataloader = dict(num_workers=2, sampler=dict(type='WindowSampler'), dataset=dict(split='train'))
+# The runner chooses num_workers and pin_memory for the machine, unless they are given.
+train_dataloader = dict(sampler=dict(type='WindowSampler'), dataset=dict(split='train'))
 val_dataloader = dict(
     batch_size=1,
     sampler=dict(type='DefaultSampler', shuffle=False),

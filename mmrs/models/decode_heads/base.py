@@ -3,14 +3,45 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
+from mmseg.models import FCNHead
 from mmseg.models.decode_heads.decode_head import BaseDecodeHead
-from torch import Tensor
+from mmseg.registry import MODELS
+from torch import Tensor, nn
 
-from ..layers.basic import BN, channels_last
+from ..layers.basic import BN, channels_last, resize
 from ..layers.wiring import as_widths, check_widths, require_length, select_maps
 
 
-class MultiMapHead(BaseDecodeHead):
+def pixel_accuracy(logits: Tensor, labels: Tensor, ignore_index: int) -> Tensor:
+    """In percent of the labelled pixels, and 0 where there are none."""
+    labelled = labels != ignore_index
+    correct = (logits.detach().max(1).indices == labels) & labelled
+    return 100 * correct.sum() / labelled.sum().clamp(min=1)
+
+
+class DeviceLossHead(BaseDecodeHead):
+    """mmseg's losses, all on the device. The accuracy that mmseg logs with them waits for it twice a step."""
+
+    def loss_by_feat(self, seg_logits: Tensor, batch_data_samples: list[Any]) -> dict[str, Tensor]:
+        labels = torch.cat([sample.gt_sem_seg.data for sample in batch_data_samples])
+        logits = resize(seg_logits, (labels.shape[1], labels.shape[2]), self.align_corners)
+        weight = None if self.sampler is None else self.sampler.sample(logits, labels[:, None])
+        criteria = self.loss_decode if isinstance(self.loss_decode, nn.ModuleList) else [self.loss_decode]
+        losses: dict[str, Any] = {}
+        for criterion in criteria:
+            value = criterion(logits, labels, weight=weight, ignore_index=self.ignore_index)
+            name = criterion.loss_name
+            losses[name] = losses[name] + value if name in losses else value
+        return {**losses, 'acc_seg': pixel_accuracy(logits, labels, self.ignore_index)}
+
+
+@MODELS.register_module()
+class SceneFCNHead(DeviceLossHead, FCNHead):
+    """mmseg's ``FCNHead``, with its arguments and weights, for a training step that does not wait for the device."""
+
+
+class MultiMapHead(DeviceLossHead):
     """A head that reads a list of maps and checks them against ``in_channels``.
 
     ``in_index`` defaults to the first maps, or to the last one where ``in_channels`` is one number.

@@ -12,6 +12,7 @@ from ...common.errors import InputError
 from ..layers.basic import allow_single_value, cbr, channels_last, project_resized, resize, size_of
 from ..layers.dynamic_attention import DynamicAttention
 from ..layers.pam import PAM
+from ..layers.rewriting import with_portable_pooling
 from .base import MultiMapHead
 
 
@@ -49,6 +50,7 @@ class DAPHead(MultiMapHead):
             cbr(width, channels, 1, norm_cfg) for width in self.in_channels[num_levels:]
         )
         self.ppm = PPM(pool_scales, deepest, channels, self.conv_cfg, norm_cfg, self.act_cfg, self.align_corners)
+        with_portable_pooling(self.ppm)
         self.ppm_bottleneck = cbr(deepest + len(pool_scales) * channels, channels, 3, norm_cfg)
         self.dynamic_attention = DynamicAttention(channels, deform_backend)
         self.pams = nn.ModuleList(PAM(channels, pam_reduction) for _ in range(num_levels))

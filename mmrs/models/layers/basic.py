@@ -11,8 +11,8 @@ import torch
 import torch.nn.functional as F
 from mmcv.cnn import ConvModule
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
+from ...common.private_torch import BATCH_NORMS
 from ...ops.dense import linear
 
 Config = dict[str, Any]
@@ -38,9 +38,11 @@ def _plain_layout(conv: nn.Module, inputs: tuple[Tensor]) -> Tensor:
 def guard_narrow_shortcuts(model: nn.Module) -> None:
     """oneDNN corrupts the heap in the backward pass of a strided, channels-last 1x1 convolution of few channels."""
     for conv in model.modules():
-        is_at_risk = isinstance(conv, nn.Conv2d) and conv.kernel_size == (1, 1) != conv.stride and conv.in_channels < 16
-        if is_at_risk and _plain_layout not in conv._forward_pre_hooks.values():
+        if not isinstance(conv, nn.Conv2d) or hasattr(conv, 'takes_plain_layout'):
+            continue
+        if conv.kernel_size == (1, 1) and conv.stride != (1, 1) and conv.in_channels < 16:
             conv.register_forward_pre_hook(_plain_layout)
+            conv.takes_plain_layout = True  # type: ignore[assignment]
 
 
 def size_of(x: Tensor) -> tuple[int, int]:
@@ -154,12 +156,10 @@ def sum_resized(maps: Sequence[Tensor], size: tuple[int, int], align_corners: bo
 @contextmanager
 def allow_single_value(branch: nn.Module, batch: int) -> Iterator[None]:
     """BatchNorm cannot train on one globally pooled image, so it then uses its running statistics."""
-    norms = [
-        module
-        for module in branch.modules()
-        if batch == 1 and isinstance(module, _BatchNorm) and module.training
-        if not isinstance(module, nn.SyncBatchNorm)
-    ]
+    norms = []
+    if batch == 1:
+        training = [module for module in branch.modules() if isinstance(module, BATCH_NORMS) and module.training]
+        norms = [norm for norm in training if not isinstance(norm, nn.SyncBatchNorm)]
     for norm in norms:
         norm.eval()
     try:

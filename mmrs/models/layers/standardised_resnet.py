@@ -19,7 +19,7 @@ class StandardisedConv2d(nn.Conv2d):
         return to_map(F.layer_norm(filters, [int(length) for length in filters.shape[1:]], eps=1e-5))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._conv_forward(x, self.standardised_weight(), None)
+        return F.conv2d(x, self.standardised_weight(), None, self.stride, self.padding)
 
 
 def resnet_norm(groups: int | None, channels: int) -> nn.Module:

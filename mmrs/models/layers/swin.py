@@ -12,8 +12,11 @@ from mmcv.cnn.bricks import DropPath
 from torch import Tensor, nn
 
 from ...common.errors import InputError
+from ...ops.modes import is_cpu_inference
 from ...ops.windows import WindowLayout, take_tokens, window_layout
 from .basic import MLP, Linear, channels_last, pad_to_multiple, to_map, to_tokens
+
+_WIDE = 256  # channels
 
 
 def drop_path_rates(rate: float, depths: Sequence[int]) -> list[list[float]]:
@@ -39,10 +42,19 @@ class WindowAttention(nn.Module):
 
     def qkv_in_windows(self, x: Tensor, layout: WindowLayout) -> Tensor:
         """(B, H * W, C) tokens to (B, windows * tokens, 3 * C). Padding is zeros, and is not masked."""
-        windows = take_tokens(x, layout.gather)
-        return self.qkv(windows if layout.padding is None else windows.index_fill_(1, layout.padding, 0))
+        if layout.padding is None:
+            return self.qkv(take_tokens(x, layout.gather))
+        if not is_cpu_inference(x) or x.shape[-1] < _WIDE:
+            return self.qkv(take_tokens(x, layout.gather).index_fill_(1, layout.padding, 0))
+        # The Linear of a padding token is its bias, and on a deep map up to 40% of the tokens are padding.
+        # On a narrow map, gathering three times the channels would cost more than that saves.
+        qkv = take_tokens(self.qkv(x), layout.gather)
+        qkv[:, layout.padding] = self.qkv.bias.to(qkv.dtype)
+        return qkv
 
     def project_from_windows(self, windows: Tensor, layout: WindowLayout) -> Tensor:
+        if is_cpu_inference(windows):  # without the padding
+            return self.proj(take_tokens(windows, layout.scatter))
         return take_tokens(self.proj(windows), layout.scatter)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -62,6 +74,8 @@ class WindowAttention(nn.Module):
 
 
 class SwinBlock(nn.Module):
+    adds_in_place = False  # set for prediction, where nothing looks at the branches again
+
     def __init__(self, channels: int, num_heads: int, window_size: int, shifted: bool, drop_path: float = 0) -> None:
         super().__init__()
         self.norm1 = nn.LayerNorm(channels)
@@ -70,9 +84,15 @@ class SwinBlock(nn.Module):
         self.mlp = MLP(channels)
         self.drop_path = DropPath(drop_path)
 
+    def _plus_branch(self, x: Tensor, branch: Tensor) -> Tensor:
+        # Under autocast, the sum is more precise than its branch.
+        if self.adds_in_place and is_cpu_inference(x) and branch.dtype == x.dtype:
+            return branch.add_(x)
+        return x + branch
+
     def forward(self, x: Tensor) -> Tensor:
-        x = x + self.drop_path(self.attn(self.norm1(x)))
-        return x + self.drop_path(self.mlp(self.norm2(x)))
+        x = self._plus_branch(x, self.drop_path(self.attn(self.norm1(x))))
+        return self._plus_branch(x, self.drop_path(self.mlp(self.norm2(x))))
 
 
 def swin_blocks(channels: int, num_heads: int, window_size: int, drop_paths: Sequence[float]) -> nn.Sequential:

@@ -17,6 +17,8 @@ _NAMED_URLS = {
     'mmcls': get_mmcls_models,
     'torchvision': get_torchvision_models,
 }
+# These hold the same files. Each stack's table names one, and either may be down.
+_MIRRORS = ('https://mmassets.onedl.ai/', 'https://download.openmmlab.com/')
 _OPTIONS = (
     'Train without pretrained weights with --from-scratch, or put the file on this machine and name it with '
     '--cfg-options, as the value of the init_cfg.checkpoint that holds this name in the config'
@@ -31,17 +33,29 @@ def cache_path(url: str) -> Path:
     return Path(torch.hub.get_dir(), 'checkpoints', name)
 
 
+def _places(url: str) -> list[str]:
+    """The URL, and then the same file on the other mirrors."""
+    own = next((mirror for mirror in _MIRRORS if url.startswith(mirror)), None)
+    if own is None:
+        return [url]
+    return [url, *(mirror + url.removeprefix(own) for mirror in _MIRRORS if mirror != own)]
+
+
 def _download(url: str) -> Path:
     path = cache_path(url)
-    if not path.is_file():
+    if path.is_file():
+        return path
+    failures = []
+    for place in _places(url):
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            torch.hub.download_url_to_file(url, str(path), progress=os.isatty(2))
+            torch.hub.download_url_to_file(place, str(path), progress=os.isatty(2))
+            return path
         except (OSError, http.client.HTTPException) as error:
-            raise InputError(
-                f'The weights at {url} could not be downloaded ({first_line(error)}). {_OPTIONS}; or save it as {path}.'
-            ) from error
-    return path
+            failures.append(f'{place} ({first_line(error)})')
+    raise InputError(
+        f'The weights could not be downloaded from {" or from ".join(failures)}. {_OPTIONS}; or save it as {path}.'
+    )
 
 
 def local_weights(source: str) -> Path:

@@ -24,7 +24,10 @@ def load_pretrained(module: nn.Module, checkpoint: PathLike, prefix: str = '', m
         min_share: Below this, nothing is loaded and it is an error.
     """
     weights = weights_in(load_torch_file(local_weights(str(checkpoint))), checkpoint)
-    prefix = prefix.rstrip('.') + '.' if prefix else 'backbone.' * any(name.startswith('backbone.') for name in weights)
+    if prefix:
+        prefix = prefix.rstrip('.') + '.'
+    elif any(name.startswith('backbone.') for name in weights):
+        prefix = 'backbone.'
     weights = {name.removeprefix(prefix): value for name, value in weights.items() if name.startswith(prefix)}
     converted = CONVERTERS[getattr(module, 'pretrained_layout', 'resnet')](weights)
 

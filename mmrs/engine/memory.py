@@ -1,0 +1,141 @@
+"""How much memory a training step needs, from shapes alone, and how to make it fit."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from mmengine.config import Config
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..checkpoints.card import ModelCard
+from ..checkpoints.embedded_config import build_model, model_config
+from ..common.config_edits import nested_dicts
+from ..common.devices import Compute
+from .preflight import heads_of
+
+GIB = 2**30
+_IMAGES = 2  # the fewest that every head takes
+_MOST_BYTES_A_PIXEL = 16_000  # twice what our largest network keeps
+_PASSING = 1.12  # the backward pass's own tensors, beyond those that the forward pass kept
+_HEADROOM = 0.88  # the share of free memory that tensors can fill; the rest is workspaces and gaps
+_PRODUCTS = (F.conv2d, F.conv_transpose2d, F.linear, F.scaled_dot_product_attention, Tensor.matmul, torch.bmm)
+_KEPT_IN_FP32 = (F.layer_norm, F.group_norm, torch.group_norm, F.interpolate, Tensor.softmax)
+
+
+class _FusedAttention(torch.autograd.Function):
+    """Keeps what a GPU's kernel keeps: its inputs and its output, and no N x N matrix."""
+
+    @staticmethod
+    def forward(ctx: Any, query: Tensor, key: Tensor, value: Tensor, *bias: Tensor) -> Tensor:
+        out = value.new_empty(*query.shape[:-1], value.shape[-1])
+        ctx.save_for_backward(query, key, value, out, *bias)
+        return out
+
+
+class _AsOnGpu(TorchFunctionMode):
+    """The meta device has neither fused attention nor autocast."""
+
+    def __init__(self, is_mixed: bool) -> None:
+        super().__init__()
+        self.is_mixed = is_mixed
+
+    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if self.is_mixed and function in (*_PRODUCTS, *_KEPT_IN_FP32):
+            dtype = torch.float16 if function in _PRODUCTS else torch.float32
+            args = [x.to(dtype) if isinstance(x, Tensor) and x.is_floating_point() else x for x in args]
+        if function is F.scaled_dot_product_attention:
+            return _FusedAttention.apply(*(x for x in args if isinstance(x, Tensor)))
+        return function(*args, **(kwargs or {}))
+
+
+@dataclass(frozen=True)
+class MemoryNeed:
+    """In bytes."""
+
+    fixed: int  # the weights, their gradients and the optimiser's state
+    an_image: int
+
+    def of_batch(self, images: int) -> int:
+        return self.fixed + images * self.an_image
+
+
+def _kept_bytes(run: Callable[[], Any], weights: list[Tensor]) -> int:
+    """Of the tensors that ``run`` keeps for the backward pass. Views of one tensor count once."""
+    storages = {}
+
+    def note(tensor: Tensor) -> Tensor:
+        storage = tensor.untyped_storage()
+        storages[id(storage)] = storage
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        run()
+    for weight in weights:
+        storages.pop(id(weight.untyped_storage()), None)
+    return sum(storage.nbytes() for storage in storages.values())
+
+
+def memory_need(config: Config, is_mixed: bool) -> MemoryNeed:
+    """Without activation checkpointing. The tests hold it to a simulated CUDA device's count."""
+    settings = model_config(config)
+    card = ModelCard.from_config(settings, {})
+    with torch.device('meta'):
+        model = build_model(copy.deepcopy(settings)).to('meta').train()
+    images = torch.empty(_IMAGES, len(card.bands), *card.window, device='meta')
+    with _AsOnGpu(is_mixed):
+        activations = _kept_bytes(lambda: _run_heads(model, images), list(model.parameters()))
+    # Each loss keeps about two maps of logits at the image's size, in fp32.
+    logits = 2 * 4 * len(card.classes) * images[:, 0].numel() * _loss_count(settings)
+
+    weights = sum(4 * weight.numel() for weight in model.parameters())
+    optimizer = config.get('optim_wrapper', {}).get('optimizer', {}).get('type')
+    copies = 3 if optimizer == 'SGD' else 4
+    return MemoryNeed(copies * weights, int(_PASSING * (activations + logits) / _IMAGES))
+
+
+def _run_heads(model: Any, images: Tensor) -> None:
+    """Not through the losses, some of which need values."""
+    maps = model.extract_feat(images)
+    for head in heads_of(model):
+        head(maps)
+
+
+def _loss_count(settings: dict[str, Any]) -> int:
+    losses = [part['loss_decode'] for part in nested_dicts(settings) if 'loss_decode' in part]
+    return max(1, sum(len(each) if isinstance(each, list | tuple) else 1 for each in losses))
+
+
+def training_memory(config: Config, batch_size: int, precision: str = 'fp32') -> int:
+    """An estimate of a step's peak, in bytes."""
+    return memory_need(config, Compute(torch.device('cpu'), precision).is_mixed).of_batch(batch_size)
+
+
+def _fewest_parts(need: MemoryNeed, batch: int, room: float) -> int | None:
+    divisors = [parts for parts in range(1, batch + 1) if batch % parts == 0]
+    return next((parts for parts in divisors if need.of_batch(batch // parts) <= room), None)
+
+
+def memory_warning(config: Config, compute: Compute, batch: int, accumulate: int, free: int) -> str | None:
+    """What a step of ``batch`` images on one device needs and how to fit, if that is more than ``free`` holds."""
+    window, room = ModelCard.from_config(model_config(config), {}).window, _HEADROOM * free
+    if batch // accumulate * window[0] * window[1] * _MOST_BYTES_A_PIXEL < room / 2:
+        return None  # so small that counting would not be worth its seconds
+    need = memory_need(config, compute.is_mixed)
+    if need.of_batch(batch // accumulate) <= room:
+        return None
+    ways = []
+    if parts := _fewest_parts(need, batch, room):
+        ways.append(f'--accumulate {parts}')
+    mixed_parts = None if compute.is_mixed else _fewest_parts(memory_need(config, True), batch, room)
+    if mixed_parts and mixed_parts != parts:
+        ways.append('--amp' if mixed_parts <= accumulate else f'--amp --accumulate {mixed_parts}')
+    remedy = ' or '.join(ways) or '--checkpoint-activations and a smaller --crop-size'
+    return (
+        f'A step of {batch // accumulate} images needs about {need.of_batch(batch // accumulate) / GIB:.0f} GiB, and '
+        f'{compute.device} has {free / GIB:.0f} GiB free. It should fit with {remedy}, or shared among more GPUs '
+        'with --batch-size.'
+    )

@@ -1,0 +1,42 @@
+"""How a scene is to be mapped."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..common.errors import InputError, require_choice
+
+
+@dataclass(frozen=True)
+class MapOptions:
+    """The keyword arguments of :func:`mmrs.predict_scene`, which describes them, and the flags of ``mmrs predict``."""
+
+    window: int | None = None
+    overlap: int | None = None
+    batch_size: int | None = None
+    bands: Sequence[int] | None = None
+    input_range: Sequence[float] | None = None
+    resample: bool | float = False
+    tta: bool | str = False
+    probabilities: bool = False
+    preview: bool = False
+    polygons: str | None = None
+    areas: bool = False
+    overwrite: bool = False
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice('polygons', self.polygons, (None, 'gpkg', 'geojson'))
+        if self.batch_size is not None and self.batch_size < 1:
+            raise InputError(f'A batch of {self.batch_size} windows is empty. Give at least 1.')
+
+    @property
+    def symmetries(self) -> str:
+        if isinstance(self.tta, str):
+            return self.tta
+        return 'flips' if self.tta else 'none'
+
+    @property
+    def product_endings(self) -> list[str]:
+        """What follows the map's stem in the name of each wanted by-product."""
+        wanted = {'.preview.png': self.preview, f'.{self.polygons}': self.polygons, '.areas.csv': self.areas}
+        return [ending for ending, is_wanted in wanted.items() if is_wanted]

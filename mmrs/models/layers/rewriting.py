@@ -1,0 +1,58 @@
+"""Changes that let a built model, mmseg's parts too, run on more devices and batches. Its weights keep their names."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from ...common.private_torch import BATCH_NORMS
+from ...ops import ModulatedDeformConv2d
+from ...ops.pooling import AdaptiveAverage
+from .basic import guard_narrow_shortcuts
+
+
+def replace_modules(model: nn.Module, replacement: Callable[[nn.Module], nn.Module | None]) -> None:
+    """Put what ``replacement`` gives in the place of each module, unless that is None."""
+    for path, module in list(model.named_modules(remove_duplicate=False)):
+        if path and (new := replacement(module)) is not None:
+            parent, _, name = path.rpartition('.')
+            setattr(model.get_submodule(parent), name, new.train(module.training))
+
+
+def with_portable_pooling(model: nn.Module) -> nn.Module:
+    def portable(module: nn.Module) -> nn.Module | None:
+        return AdaptiveAverage(module.output_size) if type(module) is nn.AdaptiveAvgPool2d else None
+
+    replace_modules(model, portable)
+    return model
+
+
+def to_channels_last(model: nn.Module) -> nn.Module:
+    """Spares each convolution a copy of its weights."""
+    for module in model.modules():
+        if isinstance(module, nn.Conv2d | nn.ConvTranspose2d | ModulatedDeformConv2d) and module.kernel_size != (1, 1):
+            module.weight.data = module.weight.data.contiguous(memory_format=torch.channels_last)
+    guard_narrow_shortcuts(model)
+    return model
+
+
+class _SingleValueGuard:
+    is_active = False
+
+    def before(self, norm: nn.Module, inputs: tuple[Tensor]) -> None:
+        self.is_active = norm.training and inputs[0].numel() == inputs[0].shape[1]
+        if self.is_active:
+            norm.eval()
+
+    def after(self, norm: nn.Module, inputs: tuple[Tensor], output: Tensor) -> None:
+        if self.is_active:
+            norm.train()
+
+
+def guard_single_values(model: nn.Module) -> None:
+    """BatchNorm cannot train on one value a channel, as from one pooled image. It then uses its running statistics."""
+    for norm in model.modules():
+        if isinstance(norm, BATCH_NORMS) and not isinstance(norm, nn.SyncBatchNorm):
+            guard = _SingleValueGuard()
+            norm.register_forward_pre_hook(guard.before)
+            norm.register_forward_hook(guard.after)
