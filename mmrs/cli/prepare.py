@@ -60,7 +60,8 @@ def run(args: argparse.Namespace) -> None:
     from rich.console import Console
 
     from ..prepare.benchmarks import plan_benchmark
-    from ..prepare.folder import FolderOptions, plan_folder
+    from ..prepare.folder import plan_folder
+    from ..prepare.options import FolderOptions
     from ..prepare.run import prepare
     from ..prepare.summary import summary_notes, summary_table
 

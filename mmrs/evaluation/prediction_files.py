@@ -14,7 +14,7 @@ from ..common.limits import IGNORE
 from ..datasets.scene import Scene
 from ..geo.pictures import Palette
 from ..geo.raster import RASTER_SUFFIXES, open_raster, reading, strips
-from ..prepare.masks import has_colours, look_up, pack, read_keys, unpack
+from ..prepare.labels.masks import has_colours, look_up, pack, read_keys, unpack
 
 SUBMISSION_FILE = 'loveda_submission.zip'
 

@@ -3,32 +3,23 @@
 import math
 
 import numpy as np
-from affine import Affine
 from rasterio._err import CPLE_BaseError
-from rasterio.crs import CRS
 from rasterio.errors import CRSError
 from rasterio.io import DatasetReader
-from rasterio.transform import from_gcps
 from rasterio.warp import transform as reproject_points
+
+from .pixel_grid import PixelGrid
 
 _EQUAL_AREA = 'EPSG:6933'
 
 
-def placement(raster: DatasetReader) -> tuple[Affine, CRS | None]:
-    """The affine transform and the CRS, fitted to the control points where there are only those."""
-    points, points_crs = raster.gcps
-    if raster.transform.is_identity and len(points) >= 3:
-        return from_gcps(points), points_crs
-    return raster.transform, raster.crs
-
-
-def pixel_area(raster: DatasetReader, row: float, column: float) -> float | None:
+def pixel_area(grid: PixelGrid, row: float, column: float) -> float | None:
     """Square metres of one pixel at that place, or None without a CRS.
 
     A projection that is true to 1% there, as UTM is, gives its nominal area, the one that a GIS shows.
     For others, such as degrees or Web Mercator, the pixel is measured on the ellipsoid.
     """
-    transform, crs = placement(raster)
+    transform, crs = grid.fitted_transform, grid.crs
     if not crs or transform.is_identity:
         return None
     nominal = abs(transform.determinant) * crs.linear_units_factor[1] ** 2 if crs.is_projected else None
@@ -43,19 +34,19 @@ def pixel_area(raster: DatasetReader, row: float, column: float) -> float | None
     return nominal if nominal and abs(nominal / true - 1) < 0.01 else true
 
 
-def ground_resolution(raster: DatasetReader) -> float | None:
+def ground_resolution(grid: PixelGrid) -> float | None:
     """Metres a pixel at the centre, or None without a CRS."""
-    area = pixel_area(raster, raster.height / 2, raster.width / 2)
+    area = pixel_area(grid, grid.height / 2, grid.width / 2)
     return math.sqrt(area) if area else None
 
 
 def class_areas(labels: DatasetReader, classes: int) -> tuple[np.ndarray, np.ndarray | None]:
     """Pixels and square metres of each class in a label map."""
     pixels, areas = np.zeros(256, np.int64), np.zeros(256)
-    placed = True
+    grid, placed = PixelGrid.of(labels), True
     for _, window in labels.block_windows(1):
         counts = np.bincount(labels.read(1, window=window).ravel(), minlength=256)
-        area = pixel_area(labels, window.row_off + window.height / 2, window.col_off + window.width / 2)
+        area = pixel_area(grid, window.row_off + window.height / 2, window.col_off + window.width / 2)
         placed = placed and area is not None
         pixels += counts
         areas += counts * (area or 0)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from rasterio.windows import Window
 from ..common.errors import InputError, first_line
 from ..common.files import PathLike
 from ..common.limits import MAX_BANDS, MAX_SCENE_PIXELS
+from .pixel_grid import PixelGrid
 
 RASTER_SUFFIXES = ('.tif', '.tiff', '.png', '.jpg', '.jpeg', '.jp2', '.bmp', '.vrt')
 STRIP_PIXELS = 1 << 22
@@ -103,6 +105,11 @@ class Imagery:
         with reading(name):
             self.alpha = _alpha_mask_band(raster) if self._palette is None else None
         self.bands = [band for band in range(1, self.count + 1) if band != self.alpha]
+
+    @cached_property
+    def grid(self) -> PixelGrid:
+        """Looked up on demand, since that takes longer than reading a training window."""
+        return PixelGrid.of(self.raster)
 
     @classmethod
     @contextmanager

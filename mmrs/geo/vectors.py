@@ -22,7 +22,7 @@ from shapely.affinity import affine_transform
 
 from ..common.errors import InputError, first_line, listing, logger
 from ..common.limits import IGNORE
-from .measure import placement
+from .pixel_grid import PixelGrid
 
 VECTOR_SUFFIXES = ('.geojson', '.json', '.gpkg', '.shp')
 _POLYGONS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
@@ -86,7 +86,8 @@ def burn(tree: shapely.STRtree, values: np.ndarray, transform: Affine, size: tup
 
 def write_polygons(labels: DatasetReader, classes: Sequence[str], path: Path) -> None:
     """One polygon for each connected region of a class. GeoJSON is in longitude and latitude, as its standard asks."""
-    transform, crs = placement(labels)
+    grid = PixelGrid.of(labels)
+    transform, crs = grid.fitted_transform, grid.crs
     fitted = transform.to_shapely()  # needed only where control points stand in for a transform
     options: dict[str, Any] = {'driver': 'GPKG', 'layer': 'classes'}
     if path.suffix == '.geojson':

@@ -10,7 +10,7 @@ import rasterio
 import rasterio.shutil
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
-from rasterio.io import DatasetReader, DatasetWriter
+from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
 from ..common.errors import first_line
@@ -18,19 +18,6 @@ from ..common.files import atomic_path, scratch_path
 from ..common.limits import IGNORE
 
 TILE = 256
-
-
-def grid_of(raster: DatasetReader) -> dict[str, Any]:
-    """The size and whichever georeference the raster has, as arguments for writing another."""
-    grid = {'height': raster.height, 'width': raster.width, 'crs': raster.crs}
-    points, points_crs = raster.gcps
-    if not raster.transform.is_identity:
-        grid['transform'] = raster.transform
-    elif points:
-        grid.update(gcps=points, crs=points_crs or rasterio.CRS())
-    if raster.rpcs:
-        grid['rpcs'] = raster.rpcs
-    return grid
 
 
 def _check_written(path: Path) -> None:

@@ -63,7 +63,7 @@ def fit_values(
 
 def fit_resolution(imagery: Imagery, card: ModelCard, window: Sequence[int], resample: bool | float) -> float:
     """How many of the network's pixels one of the scene's becomes."""
-    resolution = ground_resolution(imagery.raster) if isinstance(resample, bool) else resample
+    resolution = ground_resolution(imagery.grid) if isinstance(resample, bool) else resample
     if resample is False:
         if resolution and card.resolution and not 1 / _FAR <= resolution / card.resolution <= _FAR:
             logger.warning(

@@ -17,7 +17,7 @@ from ..common.threads import write_behind
 from ..common.workers import progress_bar
 from ..geo.grid import check_tiling
 from ..geo.raster import Imagery, bounded_cache, open_raster
-from ..geo.writing import cog_writer, describe_classes, grid_of
+from ..geo.writing import cog_writer, describe_classes
 from ..models.segmentors.tta import TTA_SCALES
 from .blending import Strip
 from .fitting import fit_bands, fit_resolution, fit_values
@@ -72,7 +72,7 @@ def _sliding_window(model: SceneModel, imagery: Imagery, options: MapOptions) ->
 def _write_map(
     strips: Iterator[Strip], imagery: Imagery, card: ModelCard, out: Path, probabilities: Path | None, stamp: str
 ) -> None:
-    grid = grid_of(imagery.raster)
+    grid = imagery.grid.profile()
     with ExitStack() as stack:  # closed in reverse, so that the map appears last
         labels = stack.enter_context(cog_writer(out, 1, 'uint8', 'nearest', nodata=IGNORE, **grid))
         describe_classes(labels.raster, card.classes, card.palette)

@@ -23,7 +23,9 @@ from ..datasets.facts import (
 )
 from ..datasets.manifest import SYNTHETIC_MARK, Manifest
 from ..geo.raster import reading
-from .masks import LabelSource, MaskLabels, pack
+from .imagery import ImagerySource
+from .labels.interface import LabelSource
+from .labels.masks import MaskLabels, pack
 from .members import Member, find_members
 from .plan import Plan, SceneSource
 
@@ -186,9 +188,8 @@ def plan_benchmark(name: str, sources: Sequence[Path], potsdam_bands: str = 'RGB
             kind: download.labels(found[kind]) for kind in ('full', 'eroded') if kind in found
         }
         if 'image' in found and (labels or split == 'test'):
-            scenes.append(
-                SceneSource(scene, split, found['image'], labels, bands, found.get('world'), domains[split, scene])
-            )
+            image = ImagerySource(found['image'], bands, found.get('world'), facts.bands == ('R', 'G', 'B'))
+            scenes.append(SceneSource(scene, split, image, labels, domains[split, scene]))
         else:
             incomplete.append((split, scene, 'labels' if 'image' in found else 'image'))
     if not scenes:

@@ -7,14 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from affine import loadsw
 
-from ..common.errors import InputError
 from ..common.limits import IGNORE
 from ..datasets.manifest import ERODED_LABELS, IMAGES, LABELS, Manifest, SceneEntry, scene_path
 from ..geo.measure import ground_resolution
-from ..geo.raster import Imagery, strips
-from ..geo.writing import grid_of, tiled_writer
+from ..geo.raster import strips
+from ..geo.writing import tiled_writer
 from .plan import SceneSource
 
 # A random 512 px window decodes 1.6 times its pixels from tiles of 128, and 2.3 times from tiles of 256.
@@ -30,32 +28,16 @@ def pooled_moments(
     return mean.tolist(), variance.tolist()
 
 
-def _grid(source: SceneSource, imagery: Imagery) -> dict[str, Any]:
-    grid = grid_of(imagery.raster)
-    if source.world_file and 'transform' not in grid:
-        try:
-            grid['transform'] = loadsw(source.world_file.read_bytes().decode('ascii'))
-        except ValueError as error:
-            raise InputError(f'{source.world_file} is not a world file of six numbers. Mend or remove it.') from error
-    return grid
-
-
 def convert_scene(source: SceneSource, about: Manifest, root: Path) -> SceneEntry:
     """Write the scene's image and labels, and return its statistics."""
     with ExitStack() as stack:
-        raster = stack.enter_context(source.image.open())
-        imagery = Imagery(raster, source.image.path)
-        if source.bands and imagery.count == 1 and about.bands == ['R', 'G', 'B']:
-            imagery.select([1, 1, 1])  # some of iSAID's scenes are grey
-        elif source.bands and imagery.count < max(source.bands):
-            raise InputError(
-                f'{source.image} has {imagery.count} bands, not the {len(about.bands)} expected. Replace it.'
-            )
-        else:
-            imagery.select(source.bands)
-        readers = [stack.enter_context(labels.open(raster, str(source.image))) for labels in source.labels.values()]
+        imagery = stack.enter_context(source.image.open())
+        raster = imagery.raster
+        readers = [
+            stack.enter_context(labels.open(imagery.grid, str(source.image))) for labels in source.labels.values()
+        ]
 
-        grid, count = _grid(source, imagery), len(imagery.bands)
+        grid, count = imagery.grid.profile(), len(imagery.bands)
         is_rgb = about.bands in (['R', 'G', 'B'], ['IR', 'R', 'G']) and imagery.dtype == 'uint8'
         is_palette = imagery.count != raster.count
         image_out = stack.enter_context(
@@ -101,7 +83,7 @@ def convert_scene(source: SceneSource, about: Manifest, root: Path) -> SceneEntr
             imagery.width,
             list(source.labels),
             source.domain,
-            ground_resolution(raster),
+            ground_resolution(imagery.grid),
             imagery.dtype,
             counts[: len(about.classes)].tolist(),
             mended_pixels=sum(tally['mended'] for tally in tallies),

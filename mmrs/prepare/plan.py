@@ -1,29 +1,26 @@
 """What is to be prepared, once the source has been searched."""
 
 import hashlib
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ..datasets.manifest import Manifest
-from .masks import LabelSource
-from .members import Member
+from .imagery import ImagerySource
+from .labels.interface import LabelSource
 
 
 @dataclass
 class SceneSource:
     id: str
     split: str
-    image: Member
+    image: ImagerySource
     labels: dict[str, LabelSource] = field(default_factory=dict)  # by kind, 'full' before 'eroded'
-    bands: Sequence[int] | None = None
-    world_file: Member | None = None
     domain: str | None = None
 
     @property
     def fingerprint(self) -> str:
         parts = [
-            self.image.fingerprint,
-            self.bands,
+            self.image.file.fingerprint,
+            self.image.bands,
             *((kind, labels.fingerprint) for kind, labels in self.labels.items()),
         ]
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]

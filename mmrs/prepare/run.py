@@ -99,7 +99,7 @@ def _summarise(about: Manifest, splits: dict[str, list[SceneEntry]]) -> Manifest
 
 def prepare(plan: Plan, root: Path, workers: int | None = None, overwrite: bool = False) -> tuple[Manifest, int]:
     """The manifest, and how many scenes were there from an earlier run."""
-    inputs = [scene.image.path.resolve() for scene in plan.scenes]
+    inputs = [scene.image.file.path.resolve() for scene in plan.scenes]
     if any(path.is_relative_to((root / folder).resolve()) for folder in _FOLDERS for path in inputs):
         raise InputError(f'The images lie in the folders that would be written under {root}. Give another --out.')
     finished = _begin(root, plan, overwrite)

@@ -9,16 +9,17 @@ from pathlib import Path
 import numpy as np
 import shapely
 from rasterio.crs import CRS
-from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
-from ..common.errors import InputError, listing
-from ..common.files import fingerprint
-from ..common.limits import IGNORE, MAX_CLASSES
-from ..geo.vectors import Polygons, burn, footprint, read_polygons
-from .class_file import ClassEntry, clean, parse_integer
+from ...common.errors import InputError, listing
+from ...common.files import fingerprint
+from ...common.limits import IGNORE, MAX_CLASSES
+from ...geo.pixel_grid import PixelGrid
+from ...geo.vectors import VECTOR_SUFFIXES, Polygons, burn, footprint, read_polygons
+from ..class_file import ClassEntry, clean, parse_integer
+from ..pairing import UserFile
+from .interface import LabelReader, LabelRequest, Labels
 from .mask_survey import palette_for
-from .masks import LabelReader
 
 _CLASS_FIELDS = ('class', 'class_name', 'classname', 'label', 'category', 'class_id', 'landcover', 'value')
 
@@ -106,18 +107,47 @@ class VectorLabels:
                 self._trees[crs.wkt] = shapely.STRtree(np.concatenate([file.reprojected(crs) for file in self._files]))
             return self._trees[crs.wkt]
 
-    def touches(self, image: DatasetReader, name: str) -> bool:
-        if not image.crs or image.transform.is_identity:
+    def touches(self, image: PixelGrid, name: str) -> bool:
+        if not image.is_placed:
             raise InputError(
                 f'{name} has no CRS and transform, so polygons cannot be placed on it. Georeference it, or use masks.'
             )
         return len(self._tree(image.crs).query(footprint(image.transform, *image.shape))) > 0
 
     @contextmanager
-    def open(self, image: DatasetReader, name: str) -> Iterator[LabelReader]:
-        tree = self._tree(image.crs)
+    def open(self, grid: PixelGrid, name: str) -> Iterator[LabelReader]:
+        tree = self._tree(grid.crs)
 
         def read(window: Window, tally: Counter[str]) -> np.ndarray:
-            return burn(tree, self._values, image.window_transform(window), (window.height, window.width), self._fill)
+            part = grid.part(window)
+            return burn(tree, self._values, part.transform, part.shape, self._fill)
 
         yield read
+
+
+def select(files: Sequence[UserFile]) -> list[UserFile]:
+    return [file for file in files if file.path.suffix.lower() in VECTOR_SUFFIXES]
+
+
+def read(files: Sequence[UserFile], request: LabelRequest) -> Labels:
+    options, findings, paths = request.options, request.findings, [file.path for file in files]
+    labels = VectorLabels(
+        paths,
+        request.listed,
+        request.ignored,
+        options.label_field,
+        options.layer,
+        options.uncovered == 'ignore',
+        findings.notes,
+    )
+    touching = {}
+    for image, grid in request.grids.items():
+        try:
+            touching[image] = labels.touches(grid, str(image.path))
+        except InputError as error:
+            findings.problems.append(str(error))
+    if touching and not any(touching.values()):
+        findings.problems.append(f'No polygon of {listing(paths)} lies on any image. Check the CRS of both.')
+    elif bare := [image.path for image, touches in touching.items() if not touches]:
+        findings.notes.append(f'No polygon lies on {listing(bare)}.')
+    return Labels(labels.classes, labels.palette, dict.fromkeys(request.images, labels))

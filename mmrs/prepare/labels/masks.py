@@ -1,29 +1,20 @@
 """Label images of every kind, decoded to class numbers."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
-from ..common.errors import InputError, listing
-from ..common.limits import IGNORE
-from ..geo.raster import palette_of, reading
-from .members import Member
-
-# Gives a window's labels, and adds to the counts of 'mended' and 'unknown' pixels.
-LabelReader = Callable[[Window, Counter[str]], np.ndarray]
-
-
-class LabelSource(Protocol):
-    @property
-    def fingerprint(self) -> str: ...
-
-    def open(self, image: DatasetReader, name: str) -> AbstractContextManager[LabelReader]: ...
+from ...common.errors import InputError, listing
+from ...common.limits import IGNORE
+from ...geo.pixel_grid import PixelGrid
+from ...geo.raster import palette_of, reading
+from ..members import Member
+from .interface import LabelReader
 
 
 def pack(colour: Sequence[int]) -> int:
@@ -62,7 +53,7 @@ def look_up(keys: np.ndarray, table: Mapping[int, int]) -> tuple[np.ndarray, np.
     return labels, unknown
 
 
-def check_same_grid(image: DatasetReader, image_name: str, mask: DatasetReader, mask_name: str, placed: bool) -> None:
+def check_same_grid(image: PixelGrid, image_name: str, mask: PixelGrid, mask_name: str, placed: bool) -> None:
     if mask.shape != image.shape:
         raise InputError(
             f'{mask_name} is {mask.width} x {mask.height}, but its image {image_name} is {image.width} x '
@@ -101,9 +92,9 @@ class MaskLabels:
         return f'{self.member.fingerprint}:{self.by_colour}:{sorted(self.table.items())}'
 
     @contextmanager
-    def open(self, image: DatasetReader, name: str) -> Iterator[LabelReader]:
+    def open(self, grid: PixelGrid, name: str) -> Iterator[LabelReader]:
         with self.member.open() as mask:
-            check_same_grid(image, name, mask, str(self.member), self.placed)
+            check_same_grid(grid, name, PixelGrid.of(mask), str(self.member), self.placed)
 
             def read(window: Window, tally: Counter[str]) -> np.ndarray:
                 with reading(self.member.path):

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..common.errors import InputError, listing
-from ..common.limits import IGNORE, MAX_CLASSES
-from ..datasets.facts import Colour
-from ..geo.pictures import distinct_colours
-from ..geo.raster import open_raster, palette_of, reading, strips
-from .class_file import ClassEntry
+from ...common.errors import InputError, listing
+from ...common.limits import IGNORE, MAX_CLASSES
+from ...datasets.facts import Colour
+from ...geo.pictures import distinct_colours
+from ...geo.raster import open_raster, palette_of, reading, strips
+from ..class_file import ClassEntry
 from .masks import has_colours, pack, read_keys, unpack
 
 _MOST_KEYS = MAX_CLASSES + 1

@@ -1,0 +1,23 @@
+"""What a user asks of ``mmrs prepare folder``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass
+class FolderOptions:
+    """The flags of ``mmrs prepare folder``."""
+
+    images: Sequence[Path]
+    labels: Sequence[Path]
+    classes: Path | None = None
+    encoding: str | None = None
+    ignore: Sequence[str] = ()
+    bands: Sequence[int] | None = None
+    label_field: str | None = None
+    layer: str | None = None
+    uncovered: str = 'background'
+    val_fraction: float = 0.2
+    test_fraction: float = 0
+    seed: int = 0
