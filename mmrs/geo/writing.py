@@ -44,8 +44,10 @@ def _writing(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _open_tiled(path: Path, count: int, dtype: str, tile: int, **profile: Any) -> Iterator[DatasetWriter]:
-    options = {'tiled': True, 'blockxsize': tile, 'blockysize': tile, 'compress': 'deflate', 'zlevel': 1}
-    with rasterio.open(path, 'w', 'GTiff', count=count, dtype=dtype, bigtiff='if_safer', **options, **profile) as out:
+    options = {'tiled': True, 'blockxsize': tile, 'blockysize': tile, 'compress': 'deflate', **profile}
+    if options['compress'] == 'deflate':
+        options['zlevel'] = 1
+    with rasterio.open(path, 'w', 'GTiff', count=count, dtype=dtype, bigtiff='if_safer', **options) as out:
         yield out
     _check_written(path)
 

@@ -47,7 +47,7 @@ def convert_scene(source: SceneSource, about: Manifest, root: Path) -> SceneEntr
                 imagery.dtype,
                 _IMAGE_TILE,
                 nodata=None if is_palette else raster.nodata,
-                predictor=3 if np.dtype(imagery.dtype).kind == 'f' else 2,
+                compress='packbits',  # decodes three times as fast as deflate, and OpenCV reads it
                 interleave='band',
                 photometric='rgb' if is_rgb else 'minisblack',  # so that no band is taken for alpha
                 **grid,
