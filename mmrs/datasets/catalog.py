@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..common.errors import InputError, listing, raise_together
+from ..common.errors import InputError, listing, logger, raise_together, require_choice
 from ..common.files import PathLike
 from ..geo.pictures import distinct_colours
 from .facts import FACTS, POTSDAM, POTSDAM_BANDS, SPLITS, DatasetFacts
@@ -16,12 +16,13 @@ from .scene import Scene
 
 @dataclass
 class Selection:
-    """Which scenes and bands of a dataset to use."""
+    """Which scenes, bands and labels of a dataset to use."""
 
     split: str
     scenes: Sequence[str] | None = None
     domain: str | None = None
     bands: Sequence[str | int] | None = None
+    labels: str | None = None  # the kind that training reads
 
 
 @dataclass
@@ -112,6 +113,21 @@ def _partial(about: Manifest, selection: Selection, scenes: list[Scene], is_prep
     )
 
 
+def _choose_training_labels(root: Path, scenes: list[Scene], kind: str, is_prepared: bool) -> None:
+    require_choice('labels', kind, ('full', 'eroded', None))
+    lacking = [scene for scene in scenes if scene.labels and kind not in scene.labels]
+    if lacking and is_prepared:
+        raise InputError(
+            f'{root} has no {kind} labels for {listing(scene.id for scene in lacking)}. Run `mmrs prepare` on a '
+            "download that has them, or set the dataset's labels=None to train on those that are there."
+        )
+    if lacking:
+        logger.warning(f"{root} is in mmseg's layout, with {listing(lacking[0].labels)} labels only: those are used.")
+    for scene in scenes:
+        if kind in scene.labels:
+            scene.training_kind = kind
+
+
 def load_catalog(
     root: PathLike,
     selection: Selection,
@@ -162,6 +178,8 @@ def load_catalog(
             'Choose one of those with --split, or prepare the missing scenes.'
         )
 
+    if selection.labels is not None:
+        _choose_training_labels(root, scenes, selection.labels, is_prepared)
     if not about.bands:
         with scenes[0].imagery() as imagery:
             about = replace(about, bands=imagery.band_names(), dtype=imagery.dtype)

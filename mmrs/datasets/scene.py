@@ -27,6 +27,13 @@ class Scene:
     bands: list[int] | None = None
     counts_from_one: bool = False
     scored_elsewhere: list[tuple[int, int, int, int]] = field(default_factory=list)  # top, left, bottom, right
+    training_kind: str | None = None  # by default, the first of the labels
+
+    @property
+    def training_labels(self) -> Path | None:
+        if self.training_kind:
+            return self.labels[self.training_kind]
+        return next(iter(self.labels.values()), None)
 
     @contextmanager
     def imagery(self) -> Iterator[Imagery]:
@@ -36,9 +43,9 @@ class Scene:
     @contextmanager
     def label_reader(self, kind: str | None = None) -> Iterator[Callable[[Window | None], np.ndarray]]:
         """Reads windows as classes from 0, and 255 for ignore. By default, of the kind that training uses."""
-        if not self.labels:
+        path = self.labels[kind] if kind else self.training_labels
+        if path is None:
             raise InputError(f'{self.image} has no labels. Train on a labelled split.')
-        path = self.labels[kind or next(iter(self.labels))]
         with open_raster(path, **_PIXELS_ONLY) as raster, reading(path):
             if raster.count != 1 or raster.shape != (self.height, self.width):
                 raise InputError(

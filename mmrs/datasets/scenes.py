@@ -26,6 +26,8 @@ class SceneDataset(BaseDataset):
         bands: Names from ``dataset.json``, or numbers from 1. The default is all.
         metainfo: ``classes`` and ``palette`` in place of the dataset's own.
         reduce_zero_label: In mmseg's layout, whether 0 is ignore. The benchmarks know.
+        labels: 'full' or 'eroded': the kind that training reads. The default is the full ones, where there are any.
+            Scoring uses every kind regardless.
     """
 
     facts: DatasetFacts | None = None
@@ -39,11 +41,12 @@ class SceneDataset(BaseDataset):
         bands: Sequence[str | int] | None = None,
         metainfo: dict[str, Any] | None = None,
         reduce_zero_label: bool | None = None,
+        labels: str | None = None,
         **kwargs: Any,
     ) -> None:
         given = dict(metainfo or {})
         ids = None if scenes is None else [str(name) for name in ([scenes] if isinstance(scenes, str) else scenes)]
-        selection = Selection(split, ids, domain, bands)
+        selection = Selection(split, ids, domain, bands, labels)
         self.catalog = load_catalog(str(data_root), selection, self.facts, given.get('classes'), reduce_zero_label)
         about = self.catalog.about
         for key in {'classes', 'palette'} & set(given):
@@ -69,7 +72,7 @@ class SceneDataset(BaseDataset):
             {
                 'scene': scene,
                 'img_path': str(scene.image),
-                'seg_map_path': next(map(str, scene.labels.values()), None),
+                'seg_map_path': str(scene.training_labels) if scene.labels else None,
                 'area': scene.height * scene.width,
                 'band_mean': about.band_mean,
                 'band_std': about.band_std,
