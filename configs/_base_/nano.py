@@ -7,6 +7,6 @@ model = dict(
     test_cfg=dict(mode='slide', crop_size=(256, 256), stride=(192, 192)),
 )
 train_dataloader = dict(
-    batch_size=4, num_workers=0, sampler=dict(type='EvenWindowSampler'), dataset=dict(pipeline=_base_.train_pipeline)
+    batch_size=4, sampler=dict(type='EvenWindowSampler'), dataset=dict(pipeline=_base_.train_pipeline)
 )
 default_hooks = dict(checkpoint=dict(interval=250))

@@ -11,7 +11,7 @@ model = dict(
     ),
     decode_head=dict(type='SCSMHead', in_channels=[16, 32, 64, 128], channels=32, num_classes=5),
     auxiliary_head=dict(
-        type='FCNHead',
+        type='SceneFCNHead',
         in_channels=64,
         in_index=2,
         channels=32,

@@ -5,7 +5,7 @@ model = dict(
     backbone=dict(with_mpfm=False),
     decode_head=dict(
         _delete_=True,
-        type='FCNHead',
+        type='SceneFCNHead',
         in_channels=96,
         in_index=-1,
         channels=512,

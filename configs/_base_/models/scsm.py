@@ -15,7 +15,7 @@ model = dict(
     ),
     decode_head=dict(type='SCSMHead', in_channels=2048, in_index=3, channels=128, num_classes=6, pre_loss_weight=0.8),
     auxiliary_head=dict(
-        type='FCNHead',
+        type='SceneFCNHead',
         in_channels=1024,
         in_index=2,
         channels=256,
