@@ -6,6 +6,6 @@ _base_ = [
 ]
 
 train_dataloader = dict(batch_size=16, dataset=dict(pipeline=_base_.train_pipeline))
-# 105 epochs of about 314 crops.
-train_cfg = dict(max_iters=2060, val_interval=412)
-param_scheduler = [dict(type='CosineAnnealingLR', eta_min=0.0, by_epoch=False, begin=0, end=2060)]
+# 105 of UNetFormer's epochs, by our estimate: tiles of 1024 px at a stride of 512, in three flips.
+train_cfg = dict(max_iters=5000, val_interval=1000)
+param_scheduler = [dict(type='CosineAnnealingLR', eta_min=0.0, by_epoch=False, begin=0, end=5000)]

@@ -5,4 +5,5 @@ _base_ = [
     '../_base_/runtime.py',
 ]
 
-train_dataloader = dict(batch_size=8, dataset=dict(pipeline=_base_.train_pipeline))
+# The paper probably trained on labels='eroded'. None takes the full ones, where there are any.
+train_dataloader = dict(batch_size=8, dataset=dict(labels=None, pipeline=_base_.train_pipeline))

@@ -4,6 +4,11 @@ train_pipeline = [
     dict(type='RandomSymmetry', turns=False),
     dict(type='PackSegInputs'),
 ]
-optim_wrapper = dict(type='OptimWrapper', optimizer=dict(type='AdamW', lr=6e-4, weight_decay=0.01))
+# The paper follows UNetFormer, whose code gives the pretrained backbone a tenth of the rate.
+optim_wrapper = dict(
+    type='OptimWrapper',
+    optimizer=dict(type='AdamW', lr=6e-4, weight_decay=0.01),
+    paramwise_cfg=dict(custom_keys=dict(backbone=dict(lr_mult=0.1))),
+)
 param_scheduler = [dict(type='CosineAnnealingLR', eta_min=0.0, by_epoch=False, begin=0, end=21630)]
 train_cfg = dict(type='ResumableTrainLoop', max_iters=21630, val_interval=4326)
