@@ -4,7 +4,7 @@ swin_weights = 'https://github.com/SwinTransformer/storage/releases/download/v1.
 resnet_weights = 'open-mmlab://resnet101_v1c'
 
 model = dict(
-    data_preprocessor=dict(mean=[0.0] * 3, std=[255.0] * 3, size=(256, 256)),
+    data_preprocessor=dict(size=(256, 256)),  # ImageNet's statistics, for its weights; the paper scales to [0, 1]
     backbone=dict(
         type='SSDTBackbone',
         in_channels=3,

@@ -8,6 +8,7 @@ from ...ops.clustering import cluster_means, membership
 from .basic import Linear, size_of, to_map, to_tokens
 
 CLUSTERINGS = {'kmeans': kmeans, 'minibatch_kmeans': minibatch_kmeans, 'agnes': agnes}
+_INITIAL_RMS = 0.4  # of Z: between X's, which is a ReLU's 0.71, and S's, which is that over the root of 7 clusters
 
 
 def _split_by_cluster(tokens: Tensor, shares: Tensor, size: tuple[int, int]) -> Tensor:
@@ -37,11 +38,15 @@ class SD(nn.Module):
 
 
 class DecoupledAttention(nn.Module):
-    """Eqs. 7 to 9: each query is shared out among the clusters. (B, D, H, W) to (B, K * D, H, W)."""
+    """Eqs. 7 to 9: each query is shared out among the clusters. (B, D, H, W) to (B, K * D, H, W).
 
-    def __init__(self, channels: int, centre_channels: int) -> None:
+    The shares start near 1 / K, so the query starts large enough for Z to be heard beside X and S.
+    """
+
+    def __init__(self, channels: int, centre_channels: int, clusters: int = 7) -> None:
         super().__init__()
         self.query = Linear(channels, channels)
+        nn.init.normal_(self.query.weight, std=_INITIAL_RMS * clusters / channels**0.5)
         self.key = Linear(centre_channels, channels)
 
     def forward(self, x: Tensor, centres: Tensor) -> Tensor:

@@ -45,12 +45,13 @@ class SSDTNeck(BaseModule):
             raise InputError("SSDTNeck's decoupled attention needs the clusters. Set with_sdt=False or with_sd=True.")
         self.sfe = nn.ModuleList(cbr(dcnn, channels, 3, norm_cfg, dilation=rate) for rate in rates)
         self.sd = SD(clusters, clustering) if with_sd else None
-        self.attentions = nn.ModuleList(DecoupledAttention(width, channels) for width in streams if with_sdt)
-        self.out_channels = [
-            *(width * (clusters if with_sdt else 1) for width in streams),
-            *(channels for _ in rates),
-            *(clusters * channels for _ in rates if with_sd),
-        ]
+        self.attentions = nn.ModuleList()
+        if with_sdt:
+            self.attentions.extend(DecoupledAttention(width, channels, clusters) for width in streams)
+        attention_widths = [clusters * width for width in streams] if with_sdt else streams
+        scale_widths = [channels] * len(rates)
+        semantic_widths = [clusters * channels] * len(rates) if with_sd else []
+        self.out_channels = [*attention_widths, *scale_widths, *semantic_widths]
 
     def forward(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
         check_widths(self, inputs, self.in_channels)
@@ -60,5 +61,5 @@ class SSDTNeck(BaseModule):
             return (*streams, *scale_maps)
         semantic_maps, centres = zip(*map(self.sd, scale_maps), strict=True)
         if self.attentions:
-            streams = [attend(*pair) for attend, *pair in zip(self.attentions, streams, centres, strict=True)]
+            streams = [attend(streams[scale], centres[scale]) for scale, attend in enumerate(self.attentions)]
         return (*streams, *scale_maps, *semantic_maps)
