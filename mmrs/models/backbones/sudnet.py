@@ -21,6 +21,7 @@ class SUDEncoder(BaseModule):
         resnet: Arguments of mmseg's ResNet; the default is ResNet-34.
         with_mpfm: Without MPFM the two maps are added, as in the paper's baseline.
         pam_reduction: PAM's query and key have the width divided by this.
+        reversed_pairing: False fuses stage i with stage i, which the paper does not try.
     """
 
     def __init__(
@@ -32,6 +33,7 @@ class SUDEncoder(BaseModule):
         pam_reduction: int = 8,
         norm_cfg: Config = BN,
         init_cfg: Config | None = None,
+        reversed_pairing: bool = True,
     ) -> None:
         super().__init__(whole_checkpoint_only(init_cfg, 'swin', 'resnet'))
         self.in_channels = in_channels
@@ -41,17 +43,19 @@ class SUDEncoder(BaseModule):
         levels = len(self.swin.widths)
         require_length(self, 'swin.out_indices', self.swin.out_indices, levels, 'every stage')
         require_length(self, 'ResNet widths', resnet_widths, levels, 'one for each Swin stage')
+        self.partners = sorted(range(levels), reverse=reversed_pairing)  # each level's ResNet stage
         self.reshapes = nn.ModuleList(
-            Reshape(resnet_widths[-1 - level], width, levels - 1 - 2 * level, norm_cfg)
-            for level, width in enumerate(self.swin.widths)
+            Reshape(resnet_widths[partner], self.swin.widths[level], partner - level, norm_cfg)
+            for level, partner in enumerate(self.partners)
         )
         self.mpfms = nn.ModuleList(MPFM(width, pam_reduction, norm_cfg) for width in self.swin.widths if with_mpfm)
 
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         check_bands(self, image, self.in_channels)
         image = channels_last(image)
+        swin_maps, resnet_maps = self.swin(image), self.resnet(image)
         outputs = []
-        for level, (main, auxiliary) in enumerate(zip(self.swin(image), self.resnet(image)[::-1], strict=True)):
-            auxiliary = self.reshapes[level](auxiliary, size_of(main))
+        for level, main in enumerate(swin_maps):
+            auxiliary = self.reshapes[level](resnet_maps[self.partners[level]], size_of(main))
             outputs.append(self.mpfms[level](main, auxiliary) if self.mpfms else main + auxiliary)
         return tuple(outputs)
