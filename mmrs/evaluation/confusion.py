@@ -36,6 +36,13 @@ def confusion_matrix(labels: np.ndarray, predictions: np.ndarray, classes: int) 
     return table[:classes, [*range(classes), IGNORE]]
 
 
+def class_counts(matrix: np.ndarray, ignored: Collection[int] = ()) -> np.ndarray:
+    """(3, classes): each class's hits, labelled pixels and predicted pixels. Every score follows from these."""
+    matrix = np.array(matrix, np.int64)
+    matrix[list(ignored)] = 0
+    return np.stack([matrix.diagonal(), matrix.sum(1), matrix.sum(0)[: len(matrix)]])
+
+
 def _percent(part: Any, whole: Any) -> Any:
     return 100 * part / np.maximum(whole, 1)
 
@@ -49,9 +56,7 @@ def scores(
         out_of_mean: Classes left out of the means; their pixels still count, in OA and as others' errors.
         ignored: Classes whose labelled pixels are dropped too.
     """
-    matrix = np.array(matrix, np.int64)
-    matrix[list(ignored)] = 0
-    hits, labelled, predicted = matrix.diagonal(), matrix.sum(1), matrix.sum(0)[: len(names)]
+    hits, labelled, predicted = class_counts(matrix, ignored)
     per_class = {
         'IoU': _percent(hits, labelled + predicted - hits),
         'F1': _percent(2 * hits, labelled + predicted),

@@ -12,13 +12,17 @@ class Quoted(NamedTuple):
     mf1: float | None
     oa: float | None
     source: str
+    note: str = ''
 
+
+_SUDNET_OA = 'Its OA probably leaves clutter out, as eroded_clutter_ignored does.'
 
 # No paper says whether its ISPRS labels are eroded. The level of its scores, next to those of the
-# methods that it compares with, suggests which. SSDT's LoveDA split is unknown, so it has no row.
+# methods that it compares with, suggests which. ST-UNet's code drops the pixels labelled clutter.
+# SSDT's LoveDA split is unknown, so it has no row.
 QUOTED = (
-    Quoted('SUD-Net', 'potsdam', 'val', 'eroded_clutter_excluded', 86.4, 92.57, 92.98, 'Table 2'),
-    Quoted('SUD-Net', 'vaihingen', 'val', 'eroded_clutter_excluded', 81.26, 89.49, 90.95, 'Table 3'),
+    Quoted('SUD-Net', 'potsdam', 'val', 'eroded_clutter_excluded', 86.4, 92.57, 92.98, 'Table 2', _SUDNET_OA),
+    Quoted('SUD-Net', 'vaihingen', 'val', 'eroded_clutter_excluded', 81.26, 89.49, 90.95, 'Table 3', _SUDNET_OA),
     Quoted('SCSM', 'potsdam', 'val', 'eroded_clutter_excluded', 87.79, 93.60, 92.13, 'Table 2'),
     Quoted('SCSM', 'vaihingen', 'val', 'eroded_clutter_excluded', 84.68, 91.59, 92.22, 'Table 2'),
     Quoted('SCSM', 'loveda', 'test', 'all_classes', 54.6, None, None, 'Table 1'),

@@ -14,11 +14,13 @@ from ..common.limits import IGNORE
 from ..datasets.catalog import Catalog
 from ..datasets.scene import Scene
 from ..geo.pictures import Palette, image_picture, label_picture, literal, new_figure, png_bytes, shrink_labels
-from .results import HEADLINE, THUMBNAIL, SceneResult
+from .previews import decode_preview, write_previews
+from .results import HEADLINE, SceneResult
 from .tables import Rows, caveats, class_rows, figure, protocol_rows, quoted_rows
 
 METRICS_FILE, REPORT_FILE = 'metrics.json', 'report.html'
 _WORST_SCENES = 6
+_THUMBNAIL = 384
 _ERROR_COLOURS = ((235, 235, 235), (214, 39, 40))
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -99,10 +101,10 @@ def _worst_scenes(metrics: dict[str, Any], catalog: Catalog, results: Sequence[S
     parts.append('<p class="quiet">By mIoU. Errors are red; pixels that are not scored are black.</p>')
     for result in sorted(scored, key=lambda result: metrics['scenes'][result.id]['mIoU'])[:_WORST_SCENES]:
         values, kind = metrics['scenes'][result.id], metrics['protocols'][metrics['protocol']]['labels']
-        prediction = np.asarray(cv2.imdecode(np.frombuffer(result.thumbnail, np.uint8), cv2.IMREAD_UNCHANGED))
+        prediction = decode_preview(result.preview)
         figures = (
             f'<figure>{_image(_png(picture), title)}<figcaption>{title}</figcaption></figure>'
-            for title, picture in scene_panels(scenes[result.id], prediction, palette, THUMBNAIL, kind).items()
+            for title, picture in scene_panels(scenes[result.id], prediction, palette, _THUMBNAIL, kind).items()
         )
         parts.append(
             f'<h3>{escape(result.id)} <span class="quiet">mIoU {figure(values["mIoU"])}, '
@@ -145,7 +147,10 @@ def render_report(metrics: dict[str, Any], catalog: Catalog, results: Sequence[S
 
 
 def write_report(metrics: dict[str, Any], catalog: Catalog, results: Sequence[SceneResult], *folders: Path) -> None:
+    previews = {result.id: result.preview for result in results if result.preview}
+    data_root = catalog.scenes[0].image.parents[2] if catalog.scenes else None  # ROOT/img_dir/SPLIT/SCENE
     for folder in folders:
+        write_previews(folder, previews, data_root)
         write_json(folder / METRICS_FILE, metrics)
     page = render_report(metrics, catalog, results)
     for folder in folders:

@@ -4,17 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import cv2
 import numpy as np
 
 from ..common.errors import InputError
 from ..datasets.catalog import Catalog
 from ..datasets.scene import Scene
-from ..geo.pictures import shrink_labels, thumbnail_size
-from .confusion import confusion_matrix, scores
+from .confusion import class_counts, confusion_matrix, scores
+from .previews import encode_preview
 from .protocols import protocols_for
 
-THUMBNAIL = 384
 HEADLINE = ('mIoU', 'mF1', 'OA')
 MEANS = (*HEADLINE, 'mAcc', 'FWIoU')
 
@@ -23,13 +21,12 @@ MEANS = (*HEADLINE, 'mAcc', 'FWIoU')
 class SceneResult:
     id: str
     matrices: dict[str, np.ndarray]  # by kind of labels
-    thumbnail: bytes = b''  # of the prediction, as a PNG
+    preview: bytes = b''  # of the prediction, as a PNG
 
 
 def score_scene(scene: Scene, prediction: np.ndarray) -> SceneResult:
     matrices = {kind: confusion_matrix(scene.scoring_labels(kind), prediction, scene.classes) for kind in scene.labels}
-    small = shrink_labels(prediction, thumbnail_size(scene.height, scene.width, THUMBNAIL))
-    return SceneResult(scene.id, matrices, cv2.imencode('.png', small)[1].tobytes())
+    return SceneResult(scene.id, matrices, encode_preview(prediction))
 
 
 def summarise(catalog: Catalog, results: Sequence[SceneResult]) -> dict[str, Any]:
@@ -49,6 +46,10 @@ def summarise(catalog: Catalog, results: Sequence[SceneResult]) -> dict[str, Any
             **scores(matrix, about.classes, protocol.out_of_mean, protocol.ignored),
             'confusion_matrix': matrix[:, :-1].tolist(),
             'unpredicted': matrix[:, -1].tolist(),
+            'scene_counts': {
+                result.id: class_counts(result.matrices[protocol.labels], protocol.ignored).tolist()
+                for result in results
+            },
         }
     headline = protocols[0]
     by_scene = {

@@ -16,13 +16,14 @@ def figure(value: float | None) -> str:
 
 
 def caveats(metrics: dict[str, Any]) -> list[str]:
-    notes = {
-        'The data is synthetic, so these scores say nothing about real imagery.': metrics['synthetic'],
-        f'Partial: {metrics["partial_reason"]}. These scores do not compare with published ones.': metrics['partial'],
-        'These are the training scenes, so the scores overstate the accuracy on new imagery.': 'train'
-        in metrics['split'],
-    }
-    return [note for note, applies in notes.items() if applies]
+    notes = []
+    if metrics['synthetic']:
+        notes.append('The data is synthetic, so these scores say nothing about real imagery.')
+    if metrics['partial']:
+        notes.append(f'Partial: {metrics["partial_reason"]}. These scores do not compare with published ones.')
+    if 'train' in metrics['split']:
+        notes.append('These are the training scenes, so the scores overstate the accuracy on new imagery.')
+    return notes
 
 
 def protocol_rows(metrics: dict[str, Any]) -> Rows:
@@ -32,7 +33,9 @@ def protocol_rows(metrics: dict[str, Any]) -> Rows:
 
 def class_rows(table: dict[str, Any]) -> Rows:
     def remark(values: dict[str, Any]) -> str:
-        return '' if values['in_mean'] else 'absent' if values['IoU'] is None else 'not in the mean'
+        if values['in_mean']:
+            return ''
+        return 'absent' if values['IoU'] is None else 'not in the mean'
 
     rows = [
         [name, *(figure(values[key]) for key in _PER_CLASS), remark(values)]
@@ -43,17 +46,16 @@ def class_rows(table: dict[str, Any]) -> Rows:
 
 def quoted_rows(metrics: dict[str, Any]) -> Rows:
     """Empty unless the whole real split was scored under a protocol that a paper used."""
-    rows = [
-        [
-            f'{q.network}, {q.source}',
-            q.protocol,
-            *map(figure, (q.miou, q.mf1, q.oa, metrics['protocols'][q.protocol]['mIoU'])),
-        ]
-        for q in QUOTED
-        if (q.dataset, q.split) == (metrics['dataset'], metrics['split']) and q.protocol in metrics['protocols']
-    ]
-    comparable = rows and not metrics['partial'] and not metrics['synthetic']
-    return [['paper', 'protocol', 'quoted mIoU', 'quoted mF1', 'quoted OA', 'mIoU here'], *rows] if comparable else []
+    if metrics['partial'] or metrics['synthetic']:
+        return []
+    rows = []
+    for quote in QUOTED:
+        ours = metrics['protocols'].get(quote.protocol)
+        if ours and (quote.dataset, quote.split) == (metrics['dataset'], metrics['split']):
+            figures = map(figure, (quote.miou, quote.mf1, quote.oa, ours['mIoU']))
+            rows.append([f'{quote.network}, {quote.source}', quote.protocol, *figures, quote.note])
+    header = ['paper', 'protocol', 'quoted mIoU', 'quoted mF1', 'quoted OA', 'mIoU here', 'note']
+    return [header, *rows] if rows else []
 
 
 def as_text(metrics: dict[str, Any]) -> str:
