@@ -3,22 +3,32 @@ PYTHON ?= python3
 VENV := .venv$(if $(filter onedl,$(STACK)),,-$(STACK))
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test lint install install-dev
 
 demo: install
 	@$(BIN)/mmrs demo
 
-test: install
+test: install-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(PYTEST_ARGS)
 
-lint: install
+lint: install-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
 install: $(VENV)/.installed
+install-dev: $(VENV)/.installed-dev
+
+# Naming a build of torch installs again.
+ifdef TORCH_BUILD
+.PHONY: $(VENV)/.installed
+endif
 
 $(VENV)/.installed: pyproject.toml setup.py tools/make_venv.sh $(wildcard requirements/*.txt requirements/pins/*.txt)
-	bash tools/make_venv.sh $(STACK) $(VENV) $(PYTHON)
+	@bash tools/make_venv.sh $(STACK) $(VENV) $(PYTHON)
+	@touch $@
+
+$(VENV)/.installed-dev: $(VENV)/.installed
+	@bash tools/make_venv.sh $(STACK) $(VENV) $(PYTHON) dev
 	@touch $@

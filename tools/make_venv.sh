@@ -1,35 +1,80 @@
 #!/usr/bin/env bash
-# Makes the Makefile's virtual environment with pinned versions: make_venv.sh STACK FOLDER PYTHON
+# Makes the Makefile's virtual environment with pinned versions: make_venv.sh STACK FOLDER PYTHON [dev]
+# With dev, it adds the test tools and linters to one that it has made. TORCH_BUILD names a build of torch, such as
+# cpu, cu126 or pypi, in place of the one that fits this machine.
 set -euo pipefail
-stack=$1 venv=$2 python=$3
+stack=$1 venv=$2 python=$3 part=${4:-main}
 pins=requirements/pins/$stack.txt
+log=$venv/install.log
+pip=("$venv/bin/python" -m pip --disable-pip-version-check)
 
 fail() { echo "error: $*" >&2; exit 1; }
 
-[ -f "$pins" ] || fail "STACK=$stack is not known. Use onedl or openmmlab."
-"$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
-  fail "The pinned versions need Python 3.11 or later. Name one, as in: make PYTHON=python3.11"
-[ -x "$venv/bin/pip" ] || "$python" -m venv "$venv" ||
-  fail "$python cannot make a virtual environment. Run: sudo apt-get install python3-venv"
-pip=("$venv/bin/python" -m pip --disable-pip-version-check)
-wheels=()
+# step TITLE COMMAND...: one line on the screen, and the command's output in the log.
+step() {
+  echo "  $1"
+  echo "== $1" >>"$log"
+  "${@:2}" >>"$log" 2>&1 || { tail -n 15 "$log" >&2; fail "That step failed. All of its output is in $log."; }
+}
 
-if [ "$stack" = openmmlab ]; then
-  "${pip[@]}" install --constraint "$pins" torch numpy setuptools wheel ninja
-  # mmcv's ops take about ten minutes to compile, and fit only one Python and torch.
-  tag=$("$venv/bin/python" -c 'import sysconfig, torch
+# is_reachable INDEX: it soon gives up, so that a closed network costs seconds.
+is_reachable() {
+  "${pip[@]}" index versions torch --isolated --index-url "$1" --retries 0 --timeout 10 >>"$log" 2>&1
+}
+
+install_torch() {
+  local build=${TORCH_BUILD:-} names=(torch) wanted=() name
+  [ "$stack" = openmmlab ] || names+=(torchvision)
+  if [ -z "$build" ]; then
+    # On a Mac, PyPI's build is the only one, and drives its GPU.
+    if [ "$(uname)" = Darwin ]; then build=pypi; else build=$("$venv/bin/python" mmrs/common/nvidia_driver.py); fi
+  fi
+  local index=https://download.pytorch.org/whl/$build
+  if [ "$build" != pypi ] && ! is_reachable "$index"; then
+    echo "  torch's index for the $build build cannot be reached, so PyPI's build takes its place"
+    build=pypi
+  fi
+  if [ "$build" = pypi ]; then
+    step "torch, from PyPI (up to 3 GB)" "${pip[@]}" install --constraint "$pins" "${names[@]}"
+    return
+  fi
+  # With the build in the version, pip replaces another build of the same release.
+  for name in "${names[@]}"; do wanted+=("$(grep "^$name==" "$pins")+$build"); done
+  step "torch, the $build build" "${pip[@]}" install --constraint "$pins" --extra-index-url "$index" "${wanted[@]}"
+}
+
+# mmcv's ops fit only one Python and one build of torch, so the wheel is kept under their names.
+install_mmcv() {
+  local tag cache
+  step "build tools" "${pip[@]}" install --constraint "$pins" numpy setuptools wheel ninja
+  tag=$("$venv/bin/python" -W ignore -c 'import sysconfig, torch
 print(sysconfig.get_config_var("SOABI"), torch.__version__, "gpu" if torch.cuda.is_available() else "cpu", sep="-")')
   cache=${XDG_CACHE_HOME:-$HOME/.cache}/mmrs/mmcv-$tag
   if ! compgen -G "$cache/mmcv-*.whl" >/dev/null; then
     command -v c++ >/dev/null || fail "mmcv's ops need a C++ compiler. Run: sudo apt-get install g++"
-    PATH=$PWD/$venv/bin:$PATH MAX_JOBS=$(getconf _NPROCESSORS_ONLN) "${pip[@]}" wheel --constraint "$pins" \
-      --no-deps --no-cache-dir --no-build-isolation --wheel-dir "$cache" mmcv
+    step "compiling mmcv (ten minutes or more)" \
+      env PATH="$(cd "$venv/bin" && pwd):$PATH" MAX_JOBS="$(getconf _NPROCESSORS_ONLN)" \
+      "${pip[@]}" wheel --constraint "$pins" --no-deps --no-cache-dir --no-build-isolation --wheel-dir "$cache" mmcv
   fi
-  wheels=("$cache"/mmcv-*.whl)
+  step "mmcv" "${pip[@]}" install --force-reinstall --no-deps "$cache"/mmcv-*.whl
+}
+
+[ -f "$pins" ] || fail "STACK=$stack is not known. Use onedl or openmmlab."
+if [ "$part" = dev ]; then
+  tools=(--requirement requirements/tests.txt)
+  [ "$stack" = openmmlab ] || tools+=(--requirement requirements/lint.txt timm)
+  step "test tools and linters" "${pip[@]}" install --constraint "$pins" "${tools[@]}"
+  exit
 fi
 
-"${pip[@]}" install --constraint "$pins" ${wheels[@]+"${wheels[@]}"} --editable ".[$stack,onnx]" \
-  --requirement requirements/tests.txt
-[ "$stack" = openmmlab ] || "${pip[@]}" install --constraint "$pins" --requirement requirements/lint.txt timm
-# Fails, with the command that mends it, where a system library is missing.
-"$venv/bin/mmrs" info
+"$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
+  fail "The pinned versions need Python 3.11 or later. Name one, as in: make PYTHON=python3.11"
+[ -x "$venv/bin/pip" ] || "$python" -m venv "$venv" ||
+  fail "$python cannot make a virtual environment. Run: sudo apt-get install python3-venv"
+echo "Installing into $venv, with pip's output in $log"
+: >"$log"
+install_torch
+[ "$stack" != openmmlab ] || install_mmcv
+step "mmrs and mmsegmentation" "${pip[@]}" install --constraint "$pins" --editable ".[$stack,onnx,coco]"
+# Fails, with the command that mends it, where a system library is missing. Warns of a card that torch cannot use.
+"$venv/bin/mmrs" info | tee -a "$log" | grep '^device'

@@ -15,7 +15,7 @@ __all__ = ['main']
 
 
 def _silence_dependencies() -> None:
-    warnings.simplefilter('ignore')
+    warnings.simplefilter('ignore', append=True)  # last, so that a filter that the caller has set still holds
     os.environ.setdefault('PYTHONWARNINGS', 'ignore')  # for spawned loader workers
     os.environ.setdefault('TORCH_CPP_LOG_LEVEL', 'ERROR')
     for name in ('matplotlib', 'rasterio', 'torch'):

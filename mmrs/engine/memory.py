@@ -1,14 +1,14 @@
 """How much memory a training step needs, from shapes alone, and how to make it fit."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from mmengine.config import Config
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ..checkpoints.card import ModelCard
@@ -20,7 +20,6 @@ from .preflight import heads_of
 GIB = 2**30
 _IMAGES = 2  # the fewest that every head takes
 _MOST_BYTES_A_PIXEL = 16_000  # twice what our largest network keeps
-_PASSING = 1.12  # the backward pass's own tensors, beyond those that the forward pass kept
 _HEADROOM = 0.88  # the share of free memory that tensors can fill; the rest is workspaces and gaps
 _PRODUCTS = (F.conv2d, F.conv_transpose2d, F.linear, F.scaled_dot_product_attention, Tensor.matmul, torch.bmm)
 _KEPT_IN_FP32 = (F.layer_norm, F.group_norm, torch.group_norm, F.interpolate, Tensor.softmax)
@@ -42,11 +41,20 @@ class _AsOnGpu(TorchFunctionMode):
     def __init__(self, is_mixed: bool) -> None:
         super().__init__()
         self.is_mixed = is_mixed
+        self.halved_weights: list[Tensor] = []
+
+    def _cast(self, value: Any, dtype: torch.dtype) -> Any:
+        if not (isinstance(value, Tensor) and value.is_floating_point()):
+            return value
+        cast = value.to(dtype)
+        if isinstance(value, nn.Parameter) and dtype == torch.float16:
+            self.halved_weights.append(cast)
+        return cast
 
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if self.is_mixed and function in (*_PRODUCTS, *_KEPT_IN_FP32):
             dtype = torch.float16 if function in _PRODUCTS else torch.float32
-            args = [x.to(dtype) if isinstance(x, Tensor) and x.is_floating_point() else x for x in args]
+            args = [self._cast(value, dtype) for value in args]
         if function is F.scaled_dot_product_attention:
             return _FusedAttention.apply(*(x for x in args if isinstance(x, Tensor)))
         return function(*args, **(kwargs or {}))
@@ -63,20 +71,31 @@ class MemoryNeed:
         return self.fixed + images * self.an_image
 
 
-def _kept_bytes(run: Callable[[], Any], weights: list[Tensor]) -> int:
-    """Of the tensors that ``run`` keeps for the backward pass. Views of one tensor count once."""
-    storages = {}
+def _storage_sizes(tensors: Iterable[Tensor]) -> dict[int, int]:
+    """By the storage's identity, so that views of one tensor count once."""
+    storages = [tensor.untyped_storage() for tensor in tensors]
+    return {id(storage): storage.nbytes() for storage in storages}
 
-    def note(tensor: Tensor) -> Tensor:
-        storage = tensor.untyped_storage()
-        storages[id(storage)] = storage
+
+def _activation_bytes(model: Any, images: Tensor, is_mixed: bool) -> int:
+    """Of what the forward pass keeps for the backward pass. The losses are left out, since some need values."""
+    kept: list[Tensor] = []
+
+    def keep(tensor: Tensor) -> Tensor:
+        kept.append(tensor)
         return tensor
 
-    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-        run()
-    for weight in weights:
-        storages.pop(id(weight.untyped_storage()), None)
-    return sum(storage.nbytes() for storage in storages.values())
+    with _AsOnGpu(is_mixed) as mode, torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
+        maps = model.extract_feat(images)
+        for head in heads_of(model):
+            head(maps)
+    weights = _storage_sizes([*model.parameters(), *mode.halved_weights])
+    return sum(size for storage, size in _storage_sizes(kept).items() if storage not in weights)
+
+
+def _loss_count(settings: dict[str, Any]) -> int:
+    losses = [part['loss_decode'] for part in nested_dicts(settings) if 'loss_decode' in part]
+    return max(1, sum(len(each) if isinstance(each, list | tuple) else 1 for each in losses))
 
 
 def memory_need(config: Config, is_mixed: bool) -> MemoryNeed:
@@ -86,27 +105,14 @@ def memory_need(config: Config, is_mixed: bool) -> MemoryNeed:
     with torch.device('meta'):
         model = build_model(copy.deepcopy(settings)).to('meta').train()
     images = torch.empty(_IMAGES, len(card.bands), *card.window, device='meta')
-    with _AsOnGpu(is_mixed):
-        activations = _kept_bytes(lambda: _run_heads(model, images), list(model.parameters()))
+    activations = _activation_bytes(model, images, is_mixed)
     # Each loss keeps about two maps of logits at the image's size, in fp32.
     logits = 2 * 4 * len(card.classes) * images[:, 0].numel() * _loss_count(settings)
 
     weights = sum(4 * weight.numel() for weight in model.parameters())
     optimizer = config.get('optim_wrapper', {}).get('optimizer', {}).get('type')
     copies = 3 if optimizer == 'SGD' else 4
-    return MemoryNeed(copies * weights, int(_PASSING * (activations + logits) / _IMAGES))
-
-
-def _run_heads(model: Any, images: Tensor) -> None:
-    """Not through the losses, some of which need values."""
-    maps = model.extract_feat(images)
-    for head in heads_of(model):
-        head(maps)
-
-
-def _loss_count(settings: dict[str, Any]) -> int:
-    losses = [part['loss_decode'] for part in nested_dicts(settings) if 'loss_decode' in part]
-    return max(1, sum(len(each) if isinstance(each, list | tuple) else 1 for each in losses))
+    return MemoryNeed(copies * weights, (activations + logits) // _IMAGES)
 
 
 def training_memory(config: Config, batch_size: int, precision: str = 'fp32') -> int:

@@ -70,12 +70,33 @@ def config_text(config: Any) -> str:
     return ''.join(f'{key} = {value!r}\n' for key, value in plain(config.to_dict()).items() if key.isidentifier())
 
 
+def _keep_normalisation(runner: Runner, checkpoint: Checkpoint) -> None:
+    """Weights fit only the inputs that they were trained on, and a config's may have changed since."""
+    trained = (checkpoint.meta.get('model') or {}).get('data_preprocessor') or {}
+    configured = runner.cfg.get('model', {})
+    configured = configured.get('module', configured).get('data_preprocessor') or {}
+    preprocessor = bare_model(runner).data_preprocessor
+    changed = []
+    for key in ('mean', 'std'):
+        before, now = list(trained.get(key) or ()), list(configured.get(key) or ())
+        if before != now and len(before) == len(now):
+            configured[key] = before
+            getattr(preprocessor, key).copy_(torch.tensor(before).view(-1, 1, 1))
+            changed.append(f'{key} {before}')
+    if changed:
+        runner.logger.warning(
+            f"{checkpoint.path} was trained with {' and '.join(changed)}, so the config's normalisation is not used."
+        )
+
+
 def load_weights(runner: Runner, source: str, fine_tuning: bool = False) -> Checkpoint:
     checkpoint = Checkpoint.read(local_weights(source) if '://' in source else source)
     runner.call_hook('after_load_checkpoint', checkpoint=checkpoint.content)
     checkpoint.weights = weights_in(checkpoint.content, source)  # a hook may have swapped them, as EMA's does
     if fresh := checkpoint.load_into(bare_model(runner), fine_tuning):
         runner.logger.warning(f'{source} has nothing that fits {listing(fresh, 4)}; left as initialised.')
+    if not fine_tuning:
+        _keep_normalisation(runner, checkpoint)
     mark_loaded(runner)
     runner.logger.info(f'Loaded {source}')
     return checkpoint

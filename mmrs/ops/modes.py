@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 Function = TypeVar('Function', bound=Callable[..., Any])
-_imitating_device = False
+_imitated: str | None = None
 
 
 def is_captured() -> bool:
@@ -18,18 +18,22 @@ def is_captured() -> bool:
 
 
 @contextmanager
-def device_paths() -> Iterator[None]:
-    """Make CPU tensors take the ways that those on a CUDA device take, so that these can be checked without one."""
-    global _imitating_device
-    earlier, _imitating_device = _imitating_device, True
+def paths_of(kind: str) -> Iterator[None]:
+    """Make every tensor take the ways that one on 'cuda' or 'mps' takes, so that those can be checked on a CPU."""
+    global _imitated
+    earlier, _imitated = _imitated, kind
     try:
         yield
     finally:
-        _imitating_device = earlier
+        _imitated = earlier
+
+
+def device_kind(x: Tensor) -> str:
+    return _imitated or x.device.type
 
 
 def on_eager_cpu(x: Tensor) -> bool:
-    return x.device.type == 'cpu' and not is_captured() and not _imitating_device
+    return device_kind(x) == 'cpu' and not is_captured()
 
 
 def is_cpu_inference(x: Tensor) -> bool:
@@ -38,7 +42,7 @@ def is_cpu_inference(x: Tensor) -> bool:
 
 def has_fused_attention(x: Tensor) -> bool:
     """Whether torch attends there without the N x N matrix, at any width and backwards too."""
-    return _imitating_device or (x.is_cuda and torch.version.hip is None)
+    return device_kind(x) == 'cuda' and torch.version.hip is None
 
 
 def compute_dtype(x: Tensor) -> torch.dtype:
@@ -58,17 +62,22 @@ def at_least_float32(x: Tensor) -> Tensor:
     return x if x.dtype == torch.float64 else x.float()
 
 
+@functools.lru_cache(maxsize=256)
+def _constant(function: Callable[..., Any], *args: Any) -> Any:
+    # A tensor made during inference could not be used by a later backward pass.
+    with torch.inference_mode(False):
+        return function(*args)
+
+
 def cached_constant(function: Function) -> Function:
     """Cache tensors that depend on sizes alone, outside any module's state."""
 
-    @functools.lru_cache(maxsize=64)
-    def cached(*args: Any) -> Any:
-        # A tensor made during inference could not be used by a later backward pass.
-        with torch.inference_mode(False):
-            return function(*args)
-
     @functools.wraps(function)
     def wrapper(*args: Any) -> Any:
-        return function(*args) if is_captured() else cached(*args)
+        return function(*args) if is_captured() else _constant(function, *args)
 
     return cast(Function, wrapper)
+
+
+def forget_constants() -> None:
+    _constant.cache_clear()

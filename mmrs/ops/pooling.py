@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .modes import cached_constant
+from .modes import cached_constant, device_kind
 
 
 @cached_constant
@@ -28,7 +28,7 @@ def averaged_by_products(x: Tensor, size: tuple[int, int]) -> Tensor:
 
 def adaptive_average(x: Tensor, size: tuple[int, int]) -> Tensor:
     """``F.adaptive_avg_pool2d``."""
-    if torch.jit.is_tracing() or x.device.type == 'mps':
+    if torch.jit.is_tracing() or device_kind(x) == 'mps':
         return averaged_by_products(x, size)
     return F.adaptive_avg_pool2d(x, size)
 

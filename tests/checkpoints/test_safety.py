@@ -129,3 +129,17 @@ def test_another_model_or_a_newer_format(cli, tiny, tmp_path, routes):
     assert 'iter_40.pth is from another model' in printed
     save_changed(tiny, tmp_path / 'given.pth', lambda meta: meta.update(format_version=2))
     assert 'Upgrade mmrs' in cli.fails(*routes['predict'])
+
+
+@pytest.mark.parametrize('route', ['test', 'pretrained', 'stock pretrained'])
+def test_an_early_openmmlab_config_does_not_keep_the_weights_from_use(cli, tiny, tmp_path, routes, route):
+    """Those were the source files one after another, each under its path."""
+    text = (
+        '/home/someone/mmcls/configs/_base_/models/resnet-18.py\nnorm = dict(mean=[1, 2])\n'
+        "C:\\mmcls\\configs\\resnet18_b32x8.py\npipeline = [dict(type='Normalize', **norm)]\nlr = 0.1 * len(norm)\n"
+    )
+    save_changed(tiny, tmp_path / 'given.pth', lambda meta: meta.update(config=text))
+    length = () if route == 'test' else ('--max-iters', 1)
+    cli(*routes[route], *length)
+    save_changed(tiny, tmp_path / 'given.pth', lambda meta: meta.update(config=text + 'import os\n'))
+    assert 'was refused' in cli.fails(*routes[route], *length)

@@ -74,9 +74,13 @@ def test_slurms_script_and_variables(tiny, tmp_path):
         tmp_path,
         '--max-iters',
         '2',
+        '--batch-size',
+        '6',
     ]
-    subprocess.run(words, env=variables, check=True, timeout=300)
-    assert torch.load(tmp_path / 'iter_2.pth', weights_only=True)['meta']['world_size'] == 2
+    printed = subprocess.check_output(words, env=variables, text=True, timeout=300)
+    meta = torch.load(tmp_path / 'iter_2.pth', weights_only=True)['meta']
+    assert (meta['world_size'], meta['batch_size']) == (2, 3)
+    assert 'effective batch of 6 (3 in each of 2 processes' in printed and 'train with --batch-size 4' in printed
 
 
 def test_a_launcher_without_its_variables(cli, tiny, tmp_path):

@@ -13,6 +13,7 @@ from safetensors.torch import save_file
 from mmrs import InputError
 from mmrs.models import CSWinTransformer, SUDEncoder, SwinEncoder, load_pretrained
 from mmrs.models.backbones.ssdt import SwinUNet
+from mmrs.models.pretrained import download
 from mmrs.models.pretrained.adapting import adapt_bands
 
 from ..helpers import assert_same_weights, free_port, randomised
@@ -182,3 +183,21 @@ def test_a_failed_download_names_the_ways_out(tmp_path, monkeypatch):
     monkeypatch.setenv('no_proxy', '127.0.0.1')
     with pytest.raises(InputError, match=r'--from-scratch.*--cfg-options.*save it as'):
         load_pretrained(SwinEncoder(**SWIN), f'http://127.0.0.1:{free_port()}/swin.pth')
+
+
+def test_another_mirror_serves_when_one_is_down(swin_file, tmp_path, monkeypatch):
+    monkeypatch.setenv('TORCH_HOME', str(tmp_path / 'cache'))
+    monkeypatch.setenv('no_proxy', '127.0.0.1')
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.HTTPServer(('127.0.0.1', 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        down, up = (f'http://127.0.0.1:{port}/' for port in (free_port(), server.server_port))
+        monkeypatch.setattr(download, '_MIRRORS', (up, down))
+        assert download.local_weights(f'{down}swin.safetensors').read_bytes() == swin_file.read_bytes()
+        server.shutdown()
+
+
+@pytest.mark.parametrize('name', ['resnet50_v1c', 'resnet101_v1c', 'msra/hrnetv2_w32'])
+def test_the_stacks_table_has_our_weights_on_a_mirror(monkeypatch, name):
+    monkeypatch.setattr(download, '_download', download._places)
+    assert len(download.local_weights(f'open-mmlab://{name}')) == 2

@@ -1,3 +1,4 @@
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -5,6 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten
 
 from mmrs.ops import global_attention
+from mmrs.ops.modes import paths_of
 
 
 @given(count=st.integers(1, 40), rows=st.integers(1, 50), width=st.integers(1, 6))
@@ -39,3 +41,23 @@ def test_never_holds_the_full_matrix():
         global_attention(*tensors).sum().backward()
     assert count < seen.largest <= count**2 // 8
     assert 0 < sum(kept) < 100 * count
+
+
+@given(count=st.integers(1, 40), width=st.integers(1, 17), channels=st.integers(1, 17))
+def test_the_fused_way_equals_the_chunked_one(count, width, channels):
+    tensors = [torch.randn(2, count, n, dtype=torch.float64, requires_grad=True) for n in (width, width, channels)]
+    expected = global_attention(*tensors)
+    with paths_of('cuda'):
+        actual = global_attention(*tensors)
+    upstream = torch.randn_like(expected)
+    torch.testing.assert_close(actual, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(out, tensors, upstream) for out in (actual, expected)))
+
+
+@pytest.mark.skipif(torch.__version__ < '2.5', reason='this torch keeps fp16 scores on CPUs')
+@pytest.mark.parametrize('kind', ['cuda', 'mps'])
+def test_scores_past_the_range_of_fp16_stay_finite(kind):
+    query, value = torch.full((1, 6, 4), 240.0), torch.randn(1, 6, 8)
+    with paths_of(kind), torch.autocast('cpu', torch.float16):
+        out = global_attention(query, query, value)
+    torch.testing.assert_close(out.float(), value.mean(1, keepdim=True).expand_as(value), atol=2e-3, rtol=0)

@@ -1,0 +1,114 @@
+"""Each config's training step and prediction on a simulated CUDA device: its types, waits, copies and memory.
+
+Memory is the peak of live tensors. A real card adds about half a GiB for CUDA, and workspaces.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from mmengine.config import Config
+from mmengine.optim import build_optim_wrapper
+from mmengine.registry import DefaultScope
+from mmengine.structures import PixelData
+from mmseg.structures import SegDataSample
+from torch import nn
+
+from mmrs.checkpoints.card import ModelCard
+from mmrs.checkpoints.embedded_config import build_model
+from mmrs.common.configs import load_config, shipped_configs
+from mmrs.common.devices import Compute
+from mmrs.engine.memory import GIB, training_memory
+from mmrs.engine.optim import fitted_wrapper
+from mmrs.engine.step import TrainingStep
+from mmrs.geo.raster import Imagery
+from mmrs.inference.engines.torch_engine import TorchEngine
+from mmrs.inference.sliding import SlidingWindow, default_batch_size
+from mmrs.models.layers.rewriting import to_channels_last, with_portable_pooling
+
+from .fake_cuda import FakeDevice, Record, fake_cuda
+from .measuring import print_header, print_row
+from .synthetic import write_scene
+
+
+def weightless_model(config: Config) -> nn.Module:
+    """Laid out as the runner does."""
+    with torch.device('meta'):
+        return to_channels_last(with_portable_pooling(build_model(config.model)))
+
+
+def _batch(card: ModelCard, images: int) -> dict[str, Any]:
+    """On the host, as from the loader."""
+    labels = torch.zeros(1, *card.window, dtype=torch.long)
+    return {
+        'inputs': [torch.zeros(len(card.bands), *card.window)] * images,
+        'data_samples': [SegDataSample(gt_sem_seg=PixelData(data=labels)) for _ in range(images)],
+    }
+
+
+def record_step(config: Config, precision: str, model: nn.Module | None = None) -> Record:
+    """The second of two steps, with the config's batch and optimiser."""
+    model, card = model or weightless_model(config), ModelCard.from_config(config.model, {})
+    with fake_cuda() as fake, DefaultScope.overwrite_default_scope('mmseg'):
+        fake.adopt(model).train()
+        wrapper = build_optim_wrapper(model, fitted_wrapper(config.optim_wrapper, Compute(fake.device, precision)))
+        step = TrainingStep(model, wrapper)
+        step(_batch(card, config.train_dataloader.batch_size))
+        record = fake.start_record()
+        step(_batch(card, config.train_dataloader.batch_size))
+    return record
+
+
+def _map(sliding: SlidingWindow, scene: Path, fake: FakeDevice) -> Record:
+    record = fake.start_record()
+    with Imagery.open(scene) as imagery:
+        sliding.labels(imagery)
+    return record
+
+
+def record_prediction(config: Config, precision: str) -> Record:
+    """A scene of 2 x 2 windows, which is one batch, mapped for the second time."""
+    model, card = weightless_model(config), ModelCard.from_config(config.model, {})
+    with tempfile.TemporaryDirectory() as folder:
+        scene = write_scene(Path(folder, 'scene.tif'), 2 * card.window[0] - card.overlap[0])
+        with fake_cuda() as fake:
+            engine = TorchEngine(fake.adopt(model), card, Compute(fake.device, precision))
+            batch_size = default_batch_size(fake.device, card.window)
+            tiling = card.window, card.overlap
+            sliding = SlidingWindow(engine, len(card.classes), *tiling, card.mean, fake.device, batch_size)
+            _map(sliding, scene, fake)
+            return _map(sliding, scene, fake)
+
+
+def _distinct_paper_configs() -> list[str]:
+    """Those that differ only in their dataset's name are the same here."""
+    by_model: dict[tuple[str, str], str] = {}
+    for name in sorted(shipped_configs(), key=lambda name: 'potsdam' not in name):
+        if not any(word in name for word in ('dubai', 'demo')):
+            by_model.setdefault((name.rpartition('_')[0], name.rpartition('-')[2]), name)
+    return sorted(by_model.values())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument('configs', nargs='*', help='(default: every paper-size model)')
+    names = parser.parse_args().configs or _distinct_paper_configs()
+    titles = 'GiB in fp32', 'estimated', 'GiB with --amp', 'estimated', 'TFLOP', 'of them in fp32', 'waits'
+    print_header('config', 'batch', *titles, 'copies beyond the batch')
+    for name in names:
+        config = load_config(name)
+        batch, records = config.train_dataloader.batch_size, {}
+        memory = []
+        for precision in ('fp32', 'fp16'):
+            records[precision] = record_step(config, precision)
+            memory += [records[precision].peak_bytes, training_memory(config, batch, precision)]
+        mixed = records['fp16']
+        work = f'{mixed.flops.total() / 1e12:.1f}', f'{mixed.fp32_share:.2%}'
+        traffic = len(mixed.waits), len(mixed.uploads) - 2 * batch  # an image and its labels
+        print_row(f'`{name}`', batch, *(f'{size / GIB:.1f}' for size in memory), *work, *traffic)
+
+
+if __name__ == '__main__':
+    main()

@@ -1,0 +1,187 @@
+import logging
+
+import pytest
+import torch
+
+from mmrs import InputError
+from mmrs.common import devices, gpu_faults
+from mmrs.common.devices import Compute, choose_compute
+from mmrs.common.nvidia_driver import Card, Driver, fitting_build
+from mmrs.common.ranks import Place, own_place
+
+from ..helpers import run_python
+from .drivers import build_driver
+
+V100, RTX_3090, RTX_5090, K80 = Card('V100', (7, 0)), Card('3090', (8, 6)), Card('5090', (12, 0)), Card('K80', (3, 7))
+NO_KERNELS = 'CUDA error: no kernel image is available for execution on the device'
+
+# One process, since importing torch takes longer than the three commands.
+UNDER_AN_OLD_DRIVER = """
+import sys
+from mmrs.cli import main
+config, work, scene = sys.argv[1:]
+for words in (
+    ['info'],
+    ['train', config, '--work-dir', work, '--max-iters', '1'],
+    ['predict', f'{work}/iter_1.pth', scene, '--out', f'{work}/map.tif'],
+    ['test', config, f'{work}/iter_1.pth', '--work-dir', work, '--device', 'cuda'],
+):
+    print(f'status {main(words)}', flush=True)
+    print('--', file=sys.stderr, flush=True)
+"""
+
+
+def test_an_old_driver_is_named_with_the_remedy_and_the_cpu_takes_over(tiny, tmp_path):
+    driver, scene = build_driver(tmp_path / 'driver', 12040), tiny.data / 'img_dir/val/val1.tif'
+    done = run_python('-W', 'ignore', '-c', UNDER_AN_OLD_DRIVER, tiny.config, tmp_path, scene, **driver)
+    assert [line for line in done.stdout.splitlines() if line.startswith('status')] == ['status 0'] * 3 + ['status 1']
+    info, training, *_ = done.stdout.split('status')
+    assert 'for CUDA 12.4' in info and 'Training on cpu' in training and 'Traceback' not in done.stderr
+    info_errors, _, predict_errors, test_errors, _ = done.stderr.split('--\n')
+    for printed in (info_errors, training, predict_errors, test_errors):
+        assert 'torch cannot use' in printed and 'whl/cu126' in printed
+    assert 'WARNING - Running on the CPU' in training and '--device cpu' in test_errors
+
+
+@pytest.mark.parametrize(
+    ('cuda', 'cards', 'build'),
+    [
+        ((13, 0), [RTX_3090], 'cu130'),
+        ((12, 4), [RTX_3090], 'cu126'),
+        ((12, 0), [Card()], 'cu126'),
+        ((13, 0), [V100], 'cu126'),
+        ((13, 0), [RTX_3090, V100], 'cu126'),
+        ((12, 8), [RTX_5090], 'cu130'),
+        ((11, 4), [K80], None),
+    ],
+)
+def test_the_build_fits_the_driver_and_the_cards(cuda, cards, build):
+    assert getattr(fitting_build(Driver(cuda, tuple(cards))), 'name', None) == build
+
+
+@pytest.mark.parametrize(
+    ('cuda', 'card', 'torch_cuda', 'failure', 'said', 'unsaid'),
+    [
+        ((12, 4), RTX_3090, '13.0', '', ['CUDA 12.4', 'needs CUDA 13.0', 'whl/cu126'], 'Update'),
+        ((13, 0), V100, '13.0', NO_KERNELS, ['V100', 'no kernels', 'whl/cu126'], 'Update'),
+        ((13, 0), RTX_5090, '12.6', NO_KERNELS, ['no kernels', 'whl/cu130'], 'Update'),
+        ((13, 0), RTX_3090, None, '', ['built without CUDA', 'whl/cu130'], 'Update'),
+        ((12, 8), RTX_5090, '13.0', '', ['Update the NVIDIA driver to one for CUDA 13'], 'pip'),
+        ((11, 8), V100, '13.0', '', ['Update the NVIDIA driver to one for CUDA 12', 'whl/cu126'], 'cu130'),
+        ((11, 4), K80, '13.0', '', ['older than any'], 'pip'),
+        ((13, 0), RTX_3090, '13.0', 'device is busy', ['device is busy', 'nvidia-smi'], 'pip'),
+    ],
+)
+def test_each_cause_has_its_remedy(cuda, card, torch_cuda, failure, said, unsaid):
+    text = gpu_faults.explain(Driver(cuda, (card,)), torch_cuda, failure)
+    assert all(words in text for words in said) and unsaid not in text
+
+
+def test_a_card_without_kernels_is_passed_over_unless_it_was_hidden(monkeypatch):
+    monkeypatch.setattr(devices, 'get_device', lambda: 'cuda')
+    monkeypatch.setattr(devices, 'kernel_failure', lambda device: NO_KERNELS)
+    monkeypatch.setattr(gpu_faults, 'find_driver', lambda: Driver((13, 0), (V100,)))
+    monkeypatch.delenv('CUDA_VISIBLE_DEVICES', raising=False)
+    compute = choose_compute()
+    assert compute.is_cpu and 'V100' in compute.fault
+    monkeypatch.setattr(devices, 'gpu_count', lambda: 0)
+    monkeypatch.setenv('CUDA_VISIBLE_DEVICES', '')
+    assert choose_compute().fault is None
+
+
+@pytest.fixture
+def cards(monkeypatch):
+    """Two working cards of the given capability, and a working Apple GPU."""
+
+    def install(capability):
+        monkeypatch.setattr(devices, 'get_device', lambda: 'cuda')
+        monkeypatch.setattr(devices, 'gpu_count', lambda: 2)
+        monkeypatch.setattr(devices, 'kernel_failure', lambda device: None)
+        monkeypatch.setattr(Compute, 'autocast', lambda compute: None)
+        monkeypatch.setattr(torch.cuda, 'get_device_capability', lambda device: capability)
+        monkeypatch.setattr(devices.logger, 'handlers', [])
+        monkeypatch.setattr(devices.logger, 'propagate', True)
+
+    return install
+
+
+@pytest.mark.parametrize(
+    ('device', 'capability', 'asked', 'given', 'warns'),
+    [
+        (None, (8, 0), 'single', 'tf32', False),
+        (None, (7, 5), 'single', 'fp32', False),
+        (None, (7, 5), 'tf32', 'fp32', True),
+        (None, (8, 0), 'amp', 'fp16', False),
+        (None, (8, 0), 'bf16', 'bf16', False),
+        (None, (7, 5), 'bf16', 'bf16', True),
+        ('mps', (8, 0), 'amp', 'fp16', False),
+        ('cpu', (8, 0), 'amp', 'bf16', False),
+        ('cpu', (8, 0), 'single', 'fp32', False),
+        ('cpu', (8, 0), 'fp16', 'fp16', True),
+    ],
+)
+def test_the_precision_fits_the_hardware(cards, caplog, device, capability, asked, given, warns):
+    cards(capability)
+    with caplog.at_level(logging.WARNING):
+        assert choose_compute(device, asked).precision == given
+    assert bool(caplog.records) == warns
+
+
+def test_each_process_takes_its_own_card_and_wrong_names_are_refused(cards, monkeypatch):
+    cards((8, 0))
+    for local_rank, index in (('1', 1), ('2', 0)):
+        monkeypatch.setenv('LOCAL_RANK', local_rank)
+        assert choose_compute().device == choose_compute('cuda').device == torch.device('cuda', index)
+    for device, precision, message in (
+        ('cuda:2', 'fp32', 'cuda:1'),
+        ('gpu', 'fp32', 'none of'),
+        ('mps', 'bf16', 'fp16'),
+    ):
+        with pytest.raises(InputError, match=message):
+            choose_compute(device, precision)
+
+
+def test_fp16_is_not_emulated_unasked(monkeypatch):
+    monkeypatch.setattr(devices, 'kernel_failure', lambda device: 'no driver')
+    monkeypatch.setattr(devices, 'get_device', lambda: 'cpu')
+    with pytest.raises(InputError, match='fp16 needs a GPU'):
+        choose_compute(None, 'fp16')
+
+
+@pytest.mark.parametrize(('precision', 'allowed'), [('fp32', False), ('tf32', True), ('bf16', True)])
+def test_tf32_is_set_for_the_run_alone(monkeypatch, precision, allowed):
+    def switches():
+        return torch.backends.cuda.matmul.allow_tf32, torch.backends.cudnn.allow_tf32
+
+    monkeypatch.setattr(torch.cuda, 'device', lambda device: torch.no_grad())
+    before = switches()
+    with Compute(torch.device('cuda', 0), precision).in_use():
+        assert switches() == (allowed, allowed)
+    assert switches() == before
+
+
+@pytest.mark.parametrize(
+    ('device', 'cores', 'processes', 'workers'),
+    [('cuda', 2, 1, 1), ('cuda', 6, 1, 5), ('cuda', 64, 1, 8), ('cuda', 32, 8, 3), ('cpu', 2, 1, 0), ('cpu', 16, 1, 2)],
+)
+def test_workers_follow_the_cores(monkeypatch, device, cores, processes, workers):
+    monkeypatch.setattr(devices, 'core_count', lambda: cores)
+    assert Compute(torch.device(device)).loader_workers(processes) == workers
+
+
+SRUN = 'SLURM_JOB_ID=7 SLURM_STEP_ID=0 SLURM_PROCID=5 SLURM_NTASKS=8 SLURM_LOCALID=1'
+
+
+@pytest.mark.parametrize(
+    ('variables', 'place'),
+    [
+        ('', Place()),
+        (SRUN, Place(5, 8, 1)),
+        (f'{SRUN} RANK=3 WORLD_SIZE=4 LOCAL_RANK=3', Place(3, 4, 3)),
+        ('OMPI_COMM_WORLD_RANK=1 OMPI_COMM_WORLD_SIZE=2', Place(1, 2, 0)),
+        ('SLURM_JOB_ID=7 SLURM_PROCID=0 SLURM_NTASKS=8', Place()),  # a batch script, which must do all of the work
+    ],
+)
+def test_the_place_among_the_processes(monkeypatch, variables, place):
+    monkeypatch.setattr('os.environ', dict(pair.split('=') for pair in variables.split()))
+    assert own_place() == place

@@ -1,0 +1,82 @@
+"""Private names of other packages stay in their two files, and what uses them survives their loss."""
+
+import ast
+from types import SimpleNamespace
+
+import pytest
+import torch
+from mmengine.config import Config
+from mmengine.runner import CheckpointLoader
+
+from mmrs.common import private_torch
+from mmrs.engine import private_mmengine
+from mmrs.inference.folding import fold_for_inference
+from mmrs.inference.packing import PackedConv2d
+
+from ..helpers import ROOT
+
+KEEPERS = ('private_torch.py', 'private_mmengine.py')
+
+
+def is_private(name):
+    return name.startswith('_') and not name.endswith('__')
+
+
+def tricks_in(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Attribute):
+            is_own = ast.unparse(node.value) in ('self', 'cls', 'super()')
+            assigns_class = node.attr == '__class__' and isinstance(node.ctx, ast.Store)
+            if assigns_class or (is_private(node.attr) and not is_own):
+                yield ast.unparse(node)
+        elif isinstance(node, ast.Import | ast.ImportFrom):
+            names = [alias.name for alias in node.names]
+            if any(map(is_private, names)) or 'unittest' in ast.unparse(node):
+                yield ast.unparse(node)
+
+
+def test_the_source_has_no_tricks():
+    assert len(list(tricks_in('from unittest import mock\nfrom a import _b\nx.__class__ = y._z\nself._own'))) == 4
+    files = [path for path in (ROOT / 'mmrs').rglob('*.py') if path.name not in KEEPERS]
+    assert [(path.name, trick) for path in files for trick in tricks_in(path.read_bytes())] == []
+
+
+@pytest.mark.parametrize('has_ops', [True, False])
+def test_without_the_packing_ops_the_plain_layers_stay(monkeypatch, has_ops):
+    if has_ops and not private_torch.can_pack():
+        pytest.skip('this torch has no packed weights')
+    if not has_ops:
+        monkeypatch.setattr(private_torch, '_PACKING_OPS', ('_gone',))
+    model, x = torch.nn.Sequential(torch.nn.Conv2d(3, 4, 3)), torch.randn(1, 3, 8, 8)
+    with torch.no_grad():
+        expected = model(x)
+        torch.testing.assert_close(fold_for_inference(model)(x), expected)
+    assert isinstance(model[0], PackedConv2d) == has_ops
+
+
+def test_the_other_names_of_torch_may_go(monkeypatch):
+    monkeypatch.delattr(torch.cpu, '_is_avx512_bf16_supported', raising=False)
+    monkeypatch.delattr(torch._utils, '_rebuild_parameter')
+    assert not private_torch.cpu_has_bfloat16()
+    assert set(private_torch.tensor_rebuilders()) == {'torch._utils._rebuild_tensor', 'torch._utils._rebuild_tensor_v2'}
+    private_torch.stop_workers(iter([]))
+
+
+def test_a_runner_without_mmengines_private_fields():
+    seeded = {}
+    config = Config({'load_from': 'a.pth', 'randomness': {'seed': 0, 'deterministic': True}})
+    runner = SimpleNamespace(cfg=config, set_randomness=seeded.update, train_loop=SimpleNamespace(), iter=0)
+    assert private_mmengine.checkpoint_to_load(runner) == 'a.pth'
+    assert not private_mmengine.is_training(runner) and not private_mmengine.has_loaded(runner)
+    assert private_mmengine.updates_every(object()) == 1
+    private_mmengine.reseed(runner, 5)
+    assert seeded == {'seed': 5, 'deterministic': True}
+    with pytest.raises(RuntimeError, match='does not let a run resume'):
+        private_mmengine.set_position(runner, 0, 30)
+
+
+def test_mmengines_loader_is_put_back_after_an_error():
+    stock = vars(CheckpointLoader)['load_checkpoint']
+    with pytest.raises(KeyError), private_mmengine.checkpoints_read_by(lambda name: {'read': name}):
+        CheckpointLoader.load_checkpoint('a.pth', map_location='cpu')['missing']
+    assert vars(CheckpointLoader)['load_checkpoint'] is stock

@@ -1,0 +1,56 @@
+import pytest
+import torch
+
+from mmrs.common.configs import NANO_CONFIGS
+from mmrs.ops import attention, clustering, deform_conv
+from mmrs.ops.modes import device_kind
+
+SUDNET = ('info', NANO_CONFIGS['sudnet'], '--check', '--device', 'cpu')
+
+
+def verdicts(printed):
+    rows = [[cell.strip() for cell in line.split('|')[1:-1]] for line in printed.splitlines() if line.startswith('|')]
+    return {row[1]: row[-1] for row in rows[2:]}
+
+
+@pytest.mark.parametrize('name', NANO_CONFIGS.values())
+def test_a_sound_device_agrees(cli, name):
+    printed = cli('info', name, '--check')
+    assert set(verdicts(printed).values()) == {'ok'} and 'fp32' in verdicts(printed)
+    assert 'torch' in printed and ' ms ' in printed
+
+
+def test_an_op_with_wrong_values_is_found(cli, monkeypatch):
+    convolve = deform_conv.convolve_bags
+    monkeypatch.setattr(deform_conv, 'convolve_bags', lambda x, rows, *rest: convolve(x, rows + 0.1, *rest))
+    assert verdicts(cli.fails(*SUDNET))['fp32'].startswith('DISAGREES')
+
+
+def test_an_op_with_only_a_wrong_gradient_is_found_and_placed(cli, monkeypatch):
+    monkeypatch.setattr(attention, '_add_product', lambda total, left, right: None)
+    assert verdicts(cli.fails(*SUDNET, '--precision', 'fp32'))['fp32'].endswith(('pams', 'mpfms'))
+
+
+def test_an_op_that_picks_wrongly_is_found(cli, monkeypatch):
+    nearest = clustering._nearest
+    monkeypatch.setattr(
+        clustering,
+        '_nearest',
+        lambda points, centres: nearest(points, centres if device_kind(points) == 'cuda' else -centres),
+    )
+    assert 'chooses otherwise' in cli.fails(
+        'info', NANO_CONFIGS['ssdt'], '--check', '--device', 'cpu', '--precision', 'fp32'
+    )
+
+
+@pytest.mark.parametrize('fault', ['raises', 'gives NaN'])
+def test_a_fault_in_one_precision_leaves_the_other_rows(cli, monkeypatch, fault):
+    def broken(x):
+        if x.dtype == torch.bfloat16 and fault == 'raises':
+            raise RuntimeError('no kernel | for this')
+        return x.nan_to_num() * (torch.nan if x.dtype == torch.bfloat16 else 1)
+
+    monkeypatch.setattr('mmrs.common.devices.cpu_has_bfloat16', lambda: True)
+    monkeypatch.setattr(torch.Tensor, 'sigmoid', lambda x: torch.sigmoid(broken(x)))
+    found = verdicts(cli.fails(*SUDNET))
+    assert found['fp32'] == 'ok' and found['bf16'].startswith('FAILED' if fault == 'raises' else 'DISAGREES')

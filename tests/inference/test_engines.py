@@ -1,0 +1,48 @@
+"""What every engine promises."""
+
+import onnxruntime
+import pytest
+import torch
+
+from mmrs import load_model
+from mmrs.apis import export_model
+from mmrs.checkpoints.format import Checkpoint
+from mmrs.inference.model import restore_segmentor
+
+
+@pytest.fixture(scope='module')
+def files(tiny, tmp_path_factory):
+    return {'torch': tiny.checkpoint, 'onnx': export_model(tiny.checkpoint, tmp_path_factory.mktemp('onnx') / 'a.onnx')}
+
+
+@pytest.mark.parametrize('kind', ['torch', 'onnx'])
+def test_an_engine_gives_the_segmentors_probabilities_at_any_batch(tiny, files, kind):
+    engine = load_model(files[kind], 'cpu').engine
+    segmentor, card, _ = restore_segmentor(Checkpoint.read(tiny.checkpoint), None)
+    mean, std = (torch.tensor(values).view(-1, 1, 1) for values in (card.mean, card.std))
+    sizes = [card.window] if engine.has_fixed_window else [card.window, [40, 24]]
+    for batch, size in zip((3, 1), sizes, strict=False):
+        windows = 255 * torch.rand(batch, 3, *size)
+        with torch.inference_mode():
+            expected = segmentor.encode_decode((windows - mean) / std, [{'img_shape': size}]).softmax(1)
+            torch.testing.assert_close(engine(windows.to(engine.device)), expected, atol=1e-4, rtol=0)
+    assert engine.description.startswith('cpu')
+
+
+def test_onnx_runtime_may_not_fall_back_to_the_cpu_in_silence(cli, tiny, files, tmp_path, monkeypatch):
+    session, providers = onnxruntime.InferenceSession, ['CUDAExecutionProvider', 'CPUExecutionProvider']
+    monkeypatch.setattr(onnxruntime, 'get_available_providers', lambda: providers)
+    monkeypatch.setattr(onnxruntime, 'InferenceSession', lambda file, options, _: session(file, options, providers[1:]))
+    words = ('predict', files['onnx'], tiny.data / 'img_dir/val/val1.tif', '--out', tmp_path / 'map.tif')
+    assert 'could not start CUDA' in cli.fails(*words, '--device', 'cuda')
+    printed = cli(*words)
+    assert 'warning: Running on the CPU' in printed and 'Predicting on cpu' in printed
+
+
+def test_sruns_tasks_share_the_scenes(cli, tiny, tmp_path, monkeypatch):
+    monkeypatch.setenv('SLURM_NTASKS', '2')
+    for rank, maps in (('1', ['val1.tif']), ('0', ['val0.tif', 'val1.tif', 'val2.tif'])):
+        monkeypatch.setenv('SLURM_PROCID', rank)
+        printed = cli('predict', tiny.checkpoint, tiny.data / 'img_dir/val', '--out', tmp_path)
+        assert f'rank {rank} of 2' in printed and 'Skipped' not in printed
+        assert sorted(path.name for path in tmp_path.iterdir()) == maps
