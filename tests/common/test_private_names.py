@@ -27,7 +27,8 @@ def tricks_in(source):
         if isinstance(node, ast.Attribute):
             is_own = ast.unparse(node.value) in ('self', 'cls', 'super()')
             assigns_class = node.attr == '__class__' and isinstance(node.ctx, ast.Store)
-            if assigns_class or (is_private(node.attr) and not is_own):
+            is_type_hint = ast.unparse(node) == 'argparse._ActionsContainer'  # for a parser or one of its groups
+            if assigns_class or (is_private(node.attr) and not is_own and not is_type_hint):
                 yield ast.unparse(node)
         elif isinstance(node, ast.Import | ast.ImportFrom):
             names = [alias.name for alias in node.names]

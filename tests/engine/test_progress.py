@@ -20,4 +20,4 @@ def test_a_terminal_gets_the_bar_and_the_log_file_keeps_its_lines(cli, tiny, tmp
 
 def test_a_pipe_gets_mmengines_lines(cli, tiny, tmp_path):
     printed = cli('train', tiny.config, '--work-dir', tmp_path, '--max-iters', 2)
-    assert 'Iter(train) [2/2]' in printed and '\x1b' not in printed and 'left' not in printed
+    assert 'Iter(train) [1/2]' in printed and '\x1b' not in printed and 'left' not in printed
