@@ -1,7 +1,7 @@
 """The model card: all that prediction needs to know besides the network."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from ..common.errors import InputError
@@ -24,6 +24,7 @@ class ModelCard:
     reverse_bands: bool  # the network saw BGR
     window: list[int]  # height, width
     overlap: list[int]
+    codes: list[list[int]] = field(default_factory=list)  # each class's values in the user's own labels
 
     def __post_init__(self) -> None:
         sizes_fit = len(self.bands) == len(self.mean) == len(self.std) and len(self.classes) == len(self.palette)
@@ -36,21 +37,20 @@ class ModelCard:
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> 'ModelCard':
+        content = {'codes': [], **content}  # the first checkpoints have none
         return cls(**{item.name: content[item.name] for item in fields(cls)})
 
     @classmethod
     def from_config(cls, model: Mapping[str, Any], dataset_meta: Mapping[str, Any]) -> 'ModelCard':
         """From a model's config and its dataset's metainfo, ours or one of mmseg's."""
         preprocessor, test_cfg = model.get('data_preprocessor') or {}, model.get('test_cfg') or {}
-        count = len(dataset_meta.get('bands') or preprocessor.get('mean') or 'RGB')
-        bands = list(dataset_meta.get('bands') or ('RGB' if count == 3 else (f'band{n + 1}' for n in range(count))))
+        bands = list(dataset_meta.get('bands') or _usual_bands(len(preprocessor.get('mean') or 'RGB')))
+        count = len(bands)
         # mmseg's loaders give BGR and ours file order; the preprocessor may then swap them.
         swaps = bool(preprocessor.get('bgr_to_rgb') or preprocessor.get('rgb_to_bgr'))
         reverse = count == 3 and swaps == ('bands' in dataset_meta)
-        mean, std = (
-            [float(value) for value in preprocessor.get(key) or [default] * count][:: -1 if reverse else 1]
-            for key, default in (('mean', 0), ('std', 1))
-        )
+        mean = _by_band(preprocessor.get('mean') or [0], count, reverse)
+        std = _by_band(preprocessor.get('std') or [1], count, reverse)
         window = _pair(test_cfg.get('crop_size') or preprocessor.get('size') or _DEFAULT_WINDOW)
         stride = _pair(test_cfg.get('stride') or [length - length // 4 for length in window])
         classes = list(dataset_meta.get('classes') or ())
@@ -67,12 +67,25 @@ class ModelCard:
             dtype=dataset_meta.get('dtype', 'uint8'),
             value_range=list(dataset_meta.get('value_range', (0, 255))),
             resolution=dataset_meta.get('resolution'),
-            mean=mean * count if len(mean) == 1 else mean,
-            std=std * count if len(std) == 1 else std,
+            mean=mean,
+            std=std,
             reverse_bands=reverse,
             window=window,
             overlap=[max(0, length - step) for length, step in zip(window, stride, strict=True)],
+            codes=[[int(code) for code in codes] for codes in dataset_meta.get('codes') or ()],
         )
+
+
+def _usual_bands(count: int) -> list[str]:
+    return list('RGB') if count == 3 else [f'band{number}' for number in range(1, count + 1)]
+
+
+def _by_band(values: Sequence[float], count: int, reverse: bool) -> list[float]:
+    """In file order. A single value stands for every band."""
+    numbers = [float(value) for value in values]
+    if len(numbers) == 1:
+        return numbers * count
+    return numbers[::-1] if reverse else numbers
 
 
 def _pair(value: Any) -> list[int]:

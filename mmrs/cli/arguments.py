@@ -1,6 +1,7 @@
 """Argument types and flags that several commands share."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 
@@ -24,6 +25,40 @@ class _Flatten(argparse.Action):
 def add_bands(parser: argparse._ActionsContainer, purpose: str) -> None:
     text = f'{purpose}, counted from 1, such as 3,2,1'
     parser.add_argument('--bands', type=_band_numbers, nargs='+', action=_Flatten, metavar='N', help=text)
+
+
+def _nodata(text: str) -> float | str:
+    try:
+        return 'none' if text.lower() == 'none' else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f'{text!r} is neither a number nor none') from None
+
+
+def add_imagery(parser: argparse._ActionsContainer) -> None:
+    """How files become scenes, which is the same for preparing and predicting."""
+    parser.add_argument(
+        '--stack',
+        action=argparse.BooleanOptionalAction,
+        help="each file is a band, whatever its name (default: only by Sentinel-2's and Landsat's names)",
+    )
+    parser.add_argument(
+        '--extra-bands',
+        type=Path,
+        nargs='+',
+        action='extend',
+        default=[],
+        metavar='PATH',
+        help='files or folders of further bands on any grid, such as a height model',
+    )
+    parser.add_argument(
+        '--nodata',
+        type=_nodata,
+        metavar='VALUE',
+        help='the value of missing pixels, or none (default: -9999 and its like, and wide white or black margins)',
+    )
+    parser.add_argument(
+        '--no-exif', dest='exif', action='store_false', help='do not turn photos upright by their EXIF tag'
+    )
 
 
 def add_overwrite(parser: argparse.ArgumentParser) -> None:

@@ -11,13 +11,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         'prediction_dir',
         type=Path,
-        help="PNGs or GeoTIFFs named after the scenes, of class numbers or the dataset's colours",
+        help="PNGs or GeoTIFFs named after the scenes, of class numbers or the dataset's codes or colours",
     )
     parser.add_argument('data_dir', type=Path, help='the prepared dataset')
     parser.add_argument('--out', type=Path, required=True, help='the folder for metrics.json and report.html')
     parser.add_argument('--split', default='val', help='(default: val)')
     parser.add_argument(
         '--first-class', type=int, choices=[0, 1], default=0, help='the number of the first class in the predictions'
+    )
+    parser.add_argument(
+        '--codes',
+        action=argparse.BooleanOptionalAction,
+        help="the predictions hold your labels' own values, such as 311 (default: where only those fit)",
     )
     parser.add_argument('--dataset', choices=list(FACTS), help="which benchmark a folder in mmseg's patch layout is")
     add_overwrite(parser)
@@ -30,5 +35,7 @@ def run(args: argparse.Namespace) -> None:
     from ..evaluation.tables import as_text
 
     catalog = load_catalog(args.data_dir, Selection(args.split), FACTS.get(args.dataset))
-    print(as_text(evaluate_folder(args.prediction_dir, catalog, args.out, args.first_class, args.overwrite)))
+    print(
+        as_text(evaluate_folder(args.prediction_dir, catalog, args.out, args.first_class, args.overwrite, args.codes))
+    )
     print(f'Wrote {args.out / METRICS_FILE} and {REPORT_FILE}')

@@ -6,7 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from .. import register_all
-from .arguments import add_bands, add_compute, add_model, add_overwrite, add_tta, positive
+from .arguments import add_bands, add_compute, add_imagery, add_model, add_overwrite, add_tta, positive
 
 _REPORTS = {'wrote': 'Wrote {}', 'kept': 'Skipped {}, which is finished', 'failed': 'error: {}'}
 _MEMORY_ADVICE = 'Try --batch-size 1, --precision bf16 or fp16, or a smaller --window.'
@@ -17,10 +17,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(memory_advice=_MEMORY_ADVICE)
     parser.add_argument('inputs', type=Path, nargs='+', metavar='INPUT', help='files, folders or VRT mosaics')
     parser.add_argument('--out', type=Path, required=True, help='a .tif for one scene, or a folder')
+    parser.add_argument(
+        '--codes', action='store_true', help="write your labels' own values, such as 311, not class numbers"
+    )
     add_overwrite(parser)
 
     reading = parser.add_argument_group('input')
     add_bands(reading, "the bands to read, in the model's order")
+    add_imagery(reading)
     reading.add_argument(
         '--input-range',
         type=float,
@@ -67,10 +71,11 @@ def run(args: argparse.Namespace) -> int:
     from ..inference.many_scenes import own_share, plan_outputs, predict_many, wait_for_other_ranks
     from ..inference.options import MapOptions
 
-    place, everything = own_place(), plan_outputs(args.inputs, args.out)
-    outputs = own_share(everything)
+    place = own_place()
     args.progress = place.rank == 0
     options = MapOptions(**{option.name: getattr(args, option.name) for option in fields(MapOptions)})
+    everything = plan_outputs(args.inputs, args.out, options)
+    outputs = own_share(everything)
     loading = {name: getattr(args, name) for name in ('precision', 'config', 'compile', 'trust_checkpoint')}
     model = load_model(args.checkpoint, args.device, **loading)
     share = f', as rank {place.rank} of {place.ranks}, with {len(outputs)} of the {len(everything)} scenes'

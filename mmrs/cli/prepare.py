@@ -4,77 +4,120 @@ import argparse
 from dataclasses import fields
 from pathlib import Path
 
+from ..common.errors import logger
 from ..datasets.facts import FACTS, POTSDAM_BANDS
-from .arguments import add_bands, add_overwrite, positive
+from .arguments import add_bands, add_imagery, add_overwrite, positive
+
+_HEIGHTS = {'potsdam': ['dsm', 'ndsm'], 'vaihingen': ['dsm']}
 
 
-def _add_folder_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument('--images', type=Path, nargs='+', required=True, help='folders or files: GeoTIFF, PNG or JPEG')
-    parser.add_argument(
-        '--labels', type=Path, nargs='+', required=True, help='masks, or a GeoJSON, GeoPackage or Shapefile'
+def add_folder_arguments(parser: argparse.ArgumentParser) -> None:
+    images = parser.add_argument_group('images')
+    images.add_argument(
+        '--images', type=Path, nargs='+', required=True, help='folders or files: GeoTIFF, PNG, JPEG or JPEG 2000'
     )
-    parser.add_argument(
-        '--classes', type=Path, help='a CSV or JSON file of names, values and colours (default: found from the labels)'
+    add_bands(images, 'the bands to keep')
+    add_imagery(images)
+
+    labels = parser.add_argument_group('labels')
+    labels.add_argument(
+        '--labels',
+        type=Path,
+        nargs='+',
+        required=True,
+        help='folders or files: masks, vector files, COCO, LabelMe or YOLO',
     )
-    parser.add_argument('--encoding', help="the class file's code page, where it is not Unicode")
-    parser.add_argument(
-        '--ignore', nargs='+', default=[], metavar='VALUE', help='label values or colours that are not a class'
+    labels.add_argument(
+        '--classes',
+        type=Path,
+        help='names, values and colours, as CSV, JSON, data.yaml or labelmap.txt (default: found from the labels)',
     )
-    add_bands(parser, 'the bands to keep')
-    parser.add_argument('--label-field', help="the polygons' field that holds the class")
-    parser.add_argument('--layer', help='the layer of a vector file that has several')
-    parser.add_argument(
-        '--uncovered',
-        choices=['background', 'ignore'],
-        default='background',
-        help='what ground outside the polygons is',
+    labels.add_argument('--encoding', help='the code page of a class file or shapefile that is not Unicode')
+    labels.add_argument(
+        '--ignore',
+        nargs='+',
+        action='extend',
+        default=[],
+        metavar='VALUE',
+        help='label values, colours or names that are not a class',
     )
-    parser.add_argument('--val-fraction', type=float, default=0.2, help='the share of scenes for val (default: 0.2)')
-    parser.add_argument('--test-fraction', type=float, default=0, help='the share of scenes for test (default: 0)')
-    parser.add_argument('--seed', type=int, default=0, help='for the split')
+    labels.add_argument('--label-field', help="the shapes' field that holds the class")
+    labels.add_argument(
+        '--layer', nargs='+', action='extend', default=[], help='the layers to read, of a vector file that has several'
+    )
+    labels.add_argument(
+        '--line-width', type=float, metavar='METRES', help='the width of lines, and the diameter of points'
+    )
+    labels.add_argument('--area', type=Path, metavar='FILE', help='polygons inside which the labels are complete')
+    labels.add_argument(
+        '--uncovered', choices=['background', 'ignore'], default='background', help='what ground outside the shapes is'
+    )
+
+    split = parser.add_argument_group('split')
+    split.add_argument(
+        '--val-fraction', type=float, default=0.2, help='the share for val; 0 keeps scenes whole (default: 0.2)'
+    )
+    split.add_argument('--test-fraction', type=float, default=0, help='the share for test (default: 0)')
+    split.add_argument('--seed', type=int, default=0, help='for the draw of whole scenes')
+
+
+def _add_benchmark_arguments(parser: argparse.ArgumentParser, name: str) -> None:
+    parser.add_argument('source', type=Path, nargs='+', help='the download: zips or folders, nested in any way')
+    parser.set_defaults(bands='RGB', extra_bands=None)
+    if name == 'potsdam':
+        parser.add_argument('--bands', type=str.upper, choices=list(POTSDAM_BANDS), default='RGB')
+    if name in _HEIGHTS:
+        text = "add the download's heights as a band"
+        parser.add_argument('--extra-bands', type=str.lower, nargs='?', const='dsm', choices=_HEIGHTS[name], help=text)
+    parser.add_argument('--out', type=Path, help=f'the folder to write (default: data/{name})')
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     datasets = parser.add_subparsers(dest='dataset', metavar='DATASET', required=True)
     for name in (*FACTS, 'folder'):
         command = datasets.add_parser(name, help=FACTS[name].title if name in FACTS else 'your own images and labels')
-        if name == 'folder':
-            _add_folder_arguments(command)
+        if name in FACTS:
+            _add_benchmark_arguments(command, name)
         else:
-            command.add_argument(
-                'source', type=Path, nargs='+', help='the download: zips or folders, nested in any way'
-            )
-        if name == 'potsdam':
-            command.add_argument('--bands', type=str.upper, choices=list(POTSDAM_BANDS), default='RGB')
-        command.add_argument(
-            '--out',
-            type=Path,
-            required=name == 'folder',
-            help='the folder to write' + f' (default: data/{name})' * (name in FACTS),
-        )
+            add_folder_arguments(command)
+            command.add_argument('--out', type=Path, required=True, help='the folder to write')
         command.add_argument('--workers', type=positive, help='scenes at once (default: one a core)')
         add_overwrite(command)
+
+
+def _default_folder(args: argparse.Namespace) -> Path:
+    words = [args.dataset]
+    if args.bands != 'RGB':
+        words.append(args.bands.lower())
+    if args.extra_bands:
+        words.append(args.extra_bands)
+    return Path('data', '-'.join(words))
 
 
 def run(args: argparse.Namespace) -> None:
     from rich.console import Console
 
     from ..prepare.benchmarks import plan_benchmark
+    from ..prepare.finish import finish
     from ..prepare.folder import plan_folder
     from ..prepare.options import FolderOptions
+    from ..prepare.overview import OVERVIEW, check_overview_path
     from ..prepare.run import prepare
-    from ..prepare.summary import summary_notes, summary_table
+    from ..prepare.summary import summary_table
 
+    out = args.out or _default_folder(args)
+    check_overview_path(out, args.overwrite)
     if args.dataset == 'folder':
         plan = plan_folder(FolderOptions(**{item.name: getattr(args, item.name) for item in fields(FolderOptions)}))
-        out = args.out
     else:
-        bands = getattr(args, 'bands', 'RGB')
-        plan = plan_benchmark(args.dataset, args.source, bands)
-        out = args.out or Path('data', args.dataset + f'-{bands.lower()}' * (bands != 'RGB'))
-    print(f'Found {len(plan.scenes)} scenes.', flush=True)
+        plan = plan_benchmark(args.dataset, args.source, args.bands, args.extra_bands)
+    print(f'Found {len({scene.whole_id or scene.id for scene in plan.scenes})} scenes.', flush=True)
     manifest, kept = prepare(plan, out, args.workers, args.overwrite)
+    findings = finish(plan, manifest, out)
     Console().print(summary_table(manifest))
-    for note in (*plan.notes, *summary_notes(manifest)):
-        print(note)
-    print(f'Prepared {out}' + f' ({kept} scenes were there from an earlier run)' * (kept > 0))
+    for note in findings.notes.texts():
+        print(note, flush=True)
+    for warning in findings.warnings.texts():
+        logger.warning(warning)
+    earlier = f' ({kept} scenes were there from an earlier run)' if kept else ''
+    print(f'Prepared {out}{earlier}. Look at {out / OVERVIEW} before training.')

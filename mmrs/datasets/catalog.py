@@ -37,7 +37,7 @@ def _prepare_command(root: Path, facts: DatasetFacts | None, bands: Sequence[str
     if facts is None:
         return f'mmrs prepare folder --images IMAGES --labels LABELS --out {shlex.quote(str(root))}'
     flags = [f' --bands {name}' for name, known in POTSDAM_BANDS.items() if known == tuple(bands or ()) != facts.bands]
-    source = facts.download + ''.join(flags) * (facts is POTSDAM)
+    source = facts.download + ''.join(flags) if facts is POTSDAM else facts.download
     return f'mmrs prepare {facts.name} {source} --out {shlex.quote(str(root))}'
 
 
@@ -67,10 +67,13 @@ def _band_numbers(root: Path, about: Manifest, wanted: Sequence[str | int] | Non
     return [known[band] for band in wanted]
 
 
-def _prepared_scene(root: Path, split: str, entry: SceneEntry, classes: int) -> Scene:
+def prepared_scene(root: Path, split: str, entry: SceneEntry, classes: int) -> Scene:
     folders = zip(entry.labels, (LABELS, ERODED_LABELS), strict=False)
     labels = {kind: scene_path(root, folder, split, entry.id) for kind, folder in folders}
-    return Scene(entry.id, scene_path(root, IMAGES, split, entry.id), entry.height, entry.width, classes, labels)
+    known = {key: getattr(entry, key) for key in ('class_counts', 'valid_pixels', 'source', 'cut_from')}
+    return Scene(
+        entry.id, scene_path(root, IMAGES, split, entry.id), entry.height, entry.width, classes, labels, **known
+    )
 
 
 def _prepared_scenes(root: Path, about: Manifest, split: str, domain: str | None) -> list[Scene]:
@@ -79,7 +82,7 @@ def _prepared_scenes(root: Path, about: Manifest, split: str, domain: str | None
     if domain and entries and domain.lower() not in domains:
         raise InputError(f'{root} has no domain {domain!r} in {split}. It has: {listing(sorted(domains)) or "none"}.')
     entries = [entry for entry in entries if not domain or entry.domain == domain.lower()]
-    scenes = [_prepared_scene(root, split, entry, len(about.classes)) for entry in entries]
+    scenes = [prepared_scene(root, split, entry, len(about.classes)) for entry in entries]
     lost = [
         f'{path} is missing.'
         for scene in scenes
@@ -178,6 +181,11 @@ def load_catalog(
             'Choose one of those with --split, or prepare the missing scenes.'
         )
 
+    if is_prepared and all(scene.labels and not any(scene.class_counts or [1]) for scene in scenes):
+        raise InputError(
+            f'{root} has no labelled pixel in the split {selection.split!r}, so there is nothing to learn or score. '
+            'Run `mmrs prepare` again with --overwrite: it splits only the ground that has labels.'
+        )
     if selection.labels is not None:
         _choose_training_labels(root, scenes, selection.labels, is_prepared)
     if not about.bands:

@@ -33,6 +33,12 @@ class SceneEntry:
     mended_pixels: int = 0
     unknown_pixels: int = 0
     source: str = ''  # a fingerprint of the files that it was made from
+    fill_values: list[float] = field(default_factory=list)  # that were taken for nodata, though not declared
+    cut_from: dict[str, Any] | None = None  # of a block: the whole scene's id, height and width, and its top and left
+
+    @property
+    def whole_id(self) -> str:
+        return self.cut_from['id'] if self.cut_from else self.id
 
 
 @dataclass
@@ -50,6 +56,12 @@ class Manifest:
     class_counts: dict[str, list[int]] = field(default_factory=dict)
     splits: dict[str, list[SceneEntry]] = field(default_factory=dict)
     missing: dict[str, list[str]] = field(default_factory=dict)
+    codes: list[list[int]] = field(default_factory=list)  # each class's values in the user's own labels
+    ignored_codes: list[int] = field(default_factory=list)
+
+    @property
+    def entries(self) -> list[SceneEntry]:
+        return [entry for entries in self.splits.values() for entry in entries]
 
     def save(self, root: Path) -> None:
         write_json(root / MANIFEST, {'format_version': FORMAT_VERSION, **asdict(self)})

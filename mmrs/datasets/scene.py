@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from rasterio.windows import Window
@@ -28,6 +29,11 @@ class Scene:
     counts_from_one: bool = False
     scored_elsewhere: list[tuple[int, int, int, int]] = field(default_factory=list)  # top, left, bottom, right
     training_kind: str | None = None  # by default, the first of the labels
+    # These are known of a prepared scene, and described with its SceneEntry.
+    class_counts: list[int] | None = None
+    valid_pixels: int = 0
+    source: str = ''
+    cut_from: dict[str, Any] | None = None
 
     @property
     def training_labels(self) -> Path | None:

@@ -1,6 +1,8 @@
 """Datasets of whole scenes."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,8 @@ from mmseg.registry import DATASETS
 from ..common.errors import InputError
 from . import transforms  # noqa: F401  (registers them)
 from .catalog import Selection, load_catalog
-from .facts import DUBAI, ISAID, LOVEDA, POTSDAM, VAIHINGEN, DatasetFacts
+from .facts import DUBAI, FACTS, ISAID, LOVEDA, POTSDAM, VAIHINGEN, DatasetFacts
+from .places import LabelSeeker, Places
 from .sampler import seeded_by
 from .scene import Scene
 
@@ -28,6 +31,8 @@ class SceneDataset(BaseDataset):
         reduce_zero_label: In mmseg's layout, whether 0 is ignore. The benchmarks know.
         labels: 'full' or 'eroded': the kind that training reads. The default is the full ones, where there are any.
             Scoring uses every kind regardless.
+        seek_labels: Whether training windows are steered to sparse labels and rare classes. By default they are on
+            your own data, and not on the benchmarks, whose recipes draw them anywhere.
     """
 
     facts: DatasetFacts | None = None
@@ -42,6 +47,7 @@ class SceneDataset(BaseDataset):
         metainfo: dict[str, Any] | None = None,
         reduce_zero_label: bool | None = None,
         labels: str | None = None,
+        seek_labels: bool | None = None,
         **kwargs: Any,
     ) -> None:
         given = dict(metainfo or {})
@@ -49,6 +55,7 @@ class SceneDataset(BaseDataset):
         selection = Selection(split, ids, domain, bands, labels)
         self.catalog = load_catalog(str(data_root), selection, self.facts, given.get('classes'), reduce_zero_label)
         about = self.catalog.about
+        self._seek_labels = about.name not in FACTS if seek_labels is None else seek_labels
         for key in {'classes', 'palette'} & set(given):
             if len(given[key]) != len(about.classes):
                 raise InputError(
@@ -62,6 +69,7 @@ class SceneDataset(BaseDataset):
             'dtype': about.dtype,
             'value_range': about.value_range,
             'resolution': about.resolution,
+            'codes': about.codes,
         }
         super().__init__(data_root=str(data_root), serialize_data=False, **kwargs)
         self._metainfo.update({**given, **described})  # as an argument, its texts would be taken for file names
@@ -83,18 +91,22 @@ class SceneDataset(BaseDataset):
             for scene in self.catalog.scenes
         ]
 
+    @cached_property
+    def seeker(self) -> LabelSeeker:
+        return LabelSeeker([info['scene'] for info in self.data_list], Places(Path(self.data_root)), self._seek_labels)
+
     def prepare_data(self, idx: int) -> Any:
-        """Lets a mosaic draw more scenes, and notes them on the sample as ``mosaic_paths``."""
-        paths = []
+        """Lets a window seek labels, and a mosaic draw more scenes, which the sample names as ``mosaic_paths``."""
 
         def draw_scene() -> Scene:
-            info = self.data_list[np.random.randint(len(self))]
-            paths.append(info['img_path'])
-            return info['scene']
+            return self.data_list[np.random.randint(len(self))]['scene']
 
-        item = self.pipeline({**self.get_data_info(idx), 'draw_scene': draw_scene})
+        paths: list[str] = []
+        helpers = {'draw_scene': draw_scene, 'seeker': self.seeker, 'mosaic_paths': paths}
+        item = self.pipeline({**self.get_data_info(idx), **helpers})
         if isinstance(item, dict):
-            item.pop('draw_scene', None)  # a worker could not send it
+            for key in helpers:  # a worker could not send them
+                item.pop(key, None)
             if paths and 'data_samples' in item:
                 item['data_samples'].set_metainfo({'mosaic_paths': paths})
         return item

@@ -10,12 +10,14 @@ from ..common.workers import map_in_threads
 from ..datasets.catalog import Catalog
 from ..datasets.scene import Scene
 from ..geo.raster import bounded_cache
-from .prediction_files import find_predictions, read_prediction
+from .prediction_files import choose_numbering, find_predictions, read_prediction
 from .report import METRICS_FILE, REPORT_FILE, write_report
 from .results import SceneResult, score_scene, summarise
 
 
-def evaluate_folder(folder: Path, catalog: Catalog, out: Path, first_class: int, overwrite: bool) -> dict[str, Any]:
+def evaluate_folder(
+    folder: Path, catalog: Catalog, out: Path, first_class: int, overwrite: bool, as_codes: bool | None = None
+) -> dict[str, Any]:
     if not catalog.scenes[0].labels:
         raise InputError(f'The split {catalog.split!r} has no labels to score against. Choose another with --split.')
     for name in (METRICS_FILE, REPORT_FILE):
@@ -26,8 +28,10 @@ def evaluate_folder(folder: Path, catalog: Catalog, out: Path, first_class: int,
         reason = f'predictions for {len(paths)} of the {len(catalog.scenes)} prepared scenes of {catalog.split}'
         catalog = replace(catalog, scenes=[scene for scene in catalog.scenes if scene.id in paths], partial=reason)
 
+    numbering = choose_numbering(paths, catalog.scenes, catalog.about, first_class, as_codes)
+
     def score(scene: Scene) -> SceneResult:
-        return score_scene(scene, read_prediction(paths[scene.id], scene, catalog.about.palette, first_class))
+        return score_scene(scene, read_prediction(paths[scene.id], scene, numbering))
 
     with bounded_cache():
         results, problems = map_in_threads(score, catalog.scenes, 'Scoring')

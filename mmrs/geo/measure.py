@@ -1,16 +1,27 @@
-"""The ground size of pixels."""
+"""The ground size of pixels, and how many each class has."""
 
 import math
+from collections.abc import Callable, Sequence
 
+import cv2
 import numpy as np
+from affine import Affine
 from rasterio._err import CPLE_BaseError
+from rasterio.crs import CRS
 from rasterio.errors import CRSError
 from rasterio.io import DatasetReader
 from rasterio.warp import transform as reproject_points
 
-from .pixel_grid import PixelGrid
+from .pixel_grid import PixelGrid, mapped
 
 _EQUAL_AREA = 'EPSG:6933'
+_EXACT_IN_FLOAT32 = 1 << 24
+_PIXEL_CORNERS = np.array([(0, 0), (1, 0), (0, 1)])
+
+
+def _sides(xs: Sequence[float], ys: Sequence[float]) -> Affine:
+    """The linear map that takes a pixel's corners to these three points."""
+    return Affine(xs[1] - xs[0], xs[2] - xs[0], 0, ys[1] - ys[0], ys[2] - ys[0], 0)
 
 
 def pixel_area(grid: PixelGrid, row: float, column: float) -> float | None:
@@ -23,12 +34,12 @@ def pixel_area(grid: PixelGrid, row: float, column: float) -> float | None:
     if not crs or transform.is_identity:
         return None
     nominal = abs(transform.determinant) * crs.linear_units_factor[1] ** 2 if crs.is_projected else None
-    corners = [transform * (column + right, row + down) for right, down in ((0, 0), (1, 0), (0, 1))]
+    corners = mapped(np.add(_PIXEL_CORNERS, (column, row)), transform)
     try:
-        xs, ys = np.array(reproject_points(crs, _EQUAL_AREA, *zip(*corners, strict=True)))
+        xs, ys = reproject_points(crs, _EQUAL_AREA, *corners.T)
     except (CRSError, CPLE_BaseError):
         return nominal
-    true = abs(float((xs[1] - xs[0]) * (ys[2] - ys[0]) - (xs[2] - xs[0]) * (ys[1] - ys[0])))
+    true = abs(_sides(xs, ys).determinant)
     if not 0 < true < math.inf:
         return nominal
     return nominal if nominal and abs(nominal / true - 1) < 0.01 else true
@@ -40,12 +51,37 @@ def ground_resolution(grid: PixelGrid) -> float | None:
     return math.sqrt(area) if area else None
 
 
-def class_areas(labels: DatasetReader, classes: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """Pixels and square metres of each class in a label map."""
+def pixels_to_metres(grid: PixelGrid) -> Affine:
+    """The linear map from pixels to metres on the ground, at the centre of a grid that has a CRS."""
+    corners = mapped(np.add(_PIXEL_CORNERS, (grid.width / 2, grid.height / 2)), grid.transform)
+    unit = 1 if grid.crs is None or grid.crs.is_geographic else grid.crs.units_factor[1]
+    nominal = _sides(*corners.T * unit)
+    try:
+        longitudes, latitudes = reproject_points(grid.crs, 'EPSG:4326', *corners.T)
+        local = CRS.from_dict(proj='aeqd', lon_0=longitudes[0], lat_0=latitudes[0], datum='WGS84')
+        true = _sides(*reproject_points('EPSG:4326', local, longitudes, latitudes))
+    except (CRSError, CPLE_BaseError):
+        return nominal
+    return nominal if abs(abs(nominal.determinant / true.determinant) - 1) < 0.01 else true
+
+
+def value_counts(values: np.ndarray) -> np.ndarray:
+    """How often each of 0 to 255 occurs in a uint8 array. OpenCV is several times as fast at this as numpy."""
+    flat, counts = values.ravel(), np.zeros(256, np.int64)
+    for start in range(0, flat.size, _EXACT_IN_FLOAT32):
+        part = flat[None, start : start + _EXACT_IN_FLOAT32]
+        counts += cv2.calcHist([part], [0], None, [256], [0, 256]).ravel().astype(np.int64)
+    return counts
+
+
+def class_areas(
+    labels: DatasetReader, classes: int, decode: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Pixels and square metres of each class in a label map, whose values ``decode`` turns into class numbers."""
     pixels, areas = np.zeros(256, np.int64), np.zeros(256)
     grid, placed = PixelGrid.of(labels), True
     for _, window in labels.block_windows(1):
-        counts = np.bincount(labels.read(1, window=window).ravel(), minlength=256)
+        counts = value_counts(decode(labels.read(1, window=window)))
         area = pixel_area(grid, window.row_off + window.height / 2, window.col_off + window.width / 2)
         placed = placed and area is not None
         pixels += counts

@@ -2,6 +2,7 @@
 
 import colorsys
 import io
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -28,15 +29,21 @@ def thumbnail_size(height: int, width: int, longest: int) -> tuple[int, int]:
     return max(1, round(height * scale)), max(1, round(width * scale))
 
 
-def image_picture(imagery: Imagery, longest: int) -> np.ndarray:
-    """The first three bands, or the first as grey. Other depths than 8 bits are stretched."""
-    pixels, valid = imagery.read(size=thumbnail_size(imagery.height, imagery.width, longest))
-    pixels = pixels[[0, 1, 2] if len(pixels) >= 3 else [0, 0, 0]].transpose(1, 2, 0)
-    pixels = np.where(valid[..., None], pixels, 0)
-    if pixels.dtype != np.uint8 and valid.any():
-        low, high = np.percentile(pixels[valid], (2, 98))
-        pixels = np.clip((pixels - low) / max(high - low, 1e-12), 0, 1) * 255 * valid[..., None]
-    return pixels.astype(np.uint8)
+def stretched(pixels: np.ndarray, valid: np.ndarray, value_range: np.ndarray | None = None) -> np.ndarray:
+    """The first three bands, or the first as grey.
+
+    Other depths than 8 bits are stretched: between the rows of ``value_range`` (2, bands), or else their own.
+    """
+    shown = [0, 1, 2] if len(pixels) >= 3 else [0, 0, 0]
+    picture = np.where(valid[..., None], pixels[shown].transpose(1, 2, 0), 0)
+    if picture.dtype != np.uint8 and valid.any():
+        low, high = np.percentile(picture[valid], (2, 98)) if value_range is None else value_range[:, shown]
+        picture = np.clip((picture - low) / np.maximum(high - low, 1e-12), 0, 1) * 255 * valid[..., None]
+    return picture.astype(np.uint8)
+
+
+def image_picture(imagery: Imagery, longest: int, value_range: np.ndarray | None = None) -> np.ndarray:
+    return stretched(*imagery.read(size=thumbnail_size(imagery.height, imagery.width, longest)), value_range)
 
 
 def shrink_labels(labels: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
@@ -66,8 +73,13 @@ def literal(text: str) -> str:
 
 
 def png_bytes(figure: 'Figure') -> bytes:
+    from .fonts import fit_fonts
+
+    fit_fonts(figure)
     buffer = io.BytesIO()
-    figure.savefig(buffer, format='png', dpi=100)
+    with warnings.catch_warnings():
+        warnings.filterwarnings('ignore', 'Glyph .* missing|Matplotlib currently does not support')  # said just now
+        figure.savefig(buffer, format='png', dpi=100)
     return buffer.getvalue()
 
 

@@ -3,15 +3,55 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+import shapely
 from affine import Affine
+from numpy.typing import ArrayLike
+from rasterio._err import CPLE_BaseError
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
+from rasterio.errors import CRSError
 from rasterio.io import DatasetReader
 from rasterio.rpc import RPC
 from rasterio.transform import from_gcps
+from rasterio.warp import transform as reproject_points
 from rasterio.windows import Window
 
 _IDENTITY = Affine.identity()
+
+
+# The library's own operator for these two is * up to its version 2, and @ from then on.
+def mapped(points: ArrayLike, transform: Affine) -> np.ndarray:
+    """(N, 2) points under an affine transform."""
+    xs, ys = np.asarray(points, float).T
+    return np.column_stack(
+        (xs * transform.a + ys * transform.b + transform.c, xs * transform.d + ys * transform.e + transform.f)
+    )
+
+
+def chained(first: Affine, then: Affine) -> Affine:
+    matrix = np.reshape(tuple(then), (3, 3)) @ np.reshape(tuple(first), (3, 3))
+    return Affine(*matrix[:2].ravel().tolist())
+
+
+def moved(shapes: Any, transform: Affine) -> Any:
+    """A shape, or an array of them, under an affine transform."""
+    return shapely.transform(shapes, lambda points: mapped(points, transform))
+
+
+def reprojected(shapes: Any, source: CRS | None, target: CRS | None) -> Any:
+    """A shape, or an array of them, in another CRS. None if they lie where that CRS does not reach."""
+    if not source or not target or source == target:
+        return shapes
+
+    def move(points: np.ndarray) -> np.ndarray:
+        return np.column_stack(reproject_points(source, target, points[:, 0], points[:, 1])) if len(points) else points
+
+    try:
+        result = shapely.transform(shapes, move)
+    except (CPLE_BaseError, CRSError, shapely.errors.GEOSException):
+        return None
+    return result if np.isfinite(shapely.get_coordinates(result)).all() else None
 
 
 @dataclass(frozen=True)
@@ -56,7 +96,7 @@ class PixelGrid:
     def part(self, window: Window) -> 'PixelGrid':
         """The grid of a window of this one."""
         top, left = window.row_off, window.col_off
-        transform = self.transform * Affine.translation(left, top) if self.has_transform else self.transform
+        transform = chained(Affine.translation(left, top), self.transform) if self.has_transform else self.transform
         points = tuple(
             GroundControlPoint(point.row - top, point.col - left, point.x, point.y, point.z, point.id, point.info)
             for point in self.control_points
@@ -67,6 +107,16 @@ class PixelGrid:
         return replace(
             self, height=window.height, width=window.width, transform=transform, control_points=points, rpcs=rpcs
         )
+
+    def resized(self, height: int, width: int) -> 'PixelGrid':
+        """The same ground in another number of pixels."""
+        scale = Affine.scale(self.width / width, self.height / height)
+        return PixelGrid(height, width, chained(scale, self.transform), self.crs)
+
+    def outline(self, margin: float = 0) -> shapely.Polygon:
+        """In the grid's CRS, grown by ``margin`` pixels, with enough corners to follow a change of projection."""
+        box = shapely.box(-margin, -margin, self.width + margin, self.height + margin)
+        return moved(shapely.segmentize(box, max(self.shape) / 16), self.transform)
 
     def profile(self) -> dict[str, Any]:
         """As arguments for writing a raster."""

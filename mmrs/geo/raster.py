@@ -1,9 +1,10 @@
 """Reading imagery: every band at full depth, and which pixels hold data."""
 
+import math
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -69,6 +70,12 @@ def strips(height: int, width: int, multiple: int = 256) -> Iterator[Window]:
     return (Window(0, top, width, min(rows, height - top)) for top in range(0, height, rows))
 
 
+def strips_of(window: Window) -> Iterator[Window]:
+    """The strips of a window, in the pixels of the raster that it lies on."""
+    for strip in strips(window.height, window.width):
+        yield Window(window.col_off, window.row_off + strip.row_off, strip.width, strip.height)
+
+
 def palette_of(raster: DatasetReader) -> np.ndarray | None:
     """The (entries, 3) colours of a palette image."""
     if raster.colorinterp[0] != ColorInterp.palette:
@@ -83,39 +90,31 @@ def _alpha_mask_band(raster: DatasetReader) -> int | None:
     """The alpha band, if it really is transparency: GDAL gives that name to infrared too."""
     if raster.count == 1 or raster.colorinterp[-1] != ColorInterp.alpha:
         return None
-    rows, columns = min(raster.height, 256), min(raster.width, 256)
-    tops = sorted({(raster.height - rows) * step // 4 for step in range(5)})
-    lefts = sorted({(raster.width - columns) * step // 4 for step in range(5)})
-    windows = (Window(left, top, columns, rows) for top in tops for left in lefts)
+    windows = sample_windows(raster.height, raster.width)
     values = np.concatenate([raster.read(raster.count, window=window).ravel() for window in windows])
     opaque = values[values != 0]
     is_mask = not opaque.size or (opaque.max() in (1, 255, 65535) and np.mean(opaque == opaque.max()) > 0.9)
     return raster.count if is_mask else None
 
 
-class Imagery:
-    """An open raster as imagery. Bands are counted from 1, in file order; a palette counts as three."""
+class Imagery(ABC):
+    """The open pixels of a scene, from one file or several. Bands are counted from 1."""
 
-    def __init__(self, raster: DatasetReader, name: PathLike) -> None:
-        self.raster, self.name = raster, str(name)
-        self.height, self.width = raster.shape
-        self._palette = palette_of(raster)
-        self.count = raster.count if self._palette is None else 3
-        self.dtype = raster.dtypes[0] if self._palette is None else 'uint8'
-        with reading(name):
-            self.alpha = _alpha_mask_band(raster) if self._palette is None else None
-        self.bands = [band for band in range(1, self.count + 1) if band != self.alpha]
+    name: str
+    height: int
+    width: int
+    count: int
+    dtype: str
+    bands: list[int]  # those that are read
+    extra_count = 0  # the last of the bands, which --extra-bands added
+    nodata: float | None = None  # the value that missing pixels have, if they all have one
 
-    @cached_property
-    def grid(self) -> PixelGrid:
-        """Looked up on demand, since that takes longer than reading a training window."""
-        return PixelGrid.of(self.raster)
-
-    @classmethod
+    @staticmethod
     @contextmanager
-    def open(cls, path: PathLike, **options: Any) -> Iterator['Imagery']:
+    def open(path: PathLike, **options: Any) -> Iterator['FileImagery']:
+        """One file, exactly as it is stored and declared."""
         with open_raster(path, **options) as raster:
-            yield cls(raster, path)
+            yield FileImagery(raster, path)
 
     def select(self, bands: Sequence[int] | None) -> 'Imagery':
         if bands is not None:
@@ -123,6 +122,59 @@ class Imagery:
                 raise InputError(f'{self.name} has bands 1 to {self.count}, so --bands {list(bands)} cannot be read.')
             self.bands = list(bands)
         return self
+
+    def with_extra_bands(self, bands: Sequence[int]) -> list[int]:
+        """``bands``, followed by the extra ones unless it names some of them itself."""
+        extra = range(self.count - self.extra_count + 1, self.count + 1)
+        return list(bands) if set(bands) & set(extra) else [*bands, *extra]
+
+    @property
+    @abstractmethod
+    def grid(self) -> PixelGrid: ...
+
+    @property
+    @abstractmethod
+    def files(self) -> list[str]:
+        """Every file that is read, with sidecars and a mosaic's tiles."""
+
+    @property
+    def may_lack_data(self) -> bool:
+        """False where every pixel is known to hold data, without reading any."""
+        return True
+
+    @abstractmethod
+    def band_names(self) -> list[str]: ...
+
+    @abstractmethod
+    def read(self, window: Window | None = None, size: tuple[int, int] | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Pixels (bands, H, W), and (H, W) that is True where they hold data. ``size`` thins them out."""
+
+
+class FileImagery(Imagery):
+    """An open raster as imagery. Bands are in file order; a palette counts as three."""
+
+    def __init__(self, raster: DatasetReader, name: PathLike, grid: PixelGrid | None = None) -> None:
+        self.raster, self.name, self._grid = raster, str(name), grid
+        self.height, self.width = raster.shape
+        self._palette = palette_of(raster)
+        if self._palette is None:
+            self.count, self.dtype, self.nodata = raster.count, raster.dtypes[0], raster.nodata
+            with reading(name):
+                self.alpha = _alpha_mask_band(raster)
+        else:
+            self.count, self.dtype, self.alpha = 3, 'uint8', None
+        self.bands = [band for band in range(1, self.count + 1) if band != self.alpha]
+
+    @property
+    def grid(self) -> PixelGrid:
+        """Looked up on demand, since that takes longer than reading a training window."""
+        if self._grid is None:
+            self._grid = PixelGrid.of(self.raster)
+        return self._grid
+
+    @property
+    def files(self) -> list[str]:
+        return [self.name, *self.raster.files]
 
     def band_names(self) -> list[str]:
         """R, G and B where the file says so, else the band's number."""
@@ -135,11 +187,18 @@ class Imagery:
         """Whether an alpha band or an internal mask, rather than a value, marks the missing pixels."""
         return self._masks_by_alpha() or self.raster.mask_flag_enums[0] == [MaskFlags.per_dataset]
 
+    @property
+    def declares_missing_pixels(self) -> bool:
+        return self.raster.nodata is not None or self.has_mask
+
+    @property
+    def may_lack_data(self) -> bool:
+        return self.declares_missing_pixels or np.dtype(self.dtype).kind == 'f'
+
     def _masks_by_alpha(self) -> bool:
         return self.alpha is not None and self.alpha not in self.bands
 
     def read(self, window: Window | None = None, size: tuple[int, int] | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Pixels (bands, H, W), and (H, W) that is True where they hold data. ``size`` thins them out."""
         options = {'window': window, 'out_shape': size, 'resampling': Resampling.nearest}
         with reading(self.name):
             if self._palette is None:
@@ -147,7 +206,7 @@ class Imagery:
             else:
                 stored = self.raster.read([1], **options)
                 pixels = np.stack([self._palette[stored[0], band - 1] for band in self.bands])
-            valid = _holds_data(stored, self.raster.nodata)
+            valid = holds_data(stored, self.raster.nodata)
             if self._masks_by_alpha():
                 valid &= self.raster.read(self.alpha, **options) > 0
             elif self.has_mask:
@@ -155,13 +214,31 @@ class Imagery:
         return pixels, valid
 
 
-def _holds_data(pixels: np.ndarray, nodata: float | None) -> np.ndarray:
+def holds_data(pixels: np.ndarray, nodata: float | None) -> np.ndarray:
     """In unsigned imagery one band may well equal nodata, as 0 in a shadow. Elsewhere it is a wild value."""
-    valid = np.ones(pixels.shape[1:], bool)
-    if nodata is not None:
-        differs = pixels != (pixels.dtype.type(nodata) if pixels.dtype.kind == 'f' else nodata)
-        valid = differs.any(0) if pixels.dtype.kind == 'u' else differs.all(0)
-    return valid & np.isfinite(pixels).all(0) if pixels.dtype.kind == 'f' else valid
+    kind = pixels.dtype.kind
+    if nodata is None:
+        valid = np.ones(pixels.shape[1:], bool)
+    else:
+        differs = pixels != (pixels.dtype.type(nodata) if kind == 'f' else nodata)
+        valid = differs.any(0) if kind == 'u' else differs.all(0)
+    if kind == 'f':
+        valid &= np.isfinite(pixels).all(0)
+    return valid
+
+
+def sample_windows(height: int, width: int, steps: int = 5, side: int = 256) -> list[Window]:
+    """Up to ``steps`` squared windows, spread evenly, from the top down."""
+    rows, columns = min(height, side), min(width, side)
+    tops = np.linspace(0, height - rows, min(steps, math.ceil(height / side))).astype(int).tolist()
+    lefts = np.linspace(0, width - columns, min(steps, math.ceil(width / side))).astype(int).tolist()
+    return [Window(left, top, columns, rows) for top in tops for left in lefts]
+
+
+def sample_values(imagery: Imagery, steps: int = 5) -> np.ndarray:
+    """(bands, N) values of pixels that hold data, at a cost that does not grow with the scene."""
+    parts = [imagery.read(window) for window in sample_windows(imagery.height, imagery.width, steps)]
+    return np.concatenate([pixels[:, valid] for pixels, valid in parts], 1)
 
 
 def filled(pixels: np.ndarray, valid: np.ndarray, fill: Sequence[float]) -> np.ndarray:

@@ -1,9 +1,8 @@
-"""Polygons in and out: labels from vector files, and predicted maps as vector files."""
+"""Shapes onto grids, and grids into shapes."""
 
 import tempfile
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,80 +11,77 @@ import pyogrio
 import rasterio
 import shapely
 from affine import Affine
-from pyogrio.errors import DataLayerError, DataSourceError
-from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
-from rasterio.features import rasterize, shapes
+from rasterio.features import shapes
 from rasterio.io import DatasetReader
-from rasterio.warp import transform as reproject_points
 from shapely.affinity import affine_transform
 
-from ..common.errors import InputError, first_line, listing, logger
-from ..common.limits import IGNORE
-from .pixel_grid import PixelGrid
+from ..common.errors import InputError
+from .pixel_grid import PixelGrid, moved, reprojected
 
-VECTOR_SUFFIXES = ('.geojson', '.json', '.gpkg', '.shp')
-_POLYGONS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
+_FIRST_COLLECTION = shapely.GeometryType.MULTIPOINT  # this type and all later ones have parts
 
 
-@dataclass
-class Polygons:
-    path: Path
-    crs: CRS
-    shapes: np.ndarray
-    fields: dict[str, np.ndarray]
+class PlacedShapes:
+    """Layers of shapes, each in its own CRS, indexed by place. Shapes are counted through all the layers."""
 
-    def reprojected(self, crs: CRS) -> np.ndarray:
-        def move(points: np.ndarray) -> np.ndarray:
-            return np.array(reproject_points(self.crs, crs, points[:, 0], points[:, 1])).T
+    def __init__(self, layers: Sequence[tuple[np.ndarray, CRS | None]], name: str) -> None:
+        self.name = name
+        by_crs: dict[str, tuple[CRS, list[np.ndarray], list[np.ndarray]]] = {}
+        start = 0
+        for members, crs in layers:
+            if crs:
+                _, parts, indices = by_crs.setdefault(crs.wkt, (crs, [], []))
+                parts.append(members)
+                indices.append(np.arange(start, start + len(members)))
+            start += len(members)
+        self._trees = [
+            (crs, shapely.STRtree(np.concatenate(parts)), np.concatenate(indices))
+            for crs, parts, indices in by_crs.values()
+        ]
 
-        try:
-            return self.shapes if crs == self.crs else shapely.transform(self.shapes, move)
-        except CPLE_BaseError as error:
-            raise InputError(
-                f'{self.path}: its coordinates do not fit its CRS, {self.crs} ({first_line(error)}). '
-                'Assign the right CRS in a GIS, and save it again.'
-            ) from error
+    def touch(self, grid: PixelGrid) -> bool:
+        outline = grid.outline()
+        return any(len(tree.query(reprojected(outline, grid.crs, crs))) for crs, tree, _ in self._trees)
 
-
-def read_polygons(path: Path, layer: str | None = None) -> Polygons:
-    try:
-        layers = [name for name, geometry in pyogrio.list_layers(path) if geometry]
-        if layer not in layers and (layer or len(layers) != 1):
-            raise InputError(f'{path} has the layers {listing(layers) or "(none)"}. Choose one with --layer.')
-        meta, _, geometries, columns = pyogrio.raw.read(path, layer=layer or layers[0], force_2d=True)
-        geometries = shapely.from_wkb(geometries)
-    except (DataSourceError, DataLayerError, UnicodeDecodeError, shapely.errors.GEOSException) as error:
-        raise InputError(
-            f'{path} cannot be read as vectors ({first_line(error)}). '
-            'Give a GeoJSON in UTF-8, a GeoPackage, or a Shapefile with its sidecar files.'
-        ) from error
-    if not meta['crs']:
-        raise InputError(f'{path} has no CRS. Assign one in a GIS; a Shapefile needs its .prj beside it.')
-    kept = np.isin(shapely.get_type_id(geometries), _POLYGONS) & ~shapely.is_empty(geometries)
-    if not kept.any():
-        raise InputError(f'{path} holds no polygons. Buffer lines or points in a GIS first.')
-    if not kept.all():
-        logger.warning(f'{path}: {np.sum(~kept)} features are not polygons and were left out.')
-    fields = {name: column[kept] for name, column in zip(meta['fields'], columns, strict=True)}
-    return Polygons(path, CRS.from_user_input(meta['crs']), geometries[kept], fields)
+    def on(self, grid: PixelGrid, margin: float = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The shapes on a grid or within ``margin`` pixels of it, in its pixels and in order, with their indices."""
+        found, places = [], []
+        for crs, tree, indices in self._trees:
+            hits = tree.query(reprojected(grid.outline(margin + 1), grid.crs, crs))
+            members = reprojected(tree.geometries[hits], crs, grid.crs)
+            if members is None:
+                raise InputError(
+                    f"{self.name} has shapes that reach beyond the images' CRS, {grid.crs}. Clip them in a GIS."
+                )
+            found.append(moved(members, ~grid.transform))
+            places.append(indices[hits])
+        order = np.argsort(np.concatenate(places))
+        return np.concatenate(found)[order], np.concatenate(places)[order]
 
 
-def footprint(transform: Affine, height: int, width: int) -> shapely.Polygon:
-    return shapely.Polygon([transform * corner for corner in ((0, 0), (width, 0), (width, height), (0, height))])
+def single_parts(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Collections taken apart at any depth, in order, with the index of the shape that each part is from."""
+    parts, owners = members.copy(), np.arange(len(members))
+    while np.any(shapely.get_type_id(parts) >= _FIRST_COLLECTION):
+        parts, indices = shapely.get_parts(parts, return_index=True)
+        owners = owners[indices]
+    kept = ~shapely.is_empty(parts)
+    return parts[kept], owners[kept]
 
 
-def burn(tree: shapely.STRtree, values: np.ndarray, transform: Affine, size: tuple[int, int], fill: int) -> np.ndarray:
-    """Labels from the polygons that hold each pixel's centre. Later ones lie on top."""
-    hits = np.sort(tree.query(footprint(transform, *size)))
-    labels = np.full(size, fill, np.uint8)
-    if len(hits):
-        rasterize(zip(tree.geometries[hits], values[hits].tolist(), strict=True), out=labels, transform=transform)
-    return labels
+def outline_of_mask(mask: np.ndarray) -> shapely.MultiPolygon:
+    """The polygons, in pixels, that hold exactly the mask's nonzero pixels."""
+    rows, columns = np.flatnonzero(mask.any(1)), np.flatnonzero(mask.any(0))
+    if not len(rows):
+        return shapely.MultiPolygon()
+    inside = np.ascontiguousarray(mask[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] != 0)
+    regions = shapes(inside.view(np.uint8), inside, transform=Affine.translation(columns[0], rows[0]))
+    return shapely.MultiPolygon([shapely.geometry.shape(region) for region, _ in regions])
 
 
-def write_polygons(labels: DatasetReader, classes: Sequence[str], path: Path) -> None:
-    """One polygon for each connected region of a class. GeoJSON is in longitude and latitude, as its standard asks."""
+def write_polygons(labels: DatasetReader, classes: Mapping[int, str], path: Path) -> None:
+    """One polygon for each connected region of a class, by its value. GeoJSON is in longitude and latitude."""
     grid = PixelGrid.of(labels)
     transform, crs = grid.fitted_transform, grid.crs
     fitted = transform.to_shapely()  # needed only where control points stand in for a transform
@@ -97,7 +93,7 @@ def write_polygons(labels: DatasetReader, classes: Sequence[str], path: Path) ->
 
     geometries, values = [], []
     for shape, value in shapes(rasterio.band(labels, 1)):
-        if value != IGNORE:
+        if value in classes:
             polygon = shapely.geometry.shape(shape)
             geometries.append((polygon if transform == labels.transform else affine_transform(polygon, fitted)).wkb)
             values.append(int(value))

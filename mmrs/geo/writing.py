@@ -15,7 +15,7 @@ from rasterio.windows import Window
 
 from ..common.errors import first_line
 from ..common.files import atomic_path, scratch_path
-from ..common.limits import IGNORE
+from .raster import holds_data, strips
 
 TILE = 256
 
@@ -59,6 +59,22 @@ def tiled_writer(path: Path, count: int, dtype: str, tile: int = TILE, **profile
         yield out
 
 
+class ImageWriter:
+    """Takes strips from the top down. The file gains a mask only if its nodata value does not tell what is missing."""
+
+    def __init__(self, raster: DatasetWriter) -> None:
+        self._raster, self._has_mask = raster, False
+
+    def write(self, pixels: np.ndarray, valid: np.ndarray, strip: Window) -> None:
+        self._raster.write(pixels, window=strip)
+        if not self._has_mask and not np.array_equal(valid, holds_data(pixels, self._raster.nodata)):
+            self._has_mask = True
+            for earlier in strips(strip.row_off, strip.width):
+                self._raster.write_mask(np.ones((earlier.height, earlier.width), bool), window=earlier)
+        if self._has_mask:
+            self._raster.write_mask(valid, window=strip)
+
+
 class RowWriter:
     """Takes rows from the top down, and hands GDAL whole rows of tiles, so that none is written twice."""
 
@@ -88,9 +104,17 @@ def cog_writer(path: Path, count: int, dtype: str, resampling: str, **profile: A
             _check_written(scratch)
 
 
-def describe_classes(raster: DatasetWriter, classes: Sequence[str], palette: Sequence[Sequence[int]]) -> None:
-    colours = {value: (*colour, 255) for value, colour in enumerate(palette)}
-    raster.write_colormap(1, {**colours, IGNORE: (0, 0, 0, 0)})
-    names = {f'CLASS_{value}': name for value, name in enumerate(classes)}
-    raster.update_tags(**names)
+def describe_classes(
+    raster: DatasetWriter,
+    values: Sequence[int],
+    classes: Sequence[str],
+    palette: Sequence[Sequence[int]],
+    codes: Sequence[Sequence[int]] = (),
+) -> None:
+    """``values`` are those that the classes have in this raster, and ``codes`` those in the user's labels."""
+    if raster.dtypes[0] in ('uint8', 'uint16'):  # no other type can have a colour table
+        colours = {value: (*colour, 255) for value, colour in zip(values, palette, strict=True)}
+        raster.write_colormap(1, {**colours, int(raster.nodata): (0, 0, 0, 0)})
+    raster.update_tags(**{f'CLASS_{value}': name for value, name in zip(values, classes, strict=True)})
+    raster.update_tags(**{f'CODES_{value}': ' '.join(map(str, own)) for value, own in zip(values, codes, strict=False)})
     raster.set_band_description(1, 'class')

@@ -1,5 +1,6 @@
 """Fitting a user's imagery to what a model was trained on, or saying why it does not fit."""
 
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -7,20 +8,40 @@ import numpy as np
 from ..checkpoints.card import ModelCard
 from ..common.errors import InputError, listing, logger
 from ..geo.measure import ground_resolution
-from ..geo.raster import Imagery
+from ..geo.raster import Imagery, sample_values
+from ..prepare.extra_bands import EXTRA_NAME
 
 _FAR = 1.5
+_TINY = 30  # times below the training data's mean
 _SOURCE_WINDOWS = range(8, 8193)
 
 
-def fit_bands(imagery: Imagery, card: ModelCard, bands: Sequence[int] | None) -> None:
-    count = len(card.bands)
-    if bands is not None:
-        if len(bands) != count:
-            raise InputError(f'--bands lists {len(bands)} bands, but the model takes {count}: {listing(card.bands)}.')
-        imagery.select(bands)
-    elif len(imagery.bands) == count:
-        names = imagery.band_names()
+def _are_sensor_bands(names: Sequence[str]) -> bool:
+    return all(re.fullmatch(rf'B\d\w*|{EXTRA_NAME}\w+', name) for name in names)
+
+
+def _missing_bands_advice(imagery: Imagery, card: ModelCard) -> str:
+    count, has = len(card.bands), len(imagery.bands)
+    if not imagery.extra_count and any(name.startswith(EXTRA_NAME) or name.endswith('DSM') for name in card.bands):
+        return 'Give the further bands with --extra-bands, as for the training data.'
+    example = ','.join(str(min(number, has)) for number in range(1, count + 1))
+    advice = f'Say which to read, in that order, as with --bands {example}.'
+    return f'{advice} If each file is one band, give them all, with --stack.' if has == 1 else advice
+
+
+def fit_bands(imagery: Imagery, card: ModelCard, are_chosen: bool) -> None:
+    """``are_chosen`` if the user has selected the imagery's bands."""
+    count, names = len(card.bands), imagery.band_names()
+    if are_chosen:
+        if len(names) != count:
+            raise InputError(f'--bands lists {len(names)} bands, but the model takes {count}: {listing(card.bands)}.')
+    elif _are_sensor_bands(card.bands) and set(card.bands) <= set(names):
+        imagery.select([imagery.bands[names.index(name)] for name in card.bands])
+    elif len(names) == count:
+        if _are_sensor_bands([*names, *card.bands]):
+            logger.warning(
+                f'{imagery.name} has the bands {listing(names)}, but the model learnt {listing(card.bands)}.'
+            )
         if names != card.bands and sorted(names) == sorted(card.bands):
             imagery.select([imagery.bands[names.index(name)] for name in card.bands])
             logger.warning(
@@ -34,10 +55,30 @@ def fit_bands(imagery: Imagery, card: ModelCard, bands: Sequence[int] | None) ->
         )
     else:
         has = '1 band' if len(imagery.bands) == 1 else f'{len(imagery.bands)} bands'
-        example = ','.join(str(min(number, len(imagery.bands))) for number in range(1, count + 1))
         raise InputError(
-            f'{imagery.name} has {has}, but the model takes {count}: '
-            f'{listing(card.bands)}. Say which to read, in that order, as with --bands {example}.'
+            f'{imagery.name} has {has}, but the model takes {count}: {listing(card.bands)}. '
+            + _missing_bands_advice(imagery, card)
+        )
+
+
+def _short(value: float) -> str:
+    return f'{value:.0f}' if 10 <= abs(value) < 1e9 else f'{round(float(value), 4) or value:g}'
+
+
+def _warn_of_other_range(imagery: Imagery, card: ModelCard) -> None:
+    """As when reflectance runs to 1 in one product and to 10,000 in another."""
+    values = sample_values(imagery)
+    if not values.size:
+        return
+    low, high = card.value_range
+    least, most = np.percentile(values, (2, 98))
+    is_beyond = least < low - (high - low) or most > high + (high - low)
+    is_tiny = max(abs(least), abs(most)) < np.abs(card.mean).max() / _TINY
+    if is_beyond or is_tiny or most < low or least > high:
+        logger.warning(
+            f'{imagery.name} has values from {_short(values.min())} to {_short(values.max())}, but the model was '
+            f'trained on {_short(low)} to {_short(high)}, so the map may be poor. Give the values that correspond to '
+            'those two with --input-range LOW HIGH.'
         )
 
 
@@ -52,6 +93,8 @@ def fit_values(
                 f'but the model was trained on {card.dtype} from {card.value_range[0]:g} '
                 f'to {card.value_range[1]:g}. Give the values that correspond to those two with --input-range LOW HIGH.'
             )
+        if imagery.dtype != 'uint8':
+            _warn_of_other_range(imagery, card)
         return None
     (low, high), (new_low, new_high) = input_range, card.value_range
     if not -np.inf < low < high < np.inf:

@@ -9,12 +9,16 @@ from pathlib import Path
 import torch.distributed as distributed
 
 from ..common.errors import InputError, listing
-from ..common.files import fingerprint, visible_files
+from ..common.files import fingerprint
 from ..common.ranks import own_place
 from ..geo.raster import RASTER_SUFFIXES
+from ..prepare.imagery import ImagerySource
 from .mapping import MAP_SUFFIXES, map_scene, stamp_of
 from .model import SceneModel
 from .options import MapOptions
+from .scene_files import as_scenes, list_inputs
+
+Outputs = list[tuple[ImagerySource, Path]]
 
 
 def _is_output(path: Path, out: Path) -> bool:
@@ -22,21 +26,6 @@ def _is_output(path: Path, out: Path) -> bool:
     if not path.resolve().is_relative_to(out.resolve()):
         return False
     return path.name.endswith('.preview.png') or stamp_of(path) is not None
-
-
-def _find_scenes(inputs: Sequence[Path], out: Path) -> dict[Path, Path]:
-    """Each scene, and its path below the folder that it was found in."""
-    found: dict[Path, Path] = {}
-    for given in inputs:
-        if not given.is_dir():
-            found[given] = Path(given.name)
-            continue
-        rasters = [path for path in visible_files(given) if path.suffix.lower() in RASTER_SUFFIXES]
-        scenes = [path for path in rasters if not _is_output(path, out)]
-        if not scenes:
-            raise InputError(f'{given} holds no imagery. Expected: files that end in {listing(RASTER_SUFFIXES)}.')
-        found.update((path, path.relative_to(given)) for path in scenes)
-    return found
 
 
 def _spellings(source: Path, relative: Path) -> list[Path]:
@@ -59,30 +48,32 @@ def _distinct_names(found: dict[Path, Path]) -> dict[Path, Path]:
     return chosen
 
 
-def plan_outputs(inputs: Sequence[Path], out: Path) -> dict[Path, Path]:
-    """Each scene's map. A folder's layout is kept, and names that would collide are made longer."""
-    found = _find_scenes(inputs, out)
+def plan_outputs(inputs: Sequence[Path], out: Path, options: MapOptions) -> Outputs:
+    """Each scene with its map. A folder's layout is kept, and names that would collide are made longer."""
+    files = [file for file in list_inputs(inputs) if file.path in inputs or not _is_output(file.path, out)]
+    scenes = as_scenes(files, inputs, options)
+    found = {scene.path: Path(*scene.folders, scene.path.name) for scene in scenes}
     if out.suffix.lower() in RASTER_SUFFIXES and not out.is_dir():
         if len(found) > 1:
             raise InputError(f'There are {len(found)} scenes, but --out {out} is one file. Give a folder.')
-        return dict.fromkeys(found, out)
+        return [(source, out) for source in scenes.values()]
     outputs = {source: out / f'{name}{MAP_SUFFIXES[0]}' for source, name in _distinct_names(found).items()}
-    if clashes := {path.resolve() for path in outputs.values()} & {path.resolve() for path in outputs}:
+    if clashes := {path.resolve() for path in outputs.values()} & {file.path.resolve() for file in files}:
         raise InputError(
             f'{listing(sorted(clashes), 3)} is an input, and would be replaced by a map. Give another --out.'
         )
-    return outputs
+    return [(source, outputs[source.path]) for source in scenes.values()]
 
 
-def own_share(outputs: dict[Path, Path]) -> dict[Path, Path]:
+def own_share(outputs: Outputs) -> Outputs:
     """The scenes that fall to this process."""
     place = own_place()
-    return dict(list(outputs.items())[place.rank :: place.ranks])
+    return outputs[place.rank :: place.ranks]
 
 
-def predict_many(model: SceneModel, outputs: dict[Path, Path], options: MapOptions) -> Iterator[tuple[str, str]]:
+def predict_many(model: SceneModel, outputs: Outputs, options: MapOptions) -> Iterator[tuple[str, str]]:
     """Yields 'wrote', 'kept' or 'failed' for each scene, with its map or its error."""
-    for source, out in outputs.items():
+    for source, out in outputs:
         before = out.is_file() and fingerprint(out)
         try:
             map_scene(model, source, out, options)

@@ -12,18 +12,21 @@ import numpy as np
 from ..checkpoints.card import ModelCard
 from ..common.errors import InputError
 from ..common.files import fingerprint, refuse_overwrite
-from ..common.limits import IGNORE
 from ..common.threads import write_behind
 from ..common.workers import progress_bar
 from ..geo.grid import check_tiling
 from ..geo.raster import Imagery, bounded_cache, open_raster
 from ..geo.writing import cog_writer, describe_classes
 from ..models.segmentors.tta import TTA_SCALES
+from ..prepare.findings import Findings
+from ..prepare.imagery import ImagerySource, describe_fill
 from .blending import Strip
 from .fitting import fit_bands, fit_resolution, fit_values
+from .map_values import MapValues
 from .model import SceneModel
 from .options import MapOptions
 from .products import PRODUCTS
+from .scene_files import tell
 from .sliding import SlidingWindow, default_batch_size
 from .tta import augmented
 
@@ -70,12 +73,18 @@ def _sliding_window(model: SceneModel, imagery: Imagery, options: MapOptions) ->
 
 
 def _write_map(
-    strips: Iterator[Strip], imagery: Imagery, card: ModelCard, out: Path, probabilities: Path | None, stamp: str
+    strips: Iterator[Strip],
+    imagery: Imagery,
+    card: ModelCard,
+    values: MapValues,
+    out: Path,
+    probabilities: Path | None,
+    stamp: str,
 ) -> None:
     grid = imagery.grid.profile()
     with ExitStack() as stack:  # closed in reverse, so that the map appears last
-        labels = stack.enter_context(cog_writer(out, 1, 'uint8', 'nearest', nodata=IGNORE, **grid))
-        describe_classes(labels.raster, card.classes, card.palette)
+        labels = stack.enter_context(cog_writer(out, 1, values.dtype, 'nearest', nodata=values.nodata, **grid))
+        describe_classes(labels.raster, values.values, card.classes, card.palette, card.codes)
         labels.raster.update_tags(**{_STAMP: stamp})
         if probabilities:
             options = {'nodata': np.nan, 'interleave': 'band', 'photometric': 'minisblack', **grid}
@@ -84,7 +93,7 @@ def _write_map(
             shares.raster.update_tags(**{_STAMP: stamp})
 
         def write(strip: Strip) -> None:
-            labels.append(strip.labels[None])
+            labels.append(values.encode(strip.labels)[None])
             if strip.probabilities is not None:
                 shares.append(strip.probabilities)
 
@@ -93,11 +102,13 @@ def _write_map(
             submit(strip)
 
 
-def _stamp(model: SceneModel, imagery: Imagery, sliding: SlidingWindow, options: MapOptions) -> str:
+def _stamp(
+    model: SceneModel, source: ImagerySource, imagery: Imagery, sliding: SlidingWindow, options: MapOptions
+) -> str:
     """Changes with the model, the files that are read, and each setting that changes the map."""
     files = [name for name in _files_read(imagery) if os.path.isfile(name) and not name.endswith('.aux.xml')]
     inputs = sorted(fingerprint(Path(name)) for name in files)
-    settings = [
+    settings: list[object] = [
         sliding.window,
         sliding.overlap,
         options.window if options.resample else None,
@@ -105,11 +116,17 @@ def _stamp(model: SceneModel, imagery: Imagery, sliding: SlidingWindow, options:
         options.input_range and list(options.input_range),
         options.symmetries,
     ]
+    # Only where they are in force, so that maps from before these settings count as finished.
+    settings += source.departures
+    if options.codes:
+        settings.append('codes')
+    if options.nodata is not None:
+        settings.append(f'nodata {options.nodata}')
     return hashlib.sha256(repr([model.identity, inputs, settings]).encode()).hexdigest()[:32]
 
 
 def _files_read(imagery: Imagery) -> set[str]:
-    return {os.path.realpath(name) for name in imagery.raster.files}
+    return {os.path.realpath(name) for name in imagery.files}
 
 
 def _is_finished(rasters: list[Path], products: Iterable[Path], stamp: str, overwrite: bool) -> bool:
@@ -123,35 +140,40 @@ def _is_finished(rasters: list[Path], products: Iterable[Path], stamp: str, over
     return made == rasters
 
 
-def check_paths(source: Path, out: Path) -> None:
+def check_paths(source: ImagerySource, out: Path) -> None:
     if out.suffix.lower() not in MAP_SUFFIXES:
         raise InputError(f'The map is a GeoTIFF, so {out} must end in .tif. For a picture, add --preview.')
-    if not source.is_file():
-        raise InputError(f'{source}: no such file. Check the path.')
+    if absent := [file for file in source.files if not file.path.is_file()]:
+        raise InputError(f'{absent[0]}: no such file. Check the path.')
 
 
-def map_scene(model: SceneModel, source: Path, out: Path, options: MapOptions) -> None:
+def map_scene(model: SceneModel, source: ImagerySource, out: Path, options: MapOptions) -> None:
     """Write the map and its by-products, keeping those that the same model, options and source made."""
     check_paths(source, out)
+    values, findings = MapValues.of(model.card, options.codes), Findings()
     probabilities = out.with_name(out.stem + PROBABILITIES) if options.probabilities else None
     rasters = [out, probabilities] if probabilities else [out]
     products = {out.with_name(out.stem + ending): PRODUCTS[ending] for ending in options.product_endings}
 
-    with bounded_cache(), Imagery.open(source) as imagery:
+    with bounded_cache(), source.open() as imagery:
         inputs = _files_read(imagery)
         if clashes := [path for path in (*rasters, *products) if os.path.realpath(path) in inputs]:
             raise InputError(f'{clashes[0]} is the input itself. Give another --out.')
-        fit_bands(imagery, model.card, options.bands)
+        fit_bands(imagery, model.card, options.bands is not None)
         convert = fit_values(imagery, model.card, options.input_range)
         sliding = _sliding_window(model, imagery, options)
-        stamp = _stamp(model, imagery, sliding, options)
+        stamp = _stamp(model, source, imagery, sliding, options)
 
         if not _is_finished(rasters, products, stamp, options.overwrite):
             rows, columns = sliding.spans(imagery)
             with progress_bar(options.progress) as bar:
-                advance = partial(bar.advance, bar.add_task(source.name, total=len(rows) * len(columns)))
+                advance = partial(bar.advance, bar.add_task(source.path.name, total=len(rows) * len(columns)))
                 with closing(sliding.strips(imagery, options.probabilities, convert, advance)) as strips:
-                    _write_map(strips, imagery, model.card, out, probabilities, stamp)
+                    _write_map(strips, imagery, model.card, values, out, probabilities, stamp)
         for path, make in products.items():
             if options.overwrite or not path.exists():
-                make(out, imagery, model.card, path)
+                make(out, imagery, model.card, values, path)
+    source.report(findings)
+    if source.fill_values:
+        findings.notes.add(describe_fill(list(source.fill_values)), source)
+    tell(findings)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from ..common.errors import InputError, require_choice
 
@@ -23,9 +24,16 @@ class MapOptions:
     areas: bool = False
     overwrite: bool = False
     progress: bool = False
+    stack: bool | None = None
+    extra_bands: Sequence[Path] = ()
+    nodata: float | str | None = None
+    exif: bool = True
+    codes: bool = False
 
     def __post_init__(self) -> None:
         require_choice('polygons', self.polygons, (None, 'gpkg', 'geojson'))
+        if isinstance(self.nodata, str) and self.nodata != 'none':
+            raise InputError(f"nodata={self.nodata!r} is neither a number nor 'none'.")
         if self.batch_size is not None and self.batch_size < 1:
             raise InputError(f'A batch of {self.batch_size} windows is empty. Give at least 1.')
 

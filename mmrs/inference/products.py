@@ -10,20 +10,21 @@ from ..geo.measure import class_areas
 from ..geo.pictures import image_picture, label_picture, save_panels
 from ..geo.raster import Imagery, open_raster
 from ..geo.vectors import write_polygons
+from .map_values import MapValues
 
 _PREVIEW_SIDE = 1024
 
 
-def _preview(map_path: Path, imagery: Imagery, card: ModelCard, path: Path) -> None:
+def _preview(map_path: Path, imagery: Imagery, card: ModelCard, values: MapValues, path: Path) -> None:
     image = image_picture(imagery, _PREVIEW_SIDE)
     with open_raster(map_path) as labels:
-        picture = label_picture(labels.read(1, out_shape=image.shape[:2]), card.palette)
+        picture = label_picture(values.decode(labels.read(1, out_shape=image.shape[:2])), card.palette)
     save_panels({'image': image, 'prediction': picture}, card.classes, card.palette, path)
 
 
-def _polygons(map_path: Path, imagery: Imagery, card: ModelCard, path: Path) -> None:
+def _polygons(map_path: Path, imagery: Imagery, card: ModelCard, values: MapValues, path: Path) -> None:
     with open_raster(map_path) as labels:
-        write_polygons(labels, card.classes, path)
+        write_polygons(labels, dict(zip(values.values, card.classes, strict=True)), path)
 
 
 def _as_text(cell: str) -> str:
@@ -31,9 +32,9 @@ def _as_text(cell: str) -> str:
     return f"'{cell}" if cell.startswith(('=', '+', '-', '@', '\t', '\r')) else cell
 
 
-def _areas(map_path: Path, imagery: Imagery, card: ModelCard, path: Path) -> None:
+def _areas(map_path: Path, imagery: Imagery, card: ModelCard, values: MapValues, path: Path) -> None:
     with open_raster(map_path) as labels:
-        pixels, areas = class_areas(labels, len(card.classes))
+        pixels, areas = class_areas(labels, len(card.classes), values.decode)
     if areas is None:
         logger.warning(f'{imagery.name} has no CRS, so {path} gives pixels but no square metres.')
     shares = pixels if areas is None else areas
@@ -42,11 +43,10 @@ def _areas(map_path: Path, imagery: Imagery, card: ModelCard, path: Path) -> Non
     with atomic_path(path) as scratch, scratch.open('w', newline='', encoding=encoding) as file:
         table = csv.writer(file)
         table.writerow(['value', 'class', 'pixels', 'area_m2', 'percent'])
-        for value, name in enumerate(card.classes):
-            area = '' if areas is None else f'{areas[value]:.4f}'
-            table.writerow(
-                [value, _as_text(name), pixels[value], area, f'{100 * shares[value] / (shares.sum() or 1):.3f}']
-            )
+        for number, name in enumerate(card.classes):
+            area = '' if areas is None else f'{areas[number]:.4f}'
+            percent = 100 * shares[number] / (shares.sum() or 1)
+            table.writerow([values.values[number], _as_text(name), pixels[number], area, f'{percent:.3f}'])
 
 
 # By what follows the map's stem in the file's name.

@@ -23,6 +23,8 @@ from ..datasets.facts import (
 )
 from ..datasets.manifest import SYNTHETIC_MARK, Manifest
 from ..geo.raster import reading
+from .extra_bands import ExtraBands
+from .findings import Findings
 from .imagery import ImagerySource
 from .labels.interface import LabelSource
 from .labels.masks import MaskLabels, pack
@@ -37,7 +39,7 @@ class Match:
     """What one file is."""
 
     id: str
-    role: str  # 'image', 'full', 'eroded' or 'world'
+    role: str  # 'image', 'full', 'eroded', 'world', or heights: 'DSM' or 'nDSM'
     split: str | None = None  # where the id does not tell
     domain: str | None = None
     preferred: bool = False
@@ -76,8 +78,10 @@ def _within(member: Member, *words: str) -> bool:
     return any(word in folder.lower() for folder in (*member.folders, member.path.parent.name) for word in words)
 
 
-def _potsdam(bands: str) -> Download:
+def _potsdam(bands: str, with_heights: bool) -> Download:
     def match(member: Member) -> Match | None:
+        if found := _named(r'dsm_potsdam_0*(\d+)_0*(\d+)(_normalized_lastools\.jpg|\.tiff?)', member):
+            return Match(f'{found[1]}_{found[2]}', 'nDSM' if 'normalized' in found[3].lower() else 'DSM')
         found = _named(rf'top_potsdam_0*(\d+)_0*(\d+)_({bands}|label|label_noBoundary)\.(tiff?|tfw)', member)
         if not found or (found[4].lower() == 'tfw' and found[3].upper() != bands):
             return None
@@ -90,7 +94,9 @@ def _potsdam(bands: str) -> Download:
         )
 
     def skip(archive: Member) -> bool:
-        return bool(_named(rf'1_DSM.*|\d_Ortho_(?!{bands}\.)[A-Z]+\.zip', archive))
+        if _named('1_DSM.*', archive):
+            return not with_heights
+        return bool(_named(rf'\d_Ortho_(?!{bands}\.)[A-Z]+\.zip', archive))
 
     labels = _colour_labels(POTSDAM, [(0, 0, 0)], thresholded=True)
     return Download(replace(POTSDAM, bands=POTSDAM_BANDS[bands]), match, labels, skip)
@@ -107,6 +113,8 @@ def _looks_like_isprs_labels(member: Member) -> bool:
 
 
 def _match_vaihingen(member: Member) -> Match | None:
+    if found := _named(r'dsm_09cm_matching_(area\d+)\.tiff?', member):
+        return Match(found[1].lower(), 'DSM')
     found = _named(r'top_mosaic_09cm_(area\d+)(_noBoundary)?\.(tiff?|tfw)', member)
     if not found or _is_other_product(member):
         return None
@@ -172,14 +180,34 @@ def _natural_order(key: tuple[str, str]) -> tuple[int, list[int]]:
     return SPLITS.index(key[0]), [int(number) for number in re.findall(r'\d+', key[1])]
 
 
-def plan_benchmark(name: str, sources: Sequence[Path], potsdam_bands: str = 'RGB') -> Plan:
-    download = _potsdam(potsdam_bands) if name == 'potsdam' else DOWNLOADS[name]
+def _kind_of_heights(files: dict[tuple[str, str], dict[str, Member]], asked: str, findings: Findings) -> str:
+    """'DSM' or 'nDSM': what was asked for if every image has it, or else the other."""
+    images = {scene: found for (_, scene), found in files.items() if 'image' in found}
+    kinds = ('DSM', 'nDSM') if asked == 'dsm' else ('nDSM',)
+    lacking = {kind: [scene for scene, found in images.items() if kind not in found] for kind in kinds}
+    kind = min(kinds, key=lambda kind: len(lacking[kind]))
+    if lacking[kind]:
+        raise InputError(
+            f'No {kind} was found for {listing(lacking[kind])}. Potsdam has its heights in 1_DSM_normalisation.zip '
+            "and, to be unpacked, in 1_DSM.rar; Vaihingen in the images' archive. Add that, or leave --extra-bands out."
+        )
+    meaning = 'heights above the ground' if kind == 'nDSM' else 'absolute heights'
+    findings.notes.add(f'The last band is the {kind}: {meaning}.')
+    return kind
+
+
+def plan_benchmark(name: str, sources: Sequence[Path], potsdam_bands: str = 'RGB', heights: str | None = None) -> Plan:
+    """``heights`` is 'dsm' or 'ndsm', to add that band to an ISPRS dataset."""
+    download = _potsdam(potsdam_bands, bool(heights)) if name == 'potsdam' else DOWNLOADS[name]
     facts, members = download.facts, find_members(sources, download.skip)
     files: dict[tuple[str, str], dict[str, Member]] = {}
     domains = {}
     for split, match, member in _matches(download, members):
-        files.setdefault((split, match.id), {})[match.role] = member
-        domains[split, match.id] = match.domain
+        if heights or match.role not in ('DSM', 'nDSM'):
+            files.setdefault((split, match.id), {})[match.role] = member
+            domains[split, match.id] = match.domain
+    findings = Findings()
+    extra_bands = [_kind_of_heights(files, heights, findings)] if heights else []
 
     scenes, incomplete, bands = [], [], list(range(1, len(facts.bands) + 1))
     for split, scene in sorted(files, key=_natural_order):
@@ -188,7 +216,10 @@ def plan_benchmark(name: str, sources: Sequence[Path], potsdam_bands: str = 'RGB
             kind: download.labels(found[kind]) for kind in ('full', 'eroded') if kind in found
         }
         if 'image' in found and (labels or split == 'test'):
-            image = ImagerySource(found['image'], bands, found.get('world'), facts.bands == ('R', 'G', 'B'))
+            path = found['image'].path
+            extras = [ExtraBands(kind, [found[kind]], named={path: 0}) for kind in extra_bands]
+            image = ImagerySource(path, [found['image']], bands=bands, extras=extras, world_file=found.get('world'))
+            image.grey_as_colour = facts.bands == ('R', 'G', 'B')
             scenes.append(SceneSource(scene, split, image, labels, domains[split, scene]))
         else:
             incomplete.append((split, scene, 'labels' if 'image' in found else 'image'))
@@ -209,18 +240,16 @@ def plan_benchmark(name: str, sources: Sequence[Path], potsdam_bands: str = 'RGB
         ]
         for split in SPLITS
     }
-    notes = [
-        f'No {lacking} for {listing(ids)}: left out.'
-        for lacking in ('image', 'labels')
-        if (ids := [scene for _, scene, part in incomplete if part == lacking])
-    ]
+    for lacking in ('image', 'labels'):
+        if ids := [scene for _, scene, part in incomplete if part == lacking]:
+            findings.notes.add(f'No {lacking} for {listing(ids)}: left out.')
     about = Manifest(
         facts.name,
         list(facts.classes),
         [list(colour) for colour in facts.palette],
-        list(facts.bands),
+        [*facts.bands, *extra_bands],
         resolution=facts.resolution,
         synthetic=any(member.path.name == SYNTHETIC_MARK for member in members),
         missing={split: ids for split, ids in missing.items() if ids},
     )
-    return Plan(about, scenes, notes)
+    return Plan(about, scenes, findings)

@@ -1,20 +1,23 @@
-"""Reading a user's list of classes from CSV or JSON, however a spreadsheet or an editor saved it."""
+"""Reading a user's list of classes from CSV, JSON, YOLO's data.yaml or CVAT's label map, however it was saved."""
 
-import codecs
 import csv
 import io
 import json
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from ..common.errors import InputError, listing
+import yaml
+
+from ..common.errors import InputError, first_line, listing
 from ..common.limits import MAX_CLASS_FILE_BYTES, MAX_CLASSES
 from ..datasets.facts import Colour
+from .text_files import decode
 
 _COLUMNS = {
     'name': ('name', 'classname', 'title', 'class', 'label', 'category', 'classes'),
@@ -25,13 +28,7 @@ _COLUMNS = {
     'blue': ('b', 'blue'),
 }
 _IGNORED_NAMES = ('ignore', 'ignored', 'unlabeled', 'unlabelled', 'nodata', 'void')
-_MARKS = (
-    (codecs.BOM_UTF32_LE, 'utf-32'),
-    (codecs.BOM_UTF32_BE, 'utf-32'),
-    (codecs.BOM_UTF16_LE, 'utf-16'),
-    (codecs.BOM_UTF16_BE, 'utf-16'),
-    (codecs.BOM_UTF8, 'utf-8'),
-)
+_LABEL_MAP_ROW = re.compile(r'(?P<name>.+?) ?: ?(?P<colour>\d+ ?, ?\d+ ?, ?\d+) ?:[^:]*(:[^:]*)?')
 _EXAMPLE = 'Write a header such as name,value,colour and a row a class, such as road,1,#6EC1E4.'
 Row = tuple[str, dict[str, Any]]  # where it stands, and its cells by column
 
@@ -45,6 +42,10 @@ class ClassEntry:
     @property
     def is_ignored(self) -> bool:
         return _simplified(self.name) in _IGNORED_NAMES
+
+    @property
+    def is_background(self) -> bool:
+        return _simplified(self.name) == 'background'
 
 
 def clean(text: object) -> str:
@@ -88,23 +89,15 @@ def _decode(path: Path, encoding: str | None) -> str:
     data = path.read_bytes()
     if data.startswith((b'PK\x03\x04', b'\xd0\xcf\x11\xe0')):
         raise InputError(f'{path} is a spreadsheet workbook. Save it as "CSV UTF-8".')
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if not encoding and data.count(0) > len(data) / 8:
-        encoding = 'utf-16-le' if data[1::2].count(0) > data[::2].count(0) else 'utf-16-be'
-    try:
-        return data.decode(encoding or 'utf-8').lstrip('\ufeff').replace('\0', '')
-    except LookupError:
-        raise InputError(f'--encoding {encoding} is not known. Try cp1252, gbk or shift_jis.') from None
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b'\n') + 1
-        raise InputError(
-            f'{path}, line {line}: the text is not in the encoding {encoding or "UTF-8"}, and a code page cannot be '
-            'guessed safely. Save it as "CSV UTF-8", or name it, as with --encoding cp1252.'
-        ) from None
+    return decode(data, path, encoding)
+
+
+def _by_title(cells: Mapping[Any, Any]) -> dict[str, Any]:
+    return {_simplified(title): cell for title, cell in cells.items()}
 
 
 def _by_column(cells: Mapping[Any, Any]) -> dict[str, Any]:
-    known = {_simplified(title): cell for title, cell in cells.items()}
+    known = _by_title(cells)
     row = {
         column: known[title]
         for column, titles in _COLUMNS.items()
@@ -150,6 +143,35 @@ def _json_rows(path: Path, text: str) -> list[Row]:
             for item in items
         ]
     return [(f'entry {number}', row) for number, row in enumerate(cells, 1)]
+
+
+def _yaml_rows(path: Path, text: str) -> list[Row]:
+    """YOLO's ``names``: a list, or a mapping from numbers. All is read as text, so that a class may be called "no"."""
+    try:
+        content = yaml.load(re.sub(r'[\x00-\x08\x0e-\x1f]', '', text.expandtabs(2)), yaml.BaseLoader)
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, 'problem_mark', None)
+        where = f'{path}, line {mark.line + 1}' if mark else path
+        raise InputError(f'{where} is not valid YAML ({first_line(error)}). Correct it.') from None
+    names = _by_title(content).get('names') if isinstance(content, dict) else None
+    if isinstance(names, list):
+        names = dict(enumerate(names))
+    if not isinstance(names, dict) or not all(isinstance(name, str) for name in names.values()):
+        raise InputError(f"{path} has no list of class names. Add one, such as names: ['roof', 'road'].")
+    return [(f'class {value}', {'name': name, 'value': value}) for value, name in names.items()]
+
+
+def _label_map_rows(path: Path, text: str) -> list[Row] | None:
+    """CVAT's rows of name:red,green,blue:parts:actions, or None for any other text."""
+    lines = [(number, clean(line)) for number, line in enumerate(text.splitlines(), 1)]
+    matches = {number: _LABEL_MAP_ROW.fullmatch(line) for number, line in lines if line and not line.startswith('#')}
+    if not any(matches.values()):
+        return None
+    if wrong := [number for number, match in matches.items() if not match]:
+        raise InputError(
+            f'{path}, line {wrong[0]} is not a row of a label map, such as road:110,193,228::. Correct it.'
+        )
+    return [(f'line {number}', match.groupdict()) for number, match in matches.items() if match]
 
 
 def _table(text: str, separator: str) -> list[tuple[int, list[str]]]:
@@ -210,22 +232,38 @@ def _entry(where: str, row: dict[str, Any]) -> ClassEntry:
     return entry
 
 
-def read_class_file(path: Path, encoding: str | None = None) -> list[ClassEntry]:
-    text = _decode(path, encoding)
-    is_json = path.suffix.lower() == '.json' or text.lstrip().startswith(('{', '['))
-    rows = _json_rows(path, text) if is_json else _csv_rows(path, text)
-    entries = [_entry(f'{path}, {where}', row) for where, row in rows]
-    classes = [entry for entry in entries if not entry.is_ignored]
-    if not 0 < len(classes) <= MAX_CLASSES:
-        raise InputError(f'{path} lists {len(classes)} classes; mmrs takes 1 to {MAX_CLASSES}. {_EXAMPLE}')
-    for column in ('name', 'value', 'colour'):
-        cells = [getattr(entry, column) for entry in classes]
-        given = [cell.casefold() if column == 'name' else cell for cell in cells if cell is not None]
-        if given and None in cells:
-            where = rows[entries.index(classes[cells.index(None)])][0]
+def _rows(path: Path, text: str) -> list[Row]:
+    if path.suffix.lower() in ('.yaml', '.yml'):
+        return _yaml_rows(path, text)
+    if path.suffix.lower() == '.json' or text.lstrip().startswith(('{', '[')):
+        return _json_rows(path, text)
+    return _label_map_rows(path, text) or _csv_rows(path, text)
+
+
+def _check_column(path: Path, classes: Sequence[tuple[str, ClassEntry]], column: str) -> None:
+    """If one class has a value or a colour, all do, and no two have the same."""
+    owners: dict[object, set[str]] = defaultdict(set)
+    for _, entry in classes:
+        if (cell := getattr(entry, column)) is not None:
+            owners[cell].add(entry.name.casefold())
+    filled = set().union(*owners.values())
+    for where, entry in classes:
+        has_one_above = column == 'colour' and entry.name.casefold() in filled  # merged rows need it once
+        if owners and getattr(entry, column) is None and not has_one_above:
             raise InputError(
                 f'{path}, {where} has no {column}, though other classes have one. Fill it in, or remove the line.'
             )
-        if repeated := {cell for cell in given if given.count(cell) > 1}:
-            raise InputError(f'{path} gives the {column} {listing(repeated)} to several classes. Make each one unique.')
-    return entries
+    if repeated := [cell for cell, names in owners.items() if len(names) > 1]:
+        raise InputError(f'{path} gives the {column} {listing(repeated)} to several classes. Make each one unique.')
+
+
+def read_class_file(path: Path, encoding: str | None = None) -> list[ClassEntry]:
+    """One entry a row. Rows that share a name are one class."""
+    entries = [(where, _entry(f'{path}, {where}', row)) for where, row in _rows(path, _decode(path, encoding))]
+    classes = [(where, entry) for where, entry in entries if not entry.is_ignored]
+    count = len({entry.name.casefold() for _, entry in classes})
+    if not 0 < count <= MAX_CLASSES:
+        raise InputError(f'{path} lists {count} classes; mmrs takes 1 to {MAX_CLASSES}. {_EXAMPLE}')
+    for column in ('value', 'colour'):
+        _check_column(path, classes, column)
+    return [entry for _, entry in entries]

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from rasterio.windows import Window
 
 from ..common.limits import IGNORE
 from ..datasets.manifest import ERODED_LABELS, IMAGES, LABELS, Manifest, SceneEntry, scene_path
-from ..geo.measure import ground_resolution
+from ..geo.measure import ground_resolution, value_counts
 from ..geo.raster import strips
-from ..geo.writing import tiled_writer
+from ..geo.writing import ImageWriter, tiled_writer
 from .plan import SceneSource
 
 # A random 512 px window decodes 1.6 times its pixels from tiles of 128, and 2.3 times from tiles of 256.
@@ -28,70 +29,91 @@ def pooled_moments(
     return mean.tolist(), variance.tolist()
 
 
+def _moments(band: np.ndarray) -> tuple[float, float]:
+    if band.dtype != np.uint8:
+        return band.mean(dtype=np.float64), band.var(dtype=np.float64)
+    counts, levels = value_counts(band), np.arange(256)
+    mean = np.average(levels, weights=counts)
+    return mean, np.average((levels - mean) ** 2, weights=counts)
+
+
+class _BandStatistics:
+    def __init__(self) -> None:
+        self._sizes: list[int] = []
+        self._moments: list[list[tuple[float, float]]] = []
+        self._extremes: list[float] = []
+
+    def add(self, pixels: np.ndarray, valid: np.ndarray) -> None:
+        values = pixels.reshape(len(pixels), -1) if valid.all() else pixels[:, valid]
+        if values.size:
+            self._sizes.append(values.shape[1])
+            self._moments.append([_moments(band) for band in values])
+            self._extremes += [values.min().item(), values.max().item()]
+
+    def record(self, entry: SceneEntry) -> None:
+        if self._sizes:
+            means, variances = np.moveaxis(np.array(self._moments), 2, 0)
+            entry.valid_pixels, entry.value_range = sum(self._sizes), [min(self._extremes), max(self._extremes)]
+            entry.band_mean, entry.band_variance = pooled_moments(self._sizes, means, variances)
+
+
 def convert_scene(source: SceneSource, about: Manifest, root: Path) -> SceneEntry:
     """Write the scene's image and labels, and return its statistics."""
     with ExitStack() as stack:
         imagery = stack.enter_context(source.image.open())
-        raster = imagery.raster
-        readers = [
-            stack.enter_context(labels.open(imagery.grid, str(source.image))) for labels in source.labels.values()
-        ]
+        readers = [stack.enter_context(labels.open(imagery.grid, imagery.name)) for labels in source.labels.values()]
+        block = source.block or imagery.grid.whole
+        grid = imagery.grid.part(block)
 
-        grid, count = imagery.grid.profile(), len(imagery.bands)
         is_rgb = about.bands in (['R', 'G', 'B'], ['IR', 'R', 'G']) and imagery.dtype == 'uint8'
-        is_palette = imagery.count != raster.count
-        image_out = stack.enter_context(
-            tiled_writer(
-                scene_path(root, IMAGES, source.split, source.id),
-                count,
-                imagery.dtype,
-                _IMAGE_TILE,
-                nodata=None if is_palette else raster.nodata,
-                compress='packbits',  # decodes three times as fast as deflate, and OpenCV reads it
-                interleave='band',
-                photometric='rgb' if is_rgb else 'minisblack',  # so that no band is taken for alpha
-                **grid,
-            )
+        image_file = tiled_writer(
+            scene_path(root, IMAGES, source.split, source.id),
+            len(imagery.bands),
+            imagery.dtype,
+            _IMAGE_TILE,
+            nodata=imagery.nodata,
+            compress='packbits',  # decodes three times as fast as deflate, and OpenCV reads it
+            interleave='band',
+            photometric='rgb' if is_rgb else 'minisblack',  # so that no band is taken for alpha
+            **grid.profile(),
         )
+        image_out = ImageWriter(stack.enter_context(image_file))
         label_paths = [scene_path(root, folder, source.split, source.id) for folder in (LABELS, ERODED_LABELS)]
         label_outs = [
-            stack.enter_context(tiled_writer(path, 1, 'uint8', nodata=IGNORE, **grid))
+            stack.enter_context(tiled_writer(path, 1, 'uint8', nodata=IGNORE, **grid.profile()))
             for path in label_paths[: len(readers)]
         ]
 
         counts, tallies = np.zeros(256, np.int64), [Counter[str]() for _ in readers]
-        groups = []
-        for window in strips(imagery.height, imagery.width):
+        statistics = _BandStatistics()
+        for strip in strips(*grid.shape):
+            window = Window(block.col_off, block.row_off + strip.row_off, strip.width, strip.height)
             pixels, valid = imagery.read(window)
-            image_out.write(pixels, window=window)
-            if imagery.has_mask or (is_palette and raster.nodata is not None):
-                image_out.write_mask(valid, window=window)
+            image_out.write(pixels, valid, strip)
+            statistics.add(pixels, valid)
             for read, out, tally in zip(readers, label_outs, tallies, strict=True):
                 labels = read(window, tally)
                 labels[~valid] = IGNORE
-                out.write(labels, 1, window=window)
+                out.write(labels, 1, window=strip)
                 if out is label_outs[0]:
-                    counts += np.bincount(labels.ravel(), minlength=256)
-            values = pixels.reshape(count, -1) if valid.all() else pixels[:, valid]
-            if values.size:
-                moments = [(band.mean(dtype=np.float64), band.var(dtype=np.float64)) for band in values]
-                groups.append((values.shape[1], *zip(*moments, strict=True), values.min().item(), values.max().item()))
+                    counts += value_counts(labels)
 
-        entry = SceneEntry(
-            source.id,
-            imagery.height,
-            imagery.width,
-            list(source.labels),
-            source.domain,
-            ground_resolution(imagery.grid),
-            imagery.dtype,
-            counts[: len(about.classes)].tolist(),
-            mended_pixels=sum(tally['mended'] for tally in tallies),
-            unknown_pixels=sum(tally['unknown'] for tally in tallies),
-            source=source.fingerprint,
-        )
-    if groups:
-        sizes, means, variances, lows, highs = zip(*groups, strict=True)
-        entry.valid_pixels, entry.value_range = sum(sizes), [min(lows), max(highs)]
-        entry.band_mean, entry.band_variance = pooled_moments(sizes, means, variances)
+    entry = SceneEntry(
+        source.id,
+        grid.height,
+        grid.width,
+        list(source.labels),
+        source.domain,
+        ground_resolution(grid),
+        imagery.dtype,
+        counts[: len(about.classes)].tolist(),
+        mended_pixels=sum(tally['mended'] for tally in tallies),
+        unknown_pixels=sum(tally['unknown'] for tally in tallies),
+        source=source.fingerprint,
+        fill_values=sorted(source.image.fill_values),
+    )
+    if source.whole_id:
+        entry.cut_from = {'id': source.whole_id, 'height': imagery.height, 'width': imagery.width}
+        entry.cut_from.update(top=block.row_off, left=block.col_off)
+    statistics.record(entry)
     return entry

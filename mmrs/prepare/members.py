@@ -91,13 +91,13 @@ def _inner_archive(outer: ByteSource, member: Member, info: zipfile.ZipInfo) -> 
 
 
 class _Search:
-    def __init__(self, skip: Callable[[Member], bool]) -> None:
-        self.skip = skip
+    def __init__(self, skip: Callable[[Member], bool], suffixes: Sequence[str]) -> None:
+        self.skip, self.suffixes = skip, suffixes
         self.found: list[Member] = []
         self._entries = self._inner_archives = 0
 
     def visit(self, member: Member, outer: ByteSource | None = None, depth: int = 1) -> None:
-        if member.path.suffix.lower() != '.zip' or self.skip(member):
+        if member.path.suffix.lower() not in self.suffixes or self.skip(member):
             self.found.append(member)
             return
         self._inner_archives += depth > 1
@@ -121,9 +121,11 @@ class _Search:
                 self.visit(Member(member.path.joinpath(*parts), folders, archive, info), source, depth + 1)
 
 
-def find_members(sources: Sequence[Path], skip: Callable[[Member], bool] = lambda archive: False) -> list[Member]:
+def find_members(
+    sources: Sequence[Path], skip: Callable[[Member], bool] = lambda archive: False, suffixes: Sequence[str] = ('.zip',)
+) -> list[Member]:
     """Every file under the sources. An archive that ``skip`` names is listed, but not opened."""
-    search = _Search(skip)
+    search = _Search(skip, suffixes)
     for source in sources:
         if not source.exists():
             raise InputError(

@@ -7,7 +7,7 @@ from pathlib import Path
 
 @dataclass
 class FolderOptions:
-    """The flags of ``mmrs prepare folder``."""
+    """The flags of ``mmrs prepare folder``, whose help describes them."""
 
     images: Sequence[Path]
     labels: Sequence[Path]
@@ -15,8 +15,14 @@ class FolderOptions:
     encoding: str | None = None
     ignore: Sequence[str] = ()
     bands: Sequence[int] | None = None
+    stack: bool | None = None
+    extra_bands: Sequence[Path] = ()
+    nodata: float | str | None = None
+    exif: bool = True
     label_field: str | None = None
-    layer: str | None = None
+    layer: Sequence[str] = ()
+    line_width: float | None = None
+    area: Path | None = None
     uncovered: str = 'background'
     val_fraction: float = 0.2
     test_fraction: float = 0

@@ -1,10 +1,11 @@
-"""Pairing a user's images with their masks by name, and splitting them by scene."""
+"""Finding a user's files, and pairing images with their labels by name."""
 
 import hashlib
+import os
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from ..common.errors import InputError, listing
 from ..common.files import visible_files
 from ..geo.raster import RASTER_SUFFIXES
 
-_ROLES = 'images?|imgs?|masks?|labels?|lbl|gt|ann|annotations?|sat|seg|instance_color_rgb'
+_ROLES = 'images?|imgs?|masks?|labels?|lbl|gt|ann|annotations?|sat|seg|instance_color_rgb|jpegimages|segmentationclass'
 _ROLE_AFFIX = re.compile(rf'^(?:{_ROLES})[_\-. ]|[_\-. ](?:{_ROLES})$')
 _MASK_AFFIX = re.compile(
     r'^(?:mask|label|gt)[_\-. ]|[_\-. ](?:masks?|labels?|lbl|gt|instance_color_rgb)$', re.IGNORECASE
@@ -25,6 +26,10 @@ class UserFile:
     path: Path
     folders: tuple[str, ...]  # below the root that it was found in
     split: str | None
+    band_files: tuple[tuple[str, Path], ...] = ()  # names and files, where it stands for a stack of them
+
+    def __str__(self) -> str:
+        return str(self.path)
 
     @property
     def place(self) -> tuple[str, ...]:
@@ -37,18 +42,33 @@ def folded(name: str) -> str:
     return unicodedata.normalize('NFC', name).casefold()
 
 
-def list_files(roots: Sequence[Path], suffixes: Sequence[str], flag: str) -> list[UserFile]:
-    files = []
-    for root in roots:
+def shared_length(sequences: Sequence[Sequence[str]]) -> int:
+    """Of the start that they all have."""
+    columns = list(zip(*sequences, strict=False))
+    return next((place for place, column in enumerate(columns) if len(set(column)) > 1), len(columns))
+
+
+def split_named(folders: Sequence[str]) -> str | None:
+    """The split that the innermost of these folders names, if any does."""
+    matches = (_SPLIT_FOLDER.fullmatch(folder) for folder in reversed(folders))
+    return next((match[1].lower() for match in matches if match), None)
+
+
+def list_files(roots: Sequence[Path], suffixes: Sequence[str] | None, flag: str) -> list[UserFile]:
+    """Each file once, at any depth. Without ``suffixes``, of every kind."""
+    # With several roots, such as train_images and val_images or train/images and val/images, what tells them apart
+    # counts too.
+    absolute = [Path(os.path.abspath(root)).parts for root in roots]
+    shared = shared_length(absolute)
+    files: dict[Path, UserFile] = {}
+    for root, parts in zip(roots, absolute, strict=True):
         if not root.exists():
             raise InputError(f'{flag} {root}: no such file or folder. Check the path.')
         for path in visible_files(root) if root.is_dir() else [root]:
-            folders = path.relative_to(root).parts[:-1]
-            # With several roots, such as train_images and val_images, their own names count too.
-            named = (_SPLIT_FOLDER.fullmatch(folder) for folder in (*folders[::-1], *[root.name] * (len(roots) > 1)))
-            if path.suffix.lower() in suffixes:
-                files.append(UserFile(path, folders, next((match[1].lower() for match in named if match), None)))
-    return files
+            if suffixes is None or path.suffix.lower() in suffixes:
+                folders = path.relative_to(root).parts[:-1]
+                files.setdefault(path, UserFile(path, folders, split_named([*parts[shared:], *folders])))
+    return list(files.values())
 
 
 def list_images(roots: Sequence[Path]) -> list[UserFile]:
@@ -66,35 +86,93 @@ def _is_mask_by_name(file: UserFile) -> bool:
     return in_mask_folder or bool(_MASK_AFFIX.search(file.path.stem))
 
 
+def _mentions_labels(file: UserFile) -> bool:
+    return bool(re.search('mask|label|truth|segmentation', '/'.join((*file.folders, file.path.stem)).lower()))
+
+
 def separate(images: list[UserFile], masks: list[UserFile]) -> tuple[list[UserFile], list[UserFile]]:
     """Tell images from masks where one folder holds the other, or they share one."""
     image_paths, mask_paths = ({file.path.resolve() for file in files} for files in (images, masks))
     if image_paths == mask_paths:
-        return [file for file in images if not _is_mask_by_name(file)], list(filter(_is_mask_by_name, masks))
+        is_mask = _is_mask_by_name if any(map(_is_mask_by_name, masks)) else _mentions_labels
+        if all(map(is_mask, images)):
+            return images, []
+        return [file for file in images if not is_mask(file)], list(filter(is_mask, masks))
     if mask_paths < image_paths:
         return [file for file in images if file.path.resolve() not in mask_paths], masks
     return images, [file for file in masks if file.path.resolve() not in image_paths]
 
 
-def pair(images: list[UserFile], masks: list[UserFile]) -> tuple[dict[UserFile, UserFile], list[str]]:
-    """Each image's mask, and what could not be paired. Exact names go first, then those with a word such as _mask."""
+def _words(stem: str) -> list[str]:
+    return [word.lstrip('0') or '0' for word in re.findall(r'[^\W_]+', stem)]
+
+
+def _letters_and_numbers(stem: str) -> list[str]:
+    return [word.lstrip('0') or '0' for word in re.findall(r'\d+|[^\W\d_]+', stem)]
+
+
+def _without_own_words(
+    sides: Sequence[Sequence[UserFile]], words_of: Callable[[str], list[str]]
+) -> list[dict[UserFile, str]]:
+    """Each side's names without the words that most of them have and the other side's lack, such as S1Hand."""
+    words = [{file: words_of(folded(file.path.stem)) for file in files} for files in sides]
+    usual = []
+    for side in words:
+        counts = Counter(word for name in side.values() for word in set(name))
+        usual.append({word for word, count in counts.items() if count > len(side) / 2})
+    own = [usual[0] - usual[1], usual[1] - usual[0]]
+    # Among few files, a number that differs is more likely another tile than another sensor.
+    if min(map(len, sides)) < 2 and all(any(word[-1].isdecimal() for word in side) for side in own):
+        own = [set(), set()]
+    return [
+        {file: ' '.join(word for word in name if word not in dropped) for file, name in side.items()}
+        for side, dropped in zip(words, own, strict=True)
+    ]
+
+
+def _without_shared_ends(files: Sequence[UserFile]) -> dict[UserFile, str]:
+    """Names without the start and the end that all of them share."""
+    names = [_letters_and_numbers(folded(file.path.stem)) for file in files]
+    start = shared_length(names)
+    end = shared_length([name[start:][::-1] for name in names])
+    return {file: ' '.join(name[start : len(name) - end]) for file, name in zip(files, names, strict=True)}
+
+
+def pair(images: Sequence[UserFile], labels: Sequence[UserFile], exactly: bool = False) -> dict[UserFile, UserFile]:
+    """The images that have a file of their name, with that file.
+
+    Exact names go first, then those with a word such as _mask, then those that differ by any consistent word.
+    """
+    sides = (images, labels)
+    spellings = [
+        [{file: folded(file.path.stem) for file in files} for files in sides],
+        [{file: _ROLE_AFFIX.sub('', folded(file.path.stem)) for file in files} for files in sides],
+    ]
+    attempts = [(names, with_place) for with_place in (True, False) for names in spellings]
     pairs: dict[UserFile, UserFile] = {}
-    for with_place, exact in ((True, True), (True, False), (False, True), (False, False)):
-        groups: dict[object, tuple[list[UserFile], list[UserFile]]] = defaultdict(lambda: ([], []))
-        taken = {*pairs, *pairs.values()}
-        for side, files in enumerate((images, masks)):
-            for file in (file for file in files if file not in taken):
-                name = folded(file.path.stem) if exact else _ROLE_AFFIX.sub('', folded(file.path.stem))
-                groups[name, with_place and (file.split, *map(folded, file.place))][side].append(file)
-        pairs.update((left[0], right[0]) for left, right in groups.values() if len(left) == len(right) == 1)
-    taken = {*pairs, *pairs.values()}
-    problems = [
-        f'{file.path} has no single mask of the same name. Add or rename one.' for file in images if file not in taken
-    ]
-    problems += [
-        f'{file.path} has no single image of the same name. Add or rename one.' for file in masks if file not in taken
-    ]
-    return {image: pairs[image] for image in images if image in pairs}, problems
+    for names, with_place in attempts:
+        _pair_the_rest(pairs, names, with_place)
+    if not pairs and not exactly:  # where some names agree as they are, the others are strays
+        for names in (
+            _without_own_words(sides, _words),
+            _without_own_words(sides, _letters_and_numbers),
+            [_without_shared_ends(files) for files in sides],
+        ):
+            attempt: dict[UserFile, UserFile] = {}
+            for with_place in (True, False):
+                _pair_the_rest(attempt, names, with_place)
+            pairs = max(pairs, attempt, key=len)
+    return {image: pairs[image] for image in images if image in pairs}
+
+
+def _pair_the_rest(pairs: dict[UserFile, UserFile], names: Sequence[dict[UserFile, str]], with_place: bool) -> None:
+    groups: dict[object, tuple[list[UserFile], list[UserFile]]] = defaultdict(lambda: ([], []))
+    for side, taken in enumerate((set(pairs), set(pairs.values()))):
+        for file, name in names[side].items():
+            if name and file not in taken:
+                place = (file.split, *map(folded, file.place)) if with_place else ()
+                groups[name, place][side].append(file)
+    pairs.update((left[0], right[0]) for left, right in groups.values() if len(left) == len(right) == 1)
 
 
 def scene_ids(images: Sequence[UserFile]) -> list[str]:
@@ -112,20 +190,3 @@ def scene_ids(images: Sequence[UserFile]) -> list[str]:
     if level is not None:
         return [names[level] for names in options]
     return [names[0] if counts[0][names[0].casefold()] == 1 else names[3] for names in options]
-
-
-def assign_splits(images: Sequence[UserFile], ids: Sequence[str], val: float, test: float, seed: int) -> list[str]:
-    """Folders named train, val and test decide. Without a val folder, whole scenes are drawn for it by the seed."""
-    if not (val >= 0 and test >= 0 and val + test < 1):
-        raise InputError(
-            f'--val-fraction {val} and --test-fraction {test} must be at least 0 and leave some scenes to train on.'
-        )
-    splits = [file.split or 'train' for file in images]
-    pool = [index for index, split in enumerate(splits) if split == 'train']
-    pool.sort(key=lambda index: hashlib.sha256(f'{seed}:{ids[index]}'.encode(errors='replace')).digest())
-    total = len(pool)
-    for split, fraction in (('val', val), ('test', test)):
-        if fraction and split not in splits:
-            for _ in range(min(max(1, round(fraction * total)), len(pool) - 1)):
-                splits[pool.pop()] = split
-    return splits

@@ -1,9 +1,12 @@
 """What is to be prepared, once the source has been searched."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+from rasterio.windows import Window
 
 from ..datasets.manifest import Manifest
+from .findings import Findings
 from .imagery import ImagerySource
 from .labels.interface import LabelSource
 
@@ -15,14 +18,28 @@ class SceneSource:
     image: ImagerySource
     labels: dict[str, LabelSource] = field(default_factory=dict)  # by kind, 'full' before 'eroded'
     domain: str | None = None
+    block: Window | None = None  # where it is only a part of the image
+    whole_id: str | None = None  # and that image's id
+    nodata_flag: float | str | None = None
+
+    def cut(self, block: Window, split: str) -> 'SceneSource':
+        return replace(
+            self, id=f'{self.id}_r{block.row_off}c{block.col_off}', split=split, block=block, whole_id=self.id
+        )
 
     @property
     def fingerprint(self) -> str:
+        """Of all that its files are made from. Folders hold it, so a setting at its default must add nothing."""
         parts = [
-            self.image.file.fingerprint,
+            self.image.files[0].fingerprint,
             self.image.bands,
             *((kind, labels.fingerprint) for kind, labels in self.labels.items()),
+            *self.image.departures,
         ]
+        if self.nodata_flag is not None:
+            parts.append(self.nodata_flag)
+        if self.block:
+            parts.append(self.block.flatten())
         return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
@@ -30,4 +47,7 @@ class SceneSource:
 class Plan:
     about: Manifest  # the name, classes, bands and missing scenes; preparing fills in the rest
     scenes: list[SceneSource]
-    notes: list[str] = field(default_factory=list)
+    findings: Findings = field(default_factory=Findings)
+    split_findings: Findings = field(default_factory=Findings)  # which hold only if the split is used
+    # The same images, whole and split by the seed alone. A folder that holds them so may keep them so.
+    plainly_split: list[SceneSource] = field(default_factory=list)

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..common.errors import InputError, listing, raise_together
 from ..common.files import write_json
-from ..common.workers import map_in_threads
 from ..datasets.facts import SPLITS
 from ..datasets.manifest import (
     ERODED_LABELS,
@@ -24,6 +23,8 @@ from ..datasets.manifest import (
 )
 from ..geo.raster import bounded_cache
 from .convert import convert_scene, pooled_moments
+from .findings import Findings
+from .labels.masks import MaskLabels
 from .plan import Plan, SceneSource
 
 _FOLDERS = (IMAGES, LABELS, ERODED_LABELS)
@@ -41,17 +42,40 @@ def _interrupted_scenes(root: Path) -> Finished:
     }
 
 
+def _changed_scenes(old: Manifest, scenes: list[SceneSource]) -> list[str]:
+    planned = {(scene.split, scene.id): scene.fingerprint for scene in scenes}
+    return [
+        entry.id
+        for split, entries in old.splits.items()
+        for entry in entries
+        if planned.get((split, entry.id)) != entry.source
+    ]
+
+
+def _keep_earlier_split(root: Path, plan: Plan) -> None:
+    """Models may have been trained on it, so a folder whose only difference is a plainer split keeps that."""
+    if not plan.plainly_split or not (root / MANIFEST).is_file():
+        return
+    old = Manifest.load(root)
+    if _changed_scenes(old, plan.scenes) and not _changed_scenes(old, plan.plainly_split):
+        plan.scenes = plan.plainly_split
+        plan.split_findings = Findings()
+        plan.split_findings.warnings.add(
+            f'{root} keeps the split that it has, of whole scenes drawn by the seed alone. '
+            '--overwrite splits anew, by labels and ground.'
+        )
+
+
 def _prepared_scenes(root: Path, plan: Plan, overwrite: bool) -> Finished:
     """The scenes of a finished dataset in ``root``, provided that the plan only adds to it."""
     old = Manifest.load(root)
     scenes = {(split, entry.id): entry for split, entries in old.splits.items() for entry in entries}
-    planned = {(scene.split, scene.id): scene.fingerprint for scene in plan.scenes}
     changes = [
         f'{key} {getattr(old, key)}, not {getattr(plan.about, key)}'
         for key in ('name', 'bands', 'classes')
         if getattr(old, key) != getattr(plan.about, key)
     ]
-    if changed := [key[1] for key, entry in scenes.items() if planned.get(key) != entry.source]:
+    if changed := _changed_scenes(old, plan.scenes):
         changes.append(f'scenes from other files or settings: {listing(changed, 3)}')
     if changes and not overwrite:
         raise InputError(f'{root} holds a prepared dataset with {changes[0]}. Give another --out, or pass --overwrite.')
@@ -79,7 +103,9 @@ def _summarise(about: Manifest, splits: dict[str, list[SceneEntry]]) -> Manifest
     everything = [entry for entries in splits.values() for entry in entries if entry.valid_pixels]
     basis = [entry for entry in splits.get('train', ()) if entry.valid_pixels] or everything
     if not basis:
-        raise InputError("Every pixel of every image is nodata. Check the images' nodata value.")
+        raise InputError(
+            "Every pixel of every image is nodata or blank. Check the images' nodata value, or pass --nodata none."
+        )
     mean, variance = pooled_moments(*zip(*((e.valid_pixels, e.band_mean, e.band_variance) for e in basis), strict=True))
     dtype, resolutions = basis[0].dtype, [entry.resolution for entry in basis if entry.resolution]
     extremes = [value for entry in basis for value in entry.value_range]
@@ -97,11 +123,27 @@ def _summarise(about: Manifest, splits: dict[str, list[SceneEntry]]) -> Manifest
     )
 
 
+def _files_of(scene: SceneSource) -> list[object]:
+    masks = [labels.member for labels in scene.labels.values() if isinstance(labels, MaskLabels)]
+    return [scene.image, *scene.image.files, *masks]
+
+
+def _require_labels(manifest: Manifest) -> None:
+    for split in ('train', 'val'):
+        if split in manifest.splits and not any(manifest.class_counts[split]):
+            raise InputError(
+                f'{split} has no labelled pixel in {listing((entry.id for entry in manifest.splits[split]), 4)}: all '
+                'are ignored, nodata, or outside the labels. Check --ignore, --nodata and --area, and the CRS.'
+            )
+
+
 def prepare(plan: Plan, root: Path, workers: int | None = None, overwrite: bool = False) -> tuple[Manifest, int]:
     """The manifest, and how many scenes were there from an earlier run."""
-    inputs = [scene.image.file.path.resolve() for scene in plan.scenes]
+    inputs = [file.path.resolve() for scene in plan.scenes for file in scene.image.files]
     if any(path.is_relative_to((root / folder).resolve()) for folder in _FOLDERS for path in inputs):
         raise InputError(f'The images lie in the folders that would be written under {root}. Give another --out.')
+    if not overwrite:
+        _keep_earlier_split(root, plan)
     finished = _begin(root, plan, overwrite)
 
     def is_finished(source: SceneSource) -> bool:
@@ -116,14 +158,17 @@ def prepare(plan: Plan, root: Path, workers: int | None = None, overwrite: bool 
         write_json(record, asdict(entry))
 
     pending = [source for source in plan.scenes if not is_finished(source)]
+    faults = Findings()
     with bounded_cache():
-        _, problems = map_in_threads(convert, pending, 'Preparing scenes', workers)
+        faults.check_each(convert, pending, 'Preparing scenes', _files_of, workers)
     raise_together(
-        'Some scenes could not be prepared. Mend them and run the command again; the others are kept.', problems
+        'Some scenes could not be prepared. Mend them and run the command again; the others are kept.',
+        faults.problems.texts(),
     )
 
     splits = {split: [finished[split, s.id] for s in plan.scenes if s.split == split] for split in SPLITS}
     manifest = _summarise(plan.about, {split: entries for split, entries in splits.items() if entries})
+    _require_labels(manifest)
     for key in finished.keys() - {(source.split, source.id) for source in plan.scenes}:
         for folder in _FOLDERS:
             scene_path(root, folder, *key).unlink(missing_ok=True)

@@ -130,7 +130,10 @@ def test_all_faults_are_reported_together_before_any_writing(folder):
     folder.add('deep.tif', IMAGE.astype(np.uint16), colours)
     folder.add('moved.tif', mask=None, **UTM)
     write_raster(
-        folder.root / 'masks/moved.tif', colours, crs=UTM['crs'], transform=UTM['transform'] * Affine.translation(3, 0)
+        folder.root / 'masks/moved.tif',
+        colours,
+        crs=UTM['crs'],
+        transform=Affine(0.5, 0, 400150, 0, -0.5, 5800000),
     )
     folder.add('broken.tif', mask=colours)
     (folder.root / 'images/broken.tif').write_bytes(b'II*\0junk')
@@ -141,7 +144,7 @@ def test_all_faults_are_reported_together_before_any_writing(folder):
         'small.png is 32 x 20',
         'pink.png has the colour #FAFAFA',
         'deep.tif has 3 bands of uint16',
-        '3.0 pixels off',
+        'moved.tif does not lie on the image',
         'broken.tif cannot be read',
     ):
         assert fault in printed

@@ -13,6 +13,7 @@ from rasterio.windows import Window
 from ...common.errors import InputError
 from ...common.limits import IGNORE
 from ...geo.raster import Imagery, filled
+from ..places import LabelSeeker, Pixel
 from ..scene import Scene
 
 Results = dict[str, Any]
@@ -84,11 +85,27 @@ def _resize_image(image: np.ndarray, height: int, width: int) -> np.ndarray:
     return np.stack(bands).transpose(1, 2, 0)
 
 
+def _resize_labels(labels: np.ndarray, height: int, width: int) -> np.ndarray:
+    resized = cv2.resize(labels, (width, height), interpolation=cv2.INTER_NEAREST_EXACT)
+    if resized.min() == IGNORE:  # a label of a pixel or two must not fall between the new pixels
+        row, column = np.unravel_index(labels.argmin(), labels.shape)
+        resized[row * height // labels.shape[0], column * width // labels.shape[1]] = labels[row, column]
+    return resized
+
+
+def _window_around(pixel: Pixel, scene: Scene, height: int, width: int) -> Window:
+    """A window that holds the pixel, anywhere in it."""
+    top = min(max(0, pixel[0] - np.random.randint(height)), scene.height - height)
+    left = min(max(0, pixel[1] - np.random.randint(width)), scene.width - width)
+    return Window(left, top, width, height)
+
+
 @TRANSFORMS.register_module()
 class LoadRandomWindow(BaseTransform):
     """Reads one random window of a scene and its labels, and nothing else of the file.
 
-    A scene smaller than the window stays smaller; the data preprocessor pads it.
+    A scene smaller than the window stays smaller; the data preprocessor pads it. Where the dataset's labels are
+    sparse or a class is rare, the window may be moved onto them, in whichever scene they are.
 
     Args:
         crop_size: The window after scaling, as a number or (height, width).
@@ -130,38 +147,57 @@ class LoadRandomWindow(BaseTransform):
                     break
         return window, labels
 
-    def _read(self, scene: Scene, size: Sequence[int], band_mean: Sequence[float] | None) -> tuple[np.ndarray, ...]:
+    def _read(self, scene: Scene, size: Sequence[int], results: Results) -> tuple[Scene, np.ndarray, np.ndarray]:
+        """The scene that was read in the end, and the window's image and labels."""
         scale = float(np.random.uniform(*self.scale_range) if self.scale_range else np.random.choice(self.scales))
-        height, new_height = _read_and_scaled_length(size[0], scale, scene.height)
-        width, new_width = _read_and_scaled_length(size[1], scale, scene.width)
-        window, labels = self._choose(scene, height, width)
-        with scene.imagery() as imagery:
-            image = _read_image(imagery, band_mean, window)
-        if (new_height, new_width) != (height, width):
-            image = _resize_image(image, new_height, new_width)
-            labels = cv2.resize(labels, (new_width, new_height), interpolation=cv2.INTER_NEAREST_EXACT)
-        return image, labels
 
-    def _read_mosaic(self, results: Results) -> tuple[np.ndarray, ...]:
-        cells, band_mean = grid_cells(self.crop_size, self.mosaic), results.get('band_mean')
+        def lengths(scene: Scene) -> tuple[tuple[int, int], ...]:
+            """The height and width to read, and those that they become."""
+            rows = _read_and_scaled_length(size[0], scale, scene.height)
+            columns = _read_and_scaled_length(size[1], scale, scene.width)
+            return (rows[0], columns[0]), (rows[1], columns[1])
+
+        seeker: LabelSeeker | None = results.get('seeker')
+        sought = seeker.draw() if seeker else None
+        if sought is None:
+            window, labels = self._choose(scene, *lengths(scene)[0])
+            if seeker and labels.min() == IGNORE:
+                sought = seeker.instead_of(scene)
+        if sought is not None:
+            scene, pixel = sought
+            window = _window_around(pixel, scene, *lengths(scene)[0])
+            with scene.label_reader() as read_labels:
+                labels = read_labels(window)
+        with scene.imagery() as imagery:
+            image = _read_image(imagery, results.get('band_mean'), window)
+        scaled = lengths(scene)[1]
+        if scaled != labels.shape:
+            image, labels = _resize_image(image, *scaled), _resize_labels(labels, *scaled)
+        return scene, image, labels
+
+    def _read_mosaic(self, results: Results) -> tuple[Scene, np.ndarray, np.ndarray]:
+        cells = grid_cells(self.crop_size, self.mosaic)
         labels, windows = np.full(self.crop_size, IGNORE, np.uint8), []
         for index, cell in enumerate(cells):
             scene = results['draw_scene']() if index and 'draw_scene' in results else results['scene']
-            windows.append(self._read(scene, labels[cell].shape, band_mean))
-        fill = band_mean or windows[0][0].mean((0, 1))
-        image = np.empty((*self.crop_size, len(fill)), np.result_type(*{pixels.dtype for pixels, _ in windows}))
-        for cell, (pixels, classes) in zip(cells, windows, strict=True):
+            windows.append(self._read(scene, labels[cell].shape, results))
+        scenes, images, _ = zip(*windows, strict=True)
+        results.get('mosaic_paths', []).extend(str(scene.image) for scene in scenes[1:])
+        fill = results.get('band_mean') or images[0].mean((0, 1))
+        image = np.empty((*self.crop_size, len(fill)), np.result_type(*{pixels.dtype for pixels in images}))
+        for cell, (_, pixels, classes) in zip(cells, windows, strict=True):
             height, width = classes.shape
             if classes.shape != labels[cell].shape:
                 image[cell] = fill
             image[cell][:height, :width], labels[cell][:height, :width] = pixels, classes
-        return image, labels
+        return scenes[0], image, labels
 
     def transform(self, results: Results) -> Results:
         mosaic = self.mosaic if self.mosaic > 1 and np.random.random() < self.mosaic_prob else 1
         if mosaic > 1:
-            image, labels = self._read_mosaic(results)
+            scene, image, labels = self._read_mosaic(results)
         else:
-            image, labels = self._read(results['scene'], self.crop_size, results.get('band_mean'))
+            scene, image, labels = self._read(results['scene'], self.crop_size, results)
+        results.update(scene=scene, img_path=str(scene.image), seg_map_path=str(scene.training_labels))
         results.update(gt_seg_map=labels, seg_fields=['gt_seg_map'], crop_size=self.crop_size, mosaic=mosaic)
         return _with_image(results, image)

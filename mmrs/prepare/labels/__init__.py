@@ -1,7 +1,7 @@
 """Label formats. Each is a module that fits :class:`LabelFormat`."""
 
-from . import mask_files, vectors
+from . import coco, labelme, mask_files, vectors, yolo
 from .interface import LabelFormat
 
 # Where a folder holds several, the first is read.
-FORMATS: tuple[LabelFormat, ...] = (mask_files, vectors)
+FORMATS: tuple[LabelFormat, ...] = (mask_files, vectors, coco, labelme, yolo)

@@ -1,39 +1,189 @@
-"""The format of label images: one mask an image, paired by name."""
+"""The format of label images: a mask of the same name for each image, or rasters that lie on the same ground."""
 
+import re
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
-from ...common.workers import map_in_threads
+from rasterio.windows import Window
+
 from ...geo.pixel_grid import PixelGrid
-from ...geo.raster import RASTER_SUFFIXES, open_raster
+from ...geo.raster import RASTER_SUFFIXES
+from ...geo.warping import Warper
+from ..class_file import read_class_file
+from ..ground import Footprints
 from ..members import Member
-from ..pairing import UserFile, pair
+from ..pairing import UserFile, folded, pair
 from .interface import LabelRequest, Labels, LabelSource
 from .mask_survey import mask_legend, survey_mask
-from .masks import MaskLabels, check_same_grid
+from .masks import MaskLabels, MaskMosaic, open_mask
+
+TITLE = 'masks'
+_WHOLE = 0.99
+_IMAGE_FOLDER = re.compile(r'images?|imgs?|jpegimages', re.IGNORECASE)
+_LABEL_MAP = 'labelmap.txt'
 
 
 def select(files: Sequence[UserFile]) -> list[UserFile]:
-    return [file for file in files if file.path.suffix.lower() in RASTER_SUFFIXES]
+    masks = [file for file in files if file.path.suffix.lower() in RASTER_SUFFIXES]
+    if any('SegmentationClass' in file.folders for file in masks):  # beside it, each object has its own colour
+        return [file for file in masks if 'SegmentationClass' in file.folders]
+    others = [file for file in files if file.path.suffix.lower() in ('.txt', '.json')]
+    if others and all(any(map(_IMAGE_FOLDER.fullmatch, file.folders)) for file in masks):
+        return []  # the images of another split, beside annotations
+    return masks
 
 
-def read(files: Sequence[UserFile], request: LabelRequest) -> Labels:
-    images, options, findings = request.images, request.options, request.findings
-    if all(root.is_file() for root in (*options.images, *options.labels)) and len(images) == len(files) == 1:
-        pairs = {images[0]: files[0]}
-    else:
-        pairs, problems = pair(list(images), list(files))
-        findings.problems += problems
-    surveys, problems = map_in_threads(survey_mask, [mask.path for mask in pairs.values()], 'Checking masks')
-    surveyed = {survey.path for survey in surveys}
+def _named_pairs(masks: Sequence[UserFile], request: LabelRequest) -> dict[UserFile, UserFile]:
+    images, options = request.images, request.options
+    is_alone = all(root.is_file() for root in options.labels) and len(images) == len(masks) == 1
+    pairs = {images[0]: masks[0]} if is_alone else pair(images, masks)
+    unlike = [(image, mask) for image, mask in pairs.items() if folded(image.path.stem) != folded(mask.path.stem)]
+    if unlike and not is_alone:
+        image, mask = unlike[0]
+        request.findings.notes.add(f'Masks were paired by name, such as {mask.path.name} with {image.path.name}.')
+    return pairs
 
-    def check_grid(image: UserFile) -> None:
-        with open_raster(pairs[image].path) as mask:
-            check_same_grid(request.grids[image], str(image.path), PixelGrid.of(mask), str(pairs[image].path), True)
 
-    checkable = [image for image, mask in pairs.items() if image in request.grids and mask.path in surveyed]
-    findings.problems += problems + map_in_threads(check_grid, checkable, 'Checking grids')[1]
-    legend = mask_legend(surveys, request.listed, request.ignored, findings.notes, findings.problems)
-    sources: dict[UserFile, LabelSource] = {
-        image: MaskLabels(Member(mask.path, ()), legend.table, legend.by_colour) for image, mask in pairs.items()
+def _assign(
+    masks: dict[UserFile, PixelGrid], pairs: dict[UserFile, UserFile], request: LabelRequest
+) -> dict[UserFile, list[UserFile]]:
+    """Each image's masks: its own if that covers it, or else all that lie on it and are no other image's own."""
+    findings = request.findings
+    assigned: dict[UserFile, list[UserFile]] = {}
+    rest = []
+    for image, grid in list(request.grids.items()):
+        mask = pairs.get(image)
+        if mask is None:
+            rest.append(image)
+        elif mask not in masks:
+            continue  # it cannot be read
+        elif not (grid.has_transform and masks[mask].has_transform):
+            if request.has_size(image, masks[mask].shape, mask.path):
+                assigned[image] = [mask]
+        elif Warper(masks[mask], grid).coverage > _WHOLE:
+            assigned[image] = [mask]
+        else:
+            rest.append(image)
+
+    # A mask that reaches beyond its own image may serve others too.
+    private = {
+        mask
+        for image, (mask,) in assigned.items()
+        if not masks[mask].has_transform or Warper(request.grids[image], masks[mask]).coverage > 0.5
     }
-    return Labels(legend.classes, legend.palette, sources)
+    partly_own = {pairs[image] for image in rest if image in pairs}
+    shared = [mask for mask in masks if mask not in private]
+    footprints = Footprints([masks[mask] for mask in shared])
+    for image in rest:
+        grid = request.grids[image]
+        found = [shared[index] for index in footprints.overlapping(grid)]
+        if image in pairs and pairs[image] in found and Warper(masks[pairs[image]], grid).coverage > 0.5:
+            found = [pairs[image], *(mask for mask in found if mask not in partly_own)]
+        if sum(Warper(masks[mask], grid).coverage for mask in found) > 1.5:
+            findings.problems.add(
+                'Several label rasters cover the same ground, and none has the name of the image there: {files}. '
+                'Name each after its image, or merge them into one that has a value for each class.',
+                *found,
+            )
+        elif found:
+            assigned[image] = found
+    return assigned
+
+
+def _report_strays(
+    masks: Sequence[UserFile],
+    pairs: dict[UserFile, UserFile],
+    assigned: dict[UserFile, list[UserFile]],
+    request: LabelRequest,
+) -> None:
+    findings = request.findings
+    used = {mask for found in assigned.values() for mask in found}
+    is_by_place = any(found != [pairs.get(image)] for image, found in assigned.items())
+    for image, grid in request.grids.items():
+        if image in assigned:
+            continue
+        if image.split == 'test' and image not in pairs:
+            findings.warnings.add('Test images without labels were left out: {files}.', image)
+        elif grid.has_transform and is_by_place:
+            findings.warnings.add('No label raster lies on {files}, which was left out.', image)
+        elif image not in pairs:
+            findings.problems.add(
+                '{files} has no single mask of the same name, or on its ground. Add or rename one.', image
+            )
+    named = set(pairs.values())
+    if strays := [mask for mask in masks if mask not in used and mask not in named]:
+        if is_by_place:
+            findings.warnings.add('No image lies on {files}, which was left out.', *strays)
+        else:
+            findings.problems.add(
+                '{files} has no single image of the same name, or on its ground. Add or rename one.', *strays
+            )
+
+
+def _with_label_map(masks: Sequence[UserFile], request: LabelRequest) -> LabelRequest:
+    """CVAT's export has its class file beside the folder of masks."""
+    path = masks[0].path.absolute().parent.with_name(_LABEL_MAP) if masks[0].path.parent.name else Path()
+    if request.listed or masks[0].path.parent.name != 'SegmentationClass' or not path.is_file():
+        return request
+    request.findings.notes.add(f'The classes are those of {path}. --classes names another file.')
+    return replace(request, listed=read_class_file(path, request.options.encoding))
+
+
+def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
+    request = _with_label_map(files, request)
+    findings, exif = request.findings, request.options.exif
+
+    def grid_of(mask: UserFile) -> PixelGrid:
+        with open_mask(Member(mask.path, ()), exif) as raster:
+            return PixelGrid.of(raster)
+
+    grids = dict(findings.check_each(grid_of, files, 'Opening masks'))
+    pairs = _named_pairs(files, request)
+    assigned = _assign(grids, pairs, request)
+    _report_strays(list(grids), pairs, assigned, request)
+    for image, mask in pairs.items():
+        both = (request.grids.get(image), grids.get(mask))
+        if image not in assigned and all(grid and grid.has_transform for grid in both):
+            findings.problems.add(
+                '{files} does not lie on the image that it was paired with. Check the CRS of both.', mask
+            )
+
+    # Only what lies under the images is looked at: a label raster may cover a whole country.
+    windows: dict[UserFile, list[Window]] = defaultdict(list)
+    for image, masks in assigned.items():
+        for mask in masks:
+            warper = Warper(grids[mask], request.grids[image])
+            window = grids[mask].whole if warper.is_same_grid else warper.source_window()
+            if window and window not in windows[mask]:
+                windows[mask].append(window)
+            if not warper.is_same_grid:
+                findings.notes.add(
+                    "{files} is on another grid than its image, so each of the image's pixels takes the label at its "
+                    'centre. Ground beyond the labels is unlabelled.',
+                    mask,
+                )
+    surveyed = findings.check_each(
+        lambda mask: survey_mask(mask.path, windows[mask], exif), list(windows), 'Checking masks'
+    )
+    if not surveyed:
+        return None
+    decoding = mask_legend([survey for _, survey in surveyed], request)
+
+    sources: dict[UserFile, LabelSource] = {}
+    for image in request.images:
+        parts = [
+            MaskLabels(
+                Member(mask.path, ()),
+                decoding.table,
+                decoding.by_colour,
+                placed=True,
+                exif=exif,
+                drawn=decoding.drawn.get(mask.path, ()),
+            )
+            for mask in assigned.get(image, ())
+        ]
+        if parts:
+            sources[image] = parts[0] if len(parts) == 1 else MaskMosaic(parts)
+    return Labels(decoding.legend, sources)

@@ -1,20 +1,27 @@
 """Working out what a user's masks mean, from all of them together."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+from rasterio.io import DatasetReader
+from rasterio.windows import Window
 
 from ...common.errors import InputError, listing
 from ...common.limits import IGNORE, MAX_CLASSES
 from ...datasets.facts import Colour
-from ...geo.pictures import distinct_colours
-from ...geo.raster import open_raster, palette_of, reading, strips
+from ...geo.raster import palette_of, reading, strips_of
 from ..class_file import ClassEntry
-from .masks import has_colours, pack, read_keys, unpack
+from ..findings import Findings
+from ..members import Member
+from .interface import LabelRequest
+from .jpeg_masks import boldest_colour, flat_colours, is_lossy, read_picture, true_colours
+from .legend import Legend
+from .masks import GREY, has_colours, open_mask, pack, read_keys, unpack
 
-_MOST_KEYS = MAX_CLASSES + 1
+_MOST_KEYS = 4096  # a class file may merge many values into few classes
 
 
 @dataclass
@@ -24,51 +31,105 @@ class MaskSurvey:
     path: Path
     values: set[int] | None
     colours: set[int]
-    palette: dict[int, int]  # value to colour, for a palette mask
-    nodata: float | None
+    palette: dict[int, int] = field(default_factory=dict)  # value to colour, for a palette mask
+    nodata: float | None = None
+    flat: Counter[Colour] | None = None  # for a JPEG, whose true colours only all masks together tell
+    boldest: Colour | None = None
+
+    def take_colours(self, colours: set[int]) -> None:
+        self.colours = colours
+        self.values = {key & 255 for key in colours} if all(key == (key & 255) * GREY for key in colours) else None
 
 
 @dataclass
-class Legend:
-    """The classes, and how labels map to them."""
+class Decoding:
+    """The classes, and how the masks' values or packed colours map to them."""
 
-    classes: list[str]
-    palette: list[Colour]
+    legend: Legend
     table: dict[int, int]
-    by_colour: bool = False
+    by_colour: bool
+    drawn: dict[Path, tuple[Colour, ...]]  # for each JPEG, the colours that it may have been drawn in
 
 
-def survey_mask(path: Path) -> MaskSurvey:
-    with open_raster(path) as raster, reading(path):
+def _survey_jpeg(raster: DatasetReader, path: Path, strips: Sequence[Window]) -> MaskSurvey:
+    flat, boldest = Counter[Colour](), None
+    for strip in strips:
+        picture = read_picture(raster, strip)
+        flat += flat_colours(picture)
+        boldest = boldest or boldest_colour(picture)
+    if len(flat) > _MOST_KEYS or not flat:
+        raise InputError(f'{path} has no few even colours, so it looks like a photo, not a mask. Check --labels.')
+    return MaskSurvey(path, None, set(), flat=flat, boldest=boldest)
+
+
+def survey_mask(path: Path, windows: Sequence[Window], exif: bool) -> MaskSurvey:
+    strips = [strip for window in windows for strip in strips_of(window)]
+    with open_mask(Member(path, ()), exif) as raster, reading(path):
+        if is_lossy(raster):
+            return _survey_jpeg(raster, path, strips)
         is_colour, keys = has_colours(raster), set()
-        for window in strips(*raster.shape):
-            found = read_keys(raster, window, is_colour).ravel()
+        for strip in strips:
+            found = read_keys(raster, strip, is_colour).ravel()
             # Labels come in long runs, so only the changes need sorting.
             keys.update(np.unique(found[np.r_[True, found[1:] != found[:-1]]])[: _MOST_KEYS + 1].tolist())
             if len(keys) > _MOST_KEYS:
-                raise InputError(
-                    f'{path} has more than {MAX_CLASSES} different values or colours, the limit for classes. '
-                    'Save masks as PNG or TIFF without smoothing: JPEG and resizing invent colours.'
-                )
+                raise InputError(_too_many(str(path)))
         palette, nodata = palette_of(raster), raster.nodata
     if is_colour:
-        is_grey = all(key == (key & 255) * 0x010101 for key in keys)
-        return MaskSurvey(path, {key & 255 for key in keys} if is_grey else None, keys, {}, None)
+        survey = MaskSurvey(path, None, set())
+        survey.take_colours(keys)
+        return survey
     if fractions := [key for key in keys - {nodata} if key % 1 != 0]:
         raise InputError(f'{path} has values such as {fractions[0]}, but labels are whole numbers. Round them first.')
     values = {int(key) for key in keys}
     if palette is None:
-        return MaskSurvey(path, values, {value * 0x010101 for value in values}, {}, nodata)
+        return MaskSurvey(path, values, {value * GREY for value in values}, {}, nodata)
     used = {value: pack(palette[value].tolist()) for value in values}
     return MaskSurvey(path, values, set(used.values()), used, nodata)
+
+
+def _too_many(name: str) -> str:
+    return (
+        f'{name} has more than {MAX_CLASSES} different values or colours, the limit for classes. Save masks without '
+        'smoothing, since resizing invents colours; or merge values in a file for --classes.'
+    )
+
+
+def _mend_jpegs(surveys: Sequence[MaskSurvey], request: LabelRequest) -> dict[Path, tuple[Colour, ...]]:
+    """Give each JPEG's survey the colours that it was drawn in."""
+    jpegs = [survey for survey in surveys if survey.flat]
+    if not jpegs:
+        return {}
+    flat = Counter[Colour]()
+    for survey in jpegs:
+        flat.update(survey.flat)
+    entries = [*request.listed, *request.ignored]
+    known = [unpack(colour) for survey in surveys for colour in survey.colours]
+    levels = [entry.value for entry in entries if entry.value is not None and 0 <= entry.value <= 255]
+    if levels and all(max(colour) - min(colour) <= 2 for colour in flat):
+        known += [(level, level, level) for level in levels]
+    else:
+        known += [entry.colour for entry in entries if entry.colour]
+    true = true_colours(flat, known)
+    if len({*known, *true.values()}) < 2 and (bold := next((it.boldest for it in jpegs if it.boldest), None)):
+        jpegs[0].flat = Counter([bold, *(jpegs[0].flat or ())])
+        true[bold] = (255, 255, 255) if min(bold) > 200 else bold
+    for survey in jpegs:
+        survey.take_colours({pack(true[colour]) for colour in survey.flat or () if colour in true})
+    request.findings.notes.add(
+        '{files} is a JPEG, which smears edges, so each pixel was mended to the nearest class. '
+        'A file for --classes gives the true values or colours.',
+        *(survey.path for survey in jpegs),
+    )
+    return dict.fromkeys((survey.path for survey in jpegs), tuple(sorted({*known, *true.values()})))
 
 
 def _needs_colours(surveys: Sequence[MaskSurvey], listed: Sequence[ClassEntry]) -> bool:
     if any(survey.values is None for survey in surveys):
         return True
     known = {pack(entry.colour) for entry in listed if entry.colour}
-    in_colour = [survey for survey in surveys if survey.palette or any(entry.value is None for entry in listed)]
-    if known and len(in_colour) == len(surveys) and all(survey.colours <= known for survey in surveys):
+    has_colours_to_go_by = any(entry.value is None for entry in listed) or all(survey.palette for survey in surveys)
+    if known and has_colours_to_go_by and all(survey.colours <= known for survey in surveys):
         return True
     # Editors order each file's palette as they like, so that only the colours agree.
     pairs = {pair for survey in surveys for pair in survey.palette.items()}
@@ -76,75 +137,86 @@ def _needs_colours(surveys: Sequence[MaskSurvey], listed: Sequence[ClassEntry]) 
 
 
 def _found_classes(
-    surveys: Sequence[MaskSurvey], keys: list[int], by_colour: bool, notes: list[str]
+    surveys: Sequence[MaskSurvey], keys: list[int], by_colour: bool, findings: Findings
 ) -> list[ClassEntry]:
+    findings.notes.add('The classes were found from the masks. To name them or ignore one, use --classes or --ignore.')
     if by_colour:
         return [ClassEntry(f'colour_{key:06x}', None, unpack(key)) for key in keys]
     if keys == [0, IGNORE]:
-        notes.append('The masks hold only 0 and 255, so they were read as two classes: background and foreground.')
+        findings.notes.add(
+            'The masks hold only 0 and 255, so they were read as two classes: background and foreground.'
+        )
         return [ClassEntry('background', 0, (0, 0, 0)), ClassEntry('foreground', IGNORE, (255, 200, 0))]
     colours = {value: unpack(colour) for survey in surveys for value, colour in survey.palette.items()}
     return [ClassEntry(f'class_{key}', key, colours.get(key)) for key in keys]
 
 
-def palette_for(entries: Sequence[ClassEntry]) -> list[Colour]:
-    return [entry.colour or spare for entry, spare in zip(entries, distinct_colours(len(entries)), strict=True)]
+def _customary_ignores(surveys: Sequence[MaskSurvey], present: set[int]) -> set[int]:
+    declared = {int(survey.nodata) for survey in surveys if survey.nodata is not None and survey.nodata % 1 == 0}
+    return {IGNORE, *declared, *(value for value in present if value < 0)}
 
 
-def mask_legend(
-    surveys: Sequence[MaskSurvey],
-    listed: Sequence[ClassEntry],
-    ignored: Sequence[ClassEntry],
-    notes: list[str],
-    problems: list[str],
-) -> Legend:
-    """From the class file's entries, or else from what the masks hold. ``ignored`` are the --ignore flags."""
-    by_colour = _needs_colours(surveys, [*listed, *ignored] if listed else [])
+def _report_unknown(keys: dict[Path, set[int]], known: set[int], by_colour: bool, findings: Findings) -> None:
+    unknown = {path: found - known for path, found in keys.items() if found - known}
+    if everything := sorted(set().union(*unknown.values())):
+        colours = (f'#{key:06X} {unpack(key)}' for key in everything)
+        kind = f'colour {listing(colours)}' if by_colour else f'value {listing(everything)}'
+        findings.problems.add(
+            f'{{files}} has the {kind}, which is no class. Add it to the class file, or pass --ignore.', *unknown
+        )
+
+
+def mask_legend(surveys: Sequence[MaskSurvey], request: LabelRequest) -> Decoding:
+    """From the class file's entries, or else from what the masks hold."""
+    listed, findings = request.listed, request.findings
+    drawn = _mend_jpegs(surveys, request)
+    by_colour = _needs_colours(surveys, [*listed, *request.ignored] if listed else [])
+    keys = {survey.path: survey.colours if by_colour else survey.values or set() for survey in surveys}
+    present: set[int] = set().union(*keys.values())
+    if not listed and (crowded := [path for path, found in keys.items() if len(found) > MAX_CLASSES + 1]):
+        findings.problems.add(_too_many('{files}'), *crowded)
 
     def key_of(entry: ClassEntry) -> int | None:
-        return (pack(entry.colour) if entry.colour else None) if by_colour else entry.value
-
-    def keys_in(survey: MaskSurvey) -> set[int]:
-        return survey.colours if by_colour else survey.values or set()
+        if by_colour:
+            return pack(entry.colour) if entry.colour else None
+        return entry.value
 
     if not by_colour and all(entry.value is None for entry in listed):
-        is_binary = len(listed) == 2 and set().union(*map(keys_in, surveys)) == {0, IGNORE}
-        listed = [
-            ClassEntry(entry.name, place * (IGNORE if is_binary else 1), entry.colour)
-            for place, entry in enumerate(listed)
-        ]
-    entries = [entry for entry in listed if not entry.is_ignored]
-    if any(key_of(entry) is None for entry in entries):
+        values = (0, IGNORE) if len(listed) == 2 and present == {0, IGNORE} else range(len(listed))
+        listed = [replace(entry, value=value) for entry, value in zip(listed, values, strict=True)]
+    if listed and all(key_of(entry) is None for entry in listed if not entry.is_ignored):
         raise InputError('The masks are in colour, but the class file gives no colours. Add a colour column to it.')
-    if any(key_of(entry) is None for entry in ignored):
-        raise InputError(f'The masks are read by {"colour" if by_colour else "value"}, so give --ignore in that form.')
-    ignored_keys = {key for entry in (*listed, *ignored) if entry.is_ignored and (key := key_of(entry)) is not None}
-    entries = [entry for entry in entries if key_of(entry) not in ignored_keys]
+    ignored = {key_of(entry) for entry in listed if entry.is_ignored}
+    for flag in request.ignored:
+        named = [entry for entry in listed if entry.name.casefold() == flag.name.casefold() and not flag.is_ignored]
+        if not named and key_of(flag) is None:
+            raise InputError(
+                f'The masks are read by {"colour" if by_colour else "value"}, so give --ignore in that form.'
+            )
+        ignored.update(map(key_of, named or [flag]))
+    entries = [entry for entry in listed if not entry.is_ignored and key_of(entry) not in ignored - {None}]
+    ignored_keys = {key for key in ignored if key is not None}
 
-    present = set().union(*map(keys_in, surveys)) - ignored_keys
-    # By custom, 255 and a mask's nodata value are ignored; but not if they are a class, or one of only two values.
-    customary = (
-        set()
-        if by_colour
-        else {IGNORE} | {int(s.nodata) for s in surveys if s.nodata is not None and s.nodata % 1 == 0}
-    )
+    # By custom, some values are ignored; but not if they are listed as a class, or are one of only two values.
+    present -= ignored_keys
+    customary = set() if by_colour else _customary_ignores(surveys, present)
     if entries:
-        ignored_keys |= customary - {key_of(entry) for entry in entries}
-    else:
-        if len(present - customary) > 1 or len(present) > 2:
-            ignored_keys |= customary
-        entries = _found_classes(surveys, sorted(present - ignored_keys), by_colour, notes)
-        notes.append('The classes were found from the masks. To name them or ignore one, use --classes or --ignore.')
+        customary -= {key_of(entry) for entry in entries}
+    elif len(present - customary) < 2 and len(present) <= 2:
+        customary = set()
+    if met := sorted(customary & present):
+        findings.notes.add(
+            f'The value {listing(f"{value:g}" for value in met)} in the masks is taken as unlabelled. '
+            'To make it a class, list it for --classes.'
+        )
+    ignored_keys |= customary
+    entries = entries or _found_classes(surveys, sorted(present - ignored_keys), by_colour, findings)
 
-    table = dict.fromkeys(ignored_keys, IGNORE) | {key_of(entry) or 0: number for number, entry in enumerate(entries)}
-    for survey in surveys:
-        if unknown := sorted(keys_in(survey) - set(table)):
-            kind = (
-                f'colour {listing(f"#{key:06X} {unpack(key)}" for key in unknown)}'
-                if by_colour
-                else f'value {listing(unknown)}'
-            )
-            problems.append(
-                f'{survey.path} has the {kind}, which is no class. Add it to the class file, or pass --ignore.'
-            )
-    return Legend([entry.name for entry in entries], palette_for(entries), table, by_colour)
+    legend = Legend.of(entries)
+    if not by_colour:
+        legend.ignored_codes = sorted(ignored_keys)
+    numbers = {name.casefold(): number for number, name in enumerate(legend.classes)}
+    table = dict.fromkeys(ignored_keys, IGNORE)
+    table |= {key: numbers[entry.name.casefold()] for entry in entries if (key := key_of(entry)) is not None}
+    _report_unknown(keys, set(table), by_colour, findings)
+    return Decoding(legend, table, by_colour, drawn)

@@ -2,19 +2,27 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
+from rasterio.enums import Resampling
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from ...common.errors import InputError, listing
 from ...common.limits import IGNORE
+from ...datasets.facts import Colour
+from ...geo.exif import upright
+from ...geo.pictures import shrink_labels
 from ...geo.pixel_grid import PixelGrid
 from ...geo.raster import palette_of, reading
+from ...geo.warping import Warper
 from ..members import Member
 from .interface import LabelReader
+from .jpeg_masks import REACH, nearest_colours, read_picture
+
+GREY = 0x010101  # times a value, its packed colour
 
 
 def pack(colour: Sequence[int]) -> int:
@@ -29,45 +37,40 @@ def has_colours(raster: DatasetReader) -> bool:
     return raster.count >= 3
 
 
-def read_keys(raster: DatasetReader, window: Window | None, by_colour: bool) -> np.ndarray:
+@contextmanager
+def open_mask(member: Member, exif: bool) -> Iterator[DatasetReader]:
+    with ExitStack() as stack:
+        raster = stack.enter_context(member.open())
+        yield stack.enter_context(upright(raster, member.path)) if exif else raster
+
+
+def read_keys(
+    raster: DatasetReader, window: Window | None, by_colour: bool, size: tuple[int, int] | None = None
+) -> np.ndarray:
     """A mask's values, or its colours as packed numbers. A grey mask has grey colours."""
-    if not by_colour:
-        values = raster.read(1, window=window)
-        return np.where(np.isnan(values), IGNORE, values) if values.dtype.kind == 'f' else values
-    if has_colours(raster):
-        red, green, blue = raster.read([1, 2, 3], window=window).astype(np.int32)
+    if by_colour and has_colours(raster):
+        red, green, blue = raster.read([1, 2, 3], window=window, out_shape=size).astype(np.int32)
         return red << 16 | green << 8 | blue
-    palette, values = palette_of(raster), raster.read(1, window=window)
-    return (
-        values.astype(np.int32) * 0x010101 if palette is None else np.array(list(map(pack, palette.tolist())))[values]
-    )
+    values = raster.read(1, window=window, out_shape=size)
+    if not by_colour:
+        return np.where(np.isnan(values), IGNORE, values) if values.dtype.kind == 'f' else values
+    palette = palette_of(raster)
+    if palette is None:
+        return values.astype(np.int32) * GREY
+    return np.array([pack(colour) for colour in palette.tolist()])[values]
 
 
 def look_up(keys: np.ndarray, table: Mapping[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """Each key's class, and where it has none; those pixels are ignored."""
-    known = np.array(sorted(table))
+    if keys.dtype == np.uint8 and keys.size > 256:
+        labels, unknown = look_up(np.arange(256), table)
+        return labels[keys], unknown[keys]
+    known = np.array(sorted(table), float if keys.dtype.kind == 'f' else None)
     places = np.searchsorted(known, keys).clip(max=len(known) - 1)
     unknown = known[places] != keys
     labels = np.array([table[key] for key in known], np.uint8)[places]
     labels[unknown] = IGNORE
     return labels, unknown
-
-
-def check_same_grid(image: PixelGrid, image_name: str, mask: PixelGrid, mask_name: str, placed: bool) -> None:
-    if mask.shape != image.shape:
-        raise InputError(
-            f'{mask_name} is {mask.width} x {mask.height}, but its image {image_name} is {image.width} x '
-            f"{image.height}. Export the labels on the image's grid."
-        )
-    if placed and not (image.transform.is_identity or mask.transform.is_identity):
-        corners = np.array([(0, 0), (mask.width, 0), (0, mask.height)])
-        shift = np.abs([~image.transform * (mask.transform * tuple(corner)) for corner in corners] - corners).max()
-        other_crs = image.crs and mask.crs and image.crs != mask.crs
-        if shift > 0.5 or other_crs:
-            cause = f'its CRS is {mask.crs}, not {image.crs}' if other_crs else f'it lies {shift:.1f} pixels off'
-            raise InputError(
-                f"{mask_name} is on another grid than {image_name}: {cause}. Warp it onto the image's grid."
-            )
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,9 @@ class MaskLabels:
     Args:
         thresholded: Each channel is rounded to 0 or 255 first, which mends ISPRS's off-palette tiles.
         tolerance: The share of unknown pixels that is ignored and reported, rather than an error.
-        placed: Its georeference must agree with the image's.
+        placed: Where it and the image both have a georeference, that places it.
+        exif: It is turned upright if its EXIF tag asks for that.
+        drawn: For a JPEG, the colours that its pixels are mended to.
     """
 
     member: Member
@@ -86,32 +91,90 @@ class MaskLabels:
     thresholded: bool = False
     tolerance: float = 0
     placed: bool = False
+    exif: bool = False
+    drawn: Sequence[Colour] = ()
 
     @property
     def fingerprint(self) -> str:
-        return f'{self.member.fingerprint}:{self.by_colour}:{sorted(self.table.items())}'
+        return f'{self.member.fingerprint}:{self.by_colour}:{sorted(self.table.items())}{self.drawn or ""}'
+
+    def _mended_keys(self, mask: DatasetReader, window: Window, tally: Counter[str]) -> np.ndarray:
+        reach = REACH + 1
+        wider = Window(
+            window.col_off - reach, window.row_off - reach, window.width + 2 * reach, window.height + 2 * reach
+        )
+        wider = wider.intersection(Window(0, 0, mask.width, mask.height))
+        inner = Window(window.col_off - wider.col_off, window.row_off - wider.row_off, window.width, window.height)
+        picture = read_picture(mask, wider)
+        nearest = nearest_colours(picture, self.drawn)[inner.toslices()]
+        tally['mended'] += int((picture[inner.toslices()] != np.array(self.drawn, np.uint8)[nearest]).any(2).sum())
+        return np.array([pack(colour) if self.by_colour else colour[0] for colour in self.drawn])[nearest]
+
+    def _keys(
+        self, mask: DatasetReader, window: Window, size: tuple[int, int] | None, tally: Counter[str]
+    ) -> np.ndarray:
+        with reading(self.member.path):
+            if self.drawn:
+                keys = self._mended_keys(mask, window, tally)
+                return shrink_labels(keys, size) if size else keys
+            keys = read_keys(mask, window, self.by_colour, size)
+        if self.thresholded:
+            exact, keys = keys, (keys >> 7 & GREY) * 255
+            tally['mended'] += int(np.count_nonzero(keys != exact))
+        return keys
+
+    def _check_known(self, keys: np.ndarray, unknown: np.ndarray, area: int, tally: Counter[str]) -> None:
+        tally['unknown'] += int(np.count_nonzero(unknown))
+        if tally['unknown'] > self.tolerance * area:
+            found = np.unique(keys[unknown]).tolist()
+            kind = f'colour {listing(map(unpack, found), 4)}' if self.by_colour else f'value {listing(found, 4)}'
+            raise InputError(f"{self.member} has the {kind}, which is no class. Check that it is this dataset's mask.")
 
     @contextmanager
     def open(self, grid: PixelGrid, name: str) -> Iterator[LabelReader]:
-        with self.member.open() as mask:
-            check_same_grid(grid, name, PixelGrid.of(mask), str(self.member), self.placed)
+        with open_mask(self.member, self.exif) as mask:
+            warper = Warper(PixelGrid.of(mask), grid, self.placed)
+            if not warper.is_by_georeference and mask.shape != grid.shape:
+                raise InputError(
+                    f'{self.member} is {mask.width} x {mask.height}, but its image {name} is {grid.width} x '
+                    f"{grid.height}. Export the labels on the image's grid."
+                )
 
             def read(window: Window, tally: Counter[str]) -> np.ndarray:
-                with reading(self.member.path):
-                    keys = read_keys(mask, window, self.by_colour)
-                if self.thresholded:
-                    exact, keys = keys, (keys >> 7 & 0x010101) * 255
-                    tally['mended'] += int(np.count_nonzero(keys != exact))
+                keys = self._keys(mask, window, None, tally)
                 labels, unknown = look_up(keys, self.table)
-                tally['unknown'] += int(np.count_nonzero(unknown))
-                if tally['unknown'] > self.tolerance * mask.width * mask.height:
-                    found = np.unique(keys[unknown]).tolist()
-                    kind = (
-                        f'colour {listing(map(unpack, found), 4)}' if self.by_colour else f'value {listing(found, 4)}'
-                    )
-                    raise InputError(
-                        f"{self.member} has the {kind}, which is no class. Check that it is this dataset's mask."
-                    )
+                self._check_known(keys, unknown, mask.width * mask.height, tally)
+                return labels
+
+            def read_warped(window: Window, tally: Counter[str]) -> np.ndarray:
+                def read_source(part: Window, size: tuple[int, int] | None) -> np.ndarray:
+                    return look_up(self._keys(mask, part, size, tally), self.table)[0][None]
+
+                labels = np.full((1, window.height, window.width), IGNORE, np.uint8)
+                return warper.warp(read_source, window, labels, Resampling.nearest, IGNORE)[0]
+
+            yield read if warper.is_same_grid else read_warped
+
+
+@dataclass(frozen=True)
+class MaskMosaic:
+    """Several masks that lie on one image. Where they overlap, the first that has a label counts."""
+
+    parts: Sequence[MaskLabels]
+
+    @property
+    def fingerprint(self) -> str:
+        return ' '.join(part.fingerprint for part in self.parts)
+
+    @contextmanager
+    def open(self, grid: PixelGrid, name: str) -> Iterator[LabelReader]:
+        with ExitStack() as stack:
+            readers = [stack.enter_context(part.open(grid, name)) for part in self.parts]
+
+            def read(window: Window, tally: Counter[str]) -> np.ndarray:
+                labels = readers[0](window, tally)
+                for reader in readers[1:]:
+                    labels = np.where(labels == IGNORE, reader(window, tally), labels)
                 return labels
 
             yield read

@@ -1,153 +1,236 @@
-"""Labels from polygons, in any CRS."""
+"""The format of GIS files: polygons, lines and points in any CRS, for all images together."""
 
-import threading
+import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import shapely
-from rasterio.crs import CRS
-from rasterio.windows import Window
 
 from ...common.errors import InputError, listing
 from ...common.files import fingerprint
-from ...common.limits import IGNORE, MAX_CLASSES
 from ...geo.pixel_grid import PixelGrid
-from ...geo.vectors import VECTOR_SUFFIXES, Polygons, burn, footprint, read_polygons
-from ..class_file import ClassEntry, clean, parse_integer
-from ..pairing import UserFile
-from .interface import LabelReader, LabelRequest, Labels
-from .mask_survey import palette_for
+from ...geo.vectors import PlacedShapes
+from ..class_file import ClassEntry, clean
+from ..ground import Footprints
+from ..pairing import UserFile, pair
+from ..text_files import glance
+from .interface import LabelRequest, Labels, LabelSource
+from .shape_classes import NAMELESS, class_called, classify_shapes
+from .shapes import ShapeFinder, ShapeLabels, check_thin_shapes
+from .vector_files import ARCHIVE_SUFFIXES, PLAIN_SUFFIXES, VectorLayer, read_layers, vector_members
 
+TITLE = 'vector files'
 _CLASS_FIELDS = ('class', 'class_name', 'classname', 'label', 'category', 'class_id', 'landcover', 'value')
 
 
-def _class_cells(polygons: Polygons, field: str | None, notes: list[str]) -> list[str | None]:
-    """Each polygon's class as text, or None throughout where the file has no field for it."""
-    by_name = {name.casefold(): name for name in polygons.fields}
-    found = next((by_name[name] for name in ([field.casefold()] if field else _CLASS_FIELDS) if name in by_name), None)
-    if found is None:
-        fields = listing(polygons.fields) or 'none'
-        if field:
-            raise InputError(f'{polygons.path} has no field {field!r}. Its fields: {fields}. Correct --label-field.')
-        notes.append(
-            f'{polygons.path} has no class field (its fields: {fields}), so all its polygons are one class. '
-            '--label-field names one.'
-        )
-        return [None] * len(polygons.shapes)
-    cells = ['' if cell is None or cell != cell else clean(cell) for cell in polygons.fields[found]]
-    if '' in cells:
-        raise InputError(
-            f'{polygons.path}: {cells.count("")} polygons have nothing in {found!r}. Fill it in, or delete them.'
-        )
-    return [cell if (number := parse_integer(cell)) is None else str(number) for cell in cells]
-
-
-def _found_classes(cells: Sequence[str | None]) -> list[ClassEntry]:
-    names = {(cell or 'foreground').casefold(): cell or 'foreground' for cell in reversed(cells)}.values()
-    numbers = sorted(number for name in names if (number := parse_integer(name)) is not None)
-    words = sorted(name for name in names if parse_integer(name) is None)
-    return [*(ClassEntry(f'class_{number}', number) for number in numbers), *map(ClassEntry, words)]
-
-
-class VectorLabels:
-    """Polygons from one or more files. Ground outside them is the class 'background', or is ignored."""
-
-    def __init__(
-        self,
-        paths: Sequence[Path],
-        listed: Sequence[ClassEntry],
-        ignored: Sequence[ClassEntry],
-        field: str | None,
-        layer: str | None,
-        ignore_uncovered: bool,
-        notes: list[str],
-    ) -> None:
-        self._files = [read_polygons(path, layer) for path in paths]
-        cells = [cell for polygons in self._files for cell in _class_cells(polygons, field, notes)]
-        ignored_values = {entry.value for entry in ignored} - {None}
-        entries = [*(listed or _found_classes(cells)), *ignored]
-        classes = [entry for entry in entries if not entry.is_ignored and entry.value not in ignored_values]
-        names = [entry.name.casefold() for entry in classes]
-        if not ignore_uncovered and 'background' not in names:
-            classes, names = [ClassEntry('background', None, (0, 0, 0)), *classes], ['background', *names]
-            notes.append(
-                "Ground outside the polygons is the class 'background'. To leave it out, pass --uncovered ignore."
-            )
-        if len(classes) > MAX_CLASSES:
-            raise InputError(
-                f'{listing(paths)}: {len(classes)} classes are past the limit of {MAX_CLASSES}. '
-                'Choose another --label-field.'
-            )
-
-        numbers: dict[str | None, int] = {}
-        for entry in (*entries, *classes):
-            number = classes.index(entry) if entry in classes else IGNORE
-            numbers.update({entry.name.casefold(): number, str(entry.value): number})
-        if len(objects := [number for number, name in enumerate(names) if name != 'background']) == 1:
-            numbers[None] = objects[0]
-        keys = [cell and cell.casefold() for cell in cells]
-        if unknown := {cell or 'no class' for cell, key in zip(cells, keys, strict=True) if key not in numbers}:
-            raise InputError(
-                f'{listing(paths)} has polygons of {listing(sorted(unknown))}, which is not among the classes '
-                f'{listing(names)}. Add it to the class file, or choose another --label-field.'
-            )
-        self._values = np.array([numbers[key] for key in keys])
-        self._fill = IGNORE if ignore_uncovered else names.index('background')
-        self.classes, self.palette = [entry.name for entry in classes], palette_for(classes)
-        self.fingerprint = repr(([fingerprint(path) for path in paths], hash(tuple(self._values.tolist())), self._fill))
-        self._trees: dict[str, shapely.STRtree] = {}
-        self._lock = threading.Lock()
-
-    def _tree(self, crs: CRS) -> shapely.STRtree:
-        with self._lock:
-            if crs.wkt not in self._trees:
-                self._trees[crs.wkt] = shapely.STRtree(np.concatenate([file.reprojected(crs) for file in self._files]))
-            return self._trees[crs.wkt]
-
-    def touches(self, image: PixelGrid, name: str) -> bool:
-        if not image.is_placed:
-            raise InputError(
-                f'{name} has no CRS and transform, so polygons cannot be placed on it. Georeference it, or use masks.'
-            )
-        return len(self._tree(image.crs).query(footprint(image.transform, *image.shape))) > 0
-
-    @contextmanager
-    def open(self, grid: PixelGrid, name: str) -> Iterator[LabelReader]:
-        tree = self._tree(grid.crs)
-
-        def read(window: Window, tally: Counter[str]) -> np.ndarray:
-            part = grid.part(window)
-            return burn(tree, self._values, part.transform, part.shape, self._fill)
-
-        yield read
+def _is_vector_file(path: Path) -> bool:
+    suffix = path.suffix.lower()
+    if suffix == '.json':
+        return bool(re.search(r'"(Feature|FeatureCollection|Topology|esriGeometry\w+)"|"coordinates"', glance(path)))
+    if suffix in ARCHIVE_SUFFIXES:
+        return any(member.path.suffix.lower() != '.json' for member in vector_members(path))
+    return suffix in PLAIN_SUFFIXES
 
 
 def select(files: Sequence[UserFile]) -> list[UserFile]:
-    return [file for file in files if file.path.suffix.lower() in VECTOR_SUFFIXES]
+    plain = [file for file in files if file.path.suffix.lower() not in ARCHIVE_SUFFIXES and _is_vector_file(file.path)]
+    unpacked = {file.path.stem for file in plain}
+    chosen = set(plain)
+    for file in files:
+        if file.path.suffix.lower() in ARCHIVE_SUFFIXES and file.path.stem not in unpacked:
+            with suppress(*([InputError] if plain else [])):  # beside other labels, it may be any archive
+                if _is_vector_file(file.path):
+                    chosen.add(file)
+    return [file for file in files if file in chosen]
 
 
-def read(files: Sequence[UserFile], request: LabelRequest) -> Labels:
-    options, findings, paths = request.options, request.findings, [file.path for file in files]
-    labels = VectorLabels(
-        paths,
-        request.listed,
-        request.ignored,
-        options.label_field,
-        options.layer,
-        options.uncovered == 'ignore',
-        findings.notes,
+def _chosen_layers(
+    by_file: dict[UserFile, list[VectorLayer]], request: LabelRequest
+) -> dict[UserFile, list[VectorLayer]]:
+    """A GeoPackage is a whole project, in which only the user knows the labels from the rest."""
+    wanted, listed = request.options.layer, {entry.name.casefold() for entry in request.listed}
+    names = list(dict.fromkeys(layer.name for layers in by_file.values() for layer in layers))
+    if absent := [name for name in wanted if name not in names]:
+        raise InputError(
+            f'{listing(by_file, 3)} has no layer {listing(absent)}, only {listing(names)}. Correct --layer.'
+        )
+    chosen = {}
+    for file, layers in by_file.items():
+        if wanted:
+            layers = sorted((layer for layer in layers if layer.name in wanted), key=lambda it: wanted.index(it.name))
+        elif len(layers) > 1 and file.path.suffix.lower() == '.gpkg':
+            own = [layer.name for layer in layers]
+            layers = [layer for layer in layers if layer.name.casefold() in listed]
+            if not layers:
+                raise InputError(f'{file} has the layers {listing(own)}. Choose with --layer, once for each.')
+            request.findings.notes.add(
+                f'Of {file}, the layers that the class file names were read: '
+                f'{listing(layer.name for layer in layers)}. --layer chooses others.'
+            )
+        chosen[file] = layers
+    return chosen
+
+
+def _has_class_names(layer: VectorLayer, listed: set[str]) -> bool:
+    """Google Earth has no fields, so people name each placemark after its class, or else number them."""
+    if layer.path.suffix.lower() != '.kml' or not (field := layer.field_named(['name'])):
+        return False
+    names = {clean(cell or '').casefold() for cell in layer.fields[field]}
+    if listed:
+        return names <= listed
+    return not any(not name or re.search(r'\d|untitled', name) for name in names)
+
+
+def _classes_in_field(layer: VectorLayer, request: LabelRequest) -> list[ClassEntry] | None:
+    """Each shape's class, or None where the layer has no field for it."""
+    asked, findings = request.options.label_field, request.findings
+    field = layer.field_named([asked] if asked else _CLASS_FIELDS)
+    if field is None and asked:
+        fields = listing(layer.fields) or 'none'
+        raise InputError(f'{layer.path} has no field {asked!r}. Its fields: {fields}. Correct --label-field.')
+    if field is None and _has_class_names(layer, {entry.name.casefold() for entry in request.listed}):
+        field = layer.field_named(['name'])
+    if field is None:
+        return None
+    if not asked:
+        findings.notes.add(f'The class is read from the field {field!r}. --label-field names another.')
+    cells, is_guess = layer.cells(field)
+    if is_guess:
+        findings.warnings.add(
+            '{files} names no code page, and was read as cp1252. --encoding names another.', layer.path
+        )
+    texts = ['' if cell is None or cell != cell else str(cell) for cell in cells]
+    entries = {text: class_called(text) for text in set(texts)}
+    if blank := sum(not entries[text].name for text in texts):
+        raise InputError(f'{layer.path}: {blank} shapes have nothing in {field!r}. Fill it in, or delete them.')
+    return [entries[text] for text in texts]
+
+
+def _classes_by_name(
+    layers: Sequence[VectorLayer], are_tiles: bool, has_others: bool, request: LabelRequest
+) -> list[ClassEntry]:
+    """For layers without a class field: the name of each, or of its folder, where that tells them apart."""
+    listed = {entry.name.casefold() for entry in request.listed}
+    own, folders = [clean(layer.name) for layer in layers], [clean(layer.path.parent.name) for layer in layers]
+    for names in (own, folders):
+        if listed:
+            are_classes = all(name.casefold() in listed for name in names)
+        elif names is own:
+            # Names that differ only in their numbers, or that repeat, are those of places.
+            kinds = {re.sub(r'\d+', '', name.casefold()) for name in names}
+            are_classes = not are_tiles and len(kinds) == len(names) and (len(names) > 1 or has_others)
+        else:
+            are_classes = len(set(folders)) > 1 and len(set(own)) < len(own) and not are_tiles
+        if are_classes:
+            request.findings.notes.add(
+                'With no class field, each file or layer gives its name to a class: {files}. --label-field names a '
+                'field; a file for --classes with one class makes them all that.',
+                *names,
+            )
+            return [ClassEntry(name) for name in names]
+    objects = {entry.name for entry in request.listed if not entry.is_background and not entry.is_ignored}
+    if len(objects) > 1:
+        return [ClassEntry(name) for name in own]  # which the class file lacks, and the error will name
+    for layer in layers:
+        request.findings.notes.add(
+            f'{{files}} has no class field (its fields: {listing(layer.fields) or "none"}), so all its shapes are one '
+            'class. --label-field names one.',
+            layer.path,
+        )
+    return [NAMELESS] * len(layers)
+
+
+def _shape_classes(layers: Sequence[VectorLayer], are_tiles: bool, request: LabelRequest) -> list[ClassEntry] | None:
+    """The class of every shape, in order. None if a layer has a fault."""
+    fields = request.findings.check_each(
+        lambda layer: _classes_in_field(layer, request), layers, 'Reading classes', lambda layer: [layer.path], 1
     )
-    touching = {}
-    for image, grid in request.grids.items():
-        try:
-            touching[image] = labels.touches(grid, str(image.path))
-        except InputError as error:
-            findings.problems.append(str(error))
-    if touching and not any(touching.values()):
-        findings.problems.append(f'No polygon of {listing(paths)} lies on any image. Check the CRS of both.')
-    elif bare := [image.path for image, touches in touching.items() if not touches]:
-        findings.notes.append(f'No polygon lies on {listing(bare)}.')
-    return Labels(labels.classes, labels.palette, dict.fromkeys(request.images, labels))
+    if len(fields) < len(layers):
+        return None
+    bare = [layer for layer, entries in fields if entries is None]
+    names = iter(_classes_by_name(bare, are_tiles, len(bare) < len(layers), request) if bare else ())
+    return [entry for layer, entries in fields for entry in entries or [next(names)] * len(layer.shapes)]
+
+
+def _keep_polygons(layer: VectorLayer) -> None:
+    kept = shapely.get_dimensions(layer.shapes) == 2
+    layer.shapes, layer.fields = layer.shapes[kept], {name: cells[kept] for name, cells in layer.fields.items()}
+
+
+def _rival_files(own_files: dict[UserFile, UserFile], request: LabelRequest) -> dict[UserFile, list[UserFile]]:
+    """For each image, the files of other images of the same ground, such as those of other dates."""
+    images = [image for image in own_files if image in request.grids]
+    footprints = Footprints([request.grids[image] for image in images])
+    return {
+        image: [
+            own_files[images[index]]
+            for index in footprints.overlapping(request.grids[image], 0.5)
+            if images[index] != image
+        ]
+        for image in images
+    }
+
+
+def _finder(shapes: PlacedShapes, numbers: np.ndarray, owners: np.ndarray, left_out: Sequence[int]) -> ShapeFinder:
+    def find(grid: PixelGrid, margin: float) -> tuple[np.ndarray, np.ndarray]:
+        found, indices = shapes.on(grid, margin)
+        kept = ~np.isin(owners[indices], left_out)
+        return found[kept], numbers[indices[kept]]
+
+    return find
+
+
+def _check_placement(shapes: PlacedShapes, request: LabelRequest) -> None:
+    findings = request.findings
+    if unplaced := [image for image, grid in request.grids.items() if not grid.is_placed]:
+        findings.problems.add(
+            '{files} has no CRS and transform, so shapes cannot be placed on it. Georeference it, or use masks.',
+            *unplaced,
+        )
+    touched = {image: shapes.touch(grid) for image, grid in request.grids.items() if grid.is_placed}
+    if touched and not any(touched.values()):
+        findings.problems.add(f'No shape of {shapes.name} lies on any image. Check the CRS of both.')
+    elif bare := [image for image, is_touched in touched.items() if not is_touched]:
+        findings.notes.add('No shape lies on {files}.', *bare)
+
+
+def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
+    options, findings = request.options, request.findings
+    opened = findings.check_each(
+        lambda file: read_layers(file.path, options.encoding, options.layer), files, 'Reading shapes', workers=1
+    )
+    if len(opened) < len(files):
+        return None
+    by_file = _chosen_layers(dict(opened), request)
+    everything = [layer for layers in by_file.values() for layer in layers]
+    check_thin_shapes([(layer.path, layer.shapes) for layer in everything], request)
+    if not options.line_width:
+        for layer in everything:
+            _keep_polygons(layer)
+    layers = [layer for layer in everything if len(layer.shapes)]
+    if not layers:
+        raise InputError(f'{listing(files, 4)} holds no shapes. Check that the labels were saved.')
+
+    own_files = pair(request.images, files) if len(files) > 1 else {}
+    drawn = _shape_classes(layers, len(own_files) > len(files) / 2, request)
+    if drawn is None:
+        return None
+    classes = classify_shapes(Counter(drawn), (), listing(files, 4), request)
+    numbers = np.array([classes.numbers[entry] for entry in drawn], np.uint8)
+    shapes = PlacedShapes([(layer.shapes, layer.crs) for layer in layers], listing(files, 4))
+    _check_placement(shapes, request)
+
+    index_of = {file: index for index, file in enumerate(files)}
+    owners = np.repeat(np.arange(len(files)), [sum(len(layer.shapes) for layer in by_file[file]) for file in files])
+    rivals = _rival_files(own_files, request)
+    identity = repr(([fingerprint(file.path) for file in files], hash(tuple(numbers.tolist())), classes.fill))
+    sources: dict[UserFile, LabelSource] = {}
+    for image in request.images:
+        left_out = [index_of[file] for file in rivals.get(image, ())]
+        settings = ''.join(f' {setting}' for setting in (options.line_width, left_out) if setting)
+        find = _finder(shapes, numbers, owners, left_out)
+        sources[image] = ShapeLabels(identity + settings, find, classes.fill, options.line_width)
+    return Labels(classes.legend, sources)

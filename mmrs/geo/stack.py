@@ -1,0 +1,80 @@
+"""Imagery whose bands lie in several files, each with its own grid and type."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from rasterio.enums import Resampling
+from rasterio.windows import Window
+
+from .pixel_grid import PixelGrid
+from .raster import Imagery, holds_data
+from .warping import Warper
+
+
+@dataclass
+class Layer:
+    """Some bands of a stack: one file, or the tiles of a mosaic."""
+
+    tiles: Sequence[Imagery]
+    names: Sequence[str]
+    by_georeference: bool = True  # or else it is stretched over the scene
+
+
+def _with_nan(tile: Imagery, window: Window, size: tuple[int, int] | None) -> np.ndarray:
+    pixels, valid = tile.read(window, size)
+    return np.where(valid, pixels.astype(np.float32), np.float32('nan'))
+
+
+class StackedImagery(Imagery):
+    """Layers on one grid, in a type that holds them all. A pixel holds data where every band that is read does."""
+
+    def __init__(self, layers: Sequence[Layer], grid: PixelGrid, name: str, extra_count: int = 0) -> None:
+        self._layers, self._grid = layers, grid
+        self.name, self.extra_count = name, extra_count
+        self.height, self.width = grid.shape
+        # For each band: its layer, and its place in that.
+        self._places = [(index, place) for index, layer in enumerate(layers) for place in range(len(layer.names))]
+        self._warpers = [[Warper(tile.grid, grid, layer.by_georeference) for tile in layer.tiles] for layer in layers]
+        self._is_on_grid = [len(warpers) == 1 and warpers[0].is_same_grid for warpers in self._warpers]
+        self.count = len(self._places)
+        self.bands = list(range(1, self.count + 1))
+        dtype = np.result_type(*{tile.dtype for layer in layers for tile in layer.tiles})
+        self.dtype = 'float32' if dtype.kind == 'f' else dtype.name
+
+    @property
+    def grid(self) -> PixelGrid:
+        return self._grid
+
+    @property
+    def files(self) -> list[str]:
+        return [name for layer in self._layers for tile in layer.tiles for name in tile.files]
+
+    def band_names(self) -> list[str]:
+        names = [name for layer in self._layers for name in layer.names]
+        return [names[band - 1] for band in self.bands]
+
+    def _read_layer(self, index: int, window: Window, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+        layer = self._layers[index]
+        if self._is_on_grid[index]:
+            return layer.tiles[0].read(window, size)
+        pixels = np.full((len(layer.names), *size), np.nan, np.float32)
+        for tile, warper in zip(layer.tiles, self._warpers[index], strict=True):
+            warper.warp(partial(_with_nan, tile), window, pixels, Resampling.bilinear, np.nan)
+        valid = holds_data(pixels, None)
+        pixels[:, ~valid] = 0
+        return (pixels if self.dtype == 'float32' else np.rint(pixels)), valid
+
+    def read(self, window: Window | None = None, size: tuple[int, int] | None = None) -> tuple[np.ndarray, np.ndarray]:
+        window = window or self._grid.whole
+        size = size or (window.height, window.width)
+        places = [self._places[band - 1] for band in self.bands]
+        pixels, valid = np.zeros((len(places), *size), self.dtype), np.ones(size, bool)
+        for index in sorted({index for index, _ in places}):
+            values, has_data = self._read_layer(index, window, size)
+            valid &= has_data
+            for band, (layer, place) in enumerate(places):
+                if layer == index:
+                    np.copyto(pixels[band], values[place], casting='unsafe', where=has_data)
+        return pixels, valid

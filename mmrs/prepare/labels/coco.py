@@ -1,0 +1,152 @@
+"""COCO's JSON: polygons and run-length masks, for many images in one file."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import shapely
+
+from ...common.errors import InputError, first_line
+from ...geo.vectors import outline_of_mask
+from ..class_file import ClassEntry, clean, parse_integer
+from ..pairing import UserFile, folded, split_named
+from ..text_files import glance, read_json
+from .interface import LabelRequest, Labels
+from .shapes import Annotations, annotation_labels, corners, polygon
+
+TITLE = 'COCO annotations'
+
+
+def _is_coco(text: str) -> bool:
+    return '"category_id"' in text or ('"file_name"' in text and ('"categories"' in text or '"annotations"' in text))
+
+
+def select(files: Sequence[UserFile]) -> list[UserFile]:
+    return [file for file in files if file.path.suffix.lower() == '.json' and _is_coco(glance(file.path))]
+
+
+def _run_length_mask(encoded: dict[str, Any], path: Path) -> np.ndarray:
+    (height, width), counts = encoded['size'], encoded['counts']
+    if isinstance(counts, list):
+        if sum(counts) != height * width:
+            raise ValueError('the runs of a mask do not add up to its size')
+        return np.repeat((np.arange(len(counts)) % 2).astype(np.uint8), counts).reshape(width, height).T
+    try:
+        from pycocotools.mask import decode
+    except ImportError:
+        raise InputError(f"{path} has compressed masks, which need: pip install 'mmrs[coco]'") from None
+    with warnings.catch_warnings():
+        warnings.simplefilter('ignore', DeprecationWarning)  # its own use of numpy
+        return decode(encoded)
+
+
+def _add(
+    drawing: Annotations, annotation: dict[str, Any], entry: ClassEntry, size: tuple[int, int], path: Path
+) -> None:
+    outline = annotation.get('segmentation')
+    if isinstance(outline, dict):
+        if tuple(outline['size']) != size:
+            raise ValueError(f'a mask is {outline["size"][1]} x {outline["size"][0]}, its image {size[1]} x {size[0]}')
+        drawing.add(outline_of_mask(_run_length_mask(outline, path)), entry)
+    elif outline and any(outline):
+        for part in outline if isinstance(outline[0], list) else [outline]:
+            drawing.add(polygon(corners(part)), entry)
+    elif annotation.get('bbox'):
+        corner, extent = corners(annotation['bbox'])
+        drawing.add(shapely.box(*corner, *(corner + extent)), entry)
+        drawing.boxes += 1
+
+
+class _ImageFinder:
+    """COCO names an image by a path from some root, often with another extension than it has by now."""
+
+    def __init__(self, images: Sequence[UserFile]) -> None:
+        self._by_stem: dict[str, list[UserFile]] = defaultdict(list)
+        for image in images:
+            self._by_stem[folded(image.path.stem)].append(image)
+
+    def find(self, name: str, file: UserFile) -> UserFile | None:
+        named = PurePosixPath(folded(name.replace('\\', '/')))
+        split = file.split or split_named([word.rstrip('0123456789') for word in file.path.stem.split('_')])
+
+        def likeness(image: UserFile) -> tuple[int, bool, bool]:
+            parts = zip(reversed(image.path.absolute().parts), reversed(named.parts), strict=False)
+            beside = image.path.absolute().is_relative_to(file.path.absolute().parent)
+            return sum(folded(ours) == theirs for ours, theirs in parts), beside, image.split == split
+
+        ranked = sorted(self._by_stem[named.stem], key=likeness, reverse=True)
+        if len(ranked) > 1 and likeness(ranked[0]) == likeness(ranked[1]):
+            raise InputError(
+                f'{file} names {name}, which could be {ranked[0]} or {ranked[1]}. Give only one as --images.'
+            )
+        return ranked[0] if ranked else None
+
+
+def _read_file(
+    file: UserFile, finder: _ImageFinder, request: LabelRequest
+) -> tuple[list[ClassEntry], dict[UserFile, Annotations]]:
+    content = read_json(file.path, request.options.encoding)
+    categories = {
+        str(item['id']): ClassEntry(clean(item['name']), parse_integer(item['id'])) for item in content['categories']
+    }
+    by_image = defaultdict(list)
+    for annotation in content['annotations']:
+        by_image[str(annotation['image_id'])].append(annotation)
+    drawings = {}
+    for item in content['images']:
+        image = finder.find(item['file_name'], file)
+        if image is None:
+            request.findings.warnings.add('Annotated, but not among the images: {files}.', item['file_name'])
+            continue
+        if image not in request.grids:
+            continue
+        size = (int(item['height']), int(item['width'])) if item.get('height') else request.grids[image].shape
+        if not request.has_size(image, size, file.path):
+            continue
+        drawings[image] = Annotations(file.path)
+        for annotation in by_image[str(item['id'])]:
+            if (entry := categories.get(str(annotation['category_id']))) is None:
+                raise ValueError(f'the category {annotation["category_id"]} is used, but not listed')
+            _add(drawings[image], annotation, entry, size, file.path)
+    # Roboflow lists the project itself as the first category, and as the parent of the others.
+    parents = {
+        clean(item.get('supercategory')) for item in content['categories'] if item['name'] != item.get('supercategory')
+    }
+    used = {entry for drawing in drawings.values() for entry in drawing.classes}
+    return [entry for entry in categories.values() if entry in used or entry.name not in parents], drawings
+
+
+def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
+    finder = _ImageFinder(request.images)
+
+    def read_file(file: UserFile) -> tuple[list[ClassEntry], dict[UserFile, Annotations]]:
+        try:
+            return _read_file(file, finder, request)
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+            cause = f'{error} is missing' if isinstance(error, KeyError) else first_line(error)
+            raise InputError(f"{file} is not in COCO's format for segmentation ({cause}). Export it again.") from error
+
+    opened = request.findings.check_each(read_file, files, 'Reading annotations', workers=1)
+    declared: dict[str, ClassEntry] = {}  # by name, since each file may number them in its own way
+    drawings: dict[UserFile, Annotations] = {}
+    for file, (categories, own) in opened:
+        for entry in categories:
+            is_taken = any(entry.value == other.value for other in declared.values())
+            declared.setdefault(entry.name, ClassEntry(entry.name) if is_taken else entry)
+        for image, drawing in own.items():
+            if len(files) > 1:
+                drawing.classes = [declared[entry.name] for entry in drawing.classes]
+            if image in drawings:
+                request.findings.problems.add(
+                    f'{drawings[image].path} and {file} both annotate {{files}}. Give only one as --labels.', image
+                )
+            drawings[image] = drawing
+    if request.findings.problems.texts():
+        return None
+    request.leave_out_others(drawings)
+    return annotation_labels(drawings, list(declared.values()) if len(files) > 1 else opened[0][1][0], request)

@@ -1,0 +1,100 @@
+"""LabelMe's JSON, one file an image. AnyLabeling writes it too."""
+
+import base64
+import io
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import PurePosixPath
+from typing import Any
+
+import numpy as np
+import shapely
+from affine import Affine
+from PIL import Image
+
+from ...common.errors import InputError, first_line
+from ...geo.pixel_grid import moved
+from ...geo.vectors import outline_of_mask
+from ..pairing import UserFile, pair
+from ..text_files import glance, read_json
+from .interface import LabelRequest, Labels
+from .shape_classes import class_called
+from .shapes import Annotations, annotation_labels, corners, polygon
+
+TITLE = 'LabelMe annotations'
+
+
+def select(files: Sequence[UserFile]) -> list[UserFile]:
+    return [file for file in files if file.path.suffix.lower() == '.json' and '"shapes"' in glance(file.path)]
+
+
+def _geometry(shape: dict[str, Any]) -> shapely.Geometry:
+    kind, points = shape.get('shape_type') or 'polygon', corners(shape['points'])
+    if kind == 'rectangle':
+        return shapely.box(*points.min(0), *points.max(0))
+    if kind == 'circle':
+        return shapely.Point(points[0]).buffer(np.linalg.norm(points[1] - points[0]), quad_segs=32)
+    if kind in ('line', 'linestrip'):
+        return shapely.LineString(points) if len(points) > 1 else shapely.MultiPoint(points)
+    if kind in ('point', 'points'):
+        return shapely.MultiPoint(points)
+    if kind == 'mask':  # a PNG of what lies in the box
+        with Image.open(io.BytesIO(base64.b64decode(shape['mask'])), formats=['PNG']) as picture:
+            outline = outline_of_mask(np.array(picture.convert('L')) > 0)
+        return moved(outline, Affine.translation(*points.min(0).astype(int)))
+    if kind in ('polygon', 'rotation', 'oriented_rectangle'):
+        return polygon(points)
+    raise ValueError(f'the shape type {kind!r} is not known')
+
+
+def _read_file(file: UserFile, encoding: str | None) -> tuple[Annotations, str, tuple[int, int] | None]:
+    """The shapes, and the name and size of the image that they were drawn on."""
+    content, drawing = read_json(file.path, encoding), Annotations(file.path)
+    try:
+        for shape in content['shapes']:
+            entry = class_called(shape['label'] if shape['label'] is not None else '')
+            if not entry.name:
+                raise ValueError('a shape has no label')
+            drawing.add(_geometry(shape), entry)
+        size = (int(content['imageHeight']), int(content['imageWidth'])) if content.get('imageHeight') else None
+        return drawing, PurePosixPath((content.get('imagePath') or '').replace('\\', '/')).name, size
+    except (
+        KeyError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        IndexError,
+        OSError,
+        Image.DecompressionBombError,
+    ) as error:
+        cause = f'{error} is missing' if isinstance(error, KeyError) else first_line(error)
+        raise InputError(f"{file} is not in LabelMe's format ({cause}). Open it in LabelMe and save it.") from error
+
+
+def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
+    findings = request.findings
+    opened = dict(findings.check_each(lambda file: _read_file(file, request.options.encoding), files, 'Reading shapes'))
+    if len(opened) < len(files):
+        return None
+    # By the file's own name, or where that was changed, by the name of the image that it records.
+    pairs = pair(request.images, files)
+    taken = set(pairs.values())
+    recorded = {
+        replace(file, path=file.path.with_name(name)): file
+        for file, (_, name, _) in opened.items()
+        if file not in taken and name.strip('.')
+    }
+    rest = pair([image for image in request.images if image not in pairs], list(recorded), exactly=True)
+    pairs |= {image: recorded[named] for image, named in rest.items()}
+    if strays := sorted(map(str, set(files) - set(pairs.values()))):
+        findings.warnings.add('No image has the name of {files}, which was left out.', *strays)
+
+    drawings = {}
+    for image, file in pairs.items():
+        drawing, _, size = opened[file]
+        if size is None or request.has_size(image, size, file.path):
+            drawings[image] = drawing
+    if findings.problems.texts():
+        return None
+    request.leave_out_others(drawings)
+    return annotation_labels(drawings, (), request)

@@ -1,0 +1,134 @@
+"""YOLO's text files, one an image. A row is a class number and then a polygon, in shares of the image's sides."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from ...common.errors import InputError
+from ...common.limits import MAX_YOLO_FILE_BYTES
+from ..class_file import ClassEntry, clean, parse_integer, read_class_file
+from ..pairing import UserFile, pair
+from ..text_files import glance, read_text
+from .interface import LabelRequest, Labels
+from .shape_classes import numbered
+from .shapes import Annotations, annotation_labels, polygon
+
+TITLE = 'YOLO polygons'
+_YAML = ('.yaml', '.yml')
+_NAME_LISTS = ('classes.txt', 'obj.names')
+_ROW = re.compile(r'^\W*\d+(\.0*)?([ \t]+-?[\d.,]+(e[+-]?\d+)?){4}', re.MULTILINE | re.IGNORECASE)
+_OVERHANG = 0.5  # of a side; a corner that lies further outside the image is not given as a share
+
+
+def _is_data_file(path: Path) -> bool:
+    return path.suffix.lower() in _YAML and bool(re.search(r'names\W*:', glance(path), re.IGNORECASE))
+
+
+def select(files: Sequence[UserFile]) -> list[UserFile]:
+    texts = [file for file in files if file.path.suffix.lower() == '.txt' and file.path.name not in _NAME_LISTS]
+    data_files = [file for file in files if _is_data_file(file.path)]
+    return [*data_files, *texts] if data_files or any(_ROW.search(glance(file.path)) for file in texts) else []
+
+
+def _customary_file(image: UserFile) -> UserFile | None:
+    """Where YOLO itself looks: in labels/ for images/, or else beside the image."""
+    path = image.path.absolute().with_suffix('.txt')
+    folders = [index for index, part in enumerate(path.parts) if part == 'images']
+    swapped = [Path(*path.parts[:index], 'labels', *path.parts[index + 1 :]) for index in reversed(folders)]
+    return next((replace(image, path=file) for file in (*swapped, path) if file.is_file()), None)
+
+
+def _names_file(given: Sequence[Path], text: Path) -> Path | None:
+    """The data.yaml among the labels, or the nearest one above them."""
+    if given:
+        return min(given, key=lambda path: (path.stem != 'data', len(path.parts)))
+    for folder in text.absolute().parents[:3]:
+        for path in (
+            *sorted(folder.glob('*.y*ml'), key=lambda path: path.stem != 'data'),
+            *map(folder.joinpath, _NAME_LISTS),
+        ):
+            if path.is_file() and (path.name in _NAME_LISTS or _is_data_file(path)):
+                return path
+    return None
+
+
+def _with_places(entries: Sequence[ClassEntry]) -> list[ClassEntry]:
+    """Names alone stand for 0, 1, 2 and so on."""
+    if any(entry.value is not None for entry in entries):
+        return list(entries)
+    return [replace(entry, value=place) for place, entry in enumerate(entries)]
+
+
+def _read_file(
+    path: Path, size: tuple[int, int], names: dict[int | None, ClassEntry], encoding: str | None
+) -> Annotations:
+    drawing = Annotations(path)
+    for line, text in enumerate(read_text(path, encoding, MAX_YOLO_FILE_BYTES).splitlines(), 1):
+        words = clean(text.partition('#')[0]).replace('\u2212', '-').split()
+        if not words:
+            continue
+        value = parse_integer(words[0])
+        try:
+            shares = np.array([word.replace(',', '.') for word in words[1:]], float).reshape(-1, 2)
+        except ValueError:
+            shares = np.empty((0, 2))
+        if value is None or len(shares) < 2:
+            raise InputError(f'{path}, line {line} is not a class number and then pairs of x and y. Correct it.')
+        if not (np.abs(shares - 0.5) <= 0.5 + _OVERHANG).all():
+            raise InputError(
+                f"{path}, line {line} has coordinates outside 0 to 1. YOLO's are shares of the image's width and "
+                'height: divide them by those.'
+            )
+        if names and value not in names:
+            raise InputError(
+                f'{path}, line {line} has the class {value}, which has no name. Add it to the list of names.'
+            )
+        points, entry = shares * size[::-1], names.get(value) or numbered(value)
+        if len(points) == 2:
+            centre, extent = points
+            drawing.add(shapely.box(*(centre - extent / 2), *(centre + extent / 2)), entry)
+            drawing.boxes += 1
+        else:
+            drawing.add(polygon(points), entry)
+    return drawing
+
+
+def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
+    findings, options = request.findings, request.options
+    texts = [file for file in files if file.path.suffix.lower() == '.txt']
+    if texts:
+        pairs = pair(request.images, texts)
+    else:
+        pairs = {image: file for image in request.images if (file := _customary_file(image))}
+    if not pairs:
+        raise InputError(f'No image has a .txt file of its name, in or beside {options.labels[0]}. Check --labels.')
+    taken = set(pairs.values())
+    if strays := [file for file in texts if file not in taken and _ROW.search(glance(file.path))]:
+        findings.warnings.add('No image has the name of {files}, which was left out.', *strays)
+    if bare := [image for image in request.images if image not in pairs]:
+        findings.warnings.add('No .txt file for {files}. As in YOLO, that means that it shows no object.', *bare)
+
+    declared: list[ClassEntry] = []
+    data_files = [file.path for file in files if file.path.suffix.lower() in _YAML]
+    if names_file := _names_file(data_files, next(iter(pairs.values())).path):
+        declared = _with_places(read_class_file(names_file, options.encoding))
+        if not request.listed:
+            findings.notes.add(f'The class names are those of {names_file}. --classes renames or merges them.')
+    else:
+        request = replace(request, listed=_with_places(request.listed))
+    names = {entry.value: entry for entry in declared}
+
+    def read_file(image: UserFile) -> Annotations:
+        return _read_file(pairs[image].path, request.grids[image].shape, names, options.encoding)
+
+    readable = [image for image in pairs if image in request.grids]
+    drawings = dict(findings.check_each(read_file, readable, 'Reading shapes', lambda image: [pairs[image]], 1))
+    if len(drawings) < len(readable):
+        return None
+    return annotation_labels(
+        {image: drawings.get(image, Annotations(None)) for image in request.images}, declared, request
+    )

@@ -1,0 +1,69 @@
+import json
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ..helpers import read_raster
+from ..tiny import write_config
+
+
+class Workbench:
+    """Runs commands in a test's own folder, on the dataset ``data``."""
+
+    def __init__(self, cli):
+        self.cli, self.printed = cli, ''
+
+    def run(self, command):
+        self.printed = self.cli(*shlex.split(command))
+        return self
+
+    def prepare(self, flags):
+        return self.run(f'prepare folder {flags} --out data --overwrite')
+
+    def refusal(self, flags):
+        return self.cli.fails(*shlex.split(f'prepare folder {flags} --out data --overwrite'))
+
+    def train(self):
+        """One step of a tiny network. Returns the checkpoint."""
+        about = self.about
+        options = {
+            'decode_head.num_classes': len(about['classes']),
+            'backbone.in_channels': len(about['bands']),
+            'data_preprocessor.mean': about['band_mean'],
+            'data_preprocessor.std': about['band_std'],
+        }
+        config = write_config(Path('tiny.py'), Path('data').resolve())
+        settings = [f'model.{key}={value}'.replace(' ', '') for key, value in options.items()]
+        settings += ['val_cfg=None', 'val_dataloader=None', 'val_evaluator=None']
+        self.cli('train', config, '--max-iters', 1, '--work-dir', 'work', '--cfg-options', *settings)
+        return 'work/iter_1.pth'
+
+    @property
+    def about(self):
+        return json.loads(Path('data/dataset.json').read_text(encoding='utf-8'))
+
+    @property
+    def ids(self):
+        return {split: [scene['id'] for scene in scenes] for split, scenes in self.about['splits'].items()}
+
+    def labels(self, scene='*', kind='ann_dir'):
+        (path,) = Path('data', kind).glob(f'*/{scene}.tif')
+        return read_raster(path)
+
+    def image(self, scene='*'):
+        return self.labels(scene, 'img_dir')
+
+    def counts(self, scene='*'):
+        """Pixels by class, from the files of all splits."""
+        paths = Path('data/ann_dir').glob(f'*/{scene}.tif')
+        counts = sum(np.bincount(read_raster(path).ravel(), minlength=256) for path in paths)
+        names = {**dict(enumerate(self.about['classes'])), 255: 'ignore'}
+        return {name: counts[number] for number, name in names.items() if counts[number]}
+
+
+@pytest.fixture
+def bench(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Workbench(cli)
