@@ -11,6 +11,7 @@ from ..geo.measure import ground_resolution
 from ..geo.raster import Imagery, sample_values
 from ..prepare.extra_bands import EXTRA_NAME
 
+_ADD_EXTRA = 'Give the further bands with --extra-bands, as for the training data.'
 _FAR = 1.5
 _TINY = 30  # times below the training data's mean
 _SOURCE_WINDOWS = range(8, 8193)
@@ -20,10 +21,14 @@ def _are_sensor_bands(names: Sequence[str]) -> bool:
     return all(re.fullmatch(rf'B\d\w*|{EXTRA_NAME}\w+', name) for name in names)
 
 
+def _lacks_extra_bands(imagery: Imagery, card: ModelCard) -> bool:
+    return not imagery.extra_count and any(name.startswith(EXTRA_NAME) or name.endswith('DSM') for name in card.bands)
+
+
 def _missing_bands_advice(imagery: Imagery, card: ModelCard) -> str:
     count, has = len(card.bands), len(imagery.bands)
-    if not imagery.extra_count and any(name.startswith(EXTRA_NAME) or name.endswith('DSM') for name in card.bands):
-        return 'Give the further bands with --extra-bands, as for the training data.'
+    if _lacks_extra_bands(imagery, card):
+        return _ADD_EXTRA
     example = ','.join(str(min(number, has)) for number in range(1, count + 1))
     advice = f'Say which to read, in that order, as with --bands {example}.'
     return f'{advice} If each file is one band, give them all, with --stack.' if has == 1 else advice
@@ -34,7 +39,10 @@ def fit_bands(imagery: Imagery, card: ModelCard, are_chosen: bool) -> None:
     count, names = len(card.bands), imagery.band_names()
     if are_chosen:
         if len(names) != count:
-            raise InputError(f'--bands lists {len(names)} bands, but the model takes {count}: {listing(card.bands)}.')
+            advice = f' {_ADD_EXTRA}' if _lacks_extra_bands(imagery, card) else ''
+            raise InputError(
+                f'--bands lists {len(names)} bands, but the model takes {count}: {listing(card.bands)}.{advice}'
+            )
     elif _are_sensor_bands(card.bands) and set(card.bands) <= set(names):
         imagery.select([imagery.bands[names.index(name)] for name in card.bands])
     elif len(names) == count:

@@ -40,6 +40,21 @@ class Piece:
         ways = [[piece for piece in way if piece.shortest_side > 0] for way in (across, down)]
         return [block, *max(ways, key=lambda way: min((piece.shortest_side for piece in way), default=0))]
 
+    def touches(self, other: 'Piece') -> bool:
+        is_level = self.top <= other.bottom and other.top <= self.bottom
+        return self.map == other.map and is_level and self.left <= other.right and other.left <= self.right
+
+    def inside_of(self, others: Sequence['Piece']) -> 'Piece':
+        """Without its outermost cells on each side where one of the others touches it."""
+        near = [other for other in others if self.touches(other)]
+        return replace(
+            self,
+            top=self.top + any(other.bottom == self.top for other in near),
+            bottom=self.bottom - any(other.top == self.bottom for other in near),
+            left=self.left + any(other.right == self.left for other in near),
+            right=self.right - any(other.left == self.right for other in near),
+        )
+
     @property
     def shortest_side(self) -> int:
         return min(self.bottom - self.top, self.right - self.left)
@@ -88,6 +103,10 @@ class _Search:
         table = np.pad(cells.cumsum(0).cumsum(1), ((1, 0), (1, 0), (0, 0)))
         step = 1 + len(self.weights) // 48  # many classes make each candidate dear
         rows, columns = (_spans(length, self.least_sides[piece.map], step) for length in cells.shape[:2])
+        # Where the piece borders on another of train, the gap is taken out of the block.
+        room = piece.inside_of([other for other in pieces if other.split == 'train' and other is not piece])
+        rows = rows.clip(room.top - piece.top, room.bottom - piece.top)
+        columns = columns.clip(room.left - piece.left, room.right - piece.left)
         wide_rows = np.clip(np.add(rows, (-1, 1)), 0, cells.shape[0])
         wide_columns = np.clip(np.add(columns, (-1, 1)), 0, cells.shape[1])
         taken, with_gap = _sums(table, rows, columns), _sums(table, wide_rows, wide_columns)

@@ -5,8 +5,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+from ..common import limits
 from ..common.errors import InputError, first_line
-from ..common.limits import MAX_TEXT_LABEL_BYTES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, 'utf-32'),
@@ -63,13 +63,13 @@ def decode(data: bytes, name: object, encoding: str | None, prefer_utf8: bool = 
     )
 
 
-def read_text(path: Path, encoding: str | None, limit: int = MAX_TEXT_LABEL_BYTES) -> str:
+def read_text(path: Path, encoding: str | None, limit: int) -> str:
     require_size(path, path.stat().st_size, limit)
     return decode(path.read_bytes(), path, encoding, prefer_utf8=True)
 
 
 def read_json(path: Path, encoding: str | None) -> Any:
-    text = read_text(path, encoding)
+    text = read_text(path, encoding, limits.MAX_TEXT_LABEL_BYTES)
     try:
         return json.loads(text)
     except (ValueError, RecursionError) as error:

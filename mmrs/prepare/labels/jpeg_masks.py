@@ -1,7 +1,9 @@
 """Masks that were saved as JPEG, which smears each edge into many values. A grey mask has grey colours here."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 
 import cv2
 import numpy as np
@@ -13,13 +15,19 @@ from ...datasets.facts import Colour
 
 # In levels of 255, for a mask that uses the whole range.
 _FLAT = 6
+_ROUGH = 24
 _SAME_CLASS = 16
-_DOUBT = 48  # how much nearer a class must be, if no pixel close by clearly has it
-REACH = 6  # pixels
+_OTHER_CLASS = 56
+_BOLD = 96
+_DOUBT = 32  # how much nearer a class must be, if no pixel within reach clearly has it
+REACH = 4  # pixels
 _LEAST_FLAT_PIXELS = 4
+_LEAST_ROUGH_PIXELS = 30
+_MOST_COLOURS = 32
+_MOST_FLAT_COLOURS = 4096
 _BLACK, _WHITE = (0, 0, 0), (255, 255, 255)
 # JPEG keeps brightness sharp and colour coarse, so brightness counts for more.
-_WEIGHTS = np.array([(0.299, 0.587, 0.114), (-0.084, -0.166, 0.25), (0.25, -0.209, -0.041)], np.float32)
+_WEIGHTS = np.array([(0.299, 0.587, 0.114), (-0.068, -0.132, 0.2), (0.2, -0.168, -0.032)], np.float32)
 
 
 def is_lossy(raster: DatasetReader) -> bool:
@@ -37,16 +45,26 @@ def _counted(colours: np.ndarray) -> Counter[Colour]:
     return Counter({(key >> 16, key >> 8 & 255, key & 255): count for key, count in pairs})
 
 
-def flat_colours(picture: np.ndarray) -> Counter[Colour]:
-    """The colours of the pixels that lie in even patches, which are near the true ones."""
-    spread = cv2.morphologyEx(picture, cv2.MORPH_GRADIENT, np.ones((5, 5), np.uint8)).max(2)
-    return _counted(picture[spread <= _FLAT * int(picture.max()) / 255])
+def _even_colours(picture: np.ndarray, side: int, unevenness: int) -> Counter[Colour]:
+    """The colours of the pixels that lie in even squares of that side."""
+    spread = cv2.morphologyEx(picture, cv2.MORPH_GRADIENT, np.ones((side, side), np.uint8)).max(2)
+    return _counted(picture[spread <= unevenness * int(picture.max()) / 255])
 
 
-def boldest_colour(picture: np.ndarray) -> Colour | None:
+def _flat_colours(picture: np.ndarray) -> Counter[Colour]:
+    """Those of wide areas, which are very near the true ones."""
+    return _even_colours(picture, 5, _FLAT)
+
+
+def _rough_colours(picture: np.ndarray) -> Counter[Colour]:
+    """Those of narrow areas too, such as roads and cars, roughly."""
+    return _even_colours(picture, 3, _ROUGH)
+
+
+def _boldest_colour(picture: np.ndarray) -> Colour | None:
     """That of thin lines on an even ground, which have no even patches of their own."""
     distances = np.abs(picture - np.median(picture[::4, ::4], axis=(0, 1)).astype(np.int16)).max(2)
-    if distances.max() < 2 * _DOUBT:
+    if distances.max() < _BOLD:
         return None
     red, green, blue = np.median(picture[distances > distances.max() / 2], axis=0).astype(int).tolist()
     return red, green, blue
@@ -56,7 +74,7 @@ def _distance(one: Colour, other: Colour) -> int:
     return max(abs(left - right) for left, right in zip(one, other, strict=True))
 
 
-def true_colours(flat: Counter[Colour], known: Iterable[Colour]) -> dict[Colour, Colour]:
+def _true_colours(flat: Counter[Colour], known: Iterable[Colour]) -> dict[Colour, Colour]:
     """For each even colour, the one that was drawn: a known one close by, or else the commonest of its like."""
     radius = _SAME_CLASS * max(map(max, flat), default=0) / 255
     drawn, found = list(known), {}
@@ -71,6 +89,75 @@ def true_colours(flat: Counter[Colour], known: Iterable[Colour]) -> dict[Colour,
     return found
 
 
+def _distance_to_blends(colours: np.ndarray, drawn: Sequence[Colour]) -> np.ndarray:
+    """How far each colour is from the drawn ones, and from what JPEG's coarse colour makes of any two of them."""
+    corners = np.array(drawn, float)
+    least = np.abs(colours[:, None] - corners).max(2).min(1)
+    for one, other in itertools.permutations(corners, 2):
+        shift = other - one
+        shift -= shift @ _WEIGHTS[0]  # brightness stays sharp
+        share = np.clip((colours - one) @ shift / max(shift @ shift, 1), 0, 0.5)
+        least = np.minimum(least, np.abs(colours - np.clip(one + share[:, None] * shift, 0, 255)).max(1))
+    return least
+
+
+def _narrow_classes(rough: Counter[Colour], drawn: Sequence[Colour]) -> list[Colour]:
+    """The colours of classes that have no wide area."""
+    colours, counts = np.array(list(rough), float).reshape(-1, 3), np.array(list(rough.values()))
+    found: list[Colour] = []
+    while drawn and len(drawn) + len(found) < _MOST_COLOURS:
+        distances = _distance_to_blends(colours, [*drawn, *found])
+        is_new = distances > _OTHER_CLASS
+        colours, counts, distances = colours[is_new], counts[is_new], distances[is_new]
+        if counts.sum() < _LEAST_ROUGH_PIXELS:
+            break
+        is_alike = np.abs(colours - colours[distances.argmax()]).max(1) <= _OTHER_CLASS
+        if counts[is_alike].sum() >= _LEAST_ROUGH_PIXELS:
+            red, green, blue = np.average(colours[is_alike], 0, counts[is_alike]).round().astype(int).tolist()
+            found.append((red, green, blue))
+        colours, counts = colours[~is_alike], counts[~is_alike]
+    return found
+
+
+@dataclass
+class JpegSurvey:
+    """What one JPEG shows of the colours that it was drawn in. Only all the masks together tell the true ones."""
+
+    flat: Counter[Colour] = field(default_factory=Counter)
+    narrow: list[Colour] = field(default_factory=list)
+    boldest: Colour | None = None
+
+    def add(self, picture: np.ndarray) -> None:
+        self.flat += _flat_colours(picture)
+        self.boldest = self.boldest or _boldest_colour(picture)
+        if not self.is_photo:
+            wide = set(_true_colours(self.flat, []).values())
+            self.narrow += _narrow_classes(_rough_colours(picture), [*wide, *self.narrow])
+
+    @property
+    def is_photo(self) -> bool:
+        return not 0 < len(self.flat) < _MOST_FLAT_COLOURS
+
+
+def drawn_colours(surveys: Sequence[JpegSurvey], known: Sequence[Colour], is_listed: bool) -> list[set[Colour]]:
+    """For each JPEG. With a list of the classes, narrow ones need not be looked for."""
+    flat = Counter[Colour]()
+    for survey in surveys:
+        flat.update(survey.flat)
+    true = _true_colours(flat, known)
+    everything = {*known, *true.values()}
+    drawn = [{true[colour] for colour in survey.flat if colour in true} for survey in surveys]
+    for survey, own in zip(surveys, drawn, strict=True):
+        candidates = [] if is_listed else survey.narrow
+        if len(everything) < 2 and survey.boldest:
+            candidates = [*candidates, survey.boldest]
+        for colour in candidates:
+            if all(_distance(colour, other) > _OTHER_CLASS for other in everything):
+                own.add(_WHITE if _distance(colour, _WHITE) < _OTHER_CLASS else colour)
+                everything |= own
+    return drawn
+
+
 def nearest_colours(picture: np.ndarray, colours: Sequence[Colour]) -> np.ndarray:
     """For each pixel, the index of its colour. A blend of two classes must not pass for a third."""
     weighted = cv2.transform(picture.astype(np.float32), _WEIGHTS)
@@ -80,7 +167,8 @@ def nearest_colours(picture: np.ndarray, colours: Sequence[Colour]) -> np.ndarra
         distance = np.linalg.norm(weighted - _WEIGHTS @ np.array(colour, np.float32), axis=2)
         if len(colours) > 2:
             clear = cv2.erode((distance <= _SAME_CLASS * scale).astype(np.uint8), np.ones((3, 3), np.uint8))
-            distance += _DOUBT * scale * (1 - cv2.dilate(clear, np.ones((2 * REACH + 1,) * 2, np.uint8)))
+            away = np.minimum(cv2.distanceTransform(1 - clear, cv2.DIST_C, 3), REACH)
+            distance += _DOUBT * scale * away / REACH
         best[distance < least] = index
         np.minimum(least, distance, out=least)
     return best

@@ -1,6 +1,5 @@
 """Working out what a user's masks mean, from all of them together."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -17,7 +16,7 @@ from ..class_file import ClassEntry
 from ..findings import Findings
 from ..members import Member
 from .interface import LabelRequest
-from .jpeg_masks import boldest_colour, flat_colours, is_lossy, read_picture, true_colours
+from .jpeg_masks import JpegSurvey, drawn_colours, is_lossy, read_picture
 from .legend import Legend
 from .masks import GREY, has_colours, open_mask, pack, read_keys, unpack
 
@@ -33,8 +32,7 @@ class MaskSurvey:
     colours: set[int]
     palette: dict[int, int] = field(default_factory=dict)  # value to colour, for a palette mask
     nodata: float | None = None
-    flat: Counter[Colour] | None = None  # for a JPEG, whose true colours only all masks together tell
-    boldest: Colour | None = None
+    jpeg: JpegSurvey | None = None
 
     def take_colours(self, colours: set[int]) -> None:
         self.colours = colours
@@ -52,14 +50,14 @@ class Decoding:
 
 
 def _survey_jpeg(raster: DatasetReader, path: Path, strips: Sequence[Window]) -> MaskSurvey:
-    flat, boldest = Counter[Colour](), None
+    jpeg = JpegSurvey()
     for strip in strips:
-        picture = read_picture(raster, strip)
-        flat += flat_colours(picture)
-        boldest = boldest or boldest_colour(picture)
-    if len(flat) > _MOST_KEYS or not flat:
-        raise InputError(f'{path} has no few even colours, so it looks like a photo, not a mask. Check --labels.')
-    return MaskSurvey(path, None, set(), flat=flat, boldest=boldest)
+        jpeg.add(read_picture(raster, strip))
+    if jpeg.is_photo:
+        raise InputError(
+            f'{path} is not made of a few even colours: it looks like a photo, not a mask. Check --labels.'
+        )
+    return MaskSurvey(path, None, set(), jpeg=jpeg)
 
 
 def survey_mask(path: Path, windows: Sequence[Window], exif: bool) -> MaskSurvey:
@@ -97,31 +95,26 @@ def _too_many(name: str) -> str:
 
 def _mend_jpegs(surveys: Sequence[MaskSurvey], request: LabelRequest) -> dict[Path, tuple[Colour, ...]]:
     """Give each JPEG's survey the colours that it was drawn in."""
-    jpegs = [survey for survey in surveys if survey.flat]
+    jpegs = [survey for survey in surveys if survey.jpeg]
     if not jpegs:
         return {}
-    flat = Counter[Colour]()
-    for survey in jpegs:
-        flat.update(survey.flat)
+    seen = [survey.jpeg for survey in jpegs if survey.jpeg]
     entries = [*request.listed, *request.ignored]
     known = [unpack(colour) for survey in surveys for colour in survey.colours]
     levels = [entry.value for entry in entries if entry.value is not None and 0 <= entry.value <= 255]
-    if levels and all(max(colour) - min(colour) <= 2 for colour in flat):
+    if levels and all(max(colour) - min(colour) <= 2 for jpeg in seen for colour in jpeg.flat):
         known += [(level, level, level) for level in levels]
     else:
         known += [entry.colour for entry in entries if entry.colour]
-    true = true_colours(flat, known)
-    if len({*known, *true.values()}) < 2 and (bold := next((it.boldest for it in jpegs if it.boldest), None)):
-        jpegs[0].flat = Counter([bold, *(jpegs[0].flat or ())])
-        true[bold] = (255, 255, 255) if min(bold) > 200 else bold
-    for survey in jpegs:
-        survey.take_colours({pack(true[colour]) for colour in survey.flat or () if colour in true})
+    drawn = drawn_colours(seen, list(set(known)), is_listed=bool(request.listed and known))
+    for survey, colours in zip(jpegs, drawn, strict=True):
+        survey.take_colours(set(map(pack, colours)))
     request.findings.notes.add(
         '{files} is a JPEG, which smears edges, so each pixel was mended to the nearest class. '
         'A file for --classes gives the true values or colours.',
         *(survey.path for survey in jpegs),
     )
-    return dict.fromkeys((survey.path for survey in jpegs), tuple(sorted({*known, *true.values()})))
+    return dict.fromkeys((survey.path for survey in jpegs), tuple(sorted(set(known).union(*drawn))))
 
 
 def _needs_colours(surveys: Sequence[MaskSurvey], listed: Sequence[ClassEntry]) -> bool:
@@ -153,7 +146,9 @@ def _found_classes(
 
 def _customary_ignores(surveys: Sequence[MaskSurvey], present: set[int]) -> set[int]:
     declared = {int(survey.nodata) for survey in surveys if survey.nodata is not None and survey.nodata % 1 == 0}
-    return {IGNORE, *declared, *(value for value in present if value < 0)}
+    if not any(survey.jpeg for survey in surveys):  # a JPEG is made to be looked at, and its white is a class
+        declared.add(IGNORE)
+    return declared | {value for value in present if value < 0}
 
 
 def _report_unknown(keys: dict[Path, set[int]], known: set[int], by_colour: bool, findings: Findings) -> None:

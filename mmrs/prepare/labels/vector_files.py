@@ -115,7 +115,7 @@ def _read_layer(source: Path | bytes, path: Path, name: str, encoding: str | Non
 
 
 def _as_utf8(path: Path, encoding: str | None) -> bytes:
-    text = read_text(path, encoding)
+    text = read_text(path, encoding, limits.MAX_TEXT_LABEL_BYTES)
     return re.sub(r'^<\?xml[^>]*\?>', '<?xml version="1.0" encoding="UTF-8"?>', text.strip()).encode()
 
 

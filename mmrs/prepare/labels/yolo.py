@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import shapely
 
+from ...common import limits
 from ...common.errors import InputError
-from ...common.limits import MAX_YOLO_FILE_BYTES
 from ..class_file import ClassEntry, clean, parse_integer, read_class_file
 from ..pairing import UserFile, pair
 from ..text_files import glance, read_text
@@ -67,7 +67,7 @@ def _read_file(
     path: Path, size: tuple[int, int], names: dict[int | None, ClassEntry], encoding: str | None
 ) -> Annotations:
     drawing = Annotations(path)
-    for line, text in enumerate(read_text(path, encoding, MAX_YOLO_FILE_BYTES).splitlines(), 1):
+    for line, text in enumerate(read_text(path, encoding, limits.MAX_YOLO_FILE_BYTES).splitlines(), 1):
         words = clean(text.partition('#')[0]).replace('\u2212', '-').split()
         if not words:
             continue

@@ -1,0 +1,120 @@
+"""Writing the same shapes in every label format. A writer takes (class name, polygon in pixels) pairs."""
+
+import json
+import warnings
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pyogrio.raw
+import pytest
+import shapely
+from affine import Affine
+from rasterio.warp import transform_geom
+
+from mmrs.geo.pixel_grid import moved
+
+from ..helpers import UTM, write_raster
+
+HEIGHT, WIDTH = 40, 56
+NAMES = ('forêt', 'roof', '水体')
+
+
+def drawn(shapes):
+    """The labels by the definition: the last shape that holds a pixel's centre."""
+    rows, columns = np.mgrid[:HEIGHT, :WIDTH] + 0.5
+    labels = np.zeros((HEIGHT, WIDTH), np.uint8)
+    for name, shape in shapes:
+        labels[shapely.contains_xy(shape, columns, rows)] = 1 + NAMES.index(name)
+    return labels
+
+
+def write_vectors(path, shapes, crs=UTM['crs'], field='class', **options):
+    placed = [moved(shape, UTM['transform']) for _, shape in shapes]
+    geometries = [shapely.geometry.shape(transform_geom(UTM['crs'], crs, shape)).wkb for shape in placed]
+    names = np.array([name for name, _ in shapes], object)
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    kind = 'Polygon' if Path(path).suffix == '.shp' else 'Unknown'
+    pyogrio.raw.write(path, np.array(geometries, object), [names], [field], geometry_type=kind, crs=crs, **options)
+    return path
+
+
+def zipped(archive, folder):
+    with zipfile.ZipFile(archive, 'w') as out:
+        for path in folder.iterdir():
+            out.write(path, f'export/{path.name}')
+    return archive
+
+
+def kml(folder, shapes):
+    return write_vectors(folder / 'doc.kml', shapes, 'EPSG:4326', 'Name', driver='KML')
+
+
+def ring(shape):
+    return shapely.get_coordinates(shape)[:-1]
+
+
+def coco(folder, shapes, encode=lambda shape: [ring(shape).ravel().tolist()]):
+    content = {
+        'images': [{'id': 7, 'file_name': 'batch\\scene.jpg', 'height': HEIGHT, 'width': WIDTH}],
+        'categories': [{'id': 10 + number, 'name': name} for number, name in enumerate(NAMES)],
+        'annotations': [
+            {'image_id': 7, 'category_id': 10 + NAMES.index(name), 'segmentation': encode(shape)}
+            for name, shape in shapes
+        ],
+    }
+    (folder / 'coco.json').write_text(json.dumps(content))
+    return folder / 'coco.json'
+
+
+def runs(shape):
+    flat = drawn([(NAMES[0], shape)]).ravel('F')
+    changes = np.flatnonzero(np.diff(flat, prepend=0))
+    return {'size': [HEIGHT, WIDTH], 'counts': np.diff([0, *changes, flat.size]).tolist()}
+
+
+def compressed_runs(shape):
+    with warnings.catch_warnings():
+        warnings.simplefilter('ignore', DeprecationWarning)
+        encoded = pytest.importorskip('pycocotools.mask').encode(np.asfortranarray(drawn([(NAMES[0], shape)])))
+    return {'size': [HEIGHT, WIDTH], 'counts': encoded['counts'].decode()}
+
+
+def labelme(folder, shapes):
+    items = [{'label': name, 'points': ring(shape).tolist(), 'shape_type': 'polygon'} for name, shape in shapes]
+    content = {'shapes': items, 'imagePath': '..\\scene.tif', 'imageHeight': HEIGHT, 'imageWidth': WIDTH}
+    (folder / 'renamed.json').write_text(json.dumps(content, ensure_ascii=False), encoding='utf-8')
+    return folder
+
+
+def yolo(folder, shapes):
+    rows = [[NAMES.index(name), *(ring(shape) / (WIDTH, HEIGHT)).ravel().tolist()] for name, shape in shapes]
+    (folder / 'scene.txt').write_text(''.join(' '.join(map(str, row)) + '\n' for row in rows))
+    (folder / 'data.yaml').write_text(f'names: {list(NAMES)}', encoding='utf-8')
+    return folder
+
+
+def finer_mask(folder, shapes):
+    labels = np.pad(drawn(shapes).repeat(2, 0).repeat(2, 1), 4)
+    transform = Affine(0.25, 0, 399999, 0, -0.25, 5800001)
+    return write_raster(folder / 'city.tif', labels, crs=UTM['crs'], transform=transform)
+
+
+WRITERS = {
+    'geojson': lambda folder, shapes: write_vectors(folder / 'l.geojson', shapes, 'EPSG:4326'),
+    'geopackage': lambda folder, shapes: write_vectors(folder / 'l.gpkg', shapes, 'EPSG:3857'),
+    'flatgeobuf': lambda folder, shapes: write_vectors(folder / 'l.fgb', shapes, SPATIAL_INDEX='NO'),
+    'shapefile': lambda folder, shapes: write_vectors(folder / 'l.shp', shapes, 'EPSG:25832', encoding='UTF-8'),
+    'zipped shapefile': lambda folder, shapes: zipped(
+        folder / 'l.zip', WRITERS['shapefile'](folder / 'in', shapes).parent
+    ),
+    'kml': kml,
+    'kmz': lambda folder, shapes: zipped(folder / 'l.kmz', kml(folder / 'in', shapes).parent),
+    'coco': coco,
+    'coco runs': lambda folder, shapes: coco(folder, shapes, runs),
+    'coco compressed runs': lambda folder, shapes: coco(folder, shapes, compressed_runs),
+    'labelme': labelme,
+    'yolo': yolo,
+    'mask': lambda folder, shapes: write_raster(folder / 'scene.png', drawn(shapes)),
+    'finer mask': finer_mask,
+}
