@@ -8,7 +8,9 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import rasterio
 import torch
+from affine import Affine
 from mmengine.config import Config
 from mmengine.optim import build_optim_wrapper
 from mmengine.registry import DefaultScope
@@ -30,7 +32,6 @@ from mmrs.models.layers.rewriting import to_channels_last, with_portable_pooling
 
 from .fake_cuda import FakeDevice, Record, fake_cuda
 from .measuring import print_header, print_row
-from .synthetic import write_scene
 
 
 def weightless_model(config: Config) -> nn.Module:
@@ -61,6 +62,11 @@ def record_step(config: Config, precision: str, model: nn.Module | None = None) 
     return record
 
 
+def _blank_scene(path: Path, bands: int, side: int) -> Path:
+    with rasterio.open(path, 'w', 'GTiff', side, side, bands, dtype='uint8', transform=Affine.scale(0.1, -0.1)):
+        return path
+
+
 def _map(sliding: SlidingWindow, scene: Path, fake: FakeDevice) -> Record:
     record = fake.start_record()
     with Imagery.open(scene) as imagery:
@@ -72,7 +78,7 @@ def record_prediction(config: Config, precision: str) -> Record:
     """A scene of 2 x 2 windows, which is one batch, mapped for the second time."""
     model, card = weightless_model(config), ModelCard.from_config(config.model, {})
     with tempfile.TemporaryDirectory() as folder:
-        scene = write_scene(Path(folder, 'scene.tif'), 2 * card.window[0] - card.overlap[0])
+        scene = _blank_scene(Path(folder, 'scene.tif'), len(card.bands), 2 * card.window[0] - card.overlap[0])
         with fake_cuda() as fake:
             engine = TorchEngine(fake.adopt(model), card, Compute(fake.device, precision))
             batch_size = default_batch_size(fake.device, card.window)

@@ -3,6 +3,7 @@
 Importing the package adds its models, datasets, metrics and runner to mmseg's registries.
 """
 
+import gc
 import importlib
 import sys
 from pathlib import Path
@@ -20,9 +21,18 @@ __all__ = ['InputError', '__version__', 'load_model', 'predict_scene', 'register
 
 def register_all() -> None:
     """Check the mmseg stack and fill its registries. ``import mmrs`` has done so already."""
-    load_stack()
-    for package in ('models', 'datasets.scenes', 'evaluation.metric', 'engine'):
-        importlib.import_module(f'{__name__}.{package}')
+    # Importing makes a million objects and no garbage. Searching them for some takes a quarter of the time.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        load_stack()
+        for package in ('models', 'datasets.scenes', 'evaluation.metric', 'engine'):
+            importlib.import_module(f'{__name__}.{package}')
+    finally:
+        if _started_as_command() and not gc.get_freeze_count():
+            gc.freeze()  # the process is ours, so they need never be searched, even at its exit
+        if was_collecting:
+            gc.enable()
 
 
 def __getattr__(name: str) -> Any:

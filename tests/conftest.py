@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,6 +12,7 @@ from mmrs.cli import main
 from .helpers import ROOT
 from .tiny import write_config, write_source
 
+gc.freeze()  # what the imports made is no garbage, and searching it again and again slows every test
 os.environ['MPLBACKEND'] = 'agg'  # --show must open no window
 settings.register_profile(
     'quick', max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)

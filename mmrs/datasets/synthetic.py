@@ -35,9 +35,11 @@ class _Town:
 
     def _paint(self, shape: np.ndarray, label: int, colour: ArrayLike, height: int = 0) -> None:
         """Anything with a height casts a shadow to the south-east."""
+        rows, columns = np.divmod(np.flatnonzero(shape), self.side)
         if height:
-            self.image[np.roll(shape, (height, height), (0, 1))] *= 0.6
-        self.image[shape], self.labels[shape] = np.add(colour, self.random.normal(0, 5, 3)), label
+            self.image[(rows + height) % self.side, (columns + height) % self.side] *= 0.6
+        self.image[rows, columns] = np.add(colour, self.random.normal(0, 5, 3))
+        self.labels[rows, columns] = label
 
     def _box(self, top: int, left: int, height: int, width: int) -> np.ndarray:
         shape = np.zeros_like(self.labels, bool)
@@ -60,7 +62,8 @@ class _Town:
         if self.random.random() < 0.65:
             height, width = self.random.integers(34, 56, 2)
             self._paint(self._box(top + 6, left + 6, height, width), BUILDING, self.random.choice(_ROOFS), 6)
-            self.image[self._box(top + 6, left + 6, height // 2, width)] *= 1.18  # the sunny side of the ridge
+            sunny_side = self.image[top + 6 : top + 6 + height // 2, left + 6 : left + 6 + width]
+            sunny_side *= 1.18
         elif self.random.random() < 0.4:
             self._paint(self._box(top + 14, left + 14, *self.random.integers(18, 36, 2)), CLUTTER, (196, 176, 132), 2)
         else:

@@ -87,6 +87,7 @@ def test_fast_linear_equals_the_plain_one():
     torch.testing.assert_close(linear(x, weight, bias), F.linear(x, weight, bias))
 
 
+@pytest.mark.filterwarnings('ignore::torch.jit.TracerWarning')  # that sizes become constants, as they are meant to
 def test_exportable_pooling_equals_torchs():
     x = torch.randn(2, 3, 16, 5)
     torch.testing.assert_close(
