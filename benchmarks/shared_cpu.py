@@ -21,7 +21,7 @@ from mmrs.datasets.synthetic import write_synthetic_potsdam
 from .measuring import in_new_process, print_hardware, print_header, print_row, seconds
 from .synthetic import write_scene
 
-_ITERATIONS, _SCENE_SIDE = 50, 1500
+_ITERATIONS, _SCENE_SIDE = 30, 1500
 
 
 @dataclass

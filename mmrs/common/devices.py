@@ -159,10 +159,10 @@ class Compute:
 
     def fuses(self, optimizer: str) -> bool:
         """Whether torch has a fused update for it here. That is faster, and skips an overflow without a wait."""
-        if optimizer == 'SGD':
-            return self.is_cuda and torch.__version__ >= '2.4'
         is_adam = optimizer in ('Adam', 'AdamW', 'MuonAdamW')
-        return is_adam and (self.is_cuda or self.is_cpu) and torch.__version__ >= '2.4'
+        if self.is_cuda:  # earlier kernels may refuse the strides of a channels-last 1x1 convolution's gradient
+            return (is_adam or optimizer == 'SGD') and torch.__version__ >= '2.6'
+        return is_adam and self.is_cpu and torch.__version__ >= '2.4'
 
 
 @contextmanager
@@ -196,14 +196,14 @@ def _own_card() -> torch.device:
 
 def _best_device() -> tuple[torch.device, str | None]:
     """And the reason, if that is the CPU although there is a card."""
-    if get_device() not in ('cpu', 'cuda'):
-        return torch.device(get_device()), None
-    failure = kernel_failure(_own_card())
+    # mmengine says 'cpu' where torch has hidden a card that it cannot use.
+    candidate = _own_card() if get_device() in ('cpu', 'cuda') else torch.device(get_device())
+    failure = kernel_failure(candidate)
     if failure is None:
-        return _own_card(), None
-    fault = cuda_fault(failure)
-    if fault is None and gpu_count():  # a card of another make
-        fault = f'torch cannot use the GPU ({failure}).'
+        return candidate, None
+    fault = cuda_fault(failure) if candidate.type == 'cuda' else None
+    if fault is None and get_device() != 'cpu':  # a GPU of another make
+        fault = f'torch cannot use {candidate} ({failure}).'
     return torch.device('cpu'), fault
 
 

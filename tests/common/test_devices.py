@@ -84,7 +84,7 @@ def test_a_card_without_kernels_is_passed_over_unless_it_was_hidden(monkeypatch)
     monkeypatch.delenv('CUDA_VISIBLE_DEVICES', raising=False)
     compute = choose_compute()
     assert compute.is_cpu and 'V100' in compute.fault
-    monkeypatch.setattr(devices, 'gpu_count', lambda: 0)
+    monkeypatch.setattr(devices, 'get_device', lambda: 'cpu')
     monkeypatch.setenv('CUDA_VISIBLE_DEVICES', '')
     assert choose_compute().fault is None
 

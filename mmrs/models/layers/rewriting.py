@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import torch
+from mmengine.dist import get_world_size
 from torch import Tensor, nn
 
 from ...common.private_torch import BATCH_NORMS
@@ -52,7 +53,8 @@ class _SingleValueGuard:
 def guard_single_values(model: nn.Module) -> None:
     """BatchNorm cannot train on one value a channel, as from one pooled image. It then uses its running statistics."""
     for norm in model.modules():
-        if isinstance(norm, BATCH_NORMS) and not isinstance(norm, nn.SyncBatchNorm):
+        sees_other_ranks = isinstance(norm, nn.SyncBatchNorm) and get_world_size() > 1
+        if isinstance(norm, BATCH_NORMS) and not sees_other_ranks:
             guard = _SingleValueGuard()
             norm.register_forward_pre_hook(guard.before)
             norm.register_forward_hook(guard.after)
