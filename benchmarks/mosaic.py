@@ -1,9 +1,9 @@
 """Preparing a synthetic 30,000 px mosaic with 100,000 polygons, and a tenth of it. Needs 6 GB of scratch space."""
 
-import resource
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +11,17 @@ import pyogrio.raw
 import rasterio
 import shapely
 
-from .measuring import in_new_process, print_hardware, print_header, print_row, seconds
+from .measuring import print_hardware, print_header, print_row
 from .synthetic import write_scene
 
 _SIDE, _POLYGONS = 30_000, 100_000
+_MEASURED = """
+import sys, time
+from mmrs.cli import main
+status = main(sys.argv[1:])
+print(time.process_time(), open('/proc/self/status').read().partition('VmHWM:')[2].split()[0])
+sys.exit(status)
+"""
 
 
 def _write_polygons(path: Path, image: Path, count: int) -> None:
@@ -29,12 +36,13 @@ def _write_polygons(path: Path, image: Path, count: int) -> None:
 
 
 def _run(folder: Path) -> tuple[float, float, float]:
-    """The whole command: wall and CPU seconds, and peak GB."""
+    """The whole command, in a process that has never held torch: wall and CPU seconds, and peak GB."""
     words = ['prepare', 'folder', '--images', folder / 'mosaic.tif', '--labels', folder / 'labels.gpkg']
-    command = [sys.executable, '-m', 'mmrs', *map(str, words), '--out', str(folder / 'data')]
-    elapsed = seconds(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL))
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return elapsed, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9
+    command = [sys.executable, '-c', _MEASURED, *map(str, words), '--out', str(folder / 'data')]
+    start = time.perf_counter()
+    printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    cpu, kilobytes = printed.split()[-2:]
+    return time.perf_counter() - start, float(cpu), int(kilobytes) * 1024 / 1e9
 
 
 def main() -> None:
@@ -44,9 +52,9 @@ def main() -> None:
         side, count = round(_SIDE * share**0.5), round(_POLYGONS * share)
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
-            in_new_process(write_scene, folder / 'mosaic.tif', side)
+            write_scene(folder / 'mosaic.tif', side)
             _write_polygons(folder / 'labels.gpkg', folder / 'mosaic.tif', count)
-            elapsed, cpu, memory = in_new_process(_run, folder)
+            elapsed, cpu, memory = _run(folder)
         print_row(f'{side:,} px', f'{count:,}', f'{elapsed:.1f} s', f'{cpu:.1f} s', f'{memory:.2f} GB')
 
 

@@ -45,20 +45,19 @@ def _counted(colours: np.ndarray) -> Counter[Colour]:
     return Counter({(key >> 16, key >> 8 & 255, key & 255): count for key, count in pairs})
 
 
-def _even_colours(picture: np.ndarray, side: int, unevenness: int) -> Counter[Colour]:
-    """The colours of the pixels that lie in even squares of that side."""
-    spread = cv2.morphologyEx(picture, cv2.MORPH_GRADIENT, np.ones((side, side), np.uint8)).max(2)
-    return _counted(picture[spread <= unevenness * int(picture.max()) / 255])
+def _is_even(picture: np.ndarray, side: int, unevenness: int) -> np.ndarray:
+    spread = cv2.morphologyEx(picture, cv2.MORPH_GRADIENT, np.ones((side, side), np.uint8))
+    return np.atleast_3d(spread).max(2) <= unevenness * int(picture.max()) / 255
 
 
 def _flat_colours(picture: np.ndarray) -> Counter[Colour]:
     """Those of wide areas, which are very near the true ones."""
-    return _even_colours(picture, 5, _FLAT)
+    return _counted(picture[_is_even(picture, 5, _FLAT)])
 
 
 def _rough_colours(picture: np.ndarray) -> Counter[Colour]:
-    """Those of narrow areas too, such as roads and cars, roughly."""
-    return _even_colours(picture, 3, _ROUGH)
+    """Those of narrow areas too, such as roads and cars, in which only the brightness is even."""
+    return _counted(picture[_is_even(cv2.cvtColor(picture, cv2.COLOR_RGB2GRAY), 3, _ROUGH)])
 
 
 def _boldest_colour(picture: np.ndarray) -> Colour | None:
@@ -96,7 +95,7 @@ def _distance_to_blends(colours: np.ndarray, drawn: Sequence[Colour]) -> np.ndar
     for one, other in itertools.permutations(corners, 2):
         shift = other - one
         shift -= shift @ _WEIGHTS[0]  # brightness stays sharp
-        share = np.clip((colours - one) @ shift / max(shift @ shift, 1), 0, 0.5)
+        share = np.clip((colours - one) @ shift / max(shift @ shift, 1), 0, 1)
         least = np.minimum(least, np.abs(colours - np.clip(one + share[:, None] * shift, 0, 255)).max(1))
     return least
 
