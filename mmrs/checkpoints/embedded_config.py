@@ -2,13 +2,15 @@
 
 import importlib
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from mmengine.config import Config, ConfigDict
 from mmengine.registry import DefaultScope, Registry
 from mmseg.registry import MODELS
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
 from ..common.errors import InputError, first_line
 from ..common.files import PathLike
@@ -72,6 +74,21 @@ def model_config(config: Config) -> dict[str, Any]:
 def build_model(config: Mapping[str, Any]) -> nn.Module:
     with DefaultScope.overwrite_default_scope('mmseg'):
         return MODELS.build(ConfigDict(config))
+
+
+class _RealLinspace(TorchFunctionMode):
+    """mmseg's transformers read their drop-path rates out of one."""
+
+    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is torch.linspace:
+            return function(*args, **{**(kwargs or {}), 'device': 'cpu'})
+        return function(*args, **(kwargs or {}))
+
+
+def build_without_weights(settings: Mapping[str, Any]) -> nn.Module:
+    """On the meta device, where tensors have shapes and no values."""
+    with torch.device('meta'), _RealLinspace():
+        return build_model(settings).to('meta')
 
 
 def build_embedded_model(config: Mapping[str, Any], source: PathLike) -> nn.Module:

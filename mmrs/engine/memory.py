@@ -8,11 +8,12 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from mmengine.config import Config
+from mmseg.models.decode_heads.cascade_decode_head import BaseCascadeDecodeHead
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ..checkpoints.card import ModelCard
-from ..checkpoints.embedded_config import build_model, model_config
+from ..checkpoints.embedded_config import build_without_weights, model_config
 from ..common.config_edits import nested_dicts
 from ..common.devices import Compute
 from .preflight import heads_of
@@ -86,9 +87,9 @@ def _activation_bytes(model: Any, images: Tensor, is_mixed: bool) -> int:
         return tensor
 
     with _AsOnGpu(is_mixed) as mode, torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
-        maps = model.extract_feat(images)
+        maps, logits = model.extract_feat(images), None
         for head in heads_of(model):
-            head(maps)
+            logits = head(maps, logits) if isinstance(head, BaseCascadeDecodeHead) else head(maps)
     weights = _storage_sizes([*model.parameters(), *mode.halved_weights])
     return sum(size for storage, size in _storage_sizes(kept).items() if storage not in weights)
 
@@ -102,8 +103,7 @@ def memory_need(config: Config, is_mixed: bool) -> MemoryNeed:
     """Without activation checkpointing. The tests hold it to a simulated CUDA device's count."""
     settings = model_config(config)
     card = ModelCard.from_config(settings, {})
-    with torch.device('meta'):
-        model = build_model(copy.deepcopy(settings)).to('meta').train()
+    model = build_without_weights(copy.deepcopy(settings)).train()
     images = torch.empty(_IMAGES, len(card.bands), *card.window, device='meta')
     activations = _activation_bytes(model, images, is_mixed)
     # Each loss keeps about two maps of logits at the image's size, in fp32.
