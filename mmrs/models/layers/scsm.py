@@ -102,6 +102,6 @@ class SCA(nn.Module):
         query, key = self.positioned(plain_query), self.positioned(self.key(key_source))
         if self.gate is not None:
             query = query * self.gate(plain_query)[:, None]
-        value = to_tokens(self.value(value_source)).flatten(1, 2)
+        value = to_tokens(self.value(value_source)).flatten(1, 2).contiguous()  # as the fused kernel needs it
         out = F.scaled_dot_product_attention(query[:, None], key[:, None], value[:, None])
         return self.out(to_map(out.reshape(-1, *size_of(features), int(value.shape[2]))))
