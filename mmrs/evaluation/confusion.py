@@ -37,10 +37,22 @@ def confusion_matrix(labels: np.ndarray, predictions: np.ndarray, classes: int) 
 
 
 def class_counts(matrix: np.ndarray, ignored: Collection[int] = ()) -> np.ndarray:
-    """(3, classes): each class's hits, labelled pixels and predicted pixels. Every score follows from these."""
+    """(3, classes): each class's hits, labelled pixels and predicted pixels. Every score follows from these.
+
+    An ignored class has none of any.
+    """
     matrix = np.array(matrix, np.int64)
     matrix[list(ignored)] = 0
-    return np.stack([matrix.diagonal(), matrix.sum(1), matrix.sum(0)[: len(matrix)]])
+    counts = np.stack([matrix.diagonal(), matrix.sum(1), matrix.sum(0)[: len(matrix)]])
+    counts[:, list(ignored)] = 0
+    return counts
+
+
+def class_iou(counts: np.ndarray) -> np.ndarray:
+    """(..., 3, classes) counts to (..., classes) IoUs in percent. NaN for a class neither labelled nor predicted."""
+    hits, labelled, predicted = np.moveaxis(counts, -2, 0)
+    union = labelled + predicted - hits
+    return np.where(union > 0, _percent(hits, union), np.nan)
 
 
 def _percent(part: Any, whole: Any) -> Any:
@@ -64,7 +76,6 @@ def scores(
         'recall': _percent(hits, labelled),
     }
     seen = labelled + predicted > 0
-    seen[list(ignored)] = False
     in_mean = seen & ~np.isin(np.arange(len(names)), list(out_of_mean))
 
     def mean(values: np.ndarray, weights: np.ndarray) -> float | None:

@@ -18,7 +18,8 @@ _INDEX = 'index.json'
 
 
 def encode_preview(prediction: np.ndarray) -> bytes:
-    small = shrink_labels(prediction, thumbnail_size(*prediction.shape, PREVIEW_SIDE))
+    height, width = prediction.shape
+    small = shrink_labels(prediction, thumbnail_size(height, width, PREVIEW_SIDE))
     return cv2.imencode('.png', small, [cv2.IMWRITE_PNG_COMPRESSION, 3])[1].tobytes()
 
 

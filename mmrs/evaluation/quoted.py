@@ -29,8 +29,8 @@ QUOTED = (
     Quoted('SCSM', 'isaid', 'val', 'background_excluded', 66.9, None, None, 'the iSAID table'),
     Quoted('EGUNet', 'potsdam', 'val', 'eroded_clutter_excluded', 86.7, 92.7, 91.2, 'Table II'),
     Quoted('EGUNet', 'vaihingen', 'val', 'eroded_clutter_excluded', 83.2, 90.7, 91.2, 'Table I'),
-    Quoted('ST-UNet', 'potsdam', 'val', 'full_clutter_excluded', 75.97, 86.13, None, 'Table IV'),
-    Quoted('ST-UNet', 'vaihingen', 'stunet_val', 'full_clutter_excluded', 70.23, 82.15, None, 'Table III'),
+    Quoted('ST-UNet', 'potsdam', 'val', 'full_clutter_ignored', 75.97, 86.13, None, 'Table IV'),
+    Quoted('ST-UNet', 'vaihingen', 'stunet_val', 'full_clutter_ignored', 70.23, 82.15, None, 'Table III'),
     Quoted('SSDT', 'potsdam', 'val', 'eroded_clutter_excluded', 82.75, None, 88.45, 'Table I'),
     Quoted('SSDT', 'vaihingen', 'val', 'eroded_clutter_excluded', 78.30, None, 89.73, 'Table II'),
 )

@@ -46,7 +46,7 @@ def test_all_isprs_protocols_come_from_one_pass(evaluate):
 
     assert quoted_rows(metrics) == []
     whole = {row[0].split(',')[0]: row[1] for row in quoted_rows({**metrics, 'partial': False})}
-    assert (whole['SUD-Net'], whole['ST-UNet']) == ('eroded_clutter_excluded', 'full_clutter_excluded')
+    assert (whole['SUD-Net'], whole['ST-UNet']) == ('eroded_clutter_excluded', 'full_clutter_ignored')
 
 
 def test_other_tools_names_and_colours(evaluate):
