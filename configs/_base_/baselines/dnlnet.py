@@ -1,0 +1,3 @@
+_base_ = './fcn.py'
+
+model = dict(decode_head=dict(type='DNLHead'))

@@ -1,0 +1,49 @@
+"""Compare scored runs: their scores over seeds, their costs, and whether a lead is within noise."""
+
+import argparse
+from pathlib import Path
+
+from .. import register_all
+from ..common.files import refuse_overwrite
+from .arguments import add_compute, add_overwrite
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        'runs',
+        nargs='+',
+        metavar='RUN',
+        help='a folder that `mmrs test` or `mmrs evaluate` wrote. NAME=FOLDER names it; folders of one name are seeds',
+    )
+    parser.add_argument('--out', type=Path, required=True, help='the folder for comparison.html and its tables')
+    parser.add_argument('--reference', metavar='NAME', help='the row that leads are measured from (default: the best)')
+    parser.add_argument('--protocol', help="(default: the runs' headline)")
+    parser.add_argument('--data-root', type=Path, help='the prepared dataset, for the pictures, if it has moved')
+    parser.add_argument('--no-costs', action='store_true', help='do not count or time the networks')
+    add_compute(parser, 'fp32', 'fp32')
+    add_overwrite(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    register_all()
+    from ..common.devices import choose_compute
+    from ..experiments.comparing.columns import comparison_document
+    from ..experiments.comparing.comparison import compare
+    from ..experiments.comparing.costs import run_costs
+    from ..experiments.comparing.page import output_files, picture_sections, write_outputs
+    from ..experiments.comparing.runs import find_entries
+    from ..experiments.comparing.sheets import as_text
+
+    stem = args.out / 'comparison'
+    for path in output_files(stem):
+        refuse_overwrite(path, args.overwrite)
+    compute = choose_compute(args.device, args.precision)
+    comparison = compare(find_entries(args.runs), args.protocol, args.reference)
+    pictures = picture_sections(comparison, args.data_root, compute)
+    if not args.no_costs:
+        comparison.costs = {entry.name: run_costs(entry.runs[0], compute) for entry in comparison.entries}
+        comparison.hardware = str(compute)
+    document = comparison_document(comparison)
+    write_outputs(stem, document, comparison.as_json(), pictures)
+    print(as_text(document))
+    print(f'Wrote {stem}.html, and the tables as .json, .csv, .md and .tex')

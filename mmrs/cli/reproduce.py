@@ -1,0 +1,143 @@
+"""Train and test the rows of a paper's tables, and write them with our figures beside the paper's."""
+
+import argparse
+import re
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .. import register_all
+from ..common.errors import InputError, raise_together
+from ..common.files import write_text
+from .arguments import positive
+
+if TYPE_CHECKING:
+    from ..experiments.reproducing.plan import Plan, Request
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument('paper', help='sudnet, stunet, scsm, egunet or ssdt')
+    parser.add_argument('--out', type=Path, help='the folder for the runs and tables (default: work_dirs/PAPER)')
+    many: dict[str, Any] = {'nargs': '+', 'action': 'extend', 'default': []}
+    parser.add_argument('--table', metavar='N', help='only these tables, by their numbers in the paper', **many)
+    parser.add_argument('--row', metavar='NAME', help='only these rows', **many)
+    parser.add_argument('--seeds', type=positive, default=1, metavar='N', help='run each row with N seeds')
+    parser.add_argument('--nano', action='store_true', help='the same rows at laptop size, on any prepared dataset')
+    parser.add_argument(
+        '--data-root', type=Path, help='a prepared dataset, or the folder of potsdam/, loveda/... (default: data)'
+    )
+    parser.add_argument('--no-costs', action='store_true', help='do not time the networks, except for tables of costs')
+
+    where = parser.add_argument_group('where to run')
+    where.add_argument('--device', help='one run at a time on each, such as cuda:0 cuda:1 (default: all GPUs)', **many)
+    instead = where.add_mutually_exclusive_group()
+    instead.add_argument('--slurm', action='store_true', help='write a Slurm array of the runs, and run nothing')
+    instead.add_argument('--dry-run', action='store_true', help='list the commands, with their FLOPs and memory')
+
+    training = parser.add_argument_group('for every row, as in `mmrs train`')
+    training.add_argument('--precision', choices=['fp32', 'tf32', 'bf16', 'fp16'], help='tests stay in fp32')
+    training.add_argument('--amp', action='store_true')
+    training.add_argument('--accumulate', type=positive, metavar='N')
+    training.add_argument('--checkpoint-activations', action='store_true')
+    training.add_argument('--max-iters', type=positive)
+    training.add_argument('--from-scratch', action='store_true')
+    training.add_argument('--cfg-options', metavar='KEY=VALUE', **many)
+
+
+def _train_flags(args: argparse.Namespace) -> list[str]:
+    """Those that fit a run to its machine. The others change the recipe, and go into the rows' configs."""
+    flags = []
+    if args.precision:
+        flags += ['--precision', args.precision]
+    if args.amp:
+        flags.append('--amp')
+    if args.accumulate:
+        flags += ['--accumulate', str(args.accumulate)]
+    if args.checkpoint_activations:
+        flags.append('--checkpoint-activations')
+    return flags
+
+
+def _request(args: argparse.Namespace) -> 'Request':
+    from ..experiments.reproducing.paper_tables import load_paper
+    from ..experiments.reproducing.plan import Request
+
+    paper = load_paper(args.paper)
+    out = args.out or Path('work_dirs', paper.name)
+    if out.exists() and not out.is_dir():
+        raise InputError(f'--out {out} is a file. Give a folder.')
+    return Request(
+        paper,
+        out,
+        tables=args.table,
+        rows=args.row,
+        seeds=args.seeds,
+        data_root=args.data_root,
+        nano=args.nano,
+        max_iters=args.max_iters,
+        from_scratch=args.from_scratch,
+        options=args.cfg_options,
+        train_flags=_train_flags(args),
+        is_dry=args.dry_run,
+    )
+
+
+def _devices(named: list[str]) -> list[str | None]:
+    """None leaves the choice to each command."""
+    from ..common.devices import card_index, gpu_count
+
+    devices: list[str | None] = [device for text in named for device in text.split(',') if device]
+    for device in filter(None, devices):
+        if not re.fullmatch(r'[a-z]+(:\d+)?', device):
+            raise InputError(f'--device {device} is not a device. Name them as in --device cuda:0 cuda:1.')
+        if device.startswith('cuda') and card_index(device) >= gpu_count():
+            raise InputError(f'--device {device} is not there: torch finds {gpu_count()} GPUs. See `mmrs info`.')
+    if not devices and gpu_count() > 1:
+        return [f'cuda:{index}' for index in range(gpu_count())]
+    return devices or [None]
+
+
+def _write_tables(plan: 'Plan', device: str | None, with_costs: bool) -> list[str]:
+    """Returns what was wrong with those that could not be written."""
+    from ..common.devices import choose_compute
+    from ..experiments.comparing.sheets import as_text
+    from ..experiments.reproducing.results import TableWriter
+
+    writer, problems = TableWriter(plan.request, choose_compute(device), with_costs), []
+    for planned in plan.tables:
+        try:
+            if document := writer.write(planned):
+                print(f'\n{as_text(document)}\nWrote {writer.stem(planned.table)}.html, .json, .csv, .md and .tex')
+        except InputError as error:
+            problems.append(f'Table {planned.table.number}: {error}')
+    return problems
+
+
+def run(args: argparse.Namespace) -> None:
+    register_all()
+    from ..experiments.reproducing.dry_run import describe
+    from ..experiments.reproducing.plan import make_plan
+    from ..experiments.reproducing.scheduling import run_jobs
+    from ..experiments.reproducing.slurm import array_script
+
+    plan = make_plan(_request(args))
+    if args.dry_run:
+        for line in describe(plan, args.precision or ('fp16' if args.amp else 'fp32'), args.accumulate or 1):
+            print(line, flush=True)
+        return
+
+    devices = _devices(args.device)
+    jobs = [job for job in plan.jobs() if job.steps()]
+    for job in jobs:
+        job.experiment.write_config()
+    if plan.jobs():
+        print(f'{len(plan.jobs()) - len(jobs)} of {len(plan.jobs())} runs are finished already.', flush=True)
+    if args.slurm and jobs:
+        script = plan.request.out / f'{plan.request.paper.name}.sbatch'
+        write_text(script, array_script(plan.request.paper.name, jobs))
+        print(f'Start the other {len(jobs)} with: sbatch --partition PARTITION {shlex.quote(str(script))}')
+        print('When they have ended, run this command again for the tables.')
+        return
+    failures = run_jobs(jobs, devices)
+    failures += _write_tables(plan, devices[0], not args.no_costs)
+    raise_together('Some of it failed. The same command tries that again, and keeps the rest:', failures)

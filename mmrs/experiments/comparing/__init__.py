@@ -1,0 +1,1 @@
+"""Comparing scored runs: their seeds, their leads, their costs, and the page and tables that show them."""

@@ -1,0 +1,105 @@
+"""What a network costs to run on one window: counted parameters and FLOPs, and measured time and memory."""
+
+import copy
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from itertools import accumulate
+from typing import Any
+
+import torch
+from torch import nn
+
+from ...checkpoints.card import ModelCard
+from ...checkpoints.embedded_config import build_embedded_model
+from ...checkpoints.format import Checkpoint
+from ...common.devices import Compute, following_load
+from ...common.errors import InputError, first_line, is_out_of_memory, logger
+from ...inference.engines.torch_engine import TorchEngine
+from ...inference.model import restore_segmentor
+from ..complexity import count_parameters, model_cost
+from .runs import Run
+
+_FEWEST_TIMINGS, _MOST_TIMINGS, _ENOUGH_SECONDS = 3, 30, 0.5
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Without the auxiliary head, which prediction does not run."""
+
+    window: list[int]
+    parameters: int
+    layer_macs: int
+    attention_macs: int
+    seconds: float
+    memory: int  # bytes at the peak, with the weights
+
+    @property
+    def flops(self) -> int:
+        return 2 * (self.layer_macs + self.attention_macs)
+
+    def as_json(self) -> dict[str, Any]:
+        return {**asdict(self), 'flops': self.flops}
+
+
+def _median_seconds(work: Callable[[], Any], compute: Compute) -> float:
+    timings: list[float] = []
+    while len(timings) < _FEWEST_TIMINGS or (len(timings) < _MOST_TIMINGS and sum(timings) < _ENOUGH_SECONDS):
+        compute.synchronize()
+        start = time.perf_counter()
+        work()
+        compute.synchronize()
+        timings.append(time.perf_counter() - start)
+    return statistics.median(timings)
+
+
+def peak_cpu_bytes(work: Callable[[], Any]) -> int:
+    """Of the tensors that ``work`` makes. The process's own size would depend on what it did before."""
+    with torch.autograd.profiler.profile(profile_memory=True) as profile:
+        work()
+    changes = []
+    for event in profile.function_events:
+        amount = event.self_cpu_memory_usage
+        changes.append((event.time_range.start if amount > 0 else event.time_range.end, amount))
+    return max(accumulate(amount for _, amount in sorted(changes)), default=0)
+
+
+def measure(segmentor: nn.Module, card: ModelCard, compute: Compute) -> Costs:
+    """As ``mmrs predict`` runs it, on one window at a time. The segmentor is used up."""
+    parameters = count_parameters(segmentor)
+    macs = model_cost(copy.deepcopy(segmentor), len(card.bands), card.window)
+    engine = TorchEngine(segmentor.eval().to(compute.device), card, compute)
+    noise = torch.randn(1, *card.window, len(card.bands), generator=torch.Generator().manual_seed(0))
+    window = (noise * torch.tensor(card.std) + torch.tensor(card.mean)).to(compute.device).permute(0, 3, 1, 2)
+    with following_load(), torch.inference_mode():
+        engine(window)  # the first call packs weights and chooses kernels
+        compute.reset_peak_memory()
+        seconds = _median_seconds(lambda: engine(window), compute)
+        memory = compute.peak_memory() or 4 * parameters + peak_cpu_bytes(lambda: engine(window))
+    return Costs(card.window, parameters, macs.layers, macs.products, seconds, memory)
+
+
+def unless_it_fails(name: object, measurement: Callable[[], Costs]) -> Costs | None:
+    """A network that cannot run here has no costs. Its scores are worth comparing without."""
+    try:
+        return measurement()
+    except (InputError, RuntimeError) as error:
+        cause = 'out of memory' if is_out_of_memory(error) else first_line(error)
+        logger.warning(f'The costs of {name} are left blank: {cause}.')
+        return None
+
+
+def _network_of(run: Run) -> tuple[nn.Module, ModelCard]:
+    """With its weights, if the checkpoint is still there."""
+    if run.checkpoint:
+        return restore_segmentor(Checkpoint.read(run.checkpoint), None)[:2]
+    settings = run.config['model'].get('module', run.config['model'])  # out of a TTA wrapper
+    return build_embedded_model(settings, run.folder), ModelCard.from_config(settings, {})
+
+
+def run_costs(run: Run, compute: Compute) -> Costs | None:
+    """None for predictions from another tool."""
+    if not run.checkpoint and 'model' not in run.config:
+        return None
+    return unless_it_fails(run.folder, lambda: measure(*_network_of(run), compute))

@@ -1,0 +1,216 @@
+import csv
+import json
+import shutil
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mmrs.cli import main
+from mmrs.common.devices import choose_compute
+from mmrs.experiments.comparing.comparison import compare
+from mmrs.experiments.comparing.costs import peak_cpu_bytes
+from mmrs.experiments.comparing.differences import find_catalog, find_places
+from mmrs.experiments.comparing.runs import find_entries
+from mmrs.experiments.comparing.sheets import Column, Document, Sheet, as_latex, as_markdown
+
+from ..helpers import blocky_labels, painted, read_raster, write_raster
+
+ODD_NAME = '+a_b & <i>50%</i> | $x$ \\ {é}'
+
+
+def run(*words):
+    assert main([str(word) for word in words]) == 0
+
+
+@pytest.fixture(scope='module')
+def trained(tiny, tmp_path_factory):
+    """Scored runs: a and b are seeds of one recipe, and fast has another rate, which its test was not told."""
+    folder = tmp_path_factory.mktemp('trained')
+    for name, option in (('a', 'randomness.seed=0'), ('b', 'randomness.seed=1'), ('fast', 'randomness.seed=2')):
+        where = tiny.config, '--work-dir', folder / name
+        options = [option, 'train_cfg.val_begin=9', f'optim_wrapper.optimizer.lr={0.03 if name == "fast" else 0.01}']
+        run('train', *where, '--max-iters', 4, '--cfg-options', *options)
+        run('test', where[0], folder / name / 'iter_4.pth', *where[1:])
+    return folder
+
+
+@pytest.fixture(scope='module')
+def evaluated(tmp_path_factory):
+    """Predictions of two wide scenes: the labels themselves, and a copy that is wrong in one known square."""
+    folder = tmp_path_factory.mktemp('evaluated')
+    for number, split in enumerate(('train', 'val', 'val')):
+        labels = blocky_labels(260, 700, seed=number, block=32)
+        write_raster(folder / f'images/{split}/s{number}.png', painted(labels))
+        write_raster(folder / f'masks/{split}/s{number}.png', labels)
+        write_raster(folder / f'right_maps/s{number}.png', labels)
+        if number == 2:
+            labels[:256, 400:656] = (labels[:256, 400:656] + 1) % 3
+        write_raster(folder / f'wrong_maps/s{number}.png', labels)
+    run('prepare', 'folder', '--images', folder / 'images', '--labels', folder / 'masks', '--out', folder / 'data')
+    for name in ('right', 'wrong'):
+        run('evaluate', folder / f'{name}_maps', folder / 'data', '--out', folder / name)
+    return folder
+
+
+def edited(source, folder, edit):
+    shutil.copytree(source, folder)
+    metrics = json.loads((folder / 'metrics.json').read_bytes())
+    edit(metrics)
+    (folder / 'metrics.json').write_text(json.dumps(metrics))
+    return folder
+
+
+def result(folder):
+    return json.loads((folder / 'comparison.json').read_bytes())
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sources, self.texts = set(), [], []
+        self.feed(path.read_text(encoding='utf-8'))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ('src', 'href')]
+
+    def handle_data(self, text):
+        self.texts.append(text)
+
+
+def test_seeds_of_one_recipe_are_one_row_with_its_costs(cli, trained, tmp_path):
+    cli('compare', *(trained / name for name in ('a', 'fast', 'b')), '--out', tmp_path, '--reference', 'fast')
+    seeds, fast = result(tmp_path)['rows']
+    own = [json.loads((trained / name / 'metrics.json').read_bytes())['mIoU'] for name in ('a', 'b', 'fast')]
+    assert [each['seed'] for each in seeds['runs']] == [0, 1] and fast['lead'] is None
+    assert seeds['mIoU'] == pytest.approx({'mean': np.mean(own[:2]), 'sd': np.std(own[:2], ddof=1)})
+    assert seeds['lead']['points'] == pytest.approx(np.mean(own[:2]) - own[2])
+    weights = torch.load(trained / 'a/iter_4.pth', weights_only=True)['state_dict']
+    count = sum(value.numel() for name, value in weights.items() if name.endswith(('weight', 'bias')))
+    costs = seeds['costs']
+    assert costs['parameters'] == count and costs['memory'] > 4 * count and min(costs['seconds'], costs['flops']) > 0
+    assert 'exists already' in cli.fails('compare', trained / 'a', '--out', tmp_path)
+
+
+def test_two_copies_of_a_run_are_two_rows_with_no_lead(cli, trained, tmp_path):
+    shutil.copytree(trained / 'a', tmp_path / 'copy')
+    cli('compare', trained / 'a', tmp_path / 'copy', '--out', tmp_path, '--no-costs')
+    (pair,) = result(tmp_path)['pairs']
+    assert (pair['points'], pair['over_scenes'], pair['verdict']) == (0, [0, 0], 'within noise')
+    assert 'no new seed' in cli.fails(
+        'compare', f'x={trained / "a"}', f'x={tmp_path / "copy"}', '--out', tmp_path / 'x'
+    )
+
+
+def test_runs_of_the_first_release(cli, trained, tmp_path):
+    """It wrote no counts by scene and no previews, so the pictures come from the checkpoints."""
+
+    def as_released(metrics):
+        del metrics['protocols']['all_classes']['scene_counts']
+
+    old = [edited(trained / name, tmp_path / name, as_released) for name in ('a', 'fast')]
+    for folder in old:
+        (folder / 'previews.zip').unlink()
+    assert 'earlier mmrs' in cli('compare', *old, '--out', tmp_path, '--no-costs')
+    by_scene = [json.loads((folder / 'metrics.json').read_bytes())['scenes'].values() for folder in old]
+    means = [np.mean([scene['mIoU'] for scene in scenes]) for scenes in by_scene]
+    assert result(tmp_path)['pairs'][0]['points'] == pytest.approx(means[0] - means[1])
+    assert any(text.startswith('fast: ') for text in Page(tmp_path / 'comparison.html').texts)
+
+
+def test_a_run_whose_checkpoint_is_gone_keeps_its_costs(trained, cli, tmp_path):
+    shutil.copytree(trained / 'a', tmp_path / 'a', ignore=shutil.ignore_patterns('*.pth'))
+    cli('compare', tmp_path / 'a', '--out', tmp_path)
+    assert result(tmp_path)['rows'][0]['costs']['parameters'] > 0
+
+
+def test_the_page_shows_where_predictions_differ(evaluated):
+    comparison = compare(find_entries([str(evaluated / 'right'), str(evaluated / 'wrong')]))
+    place = find_places(comparison, find_catalog(comparison, None), choose_compute('cpu'))[0]
+    assert (place.scene.id, place.top, place.left, place.disputed) == ('s2', 0, 400, 1)
+    labels = read_raster(evaluated / 'masks/val/s2.png')[:256, 400:656]
+    assert (place.labels('full') == labels).all() and (place.predictions['right'] == labels).all()
+
+
+def test_names_stay_text_and_the_page_needs_no_other_file(cli, evaluated, tmp_path):
+    cli('compare', evaluated / 'right', f'{ODD_NAME}={evaluated / "wrong"}', '--out', tmp_path)
+    page = Page(tmp_path / 'comparison.html')
+    assert ODD_NAME in page.texts and not page.tags & {'script', 'link'}
+    assert len(page.sources) > 5 and all(source.startswith('data:image/png') for source in page.sources)
+    with (tmp_path / 'comparison.csv').open(encoding='utf-8-sig', newline='') as file:
+        right, wrong = csv.DictReader(file)
+    assert (float(right['mIoU']), wrong['name']) == (100, f"'{ODD_NAME}")
+    assert float(wrong['over scenes low']) < float(wrong['lead']) < 0
+    assert r'| +a_b &amp; &lt;i&gt;50%&lt;/i&gt; \| \$x\$ \\ {é} |' in (tmp_path / 'comparison.md').read_text('utf-8')
+    latex = (
+        r'+a\_b \& \textless{}i\textgreater{}50\%\textless{}/i\textgreater{} \textbar{} \$x\$ \textbackslash{} \{é\} &'
+    )
+    assert latex in (tmp_path / 'comparison.tex').read_text('utf-8')
+
+
+@given(name=st.text('a é|&\\%_*[]<>$#{}~^`\n\r\t', min_size=1))
+def test_no_name_breaks_a_table(name):
+    document = Document(name, [name], [Sheet('s', [Column(name, [1.0])])], [name], [name])
+    for text, separator, count in ((as_markdown(document), '|', 9), (as_latex(document), '&', 2)):
+        assert text.replace('\\\\', '').replace(f'\\{separator}', '').count(separator) == count
+
+
+@pytest.mark.parametrize(
+    ('edit', 'message'),
+    [
+        (lambda metrics: metrics.update(split='test'), 'different splits: val and test'),
+        (lambda metrics: metrics.update(dataset='dubai'), 'different datasets'),
+        (lambda metrics: metrics['scenes'].popitem(), 'different scenes'),
+        (lambda metrics: metrics['protocols']['all_classes']['classes'].popitem(), 'different classes or labels'),
+        (lambda metrics: metrics.pop('protocols'), 'damaged or not from mmrs'),
+    ],
+)
+def test_unlike_runs_are_refused(cli, evaluated, tmp_path, edit, message):
+    other = edited(evaluated / 'wrong', tmp_path / 'other', edit)
+    assert message in cli.fails('compare', evaluated / 'right', other, '--out', tmp_path / 'out')
+    assert not (tmp_path / 'out').exists()
+
+
+def test_protocols_are_never_mixed(cli, evaluated, tmp_path):
+    def under(*names):
+        def edit(metrics):
+            protocols = dict.fromkeys(names, metrics['protocols']['all_classes'])
+            metrics.update(dataset='potsdam', protocol=names[0], protocols=protocols)
+
+        return edit
+
+    both = edited(evaluated / 'right', tmp_path / 'a', under('eroded_clutter_included', 'full_clutter_included'))
+    full = edited(evaluated / 'wrong', tmp_path / 'b', under('full_clutter_included'))
+    words = 'compare', both, full, '--out', tmp_path, '--protocol'
+    assert 'different protocols' in cli.fails(*words[:-1])
+    assert 'all have: full_clutter_included' in cli.fails(*words, 'eroded_clutter_included')
+    assert 'under full_clutter_included' in cli(*words, 'full_clutter_included')
+
+
+def test_folders_that_are_not_runs(cli, tiny, tmp_path):
+    assert 'is not a folder' in cli.fails('compare', tmp_path / 'none', '--out', tmp_path)
+    shutil.copy(tiny.checkpoint, tmp_path)
+    assert 'Score it first: mmrs test' in cli.fails('compare', tmp_path, '--out', tmp_path)
+
+
+def test_folders_named_for_their_seeds_are_one_row(evaluated, tmp_path):
+    for source, name in (('right', 'x/net/seed0'), ('wrong', 'x/net/seed1'), ('right', 'y/net_seed4')):
+        shutil.copytree(evaluated / source, tmp_path / name)
+    entries = find_entries([str(tmp_path / 'x/net'), str(tmp_path / 'y/net_seed4')])
+    assert [(entry.name, [each.seed for each in entry.runs]) for entry in entries] == [
+        ('x/net', [0, 1]),
+        ('y/net', [4]),
+    ]
+
+
+def test_peak_memory_is_of_what_is_alive_at_once():
+    def work():
+        x = torch.ones(250_000)
+        for _ in range(5):
+            x = x.exp()
+
+    assert peak_cpu_bytes(work) == pytest.approx(2e6, rel=0.01)

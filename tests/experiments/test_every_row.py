@@ -1,0 +1,115 @@
+"""Every row of every table builds and takes a training step. Rows with the same network share one step."""
+
+import copy
+from typing import ClassVar
+
+import pytest
+import torch
+from mmengine.optim import build_optim_wrapper
+from mmengine.registry import DefaultScope
+from mmengine.structures import PixelData
+from mmseg.models.decode_heads import decode_head
+from mmseg.structures import SegDataSample
+
+from mmrs.checkpoints.embedded_config import build_model, build_without_weights
+from mmrs.common.config_edits import drop_pretrained, nested_dicts
+from mmrs.common.configs import PAPER_CONFIGS
+from mmrs.datasets.facts import FACTS
+from mmrs.datasets.manifest import Manifest
+from mmrs.engine.memory import training_memory
+from mmrs.experiments.complexity import model_cost
+from mmrs.experiments.reproducing.paper_tables import load_paper
+from mmrs.experiments.reproducing.row_configs import Variation, row_config
+
+from ..helpers import samples
+from .known_shapes import KnownShapes
+
+FOUR_BANDS = Manifest('own', list('abc'), [], list('RGBN'), 'uint16', [1.0] * 4, [2.0] * 4, splits={'train': []})
+
+
+def rows_by_network(is_nano):
+    found = {}
+    for paper in map(load_paper, PAPER_CONFIGS):
+        for table in paper.tables:
+            for row in table.implemented_rows:
+                switches = [*row.switches, *table.nano_switches] if is_nano else row.switches
+                name = ' '.join([row.model or paper.name, *(switch.partition('.')[2] for switch in switches)])
+                found.setdefault(name, []).append((paper, table, row))
+    return found
+
+
+ROWS, NANO_ROWS = rows_by_network(False), rows_by_network(True)
+
+
+def network_alone(config):
+    """Without what the data and the recipe decide, and its weights' source."""
+    config = copy.deepcopy(config)
+    drop_pretrained(config)
+    for part in list(nested_dicts(config.model)):
+        for key in ('num_classes', 'loss_decode', 'data_preprocessor', 'test_cfg', 'init_cfg'):
+            part.pop(key, None)
+    return config.model
+
+
+def take_step(config, model, images, labels):
+    with DefaultScope.overwrite_default_scope('mmseg'):
+        optimiser = build_optim_wrapper(model, config.optim_wrapper)
+    loss, _ = model.parse_losses(model.train()(images, labels, mode='loss'))
+    optimiser.backward(loss)
+    unreached = [name for name, weight in model.named_parameters() if weight.requires_grad and weight.grad is None]
+    assert unreached == []
+    optimiser.step()
+    return loss
+
+
+class SteppedBackbone(torch.nn.Module):
+    """Stands in for a backbone that has taken its step in an earlier row, with maps of the shapes that it gave."""
+
+    shapes_by_settings: ClassVar = {}
+
+    def __init__(self, shapes):
+        super().__init__()
+        self.shapes = shapes
+
+    def forward(self, images):
+        return tuple(images.new_empty(shape).requires_grad_().clone() for shape in self.shapes)
+
+
+@pytest.mark.parametrize('network', ROWS)
+def test_at_the_papers_size(network, monkeypatch):
+    """On the meta device, where tensors have shapes and no values."""
+    monkeypatch.setattr(decode_head, 'accuracy', lambda logits, *_, **__: logits.new_zeros(1))  # mmseg's needs values
+    configs = [row_config(paper, table, row, Variation()) for paper, table, row in ROWS[network]]
+    for config, (_, table, _) in zip(configs, ROWS[network], strict=True):
+        assert network_alone(config) == network_alone(configs[0])
+        counts = {part['num_classes'] for part in nested_dicts(config.model) if 'num_classes' in part}
+        assert counts == {len(FACTS[table.dataset].classes)}
+
+    config, backbone = configs[0], repr(network_alone(configs[0]).backbone)
+    if shapes := SteppedBackbone.shapes_by_settings.get(backbone):
+        config.model.backbone = {'type': SteppedBackbone, 'shapes': shapes}
+    model, given = build_without_weights(config.model), []
+    model.backbone.register_forward_hook(lambda _, images, maps: given.extend(tuple(x.shape) for x in maps))
+    labels = SegDataSample(gt_sem_seg=PixelData(data=torch.empty(1, 64, 64, dtype=torch.long, device='meta')))
+    with KnownShapes():
+        assert take_step(config, model, torch.empty(2, 3, 64, 64, device='meta'), [labels, labels]).shape == ()
+    SteppedBackbone.shapes_by_settings[backbone] = given
+
+
+@pytest.mark.parametrize('network', NANO_ROWS)
+def test_at_the_nano_size_on_other_bands_and_classes(network):
+    configs = [row_config(paper, table, row, Variation(FOUR_BANDS)) for paper, table, row in NANO_ROWS[network]]
+    assert all(network_alone(config) == network_alone(configs[0]) for config in configs)
+    assert not any('checkpoint' in part for part in nested_dicts(configs[0].model))
+    model = build_model(configs[0].model)
+    assert sum(weight.numel() for weight in model.parameters()) < 8e6
+    if ' ' not in network:  # the switches have had their step at the papers' size
+        assert take_step(configs[0], model, torch.randn(2, 4, 64, 64), samples(2, 64, 64, classes=3)).isfinite()
+
+
+@pytest.mark.parametrize('network', ['ocrnet', 'segmenter', 'danet', 'emanet'])
+def test_baselines_of_unusual_build_can_be_counted(network):
+    """A cascade, a backbone that reads values while it is built, a head with three outputs and one with a state."""
+    config = row_config(*NANO_ROWS[network][0], Variation(FOUR_BANDS))
+    assert training_memory(config, 2) > 1e6
+    assert model_cost(build_without_weights(config.model), 4, (64, 64)).layers > 1e6

@@ -1,0 +1,144 @@
+"""The tables' files against themselves, the configs, the READMEs and the report's quotes."""
+
+import numpy as np
+import pytest
+
+from mmrs.common.config_edits import nested_dicts
+from mmrs.common.configs import PAPER_CONFIGS, config_folder, load_config
+from mmrs.datasets.facts import FACTS
+from mmrs.evaluation.protocols import protocols_for
+from mmrs.evaluation.quoted import QUOTED
+from mmrs.evaluation.results import MEANS
+from mmrs.experiments.reproducing.paper_tables import choose_tables, load_paper
+from mmrs.experiments.reproducing.results import COST_COLUMNS
+from mmrs.experiments.reproducing.row_configs import Variation, experiment_name, row_config
+
+PAPERS = [load_paper(name) for name in PAPER_CONFIGS]
+each_paper = pytest.mark.parametrize('paper', PAPERS, ids=list(PAPER_CONFIGS))
+# Rows that do not add up in the papers themselves.
+MISFITS = {
+    'sudnet': {'1 STransFuse', '1 ST-UNet', '2 (d) With DAPH'},
+    'egunet': {'II UNet'},
+    'ssdt': {'I DeepLabv3+', 'I LoG-CAN', 'I MSCG-Net', 'II DeepLabv3+'},
+}
+
+
+def config_of(paper, number, name, **variation):
+    paper = load_paper(paper)
+    table = choose_tables(paper, [number])[0]
+    return row_config(paper, table, next(row for row in table.rows if row.name == name), Variation(**variation))
+
+
+@each_paper
+def test_columns_and_protocols_are_known(paper):
+    for table in paper.tables:
+        assert set(table.columns) <= {*FACTS[table.dataset].classes, *MEANS, *COST_COLUMNS}
+        protocols = [protocol.name for protocol in protocols_for(table.dataset, ('full', 'eroded'))]
+        assert table.protocol in protocols or table.kind == 'cost'
+        assert table.oa_protocol in (None, *protocols)
+        assert all(row.quoted and not row.model for row in table.rows if row.quoted_only)
+
+
+@each_paper
+def test_no_two_rows_of_a_table_are_one_experiment(paper):
+    for table in paper.tables:
+        assert len({row.name for row in table.rows}) == len(table.rows)
+        for is_nano in (False, True):
+            names = [experiment_name(paper, table, row, is_nano).lower() for row in table.implemented_rows]
+            assert len(set(names)) == len(names)
+
+
+@each_paper
+def test_each_config_of_its_own_has_a_nano_size(paper):
+    own = {row.model for table in paper.tables for row in table.rows if (row.model or '').startswith(paper.name)}
+    assert own == set(paper.nano)
+
+
+@each_paper
+def test_the_quoted_class_scores_average_to_the_quoted_mean(paper):
+    """This guards the transcription."""
+    misfits = set()
+    for table in paper.tables:
+        for row in table.rows:
+            by_class = [figure for column, figure in row.quoted.items() if column in FACTS[table.dataset].classes]
+            if not by_class:
+                continue
+            means = [np.mean(by_class)]
+            if table.dataset == 'isaid':  # most of its rows count a background that they do not list
+                means.append(np.mean([*by_class, 98.5]))
+            if not np.isclose(means, row.quoted[f'm{table.per_class}'], rtol=0, atol=0.15).any():
+                misfits.add(f'{table.number} {row.name}')
+    assert misfits == MISFITS.get(paper.name, set())
+
+
+def test_the_reports_quotes_are_those_of_the_tables():
+    for quote in QUOTED:
+        paper = next(paper for paper in PAPERS if paper.title == quote.network)
+        tables = choose_tables(paper, [quote.source.split()[1]])
+        table = next(table for table in tables if table.dataset == quote.dataset)
+        own = next(row for row in table.implemented_rows if not row.model and not row.switches)
+        assert (own.quoted['mIoU'], table.protocol) == (quote.miou, quote.protocol)
+        assert quote.oa == own.quoted.get('OA') and quote.mf1 in (None, own.quoted.get('mF1'))
+        assert quote.split == (table.quoted_split or load_config(table.config).test_dataloader.dataset.split)
+
+
+def ablation_table(paper):
+    """As its README must have it. A table on two datasets has one line a row."""
+    figures = {}
+    for table in (table for table in paper.tables if table.kind == 'ablation'):
+        for row in table.rows:
+            how = [f'`{word}`' for word in (row.model, *row.switches) if word]
+            if row.crop_size:
+                how.append(f'`--crop-size {row.crop_size}`')
+            text = 'Quoted only' if row.quoted_only else ' '.join(how).replace('`model.', '`') or 'The whole network'
+            quoted = figures.setdefault((table.number, row.name, text), [])
+            if 'mIoU' in row.quoted:
+                quoted.append(f'{row.quoted["mIoU"]:g} {FACTS[table.dataset].title.split()[-1]}')
+    lines = [f'| {" | ".join(row)} | {", ".join(quoted)} |' for row, quoted in figures.items()]
+    return '\n'.join(['| Table | Row | Config and switches | mIoU, quoted |', '|---|---|---|---|', *lines])
+
+
+@each_paper
+def test_the_readme_agrees(paper):
+    readme = (config_folder() / paper.name / 'README.md').read_text(encoding='utf-8')
+    assert f'\n\n{ablation_table(paper)}\n\n' in readme, f'It should have:\n{ablation_table(paper)}'
+
+
+def test_a_baseline_takes_its_papers_recipe():
+    host, config = load_config('stunet_r50-swin-t_vaihingen-256'), config_of('stunet', 'III', 'DeepLabv3+')
+    assert config.model.decode_head.type == 'DepthwiseSeparableASPPHead'
+    assert all(config[key] == host[key] for key in host if key != 'model')
+    assert config.model.decode_head.loss_decode == host.model.decode_head.loss_decode
+    assert (config.model.test_cfg, config.model.data_preprocessor) == (
+        host.model.test_cfg,
+        host.model.data_preprocessor,
+    )
+    assert not any('checkpoint' in part for part in nested_dicts(config.model))  # as in that paper
+    assert config_of('sudnet', '1', 'DeepLabv3+').model.backbone.init_cfg.checkpoint
+
+
+def test_only_pretrained_backbones_get_egunets_lower_rate():
+    for name, is_slowed in (('EGUNet', True), ('Segmenter', True), ('UNet', False), ('ST-UNet', False)):
+        assert ('paramwise_cfg' in config_of('egunet', 'I', name).optim_wrapper) == is_slowed
+    assert 'paramwise_cfg' not in config_of('egunet', 'I', 'EGUNet', from_scratch=True).optim_wrapper
+    assert config_of('egunet', 'I', 'EGUNet').optim_wrapper.paramwise_cfg.custom_keys == {'backbone': {'lr_mult': 0.1}}
+
+
+@pytest.mark.parametrize(
+    ('name', 'iterations'),
+    [
+        ('stunet_r50-swin-t_vaihingen-256', 100 * 3096 // 8),
+        ('stunet_r50-swin-t_potsdam-256', 100 * 13824 // 8),
+        ('egunet_cswin-t_vaihingen-512', 5000),
+    ],
+)
+def test_schedules_are_as_long_as_the_authors(name, iterations):
+    assert load_config(name).train_cfg.max_iters == iterations
+
+
+@pytest.mark.parametrize('name', PAPER_CONFIGS.values())
+def test_imagenet_weights_get_imagenet_statistics(name):
+    preprocessor = load_config(name).model.data_preprocessor
+    assert np.divide([*preprocessor.mean, *preprocessor.std], 255) == pytest.approx(
+        [0.485, 0.456, 0.406, 0.229, 0.224, 0.225]
+    )
