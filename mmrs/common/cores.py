@@ -24,6 +24,7 @@ _USERS_CHOICES = (
     'KMP_AFFINITY',
 )
 _FIRST_LOOK, _BETWEEN_LOOKS = 0.1, 0.5  # seconds; the system counts time in hundredths
+_CAUTION, _LONGEST_HOLD = 4, 60  # times the length of a look, and seconds
 _TOLERATED = 0.35  # the share of a core that others may take before leaving it to them is faster
 
 
@@ -78,7 +79,7 @@ def read_usage() -> Usage:
     cores, allowed = psutil.cpu_times(percpu=True), _allowed_cores()
     if max(allowed) < len(cores):  # else a container shows only ours, under other numbers
         cores = [cores[number] for number in allowed]
-    idle = sum(core.idle + getattr(core, 'iowait', 0) + getattr(core, 'steal', 0) for core in cores)
+    idle = sum(core.idle + getattr(core, 'iowait', 0) for core in cores)
     return Usage(time.monotonic(), idle, time.process_time())
 
 
@@ -95,17 +96,25 @@ class _Watch:
 
     def __init__(self) -> None:
         self._usage: Usage | None = None
-        self._free = 1
+        self._free = 0
+        self._held_until = 0.0
+
+    def _look(self, before: Usage, after: Usage) -> None:
+        free = free_cores(before, after)
+        if free < self._free:
+            # A load that comes and goes would catch every other step, so the longer it cost, the longer we keep away.
+            self._held_until = after.clock + min(_CAUTION * (after.clock - before.clock), _LONGEST_HOLD)
+        if free < self._free or after.clock >= self._held_until:
+            self._free = free
+        self._usage = after
 
     def free_cores(self, longest_look: float) -> int:
-        age = time.monotonic() - self._usage.clock if self._usage else None
-        if age is not None and age < _BETWEEN_LOOKS:
-            return self._free
-        if self._usage is None or age is None or age > longest_look:
-            self._usage = read_usage()
+        if self._usage is None or time.monotonic() - self._usage.clock > longest_look:
+            before = read_usage()
             time.sleep(_FIRST_LOOK)
-        before, self._usage = self._usage, read_usage()
-        self._free = free_cores(before, self._usage)
+            self._look(before, read_usage())
+        elif time.monotonic() - self._usage.clock >= _BETWEEN_LOOKS:
+            self._look(self._usage, read_usage())
         return self._free
 
 

@@ -68,3 +68,14 @@ def test_a_users_own_setting_is_left_alone(machine, monkeypatch, variable):
 
 def test_the_real_clocks_give_a_possible_answer():
     assert 1 <= cores._Watch().free_cores(longest_look=1) <= cores.core_count()
+
+
+def test_cores_that_were_lost_are_not_taken_back_at_once(monkeypatch):
+    monkeypatch.setattr(cores, 'core_count', lambda: 2)
+    watch, before, seen = cores._Watch(), Usage(0, 1, 0), []
+    for available in (2, 1, 2, 2, 2, 2):
+        after = Usage(before.clock + 1, before.idle, before.own + available)
+        watch._look(before, after)
+        before = after
+        seen.append(watch._free)
+    assert seen == [2, 1, 1, 1, 1, 2]
