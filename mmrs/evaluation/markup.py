@@ -1,6 +1,7 @@
 """Pieces of the self-contained HTML pages. Each takes plain text, and escapes it."""
 
 import base64
+import math
 from collections.abc import Iterable, Sequence
 from html import escape
 
@@ -9,15 +10,17 @@ import numpy as np
 
 from ..geo.pictures import Palette
 
+_MOST_ACROSS = 6
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2.2rem } h3 { margin-bottom: .3rem } img { max-width: 100% }
 .scroll { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .6rem; border-bottom: 1px solid #d8dde4; text-align: right } td { white-space: nowrap }
 th { vertical-align: bottom } th:first-child, td:first-child { text-align: left }
+td:first-child { white-space: normal; overflow-wrap: anywhere; min-width: 12rem }
 .headline { display: flex; gap: 2.5rem } .headline b { display: block; font-size: 2rem; line-height: 1.1 }
 .caveat { background: #fff4d6; border-left: 4px solid #e0a100; padding: .4rem .8rem }
-.scene { display: grid; grid-template-columns: repeat(auto-fill, minmax(var(--least), 1fr)); gap: .5rem }
+.scene { display: grid; grid-template-columns: repeat(var(--across), 1fr); gap: .5rem }
 figure { margin: 0 } figure img { width: 100%; border: 1px solid #d8dde4 } figcaption, .quiet { color: #5a6575 }
 figcaption { overflow-wrap: anywhere; line-height: 1.25 }
 .legend span { margin-right: 1rem; display: inline-block }
@@ -73,10 +76,11 @@ def legend(classes: Sequence[str], palette: Palette) -> str:
 
 
 def panels(pictures: Iterable[tuple[str, np.ndarray]]) -> str:
-    """Titled RGB pictures side by side. More than four are smaller, and wrap."""
+    """Titled RGB pictures side by side. Many wrap, in rows of about equal length."""
     figures = []
     for title, picture in pictures:
         png = cv2.imencode('.png', picture[..., ::-1])[1].tobytes()
         figures.append(f'<figure>{image(png, title)}<figcaption>{escape(title)}</figcaption></figure>')
-    least = '23%' if len(figures) <= 4 else '12rem'
-    return f'<div class="scene" style="--least:{least}">{"".join(figures)}</div>'
+    rows = math.ceil(len(figures) / _MOST_ACROSS)
+    across = max(4, math.ceil(len(figures) / rows))
+    return f'<div class="scene" style="--across:{across}">{"".join(figures)}</div>'

@@ -15,7 +15,7 @@ class Quoted(NamedTuple):
     note: str = ''
 
 
-_SUDNET_OA = 'Its OA probably leaves clutter out, as eroded_clutter_ignored does.'
+_SUDNET_OA = "SUD-Net's OA probably leaves clutter out, as eroded_clutter_ignored does."
 
 # No paper says whether its ISPRS labels are eroded. The level of its scores, next to those of the
 # methods that it compares with, suggests which. ST-UNet's code drops the pixels labelled clutter.

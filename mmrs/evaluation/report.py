@@ -16,7 +16,7 @@ from .charts import box_chart, commonest_classes, confusion_chart, shares_chart
 from .confusion import class_iou
 from .previews import decode_preview, write_previews
 from .results import HEADLINE, SceneResult
-from .tables import caveats, class_rows, figure, protocol_rows, quoted_rows
+from .tables import caveats, class_rows, figure, protocol_rows, quoted_notes, quoted_rows
 
 METRICS_FILE, REPORT_FILE = 'metrics.json', 'report.html'
 _WORST_SCENES = 6
@@ -102,6 +102,7 @@ def render_report(metrics: dict[str, Any], catalog: Catalog, results: Sequence[S
         parts += [
             "<h2>The papers' figures</h2>" + markup.table(quoted),
             markup.remark('Quoted, not measured. No paper states its whole protocol; each row has the likeliest.'),
+            *map(markup.remark, quoted_notes(metrics)),
         ]
     parts += [
         markup.heading('Confusion'),

@@ -53,9 +53,13 @@ def quoted_rows(metrics: dict[str, Any]) -> Rows:
         ours = metrics['protocols'].get(quote.protocol)
         if ours and (quote.dataset, quote.split) == (metrics['dataset'], metrics['split']):
             figures = map(figure, (quote.miou, quote.mf1, quote.oa, ours['mIoU']))
-            rows.append([f'{quote.network}, {quote.source}', quote.protocol, *figures, quote.note])
-    header = ['paper', 'protocol', 'quoted mIoU', 'quoted mF1', 'quoted OA', 'mIoU here', 'note']
+            rows.append([f'{quote.network}, {quote.source}', quote.protocol, *figures])
+    header = ['paper', 'protocol', 'quoted mIoU', 'quoted mF1', 'quoted OA', 'mIoU here']
     return [header, *rows] if rows else []
+
+
+def quoted_notes(metrics: dict[str, Any]) -> list[str]:
+    return [quote.note for quote in QUOTED if quote.note and quote.dataset == metrics['dataset']]
 
 
 def as_text(metrics: dict[str, Any]) -> str:

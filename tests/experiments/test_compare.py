@@ -17,7 +17,7 @@ from mmrs.experiments.comparing.differences import find_catalog, find_places
 from mmrs.experiments.comparing.runs import find_entries
 from mmrs.experiments.comparing.sheets import Column, Document, Sheet, as_latex, as_markdown
 
-from ..helpers import blocky_labels, painted, read_raster, write_raster
+from ..helpers import ROOT, blocky_labels, painted, read_raster, write_raster
 
 ODD_NAME = '+a_b & <i>50%</i> | $x$ \\ {é}'
 
@@ -106,20 +106,16 @@ def test_two_copies_of_a_run_are_two_rows_with_no_lead(cli, trained, tmp_path):
     )
 
 
-def test_runs_of_the_first_release(cli, trained, tmp_path):
+def test_runs_that_the_first_release_scored(cli, tmp_path):
     """It wrote no counts by scene and no previews, so the pictures come from the checkpoints."""
-
-    def as_released(metrics):
-        del metrics['protocols']['all_classes']['scene_counts']
-
-    old = [edited(trained / name, tmp_path / name, as_released) for name in ('a', 'fast')]
-    for folder in old:
-        (folder / 'previews.zip').unlink()
-    assert 'earlier mmrs' in cli('compare', *old, '--out', tmp_path, '--no-costs')
+    released = ROOT / 'tests/released/v1'
+    old = [released / f'scored_{stack}' for stack in ('onedl', 'openmmlab')]
+    assert 'earlier mmrs' in cli('compare', *old, '--out', tmp_path, '--data-root', released / 'data')
     by_scene = [json.loads((folder / 'metrics.json').read_bytes())['scenes'].values() for folder in old]
     means = [np.mean([scene['mIoU'] for scene in scenes]) for scenes in by_scene]
     assert result(tmp_path)['pairs'][0]['points'] == pytest.approx(means[0] - means[1])
-    assert any(text.startswith('fast: ') for text in Page(tmp_path / 'comparison.html').texts)
+    assert all(row['costs'] for row in result(tmp_path)['rows'])
+    assert any(text.startswith('scored_onedl: ') for text in Page(tmp_path / 'comparison.html').texts)
 
 
 def test_a_run_whose_checkpoint_is_gone_keeps_its_costs(trained, cli, tmp_path):
@@ -208,9 +204,11 @@ def test_folders_named_for_their_seeds_are_one_row(evaluated, tmp_path):
 
 
 def test_peak_memory_is_of_what_is_alive_at_once():
+    weight = torch.ones(500, 500)
+
     def work():
         x = torch.ones(250_000)
         for _ in range(5):
-            x = x.exp()
+            x = x.view(500, 500).mul_(weight.T).exp()
 
     assert peak_cpu_bytes(work) == pytest.approx(2e6, rel=0.01)

@@ -164,9 +164,9 @@ class Comparison:
             'runs': [
                 {'folder': str(run.folder), 'seed': run.seed, 'mIoU': self.table_of(run)['mIoU']} for run in entry.runs
             ],
-            **{key: _spread_json(self.mean_score(entry, key)) for key in MEANS},
+            **{key: spread_json(self.mean_score(entry, key)) for key in MEANS},
             'classes': {
-                name: {key: _spread_json(self.class_score(entry, name, key)) for key in ('IoU', 'F1')}
+                name: {key: spread_json(self.class_score(entry, name, key)) for key in ('IoU', 'F1')}
                 for name in self.classes
             },
             'lead': lead and asdict(lead),
@@ -188,7 +188,7 @@ class Comparison:
         }
 
 
-def _spread_json(spread: Spread | None) -> dict[str, float | None] | None:
+def spread_json(spread: Spread | None) -> dict[str, float | None] | None:
     return spread and {'mean': spread.mean, 'sd': spread.sd}
 
 

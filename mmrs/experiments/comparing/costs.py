@@ -3,13 +3,15 @@
 import copy
 import statistics
 import time
+import weakref
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from itertools import accumulate
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from ...checkpoints.card import ModelCard
 from ...checkpoints.embedded_config import build_embedded_model
@@ -54,15 +56,45 @@ def _median_seconds(work: Callable[[], Any], compute: Compute) -> float:
     return statistics.median(timings)
 
 
+def _tensors(values: Any) -> list[Tensor]:
+    """The plain ones among a function's arguments or results."""
+    values = values if isinstance(values, list | tuple) else [values]
+    return [x for x in values if isinstance(x, Tensor) and x.layout == torch.strided]
+
+
+class _LiveTensors(TorchFunctionMode):
+    """Counts the bytes of new tensors for as long as they, or views of them, are alive."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.peak = 0
+        self._sizes: dict[int, int] = {}  # by address
+        self._users: Counter[int] = Counter()
+
+    def _release(self, address: int) -> None:
+        self._users[address] -= 1
+        if not self._users[address]:
+            del self._sizes[address]
+
+    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **(kwargs or {}))
+        given = {tensor.untyped_storage().data_ptr() for tensor in _tensors(args)}
+        for tensor in _tensors(result):
+            storage = tensor.untyped_storage()
+            address = storage.data_ptr()
+            if address in self._sizes or address not in given:  # else it is a view of a weight
+                self._sizes[address] = storage.nbytes()
+                self._users[address] += 1
+                weakref.finalize(tensor, self._release, address)
+        self.peak = max(self.peak, sum(self._sizes.values()))
+        return result
+
+
 def peak_cpu_bytes(work: Callable[[], Any]) -> int:
     """Of the tensors that ``work`` makes. The process's own size would depend on what it did before."""
-    with torch.autograd.profiler.profile(profile_memory=True) as profile:
+    with _LiveTensors() as live:
         work()
-    changes = []
-    for event in profile.function_events:
-        amount = event.self_cpu_memory_usage
-        changes.append((event.time_range.start if amount > 0 else event.time_range.end, amount))
-    return max(accumulate(amount for _, amount in sorted(changes)), default=0)
+    return live.peak
 
 
 def measure(segmentor: nn.Module, card: ModelCard, compute: Compute) -> Costs:

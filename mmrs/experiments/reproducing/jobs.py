@@ -102,3 +102,10 @@ class Job:
         if experiment.submits and not submission.is_file() and (steps or checkpoint.is_file()):
             steps.append(Step([*test, '--split', 'test', '--overwrite', '--work-dir', str(server), *data], submission))
         return steps
+
+
+def scored_jobs(experiment: Experiment) -> list[Job]:
+    """Of every seed that is there, so that asking for fewer seeds later takes none out of a table."""
+    numbers = [folder.name.removeprefix('seed') for folder in experiment.folder.glob('seed*')]
+    jobs = [Job(experiment, seed) for seed in sorted({int(number) for number in numbers if number.isdecimal()})]
+    return [job for job in jobs if job.is_scored]

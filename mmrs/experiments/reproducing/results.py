@@ -15,12 +15,12 @@ from ...common.config_edits import drop_pretrained
 from ...common.devices import Compute
 from ...evaluation.results import MEANS
 from ..comparing.columns import cells, class_column, cost_columns, cost_note, lead_columns, mean_column
-from ..comparing.comparison import Comparison, compare
+from ..comparing.comparison import Comparison, compare, spread_json
 from ..comparing.costs import Costs, measure, unless_it_fails
 from ..comparing.page import picture_sections, write_outputs
 from ..comparing.runs import Entry, Run, read_metrics
 from ..comparing.sheets import Column, Document, Sheet
-from .jobs import Experiment, Job
+from .jobs import Experiment, scored_jobs
 from .paper_tables import Row, Table
 from .plan import PlannedTable, Request
 
@@ -90,8 +90,9 @@ class TableWriter:
     def _entry(self, planned: PlannedTable, row: Row) -> Entry | None:
         if row.quoted_only or planned.table.kind == 'cost':
             return None
-        jobs = [Job(planned.experiments[row.name], seed) for seed in range(self.request.seeds)]
-        runs = [Run(job.folder, read_metrics(job.folder), job.seed) for job in jobs if job.is_scored]
+        runs = [
+            Run(job.folder, read_metrics(job.folder), job.seed) for job in scored_jobs(planned.experiments[row.name])
+        ]
         return Entry(row.name, runs) if runs else None
 
     def _comparison(self, table: Table, entries: Sequence[Entry]) -> Comparison:
@@ -100,6 +101,12 @@ class TableWriter:
         own = [row.name for row in table.implemented_rows if not (row.model or row.switches or row.crop_size)]
         reference = next((entry.name for entry in entries if entry.name in own), None)
         return compare(entries, table.protocol if has_protocol and not self.request.nano else None, reference)
+
+    def _for_oa(self, table: Table, comparison: Comparison) -> Comparison:
+        """The same runs under the protocol of the paper's OA."""
+        if table.oa_protocol and comparison.protocol.name == table.protocol and not self.request.nano:
+            return compare(comparison.entries, table.oa_protocol)
+        return comparison
 
     def _caveats(self, table: Table, comparison: Comparison | None) -> list[str]:
         request, notes = self.request, []
@@ -136,9 +143,7 @@ class TableWriter:
                 Sheet('IoU by class', by_class, 'IoU '),
             ]
         for key in (key for key in MEANS if key in table.columns):
-            source = comparison
-            if key == 'OA' and table.oa_protocol and comparison.protocol.name == table.protocol:
-                source = compare(comparison.entries, table.oa_protocol)
+            source = self._for_oa(table, comparison) if key == 'OA' else comparison
             scores += [mean_column(source, entries, key), _quoted_column(table, key, key)]
         by_class = []
         for name in comparison.classes:
@@ -188,7 +193,7 @@ class TableWriter:
         if comparison:
             comparison.costs = costs
         document.notes.append(f"Quoted figures are the paper's, on {table.dataset}. {table.note}".strip())
-        if table.oa_protocol and not self.request.nano:
+        if comparison and self._for_oa(table, comparison) is not comparison:
             document.notes.append(f"The paper's OA probably leaves clutter out, so ours is under {table.oa_protocol}.")
         write_outputs(self.stem(table), document, self._json(table, document, comparison, costs), pictures)
         return document
@@ -212,8 +217,13 @@ class TableWriter:
         self, table: Table, document: Document, comparison: Comparison | None, costs: dict[str, Costs | None]
     ) -> dict[str, Any]:
         """A comparison's, with every row of the paper and its quoted figures."""
-        data = comparison.as_json() if comparison else {'rows': []}
+        data: dict[str, Any] = comparison.as_json() if comparison else {'rows': []}
         ours = {row['name']: row for row in data['rows']}
+        if comparison:
+            for_oa = self._for_oa(table, comparison)
+            data['oa_protocol'] = for_oa.protocol.name
+            for entry in comparison.entries:
+                ours[entry.name]['OA'] = spread_json(for_oa.mean_score(entry, 'OA'))
         rows = []
         for row in table.rows:
             measured = costs[row.name]
