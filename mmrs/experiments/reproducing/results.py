@@ -126,7 +126,7 @@ class TableWriter:
             notes.append('The paper does not say which split it scored. Ours are on val.')
         changes = list(request.options)
         if request.max_iters:
-            changes.insert(0, f'{request.max_iters:,} iterations')
+            changes.insert(0, f'--max-iters {request.max_iters}')
         if request.from_scratch:
             changes.append('no pretrained weights')
         if changes:
