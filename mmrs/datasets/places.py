@@ -104,10 +104,10 @@ class LabelSeeker:
             return
         totals = self._counts.sum(0)
         shares, present = totals / totals.sum(), totals > 0
-        self.is_sparse = totals.sum() < _SPARSE * sum(scene.valid_pixels for scene in self._scenes)
+        is_sparse = totals.sum() < _SPARSE * sum(scene.valid_pixels for scene in self._scenes)
         self._chances = (shares + present / present.sum()) / 2
         rare = present & (shares < _RARE)
-        if enabled and self.is_sparse:
+        if enabled and is_sparse:
             self.share = 1.0
         elif enabled and rare.any():
             self.share, self._chances = _SHARE_FOR_RARE, rare / rare.sum()

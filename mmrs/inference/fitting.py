@@ -81,7 +81,7 @@ def _warn_of_other_range(imagery: Imagery, card: ModelCard) -> None:
     low, high = card.value_range
     least, most = np.percentile(values, (2, 98))
     is_beyond = least < low - (high - low) or most > high + (high - low)
-    is_tiny = max(abs(least), abs(most)) < np.abs(card.mean).max() / _TINY
+    is_tiny = max(abs(least), abs(most)) < min(np.abs(card.mean).max(), max(abs(low), abs(high))) / _TINY
     if is_beyond or is_tiny or most < low or least > high:
         logger.warning(
             f'{imagery.name} has values from {_short(values.min())} to {_short(values.max())}, but the model was '

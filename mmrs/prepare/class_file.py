@@ -41,11 +41,11 @@ class ClassEntry:
 
     @property
     def is_ignored(self) -> bool:
-        return _simplified(self.name) in _IGNORED_NAMES
+        return simplified(self.name) in _IGNORED_NAMES
 
     @property
     def is_background(self) -> bool:
-        return _simplified(self.name) == 'background'
+        return simplified(self.name) == 'background'
 
 
 def clean(text: object) -> str:
@@ -54,8 +54,9 @@ def clean(text: object) -> str:
     return ' '.join(unicodedata.normalize('NFC', visible).split())
 
 
-def _simplified(text: object) -> str:
-    return re.sub(r'[\W_]', '', clean(text).casefold())
+def simplified(text: object) -> str:
+    """Only its letters and digits, in one case and width."""
+    return re.sub(r'[\W_]', '', unicodedata.normalize('NFKC', clean(text)).casefold())
 
 
 def parse_integer(text: object) -> int | None:
@@ -93,7 +94,7 @@ def _decode(path: Path, encoding: str | None) -> str:
 
 
 def _by_title(cells: Mapping[Any, Any]) -> dict[str, Any]:
-    return {_simplified(title): cell for title, cell in cells.items()}
+    return {simplified(title): cell for title, cell in cells.items()}
 
 
 def _by_column(cells: Mapping[Any, Any]) -> dict[str, Any]:
@@ -129,7 +130,7 @@ def _json_rows(path: Path, text: str) -> list[Row]:
         raise InputError(f'{path} is not valid JSON: {error}. Correct it, or save the classes as CSV.') from None
     if isinstance(content, dict):
         content = next(
-            (value for key, value in content.items() if _simplified(key) in ('classes', 'categories')), content
+            (value for key, value in content.items() if simplified(key) in ('classes', 'categories')), content
         )
     if isinstance(content, dict):
         cells = [

@@ -3,14 +3,15 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 
 from ..common.errors import InputError, listing, raise_together
 from ..common.limits import MAX_CLASSES
-from ..datasets.manifest import Manifest
+from ..datasets.manifest import IMAGES, LABELS, MANIFEST, Manifest
 from ..geo.pixel_grid import PixelGrid
 from ..geo.raster import RASTER_SUFFIXES, bounded_cache
 from .band_files import gather_bands
-from .class_file import ClassEntry, clean, parse_colour, parse_integer, read_class_file
+from .class_file import ClassEntry, clean, parse_colour, parse_integer, read_class_file, simplified
 from .extra_bands import find_extra_bands, without_extra_bands
 from .findings import Findings
 from .ground import Footprints
@@ -33,15 +34,20 @@ def _ignored_entry(text: str) -> ClassEntry:
     return ClassEntry('ignore', value, colour)
 
 
+def _without_others(files: Sequence[UserFile], roots: Sequence[Path], options: FolderOptions) -> list[UserFile]:
+    """Without what other flags name, and what an earlier run wrote, unless that is all that the roots are."""
+    written = [options.out / name for name in (IMAGES, LABELS, MANIFEST)] if options.out else []
+    others = [path.resolve() for path in (options.classes, options.area, *written) if path]
+    others = [other for other in others if not all(root.resolve().is_relative_to(other) for root in roots)]
+    files = without_extra_bands(files, options.extra_bands)
+    return [file for file in files if not any(map(file.path.resolve().is_relative_to, others))]
+
+
 def _find_files(options: FolderOptions) -> tuple[list[UserFile], list[UserFile]]:
     """The images, and whatever may be labels. They may share a folder with each other and with the rest."""
-    others = {path.resolve() for path in (options.classes, options.area) if path}
-    found = without_extra_bands(list_files(options.labels, None, '--labels'), options.extra_bands)
-    # A data.yaml that is named as the labels is more than their class file.
-    named = {path.resolve() for path in options.labels if path.suffix.lower() in ('.yaml', '.yml')}
-    found = [file for file in found if file.path.resolve() not in others - named]
+    found = _without_others(list_files(options.labels, None, '--labels'), options.labels, options)
     rasters = [file for file in found if file.path.suffix.lower() in RASTER_SUFFIXES]
-    images, masks = separate(without_extra_bands(list_images(options.images), options.extra_bands), rasters)
+    images, masks = separate(_without_others(list_images(options.images), options.images, options), rasters)
     if not images:
         raise InputError(f'{listing(options.images)} holds only labels and extra bands. Check --images.')
     return images, masks + [file for file in found if file.path.suffix.lower() not in RASTER_SUFFIXES]
@@ -122,6 +128,11 @@ def _read_labels(label_format: LabelFormat, files: Sequence[UserFile], request: 
             f'{listing(options.labels)} gives {len(classes)} classes ({listing(classes, 4)}); '
             f'mmrs takes 2 to {MAX_CLASSES}. List them, with the background, in a file for --classes.'
         )
+    spellings = Counter(simplified(name) for name in classes)
+    if alike := [name for name in classes if spellings[simplified(name)] > 1]:
+        request.findings.warnings.add(
+            'The classes {files} are kept apart, though spelt nearly alike. To merge them, give them one name.', *alike
+        )
     return labels
 
 
@@ -145,10 +156,9 @@ def _plan(options: FolderOptions) -> Plan:
     whole = []
     for scene_id, file in zip(scene_ids(labelled), labelled, strict=True):
         imagery[file].report(findings)
+        split = file.split or labels.splits.get(file, 'train')
         own_labels = {'full': labels.sources[file]}
-        whole.append(
-            SceneSource(scene_id, file.split or 'train', imagery[file], own_labels, nodata_flag=options.nodata)
-        )
+        whole.append(SceneSource(scene_id, split, imagery[file], own_labels, nodata_flag=options.nodata))
     legend = labels.legend
     legend.complete_codes()
     of_split = Findings()

@@ -27,3 +27,4 @@ class FolderOptions:
     val_fraction: float = 0.2
     test_fraction: float = 0
     seed: int = 0
+    out: Path | None = None

@@ -18,7 +18,7 @@ _ROLE_AFFIX = re.compile(rf'^(?:{_ROLES})[_\-. ]|[_\-. ](?:{_ROLES})$')
 _MASK_AFFIX = re.compile(
     r'^(?:mask|label|gt)[_\-. ]|[_\-. ](?:masks?|labels?|lbl|gt|instance_color_rgb)$', re.IGNORECASE
 )
-_SPLIT_FOLDER = re.compile(r'(train|val|test)(?:ing|id|idation)?(?:[_\- ].*)?', re.IGNORECASE)
+_SPLIT_FOLDER = re.compile(r'(train|val|test)(?:ing|id|idation)?(?:20\d\d)?(?:[_\- ].*)?', re.IGNORECASE)
 
 
 @dataclass(frozen=True)

@@ -136,7 +136,9 @@ def split_scenes(
     fractions = wanted_fractions(scenes, options)
     named = [scene for scene in scenes if scene.split != 'train']
     if named:
-        findings.notes.add("The folders' names give the split. To have it drawn, give folders with other names.")
+        findings.notes.add(
+            'The names train, val and test give the split. To have it drawn, rename those folders or files.'
+        )
         _warn_of_shared_ground(scenes, grids, findings)
     pool = [(scene, grid) for scene, grid in zip(scenes, grids, strict=True) if scene.split == 'train']
     if not fractions or not pool:
@@ -157,10 +159,11 @@ def split_scenes(
     if sharing := [scene.source.id for group in groups if len(group) > 1 for scene in group]:
         findings.notes.add('Ground that several scenes show is kept in one split: {files}.', *sharing)
     drawn = _split_groups(groups, fractions, options.seed, findings)
-    for split in fractions.keys() - {scene.split for scene in drawn}:
+    for split in sorted(fractions.keys() - {scene.split for scene in drawn}):
+        meanwhile = ' Until then, scores are on the training data.' if split == 'val' else ''
         findings.warnings.add(
             f'No scene is left for {split}: the labelled ground is too small to cut, which takes {SMALLEST_TO_CUT} '
-            'pixels a side and each class in two places. Label more of it; until then scores are on the training data.'
+            f'pixels a side and each class in two places. Label more of it.{meanwhile}'
         )
     place = {scene.id: index for index, scene in enumerate(scenes)}
     return sorted([*drawn, *named], key=lambda scene: place[scene.whole_id or scene.id])

@@ -2,6 +2,7 @@
 
 import json
 
+import cv2
 import numpy as np
 import pytest
 
@@ -49,6 +50,47 @@ def test_prepared(cli, real_data, tmp_path, words, bands, classes, remark):
     cli('config', 'scsm_nano', data, '--out', tmp_path / 'config.py')
     metrics = train_and_test(cli, tmp_path / 'config.py', tmp_path / 'work')
     assert metrics['protocols'][metrics['protocol']]['pixels'] == sum(manifest['class_counts'][metrics['split']]) > 0
+
+
+LANDSAT = '--images {0}/landsat/bands --stack --labels {0}/landsat/'
+OWN_DATA = {
+    'buildings': ('--images {0}/spacenet-buildings --labels {0}/spacenet-buildings', 2),
+    'road lines': (
+        '--images {0}/spacenet-roads/road_mask_input.tif '
+        '--labels {0}/spacenet-roads/sample_roads_for_masking.geojson --line-width 4',
+        2,
+    ),
+    'landsat raster': (LANDSAT + 'strata.tif', 7),
+    'landsat polygons': (LANDSAT + 'landsat96_polygons.shp --uncovered ignore', 6),  # agriculture lies on nodata
+}
+
+
+@pytest.mark.parametrize('name', OWN_DATA)
+def test_one_real_scene_is_split_trained_on_and_mapped(cli, real_data, tmp_path, name):
+    words, data = [word.format(real_data) for word in OWN_DATA[name][0].split()], tmp_path / 'data'
+    cli('prepare', 'folder', *words, '--out', data)
+    counts = json.loads((data / 'dataset.json').read_text())['class_counts']
+    assert [np.count_nonzero(counts[split]) for split in ('train', 'val')] == [OWN_DATA[name][1]] * 2
+    assert 0.15 < sum(counts['val']) / sum(counts['train'] + counts['val']) < 0.3
+    cli('config', 'scsm_nano', data, '--out', tmp_path / 'config.py')
+    assert train_and_test(cli, tmp_path / 'config.py', tmp_path / 'work')['split'] == 'val'
+    imagery = words[1 : words.index('--labels')]
+    cli('predict', tmp_path / 'work/iter_2.pth', *imagery, '--out', tmp_path / 'map.tif')
+    assert read_raster(tmp_path / 'map.tif').size > 400**2
+
+
+def test_real_yolo_polygons_cover_what_opencv_fills(cli, real_data, tmp_path):
+    source = real_data / 'isaid-yolo'
+    images = [path for split in ('train', 'valid') for path in sorted((source / split / 'images').iterdir())[:3]]
+    words = ('--images', *images, '--labels', source / 'data.yaml', '--classes', source / 'coarse.csv')
+    cli('prepare', 'folder', *words, '--nodata', 'none', '--out', tmp_path)
+    assert len(json.loads((tmp_path / 'dataset.json').read_text())['classes']) == 8
+    for image, split in zip(images, ['train'] * 3 + ['val'] * 3, strict=True):
+        filled = np.zeros((512, 512), np.uint8)
+        for row in (image.parents[1] / 'labels' / f'{image.stem}.txt').read_text().splitlines():
+            cv2.fillPoly(filled, [np.int32(np.array(row.split()[1:], float).reshape(-1, 2) * 512)], 1)
+        drawn = read_raster(tmp_path / f'ann_dir/{split}/{image.stem}.tif') > 0
+        assert filled[drawn].mean() > 0.95 and drawn[cv2.erode(filled, np.ones((3, 3))) > 0].mean() > 0.95
 
 
 @pytest.mark.parametrize('name', ['potsdam', 'vaihingen', 'loveda'])

@@ -145,6 +145,49 @@ def test_each_date_takes_only_its_own_shapes(bench):
     assert [bench.counts(f'site_{date}')['foreground'] for date in (2020, 2021)] == [100, 500]
 
 
+@pytest.mark.parametrize('name', ['{scene}_{kind}.geojson', '{kind}/{scene}.geojson'])
+def test_a_file_for_each_image_and_class(bench, name):
+    for scene in ('tile1', 'tile2'):
+        write_raster(f'images/{scene}.tif', IMAGE, **UTM)
+        for kind, (_, shape) in (('roof', ROOF), ('pond', POND)):
+            write_vectors('labels/' + name.format(scene=scene, kind=kind), [('', shape)], field='note')
+    assert bench.prepare('--images images --labels labels').counts('tile1') == {
+        'background': 1740,
+        'pond': 400,
+        'roof': 100,
+    }
+
+
+def test_the_area_may_be_a_layer_beside_the_labels_and_the_output_among_the_inputs(scene):
+    write_vectors('all.gpkg', [ROOF, POND], layer='things')
+    write_vectors('all.gpkg', [('', shapely.box(0, 0, 20, 20))], layer='surveyed')
+    for _ in range(2):
+        scene.prepare('--images . --labels all.gpkg --layer things --area all.gpkg --ignore 水体')
+        assert scene.counts() == {'background': 300, 'roof': 100, 'ignore': 1840}
+    assert '--ignore pond is no value' in scene.refusal('--images . --labels all.gpkg --layer things --ignore pond')
+
+
+def test_damaged_features_and_slips_of_the_pen_are_warned_of(scene):
+    path = Path(write_vectors('l.geojson', [ROOF, ('Roof.', POND[1]), POND]))
+    content = json.loads(path.read_bytes())
+    content['features'][2]['geometry'] = None
+    path.write_text(json.dumps(content), encoding='utf-16')
+    printed = scene.prepare('--images scene.tif --labels l.geojson').printed
+    assert '1 features of l.geojson have no valid geometry' in printed and 'Roof., roof are kept apart' in printed
+
+
+def test_coco_files_name_their_splits_and_number_their_classes_each_in_its_own_way(bench):
+    for split, first in (('train', 1), ('val', 5)):
+        write_raster(f'images/of_{split}.png', IMAGE)
+        content = {
+            'images': [{'id': 1, 'file_name': f'of_{split}.png'}],
+            'categories': [{'id': 0, 'name': 'project'}, {'id': first, 'name': 'roof', 'supercategory': 'project'}],
+            'annotations': [{'image_id': 1, 'category_id': first, 'segmentation': [[0, 0, first, 0, first, 9, 0, 9]]}],
+        }
+        Path(f'instances_{split}2017.json').write_text(json.dumps(content))
+    assert bench.prepare('--images images --labels .').about['class_counts'] == {'train': [2231, 9], 'val': [2195, 45]}
+
+
 def test_labelme_has_many_kinds_of_shape(scene):
     picture = io.BytesIO()
     Image.fromarray(np.tri(4, dtype=np.uint8)).save(picture, 'PNG')

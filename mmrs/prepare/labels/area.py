@@ -49,6 +49,7 @@ def within_area(path: Path, sources: dict[UserFile, LabelSource], request: Label
     if not path.is_file():
         raise InputError(f'--area {path}: no such file. Check the path.')
     layers = read_layers(path, request.options.encoding)
+    layers = [layer for layer in layers if layer.name not in request.options.layer] or layers  # beside the labels
     if not any(np.any(shapely.get_dimensions(layer.shapes) == 2) for layer in layers):
         raise InputError(f'--area {path} holds no polygons. Draw one around the ground that was labelled completely.')
     if path.suffix.lower() == '.gpkg' and len(layers) > 1:

@@ -1,5 +1,6 @@
 """COCO's JSON: polygons and run-length masks, for many images in one file."""
 
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
@@ -60,6 +61,11 @@ def _add(
         drawing.boxes += 1
 
 
+def _split_of(file: UserFile) -> str | None:
+    """As in val/annotations.json, or instances_val2017.json."""
+    return file.split or split_named(re.findall('[a-z]+', file.path.stem.lower()))
+
+
 class _ImageFinder:
     """COCO names an image by a path from some root, often with another extension than it has by now."""
 
@@ -70,7 +76,7 @@ class _ImageFinder:
 
     def find(self, name: str, file: UserFile) -> UserFile | None:
         named = PurePosixPath(folded(name.replace('\\', '/')))
-        split = file.split or split_named([word.rstrip('0123456789') for word in file.path.stem.split('_')])
+        split = _split_of(file)
 
         def likeness(image: UserFile) -> tuple[int, bool, bool]:
             parts = zip(reversed(image.path.absolute().parts), reversed(named.parts), strict=False)
@@ -92,6 +98,8 @@ def _read_file(
     categories = {
         str(item['id']): ClassEntry(clean(item['name']), parse_integer(item['id'])) for item in content['categories']
     }
+    if not all(clean(item['name'] or '') or item['name'] == 0 for item in content['categories']):
+        raise ValueError('a category has no name')
     by_image = defaultdict(list)
     for annotation in content['annotations']:
         by_image[str(annotation['image_id'])].append(annotation)
@@ -149,4 +157,7 @@ def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
     if request.findings.problems.texts():
         return None
     request.leave_out_others(drawings)
-    return annotation_labels(drawings, list(declared.values()) if len(files) > 1 else opened[0][1][0], request)
+    labels = annotation_labels(drawings, list(declared.values()) if len(files) > 1 else opened[0][1][0], request)
+    if len({_split_of(file) for file in files} - {None}) > 1:
+        labels.splits = {image: split for file, (_, own) in opened for image in own if (split := _split_of(file))}
+    return labels

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Protocol
 
@@ -83,6 +83,7 @@ class Labels:
 
     legend: Legend
     sources: dict[UserFile, LabelSource]  # by image; an image without one is left out
+    splits: dict[UserFile, str] = field(default_factory=dict)  # where the label files give them
 
 
 class LabelFormat(Protocol):

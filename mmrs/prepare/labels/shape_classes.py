@@ -60,6 +60,11 @@ def classify_shapes(
 
     found = _in_order(drawn, declared)
     entries = list(request.listed or found)
+    known = {entry.name.casefold() for entry in (*found, *entries)}
+    if absent := [flag.name for flag in request.ignored if not flag.is_ignored and flag.name.casefold() not in known]:
+        raise InputError(
+            f'--ignore {listing(absent)} is no value, colour or class. The classes: {listing(sorted(known), 20)}.'
+        )
     classes = [entry for entry in entries if not is_ignored(entry)]
     background = next((entry for entry in classes if entry.is_background), None)
     has_background = options.uncovered == 'background' or options.area is not None
@@ -89,10 +94,9 @@ def classify_shapes(
             'Choose another --label-field, or merge some in a file for --classes.'
         )
     legend.ignored_codes = sorted({entry.value for entry in entries if is_ignored(entry) and entry.value is not None})
-    numbers = {
-        entry: IGNORE
-        if is_ignored(matches.get(entry, entry)) or entry.value in ignored_values
-        else legend.number_of(matches[entry])
-        for entry in drawn
-    }
-    return ShapeClasses(legend, numbers, legend.number_of(background) if has_background and background else IGNORE)
+    numbers = dict.fromkeys(drawn, IGNORE)
+    for entry, match in matches.items():
+        if not is_ignored(match) and entry.value not in ignored_values:
+            numbers[entry] = legend.number_of(match)
+    fill = legend.number_of(background) if has_background and background else IGNORE
+    return ShapeClasses(legend, numbers, fill)

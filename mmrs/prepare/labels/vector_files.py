@@ -34,6 +34,7 @@ class VectorLayer:
     fields: dict[str, np.ndarray] = field(default_factory=dict)
     is_undecoded: bool = False  # its text is bytes, one character each, in a code page that it does not declare
     encoding: str | None = None  # what the user said
+    shapeless: int = 0  # features whose geometry is missing or damaged
 
     def _decoded(self, texts: Collection[str]) -> dict[str, str] | None:
         for encoding in filter(None, (self.encoding, 'utf-8')):
@@ -111,7 +112,7 @@ def _read_layer(source: Path | bytes, path: Path, name: str, encoding: str | Non
             'Assign the right CRS in a GIS, and save it again.'
         )
     fields = {title: column[kept] for title, column in zip(meta['fields'], columns, strict=True)}
-    return VectorLayer(path, name, crs, shapes[kept], fields, undecoded, encoding)
+    return VectorLayer(path, name, crs, shapes[kept], fields, undecoded, encoding, int(np.sum(~kept)))
 
 
 def _as_utf8(path: Path, encoding: str | None) -> bytes:
@@ -175,7 +176,7 @@ def _read_archive(archive: Path, encoding: str | None, wanted: Collection[str]) 
 
 
 def read_layers(path: Path, encoding: str | None, wanted: Collection[str] = ()) -> list[VectorLayer]:
-    """The layers with the ``wanted`` names, or all if it has none of those. Empty features are left out."""
+    """The layers with the ``wanted`` names, or all if it has none of those. Features without a shape are left out."""
     require_encoding(encoding)
     try:
         if path.suffix.lower() in ARCHIVE_SUFFIXES:

@@ -109,31 +109,58 @@ def _classes_in_field(layer: VectorLayer, request: LabelRequest) -> list[ClassEn
     return [entries[text] for text in texts]
 
 
+def _without_image_name(name: str, stems: set[str]) -> str:
+    """'water' of 'tile3_water', where tile3 is an image. Nothing, if the name holds no image's."""
+    for separator in re.finditer(r'[_\-. ]', name):
+        before, after = name[: separator.start()], name[separator.end() :]
+        if before.casefold() in stems:
+            return after
+        if after.casefold() in stems:
+            return before
+    return ''
+
+
+def _names_that_are_classes(
+    layers: Sequence[VectorLayer], are_tiles: bool, has_others: bool, request: LabelRequest
+) -> list[str] | None:
+    """Each layer's name, its folder's, or what it adds to an image's: whichever tells classes apart, not places."""
+    stems = {clean(image.path.stem).casefold() for image in request.images}
+    own = [clean(layer.name) for layer in layers]
+    folders = [clean(layer.path.parent.name) for layer in layers]
+    added = [_without_image_name(name, stems) for name in own]
+    if request.listed:
+        listed = {entry.name.casefold() for entry in request.listed}
+        return next((names for names in (own, added, folders) if listed.issuperset(map(str.casefold, names))), None)
+
+    def kinds(names: list[str]) -> int:
+        """Names that differ only in their numbers are those of places or dates."""
+        return len({re.sub(r'\d+', '', name.casefold()) for name in names})
+
+    if all(added) and kinds(added) > 1:
+        return added
+    if not are_tiles and kinds(own) == len(own) and (len(own) > 1 or has_others):
+        return own
+    if not are_tiles and len(set(own)) < len(own) and kinds(folders) > 1:
+        return folders
+    return None
+
+
 def _classes_by_name(
     layers: Sequence[VectorLayer], are_tiles: bool, has_others: bool, request: LabelRequest
 ) -> list[ClassEntry]:
-    """For layers without a class field: the name of each, or of its folder, where that tells them apart."""
-    listed = {entry.name.casefold() for entry in request.listed}
-    own, folders = [clean(layer.name) for layer in layers], [clean(layer.path.parent.name) for layer in layers]
-    for names in (own, folders):
-        if listed:
-            are_classes = all(name.casefold() in listed for name in names)
-        elif names is own:
-            # Names that differ only in their numbers, or that repeat, are those of places.
-            kinds = {re.sub(r'\d+', '', name.casefold()) for name in names}
-            are_classes = not are_tiles and len(kinds) == len(names) and (len(names) > 1 or has_others)
-        else:
-            are_classes = len(set(folders)) > 1 and len(set(own)) < len(own) and not are_tiles
-        if are_classes:
-            request.findings.notes.add(
-                'With no class field, each file or layer gives its name to a class: {files}. --label-field names a '
-                'field; a file for --classes with one class makes them all that.',
-                *names,
-            )
-            return [ClassEntry(name) for name in names]
+    """One for each of the layers that have no class field."""
+    if names := _names_that_are_classes(layers, are_tiles, has_others, request):
+        request.findings.notes.add(
+            'With no class field, each file or layer gives its name to a class: {files}. --label-field names a '
+            'field; a file for --classes with one class makes them all that.',
+            *names,
+        )
+        return [ClassEntry(name) for name in names]
     objects = {entry.name for entry in request.listed if not entry.is_background and not entry.is_ignored}
     if len(objects) > 1:
-        return [ClassEntry(name) for name in own]  # which the class file lacks, and the error will name
+        return [
+            ClassEntry(clean(layer.name)) for layer in layers
+        ]  # which the class file lacks, and the error will name
     for layer in layers:
         request.findings.notes.add(
             f'{{files}} has no class field (its fields: {listing(layer.fields) or "none"}), so all its shapes are one '
@@ -206,6 +233,9 @@ def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
         return None
     by_file = _chosen_layers(dict(opened), request)
     everything = [layer for layers in by_file.values() for layer in layers]
+    if damaged := [layer.path for layer in everything if layer.shapeless]:
+        count = sum(layer.shapeless for layer in everything)
+        findings.warnings.add(f'{count:,} features of {{files}} have no valid geometry, and were left out.', *damaged)
     check_thin_shapes([(layer.path, layer.shapes) for layer in everything], request)
     if not options.line_width:
         for layer in everything:

@@ -118,8 +118,12 @@ def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
         declared = _with_places(read_class_file(names_file, options.encoding))
         if not request.listed:
             findings.notes.add(f'The class names are those of {names_file}. --classes renames or merges them.')
-    else:
+    elif request.listed:
         request = replace(request, listed=_with_places(request.listed))
+    else:
+        findings.notes.add(
+            'No data.yaml or classes.txt gives names, so the classes are numbered. --classes names them.'
+        )
     names = {entry.value: entry for entry in declared}
 
     def read_file(image: UserFile) -> Annotations:
