@@ -1,11 +1,10 @@
 """What can be made from a finished map: a preview, polygons and a table of areas."""
 
-import csv
 from pathlib import Path
 
 from ..checkpoints.card import ModelCard
 from ..common.errors import logger
-from ..common.files import atomic_path
+from ..common.spreadsheet import write_csv
 from ..geo.measure import class_areas
 from ..geo.pictures import image_picture, label_picture, save_panels
 from ..geo.raster import Imagery, open_raster
@@ -27,26 +26,18 @@ def _polygons(map_path: Path, imagery: Imagery, card: ModelCard, values: MapValu
         write_polygons(labels, dict(zip(values.values, card.classes, strict=True)), path)
 
 
-def _as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{cell}" if cell.startswith(('=', '+', '-', '@', '\t', '\r')) else cell
-
-
 def _areas(map_path: Path, imagery: Imagery, card: ModelCard, values: MapValues, path: Path) -> None:
     with open_raster(map_path) as labels:
         pixels, areas = class_areas(labels, len(card.classes), values.decode)
     if areas is None:
         logger.warning(f'{imagery.name} has no CRS, so {path} gives pixels but no square metres.')
     shares = pixels if areas is None else areas
-    # Without the byte-order mark, Excel garbles names in other scripts.
-    encoding = 'utf-8' if ''.join(card.classes).isascii() else 'utf-8-sig'
-    with atomic_path(path) as scratch, scratch.open('w', newline='', encoding=encoding) as file:
-        table = csv.writer(file)
-        table.writerow(['value', 'class', 'pixels', 'area_m2', 'percent'])
-        for number, name in enumerate(card.classes):
-            area = '' if areas is None else f'{areas[number]:.4f}'
-            percent = 100 * shares[number] / (shares.sum() or 1)
-            table.writerow([values.values[number], _as_text(name), pixels[number], area, f'{percent:.3f}'])
+    rows: list[list[object]] = [['value', 'class', 'pixels', 'area_m2', 'percent']]
+    for number, name in enumerate(card.classes):
+        area = '' if areas is None else f'{areas[number]:.4f}'
+        percent = 100 * shares[number] / (shares.sum() or 1)
+        rows.append([values.values[number], name, pixels[number], area, f'{percent:.3f}'])
+    write_csv(path, rows)
 
 
 # By what follows the map's stem in the file's name.
