@@ -82,8 +82,8 @@ class FakeDevice(TorchDispatchMode):
         for module in model.modules():
             for name, old in list(module.named_parameters(recurse=False)):
                 setattr(module, name, nn.Parameter(self._like(old), old.requires_grad))
-            for name, old in list(module.named_buffers(recurse=False)):
-                setattr(module, name, self._like(old))
+            for name, buffer in list(module.named_buffers(recurse=False)):
+                setattr(module, name, self._like(buffer))
             if hasattr(module, '_device'):  # mmengine's preprocessors
                 module._device = self.device  # type: ignore[assignment]
         return model

@@ -60,4 +60,4 @@ def cuda_fault(failure: str) -> str | None:
     if os.environ.get('CUDA_VISIBLE_DEVICES') in ('', '-1'):
         return None
     driver = find_driver()
-    return driver and explain(driver, torch.version.cuda, failure)
+    return explain(driver, torch.version.cuda, failure) if driver else None

@@ -6,8 +6,9 @@ from typing import Any
 
 import torch
 from mmengine.dist import all_reduce
+from mmengine.model import BaseModel
 from mmengine.optim import OptimWrapper
-from torch import Tensor, nn
+from torch import Tensor
 
 from .distributed import running_statistics
 from .optim import Float16OptimWrapper
@@ -28,7 +29,7 @@ class StepResult:
 class TrainingStep:
     """``accumulate`` splits each batch into parts. The wrapper must be set to update after that many."""
 
-    def __init__(self, model: nn.Module, wrapper: OptimWrapper, accumulate: int = 1) -> None:
+    def __init__(self, model: BaseModel, wrapper: OptimWrapper, accumulate: int = 1) -> None:
         self.model, self.wrapper, self.accumulate = model, wrapper, accumulate
         self._scaled = wrapper if isinstance(wrapper, Float16OptimWrapper) else None
         # An overflow in the forward pass gets into these, though the update is skipped.

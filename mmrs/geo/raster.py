@@ -4,13 +4,14 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
 from rasterio.enums import ColorInterp, MaskFlags, Resampling
+from rasterio.env import getenv, hasenv
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
@@ -24,21 +25,25 @@ RASTER_SUFFIXES = ('.tif', '.tiff', '.png', '.jpg', '.jpeg', '.jp2', '.bmp', '.v
 STRIP_PIXELS = 1 << 22
 COLOUR_NAMES = {ColorInterp.red: 'R', ColorInterp.green: 'G', ColorInterp.blue: 'B'}
 
+# GDAL's shortcut for whole PNGs returns garbage for a truncated file, with no error.
+_STRICT = {'GDAL_PNG_WHOLE_IMAGE_OPTIM': 'NO', 'GDAL_ERROR_ON_LIBJPEG_WARNING': 'YES'}
+
 # Imagery without a georeference is ordinary input. A filter around each call would not be thread-safe.
 warnings.filterwarnings('ignore', category=NotGeoreferencedWarning)
 
 
 def bounded_cache() -> rasterio.Env:
     """GDAL's block cache grows to 5% of the machine's memory unless it is told otherwise."""
-    return rasterio.Env(GDAL_CACHEMAX=64 << 20)
+    return rasterio.Env(GDAL_CACHEMAX=64 << 20, **_STRICT)
 
 
 @contextmanager
 def reading(name: PathLike) -> Iterator[None]:
     """Turn GDAL's errors into one that names the file."""
+    # Entering an environment costs a tenth of what reading a training window does.
+    is_strict = hasenv() and _STRICT.items() <= getenv().items()
     try:
-        # GDAL's shortcut for whole PNGs returns garbage for a truncated file, with no error.
-        with rasterio.Env(GDAL_PNG_WHOLE_IMAGE_OPTIM='NO', GDAL_ERROR_ON_LIBJPEG_WARNING='YES'):
+        with nullcontext() if is_strict else rasterio.Env(**_STRICT):
             yield
     except RasterioError as error:
         raise InputError(

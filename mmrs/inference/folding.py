@@ -51,7 +51,7 @@ def _standardised_once(module: nn.Module) -> nn.Module | None:
     if not isinstance(module, StandardisedConv2d):
         return None
     module.weight.copy_(module.standardised_weight())
-    plain = nn.Conv2d(*conv_settings(module), bias=False, device='meta')
+    plain = nn.Conv2d(**conv_settings(module), bias=False, device='meta')
     plain.weight = module.weight
     return plain
 

@@ -5,6 +5,7 @@ takes longer than the product.
 """
 
 import functools
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -33,14 +34,15 @@ def _bias_as(bias: Tensor | None, dtype: torch.dtype) -> Tensor | None:
     return None if bias is None else bias.to(dtype)
 
 
-def conv_settings(conv: nn.Conv2d) -> tuple:
+def conv_settings(conv: nn.Conv2d) -> dict[str, Any]:
     """The arguments for another convolution of its shape."""
-    return conv.in_channels, conv.out_channels, conv.kernel_size, conv.stride, conv.padding, conv.dilation, conv.groups
+    names = ('in_channels', 'out_channels', 'kernel_size', 'stride', 'padding', 'dilation', 'groups')
+    return {name: getattr(conv, name) for name in names}
 
 
 class PackedConv2d(nn.Conv2d):
     def __init__(self, plain: nn.Conv2d) -> None:
-        super().__init__(*conv_settings(plain), device='meta')
+        super().__init__(**conv_settings(plain), device='meta')
         self.weight, self.bias = plain.weight, plain.bias
         self._geometry = [int(pad) for pad in self.padding], list(self.stride), list(self.dilation), self.groups
         self._packs: Packs = {}

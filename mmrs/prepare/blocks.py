@@ -117,7 +117,8 @@ class _Ground:
         labelled = self.counts[piece.top : piece.bottom, piece.left : piece.right].any(2)
         if not labelled.any():
             return []
-        rows, columns = piece.top + np.flatnonzero(labelled.any(1)), piece.left + np.flatnonzero(labelled.any(0))
+        rows = (piece.top + np.flatnonzero(labelled.any(1))).tolist()
+        columns = (piece.left + np.flatnonzero(labelled.any(0))).tolist()
         piece = replace(piece, top=rows[0], bottom=rows[-1] + 1, left=columns[0], right=columns[-1] + 1)
         for before, after in pairwise(rows):
             if (after - before - 1) * self.cell >= 2 * _CONTEXT:

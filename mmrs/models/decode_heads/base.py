@@ -31,7 +31,7 @@ class DeviceLossHead(BaseDecodeHead):
         losses: dict[str, Any] = {}
         for criterion in criteria:
             value = criterion(logits, labels, weight=weight, ignore_index=self.ignore_index)
-            name = criterion.loss_name
+            name = str(criterion.loss_name)
             losses[name] = losses[name] + value if name in losses else value
         return {**losses, 'acc_seg': pixel_accuracy(logits, labels, self.ignore_index)}
 
