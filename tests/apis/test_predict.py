@@ -165,7 +165,7 @@ def test_bands_tagged_blue_green_red_are_put_in_order(predict, model, tmp_path):
 
 
 def test_another_resolution_warns_and_can_be_resampled(cli, predict, tiny, tmp_path):
-    fine = {'crs': UTM['crs'], 'transform': UTM['transform'] * Affine.scale(1 / 3)}
+    fine = {'crs': UTM['crs'], 'transform': Affine(0.5 / 3, 0, 400000, 0, -0.5 / 3, 5800000)}
     expected, image = predict(), IMAGE.repeat(3, 1).repeat(3, 2)
     resampled = predict(image, fine, resample=True)
     assert resampled.shape == (210, 270) and np.mean(resampled[1::3, 1::3] == expected) > 0.97
