@@ -14,9 +14,9 @@ from .common.stack import load_stack
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .apis import load_model, predict_scene
+    from .apis import fit, load_model, predict_scene
 
-__all__ = ['InputError', '__version__', 'load_model', 'predict_scene', 'register_all']
+__all__ = ['InputError', '__version__', 'fit', 'load_model', 'predict_scene', 'register_all']
 
 
 def register_all() -> None:
@@ -36,7 +36,7 @@ def register_all() -> None:
 
 
 def __getattr__(name: str) -> Any:
-    if name in ('load_model', 'predict_scene'):
+    if name in ('fit', 'load_model', 'predict_scene'):
         return getattr(importlib.import_module(f'{__name__}.apis'), name)
     raise AttributeError(f'module {__name__!r} has no attribute {name!r}')
 

@@ -1,19 +1,14 @@
 """Mapping one scene of any size."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
 from ..common.errors import InputError, listing
-from ..common.files import PathLike
+from ..common.files import PathLike, as_paths
 from ..inference.mapping import check_paths, map_scene
 from ..inference.model import SceneModel, load_model
 from ..inference.options import MapOptions
 from ..inference.scene_files import as_scenes, list_inputs
-
-
-def _as_paths(paths: PathLike | Sequence[PathLike]) -> list[Path]:
-    return [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(path) for path in paths]
 
 
 def predict_scene(
@@ -76,12 +71,12 @@ def predict_scene(
         overwrite=overwrite,
         progress=progress,
         stack=stack,
-        extra_bands=_as_paths(extra_bands),
+        extra_bands=as_paths(extra_bands),
         nodata=nodata,
         exif=exif,
         codes=codes,
     )
-    inputs = _as_paths(source)
+    inputs = as_paths(source)
     scenes = list(as_scenes(list_inputs(inputs), inputs, options).values())
     if len(scenes) > 1:
         raise InputError(

@@ -20,8 +20,8 @@ from .format import plain
 _UNUSED_KEYS = ('init_cfg', 'pretrained', 'loss_decode', 'sampler', 'train_cfg', 'data_preprocessor', 'auxiliary_head')
 _SCOPES = ('mmengine', 'mmseg', 'mmpretrain')
 _PLAIN_WORD = re.compile(r'[\w +-]*(\.\d+\w*)?')
-# These hand their arguments to other libraries' loaders.
-_FOREIGN_BUILDERS = re.compile('timm|huggingface|vpd|clip', re.IGNORECASE)
+# These hand their arguments to other libraries' loaders. Our TimmEncoder takes only a built-in architecture's name.
+_FOREIGN_BUILDERS = re.compile('timm(?!(?-i:Encoder)$)|huggingface|vpd|clip', re.IGNORECASE)
 _REMEDY = 'If you have the config and trust it, give it with --config.'
 
 

@@ -96,3 +96,10 @@ def add_compute(parser: argparse._ActionsContainer, default_text: str, default_p
         default=default_precision,
         help=f'(default: {default_text})',
     )
+
+
+def add_encoder(parser: argparse._ActionsContainer, default_text: str) -> None:
+    parser.add_argument(
+        '--encoder', metavar='TIMM_NAME', help=f"one of timm's pretrained networks (default: {default_text})"
+    )
+    parser.add_argument('--weights', type=Path, metavar='FILE', help="the encoder's weights, in place of a download")

@@ -3,9 +3,9 @@
 import argparse
 
 from ..version import __version__
-from . import cam, compare, config, demo, evaluate, export, info, predict, prepare, reproduce, test, train
+from . import cam, compare, config, demo, evaluate, export, fit, info, predict, prepare, reproduce, test, train
 
-_COMMANDS = (prepare, config, train, test, predict, evaluate, compare, reproduce, cam, export, info, demo)
+_COMMANDS = (fit, prepare, config, train, test, predict, evaluate, compare, reproduce, cam, export, info, demo)
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -4,17 +4,16 @@ import argparse
 from dataclasses import fields
 from pathlib import Path
 
-from ..common.errors import logger
 from ..datasets.facts import FACTS, POTSDAM_BANDS
 from .arguments import add_bands, add_imagery, add_overwrite, positive
 
 _HEIGHTS = {'potsdam': ['dsm', 'ndsm'], 'vaihingen': ['dsm']}
 
 
-def add_folder_arguments(parser: argparse.ArgumentParser) -> None:
+def add_folder_arguments(parser: argparse.ArgumentParser, required: bool = True) -> None:
     images = parser.add_argument_group('images')
     images.add_argument(
-        '--images', type=Path, nargs='+', required=True, help='folders or files: GeoTIFF, PNG, JPEG or JPEG 2000'
+        '--images', type=Path, nargs='+', required=required, help='folders or files: GeoTIFF, PNG, JPEG or JPEG 2000'
     )
     add_bands(images, 'the bands to keep')
     add_imagery(images)
@@ -24,7 +23,7 @@ def add_folder_arguments(parser: argparse.ArgumentParser) -> None:
         '--labels',
         type=Path,
         nargs='+',
-        required=True,
+        required=required,
         help='folders or files: masks, vector files, COCO, LabelMe or YOLO',
     )
     labels.add_argument(
@@ -58,7 +57,7 @@ def add_folder_arguments(parser: argparse.ArgumentParser) -> None:
         '--val-fraction', type=float, default=0.2, help='the share for val; 0 keeps scenes whole (default: 0.2)'
     )
     split.add_argument('--test-fraction', type=float, default=0, help='the share for test (default: 0)')
-    split.add_argument('--seed', type=int, default=0, help='for the draw of whole scenes')
+    split.add_argument('--seed', type=int, default=0, help='for what is drawn at random (default: 0)')
 
 
 def _add_benchmark_arguments(parser: argparse.ArgumentParser, name: str) -> None:
@@ -95,15 +94,11 @@ def _default_folder(args: argparse.Namespace) -> Path:
 
 
 def run(args: argparse.Namespace) -> None:
-    from rich.console import Console
-
     from ..prepare.benchmarks import plan_benchmark
-    from ..prepare.finish import finish
     from ..prepare.folder import plan_folder
     from ..prepare.options import FolderOptions
-    from ..prepare.overview import OVERVIEW, check_overview_path
-    from ..prepare.run import prepare
-    from ..prepare.summary import summary_table
+    from ..prepare.overview import check_overview_path
+    from ..prepare.telling import prepare_and_tell
 
     out = args.out or _default_folder(args)
     check_overview_path(out, args.overwrite)
@@ -111,13 +106,4 @@ def run(args: argparse.Namespace) -> None:
         plan = plan_folder(FolderOptions(**{item.name: getattr(args, item.name) for item in fields(FolderOptions)}))
     else:
         plan = plan_benchmark(args.dataset, args.source, args.bands, args.extra_bands)
-    print(f'Found {len({scene.whole_id or scene.id for scene in plan.scenes})} scenes.', flush=True)
-    manifest, kept = prepare(plan, out, args.workers, args.overwrite)
-    findings = finish(plan, manifest, out)
-    Console().print(summary_table(manifest))
-    for note in findings.notes.texts():
-        print(note, flush=True)
-    for warning in findings.warnings.texts():
-        logger.warning(warning)
-    earlier = f' ({kept} scenes were there from an earlier run)' if kept else ''
-    print(f'Prepared {out}{earlier}. Look at {out / OVERVIEW} before training.')
+    prepare_and_tell(plan, out, args.workers, args.overwrite)

@@ -1,12 +1,11 @@
-"""What ``train`` and ``test`` share: mmseg's flags, and turning them into a runner."""
+"""What ``train`` and ``test`` share: mmseg's flags, and turning them into a config."""
 
 import argparse
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .. import register_all
-from ..common.errors import InputError
 from .arguments import add_compute, add_trust, positive
 
 if TYPE_CHECKING:
@@ -71,40 +70,3 @@ def run_config(args: argparse.Namespace) -> 'Config':
     elif 'default_data_root' not in config and any(option.startswith('data_root=') for option in args.cfg_options):
         set_data_root(config, str(config.data_root))
     return config
-
-
-def _require_data(config: 'Config', stage: str) -> None:
-    """Missing data is the commonest fault, so it is reported before a large model is built."""
-    from mmseg.registry import DATASETS
-
-    from ..common.config_edits import follow_data_root
-    from ..datasets.catalog import require_dataset
-
-    if not config.get(f'{stage}_dataloader'):
-        raise InputError(f'{config.filename} has no {stage}_dataloader. Give a whole config, not one of its bases.')
-    dataset = config[f'{stage}_dataloader']['dataset']
-    follow_data_root(config, dataset)
-    kind = DATASETS.module_dict.get(dataset.get('type'))
-    if hasattr(kind, 'facts'):
-        require_dataset(Path(str(dataset['data_root'])), kind.facts, dataset.get('bands'))
-
-
-def run_stage(config: 'Config', stage: str, trust: bool) -> Any:
-    """A stock config runs under our runner too, so that its checkpoints are as safe."""
-    import torch.distributed
-    from mmseg.registry import RUNNERS
-
-    from ..common.configs import config_errors
-    from ..common.safe_load import trusting
-
-    _require_data(config, stage)
-    config.runner_type = config.get('runner_type', 'SceneRunner')
-    with trusting(trust):
-        with config_errors(config.filename):
-            runner = RUNNERS.get(config.runner_type).from_cfg(config)
-            getattr(runner, f'{stage}_loop')
-        result = getattr(runner, stage)()
-    if torch.distributed.is_initialized():
-        torch.distributed.barrier()
-        torch.distributed.destroy_process_group()
-    return result

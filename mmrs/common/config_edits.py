@@ -47,6 +47,8 @@ def set_max_iters(config: Config, iterations: int) -> None:
         raise InputError(f'--max-iters needs a config that counts iterations, and {config.filename} counts epochs.')
     ratio = iterations / config.train_cfg.max_iters
     config.train_cfg.max_iters = iterations
+    if 'minutes' in config.train_cfg:
+        config.train_cfg.minutes = None
     for scheduler in nested_dicts(config.get('param_scheduler')):
         if 'end' in scheduler:
             scheduler['begin'] = round(scheduler.get('begin', 0) * ratio)

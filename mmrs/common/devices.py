@@ -227,6 +227,8 @@ def _resolved_precision(device: torch.device, precision: str) -> str:
     native = native_precisions(device)
     if precision == 'amp':
         return 'bf16' if device.type == 'cpu' else 'fp16'
+    if precision == 'fastest':
+        return 'bf16' if 'bf16' in native else 'fp16' if device.type == 'cuda' else 'fp32'
     if precision == 'single':
         return 'tf32' if 'tf32' in native else 'fp32'
     require_choice('precision', precision, PRECISIONS)
@@ -245,8 +247,8 @@ def choose_compute(device: str | torch.device | None = None, precision: str = 'f
     """The named device, or else the best one that works.
 
     Args:
-        precision: One of :data:`PRECISIONS`; 'amp' for fp16 on a GPU and bf16 on a CPU; or 'single' for TF32 where
-            the card has it and else fp32.
+        precision: One of :data:`PRECISIONS`; 'amp' for fp16 on a GPU and bf16 on a CPU; 'single' for TF32 where
+            the card has it and else fp32; or 'fastest' for the 16 bits that the hardware has, if any.
     """
     chosen, fault = _best_device() if device is None else (_named_device(device), None)
     if precision == 'fp16' and chosen.type == 'cpu' and device is None:  # a CPU that is named emulates it

@@ -15,6 +15,7 @@ _MODULES = {
     'LoadSceneLabels': 'transforms',
     'LoveDASceneDataset': 'scenes',
     'PotsdamSceneDataset': 'scenes',
+    'RandomAngle': 'transforms',
     'RandomSymmetry': 'transforms',
     'SceneDataset': 'scenes',
     'VaihingenSceneDataset': 'scenes',

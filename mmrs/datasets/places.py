@@ -93,9 +93,12 @@ class LabelSeeker:
 
     Where labels are sparse, every window gets one: half by each class's share, and half evenly among the classes.
     Where they are dense, half of the windows get one of a rare class, if there is such a class.
+    ``chances``, the share of the windows for each class, takes the place of these rules.
     """
 
-    def __init__(self, scenes: Sequence[Scene], places: Places, enabled: bool = True) -> None:
+    def __init__(
+        self, scenes: Sequence[Scene], places: Places, enabled: bool = True, chances: Sequence[float] | None = None
+    ) -> None:
         self._scenes = [scene for scene in scenes if scene.labels and scene.class_counts]
         self._places = places
         self.share = 0.0  # of the windows
@@ -107,7 +110,11 @@ class LabelSeeker:
         is_sparse = totals.sum() < _SPARSE * sum(scene.valid_pixels for scene in self._scenes)
         self._chances = (shares + present / present.sum()) / 2
         rare = present & (shares < _RARE)
-        if enabled and is_sparse:
+        if chances:
+            wanted = np.array(chances) * present
+            if wanted.any():
+                self.share, self._chances = min(wanted.sum(), 1), wanted / wanted.sum()
+        elif enabled and is_sparse:
             self.share = 1.0
         elif enabled and rare.any():
             self.share, self._chances = _SHARE_FOR_RARE, rare / rare.sum()

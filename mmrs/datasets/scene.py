@@ -46,6 +46,11 @@ class Scene:
         with Imagery.open(self.image, **_PIXELS_ONLY) as imagery:
             yield imagery.select(self.bands)
 
+    def read_pixels(self, window: Window | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """(bands, H, W), and (H, W) that is True where they hold data."""
+        with self.imagery() as imagery:
+            return imagery.read(window)
+
     @contextmanager
     def label_reader(self, kind: str | None = None) -> Iterator[Callable[[Window | None], np.ndarray]]:
         """Reads windows as classes from 0, and 255 for ignore. By default, of the kind that training uses."""

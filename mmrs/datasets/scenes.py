@@ -13,6 +13,7 @@ from ..common.errors import InputError
 from . import transforms  # noqa: F401  (registers them)
 from .catalog import Selection, load_catalog
 from .facts import DUBAI, FACTS, ISAID, LOVEDA, POTSDAM, VAIHINGEN, DatasetFacts
+from .held import HeldScene
 from .places import LabelSeeker, Places
 from .sampler import seeded_by
 from .scene import Scene
@@ -33,6 +34,9 @@ class SceneDataset(BaseDataset):
             Scoring uses every kind regardless.
         seek_labels: Whether training windows are steered to sparse labels and rare classes. By default they are on
             your own data, and not on the benchmarks, whose recipes draw them anywhere.
+        class_chances: For each class, the share of the training windows that are put on one of its pixels. The rest
+            fall anywhere. It takes the place of ``seek_labels``.
+        in_memory: Read every scene once, and keep it.
     """
 
     facts: DatasetFacts | None = None
@@ -48,6 +52,8 @@ class SceneDataset(BaseDataset):
         reduce_zero_label: bool | None = None,
         labels: str | None = None,
         seek_labels: bool | None = None,
+        class_chances: Sequence[float] | None = None,
+        in_memory: bool = False,
         **kwargs: Any,
     ) -> None:
         given = dict(metainfo or {})
@@ -56,6 +62,12 @@ class SceneDataset(BaseDataset):
         self.catalog = load_catalog(str(data_root), selection, self.facts, given.get('classes'), reduce_zero_label)
         about = self.catalog.about
         self._seek_labels = about.name not in FACTS if seek_labels is None else seek_labels
+        self._class_chances, self._in_memory = class_chances, in_memory
+        if class_chances and (len(class_chances) != len(about.classes) or min(class_chances) < 0):
+            raise InputError(
+                f'class_chances={list(class_chances)} must have a share for each of the {len(about.classes)} '
+                f'classes of {data_root}.'
+            )
         for key in {'classes', 'palette'} & set(given):
             if len(given[key]) != len(about.classes):
                 raise InputError(
@@ -78,7 +90,7 @@ class SceneDataset(BaseDataset):
         about = self.catalog.about
         return [
             {
-                'scene': scene,
+                'scene': HeldScene(scene) if self._in_memory else scene,
                 'img_path': str(scene.image),
                 'seg_map_path': str(scene.training_labels) if scene.labels else None,
                 'area': scene.height * scene.width,
@@ -93,7 +105,8 @@ class SceneDataset(BaseDataset):
 
     @cached_property
     def seeker(self) -> LabelSeeker:
-        return LabelSeeker([info['scene'] for info in self.data_list], Places(Path(self.data_root)), self._seek_labels)
+        scenes = [info['scene'] for info in self.data_list]
+        return LabelSeeker(scenes, Places(Path(self.data_root)), self._seek_labels, self._class_chances)
 
     def prepare_data(self, idx: int) -> Any:
         """Lets a window seek labels, and a mosaic draw more scenes, which the sample names as ``mosaic_paths``."""

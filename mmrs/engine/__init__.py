@@ -1,17 +1,20 @@
 """The runner, loops, hooks and optimiser that our configs name."""
 
+from .groups import GroupedConstructor
 from .hooks import CurvesHook, SafeCheckpointHook, SafeLoadHook, SceneVisualizationHook
 from .muon import MuonAdamW
 from .optim import Bfloat16OptimWrapper, Float16OptimWrapper
 from .runner import SceneRunner
 from .scene_loops import SceneTestLoop, SceneValLoop
-from .schedule import HeldPolyLR
+from .schedule import HeldPolyLR, TimedLR
+from .timed_loop import TimedTrainLoop
 from .train_loop import ResumableTrainLoop
 
 __all__ = [
     'Bfloat16OptimWrapper',
     'CurvesHook',
     'Float16OptimWrapper',
+    'GroupedConstructor',
     'HeldPolyLR',
     'MuonAdamW',
     'ResumableTrainLoop',
@@ -21,4 +24,6 @@ __all__ = [
     'SceneTestLoop',
     'SceneValLoop',
     'SceneVisualizationHook',
+    'TimedLR',
+    'TimedTrainLoop',
 ]

@@ -99,12 +99,18 @@ def _loss_count(settings: dict[str, Any]) -> int:
     return max(1, sum(len(each) if isinstance(each, list | tuple) else 1 for each in losses))
 
 
+def _crop_of(config: Config) -> list[int]:
+    """The size that training crops are padded to, or else the test window."""
+    settings = model_config(config)
+    return (settings['data_preprocessor'] or {}).get('size') or ModelCard.from_config(settings, {}).window
+
+
 def memory_need(config: Config, is_mixed: bool) -> MemoryNeed:
     """Without activation checkpointing. The tests hold it to a simulated CUDA device's count."""
     settings = model_config(config)
     card = ModelCard.from_config(settings, {})
     model = build_without_weights(copy.deepcopy(settings)).train()
-    images = torch.empty(_IMAGES, len(card.bands), *card.window, device='meta')
+    images = torch.empty(_IMAGES, len(card.bands), *_crop_of(config), device='meta')
     activations = _activation_bytes(model, images, is_mixed)
     # Each loss keeps about two maps of logits at the image's size, in fp32.
     logits = 2 * 4 * len(card.classes) * images[:, 0].numel() * _loss_count(settings)
@@ -120,6 +126,21 @@ def training_memory(config: Config, batch_size: int, precision: str = 'fp32') ->
     return memory_need(config, Compute(torch.device('cpu'), precision).is_mixed).of_batch(batch_size)
 
 
+def _is_surely_small(config: Config, images: int, room: float) -> bool:
+    """So small that counting would not be worth its seconds."""
+    height, width = _crop_of(config)
+    return images * height * width * _MOST_BYTES_A_PIXEL < room / 2
+
+
+def largest_batch(config: Config, compute: Compute, limit: int) -> int:
+    """That fits the device's free memory, from 1 to ``limit``."""
+    room = _HEADROOM * compute.free_memory()
+    if _is_surely_small(config, limit, room):
+        return limit
+    need = memory_need(config, compute.is_mixed)
+    return int(min(max((room - need.fixed) // need.an_image, 1), limit))
+
+
 def _fewest_parts(need: MemoryNeed, batch: int, room: float) -> int | None:
     divisors = [parts for parts in range(1, batch + 1) if batch % parts == 0]
     return next((parts for parts in divisors if need.of_batch(batch // parts) <= room), None)
@@ -127,9 +148,9 @@ def _fewest_parts(need: MemoryNeed, batch: int, room: float) -> int | None:
 
 def memory_warning(config: Config, compute: Compute, batch: int, accumulate: int, free: int) -> str | None:
     """What a step of ``batch`` images on one device needs and how to fit, if that is more than ``free`` holds."""
-    window, room = ModelCard.from_config(model_config(config), {}).window, _HEADROOM * free
-    if batch // accumulate * window[0] * window[1] * _MOST_BYTES_A_PIXEL < room / 2:
-        return None  # so small that counting would not be worth its seconds
+    room = _HEADROOM * free
+    if _is_surely_small(config, batch // accumulate, room):
+        return None
     need = memory_need(config, compute.is_mixed)
     if need.of_batch(batch // accumulate) <= room:
         return None

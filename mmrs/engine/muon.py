@@ -42,6 +42,7 @@ class MuonAdamW(torch.optim.AdamW):
 
     The rest are biases, norms, depthwise kernels and, as a rule, the first and last layers. Muon's Nesterov
     momentum is ``betas[0]``, and is stored as AdamW's is, so a run that began with AdamW can continue.
+    A parameter group with ``muon=False`` is left to AdamW.
     """
 
     def __init__(self, params: Any, **settings: Any) -> None:
@@ -79,7 +80,7 @@ class MuonAdamW(torch.optim.AdamW):
         for group in self.param_groups:
             by_shape = defaultdict(list)
             for weight in group['params']:
-                if weight.grad is not None and _is_hidden_weight(weight):
+                if weight.grad is not None and group.get('muon', True) and _is_hidden_weight(weight):
                     by_shape[weight.shape, weight.dtype, weight.device].append(weight)
                     gradients[weight] = weight.grad
             for weights in by_shape.values():

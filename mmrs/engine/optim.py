@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from ..common.devices import Compute
 from ..common.errors import InputError
 
-_WRAPPERS = {'bf16': 'Bfloat16OptimWrapper', 'fp16': 'Float16OptimWrapper'}
-_EXCHANGEABLE = ('OptimWrapper', 'AmpOptimWrapper', *_WRAPPERS.values())
+WRAPPERS = {'bf16': 'Bfloat16OptimWrapper', 'fp16': 'Float16OptimWrapper'}
+_EXCHANGEABLE = ('OptimWrapper', 'AmpOptimWrapper', *WRAPPERS.values())
 
 
 @OPTIM_WRAPPERS.register_module()
@@ -103,14 +103,14 @@ def precision_of(wrapper: Any) -> str:
     kind = _wrapper_type(wrapper) if isinstance(wrapper, dict) else ''
     if kind == 'AmpOptimWrapper':
         return 'bf16' if 'bfloat16' in str(wrapper.get('dtype')) else 'amp'
-    return next((precision for precision, name in _WRAPPERS.items() if name == kind), 'single')
+    return next((precision for precision, name in WRAPPERS.items() if name == kind), 'single')
 
 
 def fitted_wrapper(wrapper: dict[str, Any], compute: Compute) -> dict[str, Any]:
     """An ``optim_wrapper`` config in the run's precision, with fused updates where torch has them."""
     wrapper, kind = wrapper.copy(), _wrapper_type(wrapper)
     if kind in _EXCHANGEABLE:
-        wrapper['type'] = _WRAPPERS.get(compute.precision, 'OptimWrapper')
+        wrapper['type'] = WRAPPERS.get(compute.precision, 'OptimWrapper')
         wrapper.pop('dtype', None)
         wrapper.pop('use_fsdp', None)
         if compute.precision != 'fp16':

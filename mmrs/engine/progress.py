@@ -72,9 +72,9 @@ class ProgressHook(Hook):
         seconds = (time.monotonic() - started) / (done - first) * (total - done)
         return f'{timedelta(seconds=round(seconds))} left'
 
-    def _draw(self, text: str, done: int) -> None:
+    def _draw(self, text: str, done: int, total: int) -> None:
         if self._bar:
-            self._bar.update(self._task, description=text, completed=done, refresh=True)
+            self._bar.update(self._task, description=text, completed=done, total=total, refresh=True)
             self._drawn_at = time.monotonic()
 
     def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
@@ -86,11 +86,11 @@ class ProgressHook(Hook):
         if time.monotonic() - self._drawn_at >= _REDRAW_SECONDS:
             loss_text = f'loss {fmean(self._losses):.3f}' if self._losses else ''
             parts = (loss_text, self._score, self._time_left(done, runner.max_iters))
-            self._draw('  '.join(filter(None, parts)), done)
+            self._draw('  '.join(filter(None, parts)), done, runner.max_iters)
 
     def before_val_epoch(self, runner: Runner) -> None:
         if self._bar:
-            self._draw('validating', runner.iter)
+            self._draw('validating', runner.iter, runner.max_iters)
 
     def after_val_epoch(self, runner: Runner, metrics: dict[str, float] | None = None) -> None:
         if metrics:

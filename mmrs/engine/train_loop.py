@@ -58,6 +58,9 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         self._is_validating = False
         self._skipped_in_a_row = 0
 
+    def _iteration_limit(self) -> int:
+        return self._max_iters
+
     def _on_signal(self, number: int, frame: Any) -> None:
         self._signal = number
         if self._is_validating and self.runner.world_size == 1:  # the weights are at rest, so there is no need to wait
@@ -143,7 +146,7 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         if self.accumulate > 1:
             set_updates_every(runner.optim_wrapper, updates_every(runner.optim_wrapper) * self.accumulate)
             runner.optim_wrapper.initialize_count_status(
-                runner.model, self._iter * self.accumulate, self._max_iters * self.accumulate
+                runner.model, self._iter * self.accumulate, self._iteration_limit() * self.accumulate
             )
         runner.call_hook('before_train')
         runner.call_hook('before_train_epoch')

@@ -56,6 +56,8 @@ def capture(runner: Runner, meta: dict[str, Any], with_optimizer: bool, with_sch
         'state_dict': {name: value.contiguous() for name, value in bare_model(runner).state_dict().items()},
         'message_hub': {'log_scalars': {}, 'runtime_info': best, 'resumed_keys': dict.fromkeys(best, True)},
     }
+    if hasattr(runner.train_loop, 'progress'):
+        content['meta']['progress'] = runner.train_loop.progress
     with suppress(InputError, KeyError):  # a stock model that no card describes must still be saved
         content['meta']['card'] = asdict(ModelCard.from_config(model, dataset_meta))
     if with_optimizer:
@@ -169,6 +171,8 @@ def restore(runner: Runner, checkpoint: Checkpoint) -> None:
             'To start from them, leave --resume out and pass --cfg-options load_from=FILE.'
         )
     set_position(runner, meta.get('epoch', 0), meta['iter'])
+    if hasattr(runner.train_loop, 'progress'):
+        runner.train_loop.progress = meta.get('progress', 0.0)
     if isinstance(meta.get('seed'), int):
         reseed(runner, meta['seed'])
     now = {'world_size': runner.world_size, 'batch_size': runner.train_dataloader.batch_size}

@@ -32,14 +32,22 @@ class SceneMetric(BaseMetric):
     Args:
         output_dir: Write each prediction there as a PNG. mmseg's ``--out`` sets it.
         overwrite: Replace predictions that are there already.
+        used_for_choices: Whether anything about the model was chosen by this split. The report then says so.
     """
 
     default_prefix = 'scene'
 
-    def __init__(self, output_dir: str | None = None, overwrite: bool = False, keep_results: bool = False) -> None:
+    def __init__(
+        self,
+        output_dir: str | None = None,
+        overwrite: bool = False,
+        keep_results: bool = False,
+        used_for_choices: bool | None = None,
+    ) -> None:
         # keep_results is accepted because mmseg's tools/test.py passes it with --out.
         super().__init__()
         self.output_dir, self.overwrite = Path(output_dir) if output_dir else None, overwrite
+        self.used_for_choices = used_for_choices
         self._catalog: Catalog | None = None
         self._report_folders: Sequence[Path] = ()
         self._source: dict[str, Any] = {}
@@ -95,6 +103,8 @@ class SceneMetric(BaseMetric):
         if not any(result.matrices for result in results):
             return {}
         metrics = {**summarise(catalog, results), 'source': self._source}
+        if self.used_for_choices is not None:
+            metrics['used_for_choices'] = self.used_for_choices
         if is_main_process():
             print_log(as_text(metrics), 'current')
             if self._report_folders:

@@ -23,6 +23,10 @@ def caveats(metrics: dict[str, Any]) -> list[str]:
         notes.append(f'Partial: {metrics["partial_reason"]}. These scores do not compare with published ones.')
     if 'train' in metrics['split']:
         notes.append('These are the training scenes, so the scores overstate the accuracy on new imagery.')
+    elif metrics.get('used_for_choices'):
+        notes.append('Settings or a checkpoint were chosen by the scores on this split, so they are optimistic.')
+    elif 'used_for_choices' in metrics:
+        notes.append('Nothing was chosen by this split: not the plan, not the length of training, not the checkpoint.')
     return notes
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import torch
 from mmcv.cnn import ConvModule
@@ -9,9 +10,14 @@ from mmseg.models.backbones.resnet import BasicBlock, Bottleneck, ResNet
 from torch import nn
 
 from ..common.private_torch import BATCH_NORMS
+from ..models.layers.basic import conv_settings
 from ..models.layers.rewriting import replace_modules, to_channels_last, with_portable_pooling
 from ..models.layers.standardised_resnet import StandardisedBottleneck, StandardisedConv2d
-from .packing import conv_settings, pack_weights
+from ..models.layers.timm_networks import DepthwiseConv2d, SamePadding
+from .packing import pack_weights
+
+# In these blocks of timm's, a norm that is listed after a convolution takes its output.
+_TIMM_BLOCKS = ('EfficientNetFeatures', 'DepthwiseSeparableConv', 'InvertedResidual', 'BasicBlock', 'Bottleneck')
 
 
 def _child_names(module: nn.Module) -> list[str]:
@@ -31,10 +37,15 @@ def _conv_norm_names(module: nn.Module) -> Iterator[tuple[str, str]]:
         yield from ((f'conv{number}', f'norm{number}') for number in '123')
     elif isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward:
         yield from pairwise(_child_names(module))
+    elif type(module).__module__.startswith('timm.') and type(module).__name__ in _TIMM_BLOCKS:
+        for conv, norm in pairwise(_child_names(module)):
+            # with_our_layers has put padding before some convolutions, and an activation after each norm.
+            is_padded = isinstance(getattr(getattr(module, conv), '0', None), SamePadding)
+            has_activation = hasattr(getattr(module, norm), '0')
+            yield f'{conv}.1' if is_padded else conv, f'{norm}.0' if has_activation else norm
 
 
-def _fold(conv: nn.Conv2d | nn.ConvTranspose2d, norm: nn.BatchNorm2d) -> None:
-    assert norm.running_mean is not None and norm.running_var is not None
+def _fold(conv: Any, norm: Any) -> None:
     gain, shift = (norm.weight, norm.bias) if norm.affine else (1, 0)
     scale = gain / (norm.running_var + norm.eps).sqrt()
     bias = 0 if conv.bias is None else conv.bias
@@ -42,9 +53,10 @@ def _fold(conv: nn.Conv2d | nn.ConvTranspose2d, norm: nn.BatchNorm2d) -> None:
     conv.bias = nn.Parameter((bias - norm.running_mean) * scale + shift)
 
 
-def _is_foldable(conv: nn.Module, norm: nn.Module) -> bool:
-    is_plain = type(conv) is nn.Conv2d or (isinstance(conv, nn.ConvTranspose2d) and conv.groups == 1)
-    return is_plain and isinstance(norm, BATCH_NORMS) and norm.track_running_stats
+def _is_foldable(conv: Any, norm: Any) -> bool:
+    is_plain = type(conv) in (nn.Conv2d, DepthwiseConv2d) or (isinstance(conv, nn.ConvTranspose2d) and conv.groups == 1)
+    has_activation = hasattr(norm, 'act')  # as timm's norms do
+    return is_plain and isinstance(norm, BATCH_NORMS) and norm.track_running_stats and not has_activation
 
 
 def _standardised_once(module: nn.Module) -> nn.Module | None:
@@ -65,9 +77,10 @@ def fold_for_inference(model: nn.Module) -> nn.Module:
     replace_modules(model.eval(), _standardised_once)
     for module in list(model.modules()):
         for conv_name, norm_name in _conv_norm_names(module):
-            conv, norm = getattr(module, conv_name), getattr(module, norm_name)
+            conv, norm = module.get_submodule(conv_name), module.get_submodule(norm_name)
             if _is_foldable(conv, norm):
                 _fold(conv, norm)
-                setattr(module, norm_name, nn.Identity())
+                parent, _, name = norm_name.rpartition('.')
+                setattr(module.get_submodule(parent), name, nn.Identity())
     pack_weights(to_channels_last(with_portable_pooling(model)))
     return model.requires_grad_(False)

@@ -1,6 +1,5 @@
 """Writing a model as ONNX."""
 
-import importlib
 import inspect
 import io
 import json
@@ -16,6 +15,7 @@ from ..checkpoints.card import ModelCard
 from ..checkpoints.format import FORMAT_VERSION
 from ..common.devices import Compute
 from ..common.errors import InputError, first_line
+from ..common.extras import import_extra
 from ..common.files import atomic_path
 from .folding import fold_for_inference
 from .network import ProbabilityNetwork
@@ -24,11 +24,8 @@ INPUT_NAME, OUTPUT_NAME = 'image', 'probabilities'
 _OPSET = 17
 
 
-def import_extra(name: str) -> ModuleType:
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise InputError(f'ONNX files need the package {name}. Run: pip install onnx onnxruntime') from error
+def import_onnx(name: str) -> ModuleType:
+    return import_extra(name, 'ONNX files', 'onnx onnxruntime')
 
 
 def _traced(network: nn.Module, card: ModelCard) -> bytes:
@@ -55,7 +52,7 @@ def _traced(network: nn.Module, card: ModelCard) -> bytes:
 
 def write_onnx(segmentor: nn.Module, card: ModelCard, path: Path) -> None:
     """Raw values (batch, bands, window) in, probabilities out. The card goes into the metadata."""
-    onnx = import_extra('onnx')
+    onnx = import_onnx('onnx')
     network = ProbabilityNetwork(fold_for_inference(segmentor), card, Compute(torch.device('cpu')))
     graph = onnx.load_from_string(_traced(network, card))
     metadata = {'format_version': FORMAT_VERSION, 'classes': card.classes, 'card': asdict(card)}

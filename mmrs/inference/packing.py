@@ -12,9 +12,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..common import private_torch
-from ..models.layers.basic import MLP, Linear
+from ..models.layers.basic import MLP, Linear, conv_settings
 from ..models.layers.rewriting import replace_modules
 from ..models.layers.swin import SwinBlock
+from ..models.layers.timm_networks import DepthwiseConv2d
 from ..ops.modes import compute_dtype, is_cpu_inference
 
 _can_pack = functools.cache(private_torch.can_pack)
@@ -32,12 +33,6 @@ def _packed_dtype(x: Tensor) -> torch.dtype | None:
 
 def _bias_as(bias: Tensor | None, dtype: torch.dtype) -> Tensor | None:
     return None if bias is None else bias.to(dtype)
-
-
-def conv_settings(conv: nn.Conv2d) -> dict[str, Any]:
-    """The arguments for another convolution of its shape."""
-    names = ('in_channels', 'out_channels', 'kernel_size', 'stride', 'padding', 'dilation', 'groups')
-    return {name: getattr(conv, name) for name in names}
 
 
 class PackedConv2d(nn.Conv2d):
@@ -88,10 +83,14 @@ def _fused_mlp(module: nn.Module) -> nn.Module | None:
     return None
 
 
-def _packed(module: nn.Module) -> nn.Module | None:
+def _packed(module: Any) -> nn.Module | None:
     if not isinstance(getattr(module, 'weight', None), nn.Parameter):  # a hook makes it, as for weight norm
         return None
-    if type(module) is nn.Conv2d and module.padding_mode == 'zeros' and not isinstance(module.padding, str):
+    if (
+        type(module) in (nn.Conv2d, DepthwiseConv2d)
+        and module.padding_mode == 'zeros'
+        and not isinstance(module.padding, str)
+    ):
         return PackedConv2d(module)
     return PackedLinear(module) if type(module) is Linear else None
 

@@ -1,6 +1,6 @@
 """The five networks as backbones, necks and decode heads in mmseg's registries."""
 
-from .backbones import CSWinTransformer, SSDTBackbone, STUNetEncoder, SUDEncoder, SwinEncoder
+from .backbones import CSWinTransformer, SSDTBackbone, STUNetEncoder, SUDEncoder, SwinEncoder, TimmEncoder
 from .data_preprocessor import ScenePreProcessor
 from .decode_heads import CrissCrossHead, DAPHead, ESegHead, MFFDHead, SceneFCNHead, SCSMHead, STUNetHead
 from .losses import MaskedCrossEntropyLoss, SoftmaxDiceLoss
@@ -29,5 +29,6 @@ __all__ = [
     'SoftmaxDiceLoss',
     'SwinEncoder',
     'SwinUNetNeck',
+    'TimmEncoder',
     'load_pretrained',
 ]

@@ -1,8 +1,12 @@
 """What a user asks of ``mmrs prepare folder``."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
+
+from ..common.errors import listing
+from ..common.files import as_paths
 
 
 @dataclass
@@ -28,3 +32,18 @@ class FolderOptions:
     test_fraction: float = 0
     seed: int = 0
     out: Path | None = None
+
+    @classmethod
+    def of(cls, **given: Any) -> 'FolderOptions':
+        """From a program's arguments, in which a path may be text, and one value may stand for a list of them."""
+        names = [item.name for item in fields(cls)]
+        if unknown := [name for name in given if name not in names]:
+            raise TypeError(f'{listing(unknown)} is not among the options, which are {listing(names, 30)}.')
+        for name in ('images', 'labels', 'extra_bands'):
+            given[name] = as_paths(given.get(name, ()))
+        for name in ('classes', 'area'):
+            given[name] = given.get(name) and Path(given[name])
+        for name in ('ignore', 'layer'):
+            values = given.get(name, ())
+            given[name] = [str(value) for value in (values if isinstance(values, list | tuple) else [values])]
+        return cls(**given)

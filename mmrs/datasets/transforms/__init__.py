@@ -1,4 +1,12 @@
-from .augment import BandJitter, RandomSymmetry
+from .augment import BandJitter, RandomAngle, RandomSymmetry
 from .loading import FromBGRArray, LoadRandomWindow, LoadScene, LoadSceneLabels
 
-__all__ = ['BandJitter', 'FromBGRArray', 'LoadRandomWindow', 'LoadScene', 'LoadSceneLabels', 'RandomSymmetry']
+__all__ = [
+    'BandJitter',
+    'FromBGRArray',
+    'LoadRandomWindow',
+    'LoadScene',
+    'LoadSceneLabels',
+    'RandomAngle',
+    'RandomSymmetry',
+]

@@ -5,6 +5,7 @@ import numpy as np
 from mmcv.transforms import BaseTransform
 from mmseg.registry import TRANSFORMS
 
+from ...common.limits import IGNORE
 from .loading import Results, grid_cells
 
 
@@ -35,6 +36,30 @@ class RandomSymmetry(BaseTransform):
         for key in ('img', *results.get('seg_fields', ())):
             results[key] = _copy_by_band(np.rot90(np.flip(results[key], tuple(axes)), quarters))
         results['img_shape'] = results['img'].shape[:2]
+        return results
+
+
+@TRANSFORMS.register_module()
+class RandomAngle(BaseTransform):
+    """With probability ``prob``, turns by up to 45 degrees either way. The corners are filled by mirroring."""
+
+    def __init__(self, prob: float = 0.5) -> None:
+        self.prob = prob
+
+    def transform(self, results: Results) -> Results:
+        if np.random.random() >= self.prob:
+            return results
+        height, width = results['img'].shape[:2]
+        matrix = cv2.getRotationMatrix2D(((width - 1) / 2, (height - 1) / 2), np.random.uniform(-45, 45), 1)
+
+        def turned(plane: np.ndarray, method: int) -> np.ndarray:
+            return cv2.warpAffine(plane, matrix, (width, height), flags=method, borderMode=cv2.BORDER_REFLECT)
+
+        labels = {key: turned(results[key], cv2.INTER_NEAREST) for key in results.get('seg_fields', ())}
+        if any(plane.min() == IGNORE for plane in labels.values()):  # sparse labels were turned out of the window
+            return results
+        bands = [turned(band, cv2.INTER_LINEAR) for band in np.atleast_3d(results['img']).transpose(2, 0, 1)]
+        results.update(labels, img=np.stack(bands).transpose(1, 2, 0))
         return results
 
 

@@ -19,9 +19,8 @@ from ..scene import Scene
 Results = dict[str, Any]
 
 
-def _read_image(imagery: Imagery, band_mean: Sequence[float] | None, window: Window | None = None) -> np.ndarray:
+def _as_image(pixels: np.ndarray, valid: np.ndarray, band_mean: Sequence[float] | None) -> np.ndarray:
     """Missing pixels get the band means, which normalise to zero."""
-    pixels, valid = imagery.read(window)
     if pixels.dtype == np.uint8 and valid.all():
         return pixels.transpose(1, 2, 0)
     return filled(pixels, valid, band_mean or (pixels[:, valid].mean(1).tolist() if valid.any() else [0] * len(pixels)))
@@ -38,7 +37,7 @@ class LoadScene(BaseTransform):
 
     def transform(self, results: Results) -> Results:
         with results['scene'].imagery() if 'scene' in results else Imagery.open(results['img_path']) as imagery:
-            return _with_image(results, _read_image(imagery, results.get('band_mean')))
+            return _with_image(results, _as_image(*imagery.read(), results.get('band_mean')))
 
 
 @TRANSFORMS.register_module()
@@ -168,8 +167,7 @@ class LoadRandomWindow(BaseTransform):
             window = _window_around(pixel, scene, *lengths(scene)[0])
             with scene.label_reader() as read_labels:
                 labels = read_labels(window)
-        with scene.imagery() as imagery:
-            image = _read_image(imagery, results.get('band_mean'), window)
+        image = _as_image(*scene.read_pixels(window), results.get('band_mean'))
         scaled = lengths(scene)[1]
         if scaled != labels.shape:
             image, labels = _resize_image(image, *scaled), _resize_labels(labels, *scaled)
@@ -184,7 +182,8 @@ class LoadRandomWindow(BaseTransform):
         scenes, images, _ = zip(*windows, strict=True)
         results.get('mosaic_paths', []).extend(str(scene.image) for scene in scenes[1:])
         fill = results.get('band_mean') or images[0].mean((0, 1))
-        image = np.empty((*self.crop_size, len(fill)), np.result_type(*{pixels.dtype for pixels in images}))
+        dtype = np.result_type(*{pixels.dtype for pixels in images})
+        image = np.empty((len(fill), *self.crop_size), dtype).transpose(1, 2, 0)  # band by band, as the cells are
         for cell, (_, pixels, classes) in zip(cells, windows, strict=True):
             height, width = classes.shape
             if classes.shape != labels[cell].shape:

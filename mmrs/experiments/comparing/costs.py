@@ -1,8 +1,6 @@
 """What a network costs to run on one window: counted parameters and FLOPs, and measured time and memory."""
 
 import copy
-import statistics
-import time
 import weakref
 from collections import Counter
 from collections.abc import Callable
@@ -18,12 +16,11 @@ from ...checkpoints.embedded_config import build_embedded_model
 from ...checkpoints.format import Checkpoint
 from ...common.devices import Compute, following_load
 from ...common.errors import InputError, first_line, is_out_of_memory, logger
+from ...common.timing import median_seconds
 from ...inference.engines.torch_engine import TorchEngine
 from ...inference.model import restore_segmentor
 from ..complexity import count_parameters, model_cost
 from .runs import Run
-
-_FEWEST_TIMINGS, _MOST_TIMINGS, _ENOUGH_SECONDS = 3, 30, 0.5
 
 
 @dataclass(frozen=True)
@@ -43,17 +40,6 @@ class Costs:
 
     def as_json(self) -> dict[str, Any]:
         return {**asdict(self), 'flops': self.flops}
-
-
-def _median_seconds(work: Callable[[], Any], compute: Compute) -> float:
-    timings: list[float] = []
-    while len(timings) < _FEWEST_TIMINGS or (len(timings) < _MOST_TIMINGS and sum(timings) < _ENOUGH_SECONDS):
-        compute.synchronize()
-        start = time.perf_counter()
-        work()
-        compute.synchronize()
-        timings.append(time.perf_counter() - start)
-    return statistics.median(timings)
 
 
 def _tensors(values: Any) -> list[Tensor]:
@@ -107,7 +93,7 @@ def measure(segmentor: nn.Module, card: ModelCard, compute: Compute) -> Costs:
     with following_load(), torch.inference_mode():
         engine(window)  # the first call packs weights and chooses kernels
         compute.reset_peak_memory()
-        seconds = _median_seconds(lambda: engine(window), compute)
+        seconds = median_seconds(lambda: engine(window), compute)
         memory = compute.peak_memory() or 4 * parameters + peak_cpu_bytes(lambda: engine(window))
     return Costs(card.window, parameters, macs.layers, macs.products, seconds, memory)
 

@@ -13,7 +13,7 @@ from ...checkpoints.format import FORMAT_VERSION
 from ...common.cores import usable_threads
 from ...common.devices import card_index
 from ...common.errors import InputError, first_line, logger, require_readable_version
-from ..onnx_files import INPUT_NAME, import_extra
+from ..onnx_files import INPUT_NAME, import_onnx
 
 _CPU, _CUDA = 'CPUExecutionProvider', 'CUDAExecutionProvider'
 _NO_CUDA = (
@@ -47,7 +47,7 @@ class OnnxEngine:
     has_fixed_window = True
 
     def __init__(self, path: Path, device: str | None) -> None:
-        runtime = import_extra('onnxruntime')
+        runtime = import_onnx('onnxruntime')
         if not path.is_file():
             raise InputError(f'{path}: no such file. Check the path.')
         wants_cuda, index = _wants_cuda(runtime, device), card_index(device)

@@ -45,6 +45,12 @@ def guard_narrow_shortcuts(model: nn.Module) -> None:
             conv.takes_plain_layout = True  # type: ignore[assignment]
 
 
+def conv_settings(conv: nn.Conv2d) -> dict[str, Any]:
+    """The arguments for another convolution of its shape."""
+    names = ('in_channels', 'out_channels', 'kernel_size', 'stride', 'padding', 'dilation', 'groups')
+    return {name: getattr(conv, name) for name in names}
+
+
 def size_of(x: Tensor) -> tuple[int, int]:
     return int(x.shape[2]), int(x.shape[3])
 

@@ -1,6 +1,7 @@
 """Fitting a pretrained tensor to other bands, patches and windows."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
@@ -19,6 +20,24 @@ def adapt_bands(weight: Tensor, bands: int) -> Tensor:
         return weight[:, :bands] + weight[:, bands:].sum(1, keepdim=True) / bands
     extra = weight.mean(1, keepdim=True).expand(-1, bands - known, -1, -1)
     return torch.cat((weight, extra), 1) * known / bands
+
+
+def place_colours(weight: Tensor, bands: int, rgb_bands: Sequence[int | None]) -> Tensor:
+    """A first convolution for ``bands`` bands, in which red, green and blue keep their filters.
+
+    ``rgb_bands`` has the place of each colour, from 0, or None. A colour without a place goes to the first band that
+    is no colour, or else is shared among all. The remaining bands start with a faint copy of the mean filter.
+    """
+    others = [band for band in range(bands) if band not in rgb_bands]
+    placed = weight.new_zeros(len(weight), bands, *weight.shape[2:])
+    for colour, band in enumerate(rgb_bands):
+        if band is None and not others:
+            placed += weight[:, colour, None] / bands
+        else:
+            placed[:, others.pop(0) if band is None else band] += weight[:, colour]
+    for band in others:
+        placed[:, band] = weight.mean(1) / bands
+    return placed
 
 
 def adapt_patch(weight: Tensor, size: torch.Size) -> Tensor:

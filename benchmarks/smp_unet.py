@@ -1,0 +1,126 @@
+"""The usual alternative to ``mmrs fit``: segmentation_models.pytorch's U-Net, on the same encoder weights."""
+
+import argparse
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from mmengine.registry import init_default_scope
+from torch import Tensor, nn
+
+from mmrs.common.devices import Compute, choose_compute
+from mmrs.common.extras import import_extra
+from mmrs.common.files import write_json
+from mmrs.common.limits import IGNORE
+from mmrs.datasets import SceneDataset, WindowSampler
+from mmrs.datasets.catalog import Selection, load_catalog
+from mmrs.evaluation.results import score_scene, summarise
+from mmrs.experiments.planning.bands import encoder_normalisation
+from mmrs.experiments.planning.encoders import DEFAULT_ENCODER
+from mmrs.inference.sliding import SlidingWindow
+from mmrs.models.pretrained.timm_weights import packaged_file, under_timms_names
+
+from .measuring import medians
+
+_CROP, _BATCH, _RATE = 256, 4, 1e-3
+
+
+class UNet(nn.Module):
+    """Takes raw values. Its encoder's first layer is fitted to the bands by timm, as smp's users get it."""
+
+    def __init__(self, dataset: SceneDataset) -> None:
+        super().__init__()
+        smp = import_extra('segmentation_models_pytorch', 'The comparisons', '-r requirements/benchmarks.txt')
+        about, file = dataset.catalog.about, packaged_file(DEFAULT_ENCODER)
+        assert file, 'Run: make install'
+        overlay = {'state_dict': under_timms_names(torch.load(file, weights_only=True), DEFAULT_ENCODER)}
+        sizes = {'in_channels': len(about.bands), 'classes': len(about.classes)}
+        self.unet = smp.Unet(f'tu-{DEFAULT_ENCODER}', encoder_weights=True, pretrained_cfg_overlay=overlay, **sizes)
+        self.dice = smp.losses.DiceLoss('multiclass', ignore_index=IGNORE)
+        self.mean, self.std = (
+            torch.tensor(each)[:, None, None] for each in encoder_normalisation(about, DEFAULT_ENCODER)
+        )
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.unet(((images - self.mean) / self.std).contiguous(memory_format=torch.channels_last))
+
+    def add_gradients(self, images: Tensor, labels: Tensor, compute: Compute) -> None:
+        with compute.autocast():
+            logits = self(images).float()
+        (F.cross_entropy(logits, labels, ignore_index=IGNORE) + self.dice(logits, labels)).backward()
+
+
+def _batches(dataset: SceneDataset, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
+    draws, fill = iter(WindowSampler(dataset, seed)), torch.tensor(dataset.catalog.about.band_mean)
+    while True:
+        images = fill[:, None, None].repeat(_BATCH, 1, _CROP, _CROP)
+        labels = torch.full((_BATCH, _CROP, _CROP), IGNORE)
+        for index in range(_BATCH):
+            sample = dataset[next(draws)]
+            height, width = sample['gt_seg_map'].shape
+            images[index, :, :height, :width] = torch.from_numpy(sample['img']).permute(2, 0, 1)
+            labels[index, :height, :width] = torch.from_numpy(sample['gt_seg_map'])
+        yield images, labels
+
+
+def _faster_precision(model: UNet, images: Tensor, labels: Tensor) -> Compute:
+    choices = [choose_compute('cpu', 'fp32'), choose_compute('cpu', 'fastest')]
+    times = medians([partial(model.add_gradients, images, labels, compute) for compute in choices], 2)
+    return choices[times.index(min(times))]
+
+
+def train(data: Path, minutes: float, seed: int) -> tuple[UNet, dict[str, object]]:
+    """All of the time goes to training."""
+    torch.manual_seed(seed)
+    pipeline = [{'type': 'LoadRandomWindow', 'crop_size': _CROP}, {'type': 'RandomSymmetry'}]
+    dataset = SceneDataset(str(data), pipeline=pipeline, seek_labels=False, in_memory=True)
+    model, batches = UNet(dataset), _batches(dataset, seed)
+    compute = _faster_precision(model, *next(batches))
+    optimizer = torch.optim.AdamW(model.parameters(), _RATE, fused=True)
+    start, steps = time.monotonic(), 0
+    while (progress := (time.monotonic() - start) / (60 * minutes)) < 1:
+        optimizer.param_groups[0]['lr'] = _RATE * (1 - progress) ** 0.9
+        optimizer.zero_grad()
+        model.add_gradients(*next(batches), compute)
+        optimizer.step()
+        steps += 1
+    return model.eval(), {'steps': steps, 'precision': compute.precision}
+
+
+def score(model: UNet, data: Path) -> dict[str, object]:
+    catalog = load_catalog(data, Selection('val'))
+    window, overlap, fill = (_CROP, _CROP), (_CROP // 4,) * 2, catalog.about.band_mean
+    sliding = SlidingWindow(
+        lambda windows: model(windows).softmax(1),
+        len(catalog.about.classes),
+        window,
+        overlap,
+        fill,
+        torch.device('cpu'),
+        4,
+    )
+    results = []
+    for scene in catalog.scenes:
+        with scene.imagery() as imagery:
+            results.append(score_scene(scene, sliding.labels(imagery)))
+    return summarise(catalog, results)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument('data', type=Path, help='a prepared dataset')
+    parser.add_argument('--out', type=Path, required=True)
+    parser.add_argument('--minutes', type=float, default=10)
+    parser.add_argument('--seed', type=int, default=0)
+    args = parser.parse_args()
+    init_default_scope('mmseg')
+    model, source = train(args.data, args.minutes, args.seed)
+    write_json(args.out / 'metrics.json', {**score(model, args.data), 'source': source})
+
+
+if __name__ == '__main__':
+    main()

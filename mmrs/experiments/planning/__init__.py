@@ -1,0 +1,1 @@
+"""A config for a dataset and a machine, by rules."""

@@ -1,0 +1,69 @@
+"""Putting one of timm's encoders under a config's neck and heads."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mmengine.config import ConfigDict
+
+from ...common.errors import InputError
+from ...datasets.manifest import Manifest
+from ...models import TimmEncoder
+from ...models.layers.timm_networks import pretrained_settings
+from .bands import colour_bands
+
+DEFAULT_ENCODER = 'tf_efficientnet_lite0'
+# The share of the learning rate that pretrained weights get under Muon.
+PRETRAINED_RATE = {'backbone.network': {'lr_mult': 0.15}}
+_STRIDES = (2, 4, 8, 16, 32)
+
+
+@dataclass(frozen=True)
+class Encoder:
+    name: str = DEFAULT_ENCODER  # timm's, with or without the tag of its weights
+    weights: Path | None = None
+
+    def __post_init__(self) -> None:
+        pretrained_settings(self.name)
+        if self.weights and not self.weights.is_file():
+            raise InputError(f'--weights {self.weights}: no such file. Check the path.')
+
+    def backbone(self, about: Manifest, **settings: Any) -> dict[str, Any]:
+        source = str(self.weights.resolve()) if self.weights else self.name
+        return {
+            'type': 'TimmEncoder',
+            'name': self.name.partition('.')[0],
+            'in_channels': len(about.bands),
+            'rgb_bands': colour_bands(about.bands),
+            **settings,
+            'init_cfg': {'type': 'Pretrained', 'checkpoint': source},
+        }
+
+    def widths(self, strides: tuple[int, ...]) -> list[int]:
+        return TimmEncoder(self.name.partition('.')[0], strides=strides).out_channels
+
+
+def _for_a_head_of_one_map(model: ConfigDict, encoder: Encoder) -> dict[str, Any]:
+    """Such a head expects a dilated ResNet. SCSM's can instead take the three deepest maps, and concatenate them."""
+    strides = _STRIDES[1:]
+    widths = encoder.widths(strides)
+    changes: dict[str, Any] = {'backbone': {'strides': strides}}
+    for name in ('decode_head', 'auxiliary_head'):
+        if head := model.get(name):
+            changes[name] = {'in_channels': widths[head.get('in_index', -1)]}
+    if model.decode_head.type == 'SCSMHead':
+        changes['decode_head'] = {'in_channels': widths[1:], 'in_index': (1, 2, 3)}
+    return changes
+
+
+def fitted_to_encoder(model: ConfigDict, encoder: Encoder) -> dict[str, Any]:
+    """By part of the model, the settings that join it to the encoder.
+
+    The encoder projects its maps to the widths that the neck or head has, so those stay as in the paper.
+    """
+    widths = (model.get('neck') or model.decode_head).in_channels
+    if isinstance(widths, int):
+        return _for_a_head_of_one_map(model, encoder)
+    if len(widths) > len(_STRIDES):
+        raise InputError(f"This network reads {len(widths)} maps, and timm's encoders give five. Choose another.")
+    return {'backbone': {'strides': _STRIDES[-len(widths) :], 'out_channels': list(widths)}}

@@ -1,0 +1,99 @@
+"""The rules that read a dataset's fingerprint. Each gives its choice with the reason."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .bands import colour_bands
+from .fingerprint import Fingerprint
+from .text import Reasoned, quoted
+
+_NETWORK_CROP = 256  # in the pixels that the network sees
+_THIN, _FINE, _BROAD = 4, 12, 24  # a class's width, in pixels
+_MOST_WEIGHT = 3  # of the rarest class in the loss, over the commonest
+_DOMINANT = 0.75
+_SMALL_DATASET = 20_000_000  # labelled pixels
+
+
+def _thinnest(data: Fingerprint) -> tuple[float, str]:
+    width = float(data.class_widths[data.thinnest])
+    return width, f'The thinnest class, {quoted(data.about.classes[data.thinnest])}, is about {width:.0f} px wide.'
+
+
+def zoom(data: Fingerprint) -> Reasoned:
+    width, fact = _thinnest(data)
+    if width < _THIN:
+        return Reasoned(2, f'{fact} The encoder would lose that, so it sees the image enlarged.')
+    if width > _BROAD and data.scene_side >= 2 * _NETWORK_CROP:
+        return Reasoned(0.5, f'{fact} At half the size nothing is lost, and a step sees four times the ground.')
+    return Reasoned(1, f'{fact} That suits the encoder as it is.')
+
+
+def strides(data: Fingerprint, zoom: float) -> Reasoned:
+    if _thinnest(data)[0] * zoom < 2 * _FINE:
+        return Reasoned((2, 4, 8, 16, 32), 'Thin objects need a decoder that reaches half of the full size.')
+    return Reasoned((4, 8, 16, 32), 'The objects are broad, so the decoder stops at a quarter of the full size.')
+
+
+def crop(data: Fingerprint, zoom: float) -> Reasoned:
+    step, usual = round(32 / zoom), round(_NETWORK_CROP / zoom)
+    if data.scene_side >= usual:
+        return Reasoned(usual, f'That is {_NETWORK_CROP} px after the zoom.')
+    side = max(data.scene_side // step, 2) * step
+    return Reasoned(side, f'The scenes are about {data.scene_side} px across, so a larger crop would be padding.')
+
+
+def class_chances(data: Fingerprint) -> Reasoned:
+    """The share of the windows that are put on each class."""
+    shares, commonest = data.shares, int(data.shares.argmax())
+    weights = shares**0.25
+    if shares[commonest] > _DOMINANT and np.count_nonzero(shares) > 1:
+        weights[commonest], sought = 0, 0.7
+        name = quoted(data.about.classes[commonest])
+        reason = f'{shares[commonest]:.0%} of the labels are {name}, so most windows are put on the other classes.'
+    else:
+        sought, reason = 0.4, 'Some windows are put on a class, and rare classes get more than their share.'
+    if data.labelled_pixels < data.scene_pixels * _DOMINANT:
+        weights, sought = shares**0.5, 1
+        reason = 'Much of the ground has no labels, so every window is put on some, and on rare classes more often.'
+    return Reasoned([round(float(chance), 3) for chance in sought * weights / weights.sum()], reason)
+
+
+def loss_balance(data: Fingerprint) -> Reasoned:
+    """The exponent of ``MaskedCrossEntropyLoss``."""
+    present = data.shares[data.shares > 0] + 0.01
+    ratio = present.max() / present.min()
+    balance = min(0.7, math.log(_MOST_WEIGHT) / math.log(ratio)) if ratio > 1 else 0.7
+    reason = f'The rarest class weighs up to {_MOST_WEIGHT} times the commonest. More would inflate its area.'
+    return Reasoned(round(balance, 2), reason)
+
+
+def _jitter(data: Fingerprint) -> Reasoned:
+    bands = data.about.bands
+    is_photo = data.about.dtype == 'uint8' and len(bands) in (3, 4) and colour_bands(bands).count(None) < 2
+    if is_photo:
+        amounts = 0.2, 0.2, 0.8, 0.15
+        reason = "A photo's colours depend on the camera and the day, more than its brightness does."
+    elif len(bands) == 1:
+        amounts, reason = (0.3, 0.3, 0, 0), 'With one band, shape and texture must decide.'
+    else:
+        amounts, reason = (0.15, 0.1, 0.1, 0.1), 'The spectrum tells the classes apart, so it is hardly changed.'
+    names = ('brightness', 'contrast', 'saturation', 'tint')
+    return Reasoned({'type': 'BandJitter', **dict(zip(names, amounts, strict=True))}, reason)
+
+
+def pipeline(data: Fingerprint, crop: Reasoned) -> list[Any]:
+    window = {
+        'type': 'LoadRandomWindow',
+        'crop_size': crop,
+        'scale_range': (0.6, 1.4),
+        'cat_max_ratio': 0.75 if data.shares.max() <= _DOMINANT else 1.0,
+        'mosaic': Reasoned(2, 'A small batch then sees more places, which steadies its gradient and BatchNorm.'),
+        'mosaic_prob': 0.75,
+    }
+    steps = [window, _jitter(data), {'type': 'RandomSymmetry'}]
+    if data.labelled_pixels < _SMALL_DATASET:
+        reason = f'{data.labelled_pixels:,} labelled pixels are soon learned by heart, so they come at every angle.'
+        steps.append(Reasoned({'type': 'RandomAngle', 'prob': 0.5}, reason))
+    return [*steps, {'type': 'PackSegInputs'}]
