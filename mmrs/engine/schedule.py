@@ -5,6 +5,8 @@ from typing import Any
 from mmengine.optim import PolyLR
 from mmseg.registry import PARAM_SCHEDULERS
 
+NO_LIMIT = 10**9  # iterations
+
 
 @PARAM_SCHEDULERS.register_module()
 class HeldPolyLR(PolyLR):
@@ -28,7 +30,7 @@ class TimedLR(PolyLR):
 
     def __init__(self, optimizer: Any, warmup: float = 0.03, hold: float = 0.3, **kwargs: Any) -> None:
         self.warmup, self.hold, self.progress = warmup, hold, 0.0
-        super().__init__(optimizer, **{**kwargs, 'by_epoch': False})
+        super().__init__(optimizer, **{**kwargs, 'by_epoch': False, 'end': NO_LIMIT})  # the runner would set an end
 
     def _get_value(self) -> list[float]:
         rising = max(self.progress / self.warmup, self._FIRST_FACTOR) if self.warmup else 1

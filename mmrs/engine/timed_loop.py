@@ -8,13 +8,12 @@ from mmengine.runner import Runner
 from mmseg.registry import LOOPS
 from torch import nn
 
-from .schedule import TimedLR
+from .schedule import NO_LIMIT, TimedLR
 from .step import Batch
 from .train_loop import ResumableTrainLoop
 from .training_state import each_scheduler
 
 _PACE_MEMORY = 0.9
-_NO_LIMIT = 10**9
 
 
 @LOOPS.register_module()
@@ -33,7 +32,7 @@ class TimedTrainLoop(ResumableTrainLoop):
         self.minutes, self.progress = minutes, 0.0
 
     def _iteration_limit(self) -> int:
-        return _NO_LIMIT if self.minutes else self._max_iters
+        return NO_LIMIT if self.minutes else self._max_iters
 
     def _seconds_since_last_look(self) -> float:
         """By the first rank's clock, so that all ranks end together."""

@@ -132,14 +132,14 @@ def _training_seconds(request: Request, seconds_left: float, scoring: float) -> 
     return Reasoned(least, 'Preparing and scoring take most of the time that was given.')
 
 
-def _batch(crops: float, most: int) -> Reasoned:
+def _batch(config: Config, compute: Compute, crops: float) -> Reasoned:
     """``crops`` is how many there is time for."""
     batch = _SMALLEST_BATCH
     while 2 * batch <= _LARGEST_BATCH and crops / (2 * batch) >= _ENOUGH_STEPS:
         batch *= 2
-    if batch > most:
-        return Reasoned(most, "The device's free memory holds no more.")
-    return Reasoned(batch, f'There is time for about {crops:,.0f} crops. A larger batch would leave too few steps.')
+    if (fitting := largest_batch(config, compute, batch)) < batch:
+        return Reasoned(fitting, "The device's free memory holds no more.")
+    return Reasoned(batch, f'There is time for about {crops:,.0f} crops, and they should make {_ENOUGH_STEPS:,} steps.')
 
 
 def _from_the_data(request: Request, data: Fingerprint, compute: Compute) -> Settings:
@@ -170,10 +170,10 @@ def make_plan(request: Request, compute: Compute, deadline: float) -> Settings:
     settings = _from_the_data(request, data, compute)
 
     config = _as_config(settings)
-    most = largest_batch(config, compute, _LARGEST_BATCH)
-    speed = measure_speed(config, compute, min(most, _SMALLEST_BATCH if compute.is_cpu else 16))
+    filling = _SMALLEST_BATCH if compute.is_cpu else _LARGEST_BATCH // 2  # a batch that keeps the device busy
+    speed = measure_speed(config, compute, largest_batch(config, compute, filling))
     seconds = _training_seconds(request, deadline - time.monotonic(), _scoring_seconds(config, data.about, speed))
-    batch = _batch(seconds.value / speed.a_crop, most)
+    batch = _batch(config, compute, seconds.value / speed.a_crop)
     steps = max(1, round(seconds.value / speed.a_crop / batch.value))
     settings['train_dataloader']['batch_size'] = batch
     settings['train_cfg'] = {

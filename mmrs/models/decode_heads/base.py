@@ -9,6 +9,7 @@ from mmseg.models.decode_heads.decode_head import BaseDecodeHead
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
+from ...ops.modes import at_least_float32
 from ..layers.basic import BN, channels_last, resize
 from ..layers.wiring import as_widths, check_widths, require_length, select_maps
 
@@ -25,7 +26,10 @@ class DeviceLossHead(BaseDecodeHead):
 
     def loss_by_feat(self, seg_logits: Tensor, batch_data_samples: list[Any]) -> dict[str, Tensor]:
         labels = torch.cat([sample.gt_sem_seg.data for sample in batch_data_samples])
-        logits = resize(seg_logits, (labels.shape[1], labels.shape[2]), self.align_corners)
+        # With few classes, resizing is several times faster plane by plane.
+        logits = resize(
+            at_least_float32(seg_logits).contiguous(), (labels.shape[1], labels.shape[2]), self.align_corners
+        )
         weight = None if self.sampler is None else self.sampler.sample(logits, labels[:, None])
         criteria = self.loss_decode if isinstance(self.loss_decode, nn.ModuleList) else [self.loss_decode]
         losses: dict[str, Any] = {}
