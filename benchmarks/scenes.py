@@ -36,11 +36,12 @@ def _with_mmseg(checkpoint: Path, scene: Path) -> Measurement:
 
 
 def _with_mmrs(checkpoint: Path, scene: Path) -> Measurement:
-    model, inside = load_model(checkpoint, 'cpu'), []
+    model, inside = load_model(checkpoint, 'cpu', engine='torch'), []
     engine = model.engine
 
     class TimedEngine:
         device, has_fixed_window, description = engine.device, engine.has_fixed_window, engine.description
+        is_on_cpu, calls_at_once = True, 0
 
         def __call__(self, windows: torch.Tensor) -> torch.Tensor:
             start = time.perf_counter()

@@ -43,7 +43,7 @@ class UNet(nn.Module):
         self.mean, self.std = (
             torch.tensor(each)[:, None, None] for each in encoder_normalisation(about, DEFAULT_ENCODER)
         )
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def forward(self, images: Tensor) -> Tensor:
         return self.unet(((images - self.mean) / self.std).contiguous(memory_format=torch.channels_last))

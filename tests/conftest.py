@@ -25,6 +25,11 @@ def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(scope='session', autouse=True)
+def _own_cache(tmp_path_factory):
+    os.environ['MMRS_CACHE'] = str(tmp_path_factory.mktemp('cache'))
+
+
 @pytest.fixture(scope='session')
 def real_data():
     folder = Path(os.environ.get('MMRS_TEST_DATA', ROOT.parent / 'shared/data'))

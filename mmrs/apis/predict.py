@@ -5,10 +5,13 @@ from pathlib import Path
 
 from ..common.errors import InputError, listing
 from ..common.files import PathLike, as_paths
+from ..geo.remote import as_path
+from ..inference.job import MapJob
+from ..inference.many_scenes import without_outputs
 from ..inference.mapping import check_paths, map_scene
 from ..inference.model import SceneModel, load_model
 from ..inference.options import MapOptions
-from ..inference.scene_files import as_scenes, list_inputs
+from ..inference.scene_files import as_scenes
 
 
 def predict_scene(
@@ -34,13 +37,18 @@ def predict_scene(
     nodata: float | str | None = None,
     exif: bool = True,
     codes: bool = False,
+    mosaic: bool = False,
+    area: PathLike | None = None,
+    min_area: float = 0,
+    simplify: float = 0,
 ) -> Path:
     """Stream ``source`` through the model into a Cloud-Optimised GeoTIFF of class numbers at ``out``, and return that.
 
     A map that the same model, options and source made is kept, and only missing by-products are added.
+    A call that was stopped continues within the scene.
 
     Args:
-        source: A file; or the folder or list of one scene's bands.
+        source: A file or the URL of a COG; or the folder or list of one scene's bands.
         window: Its side in pixels. This and ``overlap`` default to the model's test settings.
         bands: The bands to read, counted from 1, in the model's order.
         input_range: The source's values that correspond to the lowest and highest of the training data.
@@ -55,6 +63,10 @@ def predict_scene(
         nodata: The value of missing pixels, or 'none'. By default, undeclared fill is looked for.
         exif: Turn a photo upright if its EXIF tag asks for that.
         codes: Write the values of the training labels, such as 311, in place of class numbers.
+        mosaic: ``source`` is a folder or list of adjacent tiles, which are mapped as one scene.
+        area: A file of polygons. Only what lies inside them is mapped.
+        min_area: Regions of fewer square metres are merged into their surroundings, in the map and the polygons.
+        simplify: The tolerance in metres by which the polygons are simplified.
     """
     options = MapOptions(
         window=window,
@@ -71,19 +83,24 @@ def predict_scene(
         overwrite=overwrite,
         progress=progress,
         stack=stack,
-        extra_bands=as_paths(extra_bands),
+        extra_bands=as_paths(extra_bands, as_path),
         nodata=nodata,
         exif=exif,
         codes=codes,
+        mosaic=mosaic,
+        area=Path(area) if area else None,
+        min_area=min_area,
+        simplify=simplify,
     )
-    inputs = as_paths(source)
-    scenes = list(as_scenes(list_inputs(inputs), inputs, options).values())
+    inputs = as_paths(source, as_path)
+    scenes = list(as_scenes(without_outputs(inputs, Path(out)), inputs, options).values())
     if len(scenes) > 1:
         raise InputError(
-            f'{listing(inputs)} is {len(scenes)} scenes. Give one at a time, or stack=True if they are its bands.'
+            f'{listing(inputs)} is {len(scenes)} scenes. Give one at a time, stack=True if they are the bands of one, '
+            'or mosaic=True if they are its tiles.'
         )
     if not isinstance(model, SceneModel):
         check_paths(scenes[0], Path(out))  # before the seconds that loading takes
         model = load_model(model)
-    map_scene(model, scenes[0], Path(out), options)
+    map_scene(MapJob(model, options, scenes), scenes[0], Path(out))
     return Path(out)

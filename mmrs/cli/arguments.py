@@ -1,6 +1,7 @@
 """Argument types and flags that several commands share."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,7 @@ def _nodata(text: str) -> float | str:
         raise argparse.ArgumentTypeError(f'{text!r} is neither a number nor none') from None
 
 
-def add_imagery(parser: argparse._ActionsContainer) -> None:
+def add_imagery(parser: argparse._ActionsContainer, path_type: type = Path) -> None:
     """How files become scenes, which is the same for preparing and predicting."""
     parser.add_argument(
         '--stack',
@@ -43,7 +44,7 @@ def add_imagery(parser: argparse._ActionsContainer) -> None:
     )
     parser.add_argument(
         '--extra-bands',
-        type=Path,
+        type=path_type,
         nargs='+',
         action='extend',
         default=[],
@@ -88,11 +89,16 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     add_trust(parser)
 
 
-def add_compute(parser: argparse._ActionsContainer, default_text: str, default_precision: str | None = None) -> None:
+def add_compute(
+    parser: argparse._ActionsContainer,
+    default_text: str,
+    default_precision: str | None = None,
+    more: Sequence[str] = (),
+) -> None:
     parser.add_argument('--device', help='cpu, cuda, cuda:1, mps, ... (default: a GPU where there is one that works)')
     parser.add_argument(
         '--precision',
-        choices=['fp32', 'tf32', 'bf16', 'fp16'],
+        choices=['fp32', 'tf32', 'bf16', 'fp16', *more],
         default=default_precision,
         help=f'(default: {default_text})',
     )

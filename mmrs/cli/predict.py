@@ -3,19 +3,27 @@
 import argparse
 import sys
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 
 from .. import register_all
 from .arguments import add_bands, add_compute, add_imagery, add_model, add_overwrite, add_tta, positive
 
-_REPORTS = {'wrote': 'Wrote {}', 'kept': 'Skipped {}, which is finished', 'failed': 'error: {}'}
+_REPORTS = {
+    'wrote': 'Wrote {}',
+    'kept': 'Skipped {}, which is finished',
+    'helped': 'Did a part of {}',
+    'failed': 'error: {}',
+}
 _MEMORY_ADVICE = 'Try --batch-size 1, --precision bf16 or fp16, or a smaller --window.'
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
     parser.set_defaults(memory_advice=_MEMORY_ADVICE)
-    parser.add_argument('inputs', type=Path, nargs='+', metavar='INPUT', help='files, folders or VRT mosaics')
+    parser.add_argument(
+        'inputs', nargs='+', metavar='INPUT', help='files, folders, VRT mosaics, or https:// and s3:// URLs of COGs'
+    )
     parser.add_argument('--out', type=Path, required=True, help='a .tif for one scene, or a folder')
     parser.add_argument(
         '--codes', action='store_true', help="write your labels' own values, such as 311, not class numbers"
@@ -24,7 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     reading = parser.add_argument_group('input')
     add_bands(reading, "the bands to read, in the model's order")
-    add_imagery(reading)
+    add_imagery(reading, path_type=str)
+    reading.add_argument('--mosaic', action='store_true', help='the inputs are adjacent tiles: make one map of them')
+    reading.add_argument('--area', type=Path, metavar='FILE', help='map only inside these polygons')
     reading.add_argument(
         '--input-range',
         type=float,
@@ -47,7 +57,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     running.add_argument('--overlap', type=int, help="pixels shared by neighbouring windows (default: the model's)")
     running.add_argument('--batch-size', '--batch', type=positive, help='windows at once')
     add_tta(running)
-    add_compute(running, 'fp32', default_precision='fp32')
+    add_compute(running, 'fp32; auto takes the fastest that keeps 99.5%% of labels', 'fp32', ('int8', 'auto'))
+    running.add_argument(
+        '--engine',
+        choices=['auto', 'torch', 'onnxruntime', 'openvino'],
+        default='auto',
+        help='(default: auto, the fastest that is installed and agrees with torch)',
+    )
     running.add_argument('--compile', action='store_true', help='use torch.compile, which takes minutes to start')
 
     products = parser.add_argument_group('also write')
@@ -57,6 +73,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         '--polygons', nargs='?', const='gpkg', choices=['gpkg', 'geojson'], help='NAME.gpkg or NAME.geojson'
     )
     products.add_argument('--areas', action='store_true', help='NAME.areas.csv, square metres by class')
+
+    tidying = parser.add_argument_group('tidying')
+    tidying.add_argument(
+        '--min-area',
+        type=float,
+        default=0,
+        metavar='SQUARE_METRES',
+        help='merge smaller specks and holes into their surroundings, in the map and the polygons',
+    )
+    tidying.add_argument(
+        '--simplify', type=float, default=0, metavar='METRES', help='simplify the polygons, leaving no gap or overlap'
+    )
 
 
 def _stop(number: int, frame: object) -> None:
@@ -68,24 +96,30 @@ def run(args: argparse.Namespace) -> int:
     from ..apis import load_model
     from ..common.ranks import own_place
     from ..engine.interrupts import handling_signals
-    from ..inference.many_scenes import own_share, plan_outputs, predict_many, wait_for_other_ranks
+    from ..geo.remote import as_path
+    from ..inference.job import MapJob
+    from ..inference.many_scenes import own_shares, plan_outputs, predict_many, wait_for_other_ranks, within_area
     from ..inference.options import MapOptions
 
     place = own_place()
     args.progress = place.rank == 0
+    args.extra_bands = [as_path(path) for path in args.extra_bands]
     options = MapOptions(**{option.name: getattr(args, option.name) for option in fields(MapOptions)})
-    everything = plan_outputs(args.inputs, args.out, options)
-    outputs = own_share(everything)
-    loading = {name: getattr(args, name) for name in ('precision', 'config', 'compile', 'trust_checkpoint')}
+    outputs = plan_outputs([as_path(source) for source in args.inputs], args.out, options)
+    loading = {name: getattr(args, name) for name in ('precision', 'config', 'compile', 'trust_checkpoint', 'engine')}
     model = load_model(args.checkpoint, args.device, **loading)
-    share = f', as rank {place.rank} of {place.ranks}, with {len(outputs)} of the {len(everything)} scenes'
+    job = MapJob(model, options, [], partial(print, flush=True))
+    outputs = within_area(job, outputs)
+    job.sources = [source for source, _ in outputs]
+    shares = own_shares(job)
+    share = f', as rank {place.rank} of {place.ranks}, with {len(shares)} of the {len(outputs)} scenes'
     print(f'Predicting on {model.engine.description}{share if place.ranks > 1 else ""}', flush=True)
     failures = 0
     with handling_signals(_stop):
-        for outcome, text in predict_many(model, outputs, options):
+        for outcome, text in predict_many(job, outputs, shares):
             failures += outcome == 'failed'
             print(_REPORTS[outcome].format(text), file=sys.stderr if outcome == 'failed' else sys.stdout, flush=True)
-    if failures and len(outputs) > 1:
-        print(f'error: {failures} of {len(outputs)} scenes failed. A rerun skips the finished ones.', file=sys.stderr)
+    if failures and len(shares) > 1:
+        print(f'error: {failures} of {len(shares)} scenes failed. A rerun skips the finished ones.', file=sys.stderr)
     wait_for_other_ranks()
     return int(failures > 0)

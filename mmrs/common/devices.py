@@ -287,3 +287,13 @@ def following_load() -> Iterator[Callable[[], None]]:
         yield lambda: use(usable_threads(most, longest_look=float('inf')))
     finally:
         use(_ceilings.pop())
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    earlier = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(earlier)

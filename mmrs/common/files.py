@@ -3,7 +3,7 @@
 import glob
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,8 @@ PathLike = str | os.PathLike[str]
 _PARTIAL = '.partial'
 
 
-def as_paths(paths: PathLike | Sequence[PathLike]) -> list[Path]:
-    return [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(path) for path in paths]
+def as_paths(paths: PathLike | Sequence[PathLike], convert: Callable[[PathLike], Path] = Path) -> list[Path]:
+    return [convert(paths)] if isinstance(paths, str | os.PathLike) else [convert(path) for path in paths]
 
 
 @contextmanager

@@ -6,12 +6,13 @@ An error in either thread is raised in the caller at its next step, and neither 
 import queue
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from typing import Any, TypeVar
 
 Item = TypeVar('Item')
+Result = TypeVar('Result')
 
 
 @contextmanager
@@ -64,3 +65,18 @@ def write_behind(write: Callable[[Item], None], depth: int = 1) -> Iterator[Call
         yield submit
         for future in pending:
             future.result()
+
+
+def in_flight(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Generator[Result, None, None]:
+    """``map``, with that many calls running and as many waiting, so that no thread idles while a result is used."""
+    pending: deque[Future[Result]] = deque()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) >= 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

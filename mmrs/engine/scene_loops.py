@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from mmengine.model import revert_sync_batchnorm
 from mmengine.runner import Runner, TestLoop, ValLoop
@@ -29,20 +30,19 @@ from ..models.layers.rewriting import with_portable_pooling
 from .distributed import average_buffers
 from .preflight import check_model_fits_data
 from .private_mmengine import checkpoint_to_load
+from .shared_scenes import shared_predictions
 from .training_state import bare_model
 
 
 class _SceneLoop:
-    """Scenes are shared among the ranks, none twice. The dataloader supplies its dataset and nothing else."""
+    """The ranks share the scenes, and large ones by rows. The dataloader supplies its dataset and nothing else."""
 
     runner: Runner
     dataloader: Any
     evaluator: Any
     fp16: bool
 
-    def _sample(self, scene: Scene, sliding: SlidingWindow) -> SegDataSample:
-        with scene.imagery() as imagery:
-            prediction = sliding.labels(imagery)
+    def _sample(self, scene: Scene, prediction: np.ndarray) -> SegDataSample:
         sample = SegDataSample(metainfo={'img_path': str(scene.image), 'scene': scene, 'ori_shape': prediction.shape})
         sample.pred_sem_seg = PixelData(data=torch.from_numpy(prediction)[None])
         if scene.labels and not all(isinstance(metric, SceneMetric) for metric in self.evaluator.metrics):
@@ -91,15 +91,16 @@ class _SceneLoop:
             if isinstance(metric, SceneMetric):
                 metric.attach(dataset.catalog, report_folders, source)
         is_whole = (config.get('test_cfg') or {}).get('mode') == 'whole'
+
+        def sliding_for(scene: Scene) -> SlidingWindow:
+            window, overlap = ((scene.height, scene.width), (0, 0)) if is_whole else (card.window, card.overlap)
+            batch_size = default_batch_size(engine.device, window)
+            return SlidingWindow(predict, len(card.classes), window, overlap, card.mean, engine.device, batch_size)
+
         with bounded_cache():
-            for index, scene in enumerate(dataset.catalog.scenes[runner.rank :: runner.world_size]):
+            for index, (scene, prediction) in enumerate(shared_predictions(dataset.catalog.scenes, sliding_for)):
                 runner.call_hook(f'before_{stage}_iter', batch_idx=index, data_batch=None)
-                window, overlap = ((scene.height, scene.width), (0, 0)) if is_whole else (card.window, card.overlap)
-                batch_size = default_batch_size(engine.device, window)
-                sliding = SlidingWindow(
-                    predict, len(card.classes), window, overlap, card.mean, engine.device, batch_size
-                )
-                outputs = [self._sample(scene, sliding)]
+                outputs = [self._sample(scene, prediction())]
                 self.evaluator.process(data_samples=outputs, data_batch=None)
                 runner.call_hook(f'after_{stage}_iter', batch_idx=index, data_batch=None, outputs=outputs)
         metrics = self.evaluator.evaluate(len(dataset.catalog.scenes))

@@ -30,6 +30,7 @@ class TimedTrainLoop(ResumableTrainLoop):
         self._looked_at = time.monotonic()
         super().__init__(runner, dataloader, max_iters, **kwargs)
         self.minutes, self.progress = minutes, 0.0
+        self._seconds = self._pace = 0.0  # of the whole schedule, and of a step
 
     def _iteration_limit(self) -> int:
         return NO_LIMIT if self.minutes else self._max_iters

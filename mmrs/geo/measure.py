@@ -11,6 +11,7 @@ from rasterio.crs import CRS
 from rasterio.errors import CRSError
 from rasterio.io import DatasetReader
 from rasterio.warp import transform as reproject_points
+from rasterio.windows import Window
 
 from .pixel_grid import PixelGrid, mapped
 
@@ -43,6 +44,13 @@ def pixel_area(grid: PixelGrid, row: float, column: float) -> float | None:
     if not 0 < true < math.inf:
         return nominal
     return nominal if nominal and abs(nominal / true - 1) < 0.01 else true
+
+
+def column_areas(grid: PixelGrid, strip: Window) -> np.ndarray:
+    """Square metres of a pixel in each column, half way down the strip. NaN without a CRS."""
+    columns = np.linspace(0, grid.width, 9)
+    areas = [pixel_area(grid, strip.row_off + strip.height / 2, column) or np.nan for column in columns]
+    return np.interp(np.arange(grid.width) + 0.5, columns, areas)
 
 
 def ground_resolution(grid: PixelGrid) -> float | None:

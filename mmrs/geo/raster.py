@@ -3,10 +3,10 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import rasterio
@@ -19,8 +19,10 @@ from rasterio.windows import Window
 from ..common.errors import InputError, first_line
 from ..common.files import PathLike
 from ..common.limits import MAX_BANDS, MAX_SCENE_PIXELS
+from . import remote
 from .pixel_grid import PixelGrid
 
+Result = TypeVar('Result')
 RASTER_SUFFIXES = ('.tif', '.tiff', '.png', '.jpg', '.jpeg', '.jp2', '.bmp', '.vrt')
 STRIP_PIXELS = 1 << 22
 COLOUR_NAMES = {ColorInterp.red: 'R', ColorInterp.green: 'G', ColorInterp.blue: 'B'}
@@ -52,10 +54,19 @@ def reading(name: PathLike) -> Iterator[None]:
         ) from error
 
 
+def _open_remote(path: PathLike) -> DatasetReader:
+    with rasterio.Env(**remote.GDAL_OPTIONS):
+        # A VRT could name any file. rasterio.open would look for credentials, which GDAL does by itself.
+        return DatasetReader(remote.gdal_name(path), driver='GTiff')
+
+
 def open_raster(path: PathLike, name: PathLike | None = None, **options: Any) -> DatasetReader:
     name = name or path
-    with reading(name):
-        raster = rasterio.open(Path(path) if Path(path).exists() else path, **options)
+    if remote.is_remote(path):
+        raster = remote.with_retries(path, lambda again: _open_remote(path))
+    else:
+        with reading(name):
+            raster = rasterio.open(Path(path) if Path(path).exists() else path, **options)
     problem = None
     if not 0 < raster.count <= MAX_BANDS:
         problem = f'{raster.count} bands; mmrs reads 1 to {MAX_BANDS}. Extract the ones you need with gdal_translate'
@@ -164,11 +175,14 @@ class FileImagery(Imagery):
         self._palette = palette_of(raster)
         if self._palette is None:
             self.count, self.dtype, self.nodata = raster.count, raster.dtypes[0], raster.nodata
-            with reading(name):
-                self.alpha = _alpha_mask_band(raster)
+            self.alpha = self._reading(lambda: _alpha_mask_band(self.raster))
         else:
             self.count, self.dtype, self.alpha = 3, 'uint8', None
         self.bands = [band for band in range(1, self.count + 1) if band != self.alpha]
+
+    def _reading(self, read: Callable[[], Result]) -> Result:
+        with reading(self.name):
+            return read()
 
     @property
     def grid(self) -> PixelGrid:
@@ -204,19 +218,43 @@ class FileImagery(Imagery):
         return self.alpha is not None and self.alpha not in self.bands
 
     def read(self, window: Window | None = None, size: tuple[int, int] | None = None) -> tuple[np.ndarray, np.ndarray]:
-        options = {'window': window, 'out_shape': size, 'resampling': Resampling.nearest}
-        with reading(self.name):
-            if self._palette is None:
-                pixels = stored = self.raster.read(self.bands, **options)
-            else:
-                stored = self.raster.read([1], **options)
-                pixels = np.stack([self._palette[stored[0], band - 1] for band in self.bands])
-            valid = holds_data(stored, self.raster.nodata)
-            if self._masks_by_alpha():
-                valid &= self.raster.read(self.alpha, **options) > 0
-            elif self.has_mask:
-                valid &= self.raster.read_masks(1, **options) > 0
+        return self._reading(
+            lambda: self._read({'window': window, 'out_shape': size, 'resampling': Resampling.nearest})
+        )
+
+    def _read(self, options: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+        if self._palette is None:
+            pixels = stored = self.raster.read(self.bands, **options)
+        else:
+            stored = self.raster.read([1], **options)
+            pixels = np.stack([self._palette[stored[0], band - 1] for band in self.bands])
+        valid = holds_data(stored, self.raster.nodata)
+        if self._masks_by_alpha():
+            valid &= self.raster.read(self.alpha, **options) > 0
+        elif self.has_mask:
+            valid &= self.raster.read_masks(1, **options) > 0
         return pixels, valid
+
+
+class RemoteImagery(FileImagery):
+    """A file on a server. After a failed or short reply it is opened afresh, and the read is made again."""
+
+    def _reading(self, read: Callable[[], Result]) -> Result:
+        def attempt(again: bool) -> Result:
+            with rasterio.Env(**_STRICT, **remote.GDAL_OPTIONS):
+                if again:
+                    self.raster.close()
+                    self.raster = _open_remote(self.name)
+                return read()
+
+        return remote.with_retries(self.name, attempt)
+
+    @property
+    def files(self) -> list[str]:
+        return [self.name]
+
+    def close(self) -> None:
+        self.raster.close()
 
 
 def holds_data(pixels: np.ndarray, nodata: float | None) -> np.ndarray:
@@ -240,9 +278,15 @@ def sample_windows(height: int, width: int, steps: int = 5, side: int = 256) -> 
     return [Window(left, top, columns, rows) for top in tops for left in lefts]
 
 
-def sample_values(imagery: Imagery, steps: int = 5) -> np.ndarray:
+def sample_values(imagery: Imagery, steps: int = 5, within: Window | None = None) -> np.ndarray:
     """(bands, N) values of pixels that hold data, at a cost that does not grow with the scene."""
-    parts = [imagery.read(window) for window in sample_windows(imagery.height, imagery.width, steps)]
+    within = within or Window(0, 0, imagery.width, imagery.height)
+    parts = [
+        imagery.read(
+            Window(within.col_off + window.col_off, within.row_off + window.row_off, window.width, window.height)
+        )
+        for window in sample_windows(within.height, within.width, steps)
+    ]
     return np.concatenate([pixels[:, valid] for pixels, valid in parts], 1)
 
 

@@ -1,20 +1,12 @@
 """Shapes onto grids, and grids into shapes."""
 
-import tempfile
-import warnings
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-import pyogrio
-import rasterio
 import shapely
 from affine import Affine
 from rasterio.crs import CRS
 from rasterio.features import shapes
-from rasterio.io import DatasetReader
-from shapely.affinity import affine_transform
 
 from ..common.errors import InputError
 from .pixel_grid import PixelGrid, moved, reprojected
@@ -78,38 +70,3 @@ def outline_of_mask(mask: np.ndarray) -> shapely.MultiPolygon:
     inside = np.ascontiguousarray(mask[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] != 0)
     regions = shapes(inside.view(np.uint8), inside, transform=Affine.translation(columns[0], rows[0]))
     return shapely.MultiPolygon([shapely.geometry.shape(region) for region, _ in regions])
-
-
-def write_polygons(labels: DatasetReader, classes: Mapping[int, str], path: Path) -> None:
-    """One polygon for each connected region of a class, by its value. GeoJSON is in longitude and latitude."""
-    grid = PixelGrid.of(labels)
-    transform, crs = grid.fitted_transform, grid.crs
-    fitted = transform.to_shapely()  # needed only where control points stand in for a transform
-    options: dict[str, Any] = {'driver': 'GPKG', 'layer': 'classes'}
-    if path.suffix == '.geojson':
-        options = {'driver': 'GeoJSON', 'layer': 'classes'}
-        if crs:
-            options['layer_options'] = {'RFC7946': 'YES', 'COORDINATE_PRECISION': '9'}
-
-    geometries, values = [], []
-    for shape, value in shapes(rasterio.band(labels, 1)):
-        if value in classes:
-            polygon = shapely.geometry.shape(shape)
-            geometries.append((polygon if transform == labels.transform else affine_transform(polygon, fitted)).wkb)
-            values.append(int(value))
-    columns = [np.array(values, np.int32), np.array([classes[value] for value in values], object)]
-    # The drivers want the real suffix, so the temporary name is a folder's.
-    with tempfile.TemporaryDirectory('.partial', '.', path.parent) as folder, warnings.catch_warnings():
-        warnings.simplefilter('ignore')
-        scratch = Path(folder, path.name)
-        crs_text = crs.to_wkt() if crs else None
-        pyogrio.raw.write(
-            scratch,
-            np.array(geometries, object),
-            columns,
-            ['value', 'class'],
-            geometry_type='Polygon',
-            crs=crs_text,
-            **options,
-        )
-        scratch.replace(path)

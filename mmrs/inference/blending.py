@@ -23,6 +23,7 @@ class Strip:
     top: int
     labels: np.ndarray  # (rows, width) uint8, 255 where there is no data
     probabilities: np.ndarray | None  # (classes, rows, width) float32, NaN there
+    confidence: np.ndarray | None = None  # (rows, width) uint8: the label's probability, times 255
 
 
 @dataclass
@@ -30,7 +31,7 @@ class _Finished:
     """The pixels that one window finished, still on the device."""
 
     cell: Cell
-    labels: Tensor
+    planes: Tensor  # (1 or 2, rows, columns) uint8: the labels, and their confidence if that is kept
     probabilities: Tensor | None
 
 
@@ -58,22 +59,21 @@ class Blender:
         columns: Sequence[Span],
         device: torch.device,
         keep_probabilities: bool,
+        keep_confidence: bool = False,
     ) -> None:
-        self.classes, self.device, self.keep_probabilities = classes, device, keep_probabilities
+        self.classes, self.device = classes, device
+        self.keep_probabilities, self.keep_confidence = keep_probabilities, keep_confidence
         self.width = columns[-1].start + columns[-1].finished
         self._row_weights, self._column_weights = _weights_on(device, rows), _weights_on(device, columns)
         self._from_left: Tensor | None = None
         self._from_above: dict[int, Tensor] = {}
         self._waiting: list[_Finished] = []
 
-    def _blend(self, cell: Cell, probabilities: Tensor | None) -> Tensor:
+    def _blend(self, cell: Cell, probabilities: Tensor) -> Tensor:
         """The pixels that this window finishes."""
         row, column = cell.row, cell.column
-        if probabilities is None:
-            total = torch.zeros(self.classes, len(row.weights), len(column.weights), device=self.device)
-        else:
-            weights = torch.outer(self._row_weights[row.start], self._column_weights[column.start])
-            total = probabilities[:, row.used, column.used] * weights
+        weights = torch.outer(self._row_weights[row.start], self._column_weights[column.start])
+        total = probabilities[:, row.used, column.used] * weights
         if column.start and self._from_left is not None:
             total[:, :, : self._from_left.shape[2]] += self._from_left
         total, self._from_left = total[:, :, : column.finished], total[:, :, column.finished :]
@@ -90,7 +90,8 @@ class Blender:
     def _move_waiting_to_strip(self) -> None:
         """The one place that waits for the device."""
         waiting, self._waiting = self._waiting, []
-        labels = torch.cat([piece.labels for piece in waiting], 1).cpu().numpy()
+        planes = torch.cat([piece.planes for piece in waiting], 2).cpu().numpy()
+        labels = planes[0]
         if labels.max() == self.classes:  # NaN equals nothing, so no class was found
             raise InputError(
                 'The network gave NaN. Its weights may be damaged, the imagery may hold an undeclared nodata '
@@ -99,18 +100,36 @@ class Blender:
         valid, left = np.concatenate([piece.cell.valid for piece in waiting], 1), waiting[0].cell.column.start
         across = slice(left, left + labels.shape[1])
         self._strip.labels[:, across] = np.where(valid, labels, IGNORE)
+        if self._strip.confidence is not None:
+            self._strip.confidence[:, across] = planes[1] * valid
         if self._strip.probabilities is not None:
             kept = [piece.probabilities for piece in waiting if piece.probabilities is not None]
             self._strip.probabilities[:, :, across] = np.where(valid, torch.cat(kept, 2).cpu().numpy(), np.nan)
+
+    def _finish(self, cell: Cell, probabilities: Tensor) -> _Finished:
+        finished = self._blend(cell, probabilities)
+        planes = likeliest(finished)[None]
+        if self.keep_confidence:
+            planes = torch.cat((planes, (255 * finished.amax(0, keepdim=True)).round().to(torch.uint8)))
+        return _Finished(cell, planes, finished if self.keep_probabilities else None)
+
+    def _pass_over(self, cell: Cell) -> _Finished:
+        """None of the window's pixels is mapped, so what its neighbours gave to them can go."""
+        self._from_left = None
+        self._from_above.pop(cell.column.start, None)
+        shape = cell.valid.shape
+        planes = torch.zeros(1 + self.keep_confidence, *shape, dtype=torch.uint8, device=self.device)
+        kept = torch.zeros(self.classes, *shape, device=self.device) if self.keep_probabilities else None
+        return _Finished(cell, planes, kept)
 
     def add(self, cell: Cell, probabilities: Tensor | None) -> Strip | None:
         """Returns the strip that this window completes, if it is the last of its row."""
         if cell.column.start == 0:
             shape = cell.row.finished, self.width
             kept = np.empty((self.classes, *shape), np.float32) if self.keep_probabilities else None
-            self._strip = Strip(cell.row.start, np.empty(shape, np.uint8), kept)
-        finished = self._blend(cell, probabilities)
-        self._waiting.append(_Finished(cell, likeliest(finished), finished if self.keep_probabilities else None))
+            confidence = np.empty(shape, np.uint8) if self.keep_confidence else None
+            self._strip = Strip(cell.row.start, np.empty(shape, np.uint8), kept, confidence)
+        self._waiting.append(self._pass_over(cell) if probabilities is None else self._finish(cell, probabilities))
         ends_row = cell.column.start + cell.column.finished == self.width
         if ends_row or len(self._waiting) == _MOST_WAITING:
             self._move_waiting_to_strip()

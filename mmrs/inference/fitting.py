@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from rasterio.windows import Window
 
 from ..checkpoints.card import ModelCard
 from ..common.errors import InputError, listing, logger
@@ -73,9 +74,9 @@ def _short(value: float) -> str:
     return f'{value:.0f}' if 10 <= abs(value) < 1e9 else f'{round(float(value), 4) or value:g}'
 
 
-def _warn_of_other_range(imagery: Imagery, card: ModelCard) -> None:
+def _warn_of_other_range(imagery: Imagery, card: ModelCard, within: Window | None) -> None:
     """As when reflectance runs to 1 in one product and to 10,000 in another."""
-    values = sample_values(imagery)
+    values = sample_values(imagery, within=within)
     if not values.size:
         return
     low, high = card.value_range
@@ -91,9 +92,12 @@ def _warn_of_other_range(imagery: Imagery, card: ModelCard) -> None:
 
 
 def fit_values(
-    imagery: Imagery, card: ModelCard, input_range: Sequence[float] | None
+    imagery: Imagery, card: ModelCard, input_range: Sequence[float] | None, within: Window | None = None
 ) -> Callable[[np.ndarray], np.ndarray] | None:
-    """The function that brings pixels into the range of the training data, if they need one."""
+    """The function that brings pixels into the range of the training data, if they need one.
+
+    A sample of the values is read, from ``within`` if that is given.
+    """
     if input_range is None:
         if imagery.dtype != card.dtype and not (imagery.dtype.startswith('float') and card.dtype.startswith('float')):
             raise InputError(
@@ -102,7 +106,7 @@ def fit_values(
                 f'to {card.value_range[1]:g}. Give the values that correspond to those two with --input-range LOW HIGH.'
             )
         if imagery.dtype != 'uint8':
-            _warn_of_other_range(imagery, card)
+            _warn_of_other_range(imagery, card, within)
         return None
     (low, high), (new_low, new_high) = input_range, card.value_range
     if not -np.inf < low < high < np.inf:

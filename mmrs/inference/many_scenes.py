@@ -4,6 +4,7 @@ import datetime
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import torch.distributed as distributed
@@ -13,19 +14,26 @@ from ..common.files import fingerprint
 from ..common.ranks import own_place
 from ..geo.raster import RASTER_SUFFIXES
 from ..prepare.imagery import ImagerySource
-from .mapping import MAP_SUFFIXES, map_scene, stamp_of
-from .model import SceneModel
+from ..prepare.pairing import UserFile
+from .job import MapJob
+from .mapping import MAP_SUFFIXES, map_scene
 from .options import MapOptions
 from .scene_files import as_scenes, list_inputs
+from .sharing import Share, shares_for
+from .stamps import stamp_of
 
 Outputs = list[tuple[ImagerySource, Path]]
 
 
 def _is_output(path: Path, out: Path) -> bool:
-    """What an earlier run left among the inputs."""
-    if not path.resolve().is_relative_to(out.resolve()):
+    """What an earlier run left among the inputs. If ``out`` is one map, its by-products lie beside it."""
+    if not path.resolve().is_relative_to((out.parent if out.suffix.lower() in MAP_SUFFIXES else out).resolve()):
         return False
     return path.name.endswith('.preview.png') or stamp_of(path) is not None
+
+
+def without_outputs(inputs: Sequence[Path], out: Path) -> list[UserFile]:
+    return [file for file in list_inputs(inputs) if file.path in inputs or not _is_output(file.path, out)]
 
 
 def _spellings(source: Path, relative: Path) -> list[Path]:
@@ -50,9 +58,9 @@ def _distinct_names(found: dict[Path, Path]) -> dict[Path, Path]:
 
 def plan_outputs(inputs: Sequence[Path], out: Path, options: MapOptions) -> Outputs:
     """Each scene with its map. A folder's layout is kept, and names that would collide are made longer."""
-    files = [file for file in list_inputs(inputs) if file.path in inputs or not _is_output(file.path, out)]
+    files = without_outputs(inputs, out)
     scenes = as_scenes(files, inputs, options)
-    found = {scene.path: Path(*scene.folders, scene.path.name) for scene in scenes}
+    found = {scene.path: Path(*scene.folders, Path(os.path.abspath(scene.path)).name) for scene in scenes}
     if out.suffix.lower() in RASTER_SUFFIXES and not out.is_dir():
         if len(found) > 1:
             raise InputError(f'There are {len(found)} scenes, but --out {out} is one file. Give a folder.')
@@ -65,22 +73,45 @@ def plan_outputs(inputs: Sequence[Path], out: Path, options: MapOptions) -> Outp
     return [(source, outputs[source.path]) for source in scenes.values()]
 
 
-def own_share(outputs: Outputs) -> Outputs:
-    """The scenes that fall to this process."""
+def _lies_in_area(job: MapJob, source: ImagerySource) -> bool:
+    with suppress(InputError), source.open() as imagery:  # which is then reported in its turn
+        return (area := job.area_on(imagery)) is None or area.pixels > 0
+    return True
+
+
+def within_area(job: MapJob, outputs: Outputs) -> Outputs:
+    """A scene that ``--area`` misses gets no map."""
+    if not job.options.area:
+        return outputs
+    kept = [(source, out) for source, out in outputs if _lies_in_area(job, source)]
+    if not kept:
+        scenes = listing((source for source, _ in outputs), 3)
+        raise InputError(f'No polygon of --area {job.options.area} lies on {scenes}. Check the CRS of both.')
+    return kept
+
+
+def own_shares(job: MapJob) -> list[Share]:
+    """The scenes, and parts of scenes, that fall to this process."""
     place = own_place()
-    return outputs[place.rank :: place.ranks]
+    if place.ranks == 1:
+        return [Share(number) for number in range(len(job.sources))]
+    return shares_for(place.rank, place.ranks, [job.count_windows(source) for source in job.sources])
 
 
-def predict_many(model: SceneModel, outputs: Outputs, options: MapOptions) -> Iterator[tuple[str, str]]:
-    """Yields 'wrote', 'kept' or 'failed' for each scene, with its map or its error."""
-    for source, out in outputs:
+def predict_many(job: MapJob, outputs: Outputs, shares: Sequence[Share]) -> Iterator[tuple[str, str]]:
+    """Yields 'wrote', 'kept', 'helped' or 'failed' for each share, with its map or its error."""
+    for share in shares:
+        source, out = outputs[share.scene]
         before = out.is_file() and fingerprint(out)
         try:
-            map_scene(model, source, out, options)
+            map_scene(job, source, out, share)
         except (InputError, OSError) as error:
             yield 'failed', str(error)
         else:
-            yield 'kept' if fingerprint(out) == before else 'wrote', str(out)
+            if not share.leads:
+                yield 'helped', str(out)
+            else:
+                yield 'kept' if fingerprint(out) == before else 'wrote', str(out)
 
 
 def wait_for_other_ranks() -> None:

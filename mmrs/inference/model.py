@@ -1,7 +1,8 @@
 """Loading a trained model from its checkpoint alone."""
 
 import hashlib
-from dataclasses import dataclass
+import uuid
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,18 @@ from ..checkpoints.embedded_config import build_embedded_model, build_model, mod
 from ..checkpoints.format import Checkpoint
 from ..common.config_edits import drop_pretrained
 from ..common.configs import config_errors, load_config
-from ..common.devices import PRECISIONS, choose_compute, fault_warning, following_load
-from ..common.errors import InputError, logger, require_choice
+from ..common.devices import choose_compute, fault_warning, following_load
+from ..common.errors import InputError, logger
+from ..common.extras import is_installed
 from ..common.files import PathLike
+from ..version import __version__
 from .engines.base import Engine
-from .engines.onnx_engine import OnnxEngine
+from .engines.cache import ModelCache
+from .engines.catalog import AUTO, Engines, Way
+from .engines.graphs import Graphs, Size
 from .engines.torch_engine import TorchEngine
+from .folding import fold_for_inference
+from .onnx_files import GRAPH_VERSION, read_onnx, traced
 
 
 @dataclass
@@ -30,6 +37,9 @@ class SceneModel:
     engine: Engine
     card: ModelCard
     identity: str  # changes with anything that changes the predictions
+    engines: Engines  # all that could run it, of which ``engine`` is the way ``first``
+    asked: Way
+    first: Way
 
     @property
     def classes(self) -> list[str]:
@@ -73,6 +83,56 @@ def _digest(path: PathLike) -> str:
     return digest.hexdigest()
 
 
+def _first_way(asked: Way, default_engine: str) -> Way:
+    """What runs until a scene's windows have shown something better."""
+    engine = default_engine if asked.engine == AUTO else asked.engine
+    return Way(engine, 'fp32' if asked.precision in (AUTO, 'int8') else asked.precision)
+
+
+def _cache_for(*parts: object) -> ModelCache:
+    return ModelCache(hashlib.sha256(repr((__version__, GRAPH_VERSION, *parts)).encode()).hexdigest()[:32])
+
+
+def _from_onnx(path: Path, device: str | None, asked: Way) -> SceneModel:
+    content, card = read_onnx(path)
+    digest = hashlib.sha256(content).hexdigest()
+    wants_openvino = asked.precision == 'bf16' or (is_installed('openvino') and not is_installed('onnxruntime'))
+    first = _first_way(asked, 'openvino' if wants_openvino else 'onnxruntime')
+    first.check()
+    engines = Engines(Graphs(str(path), lambda size: content, _cache_for(digest), has_fixed_window=True), None, device)
+    identity = digest if asked.precision == 'fp32' else f'{digest}:{asked.precision}'
+    return SceneModel(engines.get(first, (card.window[0], card.window[1])), card, identity, engines, asked, first)
+
+
+def _from_checkpoint(
+    checkpoint: Checkpoint, device: str | None, asked: Way, config: PathLike | None, compile: bool
+) -> SceneModel:
+    first = _first_way(asked, 'torch')
+    if first.engine == 'torch':
+        compute = choose_compute(device or ('cpu' if asked.precision == 'int8' else None), first.precision)
+        first = Way('torch', compute.precision)
+    else:
+        compute = choose_compute('cpu')  # where it is converted
+    if compute.fault:
+        logger.warning(fault_warning(compute))
+    segmentor, card, settings = restore_segmentor(checkpoint, config)
+    segmentor.to(compute.device)
+
+    def in_torch(precision: str) -> Engine:
+        return TorchEngine(segmentor, card, replace(compute, precision=precision), compile)
+
+    def convert(size: Size) -> bytes:
+        return traced(fold_for_inference(segmentor), card, size)
+
+    digest = _digest(checkpoint.path)
+    # The code of a config's own modules may change without a sign, so their graphs are not used again.
+    cache = _cache_for(digest, settings, torch.__version__, uuid.uuid4() if config else None)
+    engines = Engines(Graphs(str(checkpoint.path), convert, cache, has_fixed_window=False), in_torch, device)
+    precision = asked.precision if asked.precision in (AUTO, 'int8') else first.precision
+    engine = engines.get(first, (card.window[0], card.window[1]))
+    return SceneModel(engine, card, f'{digest}:{precision}', engines, Way(asked.engine, precision), first)
+
+
 def load_model(
     checkpoint: PathLike,
     device: str | torch.device | None = None,
@@ -81,26 +141,27 @@ def load_model(
     config: PathLike | None = None,
     compile: bool = False,
     trust_checkpoint: bool = False,
+    engine: str = AUTO,
 ) -> SceneModel:
     """Load a ``.pth`` or an exported ``.onnx`` for prediction. No code in the file is run.
 
     Args:
         device: The default is a GPU where there is one.
-        precision: 'fp32' or 'bf16'; on GPUs also 'tf32' or 'fp16'.
+        precision: 'fp32' or 'bf16'; on GPUs also 'tf32' or 'fp16'; on CPUs also 'int8'. 'auto' takes the fastest
+            that keeps 99.5% of the labels on windows of each scene.
         config: Build the model from this config, for one with modules of your own.
         compile: Run the network through ``torch.compile``.
         trust_checkpoint: Unpickle a file that the allow-list refuses. It can then run code.
+        engine: 'torch', 'onnxruntime' or 'openvino'. 'auto' takes the fastest for each scene.
     """
-    if Path(checkpoint).suffix.lower() == '.onnx':
-        if precision != 'fp32' or compile or config:
-            raise InputError(f'{checkpoint} runs as it was exported. Leave --precision, --compile and --config out.')
-        exported = OnnxEngine(Path(checkpoint), None if device is None else str(device))
-        return SceneModel(exported, exported.card, _digest(checkpoint))
-    require_choice('precision', precision, PRECISIONS)
-    compute = choose_compute(device, precision)
-    if compute.fault:
-        logger.warning(fault_warning(compute))
+    asked = Way('torch' if compile and engine == AUTO else engine, precision)
+    asked.check()
+    is_onnx, device = Path(checkpoint).suffix.lower() == '.onnx', None if device is None else str(device)
+    if is_onnx and (compile or config):
+        raise InputError(f'{checkpoint} runs as it was exported. Leave --compile and --config out.')
+    if compile and asked.engine != 'torch':
+        raise InputError(f'--compile is for torch, not for {engine}. Leave one of the two out.')
     with following_load():
-        segmentor, card, _ = restore_segmentor(Checkpoint.read(checkpoint, trust_checkpoint), config)
-        engine = TorchEngine(segmentor.to(compute.device), card, compute, compile)
-    return SceneModel(engine, card, f'{_digest(checkpoint)}:{compute.precision}')
+        if is_onnx:
+            return _from_onnx(Path(checkpoint), device, asked)
+        return _from_checkpoint(Checkpoint.read(checkpoint, trust_checkpoint), device, asked, config, compile)

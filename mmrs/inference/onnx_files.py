@@ -1,9 +1,10 @@
-"""Writing a model as ONNX."""
+"""Writing a model as ONNX, and reading its card back."""
 
 import inspect
 import io
 import json
 import warnings
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from types import ModuleType
@@ -14,7 +15,7 @@ from torch import nn
 from ..checkpoints.card import ModelCard
 from ..checkpoints.format import FORMAT_VERSION
 from ..common.devices import Compute
-from ..common.errors import InputError, first_line
+from ..common.errors import InputError, first_line, require_readable_version
 from ..common.extras import import_extra
 from ..common.files import atomic_path
 from .folding import fold_for_inference
@@ -22,22 +23,26 @@ from .network import ProbabilityNetwork
 
 INPUT_NAME, OUTPUT_NAME = 'image', 'probabilities'
 _OPSET = 17
+GRAPH_VERSION = 1  # raise it when a network computes something else, so that cached graphs are not used
 
 
 def import_onnx(name: str) -> ModuleType:
     return import_extra(name, 'ONNX files', 'onnx onnxruntime')
 
 
-def _traced(network: nn.Module, card: ModelCard) -> bytes:
+def traced(folded: nn.Module, card: ModelCard, window: Sequence[int]) -> bytes:
+    """Of a segmentor on the CPU that has been folded for inference."""
+    import_onnx('onnx')
+    network = ProbabilityNetwork(folded, card, Compute(torch.device('cpu')))
     # The tracing exporter is the one that every supported torch has.
     options = {'dynamo': False} if 'dynamo' in inspect.signature(torch.onnx.export).parameters else {}
     buffer = io.BytesIO()
     try:
-        with torch.no_grad(), warnings.catch_warnings():
+        with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings():
             warnings.simplefilter('ignore')
             torch.onnx.export(
                 network,
-                (torch.zeros(1, len(card.bands), *card.window),),
+                (torch.zeros(1, len(card.bands), *window),),
                 buffer,  # type: ignore[arg-type]
                 input_names=[INPUT_NAME],
                 output_names=[OUTPUT_NAME],
@@ -46,16 +51,45 @@ def _traced(network: nn.Module, card: ModelCard) -> bytes:
                 **options,  # type: ignore[arg-type]
             )
     except RuntimeError as error:
-        raise InputError(f'This model has no ONNX form ({first_line(error)}). Export a .pth instead.') from error
+        raise InputError(f'This model has no ONNX form ({first_line(error)}). Keep it as a .pth, on torch.') from error
     return buffer.getvalue()
+
+
+def _for_deepness(card: ModelCard) -> dict[str, object]:
+    """What QGIS's Deepness plug-in reads. It divides pixels by 255, which this deviation undoes."""
+    settings: dict[str, object] = {
+        'model_type': 'Segmentor',
+        'class_names': {str(number): name for number, name in enumerate(card.classes)},
+        'tile_size': card.window[0],
+        'tiles_overlap': round(100 * card.overlap[0] / card.window[0]),
+        'standardization_mean': [0.0] * len(card.bands),
+        'standardization_std': [1 / 255] * len(card.bands),
+    }
+    if card.resolution:
+        settings['resolution'] = round(100 * card.resolution, 4)
+    return settings
 
 
 def write_onnx(segmentor: nn.Module, card: ModelCard, path: Path) -> None:
     """Raw values (batch, bands, window) in, probabilities out. The card goes into the metadata."""
     onnx = import_onnx('onnx')
-    network = ProbabilityNetwork(fold_for_inference(segmentor), card, Compute(torch.device('cpu')))
-    graph = onnx.load_from_string(_traced(network, card))
-    metadata = {'format_version': FORMAT_VERSION, 'classes': card.classes, 'card': asdict(card)}
+    graph = onnx.load_from_string(traced(fold_for_inference(segmentor), card, card.window))
+    metadata = {'format_version': FORMAT_VERSION, 'classes': card.classes, 'card': asdict(card), **_for_deepness(card)}
     onnx.helper.set_model_props(graph, {key: json.dumps(value) for key, value in metadata.items()})
     with atomic_path(path) as scratch:
         scratch.write_bytes(graph.SerializeToString())
+
+
+def read_onnx(path: Path) -> tuple[bytes, ModelCard]:
+    if not path.is_file():
+        raise InputError(f'{path}: no such file. Check the path.')
+    onnx, content = import_onnx('onnx'), path.read_bytes()
+    try:
+        metadata = {item.key: item.value for item in onnx.load_from_string(content).metadata_props}
+        version, card = int(metadata['format_version']), ModelCard.from_dict(json.loads(metadata['card']))
+    except Exception as error:
+        raise InputError(
+            f'{path} is damaged, or not from `mmrs export` ({first_line(error)}). Export it again.'
+        ) from error
+    require_readable_version(path, version, FORMAT_VERSION)
+    return content, card

@@ -1,10 +1,12 @@
 """How a scene is to be mapped."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..common.errors import InputError, require_choice
+from ..geo.regions import require_simplifier
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,10 @@ class MapOptions:
     nodata: float | str | None = None
     exif: bool = True
     codes: bool = False
+    mosaic: bool = False
+    area: Path | None = None
+    min_area: float = 0
+    simplify: float = 0
 
     def __post_init__(self) -> None:
         require_choice('polygons', self.polygons, (None, 'gpkg', 'geojson'))
@@ -36,6 +42,13 @@ class MapOptions:
             raise InputError(f"nodata={self.nodata!r} is neither a number nor 'none'.")
         if self.batch_size is not None and self.batch_size < 1:
             raise InputError(f'A batch of {self.batch_size} windows is empty. Give at least 1.')
+        for flag, amount in (('--min-area', self.min_area), ('--simplify', self.simplify)):
+            if not 0 <= amount < math.inf:
+                raise InputError(f'{flag} {amount:g} is no size. Give a number of at least 0.')
+        if self.simplify and not self.polygons:
+            raise InputError('--simplify changes only the polygons. Add --polygons.')
+        if self.simplify:
+            require_simplifier()
 
     @property
     def symmetries(self) -> str:

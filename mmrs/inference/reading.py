@@ -1,6 +1,6 @@
 """Cutting a scene into batches of windows while holding one strip of it."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,6 +8,11 @@ from rasterio.windows import Window
 
 from ..geo.grid import Span
 from ..geo.raster import Imagery, filled
+from .area import Area
+
+Converter = Callable[[np.ndarray], np.ndarray]
+# A row of windows, its pixels, where they hold data, and where they are to be mapped.
+_Row = tuple[Span, np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass
@@ -26,11 +31,8 @@ class Batch:
     windows: list[np.ndarray] = field(default_factory=list)  # (H, W, bands) float32
 
 
-def _strips(
-    imagery: Imagery, rows: Sequence[Span], height: int
-) -> Generator[tuple[Span, np.ndarray, np.ndarray], None, None]:
+def _whole_rows(imagery: Imagery, rows: Sequence[Span], height: int) -> Iterator[_Row]:
     """Each row of the file is read once and in order, which PNG and JPEG need to be fast."""
-    height = min(height, imagery.height)
     pixels = np.empty((len(imagery.bands), height, imagery.width), imagery.dtype)
     valid = np.empty((height, imagery.width), bool)
     end = 0
@@ -43,7 +45,35 @@ def _strips(
                 Window(0, row.read + top, imagery.width, count)
             )
         end = row.read + height
-        yield row, pixels, valid
+        yield row, pixels, valid, valid
+
+
+def _rows_within(
+    area: Area, imagery: Imagery, rows: Sequence[Span], columns: Sequence[Span], size: Sequence[int]
+) -> Iterator[_Row]:
+    """Only the windows that count for a pixel of the area are read."""
+    height, width = min(size[0], imagery.height), min(size[1], imagery.width)
+    pixels = np.empty((len(imagery.bands), height, imagery.width), imagery.dtype)
+    valid = np.zeros((height, imagery.width), bool)
+    for row in rows:
+        inside = area.mask(Window(0, row.read, imagery.width, height))
+        read_to = 0
+        for column in columns:
+            if inside[row.used, column.start : column.start + len(column.weights)].any():
+                left, read_to = max(column.read, read_to), column.read + width
+                if left < read_to:
+                    window = Window(left, row.read, read_to - left, height)
+                    pixels[:, :, left:read_to], valid[:, left:read_to] = imagery.read(window)
+        yield row, pixels, valid, inside & valid
+
+
+def as_window(
+    pixels: np.ndarray, valid: np.ndarray, size: Sequence[int], fill: Sequence[float], convert: Converter | None
+) -> np.ndarray:
+    """A new (H, W, bands) array of float32. A scene smaller than the window is mirrored to fill it."""
+    window = filled(convert(pixels) if convert else pixels.astype(pixels.dtype), valid, fill)
+    margins = [(0, want - have) for want, have in zip(size, window.shape, strict=False)]
+    return np.pad(window, (*margins, (0, 0)), 'symmetric') if np.any(margins) else window
 
 
 def read_batches(
@@ -53,23 +83,22 @@ def read_batches(
     size: Sequence[int],
     batch_size: int,
     fill: Sequence[float],
-    convert: Callable[[np.ndarray], np.ndarray] | None = None,
+    convert: Converter | None = None,
+    area: Area | None = None,
 ) -> Generator[Batch, None, None]:
-    """Row by row. A scene smaller than the window is mirrored to fill it."""
-    batch = Batch()
-    for row, pixels, valid in _strips(imagery, rows, size[0]):
+    """Row by row. No batch holds windows of two rows, so a row's answers do not depend on where a run began."""
+    if area:
+        read = _rows_within(area, imagery, rows, columns, size)
+    else:
+        read = _whole_rows(imagery, rows, min(size[0], imagery.height))
+    for row, pixels, valid, wanted in read:
+        batch = Batch()
         for column in columns:
             across = slice(column.read, column.read + size[1])
-            used = valid[:, across][row.used, column.used]
+            used = wanted[:, across][row.used, column.used]
             batch.cells.append(Cell(row, column, used[: row.finished, : column.finished].copy(), bool(used.any())))
             if batch.cells[-1].has_data:
-                window = pixels[:, :, across]
-                # astype copies: the strip is overwritten while the batch waits.
-                window = filled(convert(window) if convert else window.astype(window.dtype), valid[:, across], fill)
-                margins = [(0, want - have) for want, have in zip(size, window.shape, strict=False)]
-                batch.windows.append(np.pad(window, (*margins, (0, 0)), 'symmetric') if np.any(margins) else window)
-            if len(batch.windows) == batch_size or len(batch.cells) >= max(len(columns), batch_size) * 2:
+                batch.windows.append(as_window(pixels[:, :, across], valid[:, across], size, fill, convert))
+            if len(batch.windows) == batch_size or column is columns[-1]:
                 yield batch
                 batch = Batch()
-    if batch.cells:
-        yield batch

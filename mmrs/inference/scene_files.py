@@ -10,6 +10,7 @@ from ..prepare.extra_bands import find_extra_bands, without_extra_bands
 from ..prepare.findings import Findings
 from ..prepare.imagery import ImagerySource
 from ..prepare.pairing import UserFile, list_files
+from .mosaics import MosaicSource
 from .options import MapOptions
 
 
@@ -31,7 +32,13 @@ def as_scenes(files: Sequence[UserFile], inputs: Sequence[Path], options: MapOpt
         raise InputError(f'{listing(inputs)} holds no imagery besides earlier maps and extra bands. Check the path.')
     extras = find_extra_bands(options.extra_bands, scenes)
     tell(findings)
-    return {scene: ImagerySource.of(scene, options.bands, extras, options.nodata, options.exif) for scene in scenes}
+    sources = {scene: ImagerySource.of(scene, options.bands, extras, options.nodata, options.exif) for scene in scenes}
+    for source in sources.values():
+        source.finds_margins = options.area is None  # which would read far beyond the area
+    if options.mosaic:
+        name = inputs[0] if len(inputs) == 1 else Path('mosaic')
+        return {UserFile(name, (), None): MosaicSource(name, list(sources.values()))}
+    return sources
 
 
 def tell(findings: Findings) -> None:

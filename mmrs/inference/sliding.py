@@ -1,22 +1,32 @@
 """A scene of any size through a network, window by window."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from rasterio.windows import Window
 
-from ..common.devices import following_load, pinned_for, pixels_at_once, upload
-from ..common.threads import read_ahead
+from ..common.devices import following_load, pinned_for, pixels_at_once, torch_threads, upload
+from ..common.threads import in_flight, read_ahead
 from ..geo.grid import Span, axis_spans
 from ..geo.raster import Imagery
+from .area import Area
 from .blending import Blender, Strip
-from .reading import read_batches
+from .reading import Batch, Converter, as_window, read_batches
 from .tta import Network
+
+Answered = tuple[Batch, Sequence[torch.Tensor]]
 
 
 def default_batch_size(device: torch.device, window: Sequence[int]) -> int:
     return int(np.clip(pixels_at_once(device) // (window[0] * window[1]), 1, 16))
+
+
+def _first_needed(rows: Sequence[Span], first: int) -> int:
+    """The first row of windows that reaches down into the strip of row ``first``."""
+    return next(number for number, row in enumerate(rows) if row.start + len(row.weights) > rows[first].start)
 
 
 @dataclass
@@ -28,40 +38,80 @@ class SlidingWindow:
     fill: Sequence[float]  # what the network sees in place of missing pixels
     device: torch.device
     batch_size: int
+    calls_at_once: int = 0  # of a network that has threads of its own, and not torch's
+    convert: Converter | None = None
+    area: Area | None = None
 
     def spans(self, imagery: Imagery) -> tuple[list[Span], list[Span]]:
         rows, columns = map(axis_spans, (imagery.height, imagery.width), self.window, self.overlap)
         return rows, columns
 
+    def _answer(self, batch: Batch) -> Answered:
+        if not batch.windows:
+            return batch, ()
+        with torch.inference_mode():
+            stacked = pinned_for(torch.from_numpy(np.stack(batch.windows)), self.device)
+            return batch, self.network(upload(stacked, self.device).permute(0, 3, 1, 2)).unbind()
+
+    def _answers(self, batches: Iterator[Batch]) -> Generator[Answered, None, None]:
+        if self.calls_at_once:
+            # torch's idle threads would spin on the cores that the network needs.
+            with torch_threads(1), closing(in_flight(self._answer, batches, self.calls_at_once)) as answers:
+                yield from answers
+        else:
+            with following_load() as refit_threads:
+                for batch in batches:
+                    refit_threads()
+                    yield self._answer(batch)
+
     def strips(
         self,
         imagery: Imagery,
         keep_probabilities: bool = False,
-        convert: Callable[[np.ndarray], np.ndarray] | None = None,
+        keep_confidence: bool = False,
+        numbers: range | None = None,
         advance: Callable[[int], None] = lambda windows: None,
     ) -> Generator[Strip, None, None]:
-        """The map from the top down, each strip as soon as its rows are complete."""
+        """The map from the top down, a strip for each row of windows, as soon as it is complete.
+
+        With ``numbers``, only those strips. They have exactly the pixels that they have in the whole map.
+        """
         rows, columns = self.spans(imagery)
-        blender = Blender(self.classes, rows, columns, self.device, keep_probabilities)
-        batches = read_batches(imagery, rows, columns, self.window, self.batch_size, self.fill, convert)
-        with read_ahead(batches) as ready, following_load() as refit_threads:
-            for batch in ready:
-                refit_threads()
+        numbers = range(len(rows)) if numbers is None else numbers
+        if not numbers:
+            return
+        top, rows = rows[numbers.start].start, rows[_first_needed(rows, numbers.start) : numbers.stop]
+        blender = Blender(self.classes, rows, columns, self.device, keep_probabilities, keep_confidence)
+        batches = read_batches(imagery, rows, columns, self.window, self.batch_size, self.fill, self.convert, self.area)
+        with read_ahead(batches) as ready, closing(self._answers(ready)) as answered:
+            for batch, answers in answered:
                 with torch.inference_mode():
-                    answers = iter(self._answer(batch.windows))
-                    strips = [blender.add(cell, next(answers) if cell.has_data else None) for cell in batch.cells]
-                advance(len(batch.cells))
-                yield from filter(None, strips)
+                    waiting = iter(answers)
+                    strips = [blender.add(cell, next(waiting) if cell.has_data else None) for cell in batch.cells]
+                if batch.cells[0].row.start >= top:
+                    advance(len(batch.cells))
+                    yield from filter(None, strips)
 
-    def _answer(self, windows: list[np.ndarray]) -> Sequence[torch.Tensor]:
-        if not windows:
-            return ()
-        stacked = pinned_for(torch.from_numpy(np.stack(windows)), self.device)
-        return self.network(upload(stacked, self.device).permute(0, 3, 1, 2)).unbind()
+    def labels(self, imagery: Imagery, numbers: range | None = None) -> np.ndarray:
+        """The map, or those strips of it, in memory at one byte a pixel."""
+        none = np.empty((0, imagery.width), np.uint8)
+        return np.concatenate([none, *(strip.labels for strip in self.strips(imagery, numbers=numbers))])
 
-    def labels(self, imagery: Imagery) -> np.ndarray:
-        """The whole map in memory, at one byte a pixel."""
-        labels = np.empty((imagery.height, imagery.width), np.uint8)
-        for strip in self.strips(imagery):
-            labels[strip.top : strip.top + len(strip.labels)] = strip.labels
-        return labels
+    def windows(self, imagery: Imagery) -> list[Window]:
+        """Those that may have to be run."""
+        rows, columns = self.spans(imagery)
+        size = min(self.window[1], imagery.width), min(self.window[0], imagery.height)
+        windows = [Window(column.read, row.read, *size) for row in rows for column in columns]
+        return list(filter(self.area.touches, windows)) if self.area else windows
+
+    def sample(self, imagery: Imagery, count: int) -> list[np.ndarray]:
+        """Up to ``count`` of the windows that hold data, from all over the scene, and always the same."""
+        windows = self.windows(imagery)
+        drawn = np.random.default_rng(0).permutation(len(windows))
+        found: list[np.ndarray] = []
+        for attempt in range(4):
+            for number in sorted(drawn[attempt * count :][: count - len(found)]):  # from the top down, for PNGs
+                pixels, valid = imagery.read(windows[number])
+                if valid.any():
+                    found.append(as_window(pixels, valid, self.window, self.fill, self.convert))
+        return found

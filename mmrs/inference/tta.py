@@ -21,7 +21,7 @@ SYMMETRIES: dict[str, list[tuple[bool, tuple[int, ...]]]] = {
 }
 
 
-def _resized(x: Tensor, size: tuple[int, ...]) -> Tensor:
+def resized(x: Tensor, size: tuple[int, ...]) -> Tensor:
     if size_of(x) == size:
         return x
     return F.interpolate(x, size, mode='bilinear', antialias=2 * size[0] <= x.shape[2])
@@ -42,9 +42,9 @@ def augmented(
         return answer.flip(axes) if axes else answer
 
     def at_scale(windows: Tensor, scale: float) -> Tensor:
-        scaled = _resized(windows, tuple(max(1, round(length * scale)) for length in size or size_of(windows)))
+        scaled = resized(windows, tuple(max(1, round(length * scale)) for length in size or size_of(windows)))
         total = reduce(torch.add, (seen_as(scaled, *symmetry) for symmetry in SYMMETRIES[symmetries]))
-        return _resized(total, size_of(windows))
+        return resized(total, size_of(windows))
 
     def predict(windows: Tensor) -> Tensor:
         total = reduce(torch.add, (at_scale(windows, scale) for scale in scales))

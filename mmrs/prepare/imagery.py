@@ -1,7 +1,7 @@
 """Where one scene's imagery comes from. Preparing and predicting both open it here, and so read it alike."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -12,7 +12,8 @@ from ..common.errors import InputError, listing
 from ..geo.exif import orientation_of, upright
 from ..geo.fill import Margin, UndeclaredFill, find_margins
 from ..geo.pixel_grid import PixelGrid
-from ..geo.raster import FileImagery, Imagery, reading
+from ..geo.raster import FileImagery, Imagery, RemoteImagery, reading
+from ..geo.remote import is_remote
 from ..geo.stack import Layer, StackedImagery
 from ..geo.warping import Warper
 from .extra_bands import ExtraBands
@@ -42,6 +43,7 @@ class ImagerySource:
         exif: Turn photos upright.
         world_file: Places a file that has no georeference of its own.
         grey_as_colour: One band stands for all those asked for, as in some of iSAID's scenes.
+        finds_margins: Look for margins of undeclared fill, which reads the whole border.
     """
 
     path: Path
@@ -53,6 +55,7 @@ class ImagerySource:
     exif: bool = False
     world_file: Member | None = None
     grey_as_colour: bool = False
+    finds_margins: bool = True
 
     # What opening and reading have brought up.
     orientation: int | None = field(default=None, init=False)
@@ -109,14 +112,14 @@ class ImagerySource:
 
     def _open_file(self, member: Member, stack: ExitStack) -> Imagery:
         raster = stack.enter_context(member.open())
-        if self.exif and (orientation := orientation_of(raster, member.path)):
+        if self.exif and not is_remote(member.path) and (orientation := orientation_of(raster, member.path)):
             self.orientation = orientation
             raster = stack.enter_context(upright(raster, member.path))
-        file = FileImagery(raster, member.path, self._grid(raster))
+        file = _as_imagery(raster, member, stack, self._grid(raster))
         if isinstance(self.nodata, str):
             return file
         if member.path not in self._margins:
-            is_unknown = self.nodata is None and not file.declares_missing_pixels
+            is_unknown = self.finds_margins and self.nodata is None and not file.declares_missing_pixels
             with reading(member.path):
                 self._margins[member.path] = find_margins(file) if is_unknown else []
         return UndeclaredFill(file, self.nodata, self._margins[member.path], self.fill_values)
@@ -124,7 +127,7 @@ class ImagerySource:
     def _extra_layer(self, extra: ExtraBands, grid: PixelGrid, stack: ExitStack) -> Layer:
         tiles: list[Imagery] = []
         for member in extra.files_for(self.path, grid):
-            file = FileImagery(stack.enter_context(member.open()), member.path)
+            file = _as_imagery(stack.enter_context(member.open()), member, stack)
             # Neither margins nor --nodata apply: a height of 0 is the ground.
             tiles.append(file if self.nodata == NO_GUESS else UndeclaredFill(file, None, [], self.fill_values))
         if not extra.grids:  # a benchmark's heights, which a JPEG may repeat in three bands
@@ -159,6 +162,12 @@ class ImagerySource:
             elif self.bands is not None:
                 imagery.select(imagery.with_extra_bands(self.bands))
             yield imagery
+
+
+def _as_imagery(raster: DatasetReader, member: Member, stack: ExitStack, grid: PixelGrid | None = None) -> FileImagery:
+    if is_remote(member.path):
+        return stack.enter_context(closing(RemoteImagery(raster, member.path, grid)))
+    return FileImagery(raster, member.path, grid)
 
 
 def _names_of(part: Imagery, name: str) -> list[str]:

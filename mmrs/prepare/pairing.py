@@ -12,6 +12,7 @@ from pathlib import Path
 from ..common.errors import InputError, listing
 from ..common.files import visible_files
 from ..geo.raster import RASTER_SUFFIXES
+from ..geo.remote import is_remote
 
 _ROLES = 'images?|imgs?|masks?|labels?|lbl|gt|ann|annotations?|sat|seg|instance_color_rgb|jpegimages|segmentationclass'
 _ROLE_AFFIX = re.compile(rf'^(?:{_ROLES})[_\-. ]|[_\-. ](?:{_ROLES})$')
@@ -62,7 +63,7 @@ def list_files(roots: Sequence[Path], suffixes: Sequence[str] | None, flag: str)
     shared = shared_length(absolute)
     files: dict[Path, UserFile] = {}
     for root, parts in zip(roots, absolute, strict=True):
-        if not root.exists():
+        if not (root.exists() or is_remote(root)):
             raise InputError(f'{flag} {root}: no such file or folder. Check the path.')
         for path in visible_files(root) if root.is_dir() else [root]:
             if suffixes is None or path.suffix.lower() in suffixes:

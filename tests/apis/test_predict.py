@@ -119,7 +119,7 @@ def test_polygons_areas_and_preview_agree_with_the_map(predict, model, tmp_path)
     labels = predict(polygons='gpkg', areas=True, preview=True)
     expected = dict(zip(model.classes, np.bincount(labels.ravel()) * 0.25, strict=True))
     assert areas_in(tmp_path / 'map.areas.csv') == expected
-    _, _, shapes, (_, names) = pyogrio.raw.read(tmp_path / 'map.gpkg')
+    _, _, shapes, (_, names, _, _) = pyogrio.raw.read(tmp_path / 'map.gpkg')
     assert {name: shapely.area(shapely.from_wkb(shapes[names == name])).sum() for name in model.classes} == expected
     assert read_raster(tmp_path / 'map.preview.png').std() > 0
     predict(polygons='geojson')

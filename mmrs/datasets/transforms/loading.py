@@ -37,7 +37,8 @@ class LoadScene(BaseTransform):
 
     def transform(self, results: Results) -> Results:
         with results['scene'].imagery() if 'scene' in results else Imagery.open(results['img_path']) as imagery:
-            return _with_image(results, _as_image(*imagery.read(), results.get('band_mean')))
+            pixels, valid = imagery.read()
+        return _with_image(results, _as_image(pixels, valid, results.get('band_mean')))
 
 
 @TRANSFORMS.register_module()

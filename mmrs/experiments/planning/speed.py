@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from mmengine.config import Config
@@ -30,7 +31,9 @@ def measure_speed(config: Config, compute: Compute, batch: int) -> Speed:
     """With random weights and pixels. It takes a few seconds."""
     settings = model_config(config)
     card = ModelCard.from_config(settings, {})
-    model = to_channels_last(with_portable_pooling(build_model(copy.deepcopy(settings)))).to(compute.device).train()
+    model: Any = (
+        to_channels_last(with_portable_pooling(build_model(copy.deepcopy(settings)))).to(compute.device).train()
+    )
     guard_single_values(model)
     optimizer = OPTIMIZERS.build({**config.optim_wrapper.optimizer, 'params': model.parameters(), 'lr': 0})
     crop = settings['data_preprocessor']['size']

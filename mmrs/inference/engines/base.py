@@ -5,10 +5,19 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+_MOST_STREAMS = 8  # each holds a window's maps in memory
+
+
+def streams_for(threads: int) -> int:
+    """Windows side by side, each on its own cores, beat all cores on one window: none waits for another."""
+    return max(streams for streams in range(1, _MOST_STREAMS + 1) if threads % streams == 0)
+
 
 class Engine(Protocol):
     device: torch.device  # where it takes its windows and gives its answers
+    is_on_cpu: bool  # where it computes
     has_fixed_window: bool  # it takes the card's window and no other size
+    calls_at_once: int  # from as many threads, of one window each, keep it busy; 0 if it shares torch's threads
 
     @property
     def description(self) -> str:

@@ -1,34 +1,22 @@
-"""Running an exported file on ONNX Runtime."""
+"""Running an exported graph on ONNX Runtime."""
 
-import json
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...checkpoints.card import ModelCard
-from ...checkpoints.format import FORMAT_VERSION
-from ...common.cores import usable_threads
 from ...common.devices import card_index
-from ...common.errors import InputError, first_line, logger, require_readable_version
+from ...common.errors import InputError, logger
 from ..onnx_files import INPUT_NAME, import_onnx
+from .base import streams_for
+from .graphs import Graphs, PerSize
 
 _CPU, _CUDA = 'CPUExecutionProvider', 'CUDAExecutionProvider'
 _NO_CUDA = (
     'ONNX Runtime could not start CUDA. Its CUDA and cuDNN libraries may be missing, or too new for the driver: '
     'run pip install "onnxruntime-gpu[cuda,cudnn]"'
 )
-
-
-def _session_options(runtime: Any) -> Any:
-    options = runtime.SessionOptions()
-    options.log_severity_level = 4
-    options.intra_op_num_threads = usable_threads(torch.get_num_threads())
-    # The reader and the writer need the cores too.
-    options.add_session_config_entry('session.intra_op.allow_spinning', '0')
-    return options
 
 
 def _wants_cuda(runtime: Any, device: str | None) -> bool:
@@ -41,34 +29,35 @@ def _wants_cuda(runtime: Any, device: str | None) -> bool:
 
 
 class OnnxEngine:
-    """A file that :func:`~..onnx_files.write_onnx` wrote."""
-
     device = torch.device('cpu')  # the runtime makes its own copies to a card
-    has_fixed_window = True
 
-    def __init__(self, path: Path, device: str | None) -> None:
-        runtime = import_onnx('onnxruntime')
-        if not path.is_file():
-            raise InputError(f'{path}: no such file. Check the path.')
-        wants_cuda, index = _wants_cuda(runtime, device), card_index(device)
-        providers = [(_CUDA, {'device_id': index}), _CPU] if wants_cuda else [_CPU]
-        try:
-            self._session = runtime.InferenceSession(path.read_bytes(), _session_options(runtime), providers)
-            metadata = self._session.get_modelmeta().custom_metadata_map
-            version, self.card = int(metadata['format_version']), ModelCard.from_dict(json.loads(metadata['card']))
-        except Exception as error:
-            raise InputError(
-                f'{path} is damaged, or not from `mmrs export` ({first_line(error)}). Export it again.'
-            ) from error
-        require_readable_version(path, version, FORMAT_VERSION)
+    def __init__(self, graphs: Graphs, window: tuple[int, int], device: str | None, threads: int) -> None:
+        self._runtime, self._graphs, self._threads = import_onnx('onnxruntime'), graphs, threads
+        self.has_fixed_window = graphs.has_fixed_window
+        wants_cuda, index = _wants_cuda(self._runtime, device), card_index(device)
+        self._providers = [(_CUDA, {'device_id': index}), _CPU] if wants_cuda else [_CPU]
+        self.calls_at_once = 0 if wants_cuda else streams_for(threads)
+        self._sessions = PerSize(self._open)
 
         # Where CUDA fails to load, the runtime takes the CPU without a word.
-        has_cuda = _CUDA in self._session.get_providers()
-        if wants_cuda and not has_cuda:
+        self.is_on_cpu = _CUDA not in self._sessions[window].get_providers()
+        if wants_cuda and self.is_on_cpu:
             if device:
                 raise InputError(f'The device {device} cannot be used: {_NO_CUDA}, or pass --device cpu.')
             logger.warning(f'Running on the CPU, because {_NO_CUDA}.')
-        self.description = f'{f"cuda:{index}" if has_cuda else "cpu"} in fp32, with ONNX Runtime'
+        self.description = f'{"cpu" if self.is_on_cpu else f"cuda:{index}"} in fp32, with ONNX Runtime'
+
+    def _open(self, size: tuple[int, int]) -> Any:
+        options = self._runtime.SessionOptions()
+        options.log_severity_level = 4
+        # The calling threads work too, and share the others.
+        options.intra_op_num_threads = self._threads - max(self.calls_at_once - 1, 0)
+        # The reader and the writer need the cores too.
+        options.add_session_config_entry('session.intra_op.allow_spinning', '0')
+        graph = self._graphs.onnx(size)
+        with self._graphs.loading():
+            return self._runtime.InferenceSession(graph, options, self._providers)
 
     def __call__(self, windows: Tensor) -> Tensor:
-        return torch.from_numpy(self._session.run(None, {INPUT_NAME: np.ascontiguousarray(windows.numpy())})[0])
+        session = self._sessions[windows.shape[2], windows.shape[3]]
+        return torch.from_numpy(session.run(None, {INPUT_NAME: np.ascontiguousarray(windows.numpy())})[0])

@@ -13,11 +13,12 @@ class TorchEngine:
     """Takes a segmentor that is on the device already, and rewrites it for inference."""
 
     has_fixed_window = False
+    calls_at_once = 0
 
     def __init__(self, segmentor: nn.Module, card: ModelCard, compute: Compute, compile: bool = False) -> None:
         network = ProbabilityNetwork(fold_for_inference(segmentor), card, compute)
         self._network = torch.compile(network) if compile else network
-        self._compute, self.device = compute, compute.device
+        self._compute, self.device, self.is_on_cpu = compute, compute.device, compute.is_cpu
 
     @property
     def description(self) -> str:

@@ -48,6 +48,9 @@ class TimmEncoder(BaseModule):
             such as 'resnet18' or 'resnet18.a1_in1k'.
     """
 
+    network: Any
+    is_init: bool
+
     def __init__(
         self,
         name: str,
@@ -68,7 +71,7 @@ class TimmEncoder(BaseModule):
         self.name, self.in_channels, self.rgb_bands, self.strides = name, in_channels, rgb_bands, list(strides)
         self.zoom, self.image_size = zoom, round(image_size * zoom)
         network, self.fixed_size = create_features(name, in_channels, self.image_size)
-        self.network: Any = with_our_layers(network)
+        self.network = with_our_layers(network)
 
         reductions, self.widths = self.network.feature_info.reduction(), self.network.feature_info.channels()
         self.is_plain = len(set(reductions)) == 1 and hasattr(self.network, 'out_indices')
@@ -116,7 +119,7 @@ class TimmEncoder(BaseModule):
     def init_weights(self) -> None:
         """mmengine would call the ``init_weights`` of timm's modules, which draw them all anew."""
         source = (self.init_cfg or {}).get('checkpoint')
-        if not source or self._is_init:
+        if not source or self.is_init:
             return
         weights = pretrained_state(self.name, str(source), self.image_size)
         first = next(f'{name}.weight' for name, part in self.network.named_modules() if isinstance(part, nn.Conv2d))
@@ -124,7 +127,7 @@ class TimmEncoder(BaseModule):
             if name == first or weights[name].shape != target.shape:
                 weights[name] = place_colours(weights[name], self.in_channels, self.rgb_bands)
         self.network.load_state_dict(weights)
-        self._is_init = True
+        self.is_init = True
         print_log(f'TimmEncoder: {self.name} loaded from {source}', 'current')
 
     def _size_for_network(self, size: Sequence[int]) -> tuple[int, int]:

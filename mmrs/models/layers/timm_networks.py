@@ -104,7 +104,7 @@ def _plain_norm(fused: nn.BatchNorm2d) -> nn.BatchNorm2d:
     return norm
 
 
-def with_our_layers(network: nn.Module) -> nn.Module:
+def with_our_layers(network: nn.Module) -> Any:
     """In place, with the same outputs."""
     layers = import_timm().layers
 

@@ -1,7 +1,7 @@
 """``--area``: the polygons inside which labels are complete."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -45,16 +45,21 @@ class WithinArea:
             yield read
 
 
-def within_area(path: Path, sources: dict[UserFile, LabelSource], request: LabelRequest) -> dict[UserFile, LabelSource]:
+def read_area(path: Path, encoding: str | None = None, other_layers: Collection[str] = ()) -> PlacedShapes:
+    """``other_layers`` are those of the labels, which may lie in the same file."""
     if not path.is_file():
         raise InputError(f'--area {path}: no such file. Check the path.')
-    layers = read_layers(path, request.options.encoding)
-    layers = [layer for layer in layers if layer.name not in request.options.layer] or layers  # beside the labels
+    layers = read_layers(path, encoding)
+    layers = [layer for layer in layers if layer.name not in other_layers] or layers
     if not any(np.any(shapely.get_dimensions(layer.shapes) == 2) for layer in layers):
-        raise InputError(f'--area {path} holds no polygons. Draw one around the ground that was labelled completely.')
+        raise InputError(f'--area {path} holds no polygons. Draw one around the ground that is meant.')
     if path.suffix.lower() == '.gpkg' and len(layers) > 1:
         raise InputError(f'--area {path} has several layers. Save the one with the area as a file of its own.')
-    shapes = PlacedShapes([(layer.shapes, layer.crs) for layer in layers], str(path))
+    return PlacedShapes([(layer.shapes, layer.crs) for layer in layers], str(path))
+
+
+def within_area(path: Path, sources: dict[UserFile, LabelSource], request: LabelRequest) -> dict[UserFile, LabelSource]:
+    shapes = read_area(path, request.options.encoding, request.options.layer)
     grids = {image: request.grids[image] for image in sources if image in request.grids}
     if unplaced := [image for image, grid in grids.items() if not grid.is_placed]:
         request.findings.problems.add(

@@ -1,0 +1,71 @@
+"""The ways in which one model can be run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...common.cores import usable_threads
+from ...common.devices import PRECISIONS
+from ...common.errors import InputError, require_choice
+from .base import Engine
+from .graphs import Graphs, Size
+from .onnx_engine import OnnxEngine
+from .openvino_engine import OpenVinoEngine
+
+AUTO = 'auto'
+_PRECISIONS = {'torch': PRECISIONS, 'onnxruntime': ('fp32',), 'openvino': ('fp32', 'bf16', 'int8')}
+
+
+@dataclass(frozen=True)
+class Way:
+    """Either may be 'auto' in what a user asks for."""
+
+    engine: str
+    precision: str
+
+    def check(self) -> None:
+        require_choice('engine', self.engine, (AUTO, *_PRECISIONS))
+        require_choice('precision', self.precision, (*PRECISIONS, 'int8', AUTO))
+        if AUTO not in (self.engine, self.precision) and self.precision not in _PRECISIONS[self.engine]:
+            able = ' or '.join(name for name, precisions in _PRECISIONS.items() if self.precision in precisions)
+            raise InputError(f'--engine {self.engine} cannot compute in {self.precision}. Use --engine {able}.')
+
+    def allows(self, other: 'Way') -> bool:
+        return self.engine in (AUTO, other.engine) and self.precision in (AUTO, other.precision)
+
+
+class Engines:
+    """Builds each when it is first wanted. ``in_torch`` takes a precision; an ONNX file has none."""
+
+    def __init__(self, graphs: Graphs, in_torch: Callable[[str], Engine] | None, device: str | None) -> None:
+        self.graphs, self._in_torch, self._device = graphs, in_torch, device
+        self._built: dict[Way, Engine] = {}
+
+    @property
+    def has_torch(self) -> bool:
+        return self._in_torch is not None
+
+    def _build(self, way: Way, window: Size, calibration: Callable[[], Tensor] | None) -> Engine:
+        if way.engine == 'torch':
+            if self._in_torch is None:
+                raise InputError(f'torch cannot run {self.graphs.name}. Leave --engine out, or give the .pth.')
+            return self._in_torch(way.precision)
+        threads = usable_threads(torch.get_num_threads())
+        if way.engine == 'onnxruntime':
+            return OnnxEngine(self.graphs, window, self._device, threads)
+        if self._device not in (None, 'cpu'):
+            raise InputError(
+                f'mmrs runs OpenVINO on the CPU only. For {self._device}, use another engine and precision.'
+            )
+        return OpenVinoEngine(self.graphs, way.precision, threads, calibration)
+
+    def get(self, way: Way, window: Size, calibration: Callable[[], Tensor] | None = None) -> Engine:
+        if way not in self._built:
+            self._built[way] = self._build(way, window, calibration)
+        return self._built[way]
+
+    def keep_only(self, *ways: Way) -> None:
+        """Each holds its own copy of the weights."""
+        self._built = {way: engine for way, engine in self._built.items() if way in ways}

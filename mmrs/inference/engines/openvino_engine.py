@@ -1,0 +1,126 @@
+"""Running an exported graph on OpenVINO, on the CPU."""
+
+import functools
+import io
+import queue
+import subprocess
+import sys
+import tempfile
+import zipfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...common.errors import InputError
+from ...common.extras import import_extra, is_installed
+from .base import streams_for
+from .graphs import Graphs, PerSize, Size
+
+_PACKAGES = 'openvino nncf onnx'
+_INT8_FILES = ('int8.xml', 'int8.bin')
+
+
+def import_openvino() -> ModuleType:
+    # Importing it would report to its maker. Without this package, it takes a stand-in that sends nothing.
+    sys.modules.setdefault('openvino_telemetry', None)  # type: ignore[arg-type]
+    return import_extra('openvino', '--engine openvino and --precision int8', _PACKAGES)
+
+
+@functools.cache
+def _core() -> Any:
+    return import_openvino().Core()
+
+
+def has_bf16() -> bool:
+    return 'BF16' in _core().get_property('CPU', 'OPTIMIZATION_CAPABILITIES')
+
+
+def int8_entry(size: Size) -> str:
+    return f'{size[0]}x{size[1]}-int8-{import_openvino().__version__.partition("-")[0]}'
+
+
+def _quantised(graph: bytes, windows: Tensor) -> bytes:
+    """In a process of its own, where nothing has imported NNCF's telemetry, or has to import torch."""
+    if not is_installed('nncf'):
+        raise InputError(f'--precision int8 needs the package nncf. Run: pip install {_PACKAGES}')
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, 'model.onnx').write_bytes(graph)
+        np.save(Path(folder, 'windows.npy'), windows.numpy())
+        command = [sys.executable, str(Path(__file__).with_name('quantise.py')), folder]
+        done = subprocess.run(command, capture_output=True, text=True, errors='replace', check=False)
+        if done.returncode:
+            cause = (done.stderr.strip().splitlines() or [f'exit status {done.returncode}'])[-1][:200]
+            raise InputError(f'NNCF cannot put this model into int8 ({cause}). Use --precision bf16 or fp32.')
+        packed = io.BytesIO()
+        with zipfile.ZipFile(packed, 'w') as archive:
+            for name in _INT8_FILES:
+                archive.write(Path(folder, name), name)
+        return packed.getvalue()
+
+
+class OpenVinoEngine:
+    """In fp32, bf16 or int8. The ranges of int8 are taken from ``calibration``, unless they are in the cache."""
+
+    device, is_on_cpu = torch.device('cpu'), True
+
+    def __init__(
+        self, graphs: Graphs, precision: str, threads: int, calibration: Callable[[], Tensor] | None = None
+    ) -> None:
+        self._graphs, self._precision, self._threads, self._calibration = graphs, precision, threads, calibration
+        self.has_fixed_window, self.calls_at_once = graphs.has_fixed_window, streams_for(threads)
+        if precision == 'bf16' and not has_bf16():
+            raise InputError('OpenVINO has no bf16 on this CPU. Use --precision fp32, int8 or auto.')
+        self.description = f'cpu in {precision}, with OpenVINO'
+        self._requests = PerSize(self._free_requests)
+
+    def _int8_model(self, size: Size) -> Any:
+        def quantise() -> bytes:
+            assert self._calibration is not None
+            return _quantised(self._graphs.onnx(size), torch.nn.functional.interpolate(self._calibration(), size))
+
+        with zipfile.ZipFile(io.BytesIO(self._graphs.cache.get(int8_entry(size), quantise))) as archive:
+            return _core().read_model(*map(archive.read, _INT8_FILES))
+
+    def _compiled(self, size: Size) -> Any:
+        openvino = import_openvino()
+        model = self._int8_model(size) if self._precision == 'int8' else _core().read_model(self._graphs.onnx(size))
+        # With every size fixed, the arithmetic on shapes is folded away, and kernels are chosen once.
+        model.reshape([1, model.input().partial_shape[1].get_length(), *size])
+        steps = openvino.preprocess.PrePostProcessor(model)
+        steps.input().tensor().set_layout(openvino.Layout('NHWC'))  # as windows come, and as convolutions want them
+        steps.input().model().set_layout(openvino.Layout('NCHW'))
+        settings = {
+            'INFERENCE_PRECISION_HINT': 'bf16' if self._precision != 'fp32' and has_bf16() else 'f32',
+            'NUM_STREAMS': str(self.calls_at_once),
+            'INFERENCE_NUM_THREADS': self._threads,
+            'ENABLE_HYPER_THREADING': True,  # the count of threads has been chosen already
+            'ENABLE_CPU_PINNING': False,  # every process would take the same cores
+        }
+        return _core().compile_model(steps.build(), 'CPU', settings)
+
+    def _free_requests(self, size: Size) -> 'queue.SimpleQueue[Any]':
+        with self._graphs.loading():
+            compiled, free = self._compiled(size), queue.SimpleQueue[Any]()
+        for _ in range(self.calls_at_once):
+            free.put(compiled.create_infer_request())
+        return free
+
+    def __call__(self, windows: Tensor) -> Tensor:
+        free, openvino = self._requests[windows.shape[2], windows.shape[3]], import_openvino()
+        request = free.get()
+        try:
+            shape: Sequence[int] = list(request.get_output_tensor().shape)[1:]
+            answers = np.empty((len(windows), *shape), np.float32)
+            for number, window in enumerate(windows.permute(0, 2, 3, 1).contiguous().numpy()):
+                request.set_input_tensor(openvino.Tensor(window[None], shared_memory=True))
+                request.set_output_tensor(openvino.Tensor(answers[number : number + 1], shared_memory=True))
+                request.start_async()
+                request.wait()
+            return torch.from_numpy(answers)
+        finally:
+            free.put(request)

@@ -1,0 +1,117 @@
+"""A map's strips until it is whole: where a killed run finds them again, and several processes bring them together."""
+
+import json
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import astuple
+from pathlib import Path
+
+import numpy as np
+
+from .blending import Strip
+from .engines.catalog import Way
+
+_ARRAYS = ('labels', 'probabilities', 'confidence')
+
+
+class Parts:
+    """In memory, for a scene that is mapped in a moment."""
+
+    def __init__(self) -> None:
+        self._strips: dict[int, Strip] = {}
+
+    def numbers(self) -> set[int]:
+        return set(self._strips)
+
+    def put(self, number: int, strip: Strip) -> None:
+        self._strips[number] = strip
+
+    def get(self, number: int, *names: str) -> Strip:
+        """With its labels, and at least the other arrays that are named."""
+        return self._strips[number]
+
+    def agreed_way(self, choose: Callable[[], Way]) -> Way:
+        return choose()
+
+
+class PartsGoneError(Exception):
+    """Another process has finished the map."""
+
+
+def _parts_folder(out: Path) -> Path:
+    return out.with_name(f'.{out.name}.parts.partial')
+
+
+def remove_stored_parts(out: Path) -> None:
+    """With those of earlier runs under other settings."""
+    shutil.rmtree(_parts_folder(out), ignore_errors=True)
+
+
+class StoredParts(Parts):
+    """In a hidden folder beside the map. ``key`` changes with all that the strips depend on."""
+
+    def __init__(self, out: Path, key: str) -> None:
+        self._folder = _parts_folder(out) / key
+
+    def _path(self, number: int) -> Path:
+        return self._folder / f'{number}.npz'
+
+    @contextmanager
+    def _scratch(self) -> Iterator[Path]:
+        """Two processes may write the same part at once."""
+        scratch = self._folder / f'{uuid.uuid4().hex}.partial'
+        try:
+            yield scratch
+        except FileNotFoundError:
+            raise PartsGoneError from None
+        finally:
+            scratch.unlink(missing_ok=True)
+
+    def numbers(self) -> set[int]:
+        return {int(path.stem) for path in self._folder.glob('*.npz')}
+
+    def put(self, number: int, strip: Strip) -> None:
+        with self._scratch() as scratch:
+            with scratch.open('wb') as file:
+                with zipfile.ZipFile(file, 'w', compresslevel=1) as archive:
+                    for name in ('top', *_ARRAYS):
+                        if (array := getattr(strip, name)) is not None:
+                            # Probabilities would hardly shrink.
+                            archive.compression = (
+                                zipfile.ZIP_STORED if name == 'probabilities' else zipfile.ZIP_DEFLATED
+                            )
+                            with archive.open(f'{name}.npy', 'w', force_zip64=True) as member:
+                                np.save(member, array)
+                file.flush()
+                os.fsync(file.fileno())
+            scratch.replace(self._path(number))
+
+    def get(self, number: int, *names: str) -> Strip:
+        try:
+            with self._path(number).open('rb') as file, np.load(file) as stored:
+                others = {name: stored[name] if name in names and name in stored else None for name in _ARRAYS[1:]}
+                return Strip(int(stored['top']), stored['labels'], **others)
+        except (zipfile.BadZipFile, zlib.error, ValueError, KeyError, EOFError) as error:
+            self._path(number).unlink()
+            raise OSError(f'{self._path(number)} was damaged, and has been removed. Run the command again.') from error
+
+    def agreed_way(self, choose: Callable[[], Way]) -> Way:
+        """The first that any process chose for this map, so that all of it is made alike."""
+        path = self._folder / 'way.json'
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with self._scratch() as scratch:
+            if not path.is_file():
+                scratch.write_text(json.dumps(astuple(choose())))
+                try:
+                    os.link(scratch, path)  # which, unlike renaming, fails if another was first
+                except OSError:
+                    if not path.is_file():  # a file system without links
+                        scratch.replace(path)
+            with suppress(ValueError, TypeError):
+                return Way(*json.loads(path.read_bytes()))
+        return choose()

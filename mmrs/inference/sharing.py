@@ -1,0 +1,50 @@
+"""Dividing scenes among processes, for testing and prediction alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+FEWEST_WINDOWS = 32  # a smaller scene is not worth cutting, or resuming within
+
+
+@dataclass(frozen=True)
+class Share:
+    """A scene's rows of windows, from one fraction of them to another."""
+
+    scene: int
+    start: Fraction = Fraction(0)
+    stop: Fraction = Fraction(1)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.stop - self.start == 1
+
+    @property
+    def leads(self) -> bool:
+        """The process with the top of a scene puts its parts together."""
+        return self.start == 0
+
+    def of(self, rows: int) -> range:
+        return range(round(self.start * rows), round(self.stop * rows))
+
+
+WHOLE = Share(0)
+
+
+def shares_for(rank: int, ranks: int, windows: Sequence[int]) -> list[Share]:
+    """``windows`` counts those of each scene. Small scenes are dealt out whole.
+
+    The large ones are laid end to end and cut into equal lengths, since each cut costs a row of windows twice. So a
+    process comes last to the one scene that it leads but does not finish, and waits for nobody before that.
+    """
+    small = [scene for scene, count in enumerate(windows) if count < FEWEST_WINDOWS]
+    shares = [Share(scene) for scene in small[rank::ranks]]
+    large = {scene: count for scene, count in enumerate(windows) if count >= FEWEST_WINDOWS}
+    start, stop = (Fraction(sum(large.values()) * edge, ranks) for edge in (rank, rank + 1))
+    before = 0
+    for scene, count in large.items():
+        first, last = max(start - before, Fraction(0)), min(stop - before, Fraction(count))
+        if first < last:
+            shares.append(Share(scene, first / count, last / count))
+        before += count
+    return shares
