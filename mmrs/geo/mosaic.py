@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import rasterio
 import shapely
 from rasterio.enums import Resampling
 from rasterio.windows import Window
@@ -98,7 +99,8 @@ class MosaicImagery(Imagery):
             if len(self._open) >= _MOST_OPEN:
                 self._open.popitem(last=False)[1][1].close()
             stack = ExitStack()
-            self._open[index] = stack.enter_context(self._tiles[index].open()), stack
+            with rasterio.Env():  # else the file would start one of its own, which only this thread could end
+                self._open[index] = stack.enter_context(self._tiles[index].open()), stack
         self._open.move_to_end(index)
         return self._open[index][0].select(self.bands)
 

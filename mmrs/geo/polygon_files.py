@@ -47,7 +47,7 @@ def write_polygons(
     """``values`` and ``names`` are by label. GeoJSON is in longitude and latitude."""
     # The drivers want the real suffix, so the temporary name is a folder's.
     with tempfile.TemporaryDirectory('.partial', f'.{path.name}', path.parent) as folder, warnings.catch_warnings():
-        warnings.filterwarnings('ignore', module='pyogrio')  # that there is no CRS
+        warnings.filterwarnings('ignore', "'crs' was not provided")
         scratch = Path(folder, 'polygons.gpkg')
         try:
             for regions in batches:

@@ -19,8 +19,8 @@ from rasterio.windows import Window
 from ..common.errors import InputError, first_line
 from ..common.files import PathLike
 from ..common.limits import MAX_BANDS, MAX_SCENE_PIXELS
-from . import remote
 from .pixel_grid import PixelGrid
+from .remote import RemoteRaster, is_remote
 
 Result = TypeVar('Result')
 RASTER_SUFFIXES = ('.tif', '.tiff', '.png', '.jpg', '.jpeg', '.jp2', '.bmp', '.vrt')
@@ -54,19 +54,16 @@ def reading(name: PathLike) -> Iterator[None]:
         ) from error
 
 
-def _open_remote(path: PathLike) -> DatasetReader:
-    with rasterio.Env(**remote.GDAL_OPTIONS):
-        # A VRT could name any file. rasterio.open would look for credentials, which GDAL does by itself.
-        return DatasetReader(remote.gdal_name(path), driver='GTiff')
-
-
 def open_raster(path: PathLike, name: PathLike | None = None, **options: Any) -> DatasetReader:
+    """Of a file on a server, ask only for what its header tells. :class:`RemoteImagery` reads its pixels."""
     name = name or path
-    if remote.is_remote(path):
-        raster = remote.with_retries(path, lambda again: _open_remote(path))
-    else:
-        with reading(name):
-            raster = rasterio.open(Path(path) if Path(path).exists() else path, **options)
+    with reading(name):
+        if is_remote(path):
+            return _checked(RemoteRaster(path).raster, name)
+        return _checked(rasterio.open(Path(path) if Path(path).exists() else path, **options), name)
+
+
+def _checked(raster: DatasetReader, name: PathLike) -> DatasetReader:
     problem = None
     if not 0 < raster.count <= MAX_BANDS:
         problem = f'{raster.count} bands; mmrs reads 1 to {MAX_BANDS}. Extract the ones you need with gdal_translate'
@@ -237,24 +234,26 @@ class FileImagery(Imagery):
 
 
 class RemoteImagery(FileImagery):
-    """A file on a server. After a failed or short reply it is opened afresh, and the read is made again."""
+    """A file on a server. Close it."""
+
+    def __init__(self, path: PathLike) -> None:
+        self._remote = RemoteRaster(path)
+        super().__init__(_checked(self._remote.raster, path), path, PixelGrid.of(self._remote.raster))
 
     def _reading(self, read: Callable[[], Result]) -> Result:
-        def attempt(again: bool) -> Result:
-            with rasterio.Env(**_STRICT, **remote.GDAL_OPTIONS):
-                if again:
-                    self.raster.close()
-                    self.raster = _open_remote(self.name)
+        def attempt(raster: DatasetReader) -> Result:
+            self.raster = raster
+            with rasterio.Env(**_STRICT):
                 return read()
 
-        return remote.with_retries(self.name, attempt)
+        return self._remote.reading(attempt)
 
     @property
     def files(self) -> list[str]:
         return [self.name]
 
     def close(self) -> None:
-        self.raster.close()
+        self._remote.close()
 
 
 def holds_data(pixels: np.ndarray, nodata: float | None) -> np.ndarray:

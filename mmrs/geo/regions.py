@@ -15,6 +15,7 @@ from rasterio.features import shapes
 
 from ..common.errors import InputError
 from ..common.limits import IGNORE
+from .measure import value_counts
 
 
 @dataclass
@@ -42,15 +43,15 @@ class Region:
         return shapely.Polygon(joined.exterior, [*joined.interiors, *rings[~is_outer]])
 
 
-def _numbered_pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def numbered_pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each pixel's piece, from 1, with 0 for nodata; and each piece's label."""
     pieces, piece_labels = np.zeros(labels.shape, np.int32), [IGNORE]
-    for label in np.flatnonzero(np.bincount(labels.ravel(), minlength=256)[:IGNORE]).tolist():
+    for label in np.flatnonzero(value_counts(labels)[:IGNORE]).tolist():
         inside = labels == label
         count, numbers = cv2.connectedComponents(inside.view(np.uint8), connectivity=4)
         np.add(numbers, len(piece_labels) - 1, out=pieces, where=inside)
         piece_labels += [label] * (count - 1)
-    return pieces, np.array(piece_labels)
+    return pieces, np.array(piece_labels, np.uint8)
 
 
 def _junctions(labels: np.ndarray, above: np.ndarray | None, below: np.ndarray | None) -> np.ndarray:
@@ -94,7 +95,7 @@ def require_simplifier() -> None:
 def _pieces_as_regions(
     rows: MapRows, top: int, above: np.ndarray | None, below: np.ndarray | None, tolerance: float
 ) -> tuple[np.ndarray, list[Region]]:
-    pieces, labels = _numbered_pieces(rows.labels)
+    pieces, labels = numbered_pieces(rows.labels)
     if len(labels) == 1:
         return pieces, []
     polygons = _traced(pieces, _junctions(rows.labels, above, below), top)

@@ -1,52 +1,38 @@
-"""Files on servers. Each goes by a path without its URL's query, so that no message, log or output has a signature."""
+"""GeoTIFFs on servers. Each goes by a path without its URL's query, and GDAL never sees the URL.
 
-import logging
+So no message, log or output can hold a signature.
+"""
+
 import re
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
-from urllib.parse import parse_qsl, quote, unquote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
+import rasterio
 from rasterio.errors import RasterioError
+from rasterio.io import DatasetReader
 
+from ..common import ranges
 from ..common.errors import InputError, first_line
 from ..common.files import PathLike
+from ..common.ranges import RangeError, RangeFile, Ranges
 
 Result = TypeVar('Result')
 _URL = re.compile(r'(https?|s3)://', re.IGNORECASE)
-_PAUSES = (0.1, 0.3, 1, 3, 10)  # seconds before each further attempt
-_FINAL = re.compile(r'\b(40[0134]|416)\b|not recognized|does not exist|credentials|denied|Range', re.IGNORECASE)
-GDAL_OPTIONS = {
-    'GDAL_DISABLE_READDIR_ON_OPEN': 'EMPTY_DIR',
-    'CPL_VSIL_CURL_USE_HEAD': 'NO',  # a signature holds for one method only
-    'CPL_VSIL_CURL_NON_CACHED': '/vsi',  # else a short reply would be read again from GDAL's cache
-    'GDAL_HTTP_CONNECTTIMEOUT': '20',
+_NO_SIDECARS = {'GDAL_DISABLE_READDIR_ON_OPEN': 'EMPTY_DIR'}
+_FOR_BUCKETS = {
+    'GDAL_HTTP_MAX_RETRY': '3',
+    'GDAL_HTTP_RETRY_DELAY': '0.2',
+    'GDAL_HTTP_CONNECTTIMEOUT': '30',
     'GDAL_HTTP_LOW_SPEED_TIME': '30',
     'GDAL_HTTP_LOW_SPEED_LIMIT': '1',
 }
+_FINAL = re.compile(r'\b40[0134]\b|does not exist|credentials|denied|AWS_', re.IGNORECASE)
 _urls: dict[Path, str] = {}
-_secrets: set[str] = set()
-
-
-def redacted(text: str) -> str:
-    for secret in sorted(_secrets, key=len, reverse=True):
-        text = text.replace(secret, '...')
-    return text
-
-
-def _redact_record(record: logging.LogRecord) -> bool:
-    record.msg, record.args = redacted(record.getMessage()), None
-    return True
-
-
-def _keep_secret(*texts: str) -> None:
-    """Whole and value by value, and as GDAL may spell them."""
-    parts = [*texts, *(value for text in texts for _, value in parse_qsl(text))]
-    _secrets.update(form for part in parts if len(part) > 5 for form in (part, unquote(part), quote(part, '')))
-    for name in list(logging.root.manager.loggerDict):
-        if name.startswith('rasterio'):
-            logging.getLogger(name).addFilter(_redact_record)
+_versions: dict[Path, str] = {}
 
 
 def as_path(source: PathLike) -> Path:
@@ -57,9 +43,9 @@ def as_path(source: PathLike) -> Path:
         url = urlsplit(source)
     except ValueError:
         raise InputError('A URL among the inputs is malformed. Check the name of its host.') from None
-    login, _, host = url.netloc.rpartition('@')
-    _keep_secret(url.query, login, *login.split(':'))
-    path = Path(f'{url.scheme.lower()}:', host, unquote(url.path).lstrip('/'))
+    if '@' in url.netloc:
+        raise InputError(f'The URL of {url.hostname} holds a login, which mmrs does not send. Give a signed URL.')
+    path = Path(f'{url.scheme.lower()}:', url.netloc, unquote(url.path).lstrip('/'))
     _urls[path] = source
     return path
 
@@ -68,24 +54,75 @@ def is_remote(path: PathLike) -> bool:
     return Path(path) in _urls
 
 
-def gdal_name(path: PathLike) -> str:
-    url = _urls[Path(path)]
-    return f'/vsis3/{url[5:]}' if url[:3].lower() == 's3:' else f'/vsicurl/{url}'
+def remote_fingerprint(path: PathLike) -> str:
+    """Once the file has been opened, this changes when it does. A bucket does not tell."""
+    return f'{path}:{_versions.get(Path(path), "")}'
 
 
-def with_retries(path: PathLike, attempt: Callable[[bool], Result]) -> Result:
-    """``attempt`` is told whether an earlier one has failed."""
-    for number, pause in enumerate((*_PAUSES, None)):
-        try:
-            return attempt(number > 0)
-        except RasterioError as error:
-            cause = first_line(
-                Exception(redacted(str(error.__cause__ or error)).replace(redacted(gdal_name(path)), 'it'))
-            )
-        if pause is None or _FINAL.search(cause):
-            break
-        time.sleep(pause)
-    raise InputError(
-        f'{path} cannot be read ({cause}). Check that the URL is of a GeoTIFF and has not expired, and that its server '
-        'takes range requests; for a public bucket, set AWS_NO_SIGN_REQUEST=YES. A rerun continues where this stopped.'
-    )
+class RemoteRaster:
+    """Use ``raster`` only within :meth:`reading`, which may reopen it. A VRT could name any file, and is refused."""
+
+    raster: DatasetReader
+
+    def __init__(self, path: PathLike) -> None:
+        self._path, self._url = Path(path), _urls[Path(path)]
+        self._is_in_bucket, self._is_open = self._url[:3].lower() == 's3:', False
+        self._failures: list[BaseException] = []
+        self.reading(lambda raster: (raster.profile, raster.mask_flag_enums))  # GDAL reads these on demand
+
+    def _open_in_bucket(self) -> DatasetReader:
+        """GDAL finds the credentials. It forgets what it has cached when a file that was opened so is closed."""
+        name = f'/vsis3/{self._url[5:].partition("?")[0]}'
+        if self._failures:
+            with rasterio.Env(CPL_VSIL_CURL_NON_CACHED=name), suppress(RasterioError):
+                DatasetReader(name, driver='GTiff').close()
+        return DatasetReader(name, driver='GTiff')
+
+    def _open_by_range(self) -> DatasetReader:
+        if rasterio.__version__.startswith('1.3'):
+            raise InputError('Reading a URL needs rasterio 1.4. Run: pip install "rasterio>=1.4,<1.5"')
+        source, name = Ranges(quote(self._url, safe="%/:=&?~+!$,;'@()*[]")), 'remote.tif'
+        _versions[self._path] = source.version
+
+        def opener(path: str, mode: str = 'rb') -> RangeFile:
+            if path != name:
+                raise FileNotFoundError(path)
+            return RangeFile(source, self._failures)
+
+        return rasterio.open(name, driver='GTiff', opener=opener)
+
+    def _attempt(self, read: Callable[[DatasetReader], Result]) -> Result:
+        with rasterio.Env(**_NO_SIDECARS, **_FOR_BUCKETS):
+            try:
+                if not self._is_open:
+                    self.raster = self._open_in_bucket() if self._is_in_bucket else self._open_by_range()
+                    self._is_open = True
+                return read(self.raster)
+            finally:
+                if self._failures and not self._is_in_bucket:  # GDAL may have passed over it, as in a tag
+                    raise self._failures[0] from None
+
+    def reading(self, read: Callable[[DatasetReader], Result]) -> Result:
+        for pause in (0, *ranges.PAUSES) if self._is_in_bucket else (0,):
+            time.sleep(pause)
+            try:
+                return self._attempt(read)
+            except (RasterioError, RangeError) as error:
+                self._failures.append(error)
+                self.close()
+                if _FINAL.search(cause := first_line(error.__cause__ or error)):
+                    break
+        advice = (
+            'for a public bucket, set AWS_NO_SIGN_REQUEST=YES'
+            if self._is_in_bucket
+            else 'a signed URL may have expired'
+        )
+        raise InputError(
+            f'{self._path} cannot be read ({cause}). Check that it is a GeoTIFF; {advice}. '
+            'A rerun continues where this one stopped.'
+        )
+
+    def close(self) -> None:
+        if self._is_open:
+            self._is_open = False
+            self.raster.close()

@@ -33,7 +33,7 @@ def _check_written(path: Path) -> None:
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[None]:
+def _writing(path: Path) -> Iterator[None]:
     try:
         with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True, GDAL_PAM_ENABLED=False):
             yield
@@ -55,7 +55,7 @@ def _open_tiled(path: Path, count: int, dtype: str, tile: int, **profile: Any) -
 @contextmanager
 def tiled_writer(path: Path, count: int, dtype: str, tile: int = TILE, **profile: Any) -> Iterator[DatasetWriter]:
     """A losslessly compressed GeoTIFF that appears under its name only when it is whole."""
-    with writing(path), atomic_path(path) as scratch, _open_tiled(scratch, count, dtype, tile, **profile) as out:
+    with _writing(path), atomic_path(path) as scratch, _open_tiled(scratch, count, dtype, tile, **profile) as out:
         yield out
 
 
@@ -95,7 +95,7 @@ class RowWriter:
 @contextmanager
 def cog_writer(path: Path, count: int, dtype: str, resampling: str, **profile: Any) -> Iterator[RowWriter]:
     """A Cloud-Optimised GeoTIFF. Its overviews come first in the file, so the rows go to a scratch file."""
-    with writing(path), scratch_path(path, '.rows') as rows:
+    with _writing(path), scratch_path(path, '.rows') as rows:
         with _open_tiled(rows, count, dtype, TILE, **profile) as raster:
             yield RowWriter(raster)
         with atomic_path(path) as scratch:

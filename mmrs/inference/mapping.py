@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +13,7 @@ import numpy as np
 from ..common.errors import InputError, logger
 from ..common.threads import write_behind
 from ..common.workers import progress_bar
-from ..geo.raster import Imagery, bounded_cache, strips
+from ..geo.raster import Imagery, bounded_cache
 from ..geo.remote import is_remote
 from ..geo.specks import without_specks
 from ..geo.writing import cog_writer, describe_classes
@@ -73,15 +73,13 @@ def _wait_for_others(parts: Parts, count: int, patience: float) -> bool:
     return found == count
 
 
-@contextmanager
-def _label_rows(parts: Parts, imagery: Imagery, options: MapOptions, out: Path) -> Iterator[Iterator[np.ndarray]]:
-    rows = (parts.get(number).labels for number in sorted(parts.numbers()))
+def _label_rows(parts: Parts, imagery: Imagery, options: MapOptions) -> Iterator[np.ndarray]:
+    def as_given() -> Iterator[np.ndarray]:
+        return (parts.get(number).labels for number in sorted(parts.numbers()))
+
     if not options.min_area:
-        yield rows
-        return
-    least = math.ceil(in_pixels(imagery, '--min-area', options.min_area, power=2) - 1e-6)
-    with without_specks(rows, imagery.grid.shape, least, out) as sieved:
-        yield (sieved.read(1, window=strip) for strip in strips(imagery.height, imagery.width))
+        return as_given()
+    return without_specks(as_given, math.ceil(in_pixels(imagery, '--min-area', options.min_area, power=2) - 1e-6))
 
 
 def _write_rasters(made: FinishedMap, parts: Parts, probabilities: Path | None, stamp: str) -> None:
@@ -91,9 +89,8 @@ def _write_rasters(made: FinishedMap, parts: Parts, probabilities: Path | None, 
         labels = stack.enter_context(cog_writer(made.path, 1, values.dtype, 'nearest', nodata=values.nodata, **grid))
         describe_classes(labels.raster, values.values, card.classes, card.palette, card.codes)
         labels.raster.update_tags(**{STAMP: stamp})
-        with _label_rows(parts, made.imagery, made.options, made.path) as rows:
-            for part in rows:
-                labels.append(values.encode(part)[None])
+        for rows in _label_rows(parts, made.imagery, made.options):
+            labels.append(values.encode(rows)[None])
         if probabilities:
             options = {'nodata': np.nan, 'interleave': 'band', 'photometric': 'minisblack', **grid}
             shares = stack.enter_context(cog_writer(probabilities, len(card.classes), 'float32', 'average', **options))

@@ -9,7 +9,7 @@ from pathlib import Path
 from ..common.errors import InputError
 from ..common.files import fingerprint, refuse_overwrite
 from ..geo.raster import Imagery, open_raster
-from ..geo.remote import is_remote
+from ..geo.remote import is_remote, remote_fingerprint
 from ..prepare.imagery import ImagerySource
 from .model import SceneModel
 from .options import MapOptions
@@ -49,7 +49,7 @@ def stamp_for(
         settings.append(f'area {fingerprint(options.area)}')
     if options.min_area or options.simplify:
         settings.append(f'at least {options.min_area}, simplified by {options.simplify}')
-    if remote := sorted(filter(is_remote, imagery.files)):
+    if remote := sorted(remote_fingerprint(name) for name in imagery.files if is_remote(name)):
         settings.append([remote, imagery.grid.shape, tuple(imagery.grid.transform)])
     return hashlib.sha256(repr([model.identity, inputs, settings]).encode()).hexdigest()[:32]
 

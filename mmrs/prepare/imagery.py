@@ -110,12 +110,18 @@ class ImagerySource:
         except ValueError as error:
             raise InputError(f'{self.world_file} is not a world file of six numbers. Mend or remove it.') from error
 
-    def _open_file(self, member: Member, stack: ExitStack) -> Imagery:
+    def _open_stored(self, member: Member, stack: ExitStack, is_main: bool = True) -> FileImagery:
+        """EXIF tags and the world file are for the main bands only."""
+        if is_remote(member.path):
+            return stack.enter_context(closing(RemoteImagery(member.path)))
         raster = stack.enter_context(member.open())
-        if self.exif and not is_remote(member.path) and (orientation := orientation_of(raster, member.path)):
+        if is_main and self.exif and (orientation := orientation_of(raster, member.path)):
             self.orientation = orientation
             raster = stack.enter_context(upright(raster, member.path))
-        file = _as_imagery(raster, member, stack, self._grid(raster))
+        return FileImagery(raster, member.path, self._grid(raster) if is_main else None)
+
+    def _open_file(self, member: Member, stack: ExitStack) -> Imagery:
+        file = self._open_stored(member, stack)
         if isinstance(self.nodata, str):
             return file
         if member.path not in self._margins:
@@ -127,7 +133,7 @@ class ImagerySource:
     def _extra_layer(self, extra: ExtraBands, grid: PixelGrid, stack: ExitStack) -> Layer:
         tiles: list[Imagery] = []
         for member in extra.files_for(self.path, grid):
-            file = _as_imagery(stack.enter_context(member.open()), member, stack)
+            file = self._open_stored(member, stack, is_main=False)
             # Neither margins nor --nodata apply: a height of 0 is the ground.
             tiles.append(file if self.nodata == NO_GUESS else UndeclaredFill(file, None, [], self.fill_values))
         if not extra.grids:  # a benchmark's heights, which a JPEG may repeat in three bands
@@ -162,12 +168,6 @@ class ImagerySource:
             elif self.bands is not None:
                 imagery.select(imagery.with_extra_bands(self.bands))
             yield imagery
-
-
-def _as_imagery(raster: DatasetReader, member: Member, stack: ExitStack, grid: PixelGrid | None = None) -> FileImagery:
-    if is_remote(member.path):
-        return stack.enter_context(closing(RemoteImagery(raster, member.path, grid)))
-    return FileImagery(raster, member.path, grid)
 
 
 def _names_of(part: Imagery, name: str) -> list[str]:

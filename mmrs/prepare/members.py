@@ -17,7 +17,7 @@ from ..common import limits
 from ..common.errors import InputError, first_line
 from ..common.files import fingerprint, is_hidden, visible_files
 from ..geo.raster import open_raster
-from ..geo.remote import is_remote
+from ..geo.remote import is_remote, remote_fingerprint
 from .byte_sources import ByteSource, Cursor, FileBytes, InflatedBytes, SlicedBytes
 
 _LOCAL_HEADER = struct.Struct('<26xHH')
@@ -49,7 +49,7 @@ class Member:
     @property
     def fingerprint(self) -> str:
         if is_remote(self.path):
-            return str(self.path)
+            return remote_fingerprint(self.path)
         return f'{self.info.file_size}:{self.info.CRC}' if self.info else fingerprint(self.path)
 
     def read_bytes(self) -> bytes:

@@ -1,0 +1,100 @@
+"""One scene in several processes, or in several runs."""
+
+import os
+from collections import Counter
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mmrs import load_model, predict_scene
+from mmrs.inference import mapping
+from mmrs.inference.engines.torch_engine import TorchEngine
+from mmrs.inference.sharing import shares_for
+
+from ..helpers import UTM, blocky_labels, painted, read_raster, write_raster
+
+IMAGE = painted(blocky_labels(728, 150, block=16))  # 30 rows of 6 windows
+
+
+@given(windows=st.lists(st.integers(0, 500), min_size=1, max_size=20), ranks=st.integers(1, 9), rows=st.integers(1, 30))
+def test_every_row_falls_to_one_rank_and_every_scene_has_one_leader(windows, ranks, rows):
+    by_rank = [shares_for(rank, ranks, windows) for rank in range(ranks)]
+    shares = [share for own in by_rank for share in own]
+    taken = Counter((share.scene, row) for share in shares for row in share.of(rows))
+    assert taken == {(scene, row): 1 for scene in range(len(windows)) for row in range(rows)}
+    assert sorted(share.scene for share in shares if share.leads) == list(range(len(windows)))
+    assert not any(share.leads and not share.is_whole for own in by_rank for share in own[:-1])  # nobody waits early
+
+
+def test_fourteen_tiles_keep_eight_ranks_busy():
+    assert [sum(len(share.of(16)) for share in shares_for(rank, 8, [256] * 14)) for rank in range(8)] == [28] * 8
+
+
+@pytest.fixture
+def windows_run(monkeypatch):
+    """Counts them, and stops the run once there are ``limit``."""
+    call, count = TorchEngine.__call__, Counter(limit=10**9)
+
+    def counted(self, windows):
+        if count['run'] >= count['limit']:
+            raise KeyboardInterrupt
+        count['run'] += len(windows)
+        return call(self, windows)
+
+    monkeypatch.setattr(TorchEngine, '__call__', counted)
+    return count
+
+
+@pytest.fixture(scope='module')
+def alone(model, tmp_path_factory):
+    folder = tmp_path_factory.mktemp('alone')
+    predict_scene(model, write_raster(folder / 'scene.tif', IMAGE, **UTM), folder / 'map.tif', probabilities=True)
+    return folder
+
+
+def assert_same_rasters(folder, other):
+    assert sorted(os.listdir(folder)) == ['map.probabilities.tif', 'map.tif']
+    for name in os.listdir(folder):
+        np.testing.assert_array_equal(read_raster(folder / name), read_raster(other / name))
+
+
+def test_a_run_that_was_stopped_at_80_percent_does_under_30_more(model, alone, tmp_path, windows_run):
+    windows_run['limit'] = 0.8 * 180
+    with pytest.raises(KeyboardInterrupt):
+        predict_scene(model, alone / 'scene.tif', tmp_path / 'map.tif', probabilities=True)
+    windows_run.update(limit=10**9, run=-windows_run['run'])
+    predict_scene(model, alone / 'scene.tif', tmp_path / 'map.tif', probabilities=True)
+    assert 0.2 * 180 <= windows_run['run'] <= 0.3 * 180
+    assert_same_rasters(tmp_path, alone)
+
+
+def test_a_damaged_part_is_made_again_and_other_settings_take_none(tiny, alone, tmp_path, windows_run):
+    model, windows_run['limit'] = load_model(tiny.checkpoint), 60
+    for options in ({'overlap': 4}, {'probabilities': True}):
+        with pytest.raises(KeyboardInterrupt):
+            predict_scene(model, alone / 'scene.tif', tmp_path / 'map.tif', **options)
+        windows_run['run'] = 0
+    windows_run['limit'] = 10**9
+    for part in tmp_path.glob('.*/*/3.npz'):
+        part.write_bytes(part.read_bytes()[:100])
+    with pytest.raises(OSError, match='was damaged'):
+        predict_scene(model, alone / 'scene.tif', tmp_path / 'map.tif', probabilities=True)
+    predict_scene(model, alone / 'scene.tif', tmp_path / 'map.tif', probabilities=True)
+    assert_same_rasters(tmp_path, alone)
+
+
+@pytest.mark.parametrize('ranks', ['210', '20'])
+def test_sruns_tasks_share_one_scene_and_outlive_a_lost_one(
+    cli, tiny, alone, tmp_path, monkeypatch, windows_run, ranks
+):
+    monkeypatch.setenv('SLURM_NTASKS', '3')
+    monkeypatch.setattr(mapping, '_PATIENCE', 0.3)
+    for rank in ranks:
+        monkeypatch.setenv('SLURM_PROCID', rank)
+        printed = cli('predict', tiny.checkpoint, alone / 'scene.tif', '--out', tmp_path / 'map.tif', '--probabilities')
+        assert ('Wrote' if rank == '0' else 'Did a part') in printed
+    assert ('maps the rest' in printed) == ('1' not in ranks)
+    assert windows_run['run'] == 180 + 2 * 6
+    assert_same_rasters(tmp_path, alone)
