@@ -5,16 +5,17 @@ from pathlib import Path
 from typing import Any
 
 from mmengine.config import ConfigDict
+from torch import nn
 
 from ...common.errors import InputError
 from ...datasets.manifest import Manifest
 from ...models import TimmEncoder
 from ...models.layers.timm_networks import pretrained_settings
 from .bands import colour_bands
+from .text import Reasoned
 
 DEFAULT_ENCODER = 'tf_efficientnet_lite0'
-# The share of the learning rate that pretrained weights get under Muon.
-PRETRAINED_RATE = {'backbone.network': {'lr_mult': 0.15}}
+_LARGE = 15_000_000  # parameters
 _STRIDES = (2, 4, 8, 16, 32)
 
 
@@ -41,6 +42,17 @@ class Encoder:
 
     def widths(self, strides: tuple[int, ...]) -> list[int]:
         return TimmEncoder(self.name.partition('.')[0], strides=strides).out_channels
+
+    def learning_rate(self) -> Reasoned:
+        """Its entry in ``custom_keys``, under MuonAdamW at 1e-2."""
+        network = TimmEncoder(self.name.partition('.')[0]).network
+        if not any(isinstance(module, nn.BatchNorm2d) for module in network.modules()):
+            share, why = 0.01, 'A pretrained network without BatchNorm bears only a small rate.'
+        elif sum(weight.numel() for weight in network.parameters()) > _LARGE:
+            share, why = 0.05, 'A large pretrained network needs little change.'
+        else:
+            share, why = 0.15, 'At the full rate, the encoder would forget what it has learned.'
+        return Reasoned({'lr_mult': share}, why)
 
 
 def _for_a_head_of_one_map(model: ConfigDict, encoder: Encoder) -> dict[str, Any]:

@@ -8,8 +8,7 @@ from ...common.errors import InputError, listing, logger
 from ...datasets.catalog import require_dataset
 from ...datasets.manifest import MANIFEST, Manifest
 from .bands import encoder_normalisation, rounded
-from .encoders import PRETRAINED_RATE, Encoder, fitted_to_encoder
-from .text import Reasoned
+from .encoders import Encoder, fitted_to_encoder
 
 HEADS = ('decode_head', 'auxiliary_head')
 
@@ -67,8 +66,9 @@ def own_data_settings(network: str, data_dir: Path, encoder: Encoder | None) -> 
         image_size = config.model.data_preprocessor.size[0]
         model['backbone'] = {'_delete_': True, **encoder.backbone(about, **model['backbone'], image_size=image_size)}
         if config.optim_wrapper.optimizer.type == 'MuonAdamW':
-            reason = "At the recipe's full rate, the encoder would forget what it has learned."
-            settings['optim_wrapper'] = Reasoned({'paramwise_cfg': {'custom_keys': PRETRAINED_RATE}}, reason)
+            settings['optim_wrapper'] = {
+                'paramwise_cfg': {'custom_keys': {'backbone.network': encoder.learning_rate()}}
+            }
     for head in filter(config.model.get, HEADS):
         model[head] = {**model.get(head, {}), 'num_classes': len(about.classes)}
     return {**settings, 'model': {'data_preprocessor': {'mean': mean, 'std': std}, **model}}

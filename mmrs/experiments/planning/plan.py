@@ -19,7 +19,7 @@ from ...engine.optim import WRAPPERS
 from ...geo.grid import axis_spans
 from . import rules
 from .bands import encoder_normalisation
-from .encoders import DEFAULT_ENCODER, PRETRAINED_RATE, Encoder, fitted_to_encoder
+from .encoders import DEFAULT_ENCODER, Encoder, fitted_to_encoder
 from .fingerprint import Fingerprint, take_fingerprint
 from .own_data import HEADS, base_config, dataset_settings, read_dataset
 from .speed import Speed, measure_speed
@@ -56,7 +56,7 @@ def _default_decoder(data: Fingerprint, zoom: float) -> Settings:
     return {
         'backbone': {'strides': strides, 'out_channels': widths},
         'neck': {'type': 'EGUNeck', 'in_channels': widths, 'aaspp_skips': ()},
-        'decode_head': {'type': 'ESegHead', 'in_channels': widths, 'with_fusion': False},
+        'decode_head': {'type': 'ESegHead', 'in_channels': widths, 'channels': 32, 'upsample': 1},
     }
 
 
@@ -67,10 +67,12 @@ def _test_windows(request: Request, data: Fingerprint, crop: int) -> Any:
     return {'mode': 'slide', 'crop_size': (crop, crop), 'stride': (crop - crop // 4,) * 2}
 
 
-def _model(request: Request, base: Config, data: Fingerprint, zoom: Reasoned, crop: int) -> Settings:
+def _model(request: Request, base: Config, data: Fingerprint, compute: Compute, zoom: Reasoned, crop: int) -> Settings:
     about, encoder = data.about, request.encoder
     model = fitted_to_encoder(base.model, encoder) if request.network else _default_decoder(data, zoom.value)
-    backbone = encoder.backbone(about, **model['backbone'], zoom=zoom, image_size=crop)
+    backbone = encoder.backbone(
+        about, **model['backbone'], zoom=zoom, image_size=crop, frozen_stride=rules.frozen_stride(data, compute.is_cpu)
+    )
     model['backbone'] = {'_delete_': True, **backbone}
     for head in HEADS:
         if head in model or base.model.get(head):
@@ -84,7 +86,9 @@ def _model(request: Request, base: Config, data: Fingerprint, zoom: Reasoned, cr
 
 
 def _optimiser(request: Request, compute: Compute) -> Settings:
-    rates = dict(PRETRAINED_RATE)
+    rate = request.encoder.learning_rate()
+    reason = f"{rate.reason} AdamW updates it, since Muon's products would take a quarter of each step."
+    rates: Settings = {'backbone.network': Reasoned({**rate.value, 'muon': False}, reason)}
     if request.network:
         rates['offset'] = {'lr_mult': 0.02}
     return {
@@ -92,9 +96,7 @@ def _optimiser(request: Request, compute: Compute) -> Settings:
         'type': Reasoned(WRAPPERS.get(compute.precision, 'OptimWrapper'), f'For {compute}.'),
         'optimizer': {'type': 'MuonAdamW', 'lr': 1e-2, 'betas': (0.9, 0.99), 'weight_decay': 0.1},
         'constructor': 'GroupedConstructor',
-        'paramwise_cfg': Reasoned(
-            {'custom_keys': rates}, 'At the full rate, the encoder would forget what it has learned.'
-        ),
+        'paramwise_cfg': {'custom_keys': rates},
     }
 
 
@@ -147,7 +149,7 @@ def _from_the_data(request: Request, data: Fingerprint, compute: Compute) -> Set
     zoom = rules.zoom(data)
     crop = rules.crop(data, zoom.value)
     settings = {'_base_': str(base), **dataset_settings(request.data_dir, data.about)}
-    settings['model'] = _model(request, load_config(base), data, zoom, crop.value)
+    settings['model'] = _model(request, load_config(base), data, compute, zoom, crop.value)
     settings['train_dataloader']['sampler'] = {'type': 'EvenWindowSampler'}
     settings['train_dataloader']['dataset'].update(
         class_chances=rules.class_chances(data),

@@ -44,6 +44,15 @@ def crop(data: Fingerprint, zoom: float) -> Reasoned:
     return Reasoned(side, f'The scenes are about {data.scene_side} px across, so a larger crop would be padding.')
 
 
+def frozen_stride(data: Fingerprint, is_slow: bool) -> Reasoned:
+    is_rgb = data.about.dtype == 'uint8' and len(data.about.bands) == 3 and None not in colour_bands(data.about.bands)
+    if is_rgb and is_slow:
+        return Reasoned(4, "The encoder's first layers suit photos as they are. Training them would cost many steps.")
+    return Reasoned(
+        0, 'The whole encoder is trained.' if is_rgb else "The encoder's first layers must learn these bands."
+    )
+
+
 def class_chances(data: Fingerprint) -> Reasoned:
     """The share of the windows that are put on each class."""
     shares, commonest = data.shares, int(data.shares.argmax())
