@@ -1,6 +1,8 @@
 """Training for a time, in place of a number of iterations."""
 
 import time
+from collections import deque
+from statistics import median
 from typing import Any
 
 from mmengine.dist import broadcast_object_list
@@ -13,7 +15,7 @@ from .step import Batch
 from .train_loop import ResumableTrainLoop
 from .training_state import each_scheduler
 
-_PACE_MEMORY = 0.9
+_STEPS_FOR_PACE = 20
 
 
 @LOOPS.register_module()
@@ -29,8 +31,9 @@ class TimedTrainLoop(ResumableTrainLoop):
     def __init__(self, runner: Runner, dataloader: Any, max_iters: int, minutes: float | None, **kwargs: Any) -> None:
         self._looked_at = time.monotonic()
         super().__init__(runner, dataloader, max_iters, **kwargs)
-        self.minutes, self.progress = minutes, 0.0
-        self._seconds = self._pace = 0.0  # of the whole schedule, and of a step
+        self.minutes, self.progress, self._estimate = minutes, 0.0, max_iters
+        self._seconds = 0.0  # of the whole schedule
+        self._steps: deque[float] = deque(maxlen=_STEPS_FOR_PACE)  # the seconds that the latest took
 
     def _iteration_limit(self) -> int:
         return NO_LIMIT if self.minutes else self._max_iters
@@ -45,8 +48,10 @@ class TimedTrainLoop(ResumableTrainLoop):
     def _follow_clock(self) -> None:
         seconds = self._seconds_since_last_look()
         self.progress += seconds / self._seconds
-        self._pace = _PACE_MEMORY * self._pace + (1 - _PACE_MEMORY) * seconds
-        steps_left = max(1, round((1 - self.progress) * self._seconds / self._pace))
+        self._steps.append(seconds)
+        # The first look comes before any step, and a step that saved a checkpoint is no measure of the next.
+        pace = median(self._steps) if len(self._steps) > 2 else self._seconds / self._estimate
+        steps_left = max(1, round((1 - self.progress) * self._seconds / max(pace, 1e-6)))
         self._max_iters = self._iter + steps_left
         if steps_left == 1:
             self.progress = 1.0
@@ -65,6 +70,5 @@ class TimedTrainLoop(ResumableTrainLoop):
         if self.minutes:
             # Loading the data and the weights is part of the time, but not of the schedule.
             self._seconds = max(60 * self.minutes - self._seconds_since_last_look(), 30 * self.minutes)
-            self._pace = self._seconds / self._max_iters
             self._max_iters = self._iter if self.progress >= 1 else max(self._max_iters, self._iter + 1)
         return super().run()

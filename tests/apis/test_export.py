@@ -41,6 +41,10 @@ def test_an_onnx_file_is_enough_to_predict(cli, tiny, tmp_path):
     cli('export', tiny.checkpoint, '--out', file)
     metadata = {item.key: json.loads(item.value) for item in onnx.load(file).metadata_props}
     assert metadata['classes'] == load_model(tiny.checkpoint).classes
+    deepness = {'model_type': 'Segmentor', 'resolution': 50, 'tile_size': 32, 'tiles_overlap': 25}
+    assert deepness.items() <= metadata.items() and metadata['class_names']['0'] == metadata['classes'][0]
+    fed = (200 / 255 - np.array(metadata['standardization_mean'])) / metadata['standardization_std']
+    assert fed == pytest.approx([200] * 3)
     for name, model in (('onnx', file), ('torch', tiny.checkpoint)):
         cli('predict', model, source, '--out', tmp_path / f'{name}.tif')
     np.testing.assert_array_equal(read_raster(tmp_path / 'onnx.tif'), read_raster(tmp_path / 'torch.tif'))

@@ -15,9 +15,12 @@ def files(tiny, tmp_path_factory):
     return {'torch': tiny.checkpoint, 'onnx': export_model(tiny.checkpoint, tmp_path_factory.mktemp('onnx') / 'a.onnx')}
 
 
-@pytest.mark.parametrize('kind', ['torch', 'onnx'])
-def test_an_engine_gives_the_segmentors_probabilities_at_any_batch(tiny, files, kind):
-    engine = load_model(files[kind], 'cpu').engine
+@pytest.mark.parametrize(
+    ('kind', 'name'),
+    [('torch', 'auto'), ('torch', 'onnxruntime'), ('torch', 'openvino'), ('onnx', 'auto'), ('onnx', 'openvino')],
+)
+def test_an_engine_gives_the_segmentors_probabilities_at_any_batch(tiny, files, kind, name):
+    engine = load_model(files[kind], 'cpu', engine=name).engine
     segmentor, card, _ = restore_segmentor(Checkpoint.read(tiny.checkpoint), None)
     mean, std = (torch.tensor(values).view(-1, 1, 1) for values in (card.mean, card.std))
     sizes = [card.window] if engine.has_fixed_window else [card.window, [40, 24]]

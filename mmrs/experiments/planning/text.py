@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
+from keyword import iskeyword
 from typing import Any
 
 _WIDTH = 120
@@ -35,7 +36,7 @@ def _entry(prefix: str, value: Any, indent: str, ending: str) -> str:
 
 def _literal(value: Any, indent: str, used: int) -> str:
     """On one line where that fits after ``used`` characters, and holds no comment."""
-    if isinstance(value, Mapping) and all(key.isidentifier() for key in value):
+    if isinstance(value, Mapping) and all(key.isidentifier() and not iskeyword(key) for key in value):
         brackets, items = ('dict(', ')'), [(f'{key}=', item) for key, item in value.items()]
     elif isinstance(value, Mapping):
         brackets, items = ('{', '}'), [(f'{quoted(key)}: ', item) for key, item in value.items()]

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ...common.errors import InputError
 from ..layers.basic import Config, cbr, channels_last, fit_upsampled, resize, size_of, to_map
-from ..layers.timm_networks import create_features, patch_size, require_architecture, with_our_layers
+from ..layers.timm_networks import create_features, require_architecture, with_our_layers
 from ..layers.wiring import check_bands, require_length
 from ..pretrained.adapting import place_colours
 from ..pretrained.timm_weights import pretrained_state
@@ -90,14 +90,15 @@ class TimmEncoder(BaseModule):
         )
         self._frozen = self._layers_up_to(frozen_stride)
         for path in self._frozen:
-            self.network.get_submodule(path).requires_grad_(False)
+            for weight in self.network.get_submodule(path).parameters(recurse=False):
+                weight.requires_grad_(False)
 
     def _layers_up_to(self, stride: int) -> list[str]:
-        """The paths of the modules without children, in order, to the end of the stage that gives that stride."""
+        """The paths of the modules, in order, to the end of the stage that gives that stride."""
         ends = [info['module'] for info in self.network.feature_info.get_dicts() if info['reduction'] <= stride]
         if not ends or self.is_plain:
             return []
-        paths = [path for path, module in self.network.named_modules() if not any(module.children())]
+        paths = [path for path, _ in self.network.named_modules()]
         # timm's wrappers rename layers.0 to layers_0, or put the whole network under the name 'model'.
         inside = re.compile(rf'(model\.)?{ends[-1].replace(".", "[._]")}(\.|$)')
         last = max((index for index, path in enumerate(paths) if inside.match(path)), default=-1)
@@ -106,7 +107,7 @@ class TimmEncoder(BaseModule):
     def train(self, mode: bool = True) -> 'TimmEncoder':
         super().train(mode)
         for path in self._frozen:
-            self.network.get_submodule(path).eval()
+            self.network.get_submodule(path).training = False  # eval() would reach its later children too
         return self
 
     def _read_evenly_spaced_blocks(self) -> None:
@@ -133,7 +134,7 @@ class TimmEncoder(BaseModule):
     def _size_for_network(self, size: Sequence[int]) -> tuple[int, int]:
         if self.fixed_size:
             return self.fixed_size, self.fixed_size
-        patch = patch_size(self.name)
+        patch = self.network.feature_info.reduction()[0] if self.is_plain else 1
         return math.ceil(size[0] / patch) * patch, math.ceil(size[1] / patch) * patch
 
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:

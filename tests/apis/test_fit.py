@@ -1,0 +1,94 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+import mmrs
+from mmrs.apis import export_model
+from mmrs.common.configs import load_config
+from mmrs.engine import TimedTrainLoop
+from mmrs.experiments.planning import plan
+from mmrs.experiments.planning.speed import Speed
+
+from ..helpers import read_raster, weights_of
+
+timm = pytest.importorskip('timm')
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """Each takes a minute by the loop's clock. One whose number is added here stops the run."""
+    stops, run_iter = set(), TimedTrainLoop.run_iter
+
+    def stopping(self, batch):
+        if self.iter in stops:
+            self._on_signal(2, None)
+        run_iter(self, batch)
+
+    monkeypatch.setattr(TimedTrainLoop, '_seconds_since_last_look', lambda self: 60)
+    monkeypatch.setattr(TimedTrainLoop, 'run_iter', stopping)
+    return stops
+
+
+def test_from_files_to_a_model_that_predicts_alone(cli, tiny, tmp_path, steps, monkeypatch):
+    sources = {'images': str(tiny.source / 'images'), 'labels': tiny.source / 'masks'}
+    words = ('fit', '--images', sources['images'], '--labels', sources['labels'], '--out', tmp_path, '--minutes', 40)
+    steps.add(5)
+    with pytest.raises(SystemExit):
+        cli(*words)
+    assert not (tmp_path / 'model.pth').exists()
+    printed = cli(*words)
+    assert 'Resumed at iteration 6' in printed and 'Nothing was chosen by this split' in printed
+    metrics = json.loads((tmp_path / 'metrics.json').read_text())
+    assert (metrics['split'], metrics['used_for_choices']) == ('val', False) and metrics['mIoU'] > 60
+    assert 'Nothing was chosen' in (tmp_path / 'report.html').read_text()
+    assert '# The thinnest class' in (tmp_path / 'config.py').read_text()
+
+    before = (tmp_path / 'model.pth').read_bytes()
+    assert mmrs.fit(out=tmp_path, minutes=40, **sources).read_bytes() == before
+    assert 'differs in its minutes' in cli.fails(*words[:-1], 2)
+
+    monkeypatch.setattr('mmrs.models.backbones.timm_encoder.pretrained_state', None)  # no weights but its own
+    alone, scene = shutil.copy(tmp_path / 'model.pth', tmp_path / 'alone.pth'), tiny.data / 'img_dir/val/val0.tif'
+    files = alone, export_model(alone, tmp_path / 'alone.onnx')
+    maps = [read_raster(mmrs.predict_scene(file, scene, f'{file}.tif')) for file in files]
+    assert np.mean(maps[0] == maps[1]) > 0.999
+    assert np.mean(maps[0] == read_raster(tiny.data / 'ann_dir/val/val0.tif')) > 0.75
+
+
+def test_a_vit_from_a_file_under_a_papers_head(cli, tiny, tmp_path, steps):
+    torch.save(timm.create_model('test_vit').state_dict(), tmp_path / 'vit.pth')
+    flags = '--network', 'scsm_nano', '--encoder', 'test_vit', '--weights', tmp_path / 'vit.pth'
+    cli('fit', tiny.data, '--out', tmp_path / 'fit', '--minutes', 3, *flags)
+    assert 'decode_head.sca.value.conv.weight' in weights_of(tmp_path / 'fit/model.pth')
+    (tmp_path / 'vit.pth').unlink()
+    files = tmp_path / 'fit/model.pth', export_model(tmp_path / 'fit/model.pth', tmp_path / 'vit.onnx')
+    maps = [read_raster(mmrs.predict_scene(file, tiny.data / 'img_dir/val/val0.tif', f'{file}.tif')) for file in files]
+    assert np.mean(maps[0] == maps[1]) > 0.999
+
+
+@pytest.mark.parametrize(('a_crop', 'batch'), [(0.1, 4), (0.01, 16), (0.001, 32)])
+def test_the_plan_follows_the_machines_speed(cli, tiny, tmp_path, monkeypatch, a_crop, batch):
+    monkeypatch.setattr(plan, 'measure_speed', lambda *_: Speed(a_crop, a_window=3))
+    monkeypatch.setattr('mmrs.experiments.fitting.run_stage', lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        mmrs.fit(tiny.data, tmp_path)
+    config = load_config(tmp_path / 'config.py')
+    assert config.train_dataloader.batch_size == batch
+    assert config.train_cfg.max_iters == pytest.approx(60 * config.train_cfg.minutes / a_crop / batch, rel=0.01)
+    assert config.train_cfg.minutes < 10 - 5 * 3 / 60  # there are five windows to score
+
+
+def test_bad_requests_are_refused_before_any_work(cli, tiny, tmp_path):
+    out = '--out', tmp_path / 'fit'
+    assert 'both --images and --labels' in cli.fails('fit', '--images', tiny.source, *out)
+    assert '--line-width cannot apply' in cli.fails('fit', tiny.data, '--line-width', 3, *out)
+    assert 'no time to train' in cli.fails('fit', tiny.data, '--minutes', 0, *out)
+    assert 'Did you mean resnet18' in cli.fails('fit', tiny.data, '--encoder', 'resnet18x', *out)
+    assert 'no weights named' in cli.fails('fit', tiny.data, '--encoder', 'resnet18.mine', *out)
+    assert 'no such file' in cli.fails('fit', tiny.data, '--weights', tmp_path / 'absent.pth', *out)
+    assert not (tmp_path / 'fit').exists()
+    (tmp_path / 'config.py').write_text('raise SystemExit')
+    assert 'config.py exists already' in cli.fails('fit', tiny.data, '--out', tmp_path)
