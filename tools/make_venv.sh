@@ -64,7 +64,7 @@ print(sysconfig.get_config_var("SOABI"), torch.__version__, "gpu" if torch.cuda.
 [ -f "$pins" ] || fail "STACK=$stack is not known. Use onedl or openmmlab."
 if [ "$part" = dev ]; then
   tools=(--requirement requirements/tests.txt)
-  [ "$stack" = openmmlab ] || tools+=(--requirement requirements/lint.txt timm)
+  [ "$stack" = openmmlab ] || tools+=(--requirement requirements/lint.txt)
   step "test tools and linters" "${pip[@]}" install --constraint "$pins" "${tools[@]}"
   exit
 fi
@@ -77,6 +77,8 @@ echo "Installing into $venv, with pip's output in $log"
 : >"$log"
 install_torch
 [ "$stack" != openmmlab ] || install_mmcv
-step "mmrs and mmsegmentation" "${pip[@]}" install --constraint "$pins" --editable ".[$stack,onnx,coco]"
+extras=$stack,onnx,openvino,coco
+[ "$stack" = openmmlab ] || extras+=,fit  # timm needs torchvision
+step "mmrs and mmsegmentation" "${pip[@]}" install --constraint "$pins" --editable ".[$extras]"
 # Fails, with the command that mends it, where a system library is missing. Warns of a card that torch cannot use.
 "$venv/bin/mmrs" info | tee -a "$log" | grep '^device'

@@ -272,6 +272,11 @@ def fault_warning(compute: Compute) -> str | None:
 _ceilings: list[int] = []  # torch's thread count as each open block found it
 
 
+def most_threads() -> int:
+    """torch's count of threads, before any were given up to other programs."""
+    return _ceilings[0] if _ceilings else torch.get_num_threads()
+
+
 @contextmanager
 def following_load() -> Iterator[Callable[[], None]]:
     """Fit torch's threads to the free cores, now and at each call of what this yields, until the block ends."""

@@ -245,13 +245,15 @@ def test_killed_midway_it_leaves_no_map(cli, tiny, tmp_path):
     assert os.listdir(out) == ['scene.tif']
 
 
-def test_ranks_share_the_scenes_and_outlast_a_failure(tiny, tmp_path):
-    for name in 'bcd':
-        write_raster(tmp_path / f'in/{name}.tif', IMAGE)
+def test_ranks_share_the_scenes_and_outlast_a_failure(tiny, predict, tmp_path):
+    large = np.tile(IMAGE, (1, 4, 3))
+    for name, image in (('b', IMAGE), ('c', IMAGE), ('d', large)):
+        write_raster(tmp_path / f'in/{name}.tif', image)
     (tmp_path / 'in/a.tif').write_text('no image')
     done = torchrun('-m', 'mmrs', 'predict', tiny.checkpoint, tmp_path / 'in', '--out', tmp_path / 'out')
     assert done.returncode != 0 and done.stdout.count('Wrote') == 3 and 'Skipped' not in done.stdout
-    assert sorted(os.listdir(tmp_path / 'out')) == ['b.tif', 'c.tif', 'd.tif']
+    assert sorted(os.listdir(tmp_path / 'out')) == ['b.tif', 'c.tif', 'd.tif'] and 'Did a part' in done.stdout
+    np.testing.assert_array_equal(read_raster(tmp_path / 'out/d.tif'), predict(large))
 
 
 @pytest.mark.parametrize(

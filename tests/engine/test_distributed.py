@@ -46,8 +46,18 @@ def protocols(folder):
 
 
 def test_two_processes_score_three_scenes_as_one_does(cli, tiny, tmp_path):
-    cli('test', tiny.config, tiny.checkpoint, '--work-dir', tmp_path / 'one')
-    words = ['bash', ROOT / 'tools/dist_test.sh', tiny.config, tiny.checkpoint, '2', '--work-dir', tmp_path / 'two']
+    dense = '--cfg-options', 'model.test_cfg.stride=(4,4)'  # so that one scene is cut between the two
+    cli('test', tiny.config, tiny.checkpoint, '--work-dir', tmp_path / 'one', *dense)
+    words = [
+        'bash',
+        ROOT / 'tools/dist_test.sh',
+        tiny.config,
+        tiny.checkpoint,
+        '2',
+        '--work-dir',
+        tmp_path / 'two',
+        *dense,
+    ]
     subprocess.run(words, env=environment(PYTHON=sys.executable, PORT=str(free_port())), check=True, timeout=300)
     assert protocols(tmp_path / 'two') == protocols(tmp_path / 'one')
     assert protocols(tmp_path / 'two')['all_classes']['pixels'] == 70 * 50 + 33 * 31 + 40 * 90

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from ...common.cores import usable_threads
-from ...common.devices import PRECISIONS
+from ...common.cores import core_count
+from ...common.devices import PRECISIONS, most_threads
 from ...common.errors import InputError, require_choice
 from .base import Engine
 from .graphs import Graphs, Size
@@ -52,7 +51,8 @@ class Engines:
             if self._in_torch is None:
                 raise InputError(f'torch cannot run {self.graphs.name}. Leave --engine out, or give the .pth.')
             return self._in_torch(way.precision)
-        threads = usable_threads(torch.get_num_threads())
+        # Windows side by side do not wait for each other, so they need not leave a core to another program.
+        threads = min(most_threads(), core_count())
         if way.engine == 'onnxruntime':
             return OnnxEngine(self.graphs, window, self._device, threads)
         if self._device not in (None, 'cpu'):

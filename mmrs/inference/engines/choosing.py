@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.devices import native_precisions, pixels_at_once, torch_threads
+from ...common.devices import native_precisions, torch_threads
 from ...common.errors import InputError, first_line, logger
 from ...common.extras import is_installed
 from ...common.threads import in_flight
 from ..blending import likeliest
+from ..sliding import default_batch_size
 from .base import Engine
 from .catalog import AUTO, Engines, Way
 from .graphs import Size
@@ -55,23 +56,28 @@ class _Trial:
         return float(shares.mean()), float(shares.std() / len(shares) ** 0.5)
 
 
-def _run(engine: Engine, way: Way, windows: Tensor) -> _Trial:
-    def labels_of(batch: Tensor) -> list[np.ndarray]:
+def run_windows(engine: Engine, windows: Tensor) -> list[Tensor]:
+    """Each window's probabilities, with the batches and threads that a scene gets."""
+
+    def answer(batch: Tensor) -> Tensor:
         with torch.inference_mode():
-            return [likeliest(answer).cpu().numpy() for answer in engine(batch.to(engine.device))]
+            return engine(batch.to(engine.device)).cpu()
 
-    at_once = 1 if engine.calls_at_once else max(1, min(pixels_at_once(engine.device) // windows[0, 0].numel(), 16))
-    batches, threads = windows.split(at_once), engine.calls_at_once
+    if not engine.calls_at_once:
+        batches = windows.split(default_batch_size(engine.device, windows.shape[2:]))
+        return [each for batch in batches for each in answer(batch)]
+    with torch_threads(1):
+        return [batch[0] for batch in in_flight(answer, windows.split(1), engine.calls_at_once)]
 
-    def timed(batches: tuple[Tensor, ...]) -> tuple[list[list[np.ndarray]], float]:
-        start = time.perf_counter()
-        found = list(in_flight(labels_of, batches, threads) if threads else map(labels_of, batches))
-        return found, time.perf_counter() - start
 
-    with torch_threads(1 if threads else torch.get_num_threads()):
-        timed(batches[: threads or 1])  # the first call converts, packs weights and chooses kernels
-        found, seconds = timed(batches)
-    return _Trial(way, np.stack([labels for batch in found for labels in batch]), seconds / len(windows))
+def _run(engine: Engine, way: Way, windows: Tensor) -> _Trial:
+    # The first call converts, packs weights and chooses kernels.
+    run_windows(engine, windows[: engine.calls_at_once or default_batch_size(engine.device, windows.shape[2:])])
+    start = time.perf_counter()
+    answers = run_windows(engine, windows)
+    seconds = (time.perf_counter() - start) / len(windows)
+    with torch.inference_mode():
+        return _Trial(way, np.stack([likeliest(answer).numpy() for answer in answers]), seconds)
 
 
 class Chooser:
