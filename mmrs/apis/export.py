@@ -8,7 +8,6 @@ from ..common.errors import InputError
 from ..common.files import PathLike, refuse_overwrite
 from ..inference.model import restore_segmentor
 from ..inference.onnx_files import write_onnx
-from ..models.layers.ssdt import SD
 from ..version import __version__
 
 
@@ -31,10 +30,6 @@ def export_model(
     if window:
         card = replace(card, window=[window] * 2, overlap=[window // 4] * 2)
     if out.suffix.lower() == '.onnx':
-        if any(isinstance(module, SD) and module.clustering == 'agnes' for module in segmentor.modules()):
-            raise InputError(
-                f'{checkpoint} clusters with AGNES, whose hundreds of merges have no ONNX form. Export a .pth instead.'
-            )
         write_onnx(segmentor, card, out)
         return out
     meta = {

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..common.errors import InputError, listing
-from ..common.files import PathLike, as_paths
-from ..geo.remote import as_path
+from ..common.files import PathLike
+from ..geo.remote import as_inputs
 from ..inference.job import MapJob
 from ..inference.many_scenes import without_outputs
 from ..inference.mapping import check_paths, map_scene
@@ -83,7 +83,7 @@ def predict_scene(
         overwrite=overwrite,
         progress=progress,
         stack=stack,
-        extra_bands=as_paths(extra_bands, as_path),
+        extra_bands=as_inputs(extra_bands),
         nodata=nodata,
         exif=exif,
         codes=codes,
@@ -92,7 +92,7 @@ def predict_scene(
         min_area=min_area,
         simplify=simplify,
     )
-    inputs = as_paths(source, as_path)
+    inputs = as_inputs(source)
     scenes = list(as_scenes(without_outputs(inputs, Path(out)), inputs, options).values())
     if len(scenes) > 1:
         raise InputError(

@@ -39,9 +39,14 @@ def run(args: argparse.Namespace) -> None:
     started = time.monotonic()
     register_all()
     from ..apis.fitting import fit
+    from ..engine.interrupts import Interrupted
 
     names = ('minutes', 'network', 'encoder', 'weights', 'device', 'precision', 'seed', 'overwrite')
     settings = {name: getattr(args, name) for name in names}
-    model = fit(args.data, args.out, started=started, **settings, **_given_sources(args))
+    try:
+        model = fit(args.data, args.out, started=started, **settings, **_given_sources(args))
+    except Interrupted:
+        print('The same `mmrs fit` command, without --overwrite, continues from here.', flush=True)
+        raise
     print(f'The scores are in {args.out / "report.html"}')
     print(f'Map imagery with: mmrs predict {shlex.quote(str(model))} IMAGERY --out map.tif')

@@ -96,16 +96,16 @@ def run(args: argparse.Namespace) -> int:
     from ..apis import load_model
     from ..common.ranks import own_place
     from ..engine.interrupts import handling_signals
-    from ..geo.remote import as_path
+    from ..geo.remote import as_inputs
     from ..inference.job import MapJob
     from ..inference.many_scenes import own_shares, plan_outputs, predict_many, wait_for_other_ranks, within_area
     from ..inference.options import MapOptions
 
     place = own_place()
     args.progress = place.rank == 0
-    args.extra_bands = [as_path(path) for path in args.extra_bands]
+    args.extra_bands = as_inputs(args.extra_bands)
     options = MapOptions(**{option.name: getattr(args, option.name) for option in fields(MapOptions)})
-    outputs = plan_outputs([as_path(source) for source in args.inputs], args.out, options)
+    outputs = plan_outputs(as_inputs(args.inputs), args.out, options)
     loading = {name: getattr(args, name) for name in ('precision', 'config', 'compile', 'trust_checkpoint', 'engine')}
     model = load_model(args.checkpoint, args.device, **loading)
     job = MapJob(model, options, [], partial(print, flush=True))

@@ -3,7 +3,7 @@
 import glob
 import json
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,6 @@ from .errors import InputError
 
 PathLike = str | os.PathLike[str]
 _PARTIAL = '.partial'
-
-
-def as_paths(paths: PathLike | Sequence[PathLike], convert: Callable[[PathLike], Path] = Path) -> list[Path]:
-    return [convert(paths)] if isinstance(paths, str | os.PathLike) else [convert(path) for path in paths]
 
 
 @contextmanager

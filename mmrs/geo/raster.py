@@ -5,6 +5,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from contextvars import Context
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -237,8 +238,9 @@ class RemoteImagery(FileImagery):
     """A file on a server. Close it."""
 
     def __init__(self, path: PathLike) -> None:
-        self._remote = RemoteRaster(path)
-        super().__init__(_checked(self._remote.raster, path), path, PixelGrid.of(self._remote.raster))
+        self._remote = RemoteRaster(path, Context())
+        self._remote.reading(lambda raster: _checked(raster, path))
+        super().__init__(self._remote.raster, path, self._remote.reading(PixelGrid.of))
 
     def _reading(self, read: Callable[[], Result]) -> Result:
         def attempt(raster: DatasetReader) -> Result:

@@ -3,12 +3,14 @@
 So no message, log or output can hold a signature.
 """
 
+import os
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from contextvars import Context
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 from urllib.parse import quote, unquote, urlsplit
 
 import rasterio
@@ -19,6 +21,7 @@ from ..common import ranges
 from ..common.errors import InputError, first_line
 from ..common.files import PathLike
 from ..common.ranges import RangeError, RangeFile, Ranges
+from .pixel_grid import PixelGrid
 
 Result = TypeVar('Result')
 _URL = re.compile(r'(https?|s3)://', re.IGNORECASE)
@@ -35,7 +38,7 @@ _urls: dict[Path, str] = {}
 _versions: dict[Path, str] = {}
 
 
-def as_path(source: PathLike) -> Path:
+def _as_path(source: PathLike) -> Path:
     """A path as it is, and for a URL the path that stands for it."""
     if not (isinstance(source, str) and _URL.match(source)):
         return Path(source)
@@ -50,6 +53,17 @@ def as_path(source: PathLike) -> Path:
     return path
 
 
+def as_inputs(sources: PathLike | Sequence[PathLike]) -> list[Path]:
+    """One or several paths and URLs, as paths."""
+    listed = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
+    paths = [_as_path(source) for source in listed]
+    first_given: dict[Path, PathLike] = {}
+    for path, source in zip(paths, listed, strict=True):
+        if is_remote(path) and first_given.setdefault(path, source) != source:
+            raise InputError(f'Several URLs differ only in their query, and would all be {path}. Give one at a time.')
+    return paths
+
+
 def is_remote(path: PathLike) -> bool:
     return Path(path) in _urls
 
@@ -60,15 +74,21 @@ def remote_fingerprint(path: PathLike) -> str:
 
 
 class RemoteRaster:
-    """Use ``raster`` only within :meth:`reading`, which may reopen it. A VRT could name any file, and is refused."""
+    """Use ``raster`` only within :meth:`reading`, which may reopen it. A VRT could name any file, and is refused.
+
+    rasterio keeps a file's opener in the context that opened it, and crashes if it is closed in another. So a raster
+    that several threads use needs a ``context`` of its own.
+    """
 
     raster: DatasetReader
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, context: Context | None = None) -> None:
+        self._run: Callable[..., Any] = context.run if context is not None else lambda call, *args: call(*args)
         self._path, self._url = Path(path), _urls[Path(path)]
         self._is_in_bucket, self._is_open = self._url[:3].lower() == 's3:', False
         self._failures: list[BaseException] = []
-        self.reading(lambda raster: (raster.profile, raster.mask_flag_enums))  # GDAL reads these on demand
+        # GDAL reads these on demand.
+        self.reading(lambda raster: (raster.profile, raster.mask_flag_enums, raster.colorinterp, PixelGrid.of(raster)))
 
     def _open_in_bucket(self) -> DatasetReader:
         """GDAL finds the credentials. It forgets what it has cached when a file that was opened so is closed."""
@@ -106,7 +126,7 @@ class RemoteRaster:
         for pause in (0, *ranges.PAUSES) if self._is_in_bucket else (0,):
             time.sleep(pause)
             try:
-                return self._attempt(read)
+                return self._run(self._attempt, read)
             except (RasterioError, RangeError) as error:
                 self._failures.append(error)
                 self.close()
@@ -125,4 +145,4 @@ class RemoteRaster:
     def close(self) -> None:
         if self._is_open:
             self._is_open = False
-            self.raster.close()
+            self._run(self.raster.close)

@@ -133,7 +133,8 @@ def _map_open_scene(job: MapJob, source: ImagerySource, imagery: Imagery, out: P
     stamp = stamp_for(job.model, source, imagery, sliding, options)
     rows, columns = sliding.spans(imagery)
     is_brief = share.is_whole and len(rows) * len(columns) < FEWEST_WINDOWS
-    parts = Parts() if is_brief else StoredParts(out, f'{stamp}-{options.probabilities:d}{bool(options.polygons):d}')
+    key = f'{stamp}-{job.model.asked.engine}-{options.probabilities:d}{bool(options.polygons):d}'
+    parts = Parts() if is_brief else StoredParts(out, key)
     needs_rasters = not is_finished(rasters, products, stamp, options.overwrite)
     if needs_rasters:
         _gather_strips(job, sliding, imagery, parts, share)

@@ -18,11 +18,13 @@ from ..common.devices import Compute
 from ..common.errors import InputError, first_line, require_readable_version
 from ..common.extras import import_extra
 from ..common.files import atomic_path
+from ..models.layers.ssdt import SD
 from .folding import fold_for_inference
 from .network import ProbabilityNetwork
 
 INPUT_NAME, OUTPUT_NAME = 'image', 'probabilities'
 _OPSET = 17
+_KEEP = 'Keep it as a .pth, and run it on torch.'
 GRAPH_VERSION = 1  # raise it when a network computes something else, so that cached graphs are not used
 
 
@@ -33,6 +35,8 @@ def import_onnx(name: str) -> ModuleType:
 def traced(folded: nn.Module, card: ModelCard, window: Sequence[int]) -> bytes:
     """Of a segmentor on the CPU that has been folded for inference."""
     import_onnx('onnx')
+    if any(isinstance(module, SD) and module.clustering == 'agnes' for module in folded.modules()):
+        raise InputError(f'This model clusters with AGNES, whose hundreds of merges have no ONNX form. {_KEEP}')
     network = ProbabilityNetwork(folded, card, Compute(torch.device('cpu')))
     # The tracing exporter is the one that every supported torch has.
     options = {'dynamo': False} if 'dynamo' in inspect.signature(torch.onnx.export).parameters else {}
@@ -51,7 +55,7 @@ def traced(folded: nn.Module, card: ModelCard, window: Sequence[int]) -> bytes:
                 **options,  # type: ignore[arg-type]
             )
     except RuntimeError as error:
-        raise InputError(f'This model has no ONNX form ({first_line(error)}). Keep it as a .pth, on torch.') from error
+        raise InputError(f'This model has no ONNX form ({first_line(error)}). {_KEEP}') from error
     return buffer.getvalue()
 
 

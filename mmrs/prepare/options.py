@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from ..common.errors import listing
-from ..common.files import as_paths
 
 
 @dataclass
@@ -39,11 +38,15 @@ class FolderOptions:
         names = [item.name for item in fields(cls)]
         if unknown := [name for name in given if name not in names]:
             raise TypeError(f'{listing(unknown)} is not among the options, which are {listing(names, 30)}.')
+
+        def listed(name: str) -> list[Any]:
+            values = given.get(name, ())
+            return list(values) if isinstance(values, list | tuple) else [values]
+
         for name in ('images', 'labels', 'extra_bands'):
-            given[name] = as_paths(given.get(name, ()))
+            given[name] = [Path(value) for value in listed(name)]
+        for name in ('ignore', 'layer'):
+            given[name] = [str(value) for value in listed(name)]
         for name in ('classes', 'area'):
             given[name] = given.get(name) and Path(given[name])
-        for name in ('ignore', 'layer'):
-            values = given.get(name, ())
-            given[name] = [str(value) for value in (values if isinstance(values, list | tuple) else [values])]
         return cls(**given)

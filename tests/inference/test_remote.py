@@ -9,6 +9,7 @@ import numpy as np
 import pyogrio
 import pytest
 import shapely
+from affine import Affine
 
 from mmrs import predict_scene
 from mmrs.common import ranges
@@ -103,3 +104,20 @@ def test_an_area_is_read_by_range(model, server, tmp_path, monkeypatch, scheme, 
     ]
     np.testing.assert_array_equal(*maps)
     assert np.sum(maps[0] != 255) == 40 * 40 and 0 < server.sent < scene.stat().st_size / 5
+
+
+def test_tiles_and_bands_may_be_on_a_server_too(cli, tiny, model, server, tmp_path):
+    image, expected = read_raster(server.scene)[:, :64, :96], tmp_path / 'whole.tif'
+    predict_scene(model, write_raster(tmp_path / 'scene.tif', image, **UTM), expected)
+    for left in (0, 48):
+        place = Affine(0.5, 0, 400000 + left / 2, 0, -0.5, 5800000)
+        write_raster(server.folder / f'tile{left}.tif', image[:, :, left : left + 48], crs=UTM['crs'], transform=place)
+    for number, band in enumerate(image):
+        write_raster(server.folder / f'part{number}.tif', band, **UTM)
+    for flag, names in (('--mosaic', ['tile0', 'tile48']), ('--stack', ['part0', 'part1', 'part2'])):
+        urls = [server.url.replace('scene', name) for name in names]
+        cli('predict', tiny.checkpoint, *urls, flag, '--out', tmp_path / 'map.tif', '--overwrite')
+        np.testing.assert_array_equal(read_raster(tmp_path / 'map.tif'), read_raster(expected))
+    assert 'only in their query' in cli.fails(
+        'predict', tiny.checkpoint, server.url, f'{server.url}1', '--out', tmp_path
+    )

@@ -54,9 +54,8 @@ class OnnxEngine:
         options.intra_op_num_threads = self._threads - max(self.calls_at_once - 1, 0)
         # The reader and the writer need the cores too.
         options.add_session_config_entry('session.intra_op.allow_spinning', '0')
-        graph = self._graphs.onnx(size)
         with self._graphs.loading():
-            return self._runtime.InferenceSession(graph, options, self._providers)
+            return self._runtime.InferenceSession(self._graphs.onnx(size), options, self._providers)
 
     def __call__(self, windows: Tensor) -> Tensor:
         session = self._sessions[windows.shape[2], windows.shape[3]]
