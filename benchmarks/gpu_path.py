@@ -12,6 +12,7 @@ import rasterio
 import torch
 from affine import Affine
 from mmengine.config import Config
+from mmengine.logging import MMLogger
 from mmengine.optim import build_optim_wrapper
 from mmengine.registry import DefaultScope
 from mmengine.structures import PixelData
@@ -101,6 +102,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('configs', nargs='*', help='(default: every paper-size model)')
     names = parser.parse_args().configs or _distinct_paper_configs()
+    MMLogger.get_instance('gpu_path', log_level='WARNING')  # mmengine lists every weight that has a rate of its own
     titles = 'GiB in fp32', 'estimated', 'GiB with --amp', 'estimated', 'TFLOP', 'of them in fp32', 'waits'
     print_header('config', 'batch', *titles, 'copies beyond the batch')
     for name in names:
