@@ -76,7 +76,7 @@ def _map(sliding: SlidingWindow, scene: Path, fake: FakeDevice) -> Record:
 
 
 def record_prediction(config: Config, precision: str) -> Record:
-    """A scene of 2 x 2 windows, which is one batch, mapped for the second time."""
+    """A scene of 2 x 2 windows, which is a batch a row, after one of a single window."""
     model, card = weightless_model(config), ModelCard.from_config(config.model, {})
     with tempfile.TemporaryDirectory() as folder:
         scene = _blank_scene(Path(folder, 'scene.tif'), len(card.bands), 2 * card.window[0] - card.overlap[0])
@@ -85,7 +85,7 @@ def record_prediction(config: Config, precision: str) -> Record:
             batch_size = default_batch_size(fake.device, card.window)
             tiling = card.window, card.overlap
             sliding = SlidingWindow(engine, len(card.classes), *tiling, card.mean, fake.device, batch_size)
-            _map(sliding, scene, fake)
+            _map(sliding, _blank_scene(Path(folder, 'first.tif'), len(card.bands), card.window[0]), fake)
             return _map(sliding, scene, fake)
 
 

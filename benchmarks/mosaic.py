@@ -17,6 +17,7 @@ from .synthetic import write_scene
 _SIDE, _POLYGONS = 30_000, 100_000
 _MEASURED = """
 import sys, time
+sys.argv[0] = 'mmrs'  # as the command, which imports torch only where it needs it
 from mmrs.cli import main
 status = main(sys.argv[1:])
 print(time.process_time(), open('/proc/self/status').read().partition('VmHWM:')[2].split()[0])

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from rasterio.windows import Window
@@ -18,10 +17,6 @@ class HeldScene(Scene):
         self._pixels, valid = scene.read_pixels()
         self._valid = None if valid.all() else valid
         self._labels = scene.read_labels() if scene.labels else None
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> 'HeldScene':
-        """mmengine copies an item's description for every sample."""
-        return self
 
     def read_pixels(self, window: Window | None = None) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = _slices(window)

@@ -35,6 +35,10 @@ class Scene:
     source: str = ''
     cut_from: dict[str, Any] | None = None
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> 'Scene':
+        """mmengine copies an item's description for every sample. Once it is in a dataset, a scene never changes."""
+        return self
+
     @property
     def training_labels(self) -> Path | None:
         if self.training_kind:
@@ -71,8 +75,12 @@ class Scene:
 
     def _as_classes(self, stored: np.ndarray, path: Path) -> np.ndarray:
         first = int(self.counts_from_one)
-        wrong = (stored >= self.classes + first) & (stored != IGNORE) | (stored < 0)
-        if wrong.any():
+        if stored.dtype == np.uint8:  # in one pass: 255 wraps round to 0
+            is_wrong = (stored + np.uint8(1)).max() > self.classes + first
+        else:
+            is_wrong = stored.min() < 0 or np.any((stored >= self.classes + first) & (stored != IGNORE))
+        if is_wrong:
+            wrong = (stored >= self.classes + first) & (stored != IGNORE) | (stored < 0)
             raise InputError(
                 f'{path} has the label value {listing(np.unique(stored[wrong]))}, but its {self.classes} classes are '
                 f'{first} to {self.classes + first - 1}, with {IGNORE} for ignore. Mend the file, or use the '

@@ -42,6 +42,7 @@ def test_a_training_learns_and_leaves_its_plot(cli, tiny, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_mmsegs_own_tools_run_our_configs(cli, tiny, tmp_path):
     tools, config = Path(mmseg.__file__).parent / '.mim/tools', tmp_path / 'elsewhere.py'
     config.write_text(tiny.config.read_text().replace(str(tiny.data), 'data/nowhere'))

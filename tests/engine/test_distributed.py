@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 
+import pytest
 import torch
 
 from ..helpers import NETWORKS, ROOT, assert_same_weights, environment, free_port, torchrun
@@ -31,6 +32,7 @@ for network in networks:
 """
 
 
+@pytest.mark.slow
 def test_two_processes_train_every_network_to_equal_weights(tiny, tmp_path):
     (tmp_path / 'train_each.py').write_text(TRAIN_EACH)
     done = torchrun(tmp_path / 'train_each.py', tiny.data, tmp_path, *NETWORKS)
@@ -63,6 +65,7 @@ def test_two_processes_score_three_scenes_as_one_does(cli, tiny, tmp_path):
     assert protocols(tmp_path / 'two')['all_classes']['pixels'] == 70 * 50 + 33 * 31 + 40 * 90
 
 
+@pytest.mark.slow
 def test_slurms_script_and_variables(tiny, tmp_path):
     """With stand-ins for srun and scontrol that start two tasks on this machine."""
     (tmp_path / 'scontrol').write_text('#!/bin/bash\necho 127.0.0.1\n')

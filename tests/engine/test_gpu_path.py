@@ -16,6 +16,7 @@ from benchmarks.gpu_path import record_prediction, record_step, weightless_model
 each_paper_config = pytest.mark.parametrize('name', PAPER_CONFIGS.values())
 
 
+@pytest.mark.slow
 @each_paper_config
 def test_a_step_with_amp_is_in_16_bits_and_waits_once(name):
     config = load_config(name)
@@ -27,11 +28,12 @@ def test_a_step_with_amp_is_in_16_bits_and_waits_once(name):
     assert training_memory(config, batch, 'fp16') == pytest.approx(record.peak_bytes, rel=0.25)
 
 
+@pytest.mark.slow
 @each_paper_config
 def test_prediction_uploads_each_batch_once_and_waits_once_a_strip(name):
     record = record_prediction(load_config(name), 'fp16')
     assert record.fp32_share < 0.02 and len(record.waits) == 2
-    assert len(record.uploads) == 3  # the batch, and the scene's blending weights for each axis
+    assert len(record.uploads) == 4  # a batch for each of the two rows, and the scene's blending weights for each axis
 
 
 @pytest.mark.parametrize(('precision', 'dtype'), [('tf32', torch.float32), ('bf16', torch.bfloat16)])

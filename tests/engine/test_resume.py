@@ -67,6 +67,7 @@ def signal_once_it_saves(process, work, number, delay=0.0):
     return process.communicate(timeout=120)[0]
 
 
+@pytest.mark.slow
 def test_killed_and_stopped_runs_end_with_the_weights_of_one_never_stopped(cli, tiny, tmp_path):
     dying = start(tiny, tmp_path, '-c', KILLED_WHILE_SAVING)
     printed = dying.communicate(timeout=300)[0]
