@@ -75,6 +75,8 @@ class TimmEncoder(BaseModule):
 
         reductions, self.widths = self.network.feature_info.reduction(), self.network.feature_info.channels()
         self.is_plain = len(set(reductions)) == 1 and hasattr(self.network, 'out_indices')
+        cuts_patches = any(hasattr(module, 'strict_img_size') for module in self.network.modules())
+        self.patch = reductions[0] if cuts_patches or self.is_plain else 1  # the input must be a multiple of it
         if self.is_plain:
             self._read_evenly_spaced_blocks()
             reductions = reductions[:1] * len(strides)
@@ -134,8 +136,7 @@ class TimmEncoder(BaseModule):
     def _size_for_network(self, size: Sequence[int]) -> tuple[int, int]:
         if self.fixed_size:
             return self.fixed_size, self.fixed_size
-        patch = self.network.feature_info.reduction()[0] if self.is_plain else 1
-        return math.ceil(size[0] / patch) * patch, math.ceil(size[1] / patch) * patch
+        return math.ceil(size[0] / self.patch) * self.patch, math.ceil(size[1] / self.patch) * self.patch
 
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         check_bands(self, image, self.in_channels)

@@ -54,10 +54,9 @@ def _in_whole_patches(name: str, side: int) -> int:
 
 def _for_any_size(name: str, image_size: int) -> dict[str, Any] | None:
     """The option that frees a transformer from its one size. Each family has its own, and may pass over the other."""
-    for option in (
-        {'img_size': _in_whole_patches(name, image_size), 'dynamic_img_size': True},
-        {'strict_img_size': False},
-    ):
+    for_swin: dict[str, Any] = {'strict_img_size': False}  # it keeps the windows that it was trained with
+    for_vit = {'img_size': _in_whole_patches(name, image_size), 'dynamic_img_size': True}
+    for option in (for_swin, for_vit):
         with suppress(TypeError, RuntimeError, AssertionError), torch.device('meta'):
             layers = import_timm().create_model(name, **option).modules()
             if any(getattr(layer, 'strict_img_size', None) is False for layer in layers):
