@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..common.configs import PAPER_CONFIGS as PAPER_CONFIGS
+from ..common.configs import PAPER_CONFIGS as PAPER_CONFIGS  # the first release had it here
 from ..common.errors import InputError
 from ..common.files import refuse_overwrite, write_text
 from ..experiments.planning.encoders import DEFAULT_ENCODER, Encoder
