@@ -99,8 +99,16 @@ class MapJob:
         factor = fit_resolution(imagery, card, self._window, options.resample)
         window = [round(length / factor) for length in self._window]
         overlap = [min(round(self._overlap[axis] / factor), window[axis] - 1) for axis in (0, 1)]
-        tiling = {'classes': len(card.classes), 'window': window, 'overlap': overlap, 'fill': card.mean}
-        return SlidingWindow(convert=convert, area=area, **{**tiling, **self._running_on(self.model.engine, window)})
+        running = self._running_on(self.model.engine, window)
+        return SlidingWindow(
+            classes=len(card.classes),
+            window=window,
+            overlap=overlap,
+            fill=card.mean,
+            convert=convert,
+            area=area,
+            **running,
+        )
 
     def count_windows(self, source: ImagerySource) -> int:
         """0 for a scene that cannot be mapped."""
@@ -114,11 +122,10 @@ class MapJob:
 
     def _sample(self, count: int) -> Tensor:
         found = [torch.empty(0, len(self.model.card.bands), *self._window)]
+        a_scene = math.ceil(count / len(self._sampled_sources))
         for source in self._sampled_sources:
             with _quietly(), source.open() as imagery:
-                for window in self.sliding_window(imagery).sample(
-                    imagery, math.ceil(count / len(self._sampled_sources))
-                ):
+                for window in self.sliding_window(imagery).sample(imagery, a_scene):
                     found.append(resized(torch.from_numpy(window).permute(2, 0, 1)[None], tuple(self._window)))
         return torch.cat(found).contiguous(memory_format=torch.channels_last)
 
