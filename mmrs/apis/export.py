@@ -6,8 +6,9 @@ from pathlib import Path
 from ..checkpoints.format import FORMAT_VERSION, Checkpoint, write_checkpoint
 from ..common.errors import InputError
 from ..common.files import PathLike, refuse_overwrite
-from ..inference.model import restore_segmentor
 from ..inference.onnx_files import write_onnx
+from ..inference.restoring import restore_segmentor
+from ..inference.tracing import traced
 from ..version import __version__
 
 
@@ -30,7 +31,7 @@ def export_model(
     if window:
         card = replace(card, window=[window] * 2, overlap=[window // 4] * 2)
     if out.suffix.lower() == '.onnx':
-        write_onnx(segmentor, card, out)
+        write_onnx(traced(segmentor, card, card.window), card, out)
         return out
     meta = {
         'format_version': FORMAT_VERSION,

@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
     from ..common.devices import choose_compute
     from ..experiments.activation_figure import Subject, View, save_activation_figure
     from ..experiments.activation_maps import layer_names
-    from ..inference.model import restore_segmentor
+    from ..inference.restoring import restore_segmentor
 
     paths = [args.checkpoint, *args.beside]
     subjects: list[Subject] = []

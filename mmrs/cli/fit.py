@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
     started = time.monotonic()
     register_all()
     from ..apis.fitting import fit
-    from ..engine.interrupts import Interrupted
+    from ..common.interrupts import Interrupted
 
     names = ('minutes', 'network', 'encoder', 'weights', 'device', 'precision', 'seed', 'overwrite')
     settings = {name: getattr(args, name) for name in names}

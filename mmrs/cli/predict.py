@@ -6,7 +6,7 @@ from dataclasses import fields
 from functools import partial
 from pathlib import Path
 
-from .. import register_all
+from ..common.stack import load_libraries
 from .arguments import add_bands, add_compute, add_imagery, add_model, add_overwrite, add_tta, positive
 
 _REPORTS = {
@@ -92,13 +92,13 @@ def _stop(number: int, frame: object) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    register_all()
-    from ..apis import load_model
+    load_libraries()  # mmseg itself is imported only if the network has to be built
+    from ..common.interrupts import handling_signals
     from ..common.ranks import own_place
-    from ..engine.interrupts import handling_signals
     from ..geo.remote import as_inputs
     from ..inference.job import MapJob
     from ..inference.many_scenes import own_shares, plan_outputs, predict_many, wait_for_other_ranks, within_area
+    from ..inference.model import load_model
     from ..inference.options import MapOptions
 
     place = own_place()

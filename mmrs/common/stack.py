@@ -1,10 +1,14 @@
-"""Finding out which mmseg stack is installed, and what to do if it is broken."""
+"""Importing the mmseg stack: which one is installed, and what to do if it is broken."""
 
+import gc
 import importlib
 import io
+import sys
 import warnings
-from contextlib import redirect_stdout
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from importlib import metadata
+from pathlib import Path
 
 from .errors import first_line
 
@@ -49,8 +53,7 @@ def installed_stacks() -> dict[str, dict[str, str]]:
     return {stack: versions for stack, versions in found.items() if versions}
 
 
-def load_stack() -> None:
-    """Import mmseg, or raise a :class:`StackError`."""
+def _check_one_stack() -> None:
     stacks = installed_stacks()
     if not stacks:
         raise StackError(f'mmrs needs mmsegmentation, and no stack of it is installed. {_INSTALL}')
@@ -60,11 +63,51 @@ def load_stack() -> None:
             "Both the onedl and the openmmlab stack are installed, and they overwrite each other's files. "
             f'Run: pip uninstall -y {names}\nThen install one of them. {_INSTALL}'
         )
+
+
+def _import(*modules: str) -> None:
     try:
         with warnings.catch_warnings(), redirect_stdout(io.StringIO()):  # onedl prints while it imports
             warnings.simplefilter('ignore')
-            for module in ('cv2', 'rasterio', 'mmseg.models', 'mmseg.datasets', 'mmseg.engine'):
+            for module in modules:
                 importlib.import_module(module)
     except (ImportError, AssertionError, OSError, RuntimeError) as error:
         remedy = next((text for clue, text in _REMEDIES.items() if clue in str(error)), _INSTALL)
         raise StackError(f'Importing {module} failed: {first_line(error)}.\n{remedy}') from error
+
+
+def started_as_command() -> bool:
+    program = sys.argv[0] if sys.argv else ''
+    if program == '-m':
+        program = sys.orig_argv[-len(sys.argv)]
+    return Path(program).stem == 'mmrs'
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Importing makes a million objects and no garbage. Searching them for some takes a quarter of the time."""
+    was_collecting, modules = gc.isenabled(), len(sys.modules)
+    gc.disable()
+    try:
+        yield
+    finally:
+        if started_as_command() and len(sys.modules) > modules:
+            gc.freeze()  # the process is ours, so they need never be searched, even at its exit
+        if was_collecting:
+            gc.enable()
+
+
+def load_libraries() -> None:
+    """Import what lies under mmseg, which is all that a converted model needs, or raise a :class:`StackError`."""
+    _check_one_stack()
+    with _without_collecting():
+        _import('cv2', 'rasterio', 'torch', 'mmengine.device')
+
+
+def register_all() -> None:
+    """Check the mmseg stack and fill its registries. ``import mmrs`` has done so already."""
+    load_libraries()
+    with _without_collecting():
+        _import('mmseg.models', 'mmseg.datasets', 'mmseg.engine')
+        for package in ('models', 'datasets.scenes', 'evaluation.metric', 'engine'):
+            importlib.import_module(f'..{package}', __package__)

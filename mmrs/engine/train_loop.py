@@ -16,12 +16,12 @@ from torch import nn
 
 from ..common.devices import following_load
 from ..common.errors import InputError, listing
+from ..common.interrupts import Interrupted, handling_signals, shielded_worker
 from ..common.private_torch import stop_workers
 from ..datasets.sampler import WindowSampler
 from ..geo.raster import bounded_cache
 from .batches import Pinnable, collate_pinnable
 from .distributed import average_buffers
-from .interrupts import Interrupted, handling_signals, shielded_worker
 from .private_mmengine import set_updates_every, updates_every
 from .step import Batch, StepResult, TrainingStep
 from .training_state import bare_model

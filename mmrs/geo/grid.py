@@ -6,6 +6,8 @@ import numpy as np
 
 from ..common.errors import InputError
 
+TTA_SCALES = (0.75, 1.0, 1.25)  # at which test-time augmentation looks at a window
+
 
 @dataclass(frozen=True)
 class Span:

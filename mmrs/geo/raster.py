@@ -26,6 +26,7 @@ from .remote import RemoteRaster, is_remote
 Result = TypeVar('Result')
 RASTER_SUFFIXES = ('.tif', '.tiff', '.png', '.jpg', '.jpeg', '.jp2', '.bmp', '.vrt')
 STRIP_PIXELS = 1 << 22
+_FEW_BANDS = 4  # numpy interleaves that many several times faster one by one
 COLOUR_NAMES = {ColorInterp.red: 'R', ColorInterp.green: 'G', ColorInterp.blue: 'B'}
 
 # GDAL's shortcut for whole PNGs returns garbage for a truncated file, with no error.
@@ -293,7 +294,12 @@ def sample_values(imagery: Imagery, steps: int = 5, within: Window | None = None
 
 def filled(pixels: np.ndarray, valid: np.ndarray, fill: Sequence[float]) -> np.ndarray:
     """(H, W, bands) float32 in which missing pixels have the value ``fill``."""
-    image = np.ascontiguousarray(pixels.transpose(1, 2, 0), dtype=np.float32)
+    image = np.empty((*pixels.shape[1:], len(pixels)), np.float32)
+    if len(pixels) <= _FEW_BANDS:
+        for number, band in enumerate(pixels):
+            image[..., number] = band
+    else:
+        image[:] = pixels.transpose(1, 2, 0)
     if not valid.all():
         image[~valid] = fill
     return image

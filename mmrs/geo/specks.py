@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 
 from .regions import numbered_pieces
 
@@ -20,6 +18,10 @@ def _pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _groups(count: int, pairs: np.ndarray) -> np.ndarray:
     """For each of ``count`` things, the number of the group that the pairs join it to."""
+    # These take a fifth of a second to import, and most maps keep their specks.
+    from scipy.sparse import coo_matrix
+    from scipy.sparse.csgraph import connected_components
+
     graph = coo_matrix((np.ones(len(pairs), bool), tuple(pairs.T)), (count, count))
     return connected_components(graph, directed=False)[1]
 

@@ -24,6 +24,7 @@ class Strip:
     labels: np.ndarray  # (rows, width) uint8, 255 where there is no data
     probabilities: np.ndarray | None  # (classes, rows, width) float32, NaN there
     confidence: np.ndarray | None = None  # (rows, width) uint8: the label's probability, times 255
+    carry: np.ndarray | None = None  # (classes, overlap, width) float32: what the windows so far give to the rows below
 
 
 @dataclass
@@ -87,8 +88,21 @@ class Blender:
             self._from_above[column.start] = below.clone()
         return total[:, : row.finished]
 
+    def carry(self) -> np.ndarray:
+        """After a row's last window: all that the next row needs of the earlier ones."""
+        height = max((open_rows.shape[1] for open_rows in self._from_above.values()), default=0)
+        carry = torch.zeros(self.classes, height, self.width, device=self.device)
+        for left, open_rows in self._from_above.items():
+            carry[:, :, left : left + open_rows.shape[2]] = open_rows
+        return carry.cpu().numpy()
+
+    def take_up(self, carry: np.ndarray, columns: Sequence[Span]) -> None:
+        """Before the first window: go on from another's :meth:`carry`."""
+        parts = upload(torch.from_numpy(carry), self.device).split([column.finished for column in columns], 2)
+        self._from_above = {column.start: part for column, part in zip(columns, parts, strict=True)}
+
     def _move_waiting_to_strip(self) -> None:
-        """The one place that waits for the device."""
+        """This waits for the device."""
         waiting, self._waiting = self._waiting, []
         planes = torch.cat([piece.planes for piece in waiting], 2).cpu().numpy()
         labels = planes[0]

@@ -13,10 +13,9 @@ import torch
 from torch import Tensor
 
 from ..common.errors import InputError, logger
-from ..geo.grid import check_tiling
+from ..geo.grid import TTA_SCALES, check_tiling
 from ..geo.raster import Imagery
 from ..geo.vectors import PlacedShapes
-from ..models.segmentors.tta import TTA_SCALES
 from ..prepare.imagery import ImagerySource
 from ..prepare.labels.area import read_area
 from .area import Area

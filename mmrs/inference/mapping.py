@@ -34,6 +34,7 @@ MAP_SUFFIXES = ('.tif', '.tiff')
 PROBABILITIES = '.probabilities.tif'
 # How long the leading process waits without a new strip from the others: seconds, and its own time for a strip.
 _PATIENCE, _PATIENCE_IN_STRIPS = 120, 10
+_FEW_ROWS = 24  # of windows. With more, one row again is too little to be worth storing the carry after each.
 
 
 def _runs(numbers: set[int]) -> list[range]:
@@ -44,7 +45,8 @@ def _runs(numbers: set[int]) -> list[range]:
 def _make_strips(sliding: SlidingWindow, imagery: Imagery, options: MapOptions, wanted: range, parts: Parts) -> float:
     """Those that are not there yet. Returns the seconds that one took."""
     missing, began = set(wanted) - parts.numbers(), time.monotonic()
-    columns = len(sliding.spans(imagery)[1])
+    rows, columns = map(len, sliding.spans(imagery))
+    keep_carry = isinstance(parts, StoredParts) and rows <= _FEW_ROWS
 
     def store(numbered: tuple[int, Strip]) -> None:
         parts.put(*numbered)
@@ -53,8 +55,9 @@ def _make_strips(sliding: SlidingWindow, imagery: Imagery, options: MapOptions, 
         done = (len(wanted) - len(missing)) * columns
         task = bar.add_task(Path(imagery.name).name, total=len(wanted) * columns, completed=done)
         for run in _runs(missing):
+            advance, carry = partial(bar.advance, task), parts.carry(run.start - 1)
             made = sliding.strips(
-                imagery, options.probabilities, bool(options.polygons), run, partial(bar.advance, task)
+                imagery, options.probabilities, bool(options.polygons), run, advance, carry, keep_carry
             )
             with closing(made):
                 for pair in zip(run, made, strict=True):

@@ -2,32 +2,25 @@
 
 import hashlib
 import uuid
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import torch
-from mmengine.config import Config
-from mmengine.model import revert_sync_batchnorm
-from torch import nn
 
 from ..checkpoints.card import ModelCard
-from ..checkpoints.embedded_config import build_embedded_model, build_model, model_config
 from ..checkpoints.format import Checkpoint
-from ..common.config_edits import drop_pretrained
-from ..common.configs import config_errors, load_config
 from ..common.devices import choose_compute, fault_warning, following_load
 from ..common.errors import InputError, logger
 from ..common.extras import is_installed
 from ..common.files import PathLike
 from ..version import __version__
+from .deferred import DeferredNetwork, DeferredTorchEngine
 from .engines.base import Engine
 from .engines.cache import ModelCache
 from .engines.catalog import AUTO, Engines, Way
-from .engines.graphs import Graphs, Size
-from .engines.torch_engine import TorchEngine
-from .folding import fold_for_inference
-from .onnx_files import GRAPH_VERSION, read_onnx, traced
+from .engines.graphs import Graphs
+from .onnx_files import GRAPH_VERSION, read_onnx
 
 
 @dataclass
@@ -52,27 +45,6 @@ class SceneModel:
     @property
     def bands(self) -> list[str]:
         return list(self.card.bands)
-
-
-def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[nn.Module, ModelCard, dict[str, Any]]:
-    """The model with its weights, its card and its config. A config file, which the user vouches for, comes first."""
-    if config:
-        whole = load_config(config)
-    else:
-        has_own_model = 'model' in checkpoint.meta  # else it is a stock checkpoint
-        whole = Config({'model': checkpoint.meta['model']} if has_own_model else checkpoint.config)
-        if not isinstance(whole.get('model'), dict):
-            raise InputError(f'{checkpoint.path} holds weights but no model config. Give the config with --config.')
-    drop_pretrained(whole)
-    settings = model_config(whole)
-    with config_errors(config or checkpoint.path):
-        segmentor = build_model(settings) if config else build_embedded_model(settings, checkpoint.path)
-        if 'card' in checkpoint.meta:
-            card = ModelCard.from_dict(checkpoint.meta['card'])
-        else:
-            card = ModelCard.from_config(settings, checkpoint.meta.get('dataset_meta') or {})
-    checkpoint.load_into(segmentor)
-    return revert_sync_batchnorm(segmentor).eval(), card, settings
 
 
 def _digest(path: PathLike) -> str:
@@ -115,19 +87,12 @@ def _from_checkpoint(
         compute = choose_compute('cpu')  # where it is converted
     if compute.fault:
         logger.warning(fault_warning(compute))
-    segmentor, card, settings = restore_segmentor(checkpoint, config)
-    segmentor.to(compute.device)
-
-    def in_torch(precision: str) -> Engine:
-        return TorchEngine(segmentor, card, replace(compute, precision=precision), compile)
-
-    def convert(size: Size) -> bytes:
-        return traced(fold_for_inference(segmentor), card, size)
-
     digest = _digest(checkpoint.path)
     # The code of a config's own modules may change without a sign, so their graphs are not used again.
-    cache = _cache_for(digest, settings, torch.__version__, uuid.uuid4() if config else None)
-    engines = Engines(Graphs(str(checkpoint.path), convert, cache, has_fixed_window=False), in_torch, device)
+    cache = _cache_for(digest, torch.__version__, checkpoint.is_trusted, uuid.uuid4() if config else None)
+    network = DeferredNetwork(checkpoint, config, compute, cache)
+    card, graphs = network.card, Graphs(str(checkpoint.path), network.as_onnx, cache, has_fixed_window=False)
+    engines = Engines(graphs, partial(DeferredTorchEngine, network, compile=compile), device)
     precision = asked.precision if asked.precision in (AUTO, 'int8') else first.precision
     engine = engines.get(first, (card.window[0], card.window[1]))
     return SceneModel(engine, card, f'{digest}:{precision}', engines, Way(asked.engine, precision), first)

@@ -1,62 +1,22 @@
 """Writing a model as ONNX, and reading its card back."""
 
-import inspect
-import io
 import json
-import warnings
-from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from types import ModuleType
 
-import torch
-from torch import nn
-
 from ..checkpoints.card import ModelCard
 from ..checkpoints.format import FORMAT_VERSION
-from ..common.devices import Compute
 from ..common.errors import InputError, first_line, require_readable_version
 from ..common.extras import import_extra
 from ..common.files import atomic_path
-from ..models.layers.ssdt import SD
-from .folding import fold_for_inference
-from .network import ProbabilityNetwork
 
 INPUT_NAME, OUTPUT_NAME = 'image', 'probabilities'
-_OPSET = 17
-_KEEP = 'Keep it as a .pth, and run it on torch.'
-GRAPH_VERSION = 1  # raise it when a network computes something else, so that cached graphs are not used
+GRAPH_VERSION = 2  # raise it when a network computes something else, so that cached graphs are not used
 
 
 def import_onnx(name: str) -> ModuleType:
     return import_extra(name, 'ONNX files', 'onnx onnxruntime')
-
-
-def traced(folded: nn.Module, card: ModelCard, window: Sequence[int]) -> bytes:
-    """Of a segmentor on the CPU that has been folded for inference."""
-    import_onnx('onnx')
-    if any(isinstance(module, SD) and module.clustering == 'agnes' for module in folded.modules()):
-        raise InputError(f'This model clusters with AGNES, whose hundreds of merges have no ONNX form. {_KEEP}')
-    network = ProbabilityNetwork(folded, card, Compute(torch.device('cpu')))
-    # The tracing exporter is the one that every supported torch has.
-    options = {'dynamo': False} if 'dynamo' in inspect.signature(torch.onnx.export).parameters else {}
-    buffer = io.BytesIO()
-    try:
-        with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings():
-            warnings.simplefilter('ignore')
-            torch.onnx.export(
-                network,
-                (torch.zeros(1, len(card.bands), *window),),
-                buffer,  # type: ignore[arg-type]
-                input_names=[INPUT_NAME],
-                output_names=[OUTPUT_NAME],
-                dynamic_axes={INPUT_NAME: {0: 'batch'}, OUTPUT_NAME: {0: 'batch'}},
-                opset_version=_OPSET,
-                **options,  # type: ignore[arg-type]
-            )
-    except RuntimeError as error:
-        raise InputError(f'This model has no ONNX form ({first_line(error)}). {_KEEP}') from error
-    return buffer.getvalue()
 
 
 def _for_deepness(card: ModelCard) -> dict[str, object]:
@@ -74,10 +34,10 @@ def _for_deepness(card: ModelCard) -> dict[str, object]:
     return settings
 
 
-def write_onnx(segmentor: nn.Module, card: ModelCard, path: Path) -> None:
+def write_onnx(traced: bytes, card: ModelCard, path: Path) -> None:
     """Raw values (batch, bands, window) in, probabilities out. The card goes into the metadata."""
     onnx = import_onnx('onnx')
-    graph = onnx.load_from_string(traced(fold_for_inference(segmentor), card, card.window))
+    graph = onnx.load_from_string(traced)
     metadata = {'format_version': FORMAT_VERSION, 'classes': card.classes, 'card': asdict(card), **_for_deepness(card)}
     onnx.helper.set_model_props(graph, {key: json.dumps(value) for key, value in metadata.items()})
     with atomic_path(path) as scratch:

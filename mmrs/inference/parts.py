@@ -17,6 +17,7 @@ from .blending import Strip
 from .engines.catalog import Way
 
 _ARRAYS = ('labels', 'probabilities', 'confidence')
+_DAMAGE = (zipfile.BadZipFile, zlib.error, ValueError, KeyError, EOFError)
 
 
 class Parts:
@@ -34,6 +35,10 @@ class Parts:
     def get(self, number: int, *names: str) -> Strip:
         """With its labels, and at least the other arrays that are named."""
         return self._strips[number]
+
+    def carry(self, number: int) -> np.ndarray | None:
+        """That strip's, if it was kept."""
+        return None
 
     def agreed_way(self, choose: Callable[[], Way]) -> Way:
         return choose()
@@ -75,7 +80,25 @@ class StoredParts(Parts):
     def numbers(self) -> set[int]:
         return {int(path.stem) for path in self._folder.glob('*.npz')}
 
+    def _carry_path(self, number: int) -> Path:
+        return self._folder / f'{number}.carry'
+
+    def carry(self, number: int) -> np.ndarray | None:
+        with suppress(OSError, *_DAMAGE), self._carry_path(number).open('rb') as file, np.load(file) as stored:
+            return stored['carry']
+        return None
+
     def put(self, number: int, strip: Strip) -> None:
+        """Only the latest carry is kept. It is not flushed to the disk, since a damaged one costs just a row."""
+        if strip.carry is not None:
+            with self._scratch() as scratch:
+                with scratch.open('wb') as file:
+                    np.savez(file, carry=strip.carry)
+                scratch.replace(self._carry_path(number))
+        self._put_arrays(number, strip)
+        self._carry_path(number - 1).unlink(missing_ok=True)
+
+    def _put_arrays(self, number: int, strip: Strip) -> None:
         with self._scratch() as scratch:
             with scratch.open('wb') as file:
                 with zipfile.ZipFile(file, 'w', compresslevel=1) as archive:
@@ -96,7 +119,7 @@ class StoredParts(Parts):
             with self._path(number).open('rb') as file, np.load(file) as stored:
                 others = {name: stored[name] if name in names and name in stored else None for name in _ARRAYS[1:]}
                 return Strip(int(stored['top']), stored['labels'], **others)
-        except (zipfile.BadZipFile, zlib.error, ValueError, KeyError, EOFError) as error:
+        except _DAMAGE as error:
             self._path(number).unlink()
             raise OSError(f'{self._path(number)} was damaged, and has been removed. Run the command again.') from error
 

@@ -71,7 +71,7 @@ def as_window(
     pixels: np.ndarray, valid: np.ndarray, size: Sequence[int], fill: Sequence[float], convert: Converter | None
 ) -> np.ndarray:
     """A new (H, W, bands) array of float32. A scene smaller than the window is mirrored to fill it."""
-    window = filled(convert(pixels) if convert else pixels.astype(pixels.dtype), valid, fill)
+    window = filled(convert(pixels) if convert else pixels, valid, fill)
     margins = [(0, want - have) for want, have in zip(size, window.shape, strict=False)]
     return np.pad(window, (*margins, (0, 0)), 'symmetric') if np.any(margins) else window
 

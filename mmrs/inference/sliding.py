@@ -71,23 +71,31 @@ class SlidingWindow:
         keep_confidence: bool = False,
         numbers: range | None = None,
         advance: Callable[[int], None] = lambda windows: None,
+        carry: np.ndarray | None = None,
+        keep_carry: bool = False,
     ) -> Generator[Strip, None, None]:
         """The map from the top down, a strip for each row of windows, as soon as it is complete.
 
-        With ``numbers``, only those strips. They have exactly the pixels that they have in the whole map.
+        With ``numbers``, only those strips. They have exactly the pixels that they have in the whole map. The windows
+        above them are run for that, unless ``carry`` is given, which is that of the strip before the first.
         """
         rows, columns = self.spans(imagery)
         numbers = range(len(rows)) if numbers is None else numbers
         if not numbers:
             return
-        top, rows = rows[numbers.start].start, rows[_first_needed(rows, numbers.start) : numbers.stop]
+        first = _first_needed(rows, numbers.start) if carry is None else numbers.start
+        top, rows = rows[numbers.start].start, rows[first : numbers.stop]
         blender = Blender(self.classes, rows, columns, self.device, keep_probabilities, keep_confidence)
+        if carry is not None:
+            blender.take_up(carry, columns)
         batches = read_batches(imagery, rows, columns, self.window, self.batch_size, self.fill, self.convert, self.area)
         with read_ahead(batches) as ready, closing(self._answers(ready)) as answered:
             for batch, answers in answered:
                 with torch.inference_mode():
                     waiting = iter(answers)
                     strips = [blender.add(cell, next(waiting) if cell.has_data else None) for cell in batch.cells]
+                    if keep_carry and strips[-1]:
+                        strips[-1].carry = blender.carry()
                 if batch.cells[0].row.start >= top:
                     advance(len(batch.cells))
                     yield from filter(None, strips)

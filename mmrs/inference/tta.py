@@ -9,7 +9,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..common.errors import require_choice
-from ..models.layers.basic import size_of
 
 Network = Callable[[Tensor], Tensor]
 _FLIPS: tuple[tuple[int, ...], ...] = ((), (3,), (2,), (2, 3))
@@ -22,7 +21,7 @@ SYMMETRIES: dict[str, list[tuple[bool, tuple[int, ...]]]] = {
 
 
 def resized(x: Tensor, size: tuple[int, ...]) -> Tensor:
-    if size_of(x) == size:
+    if x.shape[2:] == size:
         return x
     return F.interpolate(x, size, mode='bilinear', antialias=2 * size[0] <= x.shape[2])
 
@@ -42,9 +41,9 @@ def augmented(
         return answer.flip(axes) if axes else answer
 
     def at_scale(windows: Tensor, scale: float) -> Tensor:
-        scaled = resized(windows, tuple(max(1, round(length * scale)) for length in size or size_of(windows)))
+        scaled = resized(windows, tuple(max(1, round(length * scale)) for length in size or windows.shape[2:]))
         total = reduce(torch.add, (seen_as(scaled, *symmetry) for symmetry in SYMMETRIES[symmetries]))
-        return resized(total, size_of(windows))
+        return resized(total, windows.shape[2:])
 
     def predict(windows: Tensor) -> Tensor:
         total = reduce(torch.add, (at_scale(windows, scale) for scale in scales))

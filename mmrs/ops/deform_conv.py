@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..common.errors import InputError, require_choice
-from .deform_sampling import convolve_bags, convolve_taps
+from .deform_sampling import convolve_bags, convolve_gathers, convolve_taps
 from .modes import at_least_float32, cached_constant, compute_dtype, is_captured, no_autocast, on_eager_cpu
 
 BACKENDS = ('auto', 'mmcv', 'torch')
@@ -51,12 +51,12 @@ def resolve_backend(backend: str, device: torch.device, dtype: torch.dtype = tor
     return backend
 
 
-def _tap_positions(offset: Tensor, axis: int, kernel: list[int], stride: int, padding: int, dilation: int) -> Tensor:
-    """Where each tap samples along one axis, from offsets (B, H', W', taps, deform groups)."""
+def _tap_places(offset: Tensor, axis: int, kernel: list[int], stride: int, padding: int, dilation: int) -> Tensor:
+    """The pixel of each tap along one axis, to which its offset (B, H', W', taps, deform groups) is added."""
     taps = [divmod(tap, kernel[1])[axis] * dilation - padding for tap in range(kernel[0] * kernel[1])]
     steps = torch.arange(int(offset.shape[1 + axis]), device=offset.device) * stride
     steps = steps.view(-1, 1, 1, 1) if axis == 0 else steps.view(-1, 1, 1)
-    return offset + (steps + _device_constant(tuple(taps), offset.device))
+    return steps + _device_constant(tuple(taps), offset.device)
 
 
 @cached_constant
@@ -100,9 +100,12 @@ def modulated_deform_conv2d(
     # Half precision cannot tell neighbouring pixels apart on a large map.
     offset = at_least_float32(offset).reshape(-1, deform_groups, taps, 2, height, width).permute(3, 0, 4, 5, 2, 1)
     mask = at_least_float32(mask).reshape(-1, deform_groups, taps, height, width).permute(0, 3, 4, 2, 1)
-    rows, columns = (_tap_positions(offset[axis], axis, kernel, *geometry[axis]) for axis in (0, 1))
-    convolve = convolve_bags if on_eager_cpu(x) else convolve_taps
-    out = convolve(x, rows, columns, mask, weight, groups)
+    rows, columns = (_tap_places(offset[axis], axis, kernel, *geometry[axis]) for axis in (0, 1))
+    if torch.jit.is_tracing() and x.is_cpu:
+        out = convolve_gathers(x, (rows, offset[0]), (columns, offset[1]), mask, weight, groups)
+    else:
+        convolve = convolve_bags if on_eager_cpu(x) else convolve_taps
+        out = convolve(x, offset[0] + rows, offset[1] + columns, mask, weight, groups)
     return out if bias is None else out + bias[:, None, None]
 
 

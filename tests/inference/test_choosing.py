@@ -10,8 +10,8 @@ import pytest
 import torch
 
 from mmrs import InputError, load_model, predict_scene
-from mmrs.inference import model as loading
-from mmrs.inference.engines import cache, choosing, openvino_engine
+from mmrs.inference import tracing
+from mmrs.inference.engines import cache, choosing, openvino_engine, trials
 from mmrs.inference.engines.catalog import Way
 from mmrs.inference.engines.choosing import Chooser, Work
 
@@ -44,6 +44,25 @@ class Bench:
         pass
 
 
+@pytest.fixture
+def chosen(monkeypatch, tmp_path):
+    """The way that is chosen on a bench, and the engines that were run."""
+    monkeypatch.setenv('MMRS_CACHE', str(tmp_path))
+    monkeypatch.setattr(choosing, 'native_precisions', lambda device: ['fp32', 'bf16'])
+    usual = {'torch fp32': (1, 0), 'torch bf16': (0.6, 0.001), 'onnxruntime fp32': (1.1, 0), 'openvino fp32': (0.7, 0)}
+    usual.update({'openvino bf16': (0.4, 0.002), 'openvino int8': (0.2, 0.004)})
+
+    def choose(precision, windows, is_cached, changes):
+        bench = Bench({tuple(way.split()): values for way, values in {**usual, **changes}.items()}, is_cached)
+        monkeypatch.setattr(trials, 'time', types.SimpleNamespace(perf_counter=lambda: bench.now))
+        first = Way('torch', 'fp32' if precision == 'auto' else precision)
+        work = Work((512, 512), windows, lambda count: torch.zeros(count, 1, 1, 1))
+        way, _ = Chooser(bench, Way('auto', precision), first, work).choose()
+        return f'{way.engine} {way.precision}', {each.engine for each in bench.tried}
+
+    return choose
+
+
 @pytest.mark.parametrize(
     ('precision', 'windows', 'is_cached', 'changes', 'expected'),
     [
@@ -63,16 +82,15 @@ class Bench:
         ('auto', 500, False, {'openvino int8': None, 'openvino bf16': (0.3, 0.01)}, 'openvino fp32'),
     ],
 )
-def test_the_fastest_way_that_agrees_and_pays_is_taken(monkeypatch, precision, windows, is_cached, changes, expected):
-    usual = {'torch fp32': (1, 0), 'torch bf16': (0.6, 0.001), 'onnxruntime fp32': (1.1, 0), 'openvino fp32': (0.7, 0)}
-    usual.update({'openvino bf16': (0.4, 0.002), 'openvino int8': (0.2, 0.004)})
-    bench = Bench({tuple(way.split()): values for way, values in {**usual, **changes}.items()}, is_cached)
-    monkeypatch.setattr(choosing, 'time', types.SimpleNamespace(perf_counter=lambda: bench.now))
-    monkeypatch.setattr(choosing, 'native_precisions', lambda device: ['fp32', 'bf16'])
-    first = Way('torch', 'fp32' if precision == 'auto' else precision)
-    work = Work((512, 512), windows, lambda count: torch.zeros(count, 1, 1, 1))
-    way, _ = Chooser(bench, Way('auto', precision), first, work).choose()
-    assert f'{way.engine} {way.precision}' == expected
+def test_the_fastest_way_that_agrees_and_pays_is_taken(chosen, precision, windows, is_cached, changes, expected):
+    assert chosen(precision, windows, is_cached, changes)[0] == expected
+
+
+def test_an_engines_win_is_remembered_but_a_lower_precision_is_tried_on_each_scene(chosen):
+    assert chosen('auto', 500, False, {}) == ('openvino int8', {'torch', 'openvino'})
+    assert chosen('fp32', 500, True, {}) == ('openvino fp32', set())
+    assert chosen('auto', 500, True, {'openvino bf16': (0.3, 0.01)}) == ('openvino fp32', {'openvino'})
+    assert chosen('fp32', 5000, True, {'onnxruntime fp32': (0.3, 0)})[0] == 'onnxruntime fp32'
 
 
 @pytest.fixture
@@ -96,8 +114,8 @@ def test_auto_says_what_it_chose_and_int8_what_it_keeps(cli, tiny, model, scene,
 def test_a_conversion_is_cached_and_a_damaged_or_unwritable_cache_does_no_harm(
     tiny, model, scene, tmp_path, monkeypatch
 ):
-    conversions, traced = [], loading.traced
-    monkeypatch.setattr(loading, 'traced', lambda *words: conversions.append(words) or traced(*words))
+    conversions, traced = [], tracing.traced
+    monkeypatch.setattr(tracing, 'traced', lambda *words: conversions.append(words) or traced(*words))
     expected = read_raster(predict_scene(model, scene, tmp_path / 'torch.tif'))
 
     def conversions_after_a_map():
@@ -108,11 +126,28 @@ def test_a_conversion_is_cached_and_a_damaged_or_unwritable_cache_does_no_harm(
         return len(conversions)
 
     assert [conversions_after_a_map(), conversions_after_a_map()] == [1, 1]
-    (file,) = (tmp_path / 'cache').rglob('*.cached')
-    file.write_bytes(file.read_bytes()[::-1])
+    for file in (tmp_path / 'cache').rglob('*.cached'):
+        file.write_bytes(file.read_bytes()[::-1])
     assert conversions_after_a_map() == 2
     monkeypatch.setenv('MMRS_CACHE', str(scene))
     assert conversions_after_a_map() == 3
+
+
+def test_a_cached_model_maps_alike_without_mmseg_and_builds_itself_for_another_size(tiny, scene, tmp_path, monkeypatch):
+    monkeypatch.setattr(openvino_engine, '_MANY_OPS', 0)  # so that the compiled model is kept too
+    expected = read_raster(predict_scene(load_model(tiny.checkpoint, engine='openvino'), scene, tmp_path / 'a.tif'))
+    program = 'import sys; sys.argv[0] = "mmrs"; from mmrs.cli import main; main(); print("mmseg" in sys.modules)'
+
+    def imports_mmseg(out, *flags):
+        words = ('predict', tiny.checkpoint, scene, '--out', tmp_path / out, '--engine', 'openvino', *flags)
+        return (
+            subprocess.check_output([sys.executable, '-c', program, *words], env=environment()).split()[-1] == b'True'
+        )
+
+    assert not imports_mmseg('b.tif')
+    np.testing.assert_array_equal(read_raster(tmp_path / 'b.tif'), expected)
+    assert imports_mmseg('c.tif', '--window', '48')
+    assert np.mean(read_raster(tmp_path / 'c.tif') == expected) > 0.9
 
 
 def test_the_cache_drops_what_was_used_longest_ago(scene, monkeypatch):

@@ -6,8 +6,11 @@ import torch
 
 from mmrs import load_model
 from mmrs.apis import export_model
-from mmrs.checkpoints.format import Checkpoint
-from mmrs.inference.model import restore_segmentor
+from mmrs.checkpoints.embedded_config import build_model
+from mmrs.checkpoints.format import Checkpoint, plain
+from mmrs.common.configs import load_config
+from mmrs.inference.engines.endings import LOGITS
+from mmrs.inference.restoring import restore_segmentor
 
 
 @pytest.fixture(scope='module')
@@ -30,6 +33,19 @@ def test_an_engine_gives_the_segmentors_probabilities_at_any_batch(tiny, files, 
             expected = segmentor.encode_decode((windows - mean) / std, [{'img_shape': size}]).softmax(1)
             torch.testing.assert_close(engine(windows.to(engine.device)), expected, atol=1e-4, rtol=0)
     assert engine.description.startswith('cpu')
+
+
+@pytest.mark.parametrize('align_corners', [False, True])
+def test_openvino_leaves_only_an_ending_that_opencv_can_do(tmp_path, align_corners):
+    """With SCSM's head, whose masks and positions have forms of their own for export."""
+    settings = plain(load_config('scsm_nano_dubai-256').model)
+    settings['decode_head']['align_corners'] = align_corners
+    torch.save({'meta': {'model': settings}, 'state_dict': build_model(settings).state_dict()}, tmp_path / 'a.pth')
+    ours, exported = (load_model(tmp_path / 'a.pth', 'cpu', engine=name).engine for name in ('torch', 'openvino'))
+    windows = 255 * torch.rand(2, 3, 102, 58)
+    with torch.inference_mode():
+        torch.testing.assert_close(exported(windows), ours(windows), atol=1e-5, rtol=0)
+    assert (LOGITS in exported._requests[102, 58].get().model_outputs[0].get_names()) is not align_corners
 
 
 def test_onnx_runtime_may_not_fall_back_to_the_cpu_in_silence(cli, tiny, files, tmp_path, monkeypatch):

@@ -70,6 +70,28 @@ def test_a_run_that_was_stopped_at_80_percent_does_under_30_more(model, alone, t
     assert_same_rasters(tmp_path, alone)
 
 
+@pytest.mark.parametrize(('overlap', 'is_damaged'), [(8, False), (20, False), (0, False), (8, True)])
+def test_a_scene_of_few_rows_does_no_finished_row_again(model, tmp_path, windows_run, overlap, is_damaged):
+    image = IMAGE[:, : 32 + 15 * (32 - overlap)].copy()  # 16 rows
+    image[:, image.shape[1] // 2 :, :60] = 0  # windows without data carry nothing
+    scene = write_raster(tmp_path / 'scene.tif', image, **UTM)
+
+    def windows_to_map(name, limit=10**9):
+        windows_run['run'], windows_run['limit'] = 0, limit
+        predict_scene(model, scene, tmp_path / name / 'map.tif', probabilities=True, overlap=overlap, nodata=0)
+        return windows_run['run']
+
+    whole = windows_to_map('whole')
+    with pytest.raises(KeyboardInterrupt):
+        windows_to_map('stopped', 0.8 * whole)
+    finished = windows_run['run']
+    (carry,) = tmp_path.glob('stopped/.*/*/*.carry')
+    if is_damaged:
+        carry.write_bytes(carry.read_bytes()[:-200])
+    assert (finished + windows_to_map('stopped') == whole) is not is_damaged
+    assert_same_rasters(tmp_path / 'stopped', tmp_path / 'whole')
+
+
 def test_a_damaged_part_is_made_again_and_other_settings_take_none(tiny, alone, tmp_path, windows_run):
     model, windows_run['limit'] = load_model(tiny.checkpoint), 60
     for options in ({'overlap': 4}, {'probabilities': True}):

@@ -87,3 +87,20 @@ def test_refuses_a_missing_backend_and_wrong_offsets(monkeypatch):
         modulated_deform_conv2d(
             torch.ones(1, 2, 4, 4), torch.ones(1, 18, 8, 8), torch.ones(1, 9, 4, 4), torch.ones(2, 2, 3, 3), padding=1
         )
+
+
+@pytest.mark.filterwarnings('ignore')
+@pytest.mark.parametrize('chunk', [500, 2000, 10**6])
+@pytest.mark.parametrize('settings', [(1, 1, 1, 1, 1), (2, 2, 2, 2, 2), (3, 0, 1, 1, 4)])
+def test_the_exported_form_matches_at_another_batch(monkeypatch, chunk, settings):
+    monkeypatch.setattr(deform_sampling, '_CHUNK_VALUES', chunk)
+    x, weight, bias = torch.randn(3, 4, 9, 12), torch.randn(6, 4 // settings[3], 3, 3), torch.randn(6)
+    size, taps = F.conv2d(x, weight, None, *settings[:4]).shape[2:], 9 * settings[4]
+    inputs = x, torch.randn(3, 2 * taps, *size) * 4, torch.rand(3, taps, *size)
+
+    def convolve(*inputs):
+        return modulated_deform_conv2d(*inputs, weight, bias, *settings, backend='torch')
+
+    traced = torch.jit.trace(convolve, tuple(each[:1] for each in inputs), check_trace=False)
+    assert 'embedding(' in str(traced.graph)
+    torch.testing.assert_close(traced(*inputs), torchvision_op(*inputs, weight, bias, *settings), atol=1e-4, rtol=1e-4)

@@ -18,7 +18,7 @@ from ...common.devices import Compute, following_load
 from ...common.errors import InputError, first_line, is_out_of_memory, logger
 from ...common.timing import median_seconds
 from ...inference.engines.torch_engine import TorchEngine
-from ...inference.model import restore_segmentor
+from ...inference.restoring import restore_segmentor
 from ..complexity import count_parameters, model_cost
 from .runs import Run
 

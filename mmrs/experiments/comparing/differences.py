@@ -20,7 +20,7 @@ from ...evaluation.previews import PREVIEW_SIDE, Previews
 from ...geo.pictures import shrink_labels, thumbnail_size
 from ...geo.raster import filled
 from ...inference.engines.torch_engine import TorchEngine
-from ...inference.model import restore_segmentor
+from ...inference.restoring import restore_segmentor
 from .comparison import Comparison
 from .noise import known_mean
 from .runs import Run

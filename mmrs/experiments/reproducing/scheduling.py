@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, BinaryIO
 
-from ...engine.interrupts import Interrupted, handling_signals
+from ...common.interrupts import Interrupted, handling_signals
 from .jobs import Command, Job
 
 MMRS = (sys.executable, '-m', 'mmrs')

@@ -27,12 +27,13 @@ class Way:
     def check(self) -> None:
         require_choice('engine', self.engine, (AUTO, *_PRECISIONS))
         require_choice('precision', self.precision, (*PRECISIONS, 'int8', AUTO))
-        if AUTO not in (self.engine, self.precision) and self.precision not in _PRECISIONS[self.engine]:
+        if not self.is_possible:
             able = ' or '.join(name for name, precisions in _PRECISIONS.items() if self.precision in precisions)
             raise InputError(f'--engine {self.engine} cannot compute in {self.precision}. Use --engine {able}.')
 
-    def allows(self, other: 'Way') -> bool:
-        return self.engine in (AUTO, other.engine) and self.precision in (AUTO, other.precision)
+    @property
+    def is_possible(self) -> bool:
+        return AUTO in (self.engine, self.precision) or self.precision in _PRECISIONS[self.engine]
 
 
 class Engines:

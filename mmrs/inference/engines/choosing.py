@@ -2,30 +2,32 @@
 
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.devices import native_precisions, torch_threads
+from ...common.devices import most_threads, native_precisions
 from ...common.errors import InputError, first_line, logger
 from ...common.extras import is_installed
-from ...common.threads import in_flight
-from ..blending import likeliest
-from ..sliding import default_batch_size
+from ...common.stack import installed_version
 from .base import Engine
 from .catalog import AUTO, Engines, Way
 from .graphs import Size
-from .openvino_engine import int8_entry
+from .openvino_engine import OpenVinoEngine, int8_entry
+from .trials import Trial, run_trial
 
 KEPT_LABELS = 0.995
 _KEPT_IN_FP32 = 0.999
 _UNIT = 512 * 512  # pixels; work is counted in such windows
 # The work from which a trial pays. Both its cost and its gain grow with the network, so that matters little.
 _WORTH_A_TRIAL, _WORTH_CONVERTING, _WORTH_A_SECOND_ENGINE = 25, 100, 1000
-_QUANTISING_SECONDS, _QUANTISING_WINDOWS, _INT8_SAVES = 4, 60, 0.4
+# Quantising takes some seconds, and as long as some compilations and some windows. It then saves a share of the time.
+_QUANTISING_SECONDS, _QUANTISING_COMPILATIONS, _QUANTISING_WINDOWS, _INT8_SAVES = 4, 8, 60, 0.3
 _CLEARLY = 0.9  # a smaller lead may be noise, and the choice should not change from run to run
 _TO_TIME, _TO_COMPARE, _TO_CALIBRATE = 2, 6, 4  # units of work, at the least
 
@@ -44,47 +46,16 @@ class Work:
         return max(units, min(round(units * _UNIT / (self.window[0] * self.window[1])), 32))
 
 
-@dataclass
-class _Trial:
-    way: Way
-    labels: np.ndarray
-    seconds: float  # a window
-
-    def kept(self, reference: '_Trial') -> tuple[float, float]:
-        """The share of the labels, and its standard error over the windows."""
-        shares = (self.labels == reference.labels).mean((1, 2))
-        return float(shares.mean()), float(shares.std() / len(shares) ** 0.5)
-
-
-def run_windows(engine: Engine, windows: Tensor) -> list[Tensor]:
-    """Each window's probabilities, with the batches and threads that a scene gets."""
-
-    def answer(batch: Tensor) -> Tensor:
-        with torch.inference_mode():
-            return engine(batch.to(engine.device)).cpu()
-
-    if not engine.calls_at_once:
-        batches = windows.split(default_batch_size(engine.device, windows.shape[2:]))
-        return [each for batch in batches for each in answer(batch)]
-    with torch_threads(1):
-        return [batch[0] for batch in in_flight(answer, windows.split(1), engine.calls_at_once)]
-
-
-def _run(engine: Engine, way: Way, windows: Tensor) -> _Trial:
-    # The first call converts, packs weights and chooses kernels.
-    run_windows(engine, windows[: engine.calls_at_once or default_batch_size(engine.device, windows.shape[2:])])
-    start = time.perf_counter()
-    answers = run_windows(engine, windows)
-    seconds = (time.perf_counter() - start) / len(windows)
-    with torch.inference_mode():
-        return _Trial(way, np.stack([likeliest(answer).numpy() for answer in answers]), seconds)
-
-
 class Chooser:
-    """``first`` is the way that is ready without a trial. The others must agree with it."""
+    """``first`` is the way that is ready without a trial.
+
+    The engine is chosen in its precision, and must agree with it. Lower precisions are then compared with that engine.
+    """
 
     def __init__(self, engines: Engines, asked: Way, first: Way, work: Work) -> None:
         self._engines, self._asked, self._first, self._work = engines, asked, first, work
+        self._refusals: list[str] = []
+        self._compiling_seconds = 0.0
 
     @functools.cached_property
     def _windows(self) -> tuple[Tensor, Tensor]:
@@ -100,9 +71,10 @@ class Chooser:
     def engine(self, way: Way) -> Engine:
         return self._engines.get(way, self._work.window, lambda: self._windows[0])
 
-    def _try(self, way: Way) -> _Trial:
-        return _run(self.engine(way), way, self._windows[1])
+    def _try(self, way: Way, count: int | None = None) -> Trial:
+        return run_trial(self.engine(way), way, self._windows[1][:count])
 
+    @functools.cached_property
     def _exported_engines(self) -> list[str]:
         """Those that are installed and worth a trial, the likeliest first."""
         if self._asked.engine != AUTO:
@@ -113,25 +85,100 @@ class Chooser:
         installed = list(filter(is_installed, ('openvino', 'onnxruntime')))
         return installed if self._work.units >= _WORTH_A_SECOND_ENGINE else installed[:1]
 
+    @property
+    def _halves(self) -> list[str]:
+        """The device's precisions below fp32."""
+        return [each for each in native_precisions(self.engine(self._first).device) if each != 'fp32']
+
+    def _compile_side_by_side(self, ways: Sequence[Way]) -> None:
+        """OpenVINO compiles on one core, for seconds. A failure is met again in the trial, which tells of it."""
+        with suppress(InputError, RuntimeError), ThreadPoolExecutor(len(ways)) as pool:
+            engines = [engine for engine in map(self.engine, ways) if isinstance(engine, OpenVinoEngine)]
+            if engines:
+                if not self._engines.graphs.is_ready(self._work.window):
+                    self._engines.graphs.onnx(self._work.window)
+                start = time.perf_counter()
+                list(pool.map(lambda engine: engine.prepare(self._work.window), engines))
+                self._compiling_seconds = time.perf_counter() - start
+
+    def _agreeing(self, way: Way, reference: Trial) -> Trial | None:
+        try:
+            trial = self._try(way, len(reference.labels))
+        except (InputError, RuntimeError) as error:
+            self._refusals.append(f'{way.engine} in {way.precision} failed ({first_line(error)})')
+            return None
+        kept, error_of_kept = trial.kept(reference)
+        if kept - error_of_kept >= (_KEPT_IN_FP32 if way.precision == 'fp32' else KEPT_LABELS):
+            return trial
+        self._refusals.append(f'{way.engine} in {way.precision} keeps only {kept:.2%} of the labels')
+        return None
+
+    def _fastest(self, reference: Trial, ways: Iterable[Way], agreeing: list[Trial]) -> tuple[Way, str]:
+        """``ways`` has the likeliest first. Those that agree are added to ``agreeing``, as they are found."""
+        for way in ways:
+            if trial := self._agreeing(way, reference):
+                agreeing.append(trial)
+        best, *others = [*agreeing, reference]
+        for trial in others:
+            best = trial if trial.seconds < _CLEARLY * best.seconds else best
+        if best is reference:
+            return best.way, ''
+        speed, other = reference.seconds / best.seconds, f'{reference.way.engine} in {reference.way.precision}'
+        return (
+            best.way,
+            f'it is {speed:.1f} times as fast as {other}, and keeps {best.kept(reference)[0]:.2%} of the labels',
+        )
+
+    def _entry_of_win(self, way: Way) -> str:
+        """Engines that agree do so on any imagery, so a win holds until the machine or a library changes."""
+        machine = f'{torch.backends.cpu.get_cpu_capability()}-{most_threads()}'
+        rivals = '-'.join(f'{name}{installed_version(name)}' for name in self._exported_engines)
+        return '{}x{}-'.format(*self._work.window) + f'{way.engine}-{way.precision}-won-{rivals}-{machine}'
+
+    def _best_engine(self) -> tuple[Way, str]:
+        first, cache = self._first, self._engines.graphs.cache
+        rivals = [Way(engine, first.precision) for engine in self._exported_engines if engine != first.engine]
+        rivals = [way for way in rivals if way.is_possible]
+        if not rivals:
+            return first, ''
+        if first.precision != 'fp32':  # which may keep the labels of one scene, and not those of another
+            return self._fastest(self._try(first), rivals, [])
+        for way in rivals:
+            if cache.has(self._entry_of_win(way)):
+                return way, 'it was the fastest engine in an earlier run'
+        way, reason = self._fastest(self._try(first, self._work.count(_TO_TIME)), rivals, [])
+        if way != first:
+            cache.write(self._entry_of_win(way), b'')
+        return way, reason
+
     def _is_worth_quantising(self, seconds_a_window: float) -> bool:
         if self._engines.graphs.cache.has(int8_entry(self._work.window)):
             return True
-        cost = _QUANTISING_SECONDS + _QUANTISING_WINDOWS * seconds_a_window
+        cost = _QUANTISING_SECONDS + _QUANTISING_COMPILATIONS * self._compiling_seconds
+        cost += _QUANTISING_WINDOWS * seconds_a_window
         return is_installed('nncf') and _INT8_SAVES * self._work.windows * seconds_a_window > cost
 
-    def _candidates(self, agreeing: list[_Trial]) -> Iterator[Way]:
+    def _lower_ways(self, reference: Trial, agreeing: list[Trial]) -> Iterator[Way]:
         """The likeliest first. ``agreeing`` grows meanwhile, and spares the trials that could not win."""
-        exported, device = self._exported_engines(), self.engine(self._first).device
-        halves = [precision for precision in native_precisions(device) if precision != 'fp32']
-        if 'openvino' in exported:
-            if 'bf16' in halves or self._asked.precision == 'bf16':
+        if 'openvino' in self._exported_engines:
+            if 'bf16' in self._halves:
                 yield Way('openvino', 'bf16')
-            if self._asked.precision == AUTO and self._is_worth_quantising(min(each.seconds for each in agreeing)):
+                if not agreeing:  # int8 would keep even fewer labels
+                    return
+            if self._is_worth_quantising(min(trial.seconds for trial in (reference, *agreeing))):
                 yield Way('openvino', 'int8')
-        if len(agreeing) == 1 and self._engines.has_torch and 'openvino' not in exported:
-            yield from (Way('torch', precision) for precision in halves)
-        if len(agreeing) == 1:
-            yield from (Way(engine, 'fp32') for engine in exported)
+        elif self._engines.has_torch and self._asked.engine in (AUTO, 'torch'):
+            yield from (Way('torch', precision) for precision in self._halves)
+
+    def _best_way(self) -> tuple[Way, str]:
+        if self._asked.precision != AUTO:
+            return self._best_engine()
+        if 'openvino' in self._exported_engines and 'bf16' in self._halves:
+            self._compile_side_by_side([Way('openvino', 'fp32'), Way('openvino', 'bf16')])
+        exact, reason = self._best_engine()
+        reference, agreeing = self._try(exact), list[Trial]()
+        way, gain = self._fastest(reference, self._lower_ways(reference, agreeing), agreeing)
+        return way, gain or reason
 
     def _in_int8(self) -> tuple[Way, str]:
         way = Way('openvino', 'int8')
@@ -142,37 +189,15 @@ class Chooser:
             )
         return way, f'it keeps {kept:.2%} of the labels'
 
-    def _fastest(self) -> tuple[Way, str]:
-        agreeing, refused = [reference := self._try(self._first)], []
-        for way in self._candidates(agreeing):
-            if way == self._first or not self._asked.allows(way):
-                continue
-            try:
-                trial = self._try(way)
-            except (InputError, RuntimeError) as error:
-                refused.append(f'{way.engine} in {way.precision} failed ({first_line(error)})')
-                continue
-            kept, error_of_kept = trial.kept(reference)
-            if kept - error_of_kept >= (_KEPT_IN_FP32 if way.precision == 'fp32' else KEPT_LABELS):
-                agreeing.append(trial)
-            else:
-                refused.append(f'{way.engine} in {way.precision} keeps only {kept:.2%} of the labels')
-        best, *others = [*agreeing[1:], reference]
-        for trial in others:
-            best = trial if trial.seconds < _CLEARLY * best.seconds else best
-        speed, kept = reference.seconds / best.seconds, best.kept(reference)[0]
-        gain = f'it is {speed:.1f} times as fast, and keeps {kept:.2%} of the labels'
-        return best.way, '; '.join(['nothing else was faster' if best is reference else gain, *refused])
-
     def choose(self) -> tuple[Way, str]:
         """The way, and the reason if there was a choice."""
         asked = self._asked
-        if asked.precision not in (AUTO, 'int8') and not (asked.engine == AUTO and self._exported_engines()):
+        if asked.precision not in (AUTO, 'int8') and not (asked.engine == AUTO and self._exported_engines):
             return self._first, ''
         if asked.precision == AUTO and self._work.units < _WORTH_A_TRIAL:
             return self._first, 'there is too little work to pay for trying others'
         if not len(self._windows[1]):
             return self._first, 'no data was found to try others on'
-        way, reason = self._in_int8() if asked.precision == 'int8' else self._fastest()
+        way, reason = self._in_int8() if asked.precision == 'int8' else self._best_way()
         self._engines.keep_only(self._first, way)
-        return way, reason
+        return way, '; '.join([reason or 'nothing else was faster', *self._refusals])

@@ -30,6 +30,7 @@ class Graphs:
 
     def __init__(self, name: str, convert: Callable[[Size], bytes], cache: ModelCache, has_fixed_window: bool) -> None:
         self.name, self._convert, self.cache, self.has_fixed_window = name, convert, cache, has_fixed_window
+        self._converting = threading.Lock()  # engines are compiled side by side
 
     @staticmethod
     def _entry(size: Size) -> str:
@@ -41,7 +42,8 @@ class Graphs:
     def onnx(self, size: Size) -> bytes:
         if self.has_fixed_window:
             return self._convert(size)
-        return self.cache.get(self._entry(size), lambda: self._convert(size))
+        with self._converting:
+            return self.cache.get(self._entry(size), lambda: self._convert(size))
 
     @contextmanager
     def loading(self) -> Iterator[None]:

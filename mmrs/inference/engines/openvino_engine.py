@@ -1,6 +1,7 @@
 """Running an exported graph on OpenVINO, on the CPU."""
 
 import functools
+import hashlib
 import io
 import queue
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import tempfile
 import zipfile
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -19,10 +21,12 @@ from torch import Tensor
 from ...common.errors import InputError
 from ...common.extras import import_extra, is_installed
 from .base import streams_for
+from .endings import LOGITS, cut_ending, probabilities_from
 from .graphs import Graphs, PerSize, Size
 
 _PACKAGES = 'openvino nncf onnx'
 _INT8_FILES = ('int8.xml', 'int8.bin')
+_MANY_OPS = 1000  # from which compiling takes so long that its result is worth keeping
 
 
 def import_openvino() -> ModuleType:
@@ -44,12 +48,12 @@ def int8_entry(size: Size) -> str:
     return f'{size[0]}x{size[1]}-int8-{import_openvino().__version__.partition("-")[0]}'
 
 
-def _quantised(graph: bytes, windows: Tensor) -> bytes:
+def _quantised(model: Any, windows: Tensor) -> bytes:
     """In a process of its own, where nothing has imported NNCF's telemetry, or has to import torch."""
     if not is_installed('nncf'):
         raise InputError(f'--precision int8 needs the package nncf. Run: pip install {_PACKAGES}')
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, 'model.onnx').write_bytes(graph)
+        import_openvino().save_model(model, Path(folder, 'model.xml'), compress_to_fp16=False)
         np.save(Path(folder, 'windows.npy'), windows.numpy())
         command = [sys.executable, str(Path(__file__).with_name('quantise.py')), folder]
         done = subprocess.run(command, capture_output=True, text=True, errors='replace', check=False)
@@ -78,30 +82,50 @@ class OpenVinoEngine:
         self.description = f'cpu in {precision}, with OpenVINO'
         self._requests = PerSize(self._free_requests)
 
+    def _float_model(self, size: Size) -> Any:
+        model = _core().read_model(self._graphs.onnx(size))
+        # With every size fixed, the arithmetic on shapes is folded away, and kernels are chosen once.
+        model.reshape([1, model.input().partial_shape[1].get_length(), *size])
+        cut_ending(model)
+        return model
+
     def _int8_model(self, size: Size) -> Any:
         def quantise() -> bytes:
             assert self._calibration is not None
-            return _quantised(self._graphs.onnx(size), torch.nn.functional.interpolate(self._calibration(), size))
+            return _quantised(self._float_model(size), torch.nn.functional.interpolate(self._calibration(), size))
 
         with zipfile.ZipFile(io.BytesIO(self._graphs.cache.get(int8_entry(size), quantise))) as archive:
             return _core().read_model(*map(archive.read, _INT8_FILES))
 
-    def _compiled(self, size: Size) -> Any:
-        openvino = import_openvino()
-        model = self._int8_model(size) if self._precision == 'int8' else _core().read_model(self._graphs.onnx(size))
-        # With every size fixed, the arithmetic on shapes is folded away, and kernels are chosen once.
-        model.reshape([1, model.input().partial_shape[1].get_length(), *size])
-        steps = openvino.preprocess.PrePostProcessor(model)
-        steps.input().tensor().set_layout(openvino.Layout('NHWC'))  # as windows come, and as convolutions want them
-        steps.input().model().set_layout(openvino.Layout('NCHW'))
-        settings = {
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {
             'INFERENCE_PRECISION_HINT': 'bf16' if self._precision != 'fp32' and has_bf16() else 'f32',
             'NUM_STREAMS': str(self.calls_at_once),
             'INFERENCE_NUM_THREADS': self._threads,
             'ENABLE_HYPER_THREADING': True,  # the count of threads has been chosen already
             'ENABLE_CPU_PINNING': False,  # every process would take the same cores
         }
-        return _core().compile_model(steps.build(), 'CPU', settings)
+
+    def _compiled_entry(self, size: Size) -> str:
+        """Machines with other processors may share the cache."""
+        processor = [_core().get_property('CPU', name) for name in ('FULL_DEVICE_NAME', 'OPTIMIZATION_CAPABILITIES')]
+        made_with = repr((import_openvino().__version__, processor, self._settings))
+        return f'{size[0]}x{size[1]}-{self._precision}-{hashlib.sha256(made_with.encode()).hexdigest()[:16]}'
+
+    def _compiled(self, size: Size) -> Any:
+        openvino, cache, entry = import_openvino(), self._graphs.cache, self._compiled_entry(size)
+        if kept := cache.read(entry):
+            with suppress(RuntimeError):
+                return _core().import_model(io.BytesIO(kept), 'CPU', self._settings)
+        model = self._int8_model(size) if self._precision == 'int8' else self._float_model(size)
+        steps = openvino.preprocess.PrePostProcessor(model)
+        steps.input().tensor().set_layout(openvino.Layout('NHWC'))  # as windows come, and as convolutions want them
+        steps.input().model().set_layout(openvino.Layout('NCHW'))
+        compiled = _core().compile_model(steps.build(), 'CPU', self._settings)
+        if len(model.get_ops()) >= _MANY_OPS:
+            cache.write(entry, compiled.export_model().getvalue())
+        return compiled
 
     def _free_requests(self, size: Size) -> 'queue.SimpleQueue[Any]':
         with self._graphs.loading():
@@ -110,8 +134,13 @@ class OpenVinoEngine:
             free.put(compiled.create_infer_request())
         return free
 
+    def prepare(self, size: Size) -> None:
+        """Compile now what the first window would."""
+        self._requests[size]
+
     def __call__(self, windows: Tensor) -> Tensor:
-        free, openvino = self._requests[windows.shape[2], windows.shape[3]], import_openvino()
+        size = windows.shape[2], windows.shape[3]
+        free, openvino = self._requests[size], import_openvino()
         request = free.get()
         try:
             shape: Sequence[int] = list(request.get_output_tensor().shape)[1:]
@@ -121,6 +150,7 @@ class OpenVinoEngine:
                 request.set_output_tensor(openvino.Tensor(answers[number : number + 1], shared_memory=True))
                 request.start_async()
                 request.wait()
-            return torch.from_numpy(answers)
+            gives_logits = LOGITS in request.model_outputs[0].get_names()
         finally:
             free.put(request)
+        return probabilities_from(answers, size) if gives_logits else torch.from_numpy(answers)

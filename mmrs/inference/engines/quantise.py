@@ -1,4 +1,4 @@
-"""A program: ``quantise.py FOLDER`` turns its model.onnx into int8.xml and int8.bin, with the ranges of windows.npy."""
+"""A program: ``quantise.py FOLDER`` turns its model.xml into int8.xml and int8.bin, with the ranges of windows.npy."""
 
 import sys
 from pathlib import Path
@@ -12,8 +12,7 @@ def main(folder: Path) -> None:
     import openvino
 
     windows = np.load(folder / 'windows.npy')
-    model = openvino.Core().read_model(folder / 'model.onnx')
-    model.reshape([1, *windows.shape[1:]])
+    model = openvino.Core().read_model(folder / 'model.xml')
     samples = nncf.Dataset([window[None] for window in windows])
     quantised = nncf.quantize(model, samples, preset=nncf.QuantizationPreset.MIXED, subset_size=len(windows))
     openvino.save_model(quantised, folder / 'int8.xml', compress_to_fp16=False)

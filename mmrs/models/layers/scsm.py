@@ -18,7 +18,11 @@ def semantic_mask(features: Tensor, logits: Tensor) -> Tensor:
     tokens, scores = to_tokens(features).flatten(1, 2), to_tokens(logits).flatten(1, 2)
     centres = scores.transpose(1, 2).softmax(2) @ tokens
     channels = int(features.shape[1])
-    mask = centres.gather(1, scores.argmax(2, keepdim=True).expand(-1, -1, channels))
+    likeliest = scores.argmax(2, keepdim=True)
+    if torch.jit.is_tracing():  # other engines gather value by value, which is slower than a product
+        mask = (likeliest == torch.arange(int(logits.shape[1]), device=logits.device)).to(centres.dtype) @ centres
+    else:
+        mask = centres.gather(1, likeliest.expand(-1, -1, channels))
     return to_map(mask.reshape(-1, *size_of(features), channels))
 
 

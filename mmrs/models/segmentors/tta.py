@@ -6,9 +6,8 @@ from mmseg.registry import MODELS
 from torch import nn
 
 from ...common.errors import require_choice
+from ...geo.grid import TTA_SCALES
 from ..layers.basic import Config
-
-TTA_SCALES = (0.75, 1.0, 1.25)
 
 
 @MODELS.register_module()
