@@ -49,14 +49,16 @@ def _labels(path: Path) -> np.ndarray:
 
 def _speed(args: argparse.Namespace, folder: Path, scene: Path) -> None:
     print_header('model', 'before', 'auto, first run', 'auto, cached', 'chosen', 'labels kept')
-    source, flags = (args.before, ()) if args.before else (_CHECKOUT, ('--engine', 'torch'))
     gains = []
-    for checkpoint in args.checkpoints:
+    for checkpoint in (*args.checkpoints, *args.newer):
+        is_known_before = args.before and checkpoint not in args.newer
+        source, flags = (args.before, ()) if is_known_before else (_CHECKOUT, ('--engine', 'torch'))
         before = _predict(source, checkpoint, scene, folder / 'before.tif', *flags)[0]
         runs = [_predict(_CHECKOUT, checkpoint, scene, folder / 'auto.tif', '--precision', 'auto') for _ in range(2)]
         gains.append([before / run[0] for run in runs])
         kept = np.mean(_labels(folder / 'before.tif') == _labels(folder / 'auto.tif'))
-        print_row(checkpoint, f'{before:.1f} s', *(f'{run[0]:.1f} s' for run in runs), runs[1][2], f'{kept:.2%}')
+        times = (f'{run[0]:.1f} s ({gain:.1f})' for run, gain in zip(runs, gains[-1], strict=True))
+        print_row(checkpoint, f'{before:.1f} s', *times, runs[1][2], f'{kept:.2%}')
     first, cached = (statistics.geometric_mean(column) for column in zip(*gains, strict=True))
     print(f'\nIn the geometric mean, {first:.2f} times as fast at first, and {cached:.2f} once cached.\n')
 
@@ -79,6 +81,7 @@ def main() -> None:
     parser.add_argument('--images', type=Path, nargs='+', required=True)
     parser.add_argument('--side', type=int, default=6000)
     parser.add_argument('--before', type=Path, help='a clone of an earlier mmrs (default: this one, on torch)')
+    parser.add_argument('--newer', type=Path, nargs='+', default=[], help='more models, which --before cannot load')
     parser.add_argument('--polygons', action='store_true', help="instead, the first model's polygons at two sizes")
     args = parser.parse_args()
     print_hardware()
