@@ -87,6 +87,17 @@ def test_frozen_layers_keep_their_weights_and_statistics(name):
     assert means == ([True] * 9 + [False] * 39 if name == LITE else [])
 
 
+def test_blocks_are_skipped_only_in_training_and_only_when_asked():
+    torch.manual_seed(0)
+    plain, skipping = (TimmEncoder('tf_efficientnet_lite0', drop_path_rate=rate) for rate in (0, 0.5))
+    skipping.load_state_dict(plain.state_dict())
+    images = torch.randn(8, 3, 64, 64)
+    assert torch.equal(plain.eval()(images)[-1], skipping.eval()(images)[-1])
+    assert not torch.allclose(plain.train()(images)[-1], skipping.train()(images)[-1])
+    with pytest.raises(InputError, match='drop_path_rate'):
+        TimmEncoder('vgg11', drop_path_rate=0.1)
+
+
 def test_colours_without_a_band_are_not_lost():
     weight = torch.randn(4, 3, 3, 3)
     torch.testing.assert_close(place_colours(weight, 1, [None] * 3), weight.sum(1, keepdim=True))

@@ -21,6 +21,7 @@ from . import rules
 from .bands import encoder_normalisation
 from .encoders import DEFAULT_ENCODER, Encoder, fitted_to_encoder
 from .fingerprint import Fingerprint, take_fingerprint
+from .new_ground import add_settling, hold_back, will_learn_by_heart
 from .own_data import HEADS, base_config, dataset_settings, read_dataset
 from .speed import Speed, measure_speed
 from .text import Reasoned, without_reasons
@@ -175,16 +176,21 @@ def make_plan(request: Request, compute: Compute, deadline: float) -> Settings:
     filling = _SMALLEST_BATCH if compute.is_cpu else _LARGEST_BATCH // 2  # a batch that keeps the device busy
     speed = measure_speed(config, compute, largest_batch(config, compute, filling))
     seconds = _training_seconds(request, deadline - time.monotonic(), _scoring_seconds(config, data.about, speed))
-    batch = _batch(config, compute, seconds.value / speed.a_crop)
-    steps = max(1, round(seconds.value / speed.a_crop / batch.value))
+    crop, crops = config.model.data_preprocessor.size[0], seconds.value / speed.a_crop
+    batch = _batch(config, compute, crops)
+    a_step = batch.value * speed.a_crop
+    settings['custom_hooks'] = [dict(hook) for hook in config.custom_hooks]
+    if will_learn_by_heart(data, crop, crops):
+        hold_back(settings, data)
+    steps = add_settling(settings, data, crop, seconds.value / a_step)
     settings['train_dataloader']['batch_size'] = batch
     settings['train_cfg'] = {
         '_delete_': True,
         'type': 'TimedTrainLoop',
-        'minutes': Reasoned(round(seconds.value / 60, 3), seconds.reason),
-        'max_iters': Reasoned(steps, 'An estimate, since the clock ends the run.'),
+        'minutes': Reasoned(round(steps * a_step / 60, 3), seconds.reason),
+        'max_iters': Reasoned(max(1, round(steps)), 'An estimate, since the clock ends the run.'),
     }
-    a_minute = max(1, round(60 / speed.a_crop / batch.value))
+    a_minute = max(1, round(60 / a_step))
     settings['default_hooks'] = {'checkpoint': Reasoned({'interval': a_minute, 'max_keep_ckpts': 2}, 'About a minute.')}
     settings['fit'] = Reasoned(request.as_setting(), 'What was asked for. `mmrs fit` resumes only the same request.')
     return settings

@@ -7,13 +7,14 @@ import numpy as np
 
 from .bands import colour_bands
 from .fingerprint import Fingerprint
-from .text import Reasoned, quoted
+from .text import Reasoned, quoted, without_reasons
 
 _NETWORK_CROP = 256  # in the pixels that the network sees
 _THIN, _FINE, _BROAD = 4, 12, 24  # a class's width, in pixels
 _MOST_WEIGHT = 3  # of the rarest class in the loss, over the commonest
 _DOMINANT = 0.75
-_SMALL_DATASET = 20_000_000  # labelled pixels
+SMALL_DATASET = 20_000_000  # labelled pixels
+_SCALES = (0.6, 0.7, 0.85, 1, 1, 1, 1.2, 1.4)
 
 
 def _thinnest(data: Fingerprint) -> tuple[float, str]:
@@ -92,17 +93,26 @@ def _jitter(data: Fingerprint) -> Reasoned:
     return Reasoned({'type': 'BandJitter', **dict(zip(names, amounts, strict=True))}, reason)
 
 
-def pipeline(data: Fingerprint, crop: Reasoned) -> list[Any]:
-    window = {
+def _window(data: Fingerprint, crop: Reasoned | int) -> dict[str, Any]:
+    return {
         'type': 'LoadRandomWindow',
         'crop_size': crop,
-        'scale_range': (0.6, 1.4),
         'cat_max_ratio': 0.75 if data.shares.max() <= _DOMINANT else 1.0,
         'mosaic': Reasoned(2, 'A small batch then sees more places, which steadies its gradient and BatchNorm.'),
         'mosaic_prob': 0.75,
     }
+
+
+def plain_pipeline(data: Fingerprint, crop: int) -> list[Any]:
+    """The training's windows, with their pixels as the files have them."""
+    return [without_reasons(_window(data, crop)), {'type': 'RandomSymmetry'}, {'type': 'PackSegInputs'}]
+
+
+def pipeline(data: Fingerprint, crop: Reasoned) -> list[Any]:
+    scales = Reasoned(_SCALES, 'Resampling blurs, so many windows stay as sharp as prediction will see them.')
+    window = {**_window(data, crop), 'scales': scales}
     steps = [window, _jitter(data), {'type': 'RandomSymmetry'}]
-    if data.labelled_pixels < _SMALL_DATASET:
+    if data.labelled_pixels < SMALL_DATASET:
         reason = f'{data.labelled_pixels:,} labelled pixels are soon learned by heart, so they come at every angle.'
         steps.append(Reasoned({'type': 'RandomAngle', 'prob': 0.5}, reason))
     return [*steps, {'type': 'PackSegInputs'}]

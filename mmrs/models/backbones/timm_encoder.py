@@ -46,6 +46,7 @@ class TimmEncoder(BaseModule):
             largest, so this saves much of a step. It does nothing to a plain ViT.
         init_cfg: ``dict(type='Pretrained', checkpoint=...)``, with a file, a URL, or timm's name for the weights,
             such as 'resnet18' or 'resnet18.a1_in1k'.
+        drop_path_rate: The chance that training skips the last residual block; earlier ones get less.
     """
 
     network: Any
@@ -62,6 +63,7 @@ class TimmEncoder(BaseModule):
         image_size: int = 256,
         frozen_stride: int = 0,
         init_cfg: Config | None = None,
+        drop_path_rate: float = 0,
     ) -> None:
         super().__init__(init_cfg)
         require_architecture(name)
@@ -70,7 +72,8 @@ class TimmEncoder(BaseModule):
             raise InputError(f'TimmEncoder has rgb_bands={list(rgb_bands)}, but its bands are 0 to {in_channels - 1}.')
         self.name, self.in_channels, self.rgb_bands, self.strides = name, in_channels, rgb_bands, list(strides)
         self.zoom, self.image_size = zoom, round(image_size * zoom)
-        network, self.fixed_size = create_features(name, in_channels, self.image_size)
+        dropping = {'drop_path_rate': drop_path_rate} if drop_path_rate else {}  # not every network has the option
+        network, self.fixed_size = create_features(name, in_channels, self.image_size, **dropping)
         self.network = with_our_layers(network)
 
         reductions, self.widths = self.network.feature_info.reduction(), self.network.feature_info.channels()

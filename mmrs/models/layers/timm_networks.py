@@ -70,6 +70,8 @@ def create_features(name: str, bands: int, image_size: int, **settings: Any) -> 
     option = _for_any_size(name, image_size) if pretrained.fixed_input_size else {}
     try:
         network = import_timm().create_model(name, features_only=True, in_chans=bands, **(option or {}), **settings)
+    except TypeError as error:
+        raise InputError(f"timm's {name} refuses a setting ({first_line(error)}). Leave it out.") from error
     except (AssertionError, AttributeError, NotImplementedError) as error:
         raise InputError(f"timm's {name} gives no feature maps ({first_line(error)}). Choose another.") from error
     return network, pretrained.input_size[-1] if option is None else None

@@ -1,0 +1,36 @@
+"""The parts of a plan that carry a model from its training windows over to new ground."""
+
+from typing import Any
+
+from .encoders import DEFAULT_ENCODER
+from .fingerprint import Fingerprint
+from .rules import SMALL_DATASET, plain_pipeline
+from .text import Reasoned
+
+_MANY_PASSES = 100  # over the labelled pixels
+# The batches for BatchNorm's last statistics, and their share of the steps.
+_FEWEST_TO_SETTLE, _MOST_TO_SETTLE, _SETTLING_SHARE = 4, 32, 0.03
+
+
+def will_learn_by_heart(data: Fingerprint, crop: int, crops: float) -> bool:
+    """``crops`` is how many there is time for."""
+    return data.labelled_pixels < min(SMALL_DATASET, crops * crop**2 / _MANY_PASSES)
+
+
+def hold_back(settings: dict[str, Any], data: Fingerprint) -> None:
+    """Change the settings of a run that would learn its labels by heart."""
+    reason = f'There is time to learn {data.labelled_pixels:,} labelled pixels by heart, so the steps are smaller.'
+    settings['optim_wrapper']['optimizer']['lr'] = Reasoned(4e-3, reason)
+    if (backbone := settings['model']['backbone'])['name'] == DEFAULT_ENCODER:
+        backbone['drop_path_rate'] = Reasoned(0.3, 'Skipping blocks makes it harder to learn the labels by heart.')
+    reason = 'With few labels, the mean of the weights on the way is steadier than the last ones.'
+    settings['custom_hooks'].append(Reasoned({'type': 'AverageWeightsHook', 'begin': 0.1}, reason))
+
+
+def add_settling(settings: dict[str, Any], data: Fingerprint, crop: int, steps: float) -> float:
+    """``steps`` is how many there is time for. Returns how many are left."""
+    batches = min(max(round(_SETTLING_SHARE * steps), _FEWEST_TO_SETTLE), _MOST_TO_SETTLE)
+    hook = {'type': 'SettleNormsHook', 'pipeline': plain_pipeline(data, crop), 'batches': batches}
+    reason = "At the end, BatchNorm's statistics are measured on windows whose pixels are unchanged."
+    settings['custom_hooks'].append(Reasoned(hook, reason))
+    return max(steps - batches / 2, steps / 2)  # a batch without gradients takes half of a step
