@@ -28,7 +28,7 @@ class AverageWeightsHook(Hook):
 
     priority = 'ABOVE_NORMAL'
 
-    def __init__(self, begin: float = 0.1, interval: int = 5) -> None:
+    def __init__(self, begin: float = 0.5, interval: int = 5) -> None:
         self.begin, self.interval = begin, interval
         self._count, self._means = 0, dict[str, Tensor]()
 

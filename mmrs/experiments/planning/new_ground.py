@@ -23,8 +23,8 @@ def hold_back(settings: dict[str, Any], data: Fingerprint) -> None:
     settings['optim_wrapper']['optimizer']['lr'] = Reasoned(4e-3, reason)
     if (backbone := settings['model']['backbone'])['name'] == DEFAULT_ENCODER:
         backbone['drop_path_rate'] = Reasoned(0.3, 'Skipping blocks makes it harder to learn the labels by heart.')
-    reason = 'With few labels, the mean of the weights on the way is steadier than the last ones.'
-    settings['custom_hooks'].append(Reasoned({'type': 'AverageWeightsHook', 'begin': 0.1}, reason))
+    reason = "With few labels, the mean of the second half's weights is steadier than the last ones."
+    settings['custom_hooks'].append(Reasoned({'type': 'AverageWeightsHook', 'begin': 0.5}, reason))
 
 
 def add_settling(settings: dict[str, Any], data: Fingerprint, crop: int, steps: float) -> float:
