@@ -13,6 +13,7 @@ from rasterio.errors import RasterioError
 from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
+from ..common.cores import core_count
 from ..common.errors import first_line
 from ..common.files import atomic_path, scratch_path
 from .raster import holds_data, strips
@@ -100,7 +101,7 @@ def cog_writer(path: Path, count: int, dtype: str, resampling: str, **profile: A
             yield RowWriter(raster)
         with atomic_path(path) as scratch:
             options = {'compress': 'deflate', 'level': 4, 'bigtiff': 'if_safer', 'overview_resampling': resampling}
-            rasterio.shutil.copy(rows, scratch, driver='COG', **options)
+            rasterio.shutil.copy(rows, scratch, driver='COG', num_threads=core_count(), **options)
             _check_written(scratch)
 
 

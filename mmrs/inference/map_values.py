@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from ..checkpoints.card import ModelCard
@@ -38,7 +39,7 @@ class MapValues:
     def encode(self, labels: np.ndarray) -> np.ndarray:
         table = np.full(256, self.nodata, self.dtype)
         table[: len(self.values)] = self.values
-        return table[labels]
+        return cv2.LUT(labels, table) if self.dtype == 'uint8' else table[labels]  # the first is far faster
 
     def decode(self, stored: np.ndarray) -> np.ndarray:
         return look_up(stored, {value: number for number, value in enumerate(self.values)})[0]

@@ -89,7 +89,10 @@ def test_the_fastest_way_that_agrees_and_pays_is_taken(chosen, precision, window
 def test_an_engines_win_is_remembered_but_a_lower_precision_is_tried_on_each_scene(chosen):
     assert chosen('auto', 500, False, {}) == ('openvino int8', {'torch', 'openvino'})
     assert chosen('fp32', 500, True, {}) == ('openvino fp32', set())
-    assert chosen('auto', 500, True, {'openvino bf16': (0.3, 0.01)}) == ('openvino fp32', {'openvino'})
+    assert chosen('auto', 500, True, {'openvino bf16': None}) == ('openvino int8', {'openvino'})
+    assert chosen('auto', 500, True, {'openvino int8': (0.1, 0.01)}) == ('openvino bf16', {'openvino'})
+    lossy = {'openvino bf16': (0.3, 0.01), 'openvino int8': (0.1, 0.01)}
+    assert chosen('auto', 500, True, lossy) == ('openvino fp32', {'openvino'})
     assert chosen('fp32', 5000, True, {'onnxruntime fp32': (0.3, 0)})[0] == 'onnxruntime fp32'
 
 
@@ -106,7 +109,7 @@ def test_auto_says_what_it_chose_and_int8_what_it_keeps(cli, tiny, model, scene,
     assert 'Chose cpu in int8, with OpenVINO: it keeps 9' in cli(*words, 'int8')
     assert 0.98 < np.mean(read_raster(tmp_path / 'map.tif') == expected) < 1
     monkeypatch.setattr(choosing, '_UNIT', 32 * 32)
-    monkeypatch.setattr(openvino_engine, '_quantised', None)  # it is cached
+    monkeypatch.setattr(openvino_engine, 'measure_ranges', None)  # it is cached
     assert 'Chose cpu' in cli(*words, 'auto')
     assert np.mean(read_raster(tmp_path / 'map.tif') == expected) > 0.99
 
@@ -173,7 +176,7 @@ def test_ways_that_cannot_be_are_refused(tiny):
 
 
 def test_openvinos_telemetry_is_never_loaded(tiny, scene, tmp_path, monkeypatch):
-    """A stand-in for the package leaves a mark if anything imports it, here or in the process that quantises."""
+    """A stand-in for the package leaves a mark if anything imports it."""
     (tmp_path / 'openvino_telemetry.py').write_text(f'open({str(tmp_path / "mark")!r}, "w")\nraise ImportError')
     settings = environment()
     settings['PYTHONPATH'] = f'{tmp_path}:{settings["PYTHONPATH"]}'

@@ -26,10 +26,11 @@ _KEPT_IN_FP32 = 0.999
 _UNIT = 512 * 512  # pixels; work is counted in such windows
 # The work from which a trial pays. Both its cost and its gain grow with the network, so that matters little.
 _WORTH_A_TRIAL, _WORTH_CONVERTING, _WORTH_A_SECOND_ENGINE = 25, 100, 1000
-# Quantising takes some seconds, and as long as some compilations and some windows. It then saves a share of the time.
-_QUANTISING_SECONDS, _QUANTISING_COMPILATIONS, _QUANTISING_WINDOWS, _INT8_SAVES = 4, 8, 60, 0.3
+# Quantising takes as long as some compilations and some windows. It then saves a share of the time.
+_QUANTISING_COMPILATIONS, _QUANTISING_WINDOWS, _INT8_SAVES = 1.5, 60, 0.25
 _CLEARLY = 0.9  # a smaller lead may be noise, and the choice should not change from run to run
 _TO_TIME, _TO_COMPARE, _TO_CALIBRATE = 2, 6, 4  # units of work, at the least
+_FP32, _BF16, _INT8 = (Way('openvino', precision) for precision in ('fp32', 'bf16', 'int8'))
 
 
 @dataclass
@@ -55,7 +56,6 @@ class Chooser:
     def __init__(self, engines: Engines, asked: Way, first: Way, work: Work) -> None:
         self._engines, self._asked, self._first, self._work = engines, asked, first, work
         self._refusals: list[str] = []
-        self._compiling_seconds = 0.0
 
     @functools.cached_property
     def _windows(self) -> tuple[Tensor, Tensor]:
@@ -90,6 +90,10 @@ class Chooser:
         """The device's precisions below fp32."""
         return [each for each in native_precisions(self.engine(self._first).device) if each != 'fp32']
 
+    @property
+    def _entry_of_compiling(self) -> str:
+        return '{}x{}-seconds-to-compile'.format(*self._work.window)
+
     def _compile_side_by_side(self, ways: Sequence[Way]) -> None:
         """OpenVINO compiles on one core, for seconds. A failure is met again in the trial, which tells of it."""
         with suppress(InputError, RuntimeError), ThreadPoolExecutor(len(ways)) as pool:
@@ -99,7 +103,8 @@ class Chooser:
                     self._engines.graphs.onnx(self._work.window)
                 start = time.perf_counter()
                 list(pool.map(lambda engine: engine.prepare(self._work.window), engines))
-                self._compiling_seconds = time.perf_counter() - start
+                # Later runs may load what was compiled, which is quicker.
+                self._engines.graphs.cache.get(self._entry_of_compiling, lambda: b'%f' % (time.perf_counter() - start))
 
     def _agreeing(self, way: Way, reference: Trial) -> Trial | None:
         try:
@@ -108,17 +113,19 @@ class Chooser:
             self._refusals.append(f'{way.engine} in {way.precision} failed ({first_line(error)})')
             return None
         kept, error_of_kept = trial.kept(reference)
-        if kept - error_of_kept >= (_KEPT_IN_FP32 if way.precision == 'fp32' else KEPT_LABELS):
+        needed = _KEPT_IN_FP32 if way.precision == 'fp32' else KEPT_LABELS
+        if kept - error_of_kept >= needed:
             return trial
-        self._refusals.append(f'{way.engine} in {way.precision} keeps only {kept:.2%} of the labels')
+        doubt = f', give or take {error_of_kept:.2%}' if kept >= needed else ''
+        self._refusals.append(f'{way.engine} in {way.precision} keeps only {kept:.2%} of the labels{doubt}')
         return None
 
     def _fastest(self, reference: Trial, ways: Iterable[Way], agreeing: list[Trial]) -> tuple[Way, str]:
-        """``ways`` has the likeliest first. Those that agree are added to ``agreeing``, as they are found."""
+        """Those that agree are added to ``agreeing``, as they are found. A tie goes to int8, else to the first."""
         for way in ways:
             if trial := self._agreeing(way, reference):
                 agreeing.append(trial)
-        best, *others = [*agreeing, reference]
+        best, *others = [*sorted(agreeing, key=lambda trial: trial.way != _INT8), reference]
         for trial in others:
             best = trial if trial.seconds < _CLEARLY * best.seconds else best
         if best is reference:
@@ -130,64 +137,75 @@ class Chooser:
         )
 
     def _entry_of_win(self, way: Way) -> str:
-        """Engines that agree do so on any imagery, so a win holds until the machine or a library changes."""
+        """Speed does not depend on the imagery, so a win holds until the machine or a library changes."""
         machine = f'{torch.backends.cpu.get_cpu_capability()}-{most_threads()}'
         rivals = '-'.join(f'{name}{installed_version(name)}' for name in self._exported_engines)
         return '{}x{}-'.format(*self._work.window) + f'{way.engine}-{way.precision}-won-{rivals}-{machine}'
 
+    def _note_win(self, way: Way) -> None:
+        self._engines.graphs.cache.write(self._entry_of_win(way), b'')
+
+    def _has_won(self, way: Way) -> bool:
+        return self._engines.graphs.cache.has(self._entry_of_win(way))
+
     def _best_engine(self) -> tuple[Way, str]:
-        first, cache = self._first, self._engines.graphs.cache
+        first = self._first
         rivals = [Way(engine, first.precision) for engine in self._exported_engines if engine != first.engine]
         rivals = [way for way in rivals if way.is_possible]
         if not rivals:
             return first, ''
         if first.precision != 'fp32':  # which may keep the labels of one scene, and not those of another
             return self._fastest(self._try(first), rivals, [])
-        for way in rivals:
-            if cache.has(self._entry_of_win(way)):
-                return way, 'it was the fastest engine in an earlier run'
+        if winners := list(filter(self._has_won, rivals)):  # in fp32, engines that agree do so on any imagery
+            return winners[0], 'it was the fastest engine in an earlier run'
         way, reason = self._fastest(self._try(first, self._work.count(_TO_TIME)), rivals, [])
         if way != first:
-            cache.write(self._entry_of_win(way), b'')
+            self._note_win(way)
         return way, reason
 
     def _is_worth_quantising(self, seconds_a_window: float) -> bool:
-        if self._engines.graphs.cache.has(int8_entry(self._work.window)):
-            return True
-        cost = _QUANTISING_SECONDS + _QUANTISING_COMPILATIONS * self._compiling_seconds
+        cache = self._engines.graphs.cache
+        cost = _QUANTISING_COMPILATIONS * float(cache.read(self._entry_of_compiling) or 0)
         cost += _QUANTISING_WINDOWS * seconds_a_window
-        return is_installed('nncf') and _INT8_SAVES * self._work.windows * seconds_a_window > cost
+        return cache.has(int8_entry(self._work.window)) or _INT8_SAVES * self._work.windows * seconds_a_window > cost
 
     def _lower_ways(self, reference: Trial, agreeing: list[Trial]) -> Iterator[Way]:
-        """The likeliest first. ``agreeing`` grows meanwhile, and spares the trials that could not win."""
-        if 'openvino' in self._exported_engines:
-            if 'bf16' in self._halves:
-                yield Way('openvino', 'bf16')
-                if not agreeing:  # int8 would keep even fewer labels
-                    return
-            if self._is_worth_quantising(min(trial.seconds for trial in (reference, *agreeing))):
-                yield Way('openvino', 'int8')
-        elif self._engines.has_torch and self._asked.engine in (AUTO, 'torch'):
-            yield from (Way('torch', precision) for precision in self._halves)
+        """``agreeing`` grows meanwhile, and spares the trials that could not win."""
+        if 'openvino' not in self._exported_engines:
+            if self._engines.has_torch and self._asked.engine in (AUTO, 'torch'):
+                yield from (Way('torch', precision) for precision in self._halves)
+            return
+        if int8_has_won := self._has_won(_INT8):
+            yield _INT8
+            if agreeing:
+                return
+        if 'bf16' in self._halves:
+            yield _BF16
+            if not agreeing:  # int8 would keep even fewer labels
+                return
+        if not int8_has_won and self._is_worth_quantising(min(trial.seconds for trial in (reference, *agreeing))):
+            yield _INT8
 
     def _best_way(self) -> tuple[Way, str]:
         if self._asked.precision != AUTO:
             return self._best_engine()
-        if 'openvino' in self._exported_engines and 'bf16' in self._halves:
-            self._compile_side_by_side([Way('openvino', 'fp32'), Way('openvino', 'bf16')])
+        if 'openvino' in self._exported_engines:
+            likeliest = [_INT8] if self._has_won(_INT8) else [_BF16] if 'bf16' in self._halves else []
+            self._compile_side_by_side([_FP32, *likeliest])
         exact, reason = self._best_engine()
         reference, agreeing = self._try(exact), list[Trial]()
         way, gain = self._fastest(reference, self._lower_ways(reference, agreeing), agreeing)
+        if way == _INT8:
+            self._note_win(way)
         return way, gain or reason
 
     def _in_int8(self) -> tuple[Way, str]:
-        way = Way('openvino', 'int8')
-        kept, _ = self._try(way).kept(self._try(self._first))
+        kept, _ = self._try(_INT8).kept(self._try(self._first))
         if kept < KEPT_LABELS:
             logger.warning(
                 f'int8 keeps only {kept:.1%} of the labels of fp32 here. --precision auto would not take it.'
             )
-        return way, f'it keeps {kept:.2%} of the labels'
+        return _INT8, f'it keeps {kept:.2%} of the labels'
 
     def choose(self) -> tuple[Way, str]:
         """The way, and the reason if there was a choice."""

@@ -3,14 +3,11 @@
 import functools
 import hashlib
 import io
+import json
 import queue
-import subprocess
 import sys
-import tempfile
-import zipfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -19,13 +16,13 @@ import torch
 from torch import Tensor
 
 from ...common.errors import InputError
-from ...common.extras import import_extra, is_installed
+from ...common.extras import import_extra
 from .base import streams_for
 from .endings import LOGITS, cut_ending, probabilities_from
 from .graphs import Graphs, PerSize, Size
+from .quantise import measure_ranges, quantise
 
-_PACKAGES = 'openvino nncf onnx'
-_INT8_FILES = ('int8.xml', 'int8.bin')
+_PACKAGES = 'openvino onnx'
 _MANY_OPS = 1000  # from which compiling takes so long that its result is worth keeping
 
 
@@ -45,26 +42,7 @@ def has_bf16() -> bool:
 
 
 def int8_entry(size: Size) -> str:
-    return f'{size[0]}x{size[1]}-int8-{import_openvino().__version__.partition("-")[0]}'
-
-
-def _quantised(model: Any, windows: Tensor) -> bytes:
-    """In a process of its own, where nothing has imported NNCF's telemetry, or has to import torch."""
-    if not is_installed('nncf'):
-        raise InputError(f'--precision int8 needs the package nncf. Run: pip install {_PACKAGES}')
-    with tempfile.TemporaryDirectory() as folder:
-        import_openvino().save_model(model, Path(folder, 'model.xml'), compress_to_fp16=False)
-        np.save(Path(folder, 'windows.npy'), windows.numpy())
-        command = [sys.executable, str(Path(__file__).with_name('quantise.py')), folder]
-        done = subprocess.run(command, capture_output=True, text=True, errors='replace', check=False)
-        if done.returncode:
-            cause = (done.stderr.strip().splitlines() or [f'exit status {done.returncode}'])[-1][:200]
-            raise InputError(f'NNCF cannot put this model into int8 ({cause}). Use --precision bf16 or fp32.')
-        packed = io.BytesIO()
-        with zipfile.ZipFile(packed, 'w') as archive:
-            for name in _INT8_FILES:
-                archive.write(Path(folder, name), name)
-        return packed.getvalue()
+    return f'{size[0]}x{size[1]}-ranges-{import_openvino().__version__.partition("-")[0]}'
 
 
 class OpenVinoEngine:
@@ -89,13 +67,25 @@ class OpenVinoEngine:
         cut_ending(model)
         return model
 
-    def _int8_model(self, size: Size) -> Any:
-        def quantise() -> bytes:
+    def _ranges(self, size: Size) -> bytes:
+        def measure() -> bytes:
             assert self._calibration is not None
-            return _quantised(self._float_model(size), torch.nn.functional.interpolate(self._calibration(), size))
+            windows = torch.nn.functional.interpolate(self._calibration(), size).contiguous().numpy()
+            compile = functools.partial(
+                _core().compile_model, device_name='CPU', config={**self._settings, 'NUM_STREAMS': '1'}
+            )
+            ranges = measure_ranges(import_openvino(), self._float_model(size), windows, compile)
+            if not np.isfinite(list(ranges.values())).all():
+                raise InputError(f'{self._graphs.name} gives values that int8 cannot hold. Use --precision fp32.')
+            return json.dumps(ranges).encode()
 
-        with zipfile.ZipFile(io.BytesIO(self._graphs.cache.get(int8_entry(size), quantise))) as archive:
-            return _core().read_model(*map(archive.read, _INT8_FILES))
+        return self._graphs.cache.get(int8_entry(size), measure)
+
+    def _int8_model(self, size: Size) -> Any:
+        model = self._float_model(size)
+        # Without VNNI, pairs of products are summed in 16 bits. Every CPU with bf16 has VNNI or the like.
+        quantise(import_openvino(), model, json.loads(self._ranges(size)), weight_bits=8 if has_bf16() else 7)
+        return model
 
     @property
     def _settings(self) -> dict[str, Any]:
@@ -111,6 +101,7 @@ class OpenVinoEngine:
         """Machines with other processors may share the cache."""
         processor = [_core().get_property('CPU', name) for name in ('FULL_DEVICE_NAME', 'OPTIMIZATION_CAPABILITIES')]
         made_with = repr((import_openvino().__version__, processor, self._settings))
+        made_with += self._ranges(size).decode() if self._precision == 'int8' else ''
         return f'{size[0]}x{size[1]}-{self._precision}-{hashlib.sha256(made_with.encode()).hexdigest()[:16]}'
 
     def _compiled(self, size: Size) -> Any:
@@ -123,7 +114,7 @@ class OpenVinoEngine:
         steps.input().tensor().set_layout(openvino.Layout('NHWC'))  # as windows come, and as convolutions want them
         steps.input().model().set_layout(openvino.Layout('NCHW'))
         compiled = _core().compile_model(steps.build(), 'CPU', self._settings)
-        if len(model.get_ops()) >= _MANY_OPS:
+        if self._precision == 'int8' or len(model.get_ops()) >= _MANY_OPS:
             cache.write(entry, compiled.export_model().getvalue())
         return compiled
 
