@@ -1,0 +1,20 @@
+"""``mmrs fit``, with the same arguments, but with a plain U-Net decoder in place of EGUNet's FAFM and ESegH."""
+
+import sys
+from typing import Any
+from unittest import mock
+
+from mmrs.cli import main
+from mmrs.experiments.planning.plan import Settings, make_plan
+
+
+def _plain_plan(*arguments: Any) -> Settings:
+    settings = make_plan(*arguments)
+    settings['model']['neck']['with_fafm'] = False
+    settings['model']['decode_head']['with_fusion'] = False
+    return settings
+
+
+if __name__ == '__main__':
+    with mock.patch('mmrs.experiments.fitting.make_plan', _plain_plan):
+        raise SystemExit(main(['fit', *sys.argv[1:]]))
