@@ -54,7 +54,8 @@ class OpenVinoEngine:
         self, graphs: Graphs, precision: str, threads: int, calibration: Callable[[], Tensor] | None = None
     ) -> None:
         self._graphs, self._precision, self._threads, self._calibration = graphs, precision, threads, calibration
-        self.has_fixed_window, self.calls_at_once = graphs.has_fixed_window, streams_for(threads)
+        self.has_fixed_window, self._streams = graphs.has_fixed_window, streams_for(threads)
+        self.calls_at_once = 2 * self._streams  # a stream finds its next window waiting, and need not wait for Python
         if precision == 'bf16' and not has_bf16():
             raise InputError('OpenVINO has no bf16 on this CPU. Use --precision fp32, int8 or auto.')
         self.description = f'cpu in {precision}, with OpenVINO'
@@ -91,7 +92,7 @@ class OpenVinoEngine:
     def _settings(self) -> dict[str, Any]:
         return {
             'INFERENCE_PRECISION_HINT': 'bf16' if self._precision != 'fp32' and has_bf16() else 'f32',
-            'NUM_STREAMS': str(self.calls_at_once),
+            'NUM_STREAMS': str(self._streams),
             'INFERENCE_NUM_THREADS': self._threads,
             'ENABLE_HYPER_THREADING': True,  # the count of threads has been chosen already
             'ENABLE_CPU_PINNING': False,  # every process would take the same cores

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...common.cores import core_count
 from ...common.devices import torch_threads
 from ...common.threads import in_flight
 from ..blending import likeliest
@@ -43,7 +44,8 @@ def run_windows(engine: Engine, windows: Tensor) -> list[Tensor]:
 
 def run_trial(engine: Engine, way: Way, windows: Tensor) -> Trial:
     # The first call converts, packs weights and chooses kernels.
-    run_windows(engine, windows[: engine.calls_at_once or default_batch_size(engine.device, windows.shape[2:])])
+    first = min(engine.calls_at_once, core_count()) or default_batch_size(engine.device, windows.shape[2:])
+    run_windows(engine, windows[:first])
     start = time.perf_counter()
     answers = run_windows(engine, windows)
     seconds = (time.perf_counter() - start) / len(windows)
