@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -64,6 +65,15 @@ def _peers(graph: bytes, windows: torch.Tensor) -> Runs:
     return runs
 
 
+def _random_weights(settings: dict[str, Any]) -> dict[str, torch.Tensor]:
+    """Each of ST-UNet's SIMs squares its input. Untrained and undamped they overflow, and no engine agrees on NaN."""
+    weights = build_model(settings).state_dict()
+    for name in weights:
+        if '.sims.' in name and name.endswith('restore.bn.weight'):
+            weights[name] *= 0.01
+    return weights
+
+
 def _measure(name: str, repeats: int) -> tuple[dict[str, float], str]:
     torch.manual_seed(0)
     settings = load_config(name).model
@@ -72,7 +82,7 @@ def _measure(name: str, repeats: int) -> tuple[dict[str, float], str]:
     with tempfile.TemporaryDirectory() as folder:
         os.environ['MMRS_CACHE'] = folder
         checkpoint = Path(folder, 'model.pth')
-        write_checkpoint({'meta': {'model': settings}, 'state_dict': build_model(settings).state_dict()}, checkpoint)
+        write_checkpoint({'meta': {'model': settings}, 'state_dict': _random_weights(settings)}, checkpoint)
         runs, engine = _ours(checkpoint, windows)
         runs.update(_peers(export_model(checkpoint, Path(folder, 'a.onnx'), window=_SIDE).read_bytes(), windows))
         times = medians(list(runs.values()), repeats)

@@ -13,6 +13,8 @@ import numpy as np
 import pyogrio.raw
 import rasterio
 
+from mmrs.inference.engines.cache import cache_folder
+
 from .measuring import print_hardware, print_header, print_row
 from .synthetic import write_repeated
 
@@ -47,18 +49,35 @@ def _labels(path: Path) -> np.ndarray:
         return raster.read(1)
 
 
+def _cache_entries() -> set[Path]:
+    return set(cache_folder().glob('*'))
+
+
+def _cached_run(checkpoint: Path, scene: Path, out: Path) -> tuple[float, float, str]:
+    """Where quantising only just pays, it may be left to a later run. Such a run is not a cached one."""
+    while True:
+        entries = _cache_entries()
+        run = _predict(_CHECKOUT, checkpoint, scene, out, '--precision', 'auto')
+        if _cache_entries() == entries:
+            return run
+
+
 def _speed(args: argparse.Namespace, folder: Path, scene: Path) -> None:
     print_header('model', 'before', 'auto, first run', 'auto, cached', 'chosen', 'labels kept')
-    gains = []
+    gains, exact, auto = [], folder / 'before.tif', folder / 'auto.tif'
     for checkpoint in (*args.checkpoints, *args.newer):
         is_known_before = args.before and checkpoint not in args.newer
         source, flags = (args.before, ()) if is_known_before else (_CHECKOUT, ('--engine', 'torch'))
-        before = _predict(source, checkpoint, scene, folder / 'before.tif', *flags)[0]
-        runs = [_predict(_CHECKOUT, checkpoint, scene, folder / 'auto.tif', '--precision', 'auto') for _ in range(2)]
-        gains.append([before / run[0] for run in runs])
-        kept = np.mean(_labels(folder / 'before.tif') == _labels(folder / 'auto.tif'))
-        times = (f'{run[0]:.1f} s ({gain:.1f})' for run, gain in zip(runs, gains[-1], strict=True))
-        print_row(checkpoint, f'{before:.1f} s', *times, runs[1][2], f'{kept:.2%}')
+        first_run = _predict(_CHECKOUT, checkpoint, scene, auto, '--precision', 'auto')[0]
+        befores, cached_runs = [], []
+        for _ in range(args.repeats):
+            befores.append(_predict(source, checkpoint, scene, exact, *flags)[0])
+            seconds, _memory, chosen = _cached_run(checkpoint, scene, auto)
+            cached_runs.append(seconds)
+        before, runs = statistics.median(befores), (first_run, statistics.median(cached_runs))
+        gains.append([before / run for run in runs])
+        times = (f'{run:.1f} s ({before / run:.1f})' for run in runs)
+        print_row(checkpoint, f'{before:.1f} s', *times, chosen, f'{np.mean(_labels(exact) == _labels(auto)):.2%}')
     first, cached = (statistics.geometric_mean(column) for column in zip(*gains, strict=True))
     print(f'\nIn the geometric mean, {first:.2f} times as fast at first, and {cached:.2f} once cached.\n')
 
@@ -80,6 +99,7 @@ def main() -> None:
     parser.add_argument('checkpoints', type=Path, nargs='+')
     parser.add_argument('--images', type=Path, nargs='+', required=True)
     parser.add_argument('--side', type=int, default=6000)
+    parser.add_argument('--repeats', type=int, default=2)
     parser.add_argument('--before', type=Path, help='a clone of an earlier mmrs (default: this one, on torch)')
     parser.add_argument('--newer', type=Path, nargs='+', default=[], help='more models, which --before cannot load')
     parser.add_argument('--polygons', action='store_true', help="instead, the first model's polygons at two sizes")

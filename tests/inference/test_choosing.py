@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 import types
+from collections.abc import Iterator
+from itertools import chain, repeat
 
 import numpy as np
 import pytest
@@ -33,7 +35,7 @@ class Bench:
             if self.ways[way.engine, way.precision] is None:
                 raise InputError('it has no such op')
             seconds, wrong = self.ways[way.engine, way.precision]
-            self.now += seconds * len(windows)
+            self.now += (next(seconds) if isinstance(seconds, Iterator) else seconds) * len(windows)
             is_wrong = (torch.arange(1000) < 1000 * wrong).float().view(1, 1, 10, 100).expand(len(windows), 1, -1, -1)
             return torch.cat((1 - is_wrong, is_wrong), 1)
 
@@ -84,6 +86,11 @@ def chosen(monkeypatch, tmp_path):
 )
 def test_the_fastest_way_that_agrees_and_pays_is_taken(chosen, precision, windows, is_cached, changes, expected):
     assert chosen(precision, windows, is_cached, changes)[0] == expected
+
+
+def test_a_moment_of_load_does_not_decide(chosen):
+    slow_at_first = chain([3, 3], repeat(0.7))
+    assert chosen('fp32', 500, False, {'openvino fp32': (slow_at_first, 0)})[0] == 'openvino fp32'
 
 
 def test_an_engines_win_is_remembered_but_a_lower_precision_is_tried_on_each_scene(chosen):

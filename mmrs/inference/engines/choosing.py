@@ -29,6 +29,7 @@ _WORTH_A_TRIAL, _WORTH_CONVERTING, _WORTH_A_SECOND_ENGINE = 25, 100, 1000
 # Quantising takes as long as some compilations and some windows. It then saves a share of the time.
 _QUANTISING_COMPILATIONS, _QUANTISING_WINDOWS, _INT8_SAVES = 1.5, 60, 0.25
 _CLEARLY = 0.9  # a smaller lead may be noise, and the choice should not change from run to run
+_SHORT_TRIAL = 10  # seconds
 _TO_TIME, _TO_COMPARE, _TO_CALIBRATE = 2, 6, 4  # units of work, at the least
 _FP32, _BF16, _INT8 = (Way('openvino', precision) for precision in ('fp32', 'bf16', 'int8'))
 
@@ -120,6 +121,14 @@ class Chooser:
         self._refusals.append(f'{way.engine} in {way.precision} keeps only {kept:.2%} of the labels{doubt}')
         return None
 
+    def _is_clearly_faster(self, outsider: Trial, favourite: Trial) -> bool:
+        """On a busy machine, one moment's load can upset a short trial. So an upset must happen twice."""
+        was_short = favourite.seconds * len(favourite.labels) < _SHORT_TRIAL
+        if was_short and outsider.seconds < _CLEARLY * favourite.seconds:
+            for trial in (favourite, outsider):
+                trial.seconds = min(trial.seconds, self._try(trial.way, len(trial.labels)).seconds)
+        return outsider.seconds < _CLEARLY * favourite.seconds
+
     def _fastest(self, reference: Trial, ways: Iterable[Way], agreeing: list[Trial]) -> tuple[Way, str]:
         """Those that agree are added to ``agreeing``, as they are found. A tie goes to int8, else to the first."""
         for way in ways:
@@ -127,7 +136,7 @@ class Chooser:
                 agreeing.append(trial)
         best, *others = [*sorted(agreeing, key=lambda trial: trial.way != _INT8), reference]
         for trial in others:
-            best = trial if trial.seconds < _CLEARLY * best.seconds else best
+            best = trial if self._is_clearly_faster(trial, best) else best
         if best is reference:
             return best.way, ''
         speed, other = reference.seconds / best.seconds, f'{reference.way.engine} in {reference.way.precision}'
