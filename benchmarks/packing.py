@@ -1,0 +1,46 @@
+"""What keeping the weights in oneDNN's layout gains on torch, in one window of each paper-size network."""
+
+import argparse
+import copy
+import os
+from functools import partial
+from unittest import mock
+
+import torch
+
+from mmrs.checkpoints.card import ModelCard
+from mmrs.checkpoints.embedded_config import build_model
+from mmrs.common.configs import PAPER_CONFIGS, load_config
+from mmrs.common.devices import choose_compute
+from mmrs.inference.engines.torch_engine import TorchEngine
+
+from .measuring import medians, print_hardware, print_header, print_row
+
+_SIDE = 256
+
+
+def _speed_up(name: str, precision: str, repeats: int) -> float:
+    settings, compute = load_config(name).model, choose_compute('cpu', precision)
+    card, model = ModelCard.from_config(settings, {}), build_model(settings)
+    with mock.patch('mmrs.inference.folding.pack_weights'):
+        plain = TorchEngine(copy.deepcopy(model), card, compute)
+    packed = TorchEngine(model, card, compute)
+    window = 255 * torch.rand(1, _SIDE, _SIDE, 3).permute(0, 3, 1, 2)
+    with torch.inference_mode():
+        without, with_packing = medians([partial(plain, window), partial(packed, window)], repeats)
+    return without / with_packing
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument('--repeats', type=int, default=3)
+    args = parser.parse_args()
+    os.environ.setdefault('THP_MEM_ALLOC_ENABLE', '1')  # as the command line does
+    print_hardware()
+    print_header('network', 'speed-up in fp32', 'in bf16')
+    for network, name in PAPER_CONFIGS.items():
+        print_row(network, *(f'{_speed_up(name, precision, args.repeats):.2f}' for precision in ('fp32', 'bf16')))
+
+
+if __name__ == '__main__':
+    main()
