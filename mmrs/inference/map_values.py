@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
 from ..checkpoints.card import ModelCard
@@ -39,7 +38,7 @@ class MapValues:
     def encode(self, labels: np.ndarray) -> np.ndarray:
         table = np.full(256, self.nodata, self.dtype)
         table[: len(self.values)] = self.values
-        return cv2.LUT(labels, table) if self.dtype == 'uint8' else table[labels]  # the first is far faster
+        return table[labels]
 
     def decode(self, stored: np.ndarray) -> np.ndarray:
         return look_up(stored, {value: number for number, value in enumerate(self.values)})[0]

@@ -59,7 +59,7 @@ class OpenVinoEngine:
         if precision == 'bf16' and not has_bf16():
             raise InputError('OpenVINO has no bf16 on this CPU. Use --precision fp32, int8 or auto.')
         self.description = f'cpu in {precision}, with OpenVINO'
-        self._requests = PerSize(self._free_requests)
+        self._requests, self._ranges = PerSize(self._free_requests), PerSize(self._cached_ranges)
 
     def _float_model(self, size: Size) -> Any:
         model = _core().read_model(self._graphs.onnx(size))
@@ -68,7 +68,7 @@ class OpenVinoEngine:
         cut_ending(model)
         return model
 
-    def _ranges(self, size: Size) -> bytes:
+    def _cached_ranges(self, size: Size) -> bytes:
         def measure() -> bytes:
             assert self._calibration is not None
             windows = torch.nn.functional.interpolate(self._calibration(), size).contiguous().numpy()
@@ -85,7 +85,7 @@ class OpenVinoEngine:
     def _int8_model(self, size: Size) -> Any:
         model = self._float_model(size)
         # Without VNNI, pairs of products are summed in 16 bits. Every CPU with bf16 has VNNI or the like.
-        quantise(import_openvino(), model, json.loads(self._ranges(size)), weight_bits=8 if has_bf16() else 7)
+        quantise(import_openvino(), model, json.loads(self._ranges[size]), weight_bits=8 if has_bf16() else 7)
         return model
 
     @property
@@ -102,7 +102,7 @@ class OpenVinoEngine:
         """Machines with other processors may share the cache."""
         processor = [_core().get_property('CPU', name) for name in ('FULL_DEVICE_NAME', 'OPTIMIZATION_CAPABILITIES')]
         made_with = repr((import_openvino().__version__, processor, self._settings))
-        made_with += self._ranges(size).decode() if self._precision == 'int8' else ''
+        made_with += self._ranges[size].decode() if self._precision == 'int8' else ''
         return f'{size[0]}x{size[1]}-{self._precision}-{hashlib.sha256(made_with.encode()).hexdigest()[:16]}'
 
     def _compiled(self, size: Size) -> Any:
