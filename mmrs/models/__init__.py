@@ -2,7 +2,7 @@
 
 from .backbones import CSWinTransformer, SSDTBackbone, STUNetEncoder, SUDEncoder, SwinEncoder, TimmEncoder
 from .data_preprocessor import ScenePreProcessor
-from .decode_heads import CrissCrossHead, DAPHead, ESegHead, MFFDHead, SceneFCNHead, SCSMHead, STUNetHead
+from .decode_heads import ClassPrior, CrissCrossHead, DAPHead, ESegHead, MFFDHead, SceneFCNHead, SCSMHead, STUNetHead
 from .losses import MaskedCrossEntropyLoss, SoftmaxDiceLoss
 from .necks import EGUNeck, SSDTNeck, SwinUNetNeck
 from .pretrained import ImageNetWeights, load_pretrained
@@ -10,6 +10,7 @@ from .segmentors import SceneTTAModel
 
 __all__ = [
     'CSWinTransformer',
+    'ClassPrior',
     'CrissCrossHead',
     'DAPHead',
     'EGUNeck',

@@ -8,7 +8,7 @@ from mmengine.config import Config
 from mmrs.checkpoints.embedded_config import build_without_weights
 from mmrs.common.configs import NANO_CONFIGS, PAPER_CONFIGS, load_config
 from mmrs.datasets.manifest import Manifest
-from mmrs.experiments.planning import rules
+from mmrs.experiments.planning import new_ground, rules
 from mmrs.experiments.planning.bands import colour_bands, encoder_normalisation
 from mmrs.experiments.planning.fingerprint import Fingerprint, take_fingerprint
 from mmrs.experiments.planning.text import Reasoned, config_text, quoted, without_reasons
@@ -89,6 +89,23 @@ def test_chances_and_balance_are_sound_for_any_shares(pixels):
     assert 0 < chances.sum() < 1.02 and not chances[np.array(pixels) == 0].any()
     weights = (data.shares[data.shares > 0] + 0.01) ** -balance
     assert weights.max() / weights.min() < 3.1
+
+
+def test_only_a_dominant_class_gives_the_classifier_a_prior():
+    assert rules.classifier_start(fingerprint([600, 400], [10, 10])) == {}
+    start = without_reasons(rules.classifier_start(fingerprint([960, 40], [10, 10])))
+    assert start == {'init_cfg': {'type': 'ClassPrior', 'shares': [0.96, 0.04]}}
+
+
+@pytest.mark.parametrize(('bands', 'encoders_rate'), [(['R', 'G', 'B'], 6e-4), (['pan'], 1.5e-3)])
+def test_few_labels_slow_the_encoder_only_on_photos(bands, encoders_rate):
+    data = fingerprint([900, 100], [10, 10])
+    data.about.bands = bands
+    rates = {'backbone.network': Reasoned({'lr_mult': 0.15}, '')}
+    wrapper = {'optimizer': {'lr': 1e-2}, 'paramwise_cfg': {'custom_keys': rates}}
+    new_ground.hold_back({'optim_wrapper': wrapper, 'model': {'backbone': {'name': ''}}, 'custom_hooks': []}, data)
+    rate = wrapper['optimizer']['lr'].value
+    assert (rate, rate * rates['backbone.network'].value['lr_mult']) == pytest.approx((4e-3, encoders_rate))
 
 
 @pytest.mark.parametrize('network', [*PAPER_CONFIGS, *(f'{name}_nano' for name in NANO_CONFIGS)])

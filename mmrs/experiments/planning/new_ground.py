@@ -4,10 +4,11 @@ from typing import Any
 
 from .encoders import DEFAULT_ENCODER
 from .fingerprint import Fingerprint
-from .rules import SMALL_DATASET, plain_pipeline
+from .rules import SMALL_DATASET, is_rgb_photo, plain_pipeline
 from .text import Reasoned
 
 _MANY_PASSES = 100  # over the labelled pixels
+_SLOWER = 0.4  # the share of the rates that is left then
 # The batches for BatchNorm's last statistics, and their share of the steps.
 _FEWEST_TO_SETTLE, _MOST_TO_SETTLE, _SETTLING_SHARE = 4, 32, 0.03
 
@@ -20,7 +21,13 @@ def will_learn_by_heart(data: Fingerprint, crop: int, crops: float) -> bool:
 def hold_back(settings: dict[str, Any], data: Fingerprint) -> None:
     """Change the settings of a run that would learn its labels by heart."""
     reason = f'There is time to learn {data.labelled_pixels:,} labelled pixels by heart, so the steps are smaller.'
-    settings['optim_wrapper']['optimizer']['lr'] = Reasoned(4e-3, reason)
+    wrapper = settings['optim_wrapper']
+    wrapper['optimizer']['lr'] = Reasoned(_SLOWER * wrapper['optimizer']['lr'], reason)
+    if not is_rgb_photo(data):
+        rates = wrapper['paramwise_cfg']['custom_keys']
+        usual = rates['backbone.network'].value
+        reason = 'The encoder has not seen such bands, so its own steps stay as large. AdamW updates it.'
+        rates['backbone.network'] = Reasoned({**usual, 'lr_mult': round(usual['lr_mult'] / _SLOWER, 4)}, reason)
     if (backbone := settings['model']['backbone'])['name'] == DEFAULT_ENCODER:
         backbone['drop_path_rate'] = Reasoned(0.3, 'Skipping blocks makes it harder to learn the labels by heart.')
     reason = "With few labels, the mean of the second half's weights is steadier than the last ones."

@@ -77,7 +77,7 @@ def _model(request: Request, base: Config, data: Fingerprint, compute: Compute, 
     model['backbone'] = {'_delete_': True, **backbone}
     for head in HEADS:
         if head in model or base.model.get(head):
-            model[head] = {**model.get(head, {}), 'num_classes': len(about.classes)}
+            model[head] = {**model.get(head, {}), 'num_classes': len(about.classes), **rules.classifier_start(data)}
     losses = [{'type': 'MaskedCrossEntropyLoss', 'balance': rules.loss_balance(data)}, {'type': 'SoftmaxDiceLoss'}]
     model['decode_head']['loss_decode'] = losses
     mean, std = encoder_normalisation(about, encoder.name)

@@ -45,8 +45,13 @@ def crop(data: Fingerprint, zoom: float) -> Reasoned:
     return Reasoned(side, f'The scenes are about {data.scene_side} px across, so a larger crop would be padding.')
 
 
+def is_rgb_photo(data: Fingerprint) -> bool:
+    """As the images are that the encoder was trained on."""
+    return data.about.dtype == 'uint8' and len(data.about.bands) == 3 and None not in colour_bands(data.about.bands)
+
+
 def frozen_stride(data: Fingerprint, is_slow: bool) -> Reasoned:
-    is_rgb = data.about.dtype == 'uint8' and len(data.about.bands) == 3 and None not in colour_bands(data.about.bands)
+    is_rgb = is_rgb_photo(data)
     if is_rgb and is_slow:
         return Reasoned(4, "The encoder's first layers suit photos as they are. Training them would cost many steps.")
     return Reasoned(
@@ -77,6 +82,15 @@ def loss_balance(data: Fingerprint) -> Reasoned:
     balance = min(0.7, math.log(_MOST_WEIGHT) / math.log(ratio)) if ratio > 1 else 0.7
     reason = f'The rarest class weighs up to {_MOST_WEIGHT} times the commonest. More would inflate its area.'
     return Reasoned(round(balance, 2), reason)
+
+
+def classifier_start(data: Fingerprint) -> dict[str, Any]:
+    """The settings for a head, if it needs any."""
+    if data.shares.max() <= _DOMINANT:
+        return {}
+    prior = {'type': 'ClassPrior', 'shares': [round(float(share), 3) for share in data.shares]}
+    reason = 'The classifier starts by expecting the commonest class, so the features learn to find the others.'
+    return {'init_cfg': Reasoned(prior, reason)}
 
 
 def _jitter(data: Fingerprint) -> Reasoned:

@@ -3,7 +3,8 @@ from .criss_cross import CrissCrossHead
 from .daph import DAPHead
 from .esegh import ESegHead
 from .mffd import MFFDHead
+from .prior import ClassPrior
 from .scsm import SCSMHead
 from .stunet import STUNetHead
 
-__all__ = ['CrissCrossHead', 'DAPHead', 'ESegHead', 'MFFDHead', 'SCSMHead', 'STUNetHead', 'SceneFCNHead']
+__all__ = ['ClassPrior', 'CrissCrossHead', 'DAPHead', 'ESegHead', 'MFFDHead', 'SCSMHead', 'STUNetHead', 'SceneFCNHead']
