@@ -13,7 +13,7 @@ import torch
 
 from mmrs import InputError, load_model, predict_scene
 from mmrs.inference import tracing
-from mmrs.inference.engines import cache, choosing, openvino_engine, trials
+from mmrs.inference.engines import cache, choosing, openvino_engine, quantise, trials
 from mmrs.inference.engines.catalog import Way
 from mmrs.inference.engines.choosing import Chooser, Work
 
@@ -110,6 +110,7 @@ def scene(tmp_path, monkeypatch):
 
 
 def test_auto_says_what_it_chose_and_int8_what_it_keeps(cli, tiny, model, scene, tmp_path, monkeypatch):
+    monkeypatch.setattr(quantise, '_FEWEST_CHANNELS', 8)  # else this narrow network stays all floats
     expected = read_raster(predict_scene(model, scene, tmp_path / 'fp32.tif'))
     words = ('predict', tiny.checkpoint, scene, '--out', tmp_path / 'map.tif', '--overwrite', '--precision')
     assert 'in fp32: there is too little work' in cli(*words, 'auto')

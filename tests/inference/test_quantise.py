@@ -27,11 +27,13 @@ def compiled(model):
     return import_openvino().Core().compile_model(model, 'CPU', {'INFERENCE_PRECISION_HINT': 'f32'})
 
 
-def test_only_wide_dense_convolutions_are_heavy():
-    shapes = [(3, 32, 3, 1), (32, 16, 3, 1), (16, 256, 1, 1), (256, 256, 3, 256), (256, 320, 1, 1), (320, 5, 3, 1)]
+@pytest.mark.parametrize(('floats', 'narrower'), [('bf16', []), ('f32', [[112, 320, 1, 1]])])
+def test_only_wide_dense_convolutions_are_heavy(floats, narrower):
+    shapes = [(3, 32, 3, 1), (32, 16, 3, 1), (16, 256, 1, 1), (256, 256, 3, 256), (256, 320, 1, 1), (320, 112, 1, 1)]
+    shapes.append((112, 5, 3, 1))
     network = nn.Sequential(*(nn.Conv2d(*shape[:3], padding='same', groups=shape[3]) for shape in shapes))
-    heavy = quantise.heavy_convolutions(converted(network, torch.zeros(1, 3, 8, 8)))
-    assert [list(node.input_value(1).shape) for node in heavy.values()] == [[16, 32, 3, 3], [320, 256, 1, 1]]
+    heavy = quantise.heavy_convolutions(converted(network, torch.zeros(1, 3, 8, 8)), floats)
+    assert [list(node.input_value(1).shape) for node in heavy.values()] == [[16, 32, 3, 3], [320, 256, 1, 1], *narrower]
 
 
 @pytest.mark.parametrize('activation', [nn.ReLU(), nn.Identity()], ids=['unsigned', 'signed'])
@@ -41,7 +43,7 @@ def test_a_heavy_convolution_rounds_its_input_and_its_weights(activation):
     windows, heavy = torch.randn(3, 3, 16, 16), network[2]
     heavy.weight[0] = 0  # a dead filter
     model, inputs = converted(network, windows), network[:2](windows)
-    ranges = quantise.measure_ranges(import_openvino(), model, windows.numpy(), compiled)
+    ranges = quantise.measure_ranges(import_openvino(), model, windows.numpy(), compiled, 'f32')
     np.testing.assert_allclose(*ranges.values(), [inputs.min(), inputs.max()], atol=1e-5)
 
     quantise.quantise(import_openvino(), model, ranges, weight_bits=7)
@@ -56,7 +58,8 @@ def test_a_heavy_convolution_rounds_its_input_and_its_weights(activation):
 
 def test_a_network_without_heavy_convolutions_has_no_ranges():
     windows = torch.zeros(1, 3, 8, 8)
-    assert quantise.measure_ranges(import_openvino(), converted(nn.Conv2d(3, 4, 3), windows), windows, compiled) == {}
+    model = converted(nn.Conv2d(3, 4, 3), windows)
+    assert quantise.measure_ranges(import_openvino(), model, windows, compiled, 'f32') == {}
 
 
 @given(st.floats(-1e4, 1e4, width=32), st.floats(0, 1e4, width=32))

@@ -172,11 +172,15 @@ class Chooser:
             self._note_win(way)
         return way, reason
 
+    @property
+    def _is_quantised(self) -> bool:
+        return self._engines.graphs.cache.has(int8_entry(self._work.window))
+
     def _is_worth_quantising(self, seconds_a_window: float) -> bool:
         cache = self._engines.graphs.cache
         cost = _QUANTISING_COMPILATIONS * float(cache.read(self._entry_of_compiling) or 0)
         cost += _QUANTISING_WINDOWS * seconds_a_window
-        return cache.has(int8_entry(self._work.window)) or _INT8_SAVES * self._work.windows * seconds_a_window > cost
+        return self._is_quantised or _INT8_SAVES * self._work.windows * seconds_a_window > cost
 
     def _lower_ways(self, reference: Trial, agreeing: list[Trial]) -> Iterator[Way]:
         """``agreeing`` grows meanwhile, and spares the trials that could not win."""
@@ -195,12 +199,19 @@ class Chooser:
         if not int8_has_won and self._is_worth_quantising(min(trial.seconds for trial in (reference, *agreeing))):
             yield _INT8
 
+    def _first_lower_way(self) -> list[Way]:
+        """The one that OpenVINO is sure to be tried in, if any."""
+        if self._has_won(_INT8):
+            return [_INT8]
+        if 'bf16' in self._halves:
+            return [_BF16]
+        return [_INT8] if self._is_quantised else []
+
     def _best_way(self) -> tuple[Way, str]:
         if self._asked.precision != AUTO:
             return self._best_engine()
         if 'openvino' in self._exported_engines:
-            likeliest = [_INT8] if self._has_won(_INT8) else [_BF16] if 'bf16' in self._halves else []
-            self._compile_side_by_side([_FP32, *likeliest])
+            self._compile_side_by_side([_FP32, *self._first_lower_way()])
         exact, reason = self._best_engine()
         reference, agreeing = self._try(exact), list[Trial]()
         way, gain = self._fastest(reference, self._lower_ways(reference, agreeing), agreeing)

@@ -1,6 +1,6 @@
 """A network's last two steps, the enlarging of its logits and their softmax, outside OpenVINO.
 
-With few classes, OpenVINO takes four times as long over them as OpenCV and torch do, which work plane by plane.
+With few classes, OpenVINO takes four times as long over them as OpenCV does, which works plane by plane.
 """
 
 from typing import Any
@@ -39,9 +39,20 @@ def cut_ending(model: Any) -> None:
         model.output().get_tensor().set_names({LOGITS})
 
 
+def _softmax_in_place(logits: np.ndarray) -> None:
+    """OpenCV's exponential is five times as fast as torch's, but takes only finite values."""
+    logits -= logits.max(1, keepdims=True)
+    rows = logits.reshape(-1, logits.shape[-1])
+    cv2.exp(rows, rows)
+    logits /= logits.sum(1, keepdims=True)
+
+
 def probabilities_from(logits: np.ndarray, size: Size) -> Tensor:
     """(B, classes, h, w) to (B, classes, *size)."""
     enlarged = np.empty((*logits.shape[:2], *size), np.float32)
     for plane in np.ndindex(logits.shape[:2]):
         cv2.resize(logits[plane], size[::-1], enlarged[plane], interpolation=cv2.INTER_LINEAR)
-    return torch.from_numpy(enlarged).softmax(1)
+    if not np.isfinite(logits).all():
+        return torch.from_numpy(enlarged).softmax(1)  # its NaN is reported later
+    _softmax_in_place(enlarged)
+    return torch.from_numpy(enlarged)

@@ -41,8 +41,12 @@ def has_bf16() -> bool:
     return 'BF16' in _core().get_property('CPU', 'OPTIMIZATION_CAPABILITIES')
 
 
+def _fastest_floats() -> str:
+    return 'bf16' if has_bf16() else 'f32'
+
+
 def int8_entry(size: Size) -> str:
-    return f'{size[0]}x{size[1]}-ranges-{import_openvino().__version__.partition("-")[0]}'
+    return f'{size[0]}x{size[1]}-ranges-{_fastest_floats()}-{import_openvino().__version__.partition("-")[0]}'
 
 
 class OpenVinoEngine:
@@ -75,7 +79,7 @@ class OpenVinoEngine:
             compile = functools.partial(
                 _core().compile_model, device_name='CPU', config={**self._settings, 'NUM_STREAMS': '1'}
             )
-            ranges = measure_ranges(import_openvino(), self._float_model(size), windows, compile)
+            ranges = measure_ranges(import_openvino(), self._float_model(size), windows, compile, _fastest_floats())
             if not np.isfinite(list(ranges.values())).all():
                 raise InputError(f'{self._graphs.name} gives values that int8 cannot hold. Use --precision fp32.')
             return json.dumps(ranges).encode()
@@ -91,7 +95,7 @@ class OpenVinoEngine:
     @property
     def _settings(self) -> dict[str, Any]:
         return {
-            'INFERENCE_PRECISION_HINT': 'bf16' if self._precision != 'fp32' and has_bf16() else 'f32',
+            'INFERENCE_PRECISION_HINT': 'f32' if self._precision == 'fp32' else _fastest_floats(),
             'NUM_STREAMS': str(self._streams),
             'INFERENCE_NUM_THREADS': self._threads,
             'ENABLE_HYPER_THREADING': True,  # the count of threads has been chosen already

@@ -11,23 +11,27 @@ from typing import Any
 import numpy as np
 
 Ranges = dict[str, list[float]]  # by convolution: the least and the greatest of its input
-_FEWEST_CHANNELS, _FEWEST_POINTWISE_CHANNELS = 16, 256
+_FEWEST_CHANNELS = 16
+# For a 1 x 1 kernel, by the precision of the other layers. Against fp32, int8 pays sooner.
+_FEWEST_POINTWISE_CHANNELS = {'bf16': 256, 'f32': 96}
 
 
-def _is_heavy(node: Any) -> bool:
+def _is_heavy(node: Any, floats: str) -> bool:
     if node.get_type_name() != 'Convolution' or node.input_value(1).get_node().get_type_name() != 'Constant':
         return False
     outputs, inputs, *kernel = node.input_value(1).shape
-    return min(inputs, outputs) >= (_FEWEST_CHANNELS if max(kernel) > 1 else _FEWEST_POINTWISE_CHANNELS)
+    return min(inputs, outputs) >= (_FEWEST_CHANNELS if max(kernel) > 1 else _FEWEST_POINTWISE_CHANNELS[floats])
 
 
-def heavy_convolutions(model: Any) -> dict[str, Any]:
-    return {node.friendly_name: node for node in model.get_ordered_ops() if _is_heavy(node)}
+def heavy_convolutions(model: Any, floats: str) -> dict[str, Any]:
+    return {node.friendly_name: node for node in model.get_ordered_ops() if _is_heavy(node, floats)}
 
 
-def measure_ranges(openvino: ModuleType, model: Any, windows: np.ndarray, compile: Callable[[Any], Any]) -> Ranges:
-    """``windows`` are (N, bands, H, W)."""
-    ops, convolutions = openvino.opset13, heavy_convolutions(model)
+def measure_ranges(
+    openvino: ModuleType, model: Any, windows: np.ndarray, compile: Callable[[Any], Any], floats: str
+) -> Ranges:
+    """``windows`` are (N, bands, H, W). ``floats`` is the precision of the other layers, 'bf16' or 'f32'."""
+    ops, convolutions = openvino.opset13, heavy_convolutions(model, floats)
     if not convolutions:
         return {}
     extremes = [
@@ -57,7 +61,8 @@ def _with_exact_zero(low: float, high: float) -> tuple[float, float]:
 def quantise(openvino: ModuleType, model: Any, ranges: Ranges, weight_bits: int) -> None:
     """In place. OpenVINO compiles a convolution into int8 if both its inputs are marked with their levels."""
     ops, most = openvino.opset13, 2 ** (weight_bits - 1) - 1
-    for name, node in heavy_convolutions(model).items():
+    convolutions = {node.friendly_name: node for node in model.get_ordered_ops() if node.friendly_name in ranges}
+    for name, node in convolutions.items():
         node.input(0).replace_source_output(_in_levels(ops, node.input_value(0), *_with_exact_zero(*ranges[name]), 256))
         largest = np.abs(node.input_value(1).get_node().data).max((1, 2, 3), keepdims=True).clip(1e-12)
         bound = largest * 127 / most
