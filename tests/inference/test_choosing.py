@@ -78,6 +78,8 @@ def chosen(monkeypatch, tmp_path):
         ('bf16', 500, False, {}, 'openvino bf16'),
         ('auto', 10, True, {}, 'torch fp32'),
         ('auto', 50, False, {}, 'torch bf16'),
+        ('auto', 30, True, {}, 'openvino bf16'),
+        ('auto', 196, False, {}, 'openvino int8'),  # a 6,000 px scene
         ('auto', 500, False, {}, 'openvino int8'),
         ('auto', 500, False, {'openvino int8': (0.1, 0.006)}, 'openvino bf16'),
         ('auto', 500, False, {'openvino int8': (0.5, 0)}, 'openvino bf16'),

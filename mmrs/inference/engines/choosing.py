@@ -26,8 +26,8 @@ _KEPT_IN_FP32 = 0.999
 _UNIT = 512 * 512  # pixels; work is counted in such windows
 # The work from which a trial pays. Both its cost and its gain grow with the network, so that matters little.
 _WORTH_A_TRIAL, _WORTH_CONVERTING, _WORTH_A_SECOND_ENGINE = 25, 100, 1000
-# Quantising takes as long as some compilations and some windows. It then saves a share of the time.
-_QUANTISING_COMPILATIONS, _QUANTISING_WINDOWS, _INT8_SAVES = 1.5, 60, 0.25
+# Quantising takes as long as some compilations and some passes over the sample. It then saves a share of the time.
+_QUANTISING_COMPILATIONS, _QUANTISING_PASSES, _INT8_SAVES = 1.5, 1.5, 0.25
 _CLEARLY = 0.9  # a smaller lead may be noise, and the choice should not change from run to run
 _SHORT_TRIAL = 10  # seconds
 _TO_TIME, _TO_COMPARE, _TO_CALIBRATE = 2, 6, 4  # units of work, at the least
@@ -179,7 +179,7 @@ class Chooser:
     def _is_worth_quantising(self, seconds_a_window: float) -> bool:
         cache = self._engines.graphs.cache
         cost = _QUANTISING_COMPILATIONS * float(cache.read(self._entry_of_compiling) or 0)
-        cost += _QUANTISING_WINDOWS * seconds_a_window
+        cost += _QUANTISING_PASSES * sum(map(len, self._windows)) * seconds_a_window
         return self._is_quantised or _INT8_SAVES * self._work.windows * seconds_a_window > cost
 
     def _lower_ways(self, reference: Trial, agreeing: list[Trial]) -> Iterator[Way]:
