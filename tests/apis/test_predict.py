@@ -232,6 +232,7 @@ def test_a_failed_write_leaves_nothing(predict, tmp_path, monkeypatch):
     assert [path.name for path in tmp_path.iterdir()] == ['scene.tif']
 
 
+@pytest.mark.slow
 def test_killed_midway_it_leaves_no_map(cli, tiny, tmp_path):
     source, out = write_raster(tmp_path / 'scene.tif', np.tile(IMAGE, (1, 12, 9))), tmp_path / 'maps'
     words = ['predict', tiny.checkpoint, source, '--out', out]
@@ -245,6 +246,7 @@ def test_killed_midway_it_leaves_no_map(cli, tiny, tmp_path):
     assert os.listdir(out) == ['scene.tif']
 
 
+@pytest.mark.slow
 def test_ranks_share_the_scenes_and_outlast_a_failure(tiny, predict, tmp_path):
     large = np.tile(IMAGE, (1, 4, 3))
     for name, image in (('b', IMAGE), ('c', IMAGE), ('d', large)):

@@ -42,6 +42,7 @@ def test_a_missing_system_library(cli, monkeypatch):
     assert 'apt-get install libgl1' in cli.fails('info')
 
 
+@pytest.mark.slow
 def test_the_demo(cli, tmp_path):
     assert 'The data is synthetic' in cli('demo', '--out', tmp_path, '--iterations', 2)
     assert all(

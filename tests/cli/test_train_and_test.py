@@ -62,6 +62,7 @@ def test_mmsegs_own_tools_run_our_configs(cli, tiny, tmp_path):
     assert 'was refused' in run_python(tools / 'test.py', config, tmp_path / 'unsafe.pth', *common).stderr
 
 
+@pytest.mark.slow
 def test_our_tools_print_no_noise_and_no_traceback(tiny, tmp_path):
     trained = run_python(ROOT / 'tools/train.py', tiny.config, '--work-dir', tmp_path, '--max-iters', 1)
     lines = [line for line in trained.stdout.splitlines() if not line.startswith(('+', '|'))]

@@ -47,6 +47,7 @@ def protocols(folder):
     return json.loads((folder / 'metrics.json').read_text())['protocols']
 
 
+@pytest.mark.slow
 def test_two_processes_score_three_scenes_as_one_does(cli, tiny, tmp_path):
     dense = '--cfg-options', 'model.test_cfg.stride=(4,4)'  # so that one scene is cut between the two
     cli('test', tiny.config, tiny.checkpoint, '--work-dir', tmp_path / 'one', *dense)
