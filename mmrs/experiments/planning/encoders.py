@@ -11,6 +11,7 @@ from ...common.errors import InputError
 from ...datasets.manifest import Manifest
 from ...models import TimmEncoder
 from ...models.layers.timm_networks import pretrained_settings
+from ...models.pretrained.timm_weights import from_hub
 from .bands import colour_bands
 from .text import Reasoned
 
@@ -28,6 +29,11 @@ class Encoder:
         pretrained_settings(self.name)
         if self.weights and not self.weights.is_file():
             raise InputError(f'--weights {self.weights}: no such file. Check the path.')
+
+    def download(self, image_size: int) -> None:
+        """Into the hub's cache, where training finds the weights."""
+        if not self.weights:
+            from_hub(self.name, image_size)
 
     def backbone(self, about: Manifest, **settings: Any) -> dict[str, Any]:
         source = str(self.weights.resolve()) if self.weights else self.name

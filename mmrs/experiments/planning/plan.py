@@ -173,6 +173,7 @@ def make_plan(request: Request, compute: Compute, deadline: float) -> Settings:
     settings = _from_the_data(request, data, compute)
 
     config = _as_config(settings)
+    request.encoder.download(config.model.backbone.image_size)  # now, so that its time is not planned for training
     filling = _SMALLEST_BATCH if compute.is_cpu else _LARGEST_BATCH // 2  # a batch that keeps the device busy
     speed = measure_speed(config, compute, largest_batch(config, compute, filling))
     seconds = _training_seconds(request, deadline - time.monotonic(), _scoring_seconds(config, data.about, speed))
