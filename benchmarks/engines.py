@@ -18,9 +18,10 @@ from mmrs.checkpoints.format import write_checkpoint
 from mmrs.common.configs import NANO_CONFIGS, PAPER_CONFIGS, load_config
 from mmrs.common.cores import core_count
 from mmrs.inference.engines.catalog import Way
-from mmrs.inference.engines.choosing import Chooser, Work
+from mmrs.inference.engines.choosing import Chooser
 from mmrs.inference.engines.openvino_engine import has_bf16, import_openvino
 from mmrs.inference.engines.trials import run_windows
+from mmrs.inference.engines.work import Work
 from mmrs.inference.onnx_files import INPUT_NAME, import_onnx
 
 from .measuring import in_new_process, medians, print_hardware, print_header, print_row

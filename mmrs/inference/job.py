@@ -21,7 +21,8 @@ from ..prepare.labels.area import read_area
 from .area import Area
 from .engines.base import Engine
 from .engines.catalog import Way
-from .engines.choosing import Chooser, Work
+from .engines.choosing import Chooser
+from .engines.work import Work
 from .fitting import fit_bands, fit_resolution, fit_values
 from .model import SceneModel
 from .options import MapOptions

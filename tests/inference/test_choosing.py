@@ -15,7 +15,8 @@ from mmrs import InputError, load_model, predict_scene
 from mmrs.inference import tracing
 from mmrs.inference.engines import cache, choosing, openvino_engine, quantise, trials
 from mmrs.inference.engines.catalog import Way
-from mmrs.inference.engines.choosing import Chooser, Work
+from mmrs.inference.engines.choosing import Chooser
+from mmrs.inference.engines.work import Work
 
 from ..helpers import blocky_labels, environment, painted, read_raster, write_raster
 
@@ -118,10 +119,18 @@ def test_auto_says_what_it_chose_and_int8_what_it_keeps(cli, tiny, model, scene,
     assert 'in fp32: there is too little work' in cli(*words, 'auto')
     assert 'Chose cpu in int8, with OpenVINO: it keeps 9' in cli(*words, 'int8')
     assert 0.98 < np.mean(read_raster(tmp_path / 'map.tif') == expected) < 1
-    monkeypatch.setattr(choosing, '_UNIT', 32 * 32)
+    monkeypatch.setattr('mmrs.inference.engines.work._UNIT', 32 * 32)
     monkeypatch.setattr(openvino_engine, 'measure_ranges', None)  # it is cached
     assert 'Chose cpu' in cli(*words, 'auto')
     assert np.mean(read_raster(tmp_path / 'map.tif') == expected) > 0.99
+
+
+def test_a_network_with_no_heavy_layer_is_not_said_to_be_in_int8(cli, tiny, scene, tmp_path, monkeypatch):
+    monkeypatch.setattr('mmrs.inference.engines.work._UNIT', 32 * 32)
+    monkeypatch.setattr(Chooser, '_is_worth_quantising', lambda *arguments: True)
+    words = ('predict', tiny.checkpoint, scene, '--out', tmp_path / 'map.tif', '--overwrite', '--precision')
+    assert 'in fp32, with OpenVINO: no layer of this network' in cli(*words, 'int8')
+    assert 'int8' not in cli(*words, 'auto').partition('Chose')[2]
 
 
 def test_a_conversion_is_cached_and_a_damaged_or_unwritable_cache_does_no_harm(

@@ -86,6 +86,9 @@ class OpenVinoEngine:
 
         return self._graphs.cache.get(int8_entry(size), measure)
 
+    def int8_layers(self, size: Size) -> list[str]:
+        return list(json.loads(self._ranges[size]))
+
     def _int8_model(self, size: Size) -> Any:
         model = self._float_model(size)
         # Without VNNI, pairs of products are summed in 16 bits. Every CPU with bf16 has VNNI or the like.
