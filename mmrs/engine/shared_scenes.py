@@ -16,7 +16,7 @@ from ..inference.sliding import SlidingWindow
 
 def _predict(scene: Scene, sliding: SlidingWindow, share: Share) -> np.ndarray:
     with scene.imagery() as imagery:
-        return sliding.labels(imagery, share.of(len(sliding.spans(imagery)[0])))
+        return sliding.labels(imagery, share.of(sliding.windows_by_row(imagery)))
 
 
 def _count_windows(scene: Scene, sliding: SlidingWindow) -> int:

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import accumulate
 
 FEWEST_WINDOWS = 32  # a smaller scene is not worth cutting, or resuming within
 
 
 @dataclass(frozen=True)
 class Share:
-    """A scene's rows of windows, from one fraction of them to another."""
+    """A scene's windows, from one fraction of them to another."""
 
     scene: int
     start: Fraction = Fraction(0)
@@ -24,8 +25,16 @@ class Share:
         """The process with the top of a scene puts its parts together."""
         return self.start == 0
 
-    def of(self, rows: int) -> range:
-        return range(round(self.start * rows), round(self.stop * rows))
+    def of(self, windows_by_row: Sequence[int]) -> range:
+        """The rows that come nearest to it. In an area, some rows have more windows than others."""
+        above = list(accumulate(windows_by_row, initial=0))
+
+        def edge(fraction: Fraction) -> int:
+            if fraction == 1:
+                return len(windows_by_row)
+            return min(range(len(above)), key=lambda row: abs(above[row] - fraction * above[-1]))
+
+        return range(edge(self.start), edge(self.stop))
 
 
 WHOLE = Share(0)

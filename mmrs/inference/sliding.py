@@ -1,5 +1,6 @@
 """A scene of any size through a network, window by window."""
 
+from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -111,6 +112,10 @@ class SlidingWindow:
         size = min(self.window[1], imagery.width), min(self.window[0], imagery.height)
         windows = [Window(column.read, row.read, *size) for row in rows for column in columns]
         return list(filter(self.area.touches, windows)) if self.area else windows
+
+    def windows_by_row(self, imagery: Imagery) -> list[int]:
+        counts = Counter(window.row_off for window in self.windows(imagery))
+        return [counts[row.read] for row in self.spans(imagery)[0]]
 
     def sample(self, imagery: Imagery, count: int) -> list[np.ndarray]:
         """Up to ``count`` of the windows that hold data, from all over the scene, and always the same."""

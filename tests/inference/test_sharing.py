@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,22 +15,34 @@ from mmrs.inference.engines.torch_engine import TorchEngine
 from mmrs.inference.sharing import shares_for
 
 from ..helpers import UTM, blocky_labels, painted, read_raster, write_raster
+from .test_regions_of_maps import write_area
 
 IMAGE = painted(blocky_labels(728, 150, block=16))  # 30 rows of 6 windows
 
 
-@given(windows=st.lists(st.integers(0, 500), min_size=1, max_size=20), ranks=st.integers(1, 9), rows=st.integers(1, 30))
+@given(
+    windows=st.lists(st.integers(0, 500), min_size=1, max_size=20),
+    ranks=st.integers(1, 9),
+    rows=st.lists(st.integers(0, 9), min_size=1, max_size=30),
+)
 def test_every_row_falls_to_one_rank_and_every_scene_has_one_leader(windows, ranks, rows):
     by_rank = [shares_for(rank, ranks, windows) for rank in range(ranks)]
     shares = [share for own in by_rank for share in own]
     taken = Counter((share.scene, row) for share in shares for row in share.of(rows))
-    assert taken == {(scene, row): 1 for scene in range(len(windows)) for row in range(rows)}
+    assert taken == {(scene, row): 1 for scene in range(len(windows)) for row in range(len(rows))}
     assert sorted(share.scene for share in shares if share.leads) == list(range(len(windows)))
     assert not any(share.leads and not share.is_whole for own in by_rank for share in own[:-1])  # nobody waits early
 
 
 def test_fourteen_tiles_keep_eight_ranks_busy():
-    assert [sum(len(share.of(16)) for share in shares_for(rank, 8, [256] * 14)) for rank in range(8)] == [28] * 8
+    rows = [sum(len(share.of([16] * 16)) for share in shares_for(rank, 8, [256] * 14)) for rank in range(8)]
+    assert rows == [28] * 8
+
+
+def test_an_area_in_one_corner_keeps_every_rank_busy():
+    by_row = [0] * 20 + [4] * 6 + [12] * 4
+    shares = [share for rank in range(3) for share in shares_for(rank, 3, [sum(by_row)])]
+    assert [share.of(by_row) for share in shares] == [range(26), range(26, 28), range(28, 30)]
 
 
 @pytest.fixture
@@ -105,6 +118,19 @@ def test_a_damaged_part_is_made_again_and_other_settings_take_none(tiny, alone, 
         predict_scene(model, alone / 'scene.tif', tmp_path / 'map.tif', probabilities=True)
     predict_scene(model, alone / 'scene.tif', tmp_path / 'map.tif', probabilities=True)
     assert_same_rasters(tmp_path, alone)
+
+
+def test_two_tasks_halve_an_area_at_the_bottom(cli, tiny, alone, tmp_path, monkeypatch, windows_run):
+    area = write_area(tmp_path / 'area.gpkg', shapely.box(0, 490, 150, 728))
+    monkeypatch.setenv('SLURM_NTASKS', '2')
+    for rank in '10':
+        monkeypatch.setenv('SLURM_PROCID', rank)
+        windows_run['run'] = 0
+        cli('predict', tiny.checkpoint, alone / 'scene.tif', '--out', tmp_path / 'map.tif', '--area', area)
+        assert 5 * 6 <= windows_run['run'] <= 7 * 6
+    labels = read_raster(tmp_path / 'map.tif')
+    np.testing.assert_array_equal(labels[..., 490:, :], read_raster(alone / 'map.tif')[..., 490:, :])
+    assert (labels[..., :490, :] == 255).all()
 
 
 @pytest.mark.parametrize('ranks', ['210', '20'])
