@@ -1,6 +1,6 @@
 """A network's last two steps, the enlarging of its logits and their softmax, outside OpenVINO.
 
-With few classes, OpenVINO takes four times as long over them as OpenCV does, which works plane by plane.
+With few classes, OpenVINO is several times slower at them than OpenCV, which works plane by plane.
 """
 
 from typing import Any
