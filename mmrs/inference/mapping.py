@@ -109,8 +109,7 @@ def _gather_strips(job: MapJob, sliding: SlidingWindow, imagery: Imagery, parts:
     if len(parts.numbers()) == count:
         return
     sliding = job.in_way(sliding, parts.agreed_way(lambda: job.way))
-    own = range(count) if share.is_whole else share.of(sliding.windows_by_row(imagery))
-    seconds = _make_strips(sliding, imagery, job.options, own, parts)
+    seconds = _make_strips(sliding, imagery, job.options, share.of(sliding.windows_by_row(imagery)), parts)
     if share.leads and not _wait_for_others(parts, count, max(_PATIENCE, _PATIENCE_IN_STRIPS * seconds)):
         logger.warning(f'The other processes have stopped bringing parts of {imagery.name}, so this one maps the rest.')
         _make_strips(sliding, imagery, job.options, range(count), parts)

@@ -18,6 +18,7 @@ class History:
         self._cache, self._size = cache, f'{window[0]}x{window[1]}'
         self._rivals = '-'.join(f'{name}{installed_version(name)}' for name in rivals)
         self._machine = f'{torch.backends.cpu.get_cpu_capability()}-{most_threads()}'
+        self._entry_of_compiling = f'{self._size}-seconds-to-compile'
 
     def _entry_of_win(self, way: Way) -> str:
         return f'{self._size}-{way.engine}-{way.precision}-won-{self._rivals}-{self._machine}'
@@ -30,8 +31,8 @@ class History:
 
     def note_compiling(self, seconds: float) -> None:
         """Only the first time counts. Later runs may load what was compiled, which is quicker."""
-        self._cache.get(f'{self._size}-seconds-to-compile', lambda: b'%f' % seconds)
+        self._cache.get(self._entry_of_compiling, lambda: b'%f' % seconds)
 
     @property
     def seconds_to_compile(self) -> float:
-        return float(self._cache.read(f'{self._size}-seconds-to-compile') or 0)
+        return float(self._cache.read(self._entry_of_compiling) or 0)
