@@ -7,7 +7,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pyogrio
 import rasterio
+import shapely
 import torch
 from affine import Affine
 from mmengine.structures import PixelData
@@ -15,6 +17,7 @@ from mmseg.structures import SegDataSample
 
 from mmrs.checkpoints.embedded_config import build_model
 from mmrs.common.configs import load_config
+from mmrs.geo.pixel_grid import moved, reprojected
 
 ROOT = Path(__file__).resolve().parents[1]
 NETWORKS = ('sudnet', 'stunet', 'scsm', 'egunet', 'ssdt')
@@ -32,6 +35,13 @@ def write_raster(path, pixels, colormap=None, **profile):
         raster.write(pixels)
         if colormap:
             raster.write_colormap(1, colormap)
+    return path
+
+
+def write_area(path, shape, crs=UTM['crs']):
+    """``shape`` is in the pixels of a raster that lies at ``UTM``."""
+    placed = shapely.to_wkb([reprojected(moved(shape, UTM['transform']), UTM['crs'], crs)])
+    pyogrio.raw.write(path, placed, [], [], geometry_type='Unknown', crs=crs)
     return path
 
 

@@ -9,10 +9,9 @@ import shapely
 from affine import Affine
 
 from mmrs import InputError, predict_scene
-from mmrs.geo.pixel_grid import moved, reprojected
 from mmrs.geo.raster import FileImagery
 
-from ..helpers import UTM, blocky_labels, painted, read_raster, write_raster
+from ..helpers import UTM, blocky_labels, painted, read_raster, write_area, write_raster
 
 IMAGE = painted(blocky_labels(200, 230, block=16))
 
@@ -20,12 +19,6 @@ IMAGE = painted(blocky_labels(200, 230, block=16))
 def write_tile(path, rows, columns, image=IMAGE):
     transform = Affine(0.5, 0, 400000 + columns[0] / 2, 0, -0.5, 5800000 - rows[0] / 2)
     return write_raster(path, image[:, slice(*rows), slice(*columns)], crs=UTM['crs'], transform=transform)
-
-
-def write_area(path, shape, crs=UTM['crs']):
-    placed = shapely.to_wkb([reprojected(moved(shape, UTM['transform']), UTM['crs'], crs)])
-    pyogrio.raw.write(path, placed, [], [], geometry_type='Unknown', crs=crs)
-    return path
 
 
 @pytest.fixture(scope='module')

@@ -14,8 +14,7 @@ from mmrs.inference import mapping
 from mmrs.inference.engines.torch_engine import TorchEngine
 from mmrs.inference.sharing import shares_for
 
-from ..helpers import UTM, blocky_labels, painted, read_raster, write_raster
-from .test_regions_of_maps import write_area
+from ..helpers import UTM, blocky_labels, painted, read_raster, write_area, write_raster
 
 IMAGE = painted(blocky_labels(728, 150, block=16))  # 30 rows of 6 windows
 
