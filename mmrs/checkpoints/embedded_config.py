@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -94,7 +95,10 @@ def build_without_weights(settings: Mapping[str, Any]) -> nn.Module:
 def build_embedded_model(config: Mapping[str, Any], source: PathLike) -> nn.Module:
     """The parts of the model that prediction needs, if every type in it is registered."""
     try:
-        return build_model(_vetted(config, source))
+        with warnings.catch_warnings():
+            # Their advice on a config comes too late for a model that is trained.
+            warnings.filterwarnings('ignore', category=UserWarning, module='mmseg|mmcv')
+            return build_model(_vetted(config, source))
     except InputError:
         raise
     except Exception as error:

@@ -111,6 +111,14 @@ def test_a_checkpoint_may_name_only_a_built_in_architecture(name):
         build_embedded_model(segmentor(name=name), 'model.pth')
 
 
+@pytest.mark.filterwarnings('error')
+def test_a_checkpoints_model_of_two_classes_is_built_without_advice_on_training():
+    with pytest.warns(UserWarning) as advice:
+        build_model(segmentor(name='test_resnet'))
+    assert any('binary segmentation' in str(each.message) for each in advice)
+    assert build_embedded_model(segmentor(name='test_resnet'), 'model.pth').out_channels == 2
+
+
 def test_weights_of_another_network_are_refused(tmp_path):
     torch.save(timm.create_model('test_resnet').state_dict(), tmp_path / 'other.pth')
     for name in ('test_efficientnet', 'test_vit'):
