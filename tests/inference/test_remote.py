@@ -6,16 +6,14 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
-import pyogrio
 import pytest
 import shapely
 from affine import Affine
 
 from mmrs import predict_scene
 from mmrs.common import ranges
-from mmrs.geo.pixel_grid import moved
 
-from ..helpers import UTM, blocky_labels, painted, read_raster, write_raster
+from ..helpers import UTM, blocky_labels, painted, read_raster, write_area, write_raster
 
 SIGNATURE = 'c0ffee%2Fsecret42'
 QUERY = f'?X-Amz-Expires=3600&X-Amz-Signature={SIGNATURE}'
@@ -96,10 +94,9 @@ def test_an_area_is_read_by_range(model, server, tmp_path, monkeypatch, scheme, 
     (server.folder / 'bucket').mkdir()
     scene, server.faults = server.scene.rename(server.folder / name), iter([None, fault])
     url = f's3://{name}' if scheme == 's3' else f'http://{server.host}/{name}'
-    shape = shapely.to_wkb([moved(shapely.box(300, 300, 340, 340), UTM['transform'])])
-    pyogrio.raw.write(tmp_path / 'area.gpkg', shape, [], [], geometry_type='Polygon', crs=UTM['crs'])
+    area = write_area(tmp_path / 'area.gpkg', shapely.box(300, 300, 340, 340))
     maps = [
-        read_raster(predict_scene(model, source, tmp_path / out, area=tmp_path / 'area.gpkg'))
+        read_raster(predict_scene(model, source, tmp_path / out, area=area))
         for source, out in ((url, 'remote.tif'), (scene, 'local.tif'))
     ]
     np.testing.assert_array_equal(*maps)
