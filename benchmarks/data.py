@@ -11,11 +11,11 @@ import torch
 from mmengine.registry import init_default_scope
 from mmseg.datasets import PotsdamDataset
 
-from mmrs.common.configs import PAPER_CONFIGS, load_config
+from mmrs.common.config import PAPER_CONFIGS, load_config
 from mmrs.datasets import PotsdamSceneDataset
-from mmrs.geo.raster import bounded_cache
+from mmrs.geo.raster import limit_gdal_cache
 from mmrs.prepare.benchmarks import plan_benchmark
-from mmrs.prepare.run import prepare
+from mmrs.prepare.pipeline import prepare
 
 from .measuring import in_new_process, medians, memory_gb, print_hardware, print_header, print_row, seconds
 from .synthetic import write_scene
@@ -73,7 +73,7 @@ def main() -> None:
         _write_patches(folder)
         loaders = _sample_loaders(folder)
         torch.set_num_threads(1)  # as in a loader worker
-        with bounded_cache():
+        with limit_gdal_cache():
             times = medians(list(loaders.values()), 3)
     print_header('pipeline', 'a sample')
     for title, elapsed in zip(loaders, times, strict=True):

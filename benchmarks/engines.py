@@ -13,16 +13,14 @@ import numpy as np
 import torch
 
 from mmrs.apis import export_model, load_model
-from mmrs.checkpoints.embedded_config import build_model
+from mmrs.checkpoints.builder import build_model
 from mmrs.checkpoints.format import write_checkpoint
-from mmrs.common.configs import NANO_CONFIGS, PAPER_CONFIGS, load_config
-from mmrs.common.cores import core_count
-from mmrs.inference.engines.catalog import Way
-from mmrs.inference.engines.choosing import Chooser
-from mmrs.inference.engines.openvino_engine import has_bf16, import_openvino
-from mmrs.inference.engines.trials import run_windows
-from mmrs.inference.engines.work import Work
-from mmrs.inference.onnx_files import INPUT_NAME, import_onnx
+from mmrs.common.config import NANO_CONFIGS, PAPER_CONFIGS, load_config
+from mmrs.common.device.cpu import core_count
+from mmrs.inference.autotune import Chooser, Work, run_windows
+from mmrs.inference.backends.catalog import BackendSpec
+from mmrs.inference.backends.export import INPUT_NAME, import_onnx
+from mmrs.inference.backends.openvino_backend import has_bf16, import_openvino
 
 from .measuring import in_new_process, medians, print_hardware, print_header, print_row
 
@@ -46,7 +44,7 @@ def _ours(checkpoint: Path, windows: torch.Tensor) -> tuple[Runs, str]:
     chosen = chooser.choose()[0]
     ways = {'mmrs': chosen, 'mmrs, torch': model.first}
     if has_bf16():
-        ways['mmrs, bf16'] = Way('openvino', 'bf16')
+        ways['mmrs, bf16'] = BackendSpec('openvino', 'bf16')
     return {title: partial(run_windows, chooser.engine(way), windows) for title, way in ways.items()}, chosen.engine
 
 

@@ -11,7 +11,7 @@ from mmrs.datasets import PotsdamSceneDataset
 from .measuring import print_hardware, print_header, print_row
 from .models import build, train_step
 
-_TARGET, _MOST_STEPS, _CHECK_EVERY = 0.95, 300, 10
+_TARGET, _MAX_STEPS, _CHECK_EVERY = 0.95, 300, 10
 
 
 def fit(name: str, image: torch.Tensor, labels: torch.Tensor) -> tuple[int, float]:
@@ -21,7 +21,7 @@ def fit(name: str, image: torch.Tensor, labels: torch.Tensor) -> tuple[int, floa
     for module in model.modules():
         if isinstance(module, torch.nn.BatchNorm2d):
             module.momentum = 0.5  # the running statistics must keep up with so short a run
-    for step in range(1, _MOST_STEPS + 1):
+    for step in range(1, _MAX_STEPS + 1):
         train_step(model, optimizer, image, labels)
         if step % _CHECK_EVERY == 0:
             with torch.no_grad():

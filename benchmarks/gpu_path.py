@@ -19,16 +19,16 @@ from mmengine.structures import PixelData
 from mmseg.structures import SegDataSample
 from torch import nn
 
+from mmrs.checkpoints.builder import build_model
 from mmrs.checkpoints.card import ModelCard
-from mmrs.checkpoints.embedded_config import build_model
-from mmrs.common.configs import load_config, shipped_configs
-from mmrs.common.devices import Compute
+from mmrs.common.config import builtin_configs, load_config
+from mmrs.common.device.compute import Compute
+from mmrs.engine.loops.train_step import TrainingStep
 from mmrs.engine.memory import GIB, training_memory
-from mmrs.engine.optim import fitted_wrapper
-from mmrs.engine.step import TrainingStep
+from mmrs.engine.optimizers.wrappers import configure_optim_wrapper
 from mmrs.geo.raster import Imagery
-from mmrs.inference.engines.torch_engine import TorchEngine
-from mmrs.inference.sliding import SlidingWindow, default_batch_size
+from mmrs.inference.backends.torch_backend import TorchBackend
+from mmrs.inference.tiling.sliding_window import SlidingWindow, default_batch_size
 from mmrs.models.layers.rewriting import to_channels_last, with_portable_pooling
 
 from .fake_cuda import FakeDevice, Record, fake_cuda
@@ -55,7 +55,9 @@ def record_step(config: Config, precision: str, model: nn.Module | None = None) 
     model, card = model or weightless_model(config), ModelCard.from_config(config.model, {})
     with fake_cuda() as fake, DefaultScope.overwrite_default_scope('mmseg'):
         fake.adopt(model).train()
-        wrapper = build_optim_wrapper(model, fitted_wrapper(config.optim_wrapper, Compute(fake.device, precision)))
+        wrapper = build_optim_wrapper(
+            model, configure_optim_wrapper(config.optim_wrapper, Compute(fake.device, precision))
+        )
         step = TrainingStep(model, wrapper)
         step(_batch(card, config.train_dataloader.batch_size))
         record = fake.start_record()
@@ -81,7 +83,7 @@ def record_prediction(config: Config, precision: str) -> Record:
     with tempfile.TemporaryDirectory() as folder:
         scene = _blank_scene(Path(folder, 'scene.tif'), len(card.bands), 2 * card.window[0] - card.overlap[0])
         with fake_cuda() as fake:
-            engine = TorchEngine(fake.adopt(model), card, Compute(fake.device, precision))
+            engine = TorchBackend(fake.adopt(model), card, Compute(fake.device, precision))
             batch_size = default_batch_size(fake.device, card.window)
             tiling = card.window, card.overlap
             sliding = SlidingWindow(engine, len(card.classes), *tiling, card.mean, fake.device, batch_size)
@@ -92,7 +94,7 @@ def record_prediction(config: Config, precision: str) -> Record:
 def _distinct_paper_configs() -> list[str]:
     """Those that differ only in their dataset's name are the same here."""
     by_model: dict[tuple[str, str], str] = {}
-    for name in sorted(shipped_configs(), key=lambda name: 'potsdam' not in name):
+    for name in sorted(builtin_configs(), key=lambda name: 'potsdam' not in name):
         if not any(word in name for word in ('dubai', 'demo')):
             by_model.setdefault((name.rpartition('_')[0], name.rpartition('-')[2]), name)
     return sorted(by_model.values())

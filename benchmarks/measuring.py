@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
-from mmrs.common.cores import core_count
+from mmrs.common.device.cpu import core_count
 
 Result = TypeVar('Result')
 

@@ -6,8 +6,8 @@ from mmseg.models import EncoderDecoder
 from mmseg.structures import SegDataSample
 from torch import Tensor
 
-from mmrs.checkpoints.embedded_config import build_model
-from mmrs.common.configs import load_config
+from mmrs.checkpoints.builder import build_model
+from mmrs.common.config import load_config
 from mmrs.models.layers.rewriting import to_channels_last
 
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from mmseg.models.backbones.swin import SwinBlockSequence
 
-from mmrs.inference.folding import fold_for_inference
+from mmrs.inference.backends.fusion import fuse_for_inference
 from mmrs.models.layers.swin import swin_blocks
-from mmrs.models.pretrained.layouts import convert_swin
+from mmrs.models.pretrained.convert import convert_swin
 from mmrs.ops.deform_conv import mmcv_op, modulated_deform_conv2d
 
 from .measuring import medians, print_hardware, print_header, print_row
@@ -27,7 +27,7 @@ def swin_stage(channels: int, heads: int, depth: int, side: int) -> tuple[float,
     ours, tokens = swin_blocks(channels, heads, 7, [0] * depth), torch.randn(1, side, side, channels)
     weights = convert_swin(dict(stock.named_parameters()))
     ours.load_state_dict({name.removeprefix('blocks.'): value for name, value in weights.items()})
-    fold_for_inference(ours)
+    fuse_for_inference(ours)
 
     def run_stock() -> torch.Tensor:
         return stock(tokens.flatten(1, 2), (side, side))[0]

@@ -10,11 +10,11 @@ from collections.abc import Callable
 import torch
 import torch.nn.functional as F
 
-from mmrs.common.configs import PAPER_CONFIGS, load_config
-from mmrs.common.devices import choose_compute
-from mmrs.engine.optim import fitted_wrapper
+from mmrs.common.config import PAPER_CONFIGS, load_config
+from mmrs.common.device.compute import choose_compute
+from mmrs.engine.optimizers.wrappers import configure_optim_wrapper
 from mmrs.experiments.complexity import model_cost
-from mmrs.inference.folding import fold_for_inference
+from mmrs.inference.backends.fusion import fuse_for_inference
 
 from .measuring import in_new_process, medians, memory_gb, print_hardware, print_header, print_row
 from .models import build, train_step
@@ -41,7 +41,7 @@ def inference(name: str, repeats: int) -> tuple[float, float, float, float, floa
     """GFLOP, the roof, seconds in fp32 and bf16, and GB in fp32, for one image."""
     model, size = build(name)
     model, image = (
-        fold_for_inference(model),
+        fuse_for_inference(model),
         torch.randn(1, 3, size, size).contiguous(memory_format=torch.channels_last),
     )
     with torch.inference_mode():
@@ -56,7 +56,7 @@ def inference(name: str, repeats: int) -> tuple[float, float, float, float, floa
 def training(name: str, batch: int, repeats: int) -> tuple[float, float, float]:
     """The roof, seconds and GB for a step with the paper's optimiser."""
     model, size = build(name)
-    settings = dict(fitted_wrapper(load_config(name).optim_wrapper, choose_compute('cpu'))['optimizer'])
+    settings = dict(configure_optim_wrapper(load_config(name).optim_wrapper, choose_compute('cpu'))['optimizer'])
     optimizer = getattr(torch.optim, settings.pop('type'))(model.parameters(), **settings)
     images, labels = torch.randn(batch, 3, size, size), torch.randint(6, (batch, size, size))
     roof, step = medians([_roof(), lambda: train_step(model, optimizer, images, labels)], repeats)

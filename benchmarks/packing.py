@@ -8,11 +8,11 @@ from unittest import mock
 
 import torch
 
+from mmrs.checkpoints.builder import build_model
 from mmrs.checkpoints.card import ModelCard
-from mmrs.checkpoints.embedded_config import build_model
-from mmrs.common.configs import PAPER_CONFIGS, load_config
-from mmrs.common.devices import choose_compute
-from mmrs.inference.engines.torch_engine import TorchEngine
+from mmrs.common.config import PAPER_CONFIGS, load_config
+from mmrs.common.device.compute import choose_compute
+from mmrs.inference.backends.torch_backend import TorchBackend
 
 from .measuring import medians, print_hardware, print_header, print_row
 
@@ -22,9 +22,9 @@ _SIDE = 256
 def _speed_up(name: str, precision: str, repeats: int) -> float:
     settings, compute = load_config(name).model, choose_compute('cpu', precision)
     card, model = ModelCard.from_config(settings, {}), build_model(settings)
-    with mock.patch('mmrs.inference.folding.pack_weights'):
-        plain = TorchEngine(copy.deepcopy(model), card, compute)
-    packed = TorchEngine(model, card, compute)
+    with mock.patch('mmrs.inference.backends.fusion.pack_weights'):
+        plain = TorchBackend(copy.deepcopy(model), card, compute)
+    packed = TorchBackend(model, card, compute)
     window = 255 * torch.rand(1, _SIDE, _SIDE, 3).permute(0, 3, 1, 2)
     with torch.inference_mode():
         without, with_packing = medians([partial(plain, window), partial(packed, window)], repeats)

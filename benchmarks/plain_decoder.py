@@ -4,8 +4,8 @@ import sys
 from typing import Any
 from unittest import mock
 
+from mmrs.autofit.planner import Settings, make_plan
 from mmrs.cli import main
-from mmrs.experiments.planning.plan import Settings, make_plan
 
 
 def _plain_plan(*arguments: Any) -> Settings:
@@ -16,5 +16,5 @@ def _plain_plan(*arguments: Any) -> Settings:
 
 
 if __name__ == '__main__':
-    with mock.patch('mmrs.experiments.fitting.make_plan', _plain_plan):
+    with mock.patch('mmrs.autofit.pipeline.make_plan', _plain_plan):
         raise SystemExit(main(['fit', *sys.argv[1:]]))

@@ -13,7 +13,7 @@ import numpy as np
 import pyogrio.raw
 import rasterio
 
-from mmrs.inference.engines.cache import cache_folder
+from mmrs.inference.backends.cache import cache_folder
 
 from .measuring import print_hardware, print_header, print_row
 from .synthetic import write_repeated

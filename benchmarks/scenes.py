@@ -10,11 +10,10 @@ from mmengine.config import Config
 from mmseg.apis import inference_model, init_model
 
 from mmrs import load_model, predict_scene
-from mmrs.checkpoints.embedded_config import build_model
+from mmrs.checkpoints.builder import build_model
 from mmrs.checkpoints.format import write_checkpoint
-from mmrs.common.config_edits import set_crop_size
-from mmrs.common.configs import load_config
-from mmrs.geo.grid import axis_spans
+from mmrs.common.config import load_config, set_crop_size
+from mmrs.inference.tiling.grid import axis_spans
 
 from .measuring import in_new_process, memory_gb, print_hardware, print_header, print_row, seconds
 from .synthetic import write_scene
@@ -41,7 +40,7 @@ def _with_mmrs(checkpoint: Path, scene: Path) -> Measurement:
 
     class TimedEngine:
         device, has_fixed_window, description = engine.device, engine.has_fixed_window, engine.description
-        is_on_cpu, calls_at_once = True, 0
+        is_on_cpu, num_requests = True, 0
 
         def __call__(self, windows: torch.Tensor) -> torch.Tensor:
             start = time.perf_counter()

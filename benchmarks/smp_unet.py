@@ -11,16 +11,15 @@ import torch.nn.functional as F
 from mmengine.registry import init_default_scope
 from torch import Tensor, nn
 
-from mmrs.common.devices import Compute, choose_compute
-from mmrs.common.extras import import_extra
+from mmrs.autofit.encoders import DEFAULT_ENCODER, encoder_normalisation
+from mmrs.common.device.compute import Compute, choose_compute
+from mmrs.common.env import import_extra
 from mmrs.common.files import write_json
 from mmrs.common.limits import IGNORE
 from mmrs.datasets import SceneDataset, WindowSampler
 from mmrs.datasets.catalog import Selection, load_catalog
 from mmrs.evaluation.results import score_scene, summarise
-from mmrs.experiments.planning.bands import encoder_normalisation
-from mmrs.experiments.planning.encoders import DEFAULT_ENCODER
-from mmrs.inference.sliding import SlidingWindow
+from mmrs.inference.tiling.sliding_window import SlidingWindow
 from mmrs.models.pretrained.timm_weights import packaged_file, under_timms_names
 
 from .measuring import medians
@@ -34,14 +33,14 @@ class UNet(nn.Module):
     def __init__(self, dataset: SceneDataset) -> None:
         super().__init__()
         smp = import_extra('segmentation_models_pytorch', 'The comparisons', '-r requirements/benchmarks.txt')
-        about, file = dataset.catalog.about, packaged_file(DEFAULT_ENCODER)
+        manifest, file = dataset.catalog.manifest, packaged_file(DEFAULT_ENCODER)
         assert file, 'Run: make install'
         overlay = {'state_dict': under_timms_names(torch.load(file, weights_only=True), DEFAULT_ENCODER)}
-        sizes = {'in_channels': len(about.bands), 'classes': len(about.classes)}
+        sizes = {'in_channels': len(manifest.bands), 'classes': len(manifest.classes)}
         self.unet = smp.Unet(f'tu-{DEFAULT_ENCODER}', encoder_weights=True, pretrained_cfg_overlay=overlay, **sizes)
         self.dice = smp.losses.DiceLoss('multiclass', ignore_index=IGNORE)
         self.mean, self.std = (
-            torch.tensor(each)[:, None, None] for each in encoder_normalisation(about, DEFAULT_ENCODER)
+            torch.tensor(each)[:, None, None] for each in encoder_normalisation(manifest, DEFAULT_ENCODER)
         )
         self.to(memory_format=torch.channels_last)
 
@@ -55,7 +54,7 @@ class UNet(nn.Module):
 
 
 def _batches(dataset: SceneDataset, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
-    draws, fill = iter(WindowSampler(dataset, seed)), torch.tensor(dataset.catalog.about.band_mean)
+    draws, fill = iter(WindowSampler(dataset, seed)), torch.tensor(dataset.catalog.manifest.band_mean)
     while True:
         images = fill[:, None, None].repeat(_BATCH, 1, _CROP, _CROP)
         labels = torch.full((_BATCH, _CROP, _CROP), IGNORE)
@@ -93,10 +92,10 @@ def train(data: Path, minutes: float, seed: int) -> tuple[UNet, dict[str, object
 
 def score(model: UNet, data: Path) -> dict[str, object]:
     catalog = load_catalog(data, Selection('val'))
-    window, overlap, fill = (_CROP, _CROP), (_CROP // 4,) * 2, catalog.about.band_mean
+    window, overlap, fill = (_CROP, _CROP), (_CROP // 4,) * 2, catalog.manifest.band_mean
     sliding = SlidingWindow(
         lambda windows: model(windows).softmax(1),
-        len(catalog.about.classes),
+        len(catalog.manifest.classes),
         window,
         overlap,
         fill,

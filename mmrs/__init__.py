@@ -6,8 +6,8 @@ Importing the package adds its models, datasets, metrics and runner to mmseg's r
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from .common.env import register_all, started_as_command
 from .common.errors import InputError
-from .common.stack import register_all, started_as_command
 from .version import __version__
 
 if TYPE_CHECKING:

@@ -15,9 +15,9 @@ from affine import Affine
 from mmengine.structures import PixelData
 from mmseg.structures import SegDataSample
 
-from mmrs.checkpoints.embedded_config import build_model
-from mmrs.common.configs import load_config
-from mmrs.geo.pixel_grid import moved, reprojected
+from mmrs.checkpoints.builder import build_model
+from mmrs.common.config import load_config
+from mmrs.geo.pixel_grid import reproject_shapes, transform_shapes
 
 ROOT = Path(__file__).resolve().parents[1]
 NETWORKS = ('sudnet', 'stunet', 'scsm', 'egunet', 'ssdt')
@@ -40,7 +40,7 @@ def write_raster(path, pixels, colormap=None, **profile):
 
 def write_area(path, shape, crs=UTM['crs']):
     """``shape`` is in the pixels of a raster that lies at ``UTM``."""
-    placed = shapely.to_wkb([reprojected(moved(shape, UTM['transform']), UTM['crs'], crs)])
+    placed = shapely.to_wkb([reproject_shapes(transform_shapes(shape, UTM['transform']), UTM['crs'], crs)])
     pyogrio.raw.write(path, placed, [], [], geometry_type='Unknown', crs=crs)
     return path
 

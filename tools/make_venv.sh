@@ -27,7 +27,7 @@ install_torch() {
   [ "$stack" = openmmlab ] || names+=(torchvision)
   if [ -z "$build" ]; then
     # On a Mac, PyPI's build is the only one, and drives its GPU.
-    if [ "$(uname)" = Darwin ]; then build=pypi; else build=$("$venv/bin/python" mmrs/common/nvidia_driver.py); fi
+    if [ "$(uname)" = Darwin ]; then build=pypi; else build=$("$venv/bin/python" mmrs/common/device/nvidia_driver.py); fi
   fi
   local index=https://download.pytorch.org/whl/$build
   if [ "$build" != pypi ] && ! is_reachable "$index"; then

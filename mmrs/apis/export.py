@@ -3,12 +3,12 @@
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from ..checkpoints.builder import restore_segmentor
 from ..checkpoints.format import FORMAT_VERSION, Checkpoint, write_checkpoint
 from ..common.errors import InputError
-from ..common.files import PathLike, refuse_overwrite
-from ..inference.onnx_files import write_onnx
-from ..inference.restoring import restore_segmentor
-from ..inference.tracing import traced
+from ..common.files import PathLike, check_overwrite
+from ..inference.backends.export import write_onnx
+from ..inference.backends.tracing import traced
 from ..version import __version__
 
 
@@ -25,7 +25,7 @@ def export_model(
     out = Path(out)
     if out.suffix.lower() not in ('.onnx', '.pth'):
         raise InputError(f'--out {out} must end in .onnx or .pth.')
-    refuse_overwrite(out, overwrite)
+    check_overwrite(out, overwrite)
     source = Checkpoint.read(checkpoint, trust_checkpoint)
     segmentor, card, settings = restore_segmentor(source, config)
     if window:

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from ..common.configs import PAPER_CONFIGS as PAPER_CONFIGS  # the first release had it here
+from ..autofit.base_config import base_config, own_data_settings
+from ..autofit.config_writer import config_text
+from ..autofit.encoders import DEFAULT_ENCODER, Encoder
+from ..common.config import PAPER_CONFIGS as PAPER_CONFIGS  # the first release had it here
 from ..common.errors import InputError
-from ..common.files import refuse_overwrite, write_text
-from ..experiments.planning.encoders import DEFAULT_ENCODER, Encoder
-from ..experiments.planning.own_data import base_config, own_data_settings
-from ..experiments.planning.text import config_text
+from ..common.files import check_overwrite, write_text
 
 
 def write_config(
@@ -21,6 +21,6 @@ def write_config(
     base_config(network)
     if out.suffix != '.py':
         raise InputError(f'--out {out} must end in .py.')
-    refuse_overwrite(out, overwrite)
+    check_overwrite(out, overwrite)
     chosen = Encoder(encoder or DEFAULT_ENCODER, weights) if encoder or weights else None
     write_text(out, config_text(own_data_settings(network, data_dir, chosen)))

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..common.errors import InputError, listing
+from ..common.errors import InputError, format_list
 from ..common.files import PathLike
 from ..geo.remote import as_inputs
 from ..inference.job import MapJob
 from ..inference.many_scenes import without_outputs
 from ..inference.mapping import check_paths, map_scene
 from ..inference.model import SceneModel, load_model
-from ..inference.options import MapOptions
+from ..inference.options import PredictOptions
 from ..inference.scene_files import as_scenes
 
 
@@ -68,7 +68,7 @@ def predict_scene(
         min_area: Regions of fewer square metres are merged into their surroundings, in the map and the polygons.
         simplify: The tolerance in metres by which the polygons are simplified.
     """
-    options = MapOptions(
+    options = PredictOptions(
         window=window,
         overlap=overlap,
         batch_size=batch_size,
@@ -96,7 +96,7 @@ def predict_scene(
     scenes = list(as_scenes(without_outputs(inputs, Path(out)), inputs, options).values())
     if len(scenes) > 1:
         raise InputError(
-            f'{listing(inputs)} is {len(scenes)} scenes. Give one at a time, stack=True if they are the bands of one, '
+            f'{format_list(inputs)} is {len(scenes)} scenes. Give one at a time, stack=True if they are the bands of one, '
             'or mosaic=True if they are its tiles.'
         )
     if not isinstance(model, SceneModel):

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..common.errors import InputError
 from ..common.limits import MAX_CLASSES
-from ..geo.pictures import distinct_colours
+from ..visualization.pictures import distinct_colours
 
 _DEFAULT_WINDOW = 512
 

@@ -11,23 +11,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..common.errors import InputError, listing, require_readable_version
+from ..common.errors import InputError, format_list, require_readable_version
 from ..common.files import PathLike, atomic_path
-from ..common.safe_load import DamagedFileError, embedded_config, load_torch_file, weights_in
+from ..common.safe_load import DamagedFileError, embedded_config, extract_state_dict, load_torch_file
 
 FORMAT_VERSION = 1
 
 
-def plain(value: Any) -> Any:
+def to_plain_data(value: Any) -> Any:
     """``value`` in the types that ``torch.load(weights_only=True)`` accepts."""
     if isinstance(value, Tensor):
         return value.detach().cpu()
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Mapping):
-        return {plain(key): plain(item) for key, item in value.items()}
+        return {to_plain_data(key): to_plain_data(item) for key, item in value.items()}
     if isinstance(value, list | tuple | set | range):
-        items = [plain(item) for item in value]
+        items = [to_plain_data(item) for item in value]
         return tuple(items) if isinstance(value, tuple) else items
     if value is None or type(value) in (bool, int, float, str):
         return value
@@ -37,7 +37,7 @@ def plain(value: Any) -> Any:
 def write_checkpoint(content: dict[str, Any], path: PathLike) -> None:
     try:
         with atomic_path(path) as scratch, scratch.open('wb') as file:
-            torch.save(plain(content), file)
+            torch.save(to_plain_data(content), file)
     except (OSError, RuntimeError) as error:
         # torch wraps the failed write in a RuntimeError of its own.
         cause = error.__context__ if isinstance(error.__context__, OSError) else error
@@ -72,7 +72,7 @@ class Checkpoint:
         require_readable_version(path, meta.get('format_version', FORMAT_VERSION), FORMAT_VERSION)
         if 'format_version' in meta:
             _check_checksums(path)
-        return cls(Path(path), content, weights_in(content, path), meta, trust)
+        return cls(Path(path), content, extract_state_dict(content, path), meta, trust)
 
     @property
     def config(self) -> dict[str, Any]:
@@ -105,7 +105,7 @@ class Checkpoint:
                 for name in needed
             ] + [f'{name} is not in the model' for name in extra]
             raise InputError(
-                f'{self.path} is from another model than the config describes: {listing(details, 3)}. '
+                f'{self.path} is from another model than the config describes: {format_list(details, 3)}. '
                 'Use the config that it was trained with; training saves a copy in its work folder.'
             )
         # Without the metadata of a state dict, some of mmseg's modules would take it for an old layout.

@@ -1,5 +1,6 @@
 """The ``mmrs`` command. A command's module imports its heavy dependencies only when it runs."""
 
+import argparse
 import io
 import logging
 import os
@@ -7,11 +8,27 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from ..common.env import StackError
 from ..common.errors import InputError, first_line, is_out_of_memory, logger
-from ..common.stack import StackError
-from .parser import build_parser
+from ..version import __version__
+from . import cam, compare, config, demo, evaluate, export, fit, info, predict, prepare, reproduce, test, train
 
 __all__ = ['main']
+
+_COMMANDS = (fit, prepare, config, train, test, predict, evaluate, compare, reproduce, cam, export, info, demo)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog='mmrs', description='Segment aerial and satellite imagery.')
+    parser.add_argument('--version', action='version', version=f'mmrs {__version__}')
+    commands = parser.add_subparsers(metavar='COMMAND', required=True)
+    for module in _COMMANDS:
+        command = commands.add_parser(
+            module.__name__.rpartition('.')[2], help=module.__doc__, description=module.__doc__
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
 
 
 def _silence_dependencies() -> None:

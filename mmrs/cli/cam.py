@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import register_all
 from ..common.errors import InputError
-from ..common.files import refuse_overwrite
+from ..common.files import check_overwrite
 from .arguments import add_bands, add_overwrite, add_trust, positive
 
 
@@ -42,7 +42,7 @@ def _check_paths(args: argparse.Namespace) -> None:
         raise InputError(f'The figure is a PNG, so --out {args.out} must end in .png.')
     if args.out.resolve() == args.image.resolve():
         raise InputError(f'{args.out} is the input itself. Give another --out.')
-    refuse_overwrite(args.out, args.overwrite)
+    check_overwrite(args.out, args.overwrite)
 
 
 def _short_names(paths: list[str]) -> list[str]:
@@ -56,11 +56,10 @@ def run(args: argparse.Namespace) -> None:
     if not args.list_layers:
         _check_paths(args)
     register_all()
+    from ..checkpoints.builder import restore_segmentor
     from ..checkpoints.format import Checkpoint
-    from ..common.devices import choose_compute
-    from ..experiments.activation_figure import Subject, View, save_activation_figure
-    from ..experiments.activation_maps import layer_names
-    from ..inference.restoring import restore_segmentor
+    from ..common.device.compute import choose_compute
+    from ..experiments.cam import Subject, View, layer_names, save_activation_figure
 
     paths = [args.checkpoint, *args.beside]
     subjects: list[Subject] = []

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from .. import register_all
-from ..common.files import refuse_overwrite
+from ..common.files import check_overwrite
 from .arguments import add_compute, add_overwrite
 
 
@@ -26,17 +26,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     register_all()
-    from ..common.devices import choose_compute
-    from ..experiments.comparing.columns import comparison_document
-    from ..experiments.comparing.comparison import compare
-    from ..experiments.comparing.costs import run_costs
-    from ..experiments.comparing.page import output_files, picture_sections, write_outputs
-    from ..experiments.comparing.runs import find_entries
-    from ..experiments.comparing.sheets import as_text
+    from ..common.device.compute import choose_compute
+    from ..experiments.compare.comparison import compare
+    from ..experiments.compare.costs import run_costs
+    from ..experiments.compare.report import comparison_document, output_files, picture_sections, write_outputs
+    from ..experiments.compare.runs import find_entries
+    from ..experiments.compare.tables import as_text
 
     stem = args.out / 'comparison'
     for path in output_files(stem):
-        refuse_overwrite(path, args.overwrite)
+        check_overwrite(path, args.overwrite)
     compute = choose_compute(args.device, args.precision)
     comparison = compare(find_entries(args.runs), args.protocol, args.reference)
     pictures = picture_sections(comparison, args.data_root, compute)

@@ -31,8 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from ..datasets.catalog import Selection, load_catalog
     from ..evaluation.offline import evaluate_folder
-    from ..evaluation.report import METRICS_FILE, REPORT_FILE
-    from ..evaluation.tables import as_text
+    from ..evaluation.report import METRICS_FILE, REPORT_FILE, as_text
 
     catalog = load_catalog(args.data_dir, Selection(args.split), FACTS.get(args.dataset))
     print(

@@ -38,8 +38,8 @@ def _given_sources(args: argparse.Namespace) -> dict[str, Any]:
 def run(args: argparse.Namespace) -> None:
     started = time.monotonic()
     register_all()
-    from ..apis.fitting import fit
-    from ..common.interrupts import Interrupted
+    from ..apis.autofit import fit
+    from ..common.concurrency import Interrupted
 
     names = ('minutes', 'network', 'encoder', 'weights', 'device', 'precision', 'seed', 'overwrite')
     settings = {name: getattr(args, name) for name in names}

@@ -1,4 +1,7 @@
-"""Describe the environment and check its device, or with a config, count its parameters, MACs and memory."""
+"""``mmrs info --check``: the verdicts on a device, as a Markdown table to paste into a bug report.
+
+MERGED: Describe the environment and check its device, or with a config, count its parameters, MACs and memory.
+"""
 
 import argparse
 import platform
@@ -6,18 +9,76 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .. import register_all
+from ..common.device.nvidia_driver import find_driver
+from ..common.env import installed_stacks, installed_version
 from ..common.errors import logger
-from ..common.nvidia_driver import find_driver
-from ..common.stack import installed_stacks, installed_version
 from ..version import __version__
-from .arguments import add_compute
-from .checking import print_check
-from .running import add_overrides, overridden_config
+from .arguments import add_compute, add_overrides, overridden_config
 
 if TYPE_CHECKING:
-    from ..common.devices import Compute
+    from mmengine.config import Config
+
+    from ..common.device.compute import Compute
+    from ..experiments.device_check import Verdict
+
+_COLUMNS = {
+    'network': 8,
+    'precision': 9,
+    'logit error': 11,
+    'gradient error': 14,
+    'timed batch': 11,
+    'time': 9,
+    'peak memory': 11,
+    'verdict': 7,
+}
+if TYPE_CHECKING:
+    from ..common.device.compute import Compute
 
 _PACKAGES = ('torch', 'torchvision', 'numpy', 'rasterio', 'onnxruntime')
+
+
+def _print_row(*cells: str) -> None:
+    padded = [cell.ljust(width) for cell, width in zip(cells, _COLUMNS.values(), strict=True)]
+    print(f'| {" | ".join(padded)} |', flush=True)
+
+
+def _outcome(verdict: 'Verdict') -> str:
+    if verdict.failure:
+        return f'FAILED: {verdict.failure.replace("|", "/")}'
+    return 'ok' if verdict.agrees else f'DISAGREES, most in {verdict.worst_part}'
+
+
+def _cells(verdict: 'Verdict', images: int) -> list[str]:
+    errors = ['-' if error is None else f'{error:.0e}' for error in (verdict.logit_error, verdict.gradient_error)]
+    untimed = '-' if verdict.failure else 'no room'
+    time = untimed if verdict.seconds is None else f'{1000 * verdict.seconds:.0f} ms'
+    memory = '-' if verdict.peak_bytes is None else f'{verdict.peak_bytes / 2**30:.1f} GiB'
+    return [verdict.precision, *errors, f'{images} x {verdict.side} px', time, memory, _outcome(verdict)]
+
+
+def print_check(configs: dict[str, 'Config'], computes: list['Compute']) -> bool:
+    """Whether every network agrees with the CPU in every precision."""
+    from ..common.device.compute import adaptive_num_threads
+    from ..experiments.device_check import IMAGES, check_network
+
+    print(f'\nForward and backward on {computes[0].hardware}. Errors are relative to the CPU in fp32.\n')
+    _print_row(*_COLUMNS)
+    _print_row(*('-' * width for width in _COLUMNS.values()))
+    verdicts = []
+    with adaptive_num_threads() as adapt_threads:
+        for name, config in configs.items():
+            for verdict in check_network(config, computes):
+                _print_row(name, *_cells(verdict, IMAGES))
+                verdicts.append(verdict)
+                adapt_threads()
+    bad = [verdict for verdict in verdicts if not verdict.agrees]
+    if bad:
+        print(
+            f'\n{len(bad)} of {len(verdicts)} rows are wrong. Avoid those precisions here, and report all of the above.'
+        )
+    else:
+        print(f'\nAll {len(verdicts)} rows agree.')
+    return not bad
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,9 +108,9 @@ def _describe_environment(device: str | None) -> 'Compute':
         _row(name, installed_version(name) or 'not installed')
     if driver := find_driver():
         _row('NVIDIA driver', f'for CUDA {driver.cuda[0]}.{driver.cuda[1]}')
-        _row('cards', ', '.join(card.name for card in driver.cards))
+        _row('cards', ', '.join(card.name for card in driver.gpus))
     register_all()
-    from ..common.devices import choose_compute, fault_warning, native_precisions
+    from ..common.device.compute import choose_compute, cpu_fallback_warning, native_precisions
     from ..ops.deform_conv import mmcv_op, resolve_backend
 
     compute = choose_compute(device)
@@ -57,16 +118,16 @@ def _describe_environment(device: str | None) -> 'Compute':
     _row('precisions', ', '.join(native_precisions(compute.device)))
     backend, has_ops = resolve_backend('auto', compute.device), 'installed' if mmcv_op() else 'not installed'
     _row('deformable convolution', f"{backend} (mmcv's ops are {has_ops})")
-    if compute.fault:
-        logger.warning(fault_warning(compute))
+    if compute.fallback_reason:
+        logger.warning(cpu_fallback_warning(compute))
     return compute
 
 
 def _describe_model(args: argparse.Namespace) -> None:
     config = overridden_config(args)
+    from ..checkpoints.builder import build_model
     from ..checkpoints.card import ModelCard
-    from ..checkpoints.embedded_config import build_model
-    from ..common.configs import config_errors
+    from ..common.config import config_errors
     from ..engine.memory import GIB, training_memory
     from ..experiments.complexity import count_parameters, model_cost
 
@@ -89,8 +150,8 @@ def _describe_model(args: argparse.Namespace) -> None:
 
 def _check(args: argparse.Namespace) -> bool:
     chosen = _describe_environment(args.device)
-    from ..common.configs import PAPER_CONFIGS, load_config
-    from ..common.devices import choose_compute, native_precisions
+    from ..common.config import PAPER_CONFIGS, load_config
+    from ..common.device.compute import choose_compute, native_precisions
 
     if args.config:
         config = overridden_config(args)
@@ -99,9 +160,9 @@ def _check(args: argparse.Namespace) -> bool:
         configs = {network: load_config(name) for network, name in PAPER_CONFIGS.items()}
     precisions = [args.precision] if args.precision else native_precisions(chosen.device)
     agrees = print_check(configs, [choose_compute(chosen.device, precision) for precision in precisions])
-    if chosen.fault:
-        print(f'That was the CPU. The card was not checked, because {chosen.fault}')
-    return agrees and not chosen.fault
+    if chosen.fallback_reason:
+        print(f'That was the CPU. The card was not checked, because {chosen.fallback_reason}')
+    return agrees and not chosen.fallback_reason
 
 
 def run(args: argparse.Namespace) -> int:

@@ -6,7 +6,7 @@ from dataclasses import fields
 from functools import partial
 from pathlib import Path
 
-from ..common.stack import load_libraries
+from ..common.env import load_libraries
 from .arguments import add_bands, add_compute, add_imagery, add_model, add_overwrite, add_tta, positive
 
 _REPORTS = {
@@ -93,18 +93,18 @@ def _stop(number: int, frame: object) -> None:
 
 def run(args: argparse.Namespace) -> int:
     load_libraries()  # mmseg itself is imported only if the network has to be built
-    from ..common.interrupts import handling_signals
-    from ..common.ranks import own_place
+    from ..common.concurrency import signal_handler
+    from ..common.dist import get_dist_info
     from ..geo.remote import as_inputs
     from ..inference.job import MapJob
     from ..inference.many_scenes import own_shares, plan_outputs, predict_many, wait_for_other_ranks, within_area
     from ..inference.model import load_model
-    from ..inference.options import MapOptions
+    from ..inference.options import PredictOptions
 
-    place = own_place()
+    place = get_dist_info()
     args.progress = place.rank == 0
     args.extra_bands = as_inputs(args.extra_bands)
-    options = MapOptions(**{option.name: getattr(args, option.name) for option in fields(MapOptions)})
+    options = PredictOptions(**{option.name: getattr(args, option.name) for option in fields(PredictOptions)})
     outputs = plan_outputs(as_inputs(args.inputs), args.out, options)
     loading = {name: getattr(args, name) for name in ('precision', 'config', 'compile', 'trust_checkpoint', 'engine')}
     model = load_model(args.checkpoint, args.device, **loading)
@@ -112,10 +112,10 @@ def run(args: argparse.Namespace) -> int:
     outputs = within_area(job, outputs)
     job.sources = [source for source, _ in outputs]
     shares = own_shares(job)
-    share = f', as rank {place.rank} of {place.ranks}, with {len(shares)} of the {len(outputs)} scenes'
-    print(f'Predicting on {model.engine.description}{share if place.ranks > 1 else ""}', flush=True)
+    share = f', as rank {place.rank} of {place.world_size}, with {len(shares)} of the {len(outputs)} scenes'
+    print(f'Predicting on {model.engine.description}{share if place.world_size > 1 else ""}', flush=True)
     failures = 0
-    with handling_signals(_stop):
+    with signal_handler(_stop):
         for outcome, text in predict_many(job, outputs, shares):
             failures += outcome == 'failed'
             print(_REPORTS[outcome].format(text), file=sys.stderr if outcome == 'failed' else sys.stdout, flush=True)

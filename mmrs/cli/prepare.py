@@ -97,8 +97,8 @@ def run(args: argparse.Namespace) -> None:
     from ..prepare.benchmarks import plan_benchmark
     from ..prepare.folder import plan_folder
     from ..prepare.options import FolderOptions
-    from ..prepare.overview import check_overview_path
-    from ..prepare.telling import prepare_and_tell
+    from ..prepare.pipeline import prepare_and_report
+    from ..prepare.report.overview import check_overview_path
 
     out = args.out or _default_folder(args)
     check_overview_path(out, args.overwrite)
@@ -106,4 +106,4 @@ def run(args: argparse.Namespace) -> None:
         plan = plan_folder(FolderOptions(**{item.name: getattr(args, item.name) for item in fields(FolderOptions)}))
     else:
         plan = plan_benchmark(args.dataset, args.source, args.bands, args.extra_bands)
-    prepare_and_tell(plan, out, args.workers, args.overwrite)
+    prepare_and_report(plan, out, args.workers, args.overwrite)

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import register_all
-from ..common.errors import InputError, raise_together
+from ..common.errors import InputError, raise_problems
 from ..common.files import write_text
 from .arguments import positive
 
 if TYPE_CHECKING:
-    from ..experiments.reproducing.plan import Plan, Request
+    from ..experiments.reproduce.selection import ReproduceRequest, RunSelection
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -58,15 +58,15 @@ def _train_flags(args: argparse.Namespace) -> list[str]:
     return flags
 
 
-def _request(args: argparse.Namespace) -> 'Request':
-    from ..experiments.reproducing.paper_tables import load_paper
-    from ..experiments.reproducing.plan import Request
+def _request(args: argparse.Namespace) -> 'ReproduceRequest':
+    from ..experiments.reproduce.paper_tables import load_paper
+    from ..experiments.reproduce.selection import ReproduceRequest
 
     paper = load_paper(args.paper)
     out = args.out or Path('work_dirs', paper.name)
     if out.exists() and not out.is_dir():
         raise InputError(f'--out {out} is a file. Give a folder.')
-    return Request(
+    return ReproduceRequest(
         paper,
         out,
         tables=args.table,
@@ -84,24 +84,24 @@ def _request(args: argparse.Namespace) -> 'Request':
 
 def _devices(named: list[str]) -> list[str | None]:
     """None leaves the choice to each command."""
-    from ..common.devices import card_index, gpu_count
+    from ..common.device.compute import gpu_count, gpu_index
 
     devices: list[str | None] = [device for text in named for device in text.split(',') if device]
     for device in filter(None, devices):
         if not re.fullmatch(r'[a-z]+(:\d+)?', device):
             raise InputError(f'--device {device} is not a device. Name them as in --device cuda:0 cuda:1.')
-        if device.startswith('cuda') and card_index(device) >= gpu_count():
+        if device.startswith('cuda') and gpu_index(device) >= gpu_count():
             raise InputError(f'--device {device} is not there: torch finds {gpu_count()} GPUs. See `mmrs info`.')
     if not devices and gpu_count() > 1:
         return [f'cuda:{index}' for index in range(gpu_count())]
     return devices or [None]
 
 
-def _write_tables(plan: 'Plan', device: str | None, with_costs: bool) -> list[str]:
+def _write_tables(plan: 'RunSelection', device: str | None, with_costs: bool) -> list[str]:
     """Returns what was wrong with those that could not be written."""
-    from ..common.devices import choose_compute
-    from ..experiments.comparing.sheets import as_text
-    from ..experiments.reproducing.results import TableWriter
+    from ..common.device.compute import choose_compute
+    from ..experiments.compare.tables import as_text
+    from ..experiments.reproduce.results import TableWriter
 
     writer, problems = TableWriter(plan.request, choose_compute(device), with_costs), []
     for planned in plan.tables:
@@ -115,12 +115,10 @@ def _write_tables(plan: 'Plan', device: str | None, with_costs: bool) -> list[st
 
 def run(args: argparse.Namespace) -> None:
     register_all()
-    from ..experiments.reproducing.dry_run import describe
-    from ..experiments.reproducing.plan import make_plan
-    from ..experiments.reproducing.scheduling import run_jobs
-    from ..experiments.reproducing.slurm import array_script
+    from ..experiments.reproduce.jobs import array_script, run_jobs
+    from ..experiments.reproduce.selection import describe, select_runs
 
-    plan = make_plan(_request(args))
+    plan = select_runs(_request(args))
     if args.dry_run:
         for line in describe(plan, args.precision or ('fp16' if args.amp else 'fp32'), args.accumulate or 1):
             print(line, flush=True)
@@ -140,4 +138,4 @@ def run(args: argparse.Namespace) -> None:
         return
     failures = run_jobs(jobs, devices)
     failures += _write_tables(plan, devices[0], not args.no_costs)
-    raise_together('Some of it failed. The same command tries that again, and keeps the rest:', failures)
+    raise_problems('Some of it failed. The same command tries that again, and keeps the rest:', failures)

@@ -3,8 +3,7 @@
 import argparse
 
 from ..common.errors import InputError
-from .arguments import add_overwrite, add_tta
-from .running import add_config, add_run_arguments, run_config
+from .arguments import add_config, add_overwrite, add_run_arguments, add_tta, run_config
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     config = run_config(args)
-    from ..common.config_edits import nested_dicts
-    from ..engine.running import run_stage
+    from ..common.config import nested_dicts
+    from ..engine.launch import run_stage
 
     config.load_from = args.checkpoint
     if args.split:

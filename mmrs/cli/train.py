@@ -3,8 +3,7 @@
 import argparse
 
 from ..common.errors import InputError
-from .arguments import positive
-from .running import add_config, add_run_arguments, run_config
+from .arguments import add_config, add_run_arguments, positive, run_config
 
 _MEMORY_ADVICE = (
     'These keep the recipe and need less: --amp, --accumulate N and --checkpoint-activations. '
@@ -35,8 +34,8 @@ def run(args: argparse.Namespace) -> None:
     if args.amp and args.precision in ('fp32', 'tf32'):
         raise InputError(f'--amp asks for 16 bits, and --precision {args.precision} for 32. Leave one out.')
     config = run_config(args)
-    from ..common.config_edits import drop_pretrained, set_max_iters
-    from ..engine.running import run_stage
+    from ..common.config import drop_pretrained, set_max_iters
+    from ..engine.launch import run_stage
 
     config.resume = args.resume or config.get('resume', False)
     if args.from_scratch:

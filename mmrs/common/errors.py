@@ -10,14 +10,14 @@ class InputError(ValueError):
     """A file, flag or config is wrong. The message names it, the cause and the remedy."""
 
 
-def listing(items: Iterable[object], limit: int = 8) -> str:
+def format_list(items: Iterable[object], limit: int = 8) -> str:
     """The first few items, joined by commas."""
     words = [str(item) for item in items]
     rest = f' and {len(words) - limit} more' if len(words) > limit else ''
     return ', '.join(words[:limit]) + rest
 
 
-def raise_together(heading: str, problems: Sequence[str], limit: int = 100) -> None:
+def raise_problems(heading: str, problems: Sequence[str], limit: int = 100) -> None:
     """Report all problems at once, so that one round of fixes is enough."""
     if problems:
         rest = [f'... and {len(problems) - limit} more'] if len(problems) > limit else []
@@ -26,7 +26,7 @@ def raise_together(heading: str, problems: Sequence[str], limit: int = 100) -> N
 
 def require_choice(name: str, value: object, choices: Collection[object]) -> None:
     if value not in list(choices):
-        raise InputError(f'{name}={value!r} is not known. Use one of {listing(map(repr, choices), 20)}.')
+        raise InputError(f'{name}={value!r} is not known. Use one of {format_list(map(repr, choices), 20)}.')
 
 
 def require_readable_version(path: object, version: object, newest: int) -> None:

@@ -1,9 +1,13 @@
-"""Writing files so that a crash never leaves a half-written one under its final name."""
+"""Writing files so that a crash never leaves a half-written one under its final name.
 
+MERGED: CSV files that open safely in a spreadsheet.
+"""
+
+import csv
 import glob
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -51,7 +55,7 @@ def write_json(path: PathLike, data: Any) -> None:
     write_text(path, json.dumps(data, indent=1, ensure_ascii=False, allow_nan=False) + '\n')
 
 
-def refuse_overwrite(path: PathLike, overwrite: bool) -> None:
+def check_overwrite(path: PathLike, overwrite: bool) -> None:
     if Path(path).is_dir():
         raise InputError(f'{path} is a folder. Give the name of a file to write.')
     if os.path.lexists(path) and not overwrite:
@@ -81,3 +85,16 @@ def visible_files(folder: Path) -> list[Path]:
 
 def is_hidden(name: str) -> bool:
     return name.startswith('.') or name == '__MACOSX'
+
+
+def escape_cell(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(('=', '+', '-', '@', '\t', '\r')) else value
+
+
+def write_csv(path: PathLike, rows: Iterable[Iterable[Any]]) -> None:
+    cells = [[escape_cell(value) for value in row] for row in rows]
+    # Without the byte-order mark, Excel garbles names in other scripts.
+    encoding = 'utf-8' if all(str(cell).isascii() for row in cells for cell in row) else 'utf-8-sig'
+    with atomic_path(path) as scratch, scratch.open('w', newline='', encoding=encoding) as file:
+        csv.writer(file).writerows(cells)

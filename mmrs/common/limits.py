@@ -1,6 +1,7 @@
 """Bounds on input, set well above real use. docs/datasets.md lists them."""
 
 IGNORE = 255
+TTA_SCALES = (0.75, 1.0, 1.25)
 MAX_CLASSES = 255
 MAX_BANDS = 512
 MAX_SCENE_PIXELS = 200_000**2

@@ -1,8 +1,13 @@
-"""Reading torch files without running code from them."""
+"""Reading the config text in a checkpoint as data. mmengine would execute it.
 
+MERGED: Reading torch files without running code from them.
+"""
+
+import ast
 import codecs
 import os
 import pickle
+import re
 import tarfile
 import types
 import warnings
@@ -18,13 +23,71 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from .config_text import parse_config_text, refuse_code
 from .errors import InputError, first_line
 from .files import PathLike
 from .private_torch import tensor_rebuilders
 
+# Early OpenMMLab releases stored the source of each config file, under a line with its path.
+_PATH_LINE = re.compile(r'^[^=#()\'"\n]*\.py\r?$', re.MULTILINE)
+_HARMLESS_CALLS = {'dict', 'list', 'tuple', 'range', 'len', 'int', 'float', 'str', 'min', 'max', 'sum', 'round'}
+_CODE = (ast.Import, ast.ImportFrom, ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Lambda)
 TRUST_VARIABLE = 'MMRS_TRUST_CHECKPOINT'
 _trusting = ContextVar('trusting', default=False)
+
+
+def _refusal(source: PathLike, reason: str) -> InputError:
+    return InputError(
+        f'{source} was refused: its embedded config is code, not plain data ({reason}), and mmrs '
+        'never runs it. If you trust its source, pass --trust-checkpoint, with --config where no config is given.'
+    )
+
+
+def _syntax_tree(text: object) -> ast.Module:
+    with warnings.catch_warnings():
+        warnings.simplefilter('ignore')  # Python remarks on a Windows path's backslashes
+        return ast.parse(_PATH_LINE.sub('', str(text)))
+
+
+def reject_code(text: object, source: PathLike) -> None:
+    """For a file of which only the weights are wanted. Its config need not be readable, but must not be a program.
+
+    mmrs would not run it, but the next tool to open the file might.
+    """
+    try:
+        tree = _syntax_tree(text)
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return  # nothing could run it
+    for node in ast.walk(tree):
+        is_call = isinstance(node, ast.Call) and getattr(node.func, 'id', None) not in _HARMLESS_CALLS
+        if is_call or isinstance(node, _CODE):
+            raise _refusal(source, ast.unparse(node).splitlines()[0][:60])
+
+
+def _literal(node: ast.expr) -> Any:
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == 'dict':
+        keywords = {keyword.arg: _literal(keyword.value) for keyword in node.keywords}
+        return {**dict(*map(_literal, node.args)), **keywords}
+    if isinstance(node, ast.Dict):
+        return {_literal(key): _literal(value) for key, value in zip(node.keys, node.values, strict=True) if key}
+    if isinstance(node, ast.List | ast.Tuple):
+        items = [_literal(item) for item in node.elts]
+        return items if isinstance(node, ast.List) else tuple(items)
+    if isinstance(node, ast.Name) and node.id in ('inf', 'nan'):
+        return float(node.id)
+    return ast.literal_eval(node)
+
+
+def parse_config_text(text: object, source: PathLike) -> dict[str, Any]:
+    """The config that mmengine dumps into a checkpoint: assignments of literals and ``dict(...)``, and no more."""
+    values = {}
+    try:
+        for statement in _syntax_tree(text).body:
+            if not (isinstance(statement, ast.Assign) and isinstance(statement.targets[0], ast.Name)):
+                raise ValueError(f'line {statement.lineno} is not an assignment')
+            values[statement.targets[0].id] = _literal(statement.value)
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError) as error:
+        raise _refusal(source, first_line(error)[:60]) from None
+    return values
 
 
 class DamagedFileError(InputError):
@@ -119,7 +182,7 @@ def _read(path: Path, trust: bool) -> Any:
 
 
 @contextmanager
-def trusting(trust: bool) -> Iterator[None]:
+def trust_checkpoints(trust: bool) -> Iterator[None]:
     """The user's flag, for the loads that happen deep inside a runner."""
     token = _trusting.set(trust)
     try:
@@ -158,7 +221,7 @@ def load_torch_file(path: PathLike, trust: bool = False) -> dict[str, Any]:
         raise DamagedFileError(f'{path} is not a checkpoint: it holds no dictionary of weights.')
     if not is_trusted(trust):
         for text in _config_texts(content):
-            refuse_code(text, path)
+            reject_code(text, path)
     return content
 
 
@@ -179,7 +242,7 @@ def embedded_config(content: dict[str, Any], source: PathLike, trust: bool) -> d
     return config
 
 
-def weights_in(content: dict[str, Any], source: PathLike) -> dict[str, torch.Tensor]:
+def extract_state_dict(content: dict[str, Any], source: PathLike) -> dict[str, torch.Tensor]:
     """The named tensors of a checkpoint, under whichever of the usual keys it keeps them."""
     for key in ('state_dict', 'model', 'state_dict_ema', 'model_ema'):
         if isinstance(content.get(key), dict):

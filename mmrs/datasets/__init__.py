@@ -6,20 +6,20 @@ from typing import Any
 # Looked up on demand, so that preparing and scoring data do not import torch.
 _MODULES = {
     'BandJitter': 'transforms',
-    'DubaiSceneDataset': 'scenes',
-    'EvenWindowSampler': 'sampler',
+    'DubaiSceneDataset': 'scene_datasets',
+    'EvenWindowSampler': 'samplers',
     'FromBGRArray': 'transforms',
-    'ISAIDSceneDataset': 'scenes',
+    'ISAIDSceneDataset': 'scene_datasets',
     'LoadRandomWindow': 'transforms',
     'LoadScene': 'transforms',
     'LoadSceneLabels': 'transforms',
-    'LoveDASceneDataset': 'scenes',
-    'PotsdamSceneDataset': 'scenes',
+    'LoveDASceneDataset': 'scene_datasets',
+    'PotsdamSceneDataset': 'scene_datasets',
     'RandomAngle': 'transforms',
     'RandomSymmetry': 'transforms',
-    'SceneDataset': 'scenes',
-    'VaihingenSceneDataset': 'scenes',
-    'WindowSampler': 'sampler',
+    'SceneDataset': 'scene_datasets',
+    'VaihingenSceneDataset': 'scene_datasets',
+    'WindowSampler': 'samplers',
 }
 __all__ = list(_MODULES)
 

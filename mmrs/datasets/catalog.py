@@ -1,17 +1,87 @@
-"""The scenes of one split, whether ``mmrs prepare`` or mmseg's converters laid them out."""
+"""Reading a folder as mmseg's converters leave it: PNG patches, named after their place in a scene.
 
+MERGED: The scenes of one split, whether ``mmrs prepare`` or mmseg's converters laid them out.
+"""
+
+import re
 import shlex
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..common.errors import InputError, listing, logger, raise_together, require_choice
-from ..common.files import PathLike
-from ..geo.pictures import distinct_colours
-from .facts import FACTS, POTSDAM, POTSDAM_BANDS, SPLITS, DatasetFacts
+from ..common.concurrency import map_in_threads
+from ..common.errors import InputError, format_list, logger, raise_problems, require_choice
+from ..common.files import PathLike, is_hidden
+from ..geo.raster import RASTER_SUFFIXES, open_raster
+from ..visualization.pictures import distinct_colours
+from .facts import FACTS, ISAID, POTSDAM, POTSDAM_BANDS, SPLITS, DatasetFacts
 from .manifest import ERODED_LABELS, IMAGES, LABELS, MANIFEST, PROGRESS_FOLDER, Manifest, SceneEntry, scene_path
-from .patches import list_patches, source_scene
 from .scene import Scene
+
+_PLACED = re.compile(r'(.+)_(\d+)_(\d+)_(\d+)_(\d+)')
+
+
+def source_scene(patch_id: str) -> str:
+    match = _PLACED.fullmatch(patch_id)
+    return match[1] if match else patch_id
+
+
+def _rasters_in(folder: Path) -> dict[str, Path]:
+    paths = sorted(folder.iterdir()) if folder.is_dir() else []
+    return {
+        path.stem.removesuffix('_instance_color_RGB'): path
+        for path in paths
+        if path.suffix.lower() in RASTER_SUFFIXES and not is_hidden(path.name)
+    }
+
+
+def _mark_overlaps(patches: list[Scene], facts: DatasetFacts | None) -> None:
+    """Edge patches overlap their neighbours. Each shared pixel is scored in the first patch only."""
+    earlier: dict[str, list[tuple[int, int, int, int]]] = defaultdict(list)
+    for patch in patches:
+        if not (match := _PLACED.fullmatch(patch.id)):
+            continue
+        numbers = [int(number) for number in match.groups()[1:]]
+        top, bottom, left, right = numbers if facts is ISAID else (numbers[index] for index in (1, 3, 0, 2))
+        if (bottom - top, right - left) != (patch.height, patch.width):
+            continue
+        patch.scored_elsewhere = [
+            (max(0, other[0] - top), max(0, other[1] - left), other[2] - top, other[3] - left)
+            for other in earlier[match[1]]
+            if other[0] < bottom and top < other[2] and other[1] < right and left < other[3]
+        ]
+        earlier[match[1]].append((top, left, bottom, right))
+
+
+def has_split_folders(root: Path) -> bool:
+    return any((root / IMAGES / split).is_dir() for split in SPLITS)
+
+
+def list_patches(
+    root: Path, split: str, classes: int, facts: DatasetFacts | None, counts_from_one: bool
+) -> list[Scene]:
+    """All labels are read once here, so that a wrong value stops a run before it starts."""
+    if not has_split_folders(root):
+        logger.warning(f'{root / IMAGES} has no train and val folders, so every split is the same images.')
+        split = ''
+    images, labels = _rasters_in(root / IMAGES / split), _rasters_in(root / LABELS / split)
+    kind = 'eroded' if facts and facts.patches_eroded else 'full'
+
+    def inspect(name: str) -> Scene:
+        if labels and name not in labels:
+            raise InputError(f'{images[name]} has no labels in {root / LABELS / split}. Add them or remove the image.')
+        with open_raster(images[name], GEOREF_SOURCES='NONE') as raster:
+            scene = Scene(name, images[name], raster.height, raster.width, classes, counts_from_one=counts_from_one)
+        if labels:
+            scene.labels[kind] = labels[name]
+            scene.read_labels()
+        return scene
+
+    patches, problems = map_in_threads(inspect, list(images), f'Checking {root / LABELS / split}')
+    raise_problems(f'{root} cannot be used:', problems)
+    _mark_overlaps(patches, facts)
+    return patches
 
 
 @dataclass
@@ -27,7 +97,7 @@ class Selection:
 
 @dataclass
 class Catalog:
-    about: Manifest  # with the selected bands only
+    manifest: Manifest  # with the selected bands only
     split: str
     scenes: list[Scene]
     partial: str | None  # why scores on these scenes are not the whole split's
@@ -54,14 +124,16 @@ def require_dataset(root: Path, facts: DatasetFacts | None = None, bands: Sequen
         )
 
 
-def _band_numbers(root: Path, about: Manifest, wanted: Sequence[str | int] | None) -> list[int]:
-    known: dict[str | int, int] = {key: number for number, name in enumerate(about.bands, 1) for key in (name, number)}
+def _band_numbers(root: Path, manifest: Manifest, wanted: Sequence[str | int] | None) -> list[int]:
+    known: dict[str | int, int] = {
+        key: number for number, name in enumerate(manifest.bands, 1) for key in (name, number)
+    }
     if wanted is None:
-        return list(range(1, len(about.bands) + 1))
+        return list(range(1, len(manifest.bands) + 1))
     if not all(band in known for band in wanted):
-        command = _prepare_command(root.with_name('OTHER_FOLDER'), FACTS.get(about.name), wanted)
+        command = _prepare_command(root.with_name('OTHER_FOLDER'), FACTS.get(manifest.name), wanted)
         raise InputError(
-            f'{root} has the bands {listing(about.bands)}, but the config asks for {listing(wanted)}. '
+            f'{root} has the bands {format_list(manifest.bands)}, but the config asks for {format_list(wanted)}. '
             f"Change the dataset's bands in the config, or prepare those:\n  {command}"
         )
     return [known[band] for band in wanted]
@@ -76,20 +148,22 @@ def prepared_scene(root: Path, split: str, entry: SceneEntry, classes: int) -> S
     )
 
 
-def _prepared_scenes(root: Path, about: Manifest, split: str, domain: str | None) -> list[Scene]:
-    entries = about.splits.get(split, [])
+def _prepared_scenes(root: Path, manifest: Manifest, split: str, domain: str | None) -> list[Scene]:
+    entries = manifest.splits.get(split, [])
     domains = {entry.domain for entry in entries if entry.domain}
     if domain and entries and domain.lower() not in domains:
-        raise InputError(f'{root} has no domain {domain!r} in {split}. It has: {listing(sorted(domains)) or "none"}.')
+        raise InputError(
+            f'{root} has no domain {domain!r} in {split}. It has: {format_list(sorted(domains)) or "none"}.'
+        )
     entries = [entry for entry in entries if not domain or entry.domain == domain.lower()]
-    scenes = [prepared_scene(root, split, entry, len(about.classes)) for entry in entries]
+    scenes = [prepared_scene(root, split, entry, len(manifest.classes)) for entry in entries]
     lost = [
         f'{path} is missing.'
         for scene in scenes
         for path in (scene.image, *scene.labels.values())
         if not path.is_file()
     ]
-    raise_together(f'{root} is incomplete. Run `mmrs prepare` again.', lost)
+    raise_problems(f'{root} is incomplete. Run `mmrs prepare` again.', lost)
     return scenes
 
 
@@ -105,10 +179,10 @@ def _describe_patches(root: Path, facts: DatasetFacts | None, classes: Sequence[
     return Manifest('folder', list(classes), [list(colour) for colour in distinct_colours(len(classes))], [])
 
 
-def _partial(about: Manifest, selection: Selection, scenes: list[Scene], is_prepared: bool) -> str | None:
-    facts = FACTS.get(about.name)
+def _partial(manifest: Manifest, selection: Selection, scenes: list[Scene], is_prepared: bool) -> str | None:
+    facts = FACTS.get(manifest.name)
     found = len({scene.id if is_prepared else source_scene(scene.id) for scene in scenes})
-    expected = facts.split_size(selection.split) if facts else len(about.splits.get(selection.split, ()))
+    expected = facts.split_size(selection.split) if facts else len(manifest.splits.get(selection.split, ()))
     if found >= expected:
         return None
     return f'{found} of the {expected} scenes of {selection.split}' + (
@@ -121,11 +195,13 @@ def _choose_training_labels(root: Path, scenes: list[Scene], kind: str, is_prepa
     lacking = [scene for scene in scenes if scene.labels and kind not in scene.labels]
     if lacking and is_prepared:
         raise InputError(
-            f'{root} has no {kind} labels for {listing(scene.id for scene in lacking)}. Run `mmrs prepare` on a '
+            f'{root} has no {kind} labels for {format_list(scene.id for scene in lacking)}. Run `mmrs prepare` on a '
             "download that has them, or set the dataset's labels=None to train on those that are there."
         )
     if lacking:
-        logger.warning(f"{root} is in mmseg's layout, with {listing(lacking[0].labels)} labels only: those are used.")
+        logger.warning(
+            f"{root} is in mmseg's layout, with {format_list(lacking[0].labels)} labels only: those are used."
+        )
     for scene in scenes:
         if kind in scene.labels:
             scene.training_kind = kind
@@ -142,13 +218,13 @@ def load_catalog(
     root = Path(root)
     require_dataset(root, facts, selection.bands)
     is_prepared = (root / MANIFEST).is_file()
-    about = Manifest.load(root) if is_prepared else _describe_patches(root, facts, classes)
-    if facts and about.name != facts.name:
+    manifest = Manifest.load(root) if is_prepared else _describe_patches(root, facts, classes)
+    if facts and manifest.name != facts.name:
         raise InputError(
-            f'{root} holds the dataset {about.name!r}, but the config is for {facts.title}. '
+            f'{root} holds the dataset {manifest.name!r}, but the config is for {facts.title}. '
             f'Use a config for it, or write one with: mmrs config NETWORK {shlex.quote(str(root))} --out FILE'
         )
-    facts = FACTS.get(about.name)
+    facts = FACTS.get(manifest.name)
 
     # A named split, such as ST-UNet's, and a list of scenes draw on all the folders.
     wanted = selection.scenes
@@ -156,7 +232,7 @@ def load_catalog(
         wanted = facts.split_ids.get(selection.split)
     folders = SPLITS if wanted is not None else (selection.split,)
     if is_prepared:
-        scenes = [scene for split in folders for scene in _prepared_scenes(root, about, split, selection.domain)]
+        scenes = [scene for split in folders for scene in _prepared_scenes(root, manifest, split, selection.domain)]
     elif selection.domain:
         raise InputError(
             f"{root} is in mmseg's layout, which does not keep the domain. Run `mmrs prepare` on the download."
@@ -166,18 +242,20 @@ def load_catalog(
         by_id = {
             scene.id: scene
             for split in folders
-            for scene in list_patches(root, split, len(about.classes), facts, from_one)
+            for scene in list_patches(root, split, len(manifest.classes), facts, from_one)
         }
         scenes = list(by_id.values())
     if wanted is not None:
         names = {scene.id: scene.id if is_prepared else source_scene(scene.id) for scene in scenes}
         if absent := [name for name in selection.scenes or () if name not in names.values()]:
-            raise InputError(f"{root} has no scene {listing(absent)}. Correct the dataset's scenes, quoting each id.")
+            raise InputError(
+                f"{root} has no scene {format_list(absent)}. Correct the dataset's scenes, quoting each id."
+            )
         scenes = [scene for scene in scenes if names[scene.id] in wanted]
     if not scenes:
         present = [split for split in SPLITS if any((root / IMAGES / split).glob('*.*'))]
         raise InputError(
-            f'{root} has no scenes in the split {selection.split!r}. It has: {listing(present) or "none"}. '
+            f'{root} has no scenes in the split {selection.split!r}. It has: {format_list(present) or "none"}. '
             'Choose one of those with --split, or prepare the missing scenes.'
         )
 
@@ -188,13 +266,13 @@ def load_catalog(
         )
     if selection.labels is not None:
         _choose_training_labels(root, scenes, selection.labels, is_prepared)
-    if not about.bands:
+    if not manifest.bands:
         with scenes[0].imagery() as imagery:
-            about = replace(about, bands=imagery.band_names(), dtype=imagery.dtype)
-    numbers = _band_numbers(root, about, selection.bands)
+            manifest = replace(manifest, bands=imagery.band_names(), dtype=imagery.dtype)
+    numbers = _band_numbers(root, manifest, selection.bands)
     for scene in scenes:
         scene.bands = numbers
     for name in ('bands', 'band_mean', 'band_std'):
-        if values := getattr(about, name):
-            setattr(about, name, [values[number - 1] for number in numbers])
-    return Catalog(about, selection.split, scenes, _partial(about, selection, scenes, is_prepared))
+        if values := getattr(manifest, name):
+            setattr(manifest, name, [values[number - 1] for number in numbers])
+    return Catalog(manifest, selection.split, scenes, _partial(manifest, selection, scenes, is_prepared))

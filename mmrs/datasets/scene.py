@@ -1,4 +1,7 @@
-"""One scene on disk, and reading its pixels and labels."""
+"""One scene on disk, and reading its pixels and labels.
+
+MERGED: Scenes that are held in memory, where a small window costs a fraction of opening its files.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,9 +12,9 @@ from typing import Any
 import numpy as np
 from rasterio.windows import Window
 
-from ..common.errors import InputError, listing
+from ..common.errors import InputError, format_list
 from ..common.limits import IGNORE
-from ..geo.raster import Imagery, open_raster, reading
+from ..geo.raster import Imagery, open_raster, read_errors
 
 # Looking for a CRS and sidecar files takes longer than reading a window.
 _PIXELS_ONLY = {'GEOREF_SOURCES': 'NONE'}
@@ -61,7 +64,7 @@ class Scene:
         path = self.labels[kind] if kind else self.training_labels
         if path is None:
             raise InputError(f'{self.image} has no labels. Train on a labelled split.')
-        with open_raster(path, **_PIXELS_ONLY) as raster, reading(path):
+        with open_raster(path, **_PIXELS_ONLY) as raster, read_errors(path):
             if raster.count != 1 or raster.shape != (self.height, self.width):
                 raise InputError(
                     f'{path} has {raster.count} bands of {raster.width} x {raster.height}, but labels are one band '
@@ -82,7 +85,7 @@ class Scene:
         if is_wrong:
             wrong = (stored >= self.classes + first) & (stored != IGNORE) | (stored < 0)
             raise InputError(
-                f'{path} has the label value {listing(np.unique(stored[wrong]))}, but its {self.classes} classes are '
+                f'{path} has the label value {format_list(np.unique(stored[wrong]))}, but its {self.classes} classes are '
                 f'{first} to {self.classes + first - 1}, with {IGNORE} for ignore. Mend the file, or use the '
                 'config of the dataset that it belongs to.'
             )
@@ -95,3 +98,31 @@ class Scene:
         for top, left, bottom, right in self.scored_elsewhere:
             labels[top:bottom, left:right] = IGNORE
         return labels
+
+
+class InMemoryScene(Scene):
+    """Answers from arrays for the windows that training reads, and from the files for everything else."""
+
+    def __init__(self, scene: Scene) -> None:
+        vars(self).update(vars(scene))
+        self._pixels, valid = scene.read_pixels()
+        self._valid = None if valid.all() else valid
+        self._labels = scene.read_labels() if scene.labels else None
+
+    def read_pixels(self, window: Window | None = None) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = _slices(window)
+        pixels = self._pixels[:, rows, columns].copy()
+        return pixels, np.ones(pixels.shape[1:], bool) if self._valid is None else self._valid[rows, columns]
+
+    @contextmanager
+    def label_reader(self, kind: str | None = None) -> Iterator[Callable[[Window | None], np.ndarray]]:
+        labels = self._labels
+        if kind or labels is None:
+            with super().label_reader(kind) as read:
+                yield read
+        else:
+            yield lambda window: labels[_slices(window)].copy()
+
+
+def _slices(window: Window | None) -> tuple[slice, slice]:
+    return window.toslices() if window else (slice(None), slice(None))

@@ -1,16 +1,16 @@
 """The runner, loops, hooks and optimiser that our configs name."""
 
-from .averaging import AverageWeightsHook
-from .groups import GroupedConstructor
-from .hooks import CurvesHook, SafeCheckpointHook, SafeLoadHook, SceneVisualizationHook
-from .muon import MuonAdamW
-from .optim import Bfloat16OptimWrapper, Float16OptimWrapper
+from .hooks.checkpoint import SafeCheckpointHook, SafeLoadHook
+from .hooks.precise_bn import SettleNormsHook
+from .hooks.visualization import CurvesHook, SceneVisualizationHook
+from .hooks.weight_averaging import AverageWeightsHook
+from .loops.scene_loops import SceneTestLoop, SceneValLoop
+from .loops.train_loops import ResumableTrainLoop, TimedTrainLoop
+from .optimizers.muon import MuonAdamW
+from .optimizers.optimizer_constructor import GroupedConstructor
+from .optimizers.schedulers import HeldPolyLR, TimedLR
+from .optimizers.wrappers import Bfloat16OptimWrapper, Float16OptimWrapper
 from .runner import SceneRunner
-from .scene_loops import SceneTestLoop, SceneValLoop
-from .schedule import HeldPolyLR, TimedLR
-from .settling import SettleNormsHook
-from .timed_loop import TimedTrainLoop
-from .train_loop import ResumableTrainLoop
 
 __all__ = [
     'AverageWeightsHook',

@@ -11,9 +11,9 @@ import torch.distributed as distributed
 from mmengine.dist import all_gather_object, get_world_size
 from torch import Tensor, nn
 
-from ..common.devices import Compute, gpu_count
+from ..common.device.compute import Compute, gpu_count
+from ..common.dist import RANK_VARIABLES, dist_info_for
 from ..common.errors import InputError
-from ..common.ranks import RANK_VARIABLES, place_under
 
 _STARTERS = {'pytorch': 'torchrun or tools/dist_train.sh', 'slurm': 'srun or tools/slurm_train.sh', 'mpi': 'mpirun'}
 _GLOO_TIMEOUT = 1800  # seconds, as torch has it
@@ -27,21 +27,21 @@ def check_launcher(launcher: str, compute: Compute) -> None:
         raise InputError(
             f'--launcher {launcher} needs to be started by {_STARTERS[launcher]}: {rank_variable} is not set.'
         )
-    local_rank = place_under(launcher).local_rank
+    local_rank = dist_info_for(launcher).local_rank
     if compute.is_cuda and compute.device.index != local_rank:
         raise InputError(
             f'Process {local_rank} of this machine needs the card cuda:{local_rank} to itself, but has '
             f'{compute.device}, of {gpu_count()}. Start no more processes than there are cards, let each see them all, '
             'and give --device no number.'
         )
-    if not (compute.is_cpu or compute.is_mmengines):
+    if not (compute.is_cpu or compute.is_mmengine_device):
         raise InputError(f'Several processes cannot share {compute.device}. Start one, or pass --device cpu.')
 
 
 def init_gloo(launcher: str, settings: dict[str, Any]) -> None:
     """mmengine's launchers all begin by choosing a GPU. ``settings`` are the config's ``dist_cfg``."""
-    place = place_under(launcher)
-    os.environ.update(RANK=str(place.rank), WORLD_SIZE=str(place.ranks), LOCAL_RANK=str(place.local_rank))
+    place = dist_info_for(launcher)
+    os.environ.update(RANK=str(place.rank), WORLD_SIZE=str(place.world_size), LOCAL_RANK=str(place.local_rank))
     if launcher == 'slurm' and 'MASTER_ADDR' not in os.environ:
         hosts = subprocess.run(
             ['scontrol', 'show', 'hostname', os.environ['SLURM_NODELIST']], capture_output=True, text=True, check=True

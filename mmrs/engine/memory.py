@@ -1,29 +1,59 @@
-"""How much memory a training step needs, from shapes alone, and how to make it fit."""
+"""How much memory a training step needs, from shapes alone, and how to make it fit.
+
+MERGED: Activation checkpointing: blocks keep only their inputs, and run again in the backward pass.
+"""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from mmengine.config import Config
+from mmseg.models.backbones.resnet import BasicBlock, Bottleneck
 from mmseg.models.decode_heads.cascade_decode_head import BaseCascadeDecodeHead
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+from torch.utils.checkpoint import checkpoint
 
+from ..checkpoints.builder import build_without_weights, model_config
 from ..checkpoints.card import ModelCard
-from ..checkpoints.embedded_config import build_without_weights, model_config
-from ..common.config_edits import nested_dicts
-from ..common.devices import Compute
+from ..common.config import nested_dicts
+from ..common.device.compute import Compute
+from ..common.private_torch import BATCH_NORMS
+from ..models.layers.cswin import CSWinBlock
+from ..models.layers.egunet import AASPP, FAFM
+from ..models.layers.scsm import SCA
+from ..models.layers.stunet import FCM, RAM, SIM, StandardisedBottleneck
+from ..models.layers.sudnet import MPFM, PAM, DynamicAttention
+from ..models.layers.swin import SwinBlock
 from .preflight import heads_of
 
 GIB = 2**30
 _IMAGES = 2  # the fewest that every head takes
-_MOST_BYTES_A_PIXEL = 16_000  # twice what our largest network keeps
+_MAX_BYTES_A_PIXEL = 16_000  # twice what our largest network keeps
 _HEADROOM = 0.88  # the share of free memory that tensors can fill; the rest is workspaces and gaps
 _PRODUCTS = (F.conv2d, F.conv_transpose2d, F.linear, F.scaled_dot_product_attention, Tensor.matmul, torch.bmm)
 _KEPT_IN_FP32 = (F.layer_norm, F.group_norm, torch.group_norm, F.interpolate, Tensor.softmax)
+_BLOCKS = (
+    AASPP,
+    FAFM,
+    FCM,
+    MPFM,
+    PAM,
+    RAM,
+    SCA,
+    SIM,
+    BasicBlock,
+    Bottleneck,
+    CSWinBlock,
+    DynamicAttention,
+    StandardisedBottleneck,
+    SwinBlock,
+)
 
 
 class _FusedAttention(torch.autograd.Function):
@@ -66,10 +96,10 @@ class MemoryNeed:
     """In bytes."""
 
     fixed: int  # the weights, their gradients and the optimiser's state
-    an_image: int
+    bytes_per_image: int
 
     def of_batch(self, images: int) -> int:
-        return self.fixed + images * self.an_image
+        return self.fixed + images * self.bytes_per_image
 
 
 def _storage_sizes(tensors: Iterable[Tensor]) -> dict[int, int]:
@@ -129,7 +159,7 @@ def training_memory(config: Config, batch_size: int, precision: str = 'fp32') ->
 def _is_surely_small(config: Config, images: int, room: float) -> bool:
     """So small that counting would not be worth its seconds."""
     height, width = _crop_of(config)
-    return images * height * width * _MOST_BYTES_A_PIXEL < room / 2
+    return images * height * width * _MAX_BYTES_A_PIXEL < room / 2
 
 
 def largest_batch(config: Config, compute: Compute, limit: int) -> int:
@@ -138,7 +168,7 @@ def largest_batch(config: Config, compute: Compute, limit: int) -> int:
     if _is_surely_small(config, limit, room):
         return limit
     need = memory_need(config, compute.is_mixed)
-    return int(min(max((room - need.fixed) // need.an_image, 1), limit))
+    return int(min(max((room - need.fixed) // need.bytes_per_image, 1), limit))
 
 
 def _fewest_parts(need: MemoryNeed, batch: int, room: float) -> int | None:
@@ -166,3 +196,30 @@ def memory_warning(config: Config, compute: Compute, batch: int, accumulate: int
         f'{compute.device} has {free / GIB:.0f} GiB free. It should fit with {remedy}, or shared among more GPUs '
         'with --batch-size.'
     )
+
+
+@contextmanager
+def _statistics_kept(block: nn.Module) -> Iterator[None]:
+    """The second run must not move BatchNorm's running statistics again."""
+    norms = [module for module in block.modules() if isinstance(module, BATCH_NORMS)]
+    saved = [(buffer, buffer.clone()) for norm in norms for buffer in norm.buffers()]
+    try:
+        yield
+    finally:
+        for buffer, value in saved:
+            buffer.data.copy_(value)
+
+
+def _recomputed(block: nn.Module, *args: Any) -> Any:
+    forward = partial(type(block).forward, block)
+    if not (block.training and torch.is_grad_enabled()):
+        return forward(*args)
+    return checkpoint(forward, *args, use_reentrant=False, context_fn=lambda: (nullcontext(), _statistics_kept(block)))
+
+
+def checkpoint_activations(model: nn.Module) -> None:
+    for child in model.children():
+        if isinstance(child, _BLOCKS):
+            child.forward = partial(_recomputed, child)  # type: ignore[method-assign]
+        else:
+            checkpoint_activations(child)

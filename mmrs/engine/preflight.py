@@ -7,7 +7,7 @@ from mmseg.models import EncoderDecoder
 from torch import nn
 
 from ..checkpoints.card import ModelCard
-from ..common.errors import InputError, listing
+from ..common.errors import InputError, format_list
 from ..models.layers.wiring import check_widths, select_maps
 
 _PROBE = 64
@@ -39,13 +39,13 @@ def check_model_fits_data(model: EncoderDecoder, card: ModelCard) -> None:
         if head.num_classes != len(card.classes):
             raise InputError(
                 f'{type(head).__name__} has num_classes={head.num_classes}, but the dataset has {len(card.classes)}: '
-                f'{listing(card.classes)}. Set num_classes, or write a config for this data with `mmrs config`.'
+                f'{format_list(card.classes)}. Set num_classes, or write a config for this data with `mmrs config`.'
             )
     first = next((module for module in model.modules() if isinstance(module, nn.Conv2d)), None)
     if first and first.in_channels != len(card.bands):
         raise InputError(
             f'The backbone takes {first.in_channels} bands, but the dataset has {len(card.bands)}: '
-            f'{listing(card.bands)}. '
+            f'{format_list(card.bands)}. '
             'Set its in_channels, or write a config for this data with `mmrs config`.'
         )
     if first is None or not hasattr(model, 'backbone'):

@@ -41,12 +41,12 @@ def reseed(runner: Runner, seed: int) -> None:
     runner.set_randomness(**settings)
 
 
-def updates_every(wrapper: OptimWrapper) -> int:
+def accumulative_counts(wrapper: OptimWrapper) -> int:
     """The backward passes for each update. Else 1."""
     return getattr(wrapper, '_accumulative_counts', 1)
 
 
-def set_updates_every(wrapper: OptimWrapper, count: int) -> None:
+def set_accumulative_counts(wrapper: OptimWrapper, count: int) -> None:
     wrapper._accumulative_counts = count
 
 

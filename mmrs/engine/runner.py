@@ -13,29 +13,35 @@ from mmengine.runner import BaseLoop, Runner
 from mmseg.registry import RUNNERS
 from torch import nn
 
+from ..checkpoints.builder import model_config
 from ..checkpoints.card import ModelCard
-from ..checkpoints.embedded_config import model_config
 from ..checkpoints.format import write_checkpoint
-from ..common.config_edits import DATALOADERS, follow_data_root
-from ..common.devices import Compute, choose_compute, fault_warning, following_load
+from ..common.config import DATALOADERS, propagate_data_root
+from ..common.device.compute import Compute, adaptive_num_threads, choose_compute, cpu_fallback_warning
 from ..common.errors import InputError
 from ..common.safe_load import load_torch_file
-from ..datasets.scenes import SceneDataset
+from ..datasets.scene_datasets import SceneDataset
 from ..models.layers.rewriting import guard_single_values, to_channels_last, with_portable_pooling
 from ..models.pretrained.download import local_weights
-from .announcing import announce_training
-from .batches import fit_loader
-from .console import quieten
+from .checkpointing import (
+    build_checkpoint,
+    each_scheduler,
+    load_weights,
+    own_checkpoints,
+    restore_checkpoint,
+    start_training,
+    unwrap_model,
+)
+from .dataloader import configure_dataloader
 from .distributed import check_launcher, init_gloo
-from .optim import fitted_wrapper, precision_of
+from .hooks.progress import ProgressHook, quieten
+from .loops.scene_loops import SceneTestLoop
+from .loops.train_loops import ResumableTrainLoop
+from .memory import checkpoint_activations
+from .optimizers.wrappers import configure_optim_wrapper, precision_of
 from .preflight import check_model_fits_data
 from .private_mmengine import checkpoints_read_by, is_training
-from .progress import ProgressHook
-from .recompute import checkpoint_activations
-from .scene_loops import SceneTestLoop
-from .starting import own_checkpoints, start_training
-from .train_loop import ResumableTrainLoop
-from .training_state import bare_model, capture, each_scheduler, load_weights, restore
+from .startup_log import log_training_start
 
 
 @RUNNERS.register_module()
@@ -51,8 +57,8 @@ class SceneRunner(Runner):
     @classmethod
     def from_cfg(cls, cfg: Config) -> 'SceneRunner':
         cfg = copy.deepcopy(cfg)
-        follow_data_root(cfg, [cfg.get(name) for name in DATALOADERS])
-        with following_load():
+        propagate_data_root(cfg, [cfg.get(name) for name in DATALOADERS])
+        with adaptive_num_threads():
             return super().from_cfg(cfg)
 
     def setup_env(self, env_cfg: dict[str, Any]) -> None:
@@ -67,12 +73,12 @@ class SceneRunner(Runner):
 
     def build_optim_wrapper(self, optim_wrapper: Any) -> Any:
         if isinstance(optim_wrapper, dict):
-            optim_wrapper = fitted_wrapper(optim_wrapper, self.compute)
+            optim_wrapper = configure_optim_wrapper(optim_wrapper, self.compute)
         return super().build_optim_wrapper(optim_wrapper)
 
     def build_train_loop(self, loop: Any) -> BaseLoop:
         if isinstance(loop, dict) and isinstance(self._train_dataloader, dict):
-            fit_loader(self._train_dataloader, self.cfg, self.compute, self.world_size)
+            configure_dataloader(self._train_dataloader, self.cfg, self.compute, self.world_size)
         return super().build_train_loop(loop)
 
     def train(self) -> nn.Module:
@@ -81,13 +87,13 @@ class SceneRunner(Runner):
         progress = next((hook for hook in self.hooks if isinstance(hook, ProgressHook)), None)
         if progress is None:
             self.register_hook(progress := ProgressHook())
-        with self.compute.in_use() if is_ours else nullcontext(), following_load():
-            announce_training(self, self.compute)
+        with self.compute.in_use() if is_ours else nullcontext(), adaptive_num_threads():
+            log_training_start(self, self.compute)
             with progress.showing(self):
                 return super().train()
 
     def test(self) -> dict[str, Any]:
-        with following_load():
+        with adaptive_num_threads():
             if isinstance(self.test_loop, SceneTestLoop):
                 return super().test()
             asked = self.cfg.get('env_cfg', {}).get('precision')
@@ -102,8 +108,8 @@ class SceneRunner(Runner):
     def build_logger(self, *args: Any, **kwargs: Any) -> Any:
         logger = super().build_logger(*args, **kwargs)
         quieten(logger)
-        if self.compute.fault and self.rank == 0:
-            logger.warning(fault_warning(self.compute))
+        if self.compute.fallback_reason and self.rank == 0:
+            logger.warning(cpu_fallback_warning(self.compute))
         return logger
 
     def dump_config(self) -> None:
@@ -119,7 +125,7 @@ class SceneRunner(Runner):
             to_channels_last(model)
         if self.cfg.get('checkpoint_activations'):
             checkpoint_activations(model)
-        if self.compute.is_mmengines:
+        if self.compute.is_mmengine_device:
             model = super().wrap_model(model_wrapper_cfg, model)
         else:
             model = revert_sync_batchnorm(model.to(self.compute.device))
@@ -132,7 +138,7 @@ class SceneRunner(Runner):
     def _init_model_weights(self) -> None:
         dataset = self.train_dataloader.dataset
         if isinstance(dataset, SceneDataset):
-            check_model_fits_data(bare_model(self), ModelCard.from_config(model_config(self.cfg), dataset.metainfo))
+            check_model_fits_data(unwrap_model(self), ModelCard.from_config(model_config(self.cfg), dataset.metainfo))
         ends = [scheduler.end for scheduler in each_scheduler(self.param_schedulers) if not scheduler.by_epoch]
         if ends and max(ends) < self.max_iters:
             self.logger.warning(
@@ -155,7 +161,7 @@ class SceneRunner(Runner):
         return load_weights(self, str(filename)).content
 
     def resume(self, filename: str, *args: Any, **kwargs: Any) -> None:
-        restore(self, load_weights(self, str(filename)))
+        restore_checkpoint(self, load_weights(self, str(filename)))
         self.logger.info(f'Resumed at iteration {self.iter}')
 
     @master_only
@@ -178,6 +184,6 @@ class SceneRunner(Runner):
                 f'The weights are not finite at iteration {meta["iter"]}, so they were not saved. '
                 'Lower the learning rate.'
             )
-        content = capture(self, meta, save_optimizer, save_param_scheduler)
+        content = build_checkpoint(self, meta, save_optimizer, save_param_scheduler)
         self.call_hook('before_save_checkpoint', checkpoint=content)
         write_checkpoint(content, Path(out_dir, filename))

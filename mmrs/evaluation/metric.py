@@ -11,15 +11,14 @@ from mmengine.logging import print_log
 from mmseg.registry import METRICS
 
 from ..common.errors import InputError
-from ..common.files import refuse_overwrite
+from ..common.files import check_overwrite
 from ..common.limits import IGNORE
 from ..datasets.catalog import Catalog
 from ..datasets.manifest import Manifest
 from .confusion import confusion_matrix
 from .prediction_files import prediction_path, write_prediction, write_submission
-from .report import METRICS_FILE, REPORT_FILE, write_report
+from .report import METRICS_FILE, REPORT_FILE, as_text, write_report
 from .results import HEADLINE, SceneResult, score_scene, summarise
-from .tables import as_text
 
 
 @METRICS.register_module()
@@ -61,7 +60,7 @@ class SceneMetric(BaseMetric):
             self.output_dir = report_folders[0] / f'predictions_{catalog.split}'
         if self.output_dir and report_folders:
             for scene in catalog.scenes:
-                refuse_overwrite(prediction_path(self.output_dir, scene.id), self.overwrite)
+                check_overwrite(prediction_path(self.output_dir, scene.id), self.overwrite)
             barrier()
 
     def process(self, data_batch: Any, data_samples: Sequence[dict[str, Any]]) -> None:
@@ -83,7 +82,7 @@ class SceneMetric(BaseMetric):
                 write_prediction(self.output_dir, scene.id if scene else Path(result.id).stem, prediction)
 
     def _is_loveda_test(self) -> bool:
-        return self._catalog is not None and (self._catalog.about.name, self._catalog.split) == ('loveda', 'test')
+        return self._catalog is not None and (self._catalog.manifest.name, self._catalog.split) == ('loveda', 'test')
 
     def evaluate(self, size: int) -> dict[str, float]:
         """Ranks may hold unequal numbers of scenes, and a sampler may repeat some. Each counts once."""

@@ -4,12 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..common.errors import InputError, listing, logger, raise_together
-from ..common.files import refuse_overwrite
-from ..common.workers import map_in_threads
+from ..common.concurrency import map_in_threads
+from ..common.errors import InputError, format_list, logger, raise_problems
+from ..common.files import check_overwrite
 from ..datasets.catalog import Catalog
 from ..datasets.scene import Scene
-from ..geo.raster import bounded_cache
+from ..geo.raster import limit_gdal_cache
 from .prediction_files import choose_numbering, find_predictions, read_prediction
 from .report import METRICS_FILE, REPORT_FILE, write_report
 from .results import SceneResult, score_scene, summarise
@@ -21,21 +21,21 @@ def evaluate_folder(
     if not catalog.scenes[0].labels:
         raise InputError(f'The split {catalog.split!r} has no labels to score against. Choose another with --split.')
     for name in (METRICS_FILE, REPORT_FILE):
-        refuse_overwrite(out / name, overwrite)
+        check_overwrite(out / name, overwrite)
     paths = find_predictions(folder, catalog.scenes)
     if absent := [scene.id for scene in catalog.scenes if scene.id not in paths]:
-        logger.warning(f'{folder} has no prediction for {listing(absent)}, so the scores are marked partial.')
+        logger.warning(f'{folder} has no prediction for {format_list(absent)}, so the scores are marked partial.')
         reason = f'predictions for {len(paths)} of the {len(catalog.scenes)} prepared scenes of {catalog.split}'
         catalog = replace(catalog, scenes=[scene for scene in catalog.scenes if scene.id in paths], partial=reason)
 
-    numbering = choose_numbering(paths, catalog.scenes, catalog.about, first_class, as_codes)
+    numbering = choose_numbering(paths, catalog.scenes, catalog.manifest, first_class, as_codes)
 
     def score(scene: Scene) -> SceneResult:
         return score_scene(scene, read_prediction(paths[scene.id], scene, numbering))
 
-    with bounded_cache():
+    with limit_gdal_cache():
         results, problems = map_in_threads(score, catalog.scenes, 'Scoring')
-    raise_together('Some predictions cannot be scored:', problems)
+    raise_problems('Some predictions cannot be scored:', problems)
     metrics = {**summarise(catalog, results), 'source': {'predictions': folder.resolve().name}}
     write_report(metrics, catalog, results, out)
     return metrics

@@ -1,5 +1,9 @@
-"""Predictions as files: writing ours, and reading any tool's."""
+"""Predictions as files: writing ours, and reading any tool's.
 
+MERGED: ``previews.zip``: each scene's prediction, at a size for looking at, and where the scenes are.
+"""
+
+import json
 import re
 import zipfile
 from collections import defaultdict
@@ -12,17 +16,21 @@ import numpy as np
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
-from ..common.errors import InputError, listing, logger
+from ..common.concurrency import map_in_threads
+from ..common.errors import InputError, format_list, logger
 from ..common.files import atomic_path, visible_files
 from ..common.limits import IGNORE
-from ..common.workers import map_in_threads
 from ..datasets.manifest import Manifest
 from ..datasets.scene import Scene
-from ..geo.raster import RASTER_SUFFIXES, open_raster, reading, strips_of
-from ..prepare.labels.masks import has_colours, look_up, pack, read_keys, unpack
+from ..geo.raster import RASTER_SUFFIXES, apply_lut, open_raster, read_errors, window_strips
+from ..prepare.labels.masks import has_colours, pack, read_keys, unpack
+from ..visualization.pictures import resize_labels, thumbnail_size
 
 SUBMISSION_FILE = 'loveda_submission.zip'
 _BLOCK = re.compile(r'_r\d+c\d+')
+PREVIEWS_FILE = 'previews.zip'
+PREVIEW_SIDE = 2048  # larger predictions are shrunk to this
+_INDEX = 'index.json'
 
 
 def prediction_path(folder: Path, scene_id: str) -> Path:
@@ -65,13 +73,13 @@ def find_predictions(folder: Path, scenes: Sequence[Scene]) -> dict[str, Path]:
             whole = scene.cut_from['id'].casefold()
             candidates = sorted(exact[whole] or {path for path in partial[whole] if not _BLOCK.search(path.stem)})
         if len(candidates) > 1:
-            raise InputError(f'Scene {scene.id} has several predictions: {listing(candidates)}. Keep one.')
+            raise InputError(f'Scene {scene.id} has several predictions: {format_list(candidates)}. Keep one.')
         if candidates:
             found[scene.id] = candidates[0]
     if not found:
         raise InputError(
             f'{folder} holds no prediction for any scene. Expected names such as {scenes[0].id}.png or .tif; found '
-            f'{listing(path.name for path in files) or "no images"}. Rename them, '
+            f'{format_list(path.name for path in files) or "no images"}. Rename them, '
             'or choose the --split that they are for.'
         )
     return found
@@ -93,23 +101,23 @@ def _window_of(scene: Scene, raster: DatasetReader, path: Path) -> Window:
 class Numbering:
     """What the values of predictions mean."""
 
-    about: Manifest
+    manifest: Manifest
     first_class: int = 0
     as_codes: bool = False
 
     @property
     def table(self) -> dict[int, int]:
         if self.as_codes:
-            unpredicted = dict.fromkeys((0, IGNORE, *self.about.ignored_codes), IGNORE)
-            return unpredicted | {code: number for number, codes in enumerate(self.about.codes) for code in codes}
-        numbers = range(len(self.about.classes))
+            unpredicted = dict.fromkeys((0, IGNORE, *self.manifest.ignored_codes), IGNORE)
+            return unpredicted | {code: number for number, codes in enumerate(self.manifest.codes) for code in codes}
+        numbers = range(len(self.manifest.classes))
         return {0: IGNORE, IGNORE: IGNORE} | {number + self.first_class: number for number in numbers}
 
     def fault(self, value: float) -> str:
-        codes = listing(code for codes in self.about.codes for code in codes)
+        codes = format_list(code for codes in self.manifest.codes for code in codes)
         if self.as_codes:
             return f"the value {value}, which is none of the dataset's codes, {codes}. Correct it, or pass --no-codes."
-        last = self.first_class + len(self.about.classes) - 1
+        last = self.first_class + len(self.manifest.classes) - 1
         fault = f'the value {value}, but the classes are {self.first_class} to {last}'
         if codes:
             fault += f', or with --codes {codes}'
@@ -118,26 +126,26 @@ class Numbering:
 
 def _values_in(path: Path, scene: Scene) -> set[float]:
     """Those that a map names as its classes, as ours do, or else those that it holds."""
-    with open_raster(path) as raster, reading(path):
+    with open_raster(path) as raster, read_errors(path):
         if named := {int(match[1]) for tag in raster.tags() if (match := re.fullmatch(r'CLASS_(-?\d+)', tag))}:
             return set(named)
         if has_colours(raster):
             return set()
-        strips = strips_of(_window_of(scene, raster, path))
+        strips = window_strips(_window_of(scene, raster, path))
         values = {value for strip in strips for value in np.unique(read_keys(raster, strip, False)).tolist()}
         return values - {raster.nodata}
 
 
 def choose_numbering(
-    paths: Mapping[str, Path], scenes: Sequence[Scene], about: Manifest, first_class: int, as_codes: bool | None
+    paths: Mapping[str, Path], scenes: Sequence[Scene], manifest: Manifest, first_class: int, as_codes: bool | None
 ) -> Numbering:
     """Unless the user says, the dataset's codes are taken where only they fit the values of all the files."""
-    numbers, codes = Numbering(about, first_class), Numbering(about, as_codes=True)
-    if as_codes and not about.codes:
+    numbers, codes = Numbering(manifest, first_class), Numbering(manifest, as_codes=True)
+    if as_codes and not manifest.codes:
         raise InputError('This dataset has no codes, since its labels had only names or colours. Leave --codes out.')
     if as_codes is not None:
         return codes if as_codes else numbers
-    if first_class or not about.codes or numbers.table == codes.table:
+    if first_class or not manifest.codes or numbers.table == codes.table:
         return numbers
     found, _ = map_in_threads(lambda scene: _values_in(paths[scene.id], scene), scenes, 'Checking values')
     values: set[float] = set().union(*found)
@@ -159,18 +167,18 @@ def choose_numbering(
 
 def read_prediction(path: Path, scene: Scene, numbering: Numbering) -> np.ndarray:
     """From values, or from the dataset's colours."""
-    with open_raster(path) as raster, reading(path):
+    with open_raster(path) as raster, read_errors(path):
         window, by_colour = _window_of(scene, raster, path), has_colours(raster)
         if by_colour:
-            table = {0: IGNORE} | {pack(colour): number for number, colour in enumerate(numbering.about.palette)}
+            table = {0: IGNORE} | {pack(colour): number for number, colour in enumerate(numbering.manifest.palette)}
         elif raster.nodata is not None and raster.nodata % 1 == 0:
             table = {int(raster.nodata): IGNORE} | numbering.table
         else:
             table = numbering.table
         parts = []
-        for strip in strips_of(window):
+        for strip in window_strips(window):
             keys = read_keys(raster, strip, by_colour)
-            labels, unknown = look_up(keys, table)
+            labels, unknown = apply_lut(keys, table)
             parts.append(labels)
             if unknown.any() and by_colour:
                 raise InputError(
@@ -180,3 +188,45 @@ def read_prediction(path: Path, scene: Scene, numbering: Numbering) -> np.ndarra
             if unknown.any():
                 raise InputError(f'{path} has {numbering.fault(keys[unknown][0].item())}')
     return np.concatenate(parts)
+
+
+def encode_preview(prediction: np.ndarray) -> bytes:
+    height, width = prediction.shape
+    small = resize_labels(prediction, thumbnail_size(height, width, PREVIEW_SIDE))
+    return cv2.imencode('.png', small, [cv2.IMWRITE_PNG_COMPRESSION, 3])[1].tobytes()
+
+
+def decode_preview(png: bytes) -> np.ndarray:
+    return np.asarray(cv2.imdecode(np.frombuffer(png, np.uint8), cv2.IMREAD_UNCHANGED))
+
+
+def write_previews(folder: Path, previews: Mapping[str, bytes], data_root: Path | None) -> None:
+    """Members are numbered, since a scene's id may be any text."""
+    index = {'data_root': data_root and str(data_root.resolve()), 'scenes': list(previews)}
+    with atomic_path(folder / PREVIEWS_FILE) as scratch, zipfile.ZipFile(scratch, 'w') as archive:
+        archive.writestr(_INDEX, json.dumps(index))
+        for number, png in enumerate(previews.values()):
+            archive.writestr(f'{number}.png', png)
+
+
+@dataclass(frozen=True)
+class Previews:
+    path: Path
+    data_root: Path | None
+    members: dict[str, str]  # by scene
+
+    @classmethod
+    def find(cls, folder: Path) -> 'Previews | None':
+        """None where the folder has none that can be read. The scores do not depend on them."""
+        path = folder / PREVIEWS_FILE
+        try:
+            with zipfile.ZipFile(path) as archive:
+                index = json.loads(archive.read(_INDEX))
+            members = {scene: f'{number}.png' for number, scene in enumerate(index['scenes'])}
+            return cls(path, index['data_root'] and Path(index['data_root']), members)
+        except (OSError, zipfile.BadZipFile, KeyError, ValueError):
+            return None
+
+    def read(self, scene_id: str) -> np.ndarray:
+        with zipfile.ZipFile(self.path) as archive:
+            return decode_preview(archive.read(self.members[scene_id]))

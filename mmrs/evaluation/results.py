@@ -10,7 +10,7 @@ from ..common.errors import InputError
 from ..datasets.catalog import Catalog
 from ..datasets.scene import Scene
 from .confusion import class_counts, confusion_matrix, scores
-from .previews import encode_preview
+from .prediction_files import encode_preview
 from .protocols import protocols_for
 
 HEADLINE = ('mIoU', 'mF1', 'OA')
@@ -30,20 +30,20 @@ def score_scene(scene: Scene, prediction: np.ndarray) -> SceneResult:
 
 
 def summarise(catalog: Catalog, results: Sequence[SceneResult]) -> dict[str, Any]:
-    about = catalog.about
+    manifest = catalog.manifest
     kinds = set.intersection(*(set(result.matrices) for result in results))
     if not kinds:
         raise InputError(
             f'Some scenes of {catalog.split} have only eroded labels, others only full ones. Prepare both for all.'
         )
-    protocols = protocols_for(about.name, kinds)
+    protocols = protocols_for(manifest.name, kinds)
     tables = {}
     for protocol in protocols:
         matrix = np.sum([result.matrices[protocol.labels] for result in results], 0)
         tables[protocol.name] = {
             'description': protocol.description,
             'labels': protocol.labels,
-            **scores(matrix, about.classes, protocol.out_of_mean, protocol.ignored),
+            **scores(matrix, manifest.classes, protocol.out_of_mean, protocol.ignored),
             'confusion_matrix': matrix[:, :-1].tolist(),
             'unpredicted': matrix[:, -1].tolist(),
             'scene_counts': {
@@ -53,16 +53,17 @@ def summarise(catalog: Catalog, results: Sequence[SceneResult]) -> dict[str, Any
         }
     headline = protocols[0]
     by_scene = {
-        result.id: scores(result.matrices[headline.labels], about.classes, headline.out_of_mean) for result in results
+        result.id: scores(result.matrices[headline.labels], manifest.classes, headline.out_of_mean)
+        for result in results
     }
     return {
         **{key: tables[headline.name][key] for key in HEADLINE},
         'protocol': headline.name,
-        'dataset': about.name,
+        'dataset': manifest.name,
         'split': catalog.split,
         'partial': catalog.partial is not None,
         'partial_reason': catalog.partial,
-        'synthetic': about.synthetic,
+        'synthetic': manifest.synthetic,
         'protocols': tables,
         'scenes': {scene: {key: values[key] for key in HEADLINE} for scene, values in by_scene.items()},
     }

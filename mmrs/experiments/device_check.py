@@ -13,9 +13,9 @@ from mmengine.config import Config
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from ..checkpoints.builder import build_model
 from ..checkpoints.card import ModelCard
-from ..checkpoints.embedded_config import build_model
-from ..common.devices import Compute
+from ..common.device.compute import Compute
 from ..common.errors import first_line, is_out_of_memory
 from ..common.private_torch import BATCH_NORMS
 from ..models.layers.rewriting import to_channels_last, with_portable_pooling
@@ -25,7 +25,7 @@ IMAGES, SMALL_SIDE = 2, 128
 _LOSS_SCALE = 1024  # keeps fp16 gradients from rounding to zero
 # The largest relative errors of the logits and of the gradients that rounding alone explains.
 TOLERANCES = {'fp32': (1e-3, 0.01), 'tf32': (0.02, 0.1), 'fp16': (0.02, 0.1), 'bf16': (0.08, 0.3)}
-_MOST_OTHER_CHOICES = 0.2  # as a share, in fp32
+_MAX_OTHER_CHOICES = 0.2  # as a share, in fp32
 
 
 @dataclass
@@ -147,7 +147,7 @@ def _compare(found: _Pass, expected: _Pass, verdict: Verdict) -> None:
         verdict.gradient_error = _relative_error(found.all_gradients, expected.all_gradients)
         return
     for ours, theirs in zip(found.choices, expected.choices, strict=True):
-        if (ours != theirs).float().mean() > _MOST_OTHER_CHOICES:
+        if (ours != theirs).float().mean() > _MAX_OTHER_CHOICES:
             verdict.failure = 'a comparison, argmax, argmin or topk chooses otherwise than on the CPU'
 
 

@@ -9,18 +9,18 @@ from PIL.TiffImagePlugin import TiffImageFile
 from rasterio.io import DatasetReader, MemoryFile
 
 from .pixel_grid import PixelGrid
-from .raster import open_raster, palette_of, reading
+from .raster import open_raster, read_errors, read_palette
 
 _ORIENTATION_TAG = 274
 # By EXIF orientation: whether to mirror left and right, and then the quarter turns anticlockwise.
 _TURNS = {2: (True, 0), 3: (False, 2), 4: (True, 2), 5: (True, 1), 6: (False, 3), 7: (True, 3), 8: (False, 1)}
 
 
-def orientation_of(raster: DatasetReader, path: Path) -> int | None:
+def read_orientation(raster: DatasetReader, path: Path) -> int | None:
     """The EXIF orientation, if it asks for a turn. A georeference is of the stored pixels, and so overrules it."""
     orientation = raster.tags().get('EXIF_Orientation', '')
     grid = PixelGrid.of(raster)
-    if grid.has_transform or grid.control_points or grid.rpcs:
+    if grid.has_transform or grid.gcps or grid.rpcs:
         return None
     if raster.driver == 'GTiff':
         with suppress(SyntaxError, OSError, ValueError), TiffImageFile(path) as picture:  # Pillow knows few kinds
@@ -33,20 +33,20 @@ def swaps_sides(orientation: int | None) -> bool:
 
 
 @contextmanager
-def upright(raster: DatasetReader, path: Path) -> Iterator[DatasetReader]:
+def apply_orientation(raster: DatasetReader, path: Path) -> Iterator[DatasetReader]:
     """The raster itself, or a turned copy in memory."""
-    orientation = orientation_of(raster, path)
+    orientation = read_orientation(raster, path)
     if orientation is None:
         yield raster
         return
     mirrored, quarters = _TURNS[orientation]
-    with reading(path):
+    with read_errors(path):
         pixels = raster.read()
     pixels = np.rot90(pixels[:, :, ::-1] if mirrored else pixels, quarters, axes=(1, 2))
     count, height, width = pixels.shape
     with MemoryFile() as memory:
         with memory.open('GTiff', width, height, count, dtype=pixels.dtype, nodata=raster.nodata) as copy:
-            if palette_of(raster) is None:
+            if read_palette(raster) is None:
                 copy.colorinterp = raster.colorinterp
             else:
                 copy.write_colormap(1, raster.colormap(1))

@@ -13,7 +13,7 @@ from rasterio.io import DatasetReader
 from rasterio.warp import transform as reproject_points
 from rasterio.windows import Window
 
-from .pixel_grid import PixelGrid, mapped
+from .pixel_grid import PixelGrid, transform_points
 
 _EQUAL_AREA = 'EPSG:6933'
 _EXACT_IN_FLOAT32 = 1 << 24
@@ -35,7 +35,7 @@ def pixel_area(grid: PixelGrid, row: float, column: float) -> float | None:
     if not crs or transform.is_identity:
         return None
     nominal = abs(transform.determinant) * crs.linear_units_factor[1] ** 2 if crs.is_projected else None
-    corners = mapped(np.add(_PIXEL_CORNERS, (column, row)), transform)
+    corners = transform_points(np.add(_PIXEL_CORNERS, (column, row)), transform)
     try:
         xs, ys = reproject_points(crs, _EQUAL_AREA, *corners.T)
     except (CRSError, CPLE_BaseError):
@@ -61,7 +61,7 @@ def ground_resolution(grid: PixelGrid) -> float | None:
 
 def pixels_to_metres(grid: PixelGrid) -> Affine:
     """The linear map from pixels to metres on the ground, at the centre of a grid that has a CRS."""
-    corners = mapped(np.add(_PIXEL_CORNERS, (grid.width / 2, grid.height / 2)), grid.transform)
+    corners = transform_points(np.add(_PIXEL_CORNERS, (grid.width / 2, grid.height / 2)), grid.transform)
     unit = 1 if grid.crs is None or grid.crs.is_geographic else grid.crs.units_factor[1]
     nominal = _sides(*corners.T * unit)
     try:

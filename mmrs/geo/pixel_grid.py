@@ -21,7 +21,7 @@ _IDENTITY = Affine.identity()
 
 
 # The library's own operator for these two is * up to its version 2, and @ from then on.
-def mapped(points: ArrayLike, transform: Affine) -> np.ndarray:
+def transform_points(points: ArrayLike, transform: Affine) -> np.ndarray:
     """(N, 2) points under an affine transform."""
     xs, ys = np.asarray(points, float).T
     return np.column_stack(
@@ -29,17 +29,17 @@ def mapped(points: ArrayLike, transform: Affine) -> np.ndarray:
     )
 
 
-def chained(first: Affine, then: Affine) -> Affine:
+def compose(first: Affine, then: Affine) -> Affine:
     matrix = np.reshape(tuple(then), (3, 3)) @ np.reshape(tuple(first), (3, 3))
     return Affine(*matrix[:2].ravel().tolist())
 
 
-def moved(shapes: Any, transform: Affine) -> Any:
+def transform_shapes(shapes: Any, transform: Affine) -> Any:
     """A shape, or an array of them, under an affine transform."""
-    return shapely.transform(shapes, lambda points: mapped(points, transform))
+    return shapely.transform(shapes, lambda points: transform_points(points, transform))
 
 
-def reprojected(shapes: Any, source: CRS | None, target: CRS | None) -> Any:
+def reproject_shapes(shapes: Any, source: CRS | None, target: CRS | None) -> Any:
     """A shape, or an array of them, in another CRS. None if they lie where that CRS does not reach."""
     if not source or not target or source == target:
         return shapes
@@ -62,7 +62,7 @@ class PixelGrid:
     width: int
     transform: Affine = _IDENTITY
     crs: CRS | None = None
-    control_points: tuple[GroundControlPoint, ...] = ()
+    gcps: tuple[GroundControlPoint, ...] = ()
     rpcs: RPC | None = None
 
     @classmethod
@@ -85,46 +85,44 @@ class PixelGrid:
         return not self.transform.is_identity
 
     @property
-    def is_placed(self) -> bool:
+    def is_georeferenced(self) -> bool:
         return self.has_transform and bool(self.crs)
 
     @property
     def fitted_transform(self) -> Affine:
         """The transform, fitted to the control points where there are only those."""
-        return from_gcps(self.control_points) if len(self.control_points) >= 3 else self.transform
+        return from_gcps(self.gcps) if len(self.gcps) >= 3 else self.transform
 
     def part(self, window: Window) -> 'PixelGrid':
         """The grid of a window of this one."""
         top, left = window.row_off, window.col_off
-        transform = chained(Affine.translation(left, top), self.transform) if self.has_transform else self.transform
+        transform = compose(Affine.translation(left, top), self.transform) if self.has_transform else self.transform
         points = tuple(
             GroundControlPoint(point.row - top, point.col - left, point.x, point.y, point.z, point.id, point.info)
-            for point in self.control_points
+            for point in self.gcps
         )
         rpcs = self.rpcs
         if rpcs:
             rpcs = RPC(**{**rpcs.to_dict(), 'line_off': rpcs.line_off - top, 'samp_off': rpcs.samp_off - left})
-        return replace(
-            self, height=window.height, width=window.width, transform=transform, control_points=points, rpcs=rpcs
-        )
+        return replace(self, height=window.height, width=window.width, transform=transform, gcps=points, rpcs=rpcs)
 
     def resized(self, height: int, width: int) -> 'PixelGrid':
         """The same ground in another number of pixels."""
         scale = Affine.scale(self.width / width, self.height / height)
-        return PixelGrid(height, width, chained(scale, self.transform), self.crs)
+        return PixelGrid(height, width, compose(scale, self.transform), self.crs)
 
     def outline(self, margin: float = 0) -> shapely.Polygon:
         """In the grid's CRS, grown by ``margin`` pixels, with enough corners to follow a change of projection."""
         box = shapely.box(-margin, -margin, self.width + margin, self.height + margin)
-        return moved(shapely.segmentize(box, max(self.shape) / 16), self.transform)
+        return transform_shapes(shapely.segmentize(box, max(self.shape) / 16), self.transform)
 
     def profile(self) -> dict[str, Any]:
         """As arguments for writing a raster."""
         profile = {'height': self.height, 'width': self.width, 'crs': self.crs}
         if self.has_transform:
             profile['transform'] = self.transform
-        elif self.control_points:
-            profile.update(gcps=list(self.control_points), crs=self.crs or CRS())
+        elif self.gcps:
+            profile.update(gcps=list(self.gcps), crs=self.crs or CRS())
         if self.rpcs:
             profile['rpcs'] = self.rpcs
         return profile

@@ -3,7 +3,7 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from contextvars import Context
 from pathlib import Path
@@ -19,7 +19,7 @@ from rasterio.windows import Window
 
 from ..common.errors import InputError, first_line
 from ..common.files import PathLike
-from ..common.limits import MAX_BANDS, MAX_SCENE_PIXELS
+from ..common.limits import IGNORE, MAX_BANDS, MAX_SCENE_PIXELS
 from .pixel_grid import PixelGrid
 from .remote import RemoteRaster, is_remote
 
@@ -36,13 +36,13 @@ _STRICT = {'GDAL_PNG_WHOLE_IMAGE_OPTIM': 'NO', 'GDAL_ERROR_ON_LIBJPEG_WARNING': 
 warnings.filterwarnings('ignore', category=NotGeoreferencedWarning)
 
 
-def bounded_cache() -> rasterio.Env:
+def limit_gdal_cache() -> rasterio.Env:
     """GDAL's block cache grows to 5% of the machine's memory unless it is told otherwise."""
     return rasterio.Env(GDAL_CACHEMAX=64 << 20, **_STRICT)
 
 
 @contextmanager
-def reading(name: PathLike) -> Iterator[None]:
+def read_errors(name: PathLike) -> Iterator[None]:
     """Turn GDAL's errors into one that names the file."""
     # Entering an environment costs a tenth of what reading a training window does.
     is_strict = hasenv() and _STRICT.items() <= getenv().items()
@@ -59,10 +59,16 @@ def reading(name: PathLike) -> Iterator[None]:
 def open_raster(path: PathLike, name: PathLike | None = None, **options: Any) -> DatasetReader:
     """Of a file on a server, ask only for what its header tells. :class:`RemoteImagery` reads its pixels."""
     name = name or path
-    with reading(name):
+    with read_errors(name):
         if is_remote(path):
             return _checked(RemoteRaster(path).raster, name)
         return _checked(rasterio.open(Path(path) if Path(path).exists() else path, **options), name)
+
+
+def read_grid(path: PathLike) -> PixelGrid:
+    """Return a raster's size and georeference, without reading its pixels."""
+    with open_raster(path) as raster:
+        return PixelGrid.of(raster)
 
 
 def _checked(raster: DatasetReader, name: PathLike) -> DatasetReader:
@@ -85,13 +91,13 @@ def strips(height: int, width: int, multiple: int = 256) -> Iterator[Window]:
     return (Window(0, top, width, min(rows, height - top)) for top in range(0, height, rows))
 
 
-def strips_of(window: Window) -> Iterator[Window]:
+def window_strips(window: Window) -> Iterator[Window]:
     """The strips of a window, in the pixels of the raster that it lies on."""
     for strip in strips(window.height, window.width):
         yield Window(window.col_off, window.row_off + strip.row_off, strip.width, strip.height)
 
 
-def palette_of(raster: DatasetReader) -> np.ndarray | None:
+def read_palette(raster: DatasetReader) -> np.ndarray | None:
     """The (entries, 3) colours of a palette image."""
     if raster.colorinterp[0] != ColorInterp.palette:
         return None
@@ -153,7 +159,7 @@ class Imagery(ABC):
         """Every file that is read, with sidecars and a mosaic's tiles."""
 
     @property
-    def may_lack_data(self) -> bool:
+    def may_have_nodata(self) -> bool:
         """False where every pixel is known to hold data, without reading any."""
         return True
 
@@ -171,7 +177,7 @@ class FileImagery(Imagery):
     def __init__(self, raster: DatasetReader, name: PathLike, grid: PixelGrid | None = None) -> None:
         self.raster, self.name, self._grid = raster, str(name), grid
         self.height, self.width = raster.shape
-        self._palette = palette_of(raster)
+        self._palette = read_palette(raster)
         if self._palette is None:
             self.count, self.dtype, self.nodata = raster.count, raster.dtypes[0], raster.nodata
             self.alpha = self._reading(lambda: _alpha_mask_band(self.raster))
@@ -180,7 +186,7 @@ class FileImagery(Imagery):
         self.bands = [band for band in range(1, self.count + 1) if band != self.alpha]
 
     def _reading(self, read: Callable[[], Result]) -> Result:
-        with reading(self.name):
+        with read_errors(self.name):
             return read()
 
     @property
@@ -206,12 +212,12 @@ class FileImagery(Imagery):
         return self._masks_by_alpha() or self.raster.mask_flag_enums[0] == [MaskFlags.per_dataset]
 
     @property
-    def declares_missing_pixels(self) -> bool:
+    def declares_nodata(self) -> bool:
         return self.raster.nodata is not None or self.has_mask
 
     @property
-    def may_lack_data(self) -> bool:
-        return self.declares_missing_pixels or np.dtype(self.dtype).kind == 'f'
+    def may_have_nodata(self) -> bool:
+        return self.declares_nodata or np.dtype(self.dtype).kind == 'f'
 
     def _masks_by_alpha(self) -> bool:
         return self.alpha is not None and self.alpha not in self.bands
@@ -227,7 +233,7 @@ class FileImagery(Imagery):
         else:
             stored = self.raster.read([1], **options)
             pixels = np.stack([self._palette[stored[0], band - 1] for band in self.bands])
-        valid = holds_data(stored, self.raster.nodata)
+        valid = valid_mask(stored, self.raster.nodata)
         if self._masks_by_alpha():
             valid &= self.raster.read(self.alpha, **options) > 0
         elif self.has_mask:
@@ -259,7 +265,7 @@ class RemoteImagery(FileImagery):
         self._remote.close()
 
 
-def holds_data(pixels: np.ndarray, nodata: float | None) -> np.ndarray:
+def valid_mask(pixels: np.ndarray, nodata: float | None) -> np.ndarray:
     """In unsigned imagery one band may well equal nodata, as 0 in a shadow. Elsewhere it is a wild value."""
     kind = pixels.dtype.kind
     if nodata is None:
@@ -292,7 +298,7 @@ def sample_values(imagery: Imagery, steps: int = 5, within: Window | None = None
     return np.concatenate([pixels[:, valid] for pixels, valid in parts], 1)
 
 
-def filled(pixels: np.ndarray, valid: np.ndarray, fill: Sequence[float]) -> np.ndarray:
+def fill_nodata(pixels: np.ndarray, valid: np.ndarray, fill: Sequence[float]) -> np.ndarray:
     """(H, W, bands) float32 in which missing pixels have the value ``fill``."""
     image = np.empty((*pixels.shape[1:], len(pixels)), np.float32)
     if len(pixels) <= _FEW_BANDS:
@@ -303,3 +309,16 @@ def filled(pixels: np.ndarray, valid: np.ndarray, fill: Sequence[float]) -> np.n
     if not valid.all():
         image[~valid] = fill
     return image
+
+
+def apply_lut(keys: np.ndarray, table: Mapping[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Each key's class, and where it has none; those pixels are ignored."""
+    if keys.dtype == np.uint8 and keys.size > 256:
+        labels, unknown = apply_lut(np.arange(256), table)
+        return labels[keys], unknown[keys]
+    known = np.array(sorted(table), float if keys.dtype.kind == 'f' else None)
+    places = np.searchsorted(known, keys).clip(max=len(known) - 1)
+    unknown = known[places] != keys
+    labels = np.array([table[key] for key in known], np.uint8)[places]
+    labels[unknown] = IGNORE
+    return labels, unknown

@@ -9,7 +9,7 @@ from rasterio.enums import Resampling
 from rasterio.windows import Window
 
 from .pixel_grid import PixelGrid
-from .raster import Imagery, holds_data
+from .raster import Imagery, valid_mask
 from .warping import Warper
 
 
@@ -62,7 +62,7 @@ class StackedImagery(Imagery):
         pixels = np.full((len(layer.names), *size), np.nan, np.float32)
         for tile, warper in zip(layer.tiles, self._warpers[index], strict=True):
             warper.warp(partial(with_nan, tile), window, pixels, Resampling.bilinear, np.nan)
-        valid = holds_data(pixels, None)
+        valid = valid_mask(pixels, None)
         pixels[:, ~valid] = 0
         return (pixels if self.dtype == 'float32' else np.rint(pixels)), valid
 

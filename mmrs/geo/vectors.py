@@ -9,12 +9,12 @@ from rasterio.crs import CRS
 from rasterio.features import shapes
 
 from ..common.errors import InputError
-from .pixel_grid import PixelGrid, moved, reprojected
+from .pixel_grid import PixelGrid, reproject_shapes, transform_shapes
 
 _FIRST_COLLECTION = shapely.GeometryType.MULTIPOINT  # this type and all later ones have parts
 
 
-class PlacedShapes:
+class VectorIndex:
     """Layers of shapes, each in its own CRS, indexed by place. Shapes are counted through all the layers."""
 
     def __init__(self, layers: Sequence[tuple[np.ndarray, CRS | None]], name: str) -> None:
@@ -34,25 +34,25 @@ class PlacedShapes:
 
     def touch(self, grid: PixelGrid) -> bool:
         outline = grid.outline()
-        return any(len(tree.query(reprojected(outline, grid.crs, crs))) for crs, tree, _ in self._trees)
+        return any(len(tree.query(reproject_shapes(outline, grid.crs, crs))) for crs, tree, _ in self._trees)
 
     def on(self, grid: PixelGrid, margin: float = 0) -> tuple[np.ndarray, np.ndarray]:
         """The shapes on a grid or within ``margin`` pixels of it, in its pixels and in order, with their indices."""
         found, places = [], []
         for crs, tree, indices in self._trees:
-            hits = tree.query(reprojected(grid.outline(margin + 1), grid.crs, crs))
-            members = reprojected(tree.geometries[hits], crs, grid.crs)
+            hits = tree.query(reproject_shapes(grid.outline(margin + 1), grid.crs, crs))
+            members = reproject_shapes(tree.geometries[hits], crs, grid.crs)
             if members is None:
                 raise InputError(
                     f"{self.name} has shapes that reach beyond the images' CRS, {grid.crs}. Clip them in a GIS."
                 )
-            found.append(moved(members, ~grid.transform))
+            found.append(transform_shapes(members, ~grid.transform))
             places.append(indices[hits])
         order = np.argsort(np.concatenate(places))
         return np.concatenate(found)[order], np.concatenate(places)[order]
 
 
-def single_parts(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def explode(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Collections taken apart at any depth, in order, with the index of the shape that each part is from."""
     parts, owners = members.copy(), np.arange(len(members))
     while np.any(shapely.get_type_id(parts) >= _FIRST_COLLECTION):
@@ -62,7 +62,7 @@ def single_parts(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return parts[kept], owners[kept]
 
 
-def outline_of_mask(mask: np.ndarray) -> shapely.MultiPolygon:
+def polygonize_mask(mask: np.ndarray) -> shapely.MultiPolygon:
     """The polygons, in pixels, that hold exactly the mask's nonzero pixels."""
     rows, columns = np.flatnonzero(mask.any(1)), np.flatnonzero(mask.any(0))
     if not len(rows):

@@ -11,7 +11,7 @@ from rasterio.enums import Resampling
 from rasterio.warp import reproject
 from rasterio.windows import Window
 
-from .pixel_grid import PixelGrid, moved, reprojected
+from .pixel_grid import PixelGrid, reproject_shapes, transform_shapes
 
 # GDAL warps only what has a CRS and a transform other than the identity. Where there are none, any will do.
 _ANY_CRS = 'EPSG:3857'
@@ -37,8 +37,8 @@ class Warper:
             self.source = self.target.resized(*source.shape)
 
     def _in_source_pixels(self, shape: shapely.Geometry) -> shapely.Geometry | None:
-        shape = reprojected(shape, self.target.crs, self.source.crs)
-        return None if shape is None else moved(shape, ~self.source.transform)
+        shape = reproject_shapes(shape, self.target.crs, self.source.crs)
+        return None if shape is None else transform_shapes(shape, ~self.source.transform)
 
     @property
     def is_same_grid(self) -> bool:
@@ -46,7 +46,7 @@ class Warper:
         if self.source.shape != self.target.shape:
             return False
         corners = np.array([(0, 0), (self.target.width, 0), (0, self.target.height)], float)
-        found = self._in_source_pixels(moved(shapely.MultiPoint(corners), self.target.transform))
+        found = self._in_source_pixels(transform_shapes(shapely.MultiPoint(corners), self.target.transform))
         return found is not None and bool(np.abs(shapely.get_coordinates(found) - corners).max() <= 0.5)
 
     @property

@@ -13,10 +13,10 @@ from rasterio.errors import RasterioError
 from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
-from ..common.cores import core_count
+from ..common.device.cpu import core_count
 from ..common.errors import first_line
 from ..common.files import atomic_path, scratch_path
-from .raster import holds_data, strips
+from .raster import strips, valid_mask
 
 TILE = 256
 
@@ -68,7 +68,7 @@ class ImageWriter:
 
     def write(self, pixels: np.ndarray, valid: np.ndarray, strip: Window) -> None:
         self._raster.write(pixels, window=strip)
-        if not self._has_mask and not np.array_equal(valid, holds_data(pixels, self._raster.nodata)):
+        if not self._has_mask and not np.array_equal(valid, valid_mask(pixels, self._raster.nodata)):
             self._has_mask = True
             for earlier in strips(strip.row_off, strip.width):
                 self._raster.write_mask(np.ones((earlier.height, earlier.width), bool), window=earlier)
@@ -105,7 +105,7 @@ def cog_writer(path: Path, count: int, dtype: str, resampling: str, **profile: A
             _check_written(scratch)
 
 
-def describe_classes(
+def write_class_metadata(
     raster: DatasetWriter,
     values: Sequence[int],
     classes: Sequence[str],

@@ -13,26 +13,25 @@ import torch
 from torch import Tensor
 
 from ..common.errors import InputError, logger
-from ..geo.grid import TTA_SCALES, check_tiling
+from ..common.limits import TTA_SCALES
 from ..geo.raster import Imagery
-from ..geo.vectors import PlacedShapes
-from ..prepare.imagery import ImagerySource
-from ..prepare.labels.area import read_area
-from .area import Area
-from .engines.base import Engine
-from .engines.catalog import Way
-from .engines.choosing import Chooser
-from .engines.work import Work
-from .fitting import fit_bands, fit_resolution, fit_values
+from ..geo.vectors import VectorIndex
+from ..sources.area import Area, read_area
+from ..sources.imagery import ImagerySource
+from .autotune import Chooser, Work
+from .backends.base import Backend
+from .backends.catalog import BackendSpec
 from .model import SceneModel
-from .options import MapOptions
-from .sliding import SlidingWindow, default_batch_size
-from .tta import SYMMETRIES, augmented, resized
+from .options import PredictOptions
+from .preprocess import resampling_factor, rescale, select_bands
+from .tiling.grid import check_tiling
+from .tiling.sliding_window import SlidingWindow, default_batch_size
+from .tiling.tta import SYMMETRIES, resize, with_tta
 
-_MOST_SAMPLED_SCENES = 16
+_MAX_SAMPLED_SCENES = 16
 
 
-def _window_and_overlap(model: SceneModel, options: MapOptions) -> tuple[list[int], list[int]]:
+def _window_and_overlap(model: SceneModel, options: PredictOptions) -> tuple[list[int], list[int]]:
     """In the network's pixels. By default, the overlap keeps its share of the window."""
     card = model.card
     window = card.window if options.window is None else [options.window] * 2
@@ -66,12 +65,12 @@ class MapJob:
     """``sources`` are those of all the processes. ``tell`` gets a line when an engine has been chosen."""
 
     model: SceneModel
-    options: MapOptions
+    options: PredictOptions
     sources: Sequence[ImagerySource]
     tell: Callable[[str], None] = logger.info
 
     def __post_init__(self) -> None:
-        self._shapes: PlacedShapes | None = read_area(self.options.area) if self.options.area else None
+        self._shapes: VectorIndex | None = read_area(self.options.area) if self.options.area else None
         self._window, self._overlap = _window_and_overlap(self.model, self.options)
         has_scales = self.options.symmetries != 'none' and not self.model.engine.has_fixed_window
         self._scales = TTA_SCALES if has_scales else (1.0,)
@@ -79,14 +78,14 @@ class MapJob:
     def area_on(self, imagery: Imagery) -> Area | None:
         return Area(self._shapes, imagery) if self._shapes else None
 
-    def _running_on(self, engine: Engine, scene_window: Sequence[int]) -> dict[str, Any]:
+    def _running_on(self, engine: Backend, scene_window: Sequence[int]) -> dict[str, Any]:
         """The settings of a sliding window that depend on the engine."""
-        usual = 1 if engine.calls_at_once else default_batch_size(engine.device, max(self._window, list(scene_window)))
+        usual = 1 if engine.num_requests else default_batch_size(engine.device, max(self._window, list(scene_window)))
         return {
-            'network': augmented(engine, self.options.symmetries, self._scales, self._window),
+            'network': with_tta(engine, self.options.symmetries, self._scales, self._window),
             'device': engine.device,
             'batch_size': self.options.batch_size or usual,
-            'calls_at_once': engine.calls_at_once,
+            'calls_at_once': engine.num_requests,
         }
 
     def sliding_window(self, imagery: Imagery) -> SlidingWindow:
@@ -94,9 +93,9 @@ class MapJob:
         card, options, area = self.model.card, self.options, self.area_on(imagery)
         if area and not area.pixels:
             raise InputError(f'No polygon of --area {options.area} lies on {imagery.name}. Check the CRS of both.')
-        fit_bands(imagery, card, options.bands is not None)
-        convert = fit_values(imagery, card, options.input_range, area.bounds if area else None)
-        factor = fit_resolution(imagery, card, self._window, options.resample)
+        select_bands(imagery, card, options.bands is not None)
+        convert = rescale(imagery, card, options.input_range, area.bounds if area else None)
+        factor = resampling_factor(imagery, card, self._window, options.resample)
         window = [round(length / factor) for length in self._window]
         overlap = [min(round(self._overlap[axis] / factor), window[axis] - 1) for axis in (0, 1)]
         running = self._running_on(self.model.engine, window)
@@ -118,7 +117,7 @@ class MapJob:
 
     @property
     def _sampled_sources(self) -> Sequence[ImagerySource]:
-        return self.sources[:: math.ceil(len(self.sources) / _MOST_SAMPLED_SCENES)]
+        return self.sources[:: math.ceil(len(self.sources) / _MAX_SAMPLED_SCENES)]
 
     def _sample(self, count: int) -> Tensor:
         found = [torch.empty(0, len(self.model.card.bands), *self._window)]
@@ -126,7 +125,7 @@ class MapJob:
         for source in self._sampled_sources:
             with _quietly(), source.open() as imagery:
                 for window in self.sliding_window(imagery).sample(imagery, a_scene):
-                    found.append(resized(torch.from_numpy(window).permute(2, 0, 1)[None], tuple(self._window)))
+                    found.append(resize(torch.from_numpy(window).permute(2, 0, 1)[None], tuple(self._window)))
         return torch.cat(found).contiguous(memory_format=torch.channels_last)
 
     @functools.cached_property
@@ -137,7 +136,7 @@ class MapJob:
         return Chooser(self.model.engines, self.model.asked, self.model.first, work)
 
     @functools.cached_property
-    def way(self) -> Way:
+    def way(self) -> BackendSpec:
         """Chosen when the first scene needs it, for all of them."""
         if self.model.asked == self.model.first:
             return self.model.first
@@ -146,7 +145,7 @@ class MapJob:
             self.tell(f'Chose {self._chooser.engine(way).description}: {reason}')
         return way
 
-    def in_way(self, sliding: SlidingWindow, way: Way) -> SlidingWindow:
+    def in_way(self, sliding: SlidingWindow, way: BackendSpec) -> SlidingWindow:
         if way == self.model.first:
             return sliding
         return replace(sliding, **self._running_on(self._chooser.engine(way), sliding.window))

@@ -9,18 +9,18 @@ from pathlib import Path
 
 import torch.distributed as distributed
 
-from ..common.errors import InputError, listing
+from ..common.dist import get_dist_info
+from ..common.errors import InputError, format_list
 from ..common.files import fingerprint
-from ..common.ranks import own_place
 from ..geo.raster import RASTER_SUFFIXES
-from ..prepare.imagery import ImagerySource
-from ..prepare.pairing import UserFile
+from ..sources.discovery import InputFile
+from ..sources.imagery import ImagerySource
 from .job import MapJob
 from .mapping import MAP_SUFFIXES, map_scene
-from .options import MapOptions
+from .options import PredictOptions
+from .resume import stamp_of
 from .scene_files import as_scenes, list_inputs
-from .sharing import Share, shares_for
-from .stamps import stamp_of
+from .sharding import Shard, shards_for
 
 Outputs = list[tuple[ImagerySource, Path]]
 
@@ -32,7 +32,7 @@ def _is_output(path: Path, out: Path) -> bool:
     return path.name.endswith('.preview.png') or stamp_of(path) is not None
 
 
-def without_outputs(inputs: Sequence[Path], out: Path) -> list[UserFile]:
+def without_outputs(inputs: Sequence[Path], out: Path) -> list[InputFile]:
     return [file for file in list_inputs(inputs) if file.path in inputs or not _is_output(file.path, out)]
 
 
@@ -56,7 +56,7 @@ def _distinct_names(found: dict[Path, Path]) -> dict[Path, Path]:
     return chosen
 
 
-def plan_outputs(inputs: Sequence[Path], out: Path, options: MapOptions) -> Outputs:
+def plan_outputs(inputs: Sequence[Path], out: Path, options: PredictOptions) -> Outputs:
     """Each scene with its map. A folder's layout is kept, and names that would collide are made longer."""
     files = without_outputs(inputs, out)
     scenes = as_scenes(files, inputs, options)
@@ -68,7 +68,7 @@ def plan_outputs(inputs: Sequence[Path], out: Path, options: MapOptions) -> Outp
     outputs = {source: out / f'{name}{MAP_SUFFIXES[0]}' for source, name in _distinct_names(found).items()}
     if clashes := {path.resolve() for path in outputs.values()} & {file.path.resolve() for file in files}:
         raise InputError(
-            f'{listing(sorted(clashes), 3)} is an input, and would be replaced by a map. Give another --out.'
+            f'{format_list(sorted(clashes), 3)} is an input, and would be replaced by a map. Give another --out.'
         )
     return [(source, outputs[source.path]) for source in scenes.values()]
 
@@ -85,30 +85,30 @@ def within_area(job: MapJob, outputs: Outputs) -> Outputs:
         return outputs
     kept = [(source, out) for source, out in outputs if _lies_in_area(job, source)]
     if not kept:
-        scenes = listing((source for source, _ in outputs), 3)
+        scenes = format_list((source for source, _ in outputs), 3)
         raise InputError(f'No polygon of --area {job.options.area} lies on {scenes}. Check the CRS of both.')
     return kept
 
 
-def own_shares(job: MapJob) -> list[Share]:
+def own_shares(job: MapJob) -> list[Shard]:
     """The scenes, and parts of scenes, that fall to this process."""
-    place = own_place()
-    if place.ranks == 1:
-        return [Share(number) for number in range(len(job.sources))]
-    return shares_for(place.rank, place.ranks, [job.count_windows(source) for source in job.sources])
+    place = get_dist_info()
+    if place.world_size == 1:
+        return [Shard(number) for number in range(len(job.sources))]
+    return shards_for(place.rank, place.world_size, [job.count_windows(source) for source in job.sources])
 
 
-def predict_many(job: MapJob, outputs: Outputs, shares: Sequence[Share]) -> Iterator[tuple[str, str]]:
+def predict_many(job: MapJob, outputs: Outputs, shards: Sequence[Shard]) -> Iterator[tuple[str, str]]:
     """Yields 'wrote', 'kept', 'helped' or 'failed' for each share, with its map or its error."""
-    for share in shares:
-        source, out = outputs[share.scene]
+    for shard in shards:
+        source, out = outputs[shard.scene]
         before = out.is_file() and fingerprint(out)
         try:
-            map_scene(job, source, out, share)
+            map_scene(job, source, out, shard)
         except (InputError, OSError) as error:
             yield 'failed', str(error)
         else:
-            if not share.leads:
+            if not shard.is_main:
                 yield 'helped', str(out)
             else:
                 yield 'kept' if fingerprint(out) == before else 'wrote', str(out)
@@ -116,7 +116,7 @@ def predict_many(job: MapJob, outputs: Outputs, shares: Sequence[Share]) -> Iter
 
 def wait_for_other_ranks() -> None:
     """torchrun kills every rank as soon as one exits with an error, so none may leave early."""
-    if own_place().ranks > 1 and {'RANK', 'MASTER_ADDR'} <= set(os.environ):
+    if get_dist_info().world_size > 1 and {'RANK', 'MASTER_ADDR'} <= set(os.environ):
         distributed.init_process_group('gloo', timeout=datetime.timedelta(days=7))
         distributed.barrier()
         distributed.destroy_process_group()

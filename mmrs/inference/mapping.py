@@ -10,25 +10,22 @@ from pathlib import Path
 
 import numpy as np
 
+from ..common.concurrency import background_writer, progress_bar
 from ..common.errors import InputError, logger
-from ..common.threads import write_behind
-from ..common.workers import progress_bar
-from ..geo.raster import Imagery, bounded_cache
+from ..geo.raster import Imagery, limit_gdal_cache
 from ..geo.remote import is_remote
-from ..geo.specks import without_specks
-from ..geo.writing import cog_writer, describe_classes
-from ..prepare.findings import Findings
-from ..prepare.imagery import ImagerySource, describe_fill
-from .blending import Strip
+from ..geo.sieve import sieve
+from ..geo.writing import cog_writer, write_class_metadata
+from ..sources.diagnostics import Diagnostics
+from ..sources.imagery import ImagerySource, undeclared_nodata_note
 from .job import MapJob
-from .map_values import MapValues
-from .options import MapOptions
-from .parts import Parts, PartsGoneError, StoredParts, remove_stored_parts
-from .products import PRODUCTS, FinishedMap, in_pixels
+from .options import PredictOptions
+from .outputs import PRODUCTS, FinishedMap, MapValues, in_pixels
+from .resume import STAMP, Parts, PartsGoneError, StoredParts, files_read, is_finished, remove_stored_parts, stamp_for
 from .scene_files import tell
-from .sharing import FEWEST_WINDOWS, WHOLE, Share
-from .sliding import SlidingWindow
-from .stamps import STAMP, files_read, is_finished, stamp_for
+from .sharding import MIN_SHARDED_WINDOWS, WHOLE, Shard
+from .tiling.blender import Strip
+from .tiling.sliding_window import SlidingWindow
 
 MAP_SUFFIXES = ('.tif', '.tiff')
 PROBABILITIES = '.probabilities.tif'
@@ -42,7 +39,9 @@ def _runs(numbers: set[int]) -> list[range]:
     return [range(start, last + 1) for start, last in zip(starts, lasts, strict=True)]
 
 
-def _make_strips(sliding: SlidingWindow, imagery: Imagery, options: MapOptions, wanted: range, parts: Parts) -> float:
+def _make_strips(
+    sliding: SlidingWindow, imagery: Imagery, options: PredictOptions, wanted: range, parts: Parts
+) -> float:
     """Those that are not there yet. Returns the seconds that one took."""
     missing, began = set(wanted) - parts.numbers(), time.monotonic()
     rows, columns = map(len, sliding.spans(imagery))
@@ -51,7 +50,7 @@ def _make_strips(sliding: SlidingWindow, imagery: Imagery, options: MapOptions, 
     def store(numbered: tuple[int, Strip]) -> None:
         parts.put(*numbered)
 
-    with progress_bar(options.progress) as bar, write_behind(store) as submit:
+    with progress_bar(options.progress) as bar, background_writer(store) as submit:
         done = (len(wanted) - len(missing)) * columns
         task = bar.add_task(Path(imagery.name).name, total=len(wanted) * columns, completed=done)
         for run in _runs(missing):
@@ -76,13 +75,13 @@ def _wait_for_others(parts: Parts, count: int, patience: float) -> bool:
     return found == count
 
 
-def _label_rows(parts: Parts, imagery: Imagery, options: MapOptions) -> Iterator[np.ndarray]:
+def _label_rows(parts: Parts, imagery: Imagery, options: PredictOptions) -> Iterator[np.ndarray]:
     def as_given() -> Iterator[np.ndarray]:
         return (parts.get(number).labels for number in sorted(parts.numbers()))
 
     if not options.min_area:
         return as_given()
-    return without_specks(as_given, math.ceil(in_pixels(imagery, '--min-area', options.min_area, power=2) - 1e-6))
+    return sieve(as_given, math.ceil(in_pixels(imagery, '--min-area', options.min_area, power=2) - 1e-6))
 
 
 def _write_rasters(made: FinishedMap, parts: Parts, probabilities: Path | None, stamp: str) -> None:
@@ -90,27 +89,27 @@ def _write_rasters(made: FinishedMap, parts: Parts, probabilities: Path | None, 
     card, values, grid = made.card, made.values, made.imagery.grid.profile()
     with ExitStack() as stack:
         labels = stack.enter_context(cog_writer(made.path, 1, values.dtype, 'nearest', nodata=values.nodata, **grid))
-        describe_classes(labels.raster, values.values, card.classes, card.palette, card.codes)
+        write_class_metadata(labels.raster, values.values, card.classes, card.palette, card.codes)
         labels.raster.update_tags(**{STAMP: stamp})
         for rows in _label_rows(parts, made.imagery, made.options):
             labels.append(values.encode(rows)[None])
         if probabilities:
             options = {'nodata': np.nan, 'interleave': 'band', 'photometric': 'minisblack', **grid}
-            shares = stack.enter_context(cog_writer(probabilities, len(card.classes), 'float32', 'average', **options))
-            shares.raster.descriptions = card.classes
-            shares.raster.update_tags(**{STAMP: stamp})
+            shards = stack.enter_context(cog_writer(probabilities, len(card.classes), 'float32', 'average', **options))
+            shards.raster.descriptions = card.classes
+            shards.raster.update_tags(**{STAMP: stamp})
             for number in sorted(parts.numbers()):
-                shares.append(parts.get(number, 'probabilities').probabilities)
+                shards.append(parts.get(number, 'probabilities').probabilities)
 
 
-def _gather_strips(job: MapJob, sliding: SlidingWindow, imagery: Imagery, parts: Parts, share: Share) -> None:
+def _gather_strips(job: MapJob, sliding: SlidingWindow, imagery: Imagery, parts: Parts, shard: Shard) -> None:
     """This process's share, and if it leads, all the others'."""
     count = len(sliding.spans(imagery)[0])
     if len(parts.numbers()) == count:
         return
     sliding = job.in_way(sliding, parts.agreed_way(lambda: job.way))
-    seconds = _make_strips(sliding, imagery, job.options, share.of(sliding.windows_by_row(imagery)), parts)
-    if share.leads and not _wait_for_others(parts, count, max(_PATIENCE, _PATIENCE_IN_STRIPS * seconds)):
+    seconds = _make_strips(sliding, imagery, job.options, shard.of(sliding.windows_by_row(imagery)), parts)
+    if shard.is_main and not _wait_for_others(parts, count, max(_PATIENCE, _PATIENCE_IN_STRIPS * seconds)):
         logger.warning(f'The other processes have stopped bringing parts of {imagery.name}, so this one maps the rest.')
         _make_strips(sliding, imagery, job.options, range(count), parts)
 
@@ -122,7 +121,7 @@ def check_paths(source: ImagerySource, out: Path) -> None:
         raise InputError(f'{absent[0]}: no such file. Check the path.')
 
 
-def _map_open_scene(job: MapJob, source: ImagerySource, imagery: Imagery, out: Path, share: Share) -> None:
+def _map_open_scene(job: MapJob, source: ImagerySource, imagery: Imagery, out: Path, shard: Shard) -> None:
     options, card = job.options, job.model.card
     values = MapValues.of(card, options.codes)
     probabilities = out.with_name(out.stem + PROBABILITIES) if options.probabilities else None
@@ -135,13 +134,13 @@ def _map_open_scene(job: MapJob, source: ImagerySource, imagery: Imagery, out: P
     sliding = job.sliding_window(imagery)
     stamp = stamp_for(job.model, source, imagery, sliding, options)
     rows, columns = sliding.spans(imagery)
-    is_brief = share.is_whole and len(rows) * len(columns) < FEWEST_WINDOWS
+    is_brief = shard.is_whole and len(rows) * len(columns) < MIN_SHARDED_WINDOWS
     key = f'{stamp}-{job.model.asked.engine}-{options.probabilities:d}{bool(options.polygons):d}'
     parts = Parts() if is_brief else StoredParts(out, key)
     needs_rasters = not is_finished(rasters, products, stamp, options.overwrite)
     if needs_rasters:
-        _gather_strips(job, sliding, imagery, parts, share)
-    if not share.leads:
+        _gather_strips(job, sliding, imagery, parts, shard)
+    if not shard.is_main:
         return
     made = FinishedMap(out, imagery, card, values, options, parts if len(parts.numbers()) == len(rows) else None)
     if needs_rasters:
@@ -152,18 +151,18 @@ def _map_open_scene(job: MapJob, source: ImagerySource, imagery: Imagery, out: P
     remove_stored_parts(out)
 
 
-def map_scene(job: MapJob, source: ImagerySource, out: Path, share: Share = WHOLE) -> None:
+def map_scene(job: MapJob, source: ImagerySource, out: Path, shard: Shard = WHOLE) -> None:
     """Write the map and its by-products, keeping those that the same model, options and source made."""
     check_paths(source, out)
-    with bounded_cache(), source.open() as imagery:
+    with limit_gdal_cache(), source.open() as imagery:
         try:
-            _map_open_scene(job, source, imagery, out, share)
+            _map_open_scene(job, source, imagery, out, shard)
         except PartsGoneError:
-            if share.leads:
+            if shard.is_main:
                 raise InputError(f'Another run is writing {out} too. Wait for it, or give another --out.') from None
-    if share.leads:
-        findings = Findings()
-        source.report(findings)
+    if shard.is_main:
+        diagnostics = Diagnostics()
+        source.report(diagnostics)
         if source.fill_values:
-            findings.notes.add(describe_fill(list(source.fill_values)), source)
-        tell(findings)
+            diagnostics.notes.add(undeclared_nodata_note(list(source.fill_values)), source)
+        tell(diagnostics)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..common.errors import InputError, require_choice
-from ..geo.regions import require_simplifier
+from ..geo.polygonize import require_simplifier
 
 
 @dataclass(frozen=True)
-class MapOptions:
+class PredictOptions:
     """The keyword arguments of :func:`mmrs.predict_scene`, which describes them, and the flags of ``mmrs predict``."""
 
     window: int | None = None

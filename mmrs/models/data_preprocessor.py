@@ -8,7 +8,7 @@ from mmengine.structures import BaseDataElement
 from mmseg.models import SegDataPreProcessor
 from mmseg.registry import MODELS
 
-from ..common.devices import upload
+from ..common.device.compute import to_device
 from ..common.errors import InputError
 
 
@@ -27,5 +27,5 @@ class ScenePreProcessor(SegDataPreProcessor):
     def cast_data(self, data: Any) -> Any:
         """mmengine's copies wait for the device, one tensor at a time."""
         if isinstance(data, torch.Tensor | BaseDataElement):
-            return upload(data, self.device)
+            return to_device(data, self.device)
         return super().cast_data(data)

@@ -4,8 +4,8 @@ from .attention import global_attention
 from .clustering import agnes, kmeans, minibatch_kmeans
 from .dct import dct_basis
 from .deform_conv import ModulatedDeformConv2d, ModulatedDeformConv2dPack, modulated_deform_conv2d
+from .pooling import global_soft_pool, soft_pool2d
 from .rope import rope_angles, rotate_pairs
-from .soft_pool import global_soft_pool, soft_pool2d
 
 __all__ = [
     'ModulatedDeformConv2d',

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from rasterio.windows import Window
 
-from ..common.errors import InputError, listing
+from ..common.errors import InputError, format_list
 from ..common.limits import IGNORE
 from ..datasets.facts import (
     DUBAI,
@@ -22,14 +22,14 @@ from ..datasets.facts import (
     DatasetFacts,
 )
 from ..datasets.manifest import SYNTHETIC_MARK, Manifest
-from ..geo.raster import reading
-from .extra_bands import ExtraBands
-from .findings import Findings
-from .imagery import ImagerySource
+from ..geo.raster import read_errors
+from ..sources.archives import ArchivePath, list_archive_paths
+from ..sources.band_files import ExtraBands
+from ..sources.diagnostics import Diagnostics
+from ..sources.imagery import ImagerySource
 from .labels.interface import LabelSource
 from .labels.masks import MaskLabels, pack
-from .members import Member, find_members
-from .plan import Plan, SceneSource
+from .plan import PreparePlan, SceneSource
 
 _STRAY_COLOURS = 0.05
 
@@ -48,25 +48,25 @@ class Match:
 @dataclass(frozen=True)
 class Download:
     facts: DatasetFacts
-    match: Callable[[Member], Match | None]
-    labels: Callable[[Member], MaskLabels]
-    skip: Callable[[Member], bool] = field(default=lambda archive: False)
+    match: Callable[[ArchivePath], Match | None]
+    labels: Callable[[ArchivePath], MaskLabels]
+    skip: Callable[[ArchivePath], bool] = field(default=lambda archive: False)
 
 
 def _colour_labels(
     facts: DatasetFacts, ignored: Sequence[Sequence[int]] = (), thresholded: bool = False
-) -> Callable[[Member], MaskLabels]:
+) -> Callable[[ArchivePath], MaskLabels]:
     table = {pack(colour): value for value, colour in enumerate(facts.palette)} | dict.fromkeys(
         map(pack, ignored), IGNORE
     )
     return lambda member: MaskLabels(member, table, by_colour=True, thresholded=thresholded, tolerance=_STRAY_COLOURS)
 
 
-def _named(pattern: str, member: Member) -> re.Match[str] | None:
+def _named(pattern: str, member: ArchivePath) -> re.Match[str] | None:
     return re.fullmatch(pattern, member.path.name, re.IGNORECASE)
 
 
-def _nearest_folder(member: Member, pattern: str) -> str | None:
+def _nearest_folder(member: ArchivePath, pattern: str) -> str | None:
     """The first group of the innermost folder or zip that matches, the source's own parents included."""
     matches = (
         re.fullmatch(pattern, part.removesuffix('.zip'), re.IGNORECASE) for part in member.path.absolute().parts[-2::-1]
@@ -74,12 +74,12 @@ def _nearest_folder(member: Member, pattern: str) -> str | None:
     return next((match[1].lower() for match in matches if match), None)
 
 
-def _within(member: Member, *words: str) -> bool:
+def _within(member: ArchivePath, *words: str) -> bool:
     return any(word in folder.lower() for folder in (*member.folders, member.path.parent.name) for word in words)
 
 
 def _potsdam(bands: str, with_heights: bool) -> Download:
-    def match(member: Member) -> Match | None:
+    def match(member: ArchivePath) -> Match | None:
         if found := _named(r'dsm_potsdam_0*(\d+)_0*(\d+)(_normalized_lastools\.jpg|\.tiff?)', member):
             return Match(f'{found[1]}_{found[2]}', 'nDSM' if 'normalized' in found[3].lower() else 'DSM')
         found = _named(rf'top_potsdam_0*(\d+)_0*(\d+)_({bands}|label|label_noBoundary)\.(tiff?|tfw)', member)
@@ -93,7 +93,7 @@ def _potsdam(bands: str, with_heights: bool) -> Download:
             preferred=_within(member, 'participants'),
         )
 
-    def skip(archive: Member) -> bool:
+    def skip(archive: ArchivePath) -> bool:
         if _named('1_DSM.*', archive):
             return not with_heights
         return bool(_named(rf'\d_Ortho_(?!{bands}\.)[A-Z]+\.zip', archive))
@@ -102,17 +102,17 @@ def _potsdam(bands: str, with_heights: bool) -> Download:
     return Download(replace(POTSDAM, bands=POTSDAM_BANDS[bands]), match, labels, skip)
 
 
-def _is_other_product(member: Member) -> bool:
+def _is_other_product(member: ArchivePath) -> bool:
     return bool({'Images', 'Ortho', 'DSM', 'dsm', 'ALS'} & set(member.folders))
 
 
-def _looks_like_isprs_labels(member: Member) -> bool:
-    with member.open() as raster, reading(member.path):
+def _looks_like_isprs_labels(member: ArchivePath) -> bool:
+    with member.open() as raster, read_errors(member.path):
         middle = raster.read(window=Window(0, raster.height // 2, raster.width, 1))
     return bool(np.isin(middle, (0, 255)).mean() > 0.95)
 
 
-def _match_vaihingen(member: Member) -> Match | None:
+def _match_vaihingen(member: ArchivePath) -> Match | None:
     if found := _named(r'dsm_09cm_matching_(area\d+)\.tiff?', member):
         return Match(found[1].lower(), 'DSM')
     found = _named(r'top_mosaic_09cm_(area\d+)(_noBoundary)?\.(tiff?|tfw)', member)
@@ -130,7 +130,7 @@ def _match_vaihingen(member: Member) -> Match | None:
     return Match(found[1].lower(), role, preferred=_within(member, 'complete') or member.path.parent.name == 'top')
 
 
-def _match_loveda(member: Member) -> Match | None:
+def _match_loveda(member: ArchivePath) -> Match | None:
     found, role = (
         _named(r'(\d+)\.png', member),
         {'images_png': 'image', 'masks_png': 'full'}.get(member.path.parent.name.lower()),
@@ -139,7 +139,7 @@ def _match_loveda(member: Member) -> Match | None:
     return Match(found[1], role, split, _nearest_folder(member, '(urban|rural)')) if found and role and split else None
 
 
-def _match_isaid(member: Member) -> Match | None:
+def _match_isaid(member: ArchivePath) -> Match | None:
     found = _named(r'(P\d+)(_instance_color_RGB)?\.png', member)
     split = _nearest_folder(member, '(train|val|test)(?:idation|ing)?')
     if not found or not split:
@@ -147,7 +147,7 @@ def _match_isaid(member: Member) -> Match | None:
     return Match(found[1].upper(), 'full' if found[2] else 'image', split, preferred=_within(member, 'semantic'))
 
 
-def _match_dubai(member: Member) -> Match | None:
+def _match_dubai(member: ArchivePath) -> Match | None:
     found, role = (
         _named(r'image_part_(\d+)\.(jpe?g|png)', member),
         {'images': 'image', 'masks': 'full'}.get(member.path.parent.name.lower()),
@@ -167,7 +167,7 @@ DOWNLOADS = {
 }
 
 
-def _matches(download: Download, members: list[Member]) -> Iterator[tuple[str, Match, Member]]:
+def _matches(download: Download, members: list[ArchivePath]) -> Iterator[tuple[str, Match, ArchivePath]]:
     """Each recognised file with its split, the preferred copies last."""
     split_of = {scene: split for split in SPLITS for scene in download.facts.split_ids.get(split, ())}
     pairs = [(match, member) for member in members if (match := download.match(member))]
@@ -180,7 +180,7 @@ def _natural_order(key: tuple[str, str]) -> tuple[int, list[int]]:
     return SPLITS.index(key[0]), [int(number) for number in re.findall(r'\d+', key[1])]
 
 
-def _kind_of_heights(files: dict[tuple[str, str], dict[str, Member]], asked: str, findings: Findings) -> str:
+def _kind_of_heights(files: dict[tuple[str, str], dict[str, ArchivePath]], asked: str, diagnostics: Diagnostics) -> str:
     """'DSM' or 'nDSM': what was asked for if every image has it, or else the other."""
     images = {scene: found for (_, scene), found in files.items() if 'image' in found}
     kinds = ('DSM', 'nDSM') if asked == 'dsm' else ('nDSM',)
@@ -188,26 +188,28 @@ def _kind_of_heights(files: dict[tuple[str, str], dict[str, Member]], asked: str
     kind = min(kinds, key=lambda kind: len(lacking[kind]))
     if lacking[kind]:
         raise InputError(
-            f'No {kind} was found for {listing(lacking[kind])}. Potsdam has its heights in 1_DSM_normalisation.zip '
+            f'No {kind} was found for {format_list(lacking[kind])}. Potsdam has its heights in 1_DSM_normalisation.zip '
             "and, to be unpacked, in 1_DSM.rar; Vaihingen in the images' archive. Add that, or leave --extra-bands out."
         )
     meaning = 'heights above the ground' if kind == 'nDSM' else 'absolute heights'
-    findings.notes.add(f'The last band is the {kind}: {meaning}.')
+    diagnostics.notes.add(f'The last band is the {kind}: {meaning}.')
     return kind
 
 
-def plan_benchmark(name: str, sources: Sequence[Path], potsdam_bands: str = 'RGB', heights: str | None = None) -> Plan:
+def plan_benchmark(
+    name: str, sources: Sequence[Path], potsdam_bands: str = 'RGB', heights: str | None = None
+) -> PreparePlan:
     """``heights`` is 'dsm' or 'ndsm', to add that band to an ISPRS dataset."""
     download = _potsdam(potsdam_bands, bool(heights)) if name == 'potsdam' else DOWNLOADS[name]
-    facts, members = download.facts, find_members(sources, download.skip)
-    files: dict[tuple[str, str], dict[str, Member]] = {}
+    facts, members = download.facts, list_archive_paths(sources, download.skip)
+    files: dict[tuple[str, str], dict[str, ArchivePath]] = {}
     domains = {}
     for split, match, member in _matches(download, members):
         if heights or match.role not in ('DSM', 'nDSM'):
             files.setdefault((split, match.id), {})[match.role] = member
             domains[split, match.id] = match.domain
-    findings = Findings()
-    extra_bands = [_kind_of_heights(files, heights, findings)] if heights else []
+    diagnostics = Diagnostics()
+    extra_bands = [_kind_of_heights(files, heights, diagnostics)] if heights else []
 
     scenes, incomplete, bands = [], [], list(range(1, len(facts.bands) + 1))
     for split, scene in sorted(files, key=_natural_order):
@@ -224,9 +226,9 @@ def plan_benchmark(name: str, sources: Sequence[Path], potsdam_bands: str = 'RGB
         else:
             incomplete.append((split, scene, 'labels' if 'image' in found else 'image'))
     if not scenes:
-        names = listing(dict.fromkeys('/'.join(member.path.parts[-2:]) for member in members)) or 'no files'
+        names = format_list(dict.fromkeys('/'.join(member.path.parts[-2:]) for member in members)) or 'no files'
         raise InputError(
-            f'No scene of {facts.title} was found in {listing(sources)}.\nExpected: {facts.layout}; '
+            f'No scene of {facts.title} was found in {format_list(sources)}.\nExpected: {facts.layout}; '
             'zipped or unpacked, '
             f'at any depth.\nFound: {names}.\nThe download is at {facts.source}.'
         )
@@ -242,8 +244,8 @@ def plan_benchmark(name: str, sources: Sequence[Path], potsdam_bands: str = 'RGB
     }
     for lacking in ('image', 'labels'):
         if ids := [scene for _, scene, part in incomplete if part == lacking]:
-            findings.notes.add(f'No {lacking} for {listing(ids)}: left out.')
-    about = Manifest(
+            diagnostics.notes.add(f'No {lacking} for {format_list(ids)}: left out.')
+    manifest = Manifest(
         facts.name,
         list(facts.classes),
         [list(colour) for colour in facts.palette],
@@ -252,4 +254,4 @@ def plan_benchmark(name: str, sources: Sequence[Path], potsdam_bands: str = 'RGB
         synthetic=any(member.path.name == SYNTHETIC_MARK for member in members),
         missing={split: ids for split, ids in missing.items() if ids},
     )
-    return Plan(about, scenes, findings)
+    return PreparePlan(manifest, scenes, diagnostics)

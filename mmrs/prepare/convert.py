@@ -57,7 +57,7 @@ class _BandStatistics:
             entry.band_mean, entry.band_variance = pooled_moments(self._sizes, means, variances)
 
 
-def convert_scene(source: SceneSource, about: Manifest, root: Path) -> SceneEntry:
+def convert_scene(source: SceneSource, manifest: Manifest, root: Path) -> SceneEntry:
     """Write the scene's image and labels, and return its statistics."""
     with ExitStack() as stack:
         imagery = stack.enter_context(source.image.open())
@@ -65,7 +65,7 @@ def convert_scene(source: SceneSource, about: Manifest, root: Path) -> SceneEntr
         block = source.block or imagery.grid.whole
         grid = imagery.grid.part(block)
 
-        is_rgb = about.bands in (['R', 'G', 'B'], ['IR', 'R', 'G']) and imagery.dtype == 'uint8'
+        is_rgb = manifest.bands in (['R', 'G', 'B'], ['IR', 'R', 'G']) and imagery.dtype == 'uint8'
         image_file = tiled_writer(
             scene_path(root, IMAGES, source.split, source.id),
             len(imagery.bands),
@@ -106,7 +106,7 @@ def convert_scene(source: SceneSource, about: Manifest, root: Path) -> SceneEntr
         source.domain,
         ground_resolution(grid),
         imagery.dtype,
-        counts[: len(about.classes)].tolist(),
+        counts[: len(manifest.classes)].tolist(),
         mended_pixels=sum(tally['mended'] for tally in tallies),
         unknown_pixels=sum(tally['unknown'] for tally in tallies),
         source=source.fingerprint,

@@ -1,30 +1,83 @@
-"""Planning a dataset from a user's own images and labels. All faults are reported together, before any writing."""
+"""``--area``: the polygons inside which labels are complete.
+
+MERGED: Planning a dataset from a user's own images and labels. All faults are reported together, before any writing.
+"""
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
-from ..common.errors import InputError, listing, raise_together
-from ..common.limits import MAX_CLASSES
+import numpy as np
+from rasterio.windows import Window
+
+from ..common.errors import InputError, format_list, raise_problems
+from ..common.files import fingerprint
+from ..common.limits import IGNORE, MAX_CLASSES
 from ..datasets.manifest import IMAGES, LABELS, MANIFEST, Manifest
+from ..geo.footprints import Footprints
 from ..geo.pixel_grid import PixelGrid
-from ..geo.raster import RASTER_SUFFIXES, bounded_cache
-from .band_files import gather_bands
-from .class_file import ClassEntry, clean, parse_colour, parse_integer, read_class_file, simplified
-from .extra_bands import find_extra_bands, without_extra_bands
-from .findings import Findings
-from .ground import Footprints
-from .imagery import ImagerySource
+from ..geo.raster import RASTER_SUFFIXES, limit_gdal_cache
+from ..sources.area import read_area
+from ..sources.band_files import find_extra_bands, group_band_files, without_extra_bands
+from ..sources.diagnostics import Diagnostics
+from ..sources.discovery import InputFile, list_files, list_images, scene_ids, separate_masks
+from ..sources.imagery import ImagerySource
 from .labels import FORMATS
-from .labels.area import within_area
-from .labels.interface import LabelFormat, LabelRequest, Labels
+from .labels.class_file import ClassEntry, clean, parse_colour, parse_integer, read_class_file, simplified
+from .labels.interface import LabelFormat, LabelReader, LabelRequest, Labels, LabelSource
+from .labels.shapes import ShapeLabels
 from .options import FolderOptions
-from .pairing import UserFile, list_files, list_images, scene_ids, separate
-from .plan import Plan, SceneSource
-from .splits import split_plainly, split_scenes, wanted_fractions
+from .plan import PreparePlan, SceneSource
+from .splits.scenes import split_plainly, split_scenes, wanted_fractions
 
 _HEADING = 'The folder cannot be prepared:'
+
+
+@dataclass(frozen=True)
+class WithinArea:
+    labels: LabelSource
+    area: ShapeLabels  # 1 inside, 0 outside
+
+    @property
+    def fingerprint(self) -> str:
+        return f'{self.labels.fingerprint} within {self.area.fingerprint}'
+
+    @contextmanager
+    def open(self, grid: PixelGrid, name: str) -> Iterator[LabelReader]:
+        with self.labels.open(grid, name) as read_labels, self.area.open(grid, name) as read_area:
+
+            def read(window: Window, tally: Counter[str]) -> np.ndarray:
+                outside = read_area(window, tally) == 0
+                if outside.all():
+                    return np.full(outside.shape, IGNORE, np.uint8)
+                labels = read_labels(window, tally)
+                labels[outside] = IGNORE
+                return labels
+
+            yield read
+
+
+def within_area(
+    path: Path, sources: dict[InputFile, LabelSource], request: LabelRequest
+) -> dict[InputFile, LabelSource]:
+    shapes = read_area(path, request.options.encoding, request.options.layer)
+    grids = {image: request.grids[image] for image in sources if image in request.grids}
+    if unplaced := [image for image, grid in grids.items() if not grid.is_georeferenced]:
+        request.diagnostics.problems.add(
+            '{files} has no CRS, so --area cannot be placed on it. Georeference it.', *unplaced
+        )
+    elif grids and not any(shapes.touch(grid) for grid in grids.values()):
+        request.diagnostics.problems.add(f'No polygon of --area {path} lies on any image. Check the CRS of both.')
+
+    def find(grid: PixelGrid, margin: float) -> tuple[np.ndarray, np.ndarray]:
+        found, _ = shapes.on(grid)
+        return found, np.ones(len(found), np.uint8)
+
+    area = ShapeLabels(fingerprint(path), find, fill=0)
+    return {image: WithinArea(labels, area) for image, labels in sources.items()}
 
 
 def _ignored_entry(text: str) -> ClassEntry:
@@ -34,7 +87,7 @@ def _ignored_entry(text: str) -> ClassEntry:
     return ClassEntry('ignore', value, colour)
 
 
-def _without_others(files: Sequence[UserFile], roots: Sequence[Path], options: FolderOptions) -> list[UserFile]:
+def _without_others(files: Sequence[InputFile], roots: Sequence[Path], options: FolderOptions) -> list[InputFile]:
     """Without what other flags name, and what an earlier run wrote, unless that is all that the roots are."""
     written = [options.out / name for name in (IMAGES, LABELS, MANIFEST)] if options.out else []
     others = [path.resolve() for path in (options.classes, options.area, *written) if path]
@@ -43,20 +96,20 @@ def _without_others(files: Sequence[UserFile], roots: Sequence[Path], options: F
     return [file for file in files if not any(map(file.path.resolve().is_relative_to, others))]
 
 
-def _find_files(options: FolderOptions) -> tuple[list[UserFile], list[UserFile]]:
+def _find_files(options: FolderOptions) -> tuple[list[InputFile], list[InputFile]]:
     """The images, and whatever may be labels. They may share a folder with each other and with the rest."""
     found = _without_others(list_files(options.labels, None, '--labels'), options.labels, options)
     rasters = [file for file in found if file.path.suffix.lower() in RASTER_SUFFIXES]
-    images, masks = separate(_without_others(list_images(options.images), options.images, options), rasters)
+    images, masks = separate_masks(_without_others(list_images(options.images), options.images, options), rasters)
     if not images:
-        raise InputError(f'{listing(options.images)} holds only labels and extra bands. Check --images.')
+        raise InputError(f'{format_list(options.images)} holds only labels and extra bands. Check --images.')
     return images, masks + [file for file in found if file.path.suffix.lower() not in RASTER_SUFFIXES]
 
 
 def _choose_format(
-    files: Sequence[UserFile], options: FolderOptions, findings: Findings
-) -> tuple[LabelFormat, list[UserFile]]:
-    found: list[tuple[LabelFormat, list[UserFile]]] = []
+    files: Sequence[InputFile], options: FolderOptions, diagnostics: Diagnostics
+) -> tuple[LabelFormat, list[InputFile]]:
+    found: list[tuple[LabelFormat, list[InputFile]]] = []
     for candidate in FORMATS:
         try:
             own = candidate.select(files)
@@ -69,29 +122,29 @@ def _choose_format(
                 files = sorted(set(files) - set(own), key=lambda file: file.path)
     if not found:
         raise InputError(
-            f'No labels in {listing(options.labels)}. Expected: {listing(kind.TITLE for kind in FORMATS)}. '
-            f'Found: {listing(file.path.name for file in files) or "no other files"}.'
+            f'No labels in {format_list(options.labels)}. Expected: {format_list(kind.TITLE for kind in FORMATS)}. '
+            f'Found: {format_list(file.path.name for file in files) or "no other files"}.'
         )
-    findings.notes.add(f'The labels were read as {found[0][0].TITLE}.')
+    diagnostics.notes.add(f'The labels were read as {found[0][0].TITLE}.')
     for other, own in found[1:]:
-        findings.warnings.add(
+        diagnostics.warnings.add(
             f'{{files}} looks like {other.TITLE}, and was left out. To read it, give only that as --labels.', *own
         )
     return found[0]
 
 
 def _check_images(
-    sources: dict[UserFile, ImagerySource], findings: Findings
-) -> tuple[dict[UserFile, PixelGrid], list[str]]:
+    sources: dict[InputFile, ImagerySource], diagnostics: Diagnostics
+) -> tuple[dict[InputFile, PixelGrid], list[str]]:
     """The grids of the readable ones, and the bands' names. The commonest bands and type are taken as right."""
 
-    def inspect(file: UserFile) -> tuple[PixelGrid, list[str], str]:
+    def inspect(file: InputFile) -> tuple[PixelGrid, list[str], str]:
         with sources[file].open() as imagery:
             names = imagery.band_names()
-            bands = f'the bands {listing(names, 20)}' if file.band_files else f'{len(names)} bands'
+            bands = f'the bands {format_list(names, 20)}' if file.band_files else f'{len(names)} bands'
             return imagery.grid, names, f'{bands} of {imagery.dtype}'
 
-    found = findings.check_each(inspect, list(sources), 'Checking images', lambda file: [file, *sources[file].files])
+    found = diagnostics.check_each(inspect, list(sources), 'Checking images', lambda file: [file, *sources[file].files])
     if not found:
         return {}, []
     grids = {file: grid for file, (grid, _, _) in found}
@@ -102,14 +155,14 @@ def _check_images(
     for file, (_, _, kind) in found:
         if kind != usual:
             advice = remedy if may_be_bands else 'Convert it, or choose bands with --bands.'
-            findings.problems.add(f'{{files}} has {kind}, but most images have {usual}. {advice}', file)
+            diagnostics.problems.add(f'{{files}} has {kind}, but most images have {usual}. {advice}', file)
     if may_be_bands:
-        findings.warnings.add(f'Several images of one band lie on the same ground, and each is a scene. {remedy}')
+        diagnostics.warnings.add(f'Several images of one band lie on the same ground, and each is a scene. {remedy}')
     return grids, bands
 
 
-def _read_labels(label_format: LabelFormat, files: Sequence[UserFile], request: LabelRequest) -> Labels:
-    options, problems = request.options, request.findings.problems
+def _read_labels(label_format: LabelFormat, files: Sequence[InputFile], request: LabelRequest) -> Labels:
+    options, problems = request.options, request.diagnostics.problems
     labels = None
     try:
         labels = label_format.read(files, request) if request.grids else None
@@ -119,55 +172,57 @@ def _read_labels(label_format: LabelFormat, files: Sequence[UserFile], request: 
         if not problems.texts():
             raise
         problems.add(str(error))
-    raise_together(_HEADING, problems.texts())
+    raise_problems(_HEADING, problems.texts())
     if labels is None:
-        raise InputError(f'None of {listing(options.labels)} belongs to any image. Check --images and --labels.')
+        raise InputError(f'None of {format_list(options.labels)} belongs to any image. Check --images and --labels.')
     classes = labels.legend.classes
     if not 2 <= len(classes) <= MAX_CLASSES:
         raise InputError(
-            f'{listing(options.labels)} gives {len(classes)} classes ({listing(classes, 4)}); '
+            f'{format_list(options.labels)} gives {len(classes)} classes ({format_list(classes, 4)}); '
             f'mmrs takes 2 to {MAX_CLASSES}. List them, with the background, in a file for --classes.'
         )
     spellings = Counter(simplified(name) for name in classes)
     if alike := [name for name in classes if spellings[simplified(name)] > 1]:
-        request.findings.warnings.add(
+        request.diagnostics.warnings.add(
             'The classes {files} are kept apart, though spelt nearly alike. To merge them, give them one name.', *alike
         )
     return labels
 
 
-def _plan(options: FolderOptions) -> Plan:
-    findings = Findings()
+def _plan(options: FolderOptions) -> PreparePlan:
+    diagnostics = Diagnostics()
     wanted_fractions([], options)
     if options.line_width is not None and not 0 < options.line_width < math.inf:
         raise InputError(f'--line-width {options.line_width:g} must be a width above 0, in metres.')
     listed = read_class_file(options.classes, options.encoding) if options.classes else []
     ignored = [_ignored_entry(text) for text in options.ignore]
     images, candidates = _find_files(options)
-    label_format, label_files = _choose_format(candidates, options, findings)
+    label_format, label_files = _choose_format(candidates, options, diagnostics)
 
-    images = gather_bands(images, options.stack, options.images, findings)
+    images = group_band_files(images, options.stack, options.images, diagnostics)
     extras = find_extra_bands(options.extra_bands, images)
     imagery = {file: ImagerySource.of(file, options.bands, extras, options.nodata, options.exif) for file in images}
-    grids, bands = _check_images(imagery, findings)
-    labels = _read_labels(label_format, label_files, LabelRequest(imagery, grids, listed, ignored, options, findings))
+    grids, bands = _check_images(imagery, diagnostics)
+    labels = _read_labels(
+        label_format, label_files, LabelRequest(imagery, grids, listed, ignored, options, diagnostics)
+    )
 
     labelled = [file for file in images if file in labels.sources]
     whole = []
     for scene_id, file in zip(scene_ids(labelled), labelled, strict=True):
-        imagery[file].report(findings)
+        imagery[file].report(diagnostics)
         split = file.split or labels.splits.get(file, 'train')
         own_labels = {'full': labels.sources[file]}
         whole.append(SceneSource(scene_id, split, imagery[file], own_labels, nodata_flag=options.nodata))
     legend = labels.legend
     legend.complete_codes()
-    of_split = Findings()
+    of_split = Diagnostics()
     scenes = split_scenes(whole, [grids[file] for file in labelled], len(legend.classes), options, of_split)
-    about = Manifest('folder', legend.classes, [list(colour) for colour in legend.palette], bands)
-    about.codes, about.ignored_codes = legend.codes, legend.ignored_codes
-    return Plan(about, scenes, findings, of_split, split_plainly(whole, options))
+    manifest = Manifest('folder', legend.classes, [list(colour) for colour in legend.palette], bands)
+    manifest.codes, manifest.ignored_codes = legend.codes, legend.ignored_codes
+    return PreparePlan(manifest, scenes, diagnostics, of_split, split_plainly(whole, options))
 
 
-def plan_folder(options: FolderOptions) -> Plan:
-    with bounded_cache():
+def plan_folder(options: FolderOptions) -> PreparePlan:
+    with limit_gdal_cache():
         return _plan(options)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from ..common.errors import listing
+from ..common.errors import format_list
 
 
 @dataclass
@@ -37,7 +37,7 @@ class FolderOptions:
         """From a program's arguments, in which a path may be text, and one value may stand for a list of them."""
         names = [item.name for item in fields(cls)]
         if unknown := [name for name in given if name not in names]:
-            raise TypeError(f'{listing(unknown)} is not among the options, which are {listing(names, 30)}.')
+            raise TypeError(f'{format_list(unknown)} is not among the options, which are {format_list(names, 30)}.')
 
         def listed(name: str) -> list[Any]:
             values = given.get(name, ())

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from rasterio.windows import Window
 
 from ..datasets.manifest import Manifest
-from .findings import Findings
-from .imagery import ImagerySource
+from ..sources.diagnostics import Diagnostics
+from ..sources.imagery import ImagerySource
 from .labels.interface import LabelSource
 
 
@@ -34,7 +34,7 @@ class SceneSource:
             self.image.files[0].fingerprint,
             self.image.bands,
             *((kind, labels.fingerprint) for kind, labels in self.labels.items()),
-            *self.image.departures,
+            *self.image.cache_key_parts,
         ]
         if self.nodata_flag is not None:
             parts.append(self.nodata_flag)
@@ -44,10 +44,10 @@ class SceneSource:
 
 
 @dataclass
-class Plan:
-    about: Manifest  # the name, classes, bands and missing scenes; preparing fills in the rest
+class PreparePlan:
+    manifest: Manifest  # the name, classes, bands and missing scenes; preparing fills in the rest
     scenes: list[SceneSource]
-    findings: Findings = field(default_factory=Findings)
-    split_findings: Findings = field(default_factory=Findings)  # which hold only if the split is used
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    split_diagnostics: Diagnostics = field(default_factory=Diagnostics)  # which hold only if the split is used
     # The same images, whole and split by the seed alone. A folder that holds them so may keep them so.
     plainly_split: list[SceneSource] = field(default_factory=list)

@@ -7,8 +7,8 @@ import torch
 
 from mmrs import InputError, load_model, predict_scene
 from mmrs.apis import export_model
-from mmrs.checkpoints.format import plain
-from mmrs.common.configs import load_config
+from mmrs.checkpoints.format import to_plain_data
+from mmrs.common.config import load_config
 from mmrs.geo.raster import Imagery
 
 from ..helpers import NETWORKS, assert_same_weights, calibrated, nano, randomised, read_raster, weights_of, write_raster
@@ -23,7 +23,10 @@ def test_onnx_runtime_gives_torchs_labels_on_real_imagery(real_data, tmp_path, n
     model = calibrated(randomised(nano(network)), images)
     with torch.no_grad():  # so that the labels vary
         model.decode_head.conv_seg.bias -= model(images).mean((0, 2, 3))
-    meta = {'model': plain(load_config(f'{network}_nano_dubai-256').model), 'dataset_meta': {'classes': list('abcde')}}
+    meta = {
+        'model': to_plain_data(load_config(f'{network}_nano_dubai-256').model),
+        'dataset_meta': {'classes': list('abcde')},
+    }
     torch.save({'meta': meta, 'state_dict': model.state_dict()}, tmp_path / 'model.pth')
 
     exported, source = (

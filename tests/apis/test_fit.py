@@ -7,10 +7,10 @@ import torch
 
 import mmrs
 from mmrs.apis import export_model
-from mmrs.common.configs import load_config
+from mmrs.autofit import planner
+from mmrs.autofit.planner import Speed
+from mmrs.common.config import load_config
 from mmrs.engine import TimedTrainLoop
-from mmrs.experiments.planning import plan
-from mmrs.experiments.planning.speed import Speed
 
 from ..helpers import read_raster, weights_of
 
@@ -35,7 +35,9 @@ def steps(monkeypatch):
 def test_from_files_to_a_model_that_predicts_alone(cli, tiny, tmp_path, steps, monkeypatch):
     sources = {'images': str(tiny.source / 'images'), 'labels': tiny.source / 'masks'}
     words = ('fit', '--images', sources['images'], '--labels', sources['labels'], '--out', tmp_path, '--minutes', 40)
-    monkeypatch.setattr(plan, 'measure_speed', lambda *_: Speed(a_crop=15, a_window=0))  # as the loop's clock has it
+    monkeypatch.setattr(
+        planner, 'measure_speed', lambda *_: Speed(seconds_per_crop=15, seconds_per_window=0)
+    )  # as the loop's clock has it
     steps.add(5)
     with pytest.raises(SystemExit):
         cli(*words)
@@ -70,29 +72,31 @@ def test_a_vit_from_a_file_under_a_papers_head(cli, tiny, tmp_path, steps):
     assert np.mean(maps[0] == maps[1]) > 0.999
 
 
-@pytest.mark.parametrize(('a_crop', 'batch'), [(0.1, 4), (0.01, 16), (0.001, 32)])
-def test_the_plan_follows_the_machines_speed(cli, tiny, tmp_path, monkeypatch, a_crop, batch):
-    monkeypatch.setattr(plan, 'measure_speed', lambda *_: Speed(a_crop, a_window=3))
-    monkeypatch.setattr('mmrs.experiments.fitting.run_stage', lambda *_: 1 / 0)
+@pytest.mark.parametrize(('seconds_per_crop', 'batch'), [(0.1, 4), (0.01, 16), (0.001, 32)])
+def test_the_plan_follows_the_machines_speed(cli, tiny, tmp_path, monkeypatch, seconds_per_crop, batch):
+    monkeypatch.setattr(planner, 'measure_speed', lambda *_: Speed(seconds_per_crop, seconds_per_window=3))
+    monkeypatch.setattr('mmrs.autofit.pipeline.run_stage', lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         mmrs.fit(tiny.data, tmp_path)
     config = load_config(tmp_path / 'config.py')
     assert config.train_dataloader.batch_size == batch
-    assert config.train_cfg.max_iters == pytest.approx(60 * config.train_cfg.minutes / a_crop / batch, rel=0.01)
+    assert config.train_cfg.max_iters == pytest.approx(
+        60 * config.train_cfg.minutes / seconds_per_crop / batch, rel=0.01
+    )
     assert config.train_cfg.minutes < 10 - 5 * 3 / 60  # there are five windows to score
 
 
-@pytest.mark.parametrize(('a_crop', 'is_held_back'), [(5, False), (0.01, True)])
-def test_a_run_of_many_passes_is_held_back(tiny, tmp_path, monkeypatch, a_crop, is_held_back):
-    monkeypatch.setattr(plan, 'measure_speed', lambda *_: Speed(a_crop, a_window=0))
-    monkeypatch.setattr('mmrs.experiments.fitting.run_stage', lambda *_: 1 / 0)
+@pytest.mark.parametrize(('seconds_per_crop', 'is_held_back'), [(5, False), (0.01, True)])
+def test_a_run_of_many_passes_is_held_back(tiny, tmp_path, monkeypatch, seconds_per_crop, is_held_back):
+    monkeypatch.setattr(planner, 'measure_speed', lambda *_: Speed(seconds_per_crop, seconds_per_window=0))
+    monkeypatch.setattr('mmrs.autofit.pipeline.run_stage', lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         mmrs.fit(tiny.data, tmp_path)
     config = load_config(tmp_path / 'config.py')
     hooks = ['SafeLoadHook', 'CurvesHook', *['AverageWeightsHook'] * is_held_back, 'SettleNormsHook']
     assert [hook.type for hook in config.custom_hooks] == hooks
     assert (config.optim_wrapper.optimizer.lr < 1e-2) == ('drop_path_rate' in config.model.backbone) == is_held_back
-    settling = config.custom_hooks[-1].batches * config.train_dataloader.batch_size * a_crop / 2
+    settling = config.custom_hooks[-1].batches * config.train_dataloader.batch_size * seconds_per_crop / 2
     assert 540 < 60 * config.train_cfg.minutes + settling < 600
 
 

@@ -2,7 +2,7 @@ import importlib
 
 import pytest
 
-from mmrs.common import stack
+from mmrs.common import env
 
 from ..helpers import run_python
 
@@ -19,7 +19,7 @@ def test_help_imports_nothing_heavy():
 
 
 def test_info(cli):
-    assert f'stack                   {next(iter(stack.installed_stacks()))}' in cli('info')
+    assert f'stack                   {next(iter(env.installed_stacks()))}' in cli('info')
     printed = cli('info', 'scsm_nano_dubai-256')
     assert 'SCSMHead' in printed and 'MACs at 256 x 256' in printed
     assert 'Did you mean scsm_nano_dubai-256' in cli.fails('info', 'scsm_nano')
@@ -30,7 +30,7 @@ def test_info(cli):
     [((), 'pip install ".[onedl]"'), (('mmcv', 'onedl-mmcv'), 'pip uninstall -y onedl-mmcv mmcv')],
 )
 def test_no_stack_or_both(cli, monkeypatch, installed, remedy):
-    monkeypatch.setattr(stack, 'installed_version', lambda name: '1.0' if name in installed else None)
+    monkeypatch.setattr(env, 'installed_version', lambda name: '1.0' if name in installed else None)
     assert remedy in cli.fails('info')
 
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 from mmengine.config import Config
 
-from mmrs.common.configs import load_config, shipped_configs
+from mmrs.common.config import builtin_configs, load_config
 from mmrs.models import SCSMHead
 
 from ..helpers import ROOT, assert_same_weights, read_raster, run_python, weights_of
@@ -76,7 +76,7 @@ def test_our_tools_print_no_noise_and_no_traceback(tiny, tmp_path):
     assert 'isprs.org' in failed.stderr and 'mmrs prepare potsdam Potsdam.zip --bands IRRG --out' in failed.stderr
 
 
-@pytest.mark.parametrize('name', [name for name in shipped_configs() if name.endswith('dubai-256')])
+@pytest.mark.parametrize('name', [name for name in builtin_configs() if name.endswith('dubai-256')])
 def test_every_nano_and_plugin_config_trains_and_tests(cli, little_dubai, tmp_path, name):
     if 'mmpretrain' in name:
         pytest.importorskip('torchvision')

@@ -32,12 +32,12 @@ int nvmlDeviceGetCudaComputeCapability(void *handle, int *major, int *minor) {
 """
 
 
-def build_driver(folder, version, capability=0, cards=1):
+def build_driver(folder, version, capability=0, gpus=1):
     """The variables under which a process finds it. ``version`` is as 12040, and ``capability`` as 75."""
     if not shutil.which('cc'):
         pytest.skip('the stand-in for a driver needs a C compiler')
     folder.mkdir(exist_ok=True)
-    settings = [f'-DVERSION={version}', f'-DCAPABILITY={capability}', f'-DCARDS={cards}']
+    settings = [f'-DVERSION={version}', f'-DCAPABILITY={capability}', f'-DCARDS={gpus}']
     for name, source in (('libcuda.so.1', _CUDA), ('libnvidia-ml.so.1', _NVML)):
         command = ['cc', '-shared', '-fPIC', *settings, '-x', 'c', '-o', folder / name, '-']
         subprocess.run(command, input=source, text=True, check=True)

@@ -4,15 +4,16 @@ import pytest
 import torch
 
 from mmrs import InputError
-from mmrs.common import devices, gpu_faults
-from mmrs.common.devices import Compute, choose_compute
-from mmrs.common.nvidia_driver import Card, Driver, fitting_build
-from mmrs.common.ranks import Place, own_place
+from mmrs.common.device import compute as devices
+from mmrs.common.device import gpu_faults
+from mmrs.common.device.compute import Compute, choose_compute
+from mmrs.common.device.nvidia_driver import Driver, Gpu, select_torch_build
+from mmrs.common.dist import DistInfo, get_dist_info
 
 from ..helpers import run_python
 from .drivers import build_driver
 
-V100, RTX_3090, RTX_5090, K80 = Card('V100', (7, 0)), Card('3090', (8, 6)), Card('5090', (12, 0)), Card('K80', (3, 7))
+V100, RTX_3090, RTX_5090, K80 = Gpu('V100', (7, 0)), Gpu('3090', (8, 6)), Gpu('5090', (12, 0)), Gpu('K80', (3, 7))
 NO_KERNELS = 'CUDA error: no kernel image is available for execution on the device'
 
 # One process, since importing torch takes longer than the three commands.
@@ -48,15 +49,15 @@ def test_an_old_driver_is_named_with_the_remedy_and_the_cpu_takes_over(tiny, tmp
     [
         ((13, 0), [RTX_3090], 'cu130'),
         ((12, 4), [RTX_3090], 'cu126'),
-        ((12, 0), [Card()], 'cu126'),
+        ((12, 0), [Gpu()], 'cu126'),
         ((13, 0), [V100], 'cu126'),
         ((13, 0), [RTX_3090, V100], 'cu126'),
         ((12, 8), [RTX_5090], 'cu130'),
         ((11, 4), [K80], None),
     ],
 )
-def test_the_build_fits_the_driver_and_the_cards(cuda, cards, build):
-    assert getattr(fitting_build(Driver(cuda, tuple(cards))), 'name', None) == build
+def test_the_build_fits_the_driver_and_the_cards(cuda, gpus, build):
+    assert getattr(select_torch_build(Driver(cuda, tuple(gpus))), 'name', None) == build
 
 
 @pytest.mark.parametrize(
@@ -79,24 +80,24 @@ def test_each_cause_has_its_remedy(cuda, card, torch_cuda, failure, said, unsaid
 
 def test_a_card_without_kernels_is_passed_over_unless_it_was_hidden(monkeypatch):
     monkeypatch.setattr(devices, 'get_device', lambda: 'cuda')
-    monkeypatch.setattr(devices, 'kernel_failure', lambda device: NO_KERNELS)
+    monkeypatch.setattr(devices, 'kernel_error', lambda device: NO_KERNELS)
     monkeypatch.setattr(gpu_faults, 'find_driver', lambda: Driver((13, 0), (V100,)))
     monkeypatch.delenv('CUDA_VISIBLE_DEVICES', raising=False)
     compute = choose_compute()
-    assert compute.is_cpu and 'V100' in compute.fault
+    assert compute.is_cpu and 'V100' in compute.fallback_reason
     monkeypatch.setattr(devices, 'get_device', lambda: 'cpu')
     monkeypatch.setenv('CUDA_VISIBLE_DEVICES', '')
-    assert choose_compute().fault is None
+    assert choose_compute().fallback_reason is None
 
 
 @pytest.fixture
-def cards(monkeypatch):
+def gpus(monkeypatch):
     """Two working cards of the given capability, and a working Apple GPU."""
 
     def install(capability):
         monkeypatch.setattr(devices, 'get_device', lambda: 'cuda')
         monkeypatch.setattr(devices, 'gpu_count', lambda: 2)
-        monkeypatch.setattr(devices, 'kernel_failure', lambda device: None)
+        monkeypatch.setattr(devices, 'kernel_error', lambda device: None)
         monkeypatch.setattr(Compute, 'autocast', lambda compute: None)
         monkeypatch.setattr(torch.cuda, 'get_device_capability', lambda device: capability)
         monkeypatch.setattr(devices.logger, 'handlers', [])
@@ -108,27 +109,27 @@ def cards(monkeypatch):
 @pytest.mark.parametrize(
     ('device', 'capability', 'asked', 'given', 'warns'),
     [
-        (None, (8, 0), 'single', 'tf32', False),
-        (None, (7, 5), 'single', 'fp32', False),
+        (None, (8, 0), 'tf32_or_fp32', 'tf32', False),
+        (None, (7, 5), 'tf32_or_fp32', 'fp32', False),
         (None, (7, 5), 'tf32', 'fp32', True),
         (None, (8, 0), 'amp', 'fp16', False),
         (None, (8, 0), 'bf16', 'bf16', False),
         (None, (7, 5), 'bf16', 'bf16', True),
         ('mps', (8, 0), 'amp', 'fp16', False),
         ('cpu', (8, 0), 'amp', 'bf16', False),
-        ('cpu', (8, 0), 'single', 'fp32', False),
+        ('cpu', (8, 0), 'tf32_or_fp32', 'fp32', False),
         ('cpu', (8, 0), 'fp16', 'fp16', True),
     ],
 )
-def test_the_precision_fits_the_hardware(cards, caplog, device, capability, asked, given, warns):
-    cards(capability)
+def test_the_precision_fits_the_hardware(gpus, caplog, device, capability, asked, given, warns):
+    gpus(capability)
     with caplog.at_level(logging.WARNING):
         assert choose_compute(device, asked).precision == given
     assert bool(caplog.records) == warns
 
 
-def test_each_process_takes_its_own_card_and_wrong_names_are_refused(cards, monkeypatch):
-    cards((8, 0))
+def test_each_process_takes_its_own_card_and_wrong_names_are_refused(gpus, monkeypatch):
+    gpus((8, 0))
     for local_rank, index in (('1', 1), ('2', 0)):
         monkeypatch.setenv('LOCAL_RANK', local_rank)
         assert choose_compute().device == choose_compute('cuda').device == torch.device('cuda', index)
@@ -142,7 +143,7 @@ def test_each_process_takes_its_own_card_and_wrong_names_are_refused(cards, monk
 
 
 def test_fp16_is_not_emulated_unasked(monkeypatch):
-    monkeypatch.setattr(devices, 'kernel_failure', lambda device: 'no driver')
+    monkeypatch.setattr(devices, 'kernel_error', lambda device: 'no driver')
     monkeypatch.setattr(devices, 'get_device', lambda: 'cpu')
     with pytest.raises(InputError, match='fp16 needs a GPU'):
         choose_compute(None, 'fp16')
@@ -175,13 +176,13 @@ SRUN = 'SLURM_JOB_ID=7 SLURM_STEP_ID=0 SLURM_PROCID=5 SLURM_NTASKS=8 SLURM_LOCAL
 @pytest.mark.parametrize(
     ('variables', 'place'),
     [
-        ('', Place()),
-        (SRUN, Place(5, 8, 1)),
-        (f'{SRUN} RANK=3 WORLD_SIZE=4 LOCAL_RANK=3', Place(3, 4, 3)),
-        ('OMPI_COMM_WORLD_RANK=1 OMPI_COMM_WORLD_SIZE=2', Place(1, 2, 0)),
-        ('SLURM_JOB_ID=7 SLURM_PROCID=0 SLURM_NTASKS=8', Place()),  # a batch script, which must do all of the work
+        ('', DistInfo()),
+        (SRUN, DistInfo(5, 8, 1)),
+        (f'{SRUN} RANK=3 WORLD_SIZE=4 LOCAL_RANK=3', DistInfo(3, 4, 3)),
+        ('OMPI_COMM_WORLD_RANK=1 OMPI_COMM_WORLD_SIZE=2', DistInfo(1, 2, 0)),
+        ('SLURM_JOB_ID=7 SLURM_PROCID=0 SLURM_NTASKS=8', DistInfo()),  # a batch script, which must do all of the work
     ],
 )
 def test_the_place_among_the_processes(monkeypatch, variables, place):
     monkeypatch.setattr('os.environ', dict(pair.split('=') for pair in variables.split()))
-    assert own_place() == place
+    assert get_dist_info() == place

@@ -10,8 +10,7 @@ from mmengine.runner import CheckpointLoader
 
 from mmrs.common import private_torch
 from mmrs.engine import private_mmengine
-from mmrs.inference.folding import fold_for_inference
-from mmrs.inference.packing import PackedConv2d
+from mmrs.inference.backends.fusion import PackedConv2d, fuse_for_inference
 
 from ..helpers import ROOT
 
@@ -51,7 +50,7 @@ def test_without_the_packing_ops_the_plain_layers_stay(monkeypatch, has_ops):
     model, x = torch.nn.Sequential(torch.nn.Conv2d(3, 4, 3)), torch.randn(1, 3, 8, 8)
     with torch.no_grad():
         expected = model(x)
-        torch.testing.assert_close(fold_for_inference(model)(x), expected)
+        torch.testing.assert_close(fuse_for_inference(model)(x), expected)
     assert isinstance(model[0], PackedConv2d) == has_ops
 
 
@@ -69,7 +68,7 @@ def test_a_runner_without_mmengines_private_fields():
     runner = SimpleNamespace(cfg=config, set_randomness=seeded.update, train_loop=SimpleNamespace(), iter=0)
     assert private_mmengine.checkpoint_to_load(runner) == 'a.pth'
     assert not private_mmengine.is_training(runner) and not private_mmengine.has_loaded(runner)
-    assert private_mmengine.updates_every(object()) == 1
+    assert private_mmengine.accumulative_counts(object()) == 1
     private_mmengine.reseed(runner, 5)
     assert seeded == {'seed': 5, 'deterministic': True}
     with pytest.raises(RuntimeError, match='does not let a run resume'):

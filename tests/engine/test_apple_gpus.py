@@ -13,8 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from mmrs.engine import runner
-from mmrs.engine.step import TrainingStep
-from mmrs.inference.sliding import SlidingWindow
+from mmrs.engine.loops.train_step import TrainingStep
+from mmrs.inference.tiling.sliding_window import SlidingWindow
 from mmrs.ops.modes import paths_of
 
 from ..helpers import NETWORKS

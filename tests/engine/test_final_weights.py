@@ -6,9 +6,9 @@ import shutil
 import pytest
 import torch
 from torch import nn
-from torch.optim.swa_utils import update_bn
+from torch.optim import swa_utils
 
-from mmrs.engine.settling import settle_norms
+from mmrs.engine.hooks.precise_bn import update_bn
 
 from ..helpers import assert_same_weights, weights_of
 
@@ -48,8 +48,8 @@ def test_statistics_are_those_of_torchs_update_bn_and_frozen_ones_stay():
     frozen, trained = nn.BatchNorm2d(3).eval(), Network(nn.Conv2d(3, 4, 1), nn.BatchNorm2d(4, momentum=0.3))
     batches = [shift + torch.randn(2, 3, 5, 5) for shift in range(4)]
     trained(100 + batches[0])
-    update_bn(map(frozen, batches), expected := copy.deepcopy(trained))
-    settle_norms(Network(frozen, trained), batches)
+    swa_utils.update_bn(map(frozen, batches), expected := copy.deepcopy(trained))
+    update_bn(Network(frozen, trained), batches)
     torch.testing.assert_close(trained[1].running_mean, expected[1].running_mean)
     torch.testing.assert_close(trained[1].running_var, expected[1].running_var)
     assert trained[1].momentum == 0.3 and not frozen.running_mean.any()

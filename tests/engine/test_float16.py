@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import torch
 
-from mmrs.engine import Float16OptimWrapper, train_loop
+from mmrs.engine import Float16OptimWrapper
+from mmrs.engine.loops import train_loops
 from mmrs.models import SCSMHead
 from mmrs.ops.modes import paths_of
 
@@ -72,7 +73,7 @@ def test_an_overflowing_step_changes_nothing_and_the_run_goes_on(cli, tiny, tmp_
 
 
 def test_only_a_run_of_overflows_stops_training(cli, tiny, tmp_path, overflow_in, monkeypatch):
-    monkeypatch.setattr(train_loop, 'MOST_SKIPPED_STEPS', 3)
+    monkeypatch.setattr(train_loops, 'MAX_SKIPPED_STEPS', 3)
     overflow_in({1, 2, 4, 5, 6})
     printed = cli.fails(
         'train', tiny.config, '--work-dir', tmp_path, *FP16, '--cfg-options', 'optim_wrapper.loss_scale=64'

@@ -4,7 +4,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from mmrs.common.configs import PAPER_CONFIGS, load_config
+from mmrs.common.config import PAPER_CONFIGS, load_config
 from mmrs.engine.memory import training_memory
 
 if torch.version.cuda is None or torch.__version__ < '2.13':

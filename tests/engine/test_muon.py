@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
-from mmrs.engine import MuonAdamW, muon
+from mmrs.engine import MuonAdamW
+from mmrs.engine.optimizers import muon
 
 SETTINGS = {'lr': 0.02, 'betas': (0.8, 0.99), 'weight_decay': 0.1}
 

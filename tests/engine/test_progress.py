@@ -1,7 +1,7 @@
 import re
 import sys
 
-from mmrs.engine import progress
+from mmrs.engine.hooks import progress
 
 
 def test_a_terminal_gets_the_bar_and_the_log_file_keeps_its_lines(cli, tiny, tmp_path, monkeypatch):

@@ -8,7 +8,8 @@ import torch
 from mmengine.optim import DefaultOptimWrapperConstructor
 from torch import nn
 
-from mmrs.engine import GroupedConstructor, timed_loop
+from mmrs.engine import GroupedConstructor
+from mmrs.engine.loops import train_loops
 
 from ..helpers import assert_same_weights, weights_of
 
@@ -30,7 +31,7 @@ def config(tiny, tmp_path):
 def use_clock(monkeypatch, steps):
     """It is read when the loop is built, when it starts, and before each step."""
     times = itertools.accumulate(itertools.chain([0, 0, 0], steps))
-    monkeypatch.setattr(timed_loop, 'time', types.SimpleNamespace(monotonic=lambda: next(times)))
+    monkeypatch.setattr(train_loops, 'time', types.SimpleNamespace(monotonic=lambda: next(times)))
 
 
 def rates(printed):

@@ -4,7 +4,7 @@ import re
 import numpy as np
 import pytest
 
-from mmrs.evaluation.tables import quoted_rows
+from mmrs.evaluation.report import quoted_rows
 
 from ..helpers import blocky_labels, painted, write_raster
 from ..prepare import downloads

@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mmrs.cli import main
-from mmrs.common.devices import choose_compute
-from mmrs.experiments.comparing.comparison import compare
-from mmrs.experiments.comparing.costs import peak_cpu_bytes
-from mmrs.experiments.comparing.differences import find_catalog, find_places
-from mmrs.experiments.comparing.runs import find_entries
-from mmrs.experiments.comparing.sheets import Column, Document, Sheet, as_latex, as_markdown
+from mmrs.common.device.compute import choose_compute
+from mmrs.experiments.compare.comparison import compare
+from mmrs.experiments.compare.costs import peak_cpu_bytes
+from mmrs.experiments.compare.disagreement import find_catalog, find_disagreements
+from mmrs.experiments.compare.runs import find_entries
+from mmrs.experiments.compare.tables import Column, Document, Sheet, as_latex, as_markdown
 
 from ..helpers import ROOT, blocky_labels, painted, read_raster, write_raster
 
@@ -126,7 +126,7 @@ def test_a_run_whose_checkpoint_is_gone_keeps_its_costs(trained, cli, tmp_path):
 
 def test_the_page_shows_where_predictions_differ(evaluated):
     comparison = compare(find_entries([str(evaluated / 'right'), str(evaluated / 'wrong')]))
-    place = find_places(comparison, find_catalog(comparison, None), choose_compute('cpu'))[0]
+    place = find_disagreements(comparison, find_catalog(comparison, None), choose_compute('cpu'))[0]
     assert (place.scene.id, place.top, place.left, place.disputed) == ('s2', 0, 400, 1)
     labels = read_raster(evaluated / 'masks/val/s2.png')[:256, 400:656]
     assert (place.labels('full') == labels).all() and (place.predictions['right'] == labels).all()

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from mmrs.common.configs import NANO_CONFIGS
+from mmrs.common.config import NANO_CONFIGS
 from mmrs.ops import attention, clustering, deform_conv
 from mmrs.ops.modes import device_kind
 

@@ -11,15 +11,13 @@ from mmengine.structures import PixelData
 from mmseg.models.decode_heads import decode_head
 from mmseg.structures import SegDataSample
 
-from mmrs.checkpoints.embedded_config import build_model, build_without_weights
-from mmrs.common.config_edits import drop_pretrained, nested_dicts
-from mmrs.common.configs import PAPER_CONFIGS
+from mmrs.checkpoints.builder import build_model, build_without_weights
+from mmrs.common.config import PAPER_CONFIGS, drop_pretrained, nested_dicts
 from mmrs.datasets.facts import FACTS
 from mmrs.datasets.manifest import Manifest
 from mmrs.engine.memory import training_memory
 from mmrs.experiments.complexity import model_cost
-from mmrs.experiments.reproducing.paper_tables import load_paper
-from mmrs.experiments.reproducing.row_configs import Variation, row_config
+from mmrs.experiments.reproduce.paper_tables import Variation, load_paper, row_config
 
 from ..helpers import samples
 from .known_shapes import KnownShapes

@@ -3,15 +3,12 @@
 import numpy as np
 import pytest
 
-from mmrs.common.config_edits import nested_dicts
-from mmrs.common.configs import PAPER_CONFIGS, config_folder, load_config
+from mmrs.common.config import PAPER_CONFIGS, config_folder, load_config, nested_dicts
 from mmrs.datasets.facts import FACTS
-from mmrs.evaluation.protocols import protocols_for
-from mmrs.evaluation.quoted import QUOTED
+from mmrs.evaluation.protocols import QUOTED, protocols_for
 from mmrs.evaluation.results import MEANS
-from mmrs.experiments.reproducing.paper_tables import choose_tables, load_paper
-from mmrs.experiments.reproducing.results import COST_COLUMNS
-from mmrs.experiments.reproducing.row_configs import Variation, experiment_name, row_config
+from mmrs.experiments.reproduce.paper_tables import Variation, choose_tables, experiment_name, load_paper, row_config
+from mmrs.experiments.reproduce.results import COST_COLUMNS
 
 PAPERS = [load_paper(name) for name in PAPER_CONFIGS]
 each_paper = pytest.mark.parametrize('paper', PAPERS, ids=list(PAPER_CONFIGS))

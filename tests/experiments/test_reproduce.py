@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from mmrs.cli import main
-from mmrs.common import devices
+from mmrs.common.device import compute
 from mmrs.datasets.facts import VAIHINGEN
-from mmrs.experiments.reproducing import scheduling, slurm
+from mmrs.experiments.reproduce import jobs
 
 from ..helpers import blocky_labels, write_raster
 
@@ -41,9 +41,9 @@ for name in ['iter_2.pth'] if words[0] == 'train' else ['metrics.json', 'report.
 def calls(monkeypatch, tmp_path):
     """Runs the stub, and writes no tables. Gives a function that takes the commands since it was last called."""
     record = tmp_path / 'calls'
-    for module in (scheduling, slurm):
+    for module in (jobs, jobs):
         monkeypatch.setattr(module, 'MMRS', (sys.executable, '-S', '-c', STUB))
-    monkeypatch.setattr(scheduling, '_POLL_SECONDS', 0.01)
+    monkeypatch.setattr(jobs, '_POLL_SECONDS', 0.01)
     monkeypatch.setattr('mmrs.cli.reproduce._write_tables', lambda *_: [])
     monkeypatch.setenv('STUB_CALLS', str(record))
 
@@ -60,10 +60,10 @@ def in_process(monkeypatch):
     """The real commands, without the seconds that a new process takes to import torch."""
 
     def start(words, **_):
-        status = main(words[len(scheduling.MMRS) :])
+        status = main(words[len(jobs.MMRS) :])
         return SimpleNamespace(poll=lambda: status, wait=lambda: status)
 
-    monkeypatch.setattr(scheduling, 'subprocess', SimpleNamespace(Popen=start, DEVNULL=None))
+    monkeypatch.setattr(jobs, 'subprocess', SimpleNamespace(Popen=start, DEVNULL=None))
 
 
 @pytest.fixture
@@ -138,13 +138,13 @@ def test_a_run_that_another_process_holds_is_left_until_that_ends(cli, calls, an
                     (folder / name).touch()
                 log.close()
 
-        monkeypatch.setattr(scheduling, 'time', SimpleNamespace(sleep=finish_after_the_other_row, monotonic=float))
+        monkeypatch.setattr(jobs, 'time', SimpleNamespace(sleep=finish_after_the_other_row, monotonic=float))
         assert 'Another process is running' in cli(*angles)
     assert ['identical' in words[1] for words in calls()] == [False, False]
 
 
 def test_rows_are_shared_among_the_gpus(cli, calls, angles, monkeypatch):
-    monkeypatch.setattr(devices, 'gpu_count', lambda: 2)
+    monkeypatch.setattr(compute, 'gpu_count', lambda: 2)
     cli(*angles, '--amp')
     ran = {(words[0], 'identical' in words[1], value(words, '--device'), '--amp' in words) for words in calls()}
     assert ran == {

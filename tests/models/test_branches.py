@@ -6,9 +6,8 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
-from mmrs.checkpoints.embedded_config import build_model
-from mmrs.common.config_edits import drop_pretrained
-from mmrs.common.configs import NANO_CONFIGS, PAPER_CONFIGS, load_config
+from mmrs.checkpoints.builder import build_model
+from mmrs.common.config import NANO_CONFIGS, PAPER_CONFIGS, drop_pretrained, load_config
 from mmrs.models.layers.basic import Linear
 
 from ..helpers import nano

@@ -6,8 +6,8 @@ import io
 import pytest
 import torch
 
-from mmrs.engine.recompute import checkpoint_activations
-from mmrs.inference.folding import fold_for_inference
+from mmrs.engine.memory import checkpoint_activations
+from mmrs.inference.backends.fusion import fuse_for_inference
 
 from ..helpers import NETWORKS, calibrated, nano, randomised, samples
 
@@ -110,7 +110,7 @@ def test_is_finite_under_bf16(network):
     model, images = randomised(nano(network)), torch.randn(2, 3, 64, 72)
     with torch.autocast('cpu', torch.bfloat16):
         assert logits_of(model, images).isfinite().all()
-        assert logits_of(fold_for_inference(copy.deepcopy(model)), images).isfinite().all()
+        assert logits_of(fuse_for_inference(copy.deepcopy(model)), images).isfinite().all()
     with torch.autocast('cpu', torch.bfloat16):
         loss, _ = model.parse_losses(model.train()(images, samples(2, 64, 72), mode='loss'))
     loss.backward()
@@ -130,7 +130,7 @@ def test_predicts_the_same_after_saving_folding_and_batching(variant):
     loaded.load_state_dict(torch.load(file, weights_only=True))
     assert torch.equal(logits_of(loaded, images), expected)
 
-    folded = fold_for_inference(loaded)
+    folded = fuse_for_inference(loaded)
     assert not any(isinstance(module, torch.nn.BatchNorm2d) for module in folded.modules())
     torch.testing.assert_close(logits_of(folded, images), expected, **tolerance)
 

@@ -7,17 +7,14 @@ import torch.nn.functional as F
 from mmseg.models.decode_heads.da_head import PAM as StockPAM
 from scipy.fft import dctn
 
-from mmrs.checkpoints.embedded_config import build_model
-from mmrs.common.configs import load_config
+from mmrs.checkpoints.builder import build_model
+from mmrs.common.config import load_config
 from mmrs.models import DAPHead, ESegHead, MFFDHead, SCSMHead, SSDTNeck, SwinUNetNeck
-from mmrs.models.layers.dynamic_attention import DynamicAttention
 from mmrs.models.layers.egunet import AASPP, FAFM
-from mmrs.models.layers.mpfm import MPFM
-from mmrs.models.layers.pam import PAM
 from mmrs.models.layers.scsm import SCA, semantic_mask
 from mmrs.models.layers.ssdt import SD, DecoupledAttention
-from mmrs.models.layers.standardised_resnet import StandardisedConv2d
-from mmrs.models.layers.stunet import FCM, RAM, SIM
+from mmrs.models.layers.stunet import FCM, RAM, SIM, StandardisedConv2d
+from mmrs.models.layers.sudnet import MPFM, PAM, DynamicAttention
 from mmrs.ops import kmeans, rope_angles, soft_pool2d
 
 from ..helpers import nano, randomised, samples

@@ -2,7 +2,7 @@ import pytest
 import torch
 from mmseg.models import FCNHead
 
-from mmrs.checkpoints.embedded_config import build_model
+from mmrs.checkpoints.builder import build_model
 
 from ..helpers import samples
 

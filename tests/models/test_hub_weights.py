@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from mmrs import InputError
-from mmrs.experiments.planning.encoders import DEFAULT_ENCODER, Encoder
+from mmrs.autofit.encoders import DEFAULT_ENCODER, Encoder
 from mmrs.models.pretrained import timm_weights
 
 timm = pytest.importorskip('timm')

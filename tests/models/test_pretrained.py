@@ -14,7 +14,7 @@ from mmrs import InputError
 from mmrs.models import CSWinTransformer, SUDEncoder, SwinEncoder, load_pretrained
 from mmrs.models.backbones.ssdt import SwinUNet
 from mmrs.models.pretrained import download
-from mmrs.models.pretrained.adapting import adapt_bands
+from mmrs.models.pretrained.convert import adapt_bands
 
 from ..helpers import assert_same_weights, free_port, randomised
 

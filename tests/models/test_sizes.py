@@ -5,13 +5,12 @@ that also shows that no forward pass reads one back from its device, or makes a 
 import pytest
 import torch
 
-from mmrs.checkpoints.embedded_config import build_model
-from mmrs.common.config_edits import nested_dicts
-from mmrs.common.configs import load_config, shipped_configs
+from mmrs.checkpoints.builder import build_model
+from mmrs.common.config import builtin_configs, load_config, nested_dicts
 from mmrs.datasets.facts import FACTS
 from mmrs.experiments.complexity import count_macs, count_parameters, model_cost
 
-PAPER_SIZE = [name for name in shipped_configs() if 'dubai' not in name]
+PAPER_SIZE = [name for name in builtin_configs() if 'dubai' not in name]
 
 
 def on_meta(name):

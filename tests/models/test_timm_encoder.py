@@ -6,10 +6,10 @@ from mmengine.model import convert_sync_batchnorm, revert_sync_batchnorm
 from torch import nn
 
 from mmrs import InputError
-from mmrs.checkpoints.embedded_config import build_embedded_model, build_model
-from mmrs.inference.folding import fold_for_inference
+from mmrs.checkpoints.builder import build_embedded_model, build_model
+from mmrs.inference.backends.fusion import fuse_for_inference
 from mmrs.models import TimmEncoder
-from mmrs.models.pretrained.adapting import place_colours
+from mmrs.models.pretrained.convert import place_colours
 from mmrs.models.pretrained.timm_weights import packaged_file
 
 from ..helpers import randomised
@@ -71,7 +71,7 @@ def test_any_kind_takes_a_file_and_any_bands_and_gives_the_pyramid(tmp_path, nam
 def test_folding_and_synchronising_keep_the_activations(name):
     encoder, image = randomised(TimmEncoder(name)).eval(), torch.randn(1, 3, 65, 64)
     with torch.no_grad():
-        expected, folded = encoder(image), fold_for_inference(copy.deepcopy(encoder))
+        expected, folded = encoder(image), fuse_for_inference(copy.deepcopy(encoder))
         for other in (folded, revert_sync_batchnorm(convert_sync_batchnorm(encoder)).eval()):
             torch.testing.assert_close(other(image), expected, atol=1e-3, rtol=1e-3)
     assert name != LITE or not any(isinstance(module, nn.BatchNorm2d) for module in folded.modules())

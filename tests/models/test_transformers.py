@@ -7,7 +7,7 @@ from mmseg.models.backbones.swin import SwinBlock as StockBlock
 
 from mmrs.models.layers.cswin import CSWinBlock
 from mmrs.models.layers.swin import PatchEmbedding, PatchExpanding, SwinBlock
-from mmrs.models.pretrained.layouts import convert_swin
+from mmrs.models.pretrained.convert import convert_swin
 
 from ..helpers import randomised
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mmrs import InputError
-from mmrs.ops import ModulatedDeformConv2dPack, deform_conv, deform_sampling, modulated_deform_conv2d
+from mmrs.ops import ModulatedDeformConv2dPack, deform_conv, modulated_deform_conv2d
 
 needs_mmcv_ops = pytest.mark.skipif(deform_conv.mmcv_op() is None, reason="mmcv's ops are not installed")
 
@@ -23,7 +23,7 @@ def mmcv_op(*arguments):
 @pytest.fixture(params=['convolve_bags', 'convolve_taps'])
 def _each_path(request, monkeypatch):
     monkeypatch.setattr(deform_conv, 'convolve_bags', getattr(deform_conv, request.param))
-    monkeypatch.setattr(deform_sampling, '_CHUNK_VALUES', 500)  # several chunks, as on a large map
+    monkeypatch.setattr(deform_conv, '_CHUNK_VALUES', 500)  # several chunks, as on a large map
 
 
 @pytest.mark.usefixtures('_each_path')
@@ -93,7 +93,7 @@ def test_refuses_a_missing_backend_and_wrong_offsets(monkeypatch):
 @pytest.mark.parametrize('chunk', [500, 2000, 10**6])
 @pytest.mark.parametrize('settings', [(1, 1, 1, 1, 1), (2, 2, 2, 2, 2), (3, 0, 1, 1, 4)])
 def test_the_exported_form_matches_at_another_batch(monkeypatch, chunk, settings):
-    monkeypatch.setattr(deform_sampling, '_CHUNK_VALUES', chunk)
+    monkeypatch.setattr(deform_conv, '_CHUNK_VALUES', chunk)
     x, weight, bias = torch.randn(3, 4, 9, 12), torch.randn(6, 4 // settings[3], 3, 3), torch.randn(6)
     size, taps = F.conv2d(x, weight, None, *settings[:4]).shape[2:], 9 * settings[4]
     inputs = x, torch.randn(3, 2 * taps, *size) * 4, torch.rand(3, taps, *size)

@@ -3,7 +3,7 @@ import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mmrs.ops.depthwise import depthwise_conv2d
+from mmrs.ops.cpu_kernels import depthwise_conv2d
 
 
 def pairs(low, high):

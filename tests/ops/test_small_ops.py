@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy.fft import dctn
 
 from mmrs.ops import dct_basis, global_soft_pool, rope_angles, rotate_pairs, soft_pool2d
-from mmrs.ops.blocks import block_starts, merge_blocks, split_blocks
+from mmrs.ops.cpu_kernels import linear
 from mmrs.ops.dct import RANKED_FREQUENCIES
-from mmrs.ops.dense import linear
 from mmrs.ops.pooling import adaptive_average
+from mmrs.ops.windows import block_starts, merge_blocks, split_blocks
 
 
 @given(height=st.integers(1, 7), width=st.integers(1, 7))

@@ -27,12 +27,12 @@ class Workbench:
 
     def train(self):
         """One step of a tiny network. Returns the checkpoint."""
-        about = self.about
+        manifest = self.manifest
         options = {
-            'decode_head.num_classes': len(about['classes']),
-            'backbone.in_channels': len(about['bands']),
-            'data_preprocessor.mean': about['band_mean'],
-            'data_preprocessor.std': about['band_std'],
+            'decode_head.num_classes': len(manifest['classes']),
+            'backbone.in_channels': len(manifest['bands']),
+            'data_preprocessor.mean': manifest['band_mean'],
+            'data_preprocessor.std': manifest['band_std'],
         }
         config = write_config(Path('tiny.py'), Path('data').resolve())
         settings = [f'model.{key}={value}'.replace(' ', '') for key, value in options.items()]
@@ -41,12 +41,12 @@ class Workbench:
         return 'work/iter_1.pth'
 
     @property
-    def about(self):
+    def manifest(self):
         return json.loads(Path('data/dataset.json').read_text(encoding='utf-8'))
 
     @property
     def ids(self):
-        return {split: [scene['id'] for scene in scenes] for split, scenes in self.about['splits'].items()}
+        return {split: [scene['id'] for scene in scenes] for split, scenes in self.manifest['splits'].items()}
 
     def labels(self, scene='*', kind='ann_dir'):
         (path,) = Path('data', kind).glob(f'*/{scene}.tif')
@@ -59,7 +59,7 @@ class Workbench:
         """Pixels by class, from the files of all splits."""
         paths = Path('data/ann_dir').glob(f'*/{scene}.tif')
         counts = sum(np.bincount(read_raster(path).ravel(), minlength=256) for path in paths)
-        names = {**dict(enumerate(self.about['classes'])), 255: 'ignore'}
+        names = {**dict(enumerate(self.manifest['classes'])), 255: 'ignore'}
         return {name: counts[number] for number, name in names.items() if counts[number]}
 
 

@@ -12,7 +12,7 @@ import shapely
 from affine import Affine
 from rasterio.warp import transform_geom
 
-from mmrs.geo.pixel_grid import moved
+from mmrs.geo.pixel_grid import transform_shapes
 
 from ..helpers import UTM, write_raster
 
@@ -30,7 +30,7 @@ def drawn(shapes):
 
 
 def write_vectors(path, shapes, crs=UTM['crs'], field='class', **options):
-    placed = [moved(shape, UTM['transform']) for _, shape in shapes]
+    placed = [transform_shapes(shape, UTM['transform']) for _, shape in shapes]
     geometries = [shapely.geometry.shape(transform_geom(UTM['crs'], crs, shape)).wkb for shape in placed]
     names = np.array([name for name, _ in shapes], object)
     Path(path).parent.mkdir(parents=True, exist_ok=True)

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from mmrs import InputError
 from mmrs.common import limits
 from mmrs.datasets import LoveDASceneDataset, PotsdamSceneDataset, VaihingenSceneDataset
-from mmrs.prepare import byte_sources, run
+from mmrs.prepare import pipeline
+from mmrs.sources import archives
 
 from ..helpers import read_raster
 from . import downloads
@@ -112,7 +113,7 @@ def test_nothing_matches(prepare, tmp_path):
 
 
 def test_continues_after_an_interruption(prepare, tmp_path, monkeypatch):
-    converted, convert = [], run.convert_scene
+    converted, convert = [], pipeline.convert_scene
 
     def interrupted(source, *rest):
         converted.append(source.id)
@@ -120,7 +121,7 @@ def test_continues_after_an_interruption(prepare, tmp_path, monkeypatch):
             raise OSError('the power went')
         return convert(source, *rest)
 
-    monkeypatch.setattr(run, 'convert_scene', interrupted)
+    monkeypatch.setattr(pipeline, 'convert_scene', interrupted)
     prepare('potsdam', '--workers', 1, fails=True)
     with pytest.raises(InputError, match='did not finish'):
         PotsdamSceneDataset(tmp_path / 'out')
@@ -156,7 +157,7 @@ def test_limits_on_archives(cli, tmp_path, monkeypatch):
 
     assert 'nested at most 4 deep' in refusal(zipped({'a.zip': {'b.zip': {'c.zip': {'d.zip': {'file': b''}}}}}))
     assert 'damaged or incomplete' in refusal(zipped(downloads.loveda())[:-200])
-    monkeypatch.setattr('mmrs.prepare.members._SMALL_ARCHIVE', 1000)
+    monkeypatch.setattr('mmrs.sources.archives._SMALL_ARCHIVE', 1000)
     assert 'past the limit' in refusal(zipped({'inner.zip': zipped({'zeros': bytes(1 << 20)}, zipfile.ZIP_STORED)}))
     monkeypatch.setattr(limits, 'MAX_MEMBER_BYTES', 100)
     assert 'for a file in an archive' in refusal(zipped(downloads.loveda()))
@@ -168,7 +169,7 @@ def test_a_deflated_stream_reads_at_any_offset(tmp_path_factory, reads):
     path, packer = tmp_path_factory.mktemp('stream') / 'stream', zlib.compressobj(wbits=-15)
     path.write_bytes(packer.compress(data) + packer.flush())
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(byte_sources, '_BLOCK', 700)
-        patch.setattr(byte_sources, '_SNAPSHOT_EVERY', 2000)
-        stream = byte_sources.InflatedBytes(byte_sources.FileBytes(path), len(data))
+        patch.setattr(archives, '_BLOCK', 700)
+        patch.setattr(archives, '_SNAPSHOT_EVERY', 2000)
+        stream = archives.InflatedBytes(archives.FileBytes(path), len(data))
         assert [stream.read_at(*read) for read in reads] == [data[offset : offset + count] for offset, count in reads]

@@ -9,7 +9,7 @@ import pytest
 import rasterio
 
 from mmrs.datasets import EvenWindowSampler, LoadRandomWindow, SceneDataset
-from mmrs.geo import fonts
+from mmrs.visualization import fonts
 
 from ..helpers import read_raster
 from . import cases
@@ -93,13 +93,18 @@ def test_one_file_a_band(bench):
     cases.one_file_a_band(HERE)
     bench.prepare('--images scene --labels fields.gpkg')
     assert bench.ids == {'train': ['T33TWM_20240601T100031']} and bench.counts()['crop'] == 100
-    assert bench.about['band_mean'] == [1000, 2000, 3000, 4000] and bench.about['bands'] == ['B02', 'B03', 'B04', 'B08']
+    assert bench.manifest['band_mean'] == [1000, 2000, 3000, 4000] and bench.manifest['bands'] == [
+        'B02',
+        'B03',
+        'B04',
+        'B08',
+    ]
 
 
 def test_few_polygons_on_a_mosaic(bench):
     cases.few_polygons_on_a_mosaic(HERE)
     bench.prepare('--images ortho.tif --labels samples.gpkg --uncovered ignore')
-    assert bench.about['class_counts'] == {'train': [1600, 1600], 'val': [1600, 1600]}
+    assert bench.manifest['class_counts'] == {'train': [1600, 1600], 'val': [1600, 1600]}
     window = LoadRandomWindow(256, scale_range=(0.5, 1.4), cat_max_ratio=0.6, mosaic=2, mosaic_prob=0.75)
     dataset = SceneDataset('data', pipeline=[window])
     for draw in itertools.islice(EvenWindowSampler(dataset, seed=0), 50 * 4):
@@ -109,9 +114,11 @@ def test_few_polygons_on_a_mosaic(bench):
 def test_few_labelled_tiles(bench):
     cases.few_labelled_tiles(HERE)
     bench.prepare('--images images --labels three.gpkg --uncovered ignore')
-    assert bench.about['class_counts'] == {'train': [200, 800], 'val': [100, 400]}
+    assert bench.manifest['class_counts'] == {'train': [200, 800], 'val': [100, 400]}
     bench.prepare('--images images --labels one.gpkg --uncovered ignore')
-    assert bench.about['class_counts'] == {'train': [100, 400]} and 'warning: No scene is left for val' in bench.printed
+    assert (
+        bench.manifest['class_counts'] == {'train': [100, 400]} and 'warning: No scene is left for val' in bench.printed
+    )
 
 
 def test_an_area_given_as_labels_hides_a_class(bench):
@@ -124,7 +131,7 @@ def test_undeclared_nodata(bench):
     cases.undeclared_nodata(HERE)
     bench.prepare('--images scene.tif --labels mask.tif')
     assert bench.counts() == {'class_0': 1792, 'class_1': 1792, 'ignore': 512}
-    assert bench.about['band_mean'] == [0.5] * 3 and bench.about['value_range'] == [0.25, 0.75]
+    assert bench.manifest['band_mean'] == [0.5] * 3 and bench.manifest['value_range'] == [0.25, 0.75]
     assert '-9999' in bench.printed and '--nodata' in bench.printed
     bench.run(f'predict {bench.train()} scene.tif --out map.tif')
     assert '-9999' in bench.printed and '--input-range' not in bench.printed

@@ -1,7 +1,7 @@
 import pytest
 
 from mmrs import InputError
-from mmrs.prepare.class_file import ClassEntry, read_class_file
+from mmrs.prepare.labels.class_file import ClassEntry, read_class_file
 
 CLEAN = 'name,value,colour\nforêt,1,#00ff00\nroad,2,#6EC1E4\n'
 EXPECTED = [ClassEntry('forêt', 1, (0, 255, 0)), ClassEntry('road', 2, (110, 193, 228))]

@@ -20,7 +20,7 @@ from mmrs.common import limits
 from mmrs.prepare.folder import plan_folder
 from mmrs.prepare.labels import FORMATS
 from mmrs.prepare.options import FolderOptions
-from mmrs.prepare.pairing import UserFile, pair
+from mmrs.sources.discovery import InputFile, pair_by_name
 
 from ..helpers import COLOURS, UTM, blocky_labels, painted, write_raster
 from . import formats
@@ -56,7 +56,7 @@ def planned(folder, kind, shapes):
 @given(shapes=shapes(), top=st.integers(0, HEIGHT - 1), left=st.integers(0, WIDTH - 1))
 def test_the_same_shapes_give_the_same_labels_on_any_window(tmp_path_factory, kind, shapes, top, left):
     plan = planned(tmp_path_factory.mktemp('format'), kind, shapes)
-    assert plan.about.classes == ['background', *NAMES]
+    assert plan.manifest.classes == ['background', *NAMES]
     (scene,) = plan.scenes
     with scene.image.open() as imagery, scene.labels['full'].open(imagery.grid, 'scene') as read:
         whole, part = read(imagery.grid.whole, Counter()), read(Window(left, top, WIDTH - left, 1), Counter())
@@ -70,7 +70,7 @@ def test_every_format_is_under_the_contract_and_notices_a_change(tmp_path_factor
     for kind in WRITERS.keys() - {'coco compressed runs'}:
         plans = [planned(tmp_path_factory.mktemp('format'), kind, shapes) for shapes in ([ROOF], [ROOF, POND])]
         assert len({plan.scenes[0].labels['full'].fingerprint for plan in plans}) == 2
-        notes.update(plans[0].findings.notes.texts())
+        notes.update(plans[0].diagnostics.notes.texts())
     assert {f'The labels were read as {label_format.TITLE}.' for label_format in FORMATS} <= notes
 
 
@@ -185,7 +185,10 @@ def test_coco_files_name_their_splits_and_number_their_classes_each_in_its_own_w
             'annotations': [{'image_id': 1, 'category_id': first, 'segmentation': [[0, 0, first, 0, first, 9, 0, 9]]}],
         }
         Path(f'instances_{split}2017.json').write_text(json.dumps(content))
-    assert bench.prepare('--images images --labels .').about['class_counts'] == {'train': [2231, 9], 'val': [2195, 45]}
+    assert bench.prepare('--images images --labels .').manifest['class_counts'] == {
+        'train': [2231, 9],
+        'val': [2195, 45],
+    }
 
 
 def test_labelme_has_many_kinds_of_shape(scene):
@@ -218,8 +221,8 @@ def test_yolo_classes_merge_by_number_and_keep_their_codes(bench):
     Path('coarse.csv').write_text('name,value\nthing,1\nthing,2\nignore,0\n')
     for flags in ('--images set --labels set/data.yaml', '--images set/train/images set/valid/images --labels set'):
         bench.prepare(f'{flags} --classes coarse.csv')
-        assert bench.about['class_counts'] == {'train': [1715, 500], 'val': [2140, 100]}
-        assert bench.about['codes'] == [[3], [1, 2]]
+        assert bench.manifest['class_counts'] == {'train': [1715, 500], 'val': [2140, 100]}
+        assert bench.manifest['codes'] == [[3], [1, 2]]
 
 
 @pytest.mark.parametrize(
@@ -276,7 +279,7 @@ def test_jpeg_masks_are_mended(bench, colours, listed):
         json.dumps({name: colour for name, colour in zip('abc', colours.tolist(), strict=True)})
     )
     bench.prepare('--images images --labels masks' + (' --classes classes.json' if listed else ''))
-    assert len(bench.about['classes']) == 3
+    assert len(bench.manifest['classes']) == 3
     order = np.array([2, 1, 0] if colours.ndim == 2 and not listed else [0, 1, 2])  # found colours are sorted
     for number, truth in enumerate(truths):
         assert np.mean(bench.labels(number) == order[truth]) > (0.995 if colours.ndim == 2 else 0.999)
@@ -330,8 +333,8 @@ def test_two_label_rasters_on_one_ground_are_ambiguous(scene):
 )
 def test_names_that_differ_by_a_consistent_word(image, mask):
     images, masks = (
-        [UserFile(Path(f'{name.format(n)}.tif'), (), None) for n in (1, 2, 10, 12)] for name in (image, mask)
+        [InputFile(Path(f'{name.format(n)}.tif'), (), None) for n in (1, 2, 10, 12)] for name in (image, mask)
     )
-    assert pair(images, masks[::-1]) == dict(zip(images, masks, strict=True))
-    assert pair(images[:3], masks[1:]) == dict(zip(images[1:3], masks[1:3], strict=True))
-    assert pair(images[:1], masks[1:2]) == {}
+    assert pair_by_name(images, masks[::-1]) == dict(zip(images, masks, strict=True))
+    assert pair_by_name(images[:3], masks[1:]) == dict(zip(images[1:3], masks[1:3], strict=True))
+    assert pair_by_name(images[:1], masks[1:2]) == {}

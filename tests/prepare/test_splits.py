@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from rasterio.control import GroundControlPoint
 from rasterio.warp import transform_geom
 
-from mmrs.geo.pixel_grid import chained
-from mmrs.prepare.block_search import choose_blocks
+from mmrs.geo.pixel_grid import compose
+from mmrs.prepare.splits.block_search import choose_blocks
 
 from ..helpers import UTM, blocky_labels, painted, write_raster
 
@@ -38,18 +38,18 @@ def ground_of(split):
     return shapely.union_all(outlines)
 
 
-def share_of(split, about):
-    return sum(about['class_counts'][split]) / sum(map(sum, about['class_counts'].values()))
+def share_of(split, manifest):
+    return sum(manifest['class_counts'][split]) / sum(map(sum, manifest['class_counts'].values()))
 
 
 def test_one_scene_is_cut_into_blocks_that_keep_their_pixels_and_places(bench):
     labels = blocky_labels(300, 400)
     labels[140:146, 100:106] = labels[150:156, 300:306] = 3
     add('ortho', labels)
-    about = bench.prepare(f'{FLAGS} --test-fraction 0.1').about
-    assert [share_of(split, about) for split in ('val', 'test')] == pytest.approx([0.2, 0.1], abs=0.05)
-    assert all(about['class_counts'][split][3] for split in ('train', 'val'))
-    for one, other in itertools.combinations(about['splits'], 2):
+    manifest = bench.prepare(f'{FLAGS} --test-fraction 0.1').manifest
+    assert [share_of(split, manifest) for split in ('val', 'test')] == pytest.approx([0.2, 0.1], abs=0.05)
+    assert all(manifest['class_counts'][split][3] for split in ('train', 'val'))
+    for one, other in itertools.combinations(manifest['splits'], 2):
         assert ground_of(one).distance(ground_of(other)) >= 12
     for path in Path('data/img_dir').rglob('*.tif'):
         with rasterio.open(path) as block, rasterio.open('images/ortho.tif') as whole:
@@ -59,7 +59,9 @@ def test_one_scene_is_cut_into_blocks_that_keep_their_pixels_and_places(bench):
 
     bench.run('evaluate masks data --out scores')  # a map of the whole scene is scored on the blocks of val
     metrics = json.loads(Path('scores/metrics.json').read_text())
-    assert metrics['mIoU'] == 100 and metrics['protocols']['all_classes']['pixels'] == sum(about['class_counts']['val'])
+    assert metrics['mIoU'] == 100 and metrics['protocols']['all_classes']['pixels'] == sum(
+        manifest['class_counts']['val']
+    )
     assert (
         'were there from an earlier run' in bench.run(f'prepare folder {FLAGS} --test-fraction 0.1 --out data').printed
     )
@@ -70,7 +72,7 @@ def test_one_scene_is_cut_into_blocks_that_keep_their_pixels_and_places(bench):
 def test_blocks_keep_their_control_points(bench):
     points = [GroundControlPoint(row, column, 1000 + column, 9000 - row) for row, column in ((0, 0), (0, 200), (90, 0))]
     add('raw', blocky_labels(90, 200), transform=None, gcps=points)
-    for split, (entry, *_) in bench.prepare(FLAGS).about['splits'].items():
+    for split, (entry, *_) in bench.prepare(FLAGS).manifest['splits'].items():
         with rasterio.open(f'data/img_dir/{split}/{entry["id"]}.tif') as block:
             first = block.gcps[0][0]
         assert (first.row, first.col, first.x) == (-entry['cut_from']['top'], -entry['cut_from']['left'], 1000)
@@ -81,7 +83,7 @@ def test_only_ground_with_data_is_split(bench):
     image = painted(labels)
     image[:, :, 150:] = 0
     add('ortho', labels, image=image, nodata=0)
-    assert share_of('val', bench.prepare(FLAGS).about) == pytest.approx(0.2, abs=0.05)
+    assert share_of('val', bench.prepare(FLAGS).manifest) == pytest.approx(0.2, abs=0.05)
 
 
 def test_dates_of_one_place_stay_together(bench):
@@ -98,10 +100,10 @@ def test_scenes_that_all_share_ground_are_cut_along_the_same_lines(bench, kind):
             add(f'{row}_{column}', blocky_labels(64, 64, seed=row), left=48 * column, top=48 * row)
     else:
         add('a', blocky_labels(256, 256))
-        add('b', blocky_labels(128, 128), transform=chained(Affine.rotation(10), Affine(2, 0, 400000, 0, -2, 5800000)))
+        add('b', blocky_labels(128, 128), transform=compose(Affine.rotation(10), Affine(2, 0, 400000, 0, -2, 5800000)))
         left, top = transform_geom(UTM['crs'], 'EPSG:32632', shapely.Point(400000, 5800000))['coordinates']
         add('c', blocky_labels(256, 256), crs='EPSG:32632', transform=Affine(1, 0, left, 0, -1, top))
-    assert 0.1 < share_of('val', bench.prepare(FLAGS).about) < 0.3
+    assert 0.1 < share_of('val', bench.prepare(FLAGS).manifest) < 0.3
     assert ground_of('train').distance(ground_of('val')) > 6
 
 
@@ -111,7 +113,7 @@ def test_whole_scenes_bring_each_class_to_both_sides(bench, seed):
         labels = blocky_labels(16, 16, 2, block=4)
         labels[0, 0] = {3: 2, 7: 2, 5: 3}.get(number, 0)
         add(str(number), labels, left=16 * number)
-    counts = bench.prepare(f'{FLAGS} --seed {seed}').about['class_counts']
+    counts = bench.prepare(f'{FLAGS} --seed {seed}').manifest['class_counts']
     assert (counts['train'][2:], counts['val'][2:], len(bench.ids['val'])) == ([1, 1], [1, 0], 2)
     assert 'warning: val has no pixel of class_3' in bench.printed
 

@@ -10,7 +10,7 @@ from ..layers.cswin import CSWinBlock
 from ..layers.swin import PatchEmbedding, drop_path_rates
 from ..layers.wiring import require_length
 from ..pretrained.loading import converting
-from .stages import StagedTransformer
+from .base import StagedTransformer
 
 
 class _Merge(nn.Module):

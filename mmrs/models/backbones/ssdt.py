@@ -12,7 +12,7 @@ from ..layers.basic import BN, Config, Linear, channels_last, resize, to_map, to
 from ..layers.swin import PatchExpanding
 from ..layers.wiring import check_bands
 from ..pretrained.loading import whole_checkpoint_only
-from .resnet import build_resnet
+from .base import build_resnet
 from .swin import SwinEncoder
 
 

@@ -9,8 +9,7 @@ from torch import Tensor, nn
 
 from ...common.errors import require_choice
 from ..layers.basic import BN, Config, channels_last, guard_narrow_shortcuts
-from ..layers.standardised_resnet import StandardisedBottleneck, StandardisedConv2d, resnet_norm
-from ..layers.stunet import FCM, RAM, SIM, AddFusion
+from ..layers.stunet import FCM, RAM, SIM, AddFusion, StandardisedBottleneck, StandardisedConv2d, resnet_norm
 from ..layers.wiring import check_bands, require_length
 from ..pretrained.loading import whole_checkpoint_only
 from .swin import SwinEncoder

@@ -5,10 +5,10 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ..layers.basic import BN, Config, channels_last, size_of
-from ..layers.mpfm import MPFM, Reshape
+from ..layers.sudnet import MPFM, Reshape
 from ..layers.wiring import check_bands, require_length
 from ..pretrained.loading import whole_checkpoint_only
-from .resnet import build_resnet
+from .base import build_resnet
 from .swin import SwinEncoder
 
 

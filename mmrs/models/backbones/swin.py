@@ -9,7 +9,7 @@ from ..layers.basic import Config
 from ..layers.swin import PatchEmbedding, PatchMerging, drop_path_rates, swin_blocks
 from ..layers.wiring import require_length
 from ..pretrained.loading import converting
-from .stages import StagedTransformer
+from .base import StagedTransformer
 
 
 @MODELS.register_module()

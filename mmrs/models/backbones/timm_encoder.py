@@ -14,7 +14,7 @@ from ...common.errors import InputError
 from ..layers.basic import Config, cbr, channels_last, fit_upsampled, resize, size_of, to_map
 from ..layers.timm_networks import create_features, require_architecture, with_our_layers
 from ..layers.wiring import check_bands, require_length
-from ..pretrained.adapting import place_colours
+from ..pretrained.convert import place_colours
 from ..pretrained.timm_weights import pretrained_state
 
 _NARROWEST = 16

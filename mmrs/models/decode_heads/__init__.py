@@ -1,9 +1,8 @@
-from .base import SceneFCNHead
+from .base import ClassPrior, SceneFCNHead
 from .criss_cross import CrissCrossHead
 from .daph import DAPHead
 from .esegh import ESegHead
 from .mffd import MFFDHead
-from .prior import ClassPrior
 from .scsm import SCSMHead
 from .stunet import STUNetHead
 

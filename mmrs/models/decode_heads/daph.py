@@ -10,9 +10,8 @@ from torch import Tensor, nn
 
 from ...common.errors import InputError
 from ..layers.basic import allow_single_value, cbr, channels_last, project_resized, resize, size_of
-from ..layers.dynamic_attention import DynamicAttention
-from ..layers.pam import PAM
 from ..layers.rewriting import with_portable_pooling
+from ..layers.sudnet import PAM, DynamicAttention
 from .base import MultiMapHead
 
 

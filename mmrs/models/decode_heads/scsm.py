@@ -8,7 +8,7 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ...common.errors import require_choice
-from ...ops.blocks import merge_blocks, split_blocks
+from ...ops.windows import merge_blocks, split_blocks
 from ..layers.basic import Config, cbr, resize, size_of
 from ..layers.scsm import SCA, semantic_mask
 from .base import MultiMapHead

@@ -13,7 +13,7 @@ from mmcv.cnn import ConvModule
 from torch import Tensor, nn
 
 from ...common.private_torch import BATCH_NORMS
-from ...ops.dense import linear
+from ...ops.cpu_kernels import linear
 
 Config = dict[str, Any]
 BN: Config = {'type': 'BN'}

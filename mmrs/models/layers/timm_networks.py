@@ -12,9 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ...common.errors import InputError, first_line, listing
-from ...common.extras import import_extra
-from ...ops.depthwise import depthwise_conv2d
+from ...common.env import import_extra
+from ...common.errors import InputError, first_line, format_list
+from ...ops.cpu_kernels import depthwise_conv2d
 from .basic import conv_settings, size_of
 from .rewriting import replace_modules
 
@@ -30,7 +30,7 @@ def require_architecture(name: str) -> None:
     """timm would also take a hub's repository or a folder for a name, and build what that describes."""
     known = import_timm().list_models()
     if name not in known:
-        near = listing(difflib.get_close_matches(str(name), known, 3))
+        near = format_list(difflib.get_close_matches(str(name), known, 3))
         raise InputError(
             f"{name!r} is not one of timm's built-in architectures. "
             + (f'Did you mean {near}?' if near else 'timm.list_models() gives their names.')
@@ -44,7 +44,7 @@ def pretrained_settings(name: str) -> Any:
     try:
         return timm.get_pretrained_cfg(name) or timm.models.PretrainedCfg()
     except RuntimeError as error:
-        tagged = listing(timm.list_pretrained(f'{name.partition(".")[0]}.*'))
+        tagged = format_list(timm.list_pretrained(f'{name.partition(".")[0]}.*'))
         raise InputError(f'timm has no weights named {name}. It has {tagged or "none for it"}.') from error
 
 

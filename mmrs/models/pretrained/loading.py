@@ -6,12 +6,11 @@ from mmengine.logging import print_log
 from mmengine.registry import WEIGHT_INITIALIZERS
 from torch import nn
 
-from ...common.errors import InputError, listing
+from ...common.errors import InputError, format_list
 from ...common.files import PathLike
-from ...common.safe_load import load_torch_file, weights_in
-from .adapting import adapted
+from ...common.safe_load import extract_state_dict, load_torch_file
+from .convert import CONVERTERS, adapted
 from .download import local_weights
-from .layouts import CONVERTERS
 
 MIN_SHARE = 0.6
 
@@ -23,7 +22,7 @@ def load_pretrained(module: nn.Module, checkpoint: PathLike, prefix: str = '', m
         prefix: Load only the weights under this name. ``backbone.`` is found by itself.
         min_share: Below this, nothing is loaded and it is an error.
     """
-    weights = weights_in(load_torch_file(local_weights(str(checkpoint))), checkpoint)
+    weights = extract_state_dict(load_torch_file(local_weights(str(checkpoint))), checkpoint)
     if prefix:
         prefix = prefix.rstrip('.') + '.'
     elif any(name.startswith('backbone.') for name in weights):
@@ -44,12 +43,12 @@ def load_pretrained(module: nn.Module, checkpoint: PathLike, prefix: str = '', m
     part = type(module).__name__
     if share < min_share:
         raise InputError(
-            f'{checkpoint} fills only {share:.1%} of {part}; missing or of another shape: {listing(missing, 3)}. '
-            f'It holds {listing(weights, 3) or "nothing under that prefix"}. Give the weights of this architecture '
+            f'{checkpoint} fills only {share:.1%} of {part}; missing or of another shape: {format_list(missing, 3)}. '
+            f'It holds {format_list(weights, 3) or "nothing under that prefix"}. Give the weights of this architecture '
             "and size, lower the init_cfg's min_share, or train with --from-scratch."
         )
     module.load_state_dict(loaded, strict=False)
-    left = f'; left as initialised: {listing(missing, 4)}' if missing else ''
+    left = f'; left as initialised: {format_list(missing, 4)}' if missing else ''
     print_log(f'{part}: {share:.1%} of the parameters loaded from {checkpoint}{left}', 'current')
     return share
 

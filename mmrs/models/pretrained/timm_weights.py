@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ...common.errors import InputError, first_line, logger
-from ...common.safe_load import load_torch_file, weights_in
+from ...common.safe_load import extract_state_dict, load_torch_file
 from ..layers.timm_networks import INSTALL_ENCODERS, create_features, import_timm, pretrained_settings, with_our_layers
 from .download import local_weights
 from .loading import MIN_SHARE
@@ -62,7 +62,7 @@ def from_hub(source: str, image_size: int) -> nn.Module | None:
 
 
 def _from_file(path: Path, name: str, image_size: int) -> nn.Module:
-    weights = under_timms_names(weights_in(load_torch_file(path), path), name)
+    weights = under_timms_names(extract_state_dict(load_torch_file(path), path), name)
 
     def loaded() -> nn.Module:
         # timm converts older layouts, and resamples position tables.

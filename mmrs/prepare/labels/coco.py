@@ -11,10 +11,10 @@ import numpy as np
 import shapely
 
 from ...common.errors import InputError, first_line
-from ...geo.vectors import outline_of_mask
-from ..class_file import ClassEntry, clean, parse_integer
-from ..pairing import UserFile, folded, split_named
-from ..text_files import glance, read_json
+from ...geo.vectors import polygonize_mask
+from ...sources.discovery import InputFile, normalise_name, split_from_folders
+from ...sources.text_files import read_head_and_tail, read_json
+from .class_file import ClassEntry, clean, parse_integer
 from .interface import LabelRequest, Labels
 from .shapes import Annotations, annotation_labels, corners, polygon
 
@@ -25,8 +25,8 @@ def _is_coco(text: str) -> bool:
     return '"category_id"' in text or ('"file_name"' in text and ('"categories"' in text or '"annotations"' in text))
 
 
-def select(files: Sequence[UserFile]) -> list[UserFile]:
-    return [file for file in files if file.path.suffix.lower() == '.json' and _is_coco(glance(file.path))]
+def select(files: Sequence[InputFile]) -> list[InputFile]:
+    return [file for file in files if file.path.suffix.lower() == '.json' and _is_coco(read_head_and_tail(file.path))]
 
 
 def _run_length_mask(encoded: dict[str, Any], path: Path) -> np.ndarray:
@@ -51,7 +51,7 @@ def _add(
     if isinstance(outline, dict):
         if tuple(outline['size']) != size:
             raise ValueError(f'a mask is {outline["size"][1]} x {outline["size"][0]}, its image {size[1]} x {size[0]}')
-        drawing.add(outline_of_mask(_run_length_mask(outline, path)), entry)
+        drawing.add(polygonize_mask(_run_length_mask(outline, path)), entry)
     elif outline and any(outline):
         for part in outline if isinstance(outline[0], list) else [outline]:
             drawing.add(polygon(corners(part)), entry)
@@ -61,27 +61,27 @@ def _add(
         drawing.boxes += 1
 
 
-def _split_of(file: UserFile) -> str | None:
+def _split_of(file: InputFile) -> str | None:
     """As in val/annotations.json, or instances_val2017.json."""
-    return file.split or split_named(re.findall('[a-z]+', file.path.stem.lower()))
+    return file.split or split_from_folders(re.findall('[a-z]+', file.path.stem.lower()))
 
 
 class _ImageFinder:
     """COCO names an image by a path from some root, often with another extension than it has by now."""
 
-    def __init__(self, images: Sequence[UserFile]) -> None:
-        self._by_stem: dict[str, list[UserFile]] = defaultdict(list)
+    def __init__(self, images: Sequence[InputFile]) -> None:
+        self._by_stem: dict[str, list[InputFile]] = defaultdict(list)
         for image in images:
-            self._by_stem[folded(image.path.stem)].append(image)
+            self._by_stem[normalise_name(image.path.stem)].append(image)
 
-    def find(self, name: str, file: UserFile) -> UserFile | None:
-        named = PurePosixPath(folded(name.replace('\\', '/')))
+    def find(self, name: str, file: InputFile) -> InputFile | None:
+        named = PurePosixPath(normalise_name(name.replace('\\', '/')))
         split = _split_of(file)
 
-        def likeness(image: UserFile) -> tuple[int, bool, bool]:
+        def likeness(image: InputFile) -> tuple[int, bool, bool]:
             parts = zip(reversed(image.path.absolute().parts), reversed(named.parts), strict=False)
             beside = image.path.absolute().is_relative_to(file.path.absolute().parent)
-            return sum(folded(ours) == theirs for ours, theirs in parts), beside, image.split == split
+            return sum(normalise_name(ours) == theirs for ours, theirs in parts), beside, image.split == split
 
         ranked = sorted(self._by_stem[named.stem], key=likeness, reverse=True)
         if len(ranked) > 1 and likeness(ranked[0]) == likeness(ranked[1]):
@@ -92,8 +92,8 @@ class _ImageFinder:
 
 
 def _read_file(
-    file: UserFile, finder: _ImageFinder, request: LabelRequest
-) -> tuple[list[ClassEntry], dict[UserFile, Annotations]]:
+    file: InputFile, finder: _ImageFinder, request: LabelRequest
+) -> tuple[list[ClassEntry], dict[InputFile, Annotations]]:
     content = read_json(file.path, request.options.encoding)
     categories = {
         str(item['id']): ClassEntry(clean(item['name']), parse_integer(item['id'])) for item in content['categories']
@@ -107,7 +107,7 @@ def _read_file(
     for item in content['images']:
         image = finder.find(item['file_name'], file)
         if image is None:
-            request.findings.warnings.add('Annotated, but not among the images: {files}.', item['file_name'])
+            request.diagnostics.warnings.add('Annotated, but not among the images: {files}.', item['file_name'])
             continue
         if image not in request.grids:
             continue
@@ -127,10 +127,10 @@ def _read_file(
     return [entry for entry in categories.values() if entry in used or entry.name not in parents], drawings
 
 
-def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
+def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     finder = _ImageFinder(request.images)
 
-    def read_file(file: UserFile) -> tuple[list[ClassEntry], dict[UserFile, Annotations]]:
+    def read_file(file: InputFile) -> tuple[list[ClassEntry], dict[InputFile, Annotations]]:
         try:
             return _read_file(file, finder, request)
         except InputError:
@@ -139,9 +139,9 @@ def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
             cause = f'{error} is missing' if isinstance(error, KeyError) else first_line(error)
             raise InputError(f"{file} is not in COCO's format for segmentation ({cause}). Export it again.") from error
 
-    opened = request.findings.check_each(read_file, files, 'Reading annotations', workers=1)
+    opened = request.diagnostics.check_each(read_file, files, 'Reading annotations', workers=1)
     declared: dict[str, ClassEntry] = {}  # by name, since each file may number them in its own way
-    drawings: dict[UserFile, Annotations] = {}
+    drawings: dict[InputFile, Annotations] = {}
     for file, (categories, own) in opened:
         for entry in categories:
             is_taken = any(entry.value == other.value for other in declared.values())
@@ -150,11 +150,11 @@ def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
             if len(files) > 1:
                 drawing.classes = [declared[entry.name] for entry in drawing.classes]
             if image in drawings:
-                request.findings.problems.add(
+                request.diagnostics.problems.add(
                     f'{drawings[image].path} and {file} both annotate {{files}}. Give only one as --labels.', image
                 )
             drawings[image] = drawing
-    if request.findings.problems.texts():
+    if request.diagnostics.problems.texts():
         return None
     request.leave_out_others(drawings)
     labels = annotation_labels(drawings, list(declared.values()) if len(files) > 1 else opened[0][1][0], request)

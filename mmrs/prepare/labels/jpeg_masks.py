@@ -21,10 +21,10 @@ _OTHER_CLASS = 56
 _BOLD = 96
 _DOUBT = 32  # how much nearer a class must be, if no pixel within reach clearly has it
 REACH = 4  # pixels
-_LEAST_FLAT_PIXELS = 4
-_LEAST_ROUGH_PIXELS = 30
-_MOST_COLOURS = 32
-_MOST_FLAT_COLOURS = 4096
+_MIN_FLAT_PIXELS = 4
+_MIN_ROUGH_PIXELS = 30
+_MAX_COLOURS = 32
+_MAX_FLAT_COLOURS = 4096
 _BLACK, _WHITE = (0, 0, 0), (255, 255, 255)
 # JPEG keeps brightness sharp and colour coarse, so brightness counts for more.
 _WEIGHTS = np.array([(0.299, 0.587, 0.114), (-0.068, -0.132, 0.2), (0.2, -0.168, -0.032)], np.float32)
@@ -80,7 +80,7 @@ def _true_colours(flat: Counter[Colour], known: Iterable[Colour]) -> dict[Colour
     for colour, count in flat.most_common():
         nearest = min(drawn, key=lambda other: _distance(colour, other), default=None)
         if nearest is None or _distance(colour, nearest) > radius:
-            if count < _LEAST_FLAT_PIXELS:
+            if count < _MIN_FLAT_PIXELS:
                 continue
             nearest = next((pure for pure in (_BLACK, _WHITE) if _distance(colour, pure) <= radius), colour)
             drawn.append(nearest)
@@ -104,14 +104,14 @@ def _narrow_classes(rough: Counter[Colour], drawn: Sequence[Colour]) -> list[Col
     """The colours of classes that have no wide area."""
     colours, counts = np.array(list(rough), float).reshape(-1, 3), np.array(list(rough.values()))
     found: list[Colour] = []
-    while drawn and len(drawn) + len(found) < _MOST_COLOURS:
+    while drawn and len(drawn) + len(found) < _MAX_COLOURS:
         distances = _distance_to_blends(colours, [*drawn, *found])
         is_new = distances > _OTHER_CLASS
         colours, counts, distances = colours[is_new], counts[is_new], distances[is_new]
-        if counts.sum() < _LEAST_ROUGH_PIXELS:
+        if counts.sum() < _MIN_ROUGH_PIXELS:
             break
         is_alike = np.abs(colours - colours[distances.argmax()]).max(1) <= _OTHER_CLASS
-        if counts[is_alike].sum() >= _LEAST_ROUGH_PIXELS:
+        if counts[is_alike].sum() >= _MIN_ROUGH_PIXELS:
             red, green, blue = np.average(colours[is_alike], 0, counts[is_alike]).round().astype(int).tolist()
             found.append((red, green, blue))
         colours, counts = colours[~is_alike], counts[~is_alike]
@@ -135,7 +135,7 @@ class JpegSurvey:
 
     @property
     def is_photo(self) -> bool:
-        return not 0 < len(self.flat) < _MOST_FLAT_COLOURS
+        return not 0 < len(self.flat) < _MAX_FLAT_COLOURS
 
 
 def drawn_colours(surveys: Sequence[JpegSurvey], known: Sequence[Colour], is_listed: bool) -> list[set[Colour]]:

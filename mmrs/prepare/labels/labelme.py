@@ -13,19 +13,20 @@ from affine import Affine
 from PIL import Image
 
 from ...common.errors import InputError, first_line
-from ...geo.pixel_grid import moved
-from ...geo.vectors import outline_of_mask
-from ..pairing import UserFile, pair
-from ..text_files import glance, read_json
+from ...geo.pixel_grid import transform_shapes
+from ...geo.vectors import polygonize_mask
+from ...sources.discovery import InputFile, pair_by_name
+from ...sources.text_files import read_head_and_tail, read_json
 from .interface import LabelRequest, Labels
-from .shape_classes import class_called
-from .shapes import Annotations, annotation_labels, corners, polygon
+from .shapes import Annotations, annotation_labels, class_called, corners, polygon
 
 TITLE = 'LabelMe annotations'
 
 
-def select(files: Sequence[UserFile]) -> list[UserFile]:
-    return [file for file in files if file.path.suffix.lower() == '.json' and '"shapes"' in glance(file.path)]
+def select(files: Sequence[InputFile]) -> list[InputFile]:
+    return [
+        file for file in files if file.path.suffix.lower() == '.json' and '"shapes"' in read_head_and_tail(file.path)
+    ]
 
 
 def _geometry(shape: dict[str, Any]) -> shapely.Geometry:
@@ -40,14 +41,14 @@ def _geometry(shape: dict[str, Any]) -> shapely.Geometry:
         return shapely.MultiPoint(points)
     if kind == 'mask':  # a PNG of what lies in the box
         with Image.open(io.BytesIO(base64.b64decode(shape['mask'])), formats=['PNG']) as picture:
-            outline = outline_of_mask(np.array(picture.convert('L')) > 0)
-        return moved(outline, Affine.translation(*points.min(0).astype(int)))
+            outline = polygonize_mask(np.array(picture.convert('L')) > 0)
+        return transform_shapes(outline, Affine.translation(*points.min(0).astype(int)))
     if kind in ('polygon', 'rotation', 'oriented_rectangle'):
         return polygon(points)
     raise ValueError(f'the shape type {kind!r} is not known')
 
 
-def _read_file(file: UserFile, encoding: str | None) -> tuple[Annotations, str, tuple[int, int] | None]:
+def _read_file(file: InputFile, encoding: str | None) -> tuple[Annotations, str, tuple[int, int] | None]:
     """The shapes, and the name and size of the image that they were drawn on."""
     content, drawing = read_json(file.path, encoding), Annotations(file.path)
     try:
@@ -71,30 +72,32 @@ def _read_file(file: UserFile, encoding: str | None) -> tuple[Annotations, str, 
         raise InputError(f"{file} is not in LabelMe's format ({cause}). Open it in LabelMe and save it.") from error
 
 
-def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
-    findings = request.findings
-    opened = dict(findings.check_each(lambda file: _read_file(file, request.options.encoding), files, 'Reading shapes'))
+def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
+    diagnostics = request.diagnostics
+    opened = dict(
+        diagnostics.check_each(lambda file: _read_file(file, request.options.encoding), files, 'Reading shapes')
+    )
     if len(opened) < len(files):
         return None
     # By the file's own name, or where that was changed, by the name of the image that it records.
-    pairs = pair(request.images, files)
+    pairs = pair_by_name(request.images, files)
     taken = set(pairs.values())
     recorded = {
         replace(file, path=file.path.with_name(name)): file
         for file, (_, name, _) in opened.items()
         if file not in taken and name.strip('.')
     }
-    rest = pair([image for image in request.images if image not in pairs], list(recorded), exactly=True)
+    rest = pair_by_name([image for image in request.images if image not in pairs], list(recorded), exactly=True)
     pairs |= {image: recorded[named] for image, named in rest.items()}
     if strays := sorted(map(str, set(files) - set(pairs.values()))):
-        findings.warnings.add('No image has the name of {files}, which was left out.', *strays)
+        diagnostics.warnings.add('No image has the name of {files}, which was left out.', *strays)
 
     drawings = {}
     for image, file in pairs.items():
         drawing, _, size = opened[file]
         if size is None or request.has_size(image, size, file.path):
             drawings[image] = drawing
-    if findings.problems.texts():
+    if diagnostics.problems.texts():
         return None
     request.leave_out_others(drawings)
     return annotation_labels(drawings, (), request)

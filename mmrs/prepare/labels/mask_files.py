@@ -8,13 +8,13 @@ from pathlib import Path
 
 from rasterio.windows import Window
 
+from ...geo.footprints import Footprints
 from ...geo.pixel_grid import PixelGrid
 from ...geo.raster import RASTER_SUFFIXES
 from ...geo.warping import Warper
-from ..class_file import read_class_file
-from ..ground import Footprints
-from ..members import Member
-from ..pairing import UserFile, folded, pair
+from ...sources.archives import ArchivePath
+from ...sources.discovery import InputFile, normalise_name, pair_by_name
+from .class_file import read_class_file
 from .interface import LabelRequest, Labels, LabelSource
 from .mask_survey import mask_legend, survey_mask
 from .masks import MaskLabels, MaskMosaic, open_mask
@@ -25,7 +25,7 @@ _IMAGE_FOLDER = re.compile(r'images?|imgs?|jpegimages', re.IGNORECASE)
 _LABEL_MAP = 'labelmap.txt'
 
 
-def select(files: Sequence[UserFile]) -> list[UserFile]:
+def select(files: Sequence[InputFile]) -> list[InputFile]:
     masks = [file for file in files if file.path.suffix.lower() in RASTER_SUFFIXES]
     if any('SegmentationClass' in file.folders for file in masks):  # beside it, each object has its own colour
         return [file for file in masks if 'SegmentationClass' in file.folders]
@@ -35,23 +35,27 @@ def select(files: Sequence[UserFile]) -> list[UserFile]:
     return masks
 
 
-def _named_pairs(masks: Sequence[UserFile], request: LabelRequest) -> dict[UserFile, UserFile]:
+def _named_pairs(masks: Sequence[InputFile], request: LabelRequest) -> dict[InputFile, InputFile]:
     images, options = request.images, request.options
     is_alone = all(root.is_file() for root in options.labels) and len(images) == len(masks) == 1
-    pairs = {images[0]: masks[0]} if is_alone else pair(images, masks)
-    unlike = [(image, mask) for image, mask in pairs.items() if folded(image.path.stem) != folded(mask.path.stem)]
+    pairs = {images[0]: masks[0]} if is_alone else pair_by_name(images, masks)
+    unlike = [
+        (image, mask)
+        for image, mask in pairs.items()
+        if normalise_name(image.path.stem) != normalise_name(mask.path.stem)
+    ]
     if unlike and not is_alone:
         image, mask = unlike[0]
-        request.findings.notes.add(f'Masks were paired by name, such as {mask.path.name} with {image.path.name}.')
+        request.diagnostics.notes.add(f'Masks were paired by name, such as {mask.path.name} with {image.path.name}.')
     return pairs
 
 
 def _assign(
-    masks: dict[UserFile, PixelGrid], pairs: dict[UserFile, UserFile], request: LabelRequest
-) -> dict[UserFile, list[UserFile]]:
+    masks: dict[InputFile, PixelGrid], pairs: dict[InputFile, InputFile], request: LabelRequest
+) -> dict[InputFile, list[InputFile]]:
     """Each image's masks: its own if that covers it, or else all that lie on it and are no other image's own."""
-    findings = request.findings
-    assigned: dict[UserFile, list[UserFile]] = {}
+    diagnostics = request.diagnostics
+    assigned: dict[InputFile, list[InputFile]] = {}
     rest = []
     for image, grid in list(request.grids.items()):
         mask = pairs.get(image)
@@ -82,7 +86,7 @@ def _assign(
         if image in pairs and pairs[image] in found and Warper(masks[pairs[image]], grid).coverage > 0.5:
             found = [pairs[image], *(mask for mask in found if mask not in partly_own)]
         if sum(Warper(masks[mask], grid).coverage for mask in found) > 1.5:
-            findings.problems.add(
+            diagnostics.problems.add(
                 'Several label rasters cover the same ground, and none has the name of the image there: {files}. '
                 'Name each after its image, or merge them into one that has a value for each class.',
                 *found,
@@ -93,65 +97,65 @@ def _assign(
 
 
 def _report_strays(
-    masks: Sequence[UserFile],
-    pairs: dict[UserFile, UserFile],
-    assigned: dict[UserFile, list[UserFile]],
+    masks: Sequence[InputFile],
+    pairs: dict[InputFile, InputFile],
+    assigned: dict[InputFile, list[InputFile]],
     request: LabelRequest,
 ) -> None:
-    findings = request.findings
+    diagnostics = request.diagnostics
     used = {mask for found in assigned.values() for mask in found}
     is_by_place = any(found != [pairs.get(image)] for image, found in assigned.items())
     for image, grid in request.grids.items():
         if image in assigned:
             continue
         if image.split == 'test' and image not in pairs:
-            findings.warnings.add('Test images without labels were left out: {files}.', image)
+            diagnostics.warnings.add('Test images without labels were left out: {files}.', image)
         elif grid.has_transform and is_by_place:
-            findings.warnings.add('No label raster lies on {files}, which was left out.', image)
+            diagnostics.warnings.add('No label raster lies on {files}, which was left out.', image)
         elif image not in pairs:
-            findings.problems.add(
+            diagnostics.problems.add(
                 '{files} has no single mask of the same name, or on its ground. Add or rename one.', image
             )
     named = set(pairs.values())
     if strays := [mask for mask in masks if mask not in used and mask not in named]:
         if is_by_place:
-            findings.warnings.add('No image lies on {files}, which was left out.', *strays)
+            diagnostics.warnings.add('No image lies on {files}, which was left out.', *strays)
         else:
-            findings.problems.add(
+            diagnostics.problems.add(
                 '{files} has no single image of the same name, or on its ground. Add or rename one.', *strays
             )
 
 
-def _with_label_map(masks: Sequence[UserFile], request: LabelRequest) -> LabelRequest:
+def _with_label_map(masks: Sequence[InputFile], request: LabelRequest) -> LabelRequest:
     """CVAT's export has its class file beside the folder of masks."""
     path = masks[0].path.absolute().parent.with_name(_LABEL_MAP) if masks[0].path.parent.name else Path()
     if request.listed or masks[0].path.parent.name != 'SegmentationClass' or not path.is_file():
         return request
-    request.findings.notes.add(f'The classes are those of {path}. --classes names another file.')
+    request.diagnostics.notes.add(f'The classes are those of {path}. --classes names another file.')
     return replace(request, listed=read_class_file(path, request.options.encoding))
 
 
-def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
+def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     request = _with_label_map(files, request)
-    findings, exif = request.findings, request.options.exif
+    diagnostics, exif = request.diagnostics, request.options.exif
 
-    def grid_of(mask: UserFile) -> PixelGrid:
-        with open_mask(Member(mask.path, ()), exif) as raster:
+    def grid_of(mask: InputFile) -> PixelGrid:
+        with open_mask(ArchivePath(mask.path, ()), exif) as raster:
             return PixelGrid.of(raster)
 
-    grids = dict(findings.check_each(grid_of, files, 'Opening masks'))
+    grids = dict(diagnostics.check_each(grid_of, files, 'Opening masks'))
     pairs = _named_pairs(files, request)
     assigned = _assign(grids, pairs, request)
     _report_strays(list(grids), pairs, assigned, request)
     for image, mask in pairs.items():
         both = (request.grids.get(image), grids.get(mask))
         if image not in assigned and all(grid and grid.has_transform for grid in both):
-            findings.problems.add(
+            diagnostics.problems.add(
                 '{files} does not lie on the image that it was paired with. Check the CRS of both.', mask
             )
 
     # Only what lies under the images is looked at: a label raster may cover a whole country.
-    windows: dict[UserFile, list[Window]] = defaultdict(list)
+    windows: dict[InputFile, list[Window]] = defaultdict(list)
     for image, masks in assigned.items():
         for mask in masks:
             warper = Warper(grids[mask], request.grids[image])
@@ -159,23 +163,23 @@ def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
             if window and window not in windows[mask]:
                 windows[mask].append(window)
             if not warper.is_same_grid:
-                findings.notes.add(
+                diagnostics.notes.add(
                     "{files} is on another grid than its image, so each of the image's pixels takes the label at its "
                     'centre. Ground beyond the labels is unlabelled.',
                     mask,
                 )
-    surveyed = findings.check_each(
+    surveyed = diagnostics.check_each(
         lambda mask: survey_mask(mask.path, windows[mask], exif), list(windows), 'Checking masks'
     )
     if not surveyed:
         return None
     decoding = mask_legend([survey for _, survey in surveyed], request)
 
-    sources: dict[UserFile, LabelSource] = {}
+    sources: dict[InputFile, LabelSource] = {}
     for image in request.images:
         parts = [
             MaskLabels(
-                Member(mask.path, ()),
+                ArchivePath(mask.path, ()),
                 decoding.table,
                 decoding.by_colour,
                 placed=True,

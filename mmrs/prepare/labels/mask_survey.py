@@ -8,19 +8,18 @@ import numpy as np
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
-from ...common.errors import InputError, listing
+from ...common.errors import InputError, format_list
 from ...common.limits import IGNORE, MAX_CLASSES
 from ...datasets.facts import Colour
-from ...geo.raster import palette_of, reading, strips_of
-from ..class_file import ClassEntry
-from ..findings import Findings
-from ..members import Member
-from .interface import LabelRequest
+from ...geo.raster import read_errors, read_palette, window_strips
+from ...sources.archives import ArchivePath
+from ...sources.diagnostics import Diagnostics
+from .class_file import ClassEntry
+from .interface import LabelRequest, Legend
 from .jpeg_masks import JpegSurvey, drawn_colours, is_lossy, read_picture
-from .legend import Legend
 from .masks import GREY, has_colours, open_mask, pack, read_keys, unpack
 
-_MOST_KEYS = 4096  # a class file may merge many values into few classes
+_MAX_KEYS = 4096  # a class file may merge many values into few classes
 
 
 @dataclass
@@ -61,18 +60,18 @@ def _survey_jpeg(raster: DatasetReader, path: Path, strips: Sequence[Window]) ->
 
 
 def survey_mask(path: Path, windows: Sequence[Window], exif: bool) -> MaskSurvey:
-    strips = [strip for window in windows for strip in strips_of(window)]
-    with open_mask(Member(path, ()), exif) as raster, reading(path):
+    strips = [strip for window in windows for strip in window_strips(window)]
+    with open_mask(ArchivePath(path, ()), exif) as raster, read_errors(path):
         if is_lossy(raster):
             return _survey_jpeg(raster, path, strips)
         is_colour, keys = has_colours(raster), set()
         for strip in strips:
             found = read_keys(raster, strip, is_colour).ravel()
             # Labels come in long runs, so only the changes need sorting.
-            keys.update(np.unique(found[np.r_[True, found[1:] != found[:-1]]])[: _MOST_KEYS + 1].tolist())
-            if len(keys) > _MOST_KEYS:
+            keys.update(np.unique(found[np.r_[True, found[1:] != found[:-1]]])[: _MAX_KEYS + 1].tolist())
+            if len(keys) > _MAX_KEYS:
                 raise InputError(_too_many(str(path)))
-        palette, nodata = palette_of(raster), raster.nodata
+        palette, nodata = read_palette(raster), raster.nodata
     if is_colour:
         survey = MaskSurvey(path, None, set())
         survey.take_colours(keys)
@@ -109,7 +108,7 @@ def _mend_jpegs(surveys: Sequence[MaskSurvey], request: LabelRequest) -> dict[Pa
     drawn = drawn_colours(seen, list(set(known)), is_listed=bool(request.listed and known))
     for survey, colours in zip(jpegs, drawn, strict=True):
         survey.take_colours(set(map(pack, colours)))
-    request.findings.notes.add(
+    request.diagnostics.notes.add(
         '{files} is a JPEG, which smears edges, so each pixel was mended to the nearest class. '
         'A file for --classes gives the true values or colours.',
         *(survey.path for survey in jpegs),
@@ -130,13 +129,15 @@ def _needs_colours(surveys: Sequence[MaskSurvey], listed: Sequence[ClassEntry]) 
 
 
 def _found_classes(
-    surveys: Sequence[MaskSurvey], keys: list[int], by_colour: bool, findings: Findings
+    surveys: Sequence[MaskSurvey], keys: list[int], by_colour: bool, diagnostics: Diagnostics
 ) -> list[ClassEntry]:
-    findings.notes.add('The classes were found from the masks. To name them or ignore one, use --classes or --ignore.')
+    diagnostics.notes.add(
+        'The classes were found from the masks. To name them or ignore one, use --classes or --ignore.'
+    )
     if by_colour:
         return [ClassEntry(f'colour_{key:06x}', None, unpack(key)) for key in keys]
     if keys == [0, IGNORE]:
-        findings.notes.add(
+        diagnostics.notes.add(
             'The masks hold only 0 and 255, so they were read as two classes: background and foreground.'
         )
         return [ClassEntry('background', 0, (0, 0, 0)), ClassEntry('foreground', IGNORE, (255, 200, 0))]
@@ -151,25 +152,25 @@ def _customary_ignores(surveys: Sequence[MaskSurvey], present: set[int]) -> set[
     return declared | {value for value in present if value < 0}
 
 
-def _report_unknown(keys: dict[Path, set[int]], known: set[int], by_colour: bool, findings: Findings) -> None:
+def _report_unknown(keys: dict[Path, set[int]], known: set[int], by_colour: bool, diagnostics: Diagnostics) -> None:
     unknown = {path: found - known for path, found in keys.items() if found - known}
     if everything := sorted(set().union(*unknown.values())):
         colours = (f'#{key:06X} {unpack(key)}' for key in everything)
-        kind = f'colour {listing(colours)}' if by_colour else f'value {listing(everything)}'
-        findings.problems.add(
+        kind = f'colour {format_list(colours)}' if by_colour else f'value {format_list(everything)}'
+        diagnostics.problems.add(
             f'{{files}} has the {kind}, which is no class. Add it to the class file, or pass --ignore.', *unknown
         )
 
 
 def mask_legend(surveys: Sequence[MaskSurvey], request: LabelRequest) -> Decoding:
     """From the class file's entries, or else from what the masks hold."""
-    listed, findings = request.listed, request.findings
+    listed, diagnostics = request.listed, request.diagnostics
     drawn = _mend_jpegs(surveys, request)
     by_colour = _needs_colours(surveys, [*listed, *request.ignored] if listed else [])
     keys = {survey.path: survey.colours if by_colour else survey.values or set() for survey in surveys}
     present: set[int] = set().union(*keys.values())
     if not listed and (crowded := [path for path, found in keys.items() if len(found) > MAX_CLASSES + 1]):
-        findings.problems.add(_too_many('{files}'), *crowded)
+        diagnostics.problems.add(_too_many('{files}'), *crowded)
 
     def key_of(entry: ClassEntry) -> int | None:
         if by_colour:
@@ -200,12 +201,12 @@ def mask_legend(surveys: Sequence[MaskSurvey], request: LabelRequest) -> Decodin
     elif len(present - customary) < 2 and len(present) <= 2:
         customary = set()
     if met := sorted(customary & present):
-        findings.notes.add(
-            f'The value {listing(f"{value:g}" for value in met)} in the masks is taken as unlabelled. '
+        diagnostics.notes.add(
+            f'The value {format_list(f"{value:g}" for value in met)} in the masks is taken as unlabelled. '
             'To make it a class, list it for --classes.'
         )
     ignored_keys |= customary
-    entries = entries or _found_classes(surveys, sorted(present - ignored_keys), by_colour, findings)
+    entries = entries or _found_classes(surveys, sorted(present - ignored_keys), by_colour, diagnostics)
 
     legend = Legend.of(entries)
     if not by_colour:
@@ -213,5 +214,5 @@ def mask_legend(surveys: Sequence[MaskSurvey], request: LabelRequest) -> Decodin
     numbers = {name.casefold(): number for number, name in enumerate(legend.classes)}
     table = dict.fromkeys(ignored_keys, IGNORE)
     table |= {key: numbers[entry.name.casefold()] for entry in entries if (key := key_of(entry)) is not None}
-    _report_unknown(keys, set(table), by_colour, findings)
+    _report_unknown(keys, set(table), by_colour, diagnostics)
     return Decoding(legend, table, by_colour, drawn)

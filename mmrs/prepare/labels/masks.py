@@ -10,15 +10,15 @@ from rasterio.enums import Resampling
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
-from ...common.errors import InputError, listing
+from ...common.errors import InputError, format_list
 from ...common.limits import IGNORE
 from ...datasets.facts import Colour
-from ...geo.exif import upright
-from ...geo.pictures import shrink_labels
+from ...geo.exif import apply_orientation
 from ...geo.pixel_grid import PixelGrid
-from ...geo.raster import palette_of, reading
+from ...geo.raster import apply_lut, read_errors, read_palette
 from ...geo.warping import Warper
-from ..members import Member
+from ...sources.archives import ArchivePath
+from ...visualization.pictures import resize_labels
 from .interface import LabelReader
 from .jpeg_masks import REACH, nearest_colours, read_picture
 
@@ -38,10 +38,10 @@ def has_colours(raster: DatasetReader) -> bool:
 
 
 @contextmanager
-def open_mask(member: Member, exif: bool) -> Iterator[DatasetReader]:
+def open_mask(member: ArchivePath, exif: bool) -> Iterator[DatasetReader]:
     with ExitStack() as stack:
         raster = stack.enter_context(member.open())
-        yield stack.enter_context(upright(raster, member.path)) if exif else raster
+        yield stack.enter_context(apply_orientation(raster, member.path)) if exif else raster
 
 
 def read_keys(
@@ -54,23 +54,10 @@ def read_keys(
     values = raster.read(1, window=window, out_shape=size)
     if not by_colour:
         return np.where(np.isnan(values), IGNORE, values) if values.dtype.kind == 'f' else values
-    palette = palette_of(raster)
+    palette = read_palette(raster)
     if palette is None:
         return values.astype(np.int32) * GREY
     return np.array([pack(colour) for colour in palette.tolist()])[values]
-
-
-def look_up(keys: np.ndarray, table: Mapping[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """Each key's class, and where it has none; those pixels are ignored."""
-    if keys.dtype == np.uint8 and keys.size > 256:
-        labels, unknown = look_up(np.arange(256), table)
-        return labels[keys], unknown[keys]
-    known = np.array(sorted(table), float if keys.dtype.kind == 'f' else None)
-    places = np.searchsorted(known, keys).clip(max=len(known) - 1)
-    unknown = known[places] != keys
-    labels = np.array([table[key] for key in known], np.uint8)[places]
-    labels[unknown] = IGNORE
-    return labels, unknown
 
 
 @dataclass(frozen=True)
@@ -85,7 +72,7 @@ class MaskLabels:
         drawn: For a JPEG, the colours that its pixels are mended to.
     """
 
-    member: Member
+    member: ArchivePath
     table: Mapping[int, int]
     by_colour: bool
     thresholded: bool = False
@@ -113,10 +100,10 @@ class MaskLabels:
     def _keys(
         self, mask: DatasetReader, window: Window, size: tuple[int, int] | None, tally: Counter[str]
     ) -> np.ndarray:
-        with reading(self.member.path):
+        with read_errors(self.member.path):
             if self.drawn:
                 keys = self._mended_keys(mask, window, tally)
-                return shrink_labels(keys, size) if size else keys
+                return resize_labels(keys, size) if size else keys
             keys = read_keys(mask, window, self.by_colour, size)
         if self.thresholded:
             exact, keys = keys, (keys >> 7 & GREY) * 255
@@ -127,7 +114,9 @@ class MaskLabels:
         tally['unknown'] += int(np.count_nonzero(unknown))
         if tally['unknown'] > self.tolerance * area:
             found = np.unique(keys[unknown]).tolist()
-            kind = f'colour {listing(map(unpack, found), 4)}' if self.by_colour else f'value {listing(found, 4)}'
+            kind = (
+                f'colour {format_list(map(unpack, found), 4)}' if self.by_colour else f'value {format_list(found, 4)}'
+            )
             raise InputError(f"{self.member} has the {kind}, which is no class. Check that it is this dataset's mask.")
 
     @contextmanager
@@ -142,13 +131,13 @@ class MaskLabels:
 
             def read(window: Window, tally: Counter[str]) -> np.ndarray:
                 keys = self._keys(mask, window, None, tally)
-                labels, unknown = look_up(keys, self.table)
+                labels, unknown = apply_lut(keys, self.table)
                 self._check_known(keys, unknown, mask.width * mask.height, tally)
                 return labels
 
             def read_warped(window: Window, tally: Counter[str]) -> np.ndarray:
                 def read_source(part: Window, size: tuple[int, int] | None) -> np.ndarray:
-                    return look_up(self._keys(mask, part, size, tally), self.table)[0][None]
+                    return apply_lut(self._keys(mask, part, size, tally), self.table)[0][None]
 
                 labels = np.full((1, window.height, window.width), IGNORE, np.uint8)
                 return warper.warp(read_source, window, labels, Resampling.nearest, IGNORE)[0]

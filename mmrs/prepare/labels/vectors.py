@@ -9,18 +9,17 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from ...common.errors import InputError, listing
+from ...common.errors import InputError, format_list
 from ...common.files import fingerprint
+from ...geo.footprints import Footprints
 from ...geo.pixel_grid import PixelGrid
-from ...geo.vectors import PlacedShapes
-from ..class_file import ClassEntry, clean
-from ..ground import Footprints
-from ..pairing import UserFile, pair
-from ..text_files import glance
+from ...geo.vectors import VectorIndex
+from ...sources.discovery import InputFile, pair_by_name
+from ...sources.text_files import read_head_and_tail
+from ...sources.vector_files import ARCHIVE_SUFFIXES, PLAIN_SUFFIXES, VectorLayer, read_layers, vector_members
+from .class_file import ClassEntry, clean
 from .interface import LabelRequest, Labels, LabelSource
-from .shape_classes import NAMELESS, class_called, classify_shapes
-from .shapes import ShapeFinder, ShapeLabels, check_thin_shapes
-from .vector_files import ARCHIVE_SUFFIXES, PLAIN_SUFFIXES, VectorLayer, read_layers, vector_members
+from .shapes import NAMELESS, ShapeFinder, ShapeLabels, check_thin_shapes, class_called, classify_shapes
 
 TITLE = 'vector files'
 _CLASS_FIELDS = ('class', 'class_name', 'classname', 'label', 'category', 'class_id', 'landcover', 'value')
@@ -29,13 +28,15 @@ _CLASS_FIELDS = ('class', 'class_name', 'classname', 'label', 'category', 'class
 def _is_vector_file(path: Path) -> bool:
     suffix = path.suffix.lower()
     if suffix == '.json':
-        return bool(re.search(r'"(Feature|FeatureCollection|Topology|esriGeometry\w+)"|"coordinates"', glance(path)))
+        return bool(
+            re.search(r'"(Feature|FeatureCollection|Topology|esriGeometry\w+)"|"coordinates"', read_head_and_tail(path))
+        )
     if suffix in ARCHIVE_SUFFIXES:
         return any(member.path.suffix.lower() != '.json' for member in vector_members(path))
     return suffix in PLAIN_SUFFIXES
 
 
-def select(files: Sequence[UserFile]) -> list[UserFile]:
+def select(files: Sequence[InputFile]) -> list[InputFile]:
     plain = [file for file in files if file.path.suffix.lower() not in ARCHIVE_SUFFIXES and _is_vector_file(file.path)]
     unpacked = {file.path.stem for file in plain}
     chosen = set(plain)
@@ -48,14 +49,14 @@ def select(files: Sequence[UserFile]) -> list[UserFile]:
 
 
 def _chosen_layers(
-    by_file: dict[UserFile, list[VectorLayer]], request: LabelRequest
-) -> dict[UserFile, list[VectorLayer]]:
+    by_file: dict[InputFile, list[VectorLayer]], request: LabelRequest
+) -> dict[InputFile, list[VectorLayer]]:
     """A GeoPackage is a whole project, in which only the user knows the labels from the rest."""
     wanted, listed = request.options.layer, {entry.name.casefold() for entry in request.listed}
     names = list(dict.fromkeys(layer.name for layers in by_file.values() for layer in layers))
     if absent := [name for name in wanted if name not in names]:
         raise InputError(
-            f'{listing(by_file, 3)} has no layer {listing(absent)}, only {listing(names)}. Correct --layer.'
+            f'{format_list(by_file, 3)} has no layer {format_list(absent)}, only {format_list(names)}. Correct --layer.'
         )
     chosen = {}
     for file, layers in by_file.items():
@@ -65,10 +66,10 @@ def _chosen_layers(
             own = [layer.name for layer in layers]
             layers = [layer for layer in layers if layer.name.casefold() in listed]
             if not layers:
-                raise InputError(f'{file} has the layers {listing(own)}. Choose with --layer, once for each.')
-            request.findings.notes.add(
+                raise InputError(f'{file} has the layers {format_list(own)}. Choose with --layer, once for each.')
+            request.diagnostics.notes.add(
                 f'Of {file}, the layers that the class file names were read: '
-                f'{listing(layer.name for layer in layers)}. --layer chooses others.'
+                f'{format_list(layer.name for layer in layers)}. --layer chooses others.'
             )
         chosen[file] = layers
     return chosen
@@ -86,20 +87,20 @@ def _has_class_names(layer: VectorLayer, listed: set[str]) -> bool:
 
 def _classes_in_field(layer: VectorLayer, request: LabelRequest) -> list[ClassEntry] | None:
     """Each shape's class, or None where the layer has no field for it."""
-    asked, findings = request.options.label_field, request.findings
+    asked, diagnostics = request.options.label_field, request.diagnostics
     field = layer.field_named([asked] if asked else _CLASS_FIELDS)
     if field is None and asked:
-        fields = listing(layer.fields) or 'none'
+        fields = format_list(layer.fields) or 'none'
         raise InputError(f'{layer.path} has no field {asked!r}. Its fields: {fields}. Correct --label-field.')
     if field is None and _has_class_names(layer, {entry.name.casefold() for entry in request.listed}):
         field = layer.field_named(['name'])
     if field is None:
         return None
     if not asked:
-        findings.notes.add(f'The class is read from the field {field!r}. --label-field names another.')
+        diagnostics.notes.add(f'The class is read from the field {field!r}. --label-field names another.')
     cells, is_guess = layer.cells(field)
     if is_guess:
-        findings.warnings.add(
+        diagnostics.warnings.add(
             '{files} names no code page, and was read as cp1252. --encoding names another.', layer.path
         )
     texts = ['' if cell is None or cell != cell else str(cell) for cell in cells]
@@ -150,7 +151,7 @@ def _classes_by_name(
 ) -> list[ClassEntry]:
     """One for each of the layers that have no class field."""
     if names := _names_that_are_classes(layers, are_tiles, has_others, request):
-        request.findings.notes.add(
+        request.diagnostics.notes.add(
             'With no class field, each file or layer gives its name to a class: {files}. --label-field names a '
             'field; a file for --classes with one class makes them all that.',
             *names,
@@ -162,8 +163,8 @@ def _classes_by_name(
             ClassEntry(clean(layer.name)) for layer in layers
         ]  # which the class file lacks, and the error will name
     for layer in layers:
-        request.findings.notes.add(
-            f'{{files}} has no class field (its fields: {listing(layer.fields) or "none"}), so all its shapes are one '
+        request.diagnostics.notes.add(
+            f'{{files}} has no class field (its fields: {format_list(layer.fields) or "none"}), so all its shapes are one '
             'class. --label-field names one.',
             layer.path,
         )
@@ -172,7 +173,7 @@ def _classes_by_name(
 
 def _shape_classes(layers: Sequence[VectorLayer], are_tiles: bool, request: LabelRequest) -> list[ClassEntry] | None:
     """The class of every shape, in order. None if a layer has a fault."""
-    fields = request.findings.check_each(
+    fields = request.diagnostics.check_each(
         lambda layer: _classes_in_field(layer, request), layers, 'Reading classes', lambda layer: [layer.path], 1
     )
     if len(fields) < len(layers):
@@ -187,7 +188,7 @@ def _keep_polygons(layer: VectorLayer) -> None:
     layer.shapes, layer.fields = layer.shapes[kept], {name: cells[kept] for name, cells in layer.fields.items()}
 
 
-def _rival_files(own_files: dict[UserFile, UserFile], request: LabelRequest) -> dict[UserFile, list[UserFile]]:
+def _rival_files(own_files: dict[InputFile, InputFile], request: LabelRequest) -> dict[InputFile, list[InputFile]]:
     """For each image, the files of other images of the same ground, such as those of other dates."""
     images = [image for image in own_files if image in request.grids]
     footprints = Footprints([request.grids[image] for image in images])
@@ -201,7 +202,7 @@ def _rival_files(own_files: dict[UserFile, UserFile], request: LabelRequest) -> 
     }
 
 
-def _finder(shapes: PlacedShapes, numbers: np.ndarray, owners: np.ndarray, left_out: Sequence[int]) -> ShapeFinder:
+def _finder(shapes: VectorIndex, numbers: np.ndarray, owners: np.ndarray, left_out: Sequence[int]) -> ShapeFinder:
     def find(grid: PixelGrid, margin: float) -> tuple[np.ndarray, np.ndarray]:
         found, indices = shapes.on(grid, margin)
         kept = ~np.isin(owners[indices], left_out)
@@ -210,23 +211,23 @@ def _finder(shapes: PlacedShapes, numbers: np.ndarray, owners: np.ndarray, left_
     return find
 
 
-def _check_placement(shapes: PlacedShapes, request: LabelRequest) -> None:
-    findings = request.findings
-    if unplaced := [image for image, grid in request.grids.items() if not grid.is_placed]:
-        findings.problems.add(
+def _check_placement(shapes: VectorIndex, request: LabelRequest) -> None:
+    diagnostics = request.diagnostics
+    if unplaced := [image for image, grid in request.grids.items() if not grid.is_georeferenced]:
+        diagnostics.problems.add(
             '{files} has no CRS and transform, so shapes cannot be placed on it. Georeference it, or use masks.',
             *unplaced,
         )
-    touched = {image: shapes.touch(grid) for image, grid in request.grids.items() if grid.is_placed}
+    touched = {image: shapes.touch(grid) for image, grid in request.grids.items() if grid.is_georeferenced}
     if touched and not any(touched.values()):
-        findings.problems.add(f'No shape of {shapes.name} lies on any image. Check the CRS of both.')
+        diagnostics.problems.add(f'No shape of {shapes.name} lies on any image. Check the CRS of both.')
     elif bare := [image for image, is_touched in touched.items() if not is_touched]:
-        findings.notes.add('No shape lies on {files}.', *bare)
+        diagnostics.notes.add('No shape lies on {files}.', *bare)
 
 
-def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
-    options, findings = request.options, request.findings
-    opened = findings.check_each(
+def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
+    options, diagnostics = request.options, request.diagnostics
+    opened = diagnostics.check_each(
         lambda file: read_layers(file.path, options.encoding, options.layer), files, 'Reading shapes', workers=1
     )
     if len(opened) < len(files):
@@ -235,29 +236,31 @@ def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
     everything = [layer for layers in by_file.values() for layer in layers]
     if damaged := [layer.path for layer in everything if layer.shapeless]:
         count = sum(layer.shapeless for layer in everything)
-        findings.warnings.add(f'{count:,} features of {{files}} have no valid geometry, and were left out.', *damaged)
+        diagnostics.warnings.add(
+            f'{count:,} features of {{files}} have no valid geometry, and were left out.', *damaged
+        )
     check_thin_shapes([(layer.path, layer.shapes) for layer in everything], request)
     if not options.line_width:
         for layer in everything:
             _keep_polygons(layer)
     layers = [layer for layer in everything if len(layer.shapes)]
     if not layers:
-        raise InputError(f'{listing(files, 4)} holds no shapes. Check that the labels were saved.')
+        raise InputError(f'{format_list(files, 4)} holds no shapes. Check that the labels were saved.')
 
-    own_files = pair(request.images, files) if len(files) > 1 else {}
+    own_files = pair_by_name(request.images, files) if len(files) > 1 else {}
     drawn = _shape_classes(layers, len(own_files) > len(files) / 2, request)
     if drawn is None:
         return None
-    classes = classify_shapes(Counter(drawn), (), listing(files, 4), request)
+    classes = classify_shapes(Counter(drawn), (), format_list(files, 4), request)
     numbers = np.array([classes.numbers[entry] for entry in drawn], np.uint8)
-    shapes = PlacedShapes([(layer.shapes, layer.crs) for layer in layers], listing(files, 4))
+    shapes = VectorIndex([(layer.shapes, layer.crs) for layer in layers], format_list(files, 4))
     _check_placement(shapes, request)
 
     index_of = {file: index for index, file in enumerate(files)}
     owners = np.repeat(np.arange(len(files)), [sum(len(layer.shapes) for layer in by_file[file]) for file in files])
     rivals = _rival_files(own_files, request)
     identity = repr(([fingerprint(file.path) for file in files], hash(tuple(numbers.tolist())), classes.fill))
-    sources: dict[UserFile, LabelSource] = {}
+    sources: dict[InputFile, LabelSource] = {}
     for image in request.images:
         left_out = [index_of[file] for file in rivals.get(image, ())]
         settings = ''.join(f' {setting}' for setting in (options.line_width, left_out) if setting)

@@ -10,12 +10,11 @@ import shapely
 
 from ...common import limits
 from ...common.errors import InputError
-from ..class_file import ClassEntry, clean, parse_integer, read_class_file
-from ..pairing import UserFile, pair
-from ..text_files import glance, read_text
+from ...sources.discovery import InputFile, pair_by_name
+from ...sources.text_files import read_head_and_tail, read_text
+from .class_file import ClassEntry, clean, parse_integer, read_class_file
 from .interface import LabelRequest, Labels
-from .shape_classes import numbered
-from .shapes import Annotations, annotation_labels, polygon
+from .shapes import Annotations, annotation_labels, numbered, polygon
 
 TITLE = 'YOLO polygons'
 _YAML = ('.yaml', '.yml')
@@ -25,16 +24,18 @@ _OVERHANG = 0.5  # of a side; a corner that lies further outside the image is no
 
 
 def _is_data_file(path: Path) -> bool:
-    return path.suffix.lower() in _YAML and bool(re.search(r'names\W*:', glance(path), re.IGNORECASE))
+    return path.suffix.lower() in _YAML and bool(re.search(r'names\W*:', read_head_and_tail(path), re.IGNORECASE))
 
 
-def select(files: Sequence[UserFile]) -> list[UserFile]:
+def select(files: Sequence[InputFile]) -> list[InputFile]:
     texts = [file for file in files if file.path.suffix.lower() == '.txt' and file.path.name not in _NAME_LISTS]
     data_files = [file for file in files if _is_data_file(file.path)]
-    return [*data_files, *texts] if data_files or any(_ROW.search(glance(file.path)) for file in texts) else []
+    return (
+        [*data_files, *texts] if data_files or any(_ROW.search(read_head_and_tail(file.path)) for file in texts) else []
+    )
 
 
-def _customary_file(image: UserFile) -> UserFile | None:
+def _customary_file(image: InputFile) -> InputFile | None:
     """Where YOLO itself looks: in labels/ for images/, or else beside the image."""
     path = image.path.absolute().with_suffix('.txt')
     folders = [index for index, part in enumerate(path.parts) if part == 'images']
@@ -97,40 +98,40 @@ def _read_file(
     return drawing
 
 
-def read(files: Sequence[UserFile], request: LabelRequest) -> Labels | None:
-    findings, options = request.findings, request.options
+def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
+    diagnostics, options = request.diagnostics, request.options
     texts = [file for file in files if file.path.suffix.lower() == '.txt']
     if texts:
-        pairs = pair(request.images, texts)
+        pairs = pair_by_name(request.images, texts)
     else:
         pairs = {image: file for image in request.images if (file := _customary_file(image))}
     if not pairs:
         raise InputError(f'No image has a .txt file of its name, in or beside {options.labels[0]}. Check --labels.')
     taken = set(pairs.values())
-    if strays := [file for file in texts if file not in taken and _ROW.search(glance(file.path))]:
-        findings.warnings.add('No image has the name of {files}, which was left out.', *strays)
+    if strays := [file for file in texts if file not in taken and _ROW.search(read_head_and_tail(file.path))]:
+        diagnostics.warnings.add('No image has the name of {files}, which was left out.', *strays)
     if bare := [image for image in request.images if image not in pairs]:
-        findings.warnings.add('No .txt file for {files}. As in YOLO, that means that it shows no object.', *bare)
+        diagnostics.warnings.add('No .txt file for {files}. As in YOLO, that means that it shows no object.', *bare)
 
     declared: list[ClassEntry] = []
     data_files = [file.path for file in files if file.path.suffix.lower() in _YAML]
     if names_file := _names_file(data_files, next(iter(pairs.values())).path):
         declared = _with_places(read_class_file(names_file, options.encoding))
         if not request.listed:
-            findings.notes.add(f'The class names are those of {names_file}. --classes renames or merges them.')
+            diagnostics.notes.add(f'The class names are those of {names_file}. --classes renames or merges them.')
     elif request.listed:
         request = replace(request, listed=_with_places(request.listed))
     else:
-        findings.notes.add(
+        diagnostics.notes.add(
             'No data.yaml or classes.txt gives names, so the classes are numbered. --classes names them.'
         )
     names = {entry.value: entry for entry in declared}
 
-    def read_file(image: UserFile) -> Annotations:
+    def read_file(image: InputFile) -> Annotations:
         return _read_file(pairs[image].path, request.grids[image].shape, names, options.encoding)
 
     readable = [image for image in pairs if image in request.grids]
-    drawings = dict(findings.check_each(read_file, readable, 'Reading shapes', lambda image: [pairs[image]], 1))
+    drawings = dict(diagnostics.check_each(read_file, readable, 'Reading shapes', lambda image: [pairs[image]], 1))
     if len(drawings) < len(readable):
         return None
     return annotation_labels(

@@ -1,0 +1,1 @@
+"""Devices: choosing one and its precision, CPU threads, and diagnosing GPUs."""

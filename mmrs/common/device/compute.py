@@ -1,0 +1,322 @@
+"""The one place that knows devices. A run chooses a :class:`Compute` once, and passes it on.
+
+MERGED: Timing work on a device.
+"""
+
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import psutil
+import torch
+from mmengine.device import get_device
+from torch import Tensor
+
+from ..dist import get_dist_info
+from ..errors import InputError, first_line, logger, require_choice
+from ..private_torch import cpu_has_bfloat16
+from .cpu import core_count, usable_threads
+from .gpu_faults import diagnose_cuda, kernel_error
+
+PRECISIONS = ('fp32', 'tf32', 'bf16', 'fp16')
+_AUTOCAST_TYPES = {'bf16': torch.bfloat16, 'fp16': torch.float16}
+_MAX_WORKERS = 8
+_MAX_TIMINGS, _ENOUGH_SECONDS = 30, 0.5
+
+
+def _is_ampere_or_later(device: torch.device) -> bool:
+    return device.type == 'cuda' and torch.cuda.get_device_capability(device)[0] >= 8
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Whether the hardware multiplies in bf16. Where that is emulated, it is slower than fp32."""
+    return cpu_has_bfloat16() if device.type == 'cpu' else _is_ampere_or_later(device)
+
+
+def native_precisions(device: torch.device) -> list[str]:
+    """Those that the hardware computes in, and does not emulate."""
+    is_native = {
+        'fp32': True,
+        'tf32': _is_ampere_or_later(device),
+        'bf16': has_fast_bfloat16(device),
+        'fp16': device.type != 'cpu',
+    }
+    return [precision for precision in PRECISIONS if is_native[precision]]
+
+
+def gpu_count() -> int:
+    """The CUDA devices that torch offers."""
+    return torch.cuda.device_count() if torch.cuda.is_available() else 0
+
+
+def pixels_per_batch(device: torch.device) -> int:
+    """For prediction. A CPU is fastest while its maps fit the cache; a GPU wants more work at once."""
+    return 512 * 512 if device.type == 'cpu' else 4 * 512 * 512
+
+
+def to_device(data: Any, device: torch.device) -> Any:
+    """``data.to(device)``, without waiting where that is safe. To overlap with the device's work, pin it first."""
+    return data.to(device, non_blocking=device.type == 'cuda')
+
+
+def pin_memory(tensor: Tensor, device: torch.device) -> Tensor:
+    return tensor.pin_memory() if device.type == 'cuda' else tensor
+
+
+@dataclass(frozen=True)
+class Compute:
+    """Where a run computes, and in which precision."""
+
+    device: torch.device
+    precision: str = 'fp32'
+    fallback_reason: str | None = None  # why this is the CPU, on a machine that has a card
+
+    @property
+    def is_cpu(self) -> bool:
+        return self.device.type == 'cpu'
+
+    @property
+    def is_cuda(self) -> bool:
+        return self.device.type == 'cuda'
+
+    @property
+    def is_mmengine_device(self) -> bool:
+        """Whether this is the kind of accelerator that mmengine chose by itself, and its launchers can start."""
+        return self.device.type == get_device() and self.device.type not in ('cpu', 'mps')
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether it computes in 16 bits where that is safe."""
+        return self.precision in _AUTOCAST_TYPES
+
+    @property
+    def hardware(self) -> str:
+        if self.is_cpu:
+            return f'cpu ({usable_threads(torch.get_num_threads())} of {core_count()} cores)'
+        if self.is_cuda:
+            card = torch.cuda.get_device_properties(self.device)
+            return f'{self.device} ({card.name}, {card.total_memory / 2**30:.0f} GiB)'
+        return str(self.device)
+
+    def __str__(self) -> str:
+        return f'{self.hardware} in {self.precision}'
+
+    def autocast(self) -> AbstractContextManager[Any]:
+        """For the forward pass."""
+        return torch.autocast(self.device.type, _AUTOCAST_TYPES[self.precision]) if self.is_mixed else nullcontext()
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """For the whole of the work: selects the card, and allows TF32 in every precision but fp32."""
+        if not self.is_cuda:
+            yield
+            return
+        with torch.cuda.device(self.device), _allowing_tf32(self.precision != 'fp32'):
+            yield
+
+    def synchronize(self) -> None:
+        """Wait until the device has finished, as before reading a clock."""
+        if self.is_cuda:
+            torch.cuda.synchronize(self.device)
+        elif self.device.type == 'mps':
+            torch.mps.synchronize()
+
+    def reset_peak_memory(self) -> None:
+        if self.is_cuda:
+            torch.cuda.reset_peak_memory_stats(self.device)
+        elif self.device.type == 'mps':
+            torch.mps.empty_cache()
+
+    def peak_memory(self) -> int | None:
+        """Bytes on the device since the last reset. None on a CPU, where torch does not count them."""
+        if self.is_cuda:
+            return torch.cuda.max_memory_allocated(self.device)
+        if self.device.type == 'mps':
+            return torch.mps.driver_allocated_memory()  # freed blocks stay in it until the reset
+        return None
+
+    def free_memory(self) -> int:
+        """Bytes that this process could still take, and on a card, those that it holds already."""
+        if self.is_cuda:
+            return torch.cuda.mem_get_info(self.device)[0] + torch.cuda.memory_reserved(self.device)
+        return psutil.virtual_memory().available
+
+    def select(self) -> None:
+        """Make this the card that a bare 'cuda' means, as it does to mmengine."""
+        if self.is_cuda:
+            torch.cuda.set_device(self.device)
+
+    def loss_scaler(self, **settings: Any) -> Any:
+        if torch.__version__ >= '2.3':
+            return torch.amp.GradScaler(self.device.type, **settings)
+        if not self.is_cuda:
+            raise InputError(f'This torch cannot train in fp16 on {self.device}. Use --precision fp32, or upgrade it.')
+        return torch.cuda.amp.GradScaler(**settings)
+
+    def loader_workers(self, processes: int = 1) -> int:
+        """For each of the ``processes`` that share this machine's cores."""
+        cores = core_count() // processes
+        if self.is_cpu:  # the network needs the cores more
+            return min(cores // 4, 2)
+        return min(max(cores - 1, 1), _MAX_WORKERS)
+
+    def has_fused_optimizer(self, optimizer: str) -> bool:
+        """Whether torch has a fused update for it here. That is faster, and skips an overflow without a wait."""
+        is_adam = optimizer in ('Adam', 'AdamW', 'MuonAdamW')
+        if self.is_cuda:  # earlier kernels may refuse the strides of a channels-last 1x1 convolution's gradient
+            return (is_adam or optimizer == 'SGD') and torch.__version__ >= '2.6'
+        return is_adam and self.is_cpu and torch.__version__ >= '2.4'
+
+
+@contextmanager
+def _allowing_tf32(allowed: bool) -> Iterator[None]:
+    products, convolutions = torch.backends.cuda.matmul, torch.backends.cudnn
+    try:
+        earlier = products.allow_tf32, convolutions.allow_tf32
+    except RuntimeError:  # the program has chosen with torch's newer switches, which exclude these
+        earlier = None
+    if earlier:
+        products.allow_tf32 = convolutions.allow_tf32 = allowed
+    try:
+        yield
+    finally:
+        if earlier:
+            products.allow_tf32, convolutions.allow_tf32 = earlier
+
+
+def gpu_index(name: str | None = None) -> int:
+    """The one in a name such as cuda:1. Else the processes on a machine take its cards in turn."""
+    named = (name or '').partition(':')[2]
+    if named.isdecimal():
+        return int(named)
+    local_rank = get_dist_info().local_rank
+    return local_rank % gpu_count() if gpu_count() else local_rank
+
+
+def _own_card() -> torch.device:
+    return torch.device('cuda', gpu_index())
+
+
+def _best_device() -> tuple[torch.device, str | None]:
+    """And the reason, if that is the CPU although there is a card."""
+    # mmengine says 'cpu' where torch has hidden a card that it cannot use.
+    candidate = _own_card() if get_device() in ('cpu', 'cuda') else torch.device(get_device())
+    failure = kernel_error(candidate)
+    if failure is None:
+        return candidate, None
+    fallback_reason = diagnose_cuda(failure) if candidate.type == 'cuda' else None
+    if fallback_reason is None and get_device() != 'cpu':  # a GPU of another make
+        fallback_reason = f'torch cannot use {candidate} ({failure}).'
+    return torch.device('cpu'), fallback_reason
+
+
+def _named_device(name: str | torch.device) -> torch.device:
+    try:
+        device = torch.device(name)
+    except (RuntimeError, TypeError) as error:
+        raise InputError(f'The device {name} cannot be used: it is none of cpu, cuda, cuda:1 or mps.') from error
+    if device.type == 'cuda' and device.index is None:
+        device = _own_card()
+    if device.type == 'cuda' and 0 < gpu_count() <= device.index:
+        raise InputError(f'The device {name} cannot be used: the last card is cuda:{gpu_count() - 1}.')
+    if failure := kernel_error(device):
+        fallback_reason = diagnose_cuda(failure) if device.type == 'cuda' else None
+        cause = f': {fallback_reason}\n' if fallback_reason else f' ({failure[:80]}). '
+        raise InputError(f'The device {name} cannot be used{cause}Try --device cpu.')
+    return device
+
+
+def _resolved_precision(device: torch.device, precision: str) -> str:
+    native = native_precisions(device)
+    if precision == 'amp':
+        return 'bf16' if device.type == 'cpu' else 'fp16'
+    if precision == 'fastest':
+        return 'bf16' if 'bf16' in native else 'fp16' if device.type == 'cuda' else 'fp32'
+    if precision == 'tf32_or_fp32':
+        return 'tf32' if 'tf32' in native else 'fp32'
+    require_choice('precision', precision, PRECISIONS)
+    if precision in native:
+        return precision
+    if precision == 'tf32':
+        logger.warning(f'{device} has no TF32, which needs an NVIDIA card from Ampere on. Using fp32.')
+        return 'fp32'
+    if precision == 'bf16' and device.type == 'mps':
+        raise InputError('torch lacks some convolutions in bf16 on mps. Use --precision fp16 or fp32.')
+    logger.warning(f'{device} has no fast {precision}, so this may be far slower than --precision {native[-1]}.')
+    return precision
+
+
+def choose_compute(device: str | torch.device | None = None, precision: str = 'fp32') -> Compute:
+    """The named device, or else the best one that works.
+
+    Args:
+        precision: One of :data:`PRECISIONS`; 'amp' for fp16 on a GPU and bf16 on a CPU; 'tf32_or_fp32' for TF32 where
+            the card has it and else fp32; or 'fastest' for the 16 bits that the hardware has, if any.
+    """
+    chosen, fallback_reason = _best_device() if device is None else (_named_device(device), None)
+    if precision == 'fp16' and chosen.type == 'cpu' and device is None:  # a CPU that is named emulates it
+        reason = f', and {fallback_reason}' if fallback_reason else '.'
+        raise InputError(f'fp16 needs a GPU{reason}\nOn a CPU, use --precision bf16.')
+    compute = Compute(chosen, _resolved_precision(chosen, precision), fallback_reason)
+    try:
+        compute.autocast()
+    except RuntimeError as error:
+        raise InputError(
+            f'This torch cannot compute in {compute.precision} on {chosen} ({first_line(error)}). '
+            'Use --precision fp32, or upgrade torch.'
+        ) from error
+    return compute
+
+
+def cpu_fallback_warning(compute: Compute) -> str | None:
+    return compute.fallback_reason and f'Running on the CPU, which is far slower, because {compute.fallback_reason}'
+
+
+_ceilings: list[int] = []  # torch's thread count as each open block found it
+
+
+def max_threads() -> int:
+    """torch's count of threads, before any were given up to other programs."""
+    return _ceilings[0] if _ceilings else torch.get_num_threads()
+
+
+@contextmanager
+def adaptive_num_threads() -> Iterator[Callable[[], None]]:
+    """Fit torch's threads to the free cores, now and at each call of what this yields, until the block ends."""
+
+    def use(count: int) -> None:
+        if count != torch.get_num_threads():
+            torch.set_num_threads(count)
+
+    _ceilings.append(torch.get_num_threads())
+    most = _ceilings[0]
+    try:
+        use(usable_threads(most))
+        yield lambda: use(usable_threads(most, longest_look=float('inf')))
+    finally:
+        use(_ceilings.pop())
+
+
+@contextmanager
+def num_threads(count: int) -> Iterator[None]:
+    earlier = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(earlier)
+
+
+def median_seconds(work: Callable[[], Any], compute: Compute, fewest: int = 3) -> float:
+    """Of several calls. Make one before, since the first packs weights and chooses kernels."""
+    timings: list[float] = []
+    while len(timings) < fewest or (len(timings) < _MAX_TIMINGS and sum(timings) < _ENOUGH_SECONDS):
+        compute.synchronize()
+        start = time.perf_counter()
+        work()
+        compute.synchronize()
+        timings.append(time.perf_counter() - start)
+    return statistics.median(timings)

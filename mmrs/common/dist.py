@@ -1,0 +1,39 @@
+"""This process's place among those that torchrun, Slurm or MPI started."""
+
+import os
+from dataclasses import dataclass
+
+# Each launcher's names for the rank, the number of processes and the rank on this machine.
+RANK_VARIABLES = {
+    'pytorch': ('RANK', 'WORLD_SIZE', 'LOCAL_RANK'),
+    'mpi': ('OMPI_COMM_WORLD_RANK', 'OMPI_COMM_WORLD_SIZE', 'OMPI_COMM_WORLD_LOCAL_RANK'),
+    'slurm': ('SLURM_PROCID', 'SLURM_NTASKS', 'SLURM_LOCALID'),
+}
+
+
+@dataclass(frozen=True)
+class DistInfo:
+    rank: int = 0
+    world_size: int = 1
+    local_rank: int = 0
+
+
+def dist_info_for(launcher: str) -> DistInfo:
+    rank, world_size, local_rank = RANK_VARIABLES[launcher]
+    return DistInfo(
+        int(os.environ.get(rank, 0)), int(os.environ.get(world_size, 1)), int(os.environ.get(local_rank, 0))
+    )
+
+
+def _is_slurm_shell() -> bool:
+    """A batch script or an interactive shell gets the job's task count too, though it is one process."""
+    is_batch_script = 'SLURM_JOB_ID' in os.environ and 'SLURM_STEP_ID' not in os.environ
+    return is_batch_script or 'SLURM_PTY_PORT' in os.environ
+
+
+def get_dist_info() -> DistInfo:
+    """The innermost launcher counts: srun may start mpirun or torchrun."""
+    for launcher, (rank, _, _) in RANK_VARIABLES.items():
+        if rank in os.environ and not (launcher == 'slurm' and _is_slurm_shell()):
+            return dist_info_for(launcher)
+    return DistInfo(local_rank=int(os.environ.get('LOCAL_RANK', 0)))

@@ -1,0 +1,130 @@
+"""Importing the mmseg stack: which one is installed, and what to do if it is broken.
+
+MERGED: Libraries that mmrs can do without.
+"""
+
+import gc
+import importlib
+import importlib.util
+import io
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from importlib import metadata
+from pathlib import Path
+from types import ModuleType
+
+from .errors import InputError, first_line
+
+STACKS = {
+    'onedl': ('onedl-mmengine', 'onedl-mmcv', 'onedl-mmsegmentation', 'onedl-mmpretrain'),
+    'openmmlab': ('mmengine', 'mmcv', 'mmcv-lite', 'mmsegmentation', 'mmpretrain'),
+}
+
+_INSTALL = 'In the mmrs checkout, run: pip install ".[onedl]"'
+_REMEDIES = {
+    'libGL.so': 'OpenCV needs system libraries. Run: sudo apt-get install libgl1 libglib2.0-0',
+    'libgthread': 'OpenCV needs system libraries. Run: sudo apt-get install libgl1 libglib2.0-0',
+    'libglib': 'OpenCV needs system libraries. Run: sudo apt-get install libgl1 libglib2.0-0',
+    'libxcb': 'OpenCV needs a system library. Run: sudo apt-get install libxcb1',
+    'libexpat': 'rasterio needs a system library. Run: sudo apt-get install libexpat1',
+    'ftfy': 'mmsegmentation needs two packages that it does not declare. Run: pip install ftfy regex',
+    "'regex'": 'mmsegmentation needs two packages that it does not declare. Run: pip install ftfy regex',
+    'pkg_resources': 'This stack needs an older setuptools. Run: pip install "setuptools<80"',
+    '_ext': "mmcv's ops are missing or were built for another torch. Run: pip install --force-reinstall "
+    '--no-deps --no-cache-dir --no-build-isolation mmcv==2.1.0',
+    'MMCV==': 'mmsegmentation refuses this mmcv. Run: pip install --no-build-isolation mmcv==2.1.0',
+}
+
+
+class StackError(ImportError):
+    """The environment cannot run mmseg. The message holds the command that mends it."""
+
+
+def installed_version(distribution: str) -> str | None:
+    try:
+        return metadata.version(distribution)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def installed_stacks() -> dict[str, dict[str, str]]:
+    """For each stack with a distribution installed, their versions."""
+    found = {
+        stack: {name: version for name in names if (version := installed_version(name))}
+        for stack, names in STACKS.items()
+    }
+    return {stack: versions for stack, versions in found.items() if versions}
+
+
+def _check_one_stack() -> None:
+    stacks = installed_stacks()
+    if not stacks:
+        raise StackError(f'mmrs needs mmsegmentation, and no stack of it is installed. {_INSTALL}')
+    if len(stacks) > 1:
+        names = ' '.join(name for versions in stacks.values() for name in versions)
+        raise StackError(
+            "Both the onedl and the openmmlab stack are installed, and they overwrite each other's files. "
+            f'Run: pip uninstall -y {names}\nThen install one of them. {_INSTALL}'
+        )
+
+
+def _import(*modules: str) -> None:
+    try:
+        with warnings.catch_warnings(), redirect_stdout(io.StringIO()):  # onedl prints while it imports
+            warnings.simplefilter('ignore')
+            for module in modules:
+                importlib.import_module(module)
+    except (ImportError, AssertionError, OSError, RuntimeError) as error:
+        remedy = next((text for clue, text in _REMEDIES.items() if clue in str(error)), _INSTALL)
+        raise StackError(f'Importing {module} failed: {first_line(error)}.\n{remedy}') from error
+
+
+def started_as_command() -> bool:
+    program = sys.argv[0] if sys.argv else ''
+    if program == '-m':
+        program = sys.orig_argv[-len(sys.argv)]
+    return Path(program).stem == 'mmrs'
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Importing makes a million objects and no garbage. Searching them for some takes a quarter of the time."""
+    was_collecting, modules = gc.isenabled(), len(sys.modules)
+    gc.disable()
+    try:
+        yield
+    finally:
+        if started_as_command() and len(sys.modules) > modules:
+            gc.freeze()  # the process is ours, so they need never be searched, even at its exit
+        if was_collecting:
+            gc.enable()
+
+
+def load_libraries() -> None:
+    """Import what lies under mmseg, which is all that a converted model needs, or raise a :class:`StackError`."""
+    _check_one_stack()
+    with _without_collecting():
+        _import('cv2', 'rasterio', 'torch', 'mmengine.device')
+
+
+def register_all() -> None:
+    """Check the mmseg stack and fill its registries. ``import mmrs`` has done so already."""
+    load_libraries()
+    with _without_collecting():
+        _import('mmseg.models', 'mmseg.datasets', 'mmseg.engine')
+        for package in ('models', 'datasets.scene_datasets', 'evaluation.metric', 'engine'):
+            importlib.import_module(f'..{package}', __package__)
+
+
+def is_installed(name: str) -> bool:
+    return importlib.util.find_spec(name) is not None
+
+
+def import_extra(name: str, purpose: str, packages: str) -> ModuleType:
+    """``purpose`` and ``packages`` complete the error: what needs it, and what to give to pip."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise InputError(f'{purpose} need the package {name}. Run: pip install {packages}') from error

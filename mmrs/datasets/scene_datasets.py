@@ -1,0 +1,162 @@
+"""Datasets of whole scenes."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mmengine.dataset import BaseDataset
+from mmseg.registry import DATASETS
+
+from ..common.errors import InputError
+from . import transforms  # noqa: F401  (registers them)
+from .catalog import Selection, load_catalog
+from .facts import DUBAI, FACTS, ISAID, LOVEDA, POTSDAM, VAIHINGEN, DatasetFacts
+from .samplers import ClassLocations, ForegroundSampler, seeded_by
+from .scene import InMemoryScene, Scene
+
+
+@DATASETS.register_module()
+class SceneDataset(BaseDataset):
+    """A folder that ``mmrs prepare`` wrote, or one in mmseg's patch layout. An item is one scene.
+
+    Args:
+        split: 'train', 'val', 'test', or a named split of the dataset such as 'stunet_val'.
+        scenes: Use these ids only, from any split.
+        domain: 'urban' or 'rural', for LoveDA.
+        bands: Names from ``dataset.json``, or numbers from 1. The default is all.
+        metainfo: ``classes`` and ``palette`` in place of the dataset's own.
+        reduce_zero_label: In mmseg's layout, whether 0 is ignore. The benchmarks know.
+        labels: 'full' or 'eroded': the kind that training reads. The default is the full ones, where there are any.
+            Scoring uses every kind regardless.
+        seek_labels: Whether training windows are steered to sparse labels and rare classes. By default they are on
+            your own data, and not on the benchmarks, whose recipes draw them anywhere.
+        class_chances: For each class, the share of the training windows that are put on one of its pixels. The rest
+            fall anywhere. It takes the place of ``seek_labels``.
+        in_memory: Read every scene once, and keep it.
+    """
+
+    facts: DatasetFacts | None = None
+
+    def __init__(
+        self,
+        data_root: str,
+        split: str = 'train',
+        scenes: Sequence[str] | None = None,
+        domain: str | None = None,
+        bands: Sequence[str | int] | None = None,
+        metainfo: dict[str, Any] | None = None,
+        reduce_zero_label: bool | None = None,
+        labels: str | None = None,
+        seek_labels: bool | None = None,
+        class_chances: Sequence[float] | None = None,
+        in_memory: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        given = dict(metainfo or {})
+        ids = None if scenes is None else [str(name) for name in ([scenes] if isinstance(scenes, str) else scenes)]
+        selection = Selection(split, ids, domain, bands, labels)
+        self.catalog = load_catalog(str(data_root), selection, self.facts, given.get('classes'), reduce_zero_label)
+        manifest = self.catalog.manifest
+        self._seek_labels = manifest.name not in FACTS if seek_labels is None else seek_labels
+        self._class_chances, self._in_memory = class_chances, in_memory
+        if class_chances and (len(class_chances) != len(manifest.classes) or min(class_chances) < 0):
+            raise InputError(
+                f'class_chances={list(class_chances)} must have a share for each of the {len(manifest.classes)} '
+                f'classes of {data_root}.'
+            )
+        for key in {'classes', 'palette'} & set(given):
+            if len(given[key]) != len(manifest.classes):
+                raise InputError(
+                    f'metainfo has {len(given[key])} {key}, but {data_root} has {len(manifest.classes)} classes.'
+                )
+            setattr(manifest, key, list(given[key]))
+        described = {
+            'classes': tuple(manifest.classes),
+            'palette': manifest.palette,
+            'bands': manifest.bands,
+            'dtype': manifest.dtype,
+            'value_range': manifest.value_range,
+            'resolution': manifest.resolution,
+            'codes': manifest.codes,
+        }
+        super().__init__(data_root=str(data_root), serialize_data=False, **kwargs)
+        self._metainfo.update({**given, **described})  # as an argument, its texts would be taken for file names
+
+    def load_data_list(self) -> list[dict[str, Any]]:
+        manifest = self.catalog.manifest
+        return [
+            {
+                'scene': InMemoryScene(scene) if self._in_memory else scene,
+                'img_path': str(scene.image),
+                'seg_map_path': str(scene.training_labels) if scene.labels else None,
+                'area': scene.height * scene.width,
+                'band_mean': manifest.band_mean,
+                'band_std': manifest.band_std,
+                'reduce_zero_label': scene.counts_from_one,
+                'label_map': None,
+                'seg_fields': [],
+            }
+            for scene in self.catalog.scenes
+        ]
+
+    @cached_property
+    def foreground_sampler(self) -> ForegroundSampler:
+        scenes = [info['scene'] for info in self.data_list]
+        return ForegroundSampler(scenes, ClassLocations(Path(self.data_root)), self._seek_labels, self._class_chances)
+
+    def prepare_data(self, idx: int) -> Any:
+        """Lets a window seek labels, and a mosaic draw more scenes, which the sample names as ``mosaic_paths``."""
+
+        def draw_scene() -> Scene:
+            return self.data_list[np.random.randint(len(self))]['scene']
+
+        paths: list[str] = []
+        helpers = {'draw_scene': draw_scene, 'seeker': self.foreground_sampler, 'mosaic_paths': paths}
+        item = self.pipeline({**self.get_data_info(idx), **helpers})
+        if isinstance(item, dict):
+            for key in helpers:  # a worker could not send them
+                item.pop(key, None)
+            if paths and 'data_samples' in item:
+                item['data_samples'].set_metainfo({'mosaic_paths': paths})
+        return item
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        with seeded_by(index):
+            return super().__getitem__(int(index))
+
+
+@DATASETS.register_module()
+class PotsdamSceneDataset(SceneDataset):
+    """ISPRS Potsdam. 'val' is the 14 official test tiles."""
+
+    facts = POTSDAM
+
+
+@DATASETS.register_module()
+class VaihingenSceneDataset(SceneDataset):
+    """ISPRS Vaihingen. 'val' is the 17 official test tiles; 'stunet_train' and 'stunet_val' are ST-UNet's split."""
+
+    facts = VAIHINGEN
+
+
+@DATASETS.register_module()
+class LoveDASceneDataset(SceneDataset):
+    """LoveDA (Wang et al., 2021). 'test' has no labels."""
+
+    facts = LOVEDA
+
+
+@DATASETS.register_module()
+class ISAIDSceneDataset(SceneDataset):
+    """iSAID (Waqas Zamir et al., 2019). 'test' has no labels."""
+
+    facts = ISAID
+
+
+@DATASETS.register_module()
+class DubaiSceneDataset(SceneDataset):
+    """Aerial imagery of Dubai, from Humans in the Loop, split by tile."""
+
+    facts = DUBAI

@@ -1,0 +1,1 @@
+"""Hooks for checkpoints, weight averaging, precise BatchNorm, progress and visualisation."""

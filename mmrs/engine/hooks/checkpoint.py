@@ -1,0 +1,45 @@
+"""The hooks that our configs name."""
+
+from pathlib import Path
+from typing import Any
+
+from mmengine.dist import is_main_process
+from mmengine.hooks import CheckpointHook, Hook
+from mmengine.runner import Runner
+from mmseg.registry import HOOKS
+
+from ...checkpoints.format import numbered_checkpoints
+from ...common.files import write_text
+from ..checkpointing import load_weights, unwrap_model
+from ..distributed import average_buffers
+from ..private_mmengine import checkpoint_to_load, has_loaded, is_training
+
+
+@HOOKS.register_module()
+class SafeCheckpointHook(CheckpointHook):
+    """Deletes an old checkpoint only once the new one is whole; mmengine's hook deletes first."""
+
+    def _save_checkpoint_with_step(self, runner: Runner, step: int, meta: dict[str, Any]) -> None:
+        average_buffers(unwrap_model(runner))
+        path = Path(self.out_dir, self.filename_tmpl.format(step))
+        self.last_ckpt = str(path)
+        options = {'save_optimizer': self.save_optimizer, 'save_param_scheduler': self.save_param_scheduler}
+        runner.save_checkpoint(self.out_dir, path.name, meta=meta, by_epoch=self.by_epoch, **options)
+        if is_main_process():
+            write_text(Path(runner.work_dir, 'last_checkpoint'), self.last_ckpt)
+            saved = numbered_checkpoints(self.out_dir)
+            if self.max_keep_ckpts > 0 and path in saved:
+                for old in saved[saved.index(path) + self.max_keep_ckpts :]:
+                    old.unlink()
+
+
+@HOOKS.register_module()
+class SafeLoadHook(Hook):
+    """Loads the checkpoint safely under a stock runner, which mmseg's test.py builds whatever the config says."""
+
+    priority = 'HIGHEST'
+
+    def before_run(self, runner: Runner) -> None:
+        source = checkpoint_to_load(runner)
+        if source and not has_loaded(runner) and not is_training(runner):
+            load_weights(runner, source)

@@ -1,0 +1,123 @@
+"""What a run shows in the terminal. Its log file gets everything.
+
+MERGED: A progress bar for training in a terminal.
+"""
+
+import logging
+import math
+import sys
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from statistics import fmean
+from typing import Any
+
+from mmengine.hooks import Hook
+from mmengine.runner import Runner
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+
+_CHATTER = (
+    '"FileClient" will be deprecated',
+    '"HardDiskBackend" is the alias',
+    '\n------',  # the environment
+    'Config:\n',
+    'Distributed training is not used',
+    'Exp name:',
+    'Failed to search registry with scope',
+    'Gradient accumulative may slightly',
+    'Hooks will be executed',
+    'paramwise_options',
+    'The prefix is not set in metric',
+)
+_REDRAW_SECONDS = 0.25
+_STEP_LINES = ('Iter(train)', 'Epoch(train)', 'Iter(val)', 'Epoch(val)')
+
+
+def terminal_handlers(logger: logging.Logger) -> list[logging.StreamHandler]:
+    streams = [handler for handler in logger.handlers if isinstance(handler, logging.StreamHandler)]
+    return [handler for handler in streams if not isinstance(handler, logging.FileHandler)]
+
+
+def quieten(logger: logging.Logger) -> None:
+    for handler in terminal_handlers(logger):
+        handler.addFilter(lambda record: not str(record.msg).startswith(_CHATTER))
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """The bar stands for mmengine's periodic lines, but not for the one with a validation's scores."""
+    text = str(record.msg)
+    return not (text.startswith(_STEP_LINES) and 'eta:' in text)
+
+
+class ProgressHook(Hook):
+    """Draws only within :meth:`showing`, and only in a terminal. The log file keeps every line."""
+
+    priority = 'LOW'
+
+    def __init__(self) -> None:
+        self._bar: Progress | None = None
+        self._losses: deque[float] = deque(maxlen=20)
+        self._score = ''
+        self._first_step: tuple[int, float] | None = None  # its number, and when it ended
+        self._drawn_at = -math.inf
+
+    @contextmanager
+    def showing(self, runner: Runner) -> Iterator[None]:
+        if runner.rank or not sys.stdout.isatty():
+            yield
+            return
+        columns = BarColumn(bar_width=None), MofNCompleteColumn(), TextColumn('{task.description}', markup=False)
+        # It has no thread of its own to redraw it, since loader workers are forked while it shows.
+        self._bar = Progress(*columns, console=Console(), auto_refresh=False, transient=True, expand=True)
+        self._task = self._bar.add_task('starting', total=runner.max_iters)
+        streams = {handler: handler.stream for handler in terminal_handlers(runner.logger)}
+        try:
+            with self._bar:
+                for handler in streams:
+                    handler.setStream(sys.stdout)  # which now prints above the bar
+                    handler.addFilter(_is_news)
+                yield
+        finally:
+            self._bar = None
+            for handler, stream in streams.items():
+                handler.setStream(stream)
+                handler.removeFilter(_is_news)
+
+    def _time_left(self, done: int, total: int) -> str:
+        """At the pace since the first step, which is slower than the rest. Validations are part of that pace."""
+        if self._first_step is None:
+            self._first_step = done, time.monotonic()
+        first, started = self._first_step
+        if done == first:
+            return ''
+        seconds = (time.monotonic() - started) / (done - first) * (total - done)
+        return f'{timedelta(seconds=round(seconds))} left'
+
+    def _draw(self, text: str, done: int, total: int) -> None:
+        if self._bar:
+            self._bar.update(self._task, description=text, completed=done, total=total, refresh=True)
+            self._drawn_at = time.monotonic()
+
+    def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+        if self._bar is None:
+            return
+        if outputs and 'loss' in outputs and math.isfinite(loss := outputs['loss'].item()):
+            self._losses.append(loss)
+        done = runner.iter + 1
+        if time.monotonic() - self._drawn_at >= _REDRAW_SECONDS:
+            loss_text = f'loss {fmean(self._losses):.3f}' if self._losses else ''
+            parts = (loss_text, self._score, self._time_left(done, runner.max_iters))
+            self._draw('  '.join(filter(None, parts)), done, runner.max_iters)
+
+    def before_val_epoch(self, runner: Runner) -> None:
+        if self._bar:
+            self._draw('validating', runner.iter, runner.max_iters)
+
+    def after_val_epoch(self, runner: Runner, metrics: dict[str, float] | None = None) -> None:
+        if metrics:
+            name = next((name for name in metrics if name.endswith('mIoU')), next(iter(metrics)))
+            self._score = f'{name} {metrics[name]:.1f}'
+        self._drawn_at = -math.inf

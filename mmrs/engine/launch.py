@@ -1,0 +1,39 @@
+"""Training or testing a config."""
+
+from pathlib import Path
+from typing import Any
+
+import torch.distributed
+from mmengine.config import Config
+from mmseg.registry import DATASETS, RUNNERS
+
+from ..common.config import config_errors, propagate_data_root
+from ..common.errors import InputError
+from ..common.safe_load import trust_checkpoints
+from ..datasets.catalog import require_dataset
+
+
+def _require_data(config: Config, stage: str) -> None:
+    """Missing data is the commonest fault, so it is reported before a large model is built."""
+    if not config.get(f'{stage}_dataloader'):
+        raise InputError(f'{config.filename} has no {stage}_dataloader. Give a whole config, not one of its bases.')
+    dataset = config[f'{stage}_dataloader']['dataset']
+    propagate_data_root(config, dataset)
+    kind = DATASETS.module_dict.get(dataset.get('type'))
+    if hasattr(kind, 'facts'):
+        require_dataset(Path(str(dataset['data_root'])), kind.facts, dataset.get('bands'))
+
+
+def run_stage(config: Config, stage: str, trust: bool = False) -> Any:
+    """A stock config runs under our runner too, so that its checkpoints are as safe."""
+    _require_data(config, stage)
+    config.runner_type = config.get('runner_type', 'SceneRunner')
+    with trust_checkpoints(trust):
+        with config_errors(config.filename):
+            runner = RUNNERS.get(config.runner_type).from_cfg(config)
+            getattr(runner, f'{stage}_loop')
+        result = getattr(runner, stage)()
+    if torch.distributed.is_initialized():
+        torch.distributed.barrier()
+        torch.distributed.destroy_process_group()
+    return result

@@ -1,0 +1,171 @@
+"""Predicting a split's scenes on all ranks, so that each has as much to do.
+
+MERGED: Validation and testing on whole scenes, through the engine that ``mmrs predict`` uses.
+"""
+
+import copy
+import math
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from mmengine.dist import all_gather_object, get_dist_info
+from mmengine.model import revert_sync_batchnorm
+from mmengine.runner import Runner, TestLoop, ValLoop
+from mmengine.structures import PixelData
+from mmseg.registry import LOOPS
+from mmseg.structures import SegDataSample
+
+from ...checkpoints.builder import model_config
+from ...checkpoints.card import ModelCard
+from ...common.config import propagate_data_root
+from ...common.device.compute import Compute, choose_compute
+from ...common.errors import InputError
+from ...datasets.scene import Scene
+from ...datasets.scene_datasets import SceneDataset
+from ...evaluation.metric import SceneMetric
+from ...geo.raster import limit_gdal_cache
+from ...inference.backends.torch_backend import TorchBackend
+from ...inference.sharding import Shard, shards_for
+from ...inference.tiling.grid import axis_spans
+from ...inference.tiling.sliding_window import SlidingWindow, default_batch_size
+from ...inference.tiling.tta import with_tta
+from ...models import SceneTTAModel
+from ...models.layers.rewriting import with_portable_pooling
+from ..checkpointing import unwrap_model
+from ..distributed import average_buffers
+from ..preflight import check_model_fits_data
+from ..private_mmengine import checkpoint_to_load
+
+
+def _predict(scene: Scene, sliding: SlidingWindow, shard: Shard) -> np.ndarray:
+    with scene.imagery() as imagery:
+        return sliding.labels(imagery, shard.of(sliding.windows_by_row(imagery)))
+
+
+def _count_windows(scene: Scene, sliding: SlidingWindow) -> int:
+    return math.prod(map(len, map(axis_spans, (scene.height, scene.width), sliding.window, sliding.overlap)))
+
+
+def _joined(packed: Sequence[bytes], width: int) -> np.ndarray:
+    return np.concatenate([np.frombuffer(zlib.decompress(part), np.uint8) for part in packed]).reshape(-1, width)
+
+
+def shared_predictions(
+    scenes: Sequence[Scene], sliding_for: Callable[[Scene], SlidingWindow]
+) -> Iterator[tuple[Scene, Callable[[], np.ndarray]]]:
+    """The scenes that this rank is to score, each with the call that gives its whole map. Every rank must run it."""
+    rank, ranks = get_dist_info()
+    shards = shards_for(rank, ranks, [_count_windows(scene, sliding_for(scene)) for scene in scenes])
+    parts = []
+    for shard in shards:
+        scene = scenes[shard.scene]
+        if shard.is_whole:
+            yield scene, partial(_predict, scene, sliding_for(scene), shard)
+        else:
+            parts.append((shard.scene, zlib.compress(_predict(scene, sliding_for(scene), shard).tobytes(), 1)))
+    in_order = [part for of_rank in all_gather_object(parts) for part in of_rank]
+    for shard in shards:
+        if shard.is_main and not shard.is_whole:
+            packed = [content for number, content in in_order if number == shard.scene]
+            yield scenes[shard.scene], partial(_joined, packed, scenes[shard.scene].width)
+
+
+class _SceneLoop:
+    """The ranks share the scenes, and large ones by rows. The dataloader supplies its dataset and nothing else."""
+
+    runner: Runner
+    dataloader: Any
+    evaluator: Any
+    fp16: bool
+
+    def _sample(self, scene: Scene, prediction: np.ndarray) -> SegDataSample:
+        sample = SegDataSample(metainfo={'img_path': str(scene.image), 'scene': scene, 'ori_shape': prediction.shape})
+        sample.pred_sem_seg = PixelData(data=torch.from_numpy(prediction)[None])
+        if scene.labels and not all(isinstance(metric, SceneMetric) for metric in self.evaluator.metrics):
+            # mmseg's metrics get the labels that mmseg's converters would have taken: the eroded ones.
+            sample.gt_sem_seg = PixelData(data=torch.from_numpy(scene.scoring_labels(list(scene.labels)[-1]))[None])
+        return sample
+
+    def _compute(self, stage: str) -> Compute:
+        """A test takes the precision that was asked for. Validation takes 16 bits only with the loop's ``fp16``."""
+        asked = (self.runner.cfg.get('env_cfg') or {}).get('precision')
+        if stage == 'test' and asked and hasattr(self.runner, 'compute'):
+            return self.runner.compute
+        if stage == 'test':
+            precision = asked or ('amp' if self.fp16 else 'fp32')
+        elif self.fp16:
+            precision = 'amp'
+        else:
+            precision = 'fp32' if asked == 'fp32' else 'tf32_or_fp32'
+        return choose_compute(next(self.runner.model.parameters()).device, precision)
+
+    def _score(self, stage: str, report_folders: Sequence[Path] = ()) -> dict[str, float]:
+        runner, dataset = self.runner, self.dataloader.dataset
+        if not isinstance(dataset, SceneDataset):
+            raise InputError(
+                f"{type(self).__name__} needs one of mmrs's scene datasets, not {type(dataset).__name__}. "
+                f"For that one, set {stage}_cfg=dict(type='{stage.title()}Loop')."
+            )
+        runner.call_hook(f'before_{stage}')
+        runner.call_hook(f'before_{stage}_epoch')
+        model, config = unwrap_model(runner), model_config(runner.cfg)
+        card = ModelCard.from_config(config, dataset.metainfo)
+        check_model_fits_data(with_portable_pooling(model), card)
+        average_buffers(model)
+        engine = TorchBackend(revert_sync_batchnorm(copy.deepcopy(model)), card, self._compute(stage))
+        if stage == 'test':
+            runner.logger.info(f'Testing on {engine.description}')
+        tta = next((module for module in runner.model.modules() if isinstance(module, SceneTTAModel)), None)
+        predict = with_tta(engine, tta.symmetries, tta.scales) if tta else engine
+
+        checkpoint = checkpoint_to_load(runner)
+        source = {
+            'checkpoint': checkpoint and Path(checkpoint).name,
+            'tta': tta and f'{tta.symmetries}, scales {tta.scales}',
+        }
+        for metric in self.evaluator.metrics:
+            if isinstance(metric, SceneMetric):
+                metric.attach(dataset.catalog, report_folders, source)
+        is_whole = (config.get('test_cfg') or {}).get('mode') == 'whole'
+
+        def sliding_for(scene: Scene) -> SlidingWindow:
+            window, overlap = ((scene.height, scene.width), (0, 0)) if is_whole else (card.window, card.overlap)
+            batch_size = default_batch_size(engine.device, window)
+            return SlidingWindow(predict, len(card.classes), window, overlap, card.mean, engine.device, batch_size)
+
+        with limit_gdal_cache():
+            for index, (scene, prediction) in enumerate(shared_predictions(dataset.catalog.scenes, sliding_for)):
+                runner.call_hook(f'before_{stage}_iter', batch_idx=index, data_batch=None)
+                outputs = [self._sample(scene, prediction())]
+                self.evaluator.process(data_samples=outputs, data_batch=None)
+                runner.call_hook(f'after_{stage}_iter', batch_idx=index, data_batch=None, outputs=outputs)
+        metrics = self.evaluator.evaluate(len(dataset.catalog.scenes))
+        runner.call_hook(f'after_{stage}_epoch', metrics=metrics)
+        runner.call_hook(f'after_{stage}')
+        return metrics
+
+
+@LOOPS.register_module()
+class SceneValLoop(_SceneLoop, ValLoop):
+    """Validates on whole scenes, in the windows of the model's ``test_cfg``."""
+
+    def run(self) -> dict[str, float]:
+        return self._score('val')
+
+
+@LOOPS.register_module()
+class SceneTestLoop(_SceneLoop, TestLoop):
+    """Tests on whole scenes. The report goes to the work folder, and to the run's own folder, where it stays."""
+
+    def __init__(self, runner: Runner, dataloader: Any, evaluator: Any, fp16: bool = False) -> None:
+        if isinstance(dataloader, dict):
+            propagate_data_root(runner.cfg, dataloader)  # mmseg's test.py builds a stock runner
+        super().__init__(runner, dataloader, evaluator, fp16)
+
+    def run(self) -> dict[str, float]:
+        return self._score('test', [Path(self.runner.work_dir), Path(self.runner.log_dir)])

@@ -1,0 +1,1 @@
+"""Optimisers, their wrappers and constructor, and learning-rate schedulers."""

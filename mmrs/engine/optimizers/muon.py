@@ -1,0 +1,93 @@
+"""Muon (Jordan et al., 2024) for a whole network. torch's own is recent, and takes two-dimensional weights only."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from mmseg.registry import OPTIMIZERS
+from torch import Tensor
+
+from ...common.device.compute import has_fast_bfloat16
+from ...common.private_torch import leave_unscaling_to_scaler
+
+# An odd quintic that, applied five times, takes any singular value above 0.002 to between 0.68 and 1.21.
+_QUINTIC, _ROUNDS = (3.4445, -4.775, 2.0315), 5
+# The typical size of AdamW's steps at a rate of 1, so that one rate serves both (Liu et al., 2025).
+_ADAMW_RMS = 0.2
+_NARROW = 8
+
+
+def orthogonalised(matrices: Tensor) -> Tensor:
+    """(B, M, N) with the same singular vectors, and singular values near 1, by Newton-Schulz iteration."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return orthogonalised(matrices.mT).mT
+    x = matrices / torch.linalg.matrix_norm(matrices, keepdim=True).clamp(min=1e-12)
+    if x.dtype == torch.float32 and has_fast_bfloat16(x.device):
+        x = x.bfloat16()
+    linear, cubic, quintic = _QUINTIC
+    for _ in range(_ROUNDS):
+        gram = x @ x.mT
+        x = x.baddbmm(gram.baddbmm(gram, gram, beta=cubic, alpha=quintic), x, beta=linear)
+    return x.to(matrices.dtype)
+
+
+def _is_hidden_weight(parameter: Tensor) -> bool:
+    return parameter.ndim >= 2 and min(parameter.shape[:2]) > _NARROW
+
+
+@OPTIMIZERS.register_module()
+class MuonAdamW(torch.optim.AdamW):
+    """Muon for weights with more than 8 inputs and outputs, and AdamW for the rest. Takes AdamW's arguments.
+
+    The rest are biases, norms, depthwise kernels and, as a rule, the first and last layers. Muon's Nesterov
+    momentum is ``betas[0]``, and is stored as AdamW's is, so a run that began with AdamW can continue.
+    A parameter group with ``muon=False`` is left to AdamW.
+    """
+
+    def __init__(self, params: Any, **settings: Any) -> None:
+        super().__init__(params, **settings)
+        leave_unscaling_to_scaler(self)  # Muon's half of the update is not fused
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # AdamW's version wants a step count for every weight.
+        torch.optim.Optimizer.__setstate__(self, state)
+        for group in self.param_groups:
+            group.update({key: value for key, value in self.defaults.items() if key not in group})
+
+    def _update_hidden(self, weights: list[Tensor], group: dict[str, Any]) -> None:
+        """The weights have one shape, and share the matrix products."""
+        momentum, directions = group['betas'][0], []
+        for weight in weights:
+            assert weight.grad is not None
+            state, gradient = self.state[weight], -weight.grad if group['maximize'] else weight.grad
+            if 'exp_avg' not in state:
+                state['exp_avg'] = torch.zeros_like(weight)
+            state['exp_avg'].lerp_(gradient, 1 - momentum)
+            direction = gradient.lerp(state['exp_avg'], momentum)
+            directions.append(direction.movedim(1, -1))  # the order in which channels-last kernels lie
+        stacked = torch.stack(directions)
+        updates = orthogonalised(stacked.flatten(2))
+        size = group['lr'] * _ADAMW_RMS * max(updates.shape[1:]) ** 0.5
+        for weight, update in zip(weights, updates.reshape(stacked.shape), strict=True):
+            weight.mul_(1 - group['lr'] * group['weight_decay']).sub_(update.movedim(-1, 1), alpha=size)
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        gradients = {}
+        for group in self.param_groups:
+            by_shape = defaultdict(list)
+            for weight in group['params']:
+                if weight.grad is not None and group.get('muon', True) and _is_hidden_weight(weight):
+                    by_shape[weight.shape, weight.dtype, weight.device].append(weight)
+                    gradients[weight] = weight.grad
+            for weights in by_shape.values():
+                self._update_hidden(weights, group)
+        for weight in gradients:
+            weight.grad = None  # AdamW passes over these
+        super().step()
+        for weight, gradient in gradients.items():
+            weight.grad = gradient
+        return loss

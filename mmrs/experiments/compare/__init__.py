@@ -1,0 +1,1 @@
+"""``mmrs compare``: scores over seeds, significance of differences, costs, and the report."""

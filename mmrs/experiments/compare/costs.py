@@ -1,0 +1,121 @@
+"""What a network costs to run on one window: counted parameters and FLOPs, and measured time and memory."""
+
+import copy
+import weakref
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from ...checkpoints.builder import build_embedded_model, restore_segmentor
+from ...checkpoints.card import ModelCard
+from ...checkpoints.format import Checkpoint
+from ...common.device.compute import Compute, adaptive_num_threads, median_seconds
+from ...common.errors import InputError, first_line, is_out_of_memory, logger
+from ...inference.backends.torch_backend import TorchBackend
+from ..complexity import count_parameters, model_cost
+from .runs import Run
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Without the auxiliary head, which prediction does not run."""
+
+    window: list[int]
+    parameters: int
+    layer_macs: int
+    attention_macs: int
+    seconds: float
+    memory: int  # bytes at the peak, with the weights
+
+    @property
+    def flops(self) -> int:
+        return 2 * (self.layer_macs + self.attention_macs)
+
+    def as_json(self) -> dict[str, Any]:
+        return {**asdict(self), 'flops': self.flops}
+
+
+def _tensors(values: Any) -> list[Tensor]:
+    """The plain ones among a function's arguments or results."""
+    values = values if isinstance(values, list | tuple) else [values]
+    return [x for x in values if isinstance(x, Tensor) and x.layout == torch.strided]
+
+
+class _LiveTensors(TorchFunctionMode):
+    """Counts the bytes of new tensors for as long as they, or views of them, are alive."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.peak = 0
+        self._sizes: dict[int, int] = {}  # by address
+        self._users: Counter[int] = Counter()
+
+    def _release(self, address: int) -> None:
+        self._users[address] -= 1
+        if not self._users[address]:
+            del self._sizes[address]
+
+    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **(kwargs or {}))
+        given = {tensor.untyped_storage().data_ptr() for tensor in _tensors(args)}
+        for tensor in _tensors(result):
+            storage = tensor.untyped_storage()
+            address = storage.data_ptr()
+            if address in self._sizes or address not in given:  # else it is a view of a weight
+                self._sizes[address] = storage.nbytes()
+                self._users[address] += 1
+                weakref.finalize(tensor, self._release, address)
+        self.peak = max(self.peak, sum(self._sizes.values()))
+        return result
+
+
+def peak_cpu_bytes(work: Callable[[], Any]) -> int:
+    """Of the tensors that ``work`` makes. The process's own size would depend on what it did before."""
+    with _LiveTensors() as live:
+        work()
+    return live.peak
+
+
+def measure(segmentor: nn.Module, card: ModelCard, compute: Compute) -> Costs:
+    """As ``mmrs predict`` runs it, on one window at a time. The segmentor is used up."""
+    parameters = count_parameters(segmentor)
+    macs = model_cost(copy.deepcopy(segmentor), len(card.bands), card.window)
+    engine = TorchBackend(segmentor.eval().to(compute.device), card, compute)
+    noise = torch.randn(1, *card.window, len(card.bands), generator=torch.Generator().manual_seed(0))
+    window = (noise * torch.tensor(card.std) + torch.tensor(card.mean)).to(compute.device).permute(0, 3, 1, 2)
+    with adaptive_num_threads(), torch.inference_mode():
+        engine(window)  # the first call packs weights and chooses kernels
+        compute.reset_peak_memory()
+        seconds = median_seconds(lambda: engine(window), compute)
+        memory = compute.peak_memory() or 4 * parameters + peak_cpu_bytes(lambda: engine(window))
+    return Costs(card.window, parameters, macs.layers, macs.products, seconds, memory)
+
+
+def unless_it_fails(name: object, measurement: Callable[[], Costs]) -> Costs | None:
+    """A network that cannot run here has no costs. Its scores are worth comparing without."""
+    try:
+        return measurement()
+    except (InputError, RuntimeError) as error:
+        cause = 'out of memory' if is_out_of_memory(error) else first_line(error)
+        logger.warning(f'The costs of {name} are left blank: {cause}.')
+        return None
+
+
+def _network_of(run: Run) -> tuple[nn.Module, ModelCard]:
+    """With its weights, if the checkpoint is still there."""
+    if run.checkpoint:
+        return restore_segmentor(Checkpoint.read(run.checkpoint), None)[:2]
+    settings = run.config['model'].get('module', run.config['model'])  # out of a TTA wrapper
+    return build_embedded_model(settings, run.folder), ModelCard.from_config(settings, {})
+
+
+def run_costs(run: Run, compute: Compute) -> Costs | None:
+    """None for predictions from another tool."""
+    if not run.checkpoint and 'model' not in run.config:
+        return None
+    return unless_it_fails(run.folder, lambda: measure(*_network_of(run), compute))

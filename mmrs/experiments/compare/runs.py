@@ -1,0 +1,195 @@
+"""Reading the folders that ``mmrs test`` and ``mmrs evaluate`` leave, and telling which are seeds of one experiment."""
+
+import json
+import re
+import shlex
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ...checkpoints.format import Checkpoint, numbered_checkpoints
+from ...common.errors import InputError, first_line, logger
+from ...common.safe_load import parse_config_text
+from ...evaluation.report import METRICS_FILE
+from ...evaluation.results import MEANS
+
+_SEED_SUFFIX = re.compile(r'[-_.]?seed[-_=]?(\d+)$', re.IGNORECASE)
+# What a run's result depends on. Its seed, its folders and its machine are not among them.
+_RECIPE_KEYS = ('model', 'optim_wrapper', 'param_scheduler', 'train_dataloader', 'total_batch_size')
+_MACHINE_KEYS = ('data_root', 'num_workers', 'persistent_workers', 'pin_memory')
+
+
+@dataclass
+class Run:
+    folder: Path
+    metrics: dict[str, Any]
+    seed: int | None = None
+    checkpoint: Path | None = None
+    config: dict[str, Any] = field(default_factory=dict)  # empty for predictions from another tool
+    recipe: list[Any] | None = None  # equal for the seeds of one experiment; known only from a checkpoint
+
+    @property
+    def unseeded_path(self) -> Path:
+        """The folder without a seed's number: x for x_seed1 and for x/seed1."""
+        folder = self.folder.resolve()
+        return folder.parent / _SEED_SUFFIX.sub('', folder.name)
+
+
+@dataclass
+class Entry:
+    """A line of a comparison: the seeds of one experiment."""
+
+    name: str
+    runs: list[Run]
+
+
+def read_metrics(folder: Path) -> dict[str, Any]:
+    path = folder / METRICS_FILE
+    try:
+        metrics = json.loads(path.read_bytes())
+        needed = {'dataset', 'split', 'partial', 'partial_reason', 'synthetic', 'scenes', 'source'} - set(metrics)
+        needed |= {*MEANS, 'classes', 'labels'} - set(metrics['protocols'][metrics['protocol']])
+        if needed:
+            raise KeyError(min(needed))
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f'{path} is damaged or not from mmrs ({type(error).__name__}: {first_line(error)}). '
+            'Score the run again, with `mmrs test` or `mmrs evaluate`.'
+        ) from error
+    return metrics
+
+
+def _test_config(folder: Path, checkpoint_name: str) -> dict[str, Any]:
+    """The config that mmengine wrote out when that checkpoint was tested. It is read as data, never run."""
+    dated = sorted(folder.glob('*/vis_data/config.py'), reverse=True)
+    for path in (*folder.glob('vis_data/config.py'), *dated, *sorted(folder.glob('*.py'))):
+        try:
+            config = parse_config_text(path.read_text(encoding='utf-8'), path)
+        except (InputError, UnicodeError):  # a config of the user's own
+            continue
+        if Path(str(config.get('load_from'))).name == checkpoint_name:
+            return config
+    return {}
+
+
+def _without_machine(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_machine(item) for key, item in value.items() if key not in _MACHINE_KEYS}
+    return value
+
+
+def _add_training(run: Run, path: Path) -> None:
+    """The checkpoint knows how it was trained. The test's config lacks the flags that training was given."""
+    try:
+        checkpoint = Checkpoint.read(path)
+        training = checkpoint.config
+    except InputError as error:
+        logger.warning(f'{first_line(error)}. Its scores are compared all the same.')
+        return
+    run.checkpoint, run.config = path, run.config or training
+    if isinstance(checkpoint.meta.get('seed'), int):
+        run.seed = checkpoint.meta['seed']
+        settings = [_without_machine(training.get(key)) for key in _RECIPE_KEYS]
+        tested_as = [run.metrics['source'].get('tta'), run.config.get('model')]
+        run.recipe = [*settings, checkpoint.meta.get('iter'), *tested_as]
+
+
+def _find_checkpoint(folder: Path, name: str, test_config: dict[str, Any]) -> Path | None:
+    """One that was in the work folder has moved with it, and another run may have its old place."""
+    given = test_config.get('load_from')
+    if given and Path(given).resolve().parent != Path(test_config.get('work_dir', '')).resolve():
+        places = [Path(given)]
+    else:
+        places = [folder / name, folder.parent / name]  # a dated folder is inside its work folder
+    return next((path for path in places if path.is_file()), None)
+
+
+def load_run(folder: Path) -> Run:
+    named_seed = _SEED_SUFFIX.search(folder.resolve().name)
+    run = Run(folder, read_metrics(folder), int(named_seed[1]) if named_seed else None)
+    if name := run.metrics['source'].get('checkpoint'):
+        run.config = _test_config(folder, name)
+        if checkpoint := _find_checkpoint(folder, name, run.config):
+            _add_training(run, checkpoint)
+    return run
+
+
+def _run_folders(path: Path) -> list[Path]:
+    """The folder itself, or its subfolders seed0, seed1 and so on."""
+    if path.name == METRICS_FILE and path.is_file():
+        return [path.parent]
+    if not path.is_dir():
+        raise InputError(f'{path} is not a folder. Give the work folders of runs, or the --out of `mmrs evaluate`.')
+    if (path / METRICS_FILE).is_file():
+        return [path]
+    scored = sorted(file.parent for file in path.glob(f'*/{METRICS_FILE}'))
+    if seeds := [folder for folder in scored if _SEED_SUFFIX.fullmatch(folder.name)]:
+        return seeds
+    remedy = 'Give folders that `mmrs test` or `mmrs evaluate` wrote.'
+    if checkpoints := numbered_checkpoints(path):
+        words = shlex.join([str(checkpoints[0]), '--work-dir', str(path)])
+        remedy = f'Score it first: mmrs test CONFIG {words}'
+    raise InputError(f'{path} has no {METRICS_FILE}. {remedy}')
+
+
+def _is_another_seed(run: Run, others: Sequence[Run]) -> bool:
+    if run.seed is None or any(other.seed in (None, run.seed) for other in others):
+        return False
+    if run.recipe and others[0].recipe:
+        return run.recipe == others[0].recipe
+    return run.unseeded_path == others[0].unseeded_path
+
+
+def _distinct_names(paths: Sequence[Path], taken: Sequence[str]) -> list[str]:
+    """The last part of each path, with as many parts before it as tell it from the others."""
+    names: list[str] = []
+    for path in paths:
+        others = [other for other in paths if other != path]
+        depth = 1
+        while any(other.parts[-depth:] == path.parts[-depth:] for other in others):
+            depth += 1
+        name = plain_name = '/'.join(path.parts[-depth:])
+        copies = 1
+        while name in names or name in taken:
+            copies += 1
+            name = f'{plain_name} ({copies})'
+        names.append(name)
+    return names
+
+
+def _add_named(entries: list[Entry], name: str, run: Run) -> None:
+    entry = next((entry for entry in entries if entry.name == name), None)
+    if entry is None:
+        entries.append(Entry(name, [run]))
+    elif any(run.metrics['protocols'] == other.metrics['protocols'] for other in entry.runs):
+        raise InputError(f'{run.folder} repeats another run of {name!r}, so it is no new seed. Leave it out.')
+    else:
+        entry.runs.append(run)
+
+
+def _add_unnamed(entries: list[Entry], run: Run) -> None:
+    entry = next((entry for entry in entries if not entry.name and _is_another_seed(run, entry.runs)), None)
+    if entry is None:
+        entries.append(Entry('', [run]))
+    else:
+        entry.runs.append(run)
+
+
+def find_entries(arguments: Sequence[str]) -> list[Entry]:
+    """Each argument is a folder, or NAME=FOLDER. Folders of one name, or of one recipe, count as its seeds."""
+    entries: list[Entry] = []
+    for argument in arguments:
+        name, path = '', argument
+        if '=' in argument and not Path(argument).exists():
+            name, _, path = argument.partition('=')
+        for run in map(load_run, _run_folders(Path(path))):
+            if name:
+                _add_named(entries, name, run)
+            else:
+                _add_unnamed(entries, run)
+    unnamed = [entry for entry in entries if not entry.name]
+    names = _distinct_names([entry.runs[0].unseeded_path for entry in unnamed], [entry.name for entry in entries])
+    for entry, name in zip(unnamed, names, strict=True):
+        entry.name = name
+    return entries

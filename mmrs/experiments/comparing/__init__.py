@@ -1,1 +1,0 @@
-"""Comparing scored runs: their seeds, their leads, their costs, and the page and tables that show them."""

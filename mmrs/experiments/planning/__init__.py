@@ -1,1 +1,0 @@
-"""A config for a dataset and a machine, by rules."""

@@ -1,0 +1,285 @@
+"""An experiment with one seed: its folder, and the commands that it still needs.
+
+MERGED: Running jobs, one at a time on each device. Each command is a process, so its failure reaches no other job.
+
+MERGED: The jobs as a Slurm array.
+"""
+
+import pprint
+import shlex
+import subprocess
+import sys
+import time
+from collections import deque
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from mmengine.config import Config
+
+from ...checkpoints.format import numbered_checkpoints, to_plain_data
+from ...common.concurrency import Interrupted, signal_handler
+from ...common.errors import InputError, format_list
+from ...common.files import write_text
+from ...common.safe_load import parse_config_text
+from ...evaluation.report import METRICS_FILE, REPORT_FILE
+
+Command = list[str]  # the arguments of ``mmrs``
+MMRS = (sys.executable, '-m', 'mmrs')
+_POLL_SECONDS = 0.2
+_HEAD = """#!/bin/bash
+# Written by `mmrs reproduce --slurm`. Give sbatch the partition and the time limit.
+# A task that is run again skips what it has finished, and resumes its training.
+#SBATCH --job-name=mmrs-{name}
+#SBATCH --array=0-{last}
+#SBATCH --gres=gpu:1
+#SBATCH --cpus-per-task=8
+#SBATCH --mem=32G
+#SBATCH --requeue
+set -e
+cd {folder}
+mmrs() {{ {mmrs} "$@"; }}
+
+case "$SLURM_ARRAY_TASK_ID" in
+"""
+_TAIL = """*)
+  echo "There is no task '$SLURM_ARRAY_TASK_ID'. Start this script with sbatch." >&2
+  exit 1
+  ;;
+esac
+"""
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """What the seeds of a row share."""
+
+    folder: Path
+    config: Config
+    data_root: Path
+    tta: bool = False
+    submits: bool = False  # it also predicts LoveDA's test split, for the server
+
+    @property
+    def config_file(self) -> Path:
+        return self.folder / 'config.py'
+
+    def _settings(self) -> dict[str, Any]:
+        return {key: value for key, value in to_plain_data(self.config.to_dict()).items() if key.isidentifier()}
+
+    def refuse_other_settings(self) -> None:
+        """Runs of two recipes must not be resumed or averaged as one."""
+        has_work = any(self.folder.glob('seed*/*.pth')) or any(self.folder.glob(f'seed*/{METRICS_FILE}'))
+        if not has_work or not self.config_file.is_file():
+            return
+        stored, wanted = parse_config_text(self.config_file.read_text('utf-8'), self.config_file), self._settings()
+        if changed := [key for key in {**stored, **wanted} if stored.get(key) != wanted.get(key)]:
+            raise InputError(
+                f'{self.folder} holds runs with other settings for {format_list(changed)}. '
+                'Give the flags and the data that they were started with, or another --out.'
+            )
+
+    def write_config(self) -> None:
+        lines = [f'{key} = {pprint.pformat(value, sort_dicts=False)}\n' for key, value in self._settings().items()]
+        if not self.config_file.is_file() or self.config_file.read_text('utf-8') != ''.join(lines):
+            write_text(self.config_file, ''.join(lines))
+
+
+@dataclass(frozen=True)
+class Step:
+    command: Command
+    product: Path  # the last file that it writes
+
+
+@dataclass(frozen=True)
+class Job:
+    experiment: Experiment
+    seed: int
+    train_flags: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return f'{self.experiment.folder.name}, seed {self.seed}'
+
+    @property
+    def folder(self) -> Path:
+        return self.experiment.folder / f'seed{self.seed}'
+
+    @property
+    def log_file(self) -> Path:
+        return self.folder / 'commands.log'
+
+    @property
+    def is_scored(self) -> bool:
+        return all((self.folder / name).is_file() for name in (METRICS_FILE, REPORT_FILE))
+
+    def steps(self, may_restart: bool = False) -> list[Step]:
+        """Those that are still to run, in order. With ``may_restart``, the same ones can be run again after a kill."""
+        experiment = self.experiment
+        config, data = str(experiment.config_file), ['--data-root', str(experiment.data_root)]
+        in_folder = ['--work-dir', str(self.folder), *data, '--cfg-options', f'randomness.seed={self.seed}']
+        # The last checkpoint, since the best on the scored split would flatter.
+        checkpoint = self.folder / f'iter_{experiment.config.train_cfg.max_iters}.pth'
+        test = ['test', config, str(checkpoint)]
+        if experiment.tta:
+            test.append('--tta')
+
+        steps = []
+        if not self.is_scored:
+            # Even with its last checkpoint there: if that is damaged, training goes on from the one before.
+            train = ['train', config, *self.train_flags]
+            if numbered_checkpoints(self.folder) or (may_restart and not experiment.config.get('load_from')):
+                train.append('--resume')
+            steps += [Step([*train, *in_folder], checkpoint), Step([*test, *in_folder], self.folder / REPORT_FILE)]
+        server = self.folder / 'test_server'
+        submission = server / 'predictions_test' / 'loveda_submission.zip'
+        if experiment.submits and not submission.is_file() and (steps or checkpoint.is_file()):
+            steps.append(Step([*test, '--split', 'test', '--overwrite', '--work-dir', str(server), *data], submission))
+        return steps
+
+
+def scored_jobs(experiment: Experiment) -> list[Job]:
+    """Of every seed that is there, so that asking for fewer seeds later takes none out of a table."""
+    numbers = [folder.name.removeprefix('seed') for folder in experiment.folder.glob('seed*')]
+    jobs = [Job(experiment, seed) for seed in sorted({int(number) for number in numbers if number.isdecimal()})]
+    return [job for job in jobs if job.is_scored]
+
+
+def _lock(log: BinaryIO) -> bool:
+    """False if another process works on the job.
+
+    Commands inherit the log and its lock, so one that outlives a killed ``mmrs reproduce`` still holds it.
+    """
+    if sys.platform != 'win32':
+        import fcntl
+
+        try:
+            fcntl.flock(log, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:  # a file system without locks
+            pass
+    return True
+
+
+def _last_words(job: Job, status: int) -> str:
+    if status < 0:
+        return f'killed by signal {-status}'
+    output = job.log_file.read_text('utf-8', 'replace').rpartition('\n$ mmrs ')[2]
+    lines = output.strip().splitlines()[1:] or [f'exit status {status}']
+    errors = [line.removeprefix('error: ') for line in lines if line.startswith('error: ')]
+    return (errors or lines)[-1][:300]
+
+
+class _Running:
+    """A job's commands, one after another."""
+
+    def __init__(self, job: Job, log: BinaryIO, device: str | None) -> None:
+        self.job, self.log, self.began = job, log, time.monotonic()
+        flags = ['--device', device] if device else []
+        self.commands: deque[Command] = deque([*step.command, *flags] for step in job.steps())
+        self.process: subprocess.Popen[bytes] | None = None
+
+    def advance(self) -> int | None:
+        """Start the next command if it is due. Returns the job's exit status once it has one."""
+        status = self.process.poll() if self.process else 0
+        if status != 0 or not self.commands:
+            return status
+        command = self.commands.popleft()
+        self.log.write(f'\n$ mmrs {shlex.join(command)}\n'.encode(errors='replace'))
+        self.process = subprocess.Popen([*MMRS, *command], stdin=subprocess.DEVNULL, stdout=self.log, stderr=self.log)
+        return None
+
+    def ask_to_stop(self) -> None:
+        """Training saves first. On Windows this would kill it, and Ctrl-C has reached it anyway."""
+        if self.process and sys.platform != 'win32':
+            with suppress(ProcessLookupError):
+                self.process.terminate()
+
+    def close(self) -> None:
+        if self.process:
+            self.process.wait()
+        self.log.close()
+
+
+class _Scheduler:
+    def __init__(self, jobs: Sequence[Job], devices: Sequence[str | None]) -> None:
+        self.waiting, self.devices, self.total = deque(jobs), devices, len(jobs)
+        self.running: dict[int, _Running] = {}  # by the device's place in the list
+        self.held_elsewhere: set[str] = set()
+        self.failures: list[str] = []
+        self.signal = 0
+
+    def note_signal(self, number: int, frame: Any) -> None:
+        self.signal = number
+
+    def start_next(self, slot: int) -> None:
+        job, device = self.waiting.popleft(), self.devices[slot]
+        job.folder.mkdir(parents=True, exist_ok=True)
+        log = job.log_file.open('ab', buffering=0)
+        if not _lock(log):
+            log.close()
+            self.waiting.append(job)
+            if job.name not in self.held_elsewhere:
+                self.held_elsewhere.add(job.name)
+                print(f'Another process is running {job.name}. Coming back to it later.', flush=True)
+            return
+        running = self.running[slot] = _Running(job, log, device)
+        if running.commands:
+            verb = 'Resuming' if '--resume' in running.commands[0] else 'Starting'
+            place = f' on {device}' if device else ''
+            print(f'[{self.total - len(self.waiting)}/{self.total}] {verb} {job.name}{place}', flush=True)
+
+    def finish(self, slot: int, status: int) -> None:
+        running = self.running.pop(slot)
+        running.close()
+        job, minutes = running.job, (time.monotonic() - running.began) / 60
+        if status:
+            self.failures.append(f'{job.name}: {_last_words(job, status)} (see {job.log_file})')
+            print(f'Failed: {self.failures[-1]}', flush=True)
+        else:
+            print(f'Finished {job.name} in {minutes:.1f} min', flush=True)
+
+    def run(self) -> None:
+        while (self.waiting or self.running) and not self.signal:
+            for slot in range(len(self.devices)):
+                if slot not in self.running and self.waiting:
+                    self.start_next(slot)
+                if slot in self.running and (status := self.running[slot].advance()) is not None:
+                    self.finish(slot, status)
+            time.sleep(_POLL_SECONDS)
+
+    def stop(self) -> None:
+        for running in self.running.values():
+            running.ask_to_stop()
+        for running in self.running.values():
+            running.close()
+
+
+def run_jobs(jobs: Sequence[Job], devices: Sequence[str | None]) -> list[str]:
+    """Returns a line for each job that failed. On Ctrl-C or SIGTERM, those that are running save and stop."""
+    scheduler = _Scheduler(jobs, devices)
+    with signal_handler(scheduler.note_signal):
+        try:
+            scheduler.run()
+        finally:
+            scheduler.stop()
+    if scheduler.signal:
+        print('Stopped. The same command continues from here.', flush=True)
+        raise Interrupted(scheduler.signal)
+    return scheduler.failures
+
+
+def _task(number: int, job: Job) -> str:
+    lines = [f'mkdir -p {shlex.quote(str(job.folder))}', f'exec >> {shlex.quote(str(job.log_file))} 2>&1']
+    for step in job.steps(may_restart=True):
+        lines.append(f'[ -e {shlex.quote(str(step.product))} ] || mmrs {shlex.join(step.command)}')
+    return f'{number})  # {job.name}\n' + ''.join(f'  {line}\n' for line in (*lines, ';;'))
+
+
+def array_script(name: str, jobs: Sequence[Job]) -> str:
+    """One task a job, with one GPU each."""
+    head = _HEAD.format(name=name, last=len(jobs) - 1, folder=shlex.quote(str(Path.cwd())), mmrs=shlex.join(MMRS))
+    return head + ''.join(_task(number, job) for number, job in enumerate(jobs)) + _TAIL

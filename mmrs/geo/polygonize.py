@@ -1,0 +1,212 @@
+"""The connected regions of a map as polygons, a strip at a time.
+
+Each strip is traced alone. Its pieces wait until their region has ended, and are then joined. Neighbours have the
+same corners along the boundary that they share, so the polygons tile the map with no gap or overlap.
+
+MERGED: Writing a map's regions to a vector file, a batch at a time.
+"""
+
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from pathlib import Path
+
+import cv2
+import numpy as np
+import pyogrio.raw
+import shapely
+from pyogrio.errors import DataLayerError, DataSourceError, FeatureError
+from rasterio.features import shapes
+
+from ..common.errors import InputError, first_line
+from ..common.limits import IGNORE
+from .measure import value_counts
+from .pixel_grid import PixelGrid, transform_shapes
+
+_LAYER = 'classes'
+_FIELDS = ('value', 'class', 'area_m2', 'confidence')
+
+
+@dataclass
+class LabelStrip:
+    """Consecutive rows of a map."""
+
+    labels: np.ndarray  # uint8
+    confidence: np.ndarray  # from 0 to 1; NaN where it is not known
+    pixel_areas: np.ndarray  # of each column
+
+
+@dataclass
+class Region:
+    label: int
+    totals: np.ndarray  # pixels, their area, their confidence, and the pixels where that is known
+    pieces: list[shapely.Polygon] = field(default_factory=list)
+
+    def outline(self) -> shapely.Polygon:
+        """A piece's holes are final, so only the outer rings need joining."""
+        if len(self.pieces) == 1:
+            return self.pieces[0]
+        rings, owners = shapely.get_rings(self.pieces, return_index=True)
+        is_outer = np.diff(owners, prepend=-1) > 0
+        joined = shapely.union_all(shapely.polygons(rings[is_outer]))
+        return shapely.Polygon(joined.exterior, [*joined.interiors, *rings[~is_outer]])
+
+
+def label_components(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's piece, from 1, with 0 for nodata; and each piece's label."""
+    pieces, piece_labels = np.zeros(labels.shape, np.int32), [IGNORE]
+    for label in np.flatnonzero(value_counts(labels)[:IGNORE]).tolist():
+        inside = labels == label
+        count, numbers = cv2.connectedComponents(inside.view(np.uint8), connectivity=4)
+        np.add(numbers, len(piece_labels) - 1, out=pieces, where=inside)
+        piece_labels += [label] * (count - 1)
+    return pieces, np.array(piece_labels, np.uint8)
+
+
+def _junctions(labels: np.ndarray, above: np.ndarray | None, below: np.ndarray | None) -> np.ndarray:
+    """(rows + 1, width + 1): the pixel corners where three or more boundaries meet. A strip's edge is one."""
+    padded = np.full((labels.shape[0] + 2, labels.shape[1] + 2), IGNORE, np.uint8)
+    padded[1:-1, 1:-1] = labels
+    for row, values in ((0, above), (-1, below)):
+        if values is not None:
+            padded[row, 1:-1] = values
+    upright, level = padded[:, 1:] != padded[:, :-1], padded[1:] != padded[:-1]
+    level[[0, -1]] = True
+    return upright[:-1].astype(np.uint8) + upright[1:] + level[:, :-1] + level[:, 1:] >= 3
+
+
+def _traced(pieces: np.ndarray, junctions: np.ndarray, top: int) -> np.ndarray:
+    """The polygons of pieces 1, 2 and so on, with a corner wherever a neighbour has one."""
+    found = sorted(shapes(pieces, pieces > 0), key=lambda pair: pair[1])
+    rings = [ring for shape, _ in found for ring in shape['coordinates']]
+    corners = np.array(list(chain.from_iterable(rings)), np.int32)
+    ring_of_corner = np.repeat(np.arange(len(rings)), [len(ring) for ring in rings])
+
+    # Every edge is walked pixel by pixel, to find the junctions that GDAL's straight lines pass by.
+    edges = np.diff(corners, axis=0, append=corners[-1:])
+    edges[np.diff(ring_of_corner, append=-1) != 0] = 0
+    lengths = np.maximum(np.abs(edges).sum(1), 1)
+    edge = np.repeat(np.arange(len(corners)), lengths)
+    steps = np.arange(len(edge)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    points = corners[edge] + np.sign(edges)[edge] * steps[:, None]
+    kept = (steps == 0) | junctions[points[:, 1], points[:, 0]]
+
+    closed = shapely.linearrings(points[kept] + (0, top), indices=ring_of_corner[edge[kept]])
+    owners = np.repeat(np.arange(len(found)), [len(shape['coordinates']) for shape, _ in found])
+    return shapely.polygons(closed, indices=owners)
+
+
+def require_simplifier() -> None:
+    if not hasattr(shapely, 'coverage_simplify') or shapely.geos_version < (3, 12):
+        raise InputError('--simplify needs shapely 2.1 or later. Run: pip install --upgrade shapely')
+
+
+def _pieces_as_regions(
+    rows: LabelStrip, top: int, above: np.ndarray | None, below: np.ndarray | None, tolerance: float
+) -> tuple[np.ndarray, list[Region]]:
+    pieces, labels = label_components(rows.labels)
+    if len(labels) == 1:
+        return pieces, []
+    polygons = _traced(pieces, _junctions(rows.labels, above, below), top)
+    if tolerance:  # the strip's edges stay, so that it still fits the next one
+        polygons = shapely.coverage_simplify(polygons, tolerance, simplify_boundary=False)
+    flat, is_known = pieces.ravel(), ~np.isnan(rows.confidence)
+    weights = None, np.broadcast_to(rows.pixel_areas, pieces.shape), np.nan_to_num(rows.confidence), is_known
+    sums = [np.bincount(flat, None if each is None else each.ravel(), len(labels)) for each in weights]
+    each_piece = zip(labels[1:].tolist(), np.column_stack(sums)[1:], polygons, strict=True)
+    return pieces, [Region(label, totals.copy(), [polygon]) for label, totals, polygon in each_piece]
+
+
+class _Joiner:
+    """Holds the regions that reach the bottom of the last strip."""
+
+    def __init__(self) -> None:
+        self._open: list[Region] = []
+        self._bottom: np.ndarray | None = None  # for each column, the index of its region, or -1
+
+    def add(self, pieces: np.ndarray, new: list[Region]) -> list[Region]:
+        """Returns the regions that have ended."""
+        regions, offset = [*self._open, *new], len(self._open) - 1
+        parents = list(range(len(regions)))
+
+        def root(index: int) -> int:
+            while parents[index] != index:
+                parents[index] = parents[parents[index]]  # halves the way for the next search
+                index = parents[index]
+            return index
+
+        if self._bottom is not None:
+            touching = np.column_stack((self._bottom, pieces[0] + offset))[(self._bottom >= 0) & (pieces[0] > 0)]
+            for upper, lower in np.unique(touching, axis=0).tolist():
+                if regions[upper].label == regions[lower].label and (kept := root(upper)) != (gone := root(lower)):
+                    parents[gone] = kept
+                    regions[kept].totals += regions[gone].totals
+                    regions[kept].pieces += regions[gone].pieces
+
+        roots = np.array([root(index) for index in range(len(regions))] + [-1])
+        bottom = roots[np.where(pieces[-1] > 0, pieces[-1] + offset, -1)]
+        still_open = np.unique(bottom[bottom >= 0])
+        self._open = [regions[index] for index in still_open]
+        self._bottom = np.where(bottom >= 0, np.searchsorted(still_open, bottom), -1)
+        return [regions[index] for index in np.setdiff1d(roots[:-1], still_open)]
+
+    def rest(self) -> list[Region]:
+        return self._open
+
+
+def polygonize(strips: Iterable[LabelStrip], tolerance: float = 0) -> Iterator[list[Region]]:
+    """After each strip, the regions that ended in it. Coordinates and ``tolerance`` are in pixels."""
+    joiner, top, above = _Joiner(), 0, None
+    remaining = iter(strips)
+    rows = next(remaining, None)
+    while rows is not None:
+        following = next(remaining, None)
+        below = None if following is None else following.labels[0]
+        yield joiner.add(*_pieces_as_regions(rows, top, above, below, tolerance))
+        top, above, rows = top + len(rows.labels), rows.labels[-1], following
+    yield joiner.rest()
+
+
+def _append(path: Path, regions: list[Region], grid: PixelGrid, values: Sequence[int], names: Sequence[str]) -> None:
+    outlines = np.array([region.outline() for region in regions], object)
+    labels = np.array([region.label for region in regions], int)
+    pixels, square_metres, confidence, known = np.reshape([region.totals for region in regions], (-1, 4)).T
+    columns = [
+        np.array(values, np.int32)[labels],
+        np.array(names, object)[labels],
+        shapely.area(outlines) * square_metres / pixels,  # simplifying changes it
+        np.round(confidence / np.where(known, known, np.nan), 4),
+    ]
+    placed = shapely.to_wkb(transform_shapes(outlines, grid.fitted_transform))
+    options = {'layer': _LAYER, 'driver': 'GPKG', 'geometry_type': 'Polygon', 'crs': grid.crs and grid.crs.to_wkt()}
+    pyogrio.raw.write(path, placed, columns, _FIELDS, append=path.exists(), **options)
+
+
+def _as_geojson(package: Path, path: Path, is_georeferenced: bool) -> None:
+    """GDAL would read a whole GeoJSON file to add to it, so the features are copied in one stream."""
+    options = {'RFC7946': 'YES', 'COORDINATE_PRECISION': '9'} if is_georeferenced else None
+    with pyogrio.raw.open_arrow(package, batch_size=4096, use_pyarrow=False) as (layer, stream):
+        shape = {'geometry_name': layer['geometry_name'], 'geometry_type': 'Polygon', 'crs': layer['crs']}
+        pyogrio.raw.write_arrow(stream, path, _LAYER, 'GeoJSON', layer_options=options, **shape)
+
+
+def write_polygons(
+    batches: Iterable[list[Region]], grid: PixelGrid, values: Sequence[int], names: Sequence[str], path: Path
+) -> None:
+    """``values`` and ``names`` are by label. GeoJSON is in longitude and latitude."""
+    # The drivers want the real suffix, so the temporary name is a folder's.
+    with tempfile.TemporaryDirectory('.partial', f'.{path.name}', path.parent) as folder, warnings.catch_warnings():
+        warnings.filterwarnings('ignore', "'crs' was not provided")
+        scratch = Path(folder, 'polygons.gpkg')
+        try:
+            for regions in batches:
+                if regions or not scratch.exists():
+                    _append(scratch, regions, grid, values, names)
+            if path.suffix == '.geojson':
+                package, scratch = scratch, scratch.with_suffix('.geojson')
+                _as_geojson(package, scratch, bool(grid.crs))
+        except (DataLayerError, DataSourceError, FeatureError) as error:
+            raise OSError(f'{path} could not be written ({first_line(error)}). Check the free space.') from error
+        scratch.replace(path)

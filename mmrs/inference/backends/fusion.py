@@ -1,0 +1,181 @@
+"""Layers that keep their weights in oneDNN's own layout, for inference on CPUs.
+
+torch reorders the weights on every call, and under bf16 converts them too. On a deep, small map that
+takes longer than the product.
+
+MERGED: Rewriting a trained model for faster inference, with the same outputs up to rounding.
+"""
+
+import functools
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from mmcv.cnn import ConvModule
+from mmseg.models.backbones.resnet import BasicBlock, Bottleneck, ResNet
+from torch import Tensor, nn
+
+from ...common import private_torch
+from ...common.private_torch import BATCH_NORMS
+from ...models.layers.basic import MLP, Linear, conv_settings
+from ...models.layers.rewriting import replace_modules, to_channels_last, with_portable_pooling
+from ...models.layers.stunet import StandardisedBottleneck, StandardisedConv2d
+from ...models.layers.swin import SwinBlock
+from ...models.layers.timm_networks import DepthwiseConv2d, SamePadding
+from ...ops.modes import compute_dtype, is_cpu_inference
+
+_can_pack = functools.cache(private_torch.can_pack)
+# Weights are packed for the first input's shape. oneDNN reorders them by itself for one that wants another layout.
+Packs = dict[torch.dtype, tuple[Tensor, Tensor | None]]
+# In these blocks of timm's, a norm that is listed after a convolution takes its output.
+_TIMM_BLOCKS = ('EfficientNetFeatures', 'DepthwiseSeparableConv', 'InvertedResidual', 'BasicBlock', 'Bottleneck')
+
+
+def _packed_dtype(x: Tensor) -> torch.dtype | None:
+    """The type to compute in, or None where only the plain layer will do."""
+    if not is_cpu_inference(x):
+        return None
+    dtype = compute_dtype(x)
+    return dtype if _can_pack(dtype) else None
+
+
+def _bias_as(bias: Tensor | None, dtype: torch.dtype) -> Tensor | None:
+    return None if bias is None else bias.to(dtype)
+
+
+class PackedConv2d(nn.Conv2d):
+    def __init__(self, plain: nn.Conv2d) -> None:
+        super().__init__(**conv_settings(plain), device='meta')
+        self.weight, self.bias = plain.weight, plain.bias
+        self._geometry = [int(pad) for pad in self.padding], list(self.stride), list(self.dilation), self.groups
+        self._packs: Packs = {}
+
+    def reset_parameters(self) -> None:
+        """It takes those of the plain layer."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        dtype = _packed_dtype(x)
+        if dtype is None:
+            return super().forward(x)
+        x = x.to(dtype).contiguous(memory_format=torch.channels_last)
+        if dtype not in self._packs:
+            weight = private_torch.pack_convolution(self.weight.to(dtype), self._geometry, x)
+            self._packs[dtype] = weight, _bias_as(self.bias, dtype)
+        return private_torch.packed_convolution(x, *self._packs[dtype], self._geometry)
+
+
+class PackedLinear(Linear):
+    """With ``gelu``, the layer and then GELU, in one op."""
+
+    def __init__(self, plain: Linear, gelu: bool = False) -> None:
+        super().__init__(plain.in_features, plain.out_features, device='meta')
+        self.weight, self.bias, self.gelu = plain.weight, plain.bias, gelu
+        self._packs: Packs = {}
+
+    def reset_parameters(self) -> None:
+        """It takes those of the plain layer."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        dtype = _packed_dtype(x)
+        if dtype is None:
+            return F.gelu(super().forward(x)) if self.gelu else super().forward(x)
+        x = x.to(dtype).contiguous()
+        if dtype not in self._packs:
+            self._packs[dtype] = private_torch.pack_linear(self.weight.to(dtype), x), _bias_as(self.bias, dtype)
+        return private_torch.packed_linear(x, *self._packs[dtype], self.gelu)
+
+
+def _fused_mlp(module: nn.Module) -> nn.Module | None:
+    if type(module) is MLP and type(module.fc1) is Linear:
+        return nn.Sequential(PackedLinear(module.fc1, gelu=True), module.fc2)
+    return None
+
+
+def _packed(module: Any) -> nn.Module | None:
+    if not isinstance(getattr(module, 'weight', None), nn.Parameter):  # a hook makes it, as for weight norm
+        return None
+    if (
+        type(module) in (nn.Conv2d, DepthwiseConv2d)
+        and module.padding_mode == 'zeros'
+        and not isinstance(module.padding, str)
+    ):
+        return PackedConv2d(module)
+    return PackedLinear(module) if type(module) is Linear else None
+
+
+def pack_weights(model: nn.Module) -> None:
+    """In place. The weights must not change afterwards."""
+    for module in model.modules():
+        if isinstance(module, SwinBlock):
+            module.adds_in_place = True
+    if private_torch.can_pack():
+        replace_modules(model, _fused_mlp)
+        replace_modules(model, _packed)
+
+
+def _child_names(module: nn.Module) -> list[str]:
+    """In order, with a child that is there twice named twice."""
+    return [path for path, _ in module.named_modules(remove_duplicate=False) if path and '.' not in path]
+
+
+def _conv_norm_names(module: nn.Module) -> Iterator[tuple[str, str]]:
+    """Children of which the second is known to take the first one's output, and nothing else does."""
+    if isinstance(module, ConvModule):
+        if module.with_norm and module.order[:2] == ('conv', 'norm') and not module.with_spectral_norm:
+            yield 'conv', module.norm_name
+    elif type(module) in (BasicBlock, Bottleneck, ResNet) and not getattr(module, 'with_plugins', False):
+        numbers = (number for number in '123' if hasattr(module, f'norm{number}_name'))
+        yield from ((f'conv{number}', getattr(module, f'norm{number}_name')) for number in numbers)
+    elif isinstance(module, StandardisedBottleneck):
+        yield from ((f'conv{number}', f'norm{number}') for number in '123')
+    elif isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward:
+        yield from pairwise(_child_names(module))
+    elif type(module).__module__.startswith('timm.') and type(module).__name__ in _TIMM_BLOCKS:
+        for conv, norm in pairwise(_child_names(module)):
+            # with_our_layers has put padding before some convolutions, and an activation after each norm.
+            is_padded = isinstance(getattr(getattr(module, conv), '0', None), SamePadding)
+            has_activation = hasattr(getattr(module, norm), '0')
+            yield f'{conv}.1' if is_padded else conv, f'{norm}.0' if has_activation else norm
+
+
+def _fold(conv: Any, norm: Any) -> None:
+    gain, shift = (norm.weight, norm.bias) if norm.affine else (1, 0)
+    scale = gain / (norm.running_var + norm.eps).sqrt()
+    bias = 0 if conv.bias is None else conv.bias
+    conv.weight *= scale.view(1, -1, 1, 1) if conv.transposed else scale.view(-1, 1, 1, 1)
+    conv.bias = nn.Parameter((bias - norm.running_mean) * scale + shift)
+
+
+def _is_foldable(conv: Any, norm: Any) -> bool:
+    is_plain = type(conv) in (nn.Conv2d, DepthwiseConv2d) or (isinstance(conv, nn.ConvTranspose2d) and conv.groups == 1)
+    has_activation = hasattr(norm, 'act')  # as timm's norms do
+    return is_plain and isinstance(norm, BATCH_NORMS) and norm.track_running_stats and not has_activation
+
+
+def _standardised_once(module: nn.Module) -> nn.Module | None:
+    if not isinstance(module, StandardisedConv2d):
+        return None
+    module.weight.copy_(module.standardised_weight())
+    plain = nn.Conv2d(**conv_settings(module), bias=False, device='meta')
+    plain.weight = module.weight
+    return plain
+
+
+@torch.no_grad()
+def fuse_for_inference(model: nn.Module) -> nn.Module:
+    """Fold BatchNorm and weight standardisation into the convolutions, and lay them out channels-last.
+
+    In place: the model can no longer be trained or saved.
+    """
+    replace_modules(model.eval(), _standardised_once)
+    for module in list(model.modules()):
+        for conv_name, norm_name in _conv_norm_names(module):
+            conv, norm = module.get_submodule(conv_name), module.get_submodule(norm_name)
+            if _is_foldable(conv, norm):
+                _fold(conv, norm)
+                parent, _, name = norm_name.rpartition('.')
+                setattr(module.get_submodule(parent), name, nn.Identity())
+    pack_weights(to_channels_last(with_portable_pooling(model)))
+    return model.requires_grad_(False)

@@ -1,0 +1,62 @@
+"""Running an exported graph on ONNX Runtime."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...common.device.compute import gpu_index
+from ...common.errors import InputError, logger
+from .base import num_streams
+from .cache import Graphs, PerSize
+from .export import INPUT_NAME, import_onnx
+
+_CPU, _CUDA = 'CPUExecutionProvider', 'CUDAExecutionProvider'
+_NO_CUDA = (
+    'ONNX Runtime could not start CUDA. Its CUDA and cuDNN libraries may be missing, or too new for the driver: '
+    'run pip install "onnxruntime-gpu[cuda,cudnn]"'
+)
+
+
+def _wants_cuda(runtime: Any, device: str | None) -> bool:
+    has_cuda = _CUDA in runtime.get_available_providers()
+    if device in (None, 'cpu'):
+        return has_cuda and device is None
+    if not (has_cuda and str(device).startswith('cuda')):
+        raise InputError(f'This ONNX Runtime cannot use {device}. Pass --device cpu, or install onnxruntime-gpu.')
+    return True
+
+
+class OnnxRuntimeBackend:
+    device = torch.device('cpu')  # the runtime makes its own copies to a card
+
+    def __init__(self, graphs: Graphs, window: tuple[int, int], device: str | None, threads: int) -> None:
+        self._runtime, self._graphs, self._threads = import_onnx('onnxruntime'), graphs, threads
+        self.has_fixed_window = graphs.has_fixed_window
+        wants_cuda, index = _wants_cuda(self._runtime, device), gpu_index(device)
+        self._providers = [(_CUDA, {'device_id': index}), _CPU] if wants_cuda else [_CPU]
+        self.num_requests = 0 if wants_cuda else num_streams(threads)
+        self._sessions = PerSize(self._open)
+
+        # Where CUDA fails to load, the runtime takes the CPU without a word.
+        self.is_on_cpu = _CUDA not in self._sessions[window].get_providers()
+        if wants_cuda and self.is_on_cpu:
+            if device:
+                raise InputError(f'The device {device} cannot be used: {_NO_CUDA}, or pass --device cpu.')
+            logger.warning(f'Running on the CPU, because {_NO_CUDA}.')
+        self.description = f'{"cpu" if self.is_on_cpu else f"cuda:{index}"} in fp32, with ONNX Runtime'
+
+    def _open(self, size: tuple[int, int]) -> Any:
+        options = self._runtime.SessionOptions()
+        options.log_severity_level = 4
+        # The calling threads work too, and share the others.
+        options.intra_op_num_threads = self._threads - max(self.num_requests - 1, 0)
+        # The reader and the writer need the cores too.
+        options.add_session_config_entry('session.intra_op.allow_spinning', '0')
+        with self._graphs.loading():
+            return self._runtime.InferenceSession(self._graphs.onnx(size), options, self._providers)
+
+    def __call__(self, windows: Tensor) -> Tensor:
+        session = self._sessions[windows.shape[2], windows.shape[3]]
+        return torch.from_numpy(session.run(None, {INPUT_NAME: np.ascontiguousarray(windows.numpy())})[0])

@@ -1,0 +1,74 @@
+"""A segmentor as a function from raw pixel values to class probabilities.
+
+MERGED: Running a segmentor in torch.
+"""
+
+import torch
+from mmseg.models import EncoderDecoder
+from mmseg.models.decode_heads.decode_head import BaseDecodeHead
+from torch import Tensor, nn
+
+from ...checkpoints.card import ModelCard
+from ...common.device.compute import Compute
+from ...models.layers.basic import channels_last, resize, size_of
+from .fusion import fuse_for_inference
+
+
+def _predicts_plainly(head: nn.Module) -> bool:
+    return all(
+        getattr(type(head), name, None) is getattr(BaseDecodeHead, name) for name in ('predict', 'predict_by_feat')
+    )
+
+
+class ProbabilityNetwork(nn.Module):
+    """(B, bands, H, W) float32 in the file's units and order, to (B, classes, H, W) probabilities."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, segmentor: EncoderDecoder, card: ModelCard, compute: Compute) -> None:
+        super().__init__()
+        self.segmentor, self.reverse_bands, self.compute = segmentor, card.reverse_bands, compute
+        device = compute.device
+        self.register_buffer('mean', torch.tensor(card.mean, device=device).view(1, -1, 1, 1))
+        self.register_buffer('std', torch.tensor(card.std, device=device).view(1, -1, 1, 1))
+        self.eval()
+
+    def _logits(self, images: Tensor) -> Tensor:
+        head, size = self.segmentor.decode_head, size_of(images)
+        if _predicts_plainly(head):
+            logits = head(self.segmentor.extract_feat(images))
+            # With few classes, resizing and softmax are several times faster plane by plane.
+            return resize(logits.float().contiguous(), size, head.align_corners)
+        metas = [{'ori_shape': size, 'img_shape': size, 'pad_shape': size} for _ in images]
+        return self.segmentor.encode_decode(images, metas).float()
+
+    def forward(self, windows: Tensor) -> Tensor:
+        images = (windows - self.mean) / self.std
+        images = channels_last(images.flip(1) if self.reverse_bands else images)
+        with self.compute.autocast():
+            logits = self._logits(images)
+        if int(logits.shape[1]) == 1:  # one logit and a threshold stand for two classes
+            threshold = torch.tensor(self.segmentor.decode_head.threshold).logit().item()
+            logits = torch.cat((torch.full_like(logits, threshold), logits), 1)
+        return logits.softmax(1)
+
+
+class TorchBackend:
+    """Takes a segmentor that is on the device already, and rewrites it for inference."""
+
+    has_fixed_window = False
+    num_requests = 0
+
+    def __init__(self, segmentor: nn.Module, card: ModelCard, compute: Compute, compile: bool = False) -> None:
+        network = ProbabilityNetwork(fuse_for_inference(segmentor), card, compute)
+        self._network = torch.compile(network) if compile else network
+        self._compute, self.device, self.is_on_cpu = compute, compute.device, compute.is_cpu
+
+    @property
+    def description(self) -> str:
+        return str(self._compute)
+
+    def __call__(self, windows: Tensor) -> Tensor:
+        with self._compute.in_use():
+            return self._network(windows)

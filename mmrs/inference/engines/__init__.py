@@ -1,1 +1,0 @@
-"""The libraries that can run a network, each behind :class:`~.base.Engine`."""

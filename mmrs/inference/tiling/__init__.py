@@ -1,0 +1,1 @@
+"""Sliding-window inference: the window grid, reading, blending and test-time augmentation."""

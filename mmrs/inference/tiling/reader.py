@@ -1,0 +1,104 @@
+"""Cutting a scene into batches of windows while holding one strip of it."""
+
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from rasterio.windows import Window
+
+from ...geo.raster import Imagery, fill_nodata
+from ...sources.area import Area
+from .grid import Span
+
+Converter = Callable[[np.ndarray], np.ndarray]
+# A row of windows, its pixels, where they hold data, and where they are to be mapped.
+_Row = tuple[Span, np.ndarray, np.ndarray, np.ndarray]
+
+
+@dataclass
+class Tile:
+    """One window of the grid. Where it holds no data at all, it is not in the batch."""
+
+    row: Span
+    column: Span
+    valid: np.ndarray  # of the pixels that this window finishes
+    has_data: bool
+
+
+@dataclass
+class Batch:
+    cells: list[Tile] = field(default_factory=list)
+    windows: list[np.ndarray] = field(default_factory=list)  # (H, W, bands) float32
+
+
+def _whole_rows(imagery: Imagery, rows: Sequence[Span], height: int) -> Iterator[_Row]:
+    """Each row of the file is read once and in order, which PNG and JPEG need to be fast."""
+    pixels = np.empty((len(imagery.bands), height, imagery.width), imagery.dtype)
+    valid = np.empty((height, imagery.width), bool)
+    end = 0
+    for row in rows:
+        kept = max(0, end - row.read)
+        pixels[:, :kept], valid[:kept] = pixels[:, height - kept :], valid[height - kept :]
+        for top in range(kept, height, 128):
+            count = min(128, height - top)
+            pixels[:, top : top + count], valid[top : top + count] = imagery.read(
+                Window(0, row.read + top, imagery.width, count)
+            )
+        end = row.read + height
+        yield row, pixels, valid, valid
+
+
+def _rows_within(
+    area: Area, imagery: Imagery, rows: Sequence[Span], columns: Sequence[Span], size: Sequence[int]
+) -> Iterator[_Row]:
+    """Only the windows that count for a pixel of the area are read."""
+    height, width = min(size[0], imagery.height), min(size[1], imagery.width)
+    pixels = np.empty((len(imagery.bands), height, imagery.width), imagery.dtype)
+    valid = np.zeros((height, imagery.width), bool)
+    for row in rows:
+        inside = area.mask(Window(0, row.read, imagery.width, height))
+        read_to = 0
+        for column in columns:
+            if inside[row.used, column.start : column.start + len(column.weights)].any():
+                left, read_to = max(column.read, read_to), column.read + width
+                if left < read_to:
+                    window = Window(left, row.read, read_to - left, height)
+                    pixels[:, :, left:read_to], valid[:, left:read_to] = imagery.read(window)
+        yield row, pixels, valid, inside & valid
+
+
+def to_network_input(
+    pixels: np.ndarray, valid: np.ndarray, size: Sequence[int], fill: Sequence[float], convert: Converter | None
+) -> np.ndarray:
+    """A new (H, W, bands) array of float32. A scene smaller than the window is mirrored to fill it."""
+    window = fill_nodata(convert(pixels) if convert else pixels, valid, fill)
+    margins = [(0, want - have) for want, have in zip(size, window.shape, strict=False)]
+    return np.pad(window, (*margins, (0, 0)), 'symmetric') if np.any(margins) else window
+
+
+def read_batches(
+    imagery: Imagery,
+    rows: Sequence[Span],
+    columns: Sequence[Span],
+    size: Sequence[int],
+    batch_size: int,
+    fill: Sequence[float],
+    convert: Converter | None = None,
+    area: Area | None = None,
+) -> Generator[Batch, None, None]:
+    """Row by row. No batch holds windows of two rows, so a row's answers do not depend on where a run began."""
+    if area:
+        read = _rows_within(area, imagery, rows, columns, size)
+    else:
+        read = _whole_rows(imagery, rows, min(size[0], imagery.height))
+    for row, pixels, valid, wanted in read:
+        batch = Batch()
+        for column in columns:
+            across = slice(column.read, column.read + size[1])
+            used = wanted[:, across][row.used, column.used]
+            batch.cells.append(Tile(row, column, used[: row.finished, : column.finished].copy(), bool(used.any())))
+            if batch.cells[-1].has_data:
+                batch.windows.append(to_network_input(pixels[:, :, across], valid[:, across], size, fill, convert))
+            if len(batch.windows) == batch_size or column is columns[-1]:
+                yield batch
+                batch = Batch()

@@ -1,0 +1,42 @@
+"""The forward pass that hierarchical transformers share.
+
+MERGED: Building mmseg's ResNet as a part of one of our backbones.
+"""
+
+from mmengine.model import BaseModule
+from mmseg.registry import MODELS
+from torch import Tensor, nn
+
+from ..layers.basic import Config, guard_narrow_shortcuts, to_map
+from ..layers.wiring import check_bands
+from ..pretrained.loading import converting
+
+
+class StagedTransformer(BaseModule):
+    """Patches, then stages with a downsampling between them. Each stage in ``norms`` is an output."""
+
+    in_channels: int
+    patch_embed: nn.Module
+    stages: nn.ModuleList
+    downsamples: nn.ModuleList
+    norms: nn.ModuleDict
+
+    def run_stage(self, stage: int, tokens: Tensor) -> Tensor:
+        return self.stages[stage](tokens)
+
+    def forward(self, image: Tensor) -> tuple[Tensor, ...]:
+        check_bands(self, image, self.in_channels)
+        tokens, outputs = self.patch_embed(image), []
+        for stage in range(len(self.stages)):
+            tokens = self.run_stage(stage, self.downsamples[stage - 1](tokens) if stage else tokens)
+            if str(stage) in self.norms:
+                outputs.append(to_map(self.norms[str(stage)](tokens)))
+        return tuple(outputs)
+
+
+def build_resnet(defaults: Config, settings: Config) -> tuple[nn.Module, list[int]]:
+    """The ResNet and the widths of the maps that it gives."""
+    config = {**defaults, **settings}
+    resnet = MODELS.build({**config, 'init_cfg': converting(config.get('init_cfg'))})
+    guard_narrow_shortcuts(resnet)
+    return resnet, [resnet.base_channels * resnet.block.expansion * 2**stage for stage in resnet.out_indices]

@@ -1,0 +1,108 @@
+"""Losses to which ignored pixels add nothing, in value or in gradient."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from mmseg.registry import MODELS
+from torch import Tensor, nn
+
+from ..common.errors import InputError
+from ..common.limits import IGNORE
+from ..ops.modes import at_least_float32
+
+__all__ = ['MaskedCrossEntropyLoss', 'SoftmaxDiceLoss']
+
+
+class _MaskedLoss(nn.Module):
+    """Takes logits (B, K, H, W), labels (B, H, W) and, from a pixel sampler, weights (B, H, W)."""
+
+    class_weight: Tensor | None
+
+    def __init__(self, class_weight: Sequence[float] | None, loss_weight: float, loss_name: str) -> None:
+        super().__init__()
+        self.loss_weight, self.loss_name = loss_weight, loss_name
+        weights = None if class_weight is None else torch.tensor(class_weight, dtype=torch.float32)
+        self.register_buffer('class_weight', weights, persistent=False)
+
+    def class_weights(self, logits: Tensor) -> Tensor:
+        classes = logits.shape[1]
+        if classes < 2:
+            raise InputError(f'{type(self).__name__} needs a logit for each class. Leave out_channels unset.')
+        if self.class_weight is None:
+            return logits.new_ones(classes)
+        if len(self.class_weight) != classes:
+            raise InputError(f'class_weight has {len(self.class_weight)} values for {classes} classes. Give one each.')
+        return self.class_weight.to(logits)
+
+
+@MODELS.register_module()
+class MaskedCrossEntropyLoss(_MaskedLoss):
+    """The class-weighted mean over the labelled pixels; zero where there are none.
+
+    mmseg's divides by all pixels, and fails on class weights together with ignored ones.
+
+    Args:
+        balance: Each class is also weighted by ``(its share of the batch + 0.01) ** -balance``. At 0 all pixels
+            count alike, and at 1 all classes nearly do. The 0.01 keeps a few stray pixels from ruling a batch.
+    """
+
+    def __init__(
+        self,
+        class_weight: Sequence[float] | None = None,
+        loss_weight: float = 1.0,
+        loss_name: str = 'loss_ce',
+        balance: float = 0.0,
+    ) -> None:
+        super().__init__(class_weight, loss_weight, loss_name)
+        self.balance = balance
+
+    def forward(
+        self, logits: Tensor, labels: Tensor, weight: Tensor | None = None, ignore_index: int = IGNORE
+    ) -> Tensor:
+        logits = at_least_float32(logits)
+        labelled = labels != ignore_index
+        classes, weights = labels * labelled, self.class_weights(logits)
+        if self.balance:
+            # bincount would wait for the device.
+            counts = labels.new_zeros(len(weights)).scatter_add_(0, classes.flatten(), labelled.flatten().long())
+            weights = weights * (counts / counts.sum().clamp(min=1) + 0.01) ** -self.balance
+        shares = weights[classes] * labelled
+        if weight is not None:
+            shares = shares * weight
+        losses = F.cross_entropy(logits, labels, ignore_index=ignore_index, reduction='none')
+        return self.loss_weight * (losses * shares).sum() / shares.sum().clamp(min=1e-12)
+
+
+@MODELS.register_module()
+class SoftmaxDiceLoss(_MaskedLoss):
+    """The mean over classes of ``1 - (2 sum(p t) + s) / (sum(p^2) + sum(t^2) + s)``, summed over the batch.
+
+    mmseg's pools the classes and counts ignored pixels.
+    """
+
+    def __init__(
+        self,
+        smooth: float = 1e-5,
+        class_weight: Sequence[float] | None = None,
+        loss_weight: float = 1.0,
+        loss_name: str = 'loss_dice',
+    ) -> None:
+        super().__init__(class_weight, loss_weight, loss_name)
+        self.smooth = smooth
+
+    def forward(
+        self, logits: Tensor, labels: Tensor, weight: Tensor | None = None, ignore_index: int = IGNORE
+    ) -> Tensor:
+        logits = at_least_float32(logits).contiguous()
+        shares = (labels != ignore_index).to(logits.dtype)
+        if weight is not None:
+            shares = shares * weight
+        classes = torch.arange(logits.shape[1], device=labels.device)[:, None, None]
+        targets = (labels[:, None] == classes) * shares[:, None]
+        probabilities = logits.softmax(1)
+        overlap = (probabilities * targets).sum((0, 2, 3))
+        total = (probabilities.square() * shares[:, None] + targets).sum((0, 2, 3))
+        losses = 1 - (2 * overlap + self.smooth) / (total + self.smooth)
+        weights = self.class_weights(logits)
+        return self.loss_weight * (losses * weights).sum() / weights.sum()

@@ -1,3 +1,0 @@
-from .masked import MaskedCrossEntropyLoss, SoftmaxDiceLoss
-
-__all__ = ['MaskedCrossEntropyLoss', 'SoftmaxDiceLoss']

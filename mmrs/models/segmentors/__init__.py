@@ -1,3 +1,0 @@
-from .tta import SceneTTAModel
-
-__all__ = ['SceneTTAModel']

@@ -1,0 +1,1 @@
+"""What ``mmrs prepare`` reports: the terminal summary and ``overview.html``."""

@@ -1,0 +1,1 @@
+"""Splitting scenes into train, val and test, whole or in spatial blocks."""

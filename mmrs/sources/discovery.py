@@ -1,0 +1,195 @@
+"""Finding a user's files, and pairing images with their labels by name."""
+
+import hashlib
+import os
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..common.errors import InputError, format_list
+from ..common.files import visible_files
+from ..geo.raster import RASTER_SUFFIXES
+from ..geo.remote import is_remote
+
+_ROLES = 'images?|imgs?|masks?|labels?|lbl|gt|ann|annotations?|sat|seg|instance_color_rgb|jpegimages|segmentationclass'
+_ROLE_AFFIX = re.compile(rf'^(?:{_ROLES})[_\-. ]|[_\-. ](?:{_ROLES})$')
+_MASK_AFFIX = re.compile(
+    r'^(?:mask|label|gt)[_\-. ]|[_\-. ](?:masks?|labels?|lbl|gt|instance_color_rgb)$', re.IGNORECASE
+)
+_SPLIT_FOLDER = re.compile(r'(train|val|test)(?:ing|id|idation)?(?:20\d\d)?(?:[_\- ].*)?', re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class InputFile:
+    path: Path
+    folders: tuple[str, ...]  # below the root that it was found in
+    split: str | None
+    band_files: tuple[tuple[str, Path], ...] = ()  # names and files, where it stands for a stack of them
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    @property
+    def place(self) -> tuple[str, ...]:
+        """Its folders without those that only say what it is, as in "Tile 1/masks"."""
+        telling = (folder for folder in self.folders if not _SPLIT_FOLDER.fullmatch(folder))
+        return tuple(folder for folder in telling if not re.fullmatch(rf'(?:{_ROLES})(?:_\w+)?', folder.lower()))
+
+
+def normalise_name(name: str) -> str:
+    return unicodedata.normalize('NFC', name).casefold()
+
+
+def common_prefix_length(sequences: Sequence[Sequence[str]]) -> int:
+    """Of the start that they all have."""
+    columns = list(zip(*sequences, strict=False))
+    return next((place for place, column in enumerate(columns) if len(set(column)) > 1), len(columns))
+
+
+def split_from_folders(folders: Sequence[str]) -> str | None:
+    """The split that the innermost of these folders names, if any does."""
+    matches = (_SPLIT_FOLDER.fullmatch(folder) for folder in reversed(folders))
+    return next((match[1].lower() for match in matches if match), None)
+
+
+def list_files(roots: Sequence[Path], suffixes: Sequence[str] | None, flag: str) -> list[InputFile]:
+    """Each file once, at any depth. Without ``suffixes``, of every kind."""
+    # With several roots, such as train_images and val_images or train/images and val/images, what tells them apart
+    # counts too.
+    absolute = [Path(os.path.abspath(root)).parts for root in roots]
+    shared = common_prefix_length(absolute)
+    files: dict[Path, InputFile] = {}
+    for root, parts in zip(roots, absolute, strict=True):
+        if not (root.exists() or is_remote(root)):
+            raise InputError(f'{flag} {root}: no such file or folder. Check the path.')
+        for path in visible_files(root) if root.is_dir() else [root]:
+            if suffixes is None or path.suffix.lower() in suffixes:
+                folders = path.relative_to(root).parts[:-1]
+                files.setdefault(path, InputFile(path, folders, split_from_folders([*parts[shared:], *folders])))
+    return list(files.values())
+
+
+def list_images(roots: Sequence[Path]) -> list[InputFile]:
+    images = list_files(roots, RASTER_SUFFIXES, '--images')
+    if not images:
+        found = format_list(path.name for root in roots for path in (visible_files(root) if root.is_dir() else [root]))
+        raise InputError(
+            f'No image in {format_list(roots)}. Expected: GeoTIFF, PNG or JPEG files. Found: {found or "no files"}.'
+        )
+    return images
+
+
+def _is_mask_by_name(file: InputFile) -> bool:
+    in_mask_folder = any(re.match('mask|label|gt|ann', folder.lower()) for folder in file.folders)
+    return in_mask_folder or bool(_MASK_AFFIX.search(file.path.stem))
+
+
+def _mentions_labels(file: InputFile) -> bool:
+    return bool(re.search('mask|label|truth|segmentation', '/'.join((*file.folders, file.path.stem)).lower()))
+
+
+def separate_masks(images: list[InputFile], masks: list[InputFile]) -> tuple[list[InputFile], list[InputFile]]:
+    """Tell images from masks where one folder holds the other, or they share one."""
+    image_paths, mask_paths = ({file.path.resolve() for file in files} for files in (images, masks))
+    if image_paths == mask_paths:
+        is_mask = _is_mask_by_name if any(map(_is_mask_by_name, masks)) else _mentions_labels
+        if all(map(is_mask, images)):
+            return images, []
+        return [file for file in images if not is_mask(file)], list(filter(is_mask, masks))
+    if mask_paths < image_paths:
+        return [file for file in images if file.path.resolve() not in mask_paths], masks
+    return images, [file for file in masks if file.path.resolve() not in image_paths]
+
+
+def _words(stem: str) -> list[str]:
+    return [word.lstrip('0') or '0' for word in re.findall(r'[^\W_]+', stem)]
+
+
+def _letters_and_numbers(stem: str) -> list[str]:
+    return [word.lstrip('0') or '0' for word in re.findall(r'\d+|[^\W\d_]+', stem)]
+
+
+def _without_own_words(
+    sides: Sequence[Sequence[InputFile]], words_of: Callable[[str], list[str]]
+) -> list[dict[InputFile, str]]:
+    """Each side's names without the words that most of them have and the other side's lack, such as S1Hand."""
+    words = [{file: words_of(normalise_name(file.path.stem)) for file in files} for files in sides]
+    usual = []
+    for side in words:
+        counts = Counter(word for name in side.values() for word in set(name))
+        usual.append({word for word, count in counts.items() if count > len(side) / 2})
+    own = [usual[0] - usual[1], usual[1] - usual[0]]
+    # Among few files, a number that differs is more likely another tile than another sensor.
+    if min(map(len, sides)) < 2 and all(any(word[-1].isdecimal() for word in side) for side in own):
+        own = [set(), set()]
+    return [
+        {file: ' '.join(word for word in name if word not in dropped) for file, name in side.items()}
+        for side, dropped in zip(words, own, strict=True)
+    ]
+
+
+def _without_shared_ends(files: Sequence[InputFile]) -> dict[InputFile, str]:
+    """Names without the start and the end that all of them share."""
+    names = [_letters_and_numbers(normalise_name(file.path.stem)) for file in files]
+    start = common_prefix_length(names)
+    end = common_prefix_length([name[start:][::-1] for name in names])
+    return {file: ' '.join(name[start : len(name) - end]) for file, name in zip(files, names, strict=True)}
+
+
+def pair_by_name(
+    images: Sequence[InputFile], labels: Sequence[InputFile], exactly: bool = False
+) -> dict[InputFile, InputFile]:
+    """The images that have a file of their name, with that file.
+
+    Exact names go first, then those with a word such as _mask, then those that differ by any consistent word.
+    """
+    sides = (images, labels)
+    spellings = [
+        [{file: normalise_name(file.path.stem) for file in files} for files in sides],
+        [{file: _ROLE_AFFIX.sub('', normalise_name(file.path.stem)) for file in files} for files in sides],
+    ]
+    attempts = [(names, with_place) for with_place in (True, False) for names in spellings]
+    pairs: dict[InputFile, InputFile] = {}
+    for names, with_place in attempts:
+        _pair_the_rest(pairs, names, with_place)
+    if not pairs and not exactly:  # where some names agree as they are, the others are strays
+        for names in (
+            _without_own_words(sides, _words),
+            _without_own_words(sides, _letters_and_numbers),
+            [_without_shared_ends(files) for files in sides],
+        ):
+            attempt: dict[InputFile, InputFile] = {}
+            for with_place in (True, False):
+                _pair_the_rest(attempt, names, with_place)
+            pairs = max(pairs, attempt, key=len)
+    return {image: pairs[image] for image in images if image in pairs}
+
+
+def _pair_the_rest(pairs: dict[InputFile, InputFile], names: Sequence[dict[InputFile, str]], with_place: bool) -> None:
+    groups: dict[object, tuple[list[InputFile], list[InputFile]]] = defaultdict(lambda: ([], []))
+    for side, taken in enumerate((set(pairs), set(pairs.values()))):
+        for file, name in names[side].items():
+            if name and file not in taken:
+                place = (file.split, *map(normalise_name, file.place)) if with_place else ()
+                groups[name, place][side].append(file)
+    pairs.update((left[0], right[0]) for left, right in groups.values() if len(left) == len(right) == 1)
+
+
+def scene_ids(images: Sequence[InputFile]) -> list[str]:
+    """File names, with as much of the path as it takes to tell them apart on any file system."""
+
+    def spellings(file: InputFile) -> list[str]:
+        digest = hashlib.sha256(str(file.path).encode(errors='replace')).hexdigest()[:8]
+        placed = '_'.join((*file.place, file.path.stem))
+        names = [file.path.stem, placed, '_'.join(filter(None, (file.split, placed))), f'{file.path.stem}_{digest}']
+        return [unicodedata.normalize('NFC', name) for name in names]
+
+    options = [spellings(file) for file in images]
+    counts = [Counter(names[level].casefold() for names in options) for level in range(4)]
+    level = next((level for level in range(3) if max(counts[level].values()) == 1), None)
+    if level is not None:
+        return [names[level] for names in options]
+    return [names[0] if counts[0][names[0].casefold()] == 1 else names[3] for names in options]

@@ -1,0 +1,84 @@
+"""Reading text and JSON however an editor saved it, within a limit on its size."""
+
+import codecs
+import json
+from pathlib import Path
+from typing import Any
+
+from ..common import limits
+from ..common.errors import InputError, first_line
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, 'utf-32'),
+    (codecs.BOM_UTF32_BE, 'utf-32'),
+    (codecs.BOM_UTF16_LE, 'utf-16'),
+    (codecs.BOM_UTF16_BE, 'utf-16'),
+    (codecs.BOM_UTF8, 'utf-8'),
+)
+_GLANCE = 1 << 16
+
+
+def require_size(name: object, size: int, limit: int) -> None:
+    if size > limit:
+        raise InputError(
+            f'{name} has {size:,} bytes, past the limit of {limit:,} for such a label file. '
+            'Split it, or keep only the labels that lie on the images.'
+        )
+
+
+def require_encoding(encoding: str | None) -> None:
+    try:
+        ''.encode(encoding or 'utf-8')
+    except LookupError:
+        raise InputError(f'--encoding {encoding} is not known. Try cp1252, gbk or shift_jis.') from None
+
+
+def detect_unicode(data: bytes) -> str | None:
+    """The encoding that a byte-order mark shows, or the zeros of UTF-16 do."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    start = data[:_GLANCE]
+    if start.count(0) > len(start) / 8:
+        return 'utf-16-le' if start[1::2].count(0) > start[::2].count(0) else 'utf-16-be'
+    return None
+
+
+def decode(data: bytes, name: object, encoding: str | None, prefer_utf8: bool = False) -> str:
+    """``prefer_utf8`` is for the files that tools write: --encoding may be meant for another file."""
+    require_encoding(encoding)
+    candidates = [encoding or 'utf-8']
+    if form := detect_unicode(data):
+        candidates = [form]
+    elif encoding:
+        candidates = ['utf-8', encoding] if prefer_utf8 else [encoding, 'utf-8']
+    for candidate in candidates:
+        try:
+            return data.decode(candidate).lstrip('\ufeff').replace('\0', '')
+        except UnicodeDecodeError as error:
+            line = data[: error.start].count(b'\n') + 1
+    raise InputError(
+        f'{name}, line {line}: the text is not in the encoding {encoding or "UTF-8"}, and a code page cannot be '
+        'guessed safely. Save it as UTF-8 (in a spreadsheet, "CSV UTF-8"), or name it, as with --encoding cp1252.'
+    )
+
+
+def read_text(path: Path, encoding: str | None, limit: int) -> str:
+    require_size(path, path.stat().st_size, limit)
+    return decode(path.read_bytes(), path, encoding, prefer_utf8=True)
+
+
+def read_json(path: Path, encoding: str | None) -> Any:
+    text = read_text(path, encoding, limits.MAX_TEXT_LABEL_BYTES)
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f'{path} is not valid JSON ({first_line(error)}). Export it again.') from None
+
+
+def read_head_and_tail(path: Path) -> str:
+    """The start and the end of a file, which is enough to tell formats apart."""
+    with path.open('rb') as file:
+        start = file.read(_GLANCE)
+        file.seek(max(_GLANCE, path.stat().st_size - _GLANCE))
+        return (start + file.read(_GLANCE)).replace(b'\0', b'').decode('latin-1')

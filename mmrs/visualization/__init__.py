@@ -1,0 +1,1 @@
+"""Pictures, charts, fonts and HTML, with no torch. Internal."""

@@ -1,0 +1,56 @@
+"""Fonts for names in any script. matplotlib's own lacks Chinese, Japanese, Korean, Thai and the scripts of India."""
+
+from contextlib import suppress
+from functools import cache
+
+from matplotlib import font_manager
+from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
+from matplotlib.text import Text
+
+from ..common.errors import format_list, logger
+
+_OWN_FAMILY = 'DejaVu Sans'
+
+
+def _drawn_by(path: str, characters: frozenset[str]) -> frozenset[str]:
+    with suppress(OSError, RuntimeError):  # a damaged file, or a font of bitmaps
+        font = FT2Font(path)
+        if font.scalable and 'lastresort' not in font.family_name.lower().replace(' ', ''):  # that one draws boxes
+            return frozenset(character for character in characters if font.get_char_index(ord(character)))
+    return frozenset()
+
+
+@cache
+def _families_for(characters: frozenset[str]) -> tuple[list[str], frozenset[str]]:
+    """Families that draw the characters between them, and the characters that none does."""
+    lacking = characters - _drawn_by(font_manager.findfont(_OWN_FAMILY), characters)
+    families = [_OWN_FAMILY]
+    if not lacking:
+        return families, lacking
+    # The system is asked afresh, since matplotlib's list does not know of fonts that were installed later.
+    known = {entry.fname for entry in font_manager.fontManager.ttflist}
+    drawn = {path: _drawn_by(path, lacking) for path in sorted({*font_manager.findSystemFonts(), *known})}
+    for path in sorted(drawn, key=lambda path: -len(drawn[path])):
+        if drawn[path] & lacking:
+            with suppress(OSError, RuntimeError, NotImplementedError):
+                font_manager.fontManager.addfont(path)
+                families.append(FT2Font(path).family_name)
+                lacking -= drawn[path]
+    return families, lacking
+
+
+def assign_fonts(figure: Figure) -> None:
+    """Give each text the fonts that it needs. Warn of characters that no font has."""
+    texts = [text for text in figure.findobj(Text) if not text.get_text().isascii()]
+    characters = frozenset(character for text in texts for character in text.get_text() if character.isprintable())
+    if not characters:
+        return
+    families, lacking = _families_for(characters)
+    for text in texts:
+        text.set_fontfamily(families)
+    if names := dict.fromkeys(text.get_text() for text in texts if lacking & set(text.get_text())):
+        logger.warning(
+            f'No installed font has the characters of {format_list(names)}, so a picture shows boxes for them. '
+            'Install a font for that script, such as one of the Noto family, and run the command again.'
+        )

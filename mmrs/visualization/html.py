@@ -1,0 +1,86 @@
+"""Pieces of the self-contained HTML pages. Each takes plain text, and escapes it."""
+
+import base64
+import math
+from collections.abc import Iterable, Sequence
+from html import escape
+
+import cv2
+import numpy as np
+
+from .pictures import Palette
+
+_MAX_ACROSS = 6
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
+h2 { margin-top: 2.2rem } h3 { margin-bottom: .3rem } img { max-width: 100% }
+.scroll { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .25rem .6rem; border-bottom: 1px solid #d8dde4; text-align: right } td { white-space: nowrap }
+th { vertical-align: bottom } th:first-child, td:first-child { text-align: left }
+td:first-child { white-space: normal; overflow-wrap: anywhere; min-width: 12rem }
+.headline { display: flex; gap: 2.5rem } .headline b { display: block; font-size: 2rem; line-height: 1.1 }
+.caveat { background: #fff4d6; border-left: 4px solid #e0a100; padding: .4rem .8rem }
+.scene { display: grid; grid-template-columns: repeat(var(--across), 1fr); gap: .5rem }
+figure { margin: 0 } figure img { width: 100%; border: 1px solid #d8dde4 } figcaption, .quiet { color: #5a6575 }
+figcaption { overflow-wrap: anywhere; line-height: 1.25 }
+.legend span { margin-right: 1rem; display: inline-block }
+.legend i { display: inline-block; width: .8em; height: .8em; margin-right: .3em; border: 1px solid #888 }
+summary { cursor: pointer; margin: .4rem 0 }
+"""
+
+
+def page(title: str, parts: Iterable[str]) -> str:
+    """``parts`` are HTML."""
+    head = (
+        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>',
+        f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style><h1>{escape(title)}</h1>',
+    )
+    return '\n'.join([*head, *parts, '</html>\n'])
+
+
+def heading(text: str) -> str:
+    return f'<h2>{escape(text)}</h2>'
+
+
+def subheading(text: str, detail: str) -> str:
+    return f'<h3>{escape(text)} <span class="quiet">{escape(detail)}</span></h3>'
+
+
+def remark(text: str) -> str:
+    return f'<p class="quiet">{escape(text)}</p>'
+
+
+def caveat(text: str) -> str:
+    return f'<p class="caveat">{escape(text)}</p>'
+
+
+def image(png: bytes, alternative: str) -> str:
+    return f'<img alt="{escape(alternative)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """The header comes first."""
+    lines = []
+    for number, row in enumerate(rows):
+        tag = 'td' if number else 'th'
+        lines.append('<tr>' + ''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in row) + '</tr>')
+    return f'<div class="scroll"><table>{"".join(lines)}</table></div>'
+
+
+def legend(classes: Sequence[str], palette: Palette) -> str:
+    swatches = (
+        f'<span><i style="background:#{bytes(colour).hex()}"></i>{escape(name)}</span>'
+        for name, colour in zip(classes, palette, strict=True)
+    )
+    return f'<p class="legend">{"".join(swatches)}</p>'
+
+
+def panels(pictures: Iterable[tuple[str, np.ndarray]]) -> str:
+    """Titled RGB pictures side by side. Many wrap, in rows of about equal length."""
+    figures = []
+    for title, picture in pictures:
+        png = cv2.imencode('.png', picture[..., ::-1])[1].tobytes()
+        figures.append(f'<figure>{image(png, title)}<figcaption>{escape(title)}</figcaption></figure>')
+    rows = math.ceil(len(figures) / _MAX_ACROSS)
+    across = max(4, math.ceil(len(figures) / rows))
+    return f'<div class="scene" style="--across:{across}">{"".join(figures)}</div>'

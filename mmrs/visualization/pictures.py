@@ -1,0 +1,106 @@
+"""Imagery of any depth and labels as 8-bit pictures for people."""
+
+import colorsys
+import io
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..common.files import atomic_path
+from ..geo.raster import Imagery
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Palette = Sequence[Sequence[int]]
+
+
+def distinct_colours(count: int) -> list[tuple[int, int, int]]:
+    """Hues a golden angle apart."""
+    shades = (colorsys.hsv_to_rgb((0.58 + 0.382 * index) % 1, 0.7, 0.95 - 0.2 * (index % 3)) for index in range(count))
+    return [(round(255 * red), round(255 * green), round(255 * blue)) for red, green, blue in shades]
+
+
+def thumbnail_size(height: int, width: int, longest: int) -> tuple[int, int]:
+    scale = min(1, longest / max(height, width))
+    return max(1, round(height * scale)), max(1, round(width * scale))
+
+
+def stretch(pixels: np.ndarray, valid: np.ndarray, value_range: np.ndarray | None = None) -> np.ndarray:
+    """The first three bands, or the first as grey.
+
+    Other depths than 8 bits are stretched: between the rows of ``value_range`` (2, bands), or else their own.
+    """
+    shown = [0, 1, 2] if len(pixels) >= 3 else [0, 0, 0]
+    picture = np.where(valid[..., None], pixels[shown].transpose(1, 2, 0), 0)
+    if picture.dtype != np.uint8 and valid.any():
+        low, high = np.percentile(picture[valid], (2, 98)) if value_range is None else value_range[:, shown]
+        picture = np.clip((picture - low) / np.maximum(high - low, 1e-12), 0, 1) * 255 * valid[..., None]
+    return picture.astype(np.uint8)
+
+
+def read_thumbnail(imagery: Imagery, longest: int, value_range: np.ndarray | None = None) -> np.ndarray:
+    return stretch(*imagery.read(size=thumbnail_size(imagery.height, imagery.width, longest)), value_range)
+
+
+def resize_labels(labels: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    rows, columns = (
+        ((np.arange(new) + 0.5) * old / new).astype(int) for old, new in zip(labels.shape, size, strict=True)
+    )
+    return labels[np.ix_(rows, columns)]
+
+
+def colourise_labels(labels: np.ndarray, palette: Palette) -> np.ndarray:
+    """Ignored pixels are black."""
+    colours = np.zeros((256, 3), np.uint8)
+    colours[: len(palette)] = palette
+    return colours[labels]
+
+
+def new_figure(width: float, height: float) -> 'Figure':
+    """A figure that needs no display and leaves pyplot's state alone."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout='constrained')
+
+
+def escape_mathtext(text: str) -> str:
+    """matplotlib reads what stands between dollar signs as a formula."""
+    return text.replace('$', r'\$')
+
+
+def png_bytes(figure: 'Figure') -> bytes:
+    from .fonts import assign_fonts
+
+    assign_fonts(figure)
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings('ignore', 'Glyph .* missing|Matplotlib currently does not support')  # said just now
+        figure.savefig(buffer, format='png', dpi=100)
+    return buffer.getvalue()
+
+
+def save_figure(figure: 'Figure', path: Path) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(png_bytes(figure))
+
+
+def save_panels(panels: Mapping[str, np.ndarray], classes: Sequence[str], palette: Palette, path: Path) -> None:
+    """Titled pictures side by side, above a legend of the classes."""
+    from matplotlib.patches import Patch
+
+    height, width = next(iter(panels.values())).shape[:2]
+    side, columns = 12 / max(len(panels), 2), min(len(classes), 6)
+    legend_rows = -(-len(classes) // columns)
+    figure = new_figure(side * len(panels), side * np.clip(height / width, 0.2, 1.5) + 0.5 + 0.25 * legend_rows)
+    for axes, (title, picture) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
+        axes.imshow(picture, interpolation='antialiased')
+        axes.set(title=escape_mathtext(title), xticks=[], yticks=[])
+    patches = [Patch(facecolor=f'#{bytes(colour).hex()}', edgecolor='0.4') for colour in palette]
+    figure.legend(
+        patches, [escape_mathtext(name) for name in classes], loc='outside lower center', ncols=columns, frameon=False
+    )
+    save_figure(figure, path)

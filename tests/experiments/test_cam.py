@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from PIL import Image
+
+from mmrs.checkpoints.builder import build_model
+from mmrs.experiments.cam import activation_maps, default_layers
+
+from ..helpers import NETWORKS, calibrated, nano, randomised
+
+
+def scaled(heat, size):
+    heat = F.interpolate(heat.relu()[None, None], size, mode='bilinear')[0, 0]
+    return (heat / (heat.max() or 1)).detach().numpy()
+
+
+def test_before_a_linear_classifier_it_is_the_original_cam():
+    """Zhou et al., 2016: the maps weighted by the class's own weights, which is its logit without the bias."""
+    image = torch.randn(1, 3, 48, 64)
+    model = calibrated(randomised(nano('scsm')), torch.cat((image, -image)))
+    found = activation_maps(model, image, range(5), ['decode_head.conv_seg:input', 'decode_head.fuse'])
+    evidence = model(image)[0] - model.decode_head.conv_seg.bias[:, None, None]
+    assert sum(heat.max() for heat in found.maps.values()) >= 4
+    for number in range(5):
+        for layer in ('decode_head.conv_seg:input', 'decode_head.fuse'):
+            np.testing.assert_allclose(found.maps[number, layer], scaled(evidence[number], (48, 64)), atol=1e-4)
+
+
+@pytest.mark.parametrize('size', [(64, 64), (32, 96)])
+def test_a_transformers_tokens_against_a_literal_grad_cam(size):
+    """At 64 px the first stage is 16 x 16 x 16, so its shape does not say which axis holds the channels."""
+    backbone = {'type': 'SwinEncoder', 'embed_dims': 16, 'depths': (1, 1), 'num_heads': (1, 2), 'out_indices': (1,)}
+    head = {'type': 'SceneFCNHead', 'in_channels': 32, 'channels': 8, 'num_classes': 3}
+    model = randomised(build_model({'type': 'EncoderDecoder', 'backbone': backbone, 'decode_head': head})).eval()
+    image, kept = torch.randn(1, 3, *size), []
+    hook = model.backbone.stages[0].register_forward_hook(lambda _, inputs, output: kept.append(output))
+    logits = F.interpolate(model(image), size, mode='bilinear')[0]
+    hook.remove()
+    number = int(logits.argmax(0).flatten().mode().values)
+    (gradient,) = torch.autograd.grad(logits[number][logits.argmax(0) == number].sum(), kept)
+    expected = scaled(kept[0][0] @ gradient[0].mean((0, 1)), size)
+    found = activation_maps(model, image, [number], ['backbone.stages.0'])
+    np.testing.assert_allclose(found.maps[number, 'backbone.stages.0'], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize('network', NETWORKS)
+def test_every_network_has_maps_and_predicts_the_same_with_the_taps_in(network):
+    images = torch.randn(2, 3, 96, 128)
+    model = calibrated(randomised(nano(network)), images).requires_grad_(False)
+    layers = [*default_layers(model), 'backbone:0', *(['decode_head.sca'] if network == 'scsm' else [])]
+    found = activation_maps(model, images[:1], range(5), layers)
+    for layer in layers:
+        maps = np.stack([found.maps[number, layer] for number in range(5)])
+        assert maps.shape == (5, 96, 128) and (maps.min(), maps.max()) == (0, 1)
+    plain = F.interpolate(model(images[:1]), (96, 128), mode='bilinear')[0].argmax(0).numpy()
+    assert np.mean(found.prediction == plain) > 0.999
+
+
+def test_the_command(cli, tiny, tmp_path):
+    scene, out = tiny.data / 'img_dir/val/val0.tif', tmp_path / 'cam.png'
+    words = 'cam', tiny.checkpoint, scene, '--out', out
+    assert 'decode_head.sca\n' in cli('cam', tiny.checkpoint, '--list-layers')
+    for flags, message in (
+        (['--layer', 'decode_head.fuze'], 'Did you mean decode_head.fuse'),
+        (['--layer', 'backbone:3'], 'the layer gives 1'),
+        (['--layer', 'decode_head.sca.gate'], 'not a map'),
+        (['--layer', 'decode_head.loss_decode'], 'does not call'),
+        (['--class', 'lake'], "no class 'lake'"),
+        (['--at', 500, 0], 'is outside'),
+        (['--bands', '1'], 'the model takes 3'),
+    ):
+        assert message in cli.fails(*words, *flags)
+    cli(*words, '--class', 1, 2, '--beside', tiny.work / 'iter_10.pth', '--window', 64, '--at', 69, 0)
+    with Image.open(out) as picture:
+        assert picture.width > 5 * 250
+    assert 'exists already' in cli.fails(*words)
