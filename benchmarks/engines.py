@@ -17,8 +17,8 @@ from mmrs.checkpoints.builder import build_model
 from mmrs.checkpoints.format import write_checkpoint
 from mmrs.common.config import NANO_CONFIGS, PAPER_CONFIGS, load_config
 from mmrs.common.device.cpu import core_count
-from mmrs.inference.autotune import Chooser, Work, run_windows
-from mmrs.inference.backends.catalog import BackendSpec
+from mmrs.inference.autotune import Autotuner, Workload, run_windows
+from mmrs.inference.backends.base import BackendSpec
 from mmrs.inference.backends.export import INPUT_NAME, import_onnx
 from mmrs.inference.backends.openvino_backend import has_bf16, import_openvino
 
@@ -40,12 +40,14 @@ Runs = dict[str, Callable[[], object]]
 
 def _ours(checkpoint: Path, windows: torch.Tensor) -> tuple[Runs, str]:
     model = load_model(checkpoint, 'cpu')
-    chooser = Chooser(model.engines, model.asked, model.first, Work((_SIDE, _SIDE), 256, lambda count: windows[:count]))
-    chosen = chooser.choose()[0]
-    ways = {'mmrs': chosen, 'mmrs, torch': model.first}
+    autotuner = Autotuner(model.backends, model.requested, Workload((_SIDE, _SIDE), 256, lambda count: windows[:count]))
+    chosen = autotuner.choose()[0]
+    specs = {'mmrs': chosen, 'mmrs, torch': model.backends.default}
     if has_bf16():
-        ways['mmrs, bf16'] = BackendSpec('openvino', 'bf16')
-    return {title: partial(run_windows, chooser.engine(way), windows) for title, way in ways.items()}, chosen.engine
+        specs['mmrs, bf16'] = BackendSpec('openvino', 'bf16')
+    return {
+        title: partial(run_windows, autotuner.backend(spec), windows) for title, spec in specs.items()
+    }, chosen.backend
 
 
 def _peers(graph: bytes, windows: torch.Tensor) -> Runs:
@@ -95,14 +97,14 @@ def main() -> None:
     args = parser.parse_args()
     os.environ.setdefault('THP_MEM_ALLOC_ENABLE', '1')  # as the command line does
     print_hardware()
-    leads: list[float] = []
+    speedups: list[float] = []
     for title in args.only:
         times, engine = in_new_process(_measure, _NETWORKS[title], args.repeats)
-        if not leads:
-            print_header('network', 'chosen', *times, 'lead over the best peer in fp32')
-        leads.append(min(times['ONNX Runtime'], times['OpenVINO f32']) / times['mmrs'])
-        print_row(title, engine, *(f'{time:.0f}' for time in times.values()), f'{leads[-1]:.2f}')
-    print(f'\nThe geometric mean of the leads is {statistics.geometric_mean(leads):.2f}.')
+        if not speedups:
+            print_header('network', 'chosen', *times, 'speed-up over the best peer in fp32')
+        speedups.append(min(times['ONNX Runtime'], times['OpenVINO f32']) / times['mmrs'])
+        print_row(title, engine, *(f'{time:.0f}' for time in times.values()), f'{speedups[-1]:.2f}')
+    print(f'\nThe geometric mean of the speed-ups is {statistics.geometric_mean(speedups):.2f}.')
 
 
 if __name__ == '__main__':

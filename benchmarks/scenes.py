@@ -36,19 +36,19 @@ def _with_mmseg(checkpoint: Path, scene: Path) -> Measurement:
 
 def _with_mmrs(checkpoint: Path, scene: Path) -> Measurement:
     model, inside = load_model(checkpoint, 'cpu', engine='torch'), []
-    engine = model.engine
+    backend = model.backend
 
-    class TimedEngine:
-        device, has_fixed_window, description = engine.device, engine.has_fixed_window, engine.description
+    class TimedBackend:
+        device, has_fixed_window, description = backend.device, backend.has_fixed_window, backend.description
         is_on_cpu, num_requests = True, 0
 
         def __call__(self, windows: torch.Tensor) -> torch.Tensor:
             start = time.perf_counter()
-            answer = engine(windows)
+            answer = backend(windows)
             inside.append(time.perf_counter() - start)
             return answer
 
-    model.engine = TimedEngine()
+    model.backend = TimedBackend()
     return (
         seconds(lambda: predict_scene(model, scene, scene.with_name('map.tif'), overwrite=True)),
         sum(inside),

@@ -7,10 +7,12 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from mmrs import load_model
 from mmrs.cli import main
 
 from .helpers import ROOT
 from .tiny import write_config, write_source
+from .workbench import Workbench
 
 gc.freeze()  # what the imports made is no garbage, and searching it again and again slows every test
 os.environ['MPLBACKEND'] = 'agg'  # --show must open no window
@@ -72,3 +74,14 @@ def tiny(tmp_path_factory):
     for words in (('prepare', 'folder', *write_source(folder), '--out', data), ('train', config, '--work-dir', work)):
         assert main([str(word) for word in words]) == 0
     return SimpleNamespace(data=data, config=config, work=work, checkpoint=work / 'iter_40.pth', source=folder)
+
+
+@pytest.fixture(scope='session')
+def model(tiny):
+    return load_model(tiny.checkpoint)
+
+
+@pytest.fixture
+def bench(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Workbench(cli)

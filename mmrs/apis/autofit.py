@@ -69,7 +69,7 @@ def fit(
     if data is None:
         data = folder.path / 'data'
         check_overview_path(data, overwrite)
-        prepare_and_report(plan_folder(FolderOptions.of(**sources, seed=seed, out=data)), data, overwrite=overwrite)
+        prepare_and_report(plan_folder(FolderOptions(**sources, seed=seed, out=data)), data, overwrite=overwrite)
 
     request = FitRequest(Path(data), minutes, network, chosen, seed)
     if overwrite or not folder.has_plan:

@@ -1,4 +1,4 @@
-"""Exporting a checkpoint for others."""
+"""Exporting a checkpoint for sharing or deployment."""
 
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -7,8 +7,7 @@ from ..checkpoints.builder import restore_segmentor
 from ..checkpoints.format import FORMAT_VERSION, Checkpoint, write_checkpoint
 from ..common.errors import InputError
 from ..common.files import PathLike, check_overwrite
-from ..inference.backends.export import write_onnx
-from ..inference.backends.tracing import traced
+from ..inference.backends.export import trace_onnx, write_onnx
 from ..version import __version__
 
 
@@ -21,7 +20,27 @@ def export_model(
     overwrite: bool = False,
     trust_checkpoint: bool = False,
 ) -> Path:
-    """Write an ``.onnx``, or a slim ``.pth`` with no optimiser and no paths. ``window`` replaces the model's own."""
+    """Export a checkpoint as ONNX, or as a slim ``.pth`` without the optimiser's state or any path.
+
+    Args:
+        checkpoint: A ``.pth`` from training or from ``mmrs fit``.
+        out: The file to write. Its suffix, ``.onnx`` or ``.pth``, chooses the format.
+        window: The side of the sliding window in pixels, in place of the model's own. An ONNX file takes no other.
+        config: A config file to build the model from, for a model with modules of your own.
+        overwrite: Replace ``out`` if it exists.
+        trust_checkpoint: Unpickle a file that the allow-list refuses. The file can then run code.
+
+    Returns:
+        ``out``, as a path.
+
+    Raises:
+        InputError: If the checkpoint cannot be loaded or exported, or ``out`` exists.
+
+    Example:
+        >>> from mmrs.apis import export_model
+        >>> export_model('model.pth', 'model.onnx').name
+        'model.onnx'
+    """
     out = Path(out)
     if out.suffix.lower() not in ('.onnx', '.pth'):
         raise InputError(f'--out {out} must end in .onnx or .pth.')
@@ -31,7 +50,7 @@ def export_model(
     if window:
         card = replace(card, window=[window] * 2, overlap=[window // 4] * 2)
     if out.suffix.lower() == '.onnx':
-        write_onnx(traced(segmentor, card, card.window), card, out)
+        write_onnx(trace_onnx(segmentor, card, card.window), card, out)
         return out
     meta = {
         'format_version': FORMAT_VERSION,

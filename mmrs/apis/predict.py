@@ -1,4 +1,4 @@
-"""Mapping one scene of any size."""
+"""Predicting one scene of any size."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,12 +6,11 @@ from pathlib import Path
 from ..common.errors import InputError, format_list
 from ..common.files import PathLike
 from ..geo.remote import as_inputs
-from ..inference.job import MapJob
-from ..inference.many_scenes import without_outputs
-from ..inference.mapping import check_paths, map_scene
+from ..inference.inputs import SceneJob, find_scenes, list_inputs
 from ..inference.model import SceneModel, load_model
 from ..inference.options import PredictOptions
-from ..inference.scene_files import as_scenes
+from ..inference.predictor import ScenePredictor
+from ..inference.sharding import Shard
 
 
 def predict_scene(
@@ -42,65 +41,59 @@ def predict_scene(
     min_area: float = 0,
     simplify: float = 0,
 ) -> Path:
-    """Stream ``source`` through the model into a Cloud-Optimised GeoTIFF of class numbers at ``out``, and return that.
+    """Predict a scene of any size by sliding window, and write its map as a Cloud-Optimised GeoTIFF.
 
-    A map that the same model, options and source made is kept, and only missing by-products are added.
-    A call that was stopped continues within the scene.
+    A map that the same model, options and source made is kept, and only missing outputs are added. An interrupted
+    call resumes within the scene. Below, NAME is ``out`` without its suffix.
 
     Args:
-        source: A file or the URL of a COG; or the folder or list of one scene's bands.
-        window: Its side in pixels. This and ``overlap`` default to the model's test settings.
+        model: A model from :func:`mmrs.load_model`, or the path of a checkpoint.
+        source: A file or the URL of a COG, or the folder or list of one scene's band files.
+        out: The ``.tif`` to write. It holds class indices from 0, and 255 for nodata.
+        window: The side of the sliding window in pixels. The default is the model's.
+        overlap: The pixels that neighbouring windows share. The default is the model's, scaled with ``window``.
+        batch_size: The windows per forward pass. The default depends on the device.
         bands: The bands to read, counted from 1, in the model's order.
         input_range: The source's values that correspond to the lowest and highest of the training data.
-        resample: Show the scene to the model at its training resolution. A number is the scene's own, in metres.
-        tta: True or 'flips' averages over flips and three scales; 'all' uses the eight symmetries.
-        probabilities: Also write ``NAME.probabilities.tif``.
+        resample: Predict at the training data's resolution. For a source without a CRS, give its metres per pixel.
+        tta: Test-time augmentation: True or 'flips' averages over flips and three scales, and 'all' adds rotations.
+        probabilities: Also write ``NAME.probabilities.tif``, with one band per class.
         preview: Also write ``NAME.preview.png``.
-        polygons: 'gpkg' or 'geojson': also write ``NAME.gpkg`` or ``NAME.geojson``.
-        areas: Also write ``NAME.areas.csv``.
-        stack: True takes each file for a band. By default, only Sentinel-2's and Landsat's names do.
+        polygons: 'gpkg' or 'geojson' also writes ``NAME.gpkg`` or ``NAME.geojson``.
+        areas: Also write each class's area to ``NAME.areas.csv``.
+        overwrite: Predict again, and replace existing outputs.
+        progress: Show a progress bar in a terminal.
+        stack: True takes each file for one band. By default, only Sentinel-2's and Landsat's band files are stacked.
         extra_bands: Files or folders of further bands, on any grid.
-        nodata: The value of missing pixels, or 'none'. By default, undeclared fill is looked for.
-        exif: Turn a photo upright if its EXIF tag asks for that.
-        codes: Write the values of the training labels, such as 311, in place of class numbers.
-        mosaic: ``source`` is a folder or list of adjacent tiles, which are mapped as one scene.
-        area: A file of polygons. Only what lies inside them is mapped.
-        min_area: Regions of fewer square metres are merged into their surroundings, in the map and the polygons.
-        simplify: The tolerance in metres by which the polygons are simplified.
+        nodata: The value of missing pixels. By default undeclared nodata is detected, and 'none' turns that off.
+        exif: Rotate a photo by its EXIF orientation.
+        codes: Write the values of the training labels, such as 311, in place of class indices.
+        mosaic: ``source`` is a folder or list of adjacent tiles, which are predicted as one scene.
+        area: A file of polygons. Only what lies inside them is predicted.
+        min_area: Sieve the map and the polygons: a region of fewer square metres joins its largest neighbour.
+        simplify: The tolerance in metres for simplifying the polygons. One to three pixels removes the stair steps.
+
+    Returns:
+        ``out``, as a path.
+
+    Raises:
+        InputError: If the source cannot be read or does not suit the model, or another file is at ``out``.
+
+    Example:
+        >>> import mmrs
+        >>> out = mmrs.predict_scene('model.pth', 'scene.tif', 'maps/scene.tif', polygons='gpkg', areas=True)
+        >>> sorted(path.name for path in out.parent.iterdir())
+        ['scene.areas.csv', 'scene.gpkg', 'scene.tif']
     """
-    options = PredictOptions(
-        window=window,
-        overlap=overlap,
-        batch_size=batch_size,
-        bands=bands,
-        input_range=input_range,
-        resample=resample,
-        tta=tta,
-        probabilities=probabilities,
-        preview=preview,
-        polygons=polygons,
-        areas=areas,
-        overwrite=overwrite,
-        progress=progress,
-        stack=stack,
-        extra_bands=as_inputs(extra_bands),
-        nodata=nodata,
-        exif=exif,
-        codes=codes,
-        mosaic=mosaic,
-        area=Path(area) if area else None,
-        min_area=min_area,
-        simplify=simplify,
-    )
-    inputs = as_inputs(source)
-    scenes = list(as_scenes(without_outputs(inputs, Path(out)), inputs, options).values())
-    if len(scenes) > 1:
+    options = PredictOptions.from_arguments(locals())
+    inputs, out = as_inputs(source), Path(out)
+    scene, *others = find_scenes(list_inputs(inputs, out), inputs, options).values()
+    if others:
         raise InputError(
-            f'{format_list(inputs)} is {len(scenes)} scenes. Give one at a time, stack=True if they are the bands of one, '
-            'or mosaic=True if they are its tiles.'
+            f'There are {1 + len(others)} scenes in {format_list(inputs)}. Give one at a time, stack=True if they are '
+            'the bands of one, or mosaic=True if they are its tiles.'
         )
-    if not isinstance(model, SceneModel):
-        check_paths(scenes[0], Path(out))  # before the seconds that loading takes
-        model = load_model(model)
-    map_scene(MapJob(model, options, scenes), scenes[0], Path(out))
-    return Path(out)
+    job = SceneJob(scene, out)
+    job.check_paths()  # before the seconds that loading takes
+    ScenePredictor(model if isinstance(model, SceneModel) else load_model(model), options, [job]).predict(Shard(0))
+    return out

@@ -8,8 +8,8 @@ from rasterio.windows import Window
 
 from ..common.errors import InputError
 from ..datasets.catalog import Selection, load_catalog
+from ..datasets.class_locations import ClassLocations
 from ..datasets.manifest import Manifest
-from ..datasets.samplers import ClassLocations
 from ..datasets.scene import Scene
 from ..geo.raster import limit_gdal_cache
 

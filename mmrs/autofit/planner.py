@@ -4,7 +4,6 @@ MERGED: The config that ``mmrs fit`` trains: the rules' choices, fitted to the m
 """
 
 import copy
-import hashlib
 import math
 import time
 from dataclasses import dataclass
@@ -30,6 +29,7 @@ from ..inference.backends.torch_backend import TorchBackend
 from ..inference.tiling.grid import axis_spans
 from ..inference.tiling.sliding_window import default_batch_size
 from ..models.layers.rewriting import guard_single_values, to_channels_last, with_portable_pooling
+from ..sources.cache_key import cache_key
 from . import rules
 from .base_config import HEADS, base_config, dataset_settings, read_dataset
 from .config_writer import Commented, strip_comments
@@ -99,7 +99,7 @@ class FitRequest:
         weights = self.encoder.weights and str(self.encoder.weights.resolve())
         named = {'network': self.network, 'encoder': self.encoder.name, 'weights': weights}
         manifest = read_dataset(self.data_dir)
-        content = hashlib.sha256(repr((manifest.classes, manifest.bands, manifest.splits)).encode()).hexdigest()[:16]
+        content = cache_key((manifest.classes, manifest.bands, manifest.splits), 16)
         return {'dataset': content, 'minutes': self.minutes, **named, 'seed': self.seed}
 
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from .. import register_all
-from ..prepare.options import FolderOptions
 from .arguments import add_compute, add_encoder, add_overwrite
 from .prepare import add_folder_arguments
 
@@ -27,6 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _given_sources(args: argparse.Namespace) -> dict[str, Any]:
     """The flags of ``prepare folder`` that are not at their defaults."""
+    from ..prepare.options import FolderOptions
+
     given = {}
     for item in fields(FolderOptions):
         value = getattr(args, item.name)

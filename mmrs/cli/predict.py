@@ -1,20 +1,14 @@
-"""Map imagery of any size into georeferenced GeoTIFFs."""
+"""Predict maps from imagery of any size, as georeferenced GeoTIFFs."""
 
 import argparse
 import sys
-from dataclasses import fields
 from functools import partial
 from pathlib import Path
 
 from ..common.env import load_libraries
+from ..common.errors import InputError, plural
 from .arguments import add_bands, add_compute, add_imagery, add_model, add_overwrite, add_tta, positive
 
-_REPORTS = {
-    'wrote': 'Wrote {}',
-    'kept': 'Skipped {}, which is finished',
-    'helped': 'Did a part of {}',
-    'failed': 'error: {}',
-}
 _MEMORY_ADVICE = 'Try --batch-size 1, --precision bf16 or fp16, or a smaller --window.'
 
 
@@ -26,7 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument('--out', type=Path, required=True, help='a .tif for one scene, or a folder')
     parser.add_argument(
-        '--codes', action='store_true', help="write your labels' own values, such as 311, not class numbers"
+        '--codes',
+        action='store_true',
+        help="write your labels' own values, such as 311, in place of class indices from 0",
     )
     add_overwrite(parser)
 
@@ -34,13 +30,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_bands(reading, "the bands to read, in the model's order")
     add_imagery(reading, path_type=str)
     reading.add_argument('--mosaic', action='store_true', help='the inputs are adjacent tiles: make one map of them')
-    reading.add_argument('--area', type=Path, metavar='FILE', help='map only inside these polygons')
+    reading.add_argument('--area', type=Path, metavar='FILE', help='predict only inside these polygons')
     reading.add_argument(
         '--input-range',
         type=float,
         nargs=2,
         metavar=('LOW', 'HIGH'),
-        help="the values to map onto the training data's range",
+        help="the input's values that correspond to the lowest and highest of the training data",
     )
     reading.add_argument(
         '--resample',
@@ -49,41 +45,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         const=True,
         default=False,
         metavar='METRES',
-        help="predict at the training data's resolution; give the input's if it has no CRS",
+        help="predict at the training data's resolution; for an input without a CRS, give its metres per pixel",
     )
 
-    running = parser.add_argument_group('network')
-    running.add_argument('--window', type=positive, help="its side in pixels (default: the model's)")
-    running.add_argument('--overlap', type=int, help="pixels shared by neighbouring windows (default: the model's)")
-    running.add_argument('--batch-size', '--batch', type=positive, help='windows at once')
-    add_tta(running)
-    add_compute(running, 'fp32; auto takes the fastest that keeps 99.5%% of labels', 'fp32', ('int8', 'auto'))
-    running.add_argument(
+    network = parser.add_argument_group('network')
+    network.add_argument('--window', type=positive, help="the sliding window's side in pixels (default: the model's)")
+    network.add_argument('--overlap', type=int, help="pixels shared by neighbouring windows (default: the model's)")
+    network.add_argument(
+        '--batch-size', '--batch', type=positive, help='windows per forward pass (default: by the device)'
+    )
+    add_tta(network)
+    add_compute(network, 'fp32; auto takes the lowest that keeps 99.5%% of labels', 'fp32', ('int8', 'auto'))
+    network.add_argument(
         '--engine',
         choices=['auto', 'torch', 'onnxruntime', 'openvino'],
         default='auto',
-        help='(default: auto, the fastest that is installed and agrees with torch)',
+        help='the inference backend (default: auto, which is OpenVINO for large imagery on a CPU, and else torch)',
     )
-    running.add_argument('--compile', action='store_true', help='use torch.compile, which takes minutes to start')
+    network.add_argument('--compile', action='store_true', help='use torch.compile, which takes minutes to start')
 
-    products = parser.add_argument_group('also write')
-    products.add_argument('--probabilities', action='store_true', help='NAME.probabilities.tif, a band a class')
-    products.add_argument('--preview', action='store_true', help='NAME.preview.png, with a legend')
-    products.add_argument(
+    outputs = parser.add_argument_group('also write')
+    outputs.add_argument('--probabilities', action='store_true', help='NAME.probabilities.tif, one band per class')
+    outputs.add_argument('--preview', action='store_true', help='NAME.preview.png, with a legend')
+    outputs.add_argument(
         '--polygons', nargs='?', const='gpkg', choices=['gpkg', 'geojson'], help='NAME.gpkg or NAME.geojson'
     )
-    products.add_argument('--areas', action='store_true', help='NAME.areas.csv, square metres by class')
+    outputs.add_argument('--areas', action='store_true', help='NAME.areas.csv, the square metres of each class')
 
-    tidying = parser.add_argument_group('tidying')
-    tidying.add_argument(
+    post = parser.add_argument_group('post-processing')
+    post.add_argument(
         '--min-area',
         type=float,
         default=0,
         metavar='SQUARE_METRES',
-        help='merge smaller specks and holes into their surroundings, in the map and the polygons',
+        help='sieve the map and the polygons: a smaller region joins its largest neighbour',
     )
-    tidying.add_argument(
-        '--simplify', type=float, default=0, metavar='METRES', help='simplify the polygons, leaving no gap or overlap'
+    post.add_argument(
+        '--simplify',
+        type=float,
+        default=0,
+        metavar='METRES',
+        help='simplify the polygons, with no gap or overlap; one to three times the pixel size removes the stair steps',
     )
 
 
@@ -96,30 +98,38 @@ def run(args: argparse.Namespace) -> int:
     from ..common.concurrency import signal_handler
     from ..common.dist import get_dist_info
     from ..geo.remote import as_inputs
-    from ..inference.job import MapJob
-    from ..inference.many_scenes import own_shares, plan_outputs, predict_many, wait_for_other_ranks, within_area
+    from ..inference.inputs import find_jobs
     from ..inference.model import load_model
     from ..inference.options import PredictOptions
+    from ..inference.predictor import ScenePredictor
+    from ..inference.sharding import final_barrier
 
-    place = get_dist_info()
-    args.progress = place.rank == 0
-    args.extra_bands = as_inputs(args.extra_bands)
-    options = PredictOptions(**{option.name: getattr(args, option.name) for option in fields(PredictOptions)})
-    outputs = plan_outputs(as_inputs(args.inputs), args.out, options)
+    dist, log = get_dist_info(), partial(print, flush=True)
+    options = PredictOptions.from_arguments({**vars(args), 'progress': dist.rank == 0})
+    jobs = find_jobs(as_inputs(args.inputs), args.out, options)
     loading = {name: getattr(args, name) for name in ('precision', 'config', 'compile', 'trust_checkpoint', 'engine')}
-    model = load_model(args.checkpoint, args.device, **loading)
-    job = MapJob(model, options, [], partial(print, flush=True))
-    outputs = within_area(job, outputs)
-    job.sources = [source for source, _ in outputs]
-    shares = own_shares(job)
-    share = f', as rank {place.rank} of {place.world_size}, with {len(shares)} of the {len(outputs)} scenes'
-    print(f'Predicting on {model.engine.description}{share if place.world_size > 1 else ""}', flush=True)
+    predictor = ScenePredictor(load_model(args.checkpoint, args.device, **loading), options, jobs, log)
+    shards = predictor.shards()
+    as_rank = (
+        f', as rank {dist.rank} of {dist.world_size}, with {len(shards)} of {plural(len(predictor.jobs), "scene")}'
+    )
+    log(f'Predicting on {predictor.model.backend.description}{as_rank if dist.world_size > 1 else ""}')
+
     failures = 0
     with signal_handler(_stop):
-        for outcome, text in predict_many(job, outputs, shares):
-            failures += outcome == 'failed'
-            print(_REPORTS[outcome].format(text), file=sys.stderr if outcome == 'failed' else sys.stdout, flush=True)
-    if failures and len(shares) > 1:
-        print(f'error: {failures} of {len(shares)} scenes failed. A rerun skips the finished ones.', file=sys.stderr)
-    wait_for_other_ranks()
+        for shard in shards:
+            out = predictor.jobs[shard.scene].out
+            try:
+                is_new = predictor.predict(shard)
+            except (InputError, OSError) as error:
+                failures += 1
+                log(f'error: {error}', file=sys.stderr)
+                continue
+            if not is_new:
+                log(f'Skipped {out}, which is finished')
+            else:
+                log(f'Wrote {out}' if shard.is_main else f'Predicted a shard of {out}')
+    if failures and len(shards) > 1:
+        log(f'error: {failures} of {len(shards)} scenes failed. A rerun skips the finished ones.', file=sys.stderr)
+    final_barrier()
     return int(failures > 0)

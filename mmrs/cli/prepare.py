@@ -1,7 +1,6 @@
 """Prepare a public dataset's download, or your own images and labels, for training."""
 
 import argparse
-from dataclasses import fields
 from pathlib import Path
 
 from ..datasets.facts import FACTS, POTSDAM_BANDS
@@ -103,7 +102,7 @@ def run(args: argparse.Namespace) -> None:
     out = args.out or _default_folder(args)
     check_overview_path(out, args.overwrite)
     if args.dataset == 'folder':
-        plan = plan_folder(FolderOptions(**{item.name: getattr(args, item.name) for item in fields(FolderOptions)}))
+        plan = plan_folder(FolderOptions.from_arguments(vars(args)))
     else:
         plan = plan_benchmark(args.dataset, args.source, args.bands, args.extra_bands)
     prepare_and_report(plan, out, args.workers, args.overwrite)

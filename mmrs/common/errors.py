@@ -17,6 +17,13 @@ def format_list(items: Iterable[object], limit: int = 8) -> str:
     return ', '.join(words[:limit]) + rest
 
 
+def plural(count: int, noun: str, plural_noun: str | None = None) -> str:
+    """Return a count with its noun, as in '1 scene' and '1,200 classes'."""
+    if count == 1:
+        return f'1 {noun}'
+    return f'{count:,} {plural_noun or noun + ("es" if noun.endswith(("s", "x", "ch")) else "s")}'
+
+
 def raise_problems(heading: str, problems: Sequence[str], limit: int = 100) -> None:
     """Report all problems at once, so that one round of fixes is enough."""
     if problems:

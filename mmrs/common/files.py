@@ -7,8 +7,9 @@ import csv
 import glob
 import json
 import os
+import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +20,10 @@ _PARTIAL = '.partial'
 
 
 @contextmanager
-def scratch_path(path: Path, purpose: str = '') -> Iterator[Path]:
-    """A hidden name beside ``path``, removed on exit. What a killed run left there goes first."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    stem = f'.{path.name}{purpose}'
-    scratch = path.with_name(stem + _PARTIAL)
-    scratch.unlink(missing_ok=True)
+def scratch_path(path: Path, suffix: str = '') -> Iterator[Path]:
+    """Yield a hidden temporary path beside ``path``, and delete the file there on exit."""
+    scratch = path.with_name(f'.{path.name}{suffix}{_PARTIAL}')
+    scratch.unlink(missing_ok=True)  # a killed run may have left one
     try:
         yield scratch
     finally:
@@ -32,13 +31,29 @@ def scratch_path(path: Path, purpose: str = '') -> Iterator[Path]:
 
 
 @contextmanager
-def atomic_path(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary name to write to, and rename it to ``path`` if the block succeeds."""
-    with scratch_path(Path(path)) as scratch:
+def atomic_path(path: PathLike, *, concurrent: bool = False, sync: bool = True, replace: bool = True) -> Iterator[Path]:
+    """Yield a temporary path to write to, and rename it to ``path`` if the block succeeds.
+
+    Args:
+        path: The final name. Its folder is created, unless ``concurrent``.
+        concurrent: Other processes may be writing ``path`` too, or may have removed its folder. Each writer gets a
+            temporary name of its own, and a missing folder raises ``FileNotFoundError``.
+        sync: Flush the file to the disk before the rename. Turn it off where a damaged file is detected on reading.
+        replace: If False, an existing ``path`` is kept, so that the first of several writers wins.
+    """
+    path = Path(path)
+    if not concurrent:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    with scratch_path(path, f'.{uuid.uuid4().hex}' if concurrent else '') as scratch:
         yield scratch
-        with scratch.open('rb+') as written:
-            os.fsync(written.fileno())
-        scratch.replace(path)
+        if sync:
+            with scratch.open('rb+') as written:
+                os.fsync(written.fileno())
+        if not replace:
+            with suppress(OSError):  # it exists, or the file system has no hard links
+                os.link(scratch, path)
+        if replace or not path.exists():
+            scratch.replace(path)
 
 
 def remove_partial_files(folder: Path, prefix: str) -> None:
@@ -60,12 +75,6 @@ def check_overwrite(path: PathLike, overwrite: bool) -> None:
         raise InputError(f'{path} is a folder. Give the name of a file to write.')
     if os.path.lexists(path) and not overwrite:
         raise InputError(f'{path} exists already. Choose another name, or pass --overwrite.')
-
-
-def fingerprint(path: Path) -> str:
-    """Changes when the file does, without reading it."""
-    status = path.stat()
-    return f'{status.st_size}:{status.st_mtime_ns}'
 
 
 def visible_files(folder: Path) -> list[Path]:

@@ -12,8 +12,9 @@ from mmseg.registry import DATASETS
 from ..common.errors import InputError
 from . import transforms  # noqa: F401  (registers them)
 from .catalog import Selection, load_catalog
+from .class_locations import ClassLocations, ForegroundSampler
 from .facts import DUBAI, FACTS, ISAID, LOVEDA, POTSDAM, VAIHINGEN, DatasetFacts
-from .samplers import ClassLocations, ForegroundSampler, seeded_by
+from .samplers import seeded_by
 from .scene import InMemoryScene, Scene
 
 

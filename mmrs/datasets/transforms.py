@@ -16,7 +16,7 @@ from rasterio.windows import Window
 from ..common.errors import InputError
 from ..common.limits import IGNORE
 from ..geo.raster import Imagery, fill_nodata
-from .samplers import ForegroundSampler, Pixel
+from .class_locations import ForegroundSampler, Pixel
 from .scene import Scene
 
 __all__ = [

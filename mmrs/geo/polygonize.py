@@ -6,7 +6,6 @@ same corners along the boundary that they share, so the polygons tile the map wi
 MERGED: Writing a map's regions to a vector file, a batch at a time.
 """
 
-import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -21,6 +20,7 @@ from pyogrio.errors import DataLayerError, DataSourceError, FeatureError
 from rasterio.features import shapes
 
 from ..common.errors import InputError, first_line
+from ..common.files import atomic_path, scratch_path
 from ..common.limits import IGNORE
 from .measure import value_counts
 from .pixel_grid import PixelGrid, transform_shapes
@@ -196,17 +196,15 @@ def write_polygons(
     batches: Iterable[list[Region]], grid: PixelGrid, values: Sequence[int], names: Sequence[str], path: Path
 ) -> None:
     """``values`` and ``names`` are by label. GeoJSON is in longitude and latitude."""
-    # The drivers want the real suffix, so the temporary name is a folder's.
-    with tempfile.TemporaryDirectory('.partial', f'.{path.name}', path.parent) as folder, warnings.catch_warnings():
-        warnings.filterwarnings('ignore', "'crs' was not provided")
-        scratch = Path(folder, 'polygons.gpkg')
+    with atomic_path(path) as scratch, scratch_path(path, '.gpkg') as intermediate, warnings.catch_warnings():
+        # GDAL would warn that the temporary name does not end in .gpkg.
+        warnings.filterwarnings('ignore', "'crs' was not provided|.*(filename|file) extension")
+        package = intermediate if path.suffix == '.geojson' else scratch
         try:
             for regions in batches:
-                if regions or not scratch.exists():
-                    _append(scratch, regions, grid, values, names)
-            if path.suffix == '.geojson':
-                package, scratch = scratch, scratch.with_suffix('.geojson')
+                if regions or not package.exists():
+                    _append(package, regions, grid, values, names)
+            if package != scratch:
                 _as_geojson(package, scratch, bool(grid.crs))
         except (DataLayerError, DataSourceError, FeatureError) as error:
             raise OSError(f'{path} could not be written ({first_line(error)}). Check the free space.') from error
-        scratch.replace(path)

@@ -167,9 +167,9 @@ def is_remote(path: PathLike) -> bool:
     return Path(path) in _urls
 
 
-def remote_fingerprint(path: PathLike) -> str:
-    """Once the file has been opened, this changes when it does. A bucket does not tell."""
-    return f'{path}:{_versions.get(Path(path), "")}'
+def remote_version(path: PathLike) -> str:
+    """Return the size and ETag of a remote file that has been opened. Empty for a file in an S3 bucket."""
+    return _versions.get(Path(path), '')
 
 
 class RemoteRaster:

@@ -6,7 +6,8 @@ import numpy as np
 import shapely
 from affine import Affine
 from rasterio.crs import CRS
-from rasterio.features import shapes
+from rasterio.features import rasterize, shapes
+from rasterio.windows import Window
 
 from ..common.errors import InputError
 from .pixel_grid import PixelGrid, reproject_shapes, transform_shapes
@@ -32,11 +33,11 @@ class VectorIndex:
             for crs, parts, indices in by_crs.values()
         ]
 
-    def touch(self, grid: PixelGrid) -> bool:
+    def intersects(self, grid: PixelGrid) -> bool:
         outline = grid.outline()
         return any(len(tree.query(reproject_shapes(outline, grid.crs, crs))) for crs, tree, _ in self._trees)
 
-    def on(self, grid: PixelGrid, margin: float = 0) -> tuple[np.ndarray, np.ndarray]:
+    def query(self, grid: PixelGrid, margin: float = 0) -> tuple[np.ndarray, np.ndarray]:
         """The shapes on a grid or within ``margin`` pixels of it, in its pixels and in order, with their indices."""
         found, places = [], []
         for crs, tree, indices in self._trees:
@@ -50,6 +51,28 @@ class VectorIndex:
             places.append(indices[hits])
         order = np.argsort(np.concatenate(places))
         return np.concatenate(found)[order], np.concatenate(places)[order]
+
+
+class Rasterizer:
+    """Burns shapes, given in a grid's pixels, into windows of that grid.
+
+    A pixel takes the value of the last shape that holds its centre, or else ``fill``.
+    """
+
+    def __init__(self, geometries: np.ndarray, values: np.ndarray, fill: int = 0) -> None:
+        # Rounded, so that an edge through a pixel's centre falls on the same side whatever CRS it came from.
+        self._tree = shapely.STRtree(shapely.transform(geometries, lambda points: points.round(5)))
+        self._values, self._fill = values, fill
+
+    def read(self, window: Window) -> np.ndarray:
+        """Return the window as (H, W) uint8."""
+        (top, bottom), (left, right) = window.toranges()
+        hits = np.sort(self._tree.query(shapely.box(left, top, right, bottom)))
+        out = np.full((window.height, window.width), self._fill, np.uint8)
+        if len(hits):
+            pairs = zip(self._tree.geometries[hits], self._values[hits].tolist(), strict=True)
+            rasterize(pairs, out=out, transform=Affine.translation(left, top))
+        return out
 
 
 def explode(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -96,13 +96,12 @@ class RowWriter:
 @contextmanager
 def cog_writer(path: Path, count: int, dtype: str, resampling: str, **profile: Any) -> Iterator[RowWriter]:
     """A Cloud-Optimised GeoTIFF. Its overviews come first in the file, so the rows go to a scratch file."""
-    with _writing(path), scratch_path(path, '.rows') as rows:
+    with _writing(path), atomic_path(path) as scratch, scratch_path(path, '.rows') as rows:
         with _open_tiled(rows, count, dtype, TILE, **profile) as raster:
             yield RowWriter(raster)
-        with atomic_path(path) as scratch:
-            options = {'compress': 'deflate', 'level': 4, 'bigtiff': 'if_safer', 'overview_resampling': resampling}
-            rasterio.shutil.copy(rows, scratch, driver='COG', num_threads=core_count(), **options)
-            _check_written(scratch)
+        options = {'compress': 'deflate', 'level': 4, 'bigtiff': 'if_safer', 'overview_resampling': resampling}
+        rasterio.shutil.copy(rows, scratch, driver='COG', num_threads=core_count(), **options)
+        _check_written(scratch)
 
 
 def write_class_metadata(

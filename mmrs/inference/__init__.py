@@ -1,1 +1,1 @@
-"""A loaded model, the engines that run it, and the sliding window that testing and prediction share."""
+"""Prediction: loading a model, running it over scenes of any size, and writing the maps. Internal."""

@@ -1,14 +1,11 @@
-"""A checkpoint's network, built only when it is needed. Importing mmseg takes seconds, which a cached model saves.
-
-MERGED: Loading a trained model from its checkpoint alone.
-"""
+"""Loading a trained model for prediction, from its checkpoint or ONNX file alone."""
 
 import functools
 import hashlib
 import json
 import uuid
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import torch
@@ -16,26 +13,32 @@ from torch import Tensor, nn
 
 from ..checkpoints.card import ModelCard
 from ..checkpoints.format import Checkpoint
-from ..common.device.compute import Compute, adaptive_num_threads, choose_compute, cpu_fallback_warning
+from ..common.device.compute import Compute, adaptive_num_threads, choose_compute, cpu_fallback_warning, max_threads
+from ..common.device.cpu import core_count
 from ..common.env import is_installed, register_all
 from ..common.errors import InputError, logger
 from ..common.files import PathLike
+from ..sources.cache_key import cache_key
 from ..version import __version__
-from .backends.base import Backend
-from .backends.cache import Graphs, ModelCache, Size
-from .backends.catalog import AUTO, BackendSpec, Engines
-from .backends.export import GRAPH_VERSION, read_onnx
+from .backends.base import AUTO, Backend, BackendSpec, Size
+from .backends.cache import ModelCache, OnnxGraphs
+from .backends.export import GRAPH_VERSION, read_onnx, trace_onnx
+from .backends.onnxruntime_backend import OnnxRuntimeBackend
+from .backends.openvino_backend import OpenVinoBackend
 
-_CARD = 'card.json'
+_CARD_ENTRY = 'card.json'
 
 
-class DeferredNetwork:
-    """One that has not been converted before is built at once, so that its faults show at once."""
+class LazySegmentor:
+    """A checkpoint's segmentor, built lazily if its ONNX graph is cached, since importing mmseg takes seconds.
+
+    Any other is built at once, so that errors in the checkpoint show on loading.
+    """
 
     def __init__(self, checkpoint: Checkpoint, config: PathLike | None, compute: Compute, cache: ModelCache) -> None:
         self._checkpoint, self._config, self.compute, self._cache = checkpoint, config, compute, cache
-        known = cache.read(_CARD)
-        self.card = ModelCard.from_dict(json.loads(known)) if known else self._built[1]
+        cached = cache.read(_CARD_ENTRY)
+        self.card = ModelCard.from_dict(json.loads(cached)) if cached else self._built[1]
 
     @functools.cached_property
     def _built(self) -> tuple[nn.Module, ModelCard]:
@@ -47,32 +50,29 @@ class DeferredNetwork:
             del self._checkpoint  # it holds a second copy of the weights
             return segmentor.to(self.compute.device), card
 
-    def in_torch(self, compute: Compute, compile: bool) -> Backend:
+    def torch_backend(self, compute: Compute, compile: bool) -> Backend:
         segmentor = self._built[0]
         from .backends.torch_backend import TorchBackend
 
         with torch.inference_mode(False):
             return TorchBackend(segmentor, self.card, compute, compile)
 
-    def as_onnx(self, size: Size) -> bytes:
-        segmentor = self._built[0]
-        from .backends.tracing import traced
-
+    def to_onnx(self, size: Size) -> bytes:
         with torch.inference_mode(False):
-            graph = traced(segmentor, self.card, size)
-        self._cache.write(_CARD, json.dumps(asdict(self.card)).encode())
+            graph = trace_onnx(self._built[0], self.card, size)
+        self._cache.write(_CARD_ENTRY, json.dumps(asdict(self.card)).encode())
         return graph
 
 
-class DeferredTorchEngine:
-    """Stands for a :class:`~.engines.torch_engine.TorchBackend`, which its first window makes."""
+class LazyTorchBackend:
+    """A torch backend that builds its segmentor at the first call."""
 
     has_fixed_window = False
     num_requests = 0
 
-    def __init__(self, network: DeferredNetwork, precision: str, compile: bool) -> None:
-        self._network, self._compile = network, compile
-        self._compute = replace(network.compute, precision=precision)
+    def __init__(self, segmentor: LazySegmentor, precision: str, compile: bool) -> None:
+        self._segmentor, self._compile = segmentor, compile
+        self._compute = replace(segmentor.compute, precision=precision)
         self.device, self.is_on_cpu = self._compute.device, self._compute.is_cpu
 
     @property
@@ -80,38 +80,88 @@ class DeferredTorchEngine:
         return str(self._compute)
 
     @functools.cached_property
-    def _engine(self) -> Backend:
-        return self._network.in_torch(self._compute, self._compile)
+    def _backend(self) -> Backend:
+        return self._segmentor.torch_backend(self._compute, self._compile)
 
     def __call__(self, windows: Tensor) -> Tensor:
-        return self._engine(windows)
+        return self._backend(windows)
+
+
+class BackendPool:
+    """The backends of one model, each built on first use.
+
+    Args:
+        graphs: The model as ONNX.
+        default: The backend that is used unless the autotuner finds a faster one.
+        torch_backend: Builds the torch backend for a precision. None for an ONNX file.
+        device: The device that the user named, if any.
+    """
+
+    def __init__(
+        self,
+        graphs: OnnxGraphs,
+        default: BackendSpec,
+        torch_backend: Callable[[str], Backend] | None,
+        device: str | None,
+    ) -> None:
+        self.graphs, self.default, self._torch_backend, self._device = graphs, default, torch_backend, device
+        self._built: dict[BackendSpec, Backend] = {}
+
+    def _build(self, spec: BackendSpec, window: Size, calibration: Callable[[], Tensor] | None) -> Backend:
+        if spec.backend == 'torch':
+            if self._torch_backend is None:
+                raise InputError(f'torch cannot run {self.graphs.name}. Leave --engine out, or give the .pth.')
+            return self._torch_backend(spec.precision)
+        # These run windows in parallel, which do not wait for each other, so a busy core need not be avoided.
+        threads = min(max_threads(), core_count())
+        if spec.backend == 'onnxruntime':
+            return OnnxRuntimeBackend(self.graphs, window, self._device, threads)
+        if self._device not in (None, 'cpu'):
+            raise InputError(
+                f'mmrs runs OpenVINO on the CPU only. For {self._device}, use another engine and precision.'
+            )
+        return OpenVinoBackend(self.graphs, spec.precision, threads, calibration)
+
+    def get(self, spec: BackendSpec, window: Size, calibration: Callable[[], Tensor] | None = None) -> Backend:
+        if spec not in self._built:
+            self._built[spec] = self._build(spec, window, calibration)
+        return self._built[spec]
+
+    def keep_only(self, *specs: BackendSpec) -> None:
+        """Free the other backends, since each holds a copy of the weights."""
+        self._built = {spec: backend for spec, backend in self._built.items() if spec in specs}
 
 
 @dataclass
 class SceneModel:
-    """What :func:`load_model` gives and :func:`predict_scene` takes. Its properties are the public part."""
+    """A trained model, as :func:`mmrs.load_model` returns it for :func:`mmrs.predict_scene`.
 
-    engine: Backend
+    Only ``classes``, ``palette`` and ``bands`` are public. Do not build one yourself.
+    """
+
+    backend: Backend  # the pool's default
     card: ModelCard
-    identity: str  # changes with anything that changes the predictions
-    engines: Engines  # all that could run it, of which ``engine`` is the way ``first``
-    asked: BackendSpec
-    first: BackendSpec
+    cache_key: str  # changes with anything that changes the predictions
+    backends: BackendPool
+    requested: BackendSpec
 
     @property
     def classes(self) -> list[str]:
+        """The class names, in the order of their values in a map."""
         return list(self.card.classes)
 
     @property
     def palette(self) -> list[list[int]]:
+        """The RGB colour of each class."""
         return [list(colour) for colour in self.card.palette]
 
     @property
     def bands(self) -> list[str]:
+        """The names of the bands that the model takes, in order."""
         return list(self.card.bands)
 
 
-def _digest(path: PathLike) -> str:
+def _sha256(path: PathLike) -> str:
     digest = hashlib.sha256()
     with open(path, 'rb') as file:
         while block := file.read(1 << 20):
@@ -119,47 +169,49 @@ def _digest(path: PathLike) -> str:
     return digest.hexdigest()
 
 
-def _first_way(asked: BackendSpec, default_engine: str) -> BackendSpec:
-    """What runs until a scene's windows have shown something better."""
-    engine = default_engine if asked.engine == AUTO else asked.engine
-    return BackendSpec(engine, 'fp32' if asked.precision in (AUTO, 'int8') else asked.precision)
+def _default_spec(requested: BackendSpec, default_backend: str) -> BackendSpec:
+    """Return the backend that needs no imagery to be set up: the requested one, with 'auto' and int8 as fp32."""
+    backend = default_backend if requested.backend == AUTO else requested.backend
+    return BackendSpec(backend, 'fp32' if requested.precision in (AUTO, 'int8') else requested.precision)
 
 
-def _cache_for(*parts: object) -> ModelCache:
-    return ModelCache(hashlib.sha256(repr((__version__, GRAPH_VERSION, *parts)).encode()).hexdigest()[:32])
+def _model_cache(*parts: object) -> ModelCache:
+    return ModelCache(cache_key((__version__, GRAPH_VERSION, *parts)))
 
 
-def _from_onnx(path: Path, device: str | None, asked: BackendSpec) -> SceneModel:
+def _from_onnx(path: Path, device: str | None, requested: BackendSpec) -> SceneModel:
     content, card = read_onnx(path)
     digest = hashlib.sha256(content).hexdigest()
-    wants_openvino = asked.precision == 'bf16' or (is_installed('openvino') and not is_installed('onnxruntime'))
-    first = _first_way(asked, 'openvino' if wants_openvino else 'onnxruntime')
-    first.check()
-    engines = Engines(Graphs(str(path), lambda size: content, _cache_for(digest), has_fixed_window=True), None, device)
-    identity = digest if asked.precision == 'fp32' else f'{digest}:{asked.precision}'
-    return SceneModel(engines.get(first, (card.window[0], card.window[1])), card, identity, engines, asked, first)
+    needs_openvino = requested.precision == 'bf16' or (is_installed('openvino') and not is_installed('onnxruntime'))
+    default = _default_spec(requested, 'openvino' if needs_openvino else 'onnxruntime')
+    default.validate()
+    graphs = OnnxGraphs(str(path), lambda size: content, _model_cache(digest), has_fixed_window=True)
+    backends = BackendPool(graphs, default, None, device)
+    key = digest if requested.precision == 'fp32' else f'{digest}:{requested.precision}'
+    return SceneModel(backends.get(default, (card.window[0], card.window[1])), card, key, backends, requested)
 
 
 def _from_checkpoint(
-    checkpoint: Checkpoint, device: str | None, asked: BackendSpec, config: PathLike | None, compile: bool
+    checkpoint: Checkpoint, device: str | None, requested: BackendSpec, config: PathLike | None, compile: bool
 ) -> SceneModel:
-    first = _first_way(asked, 'torch')
-    if first.engine == 'torch':
-        compute = choose_compute(device or ('cpu' if asked.precision == 'int8' else None), first.precision)
-        first = BackendSpec('torch', compute.precision)
+    default = _default_spec(requested, 'torch')
+    if default.backend == 'torch':
+        compute = choose_compute(device or ('cpu' if requested.precision == 'int8' else None), default.precision)
+        default = BackendSpec('torch', compute.precision)
     else:
-        compute = choose_compute('cpu')  # where it is converted
+        compute = choose_compute('cpu')  # where it is traced
     if compute.fallback_reason:
         logger.warning(cpu_fallback_warning(compute))
-    digest = _digest(checkpoint.path)
-    # The code of a config's own modules may change without a sign, so their graphs are not used again.
-    cache = _cache_for(digest, torch.__version__, checkpoint.is_trusted, uuid.uuid4() if config else None)
-    network = DeferredNetwork(checkpoint, config, compute, cache)
-    card, graphs = network.card, Graphs(str(checkpoint.path), network.as_onnx, cache, has_fixed_window=False)
-    engines = Engines(graphs, partial(DeferredTorchEngine, network, compile=compile), device)
-    precision = asked.precision if asked.precision in (AUTO, 'int8') else first.precision
-    engine = engines.get(first, (card.window[0], card.window[1]))
-    return SceneModel(engine, card, f'{digest}:{precision}', engines, BackendSpec(asked.engine, precision), first)
+    if requested.precision not in (AUTO, 'int8'):
+        requested = replace(requested, precision=default.precision)
+    digest = _sha256(checkpoint.path)
+    # A config's own modules may change unnoticed, so their graphs are never reused.
+    cache = _model_cache(digest, torch.__version__, checkpoint.is_trusted, uuid.uuid4() if config else None)
+    segmentor = LazySegmentor(checkpoint, config, compute, cache)
+    card, graphs = segmentor.card, OnnxGraphs(str(checkpoint.path), segmentor.to_onnx, cache, has_fixed_window=False)
+    backends = BackendPool(graphs, default, functools.partial(LazyTorchBackend, segmentor, compile=compile), device)
+    backend = backends.get(default, (card.window[0], card.window[1]))
+    return SceneModel(backend, card, f'{digest}:{requested.precision}', backends, requested)
 
 
 def load_model(
@@ -172,25 +224,39 @@ def load_model(
     trust_checkpoint: bool = False,
     engine: str = AUTO,
 ) -> SceneModel:
-    """Load a ``.pth`` or an exported ``.onnx`` for prediction. No code in the file is run.
+    """Load a trained model for prediction, without running any code from the file.
 
     Args:
-        device: The default is a GPU where there is one.
-        precision: 'fp32' or 'bf16'; on GPUs also 'tf32' or 'fp16'; on CPUs also 'int8'. 'auto' takes the fastest
-            that keeps 99.5% of the labels on windows of each scene.
-        config: Build the model from this config, for one with modules of your own.
+        checkpoint: A ``.pth`` from training, ``mmrs fit`` or ``mmrs export``, or an exported ``.onnx``.
+        device: Such as 'cpu' or 'cuda:1'. The default is a GPU where there is one.
+        precision: 'fp32' or 'bf16'; on GPUs also 'tf32' or 'fp16'; on CPUs also 'int8'. 'auto' takes the lowest
+            that keeps 99.5% of fp32's labels on a sample of the imagery, once for each prediction.
+        config: A config file to build the model from, for a model with modules of your own.
         compile: Run the network through ``torch.compile``.
-        trust_checkpoint: Unpickle a file that the allow-list refuses. It can then run code.
-        engine: 'torch', 'onnxruntime' or 'openvino'. 'auto' takes the fastest for each scene.
+        trust_checkpoint: Unpickle a file that the allow-list refuses. The file can then run code.
+        engine: The inference backend: 'torch', 'onnxruntime' or 'openvino'. On a CPU, 'auto' takes OpenVINO where
+            the imagery is large enough to repay the conversion.
+
+    Returns:
+        The model, for :func:`mmrs.predict_scene`.
+
+    Raises:
+        InputError: If the file is missing, damaged or unsafe, or the engine lacks the device or precision.
+
+    Example:
+        >>> import mmrs
+        >>> model = mmrs.load_model('model.pth', 'cpu')
+        >>> model.bands
+        ['R', 'G', 'B']
     """
-    asked = BackendSpec('torch' if compile and engine == AUTO else engine, precision)
-    asked.check()
+    requested = BackendSpec('torch' if compile and engine == AUTO else engine, precision)
+    requested.validate()
     is_onnx, device = Path(checkpoint).suffix.lower() == '.onnx', None if device is None else str(device)
     if is_onnx and (compile or config):
         raise InputError(f'{checkpoint} runs as it was exported. Leave --compile and --config out.')
-    if compile and asked.engine != 'torch':
+    if compile and requested.backend != 'torch':
         raise InputError(f'--compile is for torch, not for {engine}. Leave one of the two out.')
     with adaptive_num_threads():
         if is_onnx:
-            return _from_onnx(Path(checkpoint), device, asked)
-        return _from_checkpoint(Checkpoint.read(checkpoint, trust_checkpoint), device, asked, config, compile)
+            return _from_onnx(Path(checkpoint), device, requested)
+        return _from_checkpoint(Checkpoint.read(checkpoint, trust_checkpoint), device, requested, config, compile)

@@ -1,9 +1,9 @@
-"""The values that a map holds: class numbers from 0, or the codes of the user's own labels.
+"""Writing a scene's map, and the files derived from it: probabilities, a preview, polygons and class areas."""
 
-MERGED: What can be made from a finished map: a preview, polygons and a table of areas.
-"""
-
+import math
+import os
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,39 +13,43 @@ from rasterio.windows import Window
 
 from ..checkpoints.card import ModelCard
 from ..common.errors import InputError, logger
-from ..common.files import write_csv
+from ..common.files import check_overwrite, write_csv
 from ..common.limits import IGNORE
 from ..geo.measure import class_areas, column_areas, ground_resolution
 from ..geo.pixel_grid import PixelGrid
 from ..geo.polygonize import LabelStrip, polygonize, write_polygons
 from ..geo.raster import Imagery, apply_lut, open_raster, strips
+from ..geo.sieve import sieve
+from ..geo.writing import cog_writer, write_class_metadata
 from ..visualization.pictures import colourise_labels, read_thumbnail, save_panels
 from .options import PredictOptions
-from .resume import Parts
+from .resume import KEY_TAG, StripStore, files_read, stored_key
 
-# The smallest types first, each with its value for nodata.
-_TYPES = {'uint8': IGNORE, 'uint16': 65535, 'int32': -(2**31)}
+# The data types of a map, smallest first, each with its nodata value.
+_NODATA_BY_DTYPE = {'uint8': IGNORE, 'uint16': 65535, 'int32': -(2**31)}
 _PREVIEW_SIDE = 1024
 
 
 @dataclass(frozen=True)
-class MapValues:
-    values: list[int]  # by class
+class MapEncoding:
+    """The pixel value of each class in a map: its index from 0, or its code in the user's own labels."""
+
+    values: list[int]
     dtype: str = 'uint8'
     nodata: int = IGNORE
 
     @classmethod
-    def of(cls, card: ModelCard, as_codes: bool) -> 'MapValues':
-        """A class that was merged from several codes takes the first."""
-        if not as_codes:
+    def from_card(cls, card: ModelCard, use_codes: bool) -> 'MapEncoding':
+        """Choose the values and the smallest data type for them. A class with several codes takes the first."""
+        if not use_codes:
             return cls(list(range(len(card.classes))))
         if not card.codes:
             raise InputError(
-                'This model has no codes: its labels had only names or colours, or it was trained before mmrs kept '
-                'them. Leave --codes out, or prepare the data with a value for each class and train again.'
+                'This model has no codes: its labels had only names or colours, or an older mmrs trained it. '
+                'Leave --codes out, or prepare the data with a value for each class and train again.'
             )
         values = [codes[0] for codes in card.codes]
-        for dtype, nodata in _TYPES.items():
+        for dtype, nodata in _NODATA_BY_DTYPE.items():
             if nodata not in values and np.iinfo(dtype).min <= min(values) and max(values) <= np.iinfo(dtype).max:
                 return cls(values, dtype, nodata)
         raise InputError(f'The codes {min(values)} to {max(values)} do not fit 32 bits. Leave --codes out.')
@@ -56,82 +60,127 @@ class MapValues:
         return table[labels]
 
     def decode(self, stored: np.ndarray) -> np.ndarray:
-        return apply_lut(stored, {value: number for number, value in enumerate(self.values)})[0]
+        return apply_lut(stored, {value: index for index, value in enumerate(self.values)})[0]
 
 
-@dataclass
-class FinishedMap:
-    path: Path
-    imagery: Imagery
-    card: ModelCard
-    values: MapValues
-    options: PredictOptions
-    parts: Parts | None  # what the network gave, unless an earlier run made the map
-
-
-def in_pixels(imagery: Imagery, flag: str, amount: float, power: int = 1) -> float:
-    """Metres, or with ``power`` 2 square metres, as at the scene's centre."""
-    resolution = ground_resolution(imagery.grid)
-    if resolution is None:
-        logger.warning(f'{imagery.name} has no CRS, so {flag} counts pixels.')
-    return amount / (resolution or 1) ** power
-
-
-def _preview(made: FinishedMap, path: Path) -> None:
-    card, image = made.card, read_thumbnail(made.imagery, _PREVIEW_SIDE)
-    with open_raster(made.path) as labels:
-        picture = colourise_labels(made.values.decode(labels.read(1, out_shape=image.shape[:2])), card.palette)
-    save_panels({'image': image, 'prediction': picture}, card.classes, card.palette, path)
-
-
-def _answers_on(parts: Parts, windows: list[Window]) -> Iterator[np.ndarray]:
-    """The network's labels and confidence as (2, rows, width), on strips of the scene from the top down."""
-    numbers, held = iter(sorted(parts.numbers())), np.empty((2, 0, windows[0].width), np.uint8)
+def _predictions_by_window(store: StripStore, windows: list[Window]) -> Iterator[np.ndarray]:
+    """Cut the stored labels and confidence anew into full-width windows, each as (2, rows, width)."""
+    indices, buffer = iter(sorted(store.indices())), np.empty((2, 0, windows[0].width), np.uint8)
     for window in windows:
-        while held.shape[1] < window.height:
-            strip = parts.get(next(numbers), 'confidence')
-            held = np.concatenate((held, np.array([strip.labels, strip.confidence])), 1)
-        yield held[:, : window.height]
-        held = held[:, window.height :]
+        while buffer.shape[1] < window.height:
+            strip = store.get(next(indices), 'confidence')
+            buffer = np.concatenate((buffer, np.array([strip.labels, strip.confidence])), 1)
+        yield buffer[:, : window.height]
+        buffer = buffer[:, window.height :]
 
 
-def _map_rows(made: FinishedMap, raster: DatasetReader, grid: PixelGrid) -> Iterator[LabelStrip]:
-    windows = list(strips(raster.height, raster.width, multiple=128))
-    answers = made.parts and _answers_on(made.parts, windows)
-    for window in windows:
-        labels = made.values.decode(raster.read(1, window=window))
-        confidence = np.full(labels.shape, np.nan, np.float32)
-        if answers:
-            given, certainty = next(answers)
-            # The network said nothing for the class of a speck that --min-area has merged into it.
-            np.divide(certainty, np.float32(255), out=confidence, where=given == labels)
-        yield LabelStrip(labels, confidence, column_areas(grid, window))
+class MapWriter:
+    """Writes one scene's outputs: the map at ``path``, and the other files beside it under the same stem."""
 
+    def __init__(self, path: Path, imagery: Imagery, card: ModelCard, options: PredictOptions) -> None:
+        self.path, self._imagery, self._card, self._options = path, imagery, card, options
+        self._encoding = MapEncoding.from_card(card, options.codes)
+        self._rasters = [path, path.with_name(f'{path.stem}.probabilities.tif')] if options.probabilities else [path]
+        self._derived = [path.with_name(path.stem + suffix) for suffix in options.output_suffixes]
+        inputs = files_read(imagery) | ({os.path.realpath(options.area)} if options.area else set())
+        if clashes := [output for output in (*self._rasters, *self._derived) if os.path.realpath(output) in inputs]:
+            raise InputError(f'{clashes[0]} is the input itself. Give another --out.')
 
-def _polygons(made: FinishedMap, path: Path) -> None:
-    if made.parts is None:
-        logger.warning(f'{path} has no confidence, since the map was made before. --overwrite maps the scene again.')
-    tolerance = in_pixels(made.imagery, '--simplify', made.options.simplify) if made.options.simplify else 0
-    with open_raster(made.path) as raster:
-        grid = PixelGrid.of(raster)
-        regions = polygonize(_map_rows(made, raster, grid), tolerance)
-        write_polygons(regions, grid, made.values.values, made.card.classes, path)
+    def is_finished(self, key: str) -> bool:
+        """Return whether the rasters exist with this cache key. Raise if another file would be overwritten."""
+        overwrite = self._options.overwrite
+        finished = [path for path in self._rasters if not overwrite and stored_key(path) == key]
+        to_write = [path for path in self._rasters if path not in finished]
+        if self.path not in finished:  # else the derived files belong to this map
+            to_write += self._derived
+        for path in to_write:
+            check_overwrite(path, overwrite)
+        return finished == self._rasters
 
+    def write_rasters(self, store: StripStore, key: str) -> None:
+        """Write the map and its probabilities. The map gets its name last."""
+        card, encoding, grid = self._card, self._encoding, self._imagery.grid.profile()
+        with ExitStack() as stack:
+            out = stack.enter_context(
+                cog_writer(self.path, 1, encoding.dtype, 'nearest', nodata=encoding.nodata, **grid)
+            )
+            write_class_metadata(out.raster, encoding.values, card.classes, card.palette, card.codes)
+            out.raster.update_tags(**{KEY_TAG: key})
+            for labels in self._sieved_labels(store):
+                out.append(encoding.encode(labels)[None])
+            if self._options.probabilities:
+                profile = {'nodata': np.nan, 'interleave': 'band', 'photometric': 'minisblack', **grid}
+                out = stack.enter_context(
+                    cog_writer(self._rasters[1], len(card.classes), 'float32', 'average', **profile)
+                )
+                out.raster.descriptions = card.classes
+                out.raster.update_tags(**{KEY_TAG: key})
+                for index in sorted(store.indices()):
+                    out.append(store.get(index, 'probabilities').probabilities)
 
-def _areas(made: FinishedMap, path: Path) -> None:
-    card, values = made.card, made.values
-    with open_raster(made.path) as labels:
-        pixels, areas = class_areas(labels, len(card.classes), values.decode)
-    if areas is None:
-        logger.warning(f'{made.imagery.name} has no CRS, so {path} gives pixels but no square metres.')
-    shares = pixels if areas is None else areas
-    rows: list[list[object]] = [['value', 'class', 'pixels', 'area_m2', 'percent']]
-    for number, name in enumerate(card.classes):
-        area = '' if areas is None else f'{areas[number]:.4f}'
-        percent = 100 * shares[number] / (shares.sum() or 1)
-        rows.append([values.values[number], name, pixels[number], area, f'{percent:.3f}'])
-    write_csv(path, rows)
+    def write_derived_files(self, store: StripStore | None) -> None:
+        """Write the preview, polygons and areas that are missing. ``store`` is None if an earlier run made the map."""
+        for path in self._derived:
+            if path.exists() and not self._options.overwrite:
+                continue
+            with open_raster(self.path) as raster:
+                if path.suffix == '.png':
+                    self._write_preview(raster, path)
+                elif path.suffix == '.csv':
+                    self._write_areas(raster, path)
+                else:
+                    self._write_polygons(raster, path, store)
 
+    def _pixel_size(self, flag: str) -> float:
+        """Return the metres per pixel at the scene's centre, or 1 without a CRS."""
+        resolution = ground_resolution(self._imagery.grid)
+        if resolution is None:
+            logger.warning(f'{self._imagery.name} has no CRS, so {flag} counts pixels.')
+        return resolution or 1
 
-# By what follows the map's stem in the file's name.
-PRODUCTS = {'.preview.png': _preview, '.gpkg': _polygons, '.geojson': _polygons, '.areas.csv': _areas}
+    def _sieved_labels(self, store: StripStore) -> Iterator[np.ndarray]:
+        def labels() -> Iterator[np.ndarray]:
+            return (store.get(index).labels for index in sorted(store.indices()))
+
+        if not self._options.min_area:
+            return labels()
+        return sieve(labels, math.ceil(self._options.min_area / self._pixel_size('--min-area') ** 2 - 1e-6))
+
+    def _write_preview(self, raster: DatasetReader, path: Path) -> None:
+        card, image = self._card, read_thumbnail(self._imagery, _PREVIEW_SIDE)
+        prediction = colourise_labels(self._encoding.decode(raster.read(1, out_shape=image.shape[:2])), card.palette)
+        save_panels({'image': image, 'prediction': prediction}, card.classes, card.palette, path)
+
+    def _label_strips(self, raster: DatasetReader, grid: PixelGrid, store: StripStore | None) -> Iterator[LabelStrip]:
+        windows = list(strips(raster.height, raster.width, multiple=128))
+        predictions = store and _predictions_by_window(store, windows)
+        for window in windows:
+            labels = self._encoding.decode(raster.read(1, window=window))
+            confidence = np.full(labels.shape, np.nan, np.float32)
+            if predictions:
+                predicted, stored_confidence = next(predictions)
+                # Where the sieve changed the class, the stored confidence is that of another class.
+                np.divide(stored_confidence, np.float32(255), out=confidence, where=predicted == labels)
+            yield LabelStrip(labels, confidence, column_areas(grid, window))
+
+    def _write_polygons(self, raster: DatasetReader, path: Path, store: StripStore | None) -> None:
+        if store is None:
+            logger.warning(
+                f'{path} has no confidence, since an earlier run made the map. --overwrite predicts it again.'
+            )
+        grid, simplify = PixelGrid.of(raster), self._options.simplify
+        tolerance = simplify / self._pixel_size('--simplify') if simplify else 0
+        regions = polygonize(self._label_strips(raster, grid, store), tolerance)
+        write_polygons(regions, grid, self._encoding.values, self._card.classes, path)
+
+    def _write_areas(self, raster: DatasetReader, path: Path) -> None:
+        pixels, areas = class_areas(raster, len(self._card.classes), self._encoding.decode)
+        if areas is None:
+            logger.warning(f'{self._imagery.name} has no CRS, so {path} gives pixels but no square metres.')
+        sizes = pixels if areas is None else areas
+        rows: list[list[object]] = [['value', 'class', 'pixels', 'area_m2', 'percent']]
+        for index, name in enumerate(self._card.classes):
+            area = '' if areas is None else f'{areas[index]:.4f}'
+            percent = 100 * sizes[index] / (sizes.sum() or 1)
+            rows.append([self._encoding.values[index], name, pixels[index], area, f'{percent:.3f}'])
+        write_csv(path, rows)

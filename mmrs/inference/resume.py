@@ -1,51 +1,54 @@
-"""Telling a finished map of ours from any other file.
+"""Resuming a prediction: recognising a finished map, and storing the strips of an unfinished one."""
 
-MERGED: A map's strips until it is whole: where a killed run finds them again, and several processes bring them together.
-"""
-
-import hashlib
 import json
 import os
 import shutil
-import uuid
+import time
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import astuple
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 from ..common.errors import InputError
-from ..common.files import check_overwrite, fingerprint
+from ..common.files import atomic_path
 from ..geo.raster import Imagery, open_raster
-from ..geo.remote import is_remote, remote_fingerprint
+from ..geo.remote import is_remote
+from ..sources.cache_key import cache_key, file_key
 from ..sources.imagery import ImagerySource
-from .backends.catalog import BackendSpec
+from .backends.base import BackendSpec
 from .model import SceneModel
 from .options import PredictOptions
 from .tiling.blender import Strip
 from .tiling.sliding_window import SlidingWindow
 
-STAMP = 'MMRS_RUN'
-_ARRAYS = ('labels', 'probabilities', 'confidence')
-_DAMAGE = (zipfile.BadZipFile, zlib.error, ValueError, KeyError, EOFError)
+KEY_TAG = 'MMRS_RUN'  # the GeoTIFF tag that holds a map's cache key
+# These names, and the overlap's key 'carry', stay as the unfinished maps of earlier releases have them.
+_BACKEND_FILE, _OVERLAP = 'way.json', 'carry'
+_OPTIONAL_ARRAYS = ('probabilities', 'confidence')
+_DAMAGED_NPZ = (zipfile.BadZipFile, zlib.error, ValueError, KeyError, EOFError)
 
 
-def stamp_of(path: Path) -> str | None:
-    """What a file of ours was made from, or None for any other file."""
+def files_read(imagery: Imagery) -> set[str]:
+    return {os.path.realpath(name) for name in imagery.files}
+
+
+def stored_key(path: Path) -> str | None:
+    """Return the cache key in a raster that mmrs predicted, or None for any other file."""
     with suppress(InputError), open_raster(path) as raster:
-        return raster.tags().get(STAMP)
+        return raster.tags().get(KEY_TAG)
     return None
 
 
-def stamp_for(
+def map_key(
     model: SceneModel, source: ImagerySource, imagery: Imagery, sliding: SlidingWindow, options: PredictOptions
 ) -> str:
-    """Changes with the model, the files that are read, and each setting that changes the map."""
+    """Return a map's cache key, from the model, the files that are read and each option that changes the map."""
     files = [name for name in files_read(imagery) if os.path.isfile(name) and not name.endswith('.aux.xml')]
-    inputs = sorted(fingerprint(Path(name)) for name in files)
     settings: list[object] = [
         sliding.window,
         sliding.overlap,
@@ -53,152 +56,130 @@ def stamp_for(
         imagery.bands,
         options.input_range and list(options.input_range),
         options.symmetries,
+        *source.cache_key_parts,
     ]
-    # Only where they are in force, so that maps from before these settings count as finished.
-    settings += source.cache_key_parts
     if options.codes:
         settings.append('codes')
     if options.nodata is not None:
         settings.append(f'nodata {options.nodata}')
     if options.area:
-        settings.append(f'area {fingerprint(options.area)}')
+        settings.append(f'area {file_key(options.area)}')
     if options.min_area or options.simplify:
         settings.append(f'at least {options.min_area}, simplified by {options.simplify}')
-    if remote := sorted(remote_fingerprint(name) for name in imagery.files if is_remote(name)):
+    if remote := sorted(file_key(name) for name in imagery.files if is_remote(name)):
         settings.append([remote, imagery.grid.shape, tuple(imagery.grid.transform)])
-    return hashlib.sha256(repr([model.identity, inputs, settings]).encode()).hexdigest()[:32]
+    return cache_key([model.cache_key, sorted(map(file_key, files)), settings])
 
 
-def files_read(imagery: Imagery) -> set[str]:
-    return {os.path.realpath(name) for name in imagery.files}
-
-
-def is_finished(rasters: list[Path], products: Iterable[Path], stamp: str, overwrite: bool) -> bool:
-    """Whether an earlier run made these very rasters. Any other file that is in the way is refused."""
-    made = [path for path in rasters if not overwrite and stamp_of(path) == stamp]
-    in_the_way = [path for path in rasters if path not in made]
-    if rasters[0] not in made:  # else the by-products are those of this map
-        in_the_way += products
-    for path in in_the_way:
-        check_overwrite(path, overwrite)
-    return made == rasters
-
-
-class Parts:
-    """In memory, for a scene that is mapped in a moment."""
+class StripStore:
+    """Holds a map's strips, by their row of windows, until it is written. In memory, for small scenes."""
 
     def __init__(self) -> None:
         self._strips: dict[int, Strip] = {}
 
-    def numbers(self) -> set[int]:
+    def indices(self) -> set[int]:
         return set(self._strips)
 
-    def put(self, number: int, strip: Strip) -> None:
-        self._strips[number] = strip
+    def put(self, indexed_strip: tuple[int, Strip]) -> None:
+        index, strip = indexed_strip
+        self._strips[index] = strip
 
-    def get(self, number: int, *names: str) -> Strip:
-        """With its labels, and at least the other arrays that are named."""
-        return self._strips[number]
+    def get(self, index: int, *arrays: str) -> Strip:
+        """Return a strip with its labels, and at least the other arrays that are named."""
+        return self._strips[index]
 
-    def carry(self, number: int) -> np.ndarray | None:
-        """That strip's, if it was kept."""
+    def overlap(self, index: int) -> np.ndarray | None:
+        """Return a strip's overlap with the next one, if it was stored."""
         return None
 
-    def agreed_way(self, choose: Callable[[], BackendSpec]) -> BackendSpec:
+    def shared_backend(self, choose: Callable[[], BackendSpec]) -> BackendSpec:
+        """Return the backend that was first chosen for this map, so that every rank and rerun uses the same."""
         return choose()
 
+    def wait_for(self, count: int, timeout: float) -> bool:
+        """Wait until there are ``count`` strips. Return False if no new one arrives for ``timeout`` seconds."""
+        found, last_arrival = -1, time.monotonic()
+        while found < count and time.monotonic() - last_arrival < timeout:
+            if (current := len(self.indices())) > found:
+                found, last_arrival = current, time.monotonic()
+            else:
+                time.sleep(0.1)
+        return found == count
 
-class PartsGoneError(Exception):
-    """Another process has finished the map."""
+
+class StripStoreGoneError(Exception):
+    """Another process has finished the map and removed its strips."""
 
 
-def _parts_folder(out: Path) -> Path:
+def _stores_folder(out: Path) -> Path:
     return out.with_name(f'.{out.name}.parts.partial')
 
 
-def remove_stored_parts(out: Path) -> None:
-    """With those of earlier runs under other settings."""
-    shutil.rmtree(_parts_folder(out), ignore_errors=True)
+def remove_strip_stores(out: Path) -> None:
+    """Delete a map's stored strips, including those of earlier runs with other options."""
+    shutil.rmtree(_stores_folder(out), ignore_errors=True)
 
 
-class StoredParts(Parts):
-    """In a hidden folder beside the map. ``key`` changes with all that the strips depend on."""
+class DiskStripStore(StripStore):
+    """Strips in a hidden folder beside the map ``out``, which ranks share and a rerun with the same ``key`` finds."""
 
     def __init__(self, out: Path, key: str) -> None:
-        self._folder = _parts_folder(out) / key
-
-    def _path(self, number: int) -> Path:
-        return self._folder / f'{number}.npz'
+        self._folder = _stores_folder(out) / key
 
     @contextmanager
-    def _scratch(self) -> Iterator[Path]:
-        """Two processes may write the same part at once."""
-        scratch = self._folder / f'{uuid.uuid4().hex}.partial'
+    def _create(self, name: str, sync: bool = True, replace: bool = True) -> Iterator[BinaryIO]:
         try:
-            yield scratch
+            with (
+                atomic_path(self._folder / name, concurrent=True, sync=sync, replace=replace) as scratch,
+                scratch.open('wb') as file,
+            ):
+                yield file
         except FileNotFoundError:
-            raise PartsGoneError from None
-        finally:
-            scratch.unlink(missing_ok=True)
+            raise StripStoreGoneError from None
 
-    def numbers(self) -> set[int]:
+    def indices(self) -> set[int]:
         return {int(path.stem) for path in self._folder.glob('*.npz')}
 
-    def _carry_path(self, number: int) -> Path:
-        return self._folder / f'{number}.carry'
+    def put(self, indexed_strip: tuple[int, Strip]) -> None:
+        index, strip = indexed_strip
+        if strip.overlap is not None:
+            with self._create(f'{index}.{_OVERLAP}', sync=False) as file:  # a damaged one costs only a row
+                np.savez(file, carry=strip.overlap)
+        with self._create(f'{index}.npz') as file, zipfile.ZipFile(file, 'w', compresslevel=1) as archive:
+            for name in ('top', 'labels', *_OPTIONAL_ARRAYS):
+                if (array := getattr(strip, name)) is not None:
+                    # Probabilities hardly compress.
+                    archive.compression = zipfile.ZIP_STORED if name == 'probabilities' else zipfile.ZIP_DEFLATED
+                    with archive.open(f'{name}.npy', 'w', force_zip64=True) as member:
+                        np.save(member, array)
+        (self._folder / f'{index - 1}.{_OVERLAP}').unlink(missing_ok=True)
 
-    def carry(self, number: int) -> np.ndarray | None:
-        with suppress(OSError, *_DAMAGE), self._carry_path(number).open('rb') as file, np.load(file) as stored:
+    def get(self, index: int, *arrays: str) -> Strip:
+        path = self._folder / f'{index}.npz'
+        try:
+            with path.open('rb') as file, np.load(file) as stored:
+                optional = {name: stored.get(name) if name in arrays else None for name in _OPTIONAL_ARRAYS}
+                return Strip(int(stored['top']), stored['labels'], **optional)
+        except _DAMAGED_NPZ as error:
+            path.unlink()
+            raise OSError(f'{path} was damaged, and has been removed. Run the command again.') from error
+
+    def overlap(self, index: int) -> np.ndarray | None:
+        path = self._folder / f'{index}.{_OVERLAP}'
+        with suppress(OSError, *_DAMAGED_NPZ), path.open('rb') as file, np.load(file) as stored:
             return stored['carry']
         return None
 
-    def put(self, number: int, strip: Strip) -> None:
-        """Only the latest carry is kept. It is not flushed to the disk, since a damaged one costs just a row."""
-        if strip.carry is not None:
-            with self._scratch() as scratch:
-                with scratch.open('wb') as file:
-                    np.savez(file, carry=strip.carry)
-                scratch.replace(self._carry_path(number))
-        self._put_arrays(number, strip)
-        self._carry_path(number - 1).unlink(missing_ok=True)
-
-    def _put_arrays(self, number: int, strip: Strip) -> None:
-        with self._scratch() as scratch:
-            with scratch.open('wb') as file:
-                with zipfile.ZipFile(file, 'w', compresslevel=1) as archive:
-                    for name in ('top', *_ARRAYS):
-                        if (array := getattr(strip, name)) is not None:
-                            # Probabilities would hardly shrink.
-                            archive.compression = (
-                                zipfile.ZIP_STORED if name == 'probabilities' else zipfile.ZIP_DEFLATED
-                            )
-                            with archive.open(f'{name}.npy', 'w', force_zip64=True) as member:
-                                np.save(member, array)
-                file.flush()
-                os.fsync(file.fileno())
-            scratch.replace(self._path(number))
-
-    def get(self, number: int, *names: str) -> Strip:
-        try:
-            with self._path(number).open('rb') as file, np.load(file) as stored:
-                others = {name: stored[name] if name in names and name in stored else None for name in _ARRAYS[1:]}
-                return Strip(int(stored['top']), stored['labels'], **others)
-        except _DAMAGE as error:
-            self._path(number).unlink()
-            raise OSError(f'{self._path(number)} was damaged, and has been removed. Run the command again.') from error
-
-    def agreed_way(self, choose: Callable[[], BackendSpec]) -> BackendSpec:
-        """The first that any process chose for this map, so that all of it is made alike."""
-        path = self._folder / 'way.json'
+    def shared_backend(self, choose: Callable[[], BackendSpec]) -> BackendSpec:
+        path = self._folder / _BACKEND_FILE
         self._folder.mkdir(parents=True, exist_ok=True)
-        with self._scratch() as scratch:
-            if not path.is_file():
-                scratch.write_text(json.dumps(astuple(choose())))
-                try:
-                    os.link(scratch, path)  # which, unlike renaming, fails if another was first
-                except OSError:
-                    if not path.is_file():  # a file system without links
-                        scratch.replace(path)
-            with suppress(ValueError, TypeError):
-                return BackendSpec(*json.loads(path.read_bytes()))
-        return choose()
+        if not path.is_file():
+            content = json.dumps(astuple(choose())).encode()
+            with self._create(_BACKEND_FILE, replace=False) as file:
+                file.write(content)
+        try:
+            return BackendSpec(*json.loads(path.read_bytes()))
+        except FileNotFoundError:
+            raise StripStoreGoneError from None
+        except (ValueError, TypeError):  # damaged
+            return choose()

@@ -109,7 +109,7 @@ def convert_scene(source: SceneSource, manifest: Manifest, root: Path) -> SceneE
         counts[: len(manifest.classes)].tolist(),
         mended_pixels=sum(tally['mended'] for tally in tallies),
         unknown_pixels=sum(tally['unknown'] for tally in tallies),
-        source=source.fingerprint,
+        source=source.cache_key,
         fill_values=sorted(source.image.fill_values),
     )
     if source.whole_id:

@@ -3,7 +3,6 @@
 MERGED: Planning a dataset from a user's own images and labels. All faults are reported together, before any writing.
 """
 
-import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,24 +13,24 @@ import numpy as np
 from rasterio.windows import Window
 
 from ..common.errors import InputError, format_list, raise_problems
-from ..common.files import fingerprint
 from ..common.limits import IGNORE, MAX_CLASSES
 from ..datasets.manifest import IMAGES, LABELS, MANIFEST, Manifest
 from ..geo.footprints import Footprints
 from ..geo.pixel_grid import PixelGrid
 from ..geo.raster import RASTER_SUFFIXES, limit_gdal_cache
-from ..sources.area import read_area
-from ..sources.band_files import find_extra_bands, group_band_files, without_extra_bands
+from ..geo.vectors import VectorIndex
+from ..sources.area import Area, read_area
+from ..sources.band_files import without_extra_bands
+from ..sources.cache_key import file_key
 from ..sources.diagnostics import Diagnostics
 from ..sources.discovery import InputFile, list_files, list_images, scene_ids, separate_masks
 from ..sources.imagery import ImagerySource
 from .labels import FORMATS
 from .labels.class_file import ClassEntry, clean, parse_colour, parse_integer, read_class_file, simplified
 from .labels.interface import LabelFormat, LabelReader, LabelRequest, Labels, LabelSource
-from .labels.shapes import ShapeLabels
 from .options import FolderOptions
 from .plan import PreparePlan, SceneSource
-from .splits.scenes import split_plainly, split_scenes, wanted_fractions
+from .splits.scenes import split_plainly, split_scenes
 
 _HEADING = 'The folder cannot be prepared:'
 
@@ -39,18 +38,20 @@ _HEADING = 'The folder cannot be prepared:'
 @dataclass(frozen=True)
 class WithinArea:
     labels: LabelSource
-    area: ShapeLabels  # 1 inside, 0 outside
+    shapes: VectorIndex
+    shapes_key: str
 
     @property
-    def fingerprint(self) -> str:
-        return f'{self.labels.fingerprint} within {self.area.fingerprint}'
+    def cache_key(self) -> str:
+        return f'{self.labels.cache_key} within {self.shapes_key}'
 
     @contextmanager
     def open(self, grid: PixelGrid, name: str) -> Iterator[LabelReader]:
-        with self.labels.open(grid, name) as read_labels, self.area.open(grid, name) as read_area:
+        area = Area(self.shapes, grid, name)
+        with self.labels.open(grid, name) as read_labels:
 
             def read(window: Window, tally: Counter[str]) -> np.ndarray:
-                outside = read_area(window, tally) == 0
+                outside = ~area.mask(window)
                 if outside.all():
                     return np.full(outside.shape, IGNORE, np.uint8)
                 labels = read_labels(window, tally)
@@ -69,15 +70,9 @@ def within_area(
         request.diagnostics.problems.add(
             '{files} has no CRS, so --area cannot be placed on it. Georeference it.', *unplaced
         )
-    elif grids and not any(shapes.touch(grid) for grid in grids.values()):
+    elif grids and not any(shapes.intersects(grid) for grid in grids.values()):
         request.diagnostics.problems.add(f'No polygon of --area {path} lies on any image. Check the CRS of both.')
-
-    def find(grid: PixelGrid, margin: float) -> tuple[np.ndarray, np.ndarray]:
-        found, _ = shapes.on(grid)
-        return found, np.ones(len(found), np.uint8)
-
-    area = ShapeLabels(fingerprint(path), find, fill=0)
-    return {image: WithinArea(labels, area) for image, labels in sources.items()}
+    return {image: WithinArea(labels, shapes, file_key(path)) for image, labels in sources.items()}
 
 
 def _ignored_entry(text: str) -> ClassEntry:
@@ -191,23 +186,18 @@ def _read_labels(label_format: LabelFormat, files: Sequence[InputFile], request:
 
 def _plan(options: FolderOptions) -> PreparePlan:
     diagnostics = Diagnostics()
-    wanted_fractions([], options)
-    if options.line_width is not None and not 0 < options.line_width < math.inf:
-        raise InputError(f'--line-width {options.line_width:g} must be a width above 0, in metres.')
     listed = read_class_file(options.classes, options.encoding) if options.classes else []
     ignored = [_ignored_entry(text) for text in options.ignore]
     images, candidates = _find_files(options)
     label_format, label_files = _choose_format(candidates, options, diagnostics)
 
-    images = group_band_files(images, options.stack, options.images, diagnostics)
-    extras = find_extra_bands(options.extra_bands, images)
-    imagery = {file: ImagerySource.of(file, options.bands, extras, options.nodata, options.exif) for file in images}
+    imagery = options.find_scenes(images, options.images, diagnostics)
     grids, bands = _check_images(imagery, diagnostics)
     labels = _read_labels(
         label_format, label_files, LabelRequest(imagery, grids, listed, ignored, options, diagnostics)
     )
 
-    labelled = [file for file in images if file in labels.sources]
+    labelled = [file for file in imagery if file in labels.sources]
     whole = []
     for scene_id, file in zip(scene_ids(labelled), labelled, strict=True):
         imagery[file].report(diagnostics)

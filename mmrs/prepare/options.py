@@ -1,27 +1,31 @@
-"""What a user asks of ``mmrs prepare folder``."""
+"""The options of ``mmrs prepare folder``, which ``mmrs fit`` takes too."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..common.errors import format_list
+from ..common.errors import InputError, require_choice
+from ..sources.imagery import ImageryOptions
 
 
-@dataclass
-class FolderOptions:
-    """The flags of ``mmrs prepare folder``, whose help describes them."""
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+@dataclass(kw_only=True)
+class FolderOptions(ImageryOptions):
+    """The flags of ``mmrs prepare folder``, whose help describes them.
+
+    From Python, a path may be given as text, and one value in place of a list.
+    """
 
     images: Sequence[Path]
     labels: Sequence[Path]
     classes: Path | None = None
     encoding: str | None = None
     ignore: Sequence[str] = ()
-    bands: Sequence[int] | None = None
-    stack: bool | None = None
-    extra_bands: Sequence[Path] = ()
-    nodata: float | str | None = None
-    exif: bool = True
     label_field: str | None = None
     layer: Sequence[str] = ()
     line_width: float | None = None
@@ -32,21 +36,16 @@ class FolderOptions:
     seed: int = 0
     out: Path | None = None
 
-    @classmethod
-    def of(cls, **given: Any) -> 'FolderOptions':
-        """From a program's arguments, in which a path may be text, and one value may stand for a list of them."""
-        names = [item.name for item in fields(cls)]
-        if unknown := [name for name in given if name not in names]:
-            raise TypeError(f'{format_list(unknown)} is not among the options, which are {format_list(names, 30)}.')
-
-        def listed(name: str) -> list[Any]:
-            values = given.get(name, ())
-            return list(values) if isinstance(values, list | tuple) else [values]
-
-        for name in ('images', 'labels', 'extra_bands'):
-            given[name] = [Path(value) for value in listed(name)]
-        for name in ('ignore', 'layer'):
-            given[name] = [str(value) for value in listed(name)]
-        for name in ('classes', 'area'):
-            given[name] = given.get(name) and Path(given[name])
-        return cls(**given)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.images, self.labels = (list(map(Path, _as_list(paths))) for paths in (self.images, self.labels))
+        self.ignore, self.layer = (list(map(str, _as_list(names))) for names in (self.ignore, self.layer))
+        self.classes, self.area = (Path(path) if path else None for path in (self.classes, self.area))
+        require_choice('uncovered', self.uncovered, ('background', 'ignore'))
+        if self.line_width is not None and not 0 < self.line_width < math.inf:
+            raise InputError(f'--line-width {self.line_width:g} must be a width above 0, in metres.')
+        val, test = self.val_fraction, self.test_fraction
+        if not (val >= 0 and test >= 0 and val + test < 1):
+            raise InputError(
+                f'--val-fraction {val} and --test-fraction {test} must be at least 0 and leave some scenes to train on.'
+            )

@@ -16,6 +16,7 @@ from rich.console import Console
 from ..common.errors import InputError, format_list, logger, raise_problems
 from ..common.files import write_json
 from ..datasets.catalog import prepared_scene
+from ..datasets.class_locations import ClassLocations, ForegroundSampler
 from ..datasets.facts import FACTS, SPLITS
 from ..datasets.manifest import (
     ERODED_LABELS,
@@ -28,7 +29,6 @@ from ..datasets.manifest import (
     from_known_keys,
     scene_path,
 )
-from ..datasets.samplers import ClassLocations, ForegroundSampler
 from ..geo.raster import limit_gdal_cache
 from ..sources.diagnostics import Diagnostics
 from .convert import convert_scene, pooled_moments
@@ -53,7 +53,7 @@ def _interrupted_scenes(root: Path) -> Finished:
 
 
 def _changed_scenes(old: Manifest, scenes: list[SceneSource]) -> list[str]:
-    planned = {(scene.split, scene.id): scene.fingerprint for scene in scenes}
+    planned = {(scene.split, scene.id): scene.cache_key for scene in scenes}
     return [
         entry.id
         for split, entries in old.splits.items()
@@ -159,7 +159,7 @@ def prepare(plan: PreparePlan, root: Path, workers: int | None = None, overwrite
     def is_finished(source: SceneSource) -> bool:
         entry = finished.get((source.split, source.id))
         paths = (scene_path(root, folder, source.split, source.id) for folder in _FOLDERS[: 1 + len(source.labels)])
-        return entry is not None and entry.source == source.fingerprint and all(map(Path.is_file, paths))
+        return entry is not None and entry.source == source.cache_key and all(map(Path.is_file, paths))
 
     def convert(source: SceneSource) -> None:
         record = _record_path(root, source.split, source.id)

@@ -1,11 +1,11 @@
 """What is to be prepared, once the source has been searched."""
 
-import hashlib
 from dataclasses import dataclass, field, replace
 
 from rasterio.windows import Window
 
 from ..datasets.manifest import Manifest
+from ..sources.cache_key import cache_key
 from ..sources.diagnostics import Diagnostics
 from ..sources.imagery import ImagerySource
 from .labels.interface import LabelSource
@@ -28,19 +28,19 @@ class SceneSource:
         )
 
     @property
-    def fingerprint(self) -> str:
+    def cache_key(self) -> str:
         """Of all that its files are made from. Folders hold it, so a setting at its default must add nothing."""
         parts = [
-            self.image.files[0].fingerprint,
+            self.image.files[0].cache_key,
             self.image.bands,
-            *((kind, labels.fingerprint) for kind, labels in self.labels.items()),
+            *((kind, labels.cache_key) for kind, labels in self.labels.items()),
             *self.image.cache_key_parts,
         ]
         if self.nodata_flag is not None:
             parts.append(self.nodata_flag)
         if self.block:
             parts.append(self.block.flatten())
-        return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+        return cache_key(parts, 16)
 
 
 @dataclass

@@ -21,9 +21,9 @@ from rasterio.io import DatasetReader, MemoryFile
 
 from ..common import limits
 from ..common.errors import InputError, first_line
-from ..common.files import fingerprint, is_hidden, visible_files
+from ..common.files import is_hidden, visible_files
 from ..geo.raster import open_raster
-from ..geo.remote import is_remote, remote_fingerprint
+from .cache_key import file_key
 
 _BLOCK = 1 << 18
 _SNAPSHOT_EVERY = 4 << 20
@@ -129,10 +129,8 @@ class ArchivePath:
         return str(self.path)
 
     @property
-    def fingerprint(self) -> str:
-        if is_remote(self.path):
-            return remote_fingerprint(self.path)
-        return f'{self.info.file_size}:{self.info.CRC}' if self.info else fingerprint(self.path)
+    def cache_key(self) -> str:
+        return f'{self.info.file_size}:{self.info.CRC}' if self.info else file_key(self.path)
 
     def read_bytes(self) -> bytes:
         if self.archive is None or self.info is None:

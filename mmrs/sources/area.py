@@ -1,4 +1,4 @@
-"""``--area``: the part of a scene that is to be mapped."""
+"""``--area``: the polygons that limit a scene, in prepare and predict."""
 
 import math
 from collections.abc import Collection
@@ -6,50 +6,43 @@ from pathlib import Path
 
 import numpy as np
 import shapely
-from affine import Affine
-from rasterio.features import rasterize
 from rasterio.windows import Window
 
 from ..common.errors import InputError
-from ..geo.raster import Imagery
-from ..geo.vectors import VectorIndex, explode
+from ..geo.pixel_grid import PixelGrid
+from ..geo.vectors import Rasterizer, VectorIndex, explode
 from .vector_files import read_layers
 
 
 class Area:
-    """Polygons on one scene's grid. A pixel is inside if its centre is."""
+    """An area of interest on one scene's grid. A pixel is inside if its centre is."""
 
-    def __init__(self, shapes: VectorIndex, imagery: Imagery) -> None:
-        if not imagery.grid.is_georeferenced:
-            raise InputError(f'{imagery.name} has no CRS, so --area cannot be placed on it. Georeference it.')
-        parts = explode(shapes.on(imagery.grid)[0])[0]
-        whole = shapely.box(0, 0, imagery.width, imagery.height)
-        parts = shapely.intersection(shapely.make_valid(parts[shapely.get_dimensions(parts) == 2]), whole)
-        parts = explode(parts)[0]
+    def __init__(self, shapes: VectorIndex, grid: PixelGrid, name: str) -> None:
+        if not grid.is_georeferenced:
+            raise InputError(f'{name} has no CRS, so --area cannot be placed on it. Georeference it.')
+        parts, _ = explode(shapes.query(grid)[0])
+        polygons = shapely.make_valid(parts[shapely.get_dimensions(parts) == 2])
+        parts, _ = explode(shapely.intersection(polygons, shapely.box(0, 0, grid.width, grid.height)))
         self._polygons = parts[shapely.area(parts) > 0]
         self._tree = shapely.STRtree(self._polygons)
+        self._rasterizer = Rasterizer(self._polygons, np.ones(len(self._polygons), np.uint8))
 
     @property
-    def pixels(self) -> float:
-        return float(shapely.area(self._polygons).sum())
+    def is_empty(self) -> bool:
+        return not len(self._polygons)
 
     @property
     def bounds(self) -> Window:
         left, top, right, bottom = shapely.total_bounds(self._polygons)
         return Window.from_slices((math.floor(top), math.ceil(bottom)), (math.floor(left), math.ceil(right)))
 
-    def _on(self, window: Window) -> np.ndarray:
+    def intersects(self, window: Window) -> bool:
         (top, bottom), (left, right) = window.toranges()
-        return self._polygons[self._tree.query(shapely.box(left, top, right, bottom), 'intersects')]
-
-    def touches(self, window: Window) -> bool:
-        return len(self._on(window)) > 0
+        return len(self._tree.query(shapely.box(left, top, right, bottom), 'intersects')) > 0
 
     def mask(self, window: Window) -> np.ndarray:
-        inside = np.zeros((window.height, window.width), np.uint8)
-        if len(polygons := self._on(window)):
-            rasterize(polygons, out=inside, transform=Affine.translation(window.col_off, window.row_off))
-        return inside.view(bool)
+        """Return (H, W) booleans that are True inside the area."""
+        return self._rasterizer.read(window).view(bool)
 
 
 def read_area(path: Path, encoding: str | None = None, other_layers: Collection[str] = ()) -> VectorIndex:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from ..common.concurrency import map_in_threads
-from ..common.errors import InputError, format_list
+from ..common.errors import InputError, format_list, logger
 
 Item = TypeVar('Item')
 Result = TypeVar('Result')
@@ -38,6 +38,11 @@ class Diagnostics:
         for own, others in ((self.notes, other.notes), (self.warnings, other.warnings)):
             for text in others.texts():
                 own.add(text)
+
+    def log(self) -> None:
+        """Send the notes and warnings to the logger."""
+        for text in (*self.notes.texts(), *self.warnings.texts()):
+            logger.warning(text)
 
     def check_each(
         self,

@@ -1,9 +1,11 @@
 """Where one scene's imagery comes from. Preparing and predicting both open it here, and so read it alike."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from numbers import Integral
 from pathlib import Path
+from typing import Any, TypeVar
 
 from affine import loadsw
 from rasterio.io import DatasetReader
@@ -13,13 +15,15 @@ from ..geo.exif import apply_orientation, read_orientation
 from ..geo.nodata import Margin, UndeclaredNodata, find_margins
 from ..geo.pixel_grid import PixelGrid
 from ..geo.raster import FileImagery, Imagery, RemoteImagery, read_errors
-from ..geo.remote import is_remote
+from ..geo.remote import as_inputs, is_remote
 from ..geo.stack import Layer, StackedImagery
 from ..geo.warping import Warper
 from .archives import ArchivePath
-from .band_files import ExtraBands
+from .band_files import ExtraBands, find_extra_bands, group_band_files, without_extra_bands
 from .diagnostics import Diagnostics
 from .discovery import InputFile
+
+Options = TypeVar('Options', bound='ImageryOptions')
 
 NO_NODATA = 'none'
 
@@ -63,19 +67,6 @@ class ImagerySource:
     _margins: dict[Path, list[Margin]] = field(default_factory=dict, init=False)
     _is_partly_covered: bool = field(default=False, init=False)
 
-    @classmethod
-    def of(
-        cls,
-        scene: InputFile,
-        bands: Sequence[int] | None,
-        extras: Sequence[ExtraBands],
-        nodata: float | str | None,
-        exif: bool,
-    ) -> 'ImagerySource':
-        names = [name for name, _ in scene.band_files]
-        paths = [path for _, path in scene.band_files] or [scene.path]
-        return cls(scene.path, [ArchivePath(path, ()) for path in paths], names, bands, extras, nodata, exif)
-
     def __str__(self) -> str:
         return str(self.path)
 
@@ -83,7 +74,7 @@ class ImagerySource:
     def cache_key_parts(self) -> list[object]:
         """All that makes the pixels differ from those of the first file as it is stored. Open it first."""
         files = [*self.files[1:], *(file for extra in self.extras for file in extra.files)]
-        found: list[object] = [file.fingerprint for file in files]
+        found: list[object] = [file.cache_key for file in files]
         found += [margin.colour for margins in self._margins.values() for margin in margins]
         if self.orientation:
             found.append(f'orientation {self.orientation}')
@@ -176,3 +167,49 @@ def _names_of(part: Imagery, name: str) -> list[str]:
     if len(part.bands) == 1:
         return [name]
     return [f'{name}_{number}' for number in range(1, len(part.bands) + 1)]
+
+
+@dataclass(kw_only=True)
+class ImageryOptions:
+    """How files become scenes: the options that prepare, fit and predict share.
+
+    Args:
+        bands: The bands to read, counted from 1. None reads all.
+        stack: True takes each file for one band. None does so only for Sentinel-2's and Landsat's file names.
+        extra_bands: Files or folders of further bands, on any grid.
+        nodata: The value of missing pixels. None looks for undeclared nodata, and 'none' turns that off.
+        exif: Rotate photos by their EXIF orientation.
+    """
+
+    bands: Sequence[int] | None = None
+    stack: bool | None = None
+    extra_bands: Sequence[Path] = ()
+    nodata: float | str | None = None
+    exif: bool = True
+
+    def __post_init__(self) -> None:
+        self.extra_bands = as_inputs(self.extra_bands or ())
+        if isinstance(self.nodata, str) and self.nodata != NO_NODATA:
+            raise InputError(f"nodata={self.nodata!r} is neither a number nor '{NO_NODATA}'.")
+        if self.bands is not None and not (
+            isinstance(self.bands, Iterable) and all(isinstance(band, Integral) for band in self.bands)
+        ):
+            raise InputError(f'bands={self.bands!r} must be a list of band numbers from 1, such as [3, 2, 1].')
+
+    @classmethod
+    def from_arguments(cls: type[Options], arguments: Mapping[str, Any]) -> Options:
+        """Build the options from a command's or a function's arguments, ignoring those that are not fields."""
+        return cls(**{item.name: arguments[item.name] for item in fields(cls) if item.name in arguments})
+
+    def find_scenes(
+        self, files: Sequence[InputFile], roots: Sequence[Path], diagnostics: Diagnostics
+    ) -> dict[InputFile, ImagerySource]:
+        """Group the files that were found under ``roots`` into scenes, each with its extra bands."""
+        scenes = group_band_files(without_extra_bands(files, self.extra_bands), self.stack, roots, diagnostics)
+        extras = find_extra_bands(self.extra_bands, scenes)
+        sources = {}
+        for scene in scenes:
+            names = [name for name, _ in scene.band_files]
+            paths = [ArchivePath(path, ()) for _, path in scene.band_files] or [ArchivePath(scene.path, ())]
+            sources[scene] = ImagerySource(scene.path, paths, names, self.bands, extras, self.nodata, self.exif)
+        return sources

@@ -45,7 +45,7 @@ def test_an_old_driver_is_named_with_the_remedy_and_the_cpu_takes_over(tiny, tmp
 
 
 @pytest.mark.parametrize(
-    ('cuda', 'cards', 'build'),
+    ('cuda', 'gpus', 'build'),
     [
         ((13, 0), [RTX_3090], 'cu130'),
         ((12, 4), [RTX_3090], 'cu126'),

@@ -9,7 +9,7 @@ import pytest
 
 from mmrs import InputError
 from mmrs.cli import main
-from mmrs.datasets import LoadRandomWindow, SceneDataset, WindowSampler, samplers
+from mmrs.datasets import LoadRandomWindow, SceneDataset, WindowSampler, class_locations
 
 from ..helpers import blocky_labels, painted, write_raster
 
@@ -56,9 +56,11 @@ def test_windows_vary_and_keep_image_and_labels_aligned(sparse):
 
 
 def test_resuming_is_exact_and_the_stored_places_only_save_time(sparse, tmp_path, monkeypatch):
-    bare = shutil.copytree(sparse, tmp_path / 'data', ignore=shutil.ignore_patterns(samplers.LOCATIONS_FILE))
+    bare = shutil.copytree(sparse, tmp_path / 'data', ignore=shutil.ignore_patterns(class_locations.LOCATIONS_FILE))
     found_anew = windows(bare, 10, start=20, scale_range=(0.5, 2))
-    monkeypatch.setattr(samplers, 'sample_class_locations', lambda scene: pytest.fail('the labels were searched'))
+    monkeypatch.setattr(
+        class_locations, 'sample_class_locations', lambda scene: pytest.fail('the labels were searched')
+    )
     for one, other in zip(windows(sparse, 30, scale_range=(0.5, 2))[20:], found_anew, strict=True):
         np.testing.assert_array_equal(one['img'], other['img'])
 

@@ -50,7 +50,7 @@ def test_a_fault_in_one_precision_leaves_the_other_rows(cli, monkeypatch, fault)
             raise RuntimeError('no kernel | for this')
         return x.nan_to_num() * (torch.nan if x.dtype == torch.bfloat16 else 1)
 
-    monkeypatch.setattr('mmrs.common.devices.cpu_has_bfloat16', lambda: True)
+    monkeypatch.setattr('mmrs.common.device.compute.cpu_has_bfloat16', lambda: True)
     monkeypatch.setattr(torch.Tensor, 'sigmoid', lambda x: torch.sigmoid(broken(x)))
     found = verdicts(cli.fails(*SUDNET))
     assert found['fp32'] == 'ok' and found['bf16'].startswith('FAILED' if fault == 'raises' else 'DISAGREES')

@@ -4,8 +4,6 @@ import os
 import subprocess
 import sys
 import types
-from collections.abc import Iterator
-from itertools import chain, repeat
 
 import numpy as np
 import pytest
@@ -13,96 +11,122 @@ import torch
 
 from mmrs import InputError, load_model, predict_scene
 from mmrs.inference import autotune
-from mmrs.inference.autotune import Chooser, Work
-from mmrs.inference.backends import cache, openvino_backend, quantization, tracing
-from mmrs.inference.backends.catalog import BackendSpec
+from mmrs.inference import model as model_module
+from mmrs.inference.autotune import Autotuner, Workload
+from mmrs.inference.backends import cache, openvino_backend, quantization
+from mmrs.inference.backends.base import BackendSpec
 
 from ..helpers import blocky_labels, environment, painted, read_raster, write_raster
 
+# Each backend's seconds per window, and its fraction of wrong labels.
+BEHAVIOURS = {
+    'torch fp32': (1, 0),
+    'torch tf32': (0.7, 0),
+    'torch bf16': (0.6, 0.001),
+    'torch fp16': (0.6, 0.001),
+    'onnxruntime fp32': (0.9, 0),
+    'openvino fp32': (0.7, 0),
+    'openvino bf16': (0.4, 0.002),
+    'openvino int8': (0.2, 0.004),
+}
 
-class Bench:
-    """Engines with a given time a window, and a given share of wrong labels, under a clock of their own."""
 
-    has_torch = True
+class FakePool:
+    """Backends that behave as a table says, on a clock of their own. One whose entry is None fails."""
 
-    def __init__(self, ways, is_cached):
-        self.ways, self.now, self.tried = ways, 0.0, []
-        self.graphs = types.SimpleNamespace(is_ready=lambda size: is_cached, cache=cache.ModelCache('bench'))
+    def __init__(self, behaviours, default, is_cached, is_on_cpu):
+        self.behaviours, self.default, self.is_on_cpu = behaviours, default, is_on_cpu
+        self.now, self.used = 0.0, set()
+        self.graphs = types.SimpleNamespace(is_ready=lambda size: is_cached, cache=cache.ModelCache('fake'))
 
-    def get(self, way, window, calibration):
+    def get(self, spec, window, calibration):
         def run(windows):
-            self.tried.append(way)
-            if self.ways[way.engine, way.precision] is None:
+            self.used.add(name := f'{spec.backend} {spec.precision}')
+            if self.behaviours[name] is None:
                 raise InputError('it has no such op')
-            seconds, wrong = self.ways[way.engine, way.precision]
-            self.now += (next(seconds) if isinstance(seconds, Iterator) else seconds) * len(windows)
+            seconds, wrong = self.behaviours[name]
+            self.now += seconds * len(windows)
             is_wrong = (torch.arange(1000) < 1000 * wrong).float().view(1, 1, 10, 100).expand(len(windows), 1, -1, -1)
             return torch.cat((1 - is_wrong, is_wrong), 1)
 
-        run.device, run.is_on_cpu, run.num_requests = torch.device('cpu'), True, 0
+        run.device, run.is_on_cpu, run.num_requests = torch.device('cpu'), self.is_on_cpu, 0
         return run
 
-    def keep_only(self, *ways):
+    def keep_only(self, *specs):
         pass
 
 
 @pytest.fixture
-def chosen(monkeypatch, tmp_path):
-    """The way that is chosen on a bench, and the engines that were run."""
+def choose(monkeypatch, tmp_path):
+    """Returns the chosen backend, the reason, and the backends that were run."""
     monkeypatch.setenv('MMRS_CACHE', str(tmp_path))
-    monkeypatch.setattr(autotune, 'native_precisions', lambda device: ['fp32', 'bf16'])
-    usual = {'torch fp32': (1, 0), 'torch bf16': (0.6, 0.001), 'onnxruntime fp32': (1.1, 0), 'openvino fp32': (0.7, 0)}
-    usual.update({'openvino bf16': (0.4, 0.002), 'openvino int8': (0.2, 0.004)})
 
-    def choose(precision, windows, is_cached, changes):
-        bench = Bench({tuple(way.split()): values for way, values in {**usual, **changes}.items()}, is_cached)
-        monkeypatch.setattr(autotune, 'time', types.SimpleNamespace(perf_counter=lambda: bench.now))
-        first = BackendSpec('torch', 'fp32' if precision == 'auto' else precision)
-        work = Work((512, 512), windows, lambda count: torch.zeros(count, 1, 1, 1))
-        way, _ = Chooser(bench, BackendSpec('auto', precision), first, work).choose()
-        return f'{way.engine} {way.precision}', {each.engine for each in bench.tried}
+    def run(precision, windows, is_cached=False, changes=None, missing=(), native=('fp32', 'bf16'), engine='auto'):
+        default = BackendSpec('torch' if engine == 'auto' else engine, 'fp32' if precision == 'auto' else precision)
+        pool = FakePool({**BEHAVIOURS, **(changes or {})}, default, is_cached, is_on_cpu='fp16' not in native)
+        monkeypatch.setattr(autotune, 'native_precisions', lambda device: list(native))
+        monkeypatch.setattr(autotune, 'is_installed', lambda name: name not in missing)
+        monkeypatch.setattr(autotune, 'time', types.SimpleNamespace(perf_counter=lambda: pool.now))
+        workload = Workload((512, 512), windows, lambda count: torch.zeros(count, 1, 1, 1))
+        spec, reason = Autotuner(pool, BackendSpec(engine, precision), workload).choose()
+        return f'{spec.backend} {spec.precision}', reason, pool.used
 
-    return choose
+    return run
+
+
+GPU = ('fp32', 'tf32', 'bf16', 'fp16')
 
 
 @pytest.mark.parametrize(
-    ('precision', 'windows', 'is_cached', 'changes', 'expected'),
+    ('precision', 'windows', 'settings', 'expected'),
     [
-        ('fp32', 50, False, {}, 'torch fp32'),
-        ('fp32', 50, True, {}, 'openvino fp32'),
-        ('fp32', 500, False, {}, 'openvino fp32'),
-        ('fp32', 500, False, {'openvino fp32': (2, 0)}, 'torch fp32'),
-        ('fp32', 500, False, {'openvino fp32': (0.5, 0.002)}, 'torch fp32'),
-        ('fp32', 500, False, {'openvino fp32': None}, 'torch fp32'),
-        ('fp32', 5000, False, {'onnxruntime fp32': (0.3, 0)}, 'onnxruntime fp32'),
-        ('bf16', 500, False, {}, 'openvino bf16'),
-        ('auto', 10, True, {}, 'torch fp32'),
-        ('auto', 50, False, {}, 'torch bf16'),
-        ('auto', 30, True, {}, 'openvino bf16'),
-        ('auto', 196, False, {}, 'openvino int8'),  # a 6,000 px scene
-        ('auto', 500, False, {}, 'openvino int8'),
-        ('auto', 500, False, {'openvino int8': (0.1, 0.006)}, 'openvino bf16'),
-        ('auto', 500, False, {'openvino int8': (0.5, 0)}, 'openvino bf16'),
-        ('auto', 500, False, {'openvino int8': None, 'openvino bf16': (0.3, 0.01)}, 'openvino fp32'),
+        ('fp32', 50, {}, 'torch fp32'),
+        ('fp32', 50, {'is_cached': True}, 'openvino fp32'),
+        ('fp32', 500, {}, 'openvino fp32'),
+        ('fp32', 500, {'missing': ['openvino']}, 'onnxruntime fp32'),
+        ('fp32', 500, {'missing': ['onnx']}, 'torch fp32'),
+        ('fp32', 500, {'native': GPU}, 'torch fp32'),
+        ('bf16', 500, {}, 'openvino bf16'),
+        ('bf16', 500, {'missing': ['openvino']}, 'torch bf16'),
+        ('auto', 10, {'is_cached': True}, 'torch fp32'),
+        ('auto', 50, {}, 'torch bf16'),
+        ('auto', 30, {'is_cached': True}, 'openvino bf16'),
+        ('auto', 30, {'is_cached': True, 'native': ['fp32']}, 'openvino fp32'),
+        ('auto', 196, {}, 'openvino int8'),  # a 6,000 px scene
+        ('auto', 500, {'missing': ['openvino']}, 'torch bf16'),
+        ('auto', 500, {'native': GPU}, 'torch fp16'),
+        ('auto', 500, {'engine': 'torch'}, 'torch bf16'),
+        ('auto', 500, {'engine': 'onnxruntime'}, 'onnxruntime fp32'),
     ],
 )
-def test_the_fastest_way_that_agrees_and_pays_is_taken(chosen, precision, windows, is_cached, changes, expected):
-    assert chosen(precision, windows, is_cached, changes)[0] == expected
+def test_the_rule_follows_the_workload_the_device_and_what_is_installed(choose, precision, windows, settings, expected):
+    assert choose(precision, windows, **settings)[0] == expected
 
 
-def test_a_moment_of_load_does_not_decide(chosen):
-    slow_at_first = chain([3, 3], repeat(0.7))
-    assert chosen('fp32', 500, False, {'openvino fp32': (slow_at_first, 0)})[0] == 'openvino fp32'
+@pytest.mark.parametrize(
+    ('precision', 'changes', 'expected', 'reason'),
+    [
+        ('fp32', {'openvino fp32': (0.5, 0.002)}, 'torch fp32', 'openvino in fp32 keeps only 99.80%'),
+        ('fp32', {'openvino fp32': None}, 'torch fp32', 'openvino in fp32 failed (it has no such op)'),
+        ('bf16', {'openvino bf16': (0.4, 0.02)}, 'torch bf16', 'openvino in bf16 keeps only 98.10%'),
+        ('auto', {'openvino fp32': None}, 'torch bf16', 'openvino in fp32 failed'),
+        ('auto', {'openvino int8': (0.1, 0.006)}, 'openvino bf16', 'openvino in int8 keeps only 99.40%'),
+        ('auto', {'openvino int8': None, 'openvino bf16': (0.3, 0.01)}, 'openvino fp32', 'bf16 keeps only 99.00%'),
+        ('auto', {'openvino int8': (1.4, 0), 'openvino bf16': (1.4, 0)}, 'openvino fp32', 'bf16 is slower than fp32'),
+    ],
+)
+def test_a_backend_that_fails_changes_labels_or_is_slower_is_rejected(choose, precision, changes, expected, reason):
+    chosen, said, _ = choose(precision, 500, changes=changes)
+    assert chosen == expected and reason in said
 
 
-def test_an_engines_win_is_remembered_but_a_lower_precision_is_tried_on_each_scene(chosen):
-    assert chosen('auto', 500, False, {}) == ('openvino int8', {'torch', 'openvino'})
-    assert chosen('fp32', 500, True, {}) == ('openvino fp32', set())
-    assert chosen('auto', 500, True, {'openvino bf16': None}) == ('openvino int8', {'openvino'})
-    assert chosen('auto', 500, True, {'openvino int8': (0.1, 0.01)}) == ('openvino bf16', {'openvino'})
-    lossy = {'openvino bf16': (0.3, 0.01), 'openvino int8': (0.1, 0.01)}
-    assert chosen('auto', 500, True, lossy) == ('openvino fp32', {'openvino'})
-    assert chosen('fp32', 5000, True, {'onnxruntime fp32': (0.3, 0)})[0] == 'onnxruntime fp32'
+def test_a_conversion_is_checked_once_and_a_lower_precision_in_every_run(choose):
+    wrong = {'openvino fp32': (0.5, 0.01)}
+    assert [choose('fp32', 500, True, wrong)[0] for _ in range(2)] == ['torch fp32'] * 2
+    assert choose('auto', 500)[::2] == ('openvino int8', {'torch fp32', 'openvino fp32', 'openvino int8'})
+    assert choose('fp32', 500, True)[::2] == ('openvino fp32', set())
+    assert choose('auto', 500, True)[::2] == ('openvino int8', {'openvino fp32', 'openvino int8'})
+    assert choose('auto', 500, True, {'openvino int8': (0.1, 0.01)})[0] == 'openvino bf16'
 
 
 @pytest.fixture
@@ -115,7 +139,7 @@ def test_auto_says_what_it_chose_and_int8_what_it_keeps(cli, tiny, model, scene,
     monkeypatch.setattr(quantization, '_MIN_CHANNELS', 8)  # else this narrow network stays all floats
     expected = read_raster(predict_scene(model, scene, tmp_path / 'fp32.tif'))
     words = ('predict', tiny.checkpoint, scene, '--out', tmp_path / 'map.tif', '--overwrite', '--precision')
-    assert 'in fp32: there is too little work' in cli(*words, 'auto')
+    assert 'in fp32: the imagery is too small' in cli(*words, 'auto')
     assert 'Chose cpu in int8, with OpenVINO: it keeps 9' in cli(*words, 'int8')
     assert 0.98 < np.mean(read_raster(tmp_path / 'map.tif') == expected) < 1
     monkeypatch.setattr('mmrs.inference.autotune._UNIT', 32 * 32)
@@ -124,9 +148,9 @@ def test_auto_says_what_it_chose_and_int8_what_it_keeps(cli, tiny, model, scene,
     assert np.mean(read_raster(tmp_path / 'map.tif') == expected) > 0.99
 
 
-def test_a_network_with_no_heavy_layer_is_not_said_to_be_in_int8(cli, tiny, scene, tmp_path, monkeypatch):
+def test_a_network_with_no_large_layer_is_not_said_to_be_in_int8(cli, tiny, scene, tmp_path, monkeypatch):
     monkeypatch.setattr('mmrs.inference.autotune._UNIT', 32 * 32)
-    monkeypatch.setattr(Chooser, '_is_worth_quantising', lambda *arguments: True)
+    monkeypatch.setattr(autotune, '_MIN_UNITS_TO_CONVERT', 1)
     words = ('predict', tiny.checkpoint, scene, '--out', tmp_path / 'map.tif', '--overwrite', '--precision')
     assert 'in fp32, with OpenVINO: no layer of this network' in cli(*words, 'int8')
     assert 'int8' not in cli(*words, 'auto').partition('Chose')[2]
@@ -135,8 +159,8 @@ def test_a_network_with_no_heavy_layer_is_not_said_to_be_in_int8(cli, tiny, scen
 def test_a_conversion_is_cached_and_a_damaged_or_unwritable_cache_does_no_harm(
     tiny, model, scene, tmp_path, monkeypatch
 ):
-    conversions, traced = [], tracing.traced
-    monkeypatch.setattr(tracing, 'traced', lambda *words: conversions.append(words) or traced(*words))
+    conversions, traced = [], model_module.trace_onnx
+    monkeypatch.setattr(model_module, 'trace_onnx', lambda *words: conversions.append(words) or traced(*words))
     expected = read_raster(predict_scene(model, scene, tmp_path / 'torch.tif'))
 
     def conversions_after_a_map():
@@ -155,7 +179,7 @@ def test_a_conversion_is_cached_and_a_damaged_or_unwritable_cache_does_no_harm(
 
 
 def test_a_cached_model_maps_alike_without_mmseg_and_builds_itself_for_another_size(tiny, scene, tmp_path, monkeypatch):
-    monkeypatch.setattr(openvino_backend, '_MANY_OPS', 0)  # so that the compiled model is kept too
+    monkeypatch.setattr(openvino_backend, '_MIN_OPS_TO_CACHE', 0)  # so that the compiled model is kept too
     expected = read_raster(predict_scene(load_model(tiny.checkpoint, engine='openvino'), scene, tmp_path / 'a.tif'))
     program = 'import sys; sys.argv[0] = "mmrs"; from mmrs.cli import main; main(); print("mmseg" in sys.modules)'
 
@@ -182,7 +206,7 @@ def test_the_cache_drops_what_was_used_longest_ago(scene, monkeypatch):
     assert [entries.has(name) for name in ('used', 'idle', 'new')] == [True, False, True]
 
 
-def test_ways_that_cannot_be_are_refused(tiny):
+def test_impossible_combinations_are_refused(tiny):
     for settings, remedy in (
         ({'engine': 'torch', 'precision': 'int8'}, 'Use --engine openvino'),
         ({'engine': 'onnxruntime', 'precision': 'bf16'}, 'Use --engine torch or openvino'),

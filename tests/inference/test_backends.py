@@ -22,7 +22,7 @@ def files(tiny, tmp_path_factory):
     [('torch', 'auto'), ('torch', 'onnxruntime'), ('torch', 'openvino'), ('onnx', 'auto'), ('onnx', 'openvino')],
 )
 def test_an_engine_gives_the_segmentors_probabilities_at_any_batch(tiny, files, kind, name):
-    engine = load_model(files[kind], 'cpu', engine=name).engine
+    engine = load_model(files[kind], 'cpu', engine=name).backend
     segmentor, card, _ = restore_segmentor(Checkpoint.read(tiny.checkpoint), None)
     mean, std = (torch.tensor(values).view(-1, 1, 1) for values in (card.mean, card.std))
     sizes = [card.window] if engine.has_fixed_window else [card.window, [40, 24]]
@@ -40,7 +40,7 @@ def test_openvino_leaves_only_an_ending_that_opencv_can_do(tmp_path, align_corne
     settings = to_plain_data(load_config('scsm_nano_dubai-256').model)
     settings['decode_head']['align_corners'] = align_corners
     torch.save({'meta': {'model': settings}, 'state_dict': build_model(settings).state_dict()}, tmp_path / 'a.pth')
-    ours, exported = (load_model(tmp_path / 'a.pth', 'cpu', engine=name).engine for name in ('torch', 'openvino'))
+    ours, exported = (load_model(tmp_path / 'a.pth', 'cpu', engine=name).backend for name in ('torch', 'openvino'))
     windows = 255 * torch.rand(2, 3, 102, 58)
     with torch.inference_mode():
         torch.testing.assert_close(exported(windows), ours(windows), atol=1e-5, rtol=0)

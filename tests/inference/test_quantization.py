@@ -32,7 +32,7 @@ def test_only_wide_dense_convolutions_are_heavy(floats, narrower):
     shapes = [(3, 32, 3, 1), (32, 16, 3, 1), (16, 256, 1, 1), (256, 256, 3, 256), (256, 320, 1, 1), (320, 112, 1, 1)]
     shapes.append((112, 5, 3, 1))
     network = nn.Sequential(*(nn.Conv2d(*shape[:3], padding='same', groups=shape[3]) for shape in shapes))
-    heavy = quantization.heavy_convolutions(converted(network, torch.zeros(1, 3, 8, 8)), floats)
+    heavy = quantization.large_convolutions(converted(network, torch.zeros(1, 3, 8, 8)), floats)
     assert [list(node.input_value(1).shape) for node in heavy.values()] == [[16, 32, 3, 3], [320, 256, 1, 1], *narrower]
 
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mmrs import load_model, predict_scene
-from mmrs.inference import mapping
+from mmrs.inference import predictor
 from mmrs.inference.backends.torch_backend import TorchBackend
 from mmrs.inference.sharding import shards_for
 
@@ -24,24 +24,24 @@ IMAGE = painted(blocky_labels(728, 150, block=16))  # 30 rows of 6 windows
     ranks=st.integers(1, 9),
     rows=st.lists(st.integers(0, 9), min_size=1, max_size=30),
 )
-def test_every_row_falls_to_one_rank_and_every_scene_has_one_leader(windows, ranks, rows):
+def test_every_row_falls_to_one_rank_and_every_scene_has_one_main_rank(windows, ranks, rows):
     by_rank = [shards_for(rank, ranks, windows) for rank in range(ranks)]
     shards = [shard for own in by_rank for shard in own]
-    taken = Counter((shard.scene, row) for shard in shards for row in shard.of(rows))
+    taken = Counter((shard.scene, row) for shard in shards for row in shard.rows(rows))
     assert taken == {(scene, row): 1 for scene in range(len(windows)) for row in range(len(rows))}
     assert sorted(shard.scene for shard in shards if shard.is_main) == list(range(len(windows)))
     assert not any(shard.is_main and not shard.is_whole for own in by_rank for shard in own[:-1])  # nobody waits early
 
 
 def test_fourteen_tiles_keep_eight_ranks_busy():
-    rows = [sum(len(shard.of([16] * 16)) for shard in shards_for(rank, 8, [256] * 14)) for rank in range(8)]
+    rows = [sum(len(shard.rows([16] * 16)) for shard in shards_for(rank, 8, [256] * 14)) for rank in range(8)]
     assert rows == [28] * 8
 
 
 def test_an_area_in_one_corner_keeps_every_rank_busy():
     by_row = [0] * 20 + [4] * 6 + [12] * 4
     shards = [shard for rank in range(3) for shard in shards_for(rank, 3, [sum(by_row)])]
-    assert [shard.of(by_row) for shard in shards] == [range(26), range(26, 28), range(28, 30)]
+    assert [shard.rows(by_row) for shard in shards] == [range(26), range(26, 28), range(28, 30)]
 
 
 @pytest.fixture
@@ -137,11 +137,11 @@ def test_sruns_tasks_share_one_scene_and_outlive_a_lost_one(
     cli, tiny, alone, tmp_path, monkeypatch, windows_run, ranks
 ):
     monkeypatch.setenv('SLURM_NTASKS', '3')
-    monkeypatch.setattr(mapping, '_PATIENCE', 0.3)
+    monkeypatch.setattr(predictor, '_TIMEOUT_SECONDS', 0.3)
     for rank in ranks:
         monkeypatch.setenv('SLURM_PROCID', rank)
         printed = cli('predict', tiny.checkpoint, alone / 'scene.tif', '--out', tmp_path / 'map.tif', '--probabilities')
-        assert ('Wrote' if rank == '0' else 'Did a part') in printed
-    assert ('maps the rest' in printed) == ('1' not in ranks)
+        assert ('Wrote' if rank == '0' else 'Predicted a shard') in printed
+    assert ('predicts the rest' in printed) == ('1' not in ranks)
     assert windows_run['run'] == 180 + 2 * 6
     assert_same_rasters(tmp_path, alone)

@@ -48,7 +48,7 @@ def planned(folder, kind, shapes):
     (folder / 'labels').mkdir()
     image, labels = write_raster(folder / 'scene.tif', IMAGE, **UTM), WRITERS[kind](folder / 'labels', shapes)
     (folder / 'classes.csv').write_text('\n'.join(['background', *NAMES]), encoding='utf-8')
-    return plan_folder(FolderOptions([image], [labels], folder / 'classes.csv', val_fraction=0))
+    return plan_folder(FolderOptions(images=[image], labels=[labels], classes=folder / 'classes.csv', val_fraction=0))
 
 
 @pytest.mark.parametrize('kind', WRITERS)
@@ -69,7 +69,7 @@ def test_every_format_is_under_the_contract_and_notices_a_change(tmp_path_factor
     notes = set()
     for kind in WRITERS.keys() - {'coco compressed runs'}:
         plans = [planned(tmp_path_factory.mktemp('format'), kind, shapes) for shapes in ([ROOF], [ROOF, POND])]
-        assert len({plan.scenes[0].labels['full'].fingerprint for plan in plans}) == 2
+        assert len({plan.scenes[0].labels['full'].cache_key for plan in plans}) == 2
         notes.update(plans[0].diagnostics.notes.texts())
     assert {f'The labels were read as {label_format.TITLE}.' for label_format in FORMATS} <= notes
 

@@ -44,7 +44,7 @@ from ..private_mmengine import checkpoint_to_load
 
 def _predict(scene: Scene, sliding: SlidingWindow, shard: Shard) -> np.ndarray:
     with scene.imagery() as imagery:
-        return sliding.labels(imagery, shard.of(sliding.windows_by_row(imagery)))
+        return sliding.labels(imagery, shard.rows(sliding.windows_by_row(imagery)))
 
 
 def _count_windows(scene: Scene, sliding: SlidingWindow) -> int:

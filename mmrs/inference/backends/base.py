@@ -1,29 +1,61 @@
-"""What the rest of mmrs knows of the library that runs a network."""
+"""The interface of an inference backend, and the precisions that each one has."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-_MAX_STREAMS = 8  # each holds a window's maps in memory
+from ...common.device.compute import PRECISIONS
+from ...common.errors import InputError, require_choice
+
+Size = tuple[int, int]  # height and width
+
+AUTO = 'auto'
+_PRECISIONS_BY_BACKEND = {'torch': PRECISIONS, 'onnxruntime': ('fp32',), 'openvino': ('fp32', 'bf16', 'int8')}
+_MAX_STREAMS = 8  # each holds one window's activations in memory
 
 
-def num_streams(threads: int) -> int:
-    """Windows side by side, each on its own cores, beat all cores on one window: none waits for another."""
-    return max(streams for streams in range(1, _MAX_STREAMS + 1) if threads % streams == 0)
+@dataclass(frozen=True)
+class BackendSpec:
+    """An inference backend and its precision. In a user's request, either may be 'auto'."""
+
+    backend: str
+    precision: str
+
+    def __str__(self) -> str:
+        return f'{self.backend} in {self.precision}'
+
+    @property
+    def is_supported(self) -> bool:
+        return AUTO in (self.backend, self.precision) or self.precision in _PRECISIONS_BY_BACKEND[self.backend]
+
+    def validate(self) -> None:
+        require_choice('engine', self.backend, (AUTO, *_PRECISIONS_BY_BACKEND))
+        require_choice('precision', self.precision, (*PRECISIONS, 'int8', AUTO))
+        if not self.is_supported:
+            others = ' or '.join(name for name, known in _PRECISIONS_BY_BACKEND.items() if self.precision in known)
+            raise InputError(f'--engine {self.backend} cannot compute in {self.precision}. Use --engine {others}.')
 
 
 class Backend(Protocol):
-    device: torch.device  # where it takes its windows and gives its answers
-    is_on_cpu: bool  # where it computes
-    has_fixed_window: bool  # it takes the card's window and no other size
-    num_requests: int  # from as many threads, of one window each, keep it busy; 0 if it shares torch's threads
+    """A network as a function from raw windows to class probabilities, run by some library."""
+
+    device: torch.device  # of its input and output tensors
+    is_on_cpu: bool  # where it computes, which for ONNX Runtime is not always ``device``
+    has_fixed_window: bool  # it takes only the model card's window size
+    num_requests: int  # how many concurrent calls of one window keep it busy; 0 if it runs batches on torch's threads
 
     @property
     def description(self) -> str:
-        """What it runs on, for people."""
+        """The device, precision and library, for messages."""
         ...
 
     def __call__(self, windows: Tensor) -> Tensor:
-        """(B, bands, H, W) float32 in the file's units and order, to (B, classes, H, W) float32 probabilities."""
+        """Map (B, bands, H, W) float32, in the file's units and band order, to (B, classes, H, W) probabilities."""
         ...
+
+
+def num_streams(threads: int) -> int:
+    """Return how many windows to run in parallel. That beats all cores on one window, since no core waits."""
+    return max(streams for streams in range(1, _MAX_STREAMS + 1) if threads % streams == 0)

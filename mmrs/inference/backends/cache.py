@@ -1,11 +1,7 @@
-"""Converted models, kept between runs. A cache that is damaged, or cannot be written, costs only time.
-
-MERGED: A model as an ONNX graph for each size of window: given as a file, or converted once and then cached.
-"""
+"""The cache of converted models. If it is damaged or cannot be written, that costs only time."""
 
 import os
 import threading
-import uuid
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -13,31 +9,33 @@ from pathlib import Path
 from typing import Any
 
 from ...common.errors import InputError, first_line
+from ...common.files import atomic_path
+from .base import Size
 
 _MAX_BYTES = 4 << 30
-_CHECKSUM = 4  # bytes, at the end of each file
-Size = tuple[int, int]
+_CHECKSUM_BYTES = 4  # at the end of each file
 
 
 def cache_folder() -> Path:
-    usual = Path(os.environ.get('XDG_CACHE_HOME') or os.path.expanduser('~/.cache'), 'mmrs')
-    return Path(os.environ.get('MMRS_CACHE') or usual, 'engines')
+    default = Path(os.environ.get('XDG_CACHE_HOME') or os.path.expanduser('~/.cache'), 'mmrs')
+    return Path(os.environ.get('MMRS_CACHE') or default, 'engines')
 
 
 def _checksum(content: bytes) -> bytes:
-    return zlib.crc32(content).to_bytes(_CHECKSUM, 'big')
+    return zlib.crc32(content).to_bytes(_CHECKSUM_BYTES, 'big')
 
 
-def _drop_oldest(folder: Path) -> None:
+def _evict(folder: Path) -> None:
+    """Delete the least recently used entries beyond the size limit."""
     total = 0
-    for number, path in enumerate(sorted(folder.glob('*.cached*'), key=lambda path: -path.stat().st_mtime)):
+    for index, path in enumerate(sorted(folder.glob('*.cached*'), key=lambda path: -path.stat().st_mtime)):
         total += path.stat().st_size
-        if number and total > _MAX_BYTES:
+        if index and total > _MAX_BYTES:
             path.unlink()
 
 
 class ModelCache:
-    """The entries of one model. ``key`` changes with all that they depend on."""
+    """One model's named entries in the cache on disk. ``key`` changes with everything that they depend on."""
 
     def __init__(self, key: str) -> None:
         self._key = key
@@ -51,51 +49,54 @@ class ModelCache:
     def read(self, name: str) -> bytes | None:
         with suppress(OSError):
             stored = self._path(name).read_bytes()
-            if _checksum(content := stored[:-_CHECKSUM]) == stored[-_CHECKSUM:]:
+            if _checksum(content := stored[:-_CHECKSUM_BYTES]) == stored[-_CHECKSUM_BYTES:]:
                 with suppress(OSError):
-                    self._path(name).touch()  # it is in use, so it is dropped last
+                    self._path(name).touch()  # so that it is evicted last
                 return content
         return None
 
     def write(self, name: str, content: bytes) -> None:
         path = self._path(name)
-        scratch = path.with_name(f'{path.name}.{uuid.uuid4().hex}')  # other processes may be writing it too
         with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                with scratch.open('wb') as file:
-                    file.writelines((content, _checksum(content)))
-                scratch.replace(path)
-            finally:
-                scratch.unlink(missing_ok=True)
-            _drop_oldest(path.parent)
+            with atomic_path(path, concurrent=True, sync=False) as scratch, scratch.open('wb') as file:
+                file.writelines((content, _checksum(content)))
+            _evict(path.parent)
 
     def get(self, name: str, make: Callable[[], bytes]) -> bytes:
+        """Return an entry, making and storing it first if it is missing."""
         if (content := self.read(name)) is None:
             self.write(name, content := make())
         return content
 
 
-class PerSize:
-    """Makes a thing for a size when it is first asked for, from any thread."""
+class SizeCache:
+    """A thread-safe memo of one value for each window size."""
 
     def __init__(self, make: Callable[[Size], Any]) -> None:
         self._make, self._lock = make, threading.Lock()
-        self._made: dict[Size, Any] = {}
+        self._values: dict[Size, Any] = {}
 
     def __getitem__(self, size: Size) -> Any:
         with self._lock:
-            if size not in self._made:
-                self._made[size] = self._make(size)
-            return self._made[size]
+            if size not in self._values:
+                self._values[size] = self._make(size)
+            return self._values[size]
 
 
-class Graphs:
-    """``convert`` gives the graph. With ``has_fixed_window`` it is a file's, and there is nothing to cache."""
+class OnnxGraphs:
+    """A model's ONNX graph for each window size, converted once and then cached.
+
+    Args:
+        name: The model's file, for messages.
+        convert: Returns the serialised graph for a window size.
+        cache: Where graphs and compiled models are kept.
+        has_fixed_window: The model is an ONNX file, so it has one size and needs no conversion.
+    """
 
     def __init__(self, name: str, convert: Callable[[Size], bytes], cache: ModelCache, has_fixed_window: bool) -> None:
         self.name, self._convert, self.cache, self.has_fixed_window = name, convert, cache, has_fixed_window
-        self._converting = threading.Lock()  # engines are compiled side by side
+        self._lock = threading.Lock()  # backends are compiled in parallel
 
     @staticmethod
     def _entry(size: Size) -> str:
@@ -107,12 +108,12 @@ class Graphs:
     def onnx(self, size: Size) -> bytes:
         if self.has_fixed_window:
             return self._convert(size)
-        with self._converting:
+        with self._lock:
             return self.cache.get(self._entry(size), lambda: self._convert(size))
 
     @contextmanager
-    def loading(self) -> Iterator[None]:
-        """Each engine has errors of its own."""
+    def load_errors(self) -> Iterator[None]:
+        """Turn whatever a backend raises while it loads the graph into an :class:`InputError`."""
         try:
             yield
         except InputError:

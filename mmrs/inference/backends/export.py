@@ -1,26 +1,36 @@
-"""Writing a model as ONNX, and reading its card back."""
+"""Exporting a segmentor to ONNX, and reading such a file back with its model card."""
 
+import inspect
+import io
 import json
+import warnings
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from types import ModuleType
 
+import torch
+from torch import nn
+
 from ...checkpoints.card import ModelCard
 from ...checkpoints.format import FORMAT_VERSION
+from ...common.device.compute import Compute
 from ...common.env import import_extra
 from ...common.errors import InputError, first_line, require_readable_version
 from ...common.files import atomic_path
 
 INPUT_NAME, OUTPUT_NAME = 'image', 'probabilities'
 GRAPH_VERSION = 2  # raise it when a network computes something else, so that cached graphs are not used
+_OPSET = 17
+_USE_TORCH = 'Keep it as a .pth, and run it on torch.'
 
 
 def import_onnx(name: str) -> ModuleType:
     return import_extra(name, 'ONNX files', 'onnx onnxruntime')
 
 
-def _for_deepness(card: ModelCard) -> dict[str, object]:
-    """What QGIS's Deepness plug-in reads. It divides pixels by 255, which this deviation undoes."""
+def _deepness_metadata(card: ModelCard) -> dict[str, object]:
+    """Return the metadata for QGIS's Deepness plug-in. It divides pixels by 255, which the std here undoes."""
     settings: dict[str, object] = {
         'model_type': 'Segmentor',
         'class_names': {str(number): name for number, name in enumerate(card.classes)},
@@ -34,11 +44,48 @@ def _for_deepness(card: ModelCard) -> dict[str, object]:
     return settings
 
 
-def write_onnx(traced: bytes, card: ModelCard, path: Path) -> None:
-    """Raw values (batch, bands, window) in, probabilities out. The card goes into the metadata."""
+def trace_onnx(segmentor: nn.Module, card: ModelCard, window: Sequence[int]) -> bytes:
+    """Trace a segmentor that is on the CPU, and return the serialised graph. Its layers are fused in place."""
+    # These import mmseg, which a model that is converted already does not need.
+    from ...models.layers.ssdt import SD
+    from .fusion import fuse_for_inference
+    from .torch_backend import ProbabilityNetwork
+
+    import_onnx('onnx')
+    if any(isinstance(module, SD) and module.clustering == 'agnes' for module in segmentor.modules()):
+        raise InputError(f'This model clusters with AGNES, which cannot be exported to ONNX. {_USE_TORCH}')
+    network = ProbabilityNetwork(fuse_for_inference(segmentor), card, Compute(torch.device('cpu')))
+    # The tracing exporter is the one that every supported torch has.
+    options = {'dynamo': False} if 'dynamo' in inspect.signature(torch.onnx.export).parameters else {}
+    buffer = io.BytesIO()
+    try:
+        with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings():
+            warnings.simplefilter('ignore')
+            torch.onnx.export(
+                network,
+                (torch.zeros(1, len(card.bands), *window),),
+                buffer,  # type: ignore[arg-type]
+                input_names=[INPUT_NAME],
+                output_names=[OUTPUT_NAME],
+                dynamic_axes={INPUT_NAME: {0: 'batch'}, OUTPUT_NAME: {0: 'batch'}},
+                opset_version=_OPSET,
+                **options,  # type: ignore[arg-type]
+            )
+    except RuntimeError as error:
+        raise InputError(f'This model cannot be exported to ONNX ({first_line(error)}). {_USE_TORCH}') from error
+    return buffer.getvalue()
+
+
+def write_onnx(serialised: bytes, card: ModelCard, path: Path) -> None:
+    """Write a traced graph to a file, with the model card in its metadata."""
     onnx = import_onnx('onnx')
-    graph = onnx.load_from_string(traced)
-    metadata = {'format_version': FORMAT_VERSION, 'classes': card.classes, 'card': asdict(card), **_for_deepness(card)}
+    graph = onnx.load_from_string(serialised)
+    metadata = {
+        'format_version': FORMAT_VERSION,
+        'classes': card.classes,
+        'card': asdict(card),
+        **_deepness_metadata(card),
+    }
     onnx.helper.set_model_props(graph, {key: json.dumps(value) for key, value in metadata.items()})
     with atomic_path(path) as scratch:
         scratch.write_bytes(graph.SerializeToString())

@@ -1,9 +1,7 @@
-"""Layers that keep their weights in oneDNN's own layout, for inference on CPUs.
+"""Rewriting a trained model for faster inference, with the same outputs up to rounding.
 
-torch reorders the weights on every call, and under bf16 converts them too. On a deep, small map that
-takes longer than the product.
-
-MERGED: Rewriting a trained model for faster inference, with the same outputs up to rounding.
+Norms are fused into convolutions. On CPUs, weights are also prepacked into oneDNN's layout. torch would reorder them
+on every call, which on a small feature map with many channels takes longer than the convolution.
 """
 
 import functools
@@ -34,7 +32,7 @@ _TIMM_BLOCKS = ('EfficientNetFeatures', 'DepthwiseSeparableConv', 'InvertedResid
 
 
 def _packed_dtype(x: Tensor) -> torch.dtype | None:
-    """The type to compute in, or None where only the plain layer will do."""
+    """Return the dtype to compute in, or None if packed weights cannot be used."""
     if not is_cpu_inference(x):
         return None
     dtype = compute_dtype(x)
@@ -46,6 +44,8 @@ def _bias_as(bias: Tensor | None, dtype: torch.dtype) -> Tensor | None:
 
 
 class PackedConv2d(nn.Conv2d):
+    """A convolution with prepacked weights."""
+
     def __init__(self, plain: nn.Conv2d) -> None:
         super().__init__(**conv_settings(plain), device='meta')
         self.weight, self.bias = plain.weight, plain.bias
@@ -53,7 +53,7 @@ class PackedConv2d(nn.Conv2d):
         self._packs: Packs = {}
 
     def reset_parameters(self) -> None:
-        """It takes those of the plain layer."""
+        """Do nothing, since the parameters are those of the replaced layer."""
 
     def forward(self, x: Tensor) -> Tensor:
         dtype = _packed_dtype(x)
@@ -67,7 +67,7 @@ class PackedConv2d(nn.Conv2d):
 
 
 class PackedLinear(Linear):
-    """With ``gelu``, the layer and then GELU, in one op."""
+    """A linear layer with prepacked weights, optionally fused with GELU."""
 
     def __init__(self, plain: Linear, gelu: bool = False) -> None:
         super().__init__(plain.in_features, plain.out_features, device='meta')
@@ -75,7 +75,7 @@ class PackedLinear(Linear):
         self._packs: Packs = {}
 
     def reset_parameters(self) -> None:
-        """It takes those of the plain layer."""
+        """Do nothing, since the parameters are those of the replaced layer."""
 
     def forward(self, x: Tensor) -> Tensor:
         dtype = _packed_dtype(x)
@@ -94,7 +94,7 @@ def _fused_mlp(module: nn.Module) -> nn.Module | None:
 
 
 def _packed(module: Any) -> nn.Module | None:
-    if not isinstance(getattr(module, 'weight', None), nn.Parameter):  # a hook makes it, as for weight norm
+    if not isinstance(getattr(module, 'weight', None), nn.Parameter):  # a hook computes it, as for weight norm
         return None
     if (
         type(module) in (nn.Conv2d, DepthwiseConv2d)
@@ -106,7 +106,7 @@ def _packed(module: Any) -> nn.Module | None:
 
 
 def pack_weights(model: nn.Module) -> None:
-    """In place. The weights must not change afterwards."""
+    """Replace layers by ones with prepacked weights, in place. The weights must not change afterwards."""
     for module in model.modules():
         if isinstance(module, SwinBlock):
             module.adds_in_place = True
@@ -116,12 +116,12 @@ def pack_weights(model: nn.Module) -> None:
 
 
 def _child_names(module: nn.Module) -> list[str]:
-    """In order, with a child that is there twice named twice."""
+    """List a module's children in order, including repeats of one child."""
     return [path for path, _ in module.named_modules(remove_duplicate=False) if path and '.' not in path]
 
 
 def _conv_norm_names(module: nn.Module) -> Iterator[tuple[str, str]]:
-    """Children of which the second is known to take the first one's output, and nothing else does."""
+    """Yield pairs of children in which the first one's output goes only to the second."""
     if isinstance(module, ConvModule):
         if module.with_norm and module.order[:2] == ('conv', 'norm') and not module.with_spectral_norm:
             yield 'conv', module.norm_name
@@ -140,7 +140,7 @@ def _conv_norm_names(module: nn.Module) -> Iterator[tuple[str, str]]:
             yield f'{conv}.1' if is_padded else conv, f'{norm}.0' if has_activation else norm
 
 
-def _fold(conv: Any, norm: Any) -> None:
+def _fuse_conv_bn(conv: Any, norm: Any) -> None:
     gain, shift = (norm.weight, norm.bias) if norm.affine else (1, 0)
     scale = gain / (norm.running_var + norm.eps).sqrt()
     bias = 0 if conv.bias is None else conv.bias
@@ -148,13 +148,13 @@ def _fold(conv: Any, norm: Any) -> None:
     conv.bias = nn.Parameter((bias - norm.running_mean) * scale + shift)
 
 
-def _is_foldable(conv: Any, norm: Any) -> bool:
+def _is_fusable(conv: Any, norm: Any) -> bool:
     is_plain = type(conv) in (nn.Conv2d, DepthwiseConv2d) or (isinstance(conv, nn.ConvTranspose2d) and conv.groups == 1)
     has_activation = hasattr(norm, 'act')  # as timm's norms do
     return is_plain and isinstance(norm, BATCH_NORMS) and norm.track_running_stats and not has_activation
 
 
-def _standardised_once(module: nn.Module) -> nn.Module | None:
+def _bake_standardisation(module: nn.Module) -> nn.Module | None:
     if not isinstance(module, StandardisedConv2d):
         return None
     module.weight.copy_(module.standardised_weight())
@@ -165,16 +165,16 @@ def _standardised_once(module: nn.Module) -> nn.Module | None:
 
 @torch.no_grad()
 def fuse_for_inference(model: nn.Module) -> nn.Module:
-    """Fold BatchNorm and weight standardisation into the convolutions, and lay them out channels-last.
+    """Fuse BatchNorm and weight standardisation into the convolutions, and make them channels-last.
 
-    In place: the model can no longer be trained or saved.
+    This works in place, so the model can no longer be trained or saved.
     """
-    replace_modules(model.eval(), _standardised_once)
+    replace_modules(model.eval(), _bake_standardisation)
     for module in list(model.modules()):
         for conv_name, norm_name in _conv_norm_names(module):
             conv, norm = module.get_submodule(conv_name), module.get_submodule(norm_name)
-            if _is_foldable(conv, norm):
-                _fold(conv, norm)
+            if _is_fusable(conv, norm):
+                _fuse_conv_bn(conv, norm)
                 parent, _, name = norm_name.rpartition('.')
                 setattr(module.get_submodule(parent), name, nn.Identity())
     pack_weights(to_channels_last(with_portable_pooling(model)))

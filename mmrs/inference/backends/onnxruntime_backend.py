@@ -1,4 +1,4 @@
-"""Running an exported graph on ONNX Runtime."""
+"""Running an ONNX graph on ONNX Runtime."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from torch import Tensor
 from ...common.device.compute import gpu_index
 from ...common.errors import InputError, logger
 from .base import num_streams
-from .cache import Graphs, PerSize
+from .cache import OnnxGraphs, SizeCache
 from .export import INPUT_NAME, import_onnx
 
 _CPU, _CUDA = 'CPUExecutionProvider', 'CUDAExecutionProvider'
@@ -29,17 +29,19 @@ def _wants_cuda(runtime: Any, device: str | None) -> bool:
 
 
 class OnnxRuntimeBackend:
-    device = torch.device('cpu')  # the runtime makes its own copies to a card
+    """The ONNX Runtime backend, in fp32 on a CPU or with CUDA."""
 
-    def __init__(self, graphs: Graphs, window: tuple[int, int], device: str | None, threads: int) -> None:
+    device = torch.device('cpu')  # the runtime makes its own copies to a GPU
+
+    def __init__(self, graphs: OnnxGraphs, window: tuple[int, int], device: str | None, threads: int) -> None:
         self._runtime, self._graphs, self._threads = import_onnx('onnxruntime'), graphs, threads
         self.has_fixed_window = graphs.has_fixed_window
         wants_cuda, index = _wants_cuda(self._runtime, device), gpu_index(device)
         self._providers = [(_CUDA, {'device_id': index}), _CPU] if wants_cuda else [_CPU]
         self.num_requests = 0 if wants_cuda else num_streams(threads)
-        self._sessions = PerSize(self._open)
+        self._sessions = SizeCache(self._open)
 
-        # Where CUDA fails to load, the runtime takes the CPU without a word.
+        # Where CUDA fails to load, the runtime silently falls back to the CPU.
         self.is_on_cpu = _CUDA not in self._sessions[window].get_providers()
         if wants_cuda and self.is_on_cpu:
             if device:
@@ -50,11 +52,11 @@ class OnnxRuntimeBackend:
     def _open(self, size: tuple[int, int]) -> Any:
         options = self._runtime.SessionOptions()
         options.log_severity_level = 4
-        # The calling threads work too, and share the others.
+        # The calling threads compute too, so they count towards the total.
         options.intra_op_num_threads = self._threads - max(self.num_requests - 1, 0)
         # The reader and the writer need the cores too.
         options.add_session_config_entry('session.intra_op.allow_spinning', '0')
-        with self._graphs.loading():
+        with self._graphs.load_errors():
             return self._runtime.InferenceSession(self._graphs.onnx(size), options, self._providers)
 
     def __call__(self, windows: Tensor) -> Tensor:

@@ -1,12 +1,9 @@
-"""A network's last two steps, the enlarging of its logits and their softmax, outside OpenVINO.
+"""Running an ONNX graph on OpenVINO, on the CPU.
 
-With few classes, OpenVINO is several times slower at them than OpenCV, which works plane by plane.
-
-MERGED: Running an exported graph on OpenVINO, on the CPU.
+The final resize and softmax run in OpenCV instead, which is several times faster at them with few classes.
 """
 
 import functools
-import hashlib
 import io
 import json
 import queue
@@ -23,20 +20,21 @@ from torch import Tensor
 
 from ...common.env import import_extra
 from ...common.errors import InputError
-from .base import num_streams
-from .cache import Graphs, PerSize, Size
+from ...sources.cache_key import cache_key
+from .base import Size, num_streams
+from .cache import OnnxGraphs, SizeCache
 from .quantization import measure_ranges, quantize
 
 LOGITS = 'small_logits'
 _PACKAGES = 'openvino onnx'
-_MANY_OPS = 1000  # from which compiling takes so long that its result is worth keeping
+_MIN_OPS_TO_CACHE = 1000  # a smaller graph compiles too quickly to be worth caching
 
 
-def _source(node: Any) -> Any:
+def _input_node(node: Any) -> Any:
     return node.input_value(0).get_node()
 
 
-def _enlarges_as_opencv_does(node: Any) -> bool:
+def _is_opencv_upsampling(node: Any) -> bool:
     if node.get_type_name() != 'Interpolate':
         return False
     settings, before, after = node.get_attributes(), node.input_value(0).partial_shape, node.output(0).partial_shape
@@ -47,17 +45,17 @@ def _enlarges_as_opencv_does(node: Any) -> bool:
 
 
 def strip_resize_softmax(model: Any) -> None:
-    """A model that ends in those two steps gives :data:`LOGITS` from now on. Any other stays as it is."""
+    """Remove a final bilinear resize and softmax, if the model has them. Its output is then named :data:`LOGITS`."""
     result = model.get_results()[0]
-    softmax = _source(result)
-    if softmax.get_type_name() == 'Softmax' and _enlarges_as_opencv_does(_source(softmax)):
-        result.input(0).replace_source_output(_source(softmax).input_value(0))
+    softmax = _input_node(result)
+    if softmax.get_type_name() == 'Softmax' and _is_opencv_upsampling(_input_node(softmax)):
+        result.input(0).replace_source_output(_input_node(softmax).input_value(0))
         model.validate_nodes_and_infer_types()
         model.output().get_tensor().set_names({LOGITS})
 
 
 def _softmax_in_place(logits: np.ndarray) -> None:
-    """OpenCV's exponential is five times as fast as torch's, but takes only finite values."""
+    """Apply softmax over axis 1. OpenCV's exp is five times as fast as torch's, but needs finite values."""
     logits -= logits.max(1, keepdims=True)
     rows = logits.reshape(-1, logits.shape[-1])
     cv2.exp(rows, rows)
@@ -65,18 +63,18 @@ def _softmax_in_place(logits: np.ndarray) -> None:
 
 
 def resize_softmax(logits: np.ndarray, size: Size) -> Tensor:
-    """(B, classes, h, w) to (B, classes, *size)."""
-    enlarged = np.empty((*logits.shape[:2], *size), np.float32)
+    """Upsample (B, classes, h, w) logits to ``size``, and return their softmax."""
+    upsampled = np.empty((*logits.shape[:2], *size), np.float32)
     for plane in np.ndindex(logits.shape[:2]):
-        cv2.resize(logits[plane], size[::-1], enlarged[plane], interpolation=cv2.INTER_LINEAR)
+        cv2.resize(logits[plane], size[::-1], upsampled[plane], interpolation=cv2.INTER_LINEAR)
     if not np.isfinite(logits).all():
-        return torch.from_numpy(enlarged).softmax(1)  # its NaN is reported later
-    _softmax_in_place(enlarged)
-    return torch.from_numpy(enlarged)
+        return torch.from_numpy(upsampled).softmax(1)  # its NaN is reported later
+    _softmax_in_place(upsampled)
+    return torch.from_numpy(upsampled)
 
 
 def import_openvino() -> ModuleType:
-    # Importing it would report to its maker. Without this package, it takes a stand-in that sends nothing.
+    # OpenVINO sends telemetry on import. If this package is missing, it uses a stub that sends nothing.
     sys.modules.setdefault('openvino_telemetry', None)  # type: ignore[arg-type]
     return import_extra('openvino', '--engine openvino and --precision int8', _PACKAGES)
 
@@ -90,29 +88,30 @@ def has_bf16() -> bool:
     return 'BF16' in _core().get_property('CPU', 'OPTIMIZATION_CAPABILITIES')
 
 
-def _fastest_floats() -> str:
+def _fastest_float_type() -> str:
     return 'bf16' if has_bf16() else 'f32'
 
 
 def int8_entry(size: Size) -> str:
-    return f'{size[0]}x{size[1]}-ranges-{_fastest_floats()}-{import_openvino().__version__.partition("-")[0]}'
+    """Return the name of the cache entry that holds the calibrated int8 ranges."""
+    return f'{size[0]}x{size[1]}-ranges-{_fastest_float_type()}-{import_openvino().__version__.partition("-")[0]}'
 
 
 class OpenVinoBackend:
-    """In fp32, bf16 or int8. The ranges of int8 are taken from ``calibration``, unless they are in the cache."""
+    """The OpenVINO backend, in fp32, bf16 or int8. int8 is calibrated on ``calibration``, unless that is cached."""
 
     device, is_on_cpu = torch.device('cpu'), True
 
     def __init__(
-        self, graphs: Graphs, precision: str, threads: int, calibration: Callable[[], Tensor] | None = None
+        self, graphs: OnnxGraphs, precision: str, threads: int, calibration: Callable[[], Tensor] | None = None
     ) -> None:
         self._graphs, self._precision, self._threads, self._calibration = graphs, precision, threads, calibration
         self.has_fixed_window, self._streams = graphs.has_fixed_window, num_streams(threads)
-        self.num_requests = 2 * self._streams  # a stream finds its next window waiting, and need not wait for Python
+        self.num_requests = 2 * self._streams  # so that each stream has its next window queued
         if precision == 'bf16' and not has_bf16():
             raise InputError('OpenVINO has no bf16 on this CPU. Use --precision fp32, int8 or auto.')
         self.description = f'cpu in {precision}, with OpenVINO'
-        self._requests, self._ranges = PerSize(self._free_requests), PerSize(self._cached_ranges)
+        self._requests, self._ranges = SizeCache(self._free_requests), SizeCache(self._cached_ranges)
 
     def _float_model(self, size: Size) -> Any:
         model = _core().read_model(self._graphs.onnx(size))
@@ -128,7 +127,7 @@ class OpenVinoBackend:
             compile = functools.partial(
                 _core().compile_model, device_name='CPU', config={**self._settings, 'NUM_STREAMS': '1'}
             )
-            ranges = measure_ranges(import_openvino(), self._float_model(size), windows, compile, _fastest_floats())
+            ranges = measure_ranges(import_openvino(), self._float_model(size), windows, compile, _fastest_float_type())
             if not np.isfinite(list(ranges.values())).all():
                 raise InputError(f'{self._graphs.name} gives values that int8 cannot hold. Use --precision fp32.')
             return json.dumps(ranges).encode()
@@ -147,7 +146,7 @@ class OpenVinoBackend:
     @property
     def _settings(self) -> dict[str, Any]:
         return {
-            'INFERENCE_PRECISION_HINT': 'f32' if self._precision == 'fp32' else _fastest_floats(),
+            'INFERENCE_PRECISION_HINT': 'f32' if self._precision == 'fp32' else _fastest_float_type(),
             'NUM_STREAMS': str(self._streams),
             'INFERENCE_NUM_THREADS': self._threads,
             'ENABLE_HYPER_THREADING': True,  # the count of threads has been chosen already
@@ -155,35 +154,37 @@ class OpenVinoBackend:
         }
 
     def _compiled_entry(self, size: Size) -> str:
-        """Machines with other processors may share the cache."""
+        """Return the cache entry of the compiled model. It names the processor, since machines may share a cache."""
         processor = [_core().get_property('CPU', name) for name in ('FULL_DEVICE_NAME', 'OPTIMIZATION_CAPABILITIES')]
-        made_with = repr((import_openvino().__version__, processor, self._settings))
-        made_with += self._ranges[size].decode() if self._precision == 'int8' else ''
-        return f'{size[0]}x{size[1]}-{self._precision}-{hashlib.sha256(made_with.encode()).hexdigest()[:16]}'
+        ranges = self._ranges[size] if self._precision == 'int8' else None
+        key = cache_key((import_openvino().__version__, processor, self._settings, ranges), 16)
+        return f'{size[0]}x{size[1]}-{self._precision}-{key}'
 
     def _compiled(self, size: Size) -> Any:
         openvino, cache, entry = import_openvino(), self._graphs.cache, self._compiled_entry(size)
-        if kept := cache.read(entry):
+        if cached := cache.read(entry):
             with suppress(RuntimeError):
-                return _core().import_model(io.BytesIO(kept), 'CPU', self._settings)
+                return _core().import_model(io.BytesIO(cached), 'CPU', self._settings)
         model = self._int8_model(size) if self._precision == 'int8' else self._float_model(size)
         steps = openvino.preprocess.PrePostProcessor(model)
-        steps.input().tensor().set_layout(openvino.Layout('NHWC'))  # as windows come, and as convolutions want them
+        steps.input().tensor().set_layout(
+            openvino.Layout('NHWC')
+        )  # the layout of our windows, and of OpenVINO's convolutions
         steps.input().model().set_layout(openvino.Layout('NCHW'))
         compiled = _core().compile_model(steps.build(), 'CPU', self._settings)
-        if self._precision == 'int8' or len(model.get_ops()) >= _MANY_OPS:
+        if self._precision == 'int8' or len(model.get_ops()) >= _MIN_OPS_TO_CACHE:
             cache.write(entry, compiled.export_model().getvalue())
         return compiled
 
     def _free_requests(self, size: Size) -> 'queue.SimpleQueue[Any]':
-        with self._graphs.loading():
+        with self._graphs.load_errors():
             compiled, free = self._compiled(size), queue.SimpleQueue[Any]()
         for _ in range(self.num_requests):
             free.put(compiled.create_infer_request())
         return free
 
-    def prepare(self, size: Size) -> None:
-        """Compile now what the first window would."""
+    def compile(self, size: Size) -> None:
+        """Compile the model now, instead of at the first window."""
         self._requests[size]
 
     def __call__(self, windows: Tensor) -> Tensor:
@@ -192,13 +193,13 @@ class OpenVinoBackend:
         request = free.get()
         try:
             shape: Sequence[int] = list(request.get_output_tensor().shape)[1:]
-            answers = np.empty((len(windows), *shape), np.float32)
-            for number, window in enumerate(windows.permute(0, 2, 3, 1).contiguous().numpy()):
+            outputs = np.empty((len(windows), *shape), np.float32)
+            for index, window in enumerate(windows.permute(0, 2, 3, 1).contiguous().numpy()):
                 request.set_input_tensor(openvino.Tensor(window[None], shared_memory=True))
-                request.set_output_tensor(openvino.Tensor(answers[number : number + 1], shared_memory=True))
+                request.set_output_tensor(openvino.Tensor(outputs[index : index + 1], shared_memory=True))
                 request.start_async()
                 request.wait()
-            gives_logits = LOGITS in request.model_outputs[0].get_names()
+            returns_logits = LOGITS in request.model_outputs[0].get_names()
         finally:
             free.put(request)
-        return resize_softmax(answers, size) if gives_logits else torch.from_numpy(answers)
+        return resize_softmax(outputs, size) if returns_logits else torch.from_numpy(outputs)

@@ -1,7 +1,4 @@
-"""A segmentor as a function from raw pixel values to class probabilities.
-
-MERGED: Running a segmentor in torch.
-"""
+"""Running a segmentor in torch."""
 
 import torch
 from mmseg.models import EncoderDecoder
@@ -14,14 +11,14 @@ from ...models.layers.basic import channels_last, resize, size_of
 from .fusion import fuse_for_inference
 
 
-def _predicts_plainly(head: nn.Module) -> bool:
+def _has_stock_predict(head: nn.Module) -> bool:
     return all(
         getattr(type(head), name, None) is getattr(BaseDecodeHead, name) for name in ('predict', 'predict_by_feat')
     )
 
 
 class ProbabilityNetwork(nn.Module):
-    """(B, bands, H, W) float32 in the file's units and order, to (B, classes, H, W) probabilities."""
+    """A segmentor with its normalisation and softmax: (B, bands, H, W) raw pixels to (B, classes, H, W)."""
 
     mean: Tensor
     std: Tensor
@@ -36,9 +33,9 @@ class ProbabilityNetwork(nn.Module):
 
     def _logits(self, images: Tensor) -> Tensor:
         head, size = self.segmentor.decode_head, size_of(images)
-        if _predicts_plainly(head):
+        if _has_stock_predict(head):
             logits = head(self.segmentor.extract_feat(images))
-            # With few classes, resizing and softmax are several times faster plane by plane.
+            # With few classes, resizing and softmax are several times faster in NCHW layout.
             return resize(logits.float().contiguous(), size, head.align_corners)
         metas = [{'ori_shape': size, 'img_shape': size, 'pad_shape': size} for _ in images]
         return self.segmentor.encode_decode(images, metas).float()
@@ -55,7 +52,7 @@ class ProbabilityNetwork(nn.Module):
 
 
 class TorchBackend:
-    """Takes a segmentor that is on the device already, and rewrites it for inference."""
+    """The torch backend. It takes a segmentor that is on the device already, and fuses its layers in place."""
 
     has_fixed_window = False
     num_requests = 0

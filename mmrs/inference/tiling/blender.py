@@ -1,4 +1,4 @@
-"""Blending overlapping windows as they arrive, keeping only the overlaps that are still open."""
+"""Blending overlapping windows as they arrive, with only the unfinished overlaps in memory."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,45 +13,45 @@ from ...common.limits import IGNORE
 from .grid import Span
 from .reader import Tile
 
-_MAX_WAITING = 16  # windows
+_MAX_PENDING = 16  # tiles that stay on the device before they are copied to the host
 
 
 @dataclass
 class Strip:
-    """Finished rows of the scene."""
+    """The rows of the map that one row of windows finishes."""
 
     top: int
     labels: np.ndarray  # (rows, width) uint8, 255 where there is no data
     probabilities: np.ndarray | None  # (classes, rows, width) float32, NaN there
     confidence: np.ndarray | None = None  # (rows, width) uint8: the label's probability, times 255
-    carry: np.ndarray | None = None  # (classes, overlap, width) float32: what the windows so far give to the rows below
+    overlap: np.ndarray | None = None  # (classes, rows, width) float32: the partial sums for the rows below
 
 
 @dataclass
-class _Finished:
+class _FinishedTile:
     """The pixels that one window finished, still on the device."""
 
-    cell: Tile
+    tile: Tile
     planes: Tensor  # (1 or 2, rows, columns) uint8: the labels, and their confidence if that is kept
     probabilities: Tensor | None
 
 
 def _weights_on(device: torch.device, spans: Sequence[Span]) -> dict[int, Tensor]:
-    """Each span's weights by its start, in one copy."""
+    """Copy all spans' weights to the device at once, and return them by each span's start."""
     weights = to_device(torch.from_numpy(np.concatenate([span.weights for span in spans])), device)
     parts = weights.split([len(span.weights) for span in spans])
     return {span.start: part for span, part in zip(spans, parts, strict=True)}
 
 
 def argmax(probabilities: Tensor) -> Tensor:
-    """``argmax(0)`` as uint8, ties going to the first class. On a CPU, torch's own is far slower."""
+    """Return ``argmax(0)`` as uint8, with ties going to the first class. On a CPU, torch's own is far slower."""
     classes = len(probabilities)
     countdown = torch.arange(classes, 0, -1, dtype=torch.uint8, device=probabilities.device)[:, None, None]
     return classes - ((probabilities == probabilities.amax(0)) * countdown).amax(0)
 
 
 class Blender:
-    """Takes the windows row by row, left to right. What they finish stays on the device until enough has gathered."""
+    """Blends the windows' probabilities into strips. It takes the windows row by row, from left to right."""
 
     def __init__(
         self,
@@ -68,11 +68,11 @@ class Blender:
         self._row_weights, self._column_weights = _weights_on(device, rows), _weights_on(device, columns)
         self._from_left: Tensor | None = None
         self._from_above: dict[int, Tensor] = {}
-        self._waiting: list[_Finished] = []
+        self._pending: list[_FinishedTile] = []
 
-    def _blend(self, cell: Tile, probabilities: Tensor) -> Tensor:
-        """The pixels that this window finishes."""
-        row, column = cell.row, cell.column
+    def _blend(self, tile: Tile, probabilities: Tensor) -> Tensor:
+        """Add a window's weighted probabilities, and return those of the pixels that it finishes."""
+        row, column = tile.row, tile.column
         weights = torch.outer(self._row_weights[row.start], self._column_weights[column.start])
         total = probabilities[:, row.used, column.used] * weights
         if column.start and self._from_left is not None:
@@ -88,63 +88,63 @@ class Blender:
             self._from_above[column.start] = below.clone()
         return total[:, : row.finished]
 
-    def carry(self) -> np.ndarray:
-        """After a row's last window: all that the next row needs of the earlier ones."""
-        height = max((open_rows.shape[1] for open_rows in self._from_above.values()), default=0)
-        carry = torch.zeros(self.classes, height, self.width, device=self.device)
-        for left, open_rows in self._from_above.items():
-            carry[:, :, left : left + open_rows.shape[2]] = open_rows
-        return carry.cpu().numpy()
+    def overlap(self) -> np.ndarray:
+        """Return the partial sums that the next row of windows needs. Call it after a row's last window."""
+        height = max((partial_sums.shape[1] for partial_sums in self._from_above.values()), default=0)
+        overlap = torch.zeros(self.classes, height, self.width, device=self.device)
+        for left, partial_sums in self._from_above.items():
+            overlap[:, :, left : left + partial_sums.shape[2]] = partial_sums
+        return overlap.cpu().numpy()
 
-    def load_overlap(self, carry: np.ndarray, columns: Sequence[Span]) -> None:
-        """Before the first window: go on from another's :meth:`carry`."""
-        parts = to_device(torch.from_numpy(carry), self.device).split([column.finished for column in columns], 2)
+    def load_overlap(self, overlap: np.ndarray, columns: Sequence[Span]) -> None:
+        """Resume from another blender's :meth:`overlap`. Call it before the first window."""
+        parts = to_device(torch.from_numpy(overlap), self.device).split([column.finished for column in columns], 2)
         self._from_above = {column.start: part for column, part in zip(columns, parts, strict=True)}
 
-    def _move_waiting_to_strip(self) -> None:
-        """This waits for the device."""
-        waiting, self._waiting = self._waiting, []
-        planes = torch.cat([piece.planes for piece in waiting], 2).cpu().numpy()
+    def _flush(self) -> None:
+        """Copy the finished tiles from the device into the strip. This synchronises with the device."""
+        pending, self._pending = self._pending, []
+        planes = torch.cat([finished.planes for finished in pending], 2).cpu().numpy()
         labels = planes[0]
         if labels.max() == self.classes:  # NaN equals nothing, so no class was found
             raise InputError(
                 'The network gave NaN. Its weights may be damaged, the imagery may hold an undeclared nodata '
                 'value, or the precision may be too low: try --precision fp32.'
             )
-        valid, left = np.concatenate([piece.cell.valid for piece in waiting], 1), waiting[0].cell.column.start
+        valid, left = np.concatenate([finished.tile.valid for finished in pending], 1), pending[0].tile.column.start
         across = slice(left, left + labels.shape[1])
         self._strip.labels[:, across] = np.where(valid, labels, IGNORE)
         if self._strip.confidence is not None:
             self._strip.confidence[:, across] = planes[1] * valid
         if self._strip.probabilities is not None:
-            kept = [piece.probabilities for piece in waiting if piece.probabilities is not None]
+            kept = [finished.probabilities for finished in pending if finished.probabilities is not None]
             self._strip.probabilities[:, :, across] = np.where(valid, torch.cat(kept, 2).cpu().numpy(), np.nan)
 
-    def _finish(self, cell: Tile, probabilities: Tensor) -> _Finished:
-        finished = self._blend(cell, probabilities)
+    def _finish(self, tile: Tile, probabilities: Tensor) -> _FinishedTile:
+        finished = self._blend(tile, probabilities)
         planes = argmax(finished)[None]
         if self.keep_confidence:
             planes = torch.cat((planes, (255 * finished.amax(0, keepdim=True)).round().to(torch.uint8)))
-        return _Finished(cell, planes, finished if self.keep_probabilities else None)
+        return _FinishedTile(tile, planes, finished if self.keep_probabilities else None)
 
-    def _pass_over(self, cell: Tile) -> _Finished:
-        """None of the window's pixels is mapped, so what its neighbours gave to them can go."""
+    def _skip(self, tile: Tile) -> _FinishedTile:
+        """Skip a window without data, and drop its neighbours' partial sums for it."""
         self._from_left = None
-        self._from_above.pop(cell.column.start, None)
-        shape = cell.valid.shape
+        self._from_above.pop(tile.column.start, None)
+        shape = tile.valid.shape
         planes = torch.zeros(1 + self.keep_confidence, *shape, dtype=torch.uint8, device=self.device)
         kept = torch.zeros(self.classes, *shape, device=self.device) if self.keep_probabilities else None
-        return _Finished(cell, planes, kept)
+        return _FinishedTile(tile, planes, kept)
 
-    def add(self, cell: Tile, probabilities: Tensor | None) -> Strip | None:
-        """Returns the strip that this window completes, if it is the last of its row."""
-        if cell.column.start == 0:
-            shape = cell.row.finished, self.width
+    def add(self, tile: Tile, probabilities: Tensor | None) -> Strip | None:
+        """Add a window, and return the finished strip if it is the last of its row."""
+        if tile.column.start == 0:
+            shape = tile.row.finished, self.width
             kept = np.empty((self.classes, *shape), np.float32) if self.keep_probabilities else None
             confidence = np.empty(shape, np.uint8) if self.keep_confidence else None
-            self._strip = Strip(cell.row.start, np.empty(shape, np.uint8), kept, confidence)
-        self._waiting.append(self._pass_over(cell) if probabilities is None else self._finish(cell, probabilities))
-        ends_row = cell.column.start + cell.column.finished == self.width
-        if ends_row or len(self._waiting) == _MAX_WAITING:
-            self._move_waiting_to_strip()
+            self._strip = Strip(tile.row.start, np.empty(shape, np.uint8), kept, confidence)
+        self._pending.append(self._skip(tile) if probabilities is None else self._finish(tile, probabilities))
+        ends_row = tile.column.start + tile.column.finished == self.width
+        if ends_row or len(self._pending) == _MAX_PENDING:
+            self._flush()
         return self._strip if ends_row else None

@@ -1,4 +1,4 @@
-"""Where sliding windows lie along one axis, and how they are weighted against each other."""
+"""The positions of sliding windows along one axis, and their blending weights."""
 
 from dataclasses import dataclass
 
@@ -11,9 +11,9 @@ from ...common.errors import InputError
 class Span:
     """One window's extent on an axis.
 
-    The network sees the window from ``read`` on. Its answer counts for ``len(weights)`` pixels from
-    ``start``, of which the first ``finished`` are in no later window. The last window is moved inwards
-    to stay full; what it gains that way is context only.
+    The network sees the window from ``read`` on. Its output is used for ``len(weights)`` pixels from ``start``, of
+    which the first ``finished`` are in no later window. The last window is shifted inwards to keep its size, and the
+    pixels that it gains serve only as context.
     """
 
     read: int
@@ -23,7 +23,7 @@ class Span:
 
     @property
     def used(self) -> slice:
-        """The pixels that count, within the window."""
+        """The part of the window whose output is used."""
         return slice(self.start - self.read, self.start - self.read + len(self.weights))
 
 
@@ -35,13 +35,13 @@ def check_tiling(window: int, overlap: int) -> None:
 
 
 def window_profile(window: int, overlap: int) -> np.ndarray:
-    """Rises as a squared sine across the overlap at each end, and is nowhere zero."""
+    """Return a window's weights, which rise as a squared sine across the overlap at each end and are never zero."""
     from_edge = np.minimum(np.arange(window), np.arange(window)[::-1]) + 0.5
     return np.sin(np.pi / 2 * np.minimum(from_edge / max(overlap, 0.5), 1)) ** 2
 
 
 def axis_spans(length: int, window: int, overlap: int) -> list[Span]:
-    """The windows of mmseg's slide inference, with weights that sum to one at every pixel."""
+    """Return the windows of mmseg's slide inference, with weights that sum to one at every pixel."""
     check_tiling(window, overlap)
     starts = range(0, max(length - overlap, 1), window - overlap)
     profile = window_profile(window, overlap)

@@ -1,4 +1,4 @@
-"""Cutting a scene into batches of windows while holding one strip of it."""
+"""Reading a scene as batches of windows, with one strip of it in memory."""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,28 +11,30 @@ from ...sources.area import Area
 from .grid import Span
 
 Converter = Callable[[np.ndarray], np.ndarray]
-# A row of windows, its pixels, where they hold data, and where they are to be mapped.
+# A row of windows, its pixels, their valid mask, and the mask of the pixels to predict.
 _Row = tuple[Span, np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass
 class Tile:
-    """One window of the grid. Where it holds no data at all, it is not in the batch."""
+    """One window of the grid. If it holds only nodata, the network is not run on it."""
 
     row: Span
     column: Span
-    valid: np.ndarray  # of the pixels that this window finishes
+    valid: np.ndarray  # the mask of the pixels that this window finishes
     has_data: bool
 
 
 @dataclass
 class Batch:
-    cells: list[Tile] = field(default_factory=list)
+    """Consecutive tiles of one row, and the pixels of those that hold data."""
+
+    tiles: list[Tile] = field(default_factory=list)
     windows: list[np.ndarray] = field(default_factory=list)  # (H, W, bands) float32
 
 
-def _whole_rows(imagery: Imagery, rows: Sequence[Span], height: int) -> Iterator[_Row]:
-    """Each row of the file is read once and in order, which PNG and JPEG need to be fast."""
+def _read_rows(imagery: Imagery, rows: Sequence[Span], height: int) -> Iterator[_Row]:
+    """Read each row of pixels once and in order, which PNG and JPEG need to be fast."""
     pixels = np.empty((len(imagery.bands), height, imagery.width), imagery.dtype)
     valid = np.empty((height, imagery.width), bool)
     end = 0
@@ -48,10 +50,10 @@ def _whole_rows(imagery: Imagery, rows: Sequence[Span], height: int) -> Iterator
         yield row, pixels, valid, valid
 
 
-def _rows_within(
+def _read_rows_in_area(
     area: Area, imagery: Imagery, rows: Sequence[Span], columns: Sequence[Span], size: Sequence[int]
 ) -> Iterator[_Row]:
-    """Only the windows that count for a pixel of the area are read."""
+    """Read only the windows that contribute to a pixel of the area."""
     height, width = min(size[0], imagery.height), min(size[1], imagery.width)
     pixels = np.empty((len(imagery.bands), height, imagery.width), imagery.dtype)
     valid = np.zeros((height, imagery.width), bool)
@@ -70,7 +72,7 @@ def _rows_within(
 def to_network_input(
     pixels: np.ndarray, valid: np.ndarray, size: Sequence[int], fill: Sequence[float], convert: Converter | None
 ) -> np.ndarray:
-    """A new (H, W, bands) array of float32. A scene smaller than the window is mirrored to fill it."""
+    """Return a window as (H, W, bands) float32. A scene smaller than the window is padded by mirroring."""
     window = fill_nodata(convert(pixels) if convert else pixels, valid, fill)
     margins = [(0, want - have) for want, have in zip(size, window.shape, strict=False)]
     return np.pad(window, (*margins, (0, 0)), 'symmetric') if np.any(margins) else window
@@ -86,18 +88,18 @@ def read_batches(
     convert: Converter | None = None,
     area: Area | None = None,
 ) -> Generator[Batch, None, None]:
-    """Row by row. No batch holds windows of two rows, so a row's answers do not depend on where a run began."""
+    """Yield batches row by row. No batch spans two rows, so the outputs do not depend on where a run started."""
     if area:
-        read = _rows_within(area, imagery, rows, columns, size)
+        read = _read_rows_in_area(area, imagery, rows, columns, size)
     else:
-        read = _whole_rows(imagery, rows, min(size[0], imagery.height))
+        read = _read_rows(imagery, rows, min(size[0], imagery.height))
     for row, pixels, valid, wanted in read:
         batch = Batch()
         for column in columns:
             across = slice(column.read, column.read + size[1])
             used = wanted[:, across][row.used, column.used]
-            batch.cells.append(Tile(row, column, used[: row.finished, : column.finished].copy(), bool(used.any())))
-            if batch.cells[-1].has_data:
+            batch.tiles.append(Tile(row, column, used[: row.finished, : column.finished].copy(), bool(used.any())))
+            if batch.tiles[-1].has_data:
                 batch.windows.append(to_network_input(pixels[:, :, across], valid[:, across], size, fill, convert))
             if len(batch.windows) == batch_size or column is columns[-1]:
                 yield batch

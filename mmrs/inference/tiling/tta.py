@@ -29,20 +29,20 @@ def resize(x: Tensor, size: tuple[int, ...]) -> Tensor:
 def with_tta(
     network: Network, symmetries: str = 'none', scales: Sequence[float] = (1.0,), size: Sequence[int] | None = None
 ) -> Network:
-    """The network's mean over the symmetries and scales.
+    """Wrap a network so that it averages its probabilities over flips, rotations and scales.
 
-    With ``size``, windows are resampled to it, times the scale, and the probabilities back.
+    With ``size``, each window is resized to it, times the scale, and the probabilities are resized back.
     """
     require_choice('symmetries', symmetries, SYMMETRIES)
 
-    def seen_as(windows: Tensor, transposed: bool, axes: tuple[int, ...]) -> Tensor:
+    def under_symmetry(windows: Tensor, transposed: bool, axes: tuple[int, ...]) -> Tensor:
         view = windows.flip(axes) if axes else windows
-        answer = network(view.transpose(2, 3)).transpose(2, 3) if transposed else network(view)
-        return answer.flip(axes) if axes else answer
+        output = network(view.transpose(2, 3)).transpose(2, 3) if transposed else network(view)
+        return output.flip(axes) if axes else output
 
     def at_scale(windows: Tensor, scale: float) -> Tensor:
         scaled = resize(windows, tuple(max(1, round(length * scale)) for length in size or windows.shape[2:]))
-        total = reduce(torch.add, (seen_as(scaled, *symmetry) for symmetry in SYMMETRIES[symmetries]))
+        total = reduce(torch.add, (under_symmetry(scaled, *symmetry) for symmetry in SYMMETRIES[symmetries]))
         return resize(total, windows.shape[2:])
 
     def predict(windows: Tensor) -> Tensor:

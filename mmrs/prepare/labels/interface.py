@@ -65,7 +65,7 @@ class LabelSource(Protocol):
     """The labels of one image."""
 
     @property
-    def fingerprint(self) -> str:
+    def cache_key(self) -> str:
         """Changes when the labels do."""
 
     def open(self, grid: PixelGrid, name: str) -> AbstractContextManager[LabelReader]:

@@ -82,8 +82,8 @@ class MaskLabels:
     drawn: Sequence[Colour] = ()
 
     @property
-    def fingerprint(self) -> str:
-        return f'{self.member.fingerprint}:{self.by_colour}:{sorted(self.table.items())}{self.drawn or ""}'
+    def cache_key(self) -> str:
+        return f'{self.member.cache_key}:{self.by_colour}:{sorted(self.table.items())}{self.drawn or ""}'
 
     def _mended_keys(self, mask: DatasetReader, window: Window, tally: Counter[str]) -> np.ndarray:
         reach = REACH + 1
@@ -152,8 +152,8 @@ class MaskMosaic:
     parts: Sequence[MaskLabels]
 
     @property
-    def fingerprint(self) -> str:
-        return ' '.join(part.fingerprint for part in self.parts)
+    def cache_key(self) -> str:
+        return ' '.join(part.cache_key for part in self.parts)
 
     @contextmanager
     def open(self, grid: PixelGrid, name: str) -> Iterator[LabelReader]:

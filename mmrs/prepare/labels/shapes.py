@@ -13,15 +13,13 @@ from pathlib import Path
 import numpy as np
 import shapely
 from affine import Affine
-from rasterio.features import rasterize
-from rasterio.windows import Window
 
 from ...common.errors import InputError, format_list
-from ...common.files import fingerprint
 from ...common.limits import IGNORE, MAX_CLASSES
 from ...geo.measure import pixels_to_metres
 from ...geo.pixel_grid import PixelGrid, transform_shapes
-from ...geo.vectors import explode
+from ...geo.vectors import Rasterizer, explode
+from ...sources.cache_key import file_key
 from ...sources.discovery import InputFile
 from .class_file import ClassEntry, clean, parse_integer
 from .interface import LabelReader, LabelRequest, Labels, LabelSource, Legend
@@ -130,7 +128,7 @@ class ShapeLabels:
         line_width: Of lines and points, in metres, or in pixels on an image without a CRS. None leaves them out.
     """
 
-    fingerprint: str
+    cache_key: str
     find: ShapeFinder
     fill: int
     line_width: float | None = None
@@ -155,20 +153,8 @@ class ShapeLabels:
 
     @contextmanager
     def open(self, grid: PixelGrid, name: str) -> Iterator[LabelReader]:
-        shapes, numbers = self._areas(grid)
-        # Rounded, so that an edge through a pixel's centre falls alike whichever way its numbers came.
-        tree = shapely.STRtree(shapely.transform(shapes, lambda points: points.round(5)))
-
-        def read(window: Window, tally: Counter[str]) -> np.ndarray:
-            left, top = window.col_off, window.row_off
-            hits = np.sort(tree.query(shapely.box(left, top, left + window.width, top + window.height)))
-            labels = np.full((window.height, window.width), self.fill, np.uint8)
-            if len(hits):
-                drawn = zip(tree.geometries[hits], numbers[hits].tolist(), strict=True)
-                rasterize(drawn, out=labels, transform=Affine.translation(left, top))
-            return labels
-
-        yield read
+        rasterizer = Rasterizer(*self._areas(grid), self.fill)
+        yield lambda window, tally: rasterizer.read(window)
 
 
 def check_thin_shapes(shapes_by_file: Sequence[tuple[Path, np.ndarray]], request: LabelRequest) -> None:
@@ -248,6 +234,6 @@ def annotation_labels(
     for image, drawing in drawings.items():
         numbers = np.array([classes.numbers[entry] for entry in drawing.classes], np.uint8)
         digest = hashlib.sha256(numbers.tobytes()).hexdigest()
-        identity = repr((drawing.path and fingerprint(drawing.path), digest, classes.fill, width))
-        sources[image] = ShapeLabels(identity, _fixed(np.array(drawing.shapes, object), numbers), classes.fill, width)
+        key = repr((drawing.path and file_key(drawing.path), digest, classes.fill, width))
+        sources[image] = ShapeLabels(key, _fixed(np.array(drawing.shapes, object), numbers), classes.fill, width)
     return Labels(classes.legend, sources)

@@ -10,10 +10,10 @@ import numpy as np
 import shapely
 
 from ...common.errors import InputError, format_list
-from ...common.files import fingerprint
 from ...geo.footprints import Footprints
 from ...geo.pixel_grid import PixelGrid
 from ...geo.vectors import VectorIndex
+from ...sources.cache_key import file_key
 from ...sources.discovery import InputFile, pair_by_name
 from ...sources.text_files import read_head_and_tail
 from ...sources.vector_files import ARCHIVE_SUFFIXES, PLAIN_SUFFIXES, VectorLayer, read_layers, vector_members
@@ -204,7 +204,7 @@ def _rival_files(own_files: dict[InputFile, InputFile], request: LabelRequest) -
 
 def _finder(shapes: VectorIndex, numbers: np.ndarray, owners: np.ndarray, left_out: Sequence[int]) -> ShapeFinder:
     def find(grid: PixelGrid, margin: float) -> tuple[np.ndarray, np.ndarray]:
-        found, indices = shapes.on(grid, margin)
+        found, indices = shapes.query(grid, margin)
         kept = ~np.isin(owners[indices], left_out)
         return found[kept], numbers[indices[kept]]
 
@@ -218,7 +218,7 @@ def _check_placement(shapes: VectorIndex, request: LabelRequest) -> None:
             '{files} has no CRS and transform, so shapes cannot be placed on it. Georeference it, or use masks.',
             *unplaced,
         )
-    touched = {image: shapes.touch(grid) for image, grid in request.grids.items() if grid.is_georeferenced}
+    touched = {image: shapes.intersects(grid) for image, grid in request.grids.items() if grid.is_georeferenced}
     if touched and not any(touched.values()):
         diagnostics.problems.add(f'No shape of {shapes.name} lies on any image. Check the CRS of both.')
     elif bare := [image for image, is_touched in touched.items() if not is_touched]:
@@ -259,11 +259,11 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     index_of = {file: index for index, file in enumerate(files)}
     owners = np.repeat(np.arange(len(files)), [sum(len(layer.shapes) for layer in by_file[file]) for file in files])
     rivals = _rival_files(own_files, request)
-    identity = repr(([fingerprint(file.path) for file in files], hash(tuple(numbers.tolist())), classes.fill))
+    key = repr(([file_key(file.path) for file in files], hash(tuple(numbers.tolist())), classes.fill))
     sources: dict[InputFile, LabelSource] = {}
     for image in request.images:
         left_out = [index_of[file] for file in rivals.get(image, ())]
         settings = ''.join(f' {setting}' for setting in (options.line_width, left_out) if setting)
         find = _finder(shapes, numbers, owners, left_out)
-        sources[image] = ShapeLabels(identity + settings, find, classes.fill, options.line_width)
+        sources[image] = ShapeLabels(key + settings, find, classes.fill, options.line_width)
     return Labels(classes.legend, sources)

@@ -18,8 +18,8 @@ from ...common.errors import format_list
 from ...common.files import check_overwrite, write_text
 from ...common.limits import IGNORE
 from ...datasets.catalog import prepared_scene
+from ...datasets.class_locations import ClassLocations, Pixel
 from ...datasets.manifest import Manifest
-from ...datasets.samplers import ClassLocations, Pixel
 from ...datasets.scene import Scene
 from ...geo.pixel_grid import reproject_shapes, transform_shapes
 from ...geo.raster import limit_gdal_cache, open_raster, read_grid, sample_values

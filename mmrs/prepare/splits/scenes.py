@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...common.errors import InputError, raise_problems
+from ...common.errors import raise_problems
 from ...geo.footprints import Footprints
 from ...geo.pixel_grid import PixelGrid
 from ...sources.diagnostics import Diagnostics
@@ -23,10 +23,6 @@ Group = list[CountedScene]  # scenes that share ground
 def wanted_fractions(scenes: Sequence[SceneSource], options: FolderOptions) -> dict[str, float]:
     """Of the splits that no folder's name has given."""
     val, test = options.val_fraction, options.test_fraction
-    if not (val >= 0 and test >= 0 and val + test < 1):
-        raise InputError(
-            f'--val-fraction {val} and --test-fraction {test} must be at least 0 and leave some scenes to train on.'
-        )
     named = {scene.split for scene in scenes}
     return {split: share for split, share in (('val', val), ('test', test)) if share and split not in named}
 

@@ -1,12 +1,13 @@
+"""Running ``mmrs prepare folder`` in a test, and reading what it wrote."""
+
 import json
 import shlex
 from pathlib import Path
 
 import numpy as np
-import pytest
 
-from ..helpers import read_raster
-from ..tiny import write_config
+from .helpers import read_raster
+from .tiny import write_config
 
 
 class Workbench:
@@ -61,9 +62,3 @@ class Workbench:
         counts = sum(np.bincount(read_raster(path).ravel(), minlength=256) for path in paths)
         names = {**dict(enumerate(self.manifest['classes'])), 255: 'ignore'}
         return {name: counts[number] for number, name in names.items() if counts[number]}
-
-
-@pytest.fixture
-def bench(cli, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    return Workbench(cli)

@@ -1,0 +1,258 @@
+"""The predictor behind ``mmrs predict`` and :func:`mmrs.predict_scene`."""
+
+import functools
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common.concurrency import background_writer, progress_bar
+from ..common.dist import get_dist_info
+from ..common.errors import InputError, format_list, logger
+from ..common.limits import TTA_SCALES
+from ..geo.raster import Imagery, limit_gdal_cache
+from ..sources.area import Area, read_area
+from ..sources.diagnostics import Diagnostics
+from ..sources.imagery import ImagerySource, undeclared_nodata_note
+from .autotune import Autotuner, Workload
+from .backends.base import Backend, BackendSpec
+from .inputs import SceneJob
+from .model import SceneModel
+from .options import PredictOptions
+from .outputs import MapWriter
+from .preprocess import resampling_factor, rescale, select_bands
+from .resume import DiskStripStore, StripStore, StripStoreGoneError, map_key, remove_strip_stores
+from .sharding import MIN_SHARDED_WINDOWS, Shard, shards_for
+from .tiling.grid import check_tiling
+from .tiling.sliding_window import SlidingWindow, default_batch_size
+from .tiling.tta import SYMMETRIES, resize, with_tta
+
+_MAX_SAMPLED_SCENES = 16
+# The main rank waits for the others' next strip this many seconds, or this many times its own time per strip.
+_TIMEOUT_SECONDS, _TIMEOUT_STRIPS = 120, 10
+# With more rows of windows than this, repeating one row on resuming is cheaper than storing each row's overlap.
+_MAX_ROWS_TO_STORE_OVERLAP = 24
+
+
+def _window_and_overlap(model: SceneModel, options: PredictOptions) -> tuple[list[int], list[int]]:
+    """Return the window and overlap in the network's pixels. The default overlap scales with the window."""
+    card = model.card
+    window = card.window if options.window is None else [options.window] * 2
+    if model.backend.has_fixed_window and window != card.window:
+        raise InputError(
+            f'This exported model has a fixed window of {card.window[0]}. Export it again with --window {window[0]}.'
+        )
+    if options.overlap is None:
+        overlap = [window[axis] * card.overlap[axis] // card.window[axis] for axis in (0, 1)]
+    else:
+        overlap = [options.overlap] * 2
+    for length, margin in zip(window, overlap, strict=True):
+        check_tiling(length, margin)
+    return window, overlap
+
+
+@contextmanager
+def _suppress_problems() -> Iterator[None]:
+    """Hide a scene's errors and warnings while it is only inspected. They are reported when it is predicted."""
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with suppress(InputError):
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def _consecutive_ranges(numbers: set[int]) -> list[range]:
+    starts, lasts = sorted(numbers - {each + 1 for each in numbers}), sorted(numbers - {each - 1 for each in numbers})
+    return [range(start, last + 1) for start, last in zip(starts, lasts, strict=True)]
+
+
+class ScenePredictor:
+    """Predicts scenes of any size by sliding window, in one process or sharded over ranks.
+
+    Args:
+        model: The loaded model.
+        options: How to read, predict and write.
+        jobs: The scenes of all ranks. Those outside ``options.area`` are dropped.
+        log: Gets a line when the backend has been chosen.
+    """
+
+    def __init__(
+        self,
+        model: SceneModel,
+        options: PredictOptions,
+        jobs: Sequence[SceneJob],
+        log: Callable[[str], None] = logger.info,
+    ) -> None:
+        self.model, self.options, self._log = model, options, log
+        self._area_shapes = read_area(options.area) if options.area else None
+        self._window, self._overlap = _window_and_overlap(model, options)
+        is_multi_scale = options.symmetries != 'none' and not model.backend.has_fixed_window
+        self._scales = TTA_SCALES if is_multi_scale else (1.0,)
+        self.jobs = [job for job in jobs if not options.area or self._is_in_area(job.source)]
+        if not self.jobs:
+            scenes = format_list((job.source for job in jobs), 3)
+            raise InputError(f'No polygon of --area {options.area} lies on {scenes}. Check the CRS of both.')
+
+    def shards(self) -> list[Shard]:
+        """Return the scenes, and parts of scenes, that this rank is to predict."""
+        dist = get_dist_info()
+        if dist.world_size == 1:
+            return [Shard(index) for index in range(len(self.jobs))]
+        return shards_for(dist.rank, dist.world_size, [self._count_windows(job.source) for job in self.jobs])
+
+    def predict(self, shard: Shard) -> bool:
+        """Predict a shard and, on the scene's main rank, write the outputs. Return False if the map was finished."""
+        job = self.jobs[shard.scene]
+        job.check_paths()
+        with limit_gdal_cache(), job.source.open() as imagery:
+            try:
+                is_new = self._predict_open_scene(job, imagery, shard)
+            except StripStoreGoneError:
+                if not shard.is_main:  # the main rank has finished the map without this shard
+                    return False
+                raise InputError(f'Another run is writing {job.out}. Wait for it, or give another --out.') from None
+        if shard.is_main:
+            diagnostics = Diagnostics()
+            job.source.report(diagnostics)
+            if job.source.fill_values:
+                diagnostics.notes.add(undeclared_nodata_note(list(job.source.fill_values)), job.source)
+            diagnostics.log()
+        return is_new
+
+    def _predict_open_scene(self, job: SceneJob, imagery: Imagery, shard: Shard) -> bool:
+        options = self.options
+        writer = MapWriter(job.out, imagery, self.model.card, options)
+        sliding = self._sliding_window(imagery)
+        key = map_key(self.model, job.source, imagery, sliding, options)
+        rows, columns = map(len, sliding.spans(imagery))
+        if shard.is_whole and rows * columns < MIN_SHARDED_WINDOWS:
+            store = StripStore()
+        else:
+            arrays = f'{options.probabilities:d}{bool(options.polygons):d}'
+            store = DiskStripStore(job.out, f'{key}-{self.model.requested.backend}-{arrays}')
+        is_new = not writer.is_finished(key)
+        if is_new and len(store.indices()) < rows:
+            self._predict_shard(sliding, imagery, store, shard)
+        if shard.is_main:
+            if is_new:
+                writer.write_rasters(store, key)
+            writer.write_derived_files(store if len(store.indices()) == rows else None)
+            remove_strip_stores(job.out)
+        return is_new
+
+    def _predict_shard(self, sliding: SlidingWindow, imagery: Imagery, store: StripStore, shard: Shard) -> None:
+        """Put the shard's strips into the store. The main rank then waits until it holds those of all ranks."""
+        if (spec := store.shared_backend(lambda: self._chosen_backend)) != self.model.backends.default:
+            sliding = replace(sliding, **self._backend_settings(self._autotuner.backend(spec), sliding.window))
+        windows_by_row = sliding.windows_by_row(imagery)
+        seconds = self._predict_strips(sliding, imagery, store, shard.rows(windows_by_row))
+        timeout = max(_TIMEOUT_SECONDS, _TIMEOUT_STRIPS * seconds)
+        if shard.is_main and not store.wait_for(len(windows_by_row), timeout):
+            logger.warning(f'Timed out waiting for the other ranks, so this one predicts the rest of {imagery.name}.')
+            self._predict_strips(sliding, imagery, store, range(len(windows_by_row)))
+
+    def _predict_strips(self, sliding: SlidingWindow, imagery: Imagery, store: StripStore, wanted: range) -> float:
+        """Predict the wanted strips that the store lacks, and return the seconds per strip."""
+        options, missing, start = self.options, set(wanted) - store.indices(), time.monotonic()
+        rows, columns = map(len, sliding.spans(imagery))
+        with progress_bar(options.progress) as bar, background_writer(store.put) as submit:
+            done = (len(wanted) - len(missing)) * columns
+            task = bar.add_task(Path(imagery.name).name, total=len(wanted) * columns, completed=done)
+            for indices in _consecutive_ranges(missing):
+                strips = sliding.strips(
+                    imagery,
+                    keep_probabilities=options.probabilities,
+                    keep_confidence=bool(options.polygons),
+                    indices=indices,
+                    advance=functools.partial(bar.advance, task),
+                    overlap=store.overlap(indices.start - 1),
+                    keep_overlap=isinstance(store, DiskStripStore) and rows <= _MAX_ROWS_TO_STORE_OVERLAP,
+                )
+                with closing(strips):
+                    for indexed_strip in zip(indices, strips, strict=True):
+                        submit(indexed_strip)
+        return (time.monotonic() - start) / max(len(missing), 1)
+
+    def _area(self, imagery: Imagery) -> Area | None:
+        return Area(self._area_shapes, imagery.grid, imagery.name) if self._area_shapes else None
+
+    def _is_in_area(self, source: ImagerySource) -> bool:
+        with _suppress_problems(), source.open() as imagery:
+            return not (area := self._area(imagery)) or not area.is_empty
+        return True
+
+    def _backend_settings(self, backend: Backend, scene_window: Sequence[int]) -> dict[str, Any]:
+        """Return the arguments of :class:`SlidingWindow` that depend on the backend."""
+        largest = max(self._window, list(scene_window))
+        batch_size = 1 if backend.num_requests else default_batch_size(backend.device, largest)
+        return {
+            'network': with_tta(backend, self.options.symmetries, self._scales, self._window),
+            'device': backend.device,
+            'batch_size': self.options.batch_size or batch_size,
+            'num_requests': backend.num_requests,
+        }
+
+    def _sliding_window(self, imagery: Imagery) -> SlidingWindow:
+        """Select the imagery's bands, and return its sliding window on the model's default backend."""
+        card, options, area = self.model.card, self.options, self._area(imagery)
+        if area and area.is_empty:
+            raise InputError(f'No polygon of --area {options.area} lies on {imagery.name}. Check the CRS of both.')
+        select_bands(imagery, card, options.bands is not None)
+        convert = rescale(imagery, card, options.input_range, area.bounds if area else None)
+        factor = resampling_factor(imagery, card, self._window, options.resample)
+        window = [round(length / factor) for length in self._window]
+        return SlidingWindow(
+            classes=len(card.classes),
+            window=window,
+            overlap=[min(round(self._overlap[axis] / factor), window[axis] - 1) for axis in (0, 1)],
+            fill=card.mean,
+            convert=convert,
+            area=area,
+            **self._backend_settings(self.model.backend, window),
+        )
+
+    def _count_windows(self, source: ImagerySource) -> int:
+        """Count a scene's windows. A scene that cannot be predicted has none."""
+        with _suppress_problems(), source.open() as imagery:
+            return len(self._sliding_window(imagery).windows(imagery))
+        return 0
+
+    @property
+    def _sampled_sources(self) -> list[ImagerySource]:
+        return [job.source for job in self.jobs[:: math.ceil(len(self.jobs) / _MAX_SAMPLED_SCENES)]]
+
+    def _sample_windows(self, count: int) -> Tensor:
+        windows = [torch.empty(0, len(self.model.card.bands), *self._window)]
+        per_scene = math.ceil(count / len(self._sampled_sources))
+        for source in self._sampled_sources:
+            with _suppress_problems(), source.open() as imagery:
+                for window in self._sliding_window(imagery).sample(imagery, per_scene):
+                    windows.append(resize(torch.from_numpy(window).permute(2, 0, 1)[None], tuple(self._window)))
+        return torch.cat(windows).contiguous(memory_format=torch.channels_last)
+
+    @functools.cached_property
+    def _autotuner(self) -> Autotuner:
+        passes = len(SYMMETRIES[self.options.symmetries]) * len(self._scales)
+        per_scene = np.mean([self._count_windows(source) for source in self._sampled_sources])
+        window, count = (self._window[0], self._window[1]), round(per_scene * len(self.jobs) * passes)
+        return Autotuner(self.model.backends, self.model.requested, Workload(window, count, self._sample_windows))
+
+    @functools.cached_property
+    def _chosen_backend(self) -> BackendSpec:
+        """The backend for all scenes, chosen when the first one needs it."""
+        if self.model.requested == self.model.backends.default:
+            return self.model.requested
+        spec, reason = self._autotuner.choose()
+        if reason:
+            self._log(f'Chose {self._autotuner.backend(spec).description}: {reason}')
+        return spec
