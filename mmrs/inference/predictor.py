@@ -38,8 +38,8 @@ from .tiling.tta import SYMMETRIES, resize, with_tta
 _MAX_SAMPLED_SCENES = 16
 # The main rank waits for the others' next strip this many seconds, or this many times its own time per strip.
 _TIMEOUT_SECONDS, _TIMEOUT_STRIPS = 120, 10
-# With more rows of windows than this, repeating one row on resuming is cheaper than storing each row's overlap.
-_MAX_ROWS_TO_STORE_OVERLAP = 24
+# With more rows of windows than this, repeating a row on resuming is cheaper than storing all overlap sums.
+_MAX_ROWS_TO_STORE_SUMS = 24
 
 
 def _window_and_overlap(model: SceneModel, options: PredictOptions) -> tuple[list[int], list[int]]:
@@ -175,8 +175,8 @@ class ScenePredictor:
                     keep_confidence=bool(options.polygons),
                     indices=indices,
                     advance=functools.partial(bar.advance, task),
-                    overlap=store.overlap(indices.start - 1),
-                    keep_overlap=isinstance(store, DiskStripStore) and rows <= _MAX_ROWS_TO_STORE_OVERLAP,
+                    overlap_sums=store.overlap_sums(indices.start - 1),
+                    keep_overlap_sums=isinstance(store, DiskStripStore) and rows <= _MAX_ROWS_TO_STORE_SUMS,
                 )
                 with closing(strips):
                     for indexed_strip in zip(indices, strips, strict=True):

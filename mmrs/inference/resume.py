@@ -27,8 +27,8 @@ from .tiling.blender import Strip
 from .tiling.sliding_window import SlidingWindow
 
 KEY_TAG = 'MMRS_RUN'  # the GeoTIFF tag that holds a map's cache key
-# These names, and the overlap's key 'carry', stay as the unfinished maps of earlier releases have them.
-_BACKEND_FILE, _OVERLAP = 'way.json', 'carry'
+# These names, and the overlap sums' key 'carry', stay as the unfinished maps of earlier releases have them.
+_BACKEND_FILE, _SUMS_SUFFIX = 'way.json', 'carry'
 _OPTIONAL_ARRAYS = ('probabilities', 'confidence')
 _DAMAGED_NPZ = (zipfile.BadZipFile, zlib.error, ValueError, KeyError, EOFError)
 
@@ -88,8 +88,8 @@ class StripStore:
         """Return a strip with its labels, and at least the other arrays that are named."""
         return self._strips[index]
 
-    def overlap(self, index: int) -> np.ndarray | None:
-        """Return a strip's overlap with the next one, if it was stored."""
+    def overlap_sums(self, index: int) -> np.ndarray | None:
+        """Return a strip's partial sums for the next one, if they were stored."""
         return None
 
     def shared_backend(self, choose: Callable[[], BackendSpec]) -> BackendSpec:
@@ -142,9 +142,9 @@ class DiskStripStore(StripStore):
 
     def put(self, indexed_strip: tuple[int, Strip]) -> None:
         index, strip = indexed_strip
-        if strip.overlap is not None:
-            with self._create(f'{index}.{_OVERLAP}', sync=False) as file:  # a damaged one costs only a row
-                np.savez(file, carry=strip.overlap)
+        if strip.overlap_sums is not None:
+            with self._create(f'{index}.{_SUMS_SUFFIX}', sync=False) as file:  # a damaged one costs only a row
+                np.savez(file, carry=strip.overlap_sums)
         with self._create(f'{index}.npz') as file, zipfile.ZipFile(file, 'w', compresslevel=1) as archive:
             for name in ('top', 'labels', *_OPTIONAL_ARRAYS):
                 if (array := getattr(strip, name)) is not None:
@@ -152,7 +152,7 @@ class DiskStripStore(StripStore):
                     archive.compression = zipfile.ZIP_STORED if name == 'probabilities' else zipfile.ZIP_DEFLATED
                     with archive.open(f'{name}.npy', 'w', force_zip64=True) as member:
                         np.save(member, array)
-        (self._folder / f'{index - 1}.{_OVERLAP}').unlink(missing_ok=True)
+        (self._folder / f'{index - 1}.{_SUMS_SUFFIX}').unlink(missing_ok=True)
 
     def get(self, index: int, *arrays: str) -> Strip:
         path = self._folder / f'{index}.npz'
@@ -164,8 +164,8 @@ class DiskStripStore(StripStore):
             path.unlink()
             raise OSError(f'{path} was damaged, and has been removed. Run the command again.') from error
 
-    def overlap(self, index: int) -> np.ndarray | None:
-        path = self._folder / f'{index}.{_OVERLAP}'
+    def overlap_sums(self, index: int) -> np.ndarray | None:
+        path = self._folder / f'{index}.{_SUMS_SUFFIX}'
         with suppress(OSError, *_DAMAGED_NPZ), path.open('rb') as file, np.load(file) as stored:
             return stored['carry']
         return None

@@ -84,7 +84,7 @@ def test_a_per_pixel_model_gives_one_map_under_any_tiling(tmp_path_factory, size
 
 def test_windows_lie_where_mmsegs_do_and_fade_out():
     spans = axis_spans(6000, 512, 128)
-    assert [span.read for span in spans] == [
+    assert [span.offset for span in spans] == [
         min(index * 384, 6000 - 512) for index in range((6000 - 512 + 383) // 384 + 1)
     ]
     fading = spans[3].weights[384:]

@@ -111,7 +111,7 @@ class OpenVinoBackend:
         if precision == 'bf16' and not has_bf16():
             raise InputError('OpenVINO has no bf16 on this CPU. Use --precision fp32, int8 or auto.')
         self.description = f'cpu in {precision}, with OpenVINO'
-        self._requests, self._ranges = SizeCache(self._free_requests), SizeCache(self._cached_ranges)
+        self._requests, self._ranges = SizeCache(self._request_pool), SizeCache(self._cached_ranges)
 
     def _float_model(self, size: Size) -> Any:
         model = _core().read_model(self._graphs.onnx(size))
@@ -149,7 +149,7 @@ class OpenVinoBackend:
             'INFERENCE_PRECISION_HINT': 'f32' if self._precision == 'fp32' else _fastest_float_type(),
             'NUM_STREAMS': str(self._streams),
             'INFERENCE_NUM_THREADS': self._threads,
-            'ENABLE_HYPER_THREADING': True,  # the count of threads has been chosen already
+            'ENABLE_HYPER_THREADING': True,  # the number of threads is ours to choose
             'ENABLE_CPU_PINNING': False,  # every process would take the same cores
         }
 
@@ -160,25 +160,23 @@ class OpenVinoBackend:
         key = cache_key((import_openvino().__version__, processor, self._settings, ranges), 16)
         return f'{size[0]}x{size[1]}-{self._precision}-{key}'
 
-    def _compiled(self, size: Size) -> Any:
+    def _compiled_model(self, size: Size) -> Any:
         openvino, cache, entry = import_openvino(), self._graphs.cache, self._compiled_entry(size)
         if cached := cache.read(entry):
             with suppress(RuntimeError):
                 return _core().import_model(io.BytesIO(cached), 'CPU', self._settings)
         model = self._int8_model(size) if self._precision == 'int8' else self._float_model(size)
-        steps = openvino.preprocess.PrePostProcessor(model)
-        steps.input().tensor().set_layout(
-            openvino.Layout('NHWC')
-        )  # the layout of our windows, and of OpenVINO's convolutions
-        steps.input().model().set_layout(openvino.Layout('NCHW'))
-        compiled = _core().compile_model(steps.build(), 'CPU', self._settings)
+        preprocessor = openvino.preprocess.PrePostProcessor(model)
+        preprocessor.input().tensor().set_layout(openvino.Layout('NHWC'))  # our windows' layout, so no copy is needed
+        preprocessor.input().model().set_layout(openvino.Layout('NCHW'))
+        compiled = _core().compile_model(preprocessor.build(), 'CPU', self._settings)
         if self._precision == 'int8' or len(model.get_ops()) >= _MIN_OPS_TO_CACHE:
             cache.write(entry, compiled.export_model().getvalue())
         return compiled
 
-    def _free_requests(self, size: Size) -> 'queue.SimpleQueue[Any]':
+    def _request_pool(self, size: Size) -> 'queue.SimpleQueue[Any]':
         with self._graphs.load_errors():
-            compiled, free = self._compiled(size), queue.SimpleQueue[Any]()
+            compiled, free = self._compiled_model(size), queue.SimpleQueue[Any]()
         for _ in range(self.num_requests):
             free.put(compiled.create_infer_request())
         return free

@@ -22,9 +22,9 @@ class Strip:
 
     top: int
     labels: np.ndarray  # (rows, width) uint8, 255 where there is no data
-    probabilities: np.ndarray | None  # (classes, rows, width) float32, NaN there
+    probabilities: np.ndarray | None  # (classes, rows, width) float32, NaN where there is no data
     confidence: np.ndarray | None = None  # (rows, width) uint8: the label's probability, times 255
-    overlap: np.ndarray | None = None  # (classes, rows, width) float32: the partial sums for the rows below
+    overlap_sums: np.ndarray | None = None  # (classes, rows, width) float32: partial sums for the rows below
 
 
 @dataclass
@@ -36,7 +36,7 @@ class _FinishedTile:
     probabilities: Tensor | None
 
 
-def _weights_on(device: torch.device, spans: Sequence[Span]) -> dict[int, Tensor]:
+def _weights_by_start(device: torch.device, spans: Sequence[Span]) -> dict[int, Tensor]:
     """Copy all spans' weights to the device at once, and return them by each span's start."""
     weights = to_device(torch.from_numpy(np.concatenate([span.weights for span in spans])), device)
     parts = weights.split([len(span.weights) for span in spans])
@@ -46,6 +46,7 @@ def _weights_on(device: torch.device, spans: Sequence[Span]) -> dict[int, Tensor
 def argmax(probabilities: Tensor) -> Tensor:
     """Return ``argmax(0)`` as uint8, with ties going to the first class. On a CPU, torch's own is far slower."""
     classes = len(probabilities)
+    # Among the maxima, the first class has the highest countdown.
     countdown = torch.arange(classes, 0, -1, dtype=torch.uint8, device=probabilities.device)[:, None, None]
     return classes - ((probabilities == probabilities.amax(0)) * countdown).amax(0)
 
@@ -65,7 +66,7 @@ class Blender:
         self.classes, self.device = classes, device
         self.keep_probabilities, self.keep_confidence = keep_probabilities, keep_confidence
         self.width = columns[-1].start + columns[-1].finished
-        self._row_weights, self._column_weights = _weights_on(device, rows), _weights_on(device, columns)
+        self._row_weights, self._column_weights = _weights_by_start(device, rows), _weights_by_start(device, columns)
         self._from_left: Tensor | None = None
         self._from_above: dict[int, Tensor] = {}
         self._pending: list[_FinishedTile] = []
@@ -88,17 +89,17 @@ class Blender:
             self._from_above[column.start] = below.clone()
         return total[:, : row.finished]
 
-    def overlap(self) -> np.ndarray:
+    def overlap_sums(self) -> np.ndarray:
         """Return the partial sums that the next row of windows needs. Call it after a row's last window."""
         height = max((partial_sums.shape[1] for partial_sums in self._from_above.values()), default=0)
-        overlap = torch.zeros(self.classes, height, self.width, device=self.device)
+        sums = torch.zeros(self.classes, height, self.width, device=self.device)
         for left, partial_sums in self._from_above.items():
-            overlap[:, :, left : left + partial_sums.shape[2]] = partial_sums
-        return overlap.cpu().numpy()
+            sums[:, :, left : left + partial_sums.shape[2]] = partial_sums
+        return sums.cpu().numpy()
 
-    def load_overlap(self, overlap: np.ndarray, columns: Sequence[Span]) -> None:
-        """Resume from another blender's :meth:`overlap`. Call it before the first window."""
-        parts = to_device(torch.from_numpy(overlap), self.device).split([column.finished for column in columns], 2)
+    def load_overlap(self, sums: np.ndarray, columns: Sequence[Span]) -> None:
+        """Resume from another blender's :meth:`overlap_sums`. Call it before the first window."""
+        parts = to_device(torch.from_numpy(sums), self.device).split([column.finished for column in columns], 2)
         self._from_above = {column.start: part for column, part in zip(columns, parts, strict=True)}
 
     def _flush(self) -> None:

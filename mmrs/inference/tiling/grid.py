@@ -11,12 +11,12 @@ from ...common.errors import InputError
 class Span:
     """One window's extent on an axis.
 
-    The network sees the window from ``read`` on. Its output is used for ``len(weights)`` pixels from ``start``, of
+    The network sees the window from ``offset`` on. Its output is used for ``len(weights)`` pixels from ``start``, of
     which the first ``finished`` are in no later window. The last window is shifted inwards to keep its size, and the
     pixels that it gains serve only as context.
     """
 
-    read: int
+    offset: int
     start: int
     finished: int
     weights: np.ndarray
@@ -24,7 +24,7 @@ class Span:
     @property
     def used(self) -> slice:
         """The part of the window whose output is used."""
-        return slice(self.start - self.read, self.start - self.read + len(self.weights))
+        return slice(self.start - self.offset, self.start - self.offset + len(self.weights))
 
 
 def check_tiling(window: int, overlap: int) -> None:
@@ -50,7 +50,7 @@ def axis_spans(length: int, window: int, overlap: int) -> list[Span]:
         total[start : start + window] += profile[: length - start]
     return [
         Span(
-            read=max(0, min(start, length - window)),
+            offset=max(0, min(start, length - window)),
             start=start,
             finished=end - start,
             weights=(profile[: length - start] / total[start : start + window]).astype(np.float32),

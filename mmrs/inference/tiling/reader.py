@@ -39,14 +39,14 @@ def _read_rows(imagery: Imagery, rows: Sequence[Span], height: int) -> Iterator[
     valid = np.empty((height, imagery.width), bool)
     end = 0
     for row in rows:
-        kept = max(0, end - row.read)
+        kept = max(0, end - row.offset)
         pixels[:, :kept], valid[:kept] = pixels[:, height - kept :], valid[height - kept :]
         for top in range(kept, height, 128):
             count = min(128, height - top)
             pixels[:, top : top + count], valid[top : top + count] = imagery.read(
-                Window(0, row.read + top, imagery.width, count)
+                Window(0, row.offset + top, imagery.width, count)
             )
-        end = row.read + height
+        end = row.offset + height
         yield row, pixels, valid, valid
 
 
@@ -58,13 +58,13 @@ def _read_rows_in_area(
     pixels = np.empty((len(imagery.bands), height, imagery.width), imagery.dtype)
     valid = np.zeros((height, imagery.width), bool)
     for row in rows:
-        inside = area.mask(Window(0, row.read, imagery.width, height))
+        inside = area.mask(Window(0, row.offset, imagery.width, height))
         read_to = 0
         for column in columns:
             if inside[row.used, column.start : column.start + len(column.weights)].any():
-                left, read_to = max(column.read, read_to), column.read + width
+                left, read_to = max(column.offset, read_to), column.offset + width
                 if left < read_to:
-                    window = Window(left, row.read, read_to - left, height)
+                    window = Window(left, row.offset, read_to - left, height)
                     pixels[:, :, left:read_to], valid[:, left:read_to] = imagery.read(window)
         yield row, pixels, valid, inside & valid
 
@@ -96,7 +96,7 @@ def read_batches(
     for row, pixels, valid, wanted in read:
         batch = Batch()
         for column in columns:
-            across = slice(column.read, column.read + size[1])
+            across = slice(column.offset, column.offset + size[1])
             used = wanted[:, across][row.used, column.used]
             batch.tiles.append(Tile(row, column, used[: row.finished, : column.finished].copy(), bool(used.any())))
             if batch.tiles[-1].has_data:

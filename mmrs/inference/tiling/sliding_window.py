@@ -41,7 +41,7 @@ class SlidingWindow:
     fill: Sequence[float]  # what the network sees in place of missing pixels
     device: torch.device
     batch_size: int
-    num_requests: int = 0  # as in Backend
+    num_requests: int = 0  # concurrent calls of the network; 0 runs batches on torch's threads
     convert: Converter | None = None  # rescales the pixels
     area: Area | None = None
 
@@ -74,8 +74,8 @@ class SlidingWindow:
         keep_confidence: bool = False,
         indices: range | None = None,
         advance: Callable[[int], None] = lambda windows: None,
-        overlap: np.ndarray | None = None,
-        keep_overlap: bool = False,
+        overlap_sums: np.ndarray | None = None,
+        keep_overlap_sums: bool = False,
     ) -> Generator[Strip, None, None]:
         """Yield the map from the top down, one strip for each row of windows.
 
@@ -85,26 +85,26 @@ class SlidingWindow:
             keep_confidence: Give each strip the probability of its labels.
             indices: Only these strips, with exactly the pixels that they have in the whole map.
             advance: Gets the number of windows after each batch, for a progress bar.
-            overlap: That of the strip before ``indices``. Without it, the windows above are run again.
-            keep_overlap: Give each strip its overlap, so that a later call can resume after it.
+            overlap_sums: Those of the strip before ``indices``. Without them, the windows above are run again.
+            keep_overlap_sums: Give each strip its overlap sums, so that a later call can resume after it.
         """
         rows, columns = self.spans(imagery)
         indices = range(len(rows)) if indices is None else indices
         if not indices:
             return
-        first = _first_needed(rows, indices.start) if overlap is None else indices.start
+        first = _first_needed(rows, indices.start) if overlap_sums is None else indices.start
         top, rows = rows[indices.start].start, rows[first : indices.stop]
         blender = Blender(self.classes, rows, columns, self.device, keep_probabilities, keep_confidence)
-        if overlap is not None:
-            blender.load_overlap(overlap, columns)
+        if overlap_sums is not None:
+            blender.load_overlap(overlap_sums, columns)
         batches = read_batches(imagery, rows, columns, self.window, self.batch_size, self.fill, self.convert, self.area)
         with prefetch(batches) as ready, closing(self._run_batches(ready)) as results:
             for batch, outputs in results:
                 with torch.inference_mode():
                     remaining = iter(outputs)
                     strips = [blender.add(tile, next(remaining) if tile.has_data else None) for tile in batch.tiles]
-                    if keep_overlap and strips[-1]:
-                        strips[-1].overlap = blender.overlap()
+                    if keep_overlap_sums and strips[-1]:
+                        strips[-1].overlap_sums = blender.overlap_sums()
                 if batch.tiles[0].row.start >= top:
                     advance(len(batch.tiles))
                     yield from filter(None, strips)
@@ -118,12 +118,12 @@ class SlidingWindow:
         """List the windows to run: all, or those that touch the area."""
         rows, columns = self.spans(imagery)
         size = min(self.window[1], imagery.width), min(self.window[0], imagery.height)
-        windows = [Window(column.read, row.read, *size) for row in rows for column in columns]
+        windows = [Window(column.offset, row.offset, *size) for row in rows for column in columns]
         return list(filter(self.area.intersects, windows)) if self.area else windows
 
     def windows_by_row(self, imagery: Imagery) -> list[int]:
         counts = Counter(window.row_off for window in self.windows(imagery))
-        return [counts[row.read] for row in self.spans(imagery)[0]]
+        return [counts[row.offset] for row in self.spans(imagery)[0]]
 
     def sample(self, imagery: Imagery, count: int) -> list[np.ndarray]:
         """Return up to ``count`` windows with data, drawn from the whole scene with a fixed seed."""
