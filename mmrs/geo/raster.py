@@ -5,7 +5,6 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from contextvars import Context
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -245,9 +244,9 @@ class RemoteImagery(FileImagery):
     """A file on a server. Close it."""
 
     def __init__(self, path: PathLike) -> None:
-        self._remote = RemoteRaster(path, Context())
-        self._remote.reading(lambda raster: _checked(raster, path))
-        super().__init__(self._remote.raster, path, self._remote.reading(PixelGrid.of))
+        self._remote = RemoteRaster(path)
+        self._remote.with_retries(lambda raster: _checked(raster, path))
+        super().__init__(self._remote.raster, path, self._remote.with_retries(PixelGrid.of))
 
     def _reading(self, read: Callable[[], Result]) -> Result:
         def attempt(raster: DatasetReader) -> Result:
@@ -255,7 +254,7 @@ class RemoteImagery(FileImagery):
             with rasterio.Env(**_STRICT):
                 return read()
 
-        return self._remote.reading(attempt)
+        return self._remote.with_retries(attempt)
 
     @property
     def files(self) -> list[str]:

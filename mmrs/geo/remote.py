@@ -1,161 +1,142 @@
-"""A file on an HTTP server, read by range.
+"""Reading GeoTIFFs on HTTP servers and in S3 buckets, through GDAL's /vsicurl/ and /vsis3/.
 
-MERGED: GeoTIFFs on servers. Each goes by a path without its URL's query, and GDAL never sees the URL.
-
-So no message, log or output can hold a signature.
+This module adds what GDAL lacks: a file's version, recovery from dropped and short replies, and keeping a signed URL
+secret. The rest of mmrs knows a remote file by a path without the URL's query, which is also cut from GDAL's messages.
 """
 
 import http.client
-import io
+import logging
 import os
 import re
 import time
 import urllib.error
 import urllib.request
-from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from contextvars import Context
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 from urllib.parse import quote, unquote, urlsplit
 
 import rasterio
+from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
 
-from ..common.errors import InputError, first_line
+from ..common.errors import InputError
 from ..common.files import PathLike
 from .pixel_grid import PixelGrid
 
-PAUSES = (0.1, 0.3, 1, 3, 10)  # seconds before each further attempt
-_TIMEOUT = 30
-_LEAST, _MOST = 32 << 10, 8 << 20  # bytes a request, unless more are needed at once
-_KEPT_REPLIES = 8
-_PASSING = (408, 425, 429)  # statuses below 500 that may be gone at the next attempt
 Result = TypeVar('Result')
+RETRY_DELAYS = (0.1, 0.3, 1, 3, 10)  # seconds
+_TIMEOUT = 30
+_MAX_HEADER_READS = 4
+_MIN_SECRET_LENGTH = 8
 _URL = re.compile(r'(https?|s3)://', re.IGNORECASE)
-_NO_SIDECARS = {'GDAL_DISABLE_READDIR_ON_OPEN': 'EMPTY_DIR'}
-_FOR_BUCKETS = {
+_PERMANENT_ERROR = re.compile(
+    r'status (?!408|425|429)4|code: 40[0134]|does not exist|credentials|denied|AWS_|its server', re.IGNORECASE
+)
+_GDAL_OPTIONS = {
+    'GDAL_DISABLE_READDIR_ON_OPEN': 'EMPTY_DIR',  # no requests for sidecars
+    'CPL_VSIL_CURL_USE_HEAD': 'NO',  # a URL is signed for GET alone
+    'CPL_VSIL_CURL_NON_CACHED': '/vsicurl/:/vsis3/',  # closing a file drops its cached replies, which may be short
+    'GDAL_NUM_THREADS': '1',  # GDAL's own threads would print their messages past rasterio's loggers
     'GDAL_HTTP_MAX_RETRY': '3',
     'GDAL_HTTP_RETRY_DELAY': '0.2',
-    'GDAL_HTTP_CONNECTTIMEOUT': '30',
-    'GDAL_HTTP_LOW_SPEED_TIME': '30',
+    'GDAL_HTTP_CONNECTTIMEOUT': str(_TIMEOUT),
+    'GDAL_HTTP_LOW_SPEED_TIME': str(_TIMEOUT),
     'GDAL_HTTP_LOW_SPEED_LIMIT': '1',
 }
-_FINAL = re.compile(r'\b40[0134]\b|does not exist|credentials|denied|AWS_', re.IGNORECASE)
-_urls: dict[Path, str] = {}
-_versions: dict[Path, str] = {}
 
 
-class RangeError(Exception):
-    """Its text never holds the URL."""
+class _RemoteError(Exception):
+    """A failure that GDAL does not notice or does not explain."""
 
 
-class Ranges:
-    """Asks again after a failure, and for the rest after a short reply. Reads in order fetch ever more ahead."""
+@dataclass(repr=False)
+class _RemoteFile:
+    """A URL, and what has been learnt about the file behind it."""
 
-    def __init__(self, url: str) -> None:
-        self._url, self._ahead = url, _LEAST
-        self._replies: deque[tuple[int, bytes]] = deque(maxlen=_KEPT_REPLIES)
-        self.size, self.version = 0, ''
-        self._replies.append((0, self._fetch(0, _LEAST)))
+    url: str
+    version: str = ''
+    precondition: str = ''  # the HTTP header by which the server refuses to send another version
+    header: str = ''  # the TIFF's metadata, as last read
 
-    def _request(self, start: int, count: int) -> bytes:
-        request = urllib.request.Request(self._url, headers={'Range': f'bytes={start}-{start + count - 1}'})
-        with urllib.request.urlopen(request, timeout=_TIMEOUT) as reply:
-            given = re.fullmatch(r'bytes (\d+)-\d+/(\d+)', reply.headers.get('Content-Range', ''))
-            if not given or int(given[1]) != start:
-                raise RangeError('its server does not answer range requests')
-            version = f'{given[2]}:{reply.headers.get("ETag") or reply.headers.get("Last-Modified")}'
-            if self.version not in ('', version):
-                raise RangeError('it changed on its server while it was read')
-            self.size, self.version = int(given[2]), version
-            try:
-                return reply.read(count)
-            except http.client.IncompleteRead as error:
-                return error.partial
+    @property
+    def is_s3(self) -> bool:
+        return self.url.startswith('s3:')
 
-    def _fetch(self, start: int, count: int) -> bytes:
-        """At least one byte."""
-        for pause in (0, *PAUSES):
-            time.sleep(pause)
-            try:
-                if content := self._request(start, count):
-                    return content
-                cause = 'an empty reply'
-            except urllib.error.HTTPError as error:
-                error.close()
-                cause = f'HTTP status {error.code}'
-                if error.code < 500 and error.code not in _PASSING:
-                    break
-            except urllib.error.URLError as error:
-                cause = str(error.reason)
-            except (OSError, ValueError, http.client.HTTPException) as error:
-                cause = type(error).__name__  # its text may quote the URL
-        raise RangeError(cause)
+    @property
+    def gdal_name(self) -> str:
+        return f'/vsis3/{self.url[5:].partition("?")[0]}' if self.is_s3 else f'/vsicurl/{self.url}'
 
-    def _from(self, start: int, count: int) -> bytes:
-        """Some of the bytes, from the first on."""
-        for first, content in reversed(self._replies):
-            if first <= start < first + len(content):
-                return content[start - first : start - first + count]
-        is_in_order = any(start == first + len(content) for first, content in self._replies)
-        self._ahead = min(2 * self._ahead, _MOST) if is_in_order else _LEAST
-        self._replies.append((start, self._fetch(start, min(max(count, self._ahead), self.size - start))))
-        return self._replies[-1][1][:count]
-
-    def read(self, start: int, count: int) -> bytes:
-        content = bytearray()
-        while (missing := min(count, self.size - start) - len(content)) > 0:
-            content += self._from(start + len(content), missing)
-        return bytes(content)
-
-
-class RangeFile(io.RawIOBase):
-    """For GDAL, through which no exception can pass. A failure reads as the file's end, and joins ``failures``."""
-
-    def __init__(self, ranges: Ranges, failures: list[BaseException]) -> None:
-        self._ranges, self._failures, self._position = ranges, failures, 0
-
-    def tell(self) -> int:
-        return self._position
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._ranges.size)[whence]
-        return self._position
-
-    def read(self, size: int = -1) -> bytes:
+    def check_version(self) -> None:
+        """Request one byte to learn the size and ETag, which rasterio does not give. Raise if they have changed."""
+        request = urllib.request.Request(self.url, headers={'Range': 'bytes=0-0'})
         try:
-            content = (
-                b'' if self._failures else self._ranges.read(self._position, self._ranges.size if size < 0 else size)
-            )
-        except BaseException as error:  # Ctrl-C too
-            self._failures.append(error)
-            return b''
-        self._position += len(content)
-        return content
+            with urllib.request.urlopen(request, timeout=_TIMEOUT) as reply:
+                headers = reply.headers
+        except urllib.error.HTTPError as error:
+            error.close()
+            raise _RemoteError(f'HTTP status {error.code}') from None
+        except (OSError, ValueError, http.client.HTTPException) as error:
+            raise _RemoteError(getattr(error, 'reason', type(error).__name__)) from None
+        size = re.fullmatch(r'bytes 0-\d+/(\d+)', headers.get('Content-Range', ''))
+        if not size:
+            raise _RemoteError('its server does not answer range requests')
+        etag, modified = headers.get('ETag'), headers.get('Last-Modified')
+        version = f'{size[1]}:{etag or modified}'
+        if self.version not in ('', version):
+            raise _RemoteError('it changed on its server while it was read')
+        # The line end keeps GDAL from splitting the value at commas and dropping its quotes.
+        if etag and not etag.startswith('W/'):  # a weak ETag never matches
+            self.precondition = f'If-Match: {etag}\r\n'
+        elif modified:
+            self.precondition = f'If-Unmodified-Since: {modified}\r\n'
+        self.version = version
 
 
-def _as_path(source: PathLike) -> Path:
-    """A path as it is, and for a URL the path that stands for it."""
-    if not (isinstance(source, str) and _URL.match(source)):
-        return Path(source)
+_files: dict[Path, _RemoteFile] = {}
+_secrets: set[str] = set()
+
+
+def _redact(text: str) -> str:
+    """Remove the queries of the inputs' URLs, and so their signatures, from a message of GDAL's."""
+    for secret in sorted(_secrets, key=len, reverse=True):
+        text = text.replace(secret, '')
+    return text
+
+
+def _redact_record(record: logging.LogRecord) -> bool:
+    record.msg, record.args = _redact(record.getMessage()), ()
+    return True
+
+
+def _register_url(source: str) -> Path:
+    """Remember a URL, and return the path that stands for it."""
     try:
         url = urlsplit(source)
     except ValueError:
         raise InputError('A URL among the inputs is malformed. Check the name of its host.') from None
     if '@' in url.netloc:
         raise InputError(f'The URL of {url.hostname} holds a login, which mmrs does not send. Give a signed URL.')
-    path = Path(f'{url.scheme.lower()}:', url.netloc, unquote(url.path).lstrip('/'))
-    _urls[path] = source
+    path = Path(f'{url.scheme}:', url.netloc, unquote(url.path).lstrip('/'))
+    address = url.scheme + source[len(url.scheme) :]  # GDAL knows a scheme only in lower case
+    _files[path] = file = _RemoteFile(address if url.scheme == 's3' else quote(address, safe="%/:=&?~+!$,;'@()*[]"))
+    if query := file.url.partition('?')[2]:
+        _secrets.add(f'?{query}')
+        # GDAL may shorten a name to what follows its last slash, which can lie within the query.
+        if '/' in query and len(tail := query.rpartition('/')[2]) >= _MIN_SECRET_LENGTH:
+            _secrets.add(tail)
+        for name in list(logging.root.manager.loggerDict):  # a logger's filter does not apply to its children
+            if name.partition('.')[0] == 'rasterio':
+                logging.getLogger(name).addFilter(_redact_record)
     return path
 
 
 def as_inputs(sources: PathLike | Sequence[PathLike]) -> list[Path]:
-    """One or several paths and URLs, as paths."""
+    """Convert one or several paths and URLs to a list of paths."""
     listed = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
-    paths = [_as_path(source) for source in listed]
+    paths = [_register_url(each) if isinstance(each, str) and _URL.match(each) else Path(each) for each in listed]
     first_given: dict[Path, PathLike] = {}
     for path, source in zip(paths, listed, strict=True):
         if is_remote(path) and first_given.setdefault(path, source) != source:
@@ -164,78 +145,67 @@ def as_inputs(sources: PathLike | Sequence[PathLike]) -> list[Path]:
 
 
 def is_remote(path: PathLike) -> bool:
-    return Path(path) in _urls
+    return Path(path) in _files
 
 
 def remote_version(path: PathLike) -> str:
     """Return the size and ETag of a remote file that has been opened. Empty for a file in an S3 bucket."""
-    return _versions.get(Path(path), '')
+    return _files[Path(path)].version
+
+
+def _read_header(raster: DatasetReader) -> str:
+    """Return the metadata that mmrs uses, as text. GDAL would otherwise fetch some of it later, on demand."""
+    grid = PixelGrid.of(raster)
+    georeference = tuple(grid.transform), grid.crs, [(p.row, p.col, p.x, p.y) for p in grid.gcps], raster.tags(ns='RPC')
+    bands = raster.mask_flag_enums, raster.colorinterp, raster.descriptions
+    return repr((raster.profile, georeference, bands, raster.tags()))
 
 
 class RemoteRaster:
-    """Use ``raster`` only within :meth:`reading`, which may reopen it. A VRT could name any file, and is refused.
+    """A remote GeoTIFF that is reopened when a read fails. Read its pixels only through :meth:`with_retries`.
 
-    rasterio keeps a file's opener in the context that opened it, and crashes if it is closed in another. So a raster
-    that several threads use needs a ``context`` of its own.
+    Other formats are refused, since a VRT could name any file. ``raster.name`` and ``raster.files`` hold the whole URL.
     """
 
     raster: DatasetReader
 
-    def __init__(self, path: PathLike, context: Context | None = None) -> None:
-        self._run: Callable[..., Any] = context.run if context is not None else lambda call, *args: call(*args)
-        self._path, self._url = Path(path), _urls[Path(path)]
-        self._is_in_bucket, self._is_open = self._url[:3].lower() == 's3:', False
-        self._failures: list[BaseException] = []
-        # GDAL reads these on demand.
-        self.reading(lambda raster: (raster.profile, raster.mask_flag_enums, raster.colorinterp, PixelGrid.of(raster)))
+    def __init__(self, path: PathLike) -> None:
+        self._path, self._file, self._is_open = Path(path), _files[Path(path)], False
+        self.with_retries(lambda raster: None)
 
-    def _open_in_bucket(self) -> DatasetReader:
-        """GDAL finds the credentials. It forgets what it has cached when a file that was opened so is closed."""
-        name = f'/vsis3/{self._url[5:].partition("?")[0]}'
-        if self._failures:
-            with rasterio.Env(CPL_VSIL_CURL_NON_CACHED=name), suppress(RasterioError):
-                DatasetReader(name, driver='GTiff').close()
-        return DatasetReader(name, driver='GTiff')
+    def _open(self) -> None:
+        """Open the file until its header reads the same twice in a row.
 
-    def _open_by_range(self) -> DatasetReader:
-        if rasterio.__version__.startswith('1.3'):
-            raise InputError('Reading a URL needs rasterio 1.4. Run: pip install "rasterio>=1.4,<1.5"')
-        source, name = Ranges(quote(self._url, safe="%/:=&?~+!$,;'@()*[]")), 'remote.tif'
-        _versions[self._path] = source.version
+        If the request for a TIFF tag fails, GDAL only warns and carries on without it, whatever the tag holds.
+        """
+        for _ in range(_MAX_HEADER_READS):
+            self.close()
+            self.raster, self._is_open = DatasetReader(self._file.gdal_name, driver='GTiff'), True
+            previous, self._file.header = self._file.header, _read_header(self.raster)
+            if self._file.header == previous:
+                return
+        raise _RemoteError('its header arrives incomplete')
 
-        def opener(path: str, mode: str = 'rb') -> RangeFile:
-            if path != name:
-                raise FileNotFoundError(path)
-            return RangeFile(source, self._failures)
-
-        return rasterio.open(name, driver='GTiff', opener=opener)
-
-    def _attempt(self, read: Callable[[DatasetReader], Result]) -> Result:
-        with rasterio.Env(**_NO_SIDECARS, **_FOR_BUCKETS):
+    def with_retries(self, read: Callable[[DatasetReader], Result]) -> Result:
+        """Return ``read(raster)``, reopening the file after each failure."""
+        file = self._file
+        for attempt, delay in enumerate((0, *RETRY_DELAYS)):
+            time.sleep(delay)
             try:
-                if not self._is_open:
-                    self.raster = self._open_in_bucket() if self._is_in_bucket else self._open_by_range()
-                    self._is_open = True
-                return read(self.raster)
-            finally:
-                if self._failures and not self._is_in_bucket:  # GDAL may have passed over it, as in a tag
-                    raise self._failures[0] from None
-
-    def reading(self, read: Callable[[DatasetReader], Result]) -> Result:
-        for pause in (0, *PAUSES) if self._is_in_bucket else (0,):
-            time.sleep(pause)
-            try:
-                return self._run(self._attempt, read)
-            except (RasterioError, RangeError) as error:
-                self._failures.append(error)
+                if not file.is_s3 and (attempt or not file.version):
+                    file.check_version()
+                precondition = {'GDAL_HTTP_HEADERS': file.precondition} if file.precondition else {}
+                with rasterio.Env(**_GDAL_OPTIONS, **precondition):
+                    if not self._is_open:
+                        self._open()
+                    return read(self.raster)
+            except (RasterioError, CPLE_BaseError, _RemoteError) as error:
                 self.close()
-                if _FINAL.search(cause := first_line(error.__cause__ or error)):
+                cause = _redact(str(error.__cause__ or error)).strip().partition('\n')[0].rstrip('.')
+                # Over HTTP, the next version check tells whether a failure of GDAL's is permanent.
+                if (file.is_s3 or isinstance(error, _RemoteError)) and _PERMANENT_ERROR.search(cause):
                     break
-        advice = (
-            'for a public bucket, set AWS_NO_SIGN_REQUEST=YES'
-            if self._is_in_bucket
-            else 'a signed URL may have expired'
-        )
+        advice = 'for a public bucket, set AWS_NO_SIGN_REQUEST=YES' if file.is_s3 else 'a signed URL may have expired'
         raise InputError(
             f'{self._path} cannot be read ({cause}). Check that it is a GeoTIFF; {advice}. '
             'A rerun continues where this one stopped.'
@@ -244,4 +214,5 @@ class RemoteRaster:
     def close(self) -> None:
         if self._is_open:
             self._is_open = False
-            self._run(self.raster.close)
+            with rasterio.Env():  # outside one, GDAL prints its messages unredacted
+                self.raster.close()

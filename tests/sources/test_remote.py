@@ -1,98 +1,127 @@
 """COGs on a server of the test's own, on loopback."""
 
 import logging
+import multiprocessing
 import re
+import select
 import threading
+import traceback
+import zlib
+from contextlib import closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
+import rasterio
+import rasterio.shutil
 import shapely
 from affine import Affine
 
-from mmrs import predict_scene
+from mmrs import InputError, predict_scene
 from mmrs.geo import remote
+from mmrs.geo.raster import Imagery, RemoteImagery
 
 from ..helpers import UTM, blocky_labels, painted, read_raster, write_area, write_raster
 
 SIGNATURE = 'c0ffee%2Fsecret42'
 QUERY = f'?X-Amz-Expires=3600&X-Amz-Signature={SIGNATURE}'
+FIRST_TCP_WINDOW = 14_600
 
 
-class Ranges(BaseHTTPRequestHandler):
-    """``server.faults`` gives what goes wrong with each request: nothing, a status, 'short', 'less' or 'drop'."""
+class RangeHandler(BaseHTTPRequestHandler):
+    """``server.failures`` gives what goes wrong with each request: nothing, a status, 'short', 'less' or 'drop'.
+
+    Like a signed URL, it allows only GET.
+    """
 
     def do_GET(self):
         server, (path, _, query) = self.server, self.path.partition('?')
-        file, fault = server.folder / path.lstrip('/'), next(server.faults, None)
-        if fault == 'drop':
+        file, failure = server.folder / path.lstrip('/'), next(server.failures, None)
+        server.requests.value += 1
+        if failure == 'drop':
             return
         is_allowed = path.startswith('/bucket') or f'?{query}' == QUERY
-        if isinstance(fault, int) or not file.is_file() or not is_allowed:
-            self.send_error(fault if isinstance(fault, int) else 404 if is_allowed else 403, explain=self.path)
+        if isinstance(failure, int) or not file.is_file() or not is_allowed:
+            self.send_error(failure if isinstance(failure, int) else 404 if is_allowed else 403, explain=self.path)
             return
-        content = file.read_bytes()
-        start, last = map(int, re.findall(r'\d+', self.headers['Range']))
-        part = content[start : start + 100 if fault == 'less' else last + 1]
-        self.send_response(206)
-        self.send_header('Content-Range', f'bytes {start}-{start + len(part) - 1}/{len(content)}')
-        self.send_header('Content-Length', str(len(part)))
+        body = content = file.read_bytes()
+        etag = f'"{zlib.crc32(content)}"'
+        if self.headers.get('If-Match', etag) != etag:
+            self.send_error(412)
+            return
+        self.send_response(206 if 'Range' in self.headers else 200)
+        if 'Range' in self.headers:
+            start, last = map(int, re.findall(r'\d+', self.headers['Range']))
+            body = content[start : start + 100 if failure == 'less' else last + 1]
+            self.send_header('Content-Range', f'bytes {start}-{start + len(body) - 1}/{len(content)}')
+        self.send_header('Content-Length', str(len(body)))
+        self.send_header('ETag', etag)
         self.end_headers()
-        self.wfile.write(part[: len(part) // 2] if fault == 'short' else part)
-        server.sent += len(part)
+        with suppress(ConnectionError):
+            self.send_body(body[: len(body) // 2] if failure == 'short' else body)
 
-    def log_message(self, *words):
+    def send_body(self, body):
+        """GDAL learns the size from a GET of the whole file, and hangs up. A network has sent one window by then."""
+        first = len(body) if 'Range' in self.headers else FIRST_TCP_WINDOW
+        self.server.sent += len(body[:first])
+        self.wfile.write(body[:first])
+        if body[first:] and not select.select([self.connection], [], [], 5)[0]:
+            self.server.sent += len(body[first:])
+            self.wfile.write(body[first:])
+
+    def log_message(self, *args):
         pass
 
 
 @pytest.fixture
 def server(tmp_path, monkeypatch):
-    with ThreadingHTTPServer(('127.0.0.1', 0), Ranges) as server:
-        server.folder, server.faults, server.sent = tmp_path / 'served', iter(()), 0
+    with ThreadingHTTPServer(('127.0.0.1', 0), RangeHandler) as server:
+        server.folder, server.failures, server.sent = tmp_path / 'served', iter(()), 0
+        server.requests = multiprocessing.RawValue('i')
         server.host = f'127.0.0.1:{server.server_port}'
         server.url = f'http://{server.host}/scene.tif{QUERY}'
         tiling = {'tiled': True, 'blockxsize': 128, 'blockysize': 128}
         server.scene = write_raster(server.folder / 'scene.tif', painted(blocky_labels(640, 768)), **UTM, **tiling)
         monkeypatch.setenv('no_proxy', '127.0.0.1')
-        monkeypatch.setattr(remote, 'PAUSES', (0,) * 5)
+        monkeypatch.setattr(remote, 'RETRY_DELAYS', (0,) * 5)
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.shutdown()
 
 
-@pytest.mark.parametrize('fault', [503, 429, 'short', 'less', 'drop'])
-def test_failures_and_short_replies_change_no_pixel(model, server, tmp_path, fault):
+@pytest.mark.parametrize('failure', [503, 429, 'short', 'less', 'drop'])
+def test_failures_and_short_replies_change_no_pixel(model, server, tmp_path, failure):
     expected = read_raster(predict_scene(model, server.scene, tmp_path / 'local.tif', window=256))
-    server.faults = iter([fault, None, None, None, fault, fault, None, None, None, fault])
+    server.failures = iter([failure, None, None, None, failure, failure, None, None, None, failure])
     np.testing.assert_array_equal(
         read_raster(predict_scene(model, server.url, tmp_path / 'map.tif', window=256)), expected
     )
-    assert next(server.faults, 'all met') == 'all met'
+    assert next(server.failures, 'all met') == 'all met'
 
 
 def test_a_signature_reaches_no_output_or_log(cli, tiny, server, tmp_path, caplog):
     caplog.set_level(logging.DEBUG, 'rasterio')
-    words = ('predict', tiny.checkpoint, '--window', 256, '--polygons', '--areas', '--out', tmp_path / 'maps')
-    server.faults = iter([503, None, 'short'])
-    printed = cli(*words, server.url)
-    assert 'Skipped' in cli(*words, server.url) and (tmp_path / 'maps/scene.tif').is_file()
-    printed += cli.fails(*words, '--overwrite', server.url.replace('3600', '9999'))
+    args = ('predict', tiny.checkpoint, '--window', 256, '--polygons', '--areas', '--out', tmp_path / 'maps')
+    server.failures = iter([503, None, 'short'])
+    printed = cli(*args, server.url)
+    assert 'Skipped' in cli(*args, server.url) and (tmp_path / 'maps/scene.tif').is_file()
+    printed += cli.fails(*args, '--overwrite', server.url.replace('3600', '9999'))
     assert '403' in printed and 'expired' in printed
-    server.faults = iter([None] * 2 + [500] * 99)
-    printed += cli.fails(*words, '--overwrite', server.url)
-    printed += cli.fails(*words, server.url.replace('scene', 'absent'))
+    server.failures = iter([None] * 2 + [500] * 99)
+    printed += cli.fails(*args, '--overwrite', server.url)
+    printed += cli.fails(*args, server.url.replace('scene', 'absent'))
     written = b''.join(path.read_bytes() for path in (tmp_path / 'maps').rglob('*') if path.is_file())
     assert 'secret42' not in printed + caplog.text + written.decode('latin-1')
 
 
-@pytest.mark.parametrize(('scheme', 'fault'), [('s3', 503), ('s3', 'short'), ('http', None)])
-def test_an_area_is_read_by_range(model, server, tmp_path, monkeypatch, scheme, fault):
+@pytest.mark.parametrize(('scheme', 'failure'), [('s3', 503), ('s3', 'short'), ('http', None)])
+def test_an_area_is_read_by_range(model, server, tmp_path, monkeypatch, scheme, failure):
     settings = {'S3_ENDPOINT': server.host, 'HTTPS': 'NO', 'VIRTUAL_HOSTING': 'FALSE', 'NO_SIGN_REQUEST': 'YES'}
     for name, value in settings.items():
         monkeypatch.setenv(f'AWS_{name}', value)
-    name = f'bucket/{fault}.tif'  # GDAL remembers a file by its name
+    name = f'bucket/{failure}.tif'  # GDAL remembers a file by its name
     (server.folder / 'bucket').mkdir()
-    scene, server.faults = server.scene.rename(server.folder / name), iter([None, fault])
+    scene, server.failures = server.scene.rename(server.folder / name), iter([None, failure])
     url = f's3://{name}' if scheme == 's3' else f'http://{server.host}/{name}'
     area = write_area(tmp_path / 'area.gpkg', shapely.box(300, 300, 340, 340))
     maps = [
@@ -107,10 +136,12 @@ def test_tiles_and_bands_may_be_on_a_server_too(cli, tiny, model, server, tmp_pa
     image, expected = read_raster(server.scene)[:, :64, :96], tmp_path / 'whole.tif'
     predict_scene(model, write_raster(tmp_path / 'scene.tif', image, **UTM), expected)
     for left in (0, 48):
-        place = Affine(0.5, 0, 400000 + left / 2, 0, -0.5, 5800000)
-        write_raster(server.folder / f'tile{left}.tif', image[:, :, left : left + 48], crs=UTM['crs'], transform=place)
-    for number, band in enumerate(image):
-        write_raster(server.folder / f'part{number}.tif', band, **UTM)
+        transform = Affine(0.5, 0, 400000 + left / 2, 0, -0.5, 5800000)
+        write_raster(
+            server.folder / f'tile{left}.tif', image[:, :, left : left + 48], crs=UTM['crs'], transform=transform
+        )
+    for index, band in enumerate(image):
+        write_raster(server.folder / f'part{index}.tif', band, **UTM)
     for flag, names in (('--mosaic', ['tile0', 'tile48']), ('--stack', ['part0', 'part1', 'part2'])):
         urls = [server.url.replace('scene', name) for name in names]
         cli('predict', tiny.checkpoint, *urls, flag, '--out', tmp_path / 'map.tif', '--overwrite')
@@ -118,3 +149,70 @@ def test_tiles_and_bands_may_be_on_a_server_too(cli, tiny, model, server, tmp_pa
     assert 'only in their query' in cli.fails(
         'predict', tiny.checkpoint, server.url, f'{server.url}1', '--out', tmp_path
     )
+
+
+def open_url(url):
+    return closing(RemoteImagery(*remote.as_inputs(url)))
+
+
+@contextmanager
+def serve_in_child(server, failures=()):
+    """rasterio holds the GIL while GDAL fetches a mask's tags, so a thread of this process could not answer."""
+    server.failures = iter(failures)
+    child = multiprocessing.get_context('fork').Process(target=server.serve_forever)
+    child.start()
+    try:
+        yield
+    finally:
+        child.kill()
+        child.join()
+
+
+@pytest.mark.filterwarnings('ignore:.*use of fork:DeprecationWarning')
+@pytest.mark.parametrize('failure', ['short', 'less', 'drop'])
+def test_no_failed_request_loses_a_tag_or_the_mask(server, failure):
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), rasterio.open(server.scene, 'r+') as raster:
+        raster.write_mask(np.random.default_rng(0).random(raster.shape) > 0.5)
+    with rasterio.open(server.scene, 'r+') as raster:  # moves the tags to the end, far from the mask's
+        raster.update_tags(NOTE='x' * 40_000)
+        raster.nodata = 7
+
+    def contents(imagery):
+        return imagery.grid, imagery.nodata, imagery.raster.tags(), [array.tobytes() for array in imagery.read()]
+
+    server.shutdown()
+    with Imagery.open(server.scene) as local, serve_in_child(server), open_url(server.url) as imagery:
+        expected = contents(local)
+        assert contents(imagery) == expected
+    for index in range(server.requests.value):
+        with serve_in_child(server, [None] * index + [failure]), open_url(server.url) as imagery:
+            assert contents(imagery) == expected, index
+
+
+def test_a_changed_file_is_noticed(cli, tiny, server, tmp_path):
+    args = ('predict', tiny.checkpoint, server.url, '--window', 256, '--out', tmp_path / 'maps')
+    cli(*args)
+    with open_url(server.url) as imagery:
+        content = server.scene.read_bytes()
+        assert remote.remote_version(imagery.name) == f'{len(content)}:"{zlib.crc32(content)}"'
+        with rasterio.open(server.scene, 'r+') as raster:
+            raster.write(pixels := 255 - raster.read())
+        with pytest.raises(InputError, match='changed on its server'):
+            imagery.read()
+    with open_url(server.url) as imagery:
+        np.testing.assert_array_equal(imagery.read()[0], pixels)
+    assert '--overwrite' in cli.fails(*args)
+
+
+@pytest.mark.parametrize('query', ['?sig=secret42', '?path=a/b&sig=secret42', f'?key={"k" * 900}&sig=secret42&v=a/b'])
+def test_a_vrt_is_refused_and_gdals_messages_hold_no_signature(server, monkeypatch, caplog, capfd, query):
+    caplog.set_level(logging.DEBUG, 'rasterio')
+    monkeypatch.setenv('CPL_DEBUG', 'ON')
+    (server.folder / 'bucket').mkdir()
+    rasterio.shutil.copy(server.scene, server.folder / 'bucket/vrt.tif', driver='VRT')
+    (server.folder / 'bucket/cut.tif').write_bytes(server.scene.read_bytes()[:100_000])
+    for name in ('vrt', 'cut'):
+        url = f'http://{server.host}/bucket/{name}.tif{query}'
+        with pytest.raises(InputError, match='Check that it is a GeoTIFF') as caught, open_url(url) as imagery:
+            imagery.read()
+        assert 'secret42' not in ''.join([*traceback.format_exception(caught.value), caplog.text, *capfd.readouterr()])
