@@ -1,4 +1,7 @@
-"""Reading one raster on the grid of another, a window at a time."""
+"""Reading one raster on the grid of another, a window at a time.
+
+``WarpedVRT`` is not used, because it reads a GDAL dataset, and our sources are arrays after masking or decoding.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,15 +19,15 @@ from .pixel_grid import PixelGrid, reproject_shapes, transform_shapes
 # GDAL warps only what has a CRS and a transform other than the identity. Where there are none, any will do.
 _ANY_CRS = 'EPSG:3857'
 _ANY_TRANSFORM = Affine(2, 0, 10, 0, -2, 10)
-_COLUMNS_AT_ONCE = 2048  # a long strip of a rotated grid would span much of the source
-_FINEST = 4  # source pixels a side that are read for one of the target's
+_MAX_CHUNK_WIDTH = 2048  # a long strip of a rotated grid would span much of the source
+_MAX_OVERSAMPLING = 4  # source pixels that are read per target pixel, along each axis
 
-# Gives a window of the source as (bands, H, W), thinned out to the size if there is one.
+# Returns a window of the source as (bands, H, W), subsampled to the size if there is one.
 SourceReader = Callable[[Window, tuple[int, int] | None], np.ndarray]
 
 
 class Warper:
-    """From a source's grid to a target's: by georeference, or else by stretching one over the other."""
+    """A warp from a source grid to a target grid: by georeference, or else by stretching one over the other."""
 
     def __init__(self, source: PixelGrid, target: PixelGrid, by_georeference: bool = True) -> None:
         self.is_by_georeference = by_georeference and source.has_transform and target.has_transform
@@ -36,30 +39,30 @@ class Warper:
             self.target = PixelGrid(*target.shape, _ANY_TRANSFORM, CRS.from_string(_ANY_CRS))
             self.source = self.target.resized(*source.shape)
 
-    def _in_source_pixels(self, shape: shapely.Geometry) -> shapely.Geometry | None:
+    def _to_source_pixels(self, shape: shapely.Geometry) -> shapely.Geometry | None:
         shape = reproject_shapes(shape, self.target.crs, self.source.crs)
         return None if shape is None else transform_shapes(shape, ~self.source.transform)
 
     @property
     def is_same_grid(self) -> bool:
-        """To half a pixel, whatever the two CRSs are called."""
+        """Whether the grids agree to half a pixel, whatever their CRSs are called."""
         if self.source.shape != self.target.shape:
             return False
         corners = np.array([(0, 0), (self.target.width, 0), (0, self.target.height)], float)
-        found = self._in_source_pixels(transform_shapes(shapely.MultiPoint(corners), self.target.transform))
+        found = self._to_source_pixels(transform_shapes(shapely.MultiPoint(corners), self.target.transform))
         return found is not None and bool(np.abs(shapely.get_coordinates(found) - corners).max() <= 0.5)
 
     @property
     def coverage(self) -> float:
-        """The share of the target that lies on the source."""
-        outline = self._in_source_pixels(self.target.outline())
+        """The fraction of the target that the source covers."""
+        outline = self._to_source_pixels(self.target.outline())
         if outline is None or not outline.is_valid:
             return 0
         return outline.intersection(shapely.box(0, 0, self.source.width, self.source.height)).area / outline.area
 
     def source_window(self, part: PixelGrid | None = None, margin: int = 0) -> Window | None:
-        """The source's pixels under the target, or under a part of it. None if there are none."""
-        outline = self._in_source_pixels((part or self.target).outline(-0.25))
+        """Return the source's window under the target, or under ``part`` of it. None if they do not meet."""
+        outline = self._to_source_pixels((part or self.target).outline(-0.25))
         if outline is None:
             return None
         left, top = (max(0, math.floor(edge) - margin) for edge in outline.bounds[:2])
@@ -72,15 +75,15 @@ class Warper:
     ) -> np.ndarray:
         """Fill ``out`` (bands, H, W) with a window of the target. Where the source has ``nodata``, ``out`` is kept."""
         target = self.target.part(window).resized(*out.shape[1:])
-        for left in range(0, target.width, _COLUMNS_AT_ONCE):
-            part = target.part(Window(left, 0, min(_COLUMNS_AT_ONCE, target.width - left), target.height))
+        for left in range(0, target.width, _MAX_CHUNK_WIDTH):
+            part = target.part(Window(left, 0, min(_MAX_CHUNK_WIDTH, target.width - left), target.height))
             needed = self.source_window(part, margin=2)
             if needed is None:
                 continue
             source, size = self.source.part(needed), None
-            thinning = math.sqrt(source.height * source.width / (part.height * part.width)) / _FINEST
-            if thinning > 1:
-                size = math.ceil(source.height / thinning), math.ceil(source.width / thinning)
+            decimation = math.sqrt(source.height * source.width / (part.height * part.width)) / _MAX_OVERSAMPLING
+            if decimation > 1:
+                size = math.ceil(source.height / decimation), math.ceil(source.width / decimation)
                 source = source.resized(*size)
             warped = np.ascontiguousarray(out[:, :, left : left + part.width])
             reproject(
