@@ -13,11 +13,14 @@ from .raster import open_raster, read_errors, read_palette
 
 _ORIENTATION_TAG = 274
 # By EXIF orientation: whether to mirror left and right, and then the quarter turns anticlockwise.
-_TURNS = {2: (True, 0), 3: (False, 2), 4: (True, 2), 5: (True, 1), 6: (False, 3), 7: (True, 3), 8: (False, 1)}
+_ORIENTATIONS = {2: (True, 0), 3: (False, 2), 4: (True, 2), 5: (True, 1), 6: (False, 3), 7: (True, 3), 8: (False, 1)}
 
 
 def read_orientation(raster: DatasetReader, path: Path) -> int | None:
-    """The EXIF orientation, if it asks for a turn. A georeference is of the stored pixels, and so overrules it."""
+    """Return the EXIF orientation, or None if the image needs no turning.
+
+    A georeference describes the stored pixels, and so overrules the orientation.
+    """
     orientation = raster.tags().get('EXIF_Orientation', '')
     grid = PixelGrid.of(raster)
     if grid.has_transform or grid.gcps or grid.rpcs:
@@ -25,24 +28,24 @@ def read_orientation(raster: DatasetReader, path: Path) -> int | None:
     if raster.driver == 'GTiff':
         with suppress(SyntaxError, OSError, ValueError), TiffImageFile(path) as picture:  # Pillow knows few kinds
             orientation = str(picture.tag_v2.get(_ORIENTATION_TAG))
-    return int(orientation) if orientation.isdecimal() and int(orientation) in _TURNS else None
+    return int(orientation) if orientation.isdecimal() and int(orientation) in _ORIENTATIONS else None
 
 
 def swaps_sides(orientation: int | None) -> bool:
-    return orientation is not None and _TURNS[orientation][1] % 2 == 1
+    return orientation is not None and _ORIENTATIONS[orientation][1] % 2 == 1
 
 
 @contextmanager
 def apply_orientation(raster: DatasetReader, path: Path) -> Iterator[DatasetReader]:
-    """The raster itself, or a turned copy in memory."""
+    """Yield the raster itself if it is upright, and otherwise an upright copy in memory."""
     orientation = read_orientation(raster, path)
     if orientation is None:
         yield raster
         return
-    mirrored, quarters = _TURNS[orientation]
+    mirrored, quarter_turns = _ORIENTATIONS[orientation]
     with read_errors(path):
         pixels = raster.read()
-    pixels = np.rot90(pixels[:, :, ::-1] if mirrored else pixels, quarters, axes=(1, 2))
+    pixels = np.rot90(pixels[:, :, ::-1] if mirrored else pixels, quarter_turns, axes=(1, 2))
     count, height, width = pixels.shape
     with MemoryFile() as memory:
         with memory.open('GTiff', width, height, count, dtype=pixels.dtype, nodata=raster.nodata) as copy:
@@ -51,5 +54,5 @@ def apply_orientation(raster: DatasetReader, path: Path) -> Iterator[DatasetRead
             else:
                 copy.write_colormap(1, raster.colormap(1))
             copy.write(pixels)
-        with open_raster(memory.name, path) as turned:
-            yield turned
+        with open_raster(memory.name, path) as upright:
+            yield upright

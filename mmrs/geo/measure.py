@@ -1,4 +1,4 @@
-"""The ground size of pixels, and how many each class has."""
+"""Measuring pixels in metres, and the area of each class."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,18 +20,18 @@ _EXACT_IN_FLOAT32 = 1 << 24
 _PIXEL_CORNERS = np.array([(0, 0), (1, 0), (0, 1)])
 
 
-def _sides(xs: Sequence[float], ys: Sequence[float]) -> Affine:
-    """The linear map that takes a pixel's corners to these three points."""
+def _affine_from_corners(xs: Sequence[float], ys: Sequence[float]) -> Affine:
+    """Return the linear transform that takes a pixel's corners to these three points."""
     return Affine(xs[1] - xs[0], xs[2] - xs[0], 0, ys[1] - ys[0], ys[2] - ys[0], 0)
 
 
 def pixel_area(grid: PixelGrid, row: float, column: float) -> float | None:
-    """Square metres of one pixel at that place, or None without a CRS.
+    """Return the square metres of the pixel at a row and column, or None without a CRS.
 
     A projection that is true to 1% there, as UTM is, gives its nominal area, the one that a GIS shows.
     For others, such as degrees or Web Mercator, the pixel is measured on the ellipsoid.
     """
-    transform, crs = grid.fitted_transform, grid.crs
+    transform, crs = grid.approximate_transform, grid.crs
     if not crs or transform.is_identity:
         return None
     nominal = abs(transform.determinant) * crs.linear_units_factor[1] ** 2 if crs.is_projected else None
@@ -40,41 +40,41 @@ def pixel_area(grid: PixelGrid, row: float, column: float) -> float | None:
         xs, ys = reproject_points(crs, _EQUAL_AREA, *corners.T)
     except (CRSError, CPLE_BaseError):
         return nominal
-    true = abs(_sides(xs, ys).determinant)
-    if not 0 < true < math.inf:
+    measured = abs(_affine_from_corners(xs, ys).determinant)
+    if not 0 < measured < math.inf:
         return nominal
-    return nominal if nominal and abs(nominal / true - 1) < 0.01 else true
+    return nominal if nominal and abs(nominal / measured - 1) < 0.01 else measured
 
 
 def column_areas(grid: PixelGrid, strip: Window) -> np.ndarray:
-    """Square metres of a pixel in each column, half way down the strip. NaN without a CRS."""
+    """Return the square metres of a pixel in each column, half way down the strip. NaN without a CRS."""
     columns = np.linspace(0, grid.width, 9)
     areas = [pixel_area(grid, strip.row_off + strip.height / 2, column) or np.nan for column in columns]
     return np.interp(np.arange(grid.width) + 0.5, columns, areas)
 
 
 def ground_resolution(grid: PixelGrid) -> float | None:
-    """Metres a pixel at the centre, or None without a CRS."""
+    """Return the metres per pixel at the grid's centre, or None without a CRS."""
     area = pixel_area(grid, grid.height / 2, grid.width / 2)
     return math.sqrt(area) if area else None
 
 
 def pixels_to_metres(grid: PixelGrid) -> Affine:
-    """The linear map from pixels to metres on the ground, at the centre of a grid that has a CRS."""
+    """Return the linear transform from pixels to metres, at the centre of a grid that has a CRS."""
     corners = transform_points(np.add(_PIXEL_CORNERS, (grid.width / 2, grid.height / 2)), grid.transform)
     unit = 1 if grid.crs is None or grid.crs.is_geographic else grid.crs.units_factor[1]
-    nominal = _sides(*corners.T * unit)
+    nominal = _affine_from_corners(*corners.T * unit)
     try:
         longitudes, latitudes = reproject_points(grid.crs, 'EPSG:4326', *corners.T)
         local = CRS.from_dict(proj='aeqd', lon_0=longitudes[0], lat_0=latitudes[0], datum='WGS84')
-        true = _sides(*reproject_points('EPSG:4326', local, longitudes, latitudes))
+        measured = _affine_from_corners(*reproject_points('EPSG:4326', local, longitudes, latitudes))
     except (CRSError, CPLE_BaseError):
         return nominal
-    return nominal if abs(abs(nominal.determinant / true.determinant) - 1) < 0.01 else true
+    return nominal if abs(abs(nominal.determinant / measured.determinant) - 1) < 0.01 else measured
 
 
 def value_counts(values: np.ndarray) -> np.ndarray:
-    """How often each of 0 to 255 occurs in a uint8 array. OpenCV is several times as fast at this as numpy."""
+    """Count each of 0 to 255 in a uint8 array. OpenCV is several times as fast at this as numpy."""
     flat, counts = values.ravel(), np.zeros(256, np.int64)
     for start in range(0, flat.size, _EXACT_IN_FLOAT32):
         part = flat[None, start : start + _EXACT_IN_FLOAT32]
@@ -85,13 +85,13 @@ def value_counts(values: np.ndarray) -> np.ndarray:
 def class_areas(
     labels: DatasetReader, classes: int, decode: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Pixels and square metres of each class in a label map, whose values ``decode`` turns into class numbers."""
+    """Return each class's pixels and square metres in a label map. ``decode`` turns values into class indices."""
     pixels, areas = np.zeros(256, np.int64), np.zeros(256)
-    grid, placed = PixelGrid.of(labels), True
+    grid, is_georeferenced = PixelGrid.of(labels), True
     for _, window in labels.block_windows(1):
         counts = value_counts(decode(labels.read(1, window=window)))
         area = pixel_area(grid, window.row_off + window.height / 2, window.col_off + window.width / 2)
-        placed = placed and area is not None
+        is_georeferenced = is_georeferenced and area is not None
         pixels += counts
         areas += counts * (area or 0)
-    return pixels[:classes], areas[:classes] if placed else None
+    return pixels[:classes], areas[:classes] if is_georeferenced else None

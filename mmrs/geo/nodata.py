@@ -1,4 +1,4 @@
-"""Fill that a file does not declare: customary values such as -9999, and wide margins of pure white or black."""
+"""Undeclared nodata: customary fill values such as -9999, and wide margins of pure white or black."""
 
 import math
 from collections.abc import Sequence
@@ -11,76 +11,76 @@ from rasterio.windows import Window
 from .pixel_grid import PixelGrid
 from .raster import FileImagery, Imagery, valid_mask
 
-_WHOLE_FILLS = (-9999, -32767, -32768, -99999, -999999, -(2**31), 1 - 2**31)
-_FLOAT_FILLS = (-999, *_WHOLE_FILLS)
-_HUGE = 1e30  # floats also use the ends of their range
+_INTEGER_FILLS = (-9999, -32767, -32768, -99999, -999999, -(2**31), 1 - 2**31)
+_FLOAT_FILLS = (-999, *_INTEGER_FILLS)
+_MIN_HUGE_FILL = 1e30  # floats also use the ends of their range
 _WHITES = {'uint8': 255, 'uint16': 65535}
-_SURVEY_SIDE = 512
-_LONG_CONTACT = 256  # pixels along the border; a share of a short side will do
-_THICKNESS = 4
-_RINGING = 8  # JPEG blurs a margin's edge by up to this many pixels
-_SHARP_STEP = 6  # of 255
+_OVERVIEW_SIZE = 512
+_MIN_BORDER_CONTACT = 256  # pixels along the border; a fraction of a short side will do
+_MIN_THICKNESS = 4
+_JPEG_RINGING = 8  # JPEG blurs a margin's edge by up to this many pixels
+_MIN_EDGE_CONTRAST = 6  # of 255
 
 
 @dataclass(frozen=True)
 class Margin:
-    """Pixels are fill where all bands have ``value``, within ``cells``: a coarse map of the scene."""
+    """A margin of fill: the pixels whose bands all have ``value``, within ``mask``, a coarse mask of the scene."""
 
     value: int
-    cells: np.ndarray
-    share: float  # of the scene
+    mask: np.ndarray
+    fraction: float  # of the scene
 
     @property
     def colour(self) -> str:
         return 'white' if self.value else 'black'
 
 
-def _grown(cells: np.ndarray, radius: int) -> np.ndarray:
-    return cv2.dilate(cells.astype(np.uint8), np.ones((2 * radius + 1,) * 2, np.uint8)) > 0
+def _dilate(mask: np.ndarray, radius: int) -> np.ndarray:
+    return cv2.dilate(mask.astype(np.uint8), np.ones((2 * radius + 1,) * 2, np.uint8)) > 0
 
 
-def _has_long_contact(edges: list[np.ndarray], pixels_a_cell: int = 1) -> bool:
-    """A bright roof may cross the border too, but seldom at a corner."""
-    share = 1 / 4 if any(edge[0] or edge[-1] for edge in edges) else 1 / 2
-    return any(edge.sum() >= min(len(edge) * share, _LONG_CONTACT / pixels_a_cell) for edge in edges)
+def _has_long_contact(edges: list[np.ndarray], pixels_per_cell: int = 1) -> bool:
+    """Tell whether a region runs far along the border. A bright roof may too, but seldom at a corner."""
+    fraction = 1 / 4 if any(edge[0] or edge[-1] for edge in edges) else 1 / 2
+    return any(edge.sum() >= min(len(edge) * fraction, _MIN_BORDER_CONTACT / pixels_per_cell) for edge in edges)
 
 
-def _edges(cells: np.ndarray) -> list[np.ndarray]:
-    return [cells[0], cells[-1], cells[:, 0], cells[:, -1]]
+def _get_edges(mask: np.ndarray) -> list[np.ndarray]:
+    return [mask[0], mask[-1], mask[:, 0], mask[:, -1]]
 
 
-def _has_sharp_edge(region: np.ndarray, picture: np.ndarray, value: int, step: int) -> bool:
-    """Fill ends abruptly. Clouds and dark water that are clipped fade out."""
-    reach = math.ceil(_RINGING / step)
-    around = _grown(region, 2 * reach) & ~_grown(region, reach)
-    if picture.dtype != np.uint8 or not around.any():
+def _has_sharp_edge(region: np.ndarray, overview: np.ndarray, value: int, step: int) -> bool:
+    """Tell whether a region ends abruptly, as fill does. Clipped clouds and dark water fade out."""
+    reach = math.ceil(_JPEG_RINGING / step)
+    around = _dilate(region, 2 * reach) & ~_dilate(region, reach)
+    if overview.dtype != np.uint8 or not around.any():
         return True
-    return bool(np.median(np.abs(picture[:, around].astype(int) - value).max(0)) > _SHARP_STEP)
+    return bool(np.median(np.abs(overview[:, around].astype(int) - value).max(0)) > _MIN_EDGE_CONTRAST)
 
 
-def _wide_regions(picture: np.ndarray, value: int, step: int) -> np.ndarray:
-    """The connected regions of the value that run along the border, and are neither small nor thin."""
-    pure = (picture == value).all(0)
+def _find_wide_regions(overview: np.ndarray, value: int, step: int) -> np.ndarray:
+    """Return the mask of the regions of ``value`` that run along the border and are neither small nor thin."""
+    pure = (overview == value).all(0)
     _, regions, statistics, _ = cv2.connectedComponentsWithStats(pure.astype(np.uint8), connectivity=4)
-    least_area = min(pure.size / 100, (_LONG_CONTACT / step) ** 2)
+    min_area = min(pure.size / 100, (_MIN_BORDER_CONTACT / step) ** 2)
     wide = np.zeros_like(pure)
-    for number in np.unique(np.concatenate(_edges(regions))):
-        if number == 0 or statistics[number, cv2.CC_STAT_AREA] < least_area:
+    for index in np.unique(np.concatenate(_get_edges(regions))):
+        if index == 0 or statistics[index, cv2.CC_STAT_AREA] < min_area:
             continue
-        region = regions == number
-        is_thick = not _grown(~region, math.ceil(_THICKNESS / step) - 1).all()
-        if is_thick and _has_long_contact(_edges(region), step) and _has_sharp_edge(region, picture, value, step):
+        region = regions == index
+        is_thick = not _dilate(~region, math.ceil(_MIN_THICKNESS / step) - 1).all()
+        if is_thick and _has_long_contact(_get_edges(region), step) and _has_sharp_edge(region, overview, value, step):
             wide |= region
     return wide
 
 
 def find_margins(imagery: Imagery) -> list[Margin]:
-    """Only the border is read, unless much of it is pure white or black."""
+    """Find wide margins of pure white or black. Only the border is read, unless much of it has such a colour."""
     values = [_WHITES[imagery.dtype]] if imagery.dtype in _WHITES else []
     if len(imagery.bands) > 1 or np.dtype(imagery.dtype).kind == 'u':  # in a lone band of heights, 0 is the ground
         values.append(0)
     height, width = imagery.height, imagery.width
-    if not values or min(height, width) < 4 * _THICKNESS:
+    if not values or min(height, width) < 4 * _MIN_THICKNESS:
         return []
     # Both sides are read strip by strip, so that a PNG or JPEG is decoded once.
     top = imagery.read(Window(0, 0, width, 1))[0][:, 0]
@@ -94,20 +94,22 @@ def find_margins(imagery: Imagery) -> list[Margin]:
     if not values:
         return []
 
-    step = math.ceil(max(height, width) / _SURVEY_SIDE)
-    picture = imagery.read(size=(math.ceil(height / step), math.ceil(width / step)))[0]
-    if picture.min() < picture.max() and np.isin(picture, (0, _WHITES.get(imagery.dtype, 0))).all():
+    step = math.ceil(max(height, width) / _OVERVIEW_SIZE)
+    overview = imagery.read(size=(math.ceil(height / step), math.ceil(width / step)))[0]
+    if overview.min() < overview.max() and np.isin(overview, (0, _WHITES.get(imagery.dtype, 0))).all():
         return []  # a drawing in black and white
-    regions = {value: _wide_regions(picture, value, step) for value in values}
-    return [Margin(value, _grown(cells, 2), float(cells.mean())) for value, cells in regions.items() if cells.any()]
+    regions = {value: _find_wide_regions(overview, value, step) for value in values}
+    return [Margin(value, _dilate(mask, 2), float(mask.mean())) for value, mask in regions.items() if mask.any()]
 
 
 class UndeclaredNodata(Imagery):
     """A file in which more pixels are missing than it declares.
 
     Args:
-        value: The fill that the user named. Without one, the customary values are looked for.
-        found: Gains each customary value as it is met.
+        file: The file as it is declared.
+        value: The nodata value that the user named. Without one, the customary values are looked for.
+        margins: The margins to treat as nodata.
+        found: A set that gains each customary value as it is met.
     """
 
     def __init__(self, file: FileImagery, value: float | None, margins: list[Margin], found: set[float]) -> None:
@@ -135,21 +137,21 @@ class UndeclaredNodata(Imagery):
     def band_names(self) -> list[str]:
         return self._file.band_names()
 
-    def _customary_fill(self, pixels: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    def _find_customary_fill(self, pixels: np.ndarray, valid: np.ndarray) -> np.ndarray:
         is_float = pixels.dtype.kind == 'f'
         fill = (pixels <= max(_FLOAT_FILLS)) & valid
         if fill.any():
-            fill &= np.isin(pixels, _FLOAT_FILLS if is_float else _WHOLE_FILLS)
+            fill &= np.isin(pixels, _FLOAT_FILLS if is_float else _INTEGER_FILLS)
         if is_float:
-            fill |= (np.abs(pixels) >= _HUGE) & valid
+            fill |= (np.abs(pixels) >= _MIN_HUGE_FILL) & valid
         self._found.update(np.unique(pixels[fill])[:4].tolist())
         return fill.any(0)
 
-    def _within(self, margin: Margin, window: Window, size: tuple[int, ...]) -> np.ndarray:
+    def _sample_margin_mask(self, margin: Margin, window: Window, size: tuple[int, ...]) -> np.ndarray:
         rows = (window.row_off + (np.arange(size[0]) + 0.5) * window.height / size[0]) / self.height
         columns = (window.col_off + (np.arange(size[1]) + 0.5) * window.width / size[1]) / self.width
-        cell_rows, cell_columns = margin.cells.shape
-        return margin.cells[(rows * cell_rows).astype(int)][:, (columns * cell_columns).astype(int)]
+        mask_height, mask_width = margin.mask.shape
+        return margin.mask[(rows * mask_height).astype(int)][:, (columns * mask_width).astype(int)]
 
     def read(self, window: Window | None = None, size: tuple[int, int] | None = None) -> tuple[np.ndarray, np.ndarray]:
         pixels, valid = self._file.read(window, size)
@@ -158,8 +160,8 @@ class UndeclaredNodata(Imagery):
         elif self._value is not None:
             valid &= valid_mask(pixels, self._value)
         elif pixels.dtype.kind != 'u':
-            valid &= ~self._customary_fill(pixels, valid)
+            valid &= ~self._find_customary_fill(pixels, valid)
         for margin in self._margins:
-            inside = self._within(margin, window or self.grid.whole, valid.shape)
+            inside = self._sample_margin_mask(margin, window or self.grid.whole, valid.shape)
             valid &= ~(inside & (pixels == margin.value).all(0))
         return pixels, valid

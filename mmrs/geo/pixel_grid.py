@@ -1,4 +1,4 @@
-"""The pixels of a raster and their place on the ground."""
+"""A raster's size and georeference, and transforming points and shapes between grids."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,9 +20,9 @@ from rasterio.windows import Window
 _IDENTITY = Affine.identity()
 
 
-# The library's own operator for these two is * up to its version 2, and @ from then on.
+# The next two functions avoid affine's own operator, which is * up to its version 2 and @ from then on.
 def transform_points(points: ArrayLike, transform: Affine) -> np.ndarray:
-    """(N, 2) points under an affine transform."""
+    """Apply an affine transform to (N, 2) points."""
     xs, ys = np.asarray(points, float).T
     return np.column_stack(
         (xs * transform.a + ys * transform.b + transform.c, xs * transform.d + ys * transform.e + transform.f)
@@ -35,20 +35,20 @@ def compose(first: Affine, then: Affine) -> Affine:
 
 
 def transform_shapes(shapes: Any, transform: Affine) -> Any:
-    """A shape, or an array of them, under an affine transform."""
+    """Apply an affine transform to a shape, or to an array of them."""
     return shapely.transform(shapes, lambda points: transform_points(points, transform))
 
 
 def reproject_shapes(shapes: Any, source: CRS | None, target: CRS | None) -> Any:
-    """A shape, or an array of them, in another CRS. None if they lie where that CRS does not reach."""
+    """Reproject a shape, or an array of them. Return None if they lie where the target CRS does not reach."""
     if not source or not target or source == target:
         return shapes
 
-    def move(points: np.ndarray) -> np.ndarray:
+    def reproject(points: np.ndarray) -> np.ndarray:
         return np.column_stack(reproject_points(source, target, points[:, 0], points[:, 1])) if len(points) else points
 
     try:
-        result = shapely.transform(shapes, move)
+        result = shapely.transform(shapes, reproject)
     except (CPLE_BaseError, CRSError, shapely.errors.GEOSException):
         return None
     return result if np.isfinite(shapely.get_coordinates(result)).all() else None
@@ -56,7 +56,7 @@ def reproject_shapes(shapes: Any, source: CRS | None, target: CRS | None) -> Any
 
 @dataclass(frozen=True)
 class PixelGrid:
-    """A size with whichever georeference there is: a transform, control points, a sensor model, or none."""
+    """A raster's size with whichever georeference it has: a transform, GCPs, RPCs or none."""
 
     height: int
     width: int
@@ -89,12 +89,12 @@ class PixelGrid:
         return self.has_transform and bool(self.crs)
 
     @property
-    def fitted_transform(self) -> Affine:
-        """The transform, fitted to the control points where there are only those."""
+    def approximate_transform(self) -> Affine:
+        """The transform, fitted to the GCPs where there are only those."""
         return from_gcps(self.gcps) if len(self.gcps) >= 3 else self.transform
 
     def part(self, window: Window) -> 'PixelGrid':
-        """The grid of a window of this one."""
+        """Return the grid of a window of this one."""
         top, left = window.row_off, window.col_off
         transform = compose(Affine.translation(left, top), self.transform) if self.has_transform else self.transform
         points = tuple(
@@ -107,17 +107,17 @@ class PixelGrid:
         return replace(self, height=window.height, width=window.width, transform=transform, gcps=points, rpcs=rpcs)
 
     def resized(self, height: int, width: int) -> 'PixelGrid':
-        """The same ground in another number of pixels."""
+        """Return the grid that covers the same area with another number of pixels."""
         scale = Affine.scale(self.width / width, self.height / height)
         return PixelGrid(height, width, compose(scale, self.transform), self.crs)
 
     def outline(self, margin: float = 0) -> shapely.Polygon:
-        """In the grid's CRS, grown by ``margin`` pixels, with enough corners to follow a change of projection."""
+        """Return the footprint in the grid's CRS, grown by ``margin`` pixels and densified for reprojection."""
         box = shapely.box(-margin, -margin, self.width + margin, self.height + margin)
         return transform_shapes(shapely.segmentize(box, max(self.shape) / 16), self.transform)
 
     def profile(self) -> dict[str, Any]:
-        """As arguments for writing a raster."""
+        """Return the size and georeference as arguments for ``rasterio.open``."""
         profile = {'height': self.height, 'width': self.width, 'crs': self.crs}
         if self.has_transform:
             profile['transform'] = self.transform

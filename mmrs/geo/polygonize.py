@@ -1,9 +1,8 @@
-"""The connected regions of a map as polygons, a strip at a time.
+"""Turning a label map into a file of polygons, a strip at a time.
 
-Each strip is traced alone. Its pieces wait until their region has ended, and are then joined. Neighbours have the
-same corners along the boundary that they share, so the polygons tile the map with no gap or overlap.
-
-MERGED: Writing a map's regions to a vector file, a batch at a time.
+Each strip is traced alone. A piece is the part of a connected region within one strip; pieces wait until their region
+has ended, and are then joined. Neighbours have the same vertices along the boundary that they share, so the polygons
+tile the map with no gap or overlap.
 """
 
 import warnings
@@ -40,12 +39,14 @@ class LabelStrip:
 
 @dataclass
 class Region:
+    """A connected region of one class, as its pieces in each strip."""
+
     label: int
     totals: np.ndarray  # pixels, their area, their confidence, and the pixels where that is known
     pieces: list[shapely.Polygon] = field(default_factory=list)
 
     def outline(self) -> shapely.Polygon:
-        """A piece's holes are final, so only the outer rings need joining."""
+        """Join the pieces into one polygon. A piece's holes are final, so only the outer rings need joining."""
         if len(self.pieces) == 1:
             return self.pieces[0]
         rings, owners = shapely.get_rings(self.pieces, return_index=True)
@@ -55,30 +56,30 @@ class Region:
 
 
 def label_components(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's piece, from 1, with 0 for nodata; and each piece's label."""
+    """Label the 4-connected pieces. Return each pixel's piece (from 1; 0 is nodata) and each piece's class."""
     pieces, piece_labels = np.zeros(labels.shape, np.int32), [IGNORE]
     for label in np.flatnonzero(value_counts(labels)[:IGNORE]).tolist():
         inside = labels == label
-        count, numbers = cv2.connectedComponents(inside.view(np.uint8), connectivity=4)
-        np.add(numbers, len(piece_labels) - 1, out=pieces, where=inside)
+        count, components = cv2.connectedComponents(inside.view(np.uint8), connectivity=4)
+        np.add(components, len(piece_labels) - 1, out=pieces, where=inside)
         piece_labels += [label] * (count - 1)
     return pieces, np.array(piece_labels, np.uint8)
 
 
-def _junctions(labels: np.ndarray, above: np.ndarray | None, below: np.ndarray | None) -> np.ndarray:
-    """(rows + 1, width + 1): the pixel corners where three or more boundaries meet. A strip's edge is one."""
+def _find_junctions(labels: np.ndarray, above: np.ndarray | None, below: np.ndarray | None) -> np.ndarray:
+    """Return the (H + 1, W + 1) mask of the corners where 3 or more boundaries meet. A strip's edge is one."""
     padded = np.full((labels.shape[0] + 2, labels.shape[1] + 2), IGNORE, np.uint8)
     padded[1:-1, 1:-1] = labels
     for row, values in ((0, above), (-1, below)):
         if values is not None:
             padded[row, 1:-1] = values
-    upright, level = padded[:, 1:] != padded[:, :-1], padded[1:] != padded[:-1]
-    level[[0, -1]] = True
-    return upright[:-1].astype(np.uint8) + upright[1:] + level[:, :-1] + level[:, 1:] >= 3
+    vertical, horizontal = padded[:, 1:] != padded[:, :-1], padded[1:] != padded[:-1]
+    horizontal[[0, -1]] = True
+    return vertical[:-1].astype(np.uint8) + vertical[1:] + horizontal[:, :-1] + horizontal[:, 1:] >= 3
 
 
-def _traced(pieces: np.ndarray, junctions: np.ndarray, top: int) -> np.ndarray:
-    """The polygons of pieces 1, 2 and so on, with a corner wherever a neighbour has one."""
+def _trace_pieces(pieces: np.ndarray, junctions: np.ndarray, top: int) -> np.ndarray:
+    """Return the polygons of pieces 1, 2 and so on, with a vertex wherever a neighbour has one."""
     found = sorted(shapes(pieces, pieces > 0), key=lambda pair: pair[1])
     rings = [ring for shape, _ in found for ring in shape['coordinates']]
     corners = np.array(list(chain.from_iterable(rings)), np.int32)
@@ -103,13 +104,13 @@ def require_simplifier() -> None:
         raise InputError('--simplify needs shapely 2.1 or later. Run: pip install --upgrade shapely')
 
 
-def _pieces_as_regions(
+def _polygonize_strip(
     rows: LabelStrip, top: int, above: np.ndarray | None, below: np.ndarray | None, tolerance: float
 ) -> tuple[np.ndarray, list[Region]]:
     pieces, labels = label_components(rows.labels)
     if len(labels) == 1:
         return pieces, []
-    polygons = _traced(pieces, _junctions(rows.labels, above, below), top)
+    polygons = _trace_pieces(pieces, _find_junctions(rows.labels, above, below), top)
     if tolerance:  # the strip's edges stay, so that it still fits the next one
         polygons = shapely.coverage_simplify(polygons, tolerance, simplify_boundary=False)
     flat, is_known = pieces.ravel(), ~np.isnan(rows.confidence)
@@ -119,57 +120,61 @@ def _pieces_as_regions(
     return pieces, [Region(label, totals.copy(), [polygon]) for label, totals, polygon in each_piece]
 
 
-class _Joiner:
-    """Holds the regions that reach the bottom of the last strip."""
+class _RegionMerger:
+    """A merger of pieces across strips. It holds the regions that reach the bottom of the last strip."""
 
     def __init__(self) -> None:
         self._open: list[Region] = []
         self._bottom: np.ndarray | None = None  # for each column, the index of its region, or -1
 
     def add(self, pieces: np.ndarray, new: list[Region]) -> list[Region]:
-        """Returns the regions that have ended."""
+        """Add the next strip's pieces, and return the regions that have ended."""
         regions, offset = [*self._open, *new], len(self._open) - 1
         parents = list(range(len(regions)))
 
-        def root(index: int) -> int:
+        def find_root(index: int) -> int:
             while parents[index] != index:
-                parents[index] = parents[parents[index]]  # halves the way for the next search
+                parents[index] = parents[parents[index]]  # path halving
                 index = parents[index]
             return index
 
         if self._bottom is not None:
             touching = np.column_stack((self._bottom, pieces[0] + offset))[(self._bottom >= 0) & (pieces[0] > 0)]
             for upper, lower in np.unique(touching, axis=0).tolist():
-                if regions[upper].label == regions[lower].label and (kept := root(upper)) != (gone := root(lower)):
-                    parents[gone] = kept
-                    regions[kept].totals += regions[gone].totals
-                    regions[kept].pieces += regions[gone].pieces
+                if regions[upper].label == regions[lower].label and (kept := find_root(upper)) != (
+                    absorbed := find_root(lower)
+                ):
+                    parents[absorbed] = kept
+                    regions[kept].totals += regions[absorbed].totals
+                    regions[kept].pieces += regions[absorbed].pieces
 
-        roots = np.array([root(index) for index in range(len(regions))] + [-1])
+        roots = np.array([find_root(index) for index in range(len(regions))] + [-1])
         bottom = roots[np.where(pieces[-1] > 0, pieces[-1] + offset, -1)]
         still_open = np.unique(bottom[bottom >= 0])
         self._open = [regions[index] for index in still_open]
         self._bottom = np.where(bottom >= 0, np.searchsorted(still_open, bottom), -1)
         return [regions[index] for index in np.setdiff1d(roots[:-1], still_open)]
 
-    def rest(self) -> list[Region]:
+    def flush(self) -> list[Region]:
         return self._open
 
 
 def polygonize(strips: Iterable[LabelStrip], tolerance: float = 0) -> Iterator[list[Region]]:
-    """After each strip, the regions that ended in it. Coordinates and ``tolerance`` are in pixels."""
-    joiner, top, above = _Joiner(), 0, None
+    """Yield, after each strip, the regions that ended in it. Coordinates and ``tolerance`` are in pixels."""
+    merger, top, above = _RegionMerger(), 0, None
     remaining = iter(strips)
     rows = next(remaining, None)
     while rows is not None:
         following = next(remaining, None)
         below = None if following is None else following.labels[0]
-        yield joiner.add(*_pieces_as_regions(rows, top, above, below, tolerance))
+        yield merger.add(*_polygonize_strip(rows, top, above, below, tolerance))
         top, above, rows = top + len(rows.labels), rows.labels[-1], following
-    yield joiner.rest()
+    yield merger.flush()
 
 
-def _append(path: Path, regions: list[Region], grid: PixelGrid, values: Sequence[int], names: Sequence[str]) -> None:
+def _append_regions(
+    path: Path, regions: list[Region], grid: PixelGrid, values: Sequence[int], names: Sequence[str]
+) -> None:
     outlines = np.array([region.outline() for region in regions], object)
     labels = np.array([region.label for region in regions], int)
     pixels, square_metres, confidence, known = np.reshape([region.totals for region in regions], (-1, 4)).T
@@ -179,15 +184,15 @@ def _append(path: Path, regions: list[Region], grid: PixelGrid, values: Sequence
         shapely.area(outlines) * square_metres / pixels,  # simplifying changes it
         np.round(confidence / np.where(known, known, np.nan), 4),
     ]
-    placed = shapely.to_wkb(transform_shapes(outlines, grid.fitted_transform))
+    geometries = shapely.to_wkb(transform_shapes(outlines, grid.approximate_transform))
     options = {'layer': _LAYER, 'driver': 'GPKG', 'geometry_type': 'Polygon', 'crs': grid.crs and grid.crs.to_wkt()}
-    pyogrio.raw.write(path, placed, columns, _FIELDS, append=path.exists(), **options)
+    pyogrio.raw.write(path, geometries, columns, _FIELDS, append=path.exists(), **options)
 
 
-def _as_geojson(package: Path, path: Path, is_georeferenced: bool) -> None:
-    """GDAL would read a whole GeoJSON file to add to it, so the features are copied in one stream."""
+def _convert_to_geojson(geopackage: Path, path: Path, is_georeferenced: bool) -> None:
+    """Copy a GeoPackage to GeoJSON in one stream, since GDAL reads a whole GeoJSON file to append to it."""
     options = {'RFC7946': 'YES', 'COORDINATE_PRECISION': '9'} if is_georeferenced else None
-    with pyogrio.raw.open_arrow(package, batch_size=4096, use_pyarrow=False) as (layer, stream):
+    with pyogrio.raw.open_arrow(geopackage, batch_size=4096, use_pyarrow=False) as (layer, stream):
         shape = {'geometry_name': layer['geometry_name'], 'geometry_type': 'Polygon', 'crs': layer['crs']}
         pyogrio.raw.write_arrow(stream, path, _LAYER, 'GeoJSON', layer_options=options, **shape)
 
@@ -195,16 +200,19 @@ def _as_geojson(package: Path, path: Path, is_georeferenced: bool) -> None:
 def write_polygons(
     batches: Iterable[list[Region]], grid: PixelGrid, values: Sequence[int], names: Sequence[str], path: Path
 ) -> None:
-    """``values`` and ``names`` are by label. GeoJSON is in longitude and latitude."""
+    """Write batches of regions to a GeoPackage, or to GeoJSON in longitude and latitude.
+
+    ``values`` and ``names`` are indexed by label.
+    """
     with atomic_path(path) as scratch, scratch_path(path, '.gpkg') as intermediate, warnings.catch_warnings():
         # GDAL would warn that the temporary name does not end in .gpkg.
         warnings.filterwarnings('ignore', "'crs' was not provided|.*(filename|file) extension")
-        package = intermediate if path.suffix == '.geojson' else scratch
+        geopackage = intermediate if path.suffix == '.geojson' else scratch
         try:
             for regions in batches:
-                if regions or not package.exists():
-                    _append(package, regions, grid, values, names)
-            if package != scratch:
-                _as_geojson(package, scratch, bool(grid.crs))
+                if regions or not geopackage.exists():
+                    _append_regions(geopackage, regions, grid, values, names)
+            if geopackage != scratch:
+                _convert_to_geojson(geopackage, scratch, bool(grid.crs))
         except (DataLayerError, DataSourceError, FeatureError) as error:
             raise OSError(f'{path} could not be written ({first_line(error)}). Check the free space.') from error

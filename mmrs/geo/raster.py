@@ -1,4 +1,4 @@
-"""Reading imagery: every band at full depth, and which pixels hold data."""
+"""Reading imagery: every band at full depth, with its valid mask."""
 
 import math
 import warnings
@@ -16,7 +16,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
-from ..common.errors import InputError, first_line
+from ..common.errors import InputError, first_line, plural
 from ..common.files import PathLike
 from ..common.limits import IGNORE, MAX_BANDS, MAX_SCENE_PIXELS
 from .pixel_grid import PixelGrid
@@ -25,43 +25,46 @@ from .remote import RemoteRaster, is_remote
 Result = TypeVar('Result')
 RASTER_SUFFIXES = ('.tif', '.tiff', '.png', '.jpg', '.jpeg', '.jp2', '.bmp', '.vrt')
 STRIP_PIXELS = 1 << 22
-_FEW_BANDS = 4  # numpy interleaves that many several times faster one by one
+_MAX_BANDS_COPIED_SINGLY = 4  # up to this many, numpy interleaves them several times faster one by one
 COLOUR_NAMES = {ColorInterp.red: 'R', ColorInterp.green: 'G', ColorInterp.blue: 'B'}
 
 # GDAL's shortcut for whole PNGs returns garbage for a truncated file, with no error.
-_STRICT = {'GDAL_PNG_WHOLE_IMAGE_OPTIM': 'NO', 'GDAL_ERROR_ON_LIBJPEG_WARNING': 'YES'}
+_STRICT_DECODING = {'GDAL_PNG_WHOLE_IMAGE_OPTIM': 'NO', 'GDAL_ERROR_ON_LIBJPEG_WARNING': 'YES'}
 
 # Imagery without a georeference is ordinary input. A filter around each call would not be thread-safe.
 warnings.filterwarnings('ignore', category=NotGeoreferencedWarning)
 
 
 def limit_gdal_cache() -> rasterio.Env:
-    """GDAL's block cache grows to 5% of the machine's memory unless it is told otherwise."""
-    return rasterio.Env(GDAL_CACHEMAX=64 << 20, **_STRICT)
+    """Return an environment that caps GDAL's block cache, which would grow to 5% of the machine's memory."""
+    return rasterio.Env(GDAL_CACHEMAX=64 << 20, **_STRICT_DECODING)
 
 
 @contextmanager
 def read_errors(name: PathLike) -> Iterator[None]:
     """Turn GDAL's errors into one that names the file."""
     # Entering an environment costs a tenth of what reading a training window does.
-    is_strict = hasenv() and _STRICT.items() <= getenv().items()
+    is_strict = hasenv() and _STRICT_DECODING.items() <= getenv().items()
     try:
-        with nullcontext() if is_strict else rasterio.Env(**_STRICT):
+        with nullcontext() if is_strict else rasterio.Env(**_STRICT_DECODING):
             yield
     except RasterioError as error:
         raise InputError(
             f'{name} cannot be read as an image ({first_line(error.__cause__ or error)}). '
-            'Check that it is a whole GeoTIFF, PNG or JPEG.'
+            'Check that it is a complete GeoTIFF, PNG or JPEG.'
         ) from error
 
 
 def open_raster(path: PathLike, name: PathLike | None = None, **options: Any) -> DatasetReader:
-    """Of a file on a server, ask only for what its header tells. :class:`RemoteImagery` reads its pixels."""
+    """Open a raster, and check that mmrs can read it. Errors call it ``name``, if that is given.
+
+    Use only the header of a remote file that is opened so. :class:`RemoteImagery` reads its pixels.
+    """
     name = name or path
     with read_errors(name):
         if is_remote(path):
-            return _checked(RemoteRaster(path).raster, name)
-        return _checked(rasterio.open(Path(path) if Path(path).exists() else path, **options), name)
+            return _check_raster(RemoteRaster(path).raster, name)
+        return _check_raster(rasterio.open(Path(path) if Path(path).exists() else path, **options), name)
 
 
 def read_grid(path: PathLike) -> PixelGrid:
@@ -70,10 +73,11 @@ def read_grid(path: PathLike) -> PixelGrid:
         return PixelGrid.of(raster)
 
 
-def _checked(raster: DatasetReader, name: PathLike) -> DatasetReader:
+def _check_raster(raster: DatasetReader, name: PathLike) -> DatasetReader:
     problem = None
     if not 0 < raster.count <= MAX_BANDS:
-        problem = f'{raster.count} bands; mmrs reads 1 to {MAX_BANDS}. Extract the ones you need with gdal_translate'
+        bands = plural(raster.count, 'band')
+        problem = f'{bands}; mmrs reads 1 to {MAX_BANDS}. Extract the ones you need with gdal_translate'
     elif raster.width * raster.height > MAX_SCENE_PIXELS:
         problem = f'{raster.width} x {raster.height} pixels, past the limit of {MAX_SCENE_PIXELS:,}. Split it'
     elif len(set(raster.dtypes)) > 1 or raster.dtypes[0].startswith('complex'):
@@ -85,19 +89,19 @@ def _checked(raster: DatasetReader, name: PathLike) -> DatasetReader:
 
 
 def strips(height: int, width: int, multiple: int = 256) -> Iterator[Window]:
-    """Full-width windows of a few megapixels, aligned to the tiles that we write."""
+    """Split a raster into full-width windows of a few megapixels, aligned to the tiles that we write."""
     rows = max(1, STRIP_PIXELS // width // multiple) * multiple
     return (Window(0, top, width, min(rows, height - top)) for top in range(0, height, rows))
 
 
 def window_strips(window: Window) -> Iterator[Window]:
-    """The strips of a window, in the pixels of the raster that it lies on."""
+    """Split a window into strips, in the pixels of the raster that it lies on."""
     for strip in strips(window.height, window.width):
         yield Window(window.col_off, window.row_off + strip.row_off, strip.width, strip.height)
 
 
 def read_palette(raster: DatasetReader) -> np.ndarray | None:
-    """The (entries, 3) colours of a palette image."""
+    """Return the (entries, 3) colours of a palette image, or None for any other."""
     if raster.colorinterp[0] != ColorInterp.palette:
         return None
     colours = np.zeros((256 if raster.dtypes[0] == 'uint8' else 65536, 3), np.uint8)
@@ -106,8 +110,8 @@ def read_palette(raster: DatasetReader) -> np.ndarray | None:
     return colours
 
 
-def _alpha_mask_band(raster: DatasetReader) -> int | None:
-    """The alpha band, if it really is transparency: GDAL gives that name to infrared too."""
+def _find_alpha_mask_band(raster: DatasetReader) -> int | None:
+    """Return the index of the alpha band, if it really is transparency: GDAL calls infrared alpha too."""
     if raster.count == 1 or raster.colorinterp[-1] != ColorInterp.alpha:
         return None
     windows = sample_windows(raster.height, raster.width)
@@ -132,7 +136,7 @@ class Imagery(ABC):
     @staticmethod
     @contextmanager
     def open(path: PathLike, **options: Any) -> Iterator['FileImagery']:
-        """One file, exactly as it is stored and declared."""
+        """Open one file, exactly as it is stored and declared."""
         with open_raster(path, **options) as raster:
             yield FileImagery(raster, path)
 
@@ -144,7 +148,7 @@ class Imagery(ABC):
         return self
 
     def with_extra_bands(self, bands: Sequence[int]) -> list[int]:
-        """``bands``, followed by the extra ones unless it names some of them itself."""
+        """Return ``bands``, followed by the extra bands unless it names some of them itself."""
         extra = range(self.count - self.extra_count + 1, self.count + 1)
         return list(bands) if set(bands) & set(extra) else [*bands, *extra]
 
@@ -159,7 +163,7 @@ class Imagery(ABC):
 
     @property
     def may_have_nodata(self) -> bool:
-        """False where every pixel is known to hold data, without reading any."""
+        """Whether any pixel may be nodata, as far as is known without reading one."""
         return True
 
     @abstractmethod
@@ -167,7 +171,7 @@ class Imagery(ABC):
 
     @abstractmethod
     def read(self, window: Window | None = None, size: tuple[int, int] | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Pixels (bands, H, W), and (H, W) that is True where they hold data. ``size`` thins them out."""
+        """Return the pixels (bands, H, W) and their valid mask (H, W), subsampled to ``size`` if that is given."""
 
 
 class FileImagery(Imagery):
@@ -179,18 +183,18 @@ class FileImagery(Imagery):
         self._palette = read_palette(raster)
         if self._palette is None:
             self.count, self.dtype, self.nodata = raster.count, raster.dtypes[0], raster.nodata
-            self.alpha = self._reading(lambda: _alpha_mask_band(self.raster))
+            self.alpha = self._guard_read(lambda: _find_alpha_mask_band(self.raster))
         else:
             self.count, self.dtype, self.alpha = 3, 'uint8', None
         self.bands = [band for band in range(1, self.count + 1) if band != self.alpha]
 
-    def _reading(self, read: Callable[[], Result]) -> Result:
+    def _guard_read(self, read: Callable[[], Result]) -> Result:
         with read_errors(self.name):
             return read()
 
     @property
     def grid(self) -> PixelGrid:
-        """Looked up on demand, since that takes longer than reading a training window."""
+        """The pixel grid. It is looked up on demand, since that takes longer than reading a training window."""
         if self._grid is None:
             self._grid = PixelGrid.of(self.raster)
         return self._grid
@@ -200,7 +204,7 @@ class FileImagery(Imagery):
         return [self.name, *self.raster.files]
 
     def band_names(self) -> list[str]:
-        """R, G and B where the file says so, else the band's number."""
+        """Return R, G and B where the file says so, and otherwise band1, band2 and so on."""
         if self._palette is not None:
             return ['RGB'[band - 1] for band in self.bands]
         return [COLOUR_NAMES.get(self.raster.colorinterp[band - 1], f'band{band}') for band in self.bands]
@@ -222,7 +226,7 @@ class FileImagery(Imagery):
         return self.alpha is not None and self.alpha not in self.bands
 
     def read(self, window: Window | None = None, size: tuple[int, int] | None = None) -> tuple[np.ndarray, np.ndarray]:
-        return self._reading(
+        return self._guard_read(
             lambda: self._read({'window': window, 'out_shape': size, 'resampling': Resampling.nearest})
         )
 
@@ -241,17 +245,17 @@ class FileImagery(Imagery):
 
 
 class RemoteImagery(FileImagery):
-    """A file on a server. Close it."""
+    """A remote GeoTIFF as imagery, whose reads are retried. The caller must close it."""
 
     def __init__(self, path: PathLike) -> None:
         self._remote = RemoteRaster(path)
-        self._remote.with_retries(lambda raster: _checked(raster, path))
+        self._remote.with_retries(lambda raster: _check_raster(raster, path))
         super().__init__(self._remote.raster, path, self._remote.with_retries(PixelGrid.of))
 
-    def _reading(self, read: Callable[[], Result]) -> Result:
+    def _guard_read(self, read: Callable[[], Result]) -> Result:
         def attempt(raster: DatasetReader) -> Result:
             self.raster = raster
-            with rasterio.Env(**_STRICT):
+            with rasterio.Env(**_STRICT_DECODING):
                 return read()
 
         return self._remote.with_retries(attempt)
@@ -265,7 +269,11 @@ class RemoteImagery(FileImagery):
 
 
 def valid_mask(pixels: np.ndarray, nodata: float | None) -> np.ndarray:
-    """In unsigned imagery one band may well equal nodata, as 0 in a shadow. Elsewhere it is a wild value."""
+    """Return the (H, W) mask of the pixels that hold data.
+
+    In unsigned imagery one band may well equal nodata, as 0 does in a shadow, so a pixel is missing only where all
+    bands do. In other types nodata is an outlier, and one band is enough.
+    """
     kind = pixels.dtype.kind
     if nodata is None:
         valid = np.ones(pixels.shape[1:], bool)
@@ -278,7 +286,7 @@ def valid_mask(pixels: np.ndarray, nodata: float | None) -> np.ndarray:
 
 
 def sample_windows(height: int, width: int, steps: int = 5, side: int = 256) -> list[Window]:
-    """Up to ``steps`` squared windows, spread evenly, from the top down."""
+    """Return a grid of up to ``steps`` x ``steps`` windows, spread evenly, from the top down."""
     rows, columns = min(height, side), min(width, side)
     tops = np.linspace(0, height - rows, min(steps, math.ceil(height / side))).astype(int).tolist()
     lefts = np.linspace(0, width - columns, min(steps, math.ceil(width / side))).astype(int).tolist()
@@ -286,7 +294,7 @@ def sample_windows(height: int, width: int, steps: int = 5, side: int = 256) -> 
 
 
 def sample_values(imagery: Imagery, steps: int = 5, within: Window | None = None) -> np.ndarray:
-    """(bands, N) values of pixels that hold data, at a cost that does not grow with the scene."""
+    """Sample the (bands, N) values of valid pixels, at a cost that does not grow with the scene."""
     within = within or Window(0, 0, imagery.width, imagery.height)
     parts = [
         imagery.read(
@@ -298,11 +306,11 @@ def sample_values(imagery: Imagery, steps: int = 5, within: Window | None = None
 
 
 def fill_nodata(pixels: np.ndarray, valid: np.ndarray, fill: Sequence[float]) -> np.ndarray:
-    """(H, W, bands) float32 in which missing pixels have the value ``fill``."""
+    """Return the pixels as (H, W, bands) float32, with the value ``fill`` where they are not valid."""
     image = np.empty((*pixels.shape[1:], len(pixels)), np.float32)
-    if len(pixels) <= _FEW_BANDS:
-        for number, band in enumerate(pixels):
-            image[..., number] = band
+    if len(pixels) <= _MAX_BANDS_COPIED_SINGLY:
+        for index, band in enumerate(pixels):
+            image[..., index] = band
     else:
         image[:] = pixels.transpose(1, 2, 0)
     if not valid.all():
@@ -311,13 +319,13 @@ def fill_nodata(pixels: np.ndarray, valid: np.ndarray, fill: Sequence[float]) ->
 
 
 def apply_lut(keys: np.ndarray, table: Mapping[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """Each key's class, and where it has none; those pixels are ignored."""
+    """Look up each key's class. Return the labels, and the mask of unknown keys, which get the ignore index."""
     if keys.dtype == np.uint8 and keys.size > 256:
         labels, unknown = apply_lut(np.arange(256), table)
         return labels[keys], unknown[keys]
     known = np.array(sorted(table), float if keys.dtype.kind == 'f' else None)
-    places = np.searchsorted(known, keys).clip(max=len(known) - 1)
-    unknown = known[places] != keys
-    labels = np.array([table[key] for key in known], np.uint8)[places]
+    indices = np.searchsorted(known, keys).clip(max=len(known) - 1)
+    unknown = known[indices] != keys
+    labels = np.array([table[key] for key in known], np.uint8)[indices]
     labels[unknown] = IGNORE
     return labels, unknown

@@ -23,22 +23,25 @@ class Layer:
 
 
 def with_nan(tile: Imagery, window: Window, size: tuple[int, int] | None) -> np.ndarray:
+    """Read a window as float32, with NaN for nodata."""
     pixels, valid = tile.read(window, size)
     return np.where(valid, pixels.astype(np.float32), np.float32('nan'))
 
 
 class StackedImagery(Imagery):
-    """Layers on one grid, in a type that holds them all. A pixel holds data where every band that is read does."""
+    """Layers on one grid, in a type that holds them all. A pixel is valid where every band that is read is."""
 
     def __init__(self, layers: Sequence[Layer], grid: PixelGrid, name: str, extra_count: int = 0) -> None:
         self._layers, self._grid = layers, grid
         self.name, self.extra_count = name, extra_count
         self.height, self.width = grid.shape
-        # For each band: its layer, and its place in that.
-        self._places = [(index, place) for index, layer in enumerate(layers) for place in range(len(layer.names))]
+        # For each band: its layer, and its index in that layer.
+        self._band_sources = [
+            (index, layer_band) for index, layer in enumerate(layers) for layer_band in range(len(layer.names))
+        ]
         self._warpers = [[Warper(tile.grid, grid, layer.by_georeference) for tile in layer.tiles] for layer in layers]
         self._is_on_grid = [len(warpers) == 1 and warpers[0].is_same_grid for warpers in self._warpers]
-        self.count = len(self._places)
+        self.count = len(self._band_sources)
         self.bands = list(range(1, self.count + 1))
         dtype = np.result_type(*{tile.dtype for layer in layers for tile in layer.tiles})
         self.dtype = 'float32' if dtype.kind == 'f' else dtype.name
@@ -69,12 +72,12 @@ class StackedImagery(Imagery):
     def read(self, window: Window | None = None, size: tuple[int, int] | None = None) -> tuple[np.ndarray, np.ndarray]:
         window = window or self._grid.whole
         size = size or (window.height, window.width)
-        places = [self._places[band - 1] for band in self.bands]
-        pixels, valid = np.zeros((len(places), *size), self.dtype), np.ones(size, bool)
-        for index in sorted({index for index, _ in places}):
-            values, has_data = self._read_layer(index, window, size)
-            valid &= has_data
-            for band, (layer, place) in enumerate(places):
+        sources = [self._band_sources[band - 1] for band in self.bands]
+        pixels, valid = np.zeros((len(sources), *size), self.dtype), np.ones(size, bool)
+        for index in sorted({index for index, _ in sources}):
+            values, layer_valid = self._read_layer(index, window, size)
+            valid &= layer_valid
+            for band, (layer, layer_band) in enumerate(sources):
                 if layer == index:
-                    np.copyto(pixels[band], values[place], casting='unsafe', where=has_data)
+                    np.copyto(pixels[band], values[layer_band], casting='unsafe', where=layer_valid)
         return pixels, valid

@@ -1,4 +1,4 @@
-"""Shapes onto grids, and grids into shapes."""
+"""Finding the shapes on a grid, rasterising them, and polygonising masks."""
 
 from collections.abc import Sequence
 
@@ -16,18 +16,18 @@ _FIRST_COLLECTION = shapely.GeometryType.MULTIPOINT  # this type and all later o
 
 
 class VectorIndex:
-    """Layers of shapes, each in its own CRS, indexed by place. Shapes are counted through all the layers."""
+    """A spatial index of layers of shapes, each in its own CRS. Shapes are numbered through all the layers."""
 
     def __init__(self, layers: Sequence[tuple[np.ndarray, CRS | None]], name: str) -> None:
         self.name = name
         by_crs: dict[str, tuple[CRS, list[np.ndarray], list[np.ndarray]]] = {}
         start = 0
-        for members, crs in layers:
+        for geometries, crs in layers:
             if crs:
                 _, parts, indices = by_crs.setdefault(crs.wkt, (crs, [], []))
-                parts.append(members)
-                indices.append(np.arange(start, start + len(members)))
-            start += len(members)
+                parts.append(geometries)
+                indices.append(np.arange(start, start + len(geometries)))
+            start += len(geometries)
         self._trees = [
             (crs, shapely.STRtree(np.concatenate(parts)), np.concatenate(indices))
             for crs, parts, indices in by_crs.values()
@@ -38,23 +38,23 @@ class VectorIndex:
         return any(len(tree.query(reproject_shapes(outline, grid.crs, crs))) for crs, tree, _ in self._trees)
 
     def query(self, grid: PixelGrid, margin: float = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The shapes on a grid or within ``margin`` pixels of it, in its pixels and in order, with their indices."""
-        found, places = [], []
+        """Return the shapes within ``margin`` pixels of a grid, in its pixels and in order, and their indices."""
+        found, found_indices = [], []
         for crs, tree, indices in self._trees:
             hits = tree.query(reproject_shapes(grid.outline(margin + 1), grid.crs, crs))
-            members = reproject_shapes(tree.geometries[hits], crs, grid.crs)
-            if members is None:
+            geometries = reproject_shapes(tree.geometries[hits], crs, grid.crs)
+            if geometries is None:
                 raise InputError(
                     f"{self.name} has shapes that reach beyond the images' CRS, {grid.crs}. Clip them in a GIS."
                 )
-            found.append(transform_shapes(members, ~grid.transform))
-            places.append(indices[hits])
-        order = np.argsort(np.concatenate(places))
-        return np.concatenate(found)[order], np.concatenate(places)[order]
+            found.append(transform_shapes(geometries, ~grid.transform))
+            found_indices.append(indices[hits])
+        order = np.argsort(np.concatenate(found_indices))
+        return np.concatenate(found)[order], np.concatenate(found_indices)[order]
 
 
 class Rasterizer:
-    """Burns shapes, given in a grid's pixels, into windows of that grid.
+    """A rasteriser of shapes, given in a grid's pixels, into windows of that grid.
 
     A pixel takes the value of the last shape that holds its centre, or else ``fill``.
     """
@@ -75,9 +75,9 @@ class Rasterizer:
         return out
 
 
-def explode(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Collections taken apart at any depth, in order, with the index of the shape that each part is from."""
-    parts, owners = members.copy(), np.arange(len(members))
+def explode(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split collections at any depth. Return the parts in order, and the index of the shape that each is from."""
+    parts, owners = geometries.copy(), np.arange(len(geometries))
     while np.any(shapely.get_type_id(parts) >= _FIRST_COLLECTION):
         parts, indices = shapely.get_parts(parts, return_index=True)
         owners = owners[indices]
@@ -86,7 +86,7 @@ def explode(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def polygonize_mask(mask: np.ndarray) -> shapely.MultiPolygon:
-    """The polygons, in pixels, that hold exactly the mask's nonzero pixels."""
+    """Return the polygons, in pixels, that hold exactly the mask's nonzero pixels."""
     rows, columns = np.flatnonzero(mask.any(1)), np.flatnonzero(mask.any(0))
     if not len(rows):
         return shapely.MultiPolygon()

@@ -22,7 +22,7 @@ TILE = 256
 
 
 def _check_written(path: Path) -> None:
-    """GDAL only logs a write that fails while it closes a file, as on a full disk."""
+    """Raise if a tile is missing. GDAL only logs a write that fails while it closes a file, as on a full disk."""
     size = path.stat().st_size
     with rasterio.open(path) as raster:
         for (row, column), _ in raster.block_windows(1):
@@ -30,11 +30,11 @@ def _check_written(path: Path) -> None:
                 int(raster.get_tag_item(f'BLOCK_{item}_{column}_{row}', 'TIFF', 1) or 0) for item in ('OFFSET', 'SIZE')
             )
             if not length or offset + length > size:
-                raise RasterioError('it came out incomplete')
+                raise RasterioError('the file is incomplete')
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def _write_errors(path: Path) -> Iterator[None]:
     try:
         with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True, GDAL_PAM_ENABLED=False):
             yield
@@ -55,13 +55,13 @@ def _open_tiled(path: Path, count: int, dtype: str, tile: int, **profile: Any) -
 
 @contextmanager
 def tiled_writer(path: Path, count: int, dtype: str, tile: int = TILE, **profile: Any) -> Iterator[DatasetWriter]:
-    """A losslessly compressed GeoTIFF that appears under its name only when it is whole."""
-    with _writing(path), atomic_path(path) as scratch, _open_tiled(scratch, count, dtype, tile, **profile) as out:
+    """Open a tiled, losslessly compressed GeoTIFF, which appears under its name only when it is complete."""
+    with _write_errors(path), atomic_path(path) as scratch, _open_tiled(scratch, count, dtype, tile, **profile) as out:
         yield out
 
 
 class ImageWriter:
-    """Takes strips from the top down. The file gains a mask only if its nodata value does not tell what is missing."""
+    """A writer of strips, from the top down. It adds a mask only if the nodata value cannot mark what is missing."""
 
     def __init__(self, raster: DatasetWriter) -> None:
         self._raster, self._has_mask = raster, False
@@ -77,7 +77,7 @@ class ImageWriter:
 
 
 class RowWriter:
-    """Takes rows from the top down, and hands GDAL whole rows of tiles, so that none is written twice."""
+    """A writer of rows, from the top down. It hands GDAL whole rows of tiles, so that none is written twice."""
 
     def __init__(self, raster: DatasetWriter) -> None:
         self.raster, self._top = raster, 0
@@ -95,8 +95,8 @@ class RowWriter:
 
 @contextmanager
 def cog_writer(path: Path, count: int, dtype: str, resampling: str, **profile: Any) -> Iterator[RowWriter]:
-    """A Cloud-Optimised GeoTIFF. Its overviews come first in the file, so the rows go to a scratch file."""
-    with _writing(path), atomic_path(path) as scratch, scratch_path(path, '.rows') as rows:
+    """Open a Cloud-Optimised GeoTIFF. Its overviews come first in the file, so the rows go to a scratch file."""
+    with _write_errors(path), atomic_path(path) as scratch, scratch_path(path, '.rows') as rows:
         with _open_tiled(rows, count, dtype, TILE, **profile) as raster:
             yield RowWriter(raster)
         options = {'compress': 'deflate', 'level': 4, 'bigtiff': 'if_safer', 'overview_resampling': resampling}
@@ -111,10 +111,15 @@ def write_class_metadata(
     palette: Sequence[Sequence[int]],
     codes: Sequence[Sequence[int]] = (),
 ) -> None:
-    """``values`` are those that the classes have in this raster, and ``codes`` those in the user's labels."""
+    """Write the classes' colours, names and codes.
+
+    ``values`` are those that the classes have in this raster, and ``codes`` those in the user's labels.
+    """
     if raster.dtypes[0] in ('uint8', 'uint16'):  # no other type can have a colour table
         colours = {value: (*colour, 255) for value, colour in zip(values, palette, strict=True)}
         raster.write_colormap(1, {**colours, int(raster.nodata): (0, 0, 0, 0)})
     raster.update_tags(**{f'CLASS_{value}': name for value, name in zip(values, classes, strict=True)})
-    raster.update_tags(**{f'CODES_{value}': ' '.join(map(str, own)) for value, own in zip(values, codes, strict=False)})
+    raster.update_tags(
+        **{f'CODES_{value}': ' '.join(map(str, class_codes)) for value, class_codes in zip(values, codes, strict=False)}
+    )
     raster.set_band_description(1, 'class')

@@ -15,15 +15,15 @@ from ..helpers import UTM
 
 
 @st.composite
-def maps(draw):
-    """From pure noise, which has every kind of corner, to smooth blobs. Some have nodata."""
+def label_maps(draw):
+    """Draw label maps, from pure noise, which has every kind of corner, to smooth blobs. Some have nodata."""
     generator = np.random.default_rng(draw(st.integers(0, 9999)))
     noise = generator.random((draw(st.integers(2, 4)), draw(st.integers(1, 40)), draw(st.integers(1, 40))))
     labels = scipy.ndimage.gaussian_filter(noise, (0, *[draw(st.sampled_from([0, 0.7, 2]))] * 2)).argmax(0)
     return np.where(labels == 2, 255, labels).astype(np.uint8)
 
 
-def regions(labels, rows, tolerance=0, confidence=None):
+def polygonize_in_strips(labels, rows, tolerance=0, confidence=None):
     confidence = np.ones(labels.shape) if confidence is None else confidence
     strips = [
         LabelStrip(labels[top : top + rows], confidence[top : top + rows], np.full(labels.shape[1], 0.25))
@@ -32,10 +32,10 @@ def regions(labels, rows, tolerance=0, confidence=None):
     return [region for batch in polygonize(strips, tolerance) for region in batch]
 
 
-@given(labels=maps(), rows=st.integers(1, 12))
+@given(labels=label_maps(), rows=st.integers(1, 12))
 def test_strips_give_the_polygons_that_gdal_finds_in_the_whole_map(labels, rows):
     confidence = np.random.default_rng(0).random(labels.shape)
-    found = regions(labels, rows, confidence=confidence)
+    found = polygonize_in_strips(labels, rows, confidence=confidence)
     expected = [
         (shapely.geometry.shape(shape), value) for shape, value in rasterio.features.shapes(labels, labels != 255)
     ]
@@ -47,10 +47,10 @@ def test_strips_give_the_polygons_that_gdal_finds_in_the_whole_map(labels, rows)
         assert region.totals == pytest.approx([inside.sum(), inside.sum() / 4, confidence[inside].sum(), inside.sum()])
 
 
-@given(labels=maps(), rows=st.integers(2, 20), tolerance=st.sampled_from([1, 3, 10]))
+@given(labels=label_maps(), rows=st.integers(2, 20), tolerance=st.sampled_from([1, 3, 10]))
 def test_simplified_neighbours_leave_no_gap_or_overlap(labels, rows, tolerance):
-    outlines = [region.outline() for region in regions(labels, rows, tolerance)]
-    assert len(outlines) == len(regions(labels, rows)) and shapely.is_valid(outlines).all()
+    outlines = [region.outline() for region in polygonize_in_strips(labels, rows, tolerance)]
+    assert len(outlines) == len(polygonize_in_strips(labels, rows)) and shapely.is_valid(outlines).all()
     mapped = np.sum(labels != 255)
     assert shapely.area(outlines).sum() == pytest.approx(mapped)
     assert shapely.union_all(outlines).area == pytest.approx(mapped)
@@ -59,29 +59,31 @@ def test_simplified_neighbours_leave_no_gap_or_overlap(labels, rows, tolerance):
 
 def test_simplifying_takes_the_stairs_out_of_a_slope():
     labels = np.tri(200, dtype=np.uint8)
-    plain, simple = ([region.outline() for region in regions(labels, 64, tolerance)] for tolerance in (0, 2))
+    plain, simple = (
+        [region.outline() for region in polygonize_in_strips(labels, 64, tolerance)] for tolerance in (0, 2)
+    )
     assert shapely.get_num_coordinates(simple).sum() < shapely.get_num_coordinates(plain).sum() / 5
     assert shapely.hausdorff_distance(plain, simple).max() < 2
 
 
-@given(labels=maps(), least=st.integers(2, 30), rows=st.integers(1, 12))
-def test_specks_go_whatever_the_strips_and_nothing_else_changes(labels, least, rows):
-    sieved = np.concatenate(list(sieve(lambda: np.split(labels, range(rows, len(labels), rows)), least)))
+@given(labels=label_maps(), min_size=st.integers(2, 30), rows=st.integers(1, 12))
+def test_small_regions_are_sieved_whatever_the_strips_and_nothing_else_changes(labels, min_size, rows):
+    sieved = np.concatenate(list(sieve(lambda: np.split(labels, range(rows, len(labels), rows)), min_size)))
 
-    def sizes(labels):
+    def region_sizes(labels):
         found = np.zeros(labels.shape, int)
         for value in set(np.unique(labels)) - {255}:
-            numbers = scipy.ndimage.label(labels == value)[0]
-            found += np.bincount(numbers.ravel())[numbers] * (numbers > 0)
+            components = scipy.ndimage.label(labels == value)[0]
+            found += np.bincount(components.ravel())[components] * (components > 0)
         return found
 
-    is_kept = (sizes(labels) >= least) | (labels == 255)
+    is_kept = (region_sizes(labels) >= min_size) | (labels == 255)
     assert np.array_equal(sieved[is_kept], labels[is_kept]) and np.array_equal(sieved == 255, labels == 255)
-    islands = sizes(np.where(labels == 255, 255, 0))
-    assert np.all(sizes(sieved) >= np.minimum(least, islands))
+    islands = region_sizes(np.where(labels == 255, 255, 0))
+    assert np.all(region_sizes(sieved) >= np.minimum(min_size, islands))
 
 
-def test_a_speck_takes_the_class_of_its_largest_neighbour_as_in_gdal():
+def test_a_small_region_takes_the_class_of_its_largest_neighbour_as_in_gdal():
     labels = np.zeros((20, 20), np.uint8)
     labels[:, 8:], labels[9:11, 7:9], labels[3, 3] = 1, 2, 1
     sieved = np.concatenate(list(sieve(lambda: np.split(labels, 2), 5)))
@@ -92,10 +94,10 @@ def test_a_speck_takes_the_class_of_its_largest_neighbour_as_in_gdal():
 @pytest.mark.parametrize('profile', [{**UTM, 'crs': rasterio.CRS.from_string(UTM['crs'])}, {}])
 def test_files_hold_every_batch_or_none(tmp_path, name, profile):
     labels, grid = np.arange(8, dtype=np.uint8).repeat(4).reshape(8, 4) % 2, PixelGrid(8, 4, **profile)
-    found = regions(labels, 2)
+    found = polygonize_in_strips(labels, 2)
     write_polygons([[], found[:3], [], found[3:]], grid, [311, 512], ['forêt', '=水'], tmp_path / name)
-    manifest, _, _, (values, names, areas, confidence) = pyogrio.raw.read(tmp_path / name)
-    assert list(manifest['fields']) == ['value', 'class', 'area_m2', 'confidence']
+    meta, _, _, (values, names, areas, confidence) = pyogrio.raw.read(tmp_path / name)
+    assert list(meta['fields']) == ['value', 'class', 'area_m2', 'confidence']
     assert (
         sorted(zip(values, names, areas, confidence, strict=True))
         == [(311, 'forêt', 1, 1)] * 4 + [(512, '=水', 1, 1)] * 4
