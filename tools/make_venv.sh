@@ -80,5 +80,5 @@ install_torch
 extras=$stack,onnx,openvino,coco
 [ "$stack" = openmmlab ] || extras+=,fit  # timm needs torchvision
 step "mmrs and mmsegmentation" "${pip[@]}" install --constraint "$pins" --editable ".[$extras]"
-# Fails, with the command that mends it, where a system library is missing. Warns of a card that torch cannot use.
+# Fails, with the command that fixes it, where a system library is missing. Warns of a GPU that torch cannot use.
 "$venv/bin/mmrs" info | tee -a "$log" | grep '^device'

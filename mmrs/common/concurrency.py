@@ -1,10 +1,7 @@
-"""Reading ahead and writing behind, so that files and the network work at the same time.
+"""Running work in threads, showing its progress, and stopping it on a signal.
 
-An error in either thread is raised in the caller at its next step, and neither can hang it.
-
-MERGED: Threads and progress bars. GDAL, zlib and numpy release the GIL, so threads use all cores.
-
-MERGED: Stopping on Ctrl-C and SIGTERM at a moment of our choosing.
+GDAL, zlib and numpy release the GIL, so threads use all cores. An error in a thread is raised in the caller at its next
+step, and cannot hang it.
 """
 
 import queue
@@ -29,6 +26,7 @@ SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 @contextmanager
 def prefetch(items: Generator[Item, None, None], depth: int = 2) -> Iterator[Iterator[Item]]:
+    """Yield an iterator over ``items``, which a thread produces up to ``depth`` items ahead."""
     ready: queue.Queue[tuple[Any, BaseException | None]] = queue.Queue(depth)
     stopped = threading.Event()
 
@@ -66,6 +64,7 @@ def prefetch(items: Generator[Item, None, None], depth: int = 2) -> Iterator[Ite
 
 @contextmanager
 def background_writer(write: Callable[[Item], None], depth: int = 1) -> Iterator[Callable[[Item], None]]:
+    """Yield a function that queues an item for ``write`` in a thread. It blocks while ``depth`` are pending."""
     pending: deque[Future[None]] = deque()
 
     def submit(item: Item) -> None:
@@ -79,13 +78,16 @@ def background_writer(write: Callable[[Item], None], depth: int = 1) -> Iterator
             future.result()
 
 
-def imap(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Generator[Result, None, None]:
-    """``map``, with that many calls running and as many waiting, so that no thread idles while a result is used."""
+def imap(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Generator[Result, None, None]:
+    """Map ``function`` over ``items`` in threads, lazily and in order.
+
+    As many calls wait as are running, so that no thread idles while a result is used.
+    """
     pending: deque[Future[Result]] = deque()
     pool = ThreadPoolExecutor(threads)
     try:
         for item in items:
-            pending.append(pool.submit(work, item))
+            pending.append(pool.submit(function, item))
             if len(pending) >= 2 * threads:
                 yield pending.popleft().result()
         while pending:
@@ -108,12 +110,15 @@ def progress_bar(enabled: bool = True) -> Progress:
 
 
 def map_in_threads(
-    work: Callable[[Item], Result], items: Sequence[Item], description: str, workers: int | None = None
+    function: Callable[[Item], Result], items: Sequence[Item], description: str, workers: int | None = None
 ) -> tuple[list[Result], list[str]]:
-    """The results of the items that succeeded, in order, and the messages of those that did not."""
+    """Map ``function`` over ``items`` in threads, with a progress bar.
+
+    Return the results of the items that succeeded, in order, and the messages of those that raised an InputError.
+    """
     pool = ThreadPoolExecutor(workers or core_count())
     try:
-        futures = [pool.submit(work, item) for item in items]
+        futures = [pool.submit(function, item) for item in items]
         with progress_bar() as progress:
             for future in progress.track(as_completed(futures), len(futures), description=description):
                 if not isinstance(future.exception(), InputError):
@@ -125,26 +130,30 @@ def map_in_threads(
 
 
 class Interrupted(SystemExit):
-    """Ends the process with the status that the signal would have given."""
+    """An exit with the status that the signal would have given."""
 
-    def __init__(self, number: int) -> None:
-        super().__init__(128 + number)
+    def __init__(self, signum: int) -> None:
+        super().__init__(128 + signum)
 
 
 @contextmanager
 def signal_handler(handler: Callable[[int, Any], None]) -> Iterator[None]:
+    """Handle Ctrl-C and SIGTERM with ``handler`` during the block. Do nothing outside the main thread."""
     is_main = threading.current_thread() is threading.main_thread()
-    earlier = {number: signal.signal(number, handler) for number in SIGNALS if is_main}
+    previous_handlers = {signum: signal.signal(signum, handler) for signum in SIGNALS if is_main}
     try:
         yield
     finally:
-        for number, previous in earlier.items():
-            signal.signal(number, previous)
+        for signum, previous in previous_handlers.items():
+            signal.signal(signum, previous)
 
 
 def init_worker_ignoring_signals(initialise: Callable[[int], None] | None, worker: int) -> None:
-    """Terminals and Slurm signal every process. Loader workers must live until the run has saved."""
-    for number in SIGNALS:
-        signal.signal(number, signal.SIG_IGN)
+    """Initialise a dataloader worker that ignores Ctrl-C and SIGTERM.
+
+    Terminals and Slurm signal every process, and the workers must live until the run has saved its checkpoint.
+    """
+    for signum in SIGNALS:
+        signal.signal(signum, signal.SIG_IGN)
     if initialise:
         initialise(worker)

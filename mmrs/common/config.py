@@ -1,7 +1,4 @@
-"""Finding and reading configs, by path or by name.
-
-MERGED: Changes to a config that take several keys at once.
-"""
+"""Finding, reading and editing configs."""
 
 import argparse
 import difflib
@@ -27,7 +24,7 @@ DATALOADERS = ('train_dataloader', 'val_dataloader', 'test_dataloader')
 
 
 def config_folder() -> Path:
-    """Inside the package once it is installed, and beside it in a checkout."""
+    """Return the folder of the built-in configs: inside the package once installed, and beside it in a checkout."""
     package = Path(__file__).resolve().parents[1]
     return package / 'configs' if (package / 'configs').is_dir() else package.parent / 'configs'
 
@@ -37,29 +34,29 @@ def builtin_configs() -> dict[str, Path]:
 
 
 def find_config(name: PathLike) -> Path:
-    path, shipped = Path(name), builtin_configs()
+    path, builtin = Path(name), builtin_configs()
     if path.is_file():
         return path
     stem = path.name.removesuffix('.py')
-    if stem in shipped and shipped[stem].match(str(path.with_name(f'{stem}.py'))):
-        return shipped[stem]
-    near = format_list(difflib.get_close_matches(stem, shipped, 3, 0.4))
+    if stem in builtin and builtin[stem].match(str(path.with_name(f'{stem}.py'))):
+        return builtin[stem]
+    suggestions = format_list(difflib.get_close_matches(stem, builtin, 3, 0.4))
     raise InputError(
-        f'{name} is neither a config file nor the name of one of ours. '
-        + (f'Did you mean {near}?' if near else f'They are in {config_folder()}.')
+        f'{name} is neither a config file nor the name of a built-in config. '
+        + (f'Did you mean {suggestions}?' if suggestions else f'They are in {config_folder()}.')
     )
 
 
 @contextmanager
 def config_errors(name: PathLike) -> Iterator[None]:
-    """What goes wrong while a config is read or built is nearly always a fault in it."""
+    """Blame the config for an error while it is read or built, since that is nearly always the cause."""
     try:
         yield
     except InputError:
         raise
     except Exception as error:
-        is_disk_fault = isinstance(error, OSError) and not isinstance(error, FileNotFoundError)
-        if is_disk_fault or is_out_of_memory(error):
+        is_disk_error = isinstance(error, OSError) and not isinstance(error, FileNotFoundError)
+        if is_disk_error or is_out_of_memory(error):
             raise
         raise InputError(
             f'{name} cannot be used: {type(error).__name__}: {first_line(error)}. Correct the config or '
@@ -68,7 +65,7 @@ def config_errors(name: PathLike) -> Iterator[None]:
 
 
 def apply_options(config: Config, options: Sequence[str]) -> None:
-    """``options`` are KEY=VALUE texts, as for mmseg's ``--cfg-options``."""
+    """Merge KEY=VALUE texts into a config, as mmseg's ``--cfg-options`` does."""
     if malformed := [option for option in options if '=' not in option]:
         raise InputError(
             f'--cfg-options takes KEY=VALUE, not {malformed[0]!r}. Give the config and checkpoint before it.'
@@ -80,17 +77,18 @@ def apply_options(config: Config, options: Sequence[str]) -> None:
 
 
 def load_config(name: PathLike, options: Sequence[str] = ()) -> Config:
-    """By path or by name, with :func:`apply_options`."""
+    """Load a config by path or by name, and apply ``options`` as :func:`apply_options` does."""
     path = find_config(name)
     with config_errors(path):
         config = Config.fromfile(str(path))
     apply_options(config, options)
     if 'model' not in config:
-        raise InputError(f'{path} has no model. Give a whole config, such as sudnet_nano_dubai-256.')
+        raise InputError(f'{path} has no model. Give a complete config, such as sudnet_nano_dubai-256.')
     return config
 
 
 def nested_dicts(value: Any) -> Iterator[dict[str, Any]]:
+    """Yield every dict in ``value``, at any depth of dicts, lists and tuples."""
     if isinstance(value, dict):
         yield value
         value = list(value.values())
@@ -114,6 +112,7 @@ def set_data_root(config: Config, root: str) -> None:
 
 
 def drop_pretrained(config: Config) -> None:
+    """Remove the model's pretrained weights from the config, so that building it loads none."""
     for settings in list(nested_dicts(config.model)):
         if any('checkpoint' in entry for entry in nested_dicts(settings.get('init_cfg'))):
             settings['init_cfg'] = None
@@ -122,7 +121,7 @@ def drop_pretrained(config: Config) -> None:
 
 
 def set_max_iters(config: Config, iterations: int) -> None:
-    """Stretch the warm-up, the decay and the intervals along with the run."""
+    """Set the length of the run, and stretch the warm-up, the decay and the intervals with it."""
     if 'max_iters' not in config.train_cfg:
         raise InputError(f'--max-iters needs a config that counts iterations, and {config.filename} counts epochs.')
     ratio = iterations / config.train_cfg.max_iters
@@ -140,7 +139,7 @@ def set_max_iters(config: Config, iterations: int) -> None:
 
 
 def set_crop_size(config: Config, size: int) -> None:
-    """The training crop, its padding and the test window, with a quarter of it as overlap."""
+    """Set the training crop, its padding and the test window, with a quarter of it as overlap."""
     for settings in nested_dicts([config.get('train_dataloader'), config.model.get('test_cfg')]):
         if 'crop_size' in settings:
             settings['crop_size'] = (size, size)

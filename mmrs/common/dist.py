@@ -1,4 +1,4 @@
-"""This process's place among those that torchrun, Slurm or MPI started."""
+"""The rank of this process among those that torchrun, Slurm or MPI started."""
 
 import os
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ RANK_VARIABLES = {
 
 @dataclass(frozen=True)
 class DistInfo:
+    """A process's rank, the number of processes, and its rank on its own machine."""
+
     rank: int = 0
     world_size: int = 1
     local_rank: int = 0
@@ -26,13 +28,13 @@ def dist_info_for(launcher: str) -> DistInfo:
 
 
 def _is_slurm_shell() -> bool:
-    """A batch script or an interactive shell gets the job's task count too, though it is one process."""
+    """Tell whether this is a batch script or an interactive shell: one process with the job's task count."""
     is_batch_script = 'SLURM_JOB_ID' in os.environ and 'SLURM_STEP_ID' not in os.environ
     return is_batch_script or 'SLURM_PTY_PORT' in os.environ
 
 
 def get_dist_info() -> DistInfo:
-    """The innermost launcher counts: srun may start mpirun or torchrun."""
+    """Return the ranks that the innermost launcher set, since srun may start mpirun or torchrun."""
     for launcher, (rank, _, _) in RANK_VARIABLES.items():
         if rank in os.environ and not (launcher == 'slurm' and _is_slurm_shell()):
             return dist_info_for(launcher)

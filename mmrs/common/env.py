@@ -1,7 +1,4 @@
-"""Importing the mmseg stack: which one is installed, and what to do if it is broken.
-
-MERGED: Libraries that mmrs can do without.
-"""
+"""Importing the mmseg stack and optional libraries, with a remedy for each way in which that fails."""
 
 import gc
 import importlib
@@ -39,7 +36,7 @@ _REMEDIES = {
 
 
 class StackError(ImportError):
-    """The environment cannot run mmseg. The message holds the command that mends it."""
+    """An environment that cannot run mmseg. The message holds the command that fixes it."""
 
 
 def installed_version(distribution: str) -> str | None:
@@ -50,7 +47,7 @@ def installed_version(distribution: str) -> str | None:
 
 
 def installed_stacks() -> dict[str, dict[str, str]]:
-    """For each stack with a distribution installed, their versions."""
+    """Return the versions of the installed distributions, for each stack that has any."""
     found = {
         stack: {name: version for name in names if (version := installed_version(name))}
         for stack, names in STACKS.items()
@@ -61,7 +58,7 @@ def installed_stacks() -> dict[str, dict[str, str]]:
 def _check_one_stack() -> None:
     stacks = installed_stacks()
     if not stacks:
-        raise StackError(f'mmrs needs mmsegmentation, and no stack of it is installed. {_INSTALL}')
+        raise StackError(f'mmrs needs mmsegmentation, which is not installed. {_INSTALL}')
     if len(stacks) > 1:
         names = ' '.join(name for versions in stacks.values() for name in versions)
         raise StackError(
@@ -70,7 +67,7 @@ def _check_one_stack() -> None:
         )
 
 
-def _import(*modules: str) -> None:
+def _import_quietly(*modules: str) -> None:
     try:
         with warnings.catch_warnings(), redirect_stdout(io.StringIO()):  # onedl prints while it imports
             warnings.simplefilter('ignore')
@@ -82,6 +79,7 @@ def _import(*modules: str) -> None:
 
 
 def started_as_command() -> bool:
+    """Tell whether this process is the ``mmrs`` command, or ``python -m mmrs``."""
     program = sys.argv[0] if sys.argv else ''
     if program == '-m':
         program = sys.orig_argv[-len(sys.argv)]
@@ -89,31 +87,34 @@ def started_as_command() -> bool:
 
 
 @contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Importing makes a million objects and no garbage. Searching them for some takes a quarter of the time."""
-    was_collecting, modules = gc.isenabled(), len(sys.modules)
+def _pause_gc() -> Iterator[None]:
+    """Pause garbage collection. Importing makes a million objects and no garbage.
+
+    Scanning them would take a quarter of the import time.
+    """
+    was_enabled, modules = gc.isenabled(), len(sys.modules)
     gc.disable()
     try:
         yield
     finally:
         if started_as_command() and len(sys.modules) > modules:
-            gc.freeze()  # the process is ours, so they need never be searched, even at its exit
-        if was_collecting:
+            gc.freeze()  # the process is ours, so they need never be scanned, even at its exit
+        if was_enabled:
             gc.enable()
 
 
 def load_libraries() -> None:
     """Import what lies under mmseg, which is all that a converted model needs, or raise a :class:`StackError`."""
     _check_one_stack()
-    with _without_collecting():
-        _import('cv2', 'rasterio', 'torch', 'mmengine.device')
+    with _pause_gc():
+        _import_quietly('cv2', 'rasterio', 'torch', 'mmengine.device')
 
 
 def register_all() -> None:
     """Check the mmseg stack and fill its registries. ``import mmrs`` has done so already."""
     load_libraries()
-    with _without_collecting():
-        _import('mmseg.models', 'mmseg.datasets', 'mmseg.engine')
+    with _pause_gc():
+        _import_quietly('mmseg.models', 'mmseg.datasets', 'mmseg.engine')
         for package in ('models', 'datasets.scene_datasets', 'evaluation.metric', 'engine'):
             importlib.import_module(f'..{package}', __package__)
 
@@ -123,7 +124,13 @@ def is_installed(name: str) -> bool:
 
 
 def import_extra(name: str, purpose: str, packages: str) -> ModuleType:
-    """``purpose`` and ``packages`` complete the error: what needs it, and what to give to pip."""
+    """Import an optional library, or raise an error that says how to install it.
+
+    Args:
+        name: The module.
+        purpose: What needs it, as a plural, such as 'ONNX files'.
+        packages: What to give to ``pip install``.
+    """
     try:
         return importlib.import_module(name)
     except ImportError as error:

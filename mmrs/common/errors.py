@@ -7,11 +7,11 @@ logger = logging.getLogger('mmrs')
 
 
 class InputError(ValueError):
-    """A file, flag or config is wrong. The message names it, the cause and the remedy."""
+    """An error in a file, flag or config. The message names it, the cause and the remedy."""
 
 
 def format_list(items: Iterable[object], limit: int = 8) -> str:
-    """The first few items, joined by commas."""
+    """Join the first ``limit`` items with commas, and count the rest."""
     words = [str(item) for item in items]
     rest = f' and {len(words) - limit} more' if len(words) > limit else ''
     return ', '.join(words[:limit]) + rest
@@ -42,13 +42,13 @@ def require_readable_version(path: object, version: object, newest: int) -> None
 
 
 def first_line(error: BaseException) -> str:
-    """A library's error, short enough to quote in a message of ours."""
+    """Return the start of a library's error, short enough to quote in a message of ours."""
     lines = str(error).strip().splitlines()
     return lines[0].rstrip('.')[:200] if lines else type(error).__name__
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """torch has a type for this on CUDA only, and even there its libraries raise others."""
+    """Tell whether memory ran out. torch has a type for that on CUDA only, and its libraries raise others."""
     clues = ('out of memory', "can't allocate memory", 'not enough memory', 'alloc_failed', 'invalid buffer size')
     if isinstance(error, MemoryError) or type(error).__name__ == 'OutOfMemoryError':
         return True

@@ -1,7 +1,4 @@
-"""Writing files so that a crash never leaves a half-written one under its final name.
-
-MERGED: CSV files that open safely in a spreadsheet.
-"""
+"""Listing files, and writing them so that a crash never leaves a half-written one under its final name."""
 
 import csv
 import glob
@@ -78,7 +75,7 @@ def check_overwrite(path: PathLike, overwrite: bool) -> None:
 
 
 def visible_files(folder: Path) -> list[Path]:
-    """Files at any depth, through links, without hidden ones and macOS's resource folders."""
+    """List the files at any depth, through links, without hidden ones and macOS's resource folders."""
     found: list[Path] = []
     seen = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
@@ -97,7 +94,7 @@ def is_hidden(name: str) -> bool:
 
 
 def escape_cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+    """Prefix a quote to text that starts like a formula, which a spreadsheet would run."""
     return f"'{value}" if isinstance(value, str) and value.startswith(('=', '+', '-', '@', '\t', '\r')) else value
 
 

@@ -1,6 +1,6 @@
 """Bounds on input, set well above real use. docs/datasets.md lists them."""
 
-IGNORE = 255
+IGNORE = 255  # mmseg's ignore index
 TTA_SCALES = (0.75, 1.0, 1.25)
 MAX_CLASSES = 255
 MAX_BANDS = 512

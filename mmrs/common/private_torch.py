@@ -24,18 +24,18 @@ BATCH_NORMS: Any = getattr(nn.modules.batchnorm, '_BatchNorm', None) or (nn.Batc
 
 
 def cpu_has_bfloat16() -> bool:
-    """False where torch does not say."""
-    ask = getattr(torch.cpu, '_is_avx512_bf16_supported', None)
-    return bool(ask and ask())
+    """Tell whether the CPU has bf16 instructions. False where torch does not say."""
+    is_supported = getattr(torch.cpu, '_is_avx512_bf16_supported', None)
+    return bool(is_supported and is_supported())
 
 
 def tensor_rebuilders() -> dict[str, Callable[..., Any]]:
-    """The functions that torch's pickles name. A file that names one that is gone is refused."""
+    """Return the functions that torch's pickles name. A file that names one that is gone is refused."""
     return {f'torch._utils.{name}': getattr(torch._utils, name) for name in _REBUILDERS if hasattr(torch._utils, name)}
 
 
 def stop_workers(batches: Iterator[Any]) -> None:
-    """End a loader's processes now. Else they end when the iterator is collected."""
+    """End a dataloader's workers now, if torch allows it. Otherwise they end when the iterator is collected."""
     stop = getattr(batches, '_shutdown_workers', None)
     if stop:
         stop()
@@ -47,7 +47,7 @@ def leave_unscaling_to_scaler(optimizer: torch.optim.Optimizer) -> None:
 
 
 def can_pack(dtype: torch.dtype = torch.float32) -> bool:
-    """Whether the four functions below work in that type. Else callers keep the plain layers."""
+    """Tell whether the four functions below work in ``dtype``. If not, callers keep the plain layers."""
     if not torch.backends.mkldnn.is_available() or torch.__version__ < '2.4':
         return False
     if not all(hasattr(torch.ops.mkldnn, name) for name in _PACKING_OPS):

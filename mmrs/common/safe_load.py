@@ -1,6 +1,6 @@
-"""Reading the config text in a checkpoint as data. mmengine would execute it.
+"""Reading checkpoints without running code from them.
 
-MERGED: Reading torch files without running code from them.
+torch would run what a pickle names, and mmengine would execute the embedded config. Here both are read as data.
 """
 
 import ast
@@ -35,42 +35,44 @@ TRUST_VARIABLE = 'MMRS_TRUST_CHECKPOINT'
 _trusting = ContextVar('trusting', default=False)
 
 
-def _refusal(source: PathLike, reason: str) -> InputError:
+def _config_is_code_error(source: PathLike, reason: str) -> InputError:
     return InputError(
         f'{source} was refused: its embedded config is code, not plain data ({reason}), and mmrs '
         'never runs it. If you trust its source, pass --trust-checkpoint, with --config where no config is given.'
     )
 
 
-def _syntax_tree(text: object) -> ast.Module:
+def _parse_source(text: object) -> ast.Module:
     with warnings.catch_warnings():
         warnings.simplefilter('ignore')  # Python remarks on a Windows path's backslashes
         return ast.parse(_PATH_LINE.sub('', str(text)))
 
 
 def reject_code(text: object, source: PathLike) -> None:
-    """For a file of which only the weights are wanted. Its config need not be readable, but must not be a program.
+    """Raise if a checkpoint's config is a program. It need not be readable, since only the weights are wanted.
 
     mmrs would not run it, but the next tool to open the file might.
     """
     try:
-        tree = _syntax_tree(text)
+        tree = _parse_source(text)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         return  # nothing could run it
     for node in ast.walk(tree):
         is_call = isinstance(node, ast.Call) and getattr(node.func, 'id', None) not in _HARMLESS_CALLS
         if is_call or isinstance(node, _CODE):
-            raise _refusal(source, ast.unparse(node).splitlines()[0][:60])
+            raise _config_is_code_error(source, ast.unparse(node).splitlines()[0][:60])
 
 
-def _literal(node: ast.expr) -> Any:
+def _eval_literal(node: ast.expr) -> Any:
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == 'dict':
-        keywords = {keyword.arg: _literal(keyword.value) for keyword in node.keywords}
-        return {**dict(*map(_literal, node.args)), **keywords}
+        keywords = {keyword.arg: _eval_literal(keyword.value) for keyword in node.keywords}
+        return {**dict(*map(_eval_literal, node.args)), **keywords}
     if isinstance(node, ast.Dict):
-        return {_literal(key): _literal(value) for key, value in zip(node.keys, node.values, strict=True) if key}
+        return {
+            _eval_literal(key): _eval_literal(value) for key, value in zip(node.keys, node.values, strict=True) if key
+        }
     if isinstance(node, ast.List | ast.Tuple):
-        items = [_literal(item) for item in node.elts]
+        items = [_eval_literal(item) for item in node.elts]
         return items if isinstance(node, ast.List) else tuple(items)
     if isinstance(node, ast.Name) and node.id in ('inf', 'nan'):
         return float(node.id)
@@ -78,28 +80,28 @@ def _literal(node: ast.expr) -> Any:
 
 
 def parse_config_text(text: object, source: PathLike) -> dict[str, Any]:
-    """The config that mmengine dumps into a checkpoint: assignments of literals and ``dict(...)``, and no more."""
+    """Parse the config that mmengine dumps into a checkpoint: only assignments of literals and ``dict(...)``."""
     values = {}
     try:
-        for statement in _syntax_tree(text).body:
+        for statement in _parse_source(text).body:
             if not (isinstance(statement, ast.Assign) and isinstance(statement.targets[0], ast.Name)):
                 raise ValueError(f'line {statement.lineno} is not an assignment')
-            values[statement.targets[0].id] = _literal(statement.value)
+            values[statement.targets[0].id] = _eval_literal(statement.value)
     except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError) as error:
-        raise _refusal(source, first_line(error)[:60]) from None
+        raise _config_is_code_error(source, first_line(error)[:60]) from None
     return values
 
 
 class DamagedFileError(InputError):
-    """The file is cut short or is no torch file, as opposed to being unsafe."""
+    """A file that is truncated or is not a checkpoint, as opposed to being unsafe."""
 
 
 class _UnsafeError(Exception):
     pass
 
 
-class _Inert:
-    """Takes the place of an object that mmrs has no use for, such as mmengine's log history."""
+class _Placeholder:
+    """A stand-in for an object that mmrs has no use for, such as mmengine's log history."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         self.args = args
@@ -108,7 +110,7 @@ class _Inert:
         pass
 
 
-def _numpy_scalar(dtype: _Inert, data: bytes) -> Any:
+def _numpy_scalar(dtype: _Placeholder, data: bytes) -> Any:
     return np.frombuffer(data, dtype.args[0])[0].item()
 
 
@@ -124,7 +126,7 @@ _CONTAINERS: dict[str, Any] = {
     'builtins.set': set,
     'torch.Size': torch.Size,
 }
-_INERT = {
+_PLACEHOLDERS = {
     'argparse.Namespace',
     'builtins.bytes',
     'builtins.getattr',
@@ -137,7 +139,7 @@ _INERT = {
 
 
 class _AllowListUnpickler(pickle.Unpickler):
-    """Rebuilds tensors and plain data. It imports nothing, whatever the file names."""
+    """An unpickler of tensors and plain data. It imports nothing, whatever the file names."""
 
     def find_class(self, module: str, name: str) -> Any:
         full_name = f'{module}.{name}'.replace('__builtin__.', 'builtins.')
@@ -146,8 +148,8 @@ class _AllowListUnpickler(pickle.Unpickler):
         # A pickle can set attributes on what it is given, so it gets throw-away objects.
         if full_name in _FUNCTIONS:
             return partial(_FUNCTIONS[full_name])
-        if full_name in _INERT or full_name.startswith('mmengine.logging.history_buffer.HistoryBuffer.'):
-            return type('Inert', (_Inert,), {})
+        if full_name in _PLACEHOLDERS or full_name.startswith('mmengine.logging.history_buffer.HistoryBuffer.'):
+            return type('Inert', (_Placeholder,), {})
         if module == 'torch' and isinstance(vars(torch).get(name), torch.dtype):
             return vars(torch)[name]
         raise _UnsafeError(full_name)
@@ -158,7 +160,7 @@ def _load_with_allow_list(file: IO[bytes], **kwargs: Any) -> Any:
 
 
 def _refuse_other_containers(path: Path) -> None:
-    """torch.load hands TorchScript and tar files to loaders that the allow-list does not govern."""
+    """Refuse TorchScript and tar files, which torch.load hands to loaders that ignore the allow-list."""
     with path.open('rb') as file:
         header = file.read(tarfile.BLOCKSIZE)
     if header.startswith(b'PK\x03\x04'):
@@ -169,7 +171,7 @@ def _refuse_other_containers(path: Path) -> None:
         raise ValueError('it does not start like a file from torch.save')
 
 
-def _read(path: Path, trust: bool) -> Any:
+def _read_file(path: Path, trust: bool) -> Any:
     if path.suffix.lower() == '.safetensors':
         from safetensors.torch import load_file
 
@@ -183,7 +185,7 @@ def _read(path: Path, trust: bool) -> Any:
 
 @contextmanager
 def trust_checkpoints(trust: bool) -> Iterator[None]:
-    """The user's flag, for the loads that happen deep inside a runner."""
+    """Apply ``--trust-checkpoint`` to every load in the block, such as those deep inside a runner."""
     token = _trusting.set(trust)
     try:
         yield
@@ -202,7 +204,7 @@ def load_torch_file(path: PathLike, trust: bool = False) -> dict[str, Any]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter('ignore')
-            content = _read(Path(path), is_trusted(trust))
+            content = _read_file(Path(path), is_trusted(trust))
     except _UnsafeError as error:
         raise InputError(
             f'{path} was refused: it holds {error}, which could run code when loaded. If you trust '
@@ -220,20 +222,20 @@ def load_torch_file(path: PathLike, trust: bool = False) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise DamagedFileError(f'{path} is not a checkpoint: it holds no dictionary of weights.')
     if not is_trusted(trust):
-        for text in _config_texts(content):
+        for text in _get_config_texts(content):
             reject_code(text, path)
     return content
 
 
-def _config_texts(content: dict[str, Any]) -> list[object]:
+def _get_config_texts(content: dict[str, Any]) -> list[object]:
     meta = content['meta'] if isinstance(content.get('meta'), dict) else {}
     return [meta.get('config', ''), meta.get('cfg', '')]
 
 
 def embedded_config(content: dict[str, Any], source: PathLike, trust: bool) -> dict[str, Any]:
-    """The config that a checkpoint was trained with, or nothing."""
+    """Return the config that a checkpoint was trained with, or an empty dict."""
     config: dict[str, Any] = {}
-    for text in _config_texts(content):
+    for text in _get_config_texts(content):
         try:
             config.update(parse_config_text(text, source))
         except InputError:
@@ -243,7 +245,7 @@ def embedded_config(content: dict[str, Any], source: PathLike, trust: bool) -> d
 
 
 def extract_state_dict(content: dict[str, Any], source: PathLike) -> dict[str, torch.Tensor]:
-    """The named tensors of a checkpoint, under whichever of the usual keys it keeps them."""
+    """Return the named tensors of a checkpoint, under whichever of the usual keys it keeps them."""
     for key in ('state_dict', 'model', 'state_dict_ema', 'model_ema'):
         if isinstance(content.get(key), dict):
             content = content[key]

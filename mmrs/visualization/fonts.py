@@ -10,10 +10,10 @@ from matplotlib.text import Text
 
 from ..common.errors import format_list, logger
 
-_OWN_FAMILY = 'DejaVu Sans'
+_DEFAULT_FAMILY = 'DejaVu Sans'
 
 
-def _drawn_by(path: str, characters: frozenset[str]) -> frozenset[str]:
+def _find_supported(path: str, characters: frozenset[str]) -> frozenset[str]:
     with suppress(OSError, RuntimeError):  # a damaged file, or a font of bitmaps
         font = FT2Font(path)
         if font.scalable and 'lastresort' not in font.family_name.lower().replace(' ', ''):  # that one draws boxes
@@ -23,21 +23,21 @@ def _drawn_by(path: str, characters: frozenset[str]) -> frozenset[str]:
 
 @cache
 def _families_for(characters: frozenset[str]) -> tuple[list[str], frozenset[str]]:
-    """Families that draw the characters between them, and the characters that none does."""
-    lacking = characters - _drawn_by(font_manager.findfont(_OWN_FAMILY), characters)
-    families = [_OWN_FAMILY]
-    if not lacking:
-        return families, lacking
+    """Return font families that together draw the characters, and the characters that none draws."""
+    missing = characters - _find_supported(font_manager.findfont(_DEFAULT_FAMILY), characters)
+    families = [_DEFAULT_FAMILY]
+    if not missing:
+        return families, missing
     # The system is asked afresh, since matplotlib's list does not know of fonts that were installed later.
     known = {entry.fname for entry in font_manager.fontManager.ttflist}
-    drawn = {path: _drawn_by(path, lacking) for path in sorted({*font_manager.findSystemFonts(), *known})}
-    for path in sorted(drawn, key=lambda path: -len(drawn[path])):
-        if drawn[path] & lacking:
+    supported = {path: _find_supported(path, missing) for path in sorted({*font_manager.findSystemFonts(), *known})}
+    for path in sorted(supported, key=lambda path: -len(supported[path])):
+        if supported[path] & missing:
             with suppress(OSError, RuntimeError, NotImplementedError):
                 font_manager.fontManager.addfont(path)
                 families.append(FT2Font(path).family_name)
-                lacking -= drawn[path]
-    return families, lacking
+                missing -= supported[path]
+    return families, missing
 
 
 def assign_fonts(figure: Figure) -> None:
@@ -46,10 +46,10 @@ def assign_fonts(figure: Figure) -> None:
     characters = frozenset(character for text in texts for character in text.get_text() if character.isprintable())
     if not characters:
         return
-    families, lacking = _families_for(characters)
+    families, missing = _families_for(characters)
     for text in texts:
         text.set_fontfamily(families)
-    if names := dict.fromkeys(text.get_text() for text in texts if lacking & set(text.get_text())):
+    if names := dict.fromkeys(text.get_text() for text in texts if missing & set(text.get_text())):
         logger.warning(
             f'No installed font has the characters of {format_list(names)}, so a picture shows boxes for them. '
             'Install a font for that script, such as one of the Noto family, and run the command again.'

@@ -1,4 +1,4 @@
-"""Pieces of the self-contained HTML pages. Each takes plain text, and escapes it."""
+"""Building blocks of the self-contained HTML pages. Each takes plain text, and escapes it."""
 
 import base64
 import math
@@ -10,7 +10,7 @@ import numpy as np
 
 from .pictures import Palette
 
-_MAX_ACROSS = 6
+_MAX_COLUMNS = 6
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2.2rem } h3 { margin-bottom: .3rem } img { max-width: 100% }
@@ -30,7 +30,7 @@ summary { cursor: pointer; margin: .4rem 0 }
 
 
 def page(title: str, parts: Iterable[str]) -> str:
-    """``parts`` are HTML."""
+    """Return a whole page. ``parts`` are HTML, and are not escaped."""
     head = (
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>',
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style><h1>{escape(title)}</h1>',
@@ -54,15 +54,15 @@ def caveat(text: str) -> str:
     return f'<p class="caveat">{escape(text)}</p>'
 
 
-def image(png: bytes, alternative: str) -> str:
-    return f'<img alt="{escape(alternative)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+def image(png: bytes, alt_text: str) -> str:
+    return f'<img alt="{escape(alt_text)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
-    """The header comes first."""
+    """Return a table whose first row is the header."""
     lines = []
-    for number, row in enumerate(rows):
-        tag = 'td' if number else 'th'
+    for index, row in enumerate(rows):
+        tag = 'td' if index else 'th'
         lines.append('<tr>' + ''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in row) + '</tr>')
     return f'<div class="scroll"><table>{"".join(lines)}</table></div>'
 
@@ -76,11 +76,11 @@ def legend(classes: Sequence[str], palette: Palette) -> str:
 
 
 def panels(pictures: Iterable[tuple[str, np.ndarray]]) -> str:
-    """Titled RGB pictures side by side. Many wrap, in rows of about equal length."""
+    """Return titled RGB pictures side by side. Many pictures wrap, in rows of about equal length."""
     figures = []
     for title, picture in pictures:
         png = cv2.imencode('.png', picture[..., ::-1])[1].tobytes()
         figures.append(f'<figure>{image(png, title)}<figcaption>{escape(title)}</figcaption></figure>')
-    rows = math.ceil(len(figures) / _MAX_ACROSS)
-    across = max(4, math.ceil(len(figures) / rows))
-    return f'<div class="scene" style="--across:{across}">{"".join(figures)}</div>'
+    rows = math.ceil(len(figures) / _MAX_COLUMNS)
+    columns = max(4, math.ceil(len(figures) / rows))
+    return f'<div class="scene" style="--across:{columns}">{"".join(figures)}</div>'

@@ -1,4 +1,4 @@
-"""Imagery of any depth and labels as 8-bit pictures for people."""
+"""Rendering imagery of any depth, and labels, as 8-bit pictures."""
 
 import colorsys
 import io
@@ -19,20 +19,21 @@ Palette = Sequence[Sequence[int]]
 
 
 def distinct_colours(count: int) -> list[tuple[int, int, int]]:
-    """Hues a golden angle apart."""
+    """Return ``count`` colours whose hues are a golden angle apart."""
     shades = (colorsys.hsv_to_rgb((0.58 + 0.382 * index) % 1, 0.7, 0.95 - 0.2 * (index % 3)) for index in range(count))
     return [(round(255 * red), round(255 * green), round(255 * blue)) for red, green, blue in shades]
 
 
-def thumbnail_size(height: int, width: int, longest: int) -> tuple[int, int]:
-    scale = min(1, longest / max(height, width))
+def thumbnail_size(height: int, width: int, max_side: int) -> tuple[int, int]:
+    scale = min(1, max_side / max(height, width))
     return max(1, round(height * scale)), max(1, round(width * scale))
 
 
 def stretch(pixels: np.ndarray, valid: np.ndarray, value_range: np.ndarray | None = None) -> np.ndarray:
-    """The first three bands, or the first as grey.
+    """Render the first three bands, or the first as grey, as (H, W, 3) uint8.
 
-    Other depths than 8 bits are stretched: between the rows of ``value_range`` (2, bands), or else their own.
+    Types other than uint8 are stretched between the rows of ``value_range`` (2, bands), or else between their own 2nd
+    and 98th percentiles.
     """
     shown = [0, 1, 2] if len(pixels) >= 3 else [0, 0, 0]
     picture = np.where(valid[..., None], pixels[shown].transpose(1, 2, 0), 0)
@@ -42,8 +43,8 @@ def stretch(pixels: np.ndarray, valid: np.ndarray, value_range: np.ndarray | Non
     return picture.astype(np.uint8)
 
 
-def read_thumbnail(imagery: Imagery, longest: int, value_range: np.ndarray | None = None) -> np.ndarray:
-    return stretch(*imagery.read(size=thumbnail_size(imagery.height, imagery.width, longest)), value_range)
+def read_thumbnail(imagery: Imagery, max_side: int, value_range: np.ndarray | None = None) -> np.ndarray:
+    return stretch(*imagery.read(size=thumbnail_size(imagery.height, imagery.width, max_side)), value_range)
 
 
 def resize_labels(labels: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
@@ -54,21 +55,21 @@ def resize_labels(labels: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
 
 
 def colourise_labels(labels: np.ndarray, palette: Palette) -> np.ndarray:
-    """Ignored pixels are black."""
+    """Render labels as RGB. Ignored pixels are black."""
     colours = np.zeros((256, 3), np.uint8)
     colours[: len(palette)] = palette
     return colours[labels]
 
 
 def new_figure(width: float, height: float) -> 'Figure':
-    """A figure that needs no display and leaves pyplot's state alone."""
+    """Create a figure that needs no display and leaves pyplot's state alone."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), layout='constrained')
 
 
 def escape_mathtext(text: str) -> str:
-    """matplotlib reads what stands between dollar signs as a formula."""
+    """Escape dollar signs, between which matplotlib would read a formula."""
     return text.replace('$', r'\$')
 
 
@@ -77,8 +78,8 @@ def png_bytes(figure: 'Figure') -> bytes:
 
     assign_fonts(figure)
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings('ignore', 'Glyph .* missing|Matplotlib currently does not support')  # said just now
+    with warnings.catch_warnings():  # assign_fonts has warned of these
+        warnings.filterwarnings('ignore', 'Glyph .* missing|Matplotlib currently does not support')
         figure.savefig(buffer, format='png', dpi=100)
     return buffer.getvalue()
 
@@ -89,7 +90,7 @@ def save_figure(figure: 'Figure', path: Path) -> None:
 
 
 def save_panels(panels: Mapping[str, np.ndarray], classes: Sequence[str], palette: Palette, path: Path) -> None:
-    """Titled pictures side by side, above a legend of the classes."""
+    """Save titled pictures side by side, above a legend of the classes."""
     from matplotlib.patches import Patch
 
     height, width = next(iter(panels.values())).shape[:2]

@@ -21,10 +21,10 @@ _NVML = """
 #include <string.h>
 int nvmlInit(void) { return 0; }
 int nvmlInit_v2(void) { return 0; }
-int nvmlDeviceGetCount_v2(unsigned *count) { *count = CARDS; return 0; }
+int nvmlDeviceGetCount_v2(unsigned *count) { *count = GPUS; return 0; }
 #if CAPABILITY
 int nvmlDeviceGetHandleByIndex_v2(unsigned index, void **handle) { *handle = 0; return 0; }
-int nvmlDeviceGetName(void *handle, char *name, unsigned size) { strcpy(name, "Test Card"); return 0; }
+int nvmlDeviceGetName(void *handle, char *name, unsigned size) { strcpy(name, "Test GPU"); return 0; }
 int nvmlDeviceGetCudaComputeCapability(void *handle, int *major, int *minor) {
   *major = CAPABILITY / 10; *minor = CAPABILITY % 10; return 0;
 }
@@ -33,11 +33,14 @@ int nvmlDeviceGetCudaComputeCapability(void *handle, int *major, int *minor) {
 
 
 def build_driver(folder, version, capability=0, gpus=1):
-    """The variables under which a process finds it. ``version`` is as 12040, and ``capability`` as 75."""
+    """Compile a driver, and return the variables under which a process finds it.
+
+    ``version`` is as 12040, and ``capability`` as 75.
+    """
     if not shutil.which('cc'):
         pytest.skip('the stand-in for a driver needs a C compiler')
     folder.mkdir(exist_ok=True)
-    settings = [f'-DVERSION={version}', f'-DCAPABILITY={capability}', f'-DCARDS={gpus}']
+    settings = [f'-DVERSION={version}', f'-DCAPABILITY={capability}', f'-DGPUS={gpus}']
     for name, source in (('libcuda.so.1', _CUDA), ('libnvidia-ml.so.1', _NVML)):
         command = ['cc', '-shared', '-fPIC', *settings, '-x', 'c', '-o', folder / name, '-']
         subprocess.run(command, input=source, text=True, check=True)

@@ -37,22 +37,22 @@ def test_free_cores_are_those_that_idle_or_work_for_us(monkeypatch, quota, idle,
 
 @pytest.fixture
 def machine(monkeypatch):
-    """One on which torch has 4 threads, and ``free`` cores are left by others."""
+    """A machine on which torch has 4 threads, and other programs leave ``free`` cores."""
     state = {'threads': 4, 'free': 4}
     monkeypatch.delenv('OMP_NUM_THREADS', raising=False)
     monkeypatch.delenv('MKL_NUM_THREADS', raising=False)
     monkeypatch.setattr(torch, 'get_num_threads', lambda: state['threads'])
     monkeypatch.setattr(torch, 'set_num_threads', lambda count: state.update(threads=count))
-    monkeypatch.setattr(cpu._watch, 'free_cores', lambda longest_look: state['free'])
+    monkeypatch.setattr(cpu._monitor, 'free_cores', lambda max_interval: state['free'])
     return state
 
 
 def test_threads_follow_the_load_both_ways_and_are_put_back(machine):
     machine['free'] = 1
-    with adaptive_num_threads(), adaptive_num_threads() as refit:  # as validation is within training
+    with adaptive_num_threads(), adaptive_num_threads() as adapt:  # as validation is within training
         seen = [machine['threads']]
         for machine['free'] in (3, 16, 2):
-            refit()
+            adapt()
             seen.append(machine['threads'])
     assert seen == [1, 3, 4, 2] and machine['threads'] == 4
 
@@ -61,21 +61,21 @@ def test_threads_follow_the_load_both_ways_and_are_put_back(machine):
 def test_a_users_own_setting_is_left_alone(machine, monkeypatch, variable):
     monkeypatch.setenv(variable, '4')
     machine['free'] = 1
-    with adaptive_num_threads() as refit:
-        refit()
+    with adaptive_num_threads() as adapt:
+        adapt()
         assert machine['threads'] == 4
 
 
 def test_the_real_clocks_give_a_possible_answer():
-    assert 1 <= cpu._Watch().free_cores(longest_look=1) <= cpu.core_count()
+    assert 1 <= cpu._LoadMonitor().free_cores(max_interval=1) <= cpu.core_count()
 
 
 def test_cores_that_were_lost_are_not_taken_back_at_once(monkeypatch):
     monkeypatch.setattr(cpu, 'core_count', lambda: 2)
-    watch, before, seen = cpu._Watch(), Usage(0, 1, 0), []
+    monitor, before, seen = cpu._LoadMonitor(), Usage(0, 1, 0), []
     for available in (2, 1, 2, 2, 2, 2):
         after = Usage(before.clock + 1, before.idle, before.own + available)
-        watch._look(before, after)
+        monitor._update(before, after)
         before = after
-        seen.append(watch._free)
+        seen.append(monitor._free)
     assert seen == [2, 1, 1, 1, 1, 2]

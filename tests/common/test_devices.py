@@ -5,7 +5,7 @@ import torch
 
 from mmrs import InputError
 from mmrs.common.device import compute as devices
-from mmrs.common.device import gpu_faults
+from mmrs.common.device import gpu_diagnostics
 from mmrs.common.device.compute import Compute, choose_compute
 from mmrs.common.device.nvidia_driver import Driver, Gpu, select_torch_build
 from mmrs.common.dist import DistInfo, get_dist_info
@@ -56,12 +56,12 @@ def test_an_old_driver_is_named_with_the_remedy_and_the_cpu_takes_over(tiny, tmp
         ((11, 4), [K80], None),
     ],
 )
-def test_the_build_fits_the_driver_and_the_cards(cuda, gpus, build):
+def test_the_build_fits_the_driver_and_the_gpus(cuda, gpus, build):
     assert getattr(select_torch_build(Driver(cuda, tuple(gpus))), 'name', None) == build
 
 
 @pytest.mark.parametrize(
-    ('cuda', 'card', 'torch_cuda', 'failure', 'said', 'unsaid'),
+    ('cuda', 'gpu', 'torch_cuda', 'failure', 'present', 'absent'),
     [
         ((12, 4), RTX_3090, '13.0', '', ['CUDA 12.4', 'needs CUDA 13.0', 'whl/cu126'], 'Update'),
         ((13, 0), V100, '13.0', NO_KERNELS, ['V100', 'no kernels', 'whl/cu126'], 'Update'),
@@ -73,15 +73,15 @@ def test_the_build_fits_the_driver_and_the_cards(cuda, gpus, build):
         ((13, 0), RTX_3090, '13.0', 'device is busy', ['device is busy', 'nvidia-smi'], 'pip'),
     ],
 )
-def test_each_cause_has_its_remedy(cuda, card, torch_cuda, failure, said, unsaid):
-    text = gpu_faults.explain(Driver(cuda, (card,)), torch_cuda, failure)
-    assert all(words in text for words in said) and unsaid not in text
+def test_each_cause_has_its_remedy(cuda, gpu, torch_cuda, failure, present, absent):
+    text = gpu_diagnostics.explain_failure(Driver(cuda, (gpu,)), torch_cuda, failure)
+    assert all(words in text for words in present) and absent not in text
 
 
-def test_a_card_without_kernels_is_passed_over_unless_it_was_hidden(monkeypatch):
+def test_a_gpu_without_kernels_is_passed_over_unless_it_was_hidden(monkeypatch):
     monkeypatch.setattr(devices, 'get_device', lambda: 'cuda')
     monkeypatch.setattr(devices, 'kernel_error', lambda device: NO_KERNELS)
-    monkeypatch.setattr(gpu_faults, 'find_driver', lambda: Driver((13, 0), (V100,)))
+    monkeypatch.setattr(gpu_diagnostics, 'find_driver', lambda: Driver((13, 0), (V100,)))
     monkeypatch.delenv('CUDA_VISIBLE_DEVICES', raising=False)
     compute = choose_compute()
     assert compute.is_cpu and 'V100' in compute.fallback_reason
@@ -92,7 +92,7 @@ def test_a_card_without_kernels_is_passed_over_unless_it_was_hidden(monkeypatch)
 
 @pytest.fixture
 def gpus(monkeypatch):
-    """Two working cards of the given capability, and a working Apple GPU."""
+    """Two working GPUs of the given capability, and a working Apple GPU."""
 
     def install(capability):
         monkeypatch.setattr(devices, 'get_device', lambda: 'cuda')
@@ -107,7 +107,7 @@ def gpus(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ('device', 'capability', 'asked', 'given', 'warns'),
+    ('device', 'capability', 'requested', 'resolved', 'warns'),
     [
         (None, (8, 0), 'tf32_or_fp32', 'tf32', False),
         (None, (7, 5), 'tf32_or_fp32', 'fp32', False),
@@ -121,14 +121,14 @@ def gpus(monkeypatch):
         ('cpu', (8, 0), 'fp16', 'fp16', True),
     ],
 )
-def test_the_precision_fits_the_hardware(gpus, caplog, device, capability, asked, given, warns):
+def test_the_precision_fits_the_hardware(gpus, caplog, device, capability, requested, resolved, warns):
     gpus(capability)
     with caplog.at_level(logging.WARNING):
-        assert choose_compute(device, asked).precision == given
+        assert choose_compute(device, requested).precision == resolved
     assert bool(caplog.records) == warns
 
 
-def test_each_process_takes_its_own_card_and_wrong_names_are_refused(gpus, monkeypatch):
+def test_each_process_takes_its_own_gpu_and_wrong_names_are_refused(gpus, monkeypatch):
     gpus((8, 0))
     for local_rank, index in (('1', 1), ('2', 0)):
         monkeypatch.setenv('LOCAL_RANK', local_rank)
@@ -142,7 +142,7 @@ def test_each_process_takes_its_own_card_and_wrong_names_are_refused(gpus, monke
             choose_compute(device, precision)
 
 
-def test_fp16_is_not_emulated_unasked(monkeypatch):
+def test_fp16_is_not_emulated_unless_the_cpu_is_requested(monkeypatch):
     monkeypatch.setattr(devices, 'kernel_error', lambda device: 'no driver')
     monkeypatch.setattr(devices, 'get_device', lambda: 'cpu')
     with pytest.raises(InputError, match='fp16 needs a GPU'):
@@ -174,7 +174,7 @@ SRUN = 'SLURM_JOB_ID=7 SLURM_STEP_ID=0 SLURM_PROCID=5 SLURM_NTASKS=8 SLURM_LOCAL
 
 
 @pytest.mark.parametrize(
-    ('variables', 'place'),
+    ('variables', 'dist_info'),
     [
         ('', DistInfo()),
         (SRUN, DistInfo(5, 8, 1)),
@@ -183,6 +183,6 @@ SRUN = 'SLURM_JOB_ID=7 SLURM_STEP_ID=0 SLURM_PROCID=5 SLURM_NTASKS=8 SLURM_LOCAL
         ('SLURM_JOB_ID=7 SLURM_PROCID=0 SLURM_NTASKS=8', DistInfo()),  # a batch script, which must do all of the work
     ],
 )
-def test_the_place_among_the_processes(monkeypatch, variables, place):
+def test_the_ranks_come_from_the_innermost_launcher(monkeypatch, variables, dist_info):
     monkeypatch.setattr('os.environ', dict(pair.split('=') for pair in variables.split()))
-    assert get_dist_info() == place
+    assert get_dist_info() == dist_info

@@ -14,14 +14,14 @@ from mmrs.inference.backends.fusion import PackedConv2d, fuse_for_inference
 
 from ..helpers import ROOT
 
-KEEPERS = ('private_torch.py', 'private_mmengine.py')
+EXEMPT_FILES = ('private_torch.py', 'private_mmengine.py')
 
 
 def is_private(name):
     return name.startswith('_') and not name.endswith('__')
 
 
-def tricks_in(source):
+def find_private_uses(source):
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Attribute):
             is_own = ast.unparse(node.value) in ('self', 'cls', 'super()')
@@ -35,10 +35,12 @@ def tricks_in(source):
                 yield ast.unparse(node)
 
 
-def test_the_source_has_no_tricks():
-    assert len(list(tricks_in('from unittest import mock\nfrom a import _b\nx.__class__ = y._z\nself._own'))) == 4
-    files = [path for path in (ROOT / 'mmrs').rglob('*.py') if path.name not in KEEPERS]
-    assert [(path.name, trick) for path in files for trick in tricks_in(path.read_bytes())] == []
+def test_the_source_uses_no_private_names_or_mocks():
+    assert (
+        len(list(find_private_uses('from unittest import mock\nfrom a import _b\nx.__class__ = y._z\nself._own'))) == 4
+    )
+    files = [path for path in (ROOT / 'mmrs').rglob('*.py') if path.name not in EXEMPT_FILES]
+    assert [(path.name, use) for path in files for use in find_private_uses(path.read_bytes())] == []
 
 
 @pytest.mark.parametrize('has_ops', [True, False])

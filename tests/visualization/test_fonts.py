@@ -35,10 +35,10 @@ def write_font(path):
 
 def test_an_installed_font_is_used_and_a_missing_one_is_warned_of(tmp_path, monkeypatch):
     write_font(tmp_path / 'squares.ttf')
-    said = []
+    warnings = []
     monkeypatch.setattr(font_manager, 'findSystemFonts', lambda: [str(tmp_path / 'squares.ttf')])
     monkeypatch.setattr(font_manager.fontManager, 'ttflist', list(font_manager.fontManager.ttflist))
-    monkeypatch.setattr(logger, 'warning', said.append)
+    monkeypatch.setattr(logger, 'warning', warnings.append)
 
     def black_pixels(text):
         figure = new_figure(2, 2)
@@ -46,6 +46,6 @@ def test_an_installed_font_is_used_and_a_missing_one_is_warned_of(tmp_path, monk
         with Image.open(io.BytesIO(png_bytes(figure))) as picture:
             return np.sum(np.array(picture.convert('L')) < 128)
 
-    assert black_pixels(LETTER) == pytest.approx(100**2, rel=0.03) and not said
+    assert black_pixels(LETTER) == pytest.approx(100**2, rel=0.03) and not warnings
     black_pixels(f'a{UNKNOWN}')
-    assert len(said) == 1 and f'No installed font has the characters of a{UNKNOWN}' in said[0]
+    assert len(warnings) == 1 and f'No installed font has the characters of a{UNKNOWN}' in warnings[0]

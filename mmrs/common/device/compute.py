@@ -1,6 +1,6 @@
-"""The one place that knows devices. A run chooses a :class:`Compute` once, and passes it on.
+"""Choosing a device and a precision, and running and timing work there.
 
-MERGED: Timing work on a device.
+Only this module tells devices apart. A run chooses a :class:`Compute` once, and passes it on.
 """
 
 import statistics
@@ -19,12 +19,13 @@ from ..dist import get_dist_info
 from ..errors import InputError, first_line, logger, require_choice
 from ..private_torch import cpu_has_bfloat16
 from .cpu import core_count, usable_threads
-from .gpu_faults import diagnose_cuda, kernel_error
+from .gpu_diagnostics import diagnose_cuda, kernel_error
 
 PRECISIONS = ('fp32', 'tf32', 'bf16', 'fp16')
 _AUTOCAST_TYPES = {'bf16': torch.bfloat16, 'fp16': torch.float16}
 _MAX_WORKERS = 8
-_MAX_TIMINGS, _ENOUGH_SECONDS = 30, 0.5
+_MAX_TIMED_CALLS, _TIMING_SECONDS = 30, 0.5
+_saved_num_threads: list[int] = []  # torch's thread count as each open adaptive_num_threads block found it
 
 
 def _is_ampere_or_later(device: torch.device) -> bool:
@@ -32,12 +33,12 @@ def _is_ampere_or_later(device: torch.device) -> bool:
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
-    """Whether the hardware multiplies in bf16. Where that is emulated, it is slower than fp32."""
+    """Tell whether the hardware multiplies in bf16. Where that is emulated, it is slower than fp32."""
     return cpu_has_bfloat16() if device.type == 'cpu' else _is_ampere_or_later(device)
 
 
 def native_precisions(device: torch.device) -> list[str]:
-    """Those that the hardware computes in, and does not emulate."""
+    """Return the precisions that the hardware computes in without emulation."""
     is_native = {
         'fp32': True,
         'tf32': _is_ampere_or_later(device),
@@ -48,17 +49,20 @@ def native_precisions(device: torch.device) -> list[str]:
 
 
 def gpu_count() -> int:
-    """The CUDA devices that torch offers."""
+    """Count the CUDA devices that torch offers."""
     return torch.cuda.device_count() if torch.cuda.is_available() else 0
 
 
 def pixels_per_batch(device: torch.device) -> int:
-    """For prediction. A CPU is fastest while its maps fit the cache; a GPU wants more work at once."""
+    """Return the batch size for prediction, in pixels.
+
+    A CPU is fastest while the feats fit its cache; a GPU wants more work at once.
+    """
     return 512 * 512 if device.type == 'cpu' else 4 * 512 * 512
 
 
 def to_device(data: Any, device: torch.device) -> Any:
-    """``data.to(device)``, without waiting where that is safe. To overlap with the device's work, pin it first."""
+    """Move data to a device, without blocking where that is safe. To overlap with the device's work, pin it first."""
     return data.to(device, non_blocking=device.type == 'cuda')
 
 
@@ -68,11 +72,11 @@ def pin_memory(tensor: Tensor, device: torch.device) -> Tensor:
 
 @dataclass(frozen=True)
 class Compute:
-    """Where a run computes, and in which precision."""
+    """The device and the precision of a run."""
 
     device: torch.device
     precision: str = 'fp32'
-    fallback_reason: str | None = None  # why this is the CPU, on a machine that has a card
+    fallback_reason: str | None = None  # why this is the CPU, on a machine that has a GPU
 
     @property
     def is_cpu(self) -> bool:
@@ -89,7 +93,7 @@ class Compute:
 
     @property
     def is_mixed(self) -> bool:
-        """Whether it computes in 16 bits where that is safe."""
+        """Whether this is mixed precision, which computes in 16 bits where that is safe."""
         return self.precision in _AUTOCAST_TYPES
 
     @property
@@ -97,24 +101,24 @@ class Compute:
         if self.is_cpu:
             return f'cpu ({usable_threads(torch.get_num_threads())} of {core_count()} cores)'
         if self.is_cuda:
-            card = torch.cuda.get_device_properties(self.device)
-            return f'{self.device} ({card.name}, {card.total_memory / 2**30:.0f} GiB)'
+            gpu = torch.cuda.get_device_properties(self.device)
+            return f'{self.device} ({gpu.name}, {gpu.total_memory / 2**30:.0f} GiB)'
         return str(self.device)
 
     def __str__(self) -> str:
         return f'{self.hardware} in {self.precision}'
 
     def autocast(self) -> AbstractContextManager[Any]:
-        """For the forward pass."""
+        """Return the autocast context for the forward pass."""
         return torch.autocast(self.device.type, _AUTOCAST_TYPES[self.precision]) if self.is_mixed else nullcontext()
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        """For the whole of the work: selects the card, and allows TF32 in every precision but fp32."""
+        """Select the GPU for the block, and allow TF32 in every precision but fp32. Wrap the whole run in it."""
         if not self.is_cuda:
             yield
             return
-        with torch.cuda.device(self.device), _allowing_tf32(self.precision != 'fp32'):
+        with torch.cuda.device(self.device), _allow_tf32(self.precision != 'fp32'):
             yield
 
     def synchronize(self) -> None:
@@ -131,7 +135,7 @@ class Compute:
             torch.mps.empty_cache()
 
     def peak_memory(self) -> int | None:
-        """Bytes on the device since the last reset. None on a CPU, where torch does not count them."""
+        """Return the peak bytes on the device since the last reset. None on a CPU, where torch does not count."""
         if self.is_cuda:
             return torch.cuda.max_memory_allocated(self.device)
         if self.device.type == 'mps':
@@ -139,13 +143,13 @@ class Compute:
         return None
 
     def free_memory(self) -> int:
-        """Bytes that this process could still take, and on a card, those that it holds already."""
+        """Return the bytes that this process could still take, plus, on a GPU, those that it holds already."""
         if self.is_cuda:
             return torch.cuda.mem_get_info(self.device)[0] + torch.cuda.memory_reserved(self.device)
         return psutil.virtual_memory().available
 
     def select(self) -> None:
-        """Make this the card that a bare 'cuda' means, as it does to mmengine."""
+        """Make this the GPU that a bare 'cuda' means, as it does to mmengine."""
         if self.is_cuda:
             torch.cuda.set_device(self.device)
 
@@ -157,14 +161,14 @@ class Compute:
         return torch.cuda.amp.GradScaler(**settings)
 
     def loader_workers(self, processes: int = 1) -> int:
-        """For each of the ``processes`` that share this machine's cores."""
+        """Return the number of dataloader workers for each of the ``processes`` that share this machine."""
         cores = core_count() // processes
         if self.is_cpu:  # the network needs the cores more
             return min(cores // 4, 2)
         return min(max(cores - 1, 1), _MAX_WORKERS)
 
     def has_fused_optimizer(self, optimizer: str) -> bool:
-        """Whether torch has a fused update for it here. That is faster, and skips an overflow without a wait."""
+        """Tell whether torch has a fused step here. That is faster, and skips an overflow without a sync."""
         is_adam = optimizer in ('Adam', 'AdamW', 'MuonAdamW')
         if self.is_cuda:  # earlier kernels may refuse the strides of a channels-last 1x1 convolution's gradient
             return (is_adam or optimizer == 'SGD') and torch.__version__ >= '2.6'
@@ -172,23 +176,23 @@ class Compute:
 
 
 @contextmanager
-def _allowing_tf32(allowed: bool) -> Iterator[None]:
-    products, convolutions = torch.backends.cuda.matmul, torch.backends.cudnn
+def _allow_tf32(allowed: bool) -> Iterator[None]:
+    matmul, convolutions = torch.backends.cuda.matmul, torch.backends.cudnn
     try:
-        earlier = products.allow_tf32, convolutions.allow_tf32
+        previous = matmul.allow_tf32, convolutions.allow_tf32
     except RuntimeError:  # the program has chosen with torch's newer switches, which exclude these
-        earlier = None
-    if earlier:
-        products.allow_tf32 = convolutions.allow_tf32 = allowed
+        previous = None
+    if previous:
+        matmul.allow_tf32 = convolutions.allow_tf32 = allowed
     try:
         yield
     finally:
-        if earlier:
-            products.allow_tf32, convolutions.allow_tf32 = earlier
+        if previous:
+            matmul.allow_tf32, convolutions.allow_tf32 = previous
 
 
 def gpu_index(name: str | None = None) -> int:
-    """The one in a name such as cuda:1. Else the processes on a machine take its cards in turn."""
+    """Return the index in a name such as cuda:1. Without one, a machine's processes take its GPUs in turn."""
     named = (name or '').partition(':')[2]
     if named.isdecimal():
         return int(named)
@@ -196,14 +200,14 @@ def gpu_index(name: str | None = None) -> int:
     return local_rank % gpu_count() if gpu_count() else local_rank
 
 
-def _own_card() -> torch.device:
+def _get_local_gpu() -> torch.device:
     return torch.device('cuda', gpu_index())
 
 
-def _best_device() -> tuple[torch.device, str | None]:
-    """And the reason, if that is the CPU although there is a card."""
-    # mmengine says 'cpu' where torch has hidden a card that it cannot use.
-    candidate = _own_card() if get_device() in ('cpu', 'cuda') else torch.device(get_device())
+def _select_best_device() -> tuple[torch.device, str | None]:
+    """Return the best working device, and the reason if that is the CPU although there is a GPU."""
+    # mmengine says 'cpu' where torch has hidden a GPU that it cannot use.
+    candidate = _get_local_gpu() if get_device() in ('cpu', 'cuda') else torch.device(get_device())
     failure = kernel_error(candidate)
     if failure is None:
         return candidate, None
@@ -213,15 +217,15 @@ def _best_device() -> tuple[torch.device, str | None]:
     return torch.device('cpu'), fallback_reason
 
 
-def _named_device(name: str | torch.device) -> torch.device:
+def _parse_device(name: str | torch.device) -> torch.device:
     try:
         device = torch.device(name)
     except (RuntimeError, TypeError) as error:
         raise InputError(f'The device {name} cannot be used: it is none of cpu, cuda, cuda:1 or mps.') from error
     if device.type == 'cuda' and device.index is None:
-        device = _own_card()
+        device = _get_local_gpu()
     if device.type == 'cuda' and 0 < gpu_count() <= device.index:
-        raise InputError(f'The device {name} cannot be used: the last card is cuda:{gpu_count() - 1}.')
+        raise InputError(f'The device {name} cannot be used: the last GPU is cuda:{gpu_count() - 1}.')
     if failure := kernel_error(device):
         fallback_reason = diagnose_cuda(failure) if device.type == 'cuda' else None
         cause = f': {fallback_reason}\n' if fallback_reason else f' ({failure[:80]}). '
@@ -229,7 +233,7 @@ def _named_device(name: str | torch.device) -> torch.device:
     return device
 
 
-def _resolved_precision(device: torch.device, precision: str) -> str:
+def _resolve_precision(device: torch.device, precision: str) -> str:
     native = native_precisions(device)
     if precision == 'amp':
         return 'bf16' if device.type == 'cpu' else 'fp16'
@@ -241,7 +245,7 @@ def _resolved_precision(device: torch.device, precision: str) -> str:
     if precision in native:
         return precision
     if precision == 'tf32':
-        logger.warning(f'{device} has no TF32, which needs an NVIDIA card from Ampere on. Using fp32.')
+        logger.warning(f'{device} has no TF32, which needs an NVIDIA GPU from Ampere on. Using fp32.')
         return 'fp32'
     if precision == 'bf16' and device.type == 'mps':
         raise InputError('torch lacks some convolutions in bf16 on mps. Use --precision fp16 or fp32.')
@@ -250,17 +254,18 @@ def _resolved_precision(device: torch.device, precision: str) -> str:
 
 
 def choose_compute(device: str | torch.device | None = None, precision: str = 'fp32') -> Compute:
-    """The named device, or else the best one that works.
+    """Choose the device and the precision of a run.
 
     Args:
+        device: A device or its name. By default, the best one that works.
         precision: One of :data:`PRECISIONS`; 'amp' for fp16 on a GPU and bf16 on a CPU; 'tf32_or_fp32' for TF32 where
-            the card has it and else fp32; or 'fastest' for the 16 bits that the hardware has, if any.
+            the GPU has it and else fp32; or 'fastest' for the 16 bits that the hardware has, if any.
     """
-    chosen, fallback_reason = _best_device() if device is None else (_named_device(device), None)
+    chosen, fallback_reason = _select_best_device() if device is None else (_parse_device(device), None)
     if precision == 'fp16' and chosen.type == 'cpu' and device is None:  # a CPU that is named emulates it
         reason = f', and {fallback_reason}' if fallback_reason else '.'
         raise InputError(f'fp16 needs a GPU{reason}\nOn a CPU, use --precision bf16.')
-    compute = Compute(chosen, _resolved_precision(chosen, precision), fallback_reason)
+    compute = Compute(chosen, _resolve_precision(chosen, precision), fallback_reason)
     try:
         compute.autocast()
     except RuntimeError as error:
@@ -275,48 +280,45 @@ def cpu_fallback_warning(compute: Compute) -> str | None:
     return compute.fallback_reason and f'Running on the CPU, which is far slower, because {compute.fallback_reason}'
 
 
-_ceilings: list[int] = []  # torch's thread count as each open block found it
-
-
 def max_threads() -> int:
-    """torch's count of threads, before any were given up to other programs."""
-    return _ceilings[0] if _ceilings else torch.get_num_threads()
+    """Return torch's thread count from before any threads were given up to other programs."""
+    return _saved_num_threads[0] if _saved_num_threads else torch.get_num_threads()
 
 
 @contextmanager
 def adaptive_num_threads() -> Iterator[Callable[[], None]]:
     """Fit torch's threads to the free cores, now and at each call of what this yields, until the block ends."""
 
-    def use(count: int) -> None:
+    def set_threads(count: int) -> None:
         if count != torch.get_num_threads():
             torch.set_num_threads(count)
 
-    _ceilings.append(torch.get_num_threads())
-    most = _ceilings[0]
+    _saved_num_threads.append(torch.get_num_threads())
+    limit = _saved_num_threads[0]
     try:
-        use(usable_threads(most))
-        yield lambda: use(usable_threads(most, longest_look=float('inf')))
+        set_threads(usable_threads(limit))
+        yield lambda: set_threads(usable_threads(limit, max_interval=float('inf')))
     finally:
-        use(_ceilings.pop())
+        set_threads(_saved_num_threads.pop())
 
 
 @contextmanager
 def num_threads(count: int) -> Iterator[None]:
-    earlier = torch.get_num_threads()
+    previous = torch.get_num_threads()
     torch.set_num_threads(count)
     try:
         yield
     finally:
-        torch.set_num_threads(earlier)
+        torch.set_num_threads(previous)
 
 
-def median_seconds(work: Callable[[], Any], compute: Compute, fewest: int = 3) -> float:
-    """Of several calls. Make one before, since the first packs weights and chooses kernels."""
+def median_seconds(function: Callable[[], Any], compute: Compute, fewest: int = 3) -> float:
+    """Return the median time of several calls. Warm up first, since one call packs weights and picks kernels."""
     timings: list[float] = []
-    while len(timings) < fewest or (len(timings) < _MAX_TIMINGS and sum(timings) < _ENOUGH_SECONDS):
+    while len(timings) < fewest or (len(timings) < _MAX_TIMED_CALLS and sum(timings) < _TIMING_SECONDS):
         compute.synchronize()
         start = time.perf_counter()
-        work()
+        function()
         compute.synchronize()
         timings.append(time.perf_counter() - start)
     return statistics.median(timings)

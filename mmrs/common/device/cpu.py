@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 
 # With any of these, the user has taken charge of the threads.
-_USERS_CHOICES = (
+_THREAD_VARIABLES = (
     'OMP_NUM_THREADS',
     'MKL_NUM_THREADS',
     'OMP_THREAD_LIMIT',
@@ -23,13 +23,13 @@ _USERS_CHOICES = (
     'GOMP_CPU_AFFINITY',
     'KMP_AFFINITY',
 )
-_FIRST_LOOK, _BETWEEN_LOOKS = 0.1, 0.5  # seconds; the system counts time in hundredths
-_CAUTION, _LONGEST_HOLD = 4, 60  # times the length of a look, and seconds
-_TOLERATED = 0.35  # the share of a core that others may take before leaving it to them is faster
+_FIRST_INTERVAL, _MIN_INTERVAL = 0.1, 0.5  # seconds; the system counts time in hundredths
+_BACKOFF_FACTOR, _MAX_BACKOFF = 4, 60  # times the measured interval, and seconds
+_TOLERATED_LOAD = 0.35  # the fraction of a core that others may take before leaving it to them is faster
 
 
-def _quota_in(folder: Path) -> float | None:
-    """The cores' worth of time that one control group allows, in either version's files."""
+def _read_cgroup_quota(folder: Path) -> float | None:
+    """Return the cores' worth of time that one cgroup allows, from the files of cgroup v2 or v1."""
     for names in (['cpu.max'], ['cpu.cfs_quota_us', 'cpu.cfs_period_us']):
         try:
             quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
@@ -42,7 +42,7 @@ def _quota_in(folder: Path) -> float | None:
 
 @functools.cache
 def cpu_quota(groups: Path = Path('/proc/self/cgroup'), mount: Path = Path('/sys/fs/cgroup')) -> float | None:
-    """A container's limit, as from ``docker --cpus``: the tightest of this process's groups and those above them."""
+    """Return a container's limit, as from ``docker --cpus``: the tightest of our cgroups and their parents."""
     try:
         lines = groups.read_text().splitlines()
     except OSError:
@@ -52,7 +52,7 @@ def cpu_quota(groups: Path = Path('/proc/self/cgroup'), mount: Path = Path('/sys
         _, controllers, path = line.split(':', 2)
         if not controllers or 'cpu' in controllers.split(','):
             group = Path(path.lstrip('/'))
-            quotas += [_quota_in(mount / controllers / folder) for folder in (group, *group.parents)]
+            quotas += [_read_cgroup_quota(mount / controllers / folder) for folder in (group, *group.parents)]
     return min(filter(None, quotas), default=None)
 
 
@@ -61,14 +61,14 @@ def _allowed_cores() -> set[int]:
 
 
 def core_count() -> int:
-    """Within this process's affinity and quota."""
+    """Count the cores within this process's affinity and quota."""
     cores, quota = len(_allowed_cores()), cpu_quota()
     return min(cores, max(1, int(quota))) if quota else cores
 
 
 @dataclass(frozen=True)
 class Usage:
-    """Seconds so far: on the clock, idle on our cores, and of this process's own work."""
+    """A reading of the CPU's clocks, in seconds: wall time, idle time on our cores, and this process's own time."""
 
     clock: float
     idle: float
@@ -78,51 +78,54 @@ class Usage:
 def read_usage() -> Usage:
     cores, allowed = psutil.cpu_times(percpu=True), _allowed_cores()
     if max(allowed) < len(cores):  # else a container shows only ours, under other numbers
-        cores = [cores[number] for number in allowed]
+        cores = [cores[index] for index in allowed]
     idle = sum(core.idle + getattr(core, 'iowait', 0) for core in cores)
     return Usage(time.monotonic(), idle, time.process_time())
 
 
 def free_cores(before: Usage, after: Usage) -> int:
-    """The cores that no other program had taken between two readings."""
+    """Count the cores that no other program used between two readings."""
     if not after.idle:  # a sandbox that does not count
         return core_count()
     available = (after.idle - before.idle + after.own - before.own) / (after.clock - before.clock)
-    return max(1, min(int(available + _TOLERATED), core_count()))
+    return max(1, min(int(available + _TOLERATED_LOAD), core_count()))
 
 
-class _Watch:
-    """Remembers the last answer, so that asking often costs nothing."""
+class _LoadMonitor:
+    """A monitor of the free cores. It remembers its last answer, so that asking often costs nothing."""
 
     def __init__(self) -> None:
         self._usage: Usage | None = None
         self._free = 0
-        self._held_until = 0.0
+        self._backoff_until = 0.0
 
-    def _look(self, before: Usage, after: Usage) -> None:
+    def _update(self, before: Usage, after: Usage) -> None:
         free = free_cores(before, after)
         if free < self._free:
-            # A load that comes and goes would catch every other step, so the longer it cost, the longer we keep away.
-            self._held_until = after.clock + min(_CAUTION * (after.clock - before.clock), _LONGEST_HOLD)
-        if free < self._free or after.clock >= self._held_until:
+            # A load that comes and goes would catch every other step, so the longer it cost, the longer we back off.
+            self._backoff_until = after.clock + min(_BACKOFF_FACTOR * (after.clock - before.clock), _MAX_BACKOFF)
+        if free < self._free or after.clock >= self._backoff_until:
             self._free = free
         self._usage = after
 
-    def free_cores(self, longest_look: float) -> int:
-        if self._usage is None or time.monotonic() - self._usage.clock > longest_look:
+    def free_cores(self, max_interval: float) -> int:
+        if self._usage is None or time.monotonic() - self._usage.clock > max_interval:
             before = read_usage()
-            time.sleep(_FIRST_LOOK)
-            self._look(before, read_usage())
-        elif time.monotonic() - self._usage.clock >= _BETWEEN_LOOKS:
-            self._look(self._usage, read_usage())
+            time.sleep(_FIRST_INTERVAL)
+            self._update(before, read_usage())
+        elif time.monotonic() - self._usage.clock >= _MIN_INTERVAL:
+            self._update(self._usage, read_usage())
         return self._free
 
 
-_watch = _Watch()
+_monitor = _LoadMonitor()
 
 
-def usable_threads(most: int, longest_look: float = 10) -> int:
-    """``most`` less what other programs take, judged on the time since the last call unless that was long ago."""
-    if most == 1 or any(os.environ.get(name) for name in _USERS_CHOICES):
-        return most
-    return min(most, _watch.free_cores(longest_look))
+def usable_threads(limit: int, max_interval: float = 10) -> int:
+    """Return how many threads to use: the cores that other programs leave free, up to ``limit``.
+
+    The load is measured since the last call, or afresh if that was more than ``max_interval`` seconds ago.
+    """
+    if limit == 1 or any(os.environ.get(name) for name in _THREAD_VARIABLES):
+        return limit
+    return min(limit, _monitor.free_cores(max_interval))

@@ -1,4 +1,4 @@
-"""What NVIDIA's driver says of itself and its cards, and the build of torch that fits them.
+"""Querying NVIDIA's driver and its GPUs, and selecting the build of torch that fits them.
 
 The installer runs this file before anything is installed, so it needs the standard library alone.
 """
@@ -12,12 +12,16 @@ Version = tuple[int, int]
 
 @dataclass(frozen=True)
 class Gpu:
-    name: str = 'an NVIDIA card'
+    """A GPU's name and compute capability, where the driver tells them."""
+
+    name: str = 'an NVIDIA GPU'
     capability: Version | None = None
 
 
 @dataclass(frozen=True)
 class Driver:
+    """An NVIDIA driver and its GPUs."""
+
     cuda: Version  # the newest that it runs
     gpus: tuple[Gpu, ...]
 
@@ -31,15 +35,15 @@ class TorchBuild:
     min_capability: Version
     max_capability: Version
 
-    def serves(self, card: Gpu) -> bool:
-        return card.capability is None or self.min_capability <= card.capability <= self.max_capability
+    def supports(self, gpu: Gpu) -> bool:
+        return gpu.capability is None or self.min_capability <= gpu.capability <= self.max_capability
 
 
 # Those of the pinned releases of torch, the preferred one first.
 BUILDS = (TorchBuild('cu130', 13, (7, 5), (99, 0)), TorchBuild('cu126', 12, (5, 0), (9, 9)))
 
 
-def _library(*names: str) -> ctypes.CDLL | None:
+def _load_library(*names: str) -> ctypes.CDLL | None:
     for name in names:
         try:
             return ctypes.CDLL(name)
@@ -48,44 +52,44 @@ def _library(*names: str) -> ctypes.CDLL | None:
     return None
 
 
-def _succeeds(library: ctypes.CDLL, function: str, *arguments: object) -> bool:
-    """Old drivers lack some functions."""
+def _try_call(library: ctypes.CDLL, function: str, *arguments: object) -> bool:
+    """Call a driver function, and tell whether it succeeded. Old drivers lack some functions."""
     return hasattr(library, function) and getattr(library, function)(*arguments) == 0
 
 
-def _card(nvml: ctypes.CDLL, index: int) -> Gpu:
+def _query_gpu(nvml: ctypes.CDLL, index: int) -> Gpu:
     handle, name = ctypes.c_void_p(), ctypes.create_string_buffer(96)
     major, minor = ctypes.c_int(), ctypes.c_int()
     is_known = (
-        _succeeds(nvml, 'nvmlDeviceGetHandleByIndex_v2', index, ctypes.byref(handle))
-        and _succeeds(nvml, 'nvmlDeviceGetName', handle, name, len(name))
-        and _succeeds(nvml, 'nvmlDeviceGetCudaComputeCapability', handle, ctypes.byref(major), ctypes.byref(minor))
+        _try_call(nvml, 'nvmlDeviceGetHandleByIndex_v2', index, ctypes.byref(handle))
+        and _try_call(nvml, 'nvmlDeviceGetName', handle, name, len(name))
+        and _try_call(nvml, 'nvmlDeviceGetCudaComputeCapability', handle, ctypes.byref(major), ctypes.byref(minor))
     )
     return Gpu(name.value.decode(errors='replace'), (major.value, minor.value)) if is_known else Gpu()
 
 
 def find_driver() -> Driver | None:
-    """None where there is no driver, or it has no card. Asking does not start CUDA."""
-    cuda, nvml = _library('libcuda.so.1', 'nvcuda.dll'), _library('libnvidia-ml.so.1', 'nvml.dll')
+    """Query the driver, without starting CUDA. Return None where there is none, or it has no GPU."""
+    cuda, nvml = _load_library('libcuda.so.1', 'nvcuda.dll'), _load_library('libnvidia-ml.so.1', 'nvml.dll')
     version, count = ctypes.c_int(), ctypes.c_uint()
-    if cuda is None or nvml is None or not _succeeds(cuda, 'cuDriverGetVersion', ctypes.byref(version)):
+    if cuda is None or nvml is None or not _try_call(cuda, 'cuDriverGetVersion', ctypes.byref(version)):
         return None
-    if not _succeeds(nvml, 'nvmlInit_v2'):
+    if not _try_call(nvml, 'nvmlInit_v2'):
         return None
-    _succeeds(nvml, 'nvmlDeviceGetCount_v2', ctypes.byref(count))
-    gpus = tuple(_card(nvml, index) for index in range(count.value))
-    _succeeds(nvml, 'nvmlShutdown')
+    _try_call(nvml, 'nvmlDeviceGetCount_v2', ctypes.byref(count))
+    gpus = tuple(_query_gpu(nvml, index) for index in range(count.value))
+    _try_call(nvml, 'nvmlShutdown')
     return Driver((version.value // 1000, version.value % 1000 // 10), gpus) if gpus else None
 
 
 def select_torch_build(driver: Driver) -> TorchBuild | None:
-    """The build for the most cards. Where the driver is too old for it, the one to use after an update."""
+    """Select the build that supports the most GPUs. If the driver is too old for it, it needs an update first."""
 
-    def merit(build: TorchBuild) -> tuple[int, bool]:
-        return sum(map(build.serves, driver.gpus)), build.cuda_major <= driver.cuda[0]
+    def score(build: TorchBuild) -> tuple[int, bool]:
+        return sum(map(build.supports, driver.gpus)), build.cuda_major <= driver.cuda[0]
 
-    best = max(BUILDS, key=merit)
-    return best if any(map(best.serves, driver.gpus)) else None
+    best = max(BUILDS, key=score)
+    return best if any(map(best.supports, driver.gpus)) else None
 
 
 if __name__ == '__main__':

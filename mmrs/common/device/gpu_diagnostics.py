@@ -1,4 +1,4 @@
-"""Why torch cannot use an NVIDIA card that the machine has, and the command that mends it."""
+"""Diagnosing why torch cannot use the machine's NVIDIA GPU, with the command that fixes it."""
 
 import os
 import warnings
@@ -13,7 +13,10 @@ _FIRST_TORCH_WITH_OUR_BUILDS = '2.9'
 
 
 def kernel_error(device: torch.device) -> str | None:
-    """Why nothing can be computed there. Allocating alone succeeds on a card that torch has no kernels for."""
+    """Return the error from running a kernel on a device, or None if it runs.
+
+    Allocating alone succeeds on a GPU that torch has no kernels for.
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter('ignore')  # torch's own advice runs to a dozen lines
@@ -23,7 +26,7 @@ def kernel_error(device: torch.device) -> str | None:
     return None
 
 
-def _install_command(build: TorchBuild) -> str:
+def _format_install_command(build: TorchBuild) -> str:
     versions = {name: version for name in ('torch', 'torchvision') if (version := installed_version(name))}
     if torch.__version__ < _FIRST_TORCH_WITH_OUR_BUILDS:
         return f'pip install --upgrade {" ".join(versions)} --index-url {TORCH_INDEX}/{build.name}'
@@ -31,11 +34,11 @@ def _install_command(build: TorchBuild) -> str:
     return f'pip install {" ".join(wanted)} --extra-index-url {TORCH_INDEX}/{build.name}'
 
 
-def explain(driver: Driver, torch_cuda: str | None, failure: str) -> str:
-    """The cause and the remedy. ``torch_cuda`` is the CUDA version of this torch, and ``failure`` what it said."""
-    card, build = driver.gpus[0], select_torch_build(driver)
+def explain_failure(driver: Driver, torch_cuda: str | None, failure: str) -> str:
+    """Return the cause and the remedy. ``torch_cuda`` is this torch's CUDA version, and ``failure`` its error."""
+    gpu, build = driver.gpus[0], select_torch_build(driver)
     if build is None:
-        return f'torch cannot use {card.name}: the card is older than any that torch supports.'
+        return f'torch cannot use {gpu.name}: the GPU is older than any that torch supports.'
     torch_major = int(torch_cuda.partition('.')[0]) if torch_cuda else None
     driver_text = f'the driver supports CUDA {driver.cuda[0]}.{driver.cuda[1]}'
     if torch_major is None:
@@ -43,21 +46,21 @@ def explain(driver: Driver, torch_cuda: str | None, failure: str) -> str:
     elif torch_major > driver.cuda[0]:
         cause = f'{driver_text}, and this torch needs CUDA {torch_cuda}'
     elif 'no kernel image' in failure:
-        cause = f'this torch, built for CUDA {torch_cuda}, has no kernels for that card'
+        cause = f'this torch, built for CUDA {torch_cuda}, has no kernels for that GPU'
     else:
-        return f'torch cannot use {card.name} ({failure}). See with nvidia-smi that it is free and working.'
+        return f'torch cannot use {gpu.name} ({failure}). Check with nvidia-smi that it is free and working.'
 
     steps = []
     if build.cuda_major > driver.cuda[0]:
         steps.append(f'Update the NVIDIA driver to one for CUDA {build.cuda_major}.')
     if build.cuda_major != torch_major or not steps:
-        steps.append(f'Run: {_install_command(build)}')
-    return f'torch cannot use {card.name}: {cause}. {" ".join(steps)}'
+        steps.append(f'Run: {_format_install_command(build)}')
+    return f'torch cannot use {gpu.name}: {cause}. {" ".join(steps)}'
 
 
 def diagnose_cuda(failure: str) -> str | None:
-    """None where no card is there to be used, as when the user has hidden them all."""
+    """Explain why CUDA failed. Return None where there is no GPU to use, as when the user has hidden them all."""
     if os.environ.get('CUDA_VISIBLE_DEVICES') in ('', '-1'):
         return None
     driver = find_driver()
-    return explain(driver, torch.version.cuda, failure) if driver else None
+    return explain_failure(driver, torch.version.cuda, failure) if driver else None
