@@ -11,7 +11,7 @@ from .tiny import write_config
 
 
 class Workbench:
-    """Runs commands in a test's own folder, on the dataset ``data``."""
+    """A runner of commands in a test's own folder, on the dataset ``data``."""
 
     def __init__(self, cli):
         self.cli, self.printed = cli, ''
@@ -23,11 +23,11 @@ class Workbench:
     def prepare(self, flags):
         return self.run(f'prepare folder {flags} --out data --overwrite')
 
-    def refusal(self, flags):
+    def prepare_error(self, flags):
         return self.cli.fails(*shlex.split(f'prepare folder {flags} --out data --overwrite'))
 
     def train(self):
-        """One step of a tiny network. Returns the checkpoint."""
+        """Train a tiny network for one step, and return its checkpoint."""
         manifest = self.manifest
         options = {
             'decode_head.num_classes': len(manifest['classes']),
@@ -57,8 +57,8 @@ class Workbench:
         return self.labels(scene, 'img_dir')
 
     def counts(self, scene='*'):
-        """Pixels by class, from the files of all splits."""
+        """Return the pixel count of each class, from the files of all splits."""
         paths = Path('data/ann_dir').glob(f'*/{scene}.tif')
         counts = sum(np.bincount(read_raster(path).ravel(), minlength=256) for path in paths)
         names = {**dict(enumerate(self.manifest['classes'])), 255: 'ignore'}
-        return {name: counts[number] for number, name in names.items() if counts[number]}
+        return {name: counts[index] for index, name in names.items() if counts[index]}

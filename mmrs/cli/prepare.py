@@ -10,6 +10,7 @@ _HEIGHTS = {'potsdam': ['dsm', 'ndsm'], 'vaihingen': ['dsm']}
 
 
 def add_folder_arguments(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    """Add the flags of ``mmrs prepare folder``, which ``mmrs fit`` takes too."""
     images = parser.add_argument_group('images')
     images.add_argument(
         '--images', type=Path, nargs='+', required=required, help='folders or files: GeoTIFF, PNG, JPEG or JPEG 2000'
@@ -37,33 +38,52 @@ def add_folder_arguments(parser: argparse.ArgumentParser, required: bool = True)
         action='extend',
         default=[],
         metavar='VALUE',
-        help='label values, colours or names that are not a class',
+        help='label values, colours or names to treat as unlabelled',
     )
-    labels.add_argument('--label-field', help="the shapes' field that holds the class")
+    labels.add_argument('--label-field', help="the attribute field that holds each shape's class")
     labels.add_argument(
-        '--layer', nargs='+', action='extend', default=[], help='the layers to read, of a vector file that has several'
+        '--layer', nargs='+', action='extend', default=[], help='the layers to read, if a vector file has several'
     )
     labels.add_argument(
         '--line-width', type=float, metavar='METRES', help='the width of lines, and the diameter of points'
     )
-    labels.add_argument('--area', type=Path, metavar='FILE', help='polygons inside which the labels are complete')
     labels.add_argument(
-        '--uncovered', choices=['background', 'ignore'], default='background', help='what ground outside the shapes is'
+        '--area',
+        type=Path,
+        metavar='FILE',
+        help='polygons inside which the labels are complete; pixels outside them are ignored',
+    )
+    labels.add_argument(
+        '--uncovered',
+        choices=['background', 'ignore'],
+        default='background',
+        help='how to label pixels outside the shapes (default: background)',
     )
 
     split = parser.add_argument_group('split')
     split.add_argument(
-        '--val-fraction', type=float, default=0.2, help='the share for val; 0 keeps scenes whole (default: 0.2)'
+        '--val-fraction',
+        type=float,
+        default=0.2,
+        help='the fraction of the data for validation; 0 keeps scenes whole (default: 0.2)',
     )
-    split.add_argument('--test-fraction', type=float, default=0, help='the share for test (default: 0)')
-    split.add_argument('--seed', type=int, default=0, help='for what is drawn at random (default: 0)')
+    split.add_argument(
+        '--test-fraction', type=float, default=0, help='the fraction of the data for testing (default: 0)'
+    )
+    split.add_argument('--seed', type=int, default=0, help='the random seed (default: 0)')
 
 
 def _add_benchmark_arguments(parser: argparse.ArgumentParser, name: str) -> None:
     parser.add_argument('source', type=Path, nargs='+', help='the download: zips or folders, nested in any way')
     parser.set_defaults(bands='RGB', extra_bands=None)
     if name == 'potsdam':
-        parser.add_argument('--bands', type=str.upper, choices=list(POTSDAM_BANDS), default='RGB')
+        parser.add_argument(
+            '--bands',
+            type=str.upper,
+            choices=list(POTSDAM_BANDS),
+            default='RGB',
+            help='the orthophotos to read (default: RGB)',
+        )
     if name in _HEIGHTS:
         text = "add the download's heights as a band"
         parser.add_argument('--extra-bands', type=str.lower, nargs='?', const='dsm', choices=_HEIGHTS[name], help=text)
@@ -79,7 +99,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         else:
             add_folder_arguments(command)
             command.add_argument('--out', type=Path, required=True, help='the folder to write')
-        command.add_argument('--workers', type=positive, help='scenes at once (default: one a core)')
+        command.add_argument(
+            '--workers', type=positive, help='how many scenes to convert at once (default: one per core)'
+        )
         add_overwrite(command)
 
 

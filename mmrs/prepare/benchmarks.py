@@ -31,74 +31,79 @@ from .labels.interface import LabelSource
 from .labels.masks import MaskLabels, pack
 from .plan import PreparePlan, SceneSource
 
-_STRAY_COLOURS = 0.05
+_MAX_UNKNOWN_FRACTION = 0.05  # the fraction of a mask that may be off the palette
+_LOVEDA_VALUES = {0: IGNORE} | {value + 1: value for value in range(len(LOVEDA.classes))}
 
 
 @dataclass(frozen=True)
-class Match:
-    """What one file is."""
+class FileRole:
+    """The scene that a file of a download belongs to, and its role in that scene."""
 
     id: str
     role: str  # 'image', 'full', 'eroded', 'world', or heights: 'DSM' or 'nDSM'
-    split: str | None = None  # where the id does not tell
+    split: str | None = None  # if the id does not determine it
     domain: str | None = None
-    preferred: bool = False
+    preferred: bool = False  # over other copies of the same file
 
 
 @dataclass(frozen=True)
 class Download:
+    """The rules for one dataset's download: how to recognise its files, read its masks, and skip archives."""
+
     facts: DatasetFacts
-    match: Callable[[ArchivePath], Match | None]
+    match: Callable[[ArchivePath], FileRole | None]
     labels: Callable[[ArchivePath], MaskLabels]
     skip: Callable[[ArchivePath], bool] = field(default=lambda archive: False)
 
 
-def _colour_labels(
+def _colour_mask_reader(
     facts: DatasetFacts, ignored: Sequence[Sequence[int]] = (), thresholded: bool = False
 ) -> Callable[[ArchivePath], MaskLabels]:
-    table = {pack(colour): value for value, colour in enumerate(facts.palette)} | dict.fromkeys(
-        map(pack, ignored), IGNORE
+    table = {pack(colour): index for index, colour in enumerate(facts.palette)}
+    table |= dict.fromkeys(map(pack, ignored), IGNORE)
+    return lambda member: MaskLabels(
+        member, table, by_colour=True, thresholded=thresholded, tolerance=_MAX_UNKNOWN_FRACTION
     )
-    return lambda member: MaskLabels(member, table, by_colour=True, thresholded=thresholded, tolerance=_STRAY_COLOURS)
 
 
-def _named(pattern: str, member: ArchivePath) -> re.Match[str] | None:
+def _match_name(pattern: str, member: ArchivePath) -> re.Match[str] | None:
     return re.fullmatch(pattern, member.path.name, re.IGNORECASE)
 
 
 def _nearest_folder(member: ArchivePath, pattern: str) -> str | None:
-    """The first group of the innermost folder or zip that matches, the source's own parents included."""
+    """Return the pattern's first group in the innermost folder or zip that matches, even above the source."""
     matches = (
         re.fullmatch(pattern, part.removesuffix('.zip'), re.IGNORECASE) for part in member.path.absolute().parts[-2::-1]
     )
     return next((match[1].lower() for match in matches if match), None)
 
 
-def _within(member: ArchivePath, *words: str) -> bool:
+def _is_in_folder(member: ArchivePath, *words: str) -> bool:
+    """Return whether the name of any folder or zip around the file contains one of the words."""
     return any(word in folder.lower() for folder in (*member.folders, member.path.parent.name) for word in words)
 
 
-def _potsdam(bands: str, with_heights: bool) -> Download:
-    def match(member: ArchivePath) -> Match | None:
-        if found := _named(r'dsm_potsdam_0*(\d+)_0*(\d+)(_normalized_lastools\.jpg|\.tiff?)', member):
-            return Match(f'{found[1]}_{found[2]}', 'nDSM' if 'normalized' in found[3].lower() else 'DSM')
-        found = _named(rf'top_potsdam_0*(\d+)_0*(\d+)_({bands}|label|label_noBoundary)\.(tiff?|tfw)', member)
+def _potsdam_download(bands: str, with_heights: bool) -> Download:
+    def match(member: ArchivePath) -> FileRole | None:
+        if found := _match_name(r'dsm_potsdam_0*(\d+)_0*(\d+)(_normalized_lastools\.jpg|\.tiff?)', member):
+            return FileRole(f'{found[1]}_{found[2]}', 'nDSM' if 'normalized' in found[3].lower() else 'DSM')
+        found = _match_name(rf'top_potsdam_0*(\d+)_0*(\d+)_({bands}|label|label_noBoundary)\.(tiff?|tfw)', member)
         if not found or (found[4].lower() == 'tfw' and found[3].upper() != bands):
             return None
         role = {'label': 'full', 'label_noboundary': 'eroded'}.get(found[3].lower(), 'image')
         # The participants' copies of 4_12 and 6_7 are on the palette; the complete archive's are not.
-        return Match(
+        return FileRole(
             f'{found[1]}_{found[2]}',
             'world' if found[4].lower() == 'tfw' else role,
-            preferred=_within(member, 'participants'),
+            preferred=_is_in_folder(member, 'participants'),
         )
 
     def skip(archive: ArchivePath) -> bool:
-        if _named('1_DSM.*', archive):
+        if _match_name('1_DSM.*', archive):
             return not with_heights
-        return bool(_named(rf'\d_Ortho_(?!{bands}\.)[A-Z]+\.zip', archive))
+        return bool(_match_name(rf'\d_Ortho_(?!{bands}\.)[A-Z]+\.zip', archive))
 
-    labels = _colour_labels(POTSDAM, [(0, 0, 0)], thresholded=True)
+    labels = _colour_mask_reader(POTSDAM, [(0, 0, 0)], thresholded=True)
     return Download(replace(POTSDAM, bands=POTSDAM_BANDS[bands]), match, labels, skip)
 
 
@@ -112,10 +117,10 @@ def _looks_like_isprs_labels(member: ArchivePath) -> bool:
     return bool(np.isin(middle, (0, 255)).mean() > 0.95)
 
 
-def _match_vaihingen(member: ArchivePath) -> Match | None:
-    if found := _named(r'dsm_09cm_matching_(area\d+)\.tiff?', member):
-        return Match(found[1].lower(), 'DSM')
-    found = _named(r'top_mosaic_09cm_(area\d+)(_noBoundary)?\.(tiff?|tfw)', member)
+def _match_vaihingen(member: ArchivePath) -> FileRole | None:
+    if found := _match_name(r'dsm_09cm_matching_(area\d+)\.tiff?', member):
+        return FileRole(found[1].lower(), 'DSM')
+    found = _match_name(r'top_mosaic_09cm_(area\d+)(_noBoundary)?\.(tiff?|tfw)', member)
     if not found or _is_other_product(member):
         return None
     # Images and full labels have the same names. Where no folder tells them apart, the pixels do.
@@ -126,65 +131,70 @@ def _match_vaihingen(member: ArchivePath) -> Match | None:
     elif member.path.parent.name.lower() == 'top':
         role = 'image'
     else:
-        role = 'full' if _within(member, 'gts', 'ground_truth') or _looks_like_isprs_labels(member) else 'image'
-    return Match(found[1].lower(), role, preferred=_within(member, 'complete') or member.path.parent.name == 'top')
-
-
-def _match_loveda(member: ArchivePath) -> Match | None:
-    found, role = (
-        _named(r'(\d+)\.png', member),
-        {'images_png': 'image', 'masks_png': 'full'}.get(member.path.parent.name.lower()),
+        role = 'full' if _is_in_folder(member, 'gts', 'ground_truth') or _looks_like_isprs_labels(member) else 'image'
+    return FileRole(
+        found[1].lower(), role, preferred=_is_in_folder(member, 'complete') or member.path.parent.name == 'top'
     )
+
+
+def _match_loveda(member: ArchivePath) -> FileRole | None:
+    found = _match_name(r'(\d+)\.png', member)
+    role = {'images_png': 'image', 'masks_png': 'full'}.get(member.path.parent.name.lower())
     split = _nearest_folder(member, '(train|val|test)')
-    return Match(found[1], role, split, _nearest_folder(member, '(urban|rural)')) if found and role and split else None
+    return (
+        FileRole(found[1], role, split, _nearest_folder(member, '(urban|rural)')) if found and role and split else None
+    )
 
 
-def _match_isaid(member: ArchivePath) -> Match | None:
-    found = _named(r'(P\d+)(_instance_color_RGB)?\.png', member)
+def _match_isaid(member: ArchivePath) -> FileRole | None:
+    found = _match_name(r'(P\d+)(_instance_color_RGB)?\.png', member)
     split = _nearest_folder(member, '(train|val|test)(?:idation|ing)?')
     if not found or not split:
         return None
-    return Match(found[1].upper(), 'full' if found[2] else 'image', split, preferred=_within(member, 'semantic'))
-
-
-def _match_dubai(member: ArchivePath) -> Match | None:
-    found, role = (
-        _named(r'image_part_(\d+)\.(jpe?g|png)', member),
-        {'images': 'image', 'masks': 'full'}.get(member.path.parent.name.lower()),
+    return FileRole(
+        found[1].upper(), 'full' if found[2] else 'image', split, preferred=_is_in_folder(member, 'semantic')
     )
+
+
+def _match_dubai(member: ArchivePath) -> FileRole | None:
+    found = _match_name(r'image_part_(\d+)\.(jpe?g|png)', member)
+    role = {'images': 'image', 'masks': 'full'}.get(member.path.parent.name.lower())
     tile = _nearest_folder(member, r'tile[ _]?(\d+)')
-    return Match(f'tile{tile}_{int(found[1]):03}', role) if found and role and tile else None
+    return FileRole(f'tile{tile}_{int(found[1]):03}', role) if found and role and tile else None
 
 
-_LOVEDA_VALUES = {0: IGNORE} | {value + 1: value for value in range(len(LOVEDA.classes))}
 DOWNLOADS = {
     'vaihingen': Download(
-        VAIHINGEN, _match_vaihingen, _colour_labels(VAIHINGEN, [(0, 0, 0)], thresholded=True), _is_other_product
+        VAIHINGEN, _match_vaihingen, _colour_mask_reader(VAIHINGEN, [(0, 0, 0)], thresholded=True), _is_other_product
     ),
     'loveda': Download(LOVEDA, _match_loveda, lambda member: MaskLabels(member, _LOVEDA_VALUES, by_colour=False)),
-    'isaid': Download(ISAID, _match_isaid, _colour_labels(ISAID), lambda archive: _within(archive, 'instance_masks')),
-    'dubai': Download(DUBAI, _match_dubai, _colour_labels(DUBAI, DUBAI_UNLABELLED)),
+    'isaid': Download(
+        ISAID, _match_isaid, _colour_mask_reader(ISAID), lambda archive: _is_in_folder(archive, 'instance_masks')
+    ),
+    'dubai': Download(DUBAI, _match_dubai, _colour_mask_reader(DUBAI, DUBAI_UNLABELLED)),
 }
 
 
-def _matches(download: Download, members: list[ArchivePath]) -> Iterator[tuple[str, Match, ArchivePath]]:
-    """Each recognised file with its split, the preferred copies last."""
-    split_of = {scene: split for split in SPLITS for scene in download.facts.split_ids.get(split, ())}
+def _recognise_files(download: Download, members: list[ArchivePath]) -> Iterator[tuple[str, FileRole, ArchivePath]]:
+    """Yield each recognised file with its split, the preferred copies last."""
+    split_by_scene = {scene: split for split in SPLITS for scene in download.facts.split_ids.get(split, ())}
     pairs = [(match, member) for member in members if (match := download.match(member))]
     for match, member in sorted(pairs, key=lambda pair: pair[0].preferred):
-        if split := match.split or split_of.get(match.id):
+        if split := match.split or split_by_scene.get(match.id):
             yield split, match, member
 
 
-def _natural_order(key: tuple[str, str]) -> tuple[int, list[int]]:
+def _scene_sort_key(key: tuple[str, str]) -> tuple[int, list[int]]:
     return SPLITS.index(key[0]), [int(number) for number in re.findall(r'\d+', key[1])]
 
 
-def _kind_of_heights(files: dict[tuple[str, str], dict[str, ArchivePath]], asked: str, diagnostics: Diagnostics) -> str:
-    """'DSM' or 'nDSM': what was asked for if every image has it, or else the other."""
-    images = {scene: found for (_, scene), found in files.items() if 'image' in found}
-    kinds = ('DSM', 'nDSM') if asked == 'dsm' else ('nDSM',)
-    lacking = {kind: [scene for scene, found in images.items() if kind not in found] for kind in kinds}
+def _choose_heights(
+    files: dict[tuple[str, str], dict[str, ArchivePath]], requested: str, diagnostics: Diagnostics
+) -> str:
+    """Return 'DSM' or 'nDSM', whichever every image has. A request for 'dsm' may fall back on the nDSM."""
+    images = {scene: by_role for (_, scene), by_role in files.items() if 'image' in by_role}
+    kinds = ('DSM', 'nDSM') if requested == 'dsm' else ('nDSM',)
+    lacking = {kind: [scene for scene, by_role in images.items() if kind not in by_role] for kind in kinds}
     kind = min(kinds, key=lambda kind: len(lacking[kind]))
     if lacking[kind]:
         raise InputError(
@@ -199,38 +209,37 @@ def _kind_of_heights(files: dict[tuple[str, str], dict[str, ArchivePath]], asked
 def plan_benchmark(
     name: str, sources: Sequence[Path], potsdam_bands: str = 'RGB', heights: str | None = None
 ) -> PreparePlan:
-    """``heights`` is 'dsm' or 'ndsm', to add that band to an ISPRS dataset."""
-    download = _potsdam(potsdam_bands, bool(heights)) if name == 'potsdam' else DOWNLOADS[name]
+    """Find a public dataset's scenes in its download. ``heights``, 'dsm' or 'ndsm', adds that band for ISPRS."""
+    download = _potsdam_download(potsdam_bands, bool(heights)) if name == 'potsdam' else DOWNLOADS[name]
     facts, members = download.facts, list_archive_paths(sources, download.skip)
     files: dict[tuple[str, str], dict[str, ArchivePath]] = {}
     domains = {}
-    for split, match, member in _matches(download, members):
+    for split, match, member in _recognise_files(download, members):
         if heights or match.role not in ('DSM', 'nDSM'):
             files.setdefault((split, match.id), {})[match.role] = member
             domains[split, match.id] = match.domain
     diagnostics = Diagnostics()
-    extra_bands = [_kind_of_heights(files, heights, diagnostics)] if heights else []
+    extra_bands = [_choose_heights(files, heights, diagnostics)] if heights else []
 
     scenes, incomplete, bands = [], [], list(range(1, len(facts.bands) + 1))
-    for split, scene in sorted(files, key=_natural_order):
-        found = files[split, scene]
+    for split, scene in sorted(files, key=_scene_sort_key):
+        by_role = files[split, scene]
         labels: dict[str, LabelSource] = {
-            kind: download.labels(found[kind]) for kind in ('full', 'eroded') if kind in found
+            kind: download.labels(by_role[kind]) for kind in ('full', 'eroded') if kind in by_role
         }
-        if 'image' in found and (labels or split == 'test'):
-            path = found['image'].path
-            extras = [ExtraBands(kind, [found[kind]], named={path: 0}) for kind in extra_bands]
-            image = ImagerySource(path, [found['image']], bands=bands, extras=extras, world_file=found.get('world'))
+        if 'image' in by_role and (labels or split == 'test'):
+            path = by_role['image'].path
+            extras = [ExtraBands(kind, [by_role[kind]], index_by_scene={path: 0}) for kind in extra_bands]
+            image = ImagerySource(path, [by_role['image']], bands=bands, extras=extras, world_file=by_role.get('world'))
             image.grey_as_colour = facts.bands == ('R', 'G', 'B')
             scenes.append(SceneSource(scene, split, image, labels, domains[split, scene]))
         else:
-            incomplete.append((split, scene, 'labels' if 'image' in found else 'image'))
+            incomplete.append((split, scene, 'labels' if 'image' in by_role else 'image'))
     if not scenes:
         names = format_list(dict.fromkeys('/'.join(member.path.parts[-2:]) for member in members)) or 'no files'
         raise InputError(
             f'No scene of {facts.title} was found in {format_list(sources)}.\nExpected: {facts.layout}; '
-            'zipped or unpacked, '
-            f'at any depth.\nFound: {names}.\nThe download is at {facts.source}.'
+            f'zipped or unpacked, at any depth.\nFound: {names}.\nThe download is at {facts.source}.'
         )
 
     present = {(scene.split, scene.id) for scene in scenes}

@@ -1,4 +1,4 @@
-"""Converting one scene, a strip at a time."""
+"""Converting one scene to tiled GeoTIFFs, strip by strip."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ _IMAGE_TILE = 128
 def pooled_moments(
     counts: Sequence[int], means: Sequence[Any], variances: Sequence[Any]
 ) -> tuple[list[float], list[float]]:
-    """The band means and variances of several groups of pixels together."""
+    """Return the band means and variances of several groups of pixels taken together."""
     mean = np.average(means, axis=0, weights=counts)
     variance = np.average(np.add(variances, (np.array(means) - mean) ** 2), axis=0, weights=counts)
     return mean.tolist(), variance.tolist()
@@ -38,6 +38,8 @@ def _moments(band: np.ndarray) -> tuple[float, float]:
 
 
 class _BandStatistics:
+    """The mean, variance and range of a scene's valid pixels, accumulated strip by strip."""
+
     def __init__(self) -> None:
         self._sizes: list[int] = []
         self._moments: list[list[tuple[float, float]]] = []
@@ -77,9 +79,9 @@ def convert_scene(source: SceneSource, manifest: Manifest, root: Path) -> SceneE
             photometric='rgb' if is_rgb else 'minisblack',  # so that no band is taken for alpha
             **grid.profile(),
         )
-        image_out = ImageWriter(stack.enter_context(image_file))
+        image_writer = ImageWriter(stack.enter_context(image_file))
         label_paths = [scene_path(root, folder, source.split, source.id) for folder in (LABELS, ERODED_LABELS)]
-        label_outs = [
+        label_writers = [
             stack.enter_context(tiled_writer(path, 1, 'uint8', nodata=IGNORE, **grid.profile()))
             for path in label_paths[: len(readers)]
         ]
@@ -89,13 +91,13 @@ def convert_scene(source: SceneSource, manifest: Manifest, root: Path) -> SceneE
         for strip in strips(*grid.shape):
             window = Window(block.col_off, block.row_off + strip.row_off, strip.width, strip.height)
             pixels, valid = imagery.read(window)
-            image_out.write(pixels, valid, strip)
+            image_writer.write(pixels, valid, strip)
             statistics.add(pixels, valid)
-            for read, out, tally in zip(readers, label_outs, tallies, strict=True):
+            for read, writer, tally in zip(readers, label_writers, tallies, strict=True):
                 labels = read(window, tally)
                 labels[~valid] = IGNORE
-                out.write(labels, 1, window=strip)
-                if out is label_outs[0]:
+                writer.write(labels, 1, window=strip)
+                if writer is label_writers[0]:
                     counts += value_counts(labels)
 
     entry = SceneEntry(
@@ -107,7 +109,7 @@ def convert_scene(source: SceneSource, manifest: Manifest, root: Path) -> SceneE
         ground_resolution(grid),
         imagery.dtype,
         counts[: len(manifest.classes)].tolist(),
-        mended_pixels=sum(tally['mended'] for tally in tallies),
+        mended_pixels=sum(tally['snapped'] for tally in tallies),
         unknown_pixels=sum(tally['unknown'] for tally in tallies),
         source=source.cache_key,
         fill_values=sorted(source.image.fill_values),

@@ -1,9 +1,4 @@
-"""Carrying out a plan: in parallel, resumably, and without harm to what the output folder holds.
-
-MERGED: What follows the conversion: the places of sparse labels, a review of the result, and the overview.
-
-MERGED: Preparing a dataset from start to end, and telling the user what was found.
-"""
+"""Writing a planned dataset and reporting on it: in parallel, resumably, and without harm to existing files."""
 
 import json
 import shutil
@@ -13,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from rich.console import Console
 
-from ..common.errors import InputError, format_list, logger, raise_problems
+from ..common.errors import InputError, format_list, logger, plural, raise_problems
 from ..common.files import write_json
 from ..datasets.catalog import prepared_scene
 from ..datasets.class_locations import ClassLocations, ForegroundSampler
@@ -35,24 +30,26 @@ from .convert import convert_scene, pooled_moments
 from .labels.masks import MaskLabels
 from .plan import PreparePlan, SceneSource
 from .report.overview import OVERVIEW, write_overview
-from .report.summary import review, summary_table
+from .report.summary import review_dataset, summary_table
 
 _FOLDERS = (IMAGES, LABELS, ERODED_LABELS)
-Finished = dict[tuple[str, str], SceneEntry]
+FinishedScenes = dict[tuple[str, str], SceneEntry]  # by split and id
 
 
 def _record_path(root: Path, split: str, scene_id: str) -> Path:
     return root / PROGRESS_FOLDER / split / f'{scene_id}.json'
 
 
-def _interrupted_scenes(root: Path) -> Finished:
+def _read_progress(root: Path) -> FinishedScenes:
+    """Return the scenes that an interrupted run finished."""
     records = (root / PROGRESS_FOLDER).glob('*/*.json')
     return {
         (path.parent.name, path.stem): from_known_keys(SceneEntry, json.loads(path.read_bytes())) for path in records
     }
 
 
-def _changed_scenes(old: Manifest, scenes: list[SceneSource]) -> list[str]:
+def _find_changed_scenes(old: Manifest, scenes: list[SceneSource]) -> list[str]:
+    """Return the ids of the prepared scenes that the plan lacks, or would make from other inputs."""
     planned = {(scene.split, scene.id): scene.cache_key for scene in scenes}
     return [
         entry.id
@@ -63,21 +60,21 @@ def _changed_scenes(old: Manifest, scenes: list[SceneSource]) -> list[str]:
 
 
 def _keep_earlier_split(root: Path, plan: PreparePlan) -> None:
-    """Models may have been trained on it, so a folder whose only difference is a plainer split keeps that."""
-    if not plan.plainly_split or not (root / MANIFEST).is_file():
+    """Switch the plan to the random split if ``root`` was prepared with it, since models may have trained on it."""
+    if not plan.random_split or not (root / MANIFEST).is_file():
         return
     old = Manifest.load(root)
-    if _changed_scenes(old, plan.scenes) and not _changed_scenes(old, plan.plainly_split):
-        plan.scenes = plan.plainly_split
+    if _find_changed_scenes(old, plan.scenes) and not _find_changed_scenes(old, plan.random_split):
+        plan.scenes = plan.random_split
         plan.split_diagnostics = Diagnostics()
         plan.split_diagnostics.warnings.add(
-            f'{root} keeps the split that it has, of whole scenes drawn by the seed alone. '
-            '--overwrite splits anew, by labels and ground.'
+            f'{root} keeps its earlier split, in which whole scenes were drawn at random. '
+            '--overwrite makes a new split that takes the classes and overlapping scenes into account.'
         )
 
 
-def _prepared_scenes(root: Path, plan: PreparePlan, overwrite: bool) -> Finished:
-    """The scenes of a finished dataset in ``root``, provided that the plan only adds to it."""
+def _read_prepared_scenes(root: Path, plan: PreparePlan, overwrite: bool) -> FinishedScenes:
+    """Return the scenes of the finished dataset in ``root``. Without ``overwrite``, the plan may only add to it."""
     old = Manifest.load(root)
     scenes = {(split, entry.id): entry for split, entries in old.splits.items() for entry in entries}
     changes = [
@@ -85,20 +82,20 @@ def _prepared_scenes(root: Path, plan: PreparePlan, overwrite: bool) -> Finished
         for key in ('name', 'bands', 'classes')
         if getattr(old, key) != getattr(plan.manifest, key)
     ]
-    if changed := _changed_scenes(old, plan.scenes):
+    if changed := _find_changed_scenes(old, plan.scenes):
         changes.append(f'scenes from other files or settings: {format_list(changed, 3)}')
     if changes and not overwrite:
         raise InputError(f'{root} holds a prepared dataset with {changes[0]}. Give another --out, or pass --overwrite.')
     return scenes
 
 
-def _begin(root: Path, plan: PreparePlan, overwrite: bool) -> Finished:
+def _start_folder(root: Path, plan: PreparePlan, overwrite: bool) -> FinishedScenes:
     """Mark the folder as unfinished, and return the scenes that it has already."""
     if root.exists() and not root.is_dir():
         raise InputError(f'{root} is a file. Give a folder as --out.')
-    finished = _interrupted_scenes(root)
+    finished = _read_progress(root)
     if (root / MANIFEST).exists():
-        finished = _prepared_scenes(root, plan, overwrite)
+        finished = _read_prepared_scenes(root, plan, overwrite)
         for key, entry in finished.items():
             write_json(_record_path(root, *key), asdict(entry))
     elif not (root / PROGRESS_FOLDER).is_dir() and any((root / folder).exists() for folder in _FOLDERS):
@@ -108,17 +105,19 @@ def _begin(root: Path, plan: PreparePlan, overwrite: bool) -> Finished:
     return finished
 
 
-def _summarise(manifest: Manifest, splits: dict[str, list[SceneEntry]]) -> Manifest:
-    """Band statistics come from the training scenes alone, so that nothing of the others leaks."""
-    everything = [entry for entries in splits.values() for entry in entries if entry.valid_pixels]
-    basis = [entry for entry in splits.get('train', ()) if entry.valid_pixels] or everything
-    if not basis:
+def _complete_manifest(manifest: Manifest, splits: dict[str, list[SceneEntry]]) -> Manifest:
+    """Complete the manifest. Band statistics come from the training scenes alone, so that the others do not leak."""
+    with_data = [entry for entries in splits.values() for entry in entries if entry.valid_pixels]
+    reference = [entry for entry in splits.get('train', ()) if entry.valid_pixels] or with_data
+    if not reference:
         raise InputError(
             "Every pixel of every image is nodata or blank. Check the images' nodata value, or pass --nodata none."
         )
-    mean, variance = pooled_moments(*zip(*((e.valid_pixels, e.band_mean, e.band_variance) for e in basis), strict=True))
-    dtype, resolutions = basis[0].dtype, [entry.resolution for entry in basis if entry.resolution]
-    extremes = [value for entry in basis for value in entry.value_range]
+    mean, variance = pooled_moments(
+        *zip(*((entry.valid_pixels, entry.band_mean, entry.band_variance) for entry in reference), strict=True)
+    )
+    dtype, resolutions = reference[0].dtype, [entry.resolution for entry in reference if entry.resolution]
+    extremes = [value for entry in reference for value in entry.value_range]
     return replace(
         manifest,
         dtype=dtype,
@@ -127,34 +126,35 @@ def _summarise(manifest: Manifest, splits: dict[str, list[SceneEntry]]) -> Manif
         value_range=[0, 255] if dtype == 'uint8' else [min(extremes), max(extremes)],
         resolution=manifest.resolution or (float(np.median(resolutions)) if resolutions else None),
         class_counts={
-            split: np.sum([e.class_counts for e in entries], 0).tolist() for split, entries in splits.items()
+            split: np.sum([entry.class_counts for entry in entries], 0).tolist() for split, entries in splits.items()
         },
         splits=splits,
     )
 
 
-def _files_of(scene: SceneSource) -> list[object]:
-    masks = [labels.member for labels in scene.labels.values() if isinstance(labels, MaskLabels)]
+def _list_source_files(scene: SceneSource) -> list[object]:
+    masks = [labels.file for labels in scene.labels.values() if isinstance(labels, MaskLabels)]
     return [scene.image, *scene.image.files, *masks]
 
 
 def _require_labels(manifest: Manifest) -> None:
     for split in ('train', 'val'):
         if split in manifest.splits and not any(manifest.class_counts[split]):
+            scene_ids = format_list((entry.id for entry in manifest.splits[split]), 4)
             raise InputError(
-                f'{split} has no labelled pixel in {format_list((entry.id for entry in manifest.splits[split]), 4)}: all '
-                'are ignored, nodata, or outside the labels. Check --ignore, --nodata and --area, and the CRS.'
+                f'{split} has no labelled pixel in {scene_ids}: all are ignored, nodata, or outside the labels. '
+                'Check --ignore, --nodata and --area, and the CRS.'
             )
 
 
 def prepare(plan: PreparePlan, root: Path, workers: int | None = None, overwrite: bool = False) -> tuple[Manifest, int]:
-    """The manifest, and how many scenes were there from an earlier run."""
+    """Write the dataset to ``root``. Return its manifest, and how many scenes were kept from an earlier run."""
     inputs = [file.path.resolve() for scene in plan.scenes for file in scene.image.files]
     if any(path.is_relative_to((root / folder).resolve()) for folder in _FOLDERS for path in inputs):
         raise InputError(f'The images lie in the folders that would be written under {root}. Give another --out.')
     if not overwrite:
         _keep_earlier_split(root, plan)
-    finished = _begin(root, plan, overwrite)
+    finished = _start_folder(root, plan, overwrite)
 
     def is_finished(source: SceneSource) -> bool:
         entry = finished.get((source.split, source.id))
@@ -168,16 +168,16 @@ def prepare(plan: PreparePlan, root: Path, workers: int | None = None, overwrite
         write_json(record, asdict(entry))
 
     pending = [source for source in plan.scenes if not is_finished(source)]
-    faults = Diagnostics()
+    diagnostics = Diagnostics()
     with limit_gdal_cache():
-        faults.check_each(convert, pending, 'Preparing scenes', _files_of, workers)
+        diagnostics.check_each(convert, pending, 'Preparing scenes', _list_source_files, workers)
     raise_problems(
-        'Some scenes could not be prepared. Mend them and run the command again; the others are kept.',
-        faults.problems.texts(),
+        'Some scenes could not be prepared. Fix them and run the command again; the others are kept.',
+        diagnostics.problems.texts(),
     )
 
-    splits = {split: [finished[split, s.id] for s in plan.scenes if s.split == split] for split in SPLITS}
-    manifest = _summarise(plan.manifest, {split: entries for split, entries in splits.items() if entries})
+    splits = {split: [finished[split, scene.id] for scene in plan.scenes if scene.split == split] for split in SPLITS}
+    manifest = _complete_manifest(plan.manifest, {split: entries for split, entries in splits.items() if entries})
     _require_labels(manifest)
     for key in finished.keys() - {(source.split, source.id) for source in plan.scenes}:
         for folder in _FOLDERS:
@@ -187,36 +187,33 @@ def prepare(plan: PreparePlan, root: Path, workers: int | None = None, overwrite
     return manifest, len(plan.scenes) - len(pending)
 
 
-def _store_places(manifest: Manifest, root: Path, places: ClassLocations, diagnostics: Diagnostics) -> None:
+def _save_class_locations(manifest: Manifest, root: Path, locations: ClassLocations, diagnostics: Diagnostics) -> None:
+    """Save where the sparse labels and rare classes lie, and say how training will use that."""
     scenes = [prepared_scene(root, 'train', entry, len(manifest.classes)) for entry in manifest.splits.get('train', ())]
-    foreground_sampler = ForegroundSampler(scenes, places, enabled=manifest.name not in FACTS)
-    places.save(foreground_sampler.target_scenes)
-    override = "The dataset's seek_labels=False, in a config, draws them anywhere."
+    foreground_sampler = ForegroundSampler(scenes, locations, enabled=manifest.name not in FACTS)
+    locations.save(foreground_sampler.target_scenes)
     if foreground_sampler.share == 1:
-        diagnostics.notes.add(f'The labels are sparse, so every training window will be put on some. {override}')
+        diagnostics.notes.add('The labels are sparse, so every training window will be placed on labelled pixels.')
     elif foreground_sampler.share:
-        rare = format_list(manifest.classes[number] for number in foreground_sampler.target_classes)
-        diagnostics.notes.add(f'Half of the training windows will be put on the rare classes: {rare}. {override}')
-
-
-def finish(plan: PreparePlan, manifest: Manifest, root: Path) -> Diagnostics:
-    """Return all that there is to say about the dataset."""
-    diagnostics, places = plan.diagnostics, ClassLocations(root)
-    diagnostics.include(plan.split_diagnostics)
-    review(manifest, diagnostics)
-    _store_places(manifest, root, places, diagnostics)
-    write_overview(manifest, root, places, diagnostics)
-    return diagnostics
+        rare = format_list(manifest.classes[index] for index in foreground_sampler.target_classes)
+        diagnostics.notes.add(f'Half of the training windows will be placed on rare classes: {rare}.')
 
 
 def prepare_and_report(plan: PreparePlan, out: Path, workers: int | None = None, overwrite: bool = False) -> None:
-    print(f'Found {len({scene.whole_id or scene.id for scene in plan.scenes})} scenes.', flush=True)
+    """Write the dataset and its overview page, and print a summary with all notes and warnings."""
+    print(f'Found {plural(len({scene.whole_id or scene.id for scene in plan.scenes}), "scene")}.', flush=True)
     manifest, kept = prepare(plan, out, workers, overwrite)
-    diagnostics = finish(plan, manifest, out)
-    Console().print(summary_table(manifest))
+
+    diagnostics, locations = plan.diagnostics, ClassLocations(out)
+    diagnostics.include(plan.split_diagnostics)
+    review_dataset(plan, manifest, diagnostics)
+    _save_class_locations(manifest, out, locations, diagnostics)
+    write_overview(manifest, out, locations, diagnostics)
+
+    Console().print(summary_table(manifest, out))
     for note in diagnostics.notes.texts():
         print(note, flush=True)
     for warning in diagnostics.warnings.texts():
         logger.warning(warning)
-    earlier = f' ({kept} scenes were there from an earlier run)' if kept else ''
-    print(f'Prepared {out}{earlier}. Look at {out / OVERVIEW} before training.')
+    earlier = f' ({kept} of {len(plan.scenes)} scenes were there from an earlier run)' if kept else ''
+    print(f'Prepared {out}{earlier}. {out / OVERVIEW} shows the split, the classes and samples of the labels.')

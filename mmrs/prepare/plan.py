@@ -1,4 +1,4 @@
-"""What is to be prepared, once the source has been searched."""
+"""The plan of a dataset: its scenes, and where the imagery and labels of each come from."""
 
 from dataclasses import dataclass, field, replace
 
@@ -13,23 +13,26 @@ from .labels.interface import LabelSource
 
 @dataclass
 class SceneSource:
+    """One scene to prepare: its imagery, its labels and its split."""
+
     id: str
     split: str
     image: ImagerySource
     labels: dict[str, LabelSource] = field(default_factory=dict)  # by kind, 'full' before 'eroded'
     domain: str | None = None
-    block: Window | None = None  # where it is only a part of the image
-    whole_id: str | None = None  # and that image's id
+    block: Window | None = None  # set if the scene is only a part of the image
+    whole_id: str | None = None  # the id of the image that the block was cut from
     nodata_flag: float | str | None = None
 
     def cut(self, block: Window, split: str) -> 'SceneSource':
+        """Return a block of this scene as a scene of its own."""
         return replace(
             self, id=f'{self.id}_r{block.row_off}c{block.col_off}', split=split, block=block, whole_id=self.id
         )
 
     @property
     def cache_key(self) -> str:
-        """Of all that its files are made from. Folders hold it, so a setting at its default must add nothing."""
+        """A hash of all that the scene is made from. Datasets store it, so a default setting must add nothing."""
         parts = [
             self.image.files[0].cache_key,
             self.image.bands,
@@ -45,9 +48,12 @@ class SceneSource:
 
 @dataclass
 class PreparePlan:
+    """All that is known about a dataset before any of it is written."""
+
     manifest: Manifest  # the name, classes, bands and missing scenes; preparing fills in the rest
     scenes: list[SceneSource]
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
-    split_diagnostics: Diagnostics = field(default_factory=Diagnostics)  # which hold only if the split is used
-    # The same images, whole and split by the seed alone. A folder that holds them so may keep them so.
-    plainly_split: list[SceneSource] = field(default_factory=list)
+    split_diagnostics: Diagnostics = field(default_factory=Diagnostics)  # about the split of `scenes`
+    # The same images, whole and split by the seed alone. A dataset that was prepared with this split keeps it.
+    random_split: list[SceneSource] = field(default_factory=list)
+    used_classes: set[int] = field(default_factory=set)  # that occur in a user's labels; empty for a benchmark

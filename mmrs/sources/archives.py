@@ -1,6 +1,4 @@
-"""Random access to a zip inside a zip, stored or deflated, with no copy of it on disk.
-
-MERGED: The files of a download, at any depth of folders and zips.
+"""Listing and reading files at any depth of folders and nested zips, without unpacking them to disk.
 
 Members are only ever read. Their names never become paths, so none can be written anywhere.
 """
@@ -32,12 +30,16 @@ _SMALL_ARCHIVE = 256 << 20
 
 
 class ByteSource(Protocol):
+    """Bytes that can be read at any offset."""
+
     size: int
 
     def read_at(self, offset: int, count: int) -> bytes: ...
 
 
 class FileBytes:
+    """The bytes of a file on disk."""
+
     def __init__(self, path: Path) -> None:
         self.path, self.size = path, path.stat().st_size
 
@@ -48,6 +50,8 @@ class FileBytes:
 
 
 class SlicedBytes:
+    """A range of another source, such as a member of a zip."""
+
     def __init__(self, source: ByteSource, start: int, size: int) -> None:
         self.source, self.start, self.size = source, start, size
 
@@ -56,7 +60,7 @@ class SlicedBytes:
 
 
 class InflatedBytes:
-    """A deflate stream. Snapshots of the decompressor let a read start near its offset, not at the top."""
+    """A decompressed deflate stream. Snapshots of the decompressor let a read start near its offset."""
 
     def __init__(self, source: ByteSource, size: int) -> None:
         self.source, self.size = source, size
@@ -84,8 +88,8 @@ class InflatedBytes:
         return b''.join(parts)
 
 
-class Cursor(io.RawIOBase):
-    """A :class:`ByteSource` as the seekable file that ``zipfile`` wants."""
+class _SeekableFile(io.RawIOBase):
+    """A seekable file over a :class:`ByteSource`, for ``zipfile``."""
 
     def __init__(self, source: ByteSource) -> None:
         self._source, self._position = source, 0
@@ -107,7 +111,8 @@ class Cursor(io.RawIOBase):
 
 
 @contextmanager
-def _unpacking(name: object) -> Iterator[None]:
+def _zip_errors(name: object) -> Iterator[None]:
+    """Turn zipfile's and zlib's errors into an :class:`InputError` that names the archive."""
     try:
         yield
     except (zipfile.BadZipFile, zlib.error, struct.error, EOFError, UnicodeDecodeError) as error:
@@ -120,8 +125,8 @@ def _unpacking(name: object) -> Iterator[None]:
 class ArchivePath:
     """A file on disk, or one inside an archive."""
 
-    path: Path  # for messages; through an archive as if it were a folder
-    folders: tuple[str, ...]  # and archives, from the source down
+    path: Path  # for messages; an archive appears in it as a folder
+    folders: tuple[str, ...]  # the folders and archives between the source and the file
     archive: zipfile.ZipFile | None = None
     info: zipfile.ZipInfo | None = None
 
@@ -142,7 +147,7 @@ class ArchivePath:
             )
         if self.info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise InputError(f'{self} is compressed by another method than deflate. Unpack it, and give the folder.')
-        with _unpacking(self), self.archive.open(self.info) as file:
+        with _zip_errors(self), self.archive.open(self.info) as file:
             # With a size, zipfile stops unpacking at what the member declared.
             return file.read(self.info.file_size + 1)
 
@@ -159,9 +164,9 @@ class ArchivePath:
                 yield raster
 
 
-def _inner_archive(outer: ByteSource, member: ArchivePath, info: zipfile.ZipInfo) -> ByteSource:
-    expands = info.file_size > max(_SMALL_ARCHIVE, limits.MAX_INNER_ARCHIVE_EXPANSION * info.compress_size)
-    if expands or info.file_size > limits.MAX_INNER_ARCHIVE_BYTES:
+def _open_inner_archive(outer: ByteSource, member: ArchivePath, info: zipfile.ZipInfo) -> ByteSource:
+    expands_too_much = info.file_size > max(_SMALL_ARCHIVE, limits.MAX_INNER_ARCHIVE_EXPANSION * info.compress_size)
+    if expands_too_much or info.file_size > limits.MAX_INNER_ARCHIVE_BYTES:
         raise InputError(
             f'{member} unpacks from {info.compress_size:,} to {info.file_size:,} bytes, past the limit for an archive '
             'in an archive. If it is genuine, unpack the outer one and give the folder.'
@@ -173,29 +178,34 @@ def _inner_archive(outer: ByteSource, member: ArchivePath, info: zipfile.ZipInfo
     return stored if info.compress_type == zipfile.ZIP_STORED else InflatedBytes(stored, info.file_size)
 
 
-class _Search:
+class _ArchiveWalker:
+    """A recursive walk through archives, within the limits on their depth and number of members."""
+
     def __init__(self, skip: Callable[[ArchivePath], bool], suffixes: Sequence[str]) -> None:
         self.skip, self.suffixes = skip, suffixes
-        self.found: list[ArchivePath] = []
-        self._entries = self._inner_archives = 0
+        self.paths: list[ArchivePath] = []
+        self._member_count = self._inner_archive_count = 0
 
     def visit(self, member: ArchivePath, outer: ByteSource | None = None, depth: int = 1) -> None:
         if member.path.suffix.lower() not in self.suffixes or self.skip(member):
-            self.found.append(member)
+            self.paths.append(member)
             return
-        self._inner_archives += depth > 1
-        if depth > limits.MAX_ARCHIVE_DEPTH or self._inner_archives > limits.MAX_INNER_ARCHIVES:
+        self._inner_archive_count += depth > 1
+        if depth > limits.MAX_ARCHIVE_DEPTH or self._inner_archive_count > limits.MAX_INNER_ARCHIVES:
             raise InputError(
                 f'{member} is past the limit of {limits.MAX_INNER_ARCHIVES} archives in archives, nested at most '
                 f'{limits.MAX_ARCHIVE_DEPTH} deep. Unpack the outer ones, and give the folder.'
             )
-        with _unpacking(member):
-            source = _inner_archive(outer, member, member.info) if outer and member.info else FileBytes(member.path)
-            archive = zipfile.ZipFile(Cursor(source))
-        self._entries += len(archive.infolist())
-        if self._entries > limits.MAX_ARCHIVE_MEMBERS:
+        with _zip_errors(member):
+            source = (
+                _open_inner_archive(outer, member, member.info) if outer and member.info else FileBytes(member.path)
+            )
+            archive = zipfile.ZipFile(_SeekableFile(source))
+        self._member_count += len(archive.infolist())
+        if self._member_count > limits.MAX_ARCHIVE_MEMBERS:
             raise InputError(
-                f'{member} takes the count past {limits.MAX_ARCHIVE_MEMBERS:,} files. Give the dataset alone.'
+                f'With {member}, the archives hold more than {limits.MAX_ARCHIVE_MEMBERS:,} files, the limit. '
+                'Give only the archives of the dataset.'
             )
         for info in archive.infolist():
             parts = [part for part in info.filename.replace('\\', '/').split('/') if part not in ('', '.')]
@@ -209,13 +219,13 @@ def list_archive_paths(
     skip: Callable[[ArchivePath], bool] = lambda archive: False,
     suffixes: Sequence[str] = ('.zip',),
 ) -> list[ArchivePath]:
-    """Every file under the sources. An archive that ``skip`` names is listed, but not opened."""
-    search = _Search(skip, suffixes)
+    """List every file under the sources. An archive for which ``skip`` is true is listed, but not opened."""
+    walker = _ArchiveWalker(skip, suffixes)
     for source in sources:
         if not source.exists():
             raise InputError(
                 f'{source}: no such file or folder. Give the download: a zip, or a folder of zips or files.'
             )
         for path in visible_files(source) if source.is_dir() else [source]:
-            search.visit(ArchivePath(path, path.relative_to(source).parts[:-1]))
-    return search.found
+            walker.visit(ArchivePath(path, path.relative_to(source).parts[:-1]))
+    return walker.paths

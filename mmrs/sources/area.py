@@ -45,14 +45,14 @@ class Area:
         return self._rasterizer.read(window).view(bool)
 
 
-def read_area(path: Path, encoding: str | None = None, other_layers: Collection[str] = ()) -> VectorIndex:
-    """``other_layers`` are those of the labels, which may lie in the same file."""
+def read_area(path: Path, encoding: str | None = None, label_layers: Collection[str] = ()) -> VectorIndex:
+    """Read the polygons of ``--area``. ``label_layers`` are skipped, since the labels may be in the same file."""
     if not path.is_file():
         raise InputError(f'--area {path}: no such file. Check the path.')
     layers = read_layers(path, encoding)
-    layers = [layer for layer in layers if layer.name not in other_layers] or layers
+    layers = [layer for layer in layers if layer.name not in label_layers] or layers
     if not any(np.any(shapely.get_dimensions(layer.shapes) == 2) for layer in layers):
-        raise InputError(f'--area {path} holds no polygons. Draw one around the ground that is meant.')
+        raise InputError(f'--area {path} holds no polygons. Draw a polygon around the area of interest.')
     if path.suffix.lower() == '.gpkg' and len(layers) > 1:
         raise InputError(f'--area {path} has several layers. Save the one with the area as a file of its own.')
     return VectorIndex([(layer.shapes, layer.crs) for layer in layers], str(path))

@@ -1,7 +1,4 @@
-"""Scenes that come as one file a band.
-
-MERGED: Bands that are added to each scene from other files, such as a height model on its own grid.
-"""
+"""Finding the files that make up a scene's bands: one file per band, and extra bands such as a height model."""
 
 import re
 from collections import defaultdict
@@ -28,22 +25,25 @@ _BAND_WORD = re.compile(
     r'(?![a-z0-9])',
     re.IGNORECASE,
 )
-_SAME_GROUND = 0.9
-Band = tuple[str, InputFile]
+_MIN_BAND_OVERLAP = 0.9  # the fraction of their footprint that the bands of one scene share
+_FULL_COVERAGE = 0.99
+_ASPECT_TOLERANCE = 0.02
 EXTRA_NAME = 'extra'
-_WHOLE = 0.99
-_SAME_PROPORTIONS = 0.02
+Band = tuple[str, InputFile]  # a band's name and file
 
 
-def _natural_order(text: str) -> list[tuple[int, str]]:
+def _natural_sort_key(text: str) -> list[tuple[int, str]]:
     return [(int(digits or -1), rest.casefold()) for digits, rest in re.findall(r'(\d*)(\D*)', text)]
 
 
-def _grid_if_readable(file: InputFile, bands: int | None = None) -> PixelGrid | None:
-    """None for a file that cannot be read, which is reported when its pixels are wanted, or has other bands."""
+def _try_read_grid(file: InputFile, band_count: int | None = None) -> PixelGrid | None:
+    """Return a file's grid, or None if it is unreadable or has another number of bands.
+
+    An unreadable file is reported later, when its pixels are read.
+    """
     try:
         with open_raster(file.path) as raster:
-            return PixelGrid.of(raster) if bands in (None, raster.count) else None
+            return PixelGrid.of(raster) if band_count in (None, raster.count) else None
     except InputError:
         return None
 
@@ -55,45 +55,46 @@ def _scene_folder(path: Path) -> Path:
     return folder
 
 
-def _as_scene(name: str, bands: Sequence[Band]) -> InputFile:
-    """The scene stands where its first band does, under its own name."""
+def _make_stack(name: str, bands: Sequence[Band]) -> InputFile:
+    """Return an entry for the stack, with the scene's name and the location of its first band."""
     first = bands[0][1]
     folders = tuple(folder for folder in first.folders if not _RESOLUTION_FOLDER.fullmatch(folder))
     path = first.path.with_name((name or _scene_folder(first.path).name) + first.path.suffix)
     return replace(first, path=path, folders=folders, band_files=tuple((band, file.path) for band, file in bands))
 
 
-def _sensor_bands(candidates: Sequence[Band]) -> list[Band]:
-    """The finest copy of each band, in the sensor's order. None at all unless they lie on the same ground."""
+def _select_sensor_bands(candidates: Sequence[Band]) -> list[Band]:
+    """Return the finest copy of each band in the sensor's order, or nothing if their footprints differ."""
     if len({band for band, _ in candidates}) < 2:
         return []
-    grids = {file: _grid_if_readable(file, bands=1) for _, file in candidates}
-    placed = {file: grid for file, grid in grids.items() if grid and grid.has_transform}
-    first = next(iter(placed.values()), None)
-    if not first or any(Warper(grid, first).coverage < _SAME_GROUND for grid in placed.values()):
+    grids = {file: _try_read_grid(file, band_count=1) for _, file in candidates}
+    georeferenced = {file: grid for file, grid in grids.items() if grid and grid.has_transform}
+    first = next(iter(georeferenced.values()), None)
+    if not first or any(Warper(grid, first).coverage < _MIN_BAND_OVERLAP for grid in georeferenced.values()):
         return []
     # An unreadable band is kept, so that it is reported, and not left out in silence.
-    finest = dict(sorted(candidates, key=lambda band: placed[band[1]].width if band[1] in placed else 0))
-    return sorted(finest.items(), key=lambda band: _natural_order(band[0]))
+    finest = dict(sorted(candidates, key=lambda band: georeferenced[band[1]].width if band[1] in georeferenced else 0))
+    return sorted(finest.items(), key=lambda band: _natural_sort_key(band[0]))
 
 
-def _sensor_scenes(files: Sequence[InputFile], diagnostics: Diagnostics) -> list[InputFile]:
+def _stack_sensor_scenes(files: Sequence[InputFile], diagnostics: Diagnostics) -> list[InputFile]:
+    """Stack the files that are named like Sentinel-2's or Landsat's bands, and drop those products' other files."""
     candidates: dict[tuple[Path, str], list[Band]] = defaultdict(list)
     for file in files:
         match = _SENSOR_NAME.fullmatch(file.path.stem)
         if match and 'QI_DATA' not in file.path.parts:  # Sentinel-2's quality masks are named as its bands are
             candidates[_scene_folder(file.path), match['scene'] or ''].append((f'B{match["band"].upper()}', file))
-    found = {key: bands for key, group in candidates.items() if (bands := _sensor_bands(group))}
-    scenes = {bands[0][1]: _as_scene(name, bands) for (_, name), bands in found.items()}
-    used = {file for key in found for _, file in candidates[key]}
-    names_in: dict[Path, list[str]] = defaultdict(list)
-    for folder, name in found:
-        names_in[folder].append(name)
+    bands_by_scene = {key: bands for key, group in candidates.items() if (bands := _select_sensor_bands(group))}
+    scenes = {bands[0][1]: _make_stack(name, bands) for (_, name), bands in bands_by_scene.items()}
+    used = {file for key in bands_by_scene for _, file in candidates[key]}
+    scene_names_by_folder: dict[Path, list[str]] = defaultdict(list)
+    for folder, name in bands_by_scene:
+        scene_names_by_folder[folder].append(name)
 
     def is_by_product(file: InputFile) -> bool:
         if 'QI_DATA' in file.path.parts:
-            return bool(found)
-        names = names_in[_scene_folder(file.path)]
+            return bool(bands_by_scene)
+        names = scene_names_by_folder[_scene_folder(file.path)]
         return any(not name or re.match(rf'{re.escape(name)}([_.\-]|$)', file.path.stem) for name in names)
 
     kept = []
@@ -101,19 +102,22 @@ def _sensor_scenes(files: Sequence[InputFile], diagnostics: Diagnostics) -> list
         if file in scenes:
             kept.append(scenes[file])
             diagnostics.notes.add(
-                f'One file a band: {format_list((band for band, _ in scenes[file].band_files), 20)} were stacked into '
-                '{files}, on the finest grid. --bands chooses among them; --no-stack keeps the files apart.',
+                f'The files of the bands {format_list((band for band, _ in scenes[file].band_files), 20)} were stacked '
+                'into {files}, on the finest grid. --bands chooses among them; --no-stack keeps the files apart.',
                 scenes[file].path.stem,
             )
         elif file not in used and is_by_product(file):
-            diagnostics.notes.add('Beside the bands, and left out: {files}. --extra-bands adds one.', file.path.name)
+            diagnostics.notes.add(
+                'Not [a spectral band|spectral bands], so left out: {files}. To add such a file, pass --extra-bands.',
+                file.path.name,
+            )
         elif file not in used:
             kept.append(file)
     return kept
 
 
-def _by_band_word(files: Sequence[InputFile]) -> list[tuple[str, list[Band]]]:
-    """Where each path has a word such as red or vv, the rest of the path is the scene."""
+def _group_by_band_name(files: Sequence[InputFile]) -> list[tuple[str, list[Band]]]:
+    """Group files whose paths differ only in a band's name, such as red or vv. Return nothing unless all do."""
     scenes: dict[tuple[str, ...], list[Band]] = defaultdict(list)
     for file in files:
         parts = (file.path.parent.name, file.path.stem)
@@ -127,8 +131,8 @@ def _by_band_word(files: Sequence[InputFile]) -> list[tuple[str, list[Band]]]:
     return [(key[-1], bands) for key, bands in scenes.items()]
 
 
-def _named_by_difference(files: Sequence[InputFile]) -> tuple[str, list[Band]]:
-    """What the names share is the scene's name, and the rest of each is its band's."""
+def _name_scene_and_bands(files: Sequence[InputFile]) -> tuple[str, list[Band]]:
+    """Name a scene by the common prefix of its files, and each band by the rest of its file name."""
     stems = [file.path.stem for file in files]
     if len(set(stems)) < len(stems):
         return stems[0], [(file.path.parent.name, file) for file in files]
@@ -138,47 +142,55 @@ def _named_by_difference(files: Sequence[InputFile]) -> tuple[str, list[Band]]:
     return shared.strip('_-. '), list(zip(names, files, strict=True))
 
 
-def _by_place(files: Sequence[InputFile]) -> list[tuple[str, list[Band]]]:
-    """Files on the same ground, or without a georeference, in the same folder."""
-    grids = [_grid_if_readable(file) or PixelGrid(1, 1) for file in files]
+def _group_by_footprint(files: Sequence[InputFile]) -> list[tuple[str, list[Band]]]:
+    """Group files by their footprint, or by their folder if they have no georeference."""
+    grids = [_try_read_grid(file) or PixelGrid(1, 1) for file in files]
     footprints = Footprints(grids)
-    places = [min(footprints.overlapping(grid, _SAME_GROUND), default=None) for grid in grids]
+    footprint_ids = [min(footprints.overlapping(grid, _MIN_BAND_OVERLAP), default=None) for grid in grids]
     groups: dict[object, list[InputFile]] = {}
-    # First within folders, which keeps dates apart; then across them, as with a folder a band.
+    # First within folders, which keeps dates apart; then across them, as with one folder per band.
     for keys in (
-        [(file.path.parent, place) for file, place in zip(files, places, strict=True)],
-        [file.path.stem if place is None else place for file, place in zip(files, places, strict=True)],
+        [(file.path.parent, footprint_id) for file, footprint_id in zip(files, footprint_ids, strict=True)],
+        [
+            file.path.stem if footprint_id is None else footprint_id
+            for file, footprint_id in zip(files, footprint_ids, strict=True)
+        ],
     ):
         groups = defaultdict(list)
         for key, file in zip(keys, files, strict=True):
             groups[key].append(file)
         if any(len(group) > 1 for group in groups.values()):
             break
-    return [_named_by_difference(group) for group in groups.values()]
+    return [_name_scene_and_bands(group) for group in groups.values()]
 
 
 def group_band_files(
     files: Sequence[InputFile], stack: bool | None, roots: Sequence[Path], diagnostics: Diagnostics
 ) -> list[InputFile]:
-    """One entry a scene. ``stack`` is None to go by Sentinel-2's and Landsat's names, and True to stack any."""
+    """Return one entry per scene.
+
+    ``stack`` is True to stack any files, False to stack none, and None to go by Sentinel-2's and Landsat's names.
+    """
     if stack is False:
         return list(files)
-    scenes = _sensor_scenes(files, diagnostics) if stack is None or not all(map(Path.is_file, roots)) else list(files)
+    scenes = (
+        _stack_sensor_scenes(files, diagnostics) if stack is None or not all(map(Path.is_file, roots)) else list(files)
+    )
     if not stack or any(scene.band_files for scene in scenes):
         return scenes
     if not all(map(Path.is_file, roots)):  # files that were listed one by one keep their order
-        scenes.sort(key=lambda file: _natural_order(str(file.path)))
-    groups = _by_band_word(scenes) or _by_place(scenes)
-    if lonely := [bands[0][1].path for _, bands in groups if len(bands) < 2]:
+        scenes.sort(key=lambda file: _natural_sort_key(str(file.path)))
+    groups = _group_by_band_name(scenes) or _group_by_footprint(scenes)
+    if single_files := [bands[0][1].path for _, bands in groups if len(bands) < 2]:
         raise InputError(
-            f'--stack finds no other band for {format_list(lonely, 4)}. The bands of a scene must lie on the same ground, '
-            'or in one folder. Leave out the files that are not bands.'
+            f'--stack finds no other band for {format_list(single_files, 4)}. The bands of a scene must cover '
+            'the same area, or be in one folder. Leave out the files that are not bands.'
         )
-    stacked = [_as_scene(name, bands) for name, bands in groups]
+    stacked = [_make_stack(name, bands) for name, bands in groups]
     for scene in stacked:
         diagnostics.notes.add(
             f'--stack: the bands of {{files}} are {format_list((band for band, _ in scene.band_files), 20)}. '
-            'For another order, list the files in it, or pass --bands.',
+            'For another order, list the files in that order, or pass --bands.',
             scene.path.stem,
         )
     return stacked
@@ -186,45 +198,45 @@ def group_band_files(
 
 @dataclass
 class ExtraBands:
-    """One layer for all scenes: a file a scene, one file for many, or the tiles of a mosaic."""
+    """One extra layer for all scenes: a file per scene, one file for many, or the tiles of a mosaic."""
 
     name: str
     files: Sequence[ArchivePath]
     grids: Sequence[PixelGrid] = ()  # of the files, where their georeference is to be used
-    named: dict[Path, int] = field(default_factory=dict)  # by scene, the index of the file with its name
+    index_by_scene: dict[Path, int] = field(default_factory=dict)  # of the file that has the scene's name
 
     def __post_init__(self) -> None:
         self._footprints = Footprints(self.grids)
 
     def files_for(self, scene: Path, grid: PixelGrid) -> list[ArchivePath]:
-        """The scene's own file if that covers it, and else all that lie on it."""
-        own = self.named.get(scene)
-        if own is not None and (not self.grids or self._covers(own, scene, grid)):
-            return [self.files[own]]
+        """Return the file with the scene's name if it covers the scene, or else all files that overlap it."""
+        index = self.index_by_scene.get(scene)
+        if index is not None and (not self.grids or self._covers(index, scene, grid)):
+            return [self.files[index]]
         if overlapping := self._footprints.overlapping(grid):
-            return [self.files[index] for index in overlapping]
+            return [self.files[hit] for hit in overlapping]
         raise InputError(
-            f'{scene} has no extra bands: none of {format_list(self.files, 3)} lies on it, or, without a georeference, '
-            'has its name. Check --extra-bands, and the CRS of both.'
+            f'{scene} has no extra bands: no file of --extra-bands ({format_list(self.files, 3)}) overlaps it or '
+            'has its name. Check the paths, and the CRS of both.'
         )
 
     def _covers(self, index: int, scene: Path, grid: PixelGrid) -> bool:
-        own = self.grids[index]
-        warper = Warper(own, grid)
+        file_grid = self.grids[index]
+        warper = Warper(file_grid, grid)
         if warper.is_by_georeference:
-            return warper.coverage > _WHOLE
-        if abs(own.width * grid.height / (own.height * grid.width) - 1) > _SAME_PROPORTIONS:
+            return warper.coverage > _FULL_COVERAGE
+        if abs(file_grid.width * grid.height / (file_grid.height * grid.width) - 1) > _ASPECT_TOLERANCE:
             raise InputError(
-                f'{self.files[index]} is {own.width} x {own.height}, which does not fit {scene}, of {grid.width} x '
-                f'{grid.height}. Georeference both, or cut them to the same ground.'
+                f'{self.files[index]} is {file_grid.width} x {file_grid.height}, which does not fit {scene}, of '
+                f'{grid.width} x {grid.height}. Georeference both, or crop them to the same area.'
             )
         return True
 
 
-def _layers(roots: Sequence[Path], scene_count: int) -> list[dict[InputFile, PixelGrid]]:
-    """A folder is a layer. So is a file, unless it lies beside earlier ones as a further tile."""
+def _group_into_layers(roots: Sequence[Path], scene_count: int) -> list[dict[InputFile, PixelGrid]]:
+    """Group ``--extra-bands`` into layers: one per folder or file, except that adjacent files are tiles of one."""
     layers: list[dict[InputFile, PixelGrid]] = []
-    open_to_tiles: list[dict[InputFile, PixelGrid]] = []
+    file_layers: list[dict[InputFile, PixelGrid]] = []
     for root in roots:
         grids = {file: read_grid(file.path) for file in list_files([root], RASTER_SUFFIXES, '--extra-bands')}
         if not grids:
@@ -234,28 +246,28 @@ def _layers(roots: Sequence[Path], scene_count: int) -> list[dict[InputFile, Pix
             continue
         (grid,) = grids.values()
         may_be_tile = grid.has_transform or scene_count > 1
-        beside = [layer for layer in open_to_tiles if not Footprints(list(layer.values())).overlapping(grid, 0.5)]
-        if may_be_tile and beside:
-            beside[0].update(grids)
+        adjacent = [layer for layer in file_layers if not Footprints(list(layer.values())).overlapping(grid, 0.5)]
+        if may_be_tile and adjacent:
+            adjacent[0].update(grids)
         else:
             layers.append(grids)
-            open_to_tiles.append(grids)
+            file_layers.append(grids)
     return layers
 
 
 def find_extra_bands(roots: Sequence[Path], scenes: Sequence[InputFile]) -> list[ExtraBands]:
     extras = []
-    for number, grids in enumerate(_layers(roots, len(scenes)), 1):
+    for number, grids in enumerate(_group_into_layers(roots, len(scenes)), 1):
         files = list(grids)
         pairs = {scenes[0]: files[0]} if len(scenes) == len(files) == 1 else pair_by_name(scenes, files)
-        index_of = {file: index for index, file in enumerate(files)}
-        named = {scene.path: index_of[file] for scene, file in pairs.items()}
-        members = [ArchivePath(file.path, ()) for file in files]
-        extras.append(ExtraBands(f'{EXTRA_NAME}{number}', members, list(grids.values()), named))
+        file_indices = {file: index for index, file in enumerate(files)}
+        index_by_scene = {scene.path: file_indices[file] for scene, file in pairs.items()}
+        paths = [ArchivePath(file.path, ()) for file in files]
+        extras.append(ExtraBands(f'{EXTRA_NAME}{number}', paths, list(grids.values()), index_by_scene))
     return extras
 
 
 def without_extra_bands(files: Sequence[InputFile], roots: Sequence[Path]) -> list[InputFile]:
-    """The extra bands may lie among the images."""
+    """Drop the files under ``roots``, since the extra bands may be in the same folder as the images."""
     resolved = [root.resolve() for root in roots]
     return [file for file in files if not any(file.path.resolve().is_relative_to(root) for root in resolved)]

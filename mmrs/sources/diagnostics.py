@@ -1,8 +1,8 @@
-"""What looking through a user's files brings up. What many files have in common is said once."""
+"""Collecting the notes, warnings and errors about input files, so that what many files share is said once."""
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -11,33 +11,46 @@ from ..common.errors import InputError, format_list, logger
 
 Item = TypeVar('Item')
 Result = TypeVar('Result')
-FILES = '{files}'
+_SINGULAR_OR_PLURAL = re.compile(r'\[([\w ]*)\|([\w ]*)\]')
+
+
+def format_message(text: str, files: Collection[object], limit: int = 4) -> str:
+    """Replace ``{files}`` with a list of the files, and make each ``[singular|plural]`` agree with their number.
+
+    So '{files} [has|have] no CRS' gives 'a.tif has no CRS' or 'a.tif, b.tif have no CRS'. The items may also be
+    scene ids, classes or values.
+    """
+    text = _SINGULAR_OR_PLURAL.sub(r'\1' if len(files) == 1 else r'\2', text)
+    return text.replace('{files}', format_list(files, limit))
 
 
 class Messages:
-    """Sentences, in the order of their first mention."""
+    """An ordered set of messages, each with the files that it is about."""
 
     def __init__(self) -> None:
         self._files: dict[str, dict[str, None]] = {}
 
     def add(self, text: str, *files: object) -> None:
-        """``{files}`` in the text stands for the files of every call with that text."""
+        """Add a message, or add files to an earlier one with the same text. See :func:`format_message`."""
         self._files.setdefault(text, {}).update(dict.fromkeys(map(str, files)))
 
     def texts(self) -> list[str]:
-        return [text.replace(FILES, format_list(files, 4)) if files else text for text, files in self._files.items()]
+        return [format_message(text, files) if files else text for text, files in self._files.items()]
 
 
 @dataclass
 class Diagnostics:
+    """The notes, warnings and problems that one command has found."""
+
     notes: Messages = field(default_factory=Messages)  # what was inferred, with the flag that overrides it
     warnings: Messages = field(default_factory=Messages)  # what is probably not as the user meant
     problems: Messages = field(default_factory=Messages)  # what stops the preparation
 
     def include(self, other: 'Diagnostics') -> None:
-        for own, others in ((self.notes, other.notes), (self.warnings, other.warnings)):
+        """Add another's notes and warnings."""
+        for messages, others in ((self.notes, other.notes), (self.warnings, other.warnings)):
             for text in others.texts():
-                own.add(text)
+                messages.add(text)
 
     def log(self) -> None:
         """Send the notes and warnings to the logger."""
@@ -49,12 +62,12 @@ class Diagnostics:
         work: Callable[[Item], Result],
         items: Sequence[Item],
         description: str,
-        files_of: Callable[[Item], Iterable[object]] = lambda item: [item],
+        get_files: Callable[[Item], Iterable[object]] = lambda item: [item],
         workers: int | None = None,
     ) -> list[tuple[Item, Result]]:
-        """The items that ``work`` succeeded on, with their results. The others become problems.
+        """Run ``work`` on the items in threads, and return those that succeeded, each with its result.
 
-        Errors that differ only in numbers and in the names of the item's files are taken for one fault.
+        The others become problems. Errors that differ only in numbers and in the item's file names are reported once.
         """
 
         def attempt(item: Item) -> Result | InputError:
@@ -64,21 +77,22 @@ class Diagnostics:
                 return InputError(str(error))  # without the traceback, which would keep its arrays alive
 
         succeeded = []
-        faults: dict[str, list[tuple[str, str]]] = defaultdict(list)
+        errors: dict[str, list[tuple[str, str]]] = defaultdict(list)
         for item, outcome in zip(items, map_in_threads(attempt, items, description, workers)[0], strict=True):
             if isinstance(outcome, InputError):
-                names, message = [str(file) for file in files_of(item)], str(outcome)
+                names, message = [str(file) for file in get_files(item)], str(outcome)
                 culprit = next((name for name in names if message.startswith(name)), names[0])
-                faults[_fault_of(message, names)].append((culprit, message))
+                errors[_error_template(message, names)].append((culprit, message))
             else:
                 succeeded.append((item, outcome))
-        for (first, message), *rest in faults.values():
+        for (first, message), *rest in errors.values():
             others = list(dict.fromkeys(name for name, _ in rest if name != first))
             self.problems.add(f'{message} Likewise: {format_list(others, 4)}.' if others else message)
         return succeeded
 
 
-def _fault_of(message: str, names: Sequence[str]) -> str:
+def _error_template(message: str, names: Sequence[str]) -> str:
+    """Return an error message without its file names and numbers, so that like errors compare equal."""
     for name in sorted(names, key=len, reverse=True):
         message = message.replace(name, '')
-    return re.sub(r'\(.*\)|\d+', '', message)  # a library's own words stand in brackets
+    return re.sub(r'\(.*\)|\d+', '', message)  # a library's own message is quoted in brackets

@@ -24,19 +24,21 @@ _SPLIT_FOLDER = re.compile(r'(train|val|test)(?:ing|id|idation)?(?:20\d\d)?(?:[_
 
 @dataclass(frozen=True)
 class InputFile:
+    """A file that was found under one of the user's paths."""
+
     path: Path
     folders: tuple[str, ...]  # below the root that it was found in
     split: str | None
-    band_files: tuple[tuple[str, Path], ...] = ()  # names and files, where it stands for a stack of them
+    band_files: tuple[tuple[str, Path], ...] = ()  # names and files, if it is a stack of one file per band
 
     def __str__(self) -> str:
         return str(self.path)
 
     @property
-    def place(self) -> tuple[str, ...]:
-        """Its folders without those that only say what it is, as in "Tile 1/masks"."""
-        telling = (folder for folder in self.folders if not _SPLIT_FOLDER.fullmatch(folder))
-        return tuple(folder for folder in telling if not re.fullmatch(rf'(?:{_ROLES})(?:_\w+)?', folder.lower()))
+    def identifying_folders(self) -> tuple[str, ...]:
+        """The folders that identify the file, without those that name a split or a role: "Tile 1" of "Tile 1/masks"."""
+        folders = (folder for folder in self.folders if not _SPLIT_FOLDER.fullmatch(folder))
+        return tuple(folder for folder in folders if not re.fullmatch(rf'(?:{_ROLES})(?:_\w+)?', folder.lower()))
 
 
 def normalise_name(name: str) -> str:
@@ -44,19 +46,19 @@ def normalise_name(name: str) -> str:
 
 
 def common_prefix_length(sequences: Sequence[Sequence[str]]) -> int:
-    """Of the start that they all have."""
+    """Return how many leading items all the sequences share."""
     columns = list(zip(*sequences, strict=False))
-    return next((place for place, column in enumerate(columns) if len(set(column)) > 1), len(columns))
+    return next((index for index, column in enumerate(columns) if len(set(column)) > 1), len(columns))
 
 
 def split_from_folders(folders: Sequence[str]) -> str | None:
-    """The split that the innermost of these folders names, if any does."""
+    """Return the split of the innermost folder that is named after one, or None."""
     matches = (_SPLIT_FOLDER.fullmatch(folder) for folder in reversed(folders))
     return next((match[1].lower() for match in matches if match), None)
 
 
 def list_files(roots: Sequence[Path], suffixes: Sequence[str] | None, flag: str) -> list[InputFile]:
-    """Each file once, at any depth. Without ``suffixes``, of every kind."""
+    """List each file under ``roots`` once, at any depth. ``suffixes=None`` lists all; ``flag`` is for messages."""
     # With several roots, such as train_images and val_images or train/images and val/images, what tells them apart
     # counts too.
     absolute = [Path(os.path.abspath(root)).parts for root in roots]
@@ -104,92 +106,102 @@ def separate_masks(images: list[InputFile], masks: list[InputFile]) -> tuple[lis
     return images, [file for file in masks if file.path.resolve() not in image_paths]
 
 
-def _words(stem: str) -> list[str]:
+def _split_words(stem: str) -> list[str]:
     return [word.lstrip('0') or '0' for word in re.findall(r'[^\W_]+', stem)]
 
 
-def _letters_and_numbers(stem: str) -> list[str]:
+def _split_letters_and_numbers(stem: str) -> list[str]:
     return [word.lstrip('0') or '0' for word in re.findall(r'\d+|[^\W\d_]+', stem)]
 
 
-def _without_own_words(
-    sides: Sequence[Sequence[InputFile]], words_of: Callable[[str], list[str]]
+def _drop_side_words(
+    sides: Sequence[Sequence[InputFile]], split_name: Callable[[str], list[str]]
 ) -> list[dict[InputFile, str]]:
-    """Each side's names without the words that most of them have and the other side's lack, such as S1Hand."""
-    words = [{file: words_of(normalise_name(file.path.stem)) for file in files} for files in sides]
-    usual = []
+    """Return each side's names without the words that only that side usually has, such as S1Hand."""
+    words = [{file: split_name(normalise_name(file.path.stem)) for file in files} for files in sides]
+    common_words = []
     for side in words:
         counts = Counter(word for name in side.values() for word in set(name))
-        usual.append({word for word, count in counts.items() if count > len(side) / 2})
-    own = [usual[0] - usual[1], usual[1] - usual[0]]
+        common_words.append({word for word, count in counts.items() if count > len(side) / 2})
+    side_words = [common_words[0] - common_words[1], common_words[1] - common_words[0]]
     # Among few files, a number that differs is more likely another tile than another sensor.
-    if min(map(len, sides)) < 2 and all(any(word[-1].isdecimal() for word in side) for side in own):
-        own = [set(), set()]
+    if min(map(len, sides)) < 2 and all(any(word[-1].isdecimal() for word in side) for side in side_words):
+        side_words = [set(), set()]
     return [
         {file: ' '.join(word for word in name if word not in dropped) for file, name in side.items()}
-        for side, dropped in zip(words, own, strict=True)
+        for side, dropped in zip(words, side_words, strict=True)
     ]
 
 
-def _without_shared_ends(files: Sequence[InputFile]) -> dict[InputFile, str]:
-    """Names without the start and the end that all of them share."""
-    names = [_letters_and_numbers(normalise_name(file.path.stem)) for file in files]
+def _drop_common_affixes(files: Sequence[InputFile]) -> dict[InputFile, str]:
+    """Return the names without the prefix and the suffix that all of them share."""
+    names = [_split_letters_and_numbers(normalise_name(file.path.stem)) for file in files]
     start = common_prefix_length(names)
     end = common_prefix_length([name[start:][::-1] for name in names])
     return {file: ' '.join(name[start : len(name) - end]) for file, name in zip(files, names, strict=True)}
 
 
 def pair_by_name(
-    images: Sequence[InputFile], labels: Sequence[InputFile], exactly: bool = False
+    images: Sequence[InputFile], labels: Sequence[InputFile], strict: bool = False
 ) -> dict[InputFile, InputFile]:
-    """The images that have a file of their name, with that file.
+    """Map each image to the label file of the same name, if it has one.
 
-    Exact names go first, then those with a word such as _mask, then those that differ by any consistent word.
+    Equal names are paired first, then those that differ by a word such as _mask. Unless ``strict``, and only if that
+    pairs nothing, names may differ by any consistent word.
     """
     sides = (images, labels)
     spellings = [
         [{file: normalise_name(file.path.stem) for file in files} for files in sides],
         [{file: _ROLE_AFFIX.sub('', normalise_name(file.path.stem)) for file in files} for files in sides],
     ]
-    attempts = [(names, with_place) for with_place in (True, False) for names in spellings]
+    attempts = [(names, by_folder) for by_folder in (True, False) for names in spellings]
     pairs: dict[InputFile, InputFile] = {}
-    for names, with_place in attempts:
-        _pair_the_rest(pairs, names, with_place)
-    if not pairs and not exactly:  # where some names agree as they are, the others are strays
+    for names, by_folder in attempts:
+        _pair_remaining(pairs, names, by_folder)
+    if not pairs and not strict:  # where some names agree as they are, the others have no partner
         for names in (
-            _without_own_words(sides, _words),
-            _without_own_words(sides, _letters_and_numbers),
-            [_without_shared_ends(files) for files in sides],
+            _drop_side_words(sides, _split_words),
+            _drop_side_words(sides, _split_letters_and_numbers),
+            [_drop_common_affixes(files) for files in sides],
         ):
             attempt: dict[InputFile, InputFile] = {}
-            for with_place in (True, False):
-                _pair_the_rest(attempt, names, with_place)
+            for by_folder in (True, False):
+                _pair_remaining(attempt, names, by_folder)
             pairs = max(pairs, attempt, key=len)
     return {image: pairs[image] for image in images if image in pairs}
 
 
-def _pair_the_rest(pairs: dict[InputFile, InputFile], names: Sequence[dict[InputFile, str]], with_place: bool) -> None:
+def _pair_remaining(pairs: dict[InputFile, InputFile], names: Sequence[dict[InputFile, str]], by_folder: bool) -> None:
+    """Add to ``pairs`` each unpaired image and label file that are the only ones with their name."""
     groups: dict[object, tuple[list[InputFile], list[InputFile]]] = defaultdict(lambda: ([], []))
     for side, taken in enumerate((set(pairs), set(pairs.values()))):
         for file, name in names[side].items():
             if name and file not in taken:
-                place = (file.split, *map(normalise_name, file.place)) if with_place else ()
-                groups[name, place][side].append(file)
+                folders = (file.split, *map(normalise_name, file.identifying_folders)) if by_folder else ()
+                groups[name, folders][side].append(file)
     pairs.update((left[0], right[0]) for left, right in groups.values() if len(left) == len(right) == 1)
 
 
 def scene_ids(images: Sequence[InputFile]) -> list[str]:
-    """File names, with as much of the path as it takes to tell them apart on any file system."""
+    """Return an id for each image: its stem, with as much of the path as makes it unique on any file system.
 
-    def spellings(file: InputFile) -> list[str]:
+    Prepared datasets store these ids, so they must not change.
+    """
+
+    def candidate_ids(file: InputFile) -> list[str]:
         digest = hashlib.sha256(str(file.path).encode(errors='replace')).hexdigest()[:8]
-        placed = '_'.join((*file.place, file.path.stem))
-        names = [file.path.stem, placed, '_'.join(filter(None, (file.split, placed))), f'{file.path.stem}_{digest}']
+        with_folders = '_'.join((*file.identifying_folders, file.path.stem))
+        names = [
+            file.path.stem,
+            with_folders,
+            '_'.join(filter(None, (file.split, with_folders))),
+            f'{file.path.stem}_{digest}',
+        ]
         return [unicodedata.normalize('NFC', name) for name in names]
 
-    options = [spellings(file) for file in images]
-    counts = [Counter(names[level].casefold() for names in options) for level in range(4)]
+    candidates = [candidate_ids(file) for file in images]
+    counts = [Counter(names[level].casefold() for names in candidates) for level in range(4)]
     level = next((level for level in range(3) if max(counts[level].values()) == 1), None)
     if level is not None:
-        return [names[level] for names in options]
-    return [names[0] if counts[0][names[0].casefold()] == 1 else names[3] for names in options]
+        return [names[level] for names in candidates]
+    return [names[0] if counts[0][names[0].casefold()] == 1 else names[3] for names in candidates]

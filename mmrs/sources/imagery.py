@@ -1,4 +1,4 @@
-"""Where one scene's imagery comes from. Preparing and predicting both open it here, and so read it alike."""
+"""Opening one scene's imagery from its files. Preparing and predicting both do it here, and so read it alike."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -29,9 +29,11 @@ NO_NODATA = 'none'
 
 
 def undeclared_nodata_note(values: Sequence[float]) -> str:
+    """Return a message about ``{files}`` in which these values were taken for nodata."""
+    listed = format_list(f'{value:g}' for value in sorted(values))
     return (
-        f'{format_list(f"{value:g}" for value in sorted(values))} in {{files}} is not declared as nodata, but was taken '
-        f'for it. --nodata names another value; --nodata {NO_NODATA} keeps it.'
+        f'In {{files}}, pixels of {listed} were taken for nodata, though [the file does|the files do] not declare '
+        f'that. --nodata names another value; --nodata {NO_NODATA} keeps them.'
     )
 
 
@@ -40,14 +42,16 @@ class ImagerySource:
     """The files of one scene, and how to read them.
 
     Args:
-        path: For messages. Of a stack, it is no file.
-        band_names: One for each file, where the scene is a stack.
-        bands: Those to keep, counted from 1. The extra bands follow them.
-        nodata: A value for missing pixels; None to look for undeclared fill, or ``NO_GUESS``.
-        exif: Turn photos upright.
-        world_file: Places a file that has no georeference of its own.
-        grey_as_colour: One band stands for all those asked for, as in some of iSAID's scenes.
-        finds_margins: Look for margins of undeclared fill, which reads the whole border.
+        path: The scene's name in messages. For a stack, no such file exists.
+        files: The scene's file, or one file per band.
+        band_names: A name for each file, if the scene is a stack.
+        bands: The bands to keep, counted from 1. The extra bands follow them.
+        extras: Layers of further bands from other files.
+        nodata: The value of missing pixels. None looks for undeclared nodata, and ``NO_NODATA`` turns that off.
+        exif: Rotate photos by their EXIF orientation.
+        world_file: The transform for a file that has no georeference of its own.
+        grey_as_colour: Repeat a single band for all the requested ones, as some of iSAID's scenes need.
+        detect_margins: Look for margins of undeclared nodata, which reads the whole border.
     """
 
     path: Path
@@ -61,7 +65,7 @@ class ImagerySource:
     grey_as_colour: bool = False
     finds_margins: bool = True
 
-    # What opening and reading have brought up.
+    # Found while opening and reading.
     orientation: int | None = field(default=None, init=False)
     fill_values: set[float] = field(default_factory=set, init=False)
     _margins: dict[Path, list[Margin]] = field(default_factory=dict, init=False)
@@ -72,90 +76,96 @@ class ImagerySource:
 
     @property
     def cache_key_parts(self) -> list[object]:
-        """All that makes the pixels differ from those of the first file as it is stored. Open it first."""
+        """All that makes the pixels differ from those stored in the first file. Valid once it has been opened."""
         files = [*self.files[1:], *(file for extra in self.extras for file in extra.files)]
-        found: list[object] = [file.cache_key for file in files]
-        found += [margin.colour for margins in self._margins.values() for margin in margins]
+        parts: list[object] = [file.cache_key for file in files]
+        parts += [margin.colour for margins in self._margins.values() for margin in margins]
         if self.orientation:
-            found.append(f'orientation {self.orientation}')
-        return found
+            parts.append(f'orientation {self.orientation}')
+        return parts
 
     def report(self, diagnostics: Diagnostics) -> None:
-        """Say what was inferred on opening it."""
+        """Add to ``diagnostics`` what was inferred on opening the scene."""
         if self.orientation:
-            diagnostics.notes.add('Turned upright, as their EXIF tag asks: {files}. --no-exif prevents that.', self)
+            diagnostics.notes.add(
+                '{files} [was|were] rotated by [its|their] EXIF orientation. --no-exif prevents that.', self
+            )
         for colour in sorted({margin.colour for margins in self._margins.values() for margin in margins}):
             diagnostics.warnings.add(
-                f'A wide margin of pure {colour} in {{files}} was taken for nodata. --nodata {NO_NODATA} keeps it.',
+                f'A wide margin of pure {colour} was taken for nodata in {{files}}. --nodata {NO_NODATA} keeps it.',
                 self.path.name,
             )
         if self._is_partly_covered:
             diagnostics.warnings.add('--extra-bands covers only a part of {files}. The rest counts as nodata.', self)
 
-    def _grid(self, raster: DatasetReader) -> PixelGrid:
+    def _read_grid(self, raster: DatasetReader) -> PixelGrid:
         grid = PixelGrid.of(raster)
         if not self.world_file or grid.has_transform:
             return grid
         try:
             return replace(grid, transform=loadsw(self.world_file.read_bytes().decode('ascii')))
         except ValueError as error:
-            raise InputError(f'{self.world_file} is not a world file of six numbers. Mend or remove it.') from error
+            raise InputError(f'{self.world_file} is not a world file of six numbers. Fix or remove it.') from error
 
-    def _open_stored(self, member: ArchivePath, stack: ExitStack, is_main: bool = True) -> FileImagery:
-        """EXIF tags and the world file are for the main bands only."""
-        if is_remote(member.path):
-            return stack.enter_context(closing(RemoteImagery(member.path)))
-        raster = stack.enter_context(member.open())
-        if is_main and self.exif and (orientation := read_orientation(raster, member.path)):
+    def _open_raw(self, location: ArchivePath, stack: ExitStack, is_main: bool = True) -> FileImagery:
+        """Open a file without looking for undeclared nodata. EXIF tags and the world file apply only if ``is_main``."""
+        if is_remote(location.path):
+            return stack.enter_context(closing(RemoteImagery(location.path)))
+        raster = stack.enter_context(location.open())
+        if is_main and self.exif and (orientation := read_orientation(raster, location.path)):
             self.orientation = orientation
-            raster = stack.enter_context(apply_orientation(raster, member.path))
-        return FileImagery(raster, member.path, self._grid(raster) if is_main else None)
+            raster = stack.enter_context(apply_orientation(raster, location.path))
+        return FileImagery(raster, location.path, self._read_grid(raster) if is_main else None)
 
-    def _open_file(self, member: ArchivePath, stack: ExitStack) -> Imagery:
-        file = self._open_stored(member, stack)
+    def _open_file(self, location: ArchivePath, stack: ExitStack) -> Imagery:
+        file = self._open_raw(location, stack)
         if isinstance(self.nodata, str):
             return file
-        if member.path not in self._margins:
-            is_unknown = self.finds_margins and self.nodata is None and not file.declares_nodata
-            with read_errors(member.path):
-                self._margins[member.path] = find_margins(file) if is_unknown else []
-        return UndeclaredNodata(file, self.nodata, self._margins[member.path], self.fill_values)
+        if location.path not in self._margins:
+            should_search = self.finds_margins and self.nodata is None and not file.declares_nodata
+            with read_errors(location.path):
+                self._margins[location.path] = find_margins(file) if should_search else []
+        return UndeclaredNodata(file, self.nodata, self._margins[location.path], self.fill_values)
 
-    def _extra_layer(self, extra: ExtraBands, grid: PixelGrid, stack: ExitStack) -> Layer:
+    def _open_extra_layer(self, extra: ExtraBands, grid: PixelGrid, stack: ExitStack) -> Layer:
         tiles: list[Imagery] = []
-        for member in extra.files_for(self.path, grid):
-            file = self._open_stored(member, stack, is_main=False)
-            # Neither margins nor --nodata apply: a height of 0 is the ground.
+        for location in extra.files_for(self.path, grid):
+            file = self._open_raw(location, stack, is_main=False)
+            # Neither margins nor --nodata apply: a height of 0 is ground level.
             tiles.append(file if self.nodata == NO_NODATA else UndeclaredNodata(file, None, [], self.fill_values))
         if not extra.grids:  # a benchmark's heights, which a JPEG may repeat in three bands
             return Layer([tiles[0].select([1])], [extra.name], by_georeference=False)
         if len({len(tile.bands) for tile in tiles}) > 1:
             raise InputError(
-                f'{format_list(tile.name for tile in tiles)} differ in their bands. Give each kind a folder.'
+                f'{format_list(tile.name for tile in tiles)} differ in their number of bands. '
+                'Put each kind in its own folder, and give those as --extra-bands.'
             )
         self._is_partly_covered |= sum(Warper(tile.grid, grid).coverage for tile in tiles) < 0.98
-        return Layer(tiles, _names_of(tiles[0], extra.name))
+        return Layer(tiles, _name_bands(tiles[0], extra.name))
 
-    def _stacked(self, parts: list[Imagery], stack: ExitStack) -> Imagery:
+    def _stack_layers(self, parts: list[Imagery], stack: ExitStack) -> Imagery:
+        """Stack the scene's files and its extra bands on the grid of the largest file."""
         grid = max((part.grid for part in parts), key=lambda grid: grid.width * grid.height)
         if self.band_names:
-            layers = [Layer([part], _names_of(part, name)) for part, name in zip(parts, self.band_names, strict=True)]
+            layers = [Layer([part], _name_bands(part, name)) for part, name in zip(parts, self.band_names, strict=True)]
         else:
-            own = parts[0].select(range(1, parts[0].count + 1)) if self.bands else parts[0]  # --bands counts alpha too
-            layers = [Layer([own], own.band_names())]
+            main = parts[0].select(range(1, parts[0].count + 1)) if self.bands else parts[0]  # --bands counts alpha too
+            layers = [Layer([main], main.band_names())]
         for part in parts:
             warper = Warper(part.grid, grid)
             is_stretched = not warper.is_by_georeference and part.width * grid.height != part.height * grid.width
             if is_stretched or warper.coverage < 0.5:
-                raise InputError(f'{part.name} does not cover the ground of the other bands of {self}. Leave it out.')
-        extras = [self._extra_layer(extra, grid, stack) for extra in self.extras]
+                raise InputError(
+                    f'{part.name} does not cover the same area as the other bands of {self}. Leave it out.'
+                )
+        extras = [self._open_extra_layer(extra, grid, stack) for extra in self.extras]
         return StackedImagery([*layers, *extras], grid, str(self), sum(len(layer.names) for layer in extras))
 
     @contextmanager
     def open(self) -> Iterator[Imagery]:
         with ExitStack() as stack:
-            parts = [self._open_file(member, stack) for member in self.files]
-            imagery = self._stacked(parts, stack) if self.band_names or self.extras else parts[0]
+            parts = [self._open_file(location, stack) for location in self.files]
+            imagery = self._stack_layers(parts, stack) if self.band_names or self.extras else parts[0]
             if self.bands and self.grey_as_colour and imagery.count == 1:
                 imagery.select([1] * len(self.bands))
             elif self.bands is not None:
@@ -163,7 +173,7 @@ class ImagerySource:
             yield imagery
 
 
-def _names_of(part: Imagery, name: str) -> list[str]:
+def _name_bands(part: Imagery, name: str) -> list[str]:
     if len(part.bands) == 1:
         return [name]
     return [f'{name}_{number}' for number in range(1, len(part.bands) + 1)]

@@ -1,7 +1,4 @@
-"""Adjacent tiles as one scene.
-
-MERGED: ``--mosaic``: many scenes' files as the source of one.
-"""
+"""``--mosaic``: reading many adjacent tiles as one scene."""
 
 import math
 from collections import OrderedDict
@@ -23,67 +20,66 @@ from ..geo.pixel_grid import PixelGrid, reproject_shapes, transform_points, tran
 from ..geo.raster import Imagery, valid_mask
 from ..geo.stack import with_nan
 from ..geo.warping import Warper
-from .diagnostics import Diagnostics
+from .diagnostics import Diagnostics, format_message
 from .imagery import ImagerySource
 
 _MAX_OPEN = 64
-_ALIGNED = 0.01  # pixels
+_ALIGN_TOLERANCE = 0.01  # pixels
 
 
 @dataclass
 class Tile:
+    """One scene of a mosaic, which is opened only when it is read."""
+
     name: str
     grid: PixelGrid
     open: Callable[[], AbstractContextManager[Imagery]]
 
 
-def _bounds_on(tile: Tile, grid: PixelGrid) -> tuple[int, int, int, int]:
-    """Left, top, right and bottom, in the pixels of a grid that it may lie outside of."""
+def _tile_bounds(tile: Tile, grid: PixelGrid) -> tuple[int, int, int, int]:
+    """Return a tile's left, top, right and bottom in the pixels of ``grid``. They may lie outside it."""
     outline = reproject_shapes(tile.grid.outline(), tile.grid.crs, grid.crs)
     if outline is None:
-        raise InputError(f'{tile.name} lies where the CRS of the first tile does not reach. Map it separately.')
+        raise InputError(f'{tile.name} lies where the CRS of the first tile does not reach. Predict it separately.')
     left, top, right, bottom = transform_shapes(outline, ~grid.transform).bounds
     return (
-        math.floor(left + _ALIGNED),
-        math.floor(top + _ALIGNED),
-        math.ceil(right - _ALIGNED),
-        math.ceil(bottom - _ALIGNED),
+        math.floor(left + _ALIGN_TOLERANCE),
+        math.floor(top + _ALIGN_TOLERANCE),
+        math.ceil(right - _ALIGN_TOLERANCE),
+        math.ceil(bottom - _ALIGN_TOLERANCE),
     )
 
 
 def _is_aligned(tile: PixelGrid, grid: PixelGrid, left: int, top: int) -> bool:
     corners = np.array([(0, 0), (tile.width, 0), (0, tile.height)])
-    found = transform_points(transform_points(corners, tile.transform), ~grid.transform)
-    return tile.crs == grid.crs and bool(np.abs(found - corners - (left, top)).max() <= _ALIGNED)
+    on_grid = transform_points(transform_points(corners, tile.transform), ~grid.transform)
+    return tile.crs == grid.crs and bool(np.abs(on_grid - corners - (left, top)).max() <= _ALIGN_TOLERANCE)
 
 
 class MosaicImagery(Imagery):
-    """On the grid of the first tile, extended to hold them all. Where tiles overlap, the first with data counts.
+    """Tiles read as one raster, on the grid of the first tile extended to hold them all.
 
-    Tiles on another grid are resampled. Only a few are open at a time, so close it.
+    Where tiles overlap, the first with data wins. Tiles on another grid are resampled. The most recently read tiles
+    stay open, so close it.
     """
 
     def __init__(self, tiles: Sequence[Tile], like: Imagery, files: Sequence[str], name: str) -> None:
         self._tiles, self._files, self.name = tiles, list(files), name
-        self.count, self.dtype, self.bands, self.extra_count = (
-            like.count,
-            like.dtype,
-            list(like.bands),
-            like.extra_count,
-        )
+        self.count, self.dtype = like.count, like.dtype
+        self.bands, self.extra_count = list(like.bands), like.extra_count
         self._names = dict(zip(like.bands, like.band_names(), strict=True))
-        bounds = np.array([_bounds_on(tile, tiles[0].grid) for tile in tiles])
+        bounds = np.array([_tile_bounds(tile, tiles[0].grid) for tile in tiles])
         (left, top), (right, bottom) = bounds[:, :2].min(0).tolist(), bounds[:, 2:].max(0).tolist()
         self.height, self.width = bottom - top, right - left
         if self.height * self.width > MAX_SCENE_PIXELS:
             raise InputError(
                 f'The tiles of {name} span {self.width} x {self.height} pixels, past the limit of '
-                f'{MAX_SCENE_PIXELS:,}. Give --mosaic only tiles that lie together.'
+                f'{MAX_SCENE_PIXELS:,}. Give --mosaic only adjacent tiles.'
             )
         self._grid = tiles[0].grid.part(Window(left, top, self.width, self.height))
         self._bounds = (bounds - (left, top, left, top)).tolist()
         self._tree = shapely.STRtree([shapely.box(*each) for each in self._bounds])
-        self._open: OrderedDict[int, tuple[Imagery, ExitStack]] = OrderedDict()
+        self._open_tiles: OrderedDict[int, tuple[Imagery, ExitStack]] = OrderedDict()
 
     @property
     def grid(self) -> PixelGrid:
@@ -97,22 +93,22 @@ class MosaicImagery(Imagery):
         return [self._names.get(band, f'band{band}') for band in self.bands]
 
     def close(self) -> None:
-        while self._open:
-            self._open.popitem()[1][1].close()
+        while self._open_tiles:
+            self._open_tiles.popitem()[1][1].close()
 
-    def _opened(self, index: int) -> Imagery:
-        if index not in self._open:
-            if len(self._open) >= _MAX_OPEN:
-                self._open.popitem(last=False)[1][1].close()
+    def _open_tile(self, index: int) -> Imagery:
+        if index not in self._open_tiles:
+            if len(self._open_tiles) >= _MAX_OPEN:
+                self._open_tiles.popitem(last=False)[1][1].close()
             stack = ExitStack()
             with rasterio.Env():  # else the file would start one of its own, which only this thread could end
-                self._open[index] = stack.enter_context(self._tiles[index].open()), stack
-        self._open.move_to_end(index)
-        return self._open[index][0].select(self.bands)
+                self._open_tiles[index] = stack.enter_context(self._tiles[index].open()), stack
+        self._open_tiles.move_to_end(index)
+        return self._open_tiles[index][0].select(self.bands)
 
     def _read_tile(self, index: int, window: Window, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-        """Of a window of the mosaic that lies within the tile's bounds."""
-        imagery, (left, top, _, _) = self._opened(index), self._bounds[index]
+        """Read one tile's pixels and valid mask, in a window of the mosaic that lies within the tile's bounds."""
+        imagery, (left, top, _, _) = self._open_tile(index), self._bounds[index]
         if _is_aligned(self._tiles[index].grid, self._grid, left, top):
             return imagery.read(Window(window.col_off - left, window.row_off - top, window.width, window.height), size)
         pixels = np.full((len(self.bands), *size), np.nan, np.float32)
@@ -126,19 +122,21 @@ class MosaicImagery(Imagery):
         (top, bottom), (left, right) = window.toranges()
         pixels, valid = np.zeros((len(self.bands), *size), self.dtype), np.zeros(size, bool)
         for index in np.sort(self._tree.query(shapely.box(left, top, right, bottom))).tolist():
-            own = self._bounds[index]
-            rows, columns = (max(top, own[1]), min(bottom, own[3])), (max(left, own[0]), min(right, own[2]))
-            down = slice(*(round((row - top) * size[0] / window.height) for row in rows))
-            across = slice(*(round((column - left) * size[1] / window.width) for column in columns))
-            missing = ~valid[down, across]
+            bounds = self._bounds[index]
+            rows, columns = (max(top, bounds[1]), min(bottom, bounds[3])), (max(left, bounds[0]), min(right, bounds[2]))
+            out_rows = slice(*(round((row - top) * size[0] / window.height) for row in rows))
+            out_columns = slice(*(round((column - left) * size[1] / window.width) for column in columns))
+            missing = ~valid[out_rows, out_columns]
             if missing.any():
-                values, has_data = self._read_tile(index, Window.from_slices(rows, columns), missing.shape)
-                np.copyto(pixels[:, down, across], values, casting='unsafe', where=missing & has_data)
-                valid[down, across] |= has_data
+                values, tile_valid = self._read_tile(index, Window.from_slices(rows, columns), missing.shape)
+                np.copyto(pixels[:, out_rows, out_columns], values, casting='unsafe', where=missing & tile_valid)
+                valid[out_rows, out_columns] |= tile_valid
         return pixels, valid
 
 
 class MosaicSource(ImagerySource):
+    """The source of a scene that is a mosaic of other sources."""
+
     def __init__(self, name: Path, sources: Sequence[ImagerySource]) -> None:
         super().__init__(name, [file for source in sources for file in source.files])
         self._sources = sources
@@ -149,14 +147,14 @@ class MosaicSource(ImagerySource):
 
     @property
     def cache_key_parts(self) -> list[object]:
-        return ['mosaic', *(departure for source in self._sources for departure in source.cache_key_parts)]
+        return ['mosaic', *(part for source in self._sources for part in source.cache_key_parts)]
 
     def report(self, diagnostics: Diagnostics) -> None:
         for source in self._sources:
             source.report(diagnostics)
 
-    def _survey(self) -> None:
-        """A tile that was left out would be a hole in the map, so every fault is an error."""
+    def _index_tiles(self) -> None:
+        """Read the grid and bands of every tile. Any problem is an error, since a skipped tile would leave a hole."""
         tiles, files, kinds, problems = [], [], {}, []
         for source in self._sources:
             try:
@@ -166,18 +164,19 @@ class MosaicSource(ImagerySource):
                     kinds[f'{format_list(imagery.band_names(), 20)} in {imagery.dtype}'] = source
             except InputError as error:
                 problems.append(str(error))
-        if unplaced := [tile.name for tile in tiles if not tile.grid.has_transform]:
-            problems.append(f'{format_list(unplaced, 4)} has no georeference, so its place is not known. Leave it out.')
+        if ungeoreferenced := [tile.name for tile in tiles if not tile.grid.has_transform]:
+            text = '{files} [has|have] no georeference, which --mosaic needs. Leave [it|them] out.'
+            problems.append(format_message(text, ungeoreferenced))
         if len(kinds) > 1:
-            found = '; '.join(f'{source} has {kind}' for kind, source in kinds.items())
-            problems.append(f'The tiles differ in their bands: {found}. Map each kind separately.')
-        raise_problems(f'{self} cannot be mapped as a mosaic:', problems)
+            description = '; '.join(f'{source} has {kind}' for kind, source in kinds.items())
+            problems.append(f'The tiles differ in their bands: {description}. Predict each kind separately.')
+        raise_problems(f'{self} cannot be read as a mosaic:', problems)
         self._tiles, self._files_read = tiles, files
 
     @contextmanager
     def open(self) -> Iterator[Imagery]:
         if not self._tiles:
-            self._survey()
+            self._index_tiles()
         with self._sources[0].open() as first:
             mosaic = MosaicImagery(self._tiles, first, self._files_read, str(self))
         with closing(mosaic):

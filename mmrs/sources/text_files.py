@@ -8,14 +8,14 @@ from typing import Any
 from ..common import limits
 from ..common.errors import InputError, first_line
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, 'utf-32'),
     (codecs.BOM_UTF32_BE, 'utf-32'),
     (codecs.BOM_UTF16_LE, 'utf-16'),
     (codecs.BOM_UTF16_BE, 'utf-16'),
     (codecs.BOM_UTF8, 'utf-8'),
 )
-_GLANCE = 1 << 16
+_SNIFF_BYTES = 1 << 16
 
 
 def require_size(name: object, size: int, limit: int) -> None:
@@ -34,22 +34,25 @@ def require_encoding(encoding: str | None) -> None:
 
 
 def detect_unicode(data: bytes) -> str | None:
-    """The encoding that a byte-order mark shows, or the zeros of UTF-16 do."""
-    for mark, name in _MARKS:
+    """Return the encoding that a byte-order mark or the zero bytes of UTF-16 show, or None."""
+    for mark, name in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return name
-    start = data[:_GLANCE]
+    start = data[:_SNIFF_BYTES]
     if start.count(0) > len(start) / 8:
         return 'utf-16-le' if start[1::2].count(0) > start[::2].count(0) else 'utf-16-be'
     return None
 
 
 def decode(data: bytes, name: object, encoding: str | None, prefer_utf8: bool = False) -> str:
-    """``prefer_utf8`` is for the files that tools write: --encoding may be meant for another file."""
+    """Decode text by its byte-order mark, or else as ``encoding`` or UTF-8.
+
+    ``prefer_utf8`` tries UTF-8 first. It is for files that tools write, since --encoding may be meant for another file.
+    """
     require_encoding(encoding)
     candidates = [encoding or 'utf-8']
-    if form := detect_unicode(data):
-        candidates = [form]
+    if detected := detect_unicode(data):
+        candidates = [detected]
     elif encoding:
         candidates = ['utf-8', encoding] if prefer_utf8 else [encoding, 'utf-8']
     for candidate in candidates:
@@ -77,8 +80,8 @@ def read_json(path: Path, encoding: str | None) -> Any:
 
 
 def read_head_and_tail(path: Path) -> str:
-    """The start and the end of a file, which is enough to tell formats apart."""
+    """Return the start and the end of a file, which is enough to tell formats apart."""
     with path.open('rb') as file:
-        start = file.read(_GLANCE)
-        file.seek(max(_GLANCE, path.stat().st_size - _GLANCE))
-        return (start + file.read(_GLANCE)).replace(b'\0', b'').decode('latin-1')
+        start = file.read(_SNIFF_BYTES)
+        file.seek(max(_SNIFF_BYTES, path.stat().st_size - _SNIFF_BYTES))
+        return (start + file.read(_SNIFF_BYTES)).replace(b'\0', b'').decode('latin-1')

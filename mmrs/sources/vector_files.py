@@ -21,43 +21,45 @@ TEXT_SUFFIXES = ('.geojson', '.json', '.kml')
 ARCHIVE_SUFFIXES = ('.zip', '.kmz')
 PLAIN_SUFFIXES = (*TEXT_SUFFIXES, '.gpkg', '.shp', '.fgb')
 _SIDECARS = ('.shp', '.shx', '.dbf', '.prj', '.cpg')
-_BYTE_FOR_BYTE = 'ISO-8859-1'
+_LATIN_1 = 'ISO-8859-1'  # maps each byte to one character, so it can be undone
 _VAGUE_CODE_PAGES = (0, 0x57)  # in a .dbf's header: none, and "that of whichever computer wrote it"
 
 
 @dataclass
 class VectorLayer:
-    path: Path  # through an archive as if it were a folder
+    """One layer of a vector file: its shapes, their attribute fields and their CRS."""
+
+    path: Path  # an archive appears in it as a folder
     name: str
     crs: CRS | None
     shapes: np.ndarray
     fields: dict[str, np.ndarray] = field(default_factory=dict)
     is_undecoded: bool = False  # its text is bytes, one character each, in a code page that it does not declare
-    encoding: str | None = None  # what the user said
-    shapeless: int = 0  # features whose geometry is missing or damaged
+    encoding: str | None = None  # --encoding
+    invalid_count: int = 0  # features whose geometry is missing or damaged
 
-    def _decoded(self, texts: Collection[str]) -> dict[str, str] | None:
+    def _try_decode(self, texts: Collection[str]) -> dict[str, str] | None:
         for encoding in filter(None, (self.encoding, 'utf-8')):
             try:
-                return {text: text.encode(_BYTE_FOR_BYTE).decode(encoding) for text in texts}
+                return {text: text.encode(_LATIN_1).decode(encoding) for text in texts}
             except UnicodeDecodeError:
                 continue
         return None
 
-    def field_named(self, names: Iterable[str]) -> str | None:
-        """The first of these that it has, in any letter case."""
+    def find_field(self, names: Iterable[str]) -> str | None:
+        """Return the first field that has one of these names, in any letter case, or None."""
         known = {name.casefold(): name for name in self.fields}
         if self.is_undecoded:
-            known |= {text.casefold(): name for name, text in (self._decoded(self.fields) or {}).items()}
+            known |= {text.casefold(): name for name, text in (self._try_decode(self.fields) or {}).items()}
         return next((known[name.casefold()] for name in names if name.casefold() in known), None)
 
-    def cells(self, name: str) -> tuple[list[object], bool]:
-        """A field's values, and whether their code page is a guess."""
-        cells = self.fields[name].tolist()
+    def read_field(self, name: str) -> tuple[list[object], bool]:
+        """Return a field's values, and whether their code page was guessed."""
+        values = self.fields[name].tolist()
         if not self.is_undecoded:
-            return cells, False
-        texts = {cell for cell in cells if isinstance(cell, str)}
-        decoded = self._decoded(texts)
+            return values, False
+        texts = {value for value in values if isinstance(value, str)}
+        decoded = self._try_decode(texts)
         is_guess = decoded is None
         if decoded is None:
             # Western words have an accent here and there. Other scripts give runs of such bytes.
@@ -68,20 +70,20 @@ class VectorLayer:
                     f'{self.path} does not say which code page its field {name!r} is in, and it is not '
                     f'{self.encoding or "UTF-8"}. Name it, as with --encoding gbk, cp1251 or cp1252.'
                 )
-            decoded = {text: text.encode(_BYTE_FOR_BYTE).decode('cp1252', 'replace') for text in texts}
-        return [decoded.get(cell, cell) for cell in cells], is_guess
+            decoded = {text: text.encode(_LATIN_1).decode('cp1252', 'replace') for text in texts}
+        return [decoded.get(value, value) for value in values], is_guess
 
 
-def _sidecar(path: Path, suffix: str) -> Path | None:
+def _find_sidecar(path: Path, suffix: str) -> Path | None:
     return next((file for file in (path.with_suffix(suffix), path.with_suffix(suffix.upper())) if file.is_file()), None)
 
 
 def _trusts_code_page(path: Path, encoding: str | None) -> bool:
-    """Whether a shapefile's own word on its code page stands. --encoding overrules all but UTF-8."""
-    if (declaration := _sidecar(path, '.cpg')) and declaration.stat().st_size < 100:
+    """Return whether to trust the code page that a shapefile declares. --encoding overrules all but UTF-8."""
+    if (declaration := _find_sidecar(path, '.cpg')) and declaration.stat().st_size < 100:
         declared = declaration.read_bytes().strip().upper()
         return declared.startswith(b'UTF') or (bool(declared) and not encoding)
-    if encoding or not (table := _sidecar(path, '.dbf')):
+    if encoding or not (table := _find_sidecar(path, '.dbf')):
         return False
     with table.open('rb') as file:
         header = file.read(30)
@@ -93,7 +95,7 @@ def _read_layer(source: Path | bytes, path: Path, name: str, encoding: str | Non
         source,
         layer=name,
         force_2d=True,
-        encoding=_BYTE_FOR_BYTE if undecoded else None,
+        encoding=_LATIN_1 if undecoded else None,
         max_features=limits.MAX_FEATURES + 1,
         datetime_as_string=True,
     )
@@ -111,20 +113,20 @@ def _read_layer(source: Path | bytes, path: Path, name: str, encoding: str | Non
             f'{path}: its coordinates do not fit its CRS, {crs}, which is in degrees. '
             'Assign the right CRS in a GIS, and save it again.'
         )
-    fields = {title: column[kept] for title, column in zip(meta['fields'], columns, strict=True)}
+    fields = {field_name: column[kept] for field_name, column in zip(meta['fields'], columns, strict=True)}
     return VectorLayer(path, name, crs, shapes[kept], fields, undecoded, encoding, int(np.sum(~kept)))
 
 
-def _as_utf8(path: Path, encoding: str | None) -> bytes:
+def _read_as_utf8(path: Path, encoding: str | None) -> bytes:
     text = read_text(path, encoding, limits.MAX_TEXT_LABEL_BYTES)
     return re.sub(r'^<\?xml[^>]*\?>', '<?xml version="1.0" encoding="UTF-8"?>', text.strip()).encode()
 
 
-def _read_file(file: Path, path: Path, encoding: str | None, wanted: Collection[str]) -> list[VectorLayer]:
-    """``file`` is on disk, and ``path`` is what the user knows it as."""
+def _read_file(file: Path, path: Path, encoding: str | None, requested: Collection[str]) -> list[VectorLayer]:
+    """Read the layers of ``file``, which is on disk. ``path`` is its name in messages."""
     suffix, source = file.suffix.lower(), file
     is_text = suffix in TEXT_SUFFIXES
-    for part in filter(None, (file, _sidecar(file, '.dbf'))):
+    for part in filter(None, (file, _find_sidecar(file, '.dbf'))):
         require_size(
             path, part.stat().st_size, limits.MAX_TEXT_LABEL_BYTES if is_text else limits.MAX_VECTOR_FILE_BYTES
         )
@@ -133,10 +135,10 @@ def _read_file(file: Path, path: Path, encoding: str | None, wanted: Collection[
         names = [name for name, geometry in pyogrio.list_layers(source) if geometry]
         if len(names) == 1 and suffix != '.gpkg':  # such a layer is known by its file's name
             layer = _read_layer(source, path, names[0], encoding, undecoded)
-            if layer.name not in wanted and suffix != '.kml':
+            if layer.name not in requested and suffix != '.kml':
                 layer.name = path.stem
             return [layer]
-        chosen = [name for name in names if name in wanted] or names
+        chosen = [name for name in names if name in requested] or names
         return [_read_layer(source, path, name, encoding, undecoded) for name in chosen]
 
     if is_text:
@@ -145,24 +147,25 @@ def _read_file(file: Path, path: Path, encoding: str | None, wanted: Collection[
         if len(start) < 4096 and not start.strip(b' \t\r\n\xef\xbb\xbf'):
             return [VectorLayer(path, path.stem, None, np.array([], object))]
         if detect_unicode(start):
-            return read(_as_utf8(file, encoding))
+            return read(_read_as_utf8(file, encoding))
     try:
         return read(source, suffix == '.shp' and not _trusts_code_page(file, encoding))
     except UnicodeDecodeError:
-        return read(_as_utf8(file, encoding)) if is_text else read(source, suffix == '.shp')
+        return read(_read_as_utf8(file, encoding)) if is_text else read(source, suffix == '.shp')
 
 
-def vector_members(archive: Path) -> list[ArchivePath]:
+def list_vector_members(archive: Path) -> list[ArchivePath]:
+    """List the vector files in an archive, with their sidecars."""
     members = list_archive_paths([archive], suffixes=ARCHIVE_SUFFIXES)
     return [member for member in members if member.path.suffix.lower() in (*PLAIN_SUFFIXES, *_SIDECARS)]
 
 
-def _read_archive(archive: Path, encoding: str | None, wanted: Collection[str]) -> list[VectorLayer]:
-    members = vector_members(archive)
+def _read_archive(archive: Path, encoding: str | None, requested: Collection[str]) -> list[VectorLayer]:
+    members = list_vector_members(archive)
     unpacked = sum(member.info.file_size for member in members if member.info)
     require_size(f'{archive}, unpacked,', unpacked, limits.MAX_VECTOR_FILE_BYTES)
     with tempfile.TemporaryDirectory() as folder:
-        # Under numbers, since a member's name must never become a path.
+        # The files get numbers for names, since a member's name must never become a path.
         numbers: dict[Path, int] = {}
         files = {}
         for member in members:
@@ -172,16 +175,16 @@ def _read_archive(archive: Path, encoding: str | None, wanted: Collection[str]) 
         readable = {
             path: file for path, file in files.items() if file.suffix in PLAIN_SUFFIXES and file.suffix != '.json'
         }
-        return [layer for path, file in readable.items() for layer in _read_file(file, path, encoding, wanted)]
+        return [layer for path, file in readable.items() for layer in _read_file(file, path, encoding, requested)]
 
 
-def read_layers(path: Path, encoding: str | None, wanted: Collection[str] = ()) -> list[VectorLayer]:
-    """The layers with the ``wanted`` names, or all if it has none of those. Features without a shape are left out."""
+def read_layers(path: Path, encoding: str | None, requested: Collection[str] = ()) -> list[VectorLayer]:
+    """Read the layers with the ``requested`` names, or all if there is none such. Empty features are dropped."""
     require_encoding(encoding)
     try:
         if path.suffix.lower() in ARCHIVE_SUFFIXES:
-            return _read_archive(path, encoding, wanted)
-        return _read_file(path, path, encoding, wanted)
+            return _read_archive(path, encoding, requested)
+        return _read_file(path, path, encoding, requested)
     except (DataSourceError, DataLayerError, UnicodeDecodeError, shapely.errors.GEOSException) as error:
         raise InputError(
             f'{path} cannot be read as vectors ({first_line(error)}). Give one of '

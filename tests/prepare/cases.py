@@ -27,7 +27,7 @@ def box(left, top, side):
     return shapely.box(WEST + left, NORTH - top - side, WEST + left + side, NORTH - top)
 
 
-def placed(path):
+def with_parent(path):
     path.parent.mkdir(parents=True, exist_ok=True)
     return path
 
@@ -36,19 +36,23 @@ def write_raster(path, pixels, left=0, top=0, metres=1, crs=UTM, driver='GTiff',
     pixels = pixels.reshape(-1, *pixels.shape[-2:])
     count, height, width = pixels.shape
     transform = Affine(metres, 0, WEST + left, 0, -metres, NORTH - top)
-    with rasterio.open(placed(path), 'w', driver, width, height, count, crs, transform, pixels.dtype, **options) as out:
+    with rasterio.open(
+        with_parent(path), 'w', driver, width, height, count, crs, transform, pixels.dtype, **options
+    ) as out:
         out.write(pixels)
 
 
 def write_picture(path, pixels=None):
-    Image.fromarray(noise().transpose(1, 2, 0) if pixels is None else pixels).save(placed(path))
+    Image.fromarray(noise().transpose(1, 2, 0) if pixels is None else pixels).save(with_parent(path))
 
 
 def write_shapes(path, shapes, classes=None, crs=UTM, **options):
     """With a field ``class``, or else with only the ``id`` that a GIS adds."""
     field, cells = ('class', np.array(classes, object)) if classes else ('id', np.arange(len(shapes), dtype='int32'))
     kind = 'Polygon' if path.suffix == '.shp' else 'Unknown'
-    pyogrio.raw.write(placed(path), shapely.to_wkb(shapes), [cells], [field], geometry_type=kind, crs=crs, **options)
+    pyogrio.raw.write(
+        with_parent(path), shapely.to_wkb(shapes), [cells], [field], geometry_type=kind, crs=crs, **options
+    )
 
 
 def exif_rotation(folder):
@@ -69,7 +73,7 @@ def jpeg_mask(folder):
     (folder / 'classes.csv').write_text('name,value\nground,0\nroof,255\n')
 
 
-def one_file_a_band(folder):
+def one_file_per_band(folder):
     for number, band in enumerate(('B02', 'B03', 'B04', 'B08'), 1):
         path = folder / f'scene/T33TWM_20240601T100031_{band}_10m.jp2'
         pixels = np.full((64, 64), 1000 * number, 'uint16')
@@ -79,8 +83,8 @@ def one_file_a_band(folder):
 
 def few_polygons_on_a_mosaic(folder):
     write_raster(folder / 'ortho.tif', np.tile(noise(), (1, 128, 128)), compress='deflate', tiled=True)
-    places = ((1000, 1000), (5000, 2000), (3000, 6000), (7000, 7000))
-    write_shapes(folder / 'samples.gpkg', [box(*place, 40) for place in places], ['crop', 'weed'] * 2)
+    corners = ((1000, 1000), (5000, 2000), (3000, 6000), (7000, 7000))
+    write_shapes(folder / 'samples.gpkg', [box(*corner, 40) for corner in corners], ['crop', 'weed'] * 2)
 
 
 def few_labelled_tiles(folder):
@@ -119,7 +123,7 @@ def shapefile_without_cpg(folder):
         (folder / f'{encoding}.cpg').unlink()
 
 
-def one_layer_a_class(folder):
+def one_layer_per_class(folder):
     write_raster(folder / 'ortho.tif', noise())
     for name, shape in (('building', box(0, 0, 10)), ('water', box(20, 20, 20))):
         write_shapes(folder / f'layers/{name}.shp', [shape])

@@ -17,7 +17,7 @@ SIZE = (24, 40)
 WORLD_FILE = b'0.05\n0\n0\n-0.05\n366976.525\n5808562.575\n'
 
 
-def encoded(pixels, driver='GTiff'):
+def encode_raster(pixels, driver='GTiff'):
     pixels = pixels[None] if pixels.ndim == 2 else pixels
     with MemoryFile() as memory:
         with memory.open(driver, pixels.shape[2], pixels.shape[1], len(pixels), dtype=pixels.dtype) as raster:
@@ -49,18 +49,18 @@ def potsdam(participants=True):
     tiles = ('2_10', '4_12', '6_7', '2_13')
 
     def images(kind, bands):
-        folder = {f'top_potsdam_{tile}_{kind}.tif': encoded(image_of(tile)[bands]) for tile in tiles}
+        folder = {f'top_potsdam_{tile}_{kind}.tif': encode_raster(image_of(tile)[bands]) for tile in tiles}
         return folder | {f'top_potsdam_{tile}_{kind}.tfw': WORLD_FILE for tile in tiles}
 
-    def labels(chosen, eroded, spoilt):
+    def labels(chosen, eroded, off_palette):
         files = {}
         for tile in chosen:
             colours = coloured(labels_of(tile, eroded=eroded))
-            if spoilt and tile == '4_12':
+            if off_palette and tile == '4_12':
                 colours = np.where(colours > 0, 222, 9).astype(np.uint8)
-            if spoilt and tile == '6_7':
+            if off_palette and tile == '6_7':
                 colours[0, :4, :4] = 252
-            files[f'top_potsdam_{tile}_label{"_noBoundary" * eroded}.tif'] = encoded(colours)
+            files[f'top_potsdam_{tile}_label{"_noBoundary" * eroded}.tif'] = encode_raster(colours)
         return files
 
     content = {
@@ -81,8 +81,8 @@ def potsdam(participants=True):
 
 
 def vaihingen():
-    def files(areas, content, ending=''):
-        return {f'top_mosaic_09cm_area{n}{ending}.tif': encoded(content(f'area{n}')) for n in areas}
+    def files(areas, content, suffix=''):
+        return {f'top_mosaic_09cm_area{n}{suffix}.tif': encode_raster(content(f'area{n}')) for n in areas}
 
     def full(scene):
         return coloured(labels_of(scene))
@@ -109,9 +109,9 @@ def vaihingen():
 
 def loveda():
     def domain(scene, labelled):
-        folders = {'images_png': {f'{scene}.png': encoded(image_of(scene)[:3], 'PNG')}}
+        folders = {'images_png': {f'{scene}.png': encode_raster(image_of(scene)[:3], 'PNG')}}
         mask = labels_of(scene, 7, eroded=True) + np.uint8(1)  # 255 wraps to 0, which is no data
-        return folders | ({'masks_png': {f'{scene}.png': encoded(mask, 'PNG')}} if labelled else {})
+        return folders | ({'masks_png': {f'{scene}.png': encode_raster(mask, 'PNG')}} if labelled else {})
 
     splits = {'Train': ('1366', '0'), 'Val': ('3514', '2522'), 'Test': ('5167', '4191')}
     return {
@@ -122,7 +122,7 @@ def loveda():
 
 def isaid():
     def images(*scenes):
-        return {'images': {f'{scene}.png': encoded(image_of(scene)[:3], 'PNG') for scene in scenes}}
+        return {'images': {f'{scene}.png': encode_raster(image_of(scene)[:3], 'PNG') for scene in scenes}}
 
     def masks(kind, *scenes):
         contents = {
@@ -131,7 +131,8 @@ def isaid():
         return {
             'images.zip': {
                 'images': {
-                    f'{scene}_instance_{kind}_RGB.png': encoded(pixels, 'PNG') for scene, pixels in contents.items()
+                    f'{scene}_instance_{kind}_RGB.png': encode_raster(pixels, 'PNG')
+                    for scene, pixels in contents.items()
                 }
             }
         }
@@ -147,23 +148,23 @@ def isaid():
     }
 
 
-def flattened(tree, unpack=None, prefix=''):
+def flatten(tree, unpack=None, prefix=''):
     """Paths and bytes. Archives stay zipped, or are unpacked 'here' or into a 'folder' of their name."""
     for name, content in tree.items():
         if isinstance(content, bytes):
             yield prefix + name, content
         elif not name.endswith('.zip'):
-            yield from flattened(content, unpack, f'{prefix}{name}/')
+            yield from flatten(content, unpack, f'{prefix}{name}/')
         elif unpack:
-            yield from flattened(content, unpack, prefix if unpack == 'here' else f'{prefix}{name[:-4]}/')
+            yield from flatten(content, unpack, prefix if unpack == 'here' else f'{prefix}{name[:-4]}/')
         else:
-            yield prefix + name, zipped(content)
+            yield prefix + name, zip_bytes(content)
 
 
-def zipped(tree, compression=zipfile.ZIP_DEFLATED):
+def zip_bytes(tree, compression=zipfile.ZIP_DEFLATED):
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, 'w', compression) as archive:
-        for name, content in flattened(tree):
+        for name, content in flatten(tree):
             archive.writestr(name, content)
     return buffer.getvalue()
 
@@ -173,9 +174,9 @@ FORMS = ('outer zip', 'stored outer zip', 'inner zips', 'folder', 'here')
 
 def lay_out(tree, form, folder):
     if form.endswith('outer zip'):
-        files = [('download.zip', zipped(tree, zipfile.ZIP_STORED if 'stored' in form else zipfile.ZIP_DEFLATED))]
+        files = [('download.zip', zip_bytes(tree, zipfile.ZIP_STORED if 'stored' in form else zipfile.ZIP_DEFLATED))]
     else:
-        files = flattened(tree, None if form == 'inner zips' else form)
+        files = flatten(tree, None if form == 'inner zips' else form)
     for name, content in files:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(content)

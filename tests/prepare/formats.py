@@ -20,7 +20,7 @@ HEIGHT, WIDTH = 40, 56
 NAMES = ('forêt', 'roof', '水体')
 
 
-def drawn(shapes):
+def reference_labels(shapes):
     """The labels by the definition: the last shape that holds a pixel's centre."""
     rows, columns = np.mgrid[:HEIGHT, :WIDTH] + 0.5
     labels = np.zeros((HEIGHT, WIDTH), np.uint8)
@@ -30,8 +30,8 @@ def drawn(shapes):
 
 
 def write_vectors(path, shapes, crs=UTM['crs'], field='class', **options):
-    placed = [transform_shapes(shape, UTM['transform']) for _, shape in shapes]
-    geometries = [shapely.geometry.shape(transform_geom(UTM['crs'], crs, shape)).wkb for shape in placed]
+    projected = [transform_shapes(shape, UTM['transform']) for _, shape in shapes]
+    geometries = [shapely.geometry.shape(transform_geom(UTM['crs'], crs, shape)).wkb for shape in projected]
     names = np.array([name for name, _ in shapes], object)
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     kind = 'Polygon' if Path(path).suffix == '.shp' else 'Unknown'
@@ -39,7 +39,7 @@ def write_vectors(path, shapes, crs=UTM['crs'], field='class', **options):
     return path
 
 
-def zipped(archive, folder):
+def zip_folder(archive, folder):
     with zipfile.ZipFile(archive, 'w') as out:
         for path in folder.iterdir():
             out.write(path, f'export/{path.name}')
@@ -67,16 +67,18 @@ def coco(folder, shapes, encode=lambda shape: [ring(shape).ravel().tolist()]):
     return folder / 'coco.json'
 
 
-def runs(shape):
-    flat = drawn([(NAMES[0], shape)]).ravel('F')
+def rle(shape):
+    flat = reference_labels([(NAMES[0], shape)]).ravel('F')
     changes = np.flatnonzero(np.diff(flat, prepend=0))
     return {'size': [HEIGHT, WIDTH], 'counts': np.diff([0, *changes, flat.size]).tolist()}
 
 
-def compressed_runs(shape):
+def compressed_rle(shape):
     with warnings.catch_warnings():
         warnings.simplefilter('ignore', DeprecationWarning)
-        encoded = pytest.importorskip('pycocotools.mask').encode(np.asfortranarray(drawn([(NAMES[0], shape)])))
+        encoded = pytest.importorskip('pycocotools.mask').encode(
+            np.asfortranarray(reference_labels([(NAMES[0], shape)]))
+        )
     return {'size': [HEIGHT, WIDTH], 'counts': encoded['counts'].decode()}
 
 
@@ -95,7 +97,7 @@ def yolo(folder, shapes):
 
 
 def finer_mask(folder, shapes):
-    labels = np.pad(drawn(shapes).repeat(2, 0).repeat(2, 1), 4)
+    labels = np.pad(reference_labels(shapes).repeat(2, 0).repeat(2, 1), 4)
     transform = Affine(0.25, 0, 399999, 0, -0.25, 5800001)
     return write_raster(folder / 'city.tif', labels, crs=UTM['crs'], transform=transform)
 
@@ -105,16 +107,16 @@ WRITERS = {
     'geopackage': lambda folder, shapes: write_vectors(folder / 'l.gpkg', shapes, 'EPSG:3857'),
     'flatgeobuf': lambda folder, shapes: write_vectors(folder / 'l.fgb', shapes, SPATIAL_INDEX='NO'),
     'shapefile': lambda folder, shapes: write_vectors(folder / 'l.shp', shapes, 'EPSG:25832', encoding='UTF-8'),
-    'zipped shapefile': lambda folder, shapes: zipped(
+    'zipped shapefile': lambda folder, shapes: zip_folder(
         folder / 'l.zip', WRITERS['shapefile'](folder / 'in', shapes).parent
     ),
     'kml': kml,
-    'kmz': lambda folder, shapes: zipped(folder / 'l.kmz', kml(folder / 'in', shapes).parent),
+    'kmz': lambda folder, shapes: zip_folder(folder / 'l.kmz', kml(folder / 'in', shapes).parent),
     'coco': coco,
-    'coco runs': lambda folder, shapes: coco(folder, shapes, runs),
-    'coco compressed runs': lambda folder, shapes: coco(folder, shapes, compressed_runs),
+    'coco runs': lambda folder, shapes: coco(folder, shapes, rle),
+    'coco compressed runs': lambda folder, shapes: coco(folder, shapes, compressed_rle),
     'labelme': labelme,
     'yolo': yolo,
-    'mask': lambda folder, shapes: write_raster(folder / 'scene.png', drawn(shapes)),
+    'mask': lambda folder, shapes: write_raster(folder / 'scene.png', reference_labels(shapes)),
     'finer mask': finer_mask,
 }

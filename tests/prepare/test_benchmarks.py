@@ -16,7 +16,7 @@ from mmrs.sources import archives
 
 from ..helpers import read_raster
 from . import downloads
-from .downloads import FORMS, image_of, labels_of, lay_out, zipped
+from .downloads import FORMS, image_of, labels_of, lay_out, zip_bytes
 
 EXPECTED = {
     'potsdam': (6, {'train': ['2_10', '4_12', '6_7'], 'val': ['2_13']}),
@@ -44,7 +44,7 @@ def test_every_download_in_every_form(cli, tmp_path, name, form):
     manifest = json.loads((out / 'dataset.json').read_text())
     assert manifest['format_version'] == 1
     assert {split: [scene['id'] for scene in scenes] for split, scenes in manifest['splits'].items()} == splits
-    assert 'marked partial' in printed and 'mended' not in printed
+    assert 'marked partial' in printed and 'snapped' not in printed
     for split, scene in ((split, scene) for split, scenes in splits.items() for scene in scenes):
         np.testing.assert_array_equal(read_raster(out / f'img_dir/{split}/{scene}.tif'), image_of(scene)[:3])
         if split != 'test':
@@ -62,7 +62,7 @@ def test_every_download_in_every_form(cli, tmp_path, name, form):
     assert not list(out.rglob('.*'))
 
 
-def test_off_palette_tiles_are_mended_and_counted(prepare, tmp_path):
+def test_off_palette_tiles_are_fixed_and_counted(prepare, tmp_path):
     printed = prepare('potsdam', tree=downloads.potsdam(participants=False))
     assert '4_12 (1,920), 6_7 (32)' in printed and 'Missing: 2_11, 2_12' in printed
     for tile in ('4_12', '6_7'):
@@ -126,7 +126,7 @@ def test_continues_after_an_interruption(prepare, tmp_path, monkeypatch):
     with pytest.raises(InputError, match='did not finish'):
         PotsdamSceneDataset(tmp_path / 'out')
     prepare('potsdam')
-    assert '4 scenes were there' in prepare('potsdam')
+    assert '4 of 4 scenes were there' in prepare('potsdam')
     assert sorted(converted) == ['2_10', '2_13', '4_12', '6_7', '6_7']
 
 
@@ -151,16 +151,18 @@ def test_member_names_never_become_paths(prepare, tmp_path):
 
 
 def test_limits_on_archives(cli, tmp_path, monkeypatch):
-    def refusal(content):
+    def error_for(content):
         (tmp_path / 'download.zip').write_bytes(content)
         return cli.fails('prepare', 'loveda', tmp_path / 'download.zip', '--out', tmp_path / 'out')
 
-    assert 'nested at most 4 deep' in refusal(zipped({'a.zip': {'b.zip': {'c.zip': {'d.zip': {'file': b''}}}}}))
-    assert 'damaged or incomplete' in refusal(zipped(downloads.loveda())[:-200])
+    assert 'nested at most 4 deep' in error_for(zip_bytes({'a.zip': {'b.zip': {'c.zip': {'d.zip': {'file': b''}}}}}))
+    assert 'damaged or incomplete' in error_for(zip_bytes(downloads.loveda())[:-200])
     monkeypatch.setattr('mmrs.sources.archives._SMALL_ARCHIVE', 1000)
-    assert 'past the limit' in refusal(zipped({'inner.zip': zipped({'zeros': bytes(1 << 20)}, zipfile.ZIP_STORED)}))
+    assert 'past the limit' in error_for(
+        zip_bytes({'inner.zip': zip_bytes({'zeros': bytes(1 << 20)}, zipfile.ZIP_STORED)})
+    )
     monkeypatch.setattr(limits, 'MAX_MEMBER_BYTES', 100)
-    assert 'for a file in an archive' in refusal(zipped(downloads.loveda()))
+    assert 'for a file in an archive' in error_for(zip_bytes(downloads.loveda()))
 
 
 @given(reads=st.lists(st.tuples(st.integers(0, 60_000), st.integers(0, 9000)), max_size=8))

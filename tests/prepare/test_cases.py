@@ -41,9 +41,9 @@ COUNTS = [
         {'background': 3596, '建筑': 100, '水体': 400},
     ),
     ('shapefile_without_cpg', '--images ortho.tif --labels utf-8.shp', {'background': 3596, '建筑': 100, '水体': 400}),
-    ('one_layer_a_class', '--images ortho.tif --labels layers --classes classes.csv', TWO_SHAPES),
-    ('one_layer_a_class', '--images ortho.tif --labels layers', TWO_SHAPES),
-    ('one_layer_a_class', '--images ortho.tif --labels layers.gpkg --layer building --layer water', TWO_SHAPES),
+    ('one_layer_per_class', '--images ortho.tif --labels layers --classes classes.csv', TWO_SHAPES),
+    ('one_layer_per_class', '--images ortho.tif --labels layers', TWO_SHAPES),
+    ('one_layer_per_class', '--images ortho.tif --labels layers.gpkg --layer building --layer water', TWO_SHAPES),
     ('repaired_polygon', '--images ortho.tif --labels roofs.gpkg', {'background': 3896, 'roof': 200}),
     ('labels_on_another_grid', '--images images/west.tif --labels coarse.tif', HALVES),
     ('labels_on_another_grid', '--images images/west.tif --labels heights.tif', HALVES),
@@ -74,7 +74,7 @@ COUNTS = [
 def test_pixels_by_class(bench, case, flags, expected):
     getattr(cases, case)(HERE)
     assert bench.prepare(flags).counts() == expected
-    assert ('mended' in bench.printed) == (case == 'jpeg_mask')
+    assert ('snapped' in bench.printed) == (case == 'jpeg_mask')
 
 
 def test_exif_rotation(bench):
@@ -89,8 +89,8 @@ def test_exif_rotation(bench):
     assert (read_raster('upright.tif').shape, read_raster('stored.tif').shape) == ((64, 96), (96, 64))
 
 
-def test_one_file_a_band(bench):
-    cases.one_file_a_band(HERE)
+def test_one_file_per_band(bench):
+    cases.one_file_per_band(HERE)
     bench.prepare('--images scene --labels fields.gpkg')
     assert bench.ids == {'train': ['T33TWM_20240601T100031']} and bench.counts()['crop'] == 100
     assert bench.manifest['band_mean'] == [1000, 2000, 3000, 4000] and bench.manifest['bands'] == [
@@ -124,7 +124,26 @@ def test_few_labelled_tiles(bench):
 def test_an_area_given_as_labels_hides_a_class(bench):
     cases.area_of_interest(HERE)
     bench.prepare('--images ortho.tif --labels roofs.gpkg surveyed.gpkg --uncovered ignore')
-    assert 'warning: No pixel is left of roof' in bench.printed and '--area' in bench.printed
+    assert 'warning: The class roof has no pixels: other shapes cover it' in bench.printed and '--area' in bench.printed
+
+
+def test_each_empty_class_is_given_its_own_cause(bench):
+    image = cases.noise()
+    image[:, :8, :8] = 0
+    cases.write_raster(Path('ortho.tif'), image, nodata=0)
+    corners = {'roof': (10, 10), 'pond': (0, 0), 'field': (50, 50), 'forest': (900, 0)}
+    cases.write_shapes(Path('labels.gpkg'), [cases.box(*corner, 8) for corner in corners.values()], list(corners))
+    cases.write_shapes(Path('area.gpkg'), [cases.box(0, 0, 32)])
+    Path('classes.csv').write_text('\n'.join([*corners, 'snow', 'ice']))
+    bench.prepare('--images ortho.tif --labels labels.gpkg --area area.gpkg --classes classes.csv')
+    for warning in (
+        'The class pond has no pixels: the images are nodata wherever it is labelled',
+        'The class field has no pixels: it is labelled only outside --area',
+        'The class forest has no pixels: none of its labels lies on a pixel of the images',
+        'The classes snow, ice have no pixels: the labels of these images do not use them',
+    ):
+        assert warning in bench.printed
+    assert bench.printed.count('no pixels') == 4
 
 
 def test_undeclared_nodata(bench):
@@ -150,7 +169,7 @@ def test_reflectance_scale(bench):
 
 def test_a_code_page_that_is_not_declared_is_asked_for(bench):
     cases.shapefile_without_cpg(HERE)
-    assert '--encoding gbk' in bench.refusal('--images ortho.tif --labels gbk.shp')
+    assert '--encoding gbk' in bench.prepare_error('--images ortho.tif --labels gbk.shp')
 
 
 def test_chinese_legend(bench, monkeypatch):
@@ -177,7 +196,7 @@ def test_empty_geojson(bench):
 
 def test_road_lines(bench):
     cases.road_lines(HERE)
-    assert '--line-width' in bench.refusal('--images ortho.tif --labels roads.geojson')
+    assert '--line-width' in bench.prepare_error('--images ortho.tif --labels roads.geojson')
     labels = bench.prepare('--images ortho.tif --labels roads.geojson --line-width 4').labels()
     assert labels[38:42].all() and bench.counts() == {'background': 3840, 'road': 256}
 

@@ -51,7 +51,7 @@ def test_a_code_page_is_asked_for_not_guessed(tmp_path):
         ('value,colour\n1,#000000', 'no column of class names'),
         (b'PK\x03\x04', 'workbook'),
         ('[{"name": "a",}]', 'not valid JSON'),
-        (CLEAN.replace('2,', '1,'), 'gives the value 1 to several'),
+        (CLEAN.replace('2,', '1,'), 'gives the same value to several classes: 1'),
         (CLEAN.replace('2,', '2.5,'), "line 3: the value '2.5'"),
         (CLEAN.replace('#6EC1E4', 'blue'), "line 3: 'blue' is not a colour"),
         (CLEAN.replace('#6EC1E4', '1,2,3'), 'line 3 has more cells'),
@@ -59,6 +59,6 @@ def test_a_code_page_is_asked_for_not_guessed(tmp_path):
         (''.join(f'c{number}\n' for number in range(256)), 'lists 256 classes'),
     ],
 )
-def test_faults_are_named(tmp_path, content, message):
+def test_errors_name_their_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content)

@@ -1,4 +1,6 @@
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pyogrio
@@ -6,6 +8,8 @@ import pytest
 import shapely
 from affine import Affine
 from rasterio.warp import transform_geom
+
+import mmrs
 
 from ..helpers import COLOURS, UTM, blocky_labels, painted, read_raster, write_raster
 
@@ -120,7 +124,7 @@ def test_255_and_flagged_values_are_ignored(folder):
     np.testing.assert_array_equal(folder.read('scene'), np.where(mask % 255 == 0, 255, mask - 1))
 
 
-def test_all_faults_are_reported_together_before_any_writing(folder):
+def test_all_problems_are_reported_together_before_any_writing(folder):
     colours = COLOURS[LABELS].transpose(2, 0, 1)
     folder.add('good.tif', mask=colours)
     folder.add('lonely.tif', mask=None)
@@ -138,17 +142,41 @@ def test_all_faults_are_reported_together_before_any_writing(folder):
     folder.add('broken.tif', mask=colours)
     (folder.root / 'images/broken.tif').write_bytes(b'II*\0junk')
     printed = folder.prepare(classes=CLASSES, fails=True)
-    for fault in (
+    for problem in (
         'lonely.tif has no single mask',
         'orphan.png has no single image',
         'small.png is 32 x 20',
-        'pink.png has the colour #FAFAFA',
+        'pink.png has colours that belong to no class: #FAFAFA',
         'deep.tif has 3 bands of uint16',
         'moved.tif does not lie on the image',
         'broken.tif cannot be read',
     ):
-        assert fault in printed
+        assert problem in printed
     assert 'good' not in printed and not folder.out.exists()
+
+
+def test_messages_agree_with_the_number_of_files(folder):
+    folder.add('good.tif')
+    folder.add('a.tif', mask=None)
+    assert 'a.tif has no single mask with the same name or footprint. Add or rename the mask.' in folder.prepare(
+        fails=True
+    )
+    folder.add('b.tif', mask=None)
+    assert 'b.tif have no single mask with the same name or footprint. Add or rename the masks.' in folder.prepare(
+        fails=True
+    )
+
+
+def test_no_message_follows_its_files_with_a_singular_verb():
+    singular = re.compile(r'\{files\}\}?(, which)? (has|is|was|does|holds|looks|lies)\b')
+    paths = Path(mmrs.__file__).parent.rglob('*.py')
+    assert [path.name for path in paths if singular.search(path.read_text(encoding='utf-8'))] == []
+
+
+def test_the_summary_names_the_dataset_and_counts_one_scene(folder):
+    folder.add('scene.tif')
+    printed = folder.prepare()
+    assert 'Found 1 scene.' in printed and 'out: R, G, B' in printed
 
 
 def test_limits_on_bands_and_classes(folder):

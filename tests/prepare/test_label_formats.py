@@ -24,7 +24,7 @@ from mmrs.sources.discovery import InputFile, pair_by_name
 
 from ..helpers import COLOURS, UTM, blocky_labels, painted, write_raster
 from . import formats
-from .formats import HEIGHT, NAMES, WIDTH, WRITERS, drawn, write_vectors
+from .formats import HEIGHT, NAMES, WIDTH, WRITERS, reference_labels, write_vectors
 
 IMAGE = painted(blocky_labels(HEIGHT, WIDTH))
 HERE = Path()
@@ -44,7 +44,7 @@ def shapes(draw):
     return found
 
 
-def planned(folder, kind, shapes):
+def plan_for(folder, kind, shapes):
     (folder / 'labels').mkdir()
     image, labels = write_raster(folder / 'scene.tif', IMAGE, **UTM), WRITERS[kind](folder / 'labels', shapes)
     (folder / 'classes.csv').write_text('\n'.join(['background', *NAMES]), encoding='utf-8')
@@ -55,20 +55,20 @@ def planned(folder, kind, shapes):
 @settings(max_examples=8)
 @given(shapes=shapes(), top=st.integers(0, HEIGHT - 1), left=st.integers(0, WIDTH - 1))
 def test_the_same_shapes_give_the_same_labels_on_any_window(tmp_path_factory, kind, shapes, top, left):
-    plan = planned(tmp_path_factory.mktemp('format'), kind, shapes)
+    plan = plan_for(tmp_path_factory.mktemp('format'), kind, shapes)
     assert plan.manifest.classes == ['background', *NAMES]
     (scene,) = plan.scenes
     with scene.image.open() as imagery, scene.labels['full'].open(imagery.grid, 'scene') as read:
         whole, part = read(imagery.grid.whole, Counter()), read(Window(left, top, WIDTH - left, 1), Counter())
     assert whole.dtype == np.uint8
-    np.testing.assert_array_equal(whole, drawn(shapes))
+    np.testing.assert_array_equal(whole, reference_labels(shapes))
     np.testing.assert_array_equal(part, whole[top : top + 1, left:])
 
 
 def test_every_format_is_under_the_contract_and_notices_a_change(tmp_path_factory):
     notes = set()
     for kind in WRITERS.keys() - {'coco compressed runs'}:
-        plans = [planned(tmp_path_factory.mktemp('format'), kind, shapes) for shapes in ([ROOF], [ROOF, POND])]
+        plans = [plan_for(tmp_path_factory.mktemp('format'), kind, shapes) for shapes in ([ROOF], [ROOF, POND])]
         assert len({plan.scenes[0].labels['full'].cache_key for plan in plans}) == 2
         notes.update(plans[0].diagnostics.notes.texts())
     assert {f'The labels were read as {label_format.TITLE}.' for label_format in FORMATS} <= notes
@@ -86,7 +86,7 @@ def test_a_label_file_past_its_limit_is_refused_unread(scene, monkeypatch, kind)
     labels = WRITERS[kind](Path('labels'), [ROOF, POND])
     for name in ('MAX_TEXT_LABEL_BYTES', 'MAX_YOLO_FILE_BYTES', 'MAX_VECTOR_FILE_BYTES'):
         monkeypatch.setattr(limits, name, 50)
-    assert 'past the limit of 50' in scene.refusal(f'--images scene.tif --labels {labels.as_posix()}')
+    assert 'past the limit of 50' in scene.prepare_error(f'--images scene.tif --labels {labels.as_posix()}')
 
 
 @pytest.mark.parametrize(('crs', 'pixel'), [('EPSG:4326', 5e-6), ('EPSG:3857', 1), ('EPSG:2263', 2)])
@@ -128,13 +128,13 @@ def test_holes_and_overlapping_parts(scene):
 def test_code_pages_of_shapefiles(scene, encoding, name):
     write_vectors('l.shp', [(name, ROOF[1])], encoding=encoding)
     assert scene.prepare('--images scene.tif --labels l.shp').counts()[name] == 100
-    Path('l.cpg').write_text('UTF-8')  # a wrong word
+    Path('l.cpg').write_text('UTF-8')  # a wrong declaration
     assert scene.prepare(f'--images scene.tif --labels l.shp --encoding {encoding}').counts()[name] == 100
     Path('l.cpg').unlink()
     if encoding == 'CP1252':
         assert scene.prepare('--images scene.tif --labels l.shp').counts()[name] == 100 and 'cp1252' in scene.printed
     else:
-        assert '--encoding' in scene.refusal('--images scene.tif --labels l.shp')
+        assert '--encoding' in scene.prepare_error('--images scene.tif --labels l.shp')
 
 
 def test_each_date_takes_only_its_own_shapes(bench):
@@ -164,16 +164,18 @@ def test_the_area_may_be_a_layer_beside_the_labels_and_the_output_among_the_inpu
     for _ in range(2):
         scene.prepare('--images . --labels all.gpkg --layer things --area all.gpkg --ignore 水体')
         assert scene.counts() == {'background': 300, 'roof': 100, 'ignore': 1840}
-    assert '--ignore pond is no value' in scene.refusal('--images . --labels all.gpkg --layer things --ignore pond')
+    assert '--ignore pond: no such value' in scene.prepare_error(
+        '--images . --labels all.gpkg --layer things --ignore pond'
+    )
 
 
-def test_damaged_features_and_slips_of_the_pen_are_warned_of(scene):
+def test_damaged_features_and_misspelt_classes_are_warned_of(scene):
     path = Path(write_vectors('l.geojson', [ROOF, ('Roof.', POND[1]), POND]))
     content = json.loads(path.read_bytes())
     content['features'][2]['geometry'] = None
     path.write_text(json.dumps(content), encoding='utf-16')
     printed = scene.prepare('--images scene.tif --labels l.geojson').printed
-    assert '1 features of l.geojson have no valid geometry' in printed and 'Roof., roof are kept apart' in printed
+    assert '1 feature without a valid geometry in l.geojson' in printed and 'Roof., roof are kept apart' in printed
 
 
 def test_coco_files_name_their_splits_and_number_their_classes_each_in_its_own_way(bench):
@@ -210,7 +212,7 @@ def test_labelme_has_many_kinds_of_shape(scene):
     counts = scene.prepare('--images . --labels .').counts()
     disc = np.sum(np.hypot(*(np.mgrid[-9:9, -9:9] + 0.5)) < 8)
     assert [counts[name] for name in ('box', 'disc', 'patch', 'ignore')] == [60, disc, 10, 25]
-    assert '1 lines or points' in scene.printed
+    assert '1 line or point in' in scene.printed
 
 
 def test_yolo_classes_merge_by_number_and_keep_their_codes(bench):
@@ -234,12 +236,12 @@ def test_yolo_classes_merge_by_number_and_keep_their_codes(bench):
         ('3 .1 .1 .3 .1 .3 .2', 'the class 3, which has no name'),
     ],
 )
-def test_many_files_with_one_fault_get_one_message(bench, row, message):
+def test_many_files_with_the_same_error_get_one_message(bench, row, message):
     for number in range(30):
         write_raster(f'{number}.png', IMAGE[:, :8, :8])
         Path(f'{number}.txt').write_text(row)
     Path('classes.txt').write_text('roof\nroad\n')
-    printed = bench.refusal('--images . --labels .')
+    printed = bench.prepare_error('--images . --labels .')
     assert printed.count(message) == 1 and ' more' in printed
 
 
@@ -250,7 +252,7 @@ def test_many_files_with_one_fault_get_one_message(bench, row, message):
             {'images': [{'id': 7, 'file_name': 'scene.tif', 'height': 80, 'width': 112}]},
             'is 112 x 80 but scene.tif is 56 x 40',
         ),
-        ({'images': [{'id': 7, 'file_name': 'other.tif'}]}, 'annotates none of the images'),
+        ({'images': [{'id': 7, 'file_name': 'other.tif'}]}, 'annotate none of the images'),
         ({'categories': []}, 'the category 11 is used, but not listed'),
         ({'annotations': [{'image_id': 7, 'category_id': 11, 'bbox': [1, 1, 5, 5]}]}, 'only boxes'),
         (
@@ -259,17 +261,17 @@ def test_many_files_with_one_fault_get_one_message(bench, row, message):
         ),
     ],
 )
-def test_faults_of_coco_are_named(scene, change, message):
+def test_coco_errors_name_their_cause(scene, change, message):
     path = formats.coco(HERE, [ROOF])
     path.write_text(json.dumps(json.loads(path.read_text()) | change))
-    assert message in scene.refusal('--images scene.tif --labels coco.json')
+    assert message in scene.prepare_error('--images scene.tif --labels coco.json')
 
 
 @pytest.mark.parametrize('listed', [False, True])
 @pytest.mark.parametrize(
     'colours', [COLOURS, np.uint8([0, 128, 255]), np.uint8([0, 60, 120])], ids=['colour', 'grey', 'dim']
 )
-def test_jpeg_masks_are_mended(bench, colours, listed):
+def test_jpeg_masks_are_snapped_to_their_classes(bench, colours, listed):
     truths = [np.roll(blocky_labels(96, 96, seed=seed, block=19), 3, 1) for seed in range(2)]
     Path('masks').mkdir()
     for number, truth in enumerate(truths):
@@ -314,10 +316,10 @@ def test_label_rasters_in_tiles_and_in_another_crs(scene):
     assert np.mean(labels == expected) > 0.995 and set(np.unique(labels)) == {0, 1, 255}
 
 
-def test_two_label_rasters_on_one_ground_are_ambiguous(scene):
+def test_two_label_rasters_of_one_area_are_ambiguous(scene):
     for year in (2019, 2020):
         write_raster(f'cover/{year}.tif', blocky_labels(HEIGHT, WIDTH), **UTM)
-    assert 'Several label rasters cover the same ground' in scene.refusal('--images scene.tif --labels cover')
+    assert 'Several label rasters cover the same area' in scene.prepare_error('--images scene.tif --labels cover')
 
 
 @pytest.mark.parametrize(

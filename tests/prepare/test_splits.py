@@ -26,7 +26,7 @@ def add(name, labels, left=0, top=0, image=None, **profile):
     write_raster(f'masks/{name}.png', labels)
 
 
-def ground_of(split):
+def footprint_of(split):
     outlines = []
     for path in Path('data/img_dir', split).iterdir():
         with rasterio.open(path) as raster:
@@ -38,19 +38,19 @@ def ground_of(split):
     return shapely.union_all(outlines)
 
 
-def share_of(split, manifest):
+def fraction_of(split, manifest):
     return sum(manifest['class_counts'][split]) / sum(map(sum, manifest['class_counts'].values()))
 
 
-def test_one_scene_is_cut_into_blocks_that_keep_their_pixels_and_places(bench):
+def test_one_scene_is_cut_into_blocks_that_keep_their_pixels_and_georeference(bench):
     labels = blocky_labels(300, 400)
     labels[140:146, 100:106] = labels[150:156, 300:306] = 3
     add('ortho', labels)
     manifest = bench.prepare(f'{FLAGS} --test-fraction 0.1').manifest
-    assert [share_of(split, manifest) for split in ('val', 'test')] == pytest.approx([0.2, 0.1], abs=0.05)
+    assert [fraction_of(split, manifest) for split in ('val', 'test')] == pytest.approx([0.2, 0.1], abs=0.05)
     assert all(manifest['class_counts'][split][3] for split in ('train', 'val'))
     for one, other in itertools.combinations(manifest['splits'], 2):
-        assert ground_of(one).distance(ground_of(other)) >= 12
+        assert footprint_of(one).distance(footprint_of(other)) >= 12
     for path in Path('data/img_dir').rglob('*.tif'):
         with rasterio.open(path) as block, rasterio.open('images/ortho.tif') as whole:
             window = whole.window(*block.bounds).round_offsets().round_lengths()
@@ -78,23 +78,23 @@ def test_blocks_keep_their_control_points(bench):
         assert (first.row, first.col, first.x) == (-entry['cut_from']['top'], -entry['cut_from']['left'], 1000)
 
 
-def test_only_ground_with_data_is_split(bench):
+def test_only_valid_pixels_are_split(bench):
     labels = blocky_labels(256, 512)
     image = painted(labels)
     image[:, :, 150:] = 0
     add('ortho', labels, image=image, nodata=0)
-    assert share_of('val', bench.prepare(FLAGS).manifest) == pytest.approx(0.2, abs=0.05)
+    assert fraction_of('val', bench.prepare(FLAGS).manifest) == pytest.approx(0.2, abs=0.05)
 
 
-def test_dates_of_one_place_stay_together(bench):
-    for place, date in itertools.product(range(5), range(3)):
-        add(f'{date}_{place}', blocky_labels(32, 32, seed=place), left=32 * place)
+def test_dates_of_one_site_stay_together(bench):
+    for site, date in itertools.product(range(5), range(3)):
+        add(f'{date}_{site}', blocky_labels(32, 32, seed=site), left=32 * site)
     assert [len(ids) for ids in bench.prepare(FLAGS).ids.values()] == [12, 3]
     assert len({name[-1] for name in bench.ids['val']}) == 1
 
 
 @pytest.mark.parametrize('kind', ['overlapping tiles', 'other grids'])
-def test_scenes_that_all_share_ground_are_cut_along_the_same_lines(bench, kind):
+def test_scenes_that_all_overlap_are_cut_along_the_same_lines(bench, kind):
     if kind == 'overlapping tiles':
         for row, column in itertools.product(range(4), repeat=2):
             add(f'{row}_{column}', blocky_labels(64, 64, seed=row), left=48 * column, top=48 * row)
@@ -103,8 +103,8 @@ def test_scenes_that_all_share_ground_are_cut_along_the_same_lines(bench, kind):
         add('b', blocky_labels(128, 128), transform=compose(Affine.rotation(10), Affine(2, 0, 400000, 0, -2, 5800000)))
         left, top = transform_geom(UTM['crs'], 'EPSG:32632', shapely.Point(400000, 5800000))['coordinates']
         add('c', blocky_labels(256, 256), crs='EPSG:32632', transform=Affine(1, 0, left, 0, -1, top))
-    assert 0.1 < share_of('val', bench.prepare(FLAGS).manifest) < 0.3
-    assert ground_of('train').distance(ground_of('val')) > 6
+    assert 0.1 < fraction_of('val', bench.prepare(FLAGS).manifest) < 0.3
+    assert footprint_of('train').distance(footprint_of('val')) > 6
 
 
 @pytest.mark.parametrize('seed', range(4))
@@ -118,7 +118,7 @@ def test_whole_scenes_bring_each_class_to_both_sides(bench, seed):
     assert 'warning: val has no pixel of class_3' in bench.printed
 
 
-def test_folders_that_split_one_ground_are_warned_of(bench):
+def test_folders_that_split_overlapping_scenes_are_warned_of(bench):
     add('train/a', blocky_labels(32, 32))
     add('val/b', blocky_labels(32, 32), left=16)
     assert 'warning: The folders put b in another split' in bench.prepare(FLAGS).printed
@@ -127,7 +127,7 @@ def test_folders_that_split_one_ground_are_warned_of(bench):
 def test_a_split_without_labels_is_an_error(bench):
     add('train/a', blocky_labels(32, 32))
     add('val/b', np.full((32, 32), 255, np.uint8), left=32)
-    assert 'val has no labelled pixel in b' in bench.refusal(FLAGS) and not Path('data/dataset.json').exists()
+    assert 'val has no labelled pixel in b' in bench.prepare_error(FLAGS) and not Path('data/dataset.json').exists()
 
 
 @given(seed=st.integers(0, 999), rows=st.integers(1, 16), fraction=st.sampled_from([0.1, 0.2, 0.4]))
@@ -138,5 +138,5 @@ def test_blocks_never_touch_across_splits_and_train_keeps_every_class(seed, rows
     boxes = [shapely.box(piece.left, piece.top, piece.right, piece.bottom) for piece in pieces]
     for (one, box), (other, other_box) in itertools.combinations(zip(pieces, boxes, strict=True), 2):
         assert box.intersection(other_box).area == 0 and (one.split == other.split or box.distance(other_box) >= 1)
-    train = sum(piece.of([cells]).sum((0, 1)) for piece in pieces if piece.split == 'train')
+    train = sum(piece.crop([cells]).sum((0, 1)) for piece in pieces if piece.split == 'train')
     assert (train > 0).tolist() == cells.any((0, 1)).tolist() and 'val' in {piece.split for piece in pieces}

@@ -19,7 +19,7 @@ LABELS = blocky_labels(48, 64)
 IMAGE = painted(LABELS)
 
 
-def at(metres, left=0, top=0):
+def grid_at(metres, left=0, top=0):
     return {'crs': UTM['crs'], 'transform': Affine(metres, 0, 400000 + left, 0, -metres, 5800000 - top)}
 
 
@@ -45,9 +45,9 @@ def test_a_sentinel_product_as_it_is_downloaded(masked):
         for band in bands:
             pixels = ramp(metres, 480 // metres, 640 // metres) + (1000 if (metres, band) == (20, 'B02') else 0)
             write_raster(
-                f'{granule}/IMG_DATA/R{metres}m/T33UUU_2024_{band}_{metres}m.tif', np.uint16(pixels), **at(metres)
+                f'{granule}/IMG_DATA/R{metres}m/T33UUU_2024_{band}_{metres}m.tif', np.uint16(pixels), **grid_at(metres)
             )
-    write_raster(f'{granule}/QI_DATA/MSK_DETFOO_B02.tif', LABELS, **at(10))
+    write_raster(f'{granule}/QI_DATA/MSK_DETFOO_B02.tif', LABELS, **grid_at(10))
     masked.prepare('--images S2B.SAFE --labels mask.png')
     assert (masked.manifest['bands'], masked.ids) == (['B02', 'B08', 'B8A', 'B11'], {'train': ['T33UUU_2024']})
     np.testing.assert_array_equal(masked.image()[..., 1:-1], np.broadcast_to(ramp(10, 48, 64)[:, 1:-1], (4, 48, 62)))
@@ -62,7 +62,7 @@ def test_a_sentinel_product_as_it_is_downloaded(masked):
 def test_landsat_scenes_in_one_folder_with_mixed_types(bench):
     for row, scene in enumerate(('LC08_L2SP_01_T1', 'LC08_L2SP_02_T1')):
         for band, dtype, value in (('SR_B2', 'uint16', 40000), ('ST_B10', 'int16', -5), ('QA_PIXEL', 'uint16', 1)):
-            write_raster(f'images/{scene}_{band}.TIF', np.full((48, 64), value, dtype), **at(30, top=5000 * row))
+            write_raster(f'images/{scene}_{band}.TIF', np.full((48, 64), value, dtype), **grid_at(30, top=5000 * row))
         write_raster(f'masks/{scene}_mask.png', LABELS)
     manifest = bench.prepare('--images images --labels masks').manifest
     assert (manifest['bands'], manifest['band_mean'], manifest['dtype']) == (['B2', 'B10'], [40000, -5], 'int32')
@@ -71,13 +71,13 @@ def test_landsat_scenes_in_one_folder_with_mixed_types(bench):
 
 def test_tiles_with_names_like_bands_stay_scenes(bench):
     for number in (1, 2):
-        write_raster(f'images/plot_B{number}.tif', IMAGE[0], **at(1, left=64 * number))
+        write_raster(f'images/plot_B{number}.tif', IMAGE[0], **grid_at(1, left=64 * number))
         write_raster(f'masks/plot_B{number}.png', LABELS)
     assert bench.prepare('--images images --labels masks').manifest['bands'] == ['band1']
 
 
 @pytest.mark.parametrize(
-    ('name', 'bands', 'placed'),
+    ('name', 'bands', 'is_georeferenced'),
     [
         ('{scene}/{band}.png', ('blue', 'nir'), False),
         ('train_{band}/{band}_{scene}.png', ('blue', 'nir'), False),
@@ -85,21 +85,21 @@ def test_tiles_with_names_like_bands_stay_scenes(bench):
         ('{band}/{scene}.tif', ('spring', 'summer'), True),
     ],
 )
-def test_stack_takes_other_names(bench, name, bands, placed):
+def test_stack_takes_other_names(bench, name, bands, is_georeferenced):
     for left, scene in enumerate(('east', 'west')):
         for number, band in enumerate(bands):
-            place = at(1, left=64 * left) if placed else {}
-            write_raster('images/' + name.format(scene=scene, band=band), IMAGE[number] + left, **place)
+            georeference = grid_at(1, left=64 * left) if is_georeferenced else {}
+            write_raster('images/' + name.format(scene=scene, band=band), IMAGE[number] + left, **georeference)
         write_raster(f'masks/{scene}.png', LABELS)
     bench.prepare('--images images --labels masks --stack')
     np.testing.assert_array_equal([bench.image('east'), bench.image('west')], [IMAGE[:2], IMAGE[:2] + 1])
 
 
 def test_heights_on_their_own_grid_and_in_tiles(masked):
-    write_raster('ortho.tif', IMAGE, **at(1))
+    write_raster('ortho.tif', IMAGE, **grid_at(1))
     heights = np.float32(ramp(4, 20, 24, left=-8))
     heights[6:8, 6:8] = -9999
-    write_raster('dsm.tif', heights, **at(4, -8, -8))
+    write_raster('dsm.tif', heights, **grid_at(4, -8, -8))
     masked.prepare('--images ortho.tif --labels mask.png --extra-bands dsm.tif --bands 3,1')
     image, valid = masked.image(), valid_pixels()
     assert masked.manifest['bands'] == ['B', 'R', 'extra1'] and (~valid).sum() == 64 and not valid[16:24, 16:24].any()
@@ -115,15 +115,15 @@ def test_heights_on_their_own_grid_and_in_tiles(masked):
     np.testing.assert_array_equal(read_raster('map.probabilities.tif'), read_raster('prepared.probabilities.tif'))
 
     for left in (0, 32):
-        write_raster(f'tiles/{left}.tif', np.full((24, 16), left, np.float32), **at(2, left))
+        write_raster(f'tiles/{left}.tif', np.full((24, 16), left, np.float32), **grid_at(2, left))
     for given in ('tiles', 'tiles/0.tif tiles/32.tif'):
         masked.prepare(f'--images ortho.tif --labels mask.png --extra-bands {given}')
         np.testing.assert_array_equal(masked.image()[3], np.tile(np.repeat([0, 32], 32), (48, 1)))
     assert (
         'covers only a part' in masked.prepare('--images ortho.tif --labels mask.png --extra-bands tiles/0.tif').printed
     )
-    write_raster('far.tif', heights, **at(4, 9000))
-    assert 'has no extra bands' in masked.refusal('--images ortho.tif --labels mask.png --extra-bands far.tif')
+    write_raster('far.tif', heights, **grid_at(4, 9000))
+    assert 'has no extra bands' in masked.prepare_error('--images ortho.tif --labels mask.png --extra-bands far.tif')
 
 
 @pytest.mark.parametrize(('name', 'band'), [('potsdam', 'nDSM'), ('vaihingen', 'DSM')])
@@ -134,11 +134,11 @@ def test_the_heights_in_the_isprs_downloads(bench, cli, name, band):
         assert 'No nDSM was found for' in cli.fails(
             'prepare', name, downloads.lay_out(tree, 'folder', Path('few')), '--extra-bands'
         )
-        tree['Potsdam']['1_DSM_normalisation.zip'] = dict.fromkeys(names, downloads.encoded(heights, 'JPEG'))
+        tree['Potsdam']['1_DSM_normalisation.zip'] = dict.fromkeys(names, downloads.encode_raster(heights, 'JPEG'))
     else:
         names = (f'dsm_09cm_matching_area{area}.tif' for area in (1, 11, 2))
         archive = tree['Vaihingen']['ISPRS_semantic_labeling_Vaihingen.zip']
-        archive['dsm'] = dict.fromkeys(names, downloads.encoded(np.float32(heights)))
+        archive['dsm'] = dict.fromkeys(names, downloads.encode_raster(np.float32(heights)))
     cli('prepare', name, downloads.lay_out(tree, 'outer zip', Path('source')), '--extra-bands', 'dsm', '--out', 'data')
     scene = bench.ids['val'][0]
     assert bench.manifest['bands'][3:] == [band] and (bench.image(scene)[3] == 80).all()
@@ -205,7 +205,8 @@ def test_the_overview_shows_everything_and_keeps_names_as_text(masked):
     page = Path('data/overview.html').read_text(encoding='utf-8')
     assert '<script' not in page and '&lt;script&gt;' in page and 'R&amp;D' in page and '://' not in page
     assert (
-        page.count('class="warning"') == masked.printed.count('warning:') == 2 and 'No pixel is left of unseen' in page
+        page.count('class="warning"') == masked.printed.count('warning:') == 2
+        and 'The class unseen has no pixels: the labels of these images do not use it' in page
     )
     assert page.count('<polygon') == 1 and page.count('<polyline') == 3 and page.count('alt="labels"') >= 3
     assert f'{np.mean(LABELS == 1):.2%}' in page

@@ -1,4 +1,4 @@
-"""Label formats. Each is a module that fits :class:`LabelFormat`."""
+"""Label formats. Each is a module that implements :class:`LabelFormat`."""
 
 from . import coco, labelme, mask_files, vectors, yolo
 from .interface import LabelFormat

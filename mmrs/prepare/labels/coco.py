@@ -14,9 +14,9 @@ from ...common.errors import InputError, first_line
 from ...geo.vectors import polygonize_mask
 from ...sources.discovery import InputFile, normalise_name, split_from_folders
 from ...sources.text_files import read_head_and_tail, read_json
-from .class_file import ClassEntry, clean, parse_integer
+from .class_file import ClassEntry, clean_text, parse_integer
 from .interface import LabelRequest, Labels
-from .shapes import Annotations, annotation_labels, corners, polygon
+from .shapes import Annotations, labels_from_annotations, make_polygon, parse_points
 
 TITLE = 'COCO annotations'
 
@@ -29,7 +29,7 @@ def select(files: Sequence[InputFile]) -> list[InputFile]:
     return [file for file in files if file.path.suffix.lower() == '.json' and _is_coco(read_head_and_tail(file.path))]
 
 
-def _run_length_mask(encoded: dict[str, Any], path: Path) -> np.ndarray:
+def _decode_rle(encoded: dict[str, Any], path: Path) -> np.ndarray:
     (height, width), counts = encoded['size'], encoded['counts']
     if isinstance(counts, list):
         if sum(counts) != height * width:
@@ -44,30 +44,33 @@ def _run_length_mask(encoded: dict[str, Any], path: Path) -> np.ndarray:
         return decode(encoded)
 
 
-def _add(
-    drawing: Annotations, annotation: dict[str, Any], entry: ClassEntry, size: tuple[int, int], path: Path
+def _add_annotation(
+    shapes: Annotations, annotation: dict[str, Any], entry: ClassEntry, size: tuple[int, int], path: Path
 ) -> None:
-    outline = annotation.get('segmentation')
-    if isinstance(outline, dict):
-        if tuple(outline['size']) != size:
-            raise ValueError(f'a mask is {outline["size"][1]} x {outline["size"][0]}, its image {size[1]} x {size[0]}')
-        drawing.add(polygonize_mask(_run_length_mask(outline, path)), entry)
-    elif outline and any(outline):
-        for part in outline if isinstance(outline[0], list) else [outline]:
-            drawing.add(polygon(corners(part)), entry)
+    """Add one annotation's mask, polygons or box to an image's shapes."""
+    segmentation = annotation.get('segmentation')
+    if isinstance(segmentation, dict):
+        if tuple(segmentation['size']) != size:
+            raise ValueError(
+                f'a mask is {segmentation["size"][1]} x {segmentation["size"][0]}, its image {size[1]} x {size[0]}'
+            )
+        shapes.add(polygonize_mask(_decode_rle(segmentation, path)), entry)
+    elif segmentation and any(segmentation):
+        for part in segmentation if isinstance(segmentation[0], list) else [segmentation]:
+            shapes.add(make_polygon(parse_points(part)), entry)
     elif annotation.get('bbox'):
-        corner, extent = corners(annotation['bbox'])
-        drawing.add(shapely.box(*corner, *(corner + extent)), entry)
-        drawing.boxes += 1
+        corner, extent = parse_points(annotation['bbox'])
+        shapes.add(shapely.box(*corner, *(corner + extent)), entry)
+        shapes.box_count += 1
 
 
-def _split_of(file: InputFile) -> str | None:
-    """As in val/annotations.json, or instances_val2017.json."""
+def _infer_split(file: InputFile) -> str | None:
+    """Return the split that the file's path names, as in val/annotations.json or instances_val2017.json."""
     return file.split or split_from_folders(re.findall('[a-z]+', file.path.stem.lower()))
 
 
 class _ImageFinder:
-    """COCO names an image by a path from some root, often with another extension than it has by now."""
+    """A lookup of images by the paths in a COCO file, which may have any root and an outdated extension."""
 
     def __init__(self, images: Sequence[InputFile]) -> None:
         self._by_stem: dict[str, list[InputFile]] = defaultdict(list)
@@ -76,15 +79,15 @@ class _ImageFinder:
 
     def find(self, name: str, file: InputFile) -> InputFile | None:
         named = PurePosixPath(normalise_name(name.replace('\\', '/')))
-        split = _split_of(file)
+        split = _infer_split(file)
 
-        def likeness(image: InputFile) -> tuple[int, bool, bool]:
+        def similarity(image: InputFile) -> tuple[int, bool, bool]:
             parts = zip(reversed(image.path.absolute().parts), reversed(named.parts), strict=False)
-            beside = image.path.absolute().is_relative_to(file.path.absolute().parent)
-            return sum(normalise_name(ours) == theirs for ours, theirs in parts), beside, image.split == split
+            is_beside = image.path.absolute().is_relative_to(file.path.absolute().parent)
+            return sum(normalise_name(ours) == theirs for ours, theirs in parts), is_beside, image.split == split
 
-        ranked = sorted(self._by_stem[named.stem], key=likeness, reverse=True)
-        if len(ranked) > 1 and likeness(ranked[0]) == likeness(ranked[1]):
+        ranked = sorted(self._by_stem[named.stem], key=similarity, reverse=True)
+        if len(ranked) > 1 and similarity(ranked[0]) == similarity(ranked[1]):
             raise InputError(
                 f'{file} names {name}, which could be {ranked[0]} or {ranked[1]}. Give only one as --images.'
             )
@@ -94,16 +97,18 @@ class _ImageFinder:
 def _read_file(
     file: InputFile, finder: _ImageFinder, request: LabelRequest
 ) -> tuple[list[ClassEntry], dict[InputFile, Annotations]]:
+    """Return a file's categories, and the shapes of each image that it annotates."""
     content = read_json(file.path, request.options.encoding)
     categories = {
-        str(item['id']): ClassEntry(clean(item['name']), parse_integer(item['id'])) for item in content['categories']
+        str(item['id']): ClassEntry(clean_text(item['name']), parse_integer(item['id']))
+        for item in content['categories']
     }
-    if not all(clean(item['name'] or '') or item['name'] == 0 for item in content['categories']):
+    if not all(clean_text(item['name'] or '') or item['name'] == 0 for item in content['categories']):
         raise ValueError('a category has no name')
     by_image = defaultdict(list)
     for annotation in content['annotations']:
         by_image[str(annotation['image_id'])].append(annotation)
-    drawings = {}
+    shapes_by_image = {}
     for item in content['images']:
         image = finder.find(item['file_name'], file)
         if image is None:
@@ -112,19 +117,21 @@ def _read_file(
         if image not in request.grids:
             continue
         size = (int(item['height']), int(item['width'])) if item.get('height') else request.grids[image].shape
-        if not request.has_size(image, size, file.path):
+        if not request.check_size(image, size, file.path):
             continue
-        drawings[image] = Annotations(file.path)
+        shapes_by_image[image] = Annotations(file.path)
         for annotation in by_image[str(item['id'])]:
             if (entry := categories.get(str(annotation['category_id']))) is None:
                 raise ValueError(f'the category {annotation["category_id"]} is used, but not listed')
-            _add(drawings[image], annotation, entry, size, file.path)
+            _add_annotation(shapes_by_image[image], annotation, entry, size, file.path)
     # Roboflow lists the project itself as the first category, and as the parent of the others.
     parents = {
-        clean(item.get('supercategory')) for item in content['categories'] if item['name'] != item.get('supercategory')
+        clean_text(item.get('supercategory'))
+        for item in content['categories']
+        if item['name'] != item.get('supercategory')
     }
-    used = {entry for drawing in drawings.values() for entry in drawing.classes}
-    return [entry for entry in categories.values() if entry in used or entry.name not in parents], drawings
+    used = {entry for shapes in shapes_by_image.values() for entry in shapes.classes}
+    return [entry for entry in categories.values() if entry in used or entry.name not in parents], shapes_by_image
 
 
 def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
@@ -141,23 +148,28 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
 
     opened = request.diagnostics.check_each(read_file, files, 'Reading annotations', workers=1)
     declared: dict[str, ClassEntry] = {}  # by name, since each file may number them in its own way
-    drawings: dict[InputFile, Annotations] = {}
-    for file, (categories, own) in opened:
+    shapes_by_image: dict[InputFile, Annotations] = {}
+    for file, (categories, file_shapes) in opened:
         for entry in categories:
             is_taken = any(entry.value == other.value for other in declared.values())
             declared.setdefault(entry.name, ClassEntry(entry.name) if is_taken else entry)
-        for image, drawing in own.items():
+        for image, shapes in file_shapes.items():
             if len(files) > 1:
-                drawing.classes = [declared[entry.name] for entry in drawing.classes]
-            if image in drawings:
+                shapes.classes = [declared[entry.name] for entry in shapes.classes]
+            if image in shapes_by_image:
                 request.diagnostics.problems.add(
-                    f'{drawings[image].path} and {file} both annotate {{files}}. Give only one as --labels.', image
+                    f'{shapes_by_image[image].path} and {file} both annotate {{files}}. Give only one as --labels.',
+                    image,
                 )
-            drawings[image] = drawing
+            shapes_by_image[image] = shapes
     if request.diagnostics.problems.texts():
         return None
-    request.leave_out_others(drawings)
-    labels = annotation_labels(drawings, list(declared.values()) if len(files) > 1 else opened[0][1][0], request)
-    if len({_split_of(file) for file in files} - {None}) > 1:
-        labels.splits = {image: split for file, (_, own) in opened for image in own if (split := _split_of(file))}
+    request.warn_of_unannotated(shapes_by_image)
+    labels = labels_from_annotations(
+        shapes_by_image, list(declared.values()) if len(files) > 1 else opened[0][1][0], request
+    )
+    if len({_infer_split(file) for file in files} - {None}) > 1:
+        labels.splits = {
+            image: split for file, (_, file_shapes) in opened for image in file_shapes if (split := _infer_split(file))
+        }
     return labels

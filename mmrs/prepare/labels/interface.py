@@ -1,7 +1,4 @@
-"""From a list of names, values and colours to a dataset's classes.
-
-MERGED: What every label format answers: which classes there are, and which labels lie on a window of a grid.
-"""
+"""The interface of a label format: what it is given, and the classes and per-image labels that it returns."""
 
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
@@ -24,36 +21,38 @@ from ...visualization.pictures import distinct_colours
 from ..options import FolderOptions
 from .class_file import ClassEntry
 
-# Gives a window's class numbers as uint8, and adds to the counts of 'mended' and 'unknown' pixels.
+# Returns a window's class indices as uint8, and adds to the counts of 'snapped' and 'unknown' pixels.
 LabelReader = Callable[[Window, Counter[str]], np.ndarray]
 
 
 @dataclass
 class Legend:
+    """A dataset's classes, with their colours and their values in the user's labels."""
+
     classes: list[str]
     palette: list[Colour]
     codes: list[list[int]]  # each class's values in the user's labels; empty if they have none
     ignored_codes: list[int] = field(default_factory=list)
 
     @classmethod
-    def of(cls, entries: Sequence[ClassEntry]) -> 'Legend':
-        """Entries that share a name, in any letter case, become one class."""
+    def from_entries(cls, entries: Sequence[ClassEntry]) -> 'Legend':
+        """Build a legend in which entries that share a name, in any letter case, are one class."""
         rows: dict[str, list[ClassEntry]] = {}
         for entry in entries:
             rows.setdefault(entry.name.casefold(), []).append(entry)
         merged = list(rows.values())
         palette = [
-            next((entry.colour for entry in group if entry.colour), spare)
-            for group, spare in zip(merged, distinct_colours(len(merged)), strict=True)
+            next((entry.colour for entry in group if entry.colour), default_colour)
+            for group, default_colour in zip(merged, distinct_colours(len(merged)), strict=True)
         ]
         codes = [list(dict.fromkeys(entry.value for entry in group if entry.value is not None)) for group in merged]
         return cls([group[0].name for group in merged], palette, codes if any(codes) else [])
 
-    def number_of(self, entry: ClassEntry) -> int:
+    def class_index(self, entry: ClassEntry) -> int:
         return [name.casefold() for name in self.classes].index(entry.name.casefold())
 
     def complete_codes(self) -> None:
-        """A class without a code, such as the ground between polygons, gets 0, or else one above the highest."""
+        """Give each class that has no code, such as the background, 0 or else one above the highest."""
         taken = {*self.ignored_codes, *(code for codes in self.codes for code in codes)}
         for codes in self.codes:
             if not codes:
@@ -66,15 +65,15 @@ class LabelSource(Protocol):
 
     @property
     def cache_key(self) -> str:
-        """Changes when the labels do."""
+        """A text that changes when the labels do."""
 
     def open(self, grid: PixelGrid, name: str) -> AbstractContextManager[LabelReader]:
-        """``grid`` is the image's, and ``name`` is for messages."""
+        """Open a reader of windows of ``grid``, which is the image's. ``name`` is the image's in messages."""
 
 
 @dataclass
 class LabelRequest:
-    """What a format is given besides its files."""
+    """The images, classes and options that a label format is given besides its files."""
 
     imagery: dict[InputFile, ImagerySource]
     grids: dict[InputFile, PixelGrid]  # of the images that can be read
@@ -87,8 +86,11 @@ class LabelRequest:
     def images(self) -> list[InputFile]:
         return list(self.imagery)
 
-    def has_size(self, image: InputFile, size: tuple[int, int], labels: Path) -> bool:
-        """Whether labels of that height and width fit the image. If not, that is a problem."""
+    def check_size(self, image: InputFile, size: tuple[int, int], labels: Path) -> bool:
+        """Return whether labels of this height and width fit the image, and add a problem if they do not.
+
+        If they fit only the unrotated photo, its EXIF orientation is ignored from then on.
+        """
         grid, source = self.grids.get(image), self.imagery[image]
         if grid is None or grid.shape == size:
             return grid is not None
@@ -97,7 +99,7 @@ class LabelRequest:
             with self.imagery[image].open() as stored:
                 self.grids[image] = stored.grid
             self.diagnostics.notes.add(
-                'The labels of {files} fit it as it is stored, so its EXIF tag was passed over.', image
+                'The labels of {files} fit the unrotated [photo|photos], so the EXIF orientation was ignored.', image
             )
             return True
         self.diagnostics.problems.add(
@@ -106,30 +108,33 @@ class LabelRequest:
         )
         return False
 
-    def leave_out_others(self, labelled: Collection[InputFile]) -> None:
-        """For tools that write nothing about the images that nobody has opened yet."""
+    def warn_of_unannotated(self, labelled: Collection[InputFile]) -> None:
+        """Warn about images that have no annotations, since some tools write nothing for an unopened image."""
         if not labelled:
-            raise InputError(f'{format_list(self.options.labels, 4)} annotates none of the images. Check --images.')
-        if others := [image for image in self.imagery if image not in labelled]:
-            self.diagnostics.warnings.add('No annotations for {files}, which was left out.', *others)
+            raise InputError(
+                f'The labels in {format_list(self.options.labels, 4)} annotate none of the images. Check --images.'
+            )
+        if unannotated := [image for image in self.imagery if image not in labelled]:
+            self.diagnostics.warnings.add('No annotations for {files}, which [was|were] left out.', *unannotated)
 
 
 @dataclass
 class Labels:
-    """What a format makes of its files."""
+    """The classes and each image's labels, as a format has read them."""
 
     legend: Legend
     sources: dict[InputFile, LabelSource]  # by image; an image without one is left out
+    used_classes: set[int]  # the indices that occur in the label files
     splits: dict[InputFile, str] = field(default_factory=dict)  # where the label files give them
 
 
 class LabelFormat(Protocol):
-    """A module with a title and two functions."""
+    """A label format: a module with a title and two functions."""
 
     TITLE: str
 
     def select(self, files: Sequence[InputFile]) -> list[InputFile]:
-        """Those of the files that are in this format."""
+        """Return the files that are in this format."""
 
     def read(self, files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
-        """Faults of single files become problems of ``request.findings``. None if they leave nothing to go on."""
+        """Read the files. Errors of single files go to ``request.diagnostics``; return None if they are fatal."""

@@ -1,4 +1,7 @@
-"""Masks that were saved as JPEG, which smears each edge into many values. A grey mask has grey colours here."""
+"""Recovering the classes of masks that were saved as JPEG, which smears each edge into many values.
+
+A grey mask is treated as having grey colours.
+"""
 
 import itertools
 from collections import Counter
@@ -14,20 +17,20 @@ from rasterio.windows import Window
 from ...datasets.facts import Colour
 
 # In levels of 255, for a mask that uses the whole range.
-_FLAT = 6
-_ROUGH = 24
-_SAME_CLASS = 16
-_OTHER_CLASS = 56
-_BOLD = 96
-_DOUBT = 32  # how much nearer a class must be, if no pixel within reach clearly has it
-REACH = 4  # pixels
+_FLAT_TOLERANCE = 6
+_ROUGH_TOLERANCE = 24
+_SAME_CLASS_DISTANCE = 16
+_OTHER_CLASS_DISTANCE = 56
+_MIN_LINE_CONTRAST = 96
+_ABSENT_CLASS_PENALTY = 32  # how much nearer a class must be, if no pixel within SEARCH_RADIUS clearly has it
+SEARCH_RADIUS = 4  # pixels
 _MIN_FLAT_PIXELS = 4
 _MIN_ROUGH_PIXELS = 30
 _MAX_COLOURS = 32
 _MAX_FLAT_COLOURS = 4096
 _BLACK, _WHITE = (0, 0, 0), (255, 255, 255)
 # JPEG keeps brightness sharp and colour coarse, so brightness counts for more.
-_WEIGHTS = np.array([(0.299, 0.587, 0.114), (-0.068, -0.132, 0.2), (0.2, -0.168, -0.032)], np.float32)
+_RGB_TO_WEIGHTED_YCC = np.array([(0.299, 0.587, 0.114), (-0.068, -0.132, 0.2), (0.2, -0.168, -0.032)], np.float32)
 
 
 def is_lossy(raster: DatasetReader) -> bool:
@@ -35,35 +38,37 @@ def is_lossy(raster: DatasetReader) -> bool:
 
 
 def read_picture(raster: DatasetReader, window: Window) -> np.ndarray:
+    """Read a window as (H, W, 3) colours."""
     bands = [1, 2, 3] if raster.count >= 3 else [1, 1, 1]
     return np.ascontiguousarray(raster.read(bands, window=window).transpose(1, 2, 0))
 
 
-def _counted(colours: np.ndarray) -> Counter[Colour]:
+def _count_colours(colours: np.ndarray) -> Counter[Colour]:
     packed, counts = np.unique(colours.astype(np.int32) @ (1 << 16, 1 << 8, 1), return_counts=True)
     pairs = zip(packed.tolist(), counts.tolist(), strict=True)
     return Counter({(key >> 16, key >> 8 & 255, key & 255): count for key, count in pairs})
 
 
-def _is_even(picture: np.ndarray, side: int, unevenness: int) -> np.ndarray:
+def _is_uniform(picture: np.ndarray, side: int, tolerance: int) -> np.ndarray:
+    """Return where the values in a square of ``side`` pixels differ by no more than ``tolerance``."""
     spread = cv2.morphologyEx(picture, cv2.MORPH_GRADIENT, np.ones((side, side), np.uint8))
-    return np.atleast_3d(spread).max(2) <= unevenness * int(picture.max()) / 255
+    return np.atleast_3d(spread).max(2) <= tolerance * int(picture.max()) / 255
 
 
-def _flat_colours(picture: np.ndarray) -> Counter[Colour]:
-    """Those of wide areas, which are very near the true ones."""
-    return _counted(picture[_is_even(picture, 5, _FLAT)])
+def _count_flat_colours(picture: np.ndarray) -> Counter[Colour]:
+    """Count the colours of wide uniform areas, which are very near the true ones."""
+    return _count_colours(picture[_is_uniform(picture, 5, _FLAT_TOLERANCE)])
 
 
-def _rough_colours(picture: np.ndarray) -> Counter[Colour]:
-    """Those of narrow areas too, such as roads and cars, in which only the brightness is even."""
-    return _counted(picture[_is_even(cv2.cvtColor(picture, cv2.COLOR_RGB2GRAY), 3, _ROUGH)])
+def _count_rough_colours(picture: np.ndarray) -> Counter[Colour]:
+    """Count the colours of narrow areas too, such as roads and cars, in which only the brightness is uniform."""
+    return _count_colours(picture[_is_uniform(cv2.cvtColor(picture, cv2.COLOR_RGB2GRAY), 3, _ROUGH_TOLERANCE)])
 
 
-def _boldest_colour(picture: np.ndarray) -> Colour | None:
-    """That of thin lines on an even ground, which have no even patches of their own."""
+def _find_line_colour(picture: np.ndarray) -> Colour | None:
+    """Return the colour of thin lines on a uniform background, or None. They have no uniform patches."""
     distances = np.abs(picture - np.median(picture[::4, ::4], axis=(0, 1)).astype(np.int16)).max(2)
-    if distances.max() < _BOLD:
+    if distances.max() < _MIN_LINE_CONTRAST:
         return None
     red, green, blue = np.median(picture[distances > distances.max() / 2], axis=0).astype(int).tolist()
     return red, green, blue
@@ -73,9 +78,9 @@ def _distance(one: Colour, other: Colour) -> int:
     return max(abs(left - right) for left, right in zip(one, other, strict=True))
 
 
-def _true_colours(flat: Counter[Colour], known: Iterable[Colour]) -> dict[Colour, Colour]:
-    """For each even colour, the one that was drawn: a known one close by, or else the commonest of its like."""
-    radius = _SAME_CLASS * max(map(max, flat), default=0) / 255
+def _cluster_colours(flat: Counter[Colour], known: Iterable[Colour]) -> dict[Colour, Colour]:
+    """Map each flat colour to the one that was drawn: a known one close by, or else the commonest similar one."""
+    radius = _SAME_CLASS_DISTANCE * max(map(max, flat), default=0) / 255
     drawn, found = list(known), {}
     for colour, count in flat.most_common():
         nearest = min(drawn, key=lambda other: _distance(colour, other), default=None)
@@ -89,28 +94,30 @@ def _true_colours(flat: Counter[Colour], known: Iterable[Colour]) -> dict[Colour
 
 
 def _distance_to_blends(colours: np.ndarray, drawn: Sequence[Colour]) -> np.ndarray:
-    """How far each colour is from the drawn ones, and from what JPEG's coarse colour makes of any two of them."""
+    """Return each colour's distance from the drawn ones, and from JPEG's chroma blends of any two of them."""
     corners = np.array(drawn, float)
-    least = np.abs(colours[:, None] - corners).max(2).min(1)
+    min_distance = np.abs(colours[:, None] - corners).max(2).min(1)
     for one, other in itertools.permutations(corners, 2):
         shift = other - one
-        shift -= shift @ _WEIGHTS[0]  # brightness stays sharp
-        share = np.clip((colours - one) @ shift / max(shift @ shift, 1), 0, 1)
-        least = np.minimum(least, np.abs(colours - np.clip(one + share[:, None] * shift, 0, 255)).max(1))
-    return least
+        shift -= shift @ _RGB_TO_WEIGHTED_YCC[0]  # brightness stays sharp
+        fraction = np.clip((colours - one) @ shift / max(shift @ shift, 1), 0, 1)
+        min_distance = np.minimum(
+            min_distance, np.abs(colours - np.clip(one + fraction[:, None] * shift, 0, 255)).max(1)
+        )
+    return min_distance
 
 
-def _narrow_classes(rough: Counter[Colour], drawn: Sequence[Colour]) -> list[Colour]:
-    """The colours of classes that have no wide area."""
+def _find_narrow_classes(rough: Counter[Colour], drawn: Sequence[Colour]) -> list[Colour]:
+    """Return the colours of the classes that have no wide area."""
     colours, counts = np.array(list(rough), float).reshape(-1, 3), np.array(list(rough.values()))
     found: list[Colour] = []
     while drawn and len(drawn) + len(found) < _MAX_COLOURS:
         distances = _distance_to_blends(colours, [*drawn, *found])
-        is_new = distances > _OTHER_CLASS
+        is_new = distances > _OTHER_CLASS_DISTANCE
         colours, counts, distances = colours[is_new], counts[is_new], distances[is_new]
         if counts.sum() < _MIN_ROUGH_PIXELS:
             break
-        is_alike = np.abs(colours - colours[distances.argmax()]).max(1) <= _OTHER_CLASS
+        is_alike = np.abs(colours - colours[distances.argmax()]).max(1) <= _OTHER_CLASS_DISTANCE
         if counts[is_alike].sum() >= _MIN_ROUGH_PIXELS:
             red, green, blue = np.average(colours[is_alike], 0, counts[is_alike]).round().astype(int).tolist()
             found.append((red, green, blue))
@@ -120,54 +127,54 @@ def _narrow_classes(rough: Counter[Colour], drawn: Sequence[Colour]) -> list[Col
 
 @dataclass
 class JpegSurvey:
-    """What one JPEG shows of the colours that it was drawn in. Only all the masks together tell the true ones."""
+    """The candidate class colours of one JPEG. Only all the masks together tell the true ones."""
 
     flat: Counter[Colour] = field(default_factory=Counter)
     narrow: list[Colour] = field(default_factory=list)
-    boldest: Colour | None = None
+    line_colour: Colour | None = None
 
     def add(self, picture: np.ndarray) -> None:
-        self.flat += _flat_colours(picture)
-        self.boldest = self.boldest or _boldest_colour(picture)
+        self.flat += _count_flat_colours(picture)
+        self.line_colour = self.line_colour or _find_line_colour(picture)
         if not self.is_photo:
-            wide = set(_true_colours(self.flat, []).values())
-            self.narrow += _narrow_classes(_rough_colours(picture), [*wide, *self.narrow])
+            wide = set(_cluster_colours(self.flat, []).values())
+            self.narrow += _find_narrow_classes(_count_rough_colours(picture), [*wide, *self.narrow])
 
     @property
     def is_photo(self) -> bool:
         return not 0 < len(self.flat) < _MAX_FLAT_COLOURS
 
 
-def drawn_colours(surveys: Sequence[JpegSurvey], known: Sequence[Colour], is_listed: bool) -> list[set[Colour]]:
-    """For each JPEG. With a list of the classes, narrow ones need not be looked for."""
+def find_class_colours(surveys: Sequence[JpegSurvey], known: Sequence[Colour], is_listed: bool) -> list[set[Colour]]:
+    """Return the class colours of each JPEG. If the classes are listed, narrow ones are not looked for."""
     flat = Counter[Colour]()
     for survey in surveys:
         flat.update(survey.flat)
-    true = _true_colours(flat, known)
-    everything = {*known, *true.values()}
-    drawn = [{true[colour] for colour in survey.flat if colour in true} for survey in surveys]
-    for survey, own in zip(surveys, drawn, strict=True):
+    true_colours = _cluster_colours(flat, known)
+    all_colours = {*known, *true_colours.values()}
+    drawn = [{true_colours[colour] for colour in survey.flat if colour in true_colours} for survey in surveys]
+    for survey, colours in zip(surveys, drawn, strict=True):
         candidates = [] if is_listed else survey.narrow
-        if len(everything) < 2 and survey.boldest:
-            candidates = [*candidates, survey.boldest]
+        if len(all_colours) < 2 and survey.line_colour:
+            candidates = [*candidates, survey.line_colour]
         for colour in candidates:
-            if all(_distance(colour, other) > _OTHER_CLASS for other in everything):
-                own.add(_WHITE if _distance(colour, _WHITE) < _OTHER_CLASS else colour)
-                everything |= own
+            if all(_distance(colour, other) > _OTHER_CLASS_DISTANCE for other in all_colours):
+                colours.add(_WHITE if _distance(colour, _WHITE) < _OTHER_CLASS_DISTANCE else colour)
+                all_colours |= colours
     return drawn
 
 
 def nearest_colours(picture: np.ndarray, colours: Sequence[Colour]) -> np.ndarray:
-    """For each pixel, the index of its colour. A blend of two classes must not pass for a third."""
-    weighted = cv2.transform(picture.astype(np.float32), _WEIGHTS)
+    """Return the index of the nearest colour for each pixel. A blend of two classes must not pass for a third."""
+    weighted = cv2.transform(picture.astype(np.float32), _RGB_TO_WEIGHTED_YCC)
     scale = max(map(max, colours)) / 255
-    best, least = np.zeros(picture.shape[:2], np.uint8), np.full(picture.shape[:2], np.inf, np.float32)
+    best, min_distance = np.zeros(picture.shape[:2], np.uint8), np.full(picture.shape[:2], np.inf, np.float32)
     for index, colour in enumerate(colours):
-        distance = np.linalg.norm(weighted - _WEIGHTS @ np.array(colour, np.float32), axis=2)
+        distance = np.linalg.norm(weighted - _RGB_TO_WEIGHTED_YCC @ np.array(colour, np.float32), axis=2)
         if len(colours) > 2:
-            clear = cv2.erode((distance <= _SAME_CLASS * scale).astype(np.uint8), np.ones((3, 3), np.uint8))
-            away = np.minimum(cv2.distanceTransform(1 - clear, cv2.DIST_C, 3), REACH)
-            distance += _DOUBT * scale * away / REACH
-        best[distance < least] = index
-        np.minimum(least, distance, out=least)
+            clear = cv2.erode((distance <= _SAME_CLASS_DISTANCE * scale).astype(np.uint8), np.ones((3, 3), np.uint8))
+            away = np.minimum(cv2.distanceTransform(1 - clear, cv2.DIST_C, 3), SEARCH_RADIUS)
+            distance += _ABSENT_CLASS_PENALTY * scale * away / SEARCH_RADIUS
+        best[distance < min_distance] = index
+        np.minimum(min_distance, distance, out=min_distance)
     return best

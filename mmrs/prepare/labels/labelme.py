@@ -1,4 +1,4 @@
-"""LabelMe's JSON, one file an image. AnyLabeling writes it too."""
+"""LabelMe's JSON, one file per image. AnyLabeling writes it too."""
 
 import base64
 import io
@@ -18,7 +18,7 @@ from ...geo.vectors import polygonize_mask
 from ...sources.discovery import InputFile, pair_by_name
 from ...sources.text_files import read_head_and_tail, read_json
 from .interface import LabelRequest, Labels
-from .shapes import Annotations, annotation_labels, class_called, corners, polygon
+from .shapes import Annotations, labels_from_annotations, make_polygon, parse_class, parse_points
 
 TITLE = 'LabelMe annotations'
 
@@ -29,8 +29,8 @@ def select(files: Sequence[InputFile]) -> list[InputFile]:
     ]
 
 
-def _geometry(shape: dict[str, Any]) -> shapely.Geometry:
-    kind, points = shape.get('shape_type') or 'polygon', corners(shape['points'])
+def _parse_shape(shape: dict[str, Any]) -> shapely.Geometry:
+    kind, points = shape.get('shape_type') or 'polygon', parse_points(shape['points'])
     if kind == 'rectangle':
         return shapely.box(*points.min(0), *points.max(0))
     if kind == 'circle':
@@ -44,21 +44,21 @@ def _geometry(shape: dict[str, Any]) -> shapely.Geometry:
             outline = polygonize_mask(np.array(picture.convert('L')) > 0)
         return transform_shapes(outline, Affine.translation(*points.min(0).astype(int)))
     if kind in ('polygon', 'rotation', 'oriented_rectangle'):
-        return polygon(points)
+        return make_polygon(points)
     raise ValueError(f'the shape type {kind!r} is not known')
 
 
 def _read_file(file: InputFile, encoding: str | None) -> tuple[Annotations, str, tuple[int, int] | None]:
-    """The shapes, and the name and size of the image that they were drawn on."""
-    content, drawing = read_json(file.path, encoding), Annotations(file.path)
+    """Return the shapes, and the name and size of the image that they were drawn on."""
+    content, shapes = read_json(file.path, encoding), Annotations(file.path)
     try:
         for shape in content['shapes']:
-            entry = class_called(shape['label'] if shape['label'] is not None else '')
+            entry = parse_class(shape['label'] if shape['label'] is not None else '')
             if not entry.name:
                 raise ValueError('a shape has no label')
-            drawing.add(_geometry(shape), entry)
+            shapes.add(_parse_shape(shape), entry)
         size = (int(content['imageHeight']), int(content['imageWidth'])) if content.get('imageHeight') else None
-        return drawing, PurePosixPath((content.get('imagePath') or '').replace('\\', '/')).name, size
+        return shapes, PurePosixPath((content.get('imagePath') or '').replace('\\', '/')).name, size
     except (
         KeyError,
         TypeError,
@@ -79,7 +79,7 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     )
     if len(opened) < len(files):
         return None
-    # By the file's own name, or where that was changed, by the name of the image that it records.
+    # Pair by the file's own name or, if it was renamed, by the name of the image that it records.
     pairs = pair_by_name(request.images, files)
     taken = set(pairs.values())
     recorded = {
@@ -87,17 +87,17 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
         for file, (_, name, _) in opened.items()
         if file not in taken and name.strip('.')
     }
-    rest = pair_by_name([image for image in request.images if image not in pairs], list(recorded), exactly=True)
+    rest = pair_by_name([image for image in request.images if image not in pairs], list(recorded), strict=True)
     pairs |= {image: recorded[named] for image, named in rest.items()}
-    if strays := sorted(map(str, set(files) - set(pairs.values()))):
-        diagnostics.warnings.add('No image has the name of {files}, which was left out.', *strays)
+    if unpaired := sorted(map(str, set(files) - set(pairs.values()))):
+        diagnostics.warnings.add('No image has the name of {files}, which [was|were] left out.', *unpaired)
 
-    drawings = {}
+    shapes_by_image = {}
     for image, file in pairs.items():
-        drawing, _, size = opened[file]
-        if size is None or request.has_size(image, size, file.path):
-            drawings[image] = drawing
+        shapes, _, size = opened[file]
+        if size is None or request.check_size(image, size, file.path):
+            shapes_by_image[image] = shapes
     if diagnostics.problems.texts():
         return None
-    request.leave_out_others(drawings)
-    return annotation_labels(drawings, (), request)
+    request.warn_of_unannotated(shapes_by_image)
+    return labels_from_annotations(shapes_by_image, (), request)

@@ -1,4 +1,4 @@
-"""The format of label images: a mask of the same name for each image, or rasters that lie on the same ground."""
+"""The mask format: a mask of the same name for each image, or label rasters that overlap the images."""
 
 import re
 from collections import defaultdict
@@ -16,11 +16,11 @@ from ...sources.archives import ArchivePath
 from ...sources.discovery import InputFile, normalise_name, pair_by_name
 from .class_file import read_class_file
 from .interface import LabelRequest, Labels, LabelSource
-from .mask_survey import mask_legend, survey_mask
+from .mask_survey import infer_decoding, survey_mask
 from .masks import MaskLabels, MaskMosaic, open_mask
 
 TITLE = 'masks'
-_WHOLE = 0.99
+_FULL_COVERAGE = 0.99
 _IMAGE_FOLDER = re.compile(r'images?|imgs?|jpegimages', re.IGNORECASE)
 _LABEL_MAP = 'labelmap.txt'
 
@@ -35,59 +35,59 @@ def select(files: Sequence[InputFile]) -> list[InputFile]:
     return masks
 
 
-def _named_pairs(masks: Sequence[InputFile], request: LabelRequest) -> dict[InputFile, InputFile]:
+def _pair_masks(masks: Sequence[InputFile], request: LabelRequest) -> dict[InputFile, InputFile]:
     images, options = request.images, request.options
-    is_alone = all(root.is_file() for root in options.labels) and len(images) == len(masks) == 1
-    pairs = {images[0]: masks[0]} if is_alone else pair_by_name(images, masks)
-    unlike = [
+    is_single_pair = all(root.is_file() for root in options.labels) and len(images) == len(masks) == 1
+    pairs = {images[0]: masks[0]} if is_single_pair else pair_by_name(images, masks)
+    differently_named = [
         (image, mask)
         for image, mask in pairs.items()
         if normalise_name(image.path.stem) != normalise_name(mask.path.stem)
     ]
-    if unlike and not is_alone:
-        image, mask = unlike[0]
+    if differently_named and not is_single_pair:
+        image, mask = differently_named[0]
         request.diagnostics.notes.add(f'Masks were paired by name, such as {mask.path.name} with {image.path.name}.')
     return pairs
 
 
-def _assign(
+def _assign_masks(
     masks: dict[InputFile, PixelGrid], pairs: dict[InputFile, InputFile], request: LabelRequest
 ) -> dict[InputFile, list[InputFile]]:
-    """Each image's masks: its own if that covers it, or else all that lie on it and are no other image's own."""
+    """Return each image's masks: its own if that covers it, or else all overlapping ones that are no other's own."""
     diagnostics = request.diagnostics
     assigned: dict[InputFile, list[InputFile]] = {}
-    rest = []
+    unassigned = []
     for image, grid in list(request.grids.items()):
         mask = pairs.get(image)
         if mask is None:
-            rest.append(image)
+            unassigned.append(image)
         elif mask not in masks:
             continue  # it cannot be read
         elif not (grid.has_transform and masks[mask].has_transform):
-            if request.has_size(image, masks[mask].shape, mask.path):
+            if request.check_size(image, masks[mask].shape, mask.path):
                 assigned[image] = [mask]
-        elif Warper(masks[mask], grid).coverage > _WHOLE:
+        elif Warper(masks[mask], grid).coverage > _FULL_COVERAGE:
             assigned[image] = [mask]
         else:
-            rest.append(image)
+            unassigned.append(image)
 
     # A mask that reaches beyond its own image may serve others too.
-    private = {
+    exclusive = {
         mask
         for image, (mask,) in assigned.items()
         if not masks[mask].has_transform or Warper(request.grids[image], masks[mask]).coverage > 0.5
     }
-    partly_own = {pairs[image] for image in rest if image in pairs}
-    shared = [mask for mask in masks if mask not in private]
+    partly_covering = {pairs[image] for image in unassigned if image in pairs}
+    shared = [mask for mask in masks if mask not in exclusive]
     footprints = Footprints([masks[mask] for mask in shared])
-    for image in rest:
+    for image in unassigned:
         grid = request.grids[image]
         found = [shared[index] for index in footprints.overlapping(grid)]
         if image in pairs and pairs[image] in found and Warper(masks[pairs[image]], grid).coverage > 0.5:
-            found = [pairs[image], *(mask for mask in found if mask not in partly_own)]
+            found = [pairs[image], *(mask for mask in found if mask not in partly_covering)]
         if sum(Warper(masks[mask], grid).coverage for mask in found) > 1.5:
             diagnostics.problems.add(
-                'Several label rasters cover the same ground, and none has the name of the image there: {files}. '
+                'Several label rasters cover the same area, and none has the name of the image there: {files}. '
                 'Name each after its image, or merge them into one that has a value for each class.',
                 *found,
             )
@@ -96,38 +96,41 @@ def _assign(
     return assigned
 
 
-def _report_strays(
+def _report_unpaired(
     masks: Sequence[InputFile],
     pairs: dict[InputFile, InputFile],
     assigned: dict[InputFile, list[InputFile]],
     request: LabelRequest,
 ) -> None:
+    """Report the images that have no mask, and the masks that have no image."""
     diagnostics = request.diagnostics
     used = {mask for found in assigned.values() for mask in found}
-    is_by_place = any(found != [pairs.get(image)] for image, found in assigned.items())
+    is_by_footprint = any(found != [pairs.get(image)] for image, found in assigned.items())
     for image, grid in request.grids.items():
         if image in assigned:
             continue
         if image.split == 'test' and image not in pairs:
             diagnostics.warnings.add('Test images without labels were left out: {files}.', image)
-        elif grid.has_transform and is_by_place:
-            diagnostics.warnings.add('No label raster lies on {files}, which was left out.', image)
+        elif grid.has_transform and is_by_footprint:
+            diagnostics.warnings.add('No label raster lies on {files}, which [was|were] left out.', image)
         elif image not in pairs:
             diagnostics.problems.add(
-                '{files} has no single mask of the same name, or on its ground. Add or rename one.', image
+                '{files} [has|have] no single mask with the same name or footprint. Add or rename the [mask|masks].',
+                image,
             )
     named = set(pairs.values())
-    if strays := [mask for mask in masks if mask not in used and mask not in named]:
-        if is_by_place:
-            diagnostics.warnings.add('No image lies on {files}, which was left out.', *strays)
+    if unpaired := [mask for mask in masks if mask not in used and mask not in named]:
+        if is_by_footprint:
+            diagnostics.warnings.add('No image lies on {files}, which [was|were] left out.', *unpaired)
         else:
             diagnostics.problems.add(
-                '{files} has no single image of the same name, or on its ground. Add or rename one.', *strays
+                '{files} [has|have] no single image with the same name or footprint. Add or rename the [image|images].',
+                *unpaired,
             )
 
 
 def _with_label_map(masks: Sequence[InputFile], request: LabelRequest) -> LabelRequest:
-    """CVAT's export has its class file beside the folder of masks."""
+    """Return the request with the classes of CVAT's labelmap.txt, if that lies beside the folder of masks."""
     path = masks[0].path.absolute().parent.with_name(_LABEL_MAP) if masks[0].path.parent.name else Path()
     if request.listed or masks[0].path.parent.name != 'SegmentationClass' or not path.is_file():
         return request
@@ -139,19 +142,19 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     request = _with_label_map(files, request)
     diagnostics, exif = request.diagnostics, request.options.exif
 
-    def grid_of(mask: InputFile) -> PixelGrid:
+    def read_mask_grid(mask: InputFile) -> PixelGrid:
         with open_mask(ArchivePath(mask.path, ()), exif) as raster:
             return PixelGrid.of(raster)
 
-    grids = dict(diagnostics.check_each(grid_of, files, 'Opening masks'))
-    pairs = _named_pairs(files, request)
-    assigned = _assign(grids, pairs, request)
-    _report_strays(list(grids), pairs, assigned, request)
+    grids = dict(diagnostics.check_each(read_mask_grid, files, 'Opening masks'))
+    pairs = _pair_masks(files, request)
+    assigned = _assign_masks(grids, pairs, request)
+    _report_unpaired(list(grids), pairs, assigned, request)
     for image, mask in pairs.items():
         both = (request.grids.get(image), grids.get(mask))
         if image not in assigned and all(grid and grid.has_transform for grid in both):
             diagnostics.problems.add(
-                '{files} does not lie on the image that it was paired with. Check the CRS of both.', mask
+                '{files} [does|do] not lie on the [image|images] of the same name. Check the CRS of both.', mask
             )
 
     # Only what lies under the images is looked at: a label raster may cover a whole country.
@@ -164,8 +167,8 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
                 windows[mask].append(window)
             if not warper.is_same_grid:
                 diagnostics.notes.add(
-                    "{files} is on another grid than its image, so each of the image's pixels takes the label at its "
-                    'centre. Ground beyond the labels is unlabelled.',
+                    '{files} [is|are] not on the same grid as the imagery, so each image pixel takes the label at its '
+                    'centre. Pixels beyond the labels are unlabelled.',
                     mask,
                 )
     surveyed = diagnostics.check_each(
@@ -173,7 +176,7 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     )
     if not surveyed:
         return None
-    decoding = mask_legend([survey for _, survey in surveyed], request)
+    decoding = infer_decoding([survey for _, survey in surveyed], request)
 
     sources: dict[InputFile, LabelSource] = {}
     for image in request.images:
@@ -182,12 +185,12 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
                 ArchivePath(mask.path, ()),
                 decoding.table,
                 decoding.by_colour,
-                placed=True,
+                use_georeference=True,
                 exif=exif,
-                drawn=decoding.drawn.get(mask.path, ()),
+                jpeg_colours=decoding.jpeg_colours.get(mask.path, ()),
             )
             for mask in assigned.get(image, ())
         ]
         if parts:
             sources[image] = parts[0] if len(parts) == 1 else MaskMosaic(parts)
-    return Labels(decoding.legend, sources)
+    return Labels(decoding.legend, sources, decoding.used_classes)

@@ -1,4 +1,4 @@
-"""Label images of every kind, decoded to class numbers."""
+"""Reading masks of every kind as class indices."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,12 +20,13 @@ from ...geo.warping import Warper
 from ...sources.archives import ArchivePath
 from ...visualization.pictures import resize_labels
 from .interface import LabelReader
-from .jpeg_masks import REACH, nearest_colours, read_picture
+from .jpeg_masks import SEARCH_RADIUS, nearest_colours, read_picture
 
-GREY = 0x010101  # times a value, its packed colour
+GREY = 0x010101  # a grey value times this is its packed colour
 
 
 def pack(colour: Sequence[int]) -> int:
+    """Return an RGB colour as one integer, 0xRRGGBB."""
     return colour[0] << 16 | colour[1] << 8 | colour[2]
 
 
@@ -38,16 +39,16 @@ def has_colours(raster: DatasetReader) -> bool:
 
 
 @contextmanager
-def open_mask(member: ArchivePath, exif: bool) -> Iterator[DatasetReader]:
+def open_mask(file: ArchivePath, exif: bool) -> Iterator[DatasetReader]:
     with ExitStack() as stack:
-        raster = stack.enter_context(member.open())
-        yield stack.enter_context(apply_orientation(raster, member.path)) if exif else raster
+        raster = stack.enter_context(file.open())
+        yield stack.enter_context(apply_orientation(raster, file.path)) if exif else raster
 
 
 def read_keys(
     raster: DatasetReader, window: Window | None, by_colour: bool, size: tuple[int, int] | None = None
 ) -> np.ndarray:
-    """A mask's values, or its colours as packed numbers. A grey mask has grey colours."""
+    """Read a mask's values, or with ``by_colour`` its packed colours. A grey mask has grey colours."""
     if by_colour and has_colours(raster):
         red, green, blue = raster.read([1, 2, 3], window=window, out_shape=size).astype(np.int32)
         return red << 16 | green << 8 | blue
@@ -62,82 +63,88 @@ def read_keys(
 
 @dataclass(frozen=True)
 class MaskLabels:
-    """Labels from a mask, by a table of its values or packed colours.
+    """An image's labels from one mask.
 
     Args:
-        thresholded: Each channel is rounded to 0 or 255 first, which mends ISPRS's off-palette tiles.
-        tolerance: The share of unknown pixels that is ignored and reported, rather than an error.
-        placed: Where it and the image both have a georeference, that places it.
-        exif: It is turned upright if its EXIF tag asks for that.
-        drawn: For a JPEG, the colours that its pixels are mended to.
+        file: The mask.
+        table: The class index for each value or packed colour.
+        by_colour: Look up colours in ``table``, not values.
+        thresholded: Round each channel to 0 or 255 first, which fixes ISPRS's off-palette tiles.
+        tolerance: The fraction of unknown pixels that is ignored and reported, rather than an error.
+        use_georeference: Warp the mask onto the image's grid, if both are georeferenced.
+        exif: Rotate the mask by its EXIF orientation.
+        jpeg_colours: For a JPEG, the colours that its pixels are snapped to.
     """
 
-    member: ArchivePath
+    file: ArchivePath
     table: Mapping[int, int]
     by_colour: bool
     thresholded: bool = False
     tolerance: float = 0
-    placed: bool = False
+    use_georeference: bool = False
     exif: bool = False
-    drawn: Sequence[Colour] = ()
+    jpeg_colours: Sequence[Colour] = ()
 
     @property
     def cache_key(self) -> str:
-        return f'{self.member.cache_key}:{self.by_colour}:{sorted(self.table.items())}{self.drawn or ""}'
+        return f'{self.file.cache_key}:{self.by_colour}:{sorted(self.table.items())}{self.jpeg_colours or ""}'
 
-    def _mended_keys(self, mask: DatasetReader, window: Window, tally: Counter[str]) -> np.ndarray:
-        reach = REACH + 1
-        wider = Window(
-            window.col_off - reach, window.row_off - reach, window.width + 2 * reach, window.height + 2 * reach
+    def _read_snapped_keys(self, mask: DatasetReader, window: Window, tally: Counter[str]) -> np.ndarray:
+        margin = SEARCH_RADIUS + 1
+        padded = Window(
+            window.col_off - margin, window.row_off - margin, window.width + 2 * margin, window.height + 2 * margin
         )
-        wider = wider.intersection(Window(0, 0, mask.width, mask.height))
-        inner = Window(window.col_off - wider.col_off, window.row_off - wider.row_off, window.width, window.height)
-        picture = read_picture(mask, wider)
-        nearest = nearest_colours(picture, self.drawn)[inner.toslices()]
-        tally['mended'] += int((picture[inner.toslices()] != np.array(self.drawn, np.uint8)[nearest]).any(2).sum())
-        return np.array([pack(colour) if self.by_colour else colour[0] for colour in self.drawn])[nearest]
+        padded = padded.intersection(Window(0, 0, mask.width, mask.height))
+        inner = Window(window.col_off - padded.col_off, window.row_off - padded.row_off, window.width, window.height)
+        picture = read_picture(mask, padded)
+        nearest = nearest_colours(picture, self.jpeg_colours)[inner.toslices()]
+        tally['snapped'] += int(
+            (picture[inner.toslices()] != np.array(self.jpeg_colours, np.uint8)[nearest]).any(2).sum()
+        )
+        return np.array([pack(colour) if self.by_colour else colour[0] for colour in self.jpeg_colours])[nearest]
 
-    def _keys(
+    def _read_keys(
         self, mask: DatasetReader, window: Window, size: tuple[int, int] | None, tally: Counter[str]
     ) -> np.ndarray:
-        with read_errors(self.member.path):
-            if self.drawn:
-                keys = self._mended_keys(mask, window, tally)
+        with read_errors(self.file.path):
+            if self.jpeg_colours:
+                keys = self._read_snapped_keys(mask, window, tally)
                 return resize_labels(keys, size) if size else keys
             keys = read_keys(mask, window, self.by_colour, size)
         if self.thresholded:
             exact, keys = keys, (keys >> 7 & GREY) * 255
-            tally['mended'] += int(np.count_nonzero(keys != exact))
+            tally['snapped'] += int(np.count_nonzero(keys != exact))
         return keys
 
-    def _check_known(self, keys: np.ndarray, unknown: np.ndarray, area: int, tally: Counter[str]) -> None:
+    def _check_known(self, keys: np.ndarray, unknown: np.ndarray, pixel_count: int, tally: Counter[str]) -> None:
         tally['unknown'] += int(np.count_nonzero(unknown))
-        if tally['unknown'] > self.tolerance * area:
+        if tally['unknown'] > self.tolerance * pixel_count:
             found = np.unique(keys[unknown]).tolist()
-            kind = (
-                f'colour {format_list(map(unpack, found), 4)}' if self.by_colour else f'value {format_list(found, 4)}'
+            kind, listed = ('colours', map(unpack, found)) if self.by_colour else ('values', iter(found))
+            raise InputError(
+                f'{self.file} has {kind} that belong to no class: {format_list(listed, 4)}. '
+                "Check that it is this dataset's mask."
             )
-            raise InputError(f"{self.member} has the {kind}, which is no class. Check that it is this dataset's mask.")
 
     @contextmanager
     def open(self, grid: PixelGrid, name: str) -> Iterator[LabelReader]:
-        with open_mask(self.member, self.exif) as mask:
-            warper = Warper(PixelGrid.of(mask), grid, self.placed)
+        with open_mask(self.file, self.exif) as mask:
+            warper = Warper(PixelGrid.of(mask), grid, self.use_georeference)
             if not warper.is_by_georeference and mask.shape != grid.shape:
                 raise InputError(
-                    f'{self.member} is {mask.width} x {mask.height}, but its image {name} is {grid.width} x '
+                    f'{self.file} is {mask.width} x {mask.height}, but its image {name} is {grid.width} x '
                     f"{grid.height}. Export the labels on the image's grid."
                 )
 
             def read(window: Window, tally: Counter[str]) -> np.ndarray:
-                keys = self._keys(mask, window, None, tally)
+                keys = self._read_keys(mask, window, None, tally)
                 labels, unknown = apply_lut(keys, self.table)
                 self._check_known(keys, unknown, mask.width * mask.height, tally)
                 return labels
 
             def read_warped(window: Window, tally: Counter[str]) -> np.ndarray:
                 def read_source(part: Window, size: tuple[int, int] | None) -> np.ndarray:
-                    return apply_lut(self._keys(mask, part, size, tally), self.table)[0][None]
+                    return apply_lut(self._read_keys(mask, part, size, tally), self.table)[0][None]
 
                 labels = np.full((1, window.height, window.width), IGNORE, np.uint8)
                 return warper.warp(read_source, window, labels, Resampling.nearest, IGNORE)[0]
@@ -147,7 +154,7 @@ class MaskLabels:
 
 @dataclass(frozen=True)
 class MaskMosaic:
-    """Several masks that lie on one image. Where they overlap, the first that has a label counts."""
+    """An image's labels from several masks. Where they overlap, the first that has a label wins."""
 
     parts: Sequence[MaskLabels]
 

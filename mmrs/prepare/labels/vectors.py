@@ -1,4 +1,4 @@
-"""The format of GIS files: polygons, lines and points in any CRS, for all images together."""
+"""The vector format: GIS files of polygons, lines and points in any CRS, for all the images together."""
 
 import re
 from collections import Counter
@@ -9,17 +9,18 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from ...common.errors import InputError, format_list
+from ...common.errors import InputError, format_list, plural
 from ...geo.footprints import Footprints
 from ...geo.pixel_grid import PixelGrid
 from ...geo.vectors import VectorIndex
 from ...sources.cache_key import file_key
+from ...sources.diagnostics import format_message
 from ...sources.discovery import InputFile, pair_by_name
 from ...sources.text_files import read_head_and_tail
-from ...sources.vector_files import ARCHIVE_SUFFIXES, PLAIN_SUFFIXES, VectorLayer, read_layers, vector_members
-from .class_file import ClassEntry, clean
+from ...sources.vector_files import ARCHIVE_SUFFIXES, PLAIN_SUFFIXES, VectorLayer, list_vector_members, read_layers
+from .class_file import ClassEntry, clean_text
 from .interface import LabelRequest, Labels, LabelSource
-from .shapes import NAMELESS, ShapeFinder, ShapeLabels, check_thin_shapes, class_called, classify_shapes
+from .shapes import UNNAMED_CLASS, ShapeLabels, ShapeQuery, check_thin_shapes, parse_class, resolve_shape_classes
 
 TITLE = 'vector files'
 _CLASS_FIELDS = ('class', 'class_name', 'classname', 'label', 'category', 'class_id', 'landcover', 'value')
@@ -32,7 +33,7 @@ def _is_vector_file(path: Path) -> bool:
             re.search(r'"(Feature|FeatureCollection|Topology|esriGeometry\w+)"|"coordinates"', read_head_and_tail(path))
         )
     if suffix in ARCHIVE_SUFFIXES:
-        return any(member.path.suffix.lower() != '.json' for member in vector_members(path))
+        return any(member.path.suffix.lower() != '.json' for member in list_vector_members(path))
     return suffix in PLAIN_SUFFIXES
 
 
@@ -48,25 +49,30 @@ def select(files: Sequence[InputFile]) -> list[InputFile]:
     return [file for file in files if file in chosen]
 
 
-def _chosen_layers(
+def _select_layers(
     by_file: dict[InputFile, list[VectorLayer]], request: LabelRequest
 ) -> dict[InputFile, list[VectorLayer]]:
-    """A GeoPackage is a whole project, in which only the user knows the labels from the rest."""
-    wanted, listed = request.options.layer, {entry.name.casefold() for entry in request.listed}
+    """Return the layers of each file that hold labels. Of a GeoPackage with several, the user must name them."""
+    requested, listed = request.options.layer, {entry.name.casefold() for entry in request.listed}
     names = list(dict.fromkeys(layer.name for layers in by_file.values() for layer in layers))
-    if absent := [name for name in wanted if name not in names]:
+    if absent := [name for name in requested if name not in names]:
         raise InputError(
-            f'{format_list(by_file, 3)} has no layer {format_list(absent)}, only {format_list(names)}. Correct --layer.'
+            f'There is no layer {format_list(absent)} in {format_list(by_file, 3)}, only {format_list(names)}. '
+            'Correct --layer.'
         )
     chosen = {}
     for file, layers in by_file.items():
-        if wanted:
-            layers = sorted((layer for layer in layers if layer.name in wanted), key=lambda it: wanted.index(it.name))
+        if requested:
+            layers = sorted(
+                (layer for layer in layers if layer.name in requested), key=lambda layer: requested.index(layer.name)
+            )
         elif len(layers) > 1 and file.path.suffix.lower() == '.gpkg':
-            own = [layer.name for layer in layers]
+            layer_names = [layer.name for layer in layers]
             layers = [layer for layer in layers if layer.name.casefold() in listed]
             if not layers:
-                raise InputError(f'{file} has the layers {format_list(own)}. Choose with --layer, once for each.')
+                raise InputError(
+                    f'{file} has the layers {format_list(layer_names)}. Choose with --layer, once for each.'
+                )
             request.diagnostics.notes.add(
                 f'Of {file}, the layers that the class file names were read: '
                 f'{format_list(layer.name for layer in layers)}. --layer chooses others.'
@@ -76,42 +82,45 @@ def _chosen_layers(
 
 
 def _has_class_names(layer: VectorLayer, listed: set[str]) -> bool:
-    """Google Earth has no fields, so people name each placemark after its class, or else number them."""
-    if layer.path.suffix.lower() != '.kml' or not (field := layer.field_named(['name'])):
+    """Return whether a KML's placemarks are named after classes, since Google Earth has no attribute fields."""
+    if layer.path.suffix.lower() != '.kml' or not (field := layer.find_field(['name'])):
         return False
-    names = {clean(cell or '').casefold() for cell in layer.fields[field]}
+    names = {clean_text(cell or '').casefold() for cell in layer.fields[field]}
     if listed:
         return names <= listed
     return not any(not name or re.search(r'\d|untitled', name) for name in names)
 
 
-def _classes_in_field(layer: VectorLayer, request: LabelRequest) -> list[ClassEntry] | None:
-    """Each shape's class, or None where the layer has no field for it."""
-    asked, diagnostics = request.options.label_field, request.diagnostics
-    field = layer.field_named([asked] if asked else _CLASS_FIELDS)
-    if field is None and asked:
+def _read_class_field(layer: VectorLayer, request: LabelRequest) -> list[ClassEntry] | None:
+    """Return each shape's class, or None if the layer has no class field."""
+    requested, diagnostics = request.options.label_field, request.diagnostics
+    field = layer.find_field([requested] if requested else _CLASS_FIELDS)
+    if field is None and requested:
         fields = format_list(layer.fields) or 'none'
-        raise InputError(f'{layer.path} has no field {asked!r}. Its fields: {fields}. Correct --label-field.')
+        raise InputError(f'{layer.path} has no field {requested!r}. Its fields: {fields}. Correct --label-field.')
     if field is None and _has_class_names(layer, {entry.name.casefold() for entry in request.listed}):
-        field = layer.field_named(['name'])
+        field = layer.find_field(['name'])
     if field is None:
         return None
-    if not asked:
+    if not requested:
         diagnostics.notes.add(f'The class is read from the field {field!r}. --label-field names another.')
-    cells, is_guess = layer.cells(field)
+    cells, is_guess = layer.read_field(field)
     if is_guess:
         diagnostics.warnings.add(
-            '{files} names no code page, and was read as cp1252. --encoding names another.', layer.path
+            '{files} [declares|declare] no code page, and [was|were] read as cp1252. --encoding names another.',
+            layer.path,
         )
     texts = ['' if cell is None or cell != cell else str(cell) for cell in cells]
-    entries = {text: class_called(text) for text in set(texts)}
+    entries = {text: parse_class(text) for text in set(texts)}
     if blank := sum(not entries[text].name for text in texts):
-        raise InputError(f'{layer.path}: {blank} shapes have nothing in {field!r}. Fill it in, or delete them.')
+        raise InputError(
+            f'{layer.path}: the field {field!r} is empty in {blank:,} of its shapes. Fill it in, or delete those.'
+        )
     return [entries[text] for text in texts]
 
 
-def _without_image_name(name: str, stems: set[str]) -> str:
-    """'water' of 'tile3_water', where tile3 is an image. Nothing, if the name holds no image's."""
+def _strip_image_name(name: str, stems: set[str]) -> str:
+    """Return 'water' for 'tile3_water' if tile3 is an image, or '' if the name holds no image's."""
     for separator in re.finditer(r'[_\-. ]', name):
         before, after = name[: separator.start()], name[separator.end() :]
         if before.casefold() in stems:
@@ -121,65 +130,79 @@ def _without_image_name(name: str, stems: set[str]) -> str:
     return ''
 
 
-def _names_that_are_classes(
-    layers: Sequence[VectorLayer], are_tiles: bool, has_others: bool, request: LabelRequest
+def _infer_class_names(
+    layers: Sequence[VectorLayer], are_per_image: bool, others_have_field: bool, request: LabelRequest
 ) -> list[str] | None:
-    """Each layer's name, its folder's, or what it adds to an image's: whichever tells classes apart, not places."""
-    stems = {clean(image.path.stem).casefold() for image in request.images}
-    own = [clean(layer.name) for layer in layers]
-    folders = [clean(layer.path.parent.name) for layer in layers]
-    added = [_without_image_name(name, stems) for name in own]
+    """Return a class name for each layer, or None if their names tell only locations apart.
+
+    It is the layer's name, its folder's, or what it adds to an image's name.
+    """
+    stems = {clean_text(image.path.stem).casefold() for image in request.images}
+    layer_names = [clean_text(layer.name) for layer in layers]
+    folders = [clean_text(layer.path.parent.name) for layer in layers]
+    added = [_strip_image_name(name, stems) for name in layer_names]
     if request.listed:
         listed = {entry.name.casefold() for entry in request.listed}
-        return next((names for names in (own, added, folders) if listed.issuperset(map(str.casefold, names))), None)
+        return next(
+            (names for names in (layer_names, added, folders) if listed.issuperset(map(str.casefold, names))), None
+        )
 
-    def kinds(names: list[str]) -> int:
-        """Names that differ only in their numbers are those of places or dates."""
+    def count_kinds(names: list[str]) -> int:
+        """Count the names, ignoring their numbers, which stand for locations or dates."""
         return len({re.sub(r'\d+', '', name.casefold()) for name in names})
 
-    if all(added) and kinds(added) > 1:
+    if all(added) and count_kinds(added) > 1:
         return added
-    if not are_tiles and kinds(own) == len(own) and (len(own) > 1 or has_others):
-        return own
-    if not are_tiles and len(set(own)) < len(own) and kinds(folders) > 1:
+    if (
+        not are_per_image
+        and count_kinds(layer_names) == len(layer_names)
+        and (len(layer_names) > 1 or others_have_field)
+    ):
+        return layer_names
+    if not are_per_image and len(set(layer_names)) < len(layer_names) and count_kinds(folders) > 1:
         return folders
     return None
 
 
-def _classes_by_name(
-    layers: Sequence[VectorLayer], are_tiles: bool, has_others: bool, request: LabelRequest
+def _classes_from_names(
+    layers: Sequence[VectorLayer], are_per_image: bool, others_have_field: bool, request: LabelRequest
 ) -> list[ClassEntry]:
-    """One for each of the layers that have no class field."""
-    if names := _names_that_are_classes(layers, are_tiles, has_others, request):
+    """Return one class for each of these layers, which have no class field."""
+    if names := _infer_class_names(layers, are_per_image, others_have_field, request):
         request.diagnostics.notes.add(
             'With no class field, each file or layer gives its name to a class: {files}. --label-field names a '
-            'field; a file for --classes with one class makes them all that.',
+            'field instead; a file for --classes with a single class gives that class to all shapes.',
             *names,
         )
         return [ClassEntry(name) for name in names]
     objects = {entry.name for entry in request.listed if not entry.is_background and not entry.is_ignored}
     if len(objects) > 1:
-        return [
-            ClassEntry(clean(layer.name)) for layer in layers
-        ]  # which the class file lacks, and the error will name
+        # The class file lacks these names, so a later error lists them.
+        return [ClassEntry(clean_text(layer.name)) for layer in layers]
     for layer in layers:
         request.diagnostics.notes.add(
-            f'{{files}} has no class field (its fields: {format_list(layer.fields) or "none"}), so all its shapes are one '
-            'class. --label-field names one.',
+            f'{{files}} [has|have] no class field (the fields: {format_list(layer.fields) or "none"}), so all '
+            '[its|their] shapes are one class. --label-field names such a field.',
             layer.path,
         )
-    return [NAMELESS] * len(layers)
+    return [UNNAMED_CLASS] * len(layers)
 
 
-def _shape_classes(layers: Sequence[VectorLayer], are_tiles: bool, request: LabelRequest) -> list[ClassEntry] | None:
-    """The class of every shape, in order. None if a layer has a fault."""
+def _read_shape_classes(
+    layers: Sequence[VectorLayer], are_per_image: bool, request: LabelRequest
+) -> list[ClassEntry] | None:
+    """Return the class of every shape, in order, or None if a layer has a problem."""
     fields = request.diagnostics.check_each(
-        lambda layer: _classes_in_field(layer, request), layers, 'Reading classes', lambda layer: [layer.path], 1
+        lambda layer: _read_class_field(layer, request), layers, 'Reading classes', lambda layer: [layer.path], 1
     )
     if len(fields) < len(layers):
         return None
-    bare = [layer for layer, entries in fields if entries is None]
-    names = iter(_classes_by_name(bare, are_tiles, len(bare) < len(layers), request) if bare else ())
+    without_field = [layer for layer, entries in fields if entries is None]
+    names = iter(
+        _classes_from_names(without_field, are_per_image, len(without_field) < len(layers), request)
+        if without_field
+        else ()
+    )
     return [entry for layer, entries in fields for entry in entries or [next(names)] * len(layer.shapes)]
 
 
@@ -188,13 +211,15 @@ def _keep_polygons(layer: VectorLayer) -> None:
     layer.shapes, layer.fields = layer.shapes[kept], {name: cells[kept] for name, cells in layer.fields.items()}
 
 
-def _rival_files(own_files: dict[InputFile, InputFile], request: LabelRequest) -> dict[InputFile, list[InputFile]]:
-    """For each image, the files of other images of the same ground, such as those of other dates."""
-    images = [image for image in own_files if image in request.grids]
+def _find_competing_files(
+    file_by_image: dict[InputFile, InputFile], request: LabelRequest
+) -> dict[InputFile, list[InputFile]]:
+    """Return for each image the label files of other images that overlap it, such as those of other dates."""
+    images = [image for image in file_by_image if image in request.grids]
     footprints = Footprints([request.grids[image] for image in images])
     return {
         image: [
-            own_files[images[index]]
+            file_by_image[images[index]]
             for index in footprints.overlapping(request.grids[image], 0.5)
             if images[index] != image
         ]
@@ -202,27 +227,30 @@ def _rival_files(own_files: dict[InputFile, InputFile], request: LabelRequest) -
     }
 
 
-def _finder(shapes: VectorIndex, numbers: np.ndarray, owners: np.ndarray, left_out: Sequence[int]) -> ShapeFinder:
+def _make_finder(
+    shapes: VectorIndex, class_indices: np.ndarray, file_of_shape: np.ndarray, excluded_files: Sequence[int]
+) -> ShapeQuery:
     def find(grid: PixelGrid, margin: float) -> tuple[np.ndarray, np.ndarray]:
-        found, indices = shapes.query(grid, margin)
-        kept = ~np.isin(owners[indices], left_out)
-        return found[kept], numbers[indices[kept]]
+        found, shape_indices = shapes.query(grid, margin)
+        kept = ~np.isin(file_of_shape[shape_indices], excluded_files)
+        return found[kept], class_indices[shape_indices[kept]]
 
     return find
 
 
 def _check_placement(shapes: VectorIndex, request: LabelRequest) -> None:
     diagnostics = request.diagnostics
-    if unplaced := [image for image, grid in request.grids.items() if not grid.is_georeferenced]:
+    if ungeoreferenced := [image for image, grid in request.grids.items() if not grid.is_georeferenced]:
         diagnostics.problems.add(
-            '{files} has no CRS and transform, so shapes cannot be placed on it. Georeference it, or use masks.',
-            *unplaced,
+            '{files} [has|have] no CRS and transform, so shapes cannot be placed on [it|them]. '
+            'Georeference [it|them], or use masks.',
+            *ungeoreferenced,
         )
     touched = {image: shapes.intersects(grid) for image, grid in request.grids.items() if grid.is_georeferenced}
     if touched and not any(touched.values()):
         diagnostics.problems.add(f'No shape of {shapes.name} lies on any image. Check the CRS of both.')
-    elif bare := [image for image, is_touched in touched.items() if not is_touched]:
-        diagnostics.notes.add('No shape lies on {files}.', *bare)
+    elif without_shapes := [image for image, is_touched in touched.items() if not is_touched]:
+        diagnostics.notes.add('No shape lies on {files}.', *without_shapes)
 
 
 def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
@@ -232,38 +260,38 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     )
     if len(opened) < len(files):
         return None
-    by_file = _chosen_layers(dict(opened), request)
-    everything = [layer for layers in by_file.values() for layer in layers]
-    if damaged := [layer.path for layer in everything if layer.shapeless]:
-        count = sum(layer.shapeless for layer in everything)
-        diagnostics.warnings.add(
-            f'{count:,} features of {{files}} have no valid geometry, and were left out.', *damaged
-        )
-    check_thin_shapes([(layer.path, layer.shapes) for layer in everything], request)
+    by_file = _select_layers(dict(opened), request)
+    all_layers = [layer for layers in by_file.values() for layer in layers]
+    if damaged := [layer.path for layer in all_layers if layer.invalid_count]:
+        count = plural(sum(layer.invalid_count for layer in all_layers), 'feature')
+        diagnostics.warnings.add(f'Left out {count} without a valid geometry in {{files}}.', *damaged)
+    check_thin_shapes([(layer.path, layer.shapes) for layer in all_layers], request)
     if not options.line_width:
-        for layer in everything:
+        for layer in all_layers:
             _keep_polygons(layer)
-    layers = [layer for layer in everything if len(layer.shapes)]
+    layers = [layer for layer in all_layers if len(layer.shapes)]
     if not layers:
-        raise InputError(f'{format_list(files, 4)} holds no shapes. Check that the labels were saved.')
+        raise InputError(format_message('{files} [holds|hold] no shapes. Check that the labels were saved.', files))
 
-    own_files = pair_by_name(request.images, files) if len(files) > 1 else {}
-    drawn = _shape_classes(layers, len(own_files) > len(files) / 2, request)
-    if drawn is None:
+    file_by_image = pair_by_name(request.images, files) if len(files) > 1 else {}
+    shape_classes = _read_shape_classes(layers, len(file_by_image) > len(files) / 2, request)
+    if shape_classes is None:
         return None
-    classes = classify_shapes(Counter(drawn), (), format_list(files, 4), request)
-    numbers = np.array([classes.numbers[entry] for entry in drawn], np.uint8)
+    classes = resolve_shape_classes(Counter(shape_classes), (), format_list(files, 4), request)
+    class_indices = np.array([classes.indices[entry] for entry in shape_classes], np.uint8)
     shapes = VectorIndex([(layer.shapes, layer.crs) for layer in layers], format_list(files, 4))
     _check_placement(shapes, request)
 
-    index_of = {file: index for index, file in enumerate(files)}
-    owners = np.repeat(np.arange(len(files)), [sum(len(layer.shapes) for layer in by_file[file]) for file in files])
-    rivals = _rival_files(own_files, request)
-    key = repr(([file_key(file.path) for file in files], hash(tuple(numbers.tolist())), classes.fill))
+    file_indices = {file: index for index, file in enumerate(files)}
+    file_of_shape = np.repeat(
+        np.arange(len(files)), [sum(len(layer.shapes) for layer in by_file[file]) for file in files]
+    )
+    competing_files = _find_competing_files(file_by_image, request)
+    key = repr(([file_key(file.path) for file in files], hash(tuple(class_indices.tolist())), classes.fill))
     sources: dict[InputFile, LabelSource] = {}
     for image in request.images:
-        left_out = [index_of[file] for file in rivals.get(image, ())]
-        settings = ''.join(f' {setting}' for setting in (options.line_width, left_out) if setting)
-        find = _finder(shapes, numbers, owners, left_out)
+        excluded_files = [file_indices[file] for file in competing_files.get(image, ())]
+        settings = ''.join(f' {setting}' for setting in (options.line_width, excluded_files) if setting)
+        find = _make_finder(shapes, class_indices, file_of_shape, excluded_files)
         sources[image] = ShapeLabels(key + settings, find, classes.fill, options.line_width)
-    return Labels(classes.legend, sources)
+    return Labels(classes.legend, sources, classes.used)

@@ -1,4 +1,4 @@
-"""YOLO's text files, one an image. A row is a class number and then a polygon, in shares of the image's sides."""
+"""YOLO's text files, one per image. A row is a class number and a polygon, in fractions of the image's size."""
 
 import re
 from collections.abc import Sequence
@@ -12,15 +12,15 @@ from ...common import limits
 from ...common.errors import InputError
 from ...sources.discovery import InputFile, pair_by_name
 from ...sources.text_files import read_head_and_tail, read_text
-from .class_file import ClassEntry, clean, parse_integer, read_class_file
+from .class_file import ClassEntry, clean_text, parse_integer, read_class_file
 from .interface import LabelRequest, Labels
-from .shapes import Annotations, annotation_labels, numbered, polygon
+from .shapes import Annotations, labels_from_annotations, make_polygon, numbered_class
 
 TITLE = 'YOLO polygons'
 _YAML = ('.yaml', '.yml')
 _NAME_LISTS = ('classes.txt', 'obj.names')
 _ROW = re.compile(r'^\W*\d+(\.0*)?([ \t]+-?[\d.,]+(e[+-]?\d+)?){4}', re.MULTILINE | re.IGNORECASE)
-_OVERHANG = 0.5  # of a side; a corner that lies further outside the image is not given as a share
+_MAX_OVERHANG = 0.5  # of a side; a corner that lies further outside the image is not given as a fraction
 
 
 def _is_data_file(path: Path) -> bool:
@@ -35,16 +35,16 @@ def select(files: Sequence[InputFile]) -> list[InputFile]:
     )
 
 
-def _customary_file(image: InputFile) -> InputFile | None:
-    """Where YOLO itself looks: in labels/ for images/, or else beside the image."""
+def _find_label_file(image: InputFile) -> InputFile | None:
+    """Return an image's label file from where YOLO looks: in labels/ for images/, or else beside the image."""
     path = image.path.absolute().with_suffix('.txt')
     folders = [index for index, part in enumerate(path.parts) if part == 'images']
     swapped = [Path(*path.parts[:index], 'labels', *path.parts[index + 1 :]) for index in reversed(folders)]
     return next((replace(image, path=file) for file in (*swapped, path) if file.is_file()), None)
 
 
-def _names_file(given: Sequence[Path], text: Path) -> Path | None:
-    """The data.yaml among the labels, or the nearest one above them."""
+def _find_names_file(given: Sequence[Path], text: Path) -> Path | None:
+    """Return the data.yaml among the labels, or else the nearest list of class names above them."""
     if given:
         return min(given, key=lambda path: (path.stem != 'data', len(path.parts)))
     for folder in text.absolute().parents[:3]:
@@ -57,45 +57,45 @@ def _names_file(given: Sequence[Path], text: Path) -> Path | None:
     return None
 
 
-def _with_places(entries: Sequence[ClassEntry]) -> list[ClassEntry]:
-    """Names alone stand for 0, 1, 2 and so on."""
+def _number_entries(entries: Sequence[ClassEntry]) -> list[ClassEntry]:
+    """Give the entries the values 0, 1, 2 and so on, unless they have values."""
     if any(entry.value is not None for entry in entries):
         return list(entries)
-    return [replace(entry, value=place) for place, entry in enumerate(entries)]
+    return [replace(entry, value=index) for index, entry in enumerate(entries)]
 
 
 def _read_file(
     path: Path, size: tuple[int, int], names: dict[int | None, ClassEntry], encoding: str | None
 ) -> Annotations:
-    drawing = Annotations(path)
+    shapes = Annotations(path)
     for line, text in enumerate(read_text(path, encoding, limits.MAX_YOLO_FILE_BYTES).splitlines(), 1):
-        words = clean(text.partition('#')[0]).replace('\u2212', '-').split()
+        words = clean_text(text.partition('#')[0]).replace('\u2212', '-').split()
         if not words:
             continue
         value = parse_integer(words[0])
         try:
-            shares = np.array([word.replace(',', '.') for word in words[1:]], float).reshape(-1, 2)
+            fractions = np.array([word.replace(',', '.') for word in words[1:]], float).reshape(-1, 2)
         except ValueError:
-            shares = np.empty((0, 2))
-        if value is None or len(shares) < 2:
+            fractions = np.empty((0, 2))
+        if value is None or len(fractions) < 2:
             raise InputError(f'{path}, line {line} is not a class number and then pairs of x and y. Correct it.')
-        if not (np.abs(shares - 0.5) <= 0.5 + _OVERHANG).all():
+        if not (np.abs(fractions - 0.5) <= 0.5 + _MAX_OVERHANG).all():
             raise InputError(
-                f"{path}, line {line} has coordinates outside 0 to 1. YOLO's are shares of the image's width and "
+                f"{path}, line {line} has coordinates outside 0 to 1. YOLO's are fractions of the image's width and "
                 'height: divide them by those.'
             )
         if names and value not in names:
             raise InputError(
                 f'{path}, line {line} has the class {value}, which has no name. Add it to the list of names.'
             )
-        points, entry = shares * size[::-1], names.get(value) or numbered(value)
+        points, entry = fractions * size[::-1], names.get(value) or numbered_class(value)
         if len(points) == 2:
             centre, extent = points
-            drawing.add(shapely.box(*(centre - extent / 2), *(centre + extent / 2)), entry)
-            drawing.boxes += 1
+            shapes.add(shapely.box(*(centre - extent / 2), *(centre + extent / 2)), entry)
+            shapes.box_count += 1
         else:
-            drawing.add(polygon(points), entry)
-    return drawing
+            shapes.add(make_polygon(points), entry)
+    return shapes
 
 
 def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
@@ -104,23 +104,25 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     if texts:
         pairs = pair_by_name(request.images, texts)
     else:
-        pairs = {image: file for image in request.images if (file := _customary_file(image))}
+        pairs = {image: file for image in request.images if (file := _find_label_file(image))}
     if not pairs:
         raise InputError(f'No image has a .txt file of its name, in or beside {options.labels[0]}. Check --labels.')
     taken = set(pairs.values())
-    if strays := [file for file in texts if file not in taken and _ROW.search(read_head_and_tail(file.path))]:
-        diagnostics.warnings.add('No image has the name of {files}, which was left out.', *strays)
-    if bare := [image for image in request.images if image not in pairs]:
-        diagnostics.warnings.add('No .txt file for {files}. As in YOLO, that means that it shows no object.', *bare)
+    if unpaired := [file for file in texts if file not in taken and _ROW.search(read_head_and_tail(file.path))]:
+        diagnostics.warnings.add('No image has the name of {files}, which [was|were] left out.', *unpaired)
+    if unlabelled := [image for image in request.images if image not in pairs]:
+        diagnostics.warnings.add(
+            'No .txt file for {files}. As in YOLO, that means that [it shows|they show] no object.', *unlabelled
+        )
 
     declared: list[ClassEntry] = []
     data_files = [file.path for file in files if file.path.suffix.lower() in _YAML]
-    if names_file := _names_file(data_files, next(iter(pairs.values())).path):
-        declared = _with_places(read_class_file(names_file, options.encoding))
+    if names_file := _find_names_file(data_files, next(iter(pairs.values())).path):
+        declared = _number_entries(read_class_file(names_file, options.encoding))
         if not request.listed:
             diagnostics.notes.add(f'The class names are those of {names_file}. --classes renames or merges them.')
     elif request.listed:
-        request = replace(request, listed=_with_places(request.listed))
+        request = replace(request, listed=_number_entries(request.listed))
     else:
         diagnostics.notes.add(
             'No data.yaml or classes.txt gives names, so the classes are numbered. --classes names them.'
@@ -131,9 +133,11 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
         return _read_file(pairs[image].path, request.grids[image].shape, names, options.encoding)
 
     readable = [image for image in pairs if image in request.grids]
-    drawings = dict(diagnostics.check_each(read_file, readable, 'Reading shapes', lambda image: [pairs[image]], 1))
-    if len(drawings) < len(readable):
+    shapes_by_image = dict(
+        diagnostics.check_each(read_file, readable, 'Reading shapes', lambda image: [pairs[image]], 1)
+    )
+    if len(shapes_by_image) < len(readable):
         return None
-    return annotation_labels(
-        {image: drawings.get(image, Annotations(None)) for image in request.images}, declared, request
+    return labels_from_annotations(
+        {image: shapes_by_image.get(image, Annotations(None)) for image in request.images}, declared, request
     )

@@ -1,6 +1,6 @@
-"""The pictures of ``overview.html``. Text is left to the browser, which has fonts for every script.
+"""``overview.html``: a prepared dataset's split, classes, band histograms and samples, on one self-contained page.
 
-MERGED: ``overview.html``: a prepared dataset on one self-contained page, to be looked at before training.
+Text is left to the browser and never drawn into pictures, since it has fonts for every script.
 """
 
 import base64
@@ -25,20 +25,21 @@ from ...geo.pixel_grid import reproject_shapes, transform_shapes
 from ...geo.raster import limit_gdal_cache, open_raster, read_grid, sample_values
 from ...sources.diagnostics import Diagnostics
 from ...visualization.pictures import Palette, colourise_labels, read_thumbnail, resize_labels, stretch
-from .summary import share_text
+from .summary import format_percent
 
-SPLIT_COLOURS = {'train': '#1f77d0', 'val': '#f07c00', 'test': '#a23fc4'}
-_SAMPLE_SIDES = (64, 256)
-_MAP_SIDE = 900
-_MAX_PICTURES = 36
-_BINS = 64
 OVERVIEW = 'overview.html'
-_MARK = '<!doctype html><html lang="en"><meta name="generator" content="mmrs prepare">'
-_SAMPLES_A_CLASS = 3
+SPLIT_COLOURS = {'train': '#1f77d0', 'val': '#f07c00', 'test': '#a23fc4'}
+_MAP_SIDE = 900
+_MAX_THUMBNAILS = 36
+_SAMPLE_SIDES = (64, 256)
+_SAMPLES_PER_CLASS = 3
 _MAX_SAMPLES = 120
-_SCENES_FOR_VALUES = 16  # of each split
-_MAX_VALUES = 200_000
+_BINS = 64
 _MAX_HISTOGRAMS = 32
+_HISTOGRAM_SCENES = 16  # per split
+_HISTOGRAM_PIXELS = 200_000  # per split
+# A page that starts with this was written by mmrs, and may be replaced.
+_SIGNATURE = '<!doctype html><html lang="en"><meta name="generator" content="mmrs prepare">'
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2.2rem } h3 { margin: 1rem 0 .3rem } p, li, h3, figcaption { overflow-wrap: anywhere }
@@ -57,15 +58,15 @@ figcaption { font-size: 13px } .axis { display: flex; justify-content: space-bet
 """
 
 
-def _data_address(picture: np.ndarray, kind: str) -> str:
+def _to_data_url(picture: np.ndarray, kind: str) -> str:
     content = cv2.imencode(f'.{kind}', picture[..., ::-1])[1].tobytes()
     return f'data:image/{kind};base64,{base64.b64encode(content).decode()}'
 
 
-def _overlaid(picture: np.ndarray, labels: np.ndarray, palette: Palette, plain: int | None) -> np.ndarray:
-    """A tint with a solid outline, and a white rim. Unlabelled pixels and the class ``plain`` stay as they are."""
+def _overlay_labels(picture: np.ndarray, labels: np.ndarray, palette: Palette, background: int | None) -> np.ndarray:
+    """Tint a picture by its labels, with outlines. Unlabelled pixels and the class ``background`` get no tint."""
     is_edge = cv2.morphologyEx(labels, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) > 0
-    is_tinted = (labels != IGNORE) & (labels != plain)
+    is_tinted = (labels != IGNORE) & (labels != background)
     colours = np.where(is_tinted[..., None], colourise_labels(labels, palette), 255)
     strength = np.select([is_edge & is_tinted, is_edge, is_tinted], [1, 0.7, 0.4])
     return (picture + strength[..., None] * (colours - picture.astype(int))).astype(np.uint8)
@@ -73,12 +74,14 @@ def _overlaid(picture: np.ndarray, labels: np.ndarray, palette: Palette, plain: 
 
 @dataclass
 class Painter:
+    """A renderer of scenes with their labels overlaid."""
+
     palette: Palette
     background: int | None
     value_range: np.ndarray | None  # the values that are black and white; None for 8 bits
 
-    def sample(self, scene: Scene, number: int, pixel: Pixel) -> str:
-        """The ground around a pixel of a class, bare and with its labels. Small things are shown closer."""
+    def render_sample(self, scene: Scene, class_index: int, pixel: Pixel) -> str:
+        """Return a figure of the window around a pixel, with and without labels. Small objects are zoomed in on."""
         for side in reversed(_SAMPLE_SIDES):
             height = width = min(side, scene.height, scene.width)
             top = min(max(0, pixel[0] - height // 2), scene.height - height)
@@ -86,67 +89,73 @@ class Painter:
             window = Window(left, top, width, height)
             with scene.label_reader() as read:
                 labels = read(window)
-            if np.mean(labels == number) > 0.02:
+            if np.mean(labels == class_index) > 0.02:
                 break
         with scene.imagery() as imagery:
             picture = stretch(*imagery.read(window), self.value_range)
         zoom = max(1, _SAMPLE_SIDES[1] // width)
         picture, labels = (array.repeat(zoom, 0).repeat(zoom, 1) for array in (picture, labels))
         images = ''.join(
-            f'<img alt="{title}" src="{_data_address(shown, "jpeg")}">'
+            f'<img alt="{title}" src="{_to_data_url(shown, "jpeg")}">'
             for title, shown in (
                 ('image', picture),
-                ('labels', _overlaid(picture, labels, self.palette, self.background)),
+                ('labels', _overlay_labels(picture, labels, self.palette, self.background)),
             )
         )
         return f'<figure>{images}<figcaption>{escape(scene.id)}, {width} px wide</figcaption></figure>'
 
-    def thumbnail(self, scene: Scene, longest: int) -> str:
+    def render_thumbnail(self, scene: Scene, longest_side: int) -> str:
+        """Return the whole scene with its labels overlaid, as a data URL."""
         with scene.imagery() as imagery:
-            picture = read_thumbnail(imagery, longest, self.value_range)
+            picture = read_thumbnail(imagery, longest_side, self.value_range)
         if scene.labels:
             with open_raster(next(iter(scene.labels.values()))) as raster:
                 labels = resize_labels(raster.read(1, out_shape=picture.shape[:2]), picture.shape[:2])
-            picture = _overlaid(picture, labels, self.palette, self.background)
-        return _data_address(picture, 'jpeg')
+            picture = _overlay_labels(picture, labels, self.palette, self.background)
+        return _to_data_url(picture, 'jpeg')
 
 
-def _corners_on_the_ground(scenes: Sequence[Scene]) -> np.ndarray | None:
-    """(scenes, 3, 2): the top left, top right and bottom left of each, with y downwards. None without places."""
+def _map_corners(scenes: Sequence[Scene]) -> np.ndarray | None:
+    """Return (scenes, 3, 2) map coordinates of the top left, top right and bottom left corners, with y downwards.
+
+    Return None unless all the scenes are georeferenced.
+    """
     corners, first = [], read_grid(scenes[0].image)
     for scene in scenes:
         grid = read_grid(scene.image)
         if not grid.has_transform or bool(grid.crs) != bool(first.crs):
             return None
-        own = transform_shapes(shapely.MultiPoint([(0, 0), (grid.width, 0), (0, grid.height)]), grid.transform)
-        if (shared := reproject_shapes(own, grid.crs, first.crs)) is None:
+        points_in_crs = transform_shapes(
+            shapely.MultiPoint([(0, 0), (grid.width, 0), (0, grid.height)]), grid.transform
+        )
+        if (projected := reproject_shapes(points_in_crs, grid.crs, first.crs)) is None:
             return None
-        corners.append(shapely.get_coordinates(shared))
+        corners.append(shapely.get_coordinates(projected))
     points = np.array(corners)
-    narrowing = np.cos(np.radians(points[..., 1].mean())) if first.crs and first.crs.is_geographic else 1
-    return points * (narrowing, -1)
+    x_scale = np.cos(np.radians(points[..., 1].mean())) if first.crs and first.crs.is_geographic else 1
+    return points * (x_scale, -1)
 
 
-def _corners_in_rows(scenes: Sequence[Scene]) -> np.ndarray:
-    """Whole scenes side by side, with each block where it was cut."""
+def _lay_out_corners(scenes: Sequence[Scene]) -> np.ndarray:
+    """Return corners that lay the whole scenes out side by side, with each block where it was cut."""
     wholes = [scene.cut_from or {'id': scene.id, 'height': scene.height, 'width': scene.width} for scene in scenes]
     slots = {name: slot for slot, name in enumerate(dict.fromkeys(whole['id'] for whole in wholes))}
     per_row = int(np.ceil((2 * len(slots)) ** 0.5))
     corners = []
     for scene, whole in zip(scenes, wholes, strict=True):
         row, column = divmod(slots[whole['id']], per_row)
-        own = np.array([(0, 0), (scene.width, 0), (0, scene.height)]) + np.array(
+        block_corners = np.array([(0, 0), (scene.width, 0), (0, scene.height)]) + np.array(
             [whole.get('left', 0), whole.get('top', 0)]
         )
-        corners.append((column, row) + 0.9 * own / max(whole['height'], whole['width']))
+        corners.append((column, row) + 0.9 * block_corners / max(whole['height'], whole['width']))
     return np.array(corners)
 
 
-def split_map(scenes: Sequence[Scene], splits: Sequence[str], painter: Painter) -> tuple[str, bool]:
-    """An SVG of the scenes in their splits' colours, and whether it shows their true places."""
-    corners = _corners_on_the_ground(scenes)
-    is_true = corners is not None
-    corners = _corners_in_rows(scenes) if corners is None else corners
+def _render_split_map(scenes: Sequence[Scene], splits: Sequence[str], painter: Painter) -> tuple[str, bool]:
+    """Return an SVG of the scenes in their splits' colours, and whether it is a true map."""
+    corners = _map_corners(scenes)
+    is_georeferenced = corners is not None
+    corners = _lay_out_corners(scenes) if corners is None else corners
     far = corners[:, 1] + corners[:, 2] - corners[:, 0]
     outlines = np.stack((corners[:, 0], corners[:, 1], far, corners[:, 2]), 1)
     outlines -= outlines.min((0, 1))
@@ -154,37 +163,41 @@ def split_map(scenes: Sequence[Scene], splits: Sequence[str], painter: Painter) 
     pictures, frames = [], []
     for scene, split, outline in zip(scenes, splits, outlines, strict=True):
         across, down = outline[1] - outline[0], outline[3] - outline[0]
-        longest = int(max(np.linalg.norm(across), np.linalg.norm(down)))
-        has_picture = len(scenes) <= _MAX_PICTURES and longest >= 24
+        longest_side = int(max(np.linalg.norm(across), np.linalg.norm(down)))
+        has_picture = len(scenes) <= _MAX_THUMBNAILS and longest_side >= 24
         if has_picture:
-            matrix = ' '.join(f'{number:.2f}' for number in (*across, *down, *outline[0]))
+            matrix = ' '.join(f'{value:.2f}' for value in (*across, *down, *outline[0]))
             pictures.append(
                 f'<image width="1" height="1" preserveAspectRatio="none" transform="matrix({matrix})" '
-                f'href="{painter.thumbnail(scene, longest)}"/>'
+                f'href="{painter.render_thumbnail(scene, longest_side)}"/>'
             )
         points, colour = ' '.join(f'{x:.1f},{y:.1f}' for x, y in outline), SPLIT_COLOURS[split]
+        stroke_width = 4 if has_picture or longest_side < 4 else 1
         frames.append(
-            f'<polygon points="{points}" stroke="{colour}" stroke-width="{4 if has_picture or longest < 4 else 1}" '
+            f'<polygon points="{points}" stroke="{colour}" stroke-width="{stroke_width}" '
             f'fill="{colour}" fill-opacity="{0 if has_picture else 0.4}">'
             f'<title>{escape(scene.id)}: {split}</title></polygon>'
         )
     width, height = outlines.max((0, 1)) + 8
-    return f'<svg class="map" viewBox="-4 -4 {width:.0f} {height:.0f}">{"".join(pictures + frames)}</svg>', is_true
+    return (
+        f'<svg class="map" viewBox="-4 -4 {width:.0f} {height:.0f}">{"".join(pictures + frames)}</svg>',
+        is_georeferenced,
+    )
 
 
-def histogram(name: str, by_split: dict[str, np.ndarray]) -> str:
-    """One band's values, with a line for each split."""
-    everything = np.concatenate(list(by_split.values())).astype(float)
-    low, high = np.percentile(everything, (0.1, 99.9))
+def _render_histogram(name: str, by_split: dict[str, np.ndarray]) -> str:
+    """Return a figure of one band's histogram, with a line for each split."""
+    all_values = np.concatenate(list(by_split.values())).astype(float)
+    low, high = np.percentile(all_values, (0.1, 99.9))
     edges = np.linspace(low, high if high > low else low + 1, _BINS + 1)
-    if all(values.dtype.kind != 'f' for values in by_split.values()) or (everything % 1 == 0).all():
+    if all(values.dtype.kind != 'f' for values in by_split.values()) or (all_values % 1 == 0).all():
         step = np.ceil((edges[-1] - low + 1) / _BINS)  # bins of unequal numbers of levels would show a comb
         edges = np.arange(np.floor(low), edges[-1] + step + 1, step) - 0.5
-    shares = {split: np.histogram(values, edges)[0] / len(values) for split, values in by_split.items()}
-    peak = max(share.max() for share in shares.values()) or 1
+    frequencies = {split: np.histogram(values, edges)[0] / len(values) for split, values in by_split.items()}
+    peak = max(frequency.max() for frequency in frequencies.values()) or 1
     lines = []
-    for split, share in shares.items():
-        xs, ys = np.linspace(0, 200, len(edges)).repeat(2), np.r_[0, share.repeat(2), 0]
+    for split, frequency in frequencies.items():
+        xs, ys = np.linspace(0, 200, len(edges)).repeat(2), np.r_[0, frequency.repeat(2), 0]
         points = ' '.join(f'{x:.1f},{80 - 78 * y / peak:.1f}' for x, y in zip(xs, ys, strict=True))
         colour = SPLIT_COLOURS[split]
         lines.append(f'<polyline points="{points}" stroke="{colour}" fill="{colour}" fill-opacity=".15"/>')
@@ -195,116 +208,125 @@ def histogram(name: str, by_split: dict[str, np.ndarray]) -> str:
 
 
 def check_overview_path(root: Path, overwrite: bool) -> None:
-    """A page of that name that we did not write is the user's."""
+    """Refuse to replace an ``overview.html`` that mmrs did not write, unless ``overwrite``."""
     path = root / OVERVIEW
     if path.is_file():
         with path.open('rb') as file:
-            overwrite = overwrite or file.read(len(_MARK)) == _MARK.encode()
+            overwrite = overwrite or file.read(len(_SIGNATURE)) == _SIGNATURE.encode()
     check_overwrite(path, overwrite)
 
 
-def _swatch(colour: str | Sequence[int], name: str) -> str:
+def _render_swatch(colour: str | Sequence[int], name: str) -> str:
     shown = colour if isinstance(colour, str) else f'#{bytes(colour).hex()}'
     return f'<i style="background:{shown}"></i>{escape(name)}'
 
 
-def _sampled_values(scenes: Sequence[Scene]) -> np.ndarray:
-    chosen = scenes[:: -(-len(scenes) // _SCENES_FOR_VALUES)]
+def _sample_pixels(scenes: Sequence[Scene]) -> np.ndarray:
+    """Return a (bands, N) sample of the valid pixels of some of the scenes."""
+    chosen = scenes[:: -(-len(scenes) // _HISTOGRAM_SCENES)]
     parts = []
     for scene in chosen:
         with scene.imagery() as imagery:
             values = sample_values(imagery, steps=5 if len(chosen) < 4 else 2)
-        parts.append(values[:, :: 1 + values.shape[1] * len(chosen) // _MAX_VALUES].copy())
+        parts.append(values[:, :: 1 + values.shape[1] * len(chosen) // _HISTOGRAM_PIXELS].copy())
     return np.concatenate(parts, 1)
 
 
-def _class_table(manifest: Manifest) -> str:
+def _render_class_table(manifest: Manifest) -> str:
     titles = ['class', 'your values'] if manifest.codes else ['class']
-    titles += [title for split in manifest.splits for title in (f'{split} pixels', 'share')]
+    titles += [title for split in manifest.splits for title in (f'{split} pixels', 'fraction')]
     rows = [''.join(f'<th>{title}</th>' for title in titles)]
-    for number, name in enumerate(manifest.classes):
-        cells = [_swatch(manifest.palette[number], name)]
+    for class_index, name in enumerate(manifest.classes):
+        cells = [_render_swatch(manifest.palette[class_index], name)]
         if manifest.codes:
-            cells.append(format_list(manifest.codes[number]))
+            cells.append(format_list(manifest.codes[class_index]))
         for split, counts in manifest.class_counts.items():
-            bar = f'width:{100 * counts[number] / (sum(counts) or 1):.1f}%;background:{SPLIT_COLOURS[split]}'
-            share = escape(share_text(counts[number], sum(counts)))
-            cells += [f'{counts[number]:,}', f'{share}<span class="bar"><span style="{bar}"></span></span>']
+            bar = f'width:{100 * counts[class_index] / (sum(counts) or 1):.1f}%;background:{SPLIT_COLOURS[split]}'
+            percent = escape(format_percent(counts[class_index], sum(counts)))
+            cells += [f'{counts[class_index]:,}', f'{percent}<span class="bar"><span style="{bar}"></span></span>']
         rows.append(''.join(f'<td>{cell}</td>' for cell in cells))
     return '<div class="scroll"><table>' + ''.join(f'<tr>{row}</tr>' for row in rows) + '</table></div>'
 
 
-def _class_samples(manifest: Manifest, scenes: Sequence[Scene], places: ClassLocations, painter: Painter) -> list[str]:
-    wanted = max(1, min(_SAMPLES_A_CLASS, _MAX_SAMPLES // len(manifest.classes)))
+def _render_class_samples(
+    manifest: Manifest, scenes: Sequence[Scene], locations: ClassLocations, painter: Painter
+) -> list[str]:
+    sample_count = max(1, min(_SAMPLES_PER_CLASS, _MAX_SAMPLES // len(manifest.classes)))
     parts = []
-    for number, name in enumerate(manifest.classes):
-        holders = [scene for scene in scenes if scene.labels and (scene.class_counts or [])[number]]
+    for class_index, name in enumerate(manifest.classes):
+        scenes_with_class = [scene for scene in scenes if scene.labels and (scene.class_counts or [])[class_index]]
         figures: dict[str, None] = {}  # as a set that keeps its order: in a small scene, the samples are the same
-        for position in (np.arange(wanted) + 0.5) / wanted if holders else ():
-            scene = holders[int(position * len(holders))]
-            own = places.of(scene)[places.of(scene)[:, 0] == number]
-            if len(own):
-                _, row, column = own[int(position * len(own))].tolist()
-                figures[painter.sample(scene, number, (row, column))] = None
-        parts.append(f'<h3>{_swatch(manifest.palette[number], name)}</h3>')
+        for position in (np.arange(sample_count) + 0.5) / sample_count if scenes_with_class else ():
+            scene = scenes_with_class[int(position * len(scenes_with_class))]
+            pixels = locations.of(scene)
+            pixels = pixels[pixels[:, 0] == class_index]
+            if len(pixels):
+                _, row, column = pixels[int(position * len(pixels))].tolist()
+                figures[painter.render_sample(scene, class_index, (row, column))] = None
+        parts.append(f'<h3>{_render_swatch(manifest.palette[class_index], name)}</h3>')
         parts.append(f'<div class="grid">{"".join(figures)}</div>' if figures else '<p class="quiet">No pixels.</p>')
     return parts
 
 
-def _facts(manifest: Manifest) -> str:
+def _describe_dataset(manifest: Manifest) -> str:
     area = sum(entry.height * entry.width for entry in manifest.entries)
     labelled = sum(map(sum, manifest.class_counts.values()))
     facts = [f'Bands: {format_list(manifest.bands, 20)}, in {manifest.dtype}.']
     if manifest.resolution:
-        facts.append(f'{manifest.resolution:.3g} m a pixel.')
-    facts.append(f'{area:,} pixels, of which {share_text(labelled, area)} are labelled.')
+        facts.append(f'{manifest.resolution:.3g} m per pixel.')
+    facts.append(f'{area:,} pixels, of which {format_percent(labelled, area)} are labelled.')
     if manifest.synthetic:
         facts.append('The data is synthetic.')
     return escape(' '.join(facts))
 
 
-def render_overview(manifest: Manifest, root: Path, places: ClassLocations, diagnostics: Diagnostics) -> str:
+def render_overview(manifest: Manifest, root: Path, locations: ClassLocations, diagnostics: Diagnostics) -> str:
     by_split = {
         split: [prepared_scene(root, split, entry, len(manifest.classes)) for entry in entries]
         for split, entries in manifest.splits.items()
     }
-    scenes = [scene for own in by_split.values() for scene in own]
-    values = {split: found for split, own in by_split.items() if (found := _sampled_values(own)).size}
+    scenes = [scene for split_scenes in by_split.values() for scene in split_scenes]
+    values = {
+        split: sample for split, split_scenes in by_split.items() if (sample := _sample_pixels(split_scenes)).size
+    }
     value_range = None
     if values and manifest.dtype != 'uint8':
         value_range = np.percentile(np.concatenate(list(values.values()), 1)[:3], (2, 98), axis=1)
     background = manifest.classes.index('background') if 'background' in manifest.classes else None
     painter = Painter(manifest.palette, background, value_range)
-    picture, is_true = split_map(scenes, [split for split, own in by_split.items() for _ in own], painter)
-    key = ''.join(
-        f'<span class="key">{_swatch(SPLIT_COLOURS[split], f"{split}: {len(own)}")}</span>'
-        for split, own in by_split.items()
+    svg, is_georeferenced = _render_split_map(
+        scenes, [split for split, split_scenes in by_split.items() for _ in split_scenes], painter
+    )
+    legend = ''.join(
+        f'<span class="key">{_render_swatch(SPLIT_COLOURS[split], f"{split}: {len(split_scenes)}")}</span>'
+        for split, split_scenes in by_split.items()
     )
     histograms = [
-        histogram(name, {split: found[band] for split, found in values.items()})
+        _render_histogram(name, {split: sample[band] for split, sample in values.items()})
         for band, name in enumerate(manifest.bands[:_MAX_HISTOGRAMS] if values else ())
     ]
-    caption = 'North is up.' if is_true else 'Without a georeference, the scenes are shown side by side.'
+    caption = 'North is up.' if is_georeferenced else 'Without a georeference, the scenes are shown side by side.'
+    shown_bands = manifest.bands[: 3 if len(manifest.bands) > 2 else 1]
     title = escape(f'Overview of {root.resolve().name}')
     parts = [
-        f'{_MARK}<meta charset="utf-8"><title>{title}</title>',
+        f'{_SIGNATURE}<meta charset="utf-8"><title>{title}</title>',
         f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style><h1>{title}</h1>',
-        f'<p class="quiet">{_facts(manifest)}</p>',
+        f'<p class="quiet">{_describe_dataset(manifest)}</p>',
         *(f'<p class="warning">{escape(text)}</p>' for text in diagnostics.warnings.texts()),
         '<ul>' + ''.join(f'<li>{escape(text)}</li>' for text in diagnostics.notes.texts()) + '</ul>',
-        f'<h2>Split</h2><p>Scenes in {key}</p>',
+        f'<h2>Split</h2><p>Scenes in {legend}</p>',
         f'<p class="quiet">{caption}</p>',
-        picture,
-        '<h2>Classes</h2>' + _class_table(manifest),
-        '<h2>Bands</h2><p class="quiet">Histograms of a sample of the pixels that hold data, by split.</p>',
+        svg,
+        '<h2>Classes</h2>' + _render_class_table(manifest),
+        '<h2>Bands</h2><p class="quiet">Histograms of a sample of the valid pixels, by split.</p>',
         f'<div class="grid">{"".join(histograms)}</div>',
-        f'<h2>Samples</h2><p class="quiet">{escape(format_list(manifest.bands[: 3 if len(manifest.bands) > 2 else 1]))}, bare '
-        'and with the labels drawn over. Background and unlabelled ground are not tinted.</p>',
-        *_class_samples(manifest, scenes, places, painter),
+        f'<h2>Samples</h2><p class="quiet">{escape(format_list(shown_bands))}, without and with the labels. '
+        'Background and unlabelled pixels are not tinted.</p>',
+        *_render_class_samples(manifest, scenes, locations, painter),
     ]
     return '\n'.join([*parts, '</html>\n'])
 
 
-def write_overview(manifest: Manifest, root: Path, places: ClassLocations, diagnostics: Diagnostics) -> None:
+def write_overview(manifest: Manifest, root: Path, locations: ClassLocations, diagnostics: Diagnostics) -> None:
     with limit_gdal_cache():
-        write_text(root / OVERVIEW, render_overview(manifest, root, places, diagnostics))
+        write_text(root / OVERVIEW, render_overview(manifest, root, locations, diagnostics))

@@ -1,6 +1,4 @@
-"""Counting a scene's labels before anything is written, in order to split by them.
-
-MERGED: Cutting scenes into spatial blocks, where there are too few to split whole.
+"""Cutting scenes into spatial blocks by their labels, where there are too few to split whole.
 
 Each block becomes a scene of its own, so no window can see two splits.
 """
@@ -23,16 +21,16 @@ from ...geo.raster import window_strips
 from ..plan import SceneSource
 from .block_search import Piece, choose_blocks
 
-SMALLEST_TO_CUT = 128  # pixels on the longer side
-_CELLS = 32  # on the longer side of the labelled ground; the gap is one of them
+MIN_SIDE_TO_CUT = 128  # pixels on the longer side
+_CELLS = 32  # on the longer side of the labelled area; the gap is one of them
 _MIN_CELL = 8
 _MIN_BLOCK = 32
 _CONTEXT = 512  # unlabelled pixels that a block keeps around its labels
 Box = tuple[float, float, float, float]  # left, top, right, bottom
 
 
-def labelled_strips(scene: SceneSource, window: Window) -> Iterator[tuple[Window, np.ndarray]]:
-    """The strips that hold labels, as they will be written. The image is read only if it may lack data."""
+def _read_labelled_strips(scene: SceneSource, window: Window) -> Iterator[tuple[Window, np.ndarray]]:
+    """Yield the strips that hold labels, as they will be written. The image is read only if it may have nodata."""
     with scene.image.open() as imagery, scene.labels['full'].open(imagery.grid, str(scene.image)) as read:
         for strip in window_strips(window):
             labels = read(strip, Counter())
@@ -44,17 +42,19 @@ def labelled_strips(scene: SceneSource, window: Window) -> Iterator[tuple[Window
 
 @dataclass
 class CountedScene:
+    """A scene with the pixel count of each class, taken before anything is written."""
+
     source: SceneSource
     grid: PixelGrid
     counts: np.ndarray  # by class
-    extent: Window  # that holds all its labels
+    extent: Window  # the bounding box of its labels
 
     @classmethod
-    def of(cls, source: SceneSource, grid: PixelGrid, classes: int) -> 'CountedScene':
-        counts = np.zeros(classes, np.int64)
+    def count(cls, source: SceneSource, grid: PixelGrid, num_classes: int) -> 'CountedScene':
+        counts = np.zeros(num_classes, np.int64)
         rows, columns = np.zeros(grid.height, bool), np.zeros(grid.width, bool)
-        for strip, labels in labelled_strips(source, grid.whole):
-            counts += value_counts(labels)[:classes]
+        for strip, labels in _read_labelled_strips(source, grid.whole):
+            counts += value_counts(labels)[:num_classes]
             rows[strip.toslices()[0]] = labels.min(1) != IGNORE
             columns |= labels.min(0) != IGNORE
         if not counts.any():
@@ -64,7 +64,7 @@ class CountedScene:
 
 
 def _pixel_transform(source: PixelGrid, target: PixelGrid) -> Affine:
-    """From one grid's pixels to another's. Across projections it is fitted, which is close within one scene."""
+    """Return the transform from one grid's pixels to another's. Across CRSs it is a close approximation."""
     if source is target:
         return Affine.identity()
     corners = transform_shapes(shapely.MultiPoint([(0, 0), (source.width, 0), (0, source.height)]), source.transform)
@@ -75,7 +75,8 @@ def _pixel_transform(source: PixelGrid, target: PixelGrid) -> Affine:
     return Affine(across[0], along[0], origin[0], across[1], along[1], origin[1])
 
 
-def _bounds(windows: Sequence[Window], transforms: Sequence[Affine]) -> Box:
+def _total_bounds(windows: Sequence[Window], transforms: Sequence[Affine]) -> Box:
+    """Return the box, in whole pixels, around the windows after each has been transformed."""
     boxes = [
         transform_shapes(
             shapely.box(window.col_off, window.row_off, window.col_off + window.width, window.row_off + window.height),
@@ -88,7 +89,7 @@ def _bounds(windows: Sequence[Window], transforms: Sequence[Affine]) -> Box:
 
 
 def _window_within(box: Box, to_scene: Affine, grid: PixelGrid) -> Window | None:
-    """The scene's pixels that lie inside a box of the ground. On a rotated scene, some near its edges are lost."""
+    """Return the scene's window inside a box of its group. On a rotated scene, pixels near the edges are lost."""
     left, top, right, bottom = box
     corners = transform_points([(left, top), (right, top), (right, bottom), (left, bottom)], to_scene)
     (_, left, right, _), (_, top, bottom, _) = np.sort(corners, 0).T.round(3)
@@ -102,54 +103,54 @@ def _window_within(box: Box, to_scene: Affine, grid: PixelGrid) -> Window | None
     return Window(left, top, right - left, bottom - top) if left < right and top < bottom else None
 
 
-def _cell_edges(start: float, end: float, limits: tuple[float, float], cell: int) -> list[float]:
-    """Along the labelled stretch, which is first widened until it is long enough to cut."""
-    lacking = max(0, SMALLEST_TO_CUT - (end - start))
-    start = max(limits[0], min(start - lacking // 2, limits[1] - SMALLEST_TO_CUT))
-    end = min(limits[1], max(end, start + SMALLEST_TO_CUT))
-    return [*np.arange(start, end, cell).tolist(), end]
+def _cell_edges(start: float, end: float, limits: tuple[float, float], cell_size: int) -> list[float]:
+    """Return the cell edges along the labelled range, which is first widened until it is long enough to cut."""
+    shortfall = max(0, MIN_SIDE_TO_CUT - (end - start))
+    start = max(limits[0], min(start - shortfall // 2, limits[1] - MIN_SIDE_TO_CUT))
+    end = min(limits[1], max(end, start + MIN_SIDE_TO_CUT))
+    return [*np.arange(start, end, cell_size).tolist(), end]
 
 
-class _Ground:
-    """Scenes that share ground, in the pixels of the first, with the counts of their labels in coarse cells."""
+class _SceneGroup:
+    """Overlapping scenes, with the counts of their labels in coarse cells on the pixel grid of the first."""
 
     def __init__(self, scenes: Sequence[CountedScene]) -> None:
         self.scenes = scenes
-        to_ground = [_pixel_transform(scene.grid, scenes[0].grid) for scene in scenes]
-        self._to_scenes = [~transform for transform in to_ground]
-        self.bounds = left, top, right, bottom = _bounds([scene.grid.whole for scene in scenes], to_ground)
-        labelled = _bounds([scene.extent for scene in scenes], to_ground)
-        self.cell = max(_MIN_CELL, math.ceil(max(labelled[2] - labelled[0], labelled[3] - labelled[1]) / _CELLS))
-        self.least_side = max(3, math.ceil(_MIN_BLOCK / self.cell))
-        if max(right - left, bottom - top) < SMALLEST_TO_CUT:
+        to_group = [_pixel_transform(scene.grid, scenes[0].grid) for scene in scenes]
+        self._to_scenes = [~transform for transform in to_group]
+        self.bounds = left, top, right, bottom = _total_bounds([scene.grid.whole for scene in scenes], to_group)
+        labelled = _total_bounds([scene.extent for scene in scenes], to_group)
+        self.cell_size = max(_MIN_CELL, math.ceil(max(labelled[2] - labelled[0], labelled[3] - labelled[1]) / _CELLS))
+        self.min_side = max(3, math.ceil(_MIN_BLOCK / self.cell_size))
+        if max(right - left, bottom - top) < MIN_SIDE_TO_CUT:
             self._rows, self._columns = [top, bottom], [left, right]
             self.counts = np.sum([scene.counts for scene in scenes], 0)[None, None]
             return
-        self._columns = _cell_edges(labelled[0], labelled[2], (left, right), self.cell)
-        self._rows = _cell_edges(labelled[1], labelled[3], (top, bottom), self.cell)
+        self._columns = _cell_edges(labelled[0], labelled[2], (left, right), self.cell_size)
+        self._rows = _cell_edges(labelled[1], labelled[3], (top, bottom), self.cell_size)
         self.counts = np.zeros((len(self._rows) - 1, len(self._columns) - 1, len(scenes[0].counts)), np.int64)
-        for scene, transform in zip(scenes, to_ground, strict=True):
+        for scene, transform in zip(scenes, to_group, strict=True):
             self._count(scene, transform)
 
-    def _count(self, scene: CountedScene, to_ground: Affine) -> None:
-        own = _bounds([scene.extent], [to_ground])
+    def _count(self, scene: CountedScene, to_group: Affine) -> None:
+        extent = _total_bounds([scene.extent], [to_group])
         cells = {
             (row, column): window
             for row, (top, bottom) in enumerate(pairwise(self._rows))
-            if top < own[3] and own[1] < bottom
+            if top < extent[3] and extent[1] < bottom
             for column, (left, right) in enumerate(pairwise(self._columns))
-            if left < own[2] and own[0] < right
-            if (window := _window_within((left, top, right, bottom), ~to_ground, scene.grid))
+            if left < extent[2] and extent[0] < right
+            if (window := _window_within((left, top, right, bottom), ~to_group, scene.grid))
         }
-        for strip, labels in labelled_strips(scene.source, scene.extent):
-            for place, window in cells.items():
+        for strip, labels in _read_labelled_strips(scene.source, scene.extent):
+            for cell, window in cells.items():
                 top, left = window.row_off - strip.row_off, window.col_off - strip.col_off
                 part = labels[max(0, top) : max(0, top + window.height), max(0, left) : max(0, left + window.width)]
                 if part.size:
-                    self.counts[place] += value_counts(part)[: len(scene.counts)]
+                    self.counts[cell] += value_counts(part)[: len(scene.counts)]
 
-    def _islands(self, piece: Piece) -> list[Piece]:
-        """The labelled parts of a piece, where wide stretches without labels lie between them."""
+    def _find_islands(self, piece: Piece) -> list[Piece]:
+        """Split a piece into its labelled parts, wherever a wide unlabelled stretch lies between them."""
         labelled = self.counts[piece.top : piece.bottom, piece.left : piece.right].any(2)
         if not labelled.any():
             return []
@@ -157,18 +158,20 @@ class _Ground:
         columns = (piece.left + np.flatnonzero(labelled.any(0))).tolist()
         piece = replace(piece, top=rows[0], bottom=rows[-1] + 1, left=columns[0], right=columns[-1] + 1)
         for before, after in pairwise(rows):
-            if (after - before - 1) * self.cell >= 2 * _CONTEXT:
-                return self._islands(replace(piece, bottom=before + 1)) + self._islands(replace(piece, top=after))
+            if (after - before - 1) * self.cell_size >= 2 * _CONTEXT:
+                upper, lower = replace(piece, bottom=before + 1), replace(piece, top=after)
+                return self._find_islands(upper) + self._find_islands(lower)
         for before, after in pairwise(columns):
-            if (after - before - 1) * self.cell >= 2 * _CONTEXT:
-                return self._islands(replace(piece, right=before + 1)) + self._islands(replace(piece, left=after))
+            if (after - before - 1) * self.cell_size >= 2 * _CONTEXT:
+                left, right = replace(piece, right=before + 1), replace(piece, left=after)
+                return self._find_islands(left) + self._find_islands(right)
         return [piece]
 
-    def _boxes(self, piece: Piece) -> Iterator[Box]:
-        """Each island with its context, as far as the piece goes. The outermost cells reach to the ground's edge."""
+    def _island_boxes(self, piece: Piece) -> Iterator[Box]:
+        """Yield each island's box with its context, within the piece. The outermost cells reach to the group's edge."""
         rows = [self.bounds[1], *self._rows[1:-1], self.bounds[3]]
         columns = [self.bounds[0], *self._columns[1:-1], self.bounds[2]]
-        for island in self._islands(piece):
+        for island in self._find_islands(piece):
             yield (
                 max(columns[piece.left], self._columns[island.left] - _CONTEXT),
                 max(rows[piece.top], self._rows[island.top] - _CONTEXT),
@@ -176,11 +179,12 @@ class _Ground:
                 min(rows[piece.bottom], self._rows[island.bottom] + _CONTEXT),
             )
 
-    def scenes_of(self, pieces: Sequence[Piece]) -> Iterator[SceneSource]:
+    def cut_scenes(self, pieces: Sequence[Piece]) -> Iterator[SceneSource]:
+        """Yield the group's scenes, cut along the pieces."""
         if len(pieces) == 1:
             yield from (replace(scene.source, split=pieces[0].split) for scene in self.scenes)
             return
-        boxes = sorted((box, piece.split) for piece in pieces for box in self._boxes(piece))
+        boxes = sorted((box, piece.split) for piece in pieces for box in self._island_boxes(piece))
         for scene, to_scene in zip(self.scenes, self._to_scenes, strict=True):
             for box, split in boxes:
                 window = _window_within(box, to_scene, scene.grid)
@@ -196,24 +200,26 @@ class _Ground:
 
 @dataclass
 class Blocks:
+    """The result of cutting scenes into blocks."""
+
     scenes: list[SceneSource]
     counts: dict[str, np.ndarray]  # by split
     gap: int  # pixels
 
 
-def cut_into_blocks(groups: Sequence[Sequence[CountedScene]], fractions: dict[str, float]) -> Blocks:
-    """A group is scenes that share ground. They are cut along the same lines."""
-    grounds = [_Ground(group) for group in groups]
-    maps = [ground.counts for ground in grounds]
-    pieces = choose_blocks(maps, [ground.least_side for ground in grounds], fractions)
-    counts = {split: np.zeros(maps[0].shape[2], np.int64) for split in ('train', *fractions)}
+def cut_into_blocks(scene_groups: Sequence[Sequence[CountedScene]], fractions: dict[str, float]) -> Blocks:
+    """Cut groups of overlapping scenes into blocks for each split. The scenes of a group share the same cuts."""
+    groups = [_SceneGroup(scenes) for scenes in scene_groups]
+    histograms = [group.counts for group in groups]
+    pieces = choose_blocks(histograms, [group.min_side for group in groups], fractions)
+    counts = {split: np.zeros(histograms[0].shape[2], np.int64) for split in ('train', *fractions)}
     for piece in pieces:
-        counts[piece.split] += piece.of(maps).sum((0, 1))
+        counts[piece.split] += piece.crop(histograms).sum((0, 1))
     scenes: list[SceneSource] = []
     gaps = []
-    for index, ground in enumerate(grounds):
-        own = [piece for piece in pieces if piece.map == index]
-        scenes += ground.scenes_of(own)
-        if len(own) > 1:
-            gaps.append(ground.cell)
+    for index, group in enumerate(groups):
+        group_pieces = [piece for piece in pieces if piece.histogram_index == index]
+        scenes += group.cut_scenes(group_pieces)
+        if len(group_pieces) > 1:
+            gaps.append(group.cell_size)
     return Blocks(scenes, counts, min(gaps, default=0))
