@@ -1,7 +1,4 @@
-"""Reading a folder as mmseg's converters leave it: PNG patches, named after their place in a scene.
-
-MERGED: The scenes of one split, whether ``mmrs prepare`` or mmseg's converters laid them out.
-"""
+"""Listing the scenes of one split, whether ``mmrs prepare`` wrote them or mmseg's converters cut them into patches."""
 
 import re
 import shlex
@@ -19,74 +16,12 @@ from .facts import FACTS, ISAID, POTSDAM, POTSDAM_BANDS, SPLITS, DatasetFacts
 from .manifest import ERODED_LABELS, IMAGES, LABELS, MANIFEST, PROGRESS_FOLDER, Manifest, SceneEntry, scene_path
 from .scene import Scene
 
-_PLACED = re.compile(r'(.+)_(\d+)_(\d+)_(\d+)_(\d+)')
-
-
-def source_scene(patch_id: str) -> str:
-    match = _PLACED.fullmatch(patch_id)
-    return match[1] if match else patch_id
-
-
-def _rasters_in(folder: Path) -> dict[str, Path]:
-    paths = sorted(folder.iterdir()) if folder.is_dir() else []
-    return {
-        path.stem.removesuffix('_instance_color_RGB'): path
-        for path in paths
-        if path.suffix.lower() in RASTER_SUFFIXES and not is_hidden(path.name)
-    }
-
-
-def _mark_overlaps(patches: list[Scene], facts: DatasetFacts | None) -> None:
-    """Edge patches overlap their neighbours. Each shared pixel is scored in the first patch only."""
-    earlier: dict[str, list[tuple[int, int, int, int]]] = defaultdict(list)
-    for patch in patches:
-        if not (match := _PLACED.fullmatch(patch.id)):
-            continue
-        numbers = [int(number) for number in match.groups()[1:]]
-        top, bottom, left, right = numbers if facts is ISAID else (numbers[index] for index in (1, 3, 0, 2))
-        if (bottom - top, right - left) != (patch.height, patch.width):
-            continue
-        patch.scored_elsewhere = [
-            (max(0, other[0] - top), max(0, other[1] - left), other[2] - top, other[3] - left)
-            for other in earlier[match[1]]
-            if other[0] < bottom and top < other[2] and other[1] < right and left < other[3]
-        ]
-        earlier[match[1]].append((top, left, bottom, right))
-
-
-def has_split_folders(root: Path) -> bool:
-    return any((root / IMAGES / split).is_dir() for split in SPLITS)
-
-
-def list_patches(
-    root: Path, split: str, classes: int, facts: DatasetFacts | None, counts_from_one: bool
-) -> list[Scene]:
-    """All labels are read once here, so that a wrong value stops a run before it starts."""
-    if not has_split_folders(root):
-        logger.warning(f'{root / IMAGES} has no train and val folders, so every split is the same images.')
-        split = ''
-    images, labels = _rasters_in(root / IMAGES / split), _rasters_in(root / LABELS / split)
-    kind = 'eroded' if facts and facts.patches_eroded else 'full'
-
-    def inspect(name: str) -> Scene:
-        if labels and name not in labels:
-            raise InputError(f'{images[name]} has no labels in {root / LABELS / split}. Add them or remove the image.')
-        with open_raster(images[name], GEOREF_SOURCES='NONE') as raster:
-            scene = Scene(name, images[name], raster.height, raster.width, classes, counts_from_one=counts_from_one)
-        if labels:
-            scene.labels[kind] = labels[name]
-            scene.read_labels()
-        return scene
-
-    patches, problems = map_in_threads(inspect, list(images), f'Checking {root / LABELS / split}')
-    raise_problems(f'{root} cannot be used:', problems)
-    _mark_overlaps(patches, facts)
-    return patches
+_PATCH_ID = re.compile(r'(.+)_(\d+)_(\d+)_(\d+)_(\d+)')  # the scene's id, and the patch's bounds in it
 
 
 @dataclass
 class Selection:
-    """Which scenes, bands and labels of a dataset to use."""
+    """The scenes, bands and labels of a dataset that are to be used."""
 
     split: str
     scenes: Sequence[str] | None = None
@@ -97,10 +32,74 @@ class Selection:
 
 @dataclass
 class Catalog:
+    """The selected scenes of a dataset, with its manifest."""
+
     manifest: Manifest  # with the selected bands only
     split: str
     scenes: list[Scene]
     partial: str | None  # why scores on these scenes are not the whole split's
+
+
+def _source_scene_id(patch_id: str) -> str:
+    match = _PATCH_ID.fullmatch(patch_id)
+    return match[1] if match else patch_id
+
+
+def _find_rasters(folder: Path) -> dict[str, Path]:
+    paths = sorted(folder.iterdir()) if folder.is_dir() else []
+    return {
+        path.stem.removesuffix('_instance_color_RGB'): path
+        for path in paths
+        if path.suffix.lower() in RASTER_SUFFIXES and not is_hidden(path.name)
+    }
+
+
+def _mark_overlaps(patches: list[Scene], facts: DatasetFacts | None) -> None:
+    """Mark where edge patches overlap their neighbours, so that a shared pixel is scored in the first patch only."""
+    earlier: dict[str, list[tuple[int, int, int, int]]] = defaultdict(list)
+    for patch in patches:
+        if not (match := _PATCH_ID.fullmatch(patch.id)):
+            continue
+        coordinates = [int(group) for group in match.groups()[1:]]
+        top, bottom, left, right = coordinates if facts is ISAID else (coordinates[index] for index in (1, 3, 0, 2))
+        if (bottom - top, right - left) != (patch.height, patch.width):
+            continue
+        patch.scored_elsewhere = [
+            (max(0, other[0] - top), max(0, other[1] - left), other[2] - top, other[3] - left)
+            for other in earlier[match[1]]
+            if other[0] < bottom and top < other[2] and other[1] < right and left < other[3]
+        ]
+        earlier[match[1]].append((top, left, bottom, right))
+
+
+def _has_split_folders(root: Path) -> bool:
+    return any((root / IMAGES / split).is_dir() for split in SPLITS)
+
+
+def _list_patches(
+    root: Path, split: str, num_classes: int, facts: DatasetFacts | None, counts_from_one: bool
+) -> list[Scene]:
+    """List a split in mmseg's layout. All labels are read, so that a wrong value stops a run before it starts."""
+    if not _has_split_folders(root):
+        logger.warning(f'{root / IMAGES} has no train and val folders, so all splits use the same images.')
+        split = ''
+    images, labels = _find_rasters(root / IMAGES / split), _find_rasters(root / LABELS / split)
+    kind = 'eroded' if facts and facts.patches_eroded else 'full'
+
+    def read_patch(name: str) -> Scene:
+        if labels and name not in labels:
+            raise InputError(f'{images[name]} has no labels in {root / LABELS / split}. Add them or remove the image.')
+        with open_raster(images[name], GEOREF_SOURCES='NONE') as raster:
+            scene = Scene(name, images[name], raster.height, raster.width, num_classes, counts_from_one=counts_from_one)
+        if labels:
+            scene.labels[kind] = labels[name]
+            scene.read_labels()
+        return scene
+
+    patches, problems = map_in_threads(read_patch, list(images), f'Checking {root / LABELS / split}')
+    raise_problems(f'{root} cannot be used:', problems)
+    _mark_overlaps(patches, facts)
+    return patches
 
 
 def _prepare_command(root: Path, facts: DatasetFacts | None, bands: Sequence[str | int] | None) -> str:
@@ -112,6 +111,7 @@ def _prepare_command(root: Path, facts: DatasetFacts | None, bands: Sequence[str
 
 
 def require_dataset(root: Path, facts: DatasetFacts | None = None, bands: Sequence[str | int] | None = None) -> None:
+    """Raise an error that says how to prepare the dataset, unless ``root`` holds one."""
     if (root / MANIFEST).is_file():
         return
     if (root / PROGRESS_FOLDER).is_dir():
@@ -120,35 +120,37 @@ def require_dataset(root: Path, facts: DatasetFacts | None = None, bands: Sequen
         source = f'Get {facts.title} from {facts.source}, then prepare' if facts else 'Prepare'
         raise InputError(
             f'There is no dataset at {root}. {source} it with:\n  {_prepare_command(root, facts, bands)}\n'
-            'If it is prepared elsewhere, pass --data-root DIR.'
+            'If it is prepared elsewhere, give that folder instead (to train or test, with --data-root DIR).'
         )
 
 
-def _band_numbers(root: Path, manifest: Manifest, wanted: Sequence[str | int] | None) -> list[int]:
-    known: dict[str | int, int] = {
+def _resolve_bands(root: Path, manifest: Manifest, requested: Sequence[str | int] | None) -> list[int]:
+    """Return the numbers, from 1, of the bands that are requested by name or number."""
+    numbers: dict[str | int, int] = {
         key: number for number, name in enumerate(manifest.bands, 1) for key in (name, number)
     }
-    if wanted is None:
+    if requested is None:
         return list(range(1, len(manifest.bands) + 1))
-    if not all(band in known for band in wanted):
-        command = _prepare_command(root.with_name('OTHER_FOLDER'), FACTS.get(manifest.name), wanted)
+    if not all(band in numbers for band in requested):
+        command = _prepare_command(root.with_name('OTHER_FOLDER'), FACTS.get(manifest.name), requested)
         raise InputError(
-            f'{root} has the bands {format_list(manifest.bands)}, but the config asks for {format_list(wanted)}. '
+            f'{root} has the bands {format_list(manifest.bands)}, but the config asks for {format_list(requested)}. '
             f"Change the dataset's bands in the config, or prepare those:\n  {command}"
         )
-    return [known[band] for band in wanted]
+    return [numbers[band] for band in requested]
 
 
-def prepared_scene(root: Path, split: str, entry: SceneEntry, classes: int) -> Scene:
+def prepared_scene(root: Path, split: str, entry: SceneEntry, num_classes: int) -> Scene:
+    """Return the scene that an entry of ``dataset.json`` describes."""
     folders = zip(entry.labels, (LABELS, ERODED_LABELS), strict=False)
     labels = {kind: scene_path(root, folder, split, entry.id) for kind, folder in folders}
-    known = {key: getattr(entry, key) for key in ('class_counts', 'valid_pixels', 'source', 'cut_from')}
+    details = {key: getattr(entry, key) for key in ('class_counts', 'valid_pixels', 'source', 'cut_from')}
     return Scene(
-        entry.id, scene_path(root, IMAGES, split, entry.id), entry.height, entry.width, classes, labels, **known
+        entry.id, scene_path(root, IMAGES, split, entry.id), entry.height, entry.width, num_classes, labels, **details
     )
 
 
-def _prepared_scenes(root: Path, manifest: Manifest, split: str, domain: str | None) -> list[Scene]:
+def _list_prepared_scenes(root: Path, manifest: Manifest, split: str, domain: str | None) -> list[Scene]:
     entries = manifest.splits.get(split, [])
     domains = {entry.domain for entry in entries if entry.domain}
     if domain and entries and domain.lower() not in domains:
@@ -157,17 +159,17 @@ def _prepared_scenes(root: Path, manifest: Manifest, split: str, domain: str | N
         )
     entries = [entry for entry in entries if not domain or entry.domain == domain.lower()]
     scenes = [prepared_scene(root, split, entry, len(manifest.classes)) for entry in entries]
-    lost = [
+    missing = [
         f'{path} is missing.'
         for scene in scenes
         for path in (scene.image, *scene.labels.values())
         if not path.is_file()
     ]
-    raise_problems(f'{root} is incomplete. Run `mmrs prepare` again.', lost)
+    raise_problems(f'{root} is incomplete. Run `mmrs prepare` again.', missing)
     return scenes
 
 
-def _describe_patches(root: Path, facts: DatasetFacts | None, classes: Sequence[str] | None) -> Manifest:
+def _patch_manifest(root: Path, facts: DatasetFacts | None, classes: Sequence[str] | None) -> Manifest:
     if facts:
         palette = [list(colour) for colour in facts.palette]
         return Manifest(facts.name, list(facts.classes), palette, list(facts.bands), resolution=facts.resolution)
@@ -179,9 +181,10 @@ def _describe_patches(root: Path, facts: DatasetFacts | None, classes: Sequence[
     return Manifest('folder', list(classes), [list(colour) for colour in distinct_colours(len(classes))], [])
 
 
-def _partial(manifest: Manifest, selection: Selection, scenes: list[Scene], is_prepared: bool) -> str | None:
+def _partial_reason(manifest: Manifest, selection: Selection, scenes: list[Scene], is_prepared: bool) -> str | None:
+    """Describe how much of the split these scenes are, or return None if they are all of it."""
     facts = FACTS.get(manifest.name)
-    found = len({scene.id if is_prepared else source_scene(scene.id) for scene in scenes})
+    found = len({scene.id if is_prepared else _source_scene_id(scene.id) for scene in scenes})
     expected = facts.split_size(selection.split) if facts else len(manifest.splits.get(selection.split, ()))
     if found >= expected:
         return None
@@ -192,15 +195,16 @@ def _partial(manifest: Manifest, selection: Selection, scenes: list[Scene], is_p
 
 def _choose_training_labels(root: Path, scenes: list[Scene], kind: str, is_prepared: bool) -> None:
     require_choice('labels', kind, ('full', 'eroded', None))
-    lacking = [scene for scene in scenes if scene.labels and kind not in scene.labels]
-    if lacking and is_prepared:
+    without_kind = [scene for scene in scenes if scene.labels and kind not in scene.labels]
+    if without_kind and is_prepared:
         raise InputError(
-            f'{root} has no {kind} labels for {format_list(scene.id for scene in lacking)}. Run `mmrs prepare` on a '
-            "download that has them, or set the dataset's labels=None to train on those that are there."
+            f'{root} has no {kind} labels for {format_list(scene.id for scene in without_kind)}. '
+            "Run `mmrs prepare` on a download that has them, or set the dataset's labels=None to train on those "
+            'that are there.'
         )
-    if lacking:
+    if without_kind:
         logger.warning(
-            f"{root} is in mmseg's layout, with {format_list(lacking[0].labels)} labels only: those are used."
+            f"{root} is in mmseg's layout, with {format_list(without_kind[0].labels)} labels only, so those are used."
         )
     for scene in scenes:
         if kind in scene.labels:
@@ -214,11 +218,14 @@ def load_catalog(
     classes: Sequence[str] | None = None,
     reduce_zero_label: bool | None = None,
 ) -> Catalog:
-    """``facts``, ``classes`` and ``reduce_zero_label`` describe a folder that has no ``dataset.json``."""
+    """Load the selected scenes of the dataset at ``root``.
+
+    ``facts``, ``classes`` and ``reduce_zero_label`` describe a folder that has no ``dataset.json``.
+    """
     root = Path(root)
     require_dataset(root, facts, selection.bands)
     is_prepared = (root / MANIFEST).is_file()
-    manifest = Manifest.load(root) if is_prepared else _describe_patches(root, facts, classes)
+    manifest = Manifest.load(root) if is_prepared else _patch_manifest(root, facts, classes)
     if facts and manifest.name != facts.name:
         raise InputError(
             f'{root} holds the dataset {manifest.name!r}, but the config is for {facts.title}. '
@@ -227,12 +234,14 @@ def load_catalog(
     facts = FACTS.get(manifest.name)
 
     # A named split, such as ST-UNet's, and a list of scenes draw on all the folders.
-    wanted = selection.scenes
-    if wanted is None and facts and selection.split not in SPLITS:
-        wanted = facts.split_ids.get(selection.split)
-    folders = SPLITS if wanted is not None else (selection.split,)
+    scene_ids = selection.scenes
+    if scene_ids is None and facts and selection.split not in SPLITS:
+        scene_ids = facts.split_ids.get(selection.split)
+    folders = SPLITS if scene_ids is not None else (selection.split,)
     if is_prepared:
-        scenes = [scene for split in folders for scene in _prepared_scenes(root, manifest, split, selection.domain)]
+        scenes = [
+            scene for split in folders for scene in _list_prepared_scenes(root, manifest, split, selection.domain)
+        ]
     elif selection.domain:
         raise InputError(
             f"{root} is in mmseg's layout, which does not keep the domain. Run `mmrs prepare` on the download."
@@ -242,37 +251,38 @@ def load_catalog(
         by_id = {
             scene.id: scene
             for split in folders
-            for scene in list_patches(root, split, len(manifest.classes), facts, from_one)
+            for scene in _list_patches(root, split, len(manifest.classes), facts, from_one)
         }
         scenes = list(by_id.values())
-    if wanted is not None:
-        names = {scene.id: scene.id if is_prepared else source_scene(scene.id) for scene in scenes}
-        if absent := [name for name in selection.scenes or () if name not in names.values()]:
+    if scene_ids is not None:
+        names = {scene.id: scene.id if is_prepared else _source_scene_id(scene.id) for scene in scenes}
+        if missing := [name for name in selection.scenes or () if name not in names.values()]:
             raise InputError(
-                f"{root} has no scene {format_list(absent)}. Correct the dataset's scenes, quoting each id."
+                f"{root} has no scene {format_list(missing)}. Correct the dataset's scenes in the config, and put "
+                'each id in quotes.'
             )
-        scenes = [scene for scene in scenes if names[scene.id] in wanted]
+        scenes = [scene for scene in scenes if names[scene.id] in scene_ids]
     if not scenes:
         present = [split for split in SPLITS if any((root / IMAGES / split).glob('*.*'))]
         raise InputError(
             f'{root} has no scenes in the split {selection.split!r}. It has: {format_list(present) or "none"}. '
-            'Choose one of those with --split, or prepare the missing scenes.'
+            "Choose one of those (--split, or the dataset's split in a config), or prepare the missing scenes."
         )
 
     if is_prepared and all(scene.labels and not any(scene.class_counts or [1]) for scene in scenes):
         raise InputError(
             f'{root} has no labelled pixel in the split {selection.split!r}, so there is nothing to learn or score. '
-            'Run `mmrs prepare` again with --overwrite: it splits only the ground that has labels.'
+            'Run `mmrs prepare` again with --overwrite: it splits only the area that has labels.'
         )
     if selection.labels is not None:
         _choose_training_labels(root, scenes, selection.labels, is_prepared)
     if not manifest.bands:
         with scenes[0].imagery() as imagery:
             manifest = replace(manifest, bands=imagery.band_names(), dtype=imagery.dtype)
-    numbers = _band_numbers(root, manifest, selection.bands)
+    numbers = _resolve_bands(root, manifest, selection.bands)
     for scene in scenes:
         scene.bands = numbers
     for name in ('bands', 'band_mean', 'band_std'):
         if values := getattr(manifest, name):
             setattr(manifest, name, [values[number - 1] for number in numbers])
-    return Catalog(manifest, selection.split, scenes, _partial(manifest, selection, scenes, is_prepared))
+    return Catalog(manifest, selection.split, scenes, _partial_reason(manifest, selection, scenes, is_prepared))

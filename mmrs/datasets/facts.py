@@ -1,4 +1,4 @@
-"""What is known of each public dataset. Preparation, the dataset classes and the scores all read it here."""
+"""The classes, splits and downloads of each public benchmark, for preparation, the datasets and the scores alike."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,6 +9,8 @@ SPLITS = ('train', 'val', 'test')
 
 @dataclass(frozen=True)
 class DatasetFacts:
+    """The description of a public benchmark."""
+
     name: str
     title: str
     classes: tuple[str, ...]
@@ -19,9 +21,9 @@ class DatasetFacts:
     split_ids: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     split_sizes: Mapping[str, int] = field(default_factory=dict)  # where the ids are not known
     bands: tuple[str, ...] = ('R', 'G', 'B')
-    resolution: float | None = None  # metres a pixel
+    resolution: float | None = None  # metres per pixel
     patches_count_from_one: bool = False  # in mmseg's patches, 0 is ignore
-    patches_eroded: bool = False
+    patches_eroded: bool = False  # mmseg's patches have the labels without boundaries
 
     def split_size(self, split: str) -> int:
         return self.split_sizes.get(split, len(self.split_ids.get(split, ())))

@@ -1,4 +1,4 @@
-"""``dataset.json``: what a prepared dataset says about itself. docs/datasets.md describes the format."""
+"""A prepared dataset's manifest, ``dataset.json``. docs/datasets.md describes the format."""
 
 import json
 from dataclasses import asdict, dataclass, field, fields
@@ -18,6 +18,11 @@ Record = TypeVar('Record', 'SceneEntry', 'Manifest')
 
 @dataclass
 class SceneEntry:
+    """One scene's entry in the manifest.
+
+    Its repr is hashed, so renaming or reordering anything here stops earlier fits from resuming.
+    """
+
     id: str
     height: int
     width: int
@@ -32,7 +37,7 @@ class SceneEntry:
     value_range: list[float] = field(default_factory=list)
     mended_pixels: int = 0
     unknown_pixels: int = 0
-    source: str = ''  # a fingerprint of the files that it was made from
+    source: str = ''  # the cache key of the files that it was made from
     fill_values: list[float] = field(default_factory=list)  # that were taken for nodata, though not declared
     cut_from: dict[str, Any] | None = None  # of a block: the whole scene's id, height and width, and its top and left
 
@@ -43,6 +48,8 @@ class SceneEntry:
 
 @dataclass
 class Manifest:
+    """A prepared dataset's classes, bands, statistics and splits."""
+
     name: str
     classes: list[str]
     palette: list[list[int]]
@@ -87,6 +94,7 @@ class Manifest:
 
 
 def from_known_keys(record: type[Record], content: dict[str, Any]) -> Record:
+    """Build a dataclass from ``content``, ignoring the keys that it has no field for."""
     return record(**{item.name: content[item.name] for item in fields(record) if item.name in content})
 
 

@@ -12,16 +12,19 @@ from mmseg.registry import DATA_SAMPLERS
 from torch.utils.data import Sampler
 
 
-class Draw(int):
+class SeededIndex(int):
     """A scene's index that also carries the seed of the window and its augmentation."""
 
     seed: int
 
 
 @contextmanager
-def seeded_by(index: int) -> Iterator[None]:
-    """Seed the generators that transforms use, mmseg's too, so that no worker's history matters."""
-    if not isinstance(index, Draw):
+def seed_generators(index: int) -> Iterator[None]:
+    """Seed numpy's and Python's global generators from a :class:`SeededIndex`, within the context.
+
+    Transforms use those, mmseg's too, so a sample does not depend on what its worker loaded before.
+    """
+    if not isinstance(index, SeededIndex):
         yield
         return
     numpy_state, python_state = np.random.get_state(), random.getstate()
@@ -36,14 +39,21 @@ def seeded_by(index: int) -> Iterator[None]:
 
 @DATA_SAMPLERS.register_module()
 class WindowSampler(Sampler):
-    """Draws scenes without end, in proportion to their area. ``start`` skips ahead at no cost."""
+    """An infinite sampler that draws scenes in proportion to their area, each with a seed for its window.
+
+    Setting the attribute ``start`` skips that many samples at no cost.
+
+    Args:
+        dataset: The dataset. An item without an ``area`` has the weight 1.
+        seed: The seed, which all ranks must share. By default, a random one.
+    """
 
     def __init__(self, dataset: Any, seed: int | None = None) -> None:
         self.rank, self.world_size = get_dist_info()
         self.seed = sync_random_seed() if seed is None else seed
         self.start = 0
         weights = [self._weight(dataset.get_data_info(index)) for index in range(len(dataset))]
-        self._bounds = np.cumsum(weights, dtype=np.float64) / sum(weights)
+        self._cumulative_probs = np.cumsum(weights, dtype=np.float64) / sum(weights)
 
     def _weight(self, info: dict[str, Any]) -> int:
         return info.get('area', 1)
@@ -51,17 +61,22 @@ class WindowSampler(Sampler):
     def __iter__(self) -> Iterator[int]:
         for position in itertools.count(self.start):
             generator = np.random.default_rng((self.seed, position * self.world_size + self.rank))
-            draw = Draw(np.searchsorted(self._bounds, generator.random(), side='right'))
-            draw.seed = int(generator.integers(2**32))
-            yield draw
+            index = SeededIndex(np.searchsorted(self._cumulative_probs, generator.random(), side='right'))
+            index.seed = int(generator.integers(2**32))
+            yield index
 
     def __len__(self) -> int:
-        return len(self._bounds)
+        return len(self._cumulative_probs)
 
 
 @DATA_SAMPLERS.register_module()
 class EvenWindowSampler(WindowSampler):
-    """Gives every scene the same chance, so that a few large ones do not fill a short run."""
+    """A :class:`WindowSampler` that draws scenes uniformly, so that a few large ones do not fill a short run.
+
+    Args:
+        dataset: The dataset.
+        seed: The seed, which all ranks must share. By default, a random one.
+    """
 
     def _weight(self, info: dict[str, Any]) -> int:
         return 1

@@ -9,33 +9,35 @@ import numpy as np
 from mmengine.dataset import BaseDataset
 from mmseg.registry import DATASETS
 
-from ..common.errors import InputError
+from ..common.errors import InputError, plural
 from . import transforms  # noqa: F401  (registers them)
 from .catalog import Selection, load_catalog
 from .class_locations import ClassLocations, ForegroundSampler
 from .facts import DUBAI, FACTS, ISAID, LOVEDA, POTSDAM, VAIHINGEN, DatasetFacts
-from .samplers import seeded_by
+from .samplers import seed_generators
 from .scene import InMemoryScene, Scene
 
 
 @DATASETS.register_module()
 class SceneDataset(BaseDataset):
-    """A folder that ``mmrs prepare`` wrote, or one in mmseg's patch layout. An item is one scene.
+    """A dataset of whole scenes: a folder that ``mmrs prepare`` wrote, or one in mmseg's patch layout.
 
     Args:
+        data_root: The folder.
         split: 'train', 'val', 'test', or a named split of the dataset such as 'stunet_val'.
         scenes: Use these ids only, from any split.
         domain: 'urban' or 'rural', for LoveDA.
         bands: Names from ``dataset.json``, or numbers from 1. The default is all.
         metainfo: ``classes`` and ``palette`` in place of the dataset's own.
-        reduce_zero_label: In mmseg's layout, whether 0 is ignore. The benchmarks know.
+        reduce_zero_label: In mmseg's layout, whether 0 is ignore. The benchmarks set their own default.
         labels: 'full' or 'eroded': the kind that training reads. The default is the full ones, where there are any.
             Scoring uses every kind regardless.
-        seek_labels: Whether training windows are steered to sparse labels and rare classes. By default they are on
-            your own data, and not on the benchmarks, whose recipes draw them anywhere.
-        class_chances: For each class, the share of the training windows that are put on one of its pixels. The rest
-            fall anywhere. It takes the place of ``seek_labels``.
-        in_memory: Read every scene once, and keep it.
+        seek_labels: Whether training windows oversample sparse labels and rare classes. By default they do on your
+            own data, and not on the benchmarks, whose recipes draw windows uniformly.
+        class_chances: For each class, the fraction of the training windows that are put on one of its pixels. The
+            rest fall anywhere. It overrides ``seek_labels``.
+        in_memory: Whether to read every scene once and keep it in memory.
+        **kwargs: The arguments of mmengine's ``BaseDataset``, such as ``pipeline`` and ``test_mode``.
     """
 
     facts: DatasetFacts | None = None
@@ -55,25 +57,26 @@ class SceneDataset(BaseDataset):
         in_memory: bool = False,
         **kwargs: Any,
     ) -> None:
-        given = dict(metainfo or {})
+        overrides = dict(metainfo or {})
         ids = None if scenes is None else [str(name) for name in ([scenes] if isinstance(scenes, str) else scenes)]
         selection = Selection(split, ids, domain, bands, labels)
-        self.catalog = load_catalog(str(data_root), selection, self.facts, given.get('classes'), reduce_zero_label)
+        self.catalog = load_catalog(str(data_root), selection, self.facts, overrides.get('classes'), reduce_zero_label)
         manifest = self.catalog.manifest
         self._seek_labels = manifest.name not in FACTS if seek_labels is None else seek_labels
         self._class_chances, self._in_memory = class_chances, in_memory
         if class_chances and (len(class_chances) != len(manifest.classes) or min(class_chances) < 0):
             raise InputError(
-                f'class_chances={list(class_chances)} must have a share for each of the {len(manifest.classes)} '
-                f'classes of {data_root}.'
+                f'class_chances={list(class_chances)} must have one fraction of at least 0 per class, '
+                f'and {data_root} has {plural(len(manifest.classes), "class")}.'
             )
-        for key in {'classes', 'palette'} & set(given):
-            if len(given[key]) != len(manifest.classes):
+        for key in {'classes', 'palette'} & set(overrides):
+            if len(overrides[key]) != len(manifest.classes):
                 raise InputError(
-                    f'metainfo has {len(given[key])} {key}, but {data_root} has {len(manifest.classes)} classes.'
+                    f"metainfo['{key}'] has {plural(len(overrides[key]), 'entry', 'entries')}, but {data_root} has "
+                    f'{plural(len(manifest.classes), "class")}. Give one per class.'
                 )
-            setattr(manifest, key, list(given[key]))
-        described = {
+            setattr(manifest, key, list(overrides[key]))
+        from_manifest = {
             'classes': tuple(manifest.classes),
             'palette': manifest.palette,
             'bands': manifest.bands,
@@ -83,7 +86,8 @@ class SceneDataset(BaseDataset):
             'codes': manifest.codes,
         }
         super().__init__(data_root=str(data_root), serialize_data=False, **kwargs)
-        self._metainfo.update({**given, **described})  # as an argument, its texts would be taken for file names
+        # Passed as an argument, its strings would be taken for file names.
+        self._metainfo.update({**overrides, **from_manifest})
 
     def load_data_list(self) -> list[dict[str, Any]]:
         manifest = self.catalog.manifest
@@ -108,56 +112,134 @@ class SceneDataset(BaseDataset):
         return ForegroundSampler(scenes, ClassLocations(Path(self.data_root)), self._seek_labels, self._class_chances)
 
     def prepare_data(self, idx: int) -> Any:
-        """Lets a window seek labels, and a mosaic draw more scenes, which the sample names as ``mosaic_paths``."""
+        """Run the pipeline, which may oversample the foreground and draw more scenes for a mosaic.
+
+        The sample names those scenes in ``mosaic_paths``.
+        """
 
         def draw_scene() -> Scene:
             return self.data_list[np.random.randint(len(self))]['scene']
 
         paths: list[str] = []
-        helpers = {'draw_scene': draw_scene, 'seeker': self.foreground_sampler, 'mosaic_paths': paths}
+        helpers = {'draw_scene': draw_scene, 'foreground_sampler': self.foreground_sampler, 'mosaic_paths': paths}
         item = self.pipeline({**self.get_data_info(idx), **helpers})
         if isinstance(item, dict):
-            for key in helpers:  # a worker could not send them
+            for key in helpers:  # a worker could not pickle them
                 item.pop(key, None)
             if paths and 'data_samples' in item:
                 item['data_samples'].set_metainfo({'mosaic_paths': paths})
         return item
 
     def __getitem__(self, index: int) -> dict[str, Any]:
-        with seeded_by(index):
+        with seed_generators(index):
             return super().__getitem__(int(index))
 
 
 @DATASETS.register_module()
 class PotsdamSceneDataset(SceneDataset):
-    """ISPRS Potsdam. 'val' is the 14 official test tiles."""
+    """The ISPRS Potsdam dataset.
+
+    Args:
+        data_root: The folder that ``mmrs prepare potsdam`` wrote, or one in mmseg's patch layout.
+        split: 'train', or 'val' for the 14 official test tiles.
+        scenes: Use these ids only, from any split.
+        domain: Leave it out: this dataset has no domains.
+        bands: Names from ``dataset.json``, or numbers from 1. The default is all.
+        metainfo: ``classes`` and ``palette`` in place of the dataset's own.
+        reduce_zero_label: In mmseg's layout, whether 0 is ignore. By default it is.
+        labels: 'full' or 'eroded': the kind that training reads. The default is the full ones, where there are any.
+        seek_labels: Whether training windows oversample sparse labels and rare classes. By default they do not.
+        class_chances: For each class, the fraction of the training windows that are put on one of its pixels.
+        in_memory: Whether to read every scene once and keep it in memory.
+        **kwargs: The arguments of mmengine's ``BaseDataset``, such as ``pipeline``.
+    """
 
     facts = POTSDAM
 
 
 @DATASETS.register_module()
 class VaihingenSceneDataset(SceneDataset):
-    """ISPRS Vaihingen. 'val' is the 17 official test tiles; 'stunet_train' and 'stunet_val' are ST-UNet's split."""
+    """The ISPRS Vaihingen dataset.
+
+    Args:
+        data_root: The folder that ``mmrs prepare vaihingen`` wrote, or one in mmseg's patch layout.
+        split: 'train', 'val' for the 17 official test tiles, or ST-UNet's 'stunet_train' and 'stunet_val'.
+        scenes: Use these ids only, from any split.
+        domain: Leave it out: this dataset has no domains.
+        bands: Names from ``dataset.json``, or numbers from 1. The default is all.
+        metainfo: ``classes`` and ``palette`` in place of the dataset's own.
+        reduce_zero_label: In mmseg's layout, whether 0 is ignore. By default it is.
+        labels: 'full' or 'eroded': the kind that training reads. The default is the full ones, where there are any.
+        seek_labels: Whether training windows oversample sparse labels and rare classes. By default they do not.
+        class_chances: For each class, the fraction of the training windows that are put on one of its pixels.
+        in_memory: Whether to read every scene once and keep it in memory.
+        **kwargs: The arguments of mmengine's ``BaseDataset``, such as ``pipeline``.
+    """
 
     facts = VAIHINGEN
 
 
 @DATASETS.register_module()
 class LoveDASceneDataset(SceneDataset):
-    """LoveDA (Wang et al., 2021). 'test' has no labels."""
+    """The LoveDA dataset (Wang et al., 2021).
+
+    Args:
+        data_root: The folder that ``mmrs prepare loveda`` wrote, or one in mmseg's patch layout.
+        split: 'train', 'val', or 'test', which has no labels.
+        scenes: Use these ids only, from any split.
+        domain: 'urban' or 'rural'. The default is both.
+        bands: Names from ``dataset.json``, or numbers from 1. The default is all.
+        metainfo: ``classes`` and ``palette`` in place of the dataset's own.
+        reduce_zero_label: In mmseg's layout, whether 0 is ignore. By default it is.
+        labels: Leave it out: this dataset has only 'full' labels.
+        seek_labels: Whether training windows oversample sparse labels and rare classes. By default they do not.
+        class_chances: For each class, the fraction of the training windows that are put on one of its pixels.
+        in_memory: Whether to read every scene once and keep it in memory.
+        **kwargs: The arguments of mmengine's ``BaseDataset``, such as ``pipeline``.
+    """
 
     facts = LOVEDA
 
 
 @DATASETS.register_module()
 class ISAIDSceneDataset(SceneDataset):
-    """iSAID (Waqas Zamir et al., 2019). 'test' has no labels."""
+    """The iSAID dataset (Waqas Zamir et al., 2019).
+
+    Args:
+        data_root: The folder that ``mmrs prepare isaid`` wrote, or one in mmseg's patch layout.
+        split: 'train', 'val', or 'test', which has no labels.
+        scenes: Use these ids only, from any split.
+        domain: Leave it out: this dataset has no domains.
+        bands: Names from ``dataset.json``, or numbers from 1. The default is all.
+        metainfo: ``classes`` and ``palette`` in place of the dataset's own.
+        reduce_zero_label: In mmseg's layout, whether 0 is ignore. By default it is not.
+        labels: Leave it out: this dataset has only 'full' labels.
+        seek_labels: Whether training windows oversample sparse labels and rare classes. By default they do not.
+        class_chances: For each class, the fraction of the training windows that are put on one of its pixels.
+        in_memory: Whether to read every scene once and keep it in memory.
+        **kwargs: The arguments of mmengine's ``BaseDataset``, such as ``pipeline``.
+    """
 
     facts = ISAID
 
 
 @DATASETS.register_module()
 class DubaiSceneDataset(SceneDataset):
-    """Aerial imagery of Dubai, from Humans in the Loop, split by tile."""
+    """The aerial imagery of Dubai from Humans in the Loop.
+
+    Args:
+        data_root: The folder that ``mmrs prepare dubai`` wrote.
+        split: 'train', 'val' or 'test', which are split by tile.
+        scenes: Use these ids only, from any split.
+        domain: Leave it out: this dataset has no domains.
+        bands: Names from ``dataset.json``, or numbers from 1. The default is all.
+        metainfo: ``classes`` and ``palette`` in place of the dataset's own.
+        reduce_zero_label: In mmseg's layout, whether 0 is ignore. By default it is not.
+        labels: Leave it out: this dataset has only 'full' labels.
+        seek_labels: Whether training windows oversample sparse labels and rare classes. By default they do not.
+        class_chances: For each class, the fraction of the training windows that are put on one of its pixels.
+        in_memory: Whether to read every scene once and keep it in memory.
+        **kwargs: The arguments of mmengine's ``BaseDataset``, such as ``pipeline``.
+    """
 
     facts = DUBAI

@@ -15,14 +15,14 @@ from .facts import POTSDAM
 from .manifest import SYNTHETIC_MARK
 
 PAVED, BUILDING, GRASS, TREE, CAR, CLUTTER = range(6)
-_ROOFS = ((168, 78, 58), (140, 66, 54), (186, 110, 78), (84, 88, 104))
-_PAINTS = ((205, 30, 35), (30, 70, 180), (240, 240, 240), (225, 195, 40))
+_ROOF_COLOURS = ((168, 78, 58), (140, 66, 54), (186, 110, 78), (84, 88, 104))
+_CAR_COLOURS = ((205, 30, 35), (30, 70, 180), (240, 240, 240), (225, 195, 40))
 _TILES = (*POTSDAM.split_ids['train'][:6], *POTSDAM.split_ids['val'][:2])
-_BLOCK, _ROAD = 170, 34
+_BLOCK_SIZE, _ROAD_WIDTH = 170, 34
 
 
 class _Town:
-    """Drawn on an upright canvas, and turned at the end so that streets run at any angle."""
+    """A town that is drawn upright, and rotated at the end so that its streets run at any angle."""
 
     def __init__(self, side: int, seed: int) -> None:
         self.side, self.random = side, np.random.default_rng(seed)
@@ -34,7 +34,7 @@ class _Town:
         return cv2.resize(coarse, (self.side, self.side), interpolation=cv2.INTER_CUBIC)
 
     def _paint(self, shape: np.ndarray, label: int, colour: ArrayLike, height: int = 0) -> None:
-        """Anything with a height casts a shadow to the south-east."""
+        """Paint a mask. Anything with a height casts a shadow to the south-east."""
         rows, columns = np.divmod(np.flatnonzero(shape), self.side)
         if height:
             self.image[(rows + height) % self.side, (columns + height) % self.side] *= 0.6
@@ -46,22 +46,22 @@ class _Town:
         shape[top : top + height, left : left + width] = True
         return shape
 
-    def _street(self, at: int, is_vertical: bool) -> None:
-        road = self._box(at, 0, _ROAD, self.side)
+    def _draw_street(self, offset: int, is_vertical: bool) -> None:
+        road = self._box(offset, 0, _ROAD_WIDTH, self.side)
         self._paint(road.T if is_vertical else road, PAVED, (128, 128, 132))
 
-    def _cars(self, at: int, is_vertical: bool) -> None:
+    def _draw_cars(self, offset: int, is_vertical: bool) -> None:
         for along in range(0, self.side, 44):
             if self.random.random() < 0.45:
-                top = at + self.random.choice((3, _ROAD - 15))
+                top = offset + self.random.choice((3, _ROAD_WIDTH - 15))
                 car, glass = self._box(top, along, 12, 26), self._box(top + 2, along + 16, 8, 4)
-                self._paint(car.T if is_vertical else car, CAR, self.random.choice(_PAINTS), 2)
+                self._paint(car.T if is_vertical else car, CAR, self.random.choice(_CAR_COLOURS), 2)
                 self._paint(glass.T if is_vertical else glass, CAR, (40, 48, 60))
 
-    def _plot(self, top: int, left: int) -> None:
+    def _draw_plot(self, top: int, left: int) -> None:
         if self.random.random() < 0.65:
             height, width = self.random.integers(34, 56, 2)
-            self._paint(self._box(top + 6, left + 6, height, width), BUILDING, self.random.choice(_ROOFS), 6)
+            self._paint(self._box(top + 6, left + 6, height, width), BUILDING, self.random.choice(_ROOF_COLOURS), 6)
             sunny_side = self.image[top + 6 : top + 6 + height // 2, left + 6 : left + 6 + width]
             sunny_side *= 1.18
         elif self.random.random() < 0.4:
@@ -74,37 +74,43 @@ class _Town:
                 self._paint(crown > 0, TREE, (52, 96, 48), 5)
 
     def draw(self) -> tuple[np.ndarray, np.ndarray]:
-        streets = [(at, is_vertical) for at in range(0, self.side, _BLOCK) for is_vertical in (False, True)]
-        for step in (self._street, self._cars):
+        streets = [
+            (offset, is_vertical) for offset in range(0, self.side, _BLOCK_SIZE) for is_vertical in (False, True)
+        ]
+        for step in (self._draw_street, self._draw_cars):
             for street in streets:
                 step(*street)
-        corners = [at + _ROAD + half * (_BLOCK - _ROAD) // 2 for at in range(0, self.side, _BLOCK) for half in (0, 1)]
+        corners = [
+            offset + _ROAD_WIDTH + half * (_BLOCK_SIZE - _ROAD_WIDTH) // 2
+            for offset in range(0, self.side, _BLOCK_SIZE)
+            for half in (0, 1)
+        ]
         for top in corners:
             for left in corners:
-                self._plot(top, left)
+                self._draw_plot(top, left)
         self.image += (self._texture(4, 14) * (self.labels == TREE))[..., None] + self.random.normal(
             0, 5, self.image.shape
         )
-        turn = cv2.getRotationMatrix2D((self.side / 2, self.side / 2), self.random.uniform(0, 360), 1)
-        image = cv2.warpAffine(self.image.clip(0, 255).astype(np.uint8), turn, self.labels.shape)
-        return image, cv2.warpAffine(self.labels, turn, self.labels.shape, flags=cv2.INTER_NEAREST)
+        rotation = cv2.getRotationMatrix2D((self.side / 2, self.side / 2), self.random.uniform(0, 360), 1)
+        image = cv2.warpAffine(self.image.clip(0, 255).astype(np.uint8), rotation, self.labels.shape)
+        return image, cv2.warpAffine(self.labels, rotation, self.labels.shape, flags=cv2.INTER_NEAREST)
 
 
 def draw_town(side: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """An RGB image (side, side, 3) and its ISPRS classes."""
+    """Return an RGB image (side, side, 3) of a random town, and its labels in the ISPRS classes."""
     margin = side // 4
     image, labels = _Town(side + 2 * margin, seed).draw()
     return image[margin:-margin, margin:-margin], labels[margin:-margin, margin:-margin]
 
 
-def _tiff(image: np.ndarray, **georeference: object) -> bytes:
+def _encode_tiff(image: np.ndarray, **georeference: object) -> bytes:
     with MemoryFile() as memory:
         with memory.open('GTiff', image.shape[1], image.shape[0], 3, dtype='uint8', **georeference) as raster:
             raster.write(image.transpose(2, 0, 1))
         return memory.read()
 
 
-def _zipped(files: dict[str, bytes]) -> bytes:
+def _encode_zip(files: dict[str, bytes]) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, 'w', zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, content in files.items():
@@ -113,20 +119,21 @@ def _zipped(files: dict[str, bytes]) -> bytes:
 
 
 def write_synthetic_potsdam(path: Path, side: int = 512) -> None:
+    """Write a zip of synthetic tiles, laid out as the Potsdam download is."""
     images, full, eroded = {}, {}, {}
     disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (7, 7))
     for seed, tile in enumerate(_TILES):
         image, labels = draw_town(side, seed)
         colours, name = np.array(POTSDAM.palette, np.uint8)[labels], f'top_potsdam_{tile}'
         transform = Affine(0.05, 0, 367000 + 0.05 * side * seed, 0, -0.05, 5808000)
-        images[f'2_Ortho_RGB/{name}_RGB.tif'] = _tiff(image, crs='EPSG:25833', transform=transform)
+        images[f'2_Ortho_RGB/{name}_RGB.tif'] = _encode_tiff(image, crs='EPSG:25833', transform=transform)
         images[f'2_Ortho_RGB/{name}_RGB.tfw'] = dumpsw(transform).encode()
-        full[f'{name}_label.tif'] = _tiff(colours)
+        full[f'{name}_label.tif'] = _encode_tiff(colours)
         is_inner = cv2.erode(labels, disc) == cv2.dilate(labels, disc)
-        eroded[f'{name}_label_noBoundary.tif'] = _tiff(colours * is_inner[..., None])
+        eroded[f'{name}_label_noBoundary.tif'] = _encode_tiff(colours * is_inner[..., None])
     archives = {'2_Ortho_RGB.zip': images, '5_Labels_all.zip': full, '5_Labels_all_noBoundary.zip': eroded}
-    content = {f'Potsdam/{name}': _zipped(files) for name, files in archives.items()}
+    content = {f'Potsdam/{name}': _encode_zip(files) for name, files in archives.items()}
     with atomic_path(path) as scratch:
         scratch.write_bytes(
-            _zipped({**content, f'Potsdam/{SYNTHETIC_MARK}': b'Drawn by mmrs demo. Not the ISPRS data.\n'})
+            _encode_zip({**content, f'Potsdam/{SYNTHETIC_MARK}': b'Drawn by mmrs demo. Not the ISPRS data.\n'})
         )

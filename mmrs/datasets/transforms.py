@@ -1,6 +1,6 @@
-"""Loading scenes and windows of them. Images are (H, W, bands) in file order: uint8, or else float32.
+"""Transforms that load and augment overhead imagery of any bit depth and band count.
 
-MERGED: Augmentation for overhead imagery of any depth and band count.
+Images are (H, W, bands) in file order: uint8, or else float32.
 """
 
 from collections.abc import Sequence
@@ -32,8 +32,8 @@ __all__ = [
 Results = dict[str, Any]
 
 
-def _as_image(pixels: np.ndarray, valid: np.ndarray, band_mean: Sequence[float] | None) -> np.ndarray:
-    """Missing pixels get the band means, which normalise to zero."""
+def _to_image(pixels: np.ndarray, valid: np.ndarray, band_mean: Sequence[float] | None) -> np.ndarray:
+    """Convert (bands, H, W) to (H, W, bands), and fill nodata with the band means, which normalise to zero."""
     if pixels.dtype == np.uint8 and valid.all():
         return pixels.transpose(1, 2, 0)
     return fill_nodata(
@@ -41,24 +41,24 @@ def _as_image(pixels: np.ndarray, valid: np.ndarray, band_mean: Sequence[float] 
     )
 
 
-def _with_image(results: Results, image: np.ndarray) -> Results:
+def _set_image(results: Results, image: np.ndarray) -> Results:
     results.update(img=image, img_shape=image.shape[:2], ori_shape=image.shape[:2], in_file_order=True)
     return results
 
 
 @TRANSFORMS.register_module()
 class LoadScene(BaseTransform):
-    """Loads a whole image, with every band at full depth."""
+    """A transform that loads a whole image, with every band at its full bit depth."""
 
     def transform(self, results: Results) -> Results:
         with results['scene'].imagery() if 'scene' in results else Imagery.open(results['img_path']) as imagery:
             pixels, valid = imagery.read()
-        return _with_image(results, _as_image(pixels, valid, results.get('band_mean')))
+        return _set_image(results, _to_image(pixels, valid, results.get('band_mean')))
 
 
 @TRANSFORMS.register_module()
 class LoadSceneLabels(BaseTransform):
-    """Loads a whole scene's labels, for a pipeline of mmseg's own transforms."""
+    """A transform that loads a whole scene's labels, for a pipeline of mmseg's own transforms."""
 
     def transform(self, results: Results) -> Results:
         if 'scene' in results and results['scene'].labels:
@@ -68,7 +68,7 @@ class LoadSceneLabels(BaseTransform):
 
 @TRANSFORMS.register_module()
 class FromBGRArray(BaseTransform):
-    """Turns a three-band image that OpenCV's convention gave, as to ``inference_model``, into file order.
+    """A transform that puts a BGR array, such as one given to ``inference_model``, into file order.
 
     What :class:`LoadScene` read passes unchanged. So do other band counts, for which mmseg has no convention.
     """
@@ -78,17 +78,17 @@ class FromBGRArray(BaseTransform):
             return results
         image = np.atleast_3d(results['img'])
         image = image[..., ::-1] if image.shape[2] == 3 else image
-        return _with_image(results, image if image.dtype == np.uint8 else image.astype(np.float32))
+        return _set_image(results, image if image.dtype == np.uint8 else image.astype(np.float32))
 
 
-def grid_cells(size: Sequence[int], count: int) -> list[tuple[slice, ...]]:
-    """The rows and columns of each cell of a grid with ``count`` cells a side."""
+def _grid_cells(size: Sequence[int], count: int) -> list[tuple[slice, ...]]:
+    """Return the row and column slices of each cell of a ``count`` x ``count`` grid."""
     bounds = ([length * index // count for index in range(count + 1)] for length in size)
     return list(product(*([slice(*pair) for pair in pairwise(edges)] for edges in bounds)))
 
 
 def _read_and_scaled_length(crop: int, scale: float, available: int) -> tuple[int, int]:
-    """Along one axis: the pixels to read, and how many they become."""
+    """Return, along one axis, the number of pixels to read and their number after scaling."""
     if crop / scale <= available:
         return max(1, round(crop / scale)), crop
     return available, max(1, round(available * scale))
@@ -109,7 +109,7 @@ def _resize_labels(labels: np.ndarray, height: int, width: int) -> np.ndarray:
 
 
 def _window_around(pixel: Pixel, scene: Scene, height: int, width: int) -> Window:
-    """A window that holds the pixel, anywhere in it."""
+    """Return a random window that holds the pixel."""
     top = min(max(0, pixel[0] - np.random.randint(height)), scene.height - height)
     left = min(max(0, pixel[1] - np.random.randint(width)), scene.width - width)
     return Window(left, top, width, height)
@@ -117,21 +117,22 @@ def _window_around(pixel: Pixel, scene: Scene, height: int, width: int) -> Windo
 
 @TRANSFORMS.register_module()
 class LoadRandomWindow(BaseTransform):
-    """Reads one random window of a scene and its labels, and nothing else of the file.
+    """A random resized crop that reads only its window of a scene and of the labels.
 
     A scene smaller than the window stays smaller; the data preprocessor pads it. Where the dataset's labels are
     sparse or a class is rare, the window may be moved onto them, in whichever scene they are.
 
     Args:
-        crop_size: The window after scaling, as a number or (height, width).
-        scales: One of these factors is drawn.
-        scale_range: Or the factor is drawn between these two.
-        cat_max_ratio: A window in which one class has a larger share, or nothing is labelled, is drawn again.
-        mosaic: The window is a grid of this many cells a side, each drawn and scaled on its own. One is from the
-            item's scene, and the others from any of the dataset's, with equal chances. A small batch then sees
+        crop_size: The window's size after scaling, as a number or (height, width).
+        scales: The scale factors, of which one is drawn.
+        scale_range: The min and max of a uniformly drawn scale factor. It overrides ``scales``.
+        cat_max_ratio: A window is drawn again if one class has more than this fraction of its labels, or if nothing
+            is labelled.
+        mosaic: The window is a grid with this many cells per side, each drawn and scaled on its own. One is from the
+            item's scene, and the others from any of the dataset's, with equal probability. A small batch then sees
             more places, which steadies its gradient and BatchNorm.
-        mosaic_prob: The share of windows that are mosaics. A network that pools over its window needs plain ones
-            too: mosaics all have much the same mean, and it would fail on a window of one kind of ground.
+        mosaic_prob: The fraction of windows that are mosaics. A network that pools over its window needs plain ones
+            too: mosaics all have much the same mean, and it would fail on a window of one land cover.
     """
 
     ATTEMPTS = 10
@@ -148,10 +149,10 @@ class LoadRandomWindow(BaseTransform):
         self.crop_size = (crop_size, crop_size) if isinstance(crop_size, int) else tuple(crop_size)
         self.scales, self.scale_range, self.cat_max_ratio = scales, scale_range, cat_max_ratio
         if not isinstance(mosaic, int) or not 1 <= mosaic <= min(self.crop_size):
-            raise InputError(f'mosaic={mosaic!r} must be a whole number of cells a side, from 1 to the crop size.')
+            raise InputError(f'mosaic={mosaic!r} must be a whole number of cells per side, from 1 to the crop size.')
         self.mosaic, self.mosaic_prob = mosaic, mosaic_prob
 
-    def _choose(self, scene: Scene, height: int, width: int) -> tuple[Window, np.ndarray]:
+    def _draw_window(self, scene: Scene, height: int, width: int) -> tuple[Window, np.ndarray]:
         with scene.label_reader() as read_labels:
             for _ in range(self.ATTEMPTS):
                 top, left = np.random.randint(scene.height - height + 1), np.random.randint(scene.width - width + 1)
@@ -163,34 +164,34 @@ class LoadRandomWindow(BaseTransform):
         return window, labels
 
     def _read(self, scene: Scene, size: Sequence[int], results: Results) -> tuple[Scene, np.ndarray, np.ndarray]:
-        """The scene that was read in the end, and the window's image and labels."""
+        """Return the scene that was read, which oversampling may change, and the window's image and labels."""
         scale = float(np.random.uniform(*self.scale_range) if self.scale_range else np.random.choice(self.scales))
 
-        def lengths(scene: Scene) -> tuple[tuple[int, int], ...]:
-            """The height and width to read, and those that they become."""
+        def sizes(scene: Scene) -> tuple[tuple[int, int], ...]:
+            """Return the (height, width) to read, and the same after scaling."""
             rows = _read_and_scaled_length(size[0], scale, scene.height)
             columns = _read_and_scaled_length(size[1], scale, scene.width)
             return (rows[0], columns[0]), (rows[1], columns[1])
 
-        foreground_sampler: ForegroundSampler | None = results.get('seeker')
-        sought = foreground_sampler.draw() if foreground_sampler else None
-        if sought is None:
-            window, labels = self._choose(scene, *lengths(scene)[0])
+        foreground_sampler: ForegroundSampler | None = results.get('foreground_sampler')
+        target = foreground_sampler.draw() if foreground_sampler else None
+        if target is None:
+            window, labels = self._draw_window(scene, *sizes(scene)[0])
             if foreground_sampler and labels.min() == IGNORE:
-                sought = foreground_sampler.instead_of(scene)
-        if sought is not None:
-            scene, pixel = sought
-            window = _window_around(pixel, scene, *lengths(scene)[0])
+                target = foreground_sampler.draw_fallback(scene)
+        if target is not None:
+            scene, pixel = target
+            window = _window_around(pixel, scene, *sizes(scene)[0])
             with scene.label_reader() as read_labels:
                 labels = read_labels(window)
-        image = _as_image(*scene.read_pixels(window), results.get('band_mean'))
-        scaled = lengths(scene)[1]
+        image = _to_image(*scene.read_pixels(window), results.get('band_mean'))
+        scaled = sizes(scene)[1]
         if scaled != labels.shape:
             image, labels = _resize_image(image, *scaled), _resize_labels(labels, *scaled)
         return scene, image, labels
 
     def _read_mosaic(self, results: Results) -> tuple[Scene, np.ndarray, np.ndarray]:
-        cells = grid_cells(self.crop_size, self.mosaic)
+        cells = _grid_cells(self.crop_size, self.mosaic)
         labels, windows = np.full(self.crop_size, IGNORE, np.uint8), []
         for index, cell in enumerate(cells):
             scene = results['draw_scene']() if index and 'draw_scene' in results else results['scene']
@@ -199,7 +200,7 @@ class LoadRandomWindow(BaseTransform):
         results.get('mosaic_paths', []).extend(str(scene.image) for scene in scenes[1:])
         fill = results.get('band_mean') or images[0].mean((0, 1))
         dtype = np.result_type(*{pixels.dtype for pixels in images})
-        image = np.empty((len(fill), *self.crop_size), dtype).transpose(1, 2, 0)  # band by band, as the cells are
+        image = np.empty((len(fill), *self.crop_size), dtype).transpose(1, 2, 0)  # planar, as the cells are
         for cell, (_, pixels, classes) in zip(cells, windows, strict=True):
             height, width = classes.shape
             if classes.shape != labels[cell].shape:
@@ -215,11 +216,11 @@ class LoadRandomWindow(BaseTransform):
             scene, image, labels = self._read(results['scene'], self.crop_size, results)
         results.update(scene=scene, img_path=str(scene.image), seg_map_path=str(scene.training_labels))
         results.update(gt_seg_map=labels, seg_fields=['gt_seg_map'], crop_size=self.crop_size, mosaic=mosaic)
-        return _with_image(results, image)
+        return _set_image(results, image)
 
 
-def _copy_by_band(image: np.ndarray, dtype: type | None = None) -> np.ndarray:
-    """A copy of (H, W, bands) whose bands lie one after another, as in the file and in the batch.
+def _planar_copy(image: np.ndarray, dtype: type | None = None) -> np.ndarray:
+    """Copy an (H, W, bands) image so that its bands lie one after another, as in the file and in the batch.
 
     Interleaving them, as numpy's own copy does, takes several times as long, and packing would undo it.
     """
@@ -230,7 +231,13 @@ def _copy_by_band(image: np.ndarray, dtype: type | None = None) -> np.ndarray:
 
 @TRANSFORMS.register_module()
 class RandomSymmetry(BaseTransform):
-    """Each chosen flip with probability 0.5. With ``turns`` too, the square's eight symmetries are equally likely."""
+    """Random flips and quarter turns. With all of them, the square's eight symmetries are equally likely.
+
+    Args:
+        horizontal: Whether to flip left and right, with probability 0.5.
+        vertical: Whether to flip top and bottom, with probability 0.5.
+        turns: Whether to rotate by a random multiple of 90 degrees, or of 180 for a crop that is not square.
+    """
 
     def __init__(self, horizontal: bool = True, vertical: bool = True, turns: bool = True) -> None:
         self.horizontal, self.vertical, self.turns = horizontal, vertical, turns
@@ -239,18 +246,22 @@ class RandomSymmetry(BaseTransform):
         axes = [
             axis for axis, allowed in enumerate((self.vertical, self.horizontal)) if allowed and np.random.randint(2)
         ]
-        quarters = np.random.randint(4) if self.turns else 0
+        quarter_turns = np.random.randint(4) if self.turns else 0
         if len(set(results.get('crop_size', results['img'].shape[:2]))) > 1:
-            quarters -= quarters % 2  # an oblong crop must keep its shape to be batched
+            quarter_turns -= quarter_turns % 2  # an oblong crop must keep its shape to be batched
         for key in ('img', *results.get('seg_fields', ())):
-            results[key] = _copy_by_band(np.rot90(np.flip(results[key], tuple(axes)), quarters))
+            results[key] = _planar_copy(np.rot90(np.flip(results[key], tuple(axes)), quarter_turns))
         results['img_shape'] = results['img'].shape[:2]
         return results
 
 
 @TRANSFORMS.register_module()
 class RandomAngle(BaseTransform):
-    """With probability ``prob``, turns by up to 45 degrees either way. The corners are filled by mirroring."""
+    """A random rotation by up to 45 degrees either way. The corners are filled by reflection.
+
+    Args:
+        prob: The probability of rotating.
+    """
 
     def __init__(self, prob: float = 0.5) -> None:
         self.prob = prob
@@ -261,20 +272,20 @@ class RandomAngle(BaseTransform):
         height, width = results['img'].shape[:2]
         matrix = cv2.getRotationMatrix2D(((width - 1) / 2, (height - 1) / 2), np.random.uniform(-45, 45), 1)
 
-        def turned(plane: np.ndarray, method: int) -> np.ndarray:
+        def rotate(plane: np.ndarray, method: int) -> np.ndarray:
             return cv2.warpAffine(plane, matrix, (width, height), flags=method, borderMode=cv2.BORDER_REFLECT)
 
-        labels = {key: turned(results[key], cv2.INTER_NEAREST) for key in results.get('seg_fields', ())}
-        if any(plane.min() == IGNORE for plane in labels.values()):  # sparse labels were turned out of the window
+        labels = {key: rotate(results[key], cv2.INTER_NEAREST) for key in results.get('seg_fields', ())}
+        if any(plane.min() == IGNORE for plane in labels.values()):  # sparse labels were rotated out of the window
             return results
-        bands = [turned(band, cv2.INTER_LINEAR) for band in np.atleast_3d(results['img']).transpose(2, 0, 1)]
+        bands = [rotate(band, cv2.INTER_LINEAR) for band in np.atleast_3d(results['img']).transpose(2, 0, 1)]
         results.update(labels, img=np.stack(bands).transpose(1, 2, 0))
         return results
 
 
 @TRANSFORMS.register_module()
 class BandJitter(BaseTransform):
-    """Photometric changes, each with probability ``prob``. The result is float32 and is never clipped.
+    """Colour jitter for any bit depth and band count. The result is float32 and is never clipped.
 
     Each cell of a mosaic gets its own.
 
@@ -283,6 +294,7 @@ class BandJitter(BaseTransform):
         contrast: The largest relative change of the distance from the band means.
         saturation: The largest relative change of the differences between bands.
         tint: The largest shift of each band on its own, in its standard deviation.
+        prob: The probability of each of the four changes.
     """
 
     def __init__(
@@ -300,7 +312,7 @@ class BandJitter(BaseTransform):
         return np.random.uniform(-limit, limit, count) * (np.random.random() < self.prob)
 
     def _jitter(self, image: np.ndarray, mean: np.ndarray, std: np.ndarray) -> None:
-        """In place. In standard units, where bands of any scale can be mixed, grey is the mean of the bands."""
+        """Jitter an image in place. Grey is the mean of the standardised bands, so that any scales can be mixed."""
         bands = image.transpose(2, 0, 1)
         contrast, saturation = 1 + self._draw(self.contrast)[0], 1 + self._draw(self.saturation)[0]
         shift = self._draw(self.brightness) + self._draw(self.tint, len(bands))
@@ -310,14 +322,14 @@ class BandJitter(BaseTransform):
         grey = np.einsum('b,bhw->hw', (1 / std / len(bands)).astype(np.float32), bands)
         grey -= np.float32(np.mean(mean / std))
         offsets = (1 - own_gain) * mean + shift * std
-        for band, spread, offset in zip(bands, std, offsets, strict=True):
-            band[:] = cv2.addWeighted(band, own_gain, grey, grey_gain * spread, offset)
+        for band, band_std, offset in zip(bands, std, offsets, strict=True):
+            band[:] = cv2.addWeighted(band, own_gain, grey, grey_gain * band_std, offset)
 
     def transform(self, results: Results) -> Results:
-        image = _copy_by_band(np.atleast_3d(results['img']), np.float32)
+        image = _planar_copy(np.atleast_3d(results['img']), np.float32)
         mean = np.asarray(results.get('band_mean') or image.mean((0, 1)), np.float64)
         std = np.maximum(results.get('band_std') or image.std((0, 1)), 1e-12, dtype=np.float64)
-        for cell in grid_cells(image.shape[:2], results.get('mosaic', 1)):
+        for cell in _grid_cells(image.shape[:2], results.get('mosaic', 1)):
             self._jitter(image[cell], mean, std)
         results['img'] = image
         return results

@@ -66,9 +66,9 @@ def test_windows_keep_image_and_labels_aligned_at_full_depth(tmp_path_factory, h
 def one_class_scenes(tmp_path_factory):
     """Scene n is all class n, with the value 50 n. The last is smaller than a cell."""
     root = tmp_path_factory.mktemp('scenes')
-    for number, side in enumerate((80, 20, 5)):
-        write_raster(root / f'img_dir/train/{number}.png', np.full((3, side, side), 50 * number, np.uint8))
-        write_raster(root / f'ann_dir/train/{number}.png', np.full((side, side), number, np.uint8))
+    for index, side in enumerate((80, 20, 5)):
+        write_raster(root / f'img_dir/train/{index}.png', np.full((3, side, side), 50 * index, np.uint8))
+        write_raster(root / f'ann_dir/train/{index}.png', np.full((side, side), index, np.uint8))
     return lambda *pipeline: SceneDataset(root, metainfo={'classes': list('abc')}, pipeline=pipeline)
 
 
@@ -109,7 +109,7 @@ def test_each_cell_of_a_mosaic_has_its_own_jitter():
 
 @pytest.mark.parametrize('count', [0, 1.5, 17])
 def test_an_impossible_mosaic_is_refused(count):
-    with pytest.raises(InputError, match='cells a side'):
+    with pytest.raises(InputError, match='cells per side'):
         LoadRandomWindow(16, mosaic=count)
 
 
