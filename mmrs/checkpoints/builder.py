@@ -1,7 +1,4 @@
-"""Building a model from the config inside a stranger's checkpoint, without running any of it.
-
-MERGED: Building the segmentor that a checkpoint holds.
-"""
+"""Building the segmentor that a checkpoint holds, without running any code from its untrusted config."""
 
 import importlib
 import re
@@ -26,29 +23,33 @@ from .format import Checkpoint, to_plain_data
 # Prediction needs none of these, and several name files that would be opened or unpickled.
 _UNUSED_KEYS = ('init_cfg', 'pretrained', 'loss_decode', 'sampler', 'train_cfg', 'data_preprocessor', 'auxiliary_head')
 _SCOPES = ('mmengine', 'mmseg', 'mmpretrain')
-_PLAIN_WORD = re.compile(r'[\w +-]*(\.\d+\w*)?')
+_SAFE_STRING = re.compile(r'[\w +-]*(\.\d+\w*)?')
 # These hand their arguments to other libraries' loaders. Our TimmEncoder takes only a built-in architecture's name.
 _FOREIGN_BUILDERS = re.compile('timm(?!(?-i:Encoder)$)|huggingface|vpd|clip', re.IGNORECASE)
 _REMEDY = 'If you have the config and trust it, give it with --config.'
 
 
 def _is_registered(name: object) -> bool:
-    """Registry.get would import any dotted name, so the tables are read directly."""
+    """Return whether ``name`` is a registered model type that is safe to build.
+
+    ``Registry.get`` would import any dotted name, so the tables are read directly.
+    """
     if not isinstance(name, str):
         return False
-    scope, _, bare = name.rpartition('.')
+    scope, _, type_name = name.rpartition('.')
     if scope == 'mmpretrain':
         importlib.import_module('mmpretrain.models')
     root: Registry = MODELS.root
     tables = [root, *(child for key, child in root.children.items() if key in _SCOPES and scope in ('', key))]
     return (
         scope in ('', *_SCOPES)
-        and not _FOREIGN_BUILDERS.search(bare)
-        and any(bare in table.module_dict for table in tables)
+        and not _FOREIGN_BUILDERS.search(type_name)
+        and any(type_name in table.module_dict for table in tables)
     )
 
 
-def _vetted(value: Any, source: PathLike) -> Any:
+def _sanitise_config(value: Any, source: PathLike) -> Any:
+    """Drop the keys that prediction does not use, and refuse unregistered types and what may be a path or code."""
     if isinstance(value, Mapping):
         if 'type' in value and not _is_registered(value['type']):
             raise InputError(
@@ -58,13 +59,13 @@ def _vetted(value: Any, source: PathLike) -> Any:
         if value.get('_scope_', 'mmseg') not in _SCOPES:
             raise InputError(f'{source} was refused: its config would import {value["_scope_"]!r}. {_REMEDY}')
         return {
-            key: item if key == 'type' else _vetted(item, source)
+            key: item if key == 'type' else _sanitise_config(item, source)
             for key, item in value.items()
             if key not in _UNUSED_KEYS
         }
     if isinstance(value, list | tuple):
-        return type(value)(_vetted(item, source) for item in value)
-    if isinstance(value, str) and not _PLAIN_WORD.fullmatch(value):
+        return type(value)(_sanitise_config(item, source) for item in value)
+    if isinstance(value, str) and not _SAFE_STRING.fullmatch(value):
         raise InputError(
             f'{source} was refused: its config holds {value[:80]!r}, which may be a path or code. {_REMEDY}'
         )
@@ -72,7 +73,7 @@ def _vetted(value: Any, source: PathLike) -> Any:
 
 
 def model_config(config: Config) -> dict[str, Any]:
-    """The segmentor's settings, out of any TTA wrapper and with its preprocessor."""
+    """Return the segmentor's config, out of any TTA wrapper and with its data preprocessor."""
     settings = to_plain_data(config.model.get('module', config.model))
     settings.setdefault('data_preprocessor', to_plain_data(config.get('data_preprocessor')))
     return settings
@@ -83,8 +84,8 @@ def build_model(config: Mapping[str, Any]) -> nn.Module:
         return MODELS.build(ConfigDict(config))
 
 
-class _RealLinspace(TorchFunctionMode):
-    """mmseg's transformers read their drop-path rates out of one."""
+class _CpuLinspaceMode(TorchFunctionMode):
+    """A mode that keeps ``torch.linspace`` on the CPU, since mmseg's transformers read drop-path rates from it."""
 
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if function is torch.linspace:
@@ -93,18 +94,18 @@ class _RealLinspace(TorchFunctionMode):
 
 
 def build_without_weights(settings: Mapping[str, Any]) -> nn.Module:
-    """On the meta device, where tensors have shapes and no values."""
-    with torch.device('meta'), _RealLinspace():
+    """Build a model on the meta device, where tensors have shapes and no values."""
+    with torch.device('meta'), _CpuLinspaceMode():
         return build_model(settings).to('meta')
 
 
 def build_embedded_model(config: Mapping[str, Any], source: PathLike) -> nn.Module:
-    """The parts of the model that prediction needs, if every type in it is registered."""
+    """Build the parts that prediction needs from a checkpoint's own config, if it is safe to build."""
     try:
         with warnings.catch_warnings():
             # Their advice on a config comes too late for a model that is trained.
             warnings.filterwarnings('ignore', category=UserWarning, module='mmseg|mmcv')
-            return build_model(_vetted(config, source))
+            return build_model(_sanitise_config(config, source))
     except InputError:
         raise
     except Exception as error:
@@ -112,16 +113,19 @@ def build_embedded_model(config: Mapping[str, Any], source: PathLike) -> nn.Modu
 
 
 def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[nn.Module, ModelCard, dict[str, Any]]:
-    """The model with its weights, its card and its config. A config file, which the user vouches for, comes first."""
+    """Return a checkpoint's model with its weights loaded, its model card and its model config.
+
+    A ``config`` file, which the user vouches for, takes precedence over the checkpoint's own.
+    """
     if config:
-        whole = load_config(config)
+        full_config = load_config(config)
     else:
         has_own_model = 'model' in checkpoint.meta  # else it is a stock checkpoint
-        whole = Config({'model': checkpoint.meta['model']} if has_own_model else checkpoint.config)
-        if not isinstance(whole.get('model'), dict):
+        full_config = Config({'model': checkpoint.meta['model']} if has_own_model else checkpoint.config)
+        if not isinstance(full_config.get('model'), dict):
             raise InputError(f'{checkpoint.path} holds weights but no model config. Give the config with --config.')
-    drop_pretrained(whole)
-    settings = model_config(whole)
+    drop_pretrained(full_config)
+    settings = model_config(full_config)
     with config_errors(config or checkpoint.path):
         segmentor = build_model(settings) if config else build_embedded_model(settings, checkpoint.path)
         if 'card' in checkpoint.meta:

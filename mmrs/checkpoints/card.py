@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from ..common.errors import InputError
+from ..common.errors import InputError, plural
 from ..common.limits import MAX_CLASSES
 from ..visualization.pictures import distinct_colours
 
@@ -13,12 +13,14 @@ _DEFAULT_WINDOW = 512
 
 @dataclass
 class ModelCard:
+    """A model's classes, the imagery that it expects, its normalisation and its sliding window."""
+
     classes: list[str]
     palette: list[list[int]]
     bands: list[str]  # in file order
     dtype: str
     value_range: list[float]
-    resolution: float | None  # metres a pixel
+    resolution: float | None  # metres per pixel
     mean: list[float]  # in file order, as is std
     std: list[float]
     reverse_bands: bool  # the network saw BGR
@@ -27,12 +29,13 @@ class ModelCard:
     codes: list[list[int]] = field(default_factory=list)  # each class's values in the user's own labels
 
     def __post_init__(self) -> None:
-        sizes_fit = len(self.bands) == len(self.mean) == len(self.std) and len(self.classes) == len(self.palette)
-        if not sizes_fit or not 0 < len(self.classes) <= MAX_CLASSES or min(self.std) <= 0:
+        sizes_match = len(self.bands) == len(self.mean) == len(self.std) and len(self.classes) == len(self.palette)
+        if not sizes_match or not 0 < len(self.classes) <= MAX_CLASSES or min(self.std) <= 0:
             raise InputError(
-                f'The data has {len(self.bands)} bands and {len(self.classes)} classes, but the normalisation has '
-                f'{len(self.mean)} means and {len(self.std)} deviations and the palette {len(self.palette)} colours. '
-                'Give a mean and a positive std for each band; `mmrs config` writes them.'
+                f'The data has {plural(len(self.bands), "band")} and {plural(len(self.classes), "class")}, but the '
+                f'config has {plural(len(self.mean), "mean")}, {plural(len(self.std), "std")} and '
+                f'{plural(len(self.palette), "palette colour")}. Give one mean and one positive std per band, and one '
+                f'colour per class, for 1 to {MAX_CLASSES} classes; `mmrs config` writes them.'
             )
 
     @classmethod
@@ -42,21 +45,21 @@ class ModelCard:
 
     @classmethod
     def from_config(cls, model: Mapping[str, Any], dataset_meta: Mapping[str, Any]) -> 'ModelCard':
-        """From a model's config and its dataset's metainfo, ours or one of mmseg's."""
+        """Build a card from a model's config and its dataset's metainfo, mmrs's or mmseg's."""
         preprocessor, test_cfg = model.get('data_preprocessor') or {}, model.get('test_cfg') or {}
-        bands = list(dataset_meta.get('bands') or _usual_bands(len(preprocessor.get('mean') or 'RGB')))
-        count = len(bands)
+        bands = list(dataset_meta.get('bands') or _default_band_names(len(preprocessor.get('mean') or 'RGB')))
+        num_bands = len(bands)
         # mmseg's loaders give BGR and ours file order; the preprocessor may then swap them.
         swaps = bool(preprocessor.get('bgr_to_rgb') or preprocessor.get('rgb_to_bgr'))
-        reverse = count == 3 and swaps == ('bands' in dataset_meta)
-        mean = _by_band(preprocessor.get('mean') or [0], count, reverse)
-        std = _by_band(preprocessor.get('std') or [1], count, reverse)
-        window = _pair(test_cfg.get('crop_size') or preprocessor.get('size') or _DEFAULT_WINDOW)
-        stride = _pair(test_cfg.get('stride') or [length - length // 4 for length in window])
+        reverse = num_bands == 3 and swaps == ('bands' in dataset_meta)
+        mean = _per_band(preprocessor.get('mean') or [0], num_bands, reverse)
+        std = _per_band(preprocessor.get('std') or [1], num_bands, reverse)
+        window = _to_pair(test_cfg.get('crop_size') or preprocessor.get('size') or _DEFAULT_WINDOW)
+        stride = _to_pair(test_cfg.get('stride') or [length - length // 4 for length in window])
         classes = list(dataset_meta.get('classes') or ())
         if not classes:
             head = model['decode_head'][-1] if isinstance(model['decode_head'], list) else model['decode_head']
-            classes = [f'class_{number}' for number in range(min(head['num_classes'], MAX_CLASSES + 1))]
+            classes = [f'class_{index}' for index in range(min(head['num_classes'], MAX_CLASSES + 1))]
         return cls(
             classes=[str(name) for name in classes],
             palette=[
@@ -76,17 +79,17 @@ class ModelCard:
         )
 
 
-def _usual_bands(count: int) -> list[str]:
+def _default_band_names(count: int) -> list[str]:
     return list('RGB') if count == 3 else [f'band{number}' for number in range(1, count + 1)]
 
 
-def _by_band(values: Sequence[float], count: int, reverse: bool) -> list[float]:
-    """In file order. A single value stands for every band."""
-    numbers = [float(value) for value in values]
-    if len(numbers) == 1:
-        return numbers * count
-    return numbers[::-1] if reverse else numbers
+def _per_band(values: Sequence[float], count: int, reverse: bool) -> list[float]:
+    """Return one value per band, in file order. A single value stands for every band."""
+    floats = [float(value) for value in values]
+    if len(floats) == 1:
+        return floats * count
+    return floats[::-1] if reverse else floats
 
 
-def _pair(value: Any) -> list[int]:
+def _to_pair(value: Any) -> list[int]:
     return [value, value] if isinstance(value, int) else [int(length) for length in value]

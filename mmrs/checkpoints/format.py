@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 
 
 def to_plain_data(value: Any) -> Any:
-    """``value`` in the types that ``torch.load(weights_only=True)`` accepts."""
+    """Convert ``value`` to the types that ``torch.load(weights_only=True)`` accepts."""
     if isinstance(value, Tensor):
         return value.detach().cpu()
     if isinstance(value, np.ndarray | np.generic):
@@ -42,13 +42,13 @@ def write_checkpoint(content: dict[str, Any], path: PathLike) -> None:
         # torch wraps the failed write in a RuntimeError of its own.
         cause = error.__context__ if isinstance(error.__context__, OSError) else error
         raise OSError(
-            f'{path} could not be saved ({getattr(cause, "strerror", cause)}). Earlier checkpoints are whole: '
-            'free some disk space, then continue with --resume.'
+            f'{path} could not be saved ({getattr(cause, "strerror", cause)}). Earlier checkpoints are unharmed. '
+            'Free some disk space and run the command again, with --resume if it is `mmrs train`.'
         ) from error
 
 
-def _check_checksums(path: PathLike) -> None:
-    """torch writes a checksum for each tensor, but never reads it."""
+def _verify_checksums(path: PathLike) -> None:
+    """Raise an error if a tensor is damaged. torch writes a checksum for each, but never reads it."""
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             if archive.testzip() is not None:
@@ -59,6 +59,8 @@ def _check_checksums(path: PathLike) -> None:
 
 @dataclass
 class Checkpoint:
+    """A checkpoint file that has been read, whether mmrs's or a stock one."""
+
     path: Path
     content: dict[str, Any]
     weights: dict[str, Tensor]
@@ -71,51 +73,55 @@ class Checkpoint:
         meta = content['meta'] if isinstance(content.get('meta'), dict) else {}
         require_readable_version(path, meta.get('format_version', FORMAT_VERSION), FORMAT_VERSION)
         if 'format_version' in meta:
-            _check_checksums(path)
+            _verify_checksums(path)
         return cls(Path(path), content, extract_state_dict(content, path), meta, trust)
 
     @property
     def config(self) -> dict[str, Any]:
-        """From the text that training stores. It is read on demand, since the weights are of use without it."""
+        """The config that training stored as text, parsed on demand, since the weights are of use without it."""
         return embedded_config(self.content, self.path, self.is_trusted)
 
     def load_into(self, model: nn.Module, fine_tuning: bool = False) -> list[str]:
-        """Every weight that prediction uses must be there. For fine-tuning half will do; the rest are returned."""
+        """Load the weights into ``model``, and return the names of those for which there are none.
+
+        Every weight that prediction uses must be there. For fine-tuning, half of them will do.
+        """
         targets = model.state_dict()
-        fitting = {
+        matching = {
             name: value
             for name, value in self.weights.items()
             if name in targets and value.shape == targets[name].shape
         }
         optional = ('auxiliary_head.',)
-        lacking = [name for name in targets if name not in fitting and not name.endswith('num_batches_tracked')]
-        needed = [name for name in lacking if not name.startswith(optional)]
-        extra = [
+        missing = [name for name in targets if name not in matching and not name.endswith('num_batches_tracked')]
+        required = [name for name in missing if not name.startswith(optional)]
+        unexpected = [
             name
             for name in self.weights
-            if name not in targets and not name.startswith((*optional, 'data_preprocessor.'))
+            if name not in targets
+            and not name.startswith((*optional, 'data_preprocessor.'))
+            and not name.endswith(('num_batches_tracked', 'relative_position_index'))
         ]
-        extra = [name for name in extra if not name.endswith(('num_batches_tracked', 'relative_position_index'))]
-        is_another_model = len(needed) > len(targets) / 2 if fine_tuning else bool(needed or extra)
+        is_another_model = len(required) > len(targets) / 2 if fine_tuning else bool(required or unexpected)
         if is_another_model:
             details = [
                 f'{name} is {tuple(self.weights[name].shape)}, not {tuple(targets[name].shape)}'
                 if name in self.weights
                 else f'{name} is missing'
-                for name in needed
-            ] + [f'{name} is not in the model' for name in extra]
+                for name in required
+            ] + [f'{name} is not in the model' for name in unexpected]
             raise InputError(
                 f'{self.path} is from another model than the config describes: {format_list(details, 3)}. '
                 'Use the config that it was trained with; training saves a copy in its work folder.'
             )
         # Without the metadata of a state dict, some of mmseg's modules would take it for an old layout.
-        targets.update(fitting)
+        targets.update(matching)
         model.load_state_dict(targets)
-        return lacking
+        return missing
 
 
 def numbered_checkpoints(folder: PathLike) -> list[Path]:
-    """``iter_N.pth`` and ``epoch_N.pth``, the newest first."""
+    """List a folder's ``iter_N.pth`` and ``epoch_N.pth``, the newest first."""
     numbered = {
         path: match
         for path in Path(folder).glob('*.pth')

@@ -26,7 +26,7 @@ class Touch:
 
 @pytest.fixture
 def routes(tiny, tmp_path):
-    """Every way in which a file is loaded, as the words of a command."""
+    """Every way in which a file is loaded, as the arguments of a command."""
     file, work = tmp_path / 'given.pth', ('--work-dir', tmp_path / 'work')
     pretrained = ('train', tiny.config, *work, '--cfg-options', f'model.backbone.init_cfg.checkpoint={file}')
     return {
