@@ -1,4 +1,4 @@
-"""The same as ``mmrs test``."""
+"""Run ``mmrs test``, from where mmseg keeps its test script."""
 
 import sys
 from pathlib import Path

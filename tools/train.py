@@ -1,4 +1,4 @@
-"""The same as ``mmrs train``."""
+"""Run ``mmrs train``, from where mmseg keeps its training script."""
 
 import sys
 from pathlib import Path

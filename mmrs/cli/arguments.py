@@ -1,7 +1,4 @@
-"""Argument types and flags that several commands share.
-
-MERGED: What ``train`` and ``test`` share: mmseg's flags, and turning them into a config.
-"""
+"""Argument types and flags that several commands share, and applying those that override a config."""
 
 import argparse
 import os
@@ -21,11 +18,11 @@ def positive(text: str) -> int:
     return int(text)
 
 
-def _band_numbers(text: str) -> list[int]:
+def _parse_bands(text: str) -> list[int]:
     return [positive(part.strip()) for part in text.split(',') if part.strip()]
 
 
-class _Flatten(argparse.Action):
+class _FlattenAction(argparse.Action):
     def __call__(
         self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: Any, option: str | None = None
     ) -> None:
@@ -34,10 +31,10 @@ class _Flatten(argparse.Action):
 
 def add_bands(parser: argparse._ActionsContainer, purpose: str) -> None:
     text = f'{purpose}, counted from 1, such as 3,2,1'
-    parser.add_argument('--bands', type=_band_numbers, nargs='+', action=_Flatten, metavar='N', help=text)
+    parser.add_argument('--bands', type=_parse_bands, nargs='+', action=_FlattenAction, metavar='N', help=text)
 
 
-def _nodata(text: str) -> float | str:
+def _parse_nodata(text: str) -> float | str:
     try:
         return 'none' if text.lower() == 'none' else float(text)
     except ValueError:
@@ -45,11 +42,12 @@ def _nodata(text: str) -> float | str:
 
 
 def add_imagery(parser: argparse._ActionsContainer, path_type: type = Path) -> None:
-    """How files become scenes, which is the same for preparing and predicting."""
+    """Add the flags that say how files become scenes, which are the same for preparing and predicting."""
     parser.add_argument(
         '--stack',
         action=argparse.BooleanOptionalAction,
-        help="each file is a band, whatever its name (default: only by Sentinel-2's and Landsat's names)",
+        help="treat each file as one band of a scene, whatever its name (default: only files with Sentinel-2's or "
+        "Landsat's band names)",
     )
     parser.add_argument(
         '--extra-bands',
@@ -62,13 +60,12 @@ def add_imagery(parser: argparse._ActionsContainer, path_type: type = Path) -> N
     )
     parser.add_argument(
         '--nodata',
-        type=_nodata,
+        type=_parse_nodata,
         metavar='VALUE',
-        help='the value of missing pixels, or none (default: -9999 and its like, and wide white or black margins)',
+        help='the value of missing pixels, or none (default: what the file declares, fill values such as '
+        '-9999, and wide white or black margins)',
     )
-    parser.add_argument(
-        '--no-exif', dest='exif', action='store_false', help='do not turn photos upright by their EXIF tag'
-    )
+    parser.add_argument('--no-exif', dest='exif', action='store_false', help='ignore the EXIF orientation of photos')
 
 
 def add_overwrite(parser: argparse.ArgumentParser) -> None:
@@ -77,10 +74,18 @@ def add_overwrite(parser: argparse.ArgumentParser) -> None:
 
 def add_tta(parser: argparse._ActionsContainer) -> None:
     parser.add_argument(
-        '--tta', action='store_const', const='flips', default=False, help='average over scales and flips'
+        '--tta',
+        action='store_const',
+        const='flips',
+        default=False,
+        help='test-time augmentation (TTA): average the predictions over scales and flips',
     )
     parser.add_argument(
-        '--tta-all', action='store_const', const='all', dest='tta', help='the same, with all eight symmetries'
+        '--tta-all',
+        action='store_const',
+        const='all',
+        dest='tta',
+        help='like --tta, with all eight flips and quarter turns',
     )
 
 
@@ -88,7 +93,7 @@ def add_trust(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         '--trust-checkpoint',
         action='store_true',
-        help='load a file that holds more than tensors and data; it can run code',
+        help='load a checkpoint that holds more than tensors and plain data, which lets it run code',
     )
 
 
@@ -121,7 +126,7 @@ def add_encoder(parser: argparse._ActionsContainer, default_text: str) -> None:
 
 
 def add_config(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument('config', help='a config file, or the name of one of ours')
+    parser.add_argument('config', help='a config file, or the name of a built-in config')
 
 
 def add_overrides(parser: argparse.ArgumentParser) -> None:
@@ -139,6 +144,7 @@ def add_overrides(parser: argparse.ArgumentParser) -> None:
 
 
 def add_run_arguments(parser: argparse.ArgumentParser, default_precision: str) -> None:
+    """Add the flags that ``train`` and ``test`` share, mmseg's among them."""
     add_compute(parser, default_precision)
     parser.add_argument('--work-dir', help='where logs and results go (default: work_dirs/CONFIG_NAME)')
     parser.add_argument('--data-root', help="the prepared dataset, in place of the config's")
@@ -149,11 +155,12 @@ def add_run_arguments(parser: argparse.ArgumentParser, default_precision: str) -
 
 
 def overridden_config(args: argparse.Namespace) -> 'Config':
+    """Load ``args.config``, and apply the flags of :func:`add_overrides`."""
     register_all()
     from ..common.config import apply_options, load_config, set_crop_size
 
     config = load_config(args.config)
-    # Before the overrides, of which one may be a process's share of this batch.
+    # Record it before the overrides, which may set the batch size of one process.
     if 'runner_type' in config and 'batch_size' in (config.get('train_dataloader') or {}):
         config.setdefault('recipe_batch_size', config.train_dataloader.batch_size)
     apply_options(config, args.cfg_options)
@@ -162,7 +169,8 @@ def overridden_config(args: argparse.Namespace) -> 'Config':
     return config
 
 
-def run_config(args: argparse.Namespace) -> 'Config':
+def load_run_config(args: argparse.Namespace) -> 'Config':
+    """Load ``args.config``, and apply the flags of :func:`add_run_arguments`."""
     config = overridden_config(args)
     from ..common.config import set_data_root
 

@@ -3,13 +3,13 @@
 import argparse
 
 from ..common.errors import InputError
-from .arguments import add_config, add_overwrite, add_run_arguments, add_tta, run_config
+from .arguments import add_config, add_overwrite, add_run_arguments, add_tta, load_run_config
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
     parser.add_argument('checkpoint', help='a checkpoint file or URL')
-    parser.add_argument('--split', help="train, val, test or a named split, in place of the config's")
+    parser.add_argument('--split', help="train, val, test or another of the dataset's splits, in place of the config's")
     parser.add_argument('--out', help='write each prediction to this folder as a PNG')
     add_tta(parser)
     parser.add_argument('--show', action='store_true', help='show each prediction in a window')
@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    config = run_config(args)
+    config = load_run_config(args)
     from ..common.config import nested_dicts
     from ..engine.launch import run_stage
 
@@ -36,8 +36,8 @@ def run(args: argparse.Namespace) -> None:
         if args.overwrite and metric.get('type') == 'SceneMetric':
             metric['overwrite'] = True
     if args.show or args.show_dir:
-        drawing = {'draw': True, 'show': args.show, 'wait_time': args.wait_time}
-        config.merge_from_dict({'default_hooks.visualization': drawing})
+        visualization = {'draw': True, 'show': args.show, 'wait_time': args.wait_time}
+        config.merge_from_dict({'default_hooks.visualization': visualization})
         if args.show_dir:
             config.visualizer.save_dir = args.show_dir
     if args.tta:

@@ -1,4 +1,4 @@
-"""The runner, loops, hooks and optimiser that our configs name."""
+"""The runner, loops, hooks, optimisers and schedulers that mmrs adds to mmseg's registries."""
 
 from .hooks.checkpoint import SafeCheckpointHook, SafeLoadHook
 from .hooks.precise_bn import SettleNormsHook

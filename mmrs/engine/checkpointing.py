@@ -1,7 +1,4 @@
-"""A runner's state as a checkpoint, and back.
-
-MERGED: What a run starts from: a checkpoint of its own, another run's weights, or nothing.
-"""
+"""Saving a runner's state as a checkpoint, and starting a run from one: resuming, fine-tuning or afresh."""
 
 import copy
 import shutil
@@ -28,17 +25,17 @@ from ..version import __version__
 from .private_mmengine import mark_loaded, reseed, set_position
 
 _SCHEDULE_KEYS = ('begin', 'end')
-_MACHINE_KEYS = ('fused', 'foreach')
+_IMPLEMENTATION_KEYS = ('fused', 'foreach')
 
 
 def unwrap_model(runner: Runner) -> nn.Module:
-    """The segmentor inside the distributed and TTA wrappers."""
+    """Return the segmentor inside the distributed and TTA wrappers."""
     model = runner.model.module if is_model_wrapper(runner.model) else runner.model
     return getattr(model, 'module', model)
 
 
-def each_scheduler(schedulers: Any) -> list[Any]:
-    """With several optimisers, mmengine keeps a list for each."""
+def flatten_schedulers(schedulers: Any) -> list[Any]:
+    """Return the schedulers as one list. With several optimisers, mmengine keeps a list for each."""
     if isinstance(schedulers, dict):
         return list(chain.from_iterable(schedulers.values()))
     return schedulers or []
@@ -47,7 +44,10 @@ def each_scheduler(schedulers: Any) -> list[Any]:
 def build_checkpoint(
     runner: Runner, meta: dict[str, Any], with_optimizer: bool, with_schedulers: bool
 ) -> dict[str, Any]:
-    """mmengine's layout, without its pickled log history, plus the format version, the model and its card."""
+    """Return the content of a checkpoint.
+
+    It has mmengine's layout without the pickled log history, plus the format version, the model's config and its card.
+    """
     dataset_meta, model = getattr(runner.train_dataloader.dataset, 'metainfo', {}), model_config(runner.cfg)
     best = {key: value for key, value in runner.message_hub.runtime_info.items() if key.startswith('best_')}
     content: dict[str, Any] = {
@@ -58,7 +58,7 @@ def build_checkpoint(
             'seed': runner.seed,
             'world_size': runner.world_size,
             'batch_size': runner.train_dataloader.batch_size,
-            'cfg': config_text(runner.cfg),
+            'cfg': _dump_config(runner.cfg),
             'dataset_meta': dataset_meta,
             'model': model,
         },
@@ -72,30 +72,35 @@ def build_checkpoint(
     if with_optimizer:
         content['optimizer'] = runner.optim_wrapper.state_dict()
     if with_schedulers and runner.param_schedulers:
-        content['param_schedulers'] = [scheduler.state_dict() for scheduler in each_scheduler(runner.param_schedulers)]
+        content['param_schedulers'] = [
+            scheduler.state_dict() for scheduler in flatten_schedulers(runner.param_schedulers)
+        ]
     return content
 
 
-def config_text(config: Any) -> str:
-    """The config as literals, where mmseg's inferencer looks for it."""
+def _dump_config(config: Any) -> str:
+    """Return the config as Python literals, for ``meta['cfg']``, where mmseg's inferencer looks for it."""
     return ''.join(
         f'{key} = {value!r}\n' for key, value in to_plain_data(config.to_dict()).items() if key.isidentifier()
     )
 
 
-def _keep_normalisation(runner: Runner, checkpoint: Checkpoint) -> None:
-    """Weights fit only the inputs that they were trained on, and a config's may have changed since."""
+def _restore_normalisation(runner: Runner, checkpoint: Checkpoint) -> None:
+    """Use the checkpoint's mean and std where the config's differ.
+
+    Weights fit only the inputs that they were trained on, and the config may have changed since.
+    """
     trained = (checkpoint.meta.get('model') or {}).get('data_preprocessor') or {}
     configured = runner.cfg.get('model', {})
     configured = configured.get('module', configured).get('data_preprocessor') or {}
     preprocessor = unwrap_model(runner).data_preprocessor
     changed = []
     for key in ('mean', 'std'):
-        before, now = list(trained.get(key) or ()), list(configured.get(key) or ())
-        if before != now and len(before) == len(now):
-            configured[key] = before
-            getattr(preprocessor, key).copy_(torch.tensor(before).view(-1, 1, 1))
-            changed.append(f'{key} {before}')
+        saved, current = list(trained.get(key) or ()), list(configured.get(key) or ())
+        if saved != current and len(saved) == len(current):
+            configured[key] = saved
+            getattr(preprocessor, key).copy_(torch.tensor(saved).view(-1, 1, 1))
+            changed.append(f'{key} {saved}')
     if changed:
         runner.logger.warning(
             f"{checkpoint.path} was trained with {' and '.join(changed)}, so the config's normalisation is not used."
@@ -103,25 +108,34 @@ def _keep_normalisation(runner: Runner, checkpoint: Checkpoint) -> None:
 
 
 def load_weights(runner: Runner, source: str, fine_tuning: bool = False) -> Checkpoint:
+    """Load a file's or URL's weights into the runner's model, without running any code in it."""
     checkpoint = Checkpoint.read(local_weights(source) if '://' in source else source)
     runner.call_hook('after_load_checkpoint', checkpoint=checkpoint.content)
     checkpoint.weights = extract_state_dict(checkpoint.content, source)  # a hook may have swapped them, as EMA's does
-    if fresh := checkpoint.load_into(unwrap_model(runner), fine_tuning):
-        runner.logger.warning(f'{source} has nothing that fits {format_list(fresh, 4)}; left as initialised.')
+    if missing := checkpoint.load_into(unwrap_model(runner), fine_tuning):
+        runner.logger.warning(
+            f'{source} has no weights of the right shape for these, which are left as initialised: '
+            f'{format_list(missing, 4)}.'
+        )
     if not fine_tuning:
-        _keep_normalisation(runner, checkpoint)
+        _restore_normalisation(runner, checkpoint)
     mark_loaded(runner)
     runner.logger.info(f'Loaded {source}')
     return checkpoint
 
 
-def _regroup(runner: Runner, checkpoint: Checkpoint) -> bool:
-    """Where the config has gained or lost a ``paramwise_cfg``, put the saved state into its groups."""
-    saved, fresh = checkpoint.content['optimizer'], runner.optim_wrapper.state_dict()
-    before, now = ([group['params'] for group in state.get('param_groups', ())] for state in (saved, fresh))
-    if len(before) == len(now) or list(chain(*before)) != list(chain(*now)):
+def _regroup_optimizer_state(runner: Runner, checkpoint: Checkpoint) -> bool:
+    """Move the saved optimiser state into the current parameter groups, and return whether that was needed.
+
+    The groups differ where the config has gained or lost a ``paramwise_cfg``.
+    """
+    saved, current = checkpoint.content['optimizer'], runner.optim_wrapper.state_dict()
+    saved_groups, current_groups = (
+        [group['params'] for group in state.get('param_groups', ())] for state in (saved, current)
+    )
+    if len(saved_groups) == len(current_groups) or list(chain(*saved_groups)) != list(chain(*current_groups)):
         return False
-    checkpoint.content['optimizer'] = {**fresh, 'state': saved['state']}
+    checkpoint.content['optimizer'] = {**current, 'state': saved['state']}
     return True
 
 
@@ -133,6 +147,7 @@ def _restore_optimizer(runner: Runner, checkpoint: Checkpoint) -> None:
             f"{checkpoint.path} has another optimiser's state ({first_line(error)}). Resume with the config "
             'that it was trained with, or start from its weights with --cfg-options load_from=FILE.'
         ) from error
+    # Give the state the memory format of its parameter, such as channels-last.
     for parameter, state in getattr(getattr(runner.optim_wrapper, 'optimizer', None), 'state', {}).items():
         for name, value in state.items():
             if torch.is_tensor(value) and value.shape == parameter.shape and value.stride() != parameter.stride():
@@ -147,12 +162,12 @@ def _replay_schedule(runner: Runner, schedulers: list[Any]) -> None:
 
 
 def _restore_schedule_and_optimizer(runner: Runner, checkpoint: Checkpoint) -> None:
-    schedulers = each_scheduler(runner.param_schedulers)
-    saved = each_scheduler(checkpoint.content.get('param_schedulers'))
+    schedulers = flatten_schedulers(runner.param_schedulers)
+    saved = flatten_schedulers(checkpoint.content.get('param_schedulers'))
     spans = [[state.get(key) for key in _SCHEDULE_KEYS] for state in saved]
-    fresh_spans = [[getattr(scheduler, key) for key in _SCHEDULE_KEYS] for scheduler in schedulers]
-    was_regrouped = _regroup(runner, checkpoint)
-    is_same_schedule = spans == fresh_spans and not was_regrouped  # a scheduler's state is by group
+    current_spans = [[getattr(scheduler, key) for key in _SCHEDULE_KEYS] for scheduler in schedulers]
+    was_regrouped = _regroup_optimizer_state(runner, checkpoint)
+    is_same_schedule = spans == current_spans and not was_regrouped  # a scheduler's state is by group
     if not is_same_schedule:
         # The saved schedule may have ended at a rate of zero. Replay the new one up to here instead.
         runner.logger.warning('The schedule has changed since the checkpoint. Training continues on the new one.')
@@ -162,32 +177,32 @@ def _restore_schedule_and_optimizer(runner: Runner, checkpoint: Checkpoint) -> N
     # groups while it loads, to decide where the step counts go.
     groups = runner.optim_wrapper.param_groups
     for saved_group, group in zip(checkpoint.content['optimizer'].get('param_groups', ()), groups, strict=False):
-        saved_group.update({key: group[key] for key in _MACHINE_KEYS if key in group})
-    fresh_groups = [{key: copy.copy(value) for key, value in group.items() if key != 'params'} for group in groups]
+        saved_group.update({key: group[key] for key in _IMPLEMENTATION_KEYS if key in group})
+    current_groups = [{key: copy.copy(value) for key, value in group.items() if key != 'params'} for group in groups]
     _restore_optimizer(runner, checkpoint)
     if is_same_schedule:
         for scheduler, state in zip(schedulers, saved, strict=True):
             scheduler.load_state_dict({key: value for key, value in state.items() if key != 'optimizer'})
     else:
-        for group, fresh in zip(runner.optim_wrapper.param_groups, fresh_groups, strict=True):
-            group.update(fresh)
+        for group, current in zip(runner.optim_wrapper.param_groups, current_groups, strict=True):
+            group.update(current)
 
 
 def restore_checkpoint(runner: Runner, checkpoint: Checkpoint) -> None:
-    """Everything but the weights."""
+    """Restore all but the weights: the iteration, the seed, the best scores, the schedule and the optimiser."""
     meta = checkpoint.meta
     if not isinstance(meta.get('iter'), int) or 'optimizer' not in checkpoint.content:
         raise InputError(
             f'{checkpoint.path} holds weights only, so a run cannot resume from it. '
-            'To start from them, leave --resume out and pass --cfg-options load_from=FILE.'
+            'To fine-tune from them, leave --resume out and pass --cfg-options load_from=FILE.'
         )
     set_position(runner, meta.get('epoch', 0), meta['iter'])
     if hasattr(runner.train_loop, 'progress'):
         runner.train_loop.progress = meta.get('progress', 0.0)
     if isinstance(meta.get('seed'), int):
         reseed(runner, meta['seed'])
-    now = {'world_size': runner.world_size, 'batch_size': runner.train_dataloader.batch_size}
-    if any(meta.get(key, value) != value for key, value in now.items()):
+    current = {'world_size': runner.world_size, 'batch_size': runner.train_dataloader.batch_size}
+    if any(meta.get(key, value) != value for key, value in current.items()):
         runner.logger.warning('The batch size or the number of processes has changed, so the data order changes too.')
     for key, value in checkpoint.content.get('message_hub', {}).get('runtime_info', {}).items():
         if key.startswith('best_'):
@@ -195,22 +210,23 @@ def restore_checkpoint(runner: Runner, checkpoint: Checkpoint) -> None:
     _restore_schedule_and_optimizer(runner, checkpoint)
 
 
-def checkpoint_folder(runner: Runner) -> Path:
-    """Where the checkpoint hook will write. It works that out itself only after the run has resumed."""
+def _checkpoint_folder(runner: Runner) -> Path:
+    """Return the folder that the checkpoint hook will write to. The hook knows it only after the run has resumed."""
     hook = runner.cfg.get('default_hooks', {}).get('checkpoint') or {}
-    chosen = hook.get('out_dir')
-    if chosen and chosen != runner.work_dir:
-        return Path(chosen, Path(runner.work_dir).name)
+    out_dir = hook.get('out_dir')
+    if out_dir and out_dir != runner.work_dir:
+        return Path(out_dir, Path(runner.work_dir).name)
     return Path(runner.work_dir)
 
 
-def own_checkpoints(runner: Runner) -> list[Path]:
-    """The newest first."""
-    return numbered_checkpoints(checkpoint_folder(runner))
+def list_run_checkpoints(runner: Runner) -> list[Path]:
+    """Return the checkpoints in the run's folder, the newest first."""
+    return numbered_checkpoints(_checkpoint_folder(runner))
 
 
 def _resume_newest(runner: Runner) -> None:
-    *newer, oldest = own_checkpoints(runner)
+    """Resume from the newest checkpoint that is not damaged."""
+    *newer, oldest = list_run_checkpoints(runner)
     for path in newer:
         try:
             runner.resume(str(path))
@@ -220,27 +236,31 @@ def _resume_newest(runner: Runner) -> None:
     runner.resume(str(oldest))
 
 
-def _set_earlier_run_aside(runner: Runner) -> None:
-    """A new run would overwrite its checkpoints, and a later --resume would mix the two."""
-    folder, earlier = checkpoint_folder(runner), own_checkpoints(runner)
+def _back_up_earlier_run(runner: Runner) -> None:
+    """Move an earlier run's checkpoints and curves into a subfolder.
+
+    A new run would overwrite them, and a later --resume would mix the two runs.
+    """
+    folder, earlier = _checkpoint_folder(runner), list_run_checkpoints(runner)
     barrier()
     if earlier and is_main_process():
-        aside = folder / f'before_{runner.timestamp}'
-        aside.mkdir(exist_ok=True)
+        backup = folder / f'before_{runner.timestamp}'
+        backup.mkdir(exist_ok=True)
         for path in (*earlier, *Path(runner.work_dir).glob('curves.*'), *folder.glob('best_*.pth')):
-            shutil.move(path, aside / path.name)
+            shutil.move(path, backup / path.name)
         runner.logger.warning(
-            f"Moved an earlier run's checkpoints to {aside}. To continue a run instead, pass --resume."
+            f"Moved an earlier run's checkpoints to {backup}. To continue a run instead, pass --resume."
         )
 
 
 def start_training(runner: Runner, load_from: str | None, resume: bool) -> None:
-    folder = checkpoint_folder(runner)
+    """Resume the run, load weights to fine-tune, or start afresh, as ``load_from`` and ``resume`` request."""
+    folder = _checkpoint_folder(runner)
     if is_main_process():
         remove_partial_files(folder, 'iter_')
     # After a fine-tuning run has saved, --resume means that run, not the weights that it began with.
-    names_own = load_from and Path(load_from).resolve().parent == folder.resolve()
-    if resume and own_checkpoints(runner) and not names_own:
+    is_from_this_run = load_from and Path(load_from).resolve().parent == folder.resolve()
+    if resume and list_run_checkpoints(runner) and not is_from_this_run:
         _resume_newest(runner)
     elif resume and load_from:
         runner.resume(load_from)
@@ -249,4 +269,4 @@ def start_training(runner: Runner, load_from: str | None, resume: bool) -> None:
             runner.logger.warning(f'{folder} has no checkpoint to resume from. Starting from the beginning.')
         if load_from:
             load_weights(runner, str(load_from), fine_tuning=True)
-        _set_earlier_run_aside(runner)
+        _back_up_earlier_run(runner)

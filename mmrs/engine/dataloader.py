@@ -1,4 +1,4 @@
-"""The training loader's settings that depend on the machine: its share of the batch, its workers and pinned memory."""
+"""The training dataloader's settings that depend on the machine: batch size per rank, workers and pinned memory."""
 
 import math
 import shutil
@@ -13,55 +13,60 @@ from torch import Tensor
 
 from ..common.device.compute import Compute
 from ..common.errors import InputError
-from .distributed import processes_on_this_machine
+from .distributed import count_local_processes
 
 _SHARED_MEMORY = Path('/dev/shm')
-_BATCHES_A_WORKER = 3  # two fetched ahead, and one being made
+_BATCHES_PER_WORKER = 3  # two prefetched, and one being loaded
 
 
-def _pinned(value: Any) -> Any:
+def _pin_memory(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.pin_memory()
     if isinstance(value, BaseDataElement):
-        value.set_data({name: _pinned(item) for name, item in value.items()})
+        value.set_data({name: _pin_memory(item) for name, item in value.items()})
         return value
     if isinstance(value, dict):
-        return {key: _pinned(item) for key, item in value.items()}
-    return [_pinned(item) for item in value] if isinstance(value, list) else value
+        return {key: _pin_memory(item) for key, item in value.items()}
+    return [_pin_memory(item) for item in value] if isinstance(value, list) else value
 
 
 @dataclass
-class Pinnable:
-    """A batch for torch's pinning thread, which by itself would pass over the labels inside mmseg's samples."""
+class PinnableBatch:
+    """A batch whose labels are pinned too. torch's pinning thread does not look inside mmseg's data samples."""
 
     batch: Any
 
-    def pin_memory(self) -> 'Pinnable':
-        return Pinnable(_pinned(self.batch))
+    def pin_memory(self) -> 'PinnableBatch':
+        return PinnableBatch(_pin_memory(self.batch))
 
 
-def collate_pinnable(collate: Callable[[list[Any]], Any], samples: list[Any]) -> Pinnable:
-    return Pinnable(collate(samples))
+def collate_pinnable(collate: Callable[[list[Any]], Any], samples: list[Any]) -> PinnableBatch:
+    return PinnableBatch(collate(samples))
 
 
-def share_of_batch(total: int, processes: int) -> int:
-    if total % processes:
-        lower = total - total % processes
-        choices = f'{lower} or {lower + processes}' if lower else str(processes)
-        raise InputError(f'--batch-size {total} cannot be shared equally among {processes} processes. Give {choices}.')
-    return total // processes
+def batch_size_per_rank(total: int, num_processes: int) -> int:
+    if total % num_processes:
+        lower = total - total % num_processes
+        choices = f'{lower} or {lower + num_processes}' if lower else str(num_processes)
+        raise InputError(
+            f'--batch-size {total} cannot be divided equally among {num_processes} processes. Give {choices}.'
+        )
+    return total // num_processes
 
 
-def choose_workers(compute: Compute, processes: int, batch_bytes: int) -> int:
-    """From the cores, and no more than fit into shared memory: Docker gives 64 MB, and a worker dies past it."""
-    room = shutil.disk_usage(_SHARED_MEMORY).free / processes if _SHARED_MEMORY.is_dir() else math.inf
-    return int(min(compute.loader_workers(processes), room / (_BATCHES_A_WORKER * batch_bytes)))
+def _choose_num_workers(compute: Compute, num_processes: int, batch_bytes: int) -> int:
+    """Return the number of workers that the cores allow and whose batches fit into shared memory.
+
+    Docker gives 64 MB by default, and a worker that exceeds it dies.
+    """
+    free_bytes = shutil.disk_usage(_SHARED_MEMORY).free / num_processes if _SHARED_MEMORY.is_dir() else math.inf
+    return int(min(compute.loader_workers(num_processes), free_bytes / (_BATCHES_PER_WORKER * batch_bytes)))
 
 
-def configure_dataloader(settings: dict[str, Any], config: Config, compute: Compute, processes: int) -> None:
-    """Apply ``total_batch_size``, and fill in what the config of a loader of our windows leaves open."""
+def configure_dataloader(settings: dict[str, Any], config: Config, compute: Compute, num_processes: int) -> None:
+    """Apply ``total_batch_size``. With a ``WindowSampler``, also set the workers and pinning if the config does not."""
     if config.get('total_batch_size'):
-        settings['batch_size'] = share_of_batch(config.total_batch_size, processes)
+        settings['batch_size'] = batch_size_per_rank(config.total_batch_size, num_processes)
     if 'WindowSampler' not in str(settings.get('sampler')):
         return
     settings.setdefault('pin_memory', compute.is_cuda)
@@ -70,6 +75,6 @@ def configure_dataloader(settings: dict[str, Any], config: Config, compute: Comp
         bands, (height, width) = len(preprocessor.get('mean') or 'RGB'), preprocessor.get('size') or (512, 512)
         sample_bytes = (4 * bands + 8) * height * width  # float32 pixels and int64 labels
         batch_bytes = settings.get('batch_size', 1) * sample_bytes
-        settings['num_workers'] = choose_workers(compute, processes_on_this_machine(), batch_bytes)
+        settings['num_workers'] = _choose_num_workers(compute, count_local_processes(), batch_bytes)
     if not settings['num_workers']:
         settings.pop('prefetch_factor', None)  # torch refuses it without workers

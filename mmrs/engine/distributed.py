@@ -1,4 +1,4 @@
-"""Running on several processes, on CPUs too."""
+"""Distributed training and testing, on GPUs or CPUs."""
 
 import os
 import platform
@@ -13,57 +13,62 @@ from torch import Tensor, nn
 
 from ..common.device.compute import Compute, gpu_count
 from ..common.dist import RANK_VARIABLES, dist_info_for
-from ..common.errors import InputError
+from ..common.errors import InputError, plural
 
-_STARTERS = {'pytorch': 'torchrun or tools/dist_train.sh', 'slurm': 'srun or tools/slurm_train.sh', 'mpi': 'mpirun'}
-_GLOO_TIMEOUT = 1800  # seconds, as torch has it
+_LAUNCH_COMMANDS = {
+    'pytorch': 'torchrun or tools/dist_train.sh',
+    'slurm': 'srun or tools/slurm_train.sh',
+    'mpi': 'mpirun',
+}
+_GLOO_TIMEOUT = 1800  # seconds, torch's default
 
 
 def check_launcher(launcher: str, compute: Compute) -> None:
+    """Raise an error unless the launcher started this process and the device suits it."""
     if launcher not in RANK_VARIABLES:
         return
     rank_variable = RANK_VARIABLES[launcher][0]
     if rank_variable not in os.environ:
         raise InputError(
-            f'--launcher {launcher} needs to be started by {_STARTERS[launcher]}: {rank_variable} is not set.'
+            f'--launcher {launcher} needs to be started by {_LAUNCH_COMMANDS[launcher]}: {rank_variable} is not set.'
         )
     local_rank = dist_info_for(launcher).local_rank
     if compute.is_cuda and compute.device.index != local_rank:
         raise InputError(
-            f'Process {local_rank} of this machine needs the card cuda:{local_rank} to itself, but has '
-            f'{compute.device}, of {gpu_count()}. Start no more processes than there are cards, let each see them all, '
-            'and give --device no number.'
+            f'Process {local_rank} of this machine needs the GPU cuda:{local_rank} to itself, but has '
+            f'{compute.device} and sees {plural(gpu_count(), "GPU")}. Start no more processes than there are GPUs, '
+            'let each process see all of them, and give --device without an index.'
         )
     if not (compute.is_cpu or compute.is_mmengine_device):
         raise InputError(f'Several processes cannot share {compute.device}. Start one, or pass --device cpu.')
 
 
-def init_gloo(launcher: str, settings: dict[str, Any]) -> None:
-    """mmengine's launchers all begin by choosing a GPU. ``settings`` are the config's ``dist_cfg``."""
-    place = dist_info_for(launcher)
-    os.environ.update(RANK=str(place.rank), WORLD_SIZE=str(place.world_size), LOCAL_RANK=str(place.local_rank))
+def init_gloo(launcher: str, dist_cfg: dict[str, Any]) -> None:
+    """Start a process group on CPUs, which mmengine cannot do: its launchers all begin by choosing a GPU."""
+    info = dist_info_for(launcher)
+    os.environ.update(RANK=str(info.rank), WORLD_SIZE=str(info.world_size), LOCAL_RANK=str(info.local_rank))
     if launcher == 'slurm' and 'MASTER_ADDR' not in os.environ:
         hosts = subprocess.run(
             ['scontrol', 'show', 'hostname', os.environ['SLURM_NODELIST']], capture_output=True, text=True, check=True
         )
         os.environ['MASTER_ADDR'] = hosts.stdout.split()[0]
     os.environ.setdefault('MASTER_ADDR', '127.0.0.1')
-    os.environ.setdefault('MASTER_PORT', str(settings.get('port') or 29500))
-    distributed.init_process_group('gloo', timeout=timedelta(seconds=settings.get('timeout') or _GLOO_TIMEOUT))
+    os.environ.setdefault('MASTER_PORT', str(dist_cfg.get('port') or 29500))
+    distributed.init_process_group('gloo', timeout=timedelta(seconds=dist_cfg.get('timeout') or _GLOO_TIMEOUT))
 
 
-def processes_on_this_machine() -> int:
-    """Every rank must ask at once."""
+def count_local_processes() -> int:
+    """Count the processes on this machine. Every rank must call this together."""
     return all_gather_object(platform.node()).count(platform.node())
 
 
 def running_statistics(model: nn.Module) -> list[Tensor]:
-    """The means and variances of its norms."""
+    """Return the running means and variances of the model's norm layers."""
     return [buffer for name, buffer in model.named_buffers() if name.endswith(('.running_mean', '.running_var'))]
 
 
 def average_buffers(model: nn.Module) -> None:
-    """Without SyncBatchNorm, as on CPUs, each rank has running statistics of its own."""
+    """Average the running statistics over the ranks. Without SyncBatchNorm, as on CPUs, each has its own."""
     buffers = running_statistics(model)
     if get_world_size() == 1 or not buffers:
         return

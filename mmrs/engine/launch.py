@@ -14,24 +14,27 @@ from ..datasets.catalog import require_dataset
 
 
 def _require_data(config: Config, stage: str) -> None:
-    """Missing data is the commonest fault, so it is reported before a large model is built."""
+    """Check that the dataset exists before a large model is built, since missing data is the commonest error."""
     if not config.get(f'{stage}_dataloader'):
-        raise InputError(f'{config.filename} has no {stage}_dataloader. Give a whole config, not one of its bases.')
+        raise InputError(f'{config.filename} has no {stage}_dataloader. Give a complete config, not one of its bases.')
     dataset = config[f'{stage}_dataloader']['dataset']
     propagate_data_root(config, dataset)
-    kind = DATASETS.module_dict.get(dataset.get('type'))
-    if hasattr(kind, 'facts'):
-        require_dataset(Path(str(dataset['data_root'])), kind.facts, dataset.get('bands'))
+    dataset_type = DATASETS.module_dict.get(dataset.get('type'))
+    if hasattr(dataset_type, 'facts'):
+        require_dataset(Path(str(dataset['data_root'])), dataset_type.facts, dataset.get('bands'))
 
 
 def run_stage(config: Config, stage: str, trust: bool = False) -> Any:
-    """A stock config runs under our runner too, so that its checkpoints are as safe."""
+    """Run the ``stage`` of a config, 'train' or 'test', and return the runner's result.
+
+    A stock config runs under ``SceneRunner`` too, so that its checkpoints are as safe.
+    """
     _require_data(config, stage)
     config.runner_type = config.get('runner_type', 'SceneRunner')
     with trust_checkpoints(trust):
         with config_errors(config.filename):
             runner = RUNNERS.get(config.runner_type).from_cfg(config)
-            getattr(runner, f'{stage}_loop')
+            getattr(runner, f'{stage}_loop')  # builds it, so that its errors are reported as the config's
         result = getattr(runner, stage)()
     if torch.distributed.is_initialized():
         torch.distributed.barrier()

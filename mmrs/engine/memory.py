@@ -1,7 +1,4 @@
-"""How much memory a training step needs, from shapes alone, and how to make it fit.
-
-MERGED: Activation checkpointing: blocks keep only their inputs, and run again in the backward pass.
-"""
+"""A training step's memory: estimating it from shapes alone, and reducing it by activation checkpointing."""
 
 import copy
 from collections.abc import Callable, Iterable, Iterator
@@ -23,6 +20,7 @@ from ..checkpoints.builder import build_without_weights, model_config
 from ..checkpoints.card import ModelCard
 from ..common.config import nested_dicts
 from ..common.device.compute import Compute
+from ..common.errors import plural
 from ..common.private_torch import BATCH_NORMS
 from ..models.layers.cswin import CSWinBlock
 from ..models.layers.egunet import AASPP, FAFM
@@ -30,15 +28,15 @@ from ..models.layers.scsm import SCA
 from ..models.layers.stunet import FCM, RAM, SIM, StandardisedBottleneck
 from ..models.layers.sudnet import MPFM, PAM, DynamicAttention
 from ..models.layers.swin import SwinBlock
-from .preflight import heads_of
+from .preflight import list_heads
 
 GIB = 2**30
-_IMAGES = 2  # the fewest that every head takes
-_MAX_BYTES_A_PIXEL = 16_000  # twice what our largest network keeps
-_HEADROOM = 0.88  # the share of free memory that tensors can fill; the rest is workspaces and gaps
-_PRODUCTS = (F.conv2d, F.conv_transpose2d, F.linear, F.scaled_dot_product_attention, Tensor.matmul, torch.bmm)
-_KEPT_IN_FP32 = (F.layer_norm, F.group_norm, torch.group_norm, F.interpolate, Tensor.softmax)
-_BLOCKS = (
+_PROBE_BATCH_SIZE = 2  # the smallest that every head takes
+_MAX_BYTES_PER_PIXEL = 16_000  # twice what our largest network keeps
+_USABLE_FRACTION = 0.88  # of free memory, for tensors; the rest goes to workspaces and fragmentation
+_AUTOCAST_TO_FP16 = (F.conv2d, F.conv_transpose2d, F.linear, F.scaled_dot_product_attention, Tensor.matmul, torch.bmm)
+_AUTOCAST_TO_FP32 = (F.layer_norm, F.group_norm, torch.group_norm, F.interpolate, Tensor.softmax)
+_CHECKPOINTED_BLOCKS = (
     AASPP,
     FAFM,
     FCM,
@@ -57,7 +55,7 @@ _BLOCKS = (
 
 
 class _FusedAttention(torch.autograd.Function):
-    """Keeps what a GPU's kernel keeps: its inputs and its output, and no N x N matrix."""
+    """A stand-in for a GPU's fused attention, which saves its inputs and output but no N x N matrix."""
 
     @staticmethod
     def forward(ctx: Any, query: Tensor, key: Tensor, value: Tensor, *bias: Tensor) -> Tensor:
@@ -66,25 +64,25 @@ class _FusedAttention(torch.autograd.Function):
         return out
 
 
-class _AsOnGpu(TorchFunctionMode):
-    """The meta device has neither fused attention nor autocast."""
+class _SimulatedGpuMode(TorchFunctionMode):
+    """A mode that gives the meta device the fused attention and autocast of a GPU."""
 
     def __init__(self, is_mixed: bool) -> None:
         super().__init__()
         self.is_mixed = is_mixed
-        self.halved_weights: list[Tensor] = []
+        self.fp16_weights: list[Tensor] = []
 
     def _cast(self, value: Any, dtype: torch.dtype) -> Any:
         if not (isinstance(value, Tensor) and value.is_floating_point()):
             return value
         cast = value.to(dtype)
         if isinstance(value, nn.Parameter) and dtype == torch.float16:
-            self.halved_weights.append(cast)
+            self.fp16_weights.append(cast)
         return cast
 
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if self.is_mixed and function in (*_PRODUCTS, *_KEPT_IN_FP32):
-            dtype = torch.float16 if function in _PRODUCTS else torch.float32
+        if self.is_mixed and function in (*_AUTOCAST_TO_FP16, *_AUTOCAST_TO_FP32):
+            dtype = torch.float16 if function in _AUTOCAST_TO_FP16 else torch.float32
             args = [self._cast(value, dtype) for value in args]
         if function is F.scaled_dot_product_attention:
             return _FusedAttention.apply(*(x for x in args if isinstance(x, Tensor)))
@@ -92,115 +90,119 @@ class _AsOnGpu(TorchFunctionMode):
 
 
 @dataclass(frozen=True)
-class MemoryNeed:
-    """In bytes."""
+class _MemoryEstimate:
+    """A training step's memory, as a function of the batch size."""
 
-    fixed: int  # the weights, their gradients and the optimiser's state
+    fixed_bytes: int  # the weights, their gradients and the optimiser's state
     bytes_per_image: int
 
-    def of_batch(self, images: int) -> int:
-        return self.fixed + images * self.bytes_per_image
+    def total_bytes(self, batch_size: int) -> int:
+        return self.fixed_bytes + batch_size * self.bytes_per_image
 
 
 def _storage_sizes(tensors: Iterable[Tensor]) -> dict[int, int]:
-    """By the storage's identity, so that views of one tensor count once."""
+    """Return the bytes of each storage by its id, so that views of one tensor count once."""
     storages = [tensor.untyped_storage() for tensor in tensors]
     return {id(storage): storage.nbytes() for storage in storages}
 
 
 def _activation_bytes(model: Any, images: Tensor, is_mixed: bool) -> int:
-    """Of what the forward pass keeps for the backward pass. The losses are left out, since some need values."""
-    kept: list[Tensor] = []
+    """Return the bytes that the forward pass saves for the backward pass.
 
-    def keep(tensor: Tensor) -> Tensor:
-        kept.append(tensor)
+    The losses are left out, since some cannot run on the meta device.
+    """
+    saved: list[Tensor] = []
+
+    def record(tensor: Tensor) -> Tensor:
+        saved.append(tensor)
         return tensor
 
-    with _AsOnGpu(is_mixed) as mode, torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
-        maps, logits = model.extract_feat(images), None
-        for head in heads_of(model):
-            logits = head(maps, logits) if isinstance(head, BaseCascadeDecodeHead) else head(maps)
-    weights = _storage_sizes([*model.parameters(), *mode.halved_weights])
-    return sum(size for storage, size in _storage_sizes(kept).items() if storage not in weights)
+    with _SimulatedGpuMode(is_mixed) as mode, torch.autograd.graph.saved_tensors_hooks(record, lambda tensor: tensor):
+        feats, logits = model.extract_feat(images), None
+        for head in list_heads(model):
+            logits = head(feats, logits) if isinstance(head, BaseCascadeDecodeHead) else head(feats)
+    weights = _storage_sizes([*model.parameters(), *mode.fp16_weights])
+    return sum(size for storage, size in _storage_sizes(saved).items() if storage not in weights)
 
 
-def _loss_count(settings: dict[str, Any]) -> int:
+def _count_losses(settings: dict[str, Any]) -> int:
     losses = [part['loss_decode'] for part in nested_dicts(settings) if 'loss_decode' in part]
     return max(1, sum(len(each) if isinstance(each, list | tuple) else 1 for each in losses))
 
 
-def _crop_of(config: Config) -> list[int]:
-    """The size that training crops are padded to, or else the test window."""
+def _crop_size(config: Config) -> list[int]:
+    """Return the size that training crops are padded to, or else the test window."""
     settings = model_config(config)
     return (settings['data_preprocessor'] or {}).get('size') or ModelCard.from_config(settings, {}).window
 
 
-def memory_need(config: Config, is_mixed: bool) -> MemoryNeed:
-    """Without activation checkpointing. The tests hold it to a simulated CUDA device's count."""
+def _estimate_memory(config: Config, is_mixed: bool) -> _MemoryEstimate:
+    """Estimate a step's memory without activation checkpointing. Tests compare it with a simulated CUDA device's."""
     settings = model_config(config)
     card = ModelCard.from_config(settings, {})
     model = build_without_weights(copy.deepcopy(settings)).train()
-    images = torch.empty(_IMAGES, len(card.bands), *_crop_of(config), device='meta')
+    images = torch.empty(_PROBE_BATCH_SIZE, len(card.bands), *_crop_size(config), device='meta')
     activations = _activation_bytes(model, images, is_mixed)
-    # Each loss keeps about two maps of logits at the image's size, in fp32.
-    logits = 2 * 4 * len(card.classes) * images[:, 0].numel() * _loss_count(settings)
+    # Each loss keeps about two copies of the logits at the image's size, in fp32.
+    logits = 2 * 4 * len(card.classes) * images[:, 0].numel() * _count_losses(settings)
 
     weights = sum(4 * weight.numel() for weight in model.parameters())
     optimizer = config.get('optim_wrapper', {}).get('optimizer', {}).get('type')
     copies = 3 if optimizer == 'SGD' else 4
-    return MemoryNeed(copies * weights, (activations + logits) // _IMAGES)
+    return _MemoryEstimate(copies * weights, (activations + logits) // _PROBE_BATCH_SIZE)
 
 
 def training_memory(config: Config, batch_size: int, precision: str = 'fp32') -> int:
-    """An estimate of a step's peak, in bytes."""
-    return memory_need(config, Compute(torch.device('cpu'), precision).is_mixed).of_batch(batch_size)
+    """Estimate a training step's peak memory, in bytes."""
+    return _estimate_memory(config, Compute(torch.device('cpu'), precision).is_mixed).total_bytes(batch_size)
 
 
-def _is_surely_small(config: Config, images: int, room: float) -> bool:
-    """So small that counting would not be worth its seconds."""
-    height, width = _crop_of(config)
-    return images * height * width * _MAX_BYTES_A_PIXEL < room / 2
+def _is_surely_small(config: Config, batch_size: int, budget: float) -> bool:
+    """Return whether a batch fits so easily that an estimate, which takes seconds, is not needed."""
+    height, width = _crop_size(config)
+    return batch_size * height * width * _MAX_BYTES_PER_PIXEL < budget / 2
 
 
 def largest_batch(config: Config, compute: Compute, limit: int) -> int:
-    """That fits the device's free memory, from 1 to ``limit``."""
-    room = _HEADROOM * compute.free_memory()
-    if _is_surely_small(config, limit, room):
+    """Return the largest batch size from 1 to ``limit`` that fits the device's free memory."""
+    budget = _USABLE_FRACTION * compute.free_memory()
+    if _is_surely_small(config, limit, budget):
         return limit
-    need = memory_need(config, compute.is_mixed)
-    return int(min(max((room - need.fixed) // need.bytes_per_image, 1), limit))
+    estimate = _estimate_memory(config, compute.is_mixed)
+    return int(min(max((budget - estimate.fixed_bytes) // estimate.bytes_per_image, 1), limit))
 
 
-def _fewest_parts(need: MemoryNeed, batch: int, room: float) -> int | None:
-    divisors = [parts for parts in range(1, batch + 1) if batch % parts == 0]
-    return next((parts for parts in divisors if need.of_batch(batch // parts) <= room), None)
+def _min_accumulate(estimate: _MemoryEstimate, batch_size: int, budget: float) -> int | None:
+    """Return the smallest ``--accumulate`` with which a batch fits into ``budget`` bytes, if there is one."""
+    divisors = [parts for parts in range(1, batch_size + 1) if batch_size % parts == 0]
+    return next((parts for parts in divisors if estimate.total_bytes(batch_size // parts) <= budget), None)
 
 
-def memory_warning(config: Config, compute: Compute, batch: int, accumulate: int, free: int) -> str | None:
-    """What a step of ``batch`` images on one device needs and how to fit, if that is more than ``free`` holds."""
-    room = _HEADROOM * free
-    if _is_surely_small(config, batch // accumulate, room):
+def memory_warning(config: Config, compute: Compute, batch_size: int, accumulate: int, free: int) -> str | None:
+    """Return a warning, with the flags that help, if a step on one device needs more than ``free`` bytes allow."""
+    budget, micro_batch = _USABLE_FRACTION * free, batch_size // accumulate
+    if _is_surely_small(config, micro_batch, budget):
         return None
-    need = memory_need(config, compute.is_mixed)
-    if need.of_batch(batch // accumulate) <= room:
+    estimate = _estimate_memory(config, compute.is_mixed)
+    if estimate.total_bytes(micro_batch) <= budget:
         return None
-    ways = []
-    if parts := _fewest_parts(need, batch, room):
-        ways.append(f'--accumulate {parts}')
-    mixed_parts = None if compute.is_mixed else _fewest_parts(memory_need(config, True), batch, room)
-    if mixed_parts and mixed_parts != parts:
-        ways.append('--amp' if mixed_parts <= accumulate else f'--amp --accumulate {mixed_parts}')
-    remedy = ' or '.join(ways) or '--checkpoint-activations and a smaller --crop-size'
+    remedies = []
+    if parts := _min_accumulate(estimate, batch_size, budget):
+        remedies.append(f'--accumulate {parts}')
+    amp_parts = None if compute.is_mixed else _min_accumulate(_estimate_memory(config, True), batch_size, budget)
+    if amp_parts and amp_parts != parts:
+        remedies.append('--amp' if amp_parts <= accumulate else f'--amp --accumulate {amp_parts}')
+    remedy = ' or '.join(remedies) or '--checkpoint-activations and a smaller --crop-size'
     return (
-        f'A step of {batch // accumulate} images needs about {need.of_batch(batch // accumulate) / GIB:.0f} GiB, and '
-        f'{compute.device} has {free / GIB:.0f} GiB free. It should fit with {remedy}, or shared among more GPUs '
+        f'A step of {plural(micro_batch, "image")} needs about {estimate.total_bytes(micro_batch) / GIB:.0f} GiB, and '
+        f'{compute.device} has {free / GIB:.0f} GiB free. It should fit with {remedy}, or divided among more GPUs '
         'with --batch-size.'
     )
 
 
 @contextmanager
-def _statistics_kept(block: nn.Module) -> Iterator[None]:
-    """The second run must not move BatchNorm's running statistics again."""
+def _preserve_running_statistics(block: nn.Module) -> Iterator[None]:
+    """Restore BatchNorm's buffers afterwards, so that recomputing a block does not update them twice."""
     norms = [module for module in block.modules() if isinstance(module, BATCH_NORMS)]
     saved = [(buffer, buffer.clone()) for norm in norms for buffer in norm.buffers()]
     try:
@@ -210,16 +212,19 @@ def _statistics_kept(block: nn.Module) -> Iterator[None]:
             buffer.data.copy_(value)
 
 
-def _recomputed(block: nn.Module, *args: Any) -> Any:
+def _checkpointed_forward(block: nn.Module, *args: Any) -> Any:
     forward = partial(type(block).forward, block)
     if not (block.training and torch.is_grad_enabled()):
         return forward(*args)
-    return checkpoint(forward, *args, use_reentrant=False, context_fn=lambda: (nullcontext(), _statistics_kept(block)))
+    return checkpoint(
+        forward, *args, use_reentrant=False, context_fn=lambda: (nullcontext(), _preserve_running_statistics(block))
+    )
 
 
 def checkpoint_activations(model: nn.Module) -> None:
+    """Make the blocks of known types save only their inputs, and run again in the backward pass."""
     for child in model.children():
-        if isinstance(child, _BLOCKS):
-            child.forward = partial(_recomputed, child)  # type: ignore[method-assign]
+        if isinstance(child, _CHECKPOINTED_BLOCKS):
+            child.forward = partial(_checkpointed_forward, child)  # type: ignore[method-assign]
         else:
             checkpoint_activations(child)

@@ -7,13 +7,14 @@ from mmseg.models import EncoderDecoder
 from torch import nn
 
 from ..checkpoints.card import ModelCard
-from ..common.errors import InputError, format_list
+from ..common.errors import InputError, format_list, plural
 from ..models.layers.wiring import check_widths, select_maps
 
-_PROBE = 64
+_PROBE_SIZE = 64  # the side of the dummy image
 
 
-def heads_of(model: nn.Module) -> list[Any]:
+def list_heads(model: nn.Module) -> list[Any]:
+    """Return the decode heads and then the auxiliary heads."""
     heads: list[Any] = []
     for name in ('decode_head', 'auxiliary_head'):
         part = getattr(model, name, None)
@@ -24,41 +25,43 @@ def heads_of(model: nn.Module) -> list[Any]:
     return heads
 
 
-def _check_head(head: Any, maps: tuple[torch.Tensor, ...]) -> None:
+def _check_head(head: Any, feats: tuple[torch.Tensor, ...]) -> None:
     indices = [head.in_index] if isinstance(head.in_index, int) else head.in_index
-    selected = select_maps(head, maps, indices)
+    selected = select_maps(head, feats, indices)
     if head.input_transform == 'resize_concat':
         selected = [torch.cat([x[:, :, :1, :1] for x in selected], 1)]
     check_widths(head, selected, [head.in_channels] if isinstance(head.in_channels, int) else head.in_channels)
 
 
 def check_model_fits_data(model: EncoderDecoder, card: ModelCard) -> None:
-    """The classes, the bands, and the widths between the parts, ours and mmseg's alike."""
-    heads = [head for head in heads_of(model) if hasattr(head, 'in_index')]
+    """Check the model's classes and bands against the dataset's, and the channels between backbone, neck and heads.
+
+    The parts may be mmrs's or mmseg's.
+    """
+    heads = [head for head in list_heads(model) if hasattr(head, 'in_index')]
     for head in heads:
         if head.num_classes != len(card.classes):
             raise InputError(
                 f'{type(head).__name__} has num_classes={head.num_classes}, but the dataset has {len(card.classes)}: '
                 f'{format_list(card.classes)}. Set num_classes, or write a config for this data with `mmrs config`.'
             )
-    first = next((module for module in model.modules() if isinstance(module, nn.Conv2d)), None)
-    if first and first.in_channels != len(card.bands):
+    first_conv = next((module for module in model.modules() if isinstance(module, nn.Conv2d)), None)
+    if first_conv and first_conv.in_channels != len(card.bands):
         raise InputError(
-            f'The backbone takes {first.in_channels} bands, but the dataset has {len(card.bands)}: '
-            f'{format_list(card.bands)}. '
-            'Set its in_channels, or write a config for this data with `mmrs config`.'
+            f'The backbone takes {plural(first_conv.in_channels, "band")}, but the dataset has {len(card.bands)}: '
+            f'{format_list(card.bands)}. Set its in_channels, or write a config for this data with `mmrs config`.'
         )
-    if first is None or not hasattr(model, 'backbone'):
+    if first_conv is None or not hasattr(model, 'backbone'):
         return
     was_training = model.training
     model.eval()
     with torch.no_grad():
-        maps = model.backbone(first.weight.new_zeros(1, first.in_channels, _PROBE, _PROBE))
+        feats = model.backbone(first_conv.weight.new_zeros(1, first_conv.in_channels, _PROBE_SIZE, _PROBE_SIZE))
         if neck := getattr(model, 'neck', None):
             if isinstance(getattr(neck, 'in_channels', None), list | tuple):
-                check_widths(neck, maps, neck.in_channels)
-            maps = neck(maps)
+                check_widths(neck, feats, neck.in_channels)
+            feats = neck(feats)
     model.train(was_training)
-    if isinstance(maps, list | tuple) and all(map(torch.is_tensor, maps)):
+    if isinstance(feats, list | tuple) and all(map(torch.is_tensor, feats)):
         for head in heads:
-            _check_head(head, tuple(maps))
+            _check_head(head, tuple(feats))

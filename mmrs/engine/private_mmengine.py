@@ -1,4 +1,4 @@
-"""Every private name of mmengine that mmrs needs outside its subclasses, each with what happens where it is gone."""
+"""Access to the private names of mmengine that mmrs needs outside its subclasses, with fallbacks if they go."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,40 +9,47 @@ from mmengine.runner import BaseLoop, CheckpointLoader, Runner
 
 
 def is_training(runner: Runner) -> bool:
-    """Whether its training loop has been built. Asking ``runner.train_loop`` would build it. Else False."""
+    """Return whether the runner has built its training loop, or False if this mmengine does not tell.
+
+    Reading ``runner.train_loop`` would build it.
+    """
     return isinstance(getattr(runner, '_train_loop', None), BaseLoop)
 
 
 def checkpoint_to_load(runner: Runner) -> str | None:
-    """Else what the config says, which is where a runner usually has it from."""
+    """Return the runner's ``load_from``, or the config's if this mmengine does not tell."""
     return getattr(runner, '_load_from', runner.cfg.get('load_from'))
 
 
 def has_loaded(runner: Runner) -> bool:
+    """Return whether the runner has loaded its checkpoint, or False if this mmengine does not tell."""
     return getattr(runner, '_has_loaded', False)
 
 
 def mark_loaded(runner: Runner) -> None:
-    """So that mmengine does not unpickle the file itself."""
+    """Mark the checkpoint as loaded, so that mmengine does not unpickle the file itself."""
     runner._has_loaded = True
 
 
 def set_position(runner: Runner, epoch: int, iteration: int) -> None:
-    """There is no other way, so a loop that does not take it must not start again in silence."""
+    """Set the training loop's epoch and iteration.
+
+    There is no fallback, so this raises an error rather than let a run silently start again.
+    """
     runner.train_loop._epoch, runner.train_loop._iter = epoch, iteration
     if runner.iter != iteration:
         raise RuntimeError('This mmengine does not let a run resume. Install a version that docs/install.md lists.')
 
 
 def reseed(runner: Runner, seed: int) -> None:
-    """With the run's other settings for randomness, or else those of its config."""
+    """Seed the run again, keeping the runner's other randomness settings, or failing those the config's."""
     settings = getattr(runner, '_randomness_cfg', None) or runner.cfg.get('randomness') or {}
     settings['seed'] = seed
     runner.set_randomness(**settings)
 
 
 def accumulative_counts(wrapper: OptimWrapper) -> int:
-    """The backward passes for each update. Else 1."""
+    """Return the number of backward passes per update, or 1 if this mmengine does not tell."""
     return getattr(wrapper, '_accumulative_counts', 1)
 
 
@@ -52,8 +59,9 @@ def set_accumulative_counts(wrapper: OptimWrapper, count: int) -> None:
 
 @contextmanager
 def checkpoints_read_by(read: Callable[[str], dict[str, Any]]) -> Iterator[None]:
-    """Stock backbones, and users' own, get their pretrained weights from this one method, which would unpickle them.
+    """Make mmengine read checkpoints with ``read``, within the context.
 
+    Stock backbones, and users' own, get their pretrained weights from one method, which would unpickle them.
     mmengine's public way, registering a scheme, could not be undone, and so would change how stock runs behave.
     """
     stock = vars(CheckpointLoader)['load_checkpoint']

@@ -1,4 +1,4 @@
-"""The runner that our configs name as ``runner_type``."""
+"""The runner that mmrs's configs name as ``runner_type``."""
 
 import copy
 from contextlib import nullcontext
@@ -25,20 +25,20 @@ from ..models.layers.rewriting import guard_single_values, to_channels_last, wit
 from ..models.pretrained.download import local_weights
 from .checkpointing import (
     build_checkpoint,
-    each_scheduler,
+    flatten_schedulers,
+    list_run_checkpoints,
     load_weights,
-    own_checkpoints,
     restore_checkpoint,
     start_training,
     unwrap_model,
 )
 from .dataloader import configure_dataloader
 from .distributed import check_launcher, init_gloo
-from .hooks.progress import ProgressHook, quieten
+from .hooks.progress import ProgressHook, hide_boilerplate
 from .loops.scene_loops import SceneTestLoop
 from .loops.train_loops import ResumableTrainLoop
 from .memory import checkpoint_activations
-from .optimizers.wrappers import configure_optim_wrapper, precision_of
+from .optimizers.wrappers import configure_optim_wrapper, requested_precision
 from .preflight import check_model_fits_data
 from .private_mmengine import checkpoints_read_by, is_training
 from .startup_log import log_training_start
@@ -48,8 +48,9 @@ from .startup_log import log_training_start
 class SceneRunner(Runner):
     """mmengine's runner with safe, atomic checkpoints, on any device and in any precision that the device has.
 
-    It reads ``device`` and ``precision`` in ``env_cfg``, and these top-level keys: ``total_batch_size``,
-    ``recipe_batch_size``, ``checkpoint_activations`` and ``channels_last``.
+    It takes the arguments of mmengine's ``Runner``. It also reads ``device`` and ``precision`` in the config's
+    ``env_cfg``, and these top-level keys: ``total_batch_size``, ``recipe_batch_size``, ``checkpoint_activations``
+    and ``channels_last``.
     """
 
     compute: Compute
@@ -62,7 +63,7 @@ class SceneRunner(Runner):
             return super().from_cfg(cfg)
 
     def setup_env(self, env_cfg: dict[str, Any]) -> None:
-        precision = env_cfg.get('precision') or precision_of(self.optim_wrapper)
+        precision = env_cfg.get('precision') or requested_precision(self.optim_wrapper)
         self.compute = choose_compute(env_cfg.get('device'), precision)
         self.compute.select()
         if self.distributed and not is_distributed():
@@ -82,38 +83,38 @@ class SceneRunner(Runner):
         return super().build_train_loop(loop)
 
     def train(self) -> nn.Module:
-        # A stock recipe keeps torch's own use of TF32, unless a precision was asked for.
-        is_ours = isinstance(self.train_loop, ResumableTrainLoop) or 'precision' in self.cfg.get('env_cfg', {})
+        # A stock recipe keeps torch's own use of TF32, unless a precision was requested.
+        sets_precision = isinstance(self.train_loop, ResumableTrainLoop) or 'precision' in self.cfg.get('env_cfg', {})
         progress = next((hook for hook in self.hooks if isinstance(hook, ProgressHook)), None)
         if progress is None:
             self.register_hook(progress := ProgressHook())
-        with self.compute.in_use() if is_ours else nullcontext(), adaptive_num_threads():
+        with self.compute.in_use() if sets_precision else nullcontext(), adaptive_num_threads():
             log_training_start(self, self.compute)
-            with progress.showing(self):
+            with progress.show(self):
                 return super().train()
 
     def test(self) -> dict[str, Any]:
         with adaptive_num_threads():
             if isinstance(self.test_loop, SceneTestLoop):
                 return super().test()
-            asked = self.cfg.get('env_cfg', {}).get('precision')
-            if asked and self.compute.is_mixed:
+            requested = self.cfg.get('env_cfg', {}).get('precision')
+            if requested and self.compute.is_mixed:
                 raise InputError(
-                    f"mmseg's own test loop cannot take --precision {asked}. Set its test_cfg.fp16 instead."
+                    f"mmseg's own test loop cannot take --precision {requested}. Set its test_cfg.fp16 instead."
                 )
-            self.logger.info(f'Testing on {self.compute if asked else self.compute.hardware}')
-            with self.compute.in_use() if asked else nullcontext():
+            self.logger.info(f'Testing on {self.compute if requested else self.compute.hardware}')
+            with self.compute.in_use() if requested else nullcontext():
                 return super().test()
 
     def build_logger(self, *args: Any, **kwargs: Any) -> Any:
         logger = super().build_logger(*args, **kwargs)
-        quieten(logger)
+        hide_boilerplate(logger)
         if self.compute.fallback_reason and self.rank == 0:
             logger.warning(cpu_fallback_warning(self.compute))
         return logger
 
     def dump_config(self) -> None:
-        """A config that lies in the work folder is the user's, and would be replaced by its own expansion."""
+        """Write the expanded config to the work folder, unless that would replace the user's own file there."""
         if not self.cfg.filename or Path(self.cfg.filename).resolve().parent != Path(self.work_dir).resolve():
             super().dump_config()
 
@@ -139,13 +140,13 @@ class SceneRunner(Runner):
         dataset = self.train_dataloader.dataset
         if isinstance(dataset, SceneDataset):
             check_model_fits_data(unwrap_model(self), ModelCard.from_config(model_config(self.cfg), dataset.metainfo))
-        ends = [scheduler.end for scheduler in each_scheduler(self.param_schedulers) if not scheduler.by_epoch]
+        ends = [scheduler.end for scheduler in flatten_schedulers(self.param_schedulers) if not scheduler.by_epoch]
         if ends and max(ends) < self.max_iters:
             self.logger.warning(
                 f'The schedule ends at iteration {max(ends)} of {self.max_iters}. --max-iters stretches both.'
             )
-        if self._resume and (self._load_from or own_checkpoints(self)):
-            return  # the checkpoint has every weight, and the pretrained ones may be out of reach by now
+        if self._resume and (self._load_from or list_run_checkpoints(self)):
+            return  # the checkpoint has every weight, and the pretrained ones may no longer be available
         with checkpoints_read_by(lambda source: load_torch_file(local_weights(source))):
             super()._init_model_weights()
 

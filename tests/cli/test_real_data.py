@@ -21,7 +21,7 @@ def train_and_test(cli, config, work, *flags, options=()):
 
 
 @pytest.mark.parametrize(
-    ('words', 'bands', 'classes', 'remark'),
+    ('args', 'bands', 'classes', 'remark'),
     [
         ('dubai {}/dubai', 3, 5, 'test has 0 of its 18 scenes'),
         ('isaid {}/isaid', 3, 16, 'No image for P0002'),
@@ -42,9 +42,9 @@ def train_and_test(cli, config, work, *flags, options=()):
     ],
     ids=['dubai', 'isaid', 'uint16', 'four bands'],
 )
-def test_prepared(cli, real_data, tmp_path, words, bands, classes, remark):
+def test_prepared(cli, real_data, tmp_path, args, bands, classes, remark):
     data = tmp_path / 'data'
-    assert remark in cli('prepare', *(word.format(real_data) for word in words.split()), '--out', data)
+    assert remark in cli('prepare', *(word.format(real_data) for word in args.split()), '--out', data)
     manifest = json.loads((data / 'dataset.json').read_text())
     assert len(manifest['bands']) == bands and classes in (None, len(manifest['classes']))
     cli('config', 'scsm_nano', data, '--out', tmp_path / 'config.py')
@@ -66,15 +66,15 @@ OWN_DATA = {
 
 
 @pytest.mark.parametrize('name', OWN_DATA)
-def test_one_real_scene_is_split_trained_on_and_mapped(cli, real_data, tmp_path, name):
-    words, data = [word.format(real_data) for word in OWN_DATA[name][0].split()], tmp_path / 'data'
-    cli('prepare', 'folder', *words, '--out', data)
+def test_one_real_scene_is_split_trained_on_and_predicted(cli, real_data, tmp_path, name):
+    args, data = [word.format(real_data) for word in OWN_DATA[name][0].split()], tmp_path / 'data'
+    cli('prepare', 'folder', *args, '--out', data)
     counts = json.loads((data / 'dataset.json').read_text())['class_counts']
     assert [np.count_nonzero(counts[split]) for split in ('train', 'val')] == [OWN_DATA[name][1]] * 2
     assert 0.15 < sum(counts['val']) / sum(counts['train'] + counts['val']) < 0.3
     cli('config', 'scsm_nano', data, '--out', tmp_path / 'config.py')
     assert train_and_test(cli, tmp_path / 'config.py', tmp_path / 'work')['split'] == 'val'
-    imagery = words[1 : words.index('--labels')]
+    imagery = args[1 : args.index('--labels')]
     cli('predict', tmp_path / 'work/iter_2.pth', *imagery, '--out', tmp_path / 'map.tif')
     assert read_raster(tmp_path / 'map.tif').size > 400**2
 
@@ -82,8 +82,8 @@ def test_one_real_scene_is_split_trained_on_and_mapped(cli, real_data, tmp_path,
 def test_real_yolo_polygons_cover_what_opencv_fills(cli, real_data, tmp_path):
     source = real_data / 'isaid-yolo'
     images = [path for split in ('train', 'valid') for path in sorted((source / split / 'images').iterdir())[:3]]
-    words = ('--images', *images, '--labels', source / 'data.yaml', '--classes', source / 'coarse.csv')
-    cli('prepare', 'folder', *words, '--nodata', 'none', '--out', tmp_path)
+    args = ('--images', *images, '--labels', source / 'data.yaml', '--classes', source / 'coarse.csv')
+    cli('prepare', 'folder', *args, '--nodata', 'none', '--out', tmp_path)
     assert len(json.loads((tmp_path / 'dataset.json').read_text())['classes']) == 8
     for image, split in zip(images, ['train'] * 3 + ['val'] * 3, strict=True):
         filled = np.zeros((512, 512), np.uint8)

@@ -177,10 +177,10 @@ def test_a_stock_head_with_wrong_widths_is_explained(cli, little_dubai, tmp_path
 
 
 def test_missing_weights_name_the_flag_that_does_without(cli, tiny, tmp_path):
-    words = ('train', tiny.config, '--work-dir', tmp_path, '--max-iters', 1, '--cfg-options')
-    words += ('model.backbone.init_cfg.type=ImageNetWeights', 'model.backbone.init_cfg.checkpoint=absent.pth')
-    assert '--from-scratch' in cli.fails(*words)
-    cli(*words, '--from-scratch')
+    command = ('train', tiny.config, '--work-dir', tmp_path, '--max-iters', 1, '--cfg-options')
+    command += ('model.backbone.init_cfg.type=ImageNetWeights', 'model.backbone.init_cfg.checkpoint=absent.pth')
+    assert '--from-scratch' in cli.fails(*command)
+    cli(*command, '--from-scratch')
 
 
 @pytest.mark.parametrize('network', ['SUD-Net', 'stunet', 'scsm', 'egunet', 'ssdt_nano'])

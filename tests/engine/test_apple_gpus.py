@@ -1,4 +1,4 @@
-"""Training, testing and prediction with the ways that ops take on mps, held against torch's own lists for it."""
+"""Training, testing and prediction on the code paths for mps, checked against torch's own lists of its ops."""
 
 import ast
 import functools
@@ -55,14 +55,14 @@ def has_mps_kernel(name):
     return 'dispatch:' not in entry
 
 
-class Functions(TorchFunctionMode):
+class FunctionWatcher(TorchFunctionMode):
     def __init__(self, found):
         super().__init__()
         self.found = found
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name = getattr(function, '__name__', '')
-        # The list has `to` for its test's casts to float64, which Ops looks for.
+        # The list has `to` for its test's casts to float64, which OpWatcher looks for.
         if name in listed_as_unimplemented() and name != 'to':
             failing = listed_as_unimplemented()[name]
             if failing is None or str(args[0].dtype) in failing:
@@ -70,7 +70,7 @@ class Functions(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-class Ops(TorchDispatchMode):
+class OpWatcher(TorchDispatchMode):
     def __init__(self, found):
         super().__init__()
         self.found = found
@@ -86,28 +86,28 @@ class Ops(TorchDispatchMode):
         return out
 
 
-def unsupported_in(run):
+def find_unsupported(run):
     found = set()
-    with paths_of('mps'), Functions(found), Ops(found):
+    with paths_of('mps'), FunctionWatcher(found), OpWatcher(found):
         run()
     return found
 
 
-def test_the_watch_sees_each_kind_of_unsupported_op():
+def test_each_kind_of_unsupported_op_is_detected():
     x = torch.ones(1, 2, 4, 4)
-    assert 'adaptive_avg_pool2d' in unsupported_in(lambda: F.adaptive_avg_pool2d(x, 3))
-    assert 'linalg_eig' in unsupported_in(lambda: torch.linalg.eig(x))
-    assert '_to_copy in float64' in unsupported_in(x.double)
+    assert 'adaptive_avg_pool2d' in find_unsupported(lambda: F.adaptive_avg_pool2d(x, 3))
+    assert 'linalg_eig' in find_unsupported(lambda: torch.linalg.eig(x))
+    assert '_to_copy in float64' in find_unsupported(x.double)
 
 
 @pytest.mark.parametrize('name', [*(f'{network}_nano' for network in NETWORKS), 'upernet_r18'])
 def test_no_unsupported_op_is_reached(cli, tiny, tmp_path, monkeypatch, name):
     found = set()
 
-    def watched(original):
+    def watch(original):
         def run(*args, **kwargs):
             results = []
-            found.update(unsupported_in(lambda: results.append(original(*args, **kwargs))))
+            found.update(find_unsupported(lambda: results.append(original(*args, **kwargs))))
             found.add(f'ran {original.__qualname__}')
             return results[0]
 
@@ -115,7 +115,7 @@ def test_no_unsupported_op_is_reached(cli, tiny, tmp_path, monkeypatch, name):
 
     # All that runs on the device. Building the model happens on the CPU.
     for owner, method in ((TrainingStep, '__call__'), (SlidingWindow, 'labels'), (runner, 'check_model_fits_data')):
-        monkeypatch.setattr(owner, method, watched(getattr(owner, method)))
+        monkeypatch.setattr(owner, method, watch(getattr(owner, method)))
     cli('config', f'{name}_dubai-256', tiny.data, '--out', tmp_path / 'config.py')
     common = ('--work-dir', tmp_path, '--crop-size', 64, '--cfg-options', 'train_cfg.val_begin=9')
     cli('train', tmp_path / 'config.py', '--max-iters', 1, *common)

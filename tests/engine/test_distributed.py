@@ -10,9 +10,8 @@ from ..helpers import NETWORKS, ROOT, assert_same_weights, environment, free_por
 # One pair of processes trains all the networks, since starting torch takes longer than the training.
 TRAIN_EACH = """
 import sys, torch, mmrs
-from mmrs.common.configs import load_config
+from mmrs.common.config import load_config, set_crop_size, set_max_iters
 from mmrs.engine import SceneRunner
-from mmrs.common.config_edits import set_crop_size, set_max_iters
 data, out, *networks = sys.argv[1:]
 for network in networks:
     config = load_config(f'{network}_nano_dubai-256')
@@ -49,9 +48,9 @@ def protocols(folder):
 
 @pytest.mark.slow
 def test_two_processes_score_three_scenes_as_one_does(cli, tiny, tmp_path):
-    dense = '--cfg-options', 'model.test_cfg.stride=(4,4)'  # so that one scene is cut between the two
+    dense = '--cfg-options', 'model.test_cfg.stride=(4,4)'  # so that one scene is sharded between the two
     cli('test', tiny.config, tiny.checkpoint, '--work-dir', tmp_path / 'one', *dense)
-    words = [
+    command = [
         'bash',
         ROOT / 'tools/dist_test.sh',
         tiny.config,
@@ -61,7 +60,7 @@ def test_two_processes_score_three_scenes_as_one_does(cli, tiny, tmp_path):
         tmp_path / 'two',
         *dense,
     ]
-    subprocess.run(words, env=environment(PYTHON=sys.executable, PORT=str(free_port())), check=True, timeout=300)
+    subprocess.run(command, env=environment(PYTHON=sys.executable, PORT=str(free_port())), check=True, timeout=300)
     assert protocols(tmp_path / 'two') == protocols(tmp_path / 'one')
     assert protocols(tmp_path / 'two')['all_classes']['pixels'] == 70 * 50 + 33 * 31 + 40 * 90
 
@@ -78,7 +77,7 @@ def test_slurms_script_and_variables(tiny, tmp_path):
         (tmp_path / name).chmod(0o755)
     variables = environment(PYTHON=sys.executable, MASTER_PORT=str(free_port()))
     variables['PATH'] = f'{tmp_path}:{variables["PATH"]}'
-    words = [
+    command = [
         'bash',
         ROOT / 'tools/slurm_train.sh',
         'cpu',
@@ -91,7 +90,7 @@ def test_slurms_script_and_variables(tiny, tmp_path):
         '--batch-size',
         '6',
     ]
-    printed = subprocess.check_output(words, env=variables, text=True, timeout=300)
+    printed = subprocess.check_output(command, env=variables, text=True, timeout=300)
     meta = torch.load(tmp_path / 'iter_2.pth', weights_only=True)['meta']
     assert (meta['world_size'], meta['batch_size']) == (2, 3)
     assert 'effective batch of 6 (3 in each of 2 processes' in printed and 'train with --batch-size 4' in printed

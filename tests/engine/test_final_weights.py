@@ -19,15 +19,15 @@ train_cfg = dict(max_iters=12)
 default_hooks = dict(checkpoint=dict(interval=3))
 custom_hooks = {hooks!r}
 """
-AVERAGE = {'type': 'AverageWeightsHook', 'begin': 0.4, 'interval': 3}
+SWA = {'type': 'AverageWeightsHook', 'begin': 0.4, 'interval': 3}
 PLAIN_WINDOWS = [{'type': 'LoadRandomWindow', 'crop_size': 32}, {'type': 'PackSegInputs'}]
-SETTLE = {'type': 'SettleNormsHook', 'pipeline': PLAIN_WINDOWS, 'batches': 3}
+PRECISE_BN = {'type': 'SettleNormsHook', 'pipeline': PLAIN_WINDOWS, 'batches': 3}
 
 
 @pytest.fixture
 def train(cli, tiny, tmp_path):
     def run(name, hooks, *flags):
-        """Gives the weights of each checkpoint, by its iteration."""
+        """Return the weights of each checkpoint, by its iteration."""
         (tmp_path / f'{name}.py').write_text(HOOKED.format(base=str(tiny.config), hooks=hooks))
         cli('train', tmp_path / f'{name}.py', '--work-dir', tmp_path / name, *flags)
         return {int(path.stem[5:]): weights_of(path) for path in (tmp_path / name).glob('iter_*.pth')}
@@ -56,21 +56,21 @@ def test_statistics_are_those_of_torchs_update_bn_and_frozen_ones_stay():
 
 
 def test_a_run_ends_with_its_mean_weights_and_new_statistics(train):
-    plain, hooked = train('plain', []), train('hooked', [AVERAGE, SETTLE])
+    plain, hooked = train('plain', []), train('hooked', [SWA, PRECISE_BN])
     assert_same_weights(plain[9], hooked[9])
-    counted = [plain[number] for number in (6, 9, 12)]
+    averaged = [plain[iteration] for iteration in (6, 9, 12)]
     for name, value in hooked[12].items():
         if name.endswith(('.weight', '.bias')):
-            torch.testing.assert_close(value, sum(weights[name] for weights in counted) / 3)
+            torch.testing.assert_close(value, sum(weights[name] for weights in averaged) / 3)
         elif name.endswith('.running_var'):
-            assert not torch.equal(value, counted[-1][name])
+            assert not torch.equal(value, averaged[-1][name])
 
 
-def test_only_a_resumed_run_takes_up_the_mean(train, tmp_path):
-    whole = train('whole', [AVERAGE, SETTLE])
+def test_only_a_resumed_run_continues_the_mean(train, tmp_path):
+    whole = train('whole', [SWA, PRECISE_BN])
     (tmp_path / 'resumed').mkdir()
     unfinished = shutil.copy(tmp_path / 'whole/iter_9.pth', tmp_path / 'resumed')
-    assert_same_weights(whole[12], train('resumed', [AVERAGE, SETTLE], '--resume')[12])
+    assert_same_weights(whole[12], train('resumed', [SWA, PRECISE_BN], '--resume')[12])
 
     start = '--max-iters', 1, '--cfg-options', f'load_from={unfinished}'
-    assert_same_weights(train('tuned', [AVERAGE], *start)[1], train('plain', [], *start)[1])
+    assert_same_weights(train('tuned', [SWA], *start)[1], train('plain', [], *start)[1])

@@ -1,4 +1,4 @@
-"""fp16 with real values: a CPU emulates it, and the ops take their ways for CUDA."""
+"""fp16 with real values: a CPU emulates it, and the ops take their code paths for CUDA."""
 
 import copy
 import json
@@ -31,15 +31,15 @@ def test_each_nano_network_trains_and_predicts_as_in_fp32(cli, tiny, tmp_path, n
     cli('predict', checkpoint, scene, '--out', tmp_path / 'fp32.tif', '--probabilities')
 
     assert 'in fp16' in printed and torch.load(checkpoint, weights_only=True)['optimizer']['state']
-    single, half = (json.loads((tmp_path / name / 'curves.json').read_text())['loss'] for name in ('fp32', 'fp16'))
-    np.testing.assert_allclose(half, single, rtol=0.02)
-    single, half = (read_raster(tmp_path / f'{name}.probabilities.tif') for name in ('fp32', 'fp16'))
-    assert 0 < np.abs(half - single).mean() < 0.005
+    fp32, fp16 = (json.loads((tmp_path / name / 'curves.json').read_text())['loss'] for name in ('fp32', 'fp16'))
+    np.testing.assert_allclose(fp16, fp32, rtol=0.02)
+    fp32, fp16 = (read_raster(tmp_path / f'{name}.probabilities.tif') for name in ('fp32', 'fp16'))
+    assert 0 < np.abs(fp16 - fp32).mean() < 0.005
 
 
 @pytest.fixture
 def overflow_in(monkeypatch):
-    """Makes the features infinite, ahead of a BatchNorm, in the given training steps."""
+    """Make the features infinite, ahead of a BatchNorm, in the given training steps."""
 
     def arrange(steps):
         calls, select = [], SCSMHead.select
@@ -62,7 +62,7 @@ def test_an_overflowing_step_changes_nothing_and_the_run_goes_on(cli, tiny, tmp_
     printed = cli('train', tiny.config, '--work-dir', tmp_path, *FP16, '--cfg-options', *options)
     assert 'overflowed in fp16 at iteration 2, on the scenes train' in printed
 
-    saved = [torch.load(tmp_path / f'iter_{number}.pth', weights_only=True) for number in (1, 2, 3)]
+    saved = [torch.load(tmp_path / f'iter_{iteration}.pth', weights_only=True) for iteration in (1, 2, 3)]
     first, second, third = (
         {name: value for name, value in each['state_dict'].items() if value.is_floating_point()} for each in saved
     )

@@ -30,7 +30,7 @@ def test_a_step_with_amp_is_in_16_bits_and_waits_once(name):
 
 @pytest.mark.slow
 @each_paper_config
-def test_prediction_uploads_each_batch_once_and_waits_once_a_strip(name):
+def test_prediction_uploads_each_batch_once_and_waits_once_per_strip(name):
     record = record_prediction(load_config(name), 'fp16')
     assert record.fp32_share < 0.02 and len(record.waits) == 2
     assert len(record.uploads) == 4  # a batch for each of the two rows, and the scene's blending weights for each axis
@@ -64,7 +64,7 @@ def test_a_tensor_left_on_the_cpu_fails_the_step():
         lambda x: x.gather(0, torch.zeros(1, 4, dtype=torch.long)),
     ],
 )
-def test_so_does_one_in_an_op_that_the_meta_device_lets_pass(op):
+def test_a_cpu_tensor_fails_in_ops_that_the_meta_device_lets_pass(op):
     with fake_cuda(), pytest.raises(MisplacedTensorError):
         op(torch.empty(4, 4, device='cuda'))
 

@@ -41,11 +41,11 @@ def run(optimizer, steps=range(3)):
 @given(rows=st.integers(1, 30), columns=st.integers(1, 30), scale=st.sampled_from([1e-6, 1, 1e6]))
 def test_the_iteration_is_the_quintic_of_the_singular_values(rows, columns, scale):
     matrices = torch.randn(2, rows, columns, dtype=torch.float64, generator=torch.Generator().manual_seed(rows))
-    torch.testing.assert_close(muon.orthogonalised(matrices * scale), torch.stack([by_svd(x) for x in matrices]))
+    torch.testing.assert_close(muon.orthogonalise(matrices * scale), torch.stack([by_svd(x) for x in matrices]))
 
 
 def test_no_gradient_gives_no_update():
-    assert not muon.orthogonalised(torch.zeros(1, 9, 9)).any()
+    assert not muon.orthogonalise(torch.zeros(1, 9, 9)).any()
 
 
 @pytest.mark.parametrize('layout', [torch.contiguous_format, torch.channels_last])

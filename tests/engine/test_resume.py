@@ -32,7 +32,7 @@ main(['train', *sys.argv[1:]])
 """
 
 
-def newest(work):
+def newest_iteration(work):
     return max((int(path.stem[5:]) for path in work.glob('iter_*.pth')), default=0)
 
 
@@ -43,7 +43,7 @@ def start(tiny, work, *program, interval=1):
         f'default_hooks.checkpoint.interval={interval}',
         'default_hooks.checkpoint.max_keep_ckpts=2',
     )
-    words = [
+    command = [
         sys.executable,
         *(program or [ROOT / 'tools/train.py']),
         tiny.config,
@@ -53,17 +53,17 @@ def start(tiny, work, *program, interval=1):
         *options,
     ]
     return subprocess.Popen(
-        words, env=environment(), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True
+        command, env=environment(), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, start_new_session=True
     )
 
 
-def signal_once_it_saves(process, work, number, delay=0.0):
-    """To the whole group, loader workers included, as a terminal or Slurm does."""
-    before, deadline = newest(work), time.monotonic() + 300
-    while newest(work) == before and process.poll() is None and time.monotonic() < deadline:
+def signal_once_it_saves(process, work, signum, delay=0.0):
+    """Signal the whole group, loader workers included, as a terminal or Slurm does."""
+    before, deadline = newest_iteration(work), time.monotonic() + 300
+    while newest_iteration(work) == before and process.poll() is None and time.monotonic() < deadline:
         time.sleep(0.002)
     time.sleep(delay)
-    os.killpg(process.pid, number)
+    os.killpg(process.pid, signum)
     return process.communicate(timeout=120)[0]
 
 
@@ -71,21 +71,21 @@ def signal_once_it_saves(process, work, number, delay=0.0):
 def test_killed_and_stopped_runs_end_with_the_weights_of_one_never_stopped(cli, tiny, tmp_path):
     dying = start(tiny, tmp_path, '-c', KILLED_WHILE_SAVING)
     printed = dying.communicate(timeout=300)[0]
-    assert dying.returncode == -signal.SIGKILL and newest(tmp_path) == 1, printed
+    assert dying.returncode == -signal.SIGKILL and newest_iteration(tmp_path) == 1, printed
     assert list(tmp_path.glob('.iter_2.pth*'))
 
-    moments = random.Random(0)
+    delays = random.Random(0)
     for _ in range(2):
-        resumed_at = newest(tmp_path)
+        resumed_at = newest_iteration(tmp_path)
         assert f'Resumed at iteration {resumed_at}' in signal_once_it_saves(
-            start(tiny, tmp_path), tmp_path, signal.SIGKILL, moments.uniform(0, 0.1)
+            start(tiny, tmp_path), tmp_path, signal.SIGKILL, delays.uniform(0, 0.1)
         )
 
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for signum in (signal.SIGINT, signal.SIGTERM):
         process = start(tiny, tmp_path, interval=5)
-        printed = signal_once_it_saves(process, tmp_path, number)
-        assert process.returncode == 128 + number and 'Traceback' not in printed, printed
-        assert f'iter_{newest(tmp_path)}.pth; continue with --resume' in printed
+        printed = signal_once_it_saves(process, tmp_path, signum)
+        assert process.returncode == 128 + signum and 'Traceback' not in printed, printed
+        assert f'iter_{newest_iteration(tmp_path)}.pth; continue with --resume' in printed
 
     cli('train', tiny.config, '--work-dir', tmp_path, '--resume', '--cfg-options', 'train_dataloader.num_workers=1')
     assert_same_weights(weights_of(tmp_path / 'iter_40.pth'), weights_of(tiny.checkpoint))
@@ -137,7 +137,7 @@ def test_a_new_run_loses_nothing_of_the_old_one(cli, tiny, work):
     config = shutil.copy(tiny.config, work / 'mine.py')
     cli('train', config, '--work-dir', work, '--max-iters', 1, '--cfg-options', f'load_from={work / "iter_40.pth"}')
     assert [path.read_bytes() for path in work.glob('before_*/iter_40.pth')] == [tiny.checkpoint.read_bytes()]
-    assert newest(work) == 1 and config.read_text() == tiny.config.read_text()
+    assert newest_iteration(work) == 1 and config.read_text() == tiny.config.read_text()
 
 
 def test_a_non_finite_loss_names_the_iteration_and_scenes(cli, tiny, tmp_path, monkeypatch):
@@ -150,4 +150,4 @@ def test_a_non_finite_loss_names_the_iteration_and_scenes(cli, tiny, tmp_path, m
     printed = cli.fails(
         'train', tiny.config, '--work-dir', tmp_path, '--cfg-options', 'default_hooks.checkpoint.interval=1'
     )
-    assert 'not finite at iteration 3, on the scenes train' in printed and newest(tmp_path) == 2
+    assert 'not finite at iteration 3, on the scenes train' in printed and newest_iteration(tmp_path) == 2

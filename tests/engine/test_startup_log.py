@@ -45,10 +45,10 @@ def test_another_batch_than_the_recipes_warns(train, tmp_path, flags):
     assert torch.load(tmp_path / 'iter_1.pth', weights_only=True)['meta']['batch_size'] == 6
 
 
-def test_the_total_is_shared_among_the_processes():
-    assert dataloader.share_of_batch(16, 8) == 2
+def test_the_total_batch_size_is_divided_among_the_processes():
+    assert dataloader.batch_size_per_rank(16, 8) == 2
     with pytest.raises(InputError, match='Give 8 or 16'):
-        dataloader.share_of_batch(10, 8)
+        dataloader.batch_size_per_rank(10, 8)
 
 
 @pytest.mark.parametrize('flags', [('--accumulate', 4), ('--batch-size', 1)])
@@ -61,31 +61,31 @@ def test_a_stock_pyramid_pooling_head_trains_on_one_image(cli, tiny, tmp_path, f
 
 
 def test_a_gpu_gets_pinned_memory_and_the_workers_that_fit(monkeypatch, tmp_path):
-    def fitted(free_bytes, **given):
+    def configure(free_bytes, **overrides):
         monkeypatch.setattr('shutil.disk_usage', lambda path: type('Usage', (), {'free': free_bytes}))
         config = load_config('scsm_r50_potsdam-512')
-        config.train_dataloader.update(given)
+        config.train_dataloader.update(overrides)
         dataloader.configure_dataloader(config.train_dataloader, config, Compute(CUDA), 1)
         return config.train_dataloader.num_workers, config.train_dataloader.pin_memory
 
     monkeypatch.setattr(dataloader, '_SHARED_MEMORY', tmp_path)
     monkeypatch.setattr('mmrs.common.device.compute.core_count', lambda: 6)
-    assert fitted(8 * GIB) == (5, True)
-    assert fitted(64 << 20) == (0, True)
-    assert fitted(8 * GIB, num_workers=2, pin_memory=False) == (2, False)
+    assert configure(8 * GIB) == (5, True)
+    assert configure(64 << 20) == (0, True)
+    assert configure(8 * GIB, num_workers=2, pin_memory=False) == (2, False)
 
 
 def test_the_labels_are_pinned_with_the_images(monkeypatch):
     monkeypatch.setattr(torch.Tensor, 'pin_memory', lambda tensor: tensor + 1)
     sample = SegDataSample(gt_sem_seg=PixelData(data=torch.zeros(1, 2, 2)), metainfo={'img_path': 'a.tif'})
-    batch = dataloader.Pinnable({'inputs': [torch.zeros(1)], 'data_samples': [sample]}).pin_memory().batch
+    batch = dataloader.PinnableBatch({'inputs': [torch.zeros(1)], 'data_samples': [sample]}).pin_memory().batch
     assert batch['inputs'][0].all() and batch['data_samples'][0].gt_sem_seg.data.all()
     assert batch['data_samples'][0].img_path == 'a.tif'
 
 
-def test_a_config_that_does_not_fit_a_24_gb_card_says_how_to():
-    def warning(name, precision='tf32', parts=1):
-        return memory_warning(load_config(name), Compute(CUDA, precision), 16, parts, 23 * GIB)
+def test_a_config_that_does_not_fit_a_24_gb_gpu_names_the_flags_that_help():
+    def warning(name, precision='tf32', accumulate=1):
+        return memory_warning(load_config(name), Compute(CUDA, precision), 16, accumulate, 23 * GIB)
 
     assert 'fit with --accumulate 4 or --amp --accumulate 2' in warning('scsm_r50_isaid-896')
     assert warning('scsm_r50_isaid-896', 'fp16', 2) is None and warning('scsm_r50_potsdam-512') is None
@@ -112,12 +112,12 @@ def test_out_of_memory_is_one_line_with_the_flags_that_help(cli, tiny, tmp_path,
 
     monkeypatch.setattr(SCSMHead, 'cls_seg', exhausted)
     scene = tiny.data / 'img_dir/val/val1.tif'
-    for words, flag in (
+    for command, flag in (
         (('train', tiny.config, '--work-dir', tmp_path), '--accumulate N'),
         (('test', tiny.config, tiny.checkpoint, '--work-dir', tmp_path), '--precision bf16'),
         (('predict', tiny.checkpoint, scene, '--out', tmp_path / 'map.tif'), '--batch-size 1'),
     ):
-        last = cli.fails(*words).splitlines()[-1]
+        last = cli.fails(*command).splitlines()[-1]
         assert last.startswith('error: Out of memory') and flag in last and len(last) < 300
 
 

@@ -29,7 +29,7 @@ def config(tiny, tmp_path):
 
 
 def use_clock(monkeypatch, steps):
-    """It is read when the loop is built, when it starts, and before each step."""
+    """Fake the clock, which is read when the loop is built, when it starts, and before each step."""
     times = itertools.accumulate(itertools.chain([0, 0, 0], steps))
     monkeypatch.setattr(train_loops, 'time', types.SimpleNamespace(monotonic=lambda: next(times)))
 

@@ -1,4 +1,4 @@
-"""The shell scripts, with stand-ins for pip and srun that note what they are asked."""
+"""The shell scripts, with stand-ins for pip and srun that record their arguments."""
 
 import subprocess
 import sys
@@ -24,10 +24,10 @@ def script(path, text):
 
 @pytest.fixture
 def install(tmp_path):
-    def run(*words, fail_on='nothing', **variables):
+    def run(*args, fail_on='nothing', **variables):
         for name, text in (('python', PYTHON), ('pip', ''), ('mmrs', '#!/bin/bash\necho "device cpu"')):
             script(tmp_path / 'venv/bin' / name, text)
-        command = ['bash', 'tools/make_venv.sh', 'onedl', tmp_path / 'venv', sys.executable, *words]
+        command = ['bash', 'tools/make_venv.sh', 'onedl', tmp_path / 'venv', sys.executable, *args]
         variables = environment(REAL_PYTHON=sys.executable, FAIL_ON=fail_on, **variables)
         done = subprocess.run(command, cwd=ROOT, env=variables, capture_output=True, text=True, check=False)
         return done, (tmp_path / 'venv/install.log').read_text()
@@ -64,9 +64,11 @@ def test_a_failed_step_shows_its_end_and_the_log(install):
 
 
 @pytest.mark.parametrize(('gpus', 'per_node'), [('2', 2), ('8', 4)])
-def test_slurm_is_asked_for_four_gpus_a_node_at_most(tmp_path, gpus, per_node):
+def test_slurm_is_asked_for_four_gpus_per_node_at_most(tmp_path, gpus, per_node):
     script(tmp_path / 'srun', '#!/bin/bash\necho "$@"')
     variables = environment(GPUS=gpus)
     variables['PATH'] = f'{tmp_path}:{variables["PATH"]}'
-    asked = subprocess.check_output(['bash', ROOT / 'tools/slurm_train.sh', 'a', 'b', 'c.py'], env=variables, text=True)
-    assert f'--gres gpu:{per_node} --ntasks {gpus} --ntasks-per-node {per_node}' in asked
+    printed = subprocess.check_output(
+        ['bash', ROOT / 'tools/slurm_train.sh', 'a', 'b', 'c.py'], env=variables, text=True
+    )
+    assert f'--gres gpu:{per_node} --ntasks {gpus} --ntasks-per-node {per_node}' in printed

@@ -1,4 +1,4 @@
-"""The hooks that our configs name."""
+"""Hooks that save and load checkpoints safely."""
 
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,10 @@ from ..private_mmengine import checkpoint_to_load, has_loaded, is_training
 
 @HOOKS.register_module()
 class SafeCheckpointHook(CheckpointHook):
-    """Deletes an old checkpoint only once the new one is whole; mmengine's hook deletes first."""
+    """A ``CheckpointHook`` that deletes an old checkpoint only once the new one is completely written.
+
+    mmengine's own deletes first. The arguments are the same.
+    """
 
     def _save_checkpoint_with_step(self, runner: Runner, step: int, meta: dict[str, Any]) -> None:
         average_buffers(unwrap_model(runner))
@@ -35,7 +38,10 @@ class SafeCheckpointHook(CheckpointHook):
 
 @HOOKS.register_module()
 class SafeLoadHook(Hook):
-    """Loads the checkpoint safely under a stock runner, which mmseg's test.py builds whatever the config says."""
+    """A hook that loads the checkpoint without running any code in it, under a stock runner.
+
+    mmseg's test.py builds a stock runner whatever the config says.
+    """
 
     priority = 'HIGHEST'
 

@@ -1,4 +1,4 @@
-"""BatchNorm's statistics for prediction, measured after training on windows as prediction will see them."""
+"""Precise BatchNorm: recomputing the running statistics after training, on windows like those of prediction."""
 
 import copy
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,7 +18,7 @@ from ..loops.train_step import Batch
 
 @torch.no_grad()
 def update_bn(model: Any, batches: Iterable[Batch]) -> None:
-    """Each norm that is training gets the mean of these batches' statistics. Frozen ones keep their own."""
+    """Set each BatchNorm's running statistics to their mean over ``batches``. Frozen layers keep their own."""
     momenta = {norm: norm.momentum for norm in model.modules() if isinstance(norm, BATCH_NORMS) and norm.training}
     if not momenta:
         return
@@ -34,13 +34,13 @@ def update_bn(model: Any, batches: Iterable[Batch]) -> None:
 
 @HOOKS.register_module()
 class SettleNormsHook(Hook):
-    """After the last step, measures BatchNorm's statistics anew on the training scenes.
+    """Precise BatchNorm: recomputes the running statistics on the training scenes, after the last step.
 
-    The running ones are those of the last few batches, whose windows were resampled and changed in colour.
+    The statistics that training leaves are those of the last few batches, whose windows were rescaled and jittered.
 
     Args:
-        pipeline: In place of the training dataset's own.
-        batches: How many to measure on, each of the training's size.
+        pipeline: The transforms that load the windows, in place of the training dataset's own.
+        batches: The number of batches to measure on, each of the training batch size.
     """
 
     def __init__(self, pipeline: Sequence[dict[str, Any]], batches: int = 32) -> None:
@@ -51,10 +51,10 @@ class SettleNormsHook(Hook):
         dataset = copy.copy(loader.dataset)  # which shares the scenes that are held in memory
         dataset.pipeline = self.pipeline
         sampler = copy.copy(loader.sampler)
-        sampler.start = 0  # so that a resumed run draws the same
-        draws = iter(sampler)
+        sampler.start = 0  # so that a resumed run draws the same windows
+        indices = iter(sampler)
         for _ in range(self.batches):
-            yield pseudo_collate([dataset[draw] for draw in islice(draws, loader.batch_size)])
+            yield pseudo_collate([dataset[index] for index in islice(indices, loader.batch_size)])
 
     def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         if self.is_last_train_iter(runner):

@@ -1,7 +1,4 @@
-"""What a run shows in the terminal. Its log file gets everything.
-
-MERGED: A progress bar for training in a terminal.
-"""
+"""A run's output in the terminal: a progress bar, and fewer of mmengine's lines. The log file gets everything."""
 
 import logging
 import math
@@ -19,7 +16,7 @@ from mmengine.runner import Runner
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
-_CHATTER = (
+_HIDDEN_PREFIXES = (
     '"FileClient" will be deprecated',
     '"HardDiskBackend" is the alias',
     '\n------',  # the environment
@@ -33,27 +30,28 @@ _CHATTER = (
     'The prefix is not set in metric',
 )
 _REDRAW_SECONDS = 0.25
-_STEP_LINES = ('Iter(train)', 'Epoch(train)', 'Iter(val)', 'Epoch(val)')
+_STEP_PREFIXES = ('Iter(train)', 'Epoch(train)', 'Iter(val)', 'Epoch(val)')
 
 
-def terminal_handlers(logger: logging.Logger) -> list[logging.StreamHandler]:
+def _terminal_handlers(logger: logging.Logger) -> list[logging.StreamHandler]:
     streams = [handler for handler in logger.handlers if isinstance(handler, logging.StreamHandler)]
     return [handler for handler in streams if not isinstance(handler, logging.FileHandler)]
 
 
-def quieten(logger: logging.Logger) -> None:
-    for handler in terminal_handlers(logger):
-        handler.addFilter(lambda record: not str(record.msg).startswith(_CHATTER))
+def hide_boilerplate(logger: logging.Logger) -> None:
+    """Keep mmengine's boilerplate, such as the environment and the config, out of the terminal."""
+    for handler in _terminal_handlers(logger):
+        handler.addFilter(lambda record: not str(record.msg).startswith(_HIDDEN_PREFIXES))
 
 
-def _is_news(record: logging.LogRecord) -> bool:
-    """The bar stands for mmengine's periodic lines, but not for the one with a validation's scores."""
+def _is_shown_above_bar(record: logging.LogRecord) -> bool:
+    """Return False for mmengine's periodic lines, which the bar replaces, but not for a validation's scores."""
     text = str(record.msg)
-    return not (text.startswith(_STEP_LINES) and 'eta:' in text)
+    return not (text.startswith(_STEP_PREFIXES) and 'eta:' in text)
 
 
 class ProgressHook(Hook):
-    """Draws only within :meth:`showing`, and only in a terminal. The log file keeps every line."""
+    """A progress bar for training, drawn only within :meth:`show` and only in a terminal."""
 
     priority = 'LOW'
 
@@ -61,11 +59,11 @@ class ProgressHook(Hook):
         self._bar: Progress | None = None
         self._losses: deque[float] = deque(maxlen=20)
         self._score = ''
-        self._first_step: tuple[int, float] | None = None  # its number, and when it ended
+        self._first_step: tuple[int, float] | None = None  # its iteration, and when it ended
         self._drawn_at = -math.inf
 
     @contextmanager
-    def showing(self, runner: Runner) -> Iterator[None]:
+    def show(self, runner: Runner) -> Iterator[None]:
         if runner.rank or not sys.stdout.isatty():
             yield
             return
@@ -73,21 +71,21 @@ class ProgressHook(Hook):
         # It has no thread of its own to redraw it, since loader workers are forked while it shows.
         self._bar = Progress(*columns, console=Console(), auto_refresh=False, transient=True, expand=True)
         self._task = self._bar.add_task('starting', total=runner.max_iters)
-        streams = {handler: handler.stream for handler in terminal_handlers(runner.logger)}
+        streams = {handler: handler.stream for handler in _terminal_handlers(runner.logger)}
         try:
             with self._bar:
                 for handler in streams:
                     handler.setStream(sys.stdout)  # which now prints above the bar
-                    handler.addFilter(_is_news)
+                    handler.addFilter(_is_shown_above_bar)
                 yield
         finally:
             self._bar = None
             for handler, stream in streams.items():
                 handler.setStream(stream)
-                handler.removeFilter(_is_news)
+                handler.removeFilter(_is_shown_above_bar)
 
     def _time_left(self, done: int, total: int) -> str:
-        """At the pace since the first step, which is slower than the rest. Validations are part of that pace."""
+        """Estimate the time left from the speed so far, validations included, but without the slow first step."""
         if self._first_step is None:
             self._first_step = done, time.monotonic()
         first, started = self._first_step

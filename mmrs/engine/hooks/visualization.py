@@ -1,4 +1,4 @@
-"""The hooks that our configs name."""
+"""Hooks that plot training curves and draw predictions."""
 
 import json
 import math
@@ -19,7 +19,7 @@ from ...visualization.pictures import save_panels
 
 @HOOKS.register_module()
 class CurvesHook(Hook):
-    """Keeps ``curves.png``, the loss and the validation scores, and their values in ``curves.json``."""
+    """A hook that plots the loss and the validation scores in ``curves.png``, and stores them in ``curves.json``."""
 
     def __init__(self) -> None:
         self.series: dict[str, list[list[float]]] = {'loss': []}
@@ -55,9 +55,15 @@ class CurvesHook(Hook):
 
 @HOOKS.register_module()
 class SceneVisualizationHook(Hook):
-    """Draws each tested scene with its labels and prediction, at any depth and band count.
+    """A hook that draws each tested scene with its labels and prediction, at any bit depth and band count.
 
-    mmseg's ``--show-dir`` turns it on, and ``--show`` opens each picture for ``wait_time`` seconds.
+    Pictures go to the visualiser's ``save_dir``, or else to ``pictures/`` in the run's log folder.
+
+    Args:
+        draw: Whether to draw at all. ``--show-dir`` and ``--show`` turn it on.
+        show: Whether to open each picture in a window too, as ``--show`` does.
+        wait_time: The seconds for which each window stays open.
+        interval: Draw one scene in this many.
     """
 
     def __init__(self, draw: bool = False, show: bool = False, wait_time: float = 2, interval: int = 1) -> None:
@@ -66,9 +72,9 @@ class SceneVisualizationHook(Hook):
     def after_test_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         if not self.draw or batch_idx % self.interval:
             return
-        meta, chosen = runner.test_dataloader.dataset.metainfo, runner.cfg.visualizer.get('save_dir')
+        meta, save_dir = runner.test_dataloader.dataset.metainfo, runner.cfg.visualizer.get('save_dir')
         for sample in (sample for sample in outputs if 'scene' in sample.metainfo_keys()):
-            path = Path(chosen or Path(runner.log_dir, 'pictures'), f'{sample.scene.id}.preview.png')
+            path = Path(save_dir or Path(runner.log_dir, 'pictures'), f'{sample.scene.id}.preview.png')
             panels = scene_panels(sample.scene, sample.pred_sem_seg.data[0].numpy(), meta['palette'], 1024)
             save_panels(panels, meta['classes'], meta['palette'], path)
             if self.show:

@@ -1,4 +1,4 @@
-"""Ending a run with the mean of the weights that it went through."""
+"""Stochastic weight averaging (SWA)."""
 
 from typing import Any
 
@@ -10,20 +10,22 @@ from torch import Tensor
 
 from ..checkpointing import unwrap_model
 
-_KEY = 'averaged_weights'
+_CHECKPOINT_KEY = 'averaged_weights'
 
 
-def _trained_weights(runner: Runner) -> dict[str, Tensor]:
+def _trainable_weights(runner: Runner) -> dict[str, Tensor]:
     return {name: weight for name, weight in unwrap_model(runner).named_parameters() if weight.requires_grad}
 
 
 @HOOKS.register_module()
 class AverageWeightsHook(Hook):
-    """Stochastic weight averaging (Izmailov et al., 2018). The mean needs a :class:`SettleNormsHook` after it.
+    """Stochastic weight averaging (SWA; Izmailov et al., 2018): ends a run with the mean of its later weights.
+
+    The averaged weights need new BatchNorm statistics, so add a :class:`SettleNormsHook` too.
 
     Args:
-        begin: The share of the run, by its time if it is timed, from which the weights count.
-        interval: The iterations from one that counts to the next.
+        begin: The fraction of the run after which averaging begins. In a timed run, it is a fraction of the time.
+        interval: Add the weights to the mean once in this many iterations, and after the last.
     """
 
     priority = 'ABOVE_NORMAL'
@@ -32,7 +34,7 @@ class AverageWeightsHook(Hook):
         self.begin, self.interval = begin, interval
         self._count, self._means = 0, dict[str, Tensor]()
 
-    def _add(self, weights: dict[str, Tensor]) -> None:
+    def _update_means(self, weights: dict[str, Tensor]) -> None:
         self._count += 1
         for name, weight in weights.items():
             mean = self._means[name].to(weight) if name in self._means else weight.clone()
@@ -43,20 +45,20 @@ class AverageWeightsHook(Hook):
         done, is_last = runner.iter + 1, self.is_last_train_iter(runner)
         progress = getattr(runner.train_loop, 'progress', done / runner.max_iters)
         if is_last or (progress >= self.begin and done % self.interval == 0):
-            self._add(_trained_weights(runner))
+            self._update_means(_trainable_weights(runner))
         if is_last:
-            for name, weight in _trained_weights(runner).items():
+            for name, weight in _trainable_weights(runner).items():
                 weight.copy_(self._means[name])
             self._count, self._means = 0, {}
 
     def before_save_checkpoint(self, runner: Runner, checkpoint: dict[str, Any]) -> None:
         if self._count:
-            checkpoint[_KEY] = {'count': self._count, 'means': self._means}
+            checkpoint[_CHECKPOINT_KEY] = {'count': self._count, 'means': self._means}
 
     def after_load_checkpoint(self, runner: Runner, checkpoint: dict[str, Any]) -> None:
-        if _KEY in checkpoint:
-            self._count, self._means = checkpoint[_KEY]['count'], dict(checkpoint[_KEY]['means'])
+        if _CHECKPOINT_KEY in checkpoint:
+            self._count, self._means = checkpoint[_CHECKPOINT_KEY]['count'], dict(checkpoint[_CHECKPOINT_KEY]['means'])
 
     def before_train(self, runner: Runner) -> None:
-        if runner.iter == 0:  # a run that only starts from another's weights
+        if runner.iter == 0:  # a fine-tuning run must not inherit the checkpoint's mean
             self._count, self._means = 0, {}

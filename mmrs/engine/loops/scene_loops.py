@@ -1,7 +1,4 @@
-"""Predicting a split's scenes on all ranks, so that each has as much to do.
-
-MERGED: Validation and testing on whole scenes, through the engine that ``mmrs predict`` uses.
-"""
+"""Validation and test loops over whole scenes, with the sliding window that ``mmrs predict`` uses."""
 
 import copy
 import math
@@ -42,7 +39,7 @@ from ..preflight import check_model_fits_data
 from ..private_mmengine import checkpoint_to_load
 
 
-def _predict(scene: Scene, sliding: SlidingWindow, shard: Shard) -> np.ndarray:
+def _predict_shard(scene: Scene, sliding: SlidingWindow, shard: Shard) -> np.ndarray:
     with scene.imagery() as imagery:
         return sliding.labels(imagery, shard.rows(sliding.windows_by_row(imagery)))
 
@@ -51,39 +48,46 @@ def _count_windows(scene: Scene, sliding: SlidingWindow) -> int:
     return math.prod(map(len, map(axis_spans, (scene.height, scene.width), sliding.window, sliding.overlap)))
 
 
-def _joined(packed: Sequence[bytes], width: int) -> np.ndarray:
-    return np.concatenate([np.frombuffer(zlib.decompress(part), np.uint8) for part in packed]).reshape(-1, width)
+def _join_shards(compressed: Sequence[bytes], width: int) -> np.ndarray:
+    return np.concatenate([np.frombuffer(zlib.decompress(part), np.uint8) for part in compressed]).reshape(-1, width)
 
 
-def shared_predictions(
-    scenes: Sequence[Scene], sliding_for: Callable[[Scene], SlidingWindow]
+def _predict_sharded(
+    scenes: Sequence[Scene], make_sliding_window: Callable[[Scene], SlidingWindow]
 ) -> Iterator[tuple[Scene, Callable[[], np.ndarray]]]:
-    """The scenes that this rank is to score, each with the call that gives its whole map. Every rank must run it."""
-    rank, ranks = get_dist_info()
-    shards = shards_for(rank, ranks, [_count_windows(scene, sliding_for(scene)) for scene in scenes])
+    """Yield the scenes that this rank is to score, each with a function that returns its whole prediction.
+
+    Every rank must run this to its end, since the shards of large scenes are gathered.
+    """
+    rank, world_size = get_dist_info()
+    shards = shards_for(rank, world_size, [_count_windows(scene, make_sliding_window(scene)) for scene in scenes])
     parts = []
     for shard in shards:
         scene = scenes[shard.scene]
         if shard.is_whole:
-            yield scene, partial(_predict, scene, sliding_for(scene), shard)
+            yield scene, partial(_predict_shard, scene, make_sliding_window(scene), shard)
         else:
-            parts.append((shard.scene, zlib.compress(_predict(scene, sliding_for(scene), shard).tobytes(), 1)))
-    in_order = [part for of_rank in all_gather_object(parts) for part in of_rank]
+            labels = _predict_shard(scene, make_sliding_window(scene), shard)
+            parts.append((shard.scene, zlib.compress(labels.tobytes(), 1)))
+    gathered = [part for rank_parts in all_gather_object(parts) for part in rank_parts]
     for shard in shards:
         if shard.is_main and not shard.is_whole:
-            packed = [content for number, content in in_order if number == shard.scene]
-            yield scenes[shard.scene], partial(_joined, packed, scenes[shard.scene].width)
+            compressed = [content for index, content in gathered if index == shard.scene]
+            yield scenes[shard.scene], partial(_join_shards, compressed, scenes[shard.scene].width)
 
 
 class _SceneLoop:
-    """The ranks share the scenes, and large ones by rows. The dataloader supplies its dataset and nothing else."""
+    """The body of both loops. Scenes are sharded evenly among the ranks, and large ones by rows.
+
+    The dataloader supplies its dataset and nothing else.
+    """
 
     runner: Runner
     dataloader: Any
     evaluator: Any
     fp16: bool
 
-    def _sample(self, scene: Scene, prediction: np.ndarray) -> SegDataSample:
+    def _make_sample(self, scene: Scene, prediction: np.ndarray) -> SegDataSample:
         sample = SegDataSample(metainfo={'img_path': str(scene.image), 'scene': scene, 'ori_shape': prediction.shape})
         sample.pred_sem_seg = PixelData(data=torch.from_numpy(prediction)[None])
         if scene.labels and not all(isinstance(metric, SceneMetric) for metric in self.evaluator.metrics):
@@ -91,20 +95,20 @@ class _SceneLoop:
             sample.gt_sem_seg = PixelData(data=torch.from_numpy(scene.scoring_labels(list(scene.labels)[-1]))[None])
         return sample
 
-    def _compute(self, stage: str) -> Compute:
-        """A test takes the precision that was asked for. Validation takes 16 bits only with the loop's ``fp16``."""
-        asked = (self.runner.cfg.get('env_cfg') or {}).get('precision')
-        if stage == 'test' and asked and hasattr(self.runner, 'compute'):
+    def _choose_compute(self, stage: str) -> Compute:
+        """Choose the precision: the requested one for a test, and 16 bits for validation only with ``fp16``."""
+        requested = (self.runner.cfg.get('env_cfg') or {}).get('precision')
+        if stage == 'test' and requested and hasattr(self.runner, 'compute'):
             return self.runner.compute
         if stage == 'test':
-            precision = asked or ('amp' if self.fp16 else 'fp32')
+            precision = requested or ('amp' if self.fp16 else 'fp32')
         elif self.fp16:
             precision = 'amp'
         else:
-            precision = 'fp32' if asked == 'fp32' else 'tf32_or_fp32'
+            precision = 'fp32' if requested == 'fp32' else 'tf32_or_fp32'
         return choose_compute(next(self.runner.model.parameters()).device, precision)
 
-    def _score(self, stage: str, report_folders: Sequence[Path] = ()) -> dict[str, float]:
+    def _evaluate(self, stage: str, report_folders: Sequence[Path] = ()) -> dict[str, float]:
         runner, dataset = self.runner, self.dataloader.dataset
         if not isinstance(dataset, SceneDataset):
             raise InputError(
@@ -117,11 +121,11 @@ class _SceneLoop:
         card = ModelCard.from_config(config, dataset.metainfo)
         check_model_fits_data(with_portable_pooling(model), card)
         average_buffers(model)
-        engine = TorchBackend(revert_sync_batchnorm(copy.deepcopy(model)), card, self._compute(stage))
+        backend = TorchBackend(revert_sync_batchnorm(copy.deepcopy(model)), card, self._choose_compute(stage))
         if stage == 'test':
-            runner.logger.info(f'Testing on {engine.description}')
+            runner.logger.info(f'Testing on {backend.description}')
         tta = next((module for module in runner.model.modules() if isinstance(module, SceneTTAModel)), None)
-        predict = with_tta(engine, tta.symmetries, tta.scales) if tta else engine
+        predict = with_tta(backend, tta.symmetries, tta.scales) if tta else backend
 
         checkpoint = checkpoint_to_load(runner)
         source = {
@@ -133,15 +137,16 @@ class _SceneLoop:
                 metric.attach(dataset.catalog, report_folders, source)
         is_whole = (config.get('test_cfg') or {}).get('mode') == 'whole'
 
-        def sliding_for(scene: Scene) -> SlidingWindow:
+        def make_sliding_window(scene: Scene) -> SlidingWindow:
             window, overlap = ((scene.height, scene.width), (0, 0)) if is_whole else (card.window, card.overlap)
-            batch_size = default_batch_size(engine.device, window)
-            return SlidingWindow(predict, len(card.classes), window, overlap, card.mean, engine.device, batch_size)
+            batch_size = default_batch_size(backend.device, window)
+            return SlidingWindow(predict, len(card.classes), window, overlap, card.mean, backend.device, batch_size)
 
         with limit_gdal_cache():
-            for index, (scene, prediction) in enumerate(shared_predictions(dataset.catalog.scenes, sliding_for)):
+            predictions = _predict_sharded(dataset.catalog.scenes, make_sliding_window)
+            for index, (scene, get_prediction) in enumerate(predictions):
                 runner.call_hook(f'before_{stage}_iter', batch_idx=index, data_batch=None)
-                outputs = [self._sample(scene, prediction())]
+                outputs = [self._make_sample(scene, get_prediction())]
                 self.evaluator.process(data_samples=outputs, data_batch=None)
                 runner.call_hook(f'after_{stage}_iter', batch_idx=index, data_batch=None, outputs=outputs)
         metrics = self.evaluator.evaluate(len(dataset.catalog.scenes))
@@ -152,15 +157,27 @@ class _SceneLoop:
 
 @LOOPS.register_module()
 class SceneValLoop(_SceneLoop, ValLoop):
-    """Validates on whole scenes, in the windows of the model's ``test_cfg``."""
+    """A validation loop over whole scenes, in the sliding windows of the model's ``test_cfg``.
+
+    It takes the arguments of mmengine's ``ValLoop``.
+    """
 
     def run(self) -> dict[str, float]:
-        return self._score('val')
+        return self._evaluate('val')
 
 
 @LOOPS.register_module()
 class SceneTestLoop(_SceneLoop, TestLoop):
-    """Tests on whole scenes. The report goes to the work folder, and to the run's own folder, where it stays."""
+    """A test loop over whole scenes, in the sliding windows of the model's ``test_cfg``.
+
+    The report goes to the work folder, and a copy to the run's log folder, where no later test replaces it.
+
+    Args:
+        runner: The runner.
+        dataloader: A dataloader of a scene dataset, or its config. Only its dataset is used.
+        evaluator: An evaluator, or the config of one or more metrics.
+        fp16: Whether to use mixed precision, unless ``env_cfg.precision`` is set.
+    """
 
     def __init__(self, runner: Runner, dataloader: Any, evaluator: Any, fp16: bool = False) -> None:
         if isinstance(dataloader, dict):
@@ -168,4 +185,4 @@ class SceneTestLoop(_SceneLoop, TestLoop):
         super().__init__(runner, dataloader, evaluator, fp16)
 
     def run(self) -> dict[str, float]:
-        return self._score('test', [Path(self.runner.work_dir), Path(self.runner.log_dir)])
+        return self._evaluate('test', [Path(self.runner.work_dir), Path(self.runner.log_dir)])

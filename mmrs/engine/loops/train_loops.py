@@ -1,7 +1,4 @@
-"""The training loop: repeatable from any iteration, and safe to stop.
-
-MERGED: Training for a time, in place of a number of iterations.
-"""
+"""Training loops that resume exactly from any iteration and are safe to stop, by iterations or by time."""
 
 import math
 import time
@@ -26,8 +23,8 @@ from ...common.errors import InputError, format_list
 from ...common.private_torch import stop_workers
 from ...datasets.samplers import WindowSampler
 from ...geo.raster import limit_gdal_cache
-from ..checkpointing import each_scheduler, unwrap_model
-from ..dataloader import Pinnable, collate_pinnable
+from ..checkpointing import flatten_schedulers, unwrap_model
+from ..dataloader import PinnableBatch, collate_pinnable
 from ..distributed import average_buffers
 from ..optimizers.schedulers import NO_LIMIT, TimedLR
 from ..private_mmengine import accumulative_counts, set_accumulative_counts
@@ -35,16 +32,22 @@ from .train_step import Batch, StepResult, TrainingStep
 
 # Skipped fp16 steps in a row. Halving the loss scale from its first value down to 1 takes 16.
 MAX_SKIPPED_STEPS = 30
-_STEPS_FOR_PACE = 20
+_STEP_TIME_WINDOW = 20  # the latest steps, whose median time predicts the rest
 
 
 @LOOPS.register_module()
 class ResumableTrainLoop(IterBasedTrainLoop):
-    """Windows, augmentation and dropout depend only on the seed and the iteration, so resuming replays nothing.
+    """An iteration-based training loop that resumes exactly, and saves a checkpoint when a signal stops it.
+
+    Windows, augmentation and dropout depend only on the seed and the iteration, so resuming replays nothing.
 
     Args:
-        accumulate: Each batch is split into this many parts, whose gradients add up before one update.
+        runner: The runner.
+        dataloader: A dataloader with a ``WindowSampler``, or its config.
+        max_iters: The number of iterations.
+        accumulate: Gradient accumulation: each batch is split into this many parts, with one update for them all.
             The schedule and the iteration count are unchanged; BatchNorm sees one part at a time.
+        **kwargs: The other arguments of mmengine's ``IterBasedTrainLoop``, such as ``val_interval``.
     """
 
     def __init__(self, runner: Runner, dataloader: Any, max_iters: int, accumulate: int = 1, **kwargs: Any) -> None:
@@ -62,21 +65,21 @@ class ResumableTrainLoop(IterBasedTrainLoop):
             )
         self.dataloader_iterator = None  # the original mmengine has started workers for it already
         self.accumulate = accumulate
-        self._signal = self._stop_signal = 0  # what this rank has had, and what all have agreed on
+        self._signal = self._stop_signal = 0  # the signal that this rank received, and the one that all share
         self._is_validating = False
         self._skipped_in_a_row = 0
 
     def _iteration_limit(self) -> int:
         return self._max_iters
 
-    def _on_signal(self, number: int, frame: Any) -> None:
-        self._signal = number
-        if self._is_validating and self.runner.world_size == 1:  # the weights are at rest, so there is no need to wait
+    def _on_signal(self, signum: int, frame: Any) -> None:
+        self._signal = signum
+        if self._is_validating and self.runner.world_size == 1:  # the weights are not changing, so stop at once
             self._is_validating = False
-            raise Interrupted(number)
+            raise Interrupted(signum)
 
     @contextmanager
-    def _batches(self) -> Iterator[Iterator[Pinnable]]:
+    def _batches(self) -> Iterator[Iterator[PinnableBatch]]:
         loader = self.dataloader
         loader.sampler.seed, loader.sampler.start = self.runner.seed, self._iter * loader.batch_size
         loader.worker_init_fn = partial(init_worker_ignoring_signals, loader.worker_init_fn)
@@ -90,11 +93,11 @@ class ResumableTrainLoop(IterBasedTrainLoop):
 
     @cached_property
     def _step(self) -> TrainingStep:
-        """Made on first use, since the runner builds the optimiser after the loop."""
+        """The training step, built on first use, since the runner builds the optimiser after the loop."""
         return TrainingStep(self.runner.model, self.runner.optim_wrapper, self.accumulate)
 
-    def _scenes_with_broken_loss(self, result: StepResult, batch: Batch) -> str:
-        """Those of every rank whose loss is not finite. Every rank must ask at once."""
+    def _scenes_with_non_finite_loss(self, result: StepResult, batch: Batch) -> str:
+        """List the scenes of each rank whose loss is not finite. Every rank must call this together."""
         paths = []
         if not math.isfinite(result.logged['loss']):
             for sample in batch['data_samples']:
@@ -102,16 +105,17 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         names = dict.fromkeys(Path(path).stem for part in all_gather_object(paths) for path in part)
         return format_list(names, 32)
 
-    def _check(self, result: StepResult, batch: Batch) -> None:
-        """Every rank raises if one does."""
+    def _check_step(self, result: StepResult, batch: Batch) -> None:
+        """Raise an error, on every rank, if the loss is not finite or fp16 keeps overflowing."""
         self._skipped_in_a_row = self._skipped_in_a_row + 1 if result.was_skipped else 0
         where = f'at iteration {self._iter + 1}'
         if not result.loss_is_finite:
-            where += f', on the scenes {self._scenes_with_broken_loss(result, batch)}'
+            where += f', on the scenes {self._scenes_with_non_finite_loss(result, batch)}'
         if self._skipped_in_a_row >= MAX_SKIPPED_STEPS:
             raise InputError(
                 f'fp16 overflowed in {MAX_SKIPPED_STEPS} steps in a row, the last {where}. Training stopped, and the '
-                'saved checkpoints are unharmed. Continue with --resume and --precision bf16 or fp32.'
+                'saved checkpoints are unharmed. Run the command again with --precision bf16 or fp32, and with '
+                '--resume if it is `mmrs train`.'
             )
         if result.loss_is_finite:
             return
@@ -129,7 +133,7 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         seeds = np.random.SeedSequence((runner.seed, self._iter, runner.rank))
         torch.manual_seed(int(seeds.generate_state(1)[0]))
         result = self._step(data_batch, self._signal)
-        self._check(result, data_batch)
+        self._check_step(result, data_batch)
         self._stop_signal = result.signal
         runner.call_hook('after_train_iter', batch_idx=self._iter, data_batch=data_batch, outputs=result.logged)
         self._iter += 1
@@ -147,7 +151,10 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         hook = next((hook for hook in self.runner.hooks if hasattr(hook, 'save_last')), None)
         folder, name = getattr(hook, 'out_dir', None) or self.runner.work_dir, f'iter_{self._iter}.pth'
         self.runner.save_checkpoint(folder, name, meta={'iter': self._iter}, by_epoch=False)
-        self.runner.logger.warning(f'Stopped by a signal. Saved {Path(folder, name)}; continue with --resume.')
+        self.runner.logger.warning(
+            f'Stopped by a signal. Saved {Path(folder, name)}; continue with --resume, '
+            'or for `mmrs fit` with the same command.'
+        )
 
     def run(self) -> nn.Module:
         runner = self.runner
@@ -183,48 +190,56 @@ class ResumableTrainLoop(IterBasedTrainLoop):
 
 @LOOPS.register_module()
 class TimedTrainLoop(ResumableTrainLoop):
-    """Ends after ``minutes``, however the machine's speed changes, and leads :class:`TimedLR` through its schedule.
+    """A training loop with a time budget, which it keeps however the machine's speed changes.
 
-    Checkpoints hold the share of the time that has passed, so a resumed run takes the rest.
+    It drives the schedule of :class:`TimedLR`. Checkpoints hold the fraction of the time that has passed, so a
+    resumed run takes the rest.
 
     Args:
-        max_iters: A first estimate. With ``minutes=None`` it is the run's length, and the run is repeatable.
+        runner: The runner.
+        dataloader: A dataloader with a ``WindowSampler``, or its config.
+        max_iters: A first estimate of the number of iterations.
+        minutes: The time budget. With None, the run takes ``max_iters`` iterations and is repeatable.
+        **kwargs: The other arguments of :class:`ResumableTrainLoop`.
     """
 
     def __init__(self, runner: Runner, dataloader: Any, max_iters: int, minutes: float | None, **kwargs: Any) -> None:
-        self._looked_at = time.monotonic()
+        self._last_clock_reading = time.monotonic()
         super().__init__(runner, dataloader, max_iters, **kwargs)
-        self.minutes, self.progress, self._estimate = minutes, 0.0, max_iters
-        self._seconds = 0.0  # of the whole schedule
-        self._steps: deque[float] = deque(maxlen=_STEPS_FOR_PACE)  # the seconds that the latest took
+        self.minutes, self.progress, self._estimated_iters = minutes, 0.0, max_iters
+        self._total_seconds = 0.0  # of the whole schedule
+        self._step_seconds: deque[float] = deque(maxlen=_STEP_TIME_WINDOW)
 
     def _iteration_limit(self) -> int:
         return NO_LIMIT if self.minutes else self._max_iters
 
     def _seconds_since_last_look(self) -> float:
-        """By the first rank's clock, so that all ranks end together."""
+        """Return the seconds since the last call, by rank 0's clock, so that all ranks end together."""
         now = time.monotonic()
-        seconds, self._looked_at = [now - self._looked_at], now
+        seconds, self._last_clock_reading = [now - self._last_clock_reading], now
         broadcast_object_list(seconds)
         return seconds[0]
 
-    def _follow_clock(self) -> None:
+    def _update_progress(self) -> None:
+        """Advance ``progress`` by the clock, and estimate the number of iterations again."""
         seconds = self._seconds_since_last_look()
-        self.progress += seconds / self._seconds
-        self._steps.append(seconds)
-        # The first look comes before any step, and a step that saved a checkpoint is no measure of the next.
-        pace = median(self._steps) if len(self._steps) > 2 else self._seconds / self._estimate
-        steps_left = max(1, round((1 - self.progress) * self._seconds / max(pace, 1e-6)))
+        self.progress += seconds / self._total_seconds
+        self._step_seconds.append(seconds)
+        # A median, since the first reading comes before any step, and a step that saves a checkpoint is slow.
+        seconds_per_step = (
+            median(self._step_seconds) if len(self._step_seconds) > 2 else self._total_seconds / self._estimated_iters
+        )
+        steps_left = max(1, round((1 - self.progress) * self._total_seconds / max(seconds_per_step, 1e-6)))
         self._max_iters = self._iter + steps_left
         if steps_left == 1:
             self.progress = 1.0
 
     def run_iter(self, data_batch: Batch) -> None:
         if self.minutes:
-            self._follow_clock()
+            self._update_progress()
         else:
             self.progress = (self._iter + 1) / self._max_iters
-        for scheduler in each_scheduler(self.runner.param_schedulers):
+        for scheduler in flatten_schedulers(self.runner.param_schedulers):
             if isinstance(scheduler, TimedLR):
                 scheduler.progress = self.progress
         super().run_iter(data_batch)
@@ -232,6 +247,6 @@ class TimedTrainLoop(ResumableTrainLoop):
     def run(self) -> nn.Module:
         if self.minutes:
             # Loading the data and the weights is part of the time, but not of the schedule.
-            self._seconds = max(60 * self.minutes - self._seconds_since_last_look(), 30 * self.minutes)
+            self._total_seconds = max(60 * self.minutes - self._seconds_since_last_look(), 30 * self.minutes)
             self._max_iters = self._iter if self.progress >= 1 else max(self._max_iters, self._iter + 1)
         return super().run()

@@ -1,4 +1,4 @@
-"""One training step, which waits for the device once."""
+"""One training step, which synchronises with the device only once."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ Batch = dict[str, Sequence[Any]]
 
 @dataclass
 class StepResult:
-    """What follows ``logged`` holds on every rank if it holds on one."""
+    """The outcome of a step. All fields but ``logged`` are reduced over the ranks, and so equal on each."""
 
     logged: dict[str, Tensor]  # this rank's losses and accuracy, on the host
     loss_is_finite: bool
@@ -27,13 +27,16 @@ class StepResult:
 
 
 class TrainingStep:
-    """``accumulate`` splits each batch into parts. The wrapper must be set to update after that many."""
+    """The forward pass, backward pass and update for one batch, in ``accumulate`` parts.
+
+    The wrapper must be set to update after that many parts.
+    """
 
     def __init__(self, model: BaseModel, wrapper: OptimWrapper, accumulate: int = 1) -> None:
         self.model, self.wrapper, self.accumulate = model, wrapper, accumulate
-        self._scaled = wrapper if isinstance(wrapper, Float16OptimWrapper) else None
+        self._fp16_wrapper = wrapper if isinstance(wrapper, Float16OptimWrapper) else None
         # An overflow in the forward pass gets into these, though the update is skipped.
-        self._statistics = running_statistics(model) if self._scaled else []
+        self._statistics = running_statistics(model) if self._fp16_wrapper else []
 
     def _train_on(self, batch: Batch) -> dict[str, Tensor]:
         outputs = []
@@ -49,18 +52,19 @@ class TrainingStep:
             statistic.copy_(values)
 
     def __call__(self, batch: Batch, signal: int = 0) -> StepResult:
-        """``signal`` is one that this rank has had, to be passed on to the others."""
+        """Train on a batch. ``signal`` is one that this rank has received, to be passed on to the others."""
         saved = torch.cat(self._statistics) if self._statistics else None
         logged = self._train_on(batch)
         loss = logged['loss']
-        overflowed = self._scaled.overflowed if self._scaled else loss.new_zeros(())
+        overflowed = self._fp16_wrapper.overflowed if self._fp16_wrapper else loss.new_zeros(())
         flags = torch.stack([(~loss.isfinite()).float(), overflowed.float(), loss.new_full((), signal)])
         all_reduce(flags, op='max')
-        *values, is_broken, has_overflowed, any_signal = torch.cat([torch.stack(list(logged.values())), flags]).cpu()
+        on_host = torch.cat([torch.stack(list(logged.values())), flags]).cpu()  # the only synchronisation
+        *values, is_non_finite, has_overflowed, any_signal = on_host
 
-        was_skipped = self._scaled is not None and bool(is_broken or has_overflowed)
-        if self._scaled and is_broken:
-            self._scaled.restore_loss_scale()
+        was_skipped = self._fp16_wrapper is not None and bool(is_non_finite or has_overflowed)
+        if self._fp16_wrapper and is_non_finite:
+            self._fp16_wrapper.restore_loss_scale()
         if was_skipped and saved is not None:
             self._restore_statistics(saved)
-        return StepResult(dict(zip(logged, values, strict=True)), not is_broken, was_skipped, int(any_signal))
+        return StepResult(dict(zip(logged, values, strict=True)), not is_non_finite, was_skipped, int(any_signal))

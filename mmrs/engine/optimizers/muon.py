@@ -12,37 +12,41 @@ from ...common.device.compute import has_fast_bfloat16
 from ...common.private_torch import leave_unscaling_to_scaler
 
 # An odd quintic that, applied five times, takes any singular value above 0.002 to between 0.68 and 1.21.
-_QUINTIC, _ROUNDS = (3.4445, -4.775, 2.0315), 5
+_QUINTIC, _NEWTON_SCHULZ_STEPS = (3.4445, -4.775, 2.0315), 5
 # The typical size of AdamW's steps at a rate of 1, so that one rate serves both (Liu et al., 2025).
 _ADAMW_RMS = 0.2
-_NARROW = 8
+_MAX_ADAMW_CHANNELS = 8  # a weight with no more inputs, or outputs, than this is left to AdamW
 
 
-def orthogonalised(matrices: Tensor) -> Tensor:
-    """(B, M, N) with the same singular vectors, and singular values near 1, by Newton-Schulz iteration."""
+def orthogonalise(matrices: Tensor) -> Tensor:
+    """Return (B, M, N) matrices with the same singular vectors and singular values near 1, by Newton-Schulz."""
     if matrices.shape[1] > matrices.shape[2]:
-        return orthogonalised(matrices.mT).mT
+        return orthogonalise(matrices.mT).mT
     x = matrices / torch.linalg.matrix_norm(matrices, keepdim=True).clamp(min=1e-12)
     if x.dtype == torch.float32 and has_fast_bfloat16(x.device):
         x = x.bfloat16()
     linear, cubic, quintic = _QUINTIC
-    for _ in range(_ROUNDS):
+    for _ in range(_NEWTON_SCHULZ_STEPS):
         gram = x @ x.mT
         x = x.baddbmm(gram.baddbmm(gram, gram, beta=cubic, alpha=quintic), x, beta=linear)
     return x.to(matrices.dtype)
 
 
 def _is_hidden_weight(parameter: Tensor) -> bool:
-    return parameter.ndim >= 2 and min(parameter.shape[:2]) > _NARROW
+    return parameter.ndim >= 2 and min(parameter.shape[:2]) > _MAX_ADAMW_CHANNELS
 
 
 @OPTIMIZERS.register_module()
 class MuonAdamW(torch.optim.AdamW):
-    """Muon for weights with more than 8 inputs and outputs, and AdamW for the rest. Takes AdamW's arguments.
+    """Muon for weights with more than 8 inputs and outputs, and AdamW for the rest.
 
     The rest are biases, norms, depthwise kernels and, as a rule, the first and last layers. Muon's Nesterov
     momentum is ``betas[0]``, and is stored as AdamW's is, so a run that began with AdamW can continue.
-    A parameter group with ``muon=False`` is left to AdamW.
+
+    Args:
+        params: The parameters, or groups of them. A group with ``muon=False`` is left to AdamW.
+        **settings: The arguments of ``torch.optim.AdamW``. Muon uses ``lr``, ``betas[0]``, ``weight_decay`` and
+            ``maximize``.
     """
 
     def __init__(self, params: Any, **settings: Any) -> None:
@@ -56,7 +60,7 @@ class MuonAdamW(torch.optim.AdamW):
             group.update({key: value for key, value in self.defaults.items() if key not in group})
 
     def _update_hidden(self, weights: list[Tensor], group: dict[str, Any]) -> None:
-        """The weights have one shape, and share the matrix products."""
+        """Apply Muon's update to weights of one shape, with batched matrix products."""
         momentum, directions = group['betas'][0], []
         for weight in weights:
             assert weight.grad is not None
@@ -67,10 +71,10 @@ class MuonAdamW(torch.optim.AdamW):
             direction = gradient.lerp(state['exp_avg'], momentum)
             directions.append(direction.movedim(1, -1))  # the order in which channels-last kernels lie
         stacked = torch.stack(directions)
-        updates = orthogonalised(stacked.flatten(2))
-        size = group['lr'] * _ADAMW_RMS * max(updates.shape[1:]) ** 0.5
+        updates = orthogonalise(stacked.flatten(2))
+        step_size = group['lr'] * _ADAMW_RMS * max(updates.shape[1:]) ** 0.5
         for weight, update in zip(weights, updates.reshape(stacked.shape), strict=True):
-            weight.mul_(1 - group['lr'] * group['weight_decay']).sub_(update.movedim(-1, 1), alpha=size)
+            weight.mul_(1 - group['lr'] * group['weight_decay']).sub_(update.movedim(-1, 1), alpha=step_size)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -86,7 +90,7 @@ class MuonAdamW(torch.optim.AdamW):
             for weights in by_shape.values():
                 self._update_hidden(weights, group)
         for weight in gradients:
-            weight.grad = None  # AdamW passes over these
+            weight.grad = None  # so that AdamW skips these
         super().step()
         for weight, gradient in gradients.items():
             weight.grad = gradient

@@ -1,4 +1,4 @@
-"""Learning rates for parts of a model, in as few parameter groups as there are parts."""
+"""Learning rates for parts of a model, with one parameter group per part."""
 
 from typing import Any
 
@@ -11,14 +11,18 @@ from ...common.errors import InputError, format_list
 
 @OPTIM_WRAPPER_CONSTRUCTORS.register_module()
 class GroupedConstructor(DefaultOptimWrapperConstructor):
-    """Takes ``paramwise_cfg.custom_keys`` as mmengine's does: the longest key in a weight's name decides.
+    """An optimiser wrapper constructor that makes one parameter group per key of ``paramwise_cfg.custom_keys``.
 
-    mmengine makes a group of every tensor, and then the optimiser can neither fuse nor batch their updates.
+    As in mmengine's, whose arguments it takes, the longest key in a weight's name decides. But mmengine makes one
+    group per tensor, and then the optimiser can neither fuse nor batch their updates.
     """
 
     def add_params(self, params: list[dict[str, Any]], module: nn.Module, **kwargs: Any) -> None:
-        if others := set(self.paramwise_cfg) - {'custom_keys'}:
-            raise InputError(f'GroupedConstructor has no {format_list(others)}. Leave optim_wrapper.constructor out.')
+        if unsupported := set(self.paramwise_cfg) - {'custom_keys'}:
+            raise InputError(
+                f'GroupedConstructor takes only custom_keys in paramwise_cfg, not {format_list(unsupported)}. '
+                'Leave optim_wrapper.constructor out.'
+            )
         custom = self.paramwise_cfg['custom_keys']
         longest_first = sorted(sorted(custom), key=len, reverse=True)
         weights: dict[str, list[nn.Parameter]] = {}

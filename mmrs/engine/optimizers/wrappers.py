@@ -1,4 +1,4 @@
-"""Optimiser wrappers for mixed precision on any device, and fitting a config's wrapper to the run's."""
+"""Optimiser wrappers for mixed precision on any device, and choosing the one for a run's precision."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,12 +13,15 @@ from ...common.device.compute import Compute
 from ...common.errors import InputError
 
 WRAPPERS = {'bf16': 'Bfloat16OptimWrapper', 'fp16': 'Float16OptimWrapper'}
-_EXCHANGEABLE = ('OptimWrapper', 'AmpOptimWrapper', *WRAPPERS.values())
+_REPLACEABLE_WRAPPERS = ('OptimWrapper', 'AmpOptimWrapper', *WRAPPERS.values())
 
 
 @OPTIM_WRAPPERS.register_module()
 class Bfloat16OptimWrapper(OptimWrapper):
-    """Runs the forward pass under bf16 autocast, whose range needs no loss scaling."""
+    """An optimiser wrapper for bf16 mixed precision, whose range needs no loss scaling.
+
+    It takes the arguments of mmengine's ``OptimWrapper``.
+    """
 
     @contextmanager
     def optim_context(self, model: nn.Module) -> Iterator[None]:
@@ -28,10 +31,14 @@ class Bfloat16OptimWrapper(OptimWrapper):
 
 @OPTIM_WRAPPERS.register_module()
 class Float16OptimWrapper(OptimWrapper):
-    """Runs the forward pass under fp16 autocast, and skips an update whose scaled gradients overflowed.
+    """An optimiser wrapper for fp16 mixed precision, which skips an update whose scaled gradients overflowed.
 
-    It takes the ``loss_scale`` of mmengine's ``AmpOptimWrapper`` and saves the same state. That one refuses most
-    devices, and does not tell whether it skipped.
+    It saves the same state as mmengine's ``AmpOptimWrapper``, which refuses most devices and does not tell whether
+    it skipped.
+
+    Args:
+        loss_scale: 'dynamic', a fixed scale, or a dict of arguments for torch's ``GradScaler``.
+        **kwargs: The arguments of mmengine's ``OptimWrapper``, such as ``optimizer`` and ``clip_grad``.
     """
 
     def __init__(self, loss_scale: str | float | dict[str, Any] = 'dynamic', **kwargs: Any) -> None:
@@ -46,7 +53,7 @@ class Float16OptimWrapper(OptimWrapper):
         self._scale_before: Tensor | None = None
 
     def _scale(self) -> Tensor:
-        """``get_scale`` would wait for the device."""
+        """Return the loss scale as a tensor, since ``get_scale`` would synchronise with the device."""
         return self.loss_scaler.scale(torch.ones((), device=self.compute.device))
 
     @contextmanager
@@ -57,8 +64,8 @@ class Float16OptimWrapper(OptimWrapper):
     def backward(self, loss: Tensor, **kwargs: Any) -> None:
         super().backward(self.loss_scaler.scale(loss), **kwargs)
 
-    def _start_momenta(self) -> None:
-        """Fused SGD leaves its momenta uninitialised if it skips its first update, as it usually must."""
+    def _init_momentum_buffers(self) -> None:
+        """Zero the momenta that fused SGD leaves uninitialised if it skips its first update, as it usually must."""
         for group in self.optimizer.param_groups:
             if group.get('fused') and group.get('momentum'):
                 for weight in group['params']:
@@ -67,7 +74,7 @@ class Float16OptimWrapper(OptimWrapper):
 
     def step(self, **kwargs: Any) -> None:
         if self._scale_before is None:
-            self._start_momenta()
+            self._init_momentum_buffers()
         if self.clip_grad_kwargs:
             self.loss_scaler.unscale_(self.optimizer)
             self._clip_grad()
@@ -79,7 +86,10 @@ class Float16OptimWrapper(OptimWrapper):
             self.loss_scaler.update(self.fixed_scale)
 
     def restore_loss_scale(self) -> None:
-        """For when the forward pass overflowed. A lower scale cannot help there, and would round gradients to zero."""
+        """Undo the last change of the loss scale, after an overflow in the forward pass.
+
+        A lower scale cannot help there, and would round gradients to zero.
+        """
         if self._scale_before is not None:
             self.loss_scaler.update(self._scale_before)
 
@@ -93,23 +103,23 @@ class Float16OptimWrapper(OptimWrapper):
 
 
 def _wrapper_type(wrapper: dict[str, Any]) -> str:
-    """Empty for a config with several optimisers."""
-    kind = wrapper.get('type', 'OptimWrapper' if 'optimizer' in wrapper else '')
-    return getattr(kind, '__name__', kind)
+    """Return the name of the wrapper's type, or '' for a config with several optimisers."""
+    wrapper_type = wrapper.get('type', 'OptimWrapper' if 'optimizer' in wrapper else '')
+    return getattr(wrapper_type, '__name__', wrapper_type)
 
 
-def precision_of(wrapper: Any) -> str:
-    """What an ``optim_wrapper`` config asks for, as :func:`choose_compute` names it."""
-    kind = _wrapper_type(wrapper) if isinstance(wrapper, dict) else ''
-    if kind == 'AmpOptimWrapper':
+def requested_precision(wrapper: Any) -> str:
+    """Return the precision that an ``optim_wrapper`` config requests, as :func:`choose_compute` names it."""
+    wrapper_type = _wrapper_type(wrapper) if isinstance(wrapper, dict) else ''
+    if wrapper_type == 'AmpOptimWrapper':
         return 'bf16' if 'bfloat16' in str(wrapper.get('dtype')) else 'amp'
-    return next((precision for precision, name in WRAPPERS.items() if name == kind), 'tf32_or_fp32')
+    return next((precision for precision, name in WRAPPERS.items() if name == wrapper_type), 'tf32_or_fp32')
 
 
 def configure_optim_wrapper(wrapper: dict[str, Any], compute: Compute) -> dict[str, Any]:
-    """An ``optim_wrapper`` config in the run's precision, with fused updates where torch has them."""
-    wrapper, kind = wrapper.copy(), _wrapper_type(wrapper)
-    if kind in _EXCHANGEABLE:
+    """Return an ``optim_wrapper`` config in the run's precision, with fused updates where torch has them."""
+    wrapper, wrapper_type = wrapper.copy(), _wrapper_type(wrapper)
+    if wrapper_type in _REPLACEABLE_WRAPPERS:
         wrapper['type'] = WRAPPERS.get(compute.precision, 'OptimWrapper')
         wrapper.pop('dtype', None)
         wrapper.pop('use_fsdp', None)
@@ -117,11 +127,11 @@ def configure_optim_wrapper(wrapper: dict[str, Any], compute: Compute) -> dict[s
             wrapper.pop('loss_scale', None)
     elif compute.is_mixed:
         raise InputError(
-            f"--precision {compute.precision} needs a plain optim_wrapper with one optimiser, and the config's is "
-            f'{kind or "several"}. Leave the flag out, and set the precision there.'
+            f'--precision {compute.precision} needs a plain optim_wrapper with one optimiser, but the config has '
+            f'{wrapper_type or "several optimisers"}. Leave the flag out, and set the precision in optim_wrapper.'
         )
     optimizer = wrapper.get('optimizer')
-    has_own_choice = not isinstance(optimizer, dict) or 'foreach' in optimizer or optimizer.get('dampening')
-    if not has_own_choice and compute.has_fused_optimizer(wrapper['optimizer'].get('type')):
+    is_user_choice = not isinstance(optimizer, dict) or 'foreach' in optimizer or optimizer.get('dampening')
+    if not is_user_choice and compute.has_fused_optimizer(wrapper['optimizer'].get('type')):
         wrapper['optimizer'] = {'fused': True, **wrapper['optimizer']}
     return wrapper
