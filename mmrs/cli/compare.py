@@ -1,4 +1,4 @@
-"""Compare scored runs: their scores over seeds, their costs, and whether a lead is within noise."""
+"""Compare scored runs: their scores over seeds, their costs, and whether a difference is significant."""
 
 import argparse
 from pathlib import Path
@@ -16,8 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help='a folder that `mmrs test` or `mmrs evaluate` wrote. NAME=FOLDER names it; folders of one name are seeds',
     )
     parser.add_argument('--out', type=Path, required=True, help='the folder for comparison.html and its tables')
-    parser.add_argument('--reference', metavar='NAME', help='the row that leads are measured from (default: the best)')
-    parser.add_argument('--protocol', help="(default: the runs' headline)")
+    parser.add_argument(
+        '--reference', metavar='NAME', help='the row that differences are measured from (default: the best)'
+    )
+    parser.add_argument('--protocol', help="the scoring protocol (default: the runs' headline one)")
     parser.add_argument('--data-root', type=Path, help='the prepared dataset, for the pictures, if it has moved')
     parser.add_argument('--no-costs', action='store_true', help='do not count or time the networks')
     add_compute(parser, 'fp32', 'fp32')
@@ -28,8 +30,8 @@ def run(args: argparse.Namespace) -> None:
     register_all()
     from ..common.device.compute import choose_compute
     from ..experiments.compare.comparison import compare
-    from ..experiments.compare.costs import run_costs
-    from ..experiments.compare.report import comparison_document, output_files, picture_sections, write_outputs
+    from ..experiments.compare.costs import measure_run
+    from ..experiments.compare.report import build_document, output_files, render_pictures, write_outputs
     from ..experiments.compare.runs import find_entries
     from ..experiments.compare.tables import as_text
 
@@ -37,12 +39,12 @@ def run(args: argparse.Namespace) -> None:
     for path in output_files(stem):
         check_overwrite(path, args.overwrite)
     compute = choose_compute(args.device, args.precision)
-    comparison = compare(find_entries(args.runs), args.protocol, args.reference)
-    pictures = picture_sections(comparison, args.data_root, compute)
+    comparison = compare(find_entries(args.runs), args.protocol, args.reference, args.data_root)
+    pictures = render_pictures(comparison, compute)
     if not args.no_costs:
-        comparison.costs = {entry.name: run_costs(entry.runs[0], compute) for entry in comparison.entries}
+        comparison.costs = {entry.name: measure_run(entry.runs[0], compute) for entry in comparison.entries}
         comparison.hardware = str(compute)
-    document = comparison_document(comparison)
+    document = build_document(comparison)
     write_outputs(stem, document, comparison.as_json(), pictures)
     print(as_text(document))
     print(f'Wrote {stem}.html, and the tables as .json, .csv, .md and .tex')

@@ -11,18 +11,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         'prediction_dir',
         type=Path,
-        help="PNGs or GeoTIFFs named after the scenes, of class numbers or the dataset's codes or colours",
+        help="PNGs or GeoTIFFs named after the scenes, of class indices or the dataset's codes or colours",
     )
     parser.add_argument('data_dir', type=Path, help='the prepared dataset')
     parser.add_argument('--out', type=Path, required=True, help='the folder for metrics.json and report.html')
-    parser.add_argument('--split', default='val', help='(default: val)')
+    parser.add_argument('--split', default='val', help='the split to score against (default: val)')
     parser.add_argument(
-        '--first-class', type=int, choices=[0, 1], default=0, help='the number of the first class in the predictions'
+        '--first-class',
+        type=int,
+        choices=[0, 1],
+        default=0,
+        help="the first class's value in the predictions (default: 0)",
     )
     parser.add_argument(
         '--codes',
         action=argparse.BooleanOptionalAction,
-        help="the predictions hold your labels' own values, such as 311 (default: where only those fit)",
+        help="the predictions hold your labels' own values, such as 311 (default: if they fit the values better)",
     )
     parser.add_argument('--dataset', choices=list(FACTS), help="which benchmark a folder in mmseg's patch layout is")
     add_overwrite(parser)
@@ -31,10 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from ..datasets.catalog import Selection, load_catalog
     from ..evaluation.offline import evaluate_folder
-    from ..evaluation.report import METRICS_FILE, REPORT_FILE, as_text
+    from ..evaluation.report import METRICS_FILE, REPORT_FILE, format_scores
 
     catalog = load_catalog(args.data_dir, Selection(args.split), FACTS.get(args.dataset))
-    print(
-        as_text(evaluate_folder(args.prediction_dir, catalog, args.out, args.first_class, args.overwrite, args.codes))
-    )
+    metrics = evaluate_folder(args.prediction_dir, catalog, args.out, args.first_class, args.overwrite, args.codes)
+    print(format_scores(metrics, catalog))
     print(f'Wrote {args.out / METRICS_FILE} and {REPORT_FILE}')

@@ -1,7 +1,4 @@
-"""``mmrs info --check``: the verdicts on a device, as a Markdown table to paste into a bug report.
-
-MERGED: Describe the environment and check its device, or with a config, count its parameters, MACs and memory.
-"""
+"""Describe the environment and check its device, or with a config, count its parameters, MACs and memory."""
 
 import argparse
 import platform
@@ -11,7 +8,7 @@ from typing import TYPE_CHECKING
 from .. import register_all
 from ..common.device.nvidia_driver import find_driver
 from ..common.env import installed_stacks, installed_version
-from ..common.errors import logger
+from ..common.errors import logger, plural
 from ..version import __version__
 from .arguments import add_compute, add_overrides, overridden_config
 
@@ -19,8 +16,9 @@ if TYPE_CHECKING:
     from mmengine.config import Config
 
     from ..common.device.compute import Compute
-    from ..experiments.device_check import Verdict
+    from ..experiments.device_check import CheckResult
 
+# The columns of --check's Markdown table, with their widths.
 _COLUMNS = {
     'network': 8,
     'precision': 9,
@@ -31,10 +29,18 @@ _COLUMNS = {
     'peak memory': 11,
     'verdict': 7,
 }
-if TYPE_CHECKING:
-    from ..common.device.compute import Compute
-
 _PACKAGES = ('torch', 'torchvision', 'numpy', 'rasterio', 'onnxruntime')
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument('config', nargs='?', help='a config file, or the name of one of ours')
+    parser.add_argument(
+        '--check',
+        action='store_true',
+        help="check that the device agrees with the CPU on each paper's network, or on CONFIG",
+    )
+    add_compute(parser, 'with --check, each that the device has')
+    add_overrides(parser)
 
 
 def _print_row(*cells: str) -> None:
@@ -42,82 +48,74 @@ def _print_row(*cells: str) -> None:
     print(f'| {" | ".join(padded)} |', flush=True)
 
 
-def _outcome(verdict: 'Verdict') -> str:
-    if verdict.failure:
-        return f'FAILED: {verdict.failure.replace("|", "/")}'
-    return 'ok' if verdict.agrees else f'DISAGREES, most in {verdict.worst_part}'
+def _format_verdict(result: 'CheckResult') -> str:
+    if result.failure:
+        return f'FAILED: {result.failure.replace("|", "/")}'
+    return 'ok' if result.agrees else f'DISAGREES, worst in {result.worst_part}'
 
 
-def _cells(verdict: 'Verdict', images: int) -> list[str]:
-    errors = ['-' if error is None else f'{error:.0e}' for error in (verdict.logit_error, verdict.gradient_error)]
-    untimed = '-' if verdict.failure else 'no room'
-    time = untimed if verdict.seconds is None else f'{1000 * verdict.seconds:.0f} ms'
-    memory = '-' if verdict.peak_bytes is None else f'{verdict.peak_bytes / 2**30:.1f} GiB'
-    return [verdict.precision, *errors, f'{images} x {verdict.side} px', time, memory, _outcome(verdict)]
+def _format_cells(result: 'CheckResult', batch_size: int) -> list[str]:
+    errors = ['-' if error is None else f'{error:.0e}' for error in (result.logit_error, result.gradient_error)]
+    untimed = '-' if result.failure else 'too large'
+    time = untimed if result.seconds is None else f'{1000 * result.seconds:.0f} ms'
+    memory = '-' if result.peak_bytes is None else f'{result.peak_bytes / 2**30:.1f} GiB'
+    return [result.precision, *errors, f'{batch_size} x {result.side} px', time, memory, _format_verdict(result)]
 
 
 def print_check(configs: dict[str, 'Config'], computes: list['Compute']) -> bool:
-    """Whether every network agrees with the CPU in every precision."""
+    """Print a table of checks, and return whether every network agrees with the CPU in every precision."""
     from ..common.device.compute import adaptive_num_threads
-    from ..experiments.device_check import IMAGES, check_network
+    from ..experiments.device_check import BATCH_SIZE, check_network
 
     print(f'\nForward and backward on {computes[0].hardware}. Errors are relative to the CPU in fp32.\n')
     _print_row(*_COLUMNS)
     _print_row(*('-' * width for width in _COLUMNS.values()))
-    verdicts = []
+    results = []
     with adaptive_num_threads() as adapt_threads:
         for name, config in configs.items():
-            for verdict in check_network(config, computes):
-                _print_row(name, *_cells(verdict, IMAGES))
-                verdicts.append(verdict)
+            for result in check_network(config, computes):
+                _print_row(name, *_format_cells(result, BATCH_SIZE))
+                results.append(result)
                 adapt_threads()
-    bad = [verdict for verdict in verdicts if not verdict.agrees]
-    if bad:
+    failed = [result for result in results if not result.agrees]
+    if failed:
         print(
-            f'\n{len(bad)} of {len(verdicts)} rows are wrong. Avoid those precisions here, and report all of the above.'
+            f'\n{len(failed)} of {plural(len(results), "check")} failed. Avoid those precisions on this device, '
+            'and paste all of the above into a bug report.'
         )
     else:
-        print(f'\nAll {len(verdicts)} rows agree.')
-    return not bad
+        print(f'\n{plural(len(results), "check")} passed, and none failed.')
+    return not failed
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument('config', nargs='?', help='a config file, or the name of one of ours')
-    parser.add_argument(
-        '--check', action='store_true', help="run each paper's network, or this config, on the device against the CPU"
-    )
-    add_compute(parser, 'with --check, each that the device has')
-    add_overrides(parser)
-
-
-def _row(name: str, value: object) -> None:
+def _print_field(name: str, value: object) -> None:
     print(f'{name:<24}{value}', flush=True)
 
 
 def _describe_environment(device: str | None) -> 'Compute':
-    """Versions come first, since they help most when the import below fails."""
+    """Print the versions and the device. Versions come first, since they help most when an import fails."""
     stacks = installed_stacks()
-    _row('mmrs', __version__)
-    _row('system', platform.platform())
-    _row('python', platform.python_version())
-    _row('stack', ' and '.join(stacks) or 'none')
+    _print_field('mmrs', __version__)
+    _print_field('system', platform.platform())
+    _print_field('python', platform.python_version())
+    _print_field('stack', ' and '.join(stacks) or 'none')
     for versions in stacks.values():
         for name, version in versions.items():
-            _row(name, version)
+            _print_field(name, version)
     for name in _PACKAGES:
-        _row(name, installed_version(name) or 'not installed')
+        _print_field(name, installed_version(name) or 'not installed')
     if driver := find_driver():
-        _row('NVIDIA driver', f'for CUDA {driver.cuda[0]}.{driver.cuda[1]}')
-        _row('cards', ', '.join(card.name for card in driver.gpus))
+        _print_field('NVIDIA driver', f'for CUDA {driver.cuda[0]}.{driver.cuda[1]}')
+        _print_field('GPUs', ', '.join(gpu.name for gpu in driver.gpus))
     register_all()
     from ..common.device.compute import choose_compute, cpu_fallback_warning, native_precisions
     from ..ops.deform_conv import mmcv_op, resolve_backend
 
     compute = choose_compute(device)
-    _row('device', compute.hardware)
-    _row('precisions', ', '.join(native_precisions(compute.device)))
+    _print_field('device', compute.hardware)
+    _print_field('precisions', ', '.join(native_precisions(compute.device)))
     backend, has_ops = resolve_backend('auto', compute.device), 'installed' if mmcv_op() else 'not installed'
-    _row('deformable convolution', f"{backend} (mmcv's ops are {has_ops})")
+    _print_field('deformable convolution', f"{backend} (mmcv's ops are {has_ops})")
     if compute.fallback_reason:
         logger.warning(cpu_fallback_warning(compute))
     return compute
@@ -134,22 +132,22 @@ def _describe_model(args: argparse.Namespace) -> None:
     with config_errors(config.filename):
         model, card = build_model(config.model), ModelCard.from_config(config.model, {})
         cost = model_cost(model, len(card.bands), card.window)
-    _row('parameters', f'{count_parameters(model) / 1e6:.2f} M')
+    _print_field('parameters', f'{count_parameters(model) / 1e6:.2f} M')
     for name, part in model.named_children():
         if count := count_parameters(part):
-            _row(f'  {name}', f'{count / 1e6:.2f} M ({count:,}, {type(part).__name__})')
-    _row(
+            _print_field(f'  {name}', f'{count / 1e6:.2f} M ({count:,}, {type(part).__name__})')
+    _print_field(
         f'MACs at {card.window[0]} x {card.window[1]}',
         f'{cost.layers / 1e9:.2f} G in layers, and {cost.products / 1e9:.2f} G in attention products',
     )
     if batch := (config.get('train_dataloader') or {}).get('batch_size'):
         with config_errors(config.filename):
-            single, mixed = (training_memory(config, batch, precision) / GIB for precision in ('fp32', 'fp16'))
-        _row(f'training batch of {batch}', f'about {single:.1f} GiB, or {mixed:.1f} with --amp')
+            fp32, mixed = (training_memory(config, batch, precision) / GIB for precision in ('fp32', 'fp16'))
+        _print_field(f'training batch of {batch}', f'about {fp32:.1f} GiB, or {mixed:.1f} with --amp')
 
 
 def _check(args: argparse.Namespace) -> bool:
-    chosen = _describe_environment(args.device)
+    compute = _describe_environment(args.device)
     from ..common.config import PAPER_CONFIGS, load_config
     from ..common.device.compute import choose_compute, native_precisions
 
@@ -158,11 +156,11 @@ def _check(args: argparse.Namespace) -> bool:
         configs = {Path(config.filename).stem: config}
     else:
         configs = {network: load_config(name) for network, name in PAPER_CONFIGS.items()}
-    precisions = [args.precision] if args.precision else native_precisions(chosen.device)
-    agrees = print_check(configs, [choose_compute(chosen.device, precision) for precision in precisions])
-    if chosen.fallback_reason:
-        print(f'That was the CPU. The card was not checked, because {chosen.fallback_reason}')
-    return agrees and not chosen.fallback_reason
+    precisions = [args.precision] if args.precision else native_precisions(compute.device)
+    agrees = print_check(configs, [choose_compute(compute.device, precision) for precision in precisions])
+    if compute.fallback_reason:
+        print(f'Only the CPU was checked. The GPU was not, because {compute.fallback_reason}')
+    return agrees and not compute.fallback_reason
 
 
 def run(args: argparse.Namespace) -> int:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import register_all
-from ..common.errors import InputError, raise_problems
+from ..common.errors import InputError, plural, raise_problems
 from ..common.files import write_text
 from .arguments import positive
 
@@ -30,22 +30,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     where = parser.add_argument_group('where to run')
     where.add_argument('--device', help='one run at a time on each, such as cuda:0 cuda:1 (default: all GPUs)', **many)
-    instead = where.add_mutually_exclusive_group()
-    instead.add_argument('--slurm', action='store_true', help='write a Slurm array of the runs, and run nothing')
-    instead.add_argument('--dry-run', action='store_true', help='list the commands, with their FLOPs and memory')
+    mode = where.add_mutually_exclusive_group()
+    mode.add_argument('--slurm', action='store_true', help='write a Slurm array of the runs, and run nothing')
+    mode.add_argument('--dry-run', action='store_true', help='list the commands, with their FLOPs and memory')
 
     training = parser.add_argument_group('for every row, as in `mmrs train`')
     training.add_argument('--precision', choices=['fp32', 'tf32', 'bf16', 'fp16'], help='tests stay in fp32')
-    training.add_argument('--amp', action='store_true')
-    training.add_argument('--accumulate', type=positive, metavar='N')
-    training.add_argument('--checkpoint-activations', action='store_true')
-    training.add_argument('--max-iters', type=positive)
-    training.add_argument('--from-scratch', action='store_true')
-    training.add_argument('--cfg-options', metavar='KEY=VALUE', **many)
+    training.add_argument('--amp', action='store_true', help='train in mixed precision')
+    training.add_argument('--accumulate', type=positive, metavar='N', help='split each batch into N passes')
+    training.add_argument('--checkpoint-activations', action='store_true', help='recompute activations, to save memory')
+    training.add_argument('--max-iters', type=positive, help='train this long, with the schedule stretched to match')
+    training.add_argument('--from-scratch', action='store_true', help='load no pretrained weights')
+    training.add_argument('--cfg-options', metavar='KEY=VALUE', help='override settings of the config', **many)
 
 
 def _train_flags(args: argparse.Namespace) -> list[str]:
-    """Those that fit a run to its machine. The others change the recipe, and go into the rows' configs."""
+    """Return the flags that adapt a run to its machine. Those that change the recipe go into the rows' configs."""
     flags = []
     if args.precision:
         flags += ['--precision', args.precision]
@@ -58,7 +58,7 @@ def _train_flags(args: argparse.Namespace) -> list[str]:
     return flags
 
 
-def _request(args: argparse.Namespace) -> 'ReproduceRequest':
+def _build_request(args: argparse.Namespace) -> 'ReproduceRequest':
     from ..experiments.reproduce.paper_tables import load_paper
     from ..experiments.reproduce.selection import ReproduceRequest
 
@@ -78,27 +78,29 @@ def _request(args: argparse.Namespace) -> 'ReproduceRequest':
         from_scratch=args.from_scratch,
         options=args.cfg_options,
         train_flags=_train_flags(args),
-        is_dry=args.dry_run,
+        dry_run=args.dry_run,
     )
 
 
-def _devices(named: list[str]) -> list[str | None]:
-    """None leaves the choice to each command."""
+def _resolve_devices(requested: list[str]) -> list[str | None]:
+    """Return the devices to run on. None leaves the choice to each command."""
     from ..common.device.compute import gpu_count, gpu_index
 
-    devices: list[str | None] = [device for text in named for device in text.split(',') if device]
+    devices: list[str | None] = [device for text in requested for device in text.split(',') if device]
     for device in filter(None, devices):
         if not re.fullmatch(r'[a-z]+(:\d+)?', device):
             raise InputError(f'--device {device} is not a device. Name them as in --device cuda:0 cuda:1.')
         if device.startswith('cuda') and gpu_index(device) >= gpu_count():
-            raise InputError(f'--device {device} is not there: torch finds {gpu_count()} GPUs. See `mmrs info`.')
+            raise InputError(
+                f'--device {device} does not exist: torch finds {plural(gpu_count(), "GPU")}. See `mmrs info`.'
+            )
     if not devices and gpu_count() > 1:
         return [f'cuda:{index}' for index in range(gpu_count())]
     return devices or [None]
 
 
 def _write_tables(plan: 'RunSelection', device: str | None, with_costs: bool) -> list[str]:
-    """Returns what was wrong with those that could not be written."""
+    """Write and print the tables. Return the errors of those that could not be written."""
     from ..common.device.compute import choose_compute
     from ..experiments.compare.tables import as_text
     from ..experiments.reproduce.results import TableWriter
@@ -115,27 +117,28 @@ def _write_tables(plan: 'RunSelection', device: str | None, with_costs: bool) ->
 
 def run(args: argparse.Namespace) -> None:
     register_all()
-    from ..experiments.reproduce.jobs import array_script, run_jobs
-    from ..experiments.reproduce.selection import describe, select_runs
+    from ..experiments.reproduce.jobs import format_slurm_array, run_jobs
+    from ..experiments.reproduce.selection import describe_dry_run, select_runs
 
-    plan = select_runs(_request(args))
+    plan = select_runs(_build_request(args))
     if args.dry_run:
-        for line in describe(plan, args.precision or ('fp16' if args.amp else 'fp32'), args.accumulate or 1):
+        for line in describe_dry_run(plan, args.precision or ('fp16' if args.amp else 'fp32'), args.accumulate or 1):
             print(line, flush=True)
         return
 
-    devices = _devices(args.device)
+    devices = _resolve_devices(args.device)
     jobs = [job for job in plan.jobs() if job.steps()]
     for job in jobs:
         job.experiment.write_config()
     if plan.jobs():
-        print(f'{len(plan.jobs()) - len(jobs)} of {len(plan.jobs())} runs are finished already.', flush=True)
+        print(f'Finished already: {len(plan.jobs()) - len(jobs)} of {plural(len(plan.jobs()), "run")}.', flush=True)
     if args.slurm and jobs:
         script = plan.request.out / f'{plan.request.paper.name}.sbatch'
-        write_text(script, array_script(plan.request.paper.name, jobs))
-        print(f'Start the other {len(jobs)} with: sbatch --partition PARTITION {shlex.quote(str(script))}')
-        print('When they have ended, run this command again for the tables.')
+        write_text(script, format_slurm_array(plan.request.paper.name, jobs))
+        command = f'sbatch --partition PARTITION {shlex.quote(str(script))}'
+        print(f'Start the remaining {plural(len(jobs), "run")} with: {command}')
+        print('When the array has ended, run this command again for the tables.')
         return
     failures = run_jobs(jobs, devices)
     failures += _write_tables(plan, devices[0], not args.no_costs)
-    raise_problems('Some of it failed. The same command tries that again, and keeps the rest:', failures)
+    raise_problems('The following failed. Run the same command to retry; finished runs are kept:', failures)

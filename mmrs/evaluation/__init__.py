@@ -1,4 +1,4 @@
-"""Scores, under named protocols, and the report on them."""
+"""Segmentation metrics under named protocols, and the report on them."""
 
 import importlib
 from typing import Any

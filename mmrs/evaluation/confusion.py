@@ -1,4 +1,4 @@
-"""The confusion matrix, and every score that comes from it."""
+"""The confusion matrix, and the scores that are computed from it."""
 
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -8,13 +8,32 @@ import numpy as np
 from ..common.errors import InputError
 from ..common.limits import IGNORE
 
-_CHUNK = 1 << 20
+_PIXELS_PER_CHUNK = 1 << 20
 
 
 def confusion_matrix(labels: np.ndarray, predictions: np.ndarray, classes: int) -> np.ndarray:
-    """(classes, classes + 1) int64 counts: a row a label, a column a prediction.
+    """Count the pixels of each pair of labelled and predicted class.
 
-    Pixels labelled 255 are left out. The last column counts labelled pixels predicted as 255, which are errors.
+    Args:
+        labels: Class indices from 0, of any shape. Pixels labelled 255 are left out.
+        predictions: Class indices of the same shape, with 255 where nothing was predicted.
+        classes: The number of classes.
+
+    Returns:
+        int64 counts of shape (classes, classes + 1), with one row per label and one column per prediction. The last
+        column counts the labelled pixels that were predicted as 255, which are errors. Matrices of several scenes
+        can be added.
+
+    Raises:
+        InputError: The shapes differ, or a value is neither a class index nor 255.
+
+    Example:
+        >>> import numpy as np
+        >>> from mmrs.evaluation import confusion_matrix
+        >>> labels = np.array([0, 0, 1, 1, 255])
+        >>> predictions = np.array([0, 1, 1, 255, 0])
+        >>> confusion_matrix(labels, predictions, classes=2).tolist()
+        [[1, 1, 0], [0, 1, 1]]
     """
     if labels.shape != predictions.shape:
         raise InputError(f'Labels of shape {labels.shape} cannot be scored against predictions of {predictions.shape}.')
@@ -23,8 +42,8 @@ def confusion_matrix(labels: np.ndarray, predictions: np.ndarray, classes: int) 
             raise InputError(f'The {name} hold values outside 0 to {IGNORE}.')
     labels, predictions = labels.ravel(), predictions.ravel()
     pairs = np.zeros(256 * 256, np.int64)
-    for start in range(0, labels.size, _CHUNK):
-        chunk = slice(start, start + _CHUNK)
+    for start in range(0, labels.size, _PIXELS_PER_CHUNK):
+        chunk = slice(start, start + _PIXELS_PER_CHUNK)
         pairs += np.bincount(
             labels[chunk].astype(np.intp) * 256 + predictions[chunk].astype(np.intp), minlength=pairs.size
         )
@@ -32,14 +51,14 @@ def confusion_matrix(labels: np.ndarray, predictions: np.ndarray, classes: int) 
     for name, totals in (('labels', table.sum(1)), ('predictions', table.sum(0))):
         if totals[classes:IGNORE].any():
             value = classes + np.flatnonzero(totals[classes:IGNORE])[0]
-            raise InputError(f'The {name} hold the value {value}, but the {classes} classes are 0 to {classes - 1}.')
+            raise InputError(f'The {name} hold the value {value}, but the class indices are 0 to {classes - 1}.')
     return table[:classes, [*range(classes), IGNORE]]
 
 
-def class_counts(matrix: np.ndarray, ignored: Collection[int] = ()) -> np.ndarray:
-    """(3, classes): each class's hits, labelled pixels and predicted pixels. Every score follows from these.
+def count_class_pixels(matrix: np.ndarray, ignored: Collection[int] = ()) -> np.ndarray:
+    """Return each class's correct, labelled and predicted pixels, as (3, classes).
 
-    An ignored class has none of any.
+    Every score follows from these. An ignored class has zero for all three.
     """
     matrix = np.array(matrix, np.int64)
     matrix[list(ignored)] = 0
@@ -49,10 +68,13 @@ def class_counts(matrix: np.ndarray, ignored: Collection[int] = ()) -> np.ndarra
 
 
 def class_iou(counts: np.ndarray) -> np.ndarray:
-    """(..., 3, classes) counts to (..., classes) IoUs in percent. NaN for a class neither labelled nor predicted."""
-    hits, labelled, predicted = np.moveaxis(counts, -2, 0)
-    union = labelled + predicted - hits
-    return np.where(union > 0, _percent(hits, union), np.nan)
+    """Convert counts (..., 3, classes) to IoUs in percent (..., classes).
+
+    A class that is neither labelled nor predicted gets NaN.
+    """
+    correct, labelled, predicted = np.moveaxis(counts, -2, 0)
+    union = labelled + predicted - correct
+    return np.where(union > 0, _percent(correct, union), np.nan)
 
 
 def _percent(part: Any, whole: Any) -> Any:
@@ -62,21 +84,38 @@ def _percent(part: Any, whole: Any) -> Any:
 def scores(
     matrix: np.ndarray, names: Sequence[str], out_of_mean: Collection[int] = (), ignored: Collection[int] = ()
 ) -> dict[str, Any]:
-    """Scores in percent. A class in neither labels nor predictions has None, and is in no mean.
+    """Compute mIoU, overall accuracy and the other segmentation metrics, in percent, from a confusion matrix.
 
     Args:
-        out_of_mean: Classes left out of the means; their pixels still count, in OA and as others' errors.
-        ignored: Classes whose labelled pixels are dropped too.
+        matrix: The result of :func:`confusion_matrix`, or the sum of several.
+        names: The class names, in the order of the matrix's rows.
+        out_of_mean: Indices of classes to leave out of the means. Their pixels still count, in OA and as other
+            classes' errors.
+        ignored: Indices of classes whose labelled pixels are dropped too.
+
+    Returns:
+        A dict of ``mIoU``, ``mF1``, ``OA``, ``mAcc``, ``FWIoU``, the number of scored ``pixels``, and ``classes``,
+        which has the ``IoU``, ``F1``, ``precision``, ``recall``, ``pixels`` and ``in_mean`` of each name. A class that
+        is ignored, or in neither the labels nor the predictions, scores None and is in no mean. A mean of no classes
+        is None.
+
+    Example:
+        >>> import numpy as np
+        >>> from mmrs.evaluation import confusion_matrix, scores
+        >>> matrix = confusion_matrix(np.array([0, 0, 0, 0, 1]), np.array([0, 0, 0, 1, 1]), classes=2)
+        >>> result = scores(matrix, ['field', 'building'])
+        >>> result['mIoU'], result['OA'], result['classes']['building']['IoU']
+        (62.5, 80.0, 50.0)
     """
-    hits, labelled, predicted = class_counts(matrix, ignored)
+    correct, labelled, predicted = count_class_pixels(matrix, ignored)
     per_class = {
-        'IoU': _percent(hits, labelled + predicted - hits),
-        'F1': _percent(2 * hits, labelled + predicted),
-        'precision': _percent(hits, predicted),
-        'recall': _percent(hits, labelled),
+        'IoU': _percent(correct, labelled + predicted - correct),
+        'F1': _percent(2 * correct, labelled + predicted),
+        'precision': _percent(correct, predicted),
+        'recall': _percent(correct, labelled),
     }
-    seen = labelled + predicted > 0
-    in_mean = seen & ~np.isin(np.arange(len(names)), list(out_of_mean))
+    present = labelled + predicted > 0
+    in_mean = present & ~np.isin(np.arange(len(names)), list(out_of_mean))
 
     def mean(values: np.ndarray, weights: np.ndarray) -> float | None:
         return float(np.average(values, weights=weights)) if weights.any() else None
@@ -90,10 +129,10 @@ def scores(
         'pixels': int(labelled.sum()),
         'classes': {
             name: {
-                **{key: float(values[number]) if seen[number] else None for key, values in per_class.items()},
-                'pixels': int(labelled[number]),
-                'in_mean': bool(in_mean[number]),
+                **{key: float(values[index]) if present[index] else None for key, values in per_class.items()},
+                'pixels': int(labelled[index]),
+                'in_mean': bool(in_mean[index]),
             }
-            for number, name in enumerate(names)
+            for index, name in enumerate(names)
         },
     }

@@ -1,4 +1,4 @@
-"""The metric for mmengine's evaluator."""
+"""The segmentation metric for mmengine's evaluator."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,21 +17,23 @@ from ..datasets.catalog import Catalog
 from ..datasets.manifest import Manifest
 from .confusion import confusion_matrix
 from .prediction_files import prediction_path, write_prediction, write_submission
-from .report import METRICS_FILE, REPORT_FILE, as_text, write_report
-from .results import HEADLINE, SceneResult, score_scene, summarise
+from .report import METRICS_FILE, REPORT_FILE, format_scores, write_report
+from .results import HEADLINE_METRICS, SceneResult, score_scene, summarise
 
 
 @METRICS.register_module()
 class SceneMetric(BaseMetric):
-    """mIoU, mF1 and OA under the dataset's headline protocol.
+    """An IoU metric that reports mIoU, mF1 and OA under the dataset's headline protocol.
 
     In the scene loops it scores every protocol, and a test writes ``metrics.json`` and ``report.html``.
     In mmseg's own loops it scores each sample's ``gt_sem_seg``, with all classes in the mean.
 
     Args:
-        output_dir: Write each prediction there as a PNG. mmseg's ``--out`` sets it.
-        overwrite: Replace predictions that are there already.
-        used_for_choices: Whether anything about the model was chosen by this split. The report then says so.
+        output_dir: A folder to write each prediction to, as a PNG. ``--out`` sets it.
+        overwrite: Whether to replace predictions that are there already.
+        keep_results: Unused. It is accepted because mmseg's ``tools/test.py`` passes it with ``--out``.
+        used_for_choices: Whether this split was used for tuning or to select a checkpoint. If True, the report warns
+            that the scores are optimistic; if False, it notes that they are independent; if None, it says neither.
     """
 
     default_prefix = 'scene'
@@ -43,7 +45,6 @@ class SceneMetric(BaseMetric):
         keep_results: bool = False,
         used_for_choices: bool | None = None,
     ) -> None:
-        # keep_results is accepted because mmseg's tools/test.py passes it with --out.
         super().__init__()
         self.output_dir, self.overwrite = Path(output_dir) if output_dir else None, overwrite
         self.used_for_choices = used_for_choices
@@ -52,11 +53,14 @@ class SceneMetric(BaseMetric):
         self._source: dict[str, Any] = {}
 
     def attach(self, catalog: Catalog, report_folders: Sequence[Path], source: dict[str, Any]) -> None:
-        """Called by a scene loop before it starts."""
+        """Take the scenes, the report's folders and the predictions' source from a scene loop that is starting."""
         self._catalog, self._report_folders, self._source = catalog, report_folders, source
         if not self.output_dir and not catalog.scenes[0].labels:
             if not report_folders:
-                raise InputError(f'The split {catalog.split!r} has no labels to validate on. Choose another.')
+                raise InputError(
+                    f'The split {catalog.split!r} has no labels to validate on. '
+                    "Set the config's val_dataloader.dataset.split to one that has labels."
+                )
             self.output_dir = report_folders[0] / f'predictions_{catalog.split}'
         if self.output_dir and report_folders:
             for scene in catalog.scenes:
@@ -85,8 +89,11 @@ class SceneMetric(BaseMetric):
         return self._catalog is not None and (self._catalog.manifest.name, self._catalog.split) == ('loveda', 'test')
 
     def evaluate(self, size: int) -> dict[str, float]:
-        """Ranks may hold unequal numbers of scenes, and a sampler may repeat some. Each counts once."""
-        by_id = {result.id: result for part in all_gather_object(self.results) for result in part}
+        """Gather the results of all ranks, and compute the metrics.
+
+        Ranks may hold unequal numbers of scenes, and a sampler may repeat some. Each scene counts once.
+        """
+        by_id = {result.id: result for of_rank in all_gather_object(self.results) for result in of_rank}
         self.results.clear()
         order = [scene.id for scene in self._catalog.scenes] if self._catalog else list(by_id)
         return self.compute_metrics([by_id[name] for name in order])
@@ -98,15 +105,16 @@ class SceneMetric(BaseMetric):
         if self.output_dir and is_main_process():
             print_log(f'The predictions are in {self.output_dir}', 'current')
             if self._is_loveda_test():
-                print_log(f'Upload {write_submission(self.output_dir, (result.id for result in results))}', 'current')
+                submission = write_submission(self.output_dir, (result.id for result in results))
+                print_log(f"Upload {submission} to LoveDA's test server for the scores.", 'current')
         if not any(result.matrices for result in results):
             return {}
         metrics = {**summarise(catalog, results), 'source': self._source}
         if self.used_for_choices is not None:
             metrics['used_for_choices'] = self.used_for_choices
         if is_main_process():
-            print_log(as_text(metrics), 'current')
+            print_log(format_scores(metrics, catalog), 'current')
             if self._report_folders:
                 write_report(metrics, catalog, results, *self._report_folders)
                 print_log(f'Wrote {self._report_folders[0] / METRICS_FILE} and {REPORT_FILE}', 'current')
-        return {key: metrics[key] for key in HEADLINE if metrics[key] is not None}
+        return {key: metrics[key] for key in HEADLINE_METRICS if metrics[key] is not None}

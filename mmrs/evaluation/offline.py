@@ -18,13 +18,14 @@ from .results import SceneResult, score_scene, summarise
 def evaluate_folder(
     folder: Path, catalog: Catalog, out: Path, first_class: int, overwrite: bool, as_codes: bool | None = None
 ) -> dict[str, Any]:
+    """Score the predictions in ``folder``, write the report to ``out``, and return the metrics."""
     if not catalog.scenes[0].labels:
         raise InputError(f'The split {catalog.split!r} has no labels to score against. Choose another with --split.')
     for name in (METRICS_FILE, REPORT_FILE):
         check_overwrite(out / name, overwrite)
     paths = find_predictions(folder, catalog.scenes)
-    if absent := [scene.id for scene in catalog.scenes if scene.id not in paths]:
-        logger.warning(f'{folder} has no prediction for {format_list(absent)}, so the scores are marked partial.')
+    if missing := [scene.id for scene in catalog.scenes if scene.id not in paths]:
+        logger.warning(f'{folder} has no prediction for {format_list(missing)}, so the scores are marked partial.')
         reason = f'predictions for {len(paths)} of the {len(catalog.scenes)} prepared scenes of {catalog.split}'
         catalog = replace(catalog, scenes=[scene for scene in catalog.scenes if scene.id in paths], partial=reason)
 

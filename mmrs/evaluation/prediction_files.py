@@ -1,7 +1,4 @@
-"""Predictions as files: writing ours, and reading any tool's.
-
-MERGED: ``previews.zip``: each scene's prediction, at a size for looking at, and where the scenes are.
-"""
+"""Predictions on disk: writing ours as PNGs and as previews, and reading those of any tool."""
 
 import json
 import re
@@ -27,10 +24,10 @@ from ..prepare.labels.masks import has_colours, pack, read_keys, unpack
 from ..visualization.pictures import resize_labels, thumbnail_size
 
 SUBMISSION_FILE = 'loveda_submission.zip'
-_BLOCK = re.compile(r'_r\d+c\d+')
 PREVIEWS_FILE = 'previews.zip'
 PREVIEW_SIDE = 2048  # larger predictions are shrunk to this
-_INDEX = 'index.json'
+_INDEX_FILE = 'index.json'  # inside the previews' zip
+_BLOCK_SUFFIX = re.compile(r'_r\d+c\d+')  # in the id of a block that was cut from a larger scene
 
 
 def prediction_path(folder: Path, scene_id: str) -> Path:
@@ -38,13 +35,13 @@ def prediction_path(folder: Path, scene_id: str) -> Path:
 
 
 def write_prediction(folder: Path, scene_id: str, labels: np.ndarray) -> None:
-    """A single-channel PNG of class numbers from 0."""
+    """Write class indices, counted from 0, as a single-channel PNG."""
     with atomic_path(prediction_path(folder, scene_id)) as scratch:
         scratch.write_bytes(cv2.imencode('.png', labels)[1].tobytes())
 
 
 def write_submission(folder: Path, scene_ids: Iterable[str]) -> Path:
-    """LoveDA's server wants the PNGs at the top level of a zip."""
+    """Zip the PNGs for LoveDA's test server, which expects them at the top level. Return the zip's path."""
     with atomic_path(folder / SUBMISSION_FILE) as scratch, zipfile.ZipFile(scratch, 'w') as archive:
         for scene_id in scene_ids:
             archive.write(prediction_path(folder, scene_id), f'{scene_id}.png')
@@ -52,7 +49,7 @@ def write_submission(folder: Path, scene_ids: Iterable[str]) -> Path:
 
 
 def find_predictions(folder: Path, scenes: Sequence[Scene]) -> dict[str, Path]:
-    """Each scene's file: the one named as its id, or else the only one with the id as a whole part of its name."""
+    """Return each scene's file: the one named after its id, or else the only one with the id among its words."""
     if not folder.is_dir():
         raise InputError(f'{folder}: no such folder. Give the folder that holds the predictions.')
     files = [path for path in visible_files(folder) if path.suffix.lower() in RASTER_SUFFIXES]
@@ -69,9 +66,11 @@ def find_predictions(folder: Path, scenes: Sequence[Scene]) -> dict[str, Path]:
     found = {}
     for scene in scenes:
         candidates = sorted(exact[scene.id.casefold()] or partial[scene.id.casefold()])
-        if not candidates and scene.cut_from:  # a map of the whole scene that this block is from
+        if not candidates and scene.cut_from:  # try a prediction of the whole scene that this block is from
             whole = scene.cut_from['id'].casefold()
-            candidates = sorted(exact[whole] or {path for path in partial[whole] if not _BLOCK.search(path.stem)})
+            candidates = sorted(
+                exact[whole] or {path for path in partial[whole] if not _BLOCK_SUFFIX.search(path.stem)}
+            )
         if len(candidates) > 1:
             raise InputError(f'Scene {scene.id} has several predictions: {format_list(candidates)}. Keep one.')
         if candidates:
@@ -85,7 +84,8 @@ def find_predictions(folder: Path, scenes: Sequence[Scene]) -> dict[str, Path]:
     return found
 
 
-def _window_of(scene: Scene, raster: DatasetReader, path: Path) -> Window:
+def _find_scene_window(scene: Scene, raster: DatasetReader, path: Path) -> Window:
+    """Return the window of a raster that covers a scene, which may be a block of it."""
     whole = scene.cut_from
     if raster.shape == (scene.height, scene.width):
         return Window(0, 0, scene.width, scene.height)
@@ -99,39 +99,45 @@ def _window_of(scene: Scene, raster: DatasetReader, path: Path) -> Window:
 
 @dataclass(frozen=True)
 class Numbering:
-    """What the values of predictions mean."""
+    """The meaning of predictions' values: class indices from ``first_class``, or the dataset's own codes."""
 
     manifest: Manifest
     first_class: int = 0
     as_codes: bool = False
 
     @property
-    def table(self) -> dict[int, int]:
+    def lut(self) -> dict[int, int]:
+        """The lookup table from a stored value to a class index, or to IGNORE for no prediction."""
         if self.as_codes:
             unpredicted = dict.fromkeys((0, IGNORE, *self.manifest.ignored_codes), IGNORE)
-            return unpredicted | {code: number for number, codes in enumerate(self.manifest.codes) for code in codes}
-        numbers = range(len(self.manifest.classes))
-        return {0: IGNORE, IGNORE: IGNORE} | {number + self.first_class: number for number in numbers}
+            return unpredicted | {code: index for index, codes in enumerate(self.manifest.codes) for code in codes}
+        indices = range(len(self.manifest.classes))
+        return {0: IGNORE, IGNORE: IGNORE} | {index + self.first_class: index for index in indices}
 
-    def fault(self, value: float) -> str:
+    def unknown_value_error(self, path: Path, value: float) -> InputError:
         codes = format_list(code for codes in self.manifest.codes for code in codes)
         if self.as_codes:
-            return f"the value {value}, which is none of the dataset's codes, {codes}. Correct it, or pass --no-codes."
-        last = self.first_class + len(self.manifest.classes) - 1
-        fault = f'the value {value}, but the classes are {self.first_class} to {last}'
+            return InputError(
+                f"{path} has the value {value}, which is none of the dataset's codes, {codes}. "
+                'Correct it, or pass --no-codes.'
+            )
+        expected = f'{self.first_class} to {self.first_class + len(self.manifest.classes) - 1}'
         if codes:
-            fault += f', or with --codes {codes}'
-        return f"{fault}. If they count from 1, as in mmseg's output, pass --first-class 1."
+            expected += f', or with --codes {codes}'
+        remedy = "If they count from 1, as in mmseg's output, pass --first-class 1."
+        if self.first_class:
+            remedy = 'Correct the predictions, or leave --first-class out if they count from 0.'
+        return InputError(f'{path} has the value {value}, but the classes are {expected}. {remedy}')
 
 
-def _values_in(path: Path, scene: Scene) -> set[float]:
-    """Those that a map names as its classes, as ours do, or else those that it holds."""
+def _read_class_values(path: Path, scene: Scene) -> set[float]:
+    """Return the class values in a prediction's tags, which ours have, or else those in its pixels."""
     with open_raster(path) as raster, read_errors(path):
-        if named := {int(match[1]) for tag in raster.tags() if (match := re.fullmatch(r'CLASS_(-?\d+)', tag))}:
-            return set(named)
+        if tagged := {int(match[1]) for tag in raster.tags() if (match := re.fullmatch(r'CLASS_(-?\d+)', tag))}:
+            return set(tagged)
         if has_colours(raster):
             return set()
-        strips = window_strips(_window_of(scene, raster, path))
+        strips = window_strips(_find_scene_window(scene, raster, path))
         values = {value for strip in strips for value in np.unique(read_keys(raster, strip, False)).tolist()}
         return values - {raster.nodata}
 
@@ -139,55 +145,58 @@ def _values_in(path: Path, scene: Scene) -> set[float]:
 def choose_numbering(
     paths: Mapping[str, Path], scenes: Sequence[Scene], manifest: Manifest, first_class: int, as_codes: bool | None
 ) -> Numbering:
-    """Unless the user says, the dataset's codes are taken where only they fit the values of all the files."""
-    numbers, codes = Numbering(manifest, first_class), Numbering(manifest, as_codes=True)
+    """Choose between class indices and codes. Unless the user says, codes must fit all files' values better."""
+    indices, codes = Numbering(manifest, first_class), Numbering(manifest, as_codes=True)
     if as_codes and not manifest.codes:
         raise InputError('This dataset has no codes, since its labels had only names or colours. Leave --codes out.')
     if as_codes is not None:
-        return codes if as_codes else numbers
-    if first_class or not manifest.codes or numbers.table == codes.table:
-        return numbers
-    found, _ = map_in_threads(lambda scene: _values_in(paths[scene.id], scene), scenes, 'Checking values')
-    values: set[float] = set().union(*found)
+        return codes if as_codes else indices
+    if first_class or not manifest.codes or indices.lut == codes.lut:
+        return indices
+    by_scene, _ = map_in_threads(lambda scene: _read_class_values(paths[scene.id], scene), scenes, 'Checking values')
+    values: set[float] = set().union(*by_scene)
+    from_codes, from_indices = ([each.lut.get(int(value)) for value in values] for each in (codes, indices))
 
-    def misfits(numbering: Numbering) -> tuple[int, int]:
-        """How many of the values mean nothing, and how many mean that there is no prediction."""
-        meanings = [numbering.table.get(int(value)) for value in values]
-        return meanings.count(None), meanings.count(IGNORE)
+    def count_unmatched(classes: list[int | None]) -> tuple[int, int]:
+        """Count the values that are unknown, and those that stand for no prediction."""
+        return classes.count(None), classes.count(IGNORE)
 
-    if misfits(codes) < misfits(numbers):
-        logger.warning("The predictions hold the dataset's own codes, and were read so. --no-codes overrides that.")
-        return codes
-    if misfits(codes) == misfits(numbers) and any(codes.table.get(int(v)) != numbers.table.get(int(v)) for v in values):
+    if count_unmatched(from_codes) < count_unmatched(from_indices):
         logger.warning(
-            "The predictions were read as class numbers from 0. If they hold the dataset's codes, pass --codes."
+            "The predictions hold the dataset's own codes, and were read as such. "
+            'If they hold class indices, pass --no-codes.'
         )
-    return numbers
+        return codes
+    if count_unmatched(from_codes) == count_unmatched(from_indices) and from_codes != from_indices:
+        logger.warning(
+            "The predictions were read as class indices from 0. If they hold the dataset's codes, pass --codes."
+        )
+    return indices
 
 
 def read_prediction(path: Path, scene: Scene, numbering: Numbering) -> np.ndarray:
-    """From values, or from the dataset's colours."""
+    """Read a scene's class indices from a raster of values, or of the dataset's colours."""
     with open_raster(path) as raster, read_errors(path):
-        window, by_colour = _window_of(scene, raster, path), has_colours(raster)
+        window, by_colour = _find_scene_window(scene, raster, path), has_colours(raster)
         if by_colour:
-            table = {0: IGNORE} | {pack(colour): number for number, colour in enumerate(numbering.manifest.palette)}
+            lut = {0: IGNORE} | {pack(colour): index for index, colour in enumerate(numbering.manifest.palette)}
         elif raster.nodata is not None and raster.nodata % 1 == 0:
-            table = {int(raster.nodata): IGNORE} | numbering.table
+            lut = {int(raster.nodata): IGNORE} | numbering.lut
         else:
-            table = numbering.table
-        parts = []
+            lut = numbering.lut
+        strips = []
         for strip in window_strips(window):
             keys = read_keys(raster, strip, by_colour)
-            labels, unknown = apply_lut(keys, table)
-            parts.append(labels)
+            labels, unknown = apply_lut(keys, lut)
+            strips.append(labels)
             if unknown.any() and by_colour:
                 raise InputError(
                     f"{path} has the colour {unpack(keys[unknown][0].item())}, which is not in the dataset's palette. "
-                    'Save class numbers instead.'
+                    'Save class indices instead.'
                 )
             if unknown.any():
-                raise InputError(f'{path} has {numbering.fault(keys[unknown][0].item())}')
-    return np.concatenate(parts)
+                raise numbering.unknown_value_error(path, keys[unknown][0].item())
+    return np.concatenate(strips)
 
 
 def encode_preview(prediction: np.ndarray) -> bytes:
@@ -201,29 +210,34 @@ def decode_preview(png: bytes) -> np.ndarray:
 
 
 def write_previews(folder: Path, previews: Mapping[str, bytes], data_root: Path | None) -> None:
-    """Members are numbered, since a scene's id may be any text."""
-    index = {'data_root': data_root and str(data_root.resolve()), 'scenes': list(previews)}
+    """Write ``previews.zip``: each scene's shrunken prediction, and the dataset's path.
+
+    Members are numbered, since a scene's id may be any text.
+    """
+    contents = {'data_root': data_root and str(data_root.resolve()), 'scenes': list(previews)}
     with atomic_path(folder / PREVIEWS_FILE) as scratch, zipfile.ZipFile(scratch, 'w') as archive:
-        archive.writestr(_INDEX, json.dumps(index))
-        for number, png in enumerate(previews.values()):
-            archive.writestr(f'{number}.png', png)
+        archive.writestr(_INDEX_FILE, json.dumps(contents))
+        for index, png in enumerate(previews.values()):
+            archive.writestr(f'{index}.png', png)
 
 
 @dataclass(frozen=True)
 class Previews:
+    """A run's ``previews.zip``."""
+
     path: Path
     data_root: Path | None
     members: dict[str, str]  # by scene
 
     @classmethod
     def find(cls, folder: Path) -> 'Previews | None':
-        """None where the folder has none that can be read. The scores do not depend on them."""
+        """Return a folder's previews, or None if they are missing or damaged. No score depends on them."""
         path = folder / PREVIEWS_FILE
         try:
             with zipfile.ZipFile(path) as archive:
-                index = json.loads(archive.read(_INDEX))
-            members = {scene: f'{number}.png' for number, scene in enumerate(index['scenes'])}
-            return cls(path, index['data_root'] and Path(index['data_root']), members)
+                contents = json.loads(archive.read(_INDEX_FILE))
+            members = {scene: f'{index}.png' for index, scene in enumerate(contents['scenes'])}
+            return cls(path, contents['data_root'] and Path(contents['data_root']), members)
         except (OSError, zipfile.BadZipFile, KeyError, ValueError):
             return None
 

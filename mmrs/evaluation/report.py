@@ -1,7 +1,4 @@
-"""The score tables and caveats, for the terminal and the report alike.
-
-MERGED: ``metrics.json`` and the self-contained HTML report beside it.
-"""
+"""Reporting scores: as text for a terminal, as ``metrics.json``, and as a self-contained HTML page."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,97 +7,146 @@ from typing import Any
 import numpy as np
 from prettytable import PrettyTable
 
+from ..common.errors import plural
 from ..common.files import write_json, write_text
 from ..common.limits import IGNORE
 from ..datasets.catalog import Catalog
+from ..datasets.manifest import IMAGES
 from ..datasets.scene import Scene
 from ..visualization import html
 from ..visualization.charts import box_chart, commonest_classes, confusion_chart, shares_chart
 from ..visualization.pictures import Palette, colourise_labels, read_thumbnail, resize_labels
 from .confusion import class_iou
 from .prediction_files import decode_preview, write_previews
-from .protocols import QUOTED
-from .results import HEADLINE, MEANS, SceneResult
+from .protocols import PAPER_SCORES
+from .results import HEADLINE_METRICS, SUMMARY_METRICS, SceneResult
 
 Rows = list[list[str]]  # the header first
-_PER_CLASS = ('IoU', 'F1', 'precision', 'recall')
+
 METRICS_FILE, REPORT_FILE = 'metrics.json', 'report.html'
-_WORST_SCENES = 6
-_THUMBNAIL = 384
+INDEPENDENCE_NOTE = (
+    'These scores are independent of training and tuning: the split was not trained on, and was not used to choose '
+    'the settings, the length of training or the checkpoint.'
+)
+_PER_CLASS = ('IoU', 'F1', 'precision', 'recall')
+_MAX_WORST_SCENES = 6
+_THUMBNAIL_SIDE = 384
 _ERROR_COLOURS = ((235, 235, 235), (214, 39, 40))
 
 
-def figure(value: float | None) -> str:
+def format_score(value: float | None) -> str:
     return '-' if value is None else f'{value:.2f}'
 
 
-def caveats(metrics: dict[str, Any]) -> list[str]:
+def format_table(rows: Rows) -> str:
+    """Lay a table out for a terminal."""
+    header, *body = rows
+    table = PrettyTable(header, align='r')
+    table.align[header[0]] = 'l'
+    table.add_rows(body)
+    return table.get_string()
+
+
+def display_name(dataset: str, data_root: Path | None) -> str:
+    """Return a dataset's name for titles. A user's own, whose stored name is 'folder', is named after its folder."""
+    if dataset != 'folder':
+        return dataset
+    if data_root is None:
+        return 'a custom dataset'
+    root = data_root.resolve()
+    # `mmrs fit` prepares into NAME/data, and 'data' alone says nothing.
+    return f'{root.parent.name}/{root.name}' if root.name == 'data' else root.name
+
+
+def _find_data_root(catalog: Catalog) -> Path | None:
+    """Return the folder that holds img_dir, which may or may not have a subfolder per split."""
+    folders = catalog.scenes[0].image.parents if catalog.scenes else ()
+    return next((folder.parent for folder in folders if folder.name == IMAGES), None)
+
+
+def _format_title(metrics: dict[str, Any], catalog: Catalog) -> str:
+    return f'Scores on {display_name(metrics["dataset"], _find_data_root(catalog))} ({metrics["split"]} split)'
+
+
+def is_independent(metrics: dict[str, Any]) -> bool:
+    """Return whether the scored split is known to have had no part in training or tuning."""
+    return metrics.get('used_for_choices') is False and 'train' not in metrics['split']
+
+
+def list_caveats(metrics: dict[str, Any]) -> list[str]:
+    """Return the reasons not to take the scores at face value."""
     notes = []
     if metrics['synthetic']:
         notes.append('The data is synthetic, so these scores say nothing about real imagery.')
     if metrics['partial']:
-        notes.append(f'Partial: {metrics["partial_reason"]}. These scores do not compare with published ones.')
+        notes.append(
+            f'Only part of the split was scored ({metrics["partial_reason"]}), '
+            'so these scores do not compare with published ones.'
+        )
     if 'train' in metrics['split']:
-        notes.append('These are the training scenes, so the scores overstate the accuracy on new imagery.')
+        notes.append('These are the training scenes, so the scores overstate the accuracy on unseen imagery.')
     elif metrics.get('used_for_choices'):
-        notes.append('Settings or a checkpoint were chosen by the scores on this split, so they are optimistic.')
-    elif 'used_for_choices' in metrics:
-        notes.append('Nothing was chosen by this split: not the plan, not the length of training, not the checkpoint.')
+        notes.append('This split was used to choose settings or a checkpoint, so these scores are optimistic.')
     return notes
 
 
 def protocol_rows(metrics: dict[str, Any]) -> Rows:
-    rows = [[name, *(figure(table[key]) for key in MEANS)] for name, table in metrics['protocols'].items()]
-    return [['protocol', *MEANS], *rows]
+    rows = [
+        [name, *(format_score(table[key]) for key in SUMMARY_METRICS)] for name, table in metrics['protocols'].items()
+    ]
+    return [['protocol', *SUMMARY_METRICS], *rows]
 
 
 def class_rows(table: dict[str, Any]) -> Rows:
-    def remark(values: dict[str, Any]) -> str:
+    def describe(values: dict[str, Any]) -> str:
         if values['in_mean']:
             return ''
         return 'absent' if values['IoU'] is None else 'not in the mean'
 
     rows = [
-        [name, *(figure(values[key]) for key in _PER_CLASS), remark(values)]
+        [name, *(format_score(values[key]) for key in _PER_CLASS), describe(values)]
         for name, values in table['classes'].items()
     ]
     return [['class', *_PER_CLASS, 'note'], *rows]
 
 
 def quoted_rows(metrics: dict[str, Any]) -> Rows:
-    """Empty unless the whole real split was scored under a protocol that a paper used."""
+    """Return the papers' scores beside ours, or nothing unless a whole real split was scored under their protocol."""
     if metrics['partial'] or metrics['synthetic']:
         return []
     rows = []
-    for quote in QUOTED:
+    for quote in PAPER_SCORES:
         ours = metrics['protocols'].get(quote.protocol)
         if ours and (quote.dataset, quote.split) == (metrics['dataset'], metrics['split']):
-            figures = map(figure, (quote.miou, quote.mf1, quote.oa, ours['mIoU']))
-            rows.append([f'{quote.network}, {quote.source}', quote.protocol, *figures])
+            cells = map(format_score, (quote.miou, quote.mf1, quote.oa, ours['mIoU']))
+            rows.append([f'{quote.network}, {quote.source}', quote.protocol, *cells])
     header = ['paper', 'protocol', 'quoted mIoU', 'quoted mF1', 'quoted OA', 'mIoU here']
     return [header, *rows] if rows else []
 
 
 def quoted_notes(metrics: dict[str, Any]) -> list[str]:
-    return [quote.note for quote in QUOTED if quote.note and quote.dataset == metrics['dataset']]
+    return [quote.note for quote in PAPER_SCORES if quote.note and quote.dataset == metrics['dataset']]
 
 
-def as_text(metrics: dict[str, Any]) -> str:
-    parts = [f'{metrics["dataset"]}, {metrics["split"]}, {len(metrics["scenes"])} scenes, under {metrics["protocol"]}:']
-    for header, *rows in (class_rows(metrics['protocols'][metrics['protocol']]), protocol_rows(metrics)):
-        table = PrettyTable(header, align='r')
-        table.align[header[0]] = 'l'
-        table.add_rows(rows)
-        parts.append(table.get_string())
-    return '\n'.join([*parts, *caveats(metrics)])
+def format_scores(metrics: dict[str, Any], catalog: Catalog) -> str:
+    """Return the score tables and their notes, for a terminal."""
+    lines = [
+        f'{_format_title(metrics, catalog)}, {plural(len(metrics["scenes"]), "scene")}, under {metrics["protocol"]}:',
+        format_table(class_rows(metrics['protocols'][metrics['protocol']])),
+        format_table(protocol_rows(metrics)),
+        *list_caveats(metrics),
+    ]
+    if is_independent(metrics):
+        lines.append(INDEPENDENCE_NOTE)
+    return '\n'.join(lines)
 
 
 def scene_panels(
-    scene: Scene, prediction: np.ndarray, palette: Palette, longest: int, kind: str | None = None
+    scene: Scene, prediction: np.ndarray, palette: Palette, max_side: int, kind: str | None = None
 ) -> dict[str, np.ndarray]:
-    """Pictures of the image, labels, prediction and errors, by title."""
+    """Draw a scene's image, labels, prediction and errors. Return the pictures by title."""
     with scene.imagery() as imagery:
-        image = read_thumbnail(imagery, longest)
+        image = read_thumbnail(imagery, max_side)
     prediction = resize_labels(prediction, image.shape[:2])
     if not scene.labels:
         return {'image': image, 'prediction': colourise_labels(prediction, palette)}
@@ -114,29 +160,29 @@ def scene_panels(
     }
 
 
-def shares_section(table: dict[str, Any], split: str, catalog: Catalog | None) -> list[str]:
-    """The classes' shares in a protocol's ``table``, beside those in the training scenes where they are known."""
+def render_class_distribution(table: dict[str, Any], split: str, catalog: Catalog | None) -> list[str]:
+    """Render the class distribution of a protocol's scores, beside that of the training scenes if it is known."""
     pixels = {}
     if catalog and any(catalog.manifest.class_counts.get('train', ())):
         pixels['train'] = catalog.manifest.class_counts['train']
     pixels[split] = [values['pixels'] for values in table['classes'].values()]
     chart = shares_chart(list(table['classes']), pixels)
-    return [html.heading("The classes' shares"), html.image(chart, "the classes' shares")]
+    return [html.heading('Class distribution'), html.image(chart, 'class distribution')]
 
 
-def _scene_spread(table: dict[str, Any]) -> list[str]:
+def _render_box_plots(table: dict[str, Any]) -> list[str]:
     names = list(table['classes'])
     shown = commonest_classes([values['pixels'] for values in table['classes'].values()])
     iou = class_iou(np.array(list(table['scene_counts'].values())))
-    chart = box_chart([names[number] for number in shown], [('IoU', list(iou.T[shown]))])
+    chart = box_chart([names[index] for index in shown], [('IoU', list(iou.T[shown]))])
     return [
-        html.heading('From scene to scene'),
+        html.heading('Scores by scene'),
         html.remark("Each class's IoU in the scenes where it is labelled or predicted."),
         html.image(chart, 'box plots of IoU'),
     ]
 
 
-def _worst_scenes(metrics: dict[str, Any], catalog: Catalog, results: Sequence[SceneResult]) -> list[str]:
+def _render_worst_scenes(metrics: dict[str, Any], catalog: Catalog, results: Sequence[SceneResult]) -> list[str]:
     scenes, palette = {scene.id: scene for scene in catalog.scenes}, catalog.manifest.palette
     kind = metrics['protocols'][metrics['protocol']]['labels']
     scored = [result for result in results if result.id in scenes and metrics['scenes'][result.id]['mIoU'] is not None]
@@ -145,10 +191,12 @@ def _worst_scenes(metrics: dict[str, Any], catalog: Catalog, results: Sequence[S
         html.legend(catalog.manifest.classes, palette),
         html.remark('By mIoU. Errors are red; pixels that are not scored are black.'),
     ]
-    for result in sorted(scored, key=lambda result: metrics['scenes'][result.id]['mIoU'])[:_WORST_SCENES]:
+    for result in sorted(scored, key=lambda result: metrics['scenes'][result.id]['mIoU'])[:_MAX_WORST_SCENES]:
         values = metrics['scenes'][result.id]
-        pictures = scene_panels(scenes[result.id], decode_preview(result.preview), palette, _THUMBNAIL, kind)
-        parts.append(html.subheading(result.id, f'mIoU {figure(values["mIoU"])}, OA {figure(values["OA"])}'))
+        pictures = scene_panels(scenes[result.id], decode_preview(result.preview), palette, _THUMBNAIL_SIDE, kind)
+        parts.append(
+            html.subheading(result.id, f'mIoU {format_score(values["mIoU"])}, OA {format_score(values["OA"])}')
+        )
         parts.append(html.panels(pictures.items()))
     return parts
 
@@ -156,12 +204,16 @@ def _worst_scenes(metrics: dict[str, Any], catalog: Catalog, results: Sequence[S
 def render_report(metrics: dict[str, Any], catalog: Catalog, results: Sequence[SceneResult]) -> str:
     headline = metrics['protocols'][metrics['protocol']]
     source = ', '.join(f'{key}: {value}' for key, value in metrics['source'].items() if value)
-    big_figures = ''.join(f'<div><b>{figure(metrics[key])}</b>{key}</div>' for key in HEADLINE)
+    headline_scores = ''.join(f'<div><b>{format_score(metrics[key])}</b>{key}</div>' for key in HEADLINE_METRICS)
     parts = [
-        html.remark(f'{len(metrics["scenes"])} scenes, {headline["pixels"]:,} pixels. {source}'),
-        *map(html.caveat, caveats(metrics)),
-        f'<div class="headline">{big_figures}</div>',
+        html.remark(f'{plural(len(metrics["scenes"]), "scene")}, {plural(headline["pixels"], "pixel")}. {source}'),
+        *map(html.caveat, list_caveats(metrics)),
+        f'<div class="headline">{headline_scores}</div>',
         f'<p>In percent, under <code>{metrics["protocol"]}</code>: {headline["description"]}.</p>',
+    ]
+    if is_independent(metrics):
+        parts.append(html.remark(INDEPENDENCE_NOTE))
+    parts += [
         html.heading('Protocols') + html.table(protocol_rows(metrics)),
         html.heading('Classes') + html.table(class_rows(headline)),
     ]
@@ -171,26 +223,26 @@ def render_report(metrics: dict[str, Any], catalog: Catalog, results: Sequence[S
             parts.append(f'<details>{summary}{html.table(class_rows(table))}</details>')
     if quoted := quoted_rows(metrics):
         parts += [
-            "<h2>The papers' figures</h2>" + html.table(quoted),
-            html.remark('Quoted, not measured. No paper states its whole protocol; each row has the likeliest.'),
+            html.heading('Published scores') + html.table(quoted),
+            html.remark('Quoted, not measured. No paper states its whole protocol; each row has the most likely one.'),
             *map(html.remark, quoted_notes(metrics)),
         ]
     parts += [
-        html.heading('Confusion'),
+        html.heading('Confusion matrix'),
         html.remark('Percent of each labelled class.'),
         html.image(confusion_chart(headline), 'confusion matrix'),
     ]
     if len(results) > 1:
-        parts += [*shares_section(headline, metrics['split'], catalog), *_scene_spread(headline)]
-    parts += _worst_scenes(metrics, catalog, results)
-    return html.page(f'Scores on {metrics["dataset"]}, {metrics["split"]}', parts)
+        parts += [*render_class_distribution(headline, metrics['split'], catalog), *_render_box_plots(headline)]
+    parts += _render_worst_scenes(metrics, catalog, results)
+    return html.page(_format_title(metrics, catalog), parts)
 
 
 def write_report(metrics: dict[str, Any], catalog: Catalog, results: Sequence[SceneResult], *folders: Path) -> None:
+    """Write ``metrics.json``, ``report.html`` and ``previews.zip`` into each folder."""
     previews = {result.id: result.preview for result in results if result.preview}
-    data_root = catalog.scenes[0].image.parents[2] if catalog.scenes else None  # ROOT/img_dir/SPLIT/SCENE
     for folder in folders:
-        write_previews(folder, previews, data_root)
+        write_previews(folder, previews, _find_data_root(catalog))
         write_json(folder / METRICS_FILE, metrics)
     page = render_report(metrics, catalog, results)
     for folder in folders:

@@ -1,4 +1,4 @@
-"""From each scene's confusion matrices to the content of ``metrics.json``."""
+"""Aggregating the scenes' confusion matrices into the content of ``metrics.json``."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,16 +9,18 @@ import numpy as np
 from ..common.errors import InputError
 from ..datasets.catalog import Catalog
 from ..datasets.scene import Scene
-from .confusion import class_counts, confusion_matrix, scores
+from .confusion import confusion_matrix, count_class_pixels, scores
 from .prediction_files import encode_preview
-from .protocols import protocols_for
+from .protocols import list_protocols
 
-HEADLINE = ('mIoU', 'mF1', 'OA')
-MEANS = (*HEADLINE, 'mAcc', 'FWIoU')
+HEADLINE_METRICS = ('mIoU', 'mF1', 'OA')
+SUMMARY_METRICS = (*HEADLINE_METRICS, 'mAcc', 'FWIoU')
 
 
 @dataclass
 class SceneResult:
+    """A scene's confusion matrices, and a preview of its prediction."""
+
     id: str
     matrices: dict[str, np.ndarray]  # by kind of labels
     preview: bytes = b''  # of the prediction, as a PNG
@@ -30,24 +32,25 @@ def score_scene(scene: Scene, prediction: np.ndarray) -> SceneResult:
 
 
 def summarise(catalog: Catalog, results: Sequence[SceneResult]) -> dict[str, Any]:
+    """Return the content of ``metrics.json``: the scores under every protocol, and each scene's."""
     manifest = catalog.manifest
     kinds = set.intersection(*(set(result.matrices) for result in results))
     if not kinds:
         raise InputError(
             f'Some scenes of {catalog.split} have only eroded labels, others only full ones. Prepare both for all.'
         )
-    protocols = protocols_for(manifest.name, kinds)
-    tables = {}
+    protocols = list_protocols(manifest.name, kinds)
+    by_protocol = {}
     for protocol in protocols:
         matrix = np.sum([result.matrices[protocol.labels] for result in results], 0)
-        tables[protocol.name] = {
+        by_protocol[protocol.name] = {
             'description': protocol.description,
             'labels': protocol.labels,
             **scores(matrix, manifest.classes, protocol.out_of_mean, protocol.ignored),
             'confusion_matrix': matrix[:, :-1].tolist(),
             'unpredicted': matrix[:, -1].tolist(),
             'scene_counts': {
-                result.id: class_counts(result.matrices[protocol.labels], protocol.ignored).tolist()
+                result.id: count_class_pixels(result.matrices[protocol.labels], protocol.ignored).tolist()
                 for result in results
             },
         }
@@ -57,13 +60,13 @@ def summarise(catalog: Catalog, results: Sequence[SceneResult]) -> dict[str, Any
         for result in results
     }
     return {
-        **{key: tables[headline.name][key] for key in HEADLINE},
+        **{key: by_protocol[headline.name][key] for key in HEADLINE_METRICS},
         'protocol': headline.name,
         'dataset': manifest.name,
         'split': catalog.split,
         'partial': catalog.partial is not None,
         'partial_reason': catalog.partial,
         'synthetic': manifest.synthetic,
-        'protocols': tables,
-        'scenes': {scene: {key: values[key] for key in HEADLINE} for scene, values in by_scene.items()},
+        'protocols': by_protocol,
+        'scenes': {scene: {key: values[key] for key in HEADLINE_METRICS} for scene, values in by_scene.items()},
     }

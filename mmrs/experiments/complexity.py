@@ -1,4 +1,4 @@
-"""Counting a model's parameters and multiply-accumulates, without computing anything."""
+"""Counting a model's parameters and multiply-accumulates (MACs), without computing anything."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,12 +8,15 @@ import torch
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
-_PRODUCTS = ('bmm', 'baddbmm', '_scaled_dot_product')
+_ATTENTION_OPS = ('bmm', 'baddbmm', '_scaled_dot_product')
 
 
 @dataclass
-class Cost:
-    """Papers count the layers alone. ``products`` are those between activations, as in attention."""
+class MacCount:
+    """The MACs of a forward pass, in ``layers`` and in ``products`` between activations, as in attention.
+
+    Papers count the layers alone.
+    """
 
     layers: int
     products: int
@@ -23,15 +26,15 @@ def count_parameters(module: nn.Module) -> int:
     return sum(parameter.numel() for parameter in module.parameters())
 
 
-def count_macs(run: Callable[[], Any]) -> Cost:
+def count_macs(run: Callable[[], Any]) -> MacCount:
     with FlopCounterMode(display=False) as counter, torch.no_grad():
         run()
     counts = {op.__name__: flops // 2 for op, flops in counter.get_flop_counts().get('Global', {}).items()}
-    products = sum(macs for name, macs in counts.items() if name.startswith(_PRODUCTS))
-    return Cost(sum(counts.values()) - products, products)
+    products = sum(macs for name, macs in counts.items() if name.startswith(_ATTENTION_OPS))
+    return MacCount(sum(counts.values()) - products, products)
 
 
-def model_cost(model: nn.Module, bands: int, size: Sequence[int]) -> Cost:
-    """For one image. The model is moved to the meta device, which drops its weights."""
+def model_cost(model: nn.Module, bands: int, size: Sequence[int]) -> MacCount:
+    """Count a model's MACs for one image. The model is moved to the meta device, which drops its weights."""
     model.eval().requires_grad_(False).to('meta')
     return count_macs(lambda: model(torch.empty(1, bands, *size, device='meta')))

@@ -1,4 +1,4 @@
-"""Checking a device: a network's forward and backward pass on it, against the CPU's, with its speed and memory."""
+"""Checking a device: a network's forward and backward pass is compared with the CPU's, and timed."""
 
 import time
 from collections import defaultdict
@@ -21,28 +21,29 @@ from ..common.private_torch import BATCH_NORMS
 from ..models.layers.rewriting import to_channels_last, with_portable_pooling
 from ..ops.modes import paths_of
 
-IMAGES, SMALL_SIDE = 2, 128
+BATCH_SIZE, SMALL_SIDE = 2, 128
 _LOSS_SCALE = 1024  # keeps fp16 gradients from rounding to zero
 # The largest relative errors of the logits and of the gradients that rounding alone explains.
 TOLERANCES = {'fp32': (1e-3, 0.01), 'tf32': (0.02, 0.1), 'fp16': (0.02, 0.1), 'bf16': (0.08, 0.3)}
-_MAX_OTHER_CHOICES = 0.2  # as a share, in fp32
+_MAX_CHOICE_MISMATCH = 0.2  # the fraction of an op's discrete choices that may differ from the CPU's, in fp32
 
 
 @dataclass
-class Verdict:
-    """On one network in one precision."""
+class CheckResult:
+    """The result of checking one network in one precision."""
 
     precision: str
     logit_error: float | None = None
     gradient_error: float | None = None  # in fp32, of the worst part; else of the whole network
     worst_part: str = ''
     side: int = SMALL_SIDE  # of the images that were timed
-    seconds: float | None = None  # None where they did not fit
+    seconds: float | None = None  # None if that batch did not fit in memory
     peak_bytes: int | None = None
     failure: str | None = None
 
     @property
     def agrees(self) -> bool:
+        """Whether the pass ran, and its errors are within the precision's tolerances."""
         if self.logit_error is None or self.gradient_error is None or self.failure:
             return False
         logit_limit, gradient_limit = TOLERANCES[self.precision]
@@ -60,59 +61,62 @@ class _Pass:
         return [gradient for part in self.gradients.values() for gradient in part]
 
 
-class _SameChoices(TorchFunctionMode):
-    """Notes which indices a pass picks and which values pass a ReLU. Given an earlier pass's, it goes on with those.
+class _ReplayChoices(TorchFunctionMode):
+    """A mode that records a pass's discrete choices (indices and ReLU masks), and replays a reference pass's.
 
     Rounding may tip a near tie, and all that follows would differ though nothing is wrong.
     """
 
-    def __init__(self, earlier: Sequence[Tensor] | None) -> None:
+    def __init__(self, reference: Sequence[Tensor] | None) -> None:
         super().__init__()
-        self.earlier, self.own = earlier, list[Tensor]()
+        self.reference, self.recorded = reference, list[Tensor]()
 
-    def _chosen(self, own: Tensor) -> Tensor:
-        self.own.append(own.to('cpu', copy=True))
-        return own if self.earlier is None else self.earlier[len(self.own) - 1].to(own.device)
+    def _choose(self, choice: Tensor) -> Tensor:
+        self.recorded.append(choice.to('cpu', copy=True))
+        return choice if self.reference is None else self.reference[len(self.recorded) - 1].to(choice.device)
 
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if function in (F.relu, Tensor.relu, Tensor.relu_):
-            return args[0] * self._chosen(args[0] > 0)
+            return args[0] * self._choose(args[0] > 0)
         result = function(*args, **(kwargs or {}))
         if function in (Tensor.argmax, Tensor.argmin):
-            return self._chosen(result)
+            return self._choose(result)
         if function is Tensor.topk:
-            return type(result)((result.values, self._chosen(result.indices)))
+            return type(result)((result.values, self._choose(result.indices)))
         return result
 
 
-def _images(bands: int, side: int) -> Tensor:
-    """Patches with some grain. Pure noise would have no clusters, and rounding would decide where pixels go."""
-    patches = F.interpolate(torch.randn(IMAGES, bands, 4, 4), (side, side))
+def _make_images(bands: int, side: int) -> Tensor:
+    """Make noisy patches. Pure noise would have no clusters, and rounding would decide where pixels go."""
+    patches = F.interpolate(torch.randn(BATCH_SIZE, bands, 4, 4), (side, side))
     return (patches + 0.2 * torch.randn_like(patches)).contiguous(memory_format=torch.channels_last)
 
 
 @torch.no_grad()
-def _test_model(config: Config, images: Tensor) -> nn.Module:
-    """With random weights that use every op and do not magnify rounding, and with nothing random in its passes."""
+def _build_test_model(config: Config, images: Tensor) -> nn.Module:
+    """Build a deterministic model whose random weights use every op and do not magnify rounding."""
     model = to_channels_last(with_portable_pooling(build_model(config.model))).eval()
     for weight in model.parameters():
         if not weight.any():  # gates and offsets start at zero, where their ops would not matter
             weight.normal_(std=0.3 / weight[0].numel() ** 0.5 if weight.ndim > 1 else 0.1)
     norms = [module for module in model.modules() if isinstance(module, BATCH_NORMS)]
     for norm in norms:
-        norm.register_forward_pre_hook(_fit_scale)
+        norm.register_forward_pre_hook(_calibrate_norm)
     return model
 
 
-def _fit_scale(norm: nn.BatchNorm2d, inputs: tuple[Tensor]) -> None:
-    """Only on the first pass, which is the CPU's. One scale for all channels keeps a quiet one from being blown up."""
-    if not hasattr(norm, 'is_fitted') and norm.running_var is not None:
+def _calibrate_norm(norm: nn.BatchNorm2d, inputs: tuple[Tensor]) -> None:
+    """Set a norm's variance from its first input, which is the CPU's.
+
+    One scale for all channels keeps a quiet one from being blown up.
+    """
+    if not hasattr(norm, 'is_calibrated') and norm.running_var is not None:
         norm.running_var.fill_(inputs[0].detach().square().mean())
-        norm.is_fitted = True  # type: ignore[assignment]
+        norm.is_calibrated = True  # type: ignore[assignment]
 
 
-def _run(model: nn.Module, images: Tensor, compute: Compute) -> Tensor:
-    """Forward and backward. The gradients are left on the weights."""
+def _forward_backward(model: nn.Module, images: Tensor, compute: Compute) -> Tensor:
+    """Run forward and backward, and return the logits. The gradients are left on the weights."""
     model.zero_grad()
     with compute.in_use():
         with compute.autocast():
@@ -122,78 +126,78 @@ def _run(model: nn.Module, images: Tensor, compute: Compute) -> Tensor:
     return logits.detach()
 
 
-def _recorded_pass(model: nn.Module, images: Tensor, compute: Compute, earlier: _Pass | None = None) -> _Pass:
-    with _SameChoices(earlier.choices if earlier else None) as choices:
-        logits = _run(model, images.to(compute.device), compute)
+def _record_pass(model: nn.Module, images: Tensor, compute: Compute, reference: _Pass | None = None) -> _Pass:
+    with _ReplayChoices(reference.choices if reference else None) as choices:
+        logits = _forward_backward(model, images.to(compute.device), compute)
     gradients = defaultdict(list)
     for name, weight in model.named_parameters():
         if weight.grad is not None:
             gradients['.'.join(name.split('.')[:2])].append(weight.grad.cpu())
-    return _Pass(logits.cpu(), gradients, choices.own)
+    return _Pass(logits.cpu(), gradients, choices.recorded)
 
 
-def _relative_error(found: Sequence[Tensor], expected: Sequence[Tensor]) -> float:
-    """Of all the tensors as one vector."""
-    errors = torch.stack([(ours - theirs).norm() for ours, theirs in zip(found, expected, strict=True)])
+def _relative_error(actual: Sequence[Tensor], expected: Sequence[Tensor]) -> float:
+    """Return the relative L2 error of all the tensors, taken as one vector."""
+    errors = torch.stack([(ours - theirs).norm() for ours, theirs in zip(actual, expected, strict=True)])
     size = torch.stack([tensor.norm() for tensor in expected]).norm()
     return float((errors.norm() / size.clamp(min=1e-30)).nan_to_num(torch.inf, torch.inf))
 
 
-def _compare(found: _Pass, expected: _Pass, verdict: Verdict) -> None:
-    verdict.logit_error = _relative_error([found.logits], [expected.logits])
-    errors = {part: _relative_error(found.gradients[part], values) for part, values in expected.gradients.items()}
-    verdict.gradient_error, verdict.worst_part = max((error, part) for part, error in errors.items())
-    if verdict.precision != 'fp32':  # with fewer digits, a part with small gradients is off even where all is well
-        verdict.gradient_error = _relative_error(found.all_gradients, expected.all_gradients)
+def _compare(actual: _Pass, expected: _Pass, result: CheckResult) -> None:
+    result.logit_error = _relative_error([actual.logits], [expected.logits])
+    errors = {part: _relative_error(actual.gradients[part], values) for part, values in expected.gradients.items()}
+    result.gradient_error, result.worst_part = max((error, part) for part, error in errors.items())
+    if result.precision != 'fp32':  # with fewer digits, a part with small gradients is off even where all is well
+        result.gradient_error = _relative_error(actual.all_gradients, expected.all_gradients)
         return
-    for ours, theirs in zip(found.choices, expected.choices, strict=True):
-        if (ours != theirs).float().mean() > _MAX_OTHER_CHOICES:
-            verdict.failure = 'a comparison, argmax, argmin or topk chooses otherwise than on the CPU'
+    for ours, theirs in zip(actual.choices, expected.choices, strict=True):
+        if (ours != theirs).float().mean() > _MAX_CHOICE_MISMATCH:
+            result.failure = 'a comparison, argmax, argmin or topk gives other results than on the CPU'
 
 
-def _time(model: nn.Module, images: Tensor, compute: Compute, verdict: Verdict) -> None:
+def _measure_speed(model: nn.Module, images: Tensor, compute: Compute, result: CheckResult) -> None:
     try:
         images = images.to(compute.device)
-        if verdict.side != SMALL_SIDE:  # the first pass at a size loads kernels
-            _run(model, images, compute)
+        if result.side != SMALL_SIDE:  # the first pass at a size loads kernels
+            _forward_backward(model, images, compute)
         compute.synchronize()
         compute.reset_peak_memory()
         start = time.perf_counter()
-        _run(model, images, compute)
+        _forward_backward(model, images, compute)
         compute.synchronize()
-        verdict.seconds, verdict.peak_bytes = time.perf_counter() - start, compute.peak_memory()
+        result.seconds, result.peak_bytes = time.perf_counter() - start, compute.peak_memory()
     except RuntimeError as error:
         if not is_out_of_memory(error):
             raise
 
 
 @contextmanager
-def _other_kernels() -> Iterator[None]:
-    """A CPU would agree with itself whatever was wrong. So its reference takes our GPU code, and no oneDNN."""
-    earlier, torch.backends.mkldnn.enabled = torch.backends.mkldnn.enabled, False  # type: ignore[assignment]
+def _reference_kernels() -> Iterator[None]:
+    """Use our GPU code paths and no oneDNN, since a CPU would agree with itself whatever was wrong."""
+    was_enabled, torch.backends.mkldnn.enabled = torch.backends.mkldnn.enabled, False  # type: ignore[assignment]
     try:
         with paths_of('cuda'):
             yield
     finally:
-        torch.backends.mkldnn.enabled = earlier
+        torch.backends.mkldnn.enabled = was_enabled
 
 
-def check_network(config: Config, computes: Sequence[Compute]) -> Iterator[Verdict]:
-    """One verdict for each of ``computes``, which share a device."""
+def check_network(config: Config, computes: Sequence[Compute]) -> Iterator[CheckResult]:
+    """Yield a result for each of ``computes``, which share a device."""
     torch.manual_seed(0)
     card, is_cpu = ModelCard.from_config(config.model, {}), computes[0].is_cpu
-    images = _images(len(card.bands), SMALL_SIDE)
-    model = _test_model(config, images)
-    with _other_kernels() if is_cpu else nullcontext():
-        expected = _recorded_pass(model, images, Compute(torch.device('cpu')))
+    images = _make_images(len(card.bands), SMALL_SIDE)
+    model = _build_test_model(config, images)
+    with _reference_kernels() if is_cpu else nullcontext():
+        expected = _record_pass(model, images, Compute(torch.device('cpu')))
     model.zero_grad()
 
     side = SMALL_SIDE if is_cpu else card.window[0]
     for compute in computes:
-        verdict = Verdict(compute.precision, side=side)
+        result = CheckResult(compute.precision, side=side)
         try:
-            _compare(_recorded_pass(model.to(compute.device), images, compute, expected), expected, verdict)
-            _time(model, _images(len(card.bands), side), compute, verdict)
+            _compare(_record_pass(model.to(compute.device), images, compute, expected), expected, result)
+            _measure_speed(model, _make_images(len(card.bands), side), compute, result)
         except Exception as error:  # one broken op must not hide the other rows
-            verdict.failure = f'{type(error).__name__}: {first_line(error)}'
-        yield verdict
+            result.failure = f'{type(error).__name__}: {first_line(error)}'
+        yield result

@@ -12,7 +12,7 @@ from mmrs.evaluation import SceneMetric, confusion_matrix, scores
 NAMES = list('abcdef')
 
 
-def random_maps(seed, size=(30, 40)):
+def random_pair(seed, size=(30, 40)):
     random = np.random.default_rng(seed)
     labels = random.integers(6, size=size)
     predictions = np.where(random.random(size) < 0.6, labels, random.integers(6, size=size))
@@ -21,7 +21,7 @@ def random_maps(seed, size=(30, 40)):
 
 @given(seed=st.integers(0, 999), clutter=st.sampled_from(['included', 'excluded', 'ignored']))
 def test_equals_scikit_learn(seed, clutter):
-    labels, predictions = random_maps(seed)
+    labels, predictions = random_pair(seed)
     ours = scores(
         confusion_matrix(labels, predictions, 6), NAMES, [5] * (clutter == 'excluded'), [5] * (clutter == 'ignored')
     )
@@ -50,7 +50,7 @@ def test_equals_scikit_learn(seed, clutter):
 def test_equals_mmsegs_metric():
     batch = [
         {'gt_sem_seg': {'data': torch.tensor(labels)[None]}, 'pred_sem_seg': {'data': torch.tensor(predictions)[None]}}
-        for labels, predictions in map(random_maps, range(3))
+        for labels, predictions in map(random_pair, range(3))
     ]
     results = []
     for metric in (SceneMetric(), IoUMetric(iou_metrics=['mIoU', 'mFscore'])):

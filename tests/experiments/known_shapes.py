@@ -6,19 +6,19 @@ from torch.utils._python_dispatch import TorchDispatchMode
 _RESULTS = {}
 
 
-def _described(value):
+def _describe(value):
     if isinstance(value, torch.Tensor):
         if not value.is_meta:
             raise LookupError('its values matter')
         return torch.Tensor, value.shape, value.stride(), value.dtype
     if isinstance(value, list | tuple):
-        return tuple(map(_described, value))
+        return tuple(map(_describe, value))
     return type(value), value
 
 
-def _made_anew(result):
+def _empty_like(result):
     if isinstance(result, list | tuple):
-        return type(result)(map(_made_anew, result))
+        return type(result)(map(_empty_like, result))
     if isinstance(result, torch.Tensor):
         return torch.empty_strided(result.shape, result.stride(), dtype=result.dtype, device='meta')
     return result
@@ -32,12 +32,12 @@ class KnownShapes(TorchDispatchMode):
         if op.is_view or not args or not isinstance(args[0], torch.Tensor) or 'out' in kwargs or 'device' in kwargs:
             return op(*args, **kwargs)
         try:
-            key = op, _described(args), _described(tuple(kwargs.items()))
+            key = op, _describe(args), _describe(tuple(kwargs.items()))
         except LookupError:
             return op(*args, **kwargs)
         if key not in _RESULTS:
             result = op(*args, **kwargs)
             if torch.Tag.inplace_view not in op.tags:
-                _RESULTS[key] = Ellipsis if result is args[0] else _made_anew(result)
+                _RESULTS[key] = Ellipsis if result is args[0] else _empty_like(result)
             return result
-        return args[0] if _RESULTS[key] is Ellipsis else _made_anew(_RESULTS[key])
+        return args[0] if _RESULTS[key] is Ellipsis else _empty_like(_RESULTS[key])

@@ -5,26 +5,28 @@ import torch.nn.functional as F
 from PIL import Image
 
 from mmrs.checkpoints.builder import build_model
-from mmrs.experiments.cam import activation_maps, default_layers
+from mmrs.experiments.cam import compute_heatmaps, default_layers
 
 from ..helpers import NETWORKS, calibrated, nano, randomised
 
 
-def scaled(heat, size):
-    heat = F.interpolate(heat.relu()[None, None], size, mode='bilinear')[0, 0]
-    return (heat / (heat.max() or 1)).detach().numpy()
+def scaled(heatmap, size):
+    heatmap = F.interpolate(heatmap.relu()[None, None], size, mode='bilinear')[0, 0]
+    return (heatmap / (heatmap.max() or 1)).detach().numpy()
 
 
 def test_before_a_linear_classifier_it_is_the_original_cam():
-    """Zhou et al., 2016: the maps weighted by the class's own weights, which is its logit without the bias."""
+    """Zhou et al., 2016: the features weighted by the class's own weights, which is its logit without the bias."""
     image = torch.randn(1, 3, 48, 64)
     model = calibrated(randomised(nano('scsm')), torch.cat((image, -image)))
-    found = activation_maps(model, image, range(5), ['decode_head.conv_seg:input', 'decode_head.fuse'])
+    activations = compute_heatmaps(model, image, range(5), ['decode_head.conv_seg:input', 'decode_head.fuse'])
     evidence = model(image)[0] - model.decode_head.conv_seg.bias[:, None, None]
-    assert sum(heat.max() for heat in found.maps.values()) >= 4
-    for number in range(5):
+    assert sum(heatmap.max() for heatmap in activations.heatmaps.values()) >= 4
+    for class_index in range(5):
         for layer in ('decode_head.conv_seg:input', 'decode_head.fuse'):
-            np.testing.assert_allclose(found.maps[number, layer], scaled(evidence[number], (48, 64)), atol=1e-4)
+            np.testing.assert_allclose(
+                activations.heatmaps[class_index, layer], scaled(evidence[class_index], (48, 64)), atol=1e-4
+            )
 
 
 @pytest.mark.parametrize('size', [(64, 64), (32, 96)])
@@ -37,24 +39,24 @@ def test_a_transformers_tokens_against_a_literal_grad_cam(size):
     hook = model.backbone.stages[0].register_forward_hook(lambda _, inputs, output: kept.append(output))
     logits = F.interpolate(model(image), size, mode='bilinear')[0]
     hook.remove()
-    number = int(logits.argmax(0).flatten().mode().values)
-    (gradient,) = torch.autograd.grad(logits[number][logits.argmax(0) == number].sum(), kept)
+    class_index = int(logits.argmax(0).flatten().mode().values)
+    (gradient,) = torch.autograd.grad(logits[class_index][logits.argmax(0) == class_index].sum(), kept)
     expected = scaled(kept[0][0] @ gradient[0].mean((0, 1)), size)
-    found = activation_maps(model, image, [number], ['backbone.stages.0'])
-    np.testing.assert_allclose(found.maps[number, 'backbone.stages.0'], expected, atol=1e-4)
+    activations = compute_heatmaps(model, image, [class_index], ['backbone.stages.0'])
+    np.testing.assert_allclose(activations.heatmaps[class_index, 'backbone.stages.0'], expected, atol=1e-4)
 
 
 @pytest.mark.parametrize('network', NETWORKS)
-def test_every_network_has_maps_and_predicts_the_same_with_the_taps_in(network):
+def test_every_network_has_heatmaps_and_predicts_the_same_with_the_hooks_in(network):
     images = torch.randn(2, 3, 96, 128)
     model = calibrated(randomised(nano(network)), images).requires_grad_(False)
     layers = [*default_layers(model), 'backbone:0', *(['decode_head.sca'] if network == 'scsm' else [])]
-    found = activation_maps(model, images[:1], range(5), layers)
+    activations = compute_heatmaps(model, images[:1], range(5), layers)
     for layer in layers:
-        maps = np.stack([found.maps[number, layer] for number in range(5)])
-        assert maps.shape == (5, 96, 128) and (maps.min(), maps.max()) == (0, 1)
+        heatmaps = np.stack([activations.heatmaps[class_index, layer] for class_index in range(5)])
+        assert heatmaps.shape == (5, 96, 128) and (heatmaps.min(), heatmaps.max()) == (0, 1)
     plain = F.interpolate(model(images[:1]), (96, 128), mode='bilinear')[0].argmax(0).numpy()
-    assert np.mean(found.prediction == plain) > 0.999
+    assert np.mean(activations.prediction == plain) > 0.999
 
 
 def test_the_command(cli, tiny, tmp_path):
@@ -63,8 +65,8 @@ def test_the_command(cli, tiny, tmp_path):
     assert 'decode_head.sca\n' in cli('cam', tiny.checkpoint, '--list-layers')
     for flags, message in (
         (['--layer', 'decode_head.fuze'], 'Did you mean decode_head.fuse'),
-        (['--layer', 'backbone:3'], 'the layer gives 1'),
-        (['--layer', 'decode_head.sca.gate'], 'not a map'),
+        (['--layer', 'backbone:3'], 'the layer gives 1 feature map,'),
+        (['--layer', 'decode_head.sca.gate'], 'not a feature map'),
         (['--layer', 'decode_head.loss_decode'], 'does not call'),
         (['--class', 'lake'], "no class 'lake'"),
         (['--at', 500, 0], 'is outside'),

@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 
 from mmrs.cli import main
 from mmrs.common.device.compute import choose_compute
+from mmrs.evaluation.report import INDEPENDENCE_NOTE
 from mmrs.experiments.compare.comparison import compare
 from mmrs.experiments.compare.costs import peak_cpu_bytes
 from mmrs.experiments.compare.disagreement import find_catalog, find_disagreements
 from mmrs.experiments.compare.runs import find_entries
-from mmrs.experiments.compare.tables import Column, Document, Sheet, as_latex, as_markdown
+from mmrs.experiments.compare.tables import Column, Document, Sheet, as_latex, as_markdown, csv_rows
 
 from ..helpers import ROOT, blocky_labels, painted, read_raster, write_raster
 
@@ -28,7 +29,7 @@ def run(*words):
 
 @pytest.fixture(scope='module')
 def trained(tiny, tmp_path_factory):
-    """Scored runs: a and b are seeds of one recipe, and fast has another rate, which its test was not told."""
+    """Scored runs: a and b are seeds of one recipe, and fast has another learning rate, which its test was not told."""
     folder = tmp_path_factory.mktemp('trained')
     for name, option in (('a', 'randomness.seed=0'), ('b', 'randomness.seed=1'), ('fast', 'randomness.seed=2')):
         where = tiny.config, '--work-dir', folder / name
@@ -42,21 +43,21 @@ def trained(tiny, tmp_path_factory):
 def evaluated(tmp_path_factory):
     """Predictions of two wide scenes: the labels themselves, and a copy that is wrong in one known square."""
     folder = tmp_path_factory.mktemp('evaluated')
-    for number, split in enumerate(('train', 'val', 'val')):
-        labels = blocky_labels(260, 700, seed=number, block=32)
-        write_raster(folder / f'images/{split}/s{number}.png', painted(labels))
-        write_raster(folder / f'masks/{split}/s{number}.png', labels)
-        write_raster(folder / f'right_maps/s{number}.png', labels)
-        if number == 2:
+    for index, split in enumerate(('train', 'val', 'val')):
+        labels = blocky_labels(260, 700, seed=index, block=32)
+        write_raster(folder / f'images/{split}/s{index}.png', painted(labels))
+        write_raster(folder / f'masks/{split}/s{index}.png', labels)
+        write_raster(folder / f'right_maps/s{index}.png', labels)
+        if index == 2:
             labels[:256, 400:656] = (labels[:256, 400:656] + 1) % 3
-        write_raster(folder / f'wrong_maps/s{number}.png', labels)
+        write_raster(folder / f'wrong_maps/s{index}.png', labels)
     run('prepare', 'folder', '--images', folder / 'images', '--labels', folder / 'masks', '--out', folder / 'data')
     for name in ('right', 'wrong'):
         run('evaluate', folder / f'{name}_maps', folder / 'data', '--out', folder / name)
     return folder
 
 
-def edited(source, folder, edit):
+def copy_with_edit(source, folder, edit):
     shutil.copytree(source, folder)
     metrics = json.loads((folder / 'metrics.json').read_bytes())
     edit(metrics)
@@ -96,12 +97,12 @@ def test_seeds_of_one_recipe_are_one_row_with_its_costs(cli, trained, tmp_path):
     assert 'exists already' in cli.fails('compare', trained / 'a', '--out', tmp_path)
 
 
-def test_two_copies_of_a_run_are_two_rows_with_no_lead(cli, trained, tmp_path):
+def test_two_copies_of_a_run_are_two_rows_with_no_difference(cli, trained, tmp_path):
     shutil.copytree(trained / 'a', tmp_path / 'copy')
     cli('compare', trained / 'a', tmp_path / 'copy', '--out', tmp_path, '--no-costs')
     (pair,) = result(tmp_path)['pairs']
     assert (pair['points'], pair['over_scenes'], pair['verdict']) == (0, [0, 0], 'within noise')
-    assert 'no new seed' in cli.fails(
+    assert 'not another seed' in cli.fails(
         'compare', f'x={trained / "a"}', f'x={tmp_path / "copy"}', '--out', tmp_path / 'x'
     )
 
@@ -114,8 +115,21 @@ def test_runs_that_the_first_release_scored(cli, tmp_path):
     by_scene = [json.loads((folder / 'metrics.json').read_bytes())['scenes'].values() for folder in old]
     means = [np.mean([scene['mIoU'] for scene in scenes]) for scenes in by_scene]
     assert result(tmp_path)['pairs'][0]['points'] == pytest.approx(means[0] - means[1])
+    assert 'lead by scene' in (tmp_path / 'comparison.csv').read_text('utf-8-sig')
     assert all(row['costs'] for row in result(tmp_path)['rows'])
     assert any(text.startswith('scored_onedl: ') for text in Page(tmp_path / 'comparison.html').texts)
+
+
+def test_a_runs_relative_data_root_does_not_name_the_dataset():
+    entries = find_entries([str(ROOT / 'tests/released/v1/scored_onedl')])
+    assert compare(entries).dataset_name == 'a custom dataset'
+    assert compare(entries, data_root=ROOT / 'tests/released/v1/data').dataset_name == 'v1/data'
+
+
+def test_the_csv_keeps_its_column_titles():
+    columns = [Column(title, [1.0]) for title in ('difference', 'images/s', 'images/s, quoted')]
+    document = Document('', ['a'], [Sheet('', columns), Sheet('', columns[:1], 'IoU ')])
+    assert csv_rows(document)[0] == ('name', 'lead', 'images a second', 'images a second, quoted', 'IoU difference')
 
 
 def test_a_run_whose_checkpoint_is_gone_keeps_its_costs(trained, cli, tmp_path):
@@ -126,10 +140,10 @@ def test_a_run_whose_checkpoint_is_gone_keeps_its_costs(trained, cli, tmp_path):
 
 def test_the_page_shows_where_predictions_differ(evaluated):
     comparison = compare(find_entries([str(evaluated / 'right'), str(evaluated / 'wrong')]))
-    place = find_disagreements(comparison, find_catalog(comparison, None), choose_compute('cpu'))[0]
-    assert (place.scene.id, place.top, place.left, place.disputed) == ('s2', 0, 400, 1)
+    crop = find_disagreements(comparison, find_catalog(comparison), choose_compute('cpu'))[0]
+    assert (crop.scene.id, crop.top, crop.left, crop.disputed_fraction) == ('s2', 0, 400, 1)
     labels = read_raster(evaluated / 'masks/val/s2.png')[:256, 400:656]
-    assert (place.labels('full') == labels).all() and (place.predictions['right'] == labels).all()
+    assert (crop.read_labels('full') == labels).all() and (crop.predictions['right'] == labels).all()
 
 
 def test_names_stay_text_and_the_page_needs_no_other_file(cli, evaluated, tmp_path):
@@ -166,7 +180,7 @@ def test_no_name_breaks_a_table(name):
     ],
 )
 def test_unlike_runs_are_refused(cli, evaluated, tmp_path, edit, message):
-    other = edited(evaluated / 'wrong', tmp_path / 'other', edit)
+    other = copy_with_edit(evaluated / 'wrong', tmp_path / 'other', edit)
     assert message in cli.fails('compare', evaluated / 'right', other, '--out', tmp_path / 'out')
     assert not (tmp_path / 'out').exists()
 
@@ -179,12 +193,32 @@ def test_protocols_are_never_mixed(cli, evaluated, tmp_path):
 
         return edit
 
-    both = edited(evaluated / 'right', tmp_path / 'a', under('eroded_clutter_included', 'full_clutter_included'))
-    full = edited(evaluated / 'wrong', tmp_path / 'b', under('full_clutter_included'))
+    both = copy_with_edit(
+        evaluated / 'right', tmp_path / 'a', under('eroded_clutter_included', 'full_clutter_included')
+    )
+    full = copy_with_edit(evaluated / 'wrong', tmp_path / 'b', under('full_clutter_included'))
     words = 'compare', both, full, '--out', tmp_path, '--protocol'
     assert 'different protocols' in cli.fails(*words[:-1])
     assert 'all have: full_clutter_included' in cli.fails(*words, 'eroded_clutter_included')
     assert 'under full_clutter_included' in cli(*words, 'full_clutter_included')
+
+
+def test_pages_say_difference_and_name_the_dataset(cli, evaluated, tmp_path):
+    printed = cli('compare', evaluated / 'right', evaluated / 'wrong', '--out', tmp_path)
+    texts = Page(tmp_path / 'comparison.html').texts
+    assert '| difference |' in printed and 'difference' in texts and 'lead' not in ' '.join(texts)
+    assert f'Comparison on {evaluated.name}/data (val split)' in texts
+    assert (result(tmp_path)['dataset'], result(tmp_path)['leads_in']) == ('folder', 'mIoU')
+
+
+def test_scores_are_called_independent_only_if_every_runs_are(cli, evaluated, tmp_path):
+    right, wrong = (
+        copy_with_edit(evaluated / name, tmp_path / name, lambda metrics: metrics.update(used_for_choices=False))
+        for name in ('right', 'wrong')
+    )
+    assert INDEPENDENCE_NOTE not in cli('compare', right, evaluated / 'wrong', '--out', tmp_path / 'one')
+    assert INDEPENDENCE_NOTE in cli('compare', right, wrong, '--out', tmp_path)
+    assert INDEPENDENCE_NOTE not in result(tmp_path)['caveats']
 
 
 def test_folders_that_are_not_runs(cli, tiny, tmp_path):

@@ -26,7 +26,7 @@ def test_an_op_with_wrong_values_is_found(cli, monkeypatch):
     assert verdicts(cli.fails(*SUDNET))['fp32'].startswith('DISAGREES')
 
 
-def test_an_op_with_only_a_wrong_gradient_is_found_and_placed(cli, monkeypatch):
+def test_an_op_with_only_a_wrong_gradient_is_found_and_located(cli, monkeypatch):
     monkeypatch.setattr(attention, '_add_product', lambda total, left, right: None)
     assert verdicts(cli.fails(*SUDNET, '--precision', 'fp32'))['fp32'].endswith(('pams', 'mpfms'))
 
@@ -38,19 +38,19 @@ def test_an_op_that_picks_wrongly_is_found(cli, monkeypatch):
         '_nearest',
         lambda points, centres: nearest(points, centres if device_kind(points) == 'cuda' else -centres),
     )
-    assert 'chooses otherwise' in cli.fails(
+    assert 'gives other results' in cli.fails(
         'info', NANO_CONFIGS['ssdt'], '--check', '--device', 'cpu', '--precision', 'fp32'
     )
 
 
-@pytest.mark.parametrize('fault', ['raises', 'gives NaN'])
-def test_a_fault_in_one_precision_leaves_the_other_rows(cli, monkeypatch, fault):
+@pytest.mark.parametrize('failure', ['raises', 'gives NaN'])
+def test_a_failure_in_one_precision_leaves_the_other_rows(cli, monkeypatch, failure):
     def broken(x):
-        if x.dtype == torch.bfloat16 and fault == 'raises':
+        if x.dtype == torch.bfloat16 and failure == 'raises':
             raise RuntimeError('no kernel | for this')
         return x.nan_to_num() * (torch.nan if x.dtype == torch.bfloat16 else 1)
 
     monkeypatch.setattr('mmrs.common.device.compute.cpu_has_bfloat16', lambda: True)
     monkeypatch.setattr(torch.Tensor, 'sigmoid', lambda x: torch.sigmoid(broken(x)))
     found = verdicts(cli.fails(*SUDNET))
-    assert found['fp32'] == 'ok' and found['bf16'].startswith('FAILED' if fault == 'raises' else 'DISAGREES')
+    assert found['fp32'] == 'ok' and found['bf16'].startswith('FAILED' if failure == 'raises' else 'DISAGREES')

@@ -17,7 +17,7 @@ from mmrs.datasets.facts import FACTS
 from mmrs.datasets.manifest import Manifest
 from mmrs.engine.memory import training_memory
 from mmrs.experiments.complexity import model_cost
-from mmrs.experiments.reproduce.paper_tables import Variation, load_paper, row_config
+from mmrs.experiments.reproduce.paper_tables import RecipeChanges, load_paper, row_config
 
 from ..helpers import samples
 from .known_shapes import KnownShapes
@@ -30,8 +30,8 @@ def rows_by_network(is_nano):
     for paper in map(load_paper, PAPER_CONFIGS):
         for table in paper.tables:
             for row in table.implemented_rows:
-                switches = [*row.switches, *table.nano_switches] if is_nano else row.switches
-                name = ' '.join([row.model or paper.name, *(switch.partition('.')[2] for switch in switches)])
+                overrides = [*row.overrides, *table.nano_overrides] if is_nano else row.overrides
+                name = ' '.join([row.model or paper.name, *(override.partition('.')[2] for override in overrides)])
                 found.setdefault(name, []).append((paper, table, row))
     return found
 
@@ -39,7 +39,7 @@ def rows_by_network(is_nano):
 ROWS, NANO_ROWS = rows_by_network(False), rows_by_network(True)
 
 
-def network_alone(config):
+def bare_network(config):
     """Without what the data and the recipe decide, and its weights' source."""
     config = copy.deepcopy(config)
     drop_pretrained(config)
@@ -61,7 +61,7 @@ def take_step(config, model, images, labels):
 
 
 class SteppedBackbone(torch.nn.Module):
-    """Stands in for a backbone that has taken its step in an earlier row, with maps of the shapes that it gave."""
+    """Stands in for a backbone that has taken its step in an earlier row, with features of the shapes that it gave."""
 
     shapes_by_settings: ClassVar = {}
 
@@ -77,27 +77,27 @@ class SteppedBackbone(torch.nn.Module):
 def test_at_the_papers_size(network, monkeypatch):
     """On the meta device, where tensors have shapes and no values."""
     monkeypatch.setattr(decode_head, 'accuracy', lambda logits, *_, **__: logits.new_zeros(1))  # mmseg's needs values
-    configs = [row_config(paper, table, row, Variation()) for paper, table, row in ROWS[network]]
+    configs = [row_config(paper, table, row, RecipeChanges()) for paper, table, row in ROWS[network]]
     for config, (_, table, _) in zip(configs, ROWS[network], strict=True):
-        assert network_alone(config) == network_alone(configs[0])
+        assert bare_network(config) == bare_network(configs[0])
         counts = {part['num_classes'] for part in nested_dicts(config.model) if 'num_classes' in part}
         assert counts == {len(FACTS[table.dataset].classes)}
 
-    config, backbone = configs[0], repr(network_alone(configs[0]).backbone)
+    config, backbone = configs[0], repr(bare_network(configs[0]).backbone)
     if shapes := SteppedBackbone.shapes_by_settings.get(backbone):
         config.model.backbone = {'type': SteppedBackbone, 'shapes': shapes}
-    model, given = build_without_weights(config.model), []
-    model.backbone.register_forward_hook(lambda _, images, maps: given.extend(tuple(x.shape) for x in maps))
+    model, output_shapes = build_without_weights(config.model), []
+    model.backbone.register_forward_hook(lambda _, images, feats: output_shapes.extend(tuple(x.shape) for x in feats))
     labels = SegDataSample(gt_sem_seg=PixelData(data=torch.empty(1, 64, 64, dtype=torch.long, device='meta')))
     with KnownShapes():
         assert take_step(config, model, torch.empty(2, 3, 64, 64, device='meta'), [labels, labels]).shape == ()
-    SteppedBackbone.shapes_by_settings[backbone] = given
+    SteppedBackbone.shapes_by_settings[backbone] = output_shapes
 
 
 @pytest.mark.parametrize('network', NANO_ROWS)
 def test_at_the_nano_size_on_other_bands_and_classes(network):
-    configs = [row_config(paper, table, row, Variation(FOUR_BANDS)) for paper, table, row in NANO_ROWS[network]]
-    assert all(network_alone(config) == network_alone(configs[0]) for config in configs)
+    configs = [row_config(paper, table, row, RecipeChanges(FOUR_BANDS)) for paper, table, row in NANO_ROWS[network]]
+    assert all(bare_network(config) == bare_network(configs[0]) for config in configs)
     assert not any('checkpoint' in part for part in nested_dicts(configs[0].model))
     model = build_model(configs[0].model)
     assert sum(weight.numel() for weight in model.parameters()) < 8e6
@@ -108,6 +108,6 @@ def test_at_the_nano_size_on_other_bands_and_classes(network):
 @pytest.mark.parametrize('network', ['ocrnet', 'segmenter', 'danet', 'emanet'])
 def test_baselines_of_unusual_build_can_be_counted(network):
     """A cascade, a backbone that reads values while it is built, a head with three outputs and one with a state."""
-    config = row_config(*NANO_ROWS[network][0], Variation(FOUR_BANDS))
+    config = row_config(*NANO_ROWS[network][0], RecipeChanges(FOUR_BANDS))
     assert training_memory(config, 2) > 1e6
     assert model_cost(build_without_weights(config.model), 4, (64, 64)).layers > 1e6

@@ -5,32 +5,40 @@ import pytest
 
 from mmrs.common.config import PAPER_CONFIGS, config_folder, load_config, nested_dicts
 from mmrs.datasets.facts import FACTS
-from mmrs.evaluation.protocols import QUOTED, protocols_for
-from mmrs.evaluation.results import MEANS
-from mmrs.experiments.reproduce.paper_tables import Variation, choose_tables, experiment_name, load_paper, row_config
+from mmrs.evaluation.protocols import PAPER_SCORES, list_protocols
+from mmrs.evaluation.results import SUMMARY_METRICS
+from mmrs.experiments.reproduce.paper_tables import (
+    RecipeChanges,
+    choose_tables,
+    experiment_name,
+    load_paper,
+    row_config,
+)
 from mmrs.experiments.reproduce.results import COST_COLUMNS
 
 PAPERS = [load_paper(name) for name in PAPER_CONFIGS]
 each_paper = pytest.mark.parametrize('paper', PAPERS, ids=list(PAPER_CONFIGS))
 # Rows that do not add up in the papers themselves.
-MISFITS = {
+INCONSISTENT_ROWS = {
     'sudnet': {'1 STransFuse', '1 ST-UNet', '2 (d) With DAPH'},
     'egunet': {'II UNet'},
     'ssdt': {'I DeepLabv3+', 'I LoG-CAN', 'I MSCG-Net', 'II DeepLabv3+'},
 }
 
 
-def config_of(paper, number, name, **variation):
+def build_config(paper, number, name, **recipe_changes):
     paper = load_paper(paper)
     table = choose_tables(paper, [number])[0]
-    return row_config(paper, table, next(row for row in table.rows if row.name == name), Variation(**variation))
+    return row_config(
+        paper, table, next(row for row in table.rows if row.name == name), RecipeChanges(**recipe_changes)
+    )
 
 
 @each_paper
 def test_columns_and_protocols_are_known(paper):
     for table in paper.tables:
-        assert set(table.columns) <= {*FACTS[table.dataset].classes, *MEANS, *COST_COLUMNS}
-        protocols = [protocol.name for protocol in protocols_for(table.dataset, ('full', 'eroded'))]
+        assert set(table.columns) <= {*FACTS[table.dataset].classes, *SUMMARY_METRICS, *COST_COLUMNS}
+        protocols = [protocol.name for protocol in list_protocols(table.dataset, ('full', 'eroded'))]
         assert table.protocol in protocols or table.kind == 'cost'
         assert table.oa_protocol in (None, *protocols)
         assert all(row.quoted and not row.model for row in table.rows if row.quoted_only)
@@ -54,7 +62,7 @@ def test_each_config_of_its_own_has_a_nano_size(paper):
 @each_paper
 def test_the_quoted_class_scores_average_to_the_quoted_mean(paper):
     """This guards the transcription."""
-    misfits = set()
+    inconsistent = set()
     for table in paper.tables:
         for row in table.rows:
             by_class = [figure for column, figure in row.quoted.items() if column in FACTS[table.dataset].classes]
@@ -64,16 +72,16 @@ def test_the_quoted_class_scores_average_to_the_quoted_mean(paper):
             if table.dataset == 'isaid':  # most of its rows count a background that they do not list
                 means.append(np.mean([*by_class, 98.5]))
             if not np.isclose(means, row.quoted[f'm{table.per_class}'], rtol=0, atol=0.15).any():
-                misfits.add(f'{table.number} {row.name}')
-    assert misfits == MISFITS.get(paper.name, set())
+                inconsistent.add(f'{table.number} {row.name}')
+    assert inconsistent == INCONSISTENT_ROWS.get(paper.name, set())
 
 
 def test_the_reports_quotes_are_those_of_the_tables():
-    for quote in QUOTED:
+    for quote in PAPER_SCORES:
         paper = next(paper for paper in PAPERS if paper.title == quote.network)
         tables = choose_tables(paper, [quote.source.split()[1]])
         table = next(table for table in tables if table.dataset == quote.dataset)
-        own = next(row for row in table.implemented_rows if not row.model and not row.switches)
+        own = next(row for row in table.implemented_rows if not row.model and not row.overrides)
         assert (own.quoted['mIoU'], table.protocol) == (quote.miou, quote.protocol)
         assert quote.oa == own.quoted.get('OA') and quote.mf1 in (None, own.quoted.get('mF1'))
         assert quote.split == (table.quoted_split or load_config(table.config).test_dataloader.dataset.split)
@@ -84,7 +92,7 @@ def ablation_table(paper):
     figures = {}
     for table in (table for table in paper.tables if table.kind == 'ablation'):
         for row in table.rows:
-            how = [f'`{word}`' for word in (row.model, *row.switches) if word]
+            how = [f'`{word}`' for word in (row.model, *row.overrides) if word]
             if row.crop_size:
                 how.append(f'`--crop-size {row.crop_size}`')
             text = 'Quoted only' if row.quoted_only else ' '.join(how).replace('`model.', '`') or 'The whole network'
@@ -102,7 +110,7 @@ def test_the_readme_agrees(paper):
 
 
 def test_a_baseline_takes_its_papers_recipe():
-    host, config = load_config('stunet_r50-swin-t_vaihingen-256'), config_of('stunet', 'III', 'DeepLabv3+')
+    host, config = load_config('stunet_r50-swin-t_vaihingen-256'), build_config('stunet', 'III', 'DeepLabv3+')
     assert config.model.decode_head.type == 'DepthwiseSeparableASPPHead'
     assert all(config[key] == host[key] for key in host if key != 'model')
     assert config.model.decode_head.loss_decode == host.model.decode_head.loss_decode
@@ -111,14 +119,16 @@ def test_a_baseline_takes_its_papers_recipe():
         host.model.data_preprocessor,
     )
     assert not any('checkpoint' in part for part in nested_dicts(config.model))  # as in that paper
-    assert config_of('sudnet', '1', 'DeepLabv3+').model.backbone.init_cfg.checkpoint
+    assert build_config('sudnet', '1', 'DeepLabv3+').model.backbone.init_cfg.checkpoint
 
 
 def test_only_pretrained_backbones_get_egunets_lower_rate():
     for name, is_slowed in (('EGUNet', True), ('Segmenter', True), ('UNet', False), ('ST-UNet', False)):
-        assert ('paramwise_cfg' in config_of('egunet', 'I', name).optim_wrapper) == is_slowed
-    assert 'paramwise_cfg' not in config_of('egunet', 'I', 'EGUNet', from_scratch=True).optim_wrapper
-    assert config_of('egunet', 'I', 'EGUNet').optim_wrapper.paramwise_cfg.custom_keys == {'backbone': {'lr_mult': 0.1}}
+        assert ('paramwise_cfg' in build_config('egunet', 'I', name).optim_wrapper) == is_slowed
+    assert 'paramwise_cfg' not in build_config('egunet', 'I', 'EGUNet', from_scratch=True).optim_wrapper
+    assert build_config('egunet', 'I', 'EGUNet').optim_wrapper.paramwise_cfg.custom_keys == {
+        'backbone': {'lr_mult': 0.1}
+    }
 
 
 @pytest.mark.parametrize(

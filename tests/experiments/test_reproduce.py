@@ -19,7 +19,7 @@ from ..helpers import blocky_labels, write_raster
 posix_only = pytest.mark.skipif(sys.platform == 'win32', reason='needs bash, signals and file locks')
 SMALL = ('--max-iters', 2, '--cfg-options', 'train_cfg.val_begin=9', 'train_dataloader.batch_size=2')
 
-# Stands in for mmrs: notes its arguments, and writes empty products. On request it fails, or stops its parent.
+# Stands in for mmrs: notes its arguments, and writes empty outputs. On request it fails, or stops its parent.
 STUB = """
 import json, os, pathlib, signal, sys, time
 words = sys.argv[1:]
@@ -27,7 +27,7 @@ folder = pathlib.Path(words[words.index('--work-dir') + 1])
 with open(os.environ['STUB_CALLS'], 'a') as calls:
     print(json.dumps(words), file=calls)
 if os.environ.get('STUB_FAILS', '?') in str(folder):
-    sys.exit('error: no room on the card')
+    sys.exit('error: out of GPU memory')
 if 'STUB_STOPS' in os.environ:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit((folder / 'iter_1.pth').touch() or 143))
     os.kill(os.getppid(), signal.SIGTERM)
@@ -41,8 +41,7 @@ for name in ['iter_2.pth'] if words[0] == 'train' else ['metrics.json', 'report.
 def calls(monkeypatch, tmp_path):
     """Runs the stub, and writes no tables. Gives a function that takes the commands since it was last called."""
     record = tmp_path / 'calls'
-    for module in (jobs, jobs):
-        monkeypatch.setattr(module, 'MMRS', (sys.executable, '-S', '-c', STUB))
+    monkeypatch.setattr(jobs, 'MMRS', (sys.executable, '-S', '-c', STUB))
     monkeypatch.setattr(jobs, '_POLL_SECONDS', 0.01)
     monkeypatch.setattr('mmrs.cli.reproduce._write_tables', lambda *_: [])
     monkeypatch.setenv('STUB_CALLS', str(record))
@@ -93,14 +92,14 @@ def test_nano_rows_are_trained_tested_and_tabled(cli, in_process, angles, tmp_pa
     )
 
 
-def test_a_failed_row_is_passed_and_only_it_is_tried_again(cli, calls, angles, monkeypatch):
+def test_a_failed_row_is_skipped_and_only_it_is_tried_again(cli, calls, angles, monkeypatch):
     monkeypatch.setenv('STUB_FAILS', 'identical')
     printed = cli.fails(*angles, '--seeds', 2)
-    assert 'identical_angles=True, seed 1: no room on the card' in printed
+    assert 'identical_angles=True, seed 1: out of GPU memory' in printed
     ran = [(words[0], value(words, '--cfg-options')) for words in calls()]
     assert ran == [(command, f'randomness.seed={seed}') for seed in (0, 1) for command in ('train', 'train', 'test')]
     monkeypatch.delenv('STUB_FAILS')
-    assert '2 of 4 runs are finished already' in cli(*angles, '--seeds', 2)
+    assert 'Finished already: 2 of 4 runs' in cli(*angles, '--seeds', 2)
     assert ['identical' in words[1] for words in calls()] == [True] * 4
     cli(*angles, '--seeds', 2)
     assert calls() == []
@@ -164,7 +163,7 @@ def test_the_slurm_array_runs_each_job_once(cli, calls, angles, tmp_path):
     for task in (0, 1, 2, 3, 3):
         subprocess.run(['bash', script], env={**os.environ, 'SLURM_ARRAY_TASK_ID': str(task)}, check=True)
     assert len({(words[0], value(words, '--work-dir')) for words in calls()}) == 8
-    assert '4 of 4 runs are finished' in cli(*angles, '--seeds', 2, '--slurm')
+    assert 'Finished already: 4 of 4 runs' in cli(*angles, '--seeds', 2, '--slurm')
 
 
 def test_a_dry_run_needs_no_data_and_writes_nothing(cli, tmp_path):

@@ -4,12 +4,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from mmrs.evaluation.confusion import class_counts, scores
+from mmrs.evaluation.confusion import count_class_pixels, scores
 from mmrs.experiments.compare.significance import (
     AveragedScenes,
     Bootstrap,
     PooledScenes,
-    difference_between,
+    compute_difference,
     scene_interval,
     seed_interval,
 )
@@ -26,8 +26,8 @@ def matrices(seed, seeds=1, scenes=12, accuracy=0.7):
 
 
 def pooled(stack, out_of_mean=(), ignored=()):
-    counts = np.array([[class_counts(matrix, ignored) for matrix in run] for run in stack], float)
-    return Bootstrap.of(PooledScenes(counts, out_of_mean), stack.shape[1])
+    counts = np.array([[count_class_pixels(matrix, ignored) for matrix in run] for run in stack], float)
+    return Bootstrap.from_scorer(PooledScenes(counts, out_of_mean), stack.shape[1])
 
 
 def scipys_interval(statistic, scenes):
@@ -52,11 +52,11 @@ def test_the_bootstrap_equals_scipys(out_of_mean, ignored):
     assert ours == pytest.approx(tuple(expected), abs=1e-9)
 
 
-def test_so_does_that_of_the_scenes_own_scores():
+def test_the_bootstrap_of_the_scenes_own_scores_equals_scipys():
     one, other = np.random.default_rng(1).uniform(20, 80, (2, 1, 15))
     one[0, 3] = other[0, 3] = np.nan
     expected = scipys_interval(lambda left, right: np.nanmean(one[0, left]) - np.nanmean(other[0, right]), 15)
-    ours = scene_interval(*(Bootstrap.of(AveragedScenes(each), 15) for each in (one, other)))
+    ours = scene_interval(*(Bootstrap.from_scorer(AveragedScenes(each), 15) for each in (one, other)))
     assert ours == pytest.approx(tuple(expected), abs=1e-9)
 
 
@@ -68,17 +68,17 @@ def test_the_interval_over_seeds_equals_scipys(seed, sizes):
 
 @settings(max_examples=6)
 @given(seed=st.integers(0, 999), seeds=st.integers(1, 3), scenes=st.sampled_from([1, 3, 12]))
-def test_two_copies_of_a_run_have_no_lead(seed, seeds, scenes):
-    lead = difference_between(*(pooled(matrices(seed, seeds, scenes)) for _ in range(2)))
-    assert (lead.points, lead.verdict) == (0, 'within noise')
-    assert lead.over_scenes == ((0, 0) if scenes > 1 else None)
+def test_two_copies_of_a_run_have_no_difference(seed, seeds, scenes):
+    difference = compute_difference(*(pooled(matrices(seed, seeds, scenes)) for _ in range(2)))
+    assert (difference.points, difference.verdict) == (0, 'within noise')
+    assert difference.over_scenes == ((0, 0) if scenes > 1 else None)
 
 
 def test_verdicts():
     def verdict(one, other, scenes=12):
         ripple = np.random.default_rng(0).normal(0, 0.1, (2, 1, scenes))
         sides = (AveragedScenes(np.array(means)[:, None] + ripple[side]) for side, means in enumerate((one, other)))
-        return difference_between(*(Bootstrap.of(side, scenes) for side in sides)).verdict
+        return compute_difference(*(Bootstrap.from_scorer(side, scenes) for side in sides)).verdict
 
     assert verdict([60, 60.2, 59.9], [50, 50.3, 49.8]) == 'ahead'
     assert verdict([50], [60]) == 'behind, on one seed'

@@ -1,38 +1,41 @@
-"""Entries that were scored alike, with their scores and their leads over one of them."""
+"""Comparing entries that were scored alike: their scores, and their differences from a reference entry."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from itertools import combinations
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...common.errors import InputError, format_list
-from ...evaluation.protocols import Protocol, protocols_for
-from ...evaluation.report import caveats
-from ...evaluation.results import MEANS
-from . import significance
+from ...common.errors import InputError, format_list, plural
+from ...evaluation.protocols import Protocol, list_protocols
+from ...evaluation.report import INDEPENDENCE_NOTE, display_name, is_independent, list_caveats
+from ...evaluation.results import SUMMARY_METRICS
 from .costs import Costs
 from .runs import Entry, Run
 from .significance import (
+    CONFIDENCE,
+    RESAMPLES,
     AveragedScenes,
     Bootstrap,
     Difference,
+    MeanStd,
     PooledScenes,
-    Spread,
-    difference_between,
+    SceneScorer,
+    compute_difference,
     mean_iou,
-    spread_of,
+    mean_std,
 )
 
-_SOME_SCENES = 20  # with fewer, a bootstrap's interval is noticeably too narrow
+_MIN_RELIABLE_SCENES = 20  # with fewer, a bootstrap's interval is noticeably too narrow
 
 
-def _require_same(runs: Sequence[Run], what: str, value_of: Callable[[dict[str, Any]], Any], remedy: str) -> None:
-    first = value_of(runs[0].metrics)
+def _require_same(runs: Sequence[Run], what: str, get_value: Callable[[dict[str, Any]], Any], remedy: str) -> None:
+    first = get_value(runs[0].metrics)
     for run in runs[1:]:
-        if (value := value_of(run.metrics)) != first:
+        if (value := get_value(run.metrics)) != first:
             values = f': {first} and {value}' if isinstance(value, str) else ''
             raise InputError(
                 f'{runs[0].folder} and {run.folder} have different {what}{values}, so their scores do not compare. '
@@ -41,42 +44,60 @@ def _require_same(runs: Sequence[Run], what: str, value_of: Callable[[dict[str, 
 
 
 def _shared_protocol(runs: Sequence[Run], name: str | None) -> Protocol:
-    """The named one, or else the headline, once the runs are known to be of the same pixels under it."""
+    """Return the named protocol, or else the headline one, after checking that the runs scored the same pixels."""
     _require_same(runs, 'datasets', lambda metrics: metrics['dataset'], 'Compare each dataset by itself.')
     _require_same(runs, 'splits', lambda metrics: metrics['split'], 'Score them all with the same --split.')
     _require_same(runs, 'scenes', lambda metrics: set(metrics['scenes']), 'Score them all on the same scenes.')
-    known = {protocol.name: protocol for protocol in protocols_for(runs[0].metrics['dataset'], ('eroded', 'full'))}
+    known = {protocol.name: protocol for protocol in list_protocols(runs[0].metrics['dataset'], ('eroded', 'full'))}
     shared = [each for each in known if all(each in run.metrics['protocols'] for run in runs)]
-    remedy = f'With --protocol, all have: {format_list(shared)}.' if shared else 'Score them on the same prepared data.'
+    remedy = 'Score them on the same prepared data.'
+    if shared:
+        remedy += f' Or give `mmrs compare` a --protocol that all have: {format_list(shared)}.'
     if name is None:
         _require_same(runs, 'protocols', lambda metrics: metrics['protocol'], remedy)
         name = runs[0].metrics['protocol']
     if name not in shared:
         raise InputError(f'Not every run was scored under the protocol {name!r}. {remedy}')
 
-    def labelled(metrics: dict[str, Any]) -> list[tuple[str, int]]:
+    def count_labels(metrics: dict[str, Any]) -> list[tuple[str, int]]:
         return [(each, values['pixels']) for each, values in metrics['protocols'][name]['classes'].items()]
 
-    _require_same(runs, 'classes or labels', labelled, 'Score them on the same prepared data.')
+    _require_same(runs, 'classes or labels', count_labels, 'Score them on the same prepared data.')
     return known[name]
 
 
 @dataclass
 class Comparison:
+    """Entries that were scored on the same scenes, under one protocol."""
+
     entries: list[Entry]
     protocol: Protocol
-    reference: Entry  # leads are over this one
+    reference: Entry  # differences are measured from this one
+    data_root: Path | None = None  # where the user says that the dataset is
     costs: dict[str, Costs | None] = field(default_factory=dict)  # by entry
     hardware: str = ''  # that the costs were measured on
 
     @property
     def metrics(self) -> dict[str, Any]:
-        """Of one run, for what they all share."""
+        """The reference run's metrics, for the fields that all runs share."""
         return self.reference.runs[0].metrics
+
+    @cached_property
+    def data_roots(self) -> list[Path]:
+        """The paths at which the dataset may be: the user's, or else those that the runs recorded."""
+        if self.data_root:
+            return [self.data_root]
+        return list(dict.fromkeys(root for run in self.runs for root in run.recorded_data_roots()))
+
+    @property
+    def dataset_name(self) -> str:
+        # A run's relative path is from a working directory that is not known, so it would give a wrong name.
+        root = self.data_root or next((root for root in self.data_roots if root.is_absolute()), None)
+        return display_name(self.metrics['dataset'], root)
 
     @property
     def classes(self) -> list[str]:
-        return list(self.table_of(self.reference.runs[0])['classes'])
+        return list(self.protocol_scores(self.reference.runs[0])['classes'])
 
     @property
     def scenes(self) -> list[str]:
@@ -86,31 +107,32 @@ class Comparison:
     def runs(self) -> list[Run]:
         return [run for entry in self.entries for run in entry.runs]
 
-    def table_of(self, run: Run) -> dict[str, Any]:
+    def protocol_scores(self, run: Run) -> dict[str, Any]:
+        """Return a run's scores under the comparison's protocol."""
         return run.metrics['protocols'][self.protocol.name]
 
-    def mean_score(self, entry: Entry, key: str) -> Spread | None:
-        return spread_of([self.table_of(run)[key] for run in entry.runs])
+    def mean_score(self, entry: Entry, key: str) -> MeanStd | None:
+        return mean_std([self.protocol_scores(run)[key] for run in entry.runs])
 
-    def class_score(self, entry: Entry, name: str, key: str = 'IoU') -> Spread | None:
-        return spread_of([self.table_of(run)['classes'][name][key] for run in entry.runs])
+    def class_score(self, entry: Entry, name: str, key: str = 'IoU') -> MeanStd | None:
+        return mean_std([self.protocol_scores(run)['classes'][name][key] for run in entry.runs])
 
     @property
     def has_counts(self) -> bool:
-        """The first release kept each scene's mIoU under the headline protocol, and no counts."""
-        return all('scene_counts' in self.table_of(run) for run in self.runs)
+        """Whether all runs have counts by scene. The first release kept only each scene's headline scores."""
+        return all('scene_counts' in self.protocol_scores(run) for run in self.runs)
 
     @property
     def has_scene_scores(self) -> bool:
         return self.has_counts or all(run.metrics['protocol'] == self.protocol.name for run in self.runs)
 
     def scene_counts(self, entry: Entry) -> np.ndarray:
-        """(seeds, scenes, 3, classes)"""
-        by_seed = [self.table_of(run)['scene_counts'] for run in entry.runs]
+        """Return an entry's correct, labelled and predicted pixels, as (seeds, scenes, 3, classes)."""
+        by_seed = [self.protocol_scores(run)['scene_counts'] for run in entry.runs]
         return np.array([[counts[scene] for scene in self.scenes] for counts in by_seed], float)
 
     def scene_miou(self, entry: Entry) -> np.ndarray:
-        """(seeds, scenes), with NaN for a scene that has nothing to score."""
+        """Return an entry's mIoU as (seeds, scenes), with NaN for a scene that has nothing to score."""
         if self.has_counts:
             return mean_iou(self.scene_counts(entry), self.protocol.out_of_mean)
         return np.array([[run.metrics['scenes'][scene]['mIoU'] for scene in self.scenes] for run in entry.runs], float)
@@ -120,20 +142,21 @@ class Comparison:
         bootstraps = {}
         for entry in self.entries:
             if self.has_counts:
-                source: significance.Scenes = PooledScenes(self.scene_counts(entry), self.protocol.out_of_mean)
+                scorer: SceneScorer = PooledScenes(self.scene_counts(entry), self.protocol.out_of_mean)
             else:
-                source = AveragedScenes(self.scene_miou(entry))
-            bootstraps[entry.name] = Bootstrap.of(source, len(self.scenes))
+                scorer = AveragedScenes(self.scene_miou(entry))
+            bootstraps[entry.name] = Bootstrap.from_scorer(scorer, len(self.scenes))
         return bootstraps
 
-    def lead(self, entry: Entry, over: Entry | None = None) -> Difference | None:
+    def difference(self, entry: Entry, over: Entry | None = None) -> Difference | None:
+        """Return an entry's difference from ``over``, by default the reference. None if it cannot be tested."""
         over = over or self.reference
         if entry is over or not self.has_scene_scores:
             return None
-        return difference_between(self._bootstraps[entry.name], self._bootstraps[over.name])
+        return compute_difference(self._bootstraps[entry.name], self._bootstraps[over.name])
 
     def caveats(self) -> list[str]:
-        notes = caveats(self.metrics)
+        notes = list_caveats(self.metrics)
         augmented = [entry.name for entry in self.entries if entry.runs[0].metrics['source'].get('tta')]
         if 0 < len(augmented) < len(self.entries):
             notes.append(f'Test-time augmentation was used only for {format_list(augmented)}.')
@@ -141,49 +164,57 @@ class Comparison:
             return notes
         if not self.has_scene_scores:
             notes.append(
-                'Some runs kept no scores by scene under this protocol, so no lead is judged. Score them again.'
+                'Some runs kept no scores by scene under this protocol, so no difference is tested. Score them again.'
             )
         elif not self.has_counts:
             notes.append(
-                'Some runs were scored by an earlier mmrs, which kept no counts by scene. Leads are therefore in the '
-                "mean of the scenes' own mIoUs, which is not the table's mIoU. Score those runs again to change that."
+                'Some runs were scored by an earlier mmrs, which kept no counts by scene. Differences are therefore '
+                "in the mean of the scenes' own mIoUs, which is not the table's mIoU. Score those runs again to "
+                'change that.'
             )
-        if len(self.scenes) < _SOME_SCENES:
+        if len(self.scenes) == 1:
+            notes.append('With only 1 scene, there are no intervals over scenes.')
+        elif len(self.scenes) < _MIN_RELIABLE_SCENES:
             notes.append(f'With only {len(self.scenes)} scenes, the intervals over scenes tend to be too narrow.')
         return notes
 
-    def method(self) -> list[str]:
+    def method_notes(self) -> list[str]:
+        """Return the notes that explain the tables."""
         notes = [
-            f'Scores are in percent, on {len(self.scenes)} scenes of {self.metrics["dataset"]} '
-            f'({self.metrics["split"]}), under {self.protocol.name}: {self.protocol.description}. '
+            f'Scores are in percent, on {plural(len(self.scenes), "scene")} of {self.dataset_name} '
+            f'({self.metrics["split"]} split), under {self.protocol.name}: {self.protocol.description}. '
             'With several seeds, they are the mean ± the standard deviation.'
         ]
+        if all(is_independent(run.metrics) for run in self.runs):
+            notes.append(INDEPENDENCE_NOTE)
         if len(self.entries) > 1 and self.has_scene_scores:
             notes.append(
-                f'A lead is in points of mIoU over {self.reference.name}. Its {significance.CONFIDENCE:.0%} intervals are a '
-                f"paired bootstrap over scenes ({significance.RESAMPLES:,} resamples) and Student's t over seeds. It is "
-                'within noise if either holds zero. No allowance is made for the number of rows.'
+                f"A difference is a row's mIoU minus that of {self.reference.name}. Its {CONFIDENCE:.0%} intervals are "
+                f"from a paired bootstrap over scenes ({RESAMPLES:,} resamples) and Student's t over seeds. It is "
+                'within noise if either includes zero. There is no correction for multiple comparisons.'
             )
         return notes
 
     def _entry_json(self, entry: Entry) -> dict[str, Any]:
-        costs, lead = self.costs.get(entry.name), self.lead(entry)
+        costs, difference = self.costs.get(entry.name), self.difference(entry)
         return {
             'name': entry.name,
             'runs': [
-                {'folder': str(run.folder), 'seed': run.seed, 'mIoU': self.table_of(run)['mIoU']} for run in entry.runs
+                {'folder': str(run.folder), 'seed': run.seed, 'mIoU': self.protocol_scores(run)['mIoU']}
+                for run in entry.runs
             ],
-            **{key: spread_json(self.mean_score(entry, key)) for key in MEANS},
+            **{key: mean_std_json(self.mean_score(entry, key)) for key in SUMMARY_METRICS},
             'classes': {
-                name: {key: spread_json(self.class_score(entry, name, key)) for key in ('IoU', 'F1')}
+                name: {key: mean_std_json(self.class_score(entry, name, key)) for key in ('IoU', 'F1')}
                 for name in self.classes
             },
-            'lead': lead and asdict(lead),
+            'lead': difference and asdict(difference),
             'costs': costs and costs.as_json(),
         }
 
     def as_json(self) -> dict[str, Any]:
-        pairs = [(one, other, self.lead(one, other)) for one, other in combinations(self.entries, 2)]
+        """Return the content of ``comparison.json``, whose fixed keys call a difference a 'lead'."""
+        pairs = [(one, other, self.difference(one, other)) for one, other in combinations(self.entries, 2)]
         return {
             **{key: self.metrics[key] for key in ('dataset', 'split', 'partial', 'synthetic')},
             'protocol': self.protocol.name,
@@ -193,16 +224,22 @@ class Comparison:
             'hardware': self.hardware or None,
             'caveats': self.caveats(),
             'rows': [self._entry_json(entry) for entry in self.entries],
-            'pairs': [{'row': one.name, 'over': other.name, **asdict(lead)} for one, other, lead in pairs if lead],
+            'pairs': [
+                {'row': one.name, 'over': other.name, **asdict(difference)}
+                for one, other, difference in pairs
+                if difference
+            ],
         }
 
 
-def spread_json(spread: Spread | None) -> dict[str, float | None] | None:
-    return spread and {'mean': spread.mean, 'sd': spread.sd}
+def mean_std_json(value: MeanStd | None) -> dict[str, float | None] | None:
+    return value and {'mean': value.mean, 'sd': value.sd}
 
 
-def compare(entries: Sequence[Entry], protocol: str | None = None, reference: str | None = None) -> Comparison:
-    """The reference is by default the entry with the best mIoU."""
+def compare(
+    entries: Sequence[Entry], protocol: str | None = None, reference: str | None = None, data_root: Path | None = None
+) -> Comparison:
+    """Check that the entries compare, and return their comparison. The default reference has the best mIoU."""
     runs = [run for entry in entries for run in entry.runs]
     shared = _shared_protocol(runs, protocol)
     for run in runs:
@@ -217,4 +254,4 @@ def compare(entries: Sequence[Entry], protocol: str | None = None, reference: st
     def miou(entry: Entry) -> float:
         return float(np.mean([run.metrics['protocols'][shared.name]['mIoU'] for run in entry.runs]))
 
-    return Comparison(list(entries), shared, by_name[reference] if reference else max(entries, key=miou))
+    return Comparison(list(entries), shared, by_name[reference] if reference else max(entries, key=miou), data_root)

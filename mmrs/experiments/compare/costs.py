@@ -1,4 +1,4 @@
-"""What a network costs to run on one window: counted parameters and FLOPs, and measured time and memory."""
+"""A network's costs on one window: counted parameters and FLOPs, and measured time and memory."""
 
 import copy
 import weakref
@@ -23,7 +23,7 @@ from .runs import Run
 
 @dataclass(frozen=True)
 class Costs:
-    """Without the auxiliary head, which prediction does not run."""
+    """The costs of predicting one window, without the auxiliary head, which prediction does not run."""
 
     window: list[int]
     parameters: int
@@ -41,63 +41,63 @@ class Costs:
 
 
 def _tensors(values: Any) -> list[Tensor]:
-    """The plain ones among a function's arguments or results."""
+    """Return the dense tensors among a function's arguments or results."""
     values = values if isinstance(values, list | tuple) else [values]
     return [x for x in values if isinstance(x, Tensor) and x.layout == torch.strided]
 
 
 class _LiveTensors(TorchFunctionMode):
-    """Counts the bytes of new tensors for as long as they, or views of them, are alive."""
+    """A mode that counts the bytes of new tensors for as long as they, or views of them, are alive."""
 
     def __init__(self) -> None:
         super().__init__()
         self.peak = 0
         self._sizes: dict[int, int] = {}  # by address
-        self._users: Counter[int] = Counter()
+        self._references: Counter[int] = Counter()
 
     def _release(self, address: int) -> None:
-        self._users[address] -= 1
-        if not self._users[address]:
+        self._references[address] -= 1
+        if not self._references[address]:
             del self._sizes[address]
 
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **(kwargs or {}))
-        given = {tensor.untyped_storage().data_ptr() for tensor in _tensors(args)}
+        input_addresses = {tensor.untyped_storage().data_ptr() for tensor in _tensors(args)}
         for tensor in _tensors(result):
             storage = tensor.untyped_storage()
             address = storage.data_ptr()
-            if address in self._sizes or address not in given:  # else it is a view of a weight
+            if address in self._sizes or address not in input_addresses:  # else it is a view of a weight
                 self._sizes[address] = storage.nbytes()
-                self._users[address] += 1
+                self._references[address] += 1
                 weakref.finalize(tensor, self._release, address)
         self.peak = max(self.peak, sum(self._sizes.values()))
         return result
 
 
 def peak_cpu_bytes(work: Callable[[], Any]) -> int:
-    """Of the tensors that ``work`` makes. The process's own size would depend on what it did before."""
+    """Return the peak bytes of the tensors that ``work`` makes. The process's RSS would depend on its past."""
     with _LiveTensors() as live:
         work()
     return live.peak
 
 
-def measure(segmentor: nn.Module, card: ModelCard, compute: Compute) -> Costs:
-    """As ``mmrs predict`` runs it, on one window at a time. The segmentor is used up."""
+def measure_costs(segmentor: nn.Module, card: ModelCard, compute: Compute) -> Costs:
+    """Measure a segmentor on one window, as ``mmrs predict`` runs it. It is modified, so do not use it afterwards."""
     parameters = count_parameters(segmentor)
     macs = model_cost(copy.deepcopy(segmentor), len(card.bands), card.window)
-    engine = TorchBackend(segmentor.eval().to(compute.device), card, compute)
+    backend = TorchBackend(segmentor.eval().to(compute.device), card, compute)
     noise = torch.randn(1, *card.window, len(card.bands), generator=torch.Generator().manual_seed(0))
     window = (noise * torch.tensor(card.std) + torch.tensor(card.mean)).to(compute.device).permute(0, 3, 1, 2)
     with adaptive_num_threads(), torch.inference_mode():
-        engine(window)  # the first call packs weights and chooses kernels
+        backend(window)  # the first call packs weights and chooses kernels
         compute.reset_peak_memory()
-        seconds = median_seconds(lambda: engine(window), compute)
-        memory = compute.peak_memory() or 4 * parameters + peak_cpu_bytes(lambda: engine(window))
+        seconds = median_seconds(lambda: backend(window), compute)
+        memory = compute.peak_memory() or 4 * parameters + peak_cpu_bytes(lambda: backend(window))
     return Costs(card.window, parameters, macs.layers, macs.products, seconds, memory)
 
 
-def unless_it_fails(name: object, measurement: Callable[[], Costs]) -> Costs | None:
-    """A network that cannot run here has no costs. Its scores are worth comparing without."""
+def try_measure(name: object, measurement: Callable[[], Costs]) -> Costs | None:
+    """Return the costs, or warn and return None if the network cannot run here. Its scores still compare."""
     try:
         return measurement()
     except (InputError, RuntimeError) as error:
@@ -106,16 +106,16 @@ def unless_it_fails(name: object, measurement: Callable[[], Costs]) -> Costs | N
         return None
 
 
-def _network_of(run: Run) -> tuple[nn.Module, ModelCard]:
-    """With its weights, if the checkpoint is still there."""
+def _load_network(run: Run) -> tuple[nn.Module, ModelCard]:
+    """Build a run's network, with its weights if the checkpoint is still there."""
     if run.checkpoint:
         return restore_segmentor(Checkpoint.read(run.checkpoint), None)[:2]
     settings = run.config['model'].get('module', run.config['model'])  # out of a TTA wrapper
     return build_embedded_model(settings, run.folder), ModelCard.from_config(settings, {})
 
 
-def run_costs(run: Run, compute: Compute) -> Costs | None:
-    """None for predictions from another tool."""
+def measure_run(run: Run, compute: Compute) -> Costs | None:
+    """Measure a run's network. Return None for predictions from another tool."""
     if not run.checkpoint and 'model' not in run.config:
         return None
-    return unless_it_fails(run.folder, lambda: measure(*_network_of(run), compute))
+    return try_measure(run.folder, lambda: measure_costs(*_load_network(run), compute))

@@ -1,7 +1,4 @@
-"""A comparison's figures as columns. ``entries`` has a None for a row with no runs.
-
-MERGED: The comparison's page, and writing it with its tables.
-"""
+"""Reporting a comparison: its tables' columns, its page's charts and pictures, and the output files."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,8 +13,8 @@ from ...common.limits import IGNORE
 from ...datasets.catalog import Catalog
 from ...evaluation.confusion import class_iou
 from ...evaluation.prediction_files import PREVIEW_SIDE
-from ...evaluation.report import shares_section
-from ...evaluation.results import HEADLINE
+from ...evaluation.report import render_class_distribution
+from ...evaluation.results import HEADLINE_METRICS
 from ...visualization import html
 from ...visualization.charts import box_chart, commonest_classes
 from ...visualization.pictures import colourise_labels, read_thumbnail
@@ -25,87 +22,90 @@ from .comparison import Comparison
 from .costs import Costs
 from .disagreement import Disagreement, find_catalog, find_disagreements
 from .runs import Entry
-from .significance import known_mean
+from .significance import nanmean
 from .tables import Cell, Column, Document, Sheet, as_latex, as_markdown, csv_rows
 
 Item = TypeVar('Item')
 SUFFIXES = ('.html', '.json', '.csv', '.md', '.tex')
 
 
-def cells(items: Sequence[Item | None], cell_of: Callable[[Item], Cell]) -> list[Cell]:
-    return [None if item is None else cell_of(item) for item in items]
+def make_cells(items: Sequence[Item | None], to_cell: Callable[[Item], Cell]) -> list[Cell]:
+    """Convert each item to a cell. None, which stands for a row without runs, gives an empty one."""
+    return [None if item is None else to_cell(item) for item in items]
 
 
 def mean_column(comparison: Comparison, entries: Sequence[Entry | None], key: str) -> Column:
-    return Column(key, cells(entries, lambda entry: comparison.mean_score(entry, key)))
+    return Column(key, make_cells(entries, lambda entry: comparison.mean_score(entry, key)))
 
 
 def class_column(comparison: Comparison, entries: Sequence[Entry | None], name: str, key: str = 'IoU') -> Column:
-    return Column(name, cells(entries, lambda entry: comparison.class_score(entry, name, key)))
+    return Column(name, make_cells(entries, lambda entry: comparison.class_score(entry, name, key)))
 
 
-def lead_columns(comparison: Comparison, entries: Sequence[Entry | None]) -> list[Column]:
-    leads = [comparison.lead(entry) if entry else None for entry in entries]
-    if not any(leads):
+def difference_columns(comparison: Comparison, entries: Sequence[Entry | None]) -> list[Column]:
+    """Return the columns of each entry's difference from the reference, or none if there are no differences."""
+    differences = [comparison.difference(entry) if entry else None for entry in entries]
+    if not any(differences):
         return []
-    verdicts = cells(leads, lambda lead: lead.verdict)
-    for number, entry in enumerate(entries):
+    verdicts = make_cells(differences, lambda difference: difference.verdict)
+    for index, entry in enumerate(entries):
         if entry is comparison.reference:
-            verdicts[number] = 'reference'
+            verdicts[index] = 'reference'
+    title = 'difference' if comparison.has_counts else 'difference by scene'
     return [
-        Column('lead' if comparison.has_counts else 'lead by scene', cells(leads, lambda lead: lead.points), '+.2f'),
-        Column('over scenes', cells(leads, lambda lead: lead.over_scenes), '+.2f'),
-        Column('over seeds', cells(leads, lambda lead: lead.over_seeds), '+.2f'),
+        Column(title, make_cells(differences, lambda difference: difference.points), '+.2f'),
+        Column('over scenes', make_cells(differences, lambda difference: difference.over_scenes), '+.2f'),
+        Column('over seeds', make_cells(differences, lambda difference: difference.over_seeds), '+.2f'),
         Column('verdict', verdicts),
     ]
 
 
 def cost_columns(costs: Sequence[Costs | None]) -> list[Column]:
     return [
-        Column('window', cells(costs, lambda each: f'{each.window[0]} x {each.window[1]}')),
-        Column('parameters (M)', cells(costs, lambda each: each.parameters / 1e6)),
-        Column('GFLOP', cells(costs, lambda each: each.flops / 1e9)),
-        Column('time (ms)', cells(costs, lambda each: each.seconds * 1e3), '.1f'),
-        Column('memory (MB)', cells(costs, lambda each: each.memory / 1e6), '.1f'),
+        Column('window', make_cells(costs, lambda cost: f'{cost.window[0]} x {cost.window[1]}')),
+        Column('parameters (M)', make_cells(costs, lambda cost: cost.parameters / 1e6)),
+        Column('GFLOP', make_cells(costs, lambda cost: cost.flops / 1e9)),
+        Column('time (ms)', make_cells(costs, lambda cost: cost.seconds * 1e3), '.1f'),
+        Column('memory (MB)', make_cells(costs, lambda cost: cost.memory / 1e6), '.1f'),
     ]
 
 
 def cost_note(hardware: str) -> str:
     return (
-        f'Costs are of predicting one window, without any auxiliary head. Time (a median) and peak memory were '
+        'Costs are of predicting one window, without any auxiliary head. Time (a median) and peak memory were '
         f'measured on {hardware}, and other work on the machine lengthens the time. GFLOP includes attention.'
     )
 
 
-def comparison_document(comparison: Comparison) -> Document:
+def build_document(comparison: Comparison) -> Document:
     entries = comparison.entries
     scores = [
         Column('seeds', [len(entry.runs) for entry in entries]),
-        *(mean_column(comparison, entries, key) for key in HEADLINE),
-        *lead_columns(comparison, entries),
+        *(mean_column(comparison, entries, key) for key in HEADLINE_METRICS),
+        *difference_columns(comparison, entries),
     ]
     by_class = [class_column(comparison, entries, name) for name in comparison.classes]
-    sheets, notes = [Sheet('Scores', scores), Sheet('IoU by class', by_class, 'IoU ')], comparison.method()
+    sheets, notes = [Sheet('Scores', scores), Sheet('IoU by class', by_class, 'IoU ')], comparison.method_notes()
     if any(comparison.costs.values()):
         sheets.append(Sheet('Costs', cost_columns([comparison.costs[entry.name] for entry in entries])))
         notes.append(cost_note(comparison.hardware))
-    title = f'Comparison on {comparison.metrics["dataset"]}, {comparison.metrics["split"]}'
+    title = f'Comparison on {comparison.dataset_name} ({comparison.metrics["split"]} split)'
     return Document(title, [entry.name for entry in entries], sheets, comparison.caveats(), notes)
 
 
-def _box_plots(comparison: Comparison) -> list[str]:
+def _render_box_plots(comparison: Comparison) -> list[str]:
     if not comparison.has_scene_scores:
         return []
     entries = comparison.entries
-    panels = [('mIoU', [known_mean(comparison.scene_miou(entry), 0) for entry in entries])]
+    panels = [('mIoU', [nanmean(comparison.scene_miou(entry), 0) for entry in entries])]
     if comparison.has_counts:
-        by_entry = [known_mean(class_iou(comparison.scene_counts(entry)), 0) for entry in entries]
+        by_entry = [nanmean(class_iou(comparison.scene_counts(entry)), 0) for entry in entries]
         pixels = comparison.scene_counts(comparison.reference)[0, :, 1].sum(0)
-        for number in commonest_classes(pixels):
-            if pixels[number]:
-                panels.append((f'IoU of {comparison.classes[number]}', [iou[:, number] for iou in by_entry]))
+        for index in commonest_classes(pixels):
+            if pixels[index]:
+                panels.append((f'IoU of {comparison.classes[index]}', [iou[:, index] for iou in by_entry]))
     return [
-        html.heading('From scene to scene'),
+        html.heading('Scores by scene'),
         html.remark(
             "Each scene's score, as the mean over seeds. A box holds the middle half of the scenes, with the median; "
             'dots are outliers. A class counts in the scenes where it is labelled or predicted.'
@@ -114,48 +114,54 @@ def _box_plots(comparison: Comparison) -> list[str]:
     ]
 
 
-def _place_panels(place: Disagreement, comparison: Comparison, catalog: Catalog) -> list[str]:
-    palette, window = catalog.manifest.palette, place.window
-    with place.scene.imagery() as imagery:
-        image = place.crop(read_thumbnail(imagery, PREVIEW_SIDE))
-    labels = place.labels(comparison.protocol.labels)
+def _render_crop(crop: Disagreement, comparison: Comparison, catalog: Catalog) -> list[str]:
+    palette, window = catalog.manifest.palette, crop.window
+    with crop.scene.imagery() as imagery:
+        image = crop.extract(read_thumbnail(imagery, PREVIEW_SIDE))
+    labels = crop.read_labels(comparison.protocol.labels)
     is_scored = ~np.isin(labels, [IGNORE, *comparison.protocol.ignored])
     pictures = [('image', image), ('labels', colourise_labels(labels, palette))]
     for entry in comparison.entries:
-        if (prediction := place.predictions.get(entry.name)) is not None:
-            share = f': {np.mean((prediction == labels)[is_scored]):.0%} right' if is_scored.any() else ''
-            pictures.append((entry.name + share, colourise_labels(prediction, palette)))
-    detail = f'from row {window.row_off}, column {window.col_off}; they differ on {place.disputed:.0%} of the pixels'
-    return [html.subheading(place.scene.id, detail), html.panels(pictures)]
+        if (prediction := crop.predictions.get(entry.name)) is not None:
+            accuracy = f': {np.mean((prediction == labels)[is_scored]):.0%} correct' if is_scored.any() else ''
+            pictures.append((entry.name + accuracy, colourise_labels(prediction, palette)))
+    detail = (
+        f'from row {window.row_off}, column {window.col_off}; they differ on {crop.disputed_fraction:.0%} of the pixels'
+    )
+    return [html.subheading(crop.scene.id, detail), html.panels(pictures)]
 
 
-def _side_by_side(comparison: Comparison, catalog: Catalog | None, compute: Compute) -> list[str]:
+def _render_disagreements(comparison: Comparison, catalog: Catalog | None, compute: Compute) -> list[str]:
     if len(comparison.entries) < 2:
         return []
-    parts = [html.heading('Where they differ most')]
+    parts = [html.heading('Where the predictions differ most')]
     if catalog is None:
         return [*parts, html.remark('The scenes were not found. Give the prepared dataset with --data-root.')]
-    places = find_disagreements(comparison, catalog, compute)
-    shown = places[0].predictions if places else {}
-    if absent := [entry.name for entry in comparison.entries if entry.name not in shown]:
+    crops = find_disagreements(comparison, catalog, compute)
+    shown = crops[0].predictions if crops else {}
+    if missing := [entry.name for entry in comparison.entries if entry.name not in shown]:
         parts.append(
-            html.remark(f'There are no predictions to show for {format_list(absent)}. Scoring again keeps them.')
+            html.remark(
+                f'There are no predictions to show for {format_list(missing)}. '
+                'Scoring a run again saves its predictions.'
+            )
         )
-    if places:
+    if crops:
         parts.append(html.legend(catalog.manifest.classes, catalog.manifest.palette))
         parts.append(html.remark("Each row's first seed. Pixels without a label are black."))
-    for place in places:
-        parts += _place_panels(place, comparison, catalog)
+    for crop in crops:
+        parts += _render_crop(crop, comparison, catalog)
     return parts
 
 
-def picture_sections(comparison: Comparison, data_root: Path | None, compute: Compute) -> list[str]:
-    catalog = find_catalog(comparison, data_root)
-    table = comparison.table_of(comparison.reference.runs[0])
+def render_pictures(comparison: Comparison, compute: Compute) -> list[str]:
+    """Render the box plots, the predictions side by side and the class distribution, as HTML."""
+    catalog = find_catalog(comparison)
+    table = comparison.protocol_scores(comparison.reference.runs[0])
     return [
-        *_box_plots(comparison),
-        *_side_by_side(comparison, catalog, compute),
-        *shares_section(table, comparison.metrics['split'], catalog),
+        *_render_box_plots(comparison),
+        *_render_disagreements(comparison, catalog, compute),
+        *render_class_distribution(table, comparison.metrics['split'], catalog),
     ]
 
 
@@ -164,6 +170,7 @@ def output_files(stem: Path) -> list[Path]:
 
 
 def write_outputs(stem: Path, document: Document, data: dict[str, Any], pictures: list[str]) -> None:
+    """Write the page and the tables to ``stem``, with each of ``SUFFIXES``."""
     page_file, json_file, csv_file, markdown_file, latex_file = output_files(stem)
     parts = [*map(html.caveat, document.caveats)]
     for sheet in document.sheets:

@@ -1,4 +1,4 @@
-"""Reading the folders that ``mmrs test`` and ``mmrs evaluate`` leave, and telling which are seeds of one experiment."""
+"""Loading the folders that ``mmrs test`` and ``mmrs evaluate`` write, and grouping the seeds of each experiment."""
 
 import json
 import re
@@ -11,8 +11,9 @@ from typing import Any
 from ...checkpoints.format import Checkpoint, numbered_checkpoints
 from ...common.errors import InputError, first_line, logger
 from ...common.safe_load import parse_config_text
+from ...evaluation.prediction_files import Previews
 from ...evaluation.report import METRICS_FILE
-from ...evaluation.results import MEANS
+from ...evaluation.results import SUMMARY_METRICS
 
 _SEED_SUFFIX = re.compile(r'[-_.]?seed[-_=]?(\d+)$', re.IGNORECASE)
 # What a run's result depends on. Its seed, its folders and its machine are not among them.
@@ -22,6 +23,8 @@ _MACHINE_KEYS = ('data_root', 'num_workers', 'persistent_workers', 'pin_memory')
 
 @dataclass
 class Run:
+    """A scored folder, with what is known of the model behind it."""
+
     folder: Path
     metrics: dict[str, Any]
     seed: int | None = None
@@ -35,10 +38,16 @@ class Run:
         folder = self.folder.resolve()
         return folder.parent / _SEED_SUFFIX.sub('', folder.name)
 
+    def recorded_data_roots(self) -> list[Path]:
+        """Return the dataset's paths in the run's previews and in its config."""
+        previews = Previews.find(self.folder)
+        configured = self.config.get('test_dataloader', {}).get('dataset', {}).get('data_root')
+        return [Path(root) for root in (previews and previews.data_root, configured) if root]
+
 
 @dataclass
 class Entry:
-    """A line of a comparison: the seeds of one experiment."""
+    """A row of a comparison: the seeds of one experiment."""
 
     name: str
     runs: list[Run]
@@ -48,10 +57,10 @@ def read_metrics(folder: Path) -> dict[str, Any]:
     path = folder / METRICS_FILE
     try:
         metrics = json.loads(path.read_bytes())
-        needed = {'dataset', 'split', 'partial', 'partial_reason', 'synthetic', 'scenes', 'source'} - set(metrics)
-        needed |= {*MEANS, 'classes', 'labels'} - set(metrics['protocols'][metrics['protocol']])
-        if needed:
-            raise KeyError(min(needed))
+        missing = {'dataset', 'split', 'partial', 'partial_reason', 'synthetic', 'scenes', 'source'} - set(metrics)
+        missing |= {*SUMMARY_METRICS, 'classes', 'labels'} - set(metrics['protocols'][metrics['protocol']])
+        if missing:
+            raise KeyError(min(missing))
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(
             f'{path} is damaged or not from mmrs ({type(error).__name__}: {first_line(error)}). '
@@ -60,8 +69,8 @@ def read_metrics(folder: Path) -> dict[str, Any]:
     return metrics
 
 
-def _test_config(folder: Path, checkpoint_name: str) -> dict[str, Any]:
-    """The config that mmengine wrote out when that checkpoint was tested. It is read as data, never run."""
+def _read_test_config(folder: Path, checkpoint_name: str) -> dict[str, Any]:
+    """Return the config that mmengine dumped when the checkpoint was tested. It is parsed as data, never run."""
     dated = sorted(folder.glob('*/vis_data/config.py'), reverse=True)
     for path in (*folder.glob('vis_data/config.py'), *dated, *sorted(folder.glob('*.py'))):
         try:
@@ -73,50 +82,53 @@ def _test_config(folder: Path, checkpoint_name: str) -> dict[str, Any]:
     return {}
 
 
-def _without_machine(value: Any) -> Any:
+def _drop_machine_keys(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _without_machine(item) for key, item in value.items() if key not in _MACHINE_KEYS}
+        return {key: _drop_machine_keys(item) for key, item in value.items() if key not in _MACHINE_KEYS}
     return value
 
 
-def _add_training(run: Run, path: Path) -> None:
-    """The checkpoint knows how it was trained. The test's config lacks the flags that training was given."""
+def _add_training_info(run: Run, path: Path) -> None:
+    """Add a run's seed and recipe from its checkpoint, since the test's config lacks the training's flags."""
     try:
         checkpoint = Checkpoint.read(path)
         training = checkpoint.config
     except InputError as error:
-        logger.warning(f'{first_line(error)}. Its scores are compared all the same.')
+        logger.warning(f'{first_line(error)}. The scores are compared without this checkpoint.')
         return
     run.checkpoint, run.config = path, run.config or training
     if isinstance(checkpoint.meta.get('seed'), int):
         run.seed = checkpoint.meta['seed']
-        settings = [_without_machine(training.get(key)) for key in _RECIPE_KEYS]
+        settings = [_drop_machine_keys(training.get(key)) for key in _RECIPE_KEYS]
         tested_as = [run.metrics['source'].get('tta'), run.config.get('model')]
         run.recipe = [*settings, checkpoint.meta.get('iter'), *tested_as]
 
 
 def _find_checkpoint(folder: Path, name: str, test_config: dict[str, Any]) -> Path | None:
-    """One that was in the work folder has moved with it, and another run may have its old place."""
+    """Return the tested checkpoint, if it still exists.
+
+    One that was in the work folder has moved with it, and another run may now be at its old path.
+    """
     given = test_config.get('load_from')
     if given and Path(given).resolve().parent != Path(test_config.get('work_dir', '')).resolve():
-        places = [Path(given)]
+        candidates = [Path(given)]
     else:
-        places = [folder / name, folder.parent / name]  # a dated folder is inside its work folder
-    return next((path for path in places if path.is_file()), None)
+        candidates = [folder / name, folder.parent / name]  # a dated folder is inside its work folder
+    return next((path for path in candidates if path.is_file()), None)
 
 
 def load_run(folder: Path) -> Run:
     named_seed = _SEED_SUFFIX.search(folder.resolve().name)
     run = Run(folder, read_metrics(folder), int(named_seed[1]) if named_seed else None)
     if name := run.metrics['source'].get('checkpoint'):
-        run.config = _test_config(folder, name)
+        run.config = _read_test_config(folder, name)
         if checkpoint := _find_checkpoint(folder, name, run.config):
-            _add_training(run, checkpoint)
+            _add_training_info(run, checkpoint)
     return run
 
 
-def _run_folders(path: Path) -> list[Path]:
-    """The folder itself, or its subfolders seed0, seed1 and so on."""
+def _find_run_folders(path: Path) -> list[Path]:
+    """Return the folder itself if it is scored, or else its subfolders seed0, seed1 and so on."""
     if path.name == METRICS_FILE and path.is_file():
         return [path.parent]
     if not path.is_dir():
@@ -128,8 +140,8 @@ def _run_folders(path: Path) -> list[Path]:
         return seeds
     remedy = 'Give folders that `mmrs test` or `mmrs evaluate` wrote.'
     if checkpoints := numbered_checkpoints(path):
-        words = shlex.join([str(checkpoints[0]), '--work-dir', str(path)])
-        remedy = f'Score it first: mmrs test CONFIG {words}'
+        flags = shlex.join([str(checkpoints[0]), '--work-dir', str(path)])
+        remedy = f'Score it first: mmrs test CONFIG {flags}'
     raise InputError(f'{path} has no {METRICS_FILE}. {remedy}')
 
 
@@ -142,7 +154,7 @@ def _is_another_seed(run: Run, others: Sequence[Run]) -> bool:
 
 
 def _distinct_names(paths: Sequence[Path], taken: Sequence[str]) -> list[str]:
-    """The last part of each path, with as many parts before it as tell it from the others."""
+    """Name each path by its last part, with as many parts before it as tell it from the others."""
     names: list[str] = []
     for path in paths:
         others = [other for other in paths if other != path]
@@ -163,7 +175,7 @@ def _add_named(entries: list[Entry], name: str, run: Run) -> None:
     if entry is None:
         entries.append(Entry(name, [run]))
     elif any(run.metrics['protocols'] == other.metrics['protocols'] for other in entry.runs):
-        raise InputError(f'{run.folder} repeats another run of {name!r}, so it is no new seed. Leave it out.')
+        raise InputError(f'{run.folder} repeats another run of {name!r}, so it is not another seed. Leave it out.')
     else:
         entry.runs.append(run)
 
@@ -177,13 +189,13 @@ def _add_unnamed(entries: list[Entry], run: Run) -> None:
 
 
 def find_entries(arguments: Sequence[str]) -> list[Entry]:
-    """Each argument is a folder, or NAME=FOLDER. Folders of one name, or of one recipe, count as its seeds."""
+    """Load each FOLDER or NAME=FOLDER, and group the folders of one name or of one recipe as seeds."""
     entries: list[Entry] = []
     for argument in arguments:
         name, path = '', argument
         if '=' in argument and not Path(argument).exists():
             name, _, path = argument.partition('=')
-        for run in map(load_run, _run_folders(Path(path))):
+        for run in map(load_run, _find_run_folders(Path(path))):
             if name:
                 _add_named(entries, name, run)
             else:

@@ -1,16 +1,22 @@
-"""Tables of results, and their forms: plain text, CSV, Markdown and LaTeX. In each, a name stays text."""
+"""Tables of results as plain text, CSV, Markdown and LaTeX. Names are escaped, so they cannot act as markup."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from prettytable import PrettyTable
+from ...evaluation.report import format_table
+from .significance import Interval, MeanStd
 
-from .significance import Interval, Spread
+Cell = str | int | float | MeanStd | Interval | None
 
-Cell = str | int | float | Spread | Interval | None
-
-_LATEX = {
+# Users' programs read the CSV, so these columns have fixed titles there.
+_CSV_TITLES = {
+    'difference': 'lead',
+    'difference by scene': 'lead by scene',
+    'images/s': 'images a second',
+    'images/s, quoted': 'images a second, quoted',
+}
+_LATEX_ESCAPES = {
     **{character: '\\' + character for character in '&%$#_{}'},
     '\\': r'\textbackslash{}',
     '~': r'\textasciitilde{}',
@@ -28,22 +34,26 @@ _MARKDOWN_SPECIAL = re.compile(r'[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])')
 
 @dataclass
 class Column:
+    """A titled column, with one cell for each row of its document."""
+
     title: str
     cells: Sequence[Cell]
-    form: str = '.2f'
+    format_spec: str = '.2f'
 
-    def text(self, cell: Cell) -> str:
+    def format_cell(self, cell: Cell) -> str:
         if cell is None:
             return '-'
         if isinstance(cell, Interval):
-            return f'{cell.low:{self.form}} to {cell.high:{self.form}}'
-        if isinstance(cell, Spread):
-            return f'{cell.mean:{self.form}}' + ('' if cell.sd is None else f' ± {cell.sd:{self.form}}')
-        return f'{cell:{self.form}}' if isinstance(cell, float) else str(cell)
+            return f'{cell.low:{self.format_spec}} to {cell.high:{self.format_spec}}'
+        if isinstance(cell, MeanStd):
+            return f'{cell.mean:{self.format_spec}}' + ('' if cell.sd is None else f' ± {cell.sd:{self.format_spec}}')
+        return f'{cell:{self.format_spec}}' if isinstance(cell, float) else str(cell)
 
 
 @dataclass
 class Sheet:
+    """One table of a document."""
+
     title: str
     columns: list[Column]
     prefix: str = ''  # of its columns' titles in the CSV, where all sheets stand side by side
@@ -51,7 +61,7 @@ class Sheet:
 
 @dataclass
 class Document:
-    """Sheets that share their rows."""
+    """Tables that share their rows, with caveats and notes."""
 
     title: str
     names: list[str]
@@ -60,11 +70,11 @@ class Document:
     notes: list[str] = field(default_factory=list)
 
     def rows(self, sheet: Sheet) -> list[list[str]]:
-        """As text, the header first."""
+        """Return a sheet's rows as text, with the header first."""
         header = ['name', *(column.title for column in sheet.columns)]
         body = [
-            [name, *(column.text(column.cells[number]) for column in sheet.columns)]
-            for number, name in enumerate(self.names)
+            [name, *(column.format_cell(column.cells[index]) for column in sheet.columns)]
+            for index, name in enumerate(self.names)
         ]
         return [header, *body]
 
@@ -74,17 +84,14 @@ def _one_line(text: str) -> str:
 
 
 def as_text(document: Document) -> str:
-    """The first sheet, for a terminal."""
-    header, *rows = document.rows(document.sheets[0])
-    table = PrettyTable(header, align='r')
-    table.align[header[0]] = 'l'
-    table.add_rows([list(map(_one_line, row)) for row in rows])
-    return '\n'.join([document.title, table.get_string(), *document.notes, *document.caveats])
+    """Format the first sheet and the notes for a terminal."""
+    table = format_table([list(map(_one_line, row)) for row in document.rows(document.sheets[0])])
+    return '\n'.join([document.title, table, *document.notes, *document.caveats])
 
 
 def _numeric_columns(title: str, cells: Sequence[Cell]) -> list[list[Cell]]:
-    """One for each number in a cell, each with its title first."""
-    for kind, titles in ((Spread, (title, f'{title} sd')), (Interval, (f'{title} low', f'{title} high'))):
+    """Split a column into one for each number in its cells, each with its title first."""
+    for kind, titles in ((MeanStd, (title, f'{title} sd')), (Interval, (f'{title} low', f'{title} high'))):
         if any(isinstance(cell, kind) for cell in cells):
             pairs = [cell if isinstance(cell, tuple) else (cell, None) for cell in cells]
             return [[titles[part], *(pair[part] for pair in pairs)] for part in (0, 1)]
@@ -92,41 +99,42 @@ def _numeric_columns(title: str, cells: Sequence[Cell]) -> list[list[Cell]]:
 
 
 def csv_rows(document: Document) -> list[tuple[Cell, ...]]:
-    """All sheets side by side, with a column for each number."""
+    """Return all sheets side by side, with a column for each number."""
     columns: list[list[Cell]] = [['name', *document.names]]
     for sheet in document.sheets:
         for column in sheet.columns:
-            columns += _numeric_columns(sheet.prefix + column.title, column.cells)
+            title = sheet.prefix + column.title
+            columns += _numeric_columns(_CSV_TITLES.get(title, title), column.cells)
     return list(zip(*columns, strict=True))
 
 
-def _markdown(text: str) -> str:
+def _escape_markdown(text: str) -> str:
     escaped = _MARKDOWN_SPECIAL.sub(r'\\\g<0>', _one_line(text))
     return escaped.replace('&', '&amp;').replace('<', '&lt;').replace('>', '&gt;')
 
 
 def as_markdown(document: Document) -> str:
-    blocks = [f'# {_markdown(document.title)}', *(f'> {_markdown(note)}' for note in document.caveats)]
+    blocks = [f'# {_escape_markdown(document.title)}', *(f'> {_escape_markdown(note)}' for note in document.caveats)]
     for sheet in document.sheets:
-        header, *rows = ('| ' + ' | '.join(map(_markdown, row)) + ' |' for row in document.rows(sheet))
+        header, *rows = ('| ' + ' | '.join(map(_escape_markdown, row)) + ' |' for row in document.rows(sheet))
         rule = '|---|' + '--:|' * len(sheet.columns)
-        blocks += [f'## {_markdown(sheet.title)}', '\n'.join([header, rule, *rows])]
-    return '\n\n'.join([*blocks, *map(_markdown, document.notes)]) + '\n'
+        blocks += [f'## {_escape_markdown(sheet.title)}', '\n'.join([header, rule, *rows])]
+    return '\n\n'.join([*blocks, *map(_escape_markdown, document.notes)]) + '\n'
 
 
-def _latex(text: str) -> str:
-    return ''.join(_LATEX.get(character, character) for character in _one_line(text))
+def _escape_latex(text: str) -> str:
+    return ''.join(_LATEX_ESCAPES.get(character, character) for character in _one_line(text))
 
 
 def as_latex(document: Document) -> str:
-    """A ``tabular`` for each sheet, which needs no package. The notes are comments, for the caption."""
-    lines = [f'% {_latex(note)}' for note in (document.title, *document.caveats, *document.notes)]
+    """Format each sheet as a ``tabular``, which needs no package. The notes are comments, for the caption."""
+    lines = [f'% {_escape_latex(note)}' for note in (document.title, *document.caveats, *document.notes)]
     for sheet in document.sheets:
-        header, *rows = (' & '.join(map(_latex, row)) + r' \\' for row in document.rows(sheet))
+        header, *rows = (' & '.join(map(_escape_latex, row)) + r' \\' for row in document.rows(sheet))
         begin = r'\begin{tabular}{l' + 'r' * len(sheet.columns) + '}'
         lines += [
             '',
-            f'% {_latex(sheet.title)}',
+            f'% {_escape_latex(sheet.title)}',
             begin,
             r'\hline',
             header,

@@ -1,8 +1,6 @@
-"""An experiment with one seed: its folder, and the commands that it still needs.
+"""Jobs, each an experiment with one seed, and running them on local devices or as a Slurm array.
 
-MERGED: Running jobs, one at a time on each device. Each command is a process, so its failure reaches no other job.
-
-MERGED: The jobs as a Slurm array.
+Each command is a process of its own, so its failure reaches no other job.
 """
 
 import pprint
@@ -24,12 +22,13 @@ from ...common.concurrency import Interrupted, signal_handler
 from ...common.errors import InputError, format_list
 from ...common.files import write_text
 from ...common.safe_load import parse_config_text
+from ...evaluation.prediction_files import SUBMISSION_FILE
 from ...evaluation.report import METRICS_FILE, REPORT_FILE
 
 Command = list[str]  # the arguments of ``mmrs``
 MMRS = (sys.executable, '-m', 'mmrs')
 _POLL_SECONDS = 0.2
-_HEAD = """#!/bin/bash
+_SBATCH_HEAD = """#!/bin/bash
 # Written by `mmrs reproduce --slurm`. Give sbatch the partition and the time limit.
 # A task that is run again skips what it has finished, and resumes its training.
 #SBATCH --job-name=mmrs-{name}
@@ -44,7 +43,7 @@ mmrs() {{ {mmrs} "$@"; }}
 
 case "$SLURM_ARRAY_TASK_ID" in
 """
-_TAIL = """*)
+_SBATCH_TAIL = """*)
   echo "There is no task '$SLURM_ARRAY_TASK_ID'. Start this script with sbatch." >&2
   exit 1
   ;;
@@ -54,13 +53,13 @@ esac
 
 @dataclass(frozen=True)
 class Experiment:
-    """What the seeds of a row share."""
+    """The config, data and folder that the seeds of a row share."""
 
     folder: Path
     config: Config
     data_root: Path
     tta: bool = False
-    submits: bool = False  # it also predicts LoveDA's test split, for the server
+    writes_submission: bool = False  # whether it also predicts LoveDA's test split, for the server
 
     @property
     def config_file(self) -> Path:
@@ -69,32 +68,38 @@ class Experiment:
     def _settings(self) -> dict[str, Any]:
         return {key: value for key, value in to_plain_data(self.config.to_dict()).items() if key.isidentifier()}
 
-    def refuse_other_settings(self) -> None:
-        """Runs of two recipes must not be resumed or averaged as one."""
-        has_work = any(self.folder.glob('seed*/*.pth')) or any(self.folder.glob(f'seed*/{METRICS_FILE}'))
-        if not has_work or not self.config_file.is_file():
+    def check_same_settings(self) -> None:
+        """Raise if the folder has runs of another recipe, which must not be resumed or averaged with these."""
+        has_runs = any(self.folder.glob('seed*/*.pth')) or any(self.folder.glob(f'seed*/{METRICS_FILE}'))
+        if not has_runs or not self.config_file.is_file():
             return
-        stored, wanted = parse_config_text(self.config_file.read_text('utf-8'), self.config_file), self._settings()
-        if changed := [key for key in {**stored, **wanted} if stored.get(key) != wanted.get(key)]:
+        stored, requested = parse_config_text(self.config_file.read_text('utf-8'), self.config_file), self._settings()
+        if changed := [key for key in {**stored, **requested} if stored.get(key) != requested.get(key)]:
             raise InputError(
                 f'{self.folder} holds runs with other settings for {format_list(changed)}. '
                 'Give the flags and the data that they were started with, or another --out.'
             )
 
     def write_config(self) -> None:
-        lines = [f'{key} = {pprint.pformat(value, sort_dicts=False)}\n' for key, value in self._settings().items()]
-        if not self.config_file.is_file() or self.config_file.read_text('utf-8') != ''.join(lines):
-            write_text(self.config_file, ''.join(lines))
+        text = ''.join(
+            f'{key} = {pprint.pformat(value, sort_dicts=False)}\n' for key, value in self._settings().items()
+        )
+        if not self.config_file.is_file() or self.config_file.read_text('utf-8') != text:
+            write_text(self.config_file, text)
 
 
 @dataclass(frozen=True)
 class Step:
+    """One ``mmrs`` command of a job."""
+
     command: Command
-    product: Path  # the last file that it writes
+    output: Path  # the last file that it writes
 
 
 @dataclass(frozen=True)
 class Job:
+    """An experiment with one seed."""
+
     experiment: Experiment
     seed: int
     train_flags: tuple[str, ...] = ()
@@ -116,11 +121,11 @@ class Job:
         return all((self.folder / name).is_file() for name in (METRICS_FILE, REPORT_FILE))
 
     def steps(self, may_restart: bool = False) -> list[Step]:
-        """Those that are still to run, in order. With ``may_restart``, the same ones can be run again after a kill."""
+        """Return the steps that are still to run, in order. With ``may_restart``, they can be rerun after a kill."""
         experiment = self.experiment
         config, data = str(experiment.config_file), ['--data-root', str(experiment.data_root)]
-        in_folder = ['--work-dir', str(self.folder), *data, '--cfg-options', f'randomness.seed={self.seed}']
-        # The last checkpoint, since the best on the scored split would flatter.
+        run_flags = ['--work-dir', str(self.folder), *data, '--cfg-options', f'randomness.seed={self.seed}']
+        # The last checkpoint, since choosing the best on the scored split would inflate the scores.
         checkpoint = self.folder / f'iter_{experiment.config.train_cfg.max_iters}.pth'
         test = ['test', config, str(checkpoint)]
         if experiment.tta:
@@ -132,23 +137,23 @@ class Job:
             train = ['train', config, *self.train_flags]
             if numbered_checkpoints(self.folder) or (may_restart and not experiment.config.get('load_from')):
                 train.append('--resume')
-            steps += [Step([*train, *in_folder], checkpoint), Step([*test, *in_folder], self.folder / REPORT_FILE)]
+            steps += [Step([*train, *run_flags], checkpoint), Step([*test, *run_flags], self.folder / REPORT_FILE)]
         server = self.folder / 'test_server'
-        submission = server / 'predictions_test' / 'loveda_submission.zip'
-        if experiment.submits and not submission.is_file() and (steps or checkpoint.is_file()):
+        submission = server / 'predictions_test' / SUBMISSION_FILE
+        if experiment.writes_submission and not submission.is_file() and (steps or checkpoint.is_file()):
             steps.append(Step([*test, '--split', 'test', '--overwrite', '--work-dir', str(server), *data], submission))
         return steps
 
 
-def scored_jobs(experiment: Experiment) -> list[Job]:
-    """Of every seed that is there, so that asking for fewer seeds later takes none out of a table."""
-    numbers = [folder.name.removeprefix('seed') for folder in experiment.folder.glob('seed*')]
-    jobs = [Job(experiment, seed) for seed in sorted({int(number) for number in numbers if number.isdecimal()})]
+def find_scored_jobs(experiment: Experiment) -> list[Job]:
+    """Return the finished jobs of every seed on disk, so that a smaller --seeds takes none out of a table."""
+    suffixes = [folder.name.removeprefix('seed') for folder in experiment.folder.glob('seed*')]
+    jobs = [Job(experiment, seed) for seed in sorted({int(suffix) for suffix in suffixes if suffix.isdecimal()})]
     return [job for job in jobs if job.is_scored]
 
 
-def _lock(log: BinaryIO) -> bool:
-    """False if another process works on the job.
+def _try_lock(log: BinaryIO) -> bool:
+    """Lock a job's log, or return False if another process is running the job.
 
     Commands inherit the log and its lock, so one that outlives a killed ``mmrs reproduce`` still holds it.
     """
@@ -164,7 +169,8 @@ def _lock(log: BinaryIO) -> bool:
     return True
 
 
-def _last_words(job: Job, status: int) -> str:
+def _describe_failure(job: Job, status: int) -> str:
+    """Return one line on why a job failed: the signal, or its last command's last error or line of output."""
     if status < 0:
         return f'killed by signal {-status}'
     output = job.log_file.read_text('utf-8', 'replace').rpartition('\n$ mmrs ')[2]
@@ -173,17 +179,17 @@ def _last_words(job: Job, status: int) -> str:
     return (errors or lines)[-1][:300]
 
 
-class _Running:
-    """A job's commands, one after another."""
+class _RunningJob:
+    """A started job, whose commands run one after another."""
 
     def __init__(self, job: Job, log: BinaryIO, device: str | None) -> None:
-        self.job, self.log, self.began = job, log, time.monotonic()
+        self.job, self.log, self.start_time = job, log, time.monotonic()
         flags = ['--device', device] if device else []
         self.commands: deque[Command] = deque([*step.command, *flags] for step in job.steps())
         self.process: subprocess.Popen[bytes] | None = None
 
     def advance(self) -> int | None:
-        """Start the next command if it is due. Returns the job's exit status once it has one."""
+        """Start the next command if it is due. Return the job's exit status once it has one."""
         status = self.process.poll() if self.process else 0
         if status != 0 or not self.commands:
             return status
@@ -192,8 +198,8 @@ class _Running:
         self.process = subprocess.Popen([*MMRS, *command], stdin=subprocess.DEVNULL, stdout=self.log, stderr=self.log)
         return None
 
-    def ask_to_stop(self) -> None:
-        """Training saves first. On Windows this would kill it, and Ctrl-C has reached it anyway."""
+    def request_stop(self) -> None:
+        """Send SIGTERM, on which training saves first. On Windows that would kill it, and Ctrl-C has reached it."""
         if self.process and sys.platform != 'win32':
             with suppress(ProcessLookupError):
                 self.process.terminate()
@@ -205,39 +211,41 @@ class _Running:
 
 
 class _Scheduler:
+    """A queue of jobs, which runs one at a time on each device."""
+
     def __init__(self, jobs: Sequence[Job], devices: Sequence[str | None]) -> None:
         self.waiting, self.devices, self.total = deque(jobs), devices, len(jobs)
-        self.running: dict[int, _Running] = {}  # by the device's place in the list
-        self.held_elsewhere: set[str] = set()
+        self.running: dict[int, _RunningJob] = {}  # by the device's index in the list
+        self.locked_elsewhere: set[str] = set()
         self.failures: list[str] = []
         self.signal = 0
 
-    def note_signal(self, number: int, frame: Any) -> None:
+    def handle_signal(self, number: int, frame: Any) -> None:
         self.signal = number
 
     def start_next(self, slot: int) -> None:
         job, device = self.waiting.popleft(), self.devices[slot]
         job.folder.mkdir(parents=True, exist_ok=True)
         log = job.log_file.open('ab', buffering=0)
-        if not _lock(log):
+        if not _try_lock(log):
             log.close()
             self.waiting.append(job)
-            if job.name not in self.held_elsewhere:
-                self.held_elsewhere.add(job.name)
+            if job.name not in self.locked_elsewhere:
+                self.locked_elsewhere.add(job.name)
                 print(f'Another process is running {job.name}. Coming back to it later.', flush=True)
             return
-        running = self.running[slot] = _Running(job, log, device)
+        running = self.running[slot] = _RunningJob(job, log, device)
         if running.commands:
             verb = 'Resuming' if '--resume' in running.commands[0] else 'Starting'
-            place = f' on {device}' if device else ''
-            print(f'[{self.total - len(self.waiting)}/{self.total}] {verb} {job.name}{place}', flush=True)
+            on_device = f' on {device}' if device else ''
+            print(f'[{self.total - len(self.waiting)}/{self.total}] {verb} {job.name}{on_device}', flush=True)
 
     def finish(self, slot: int, status: int) -> None:
         running = self.running.pop(slot)
         running.close()
-        job, minutes = running.job, (time.monotonic() - running.began) / 60
+        job, minutes = running.job, (time.monotonic() - running.start_time) / 60
         if status:
-            self.failures.append(f'{job.name}: {_last_words(job, status)} (see {job.log_file})')
+            self.failures.append(f'{job.name}: {_describe_failure(job, status)} (see {job.log_file})')
             print(f'Failed: {self.failures[-1]}', flush=True)
         else:
             print(f'Finished {job.name} in {minutes:.1f} min', flush=True)
@@ -253,15 +261,15 @@ class _Scheduler:
 
     def stop(self) -> None:
         for running in self.running.values():
-            running.ask_to_stop()
+            running.request_stop()
         for running in self.running.values():
             running.close()
 
 
 def run_jobs(jobs: Sequence[Job], devices: Sequence[str | None]) -> list[str]:
-    """Returns a line for each job that failed. On Ctrl-C or SIGTERM, those that are running save and stop."""
+    """Run the jobs, and return a line for each that failed. On Ctrl-C or SIGTERM, running jobs save and stop."""
     scheduler = _Scheduler(jobs, devices)
-    with signal_handler(scheduler.note_signal):
+    with signal_handler(scheduler.handle_signal):
         try:
             scheduler.run()
         finally:
@@ -272,14 +280,16 @@ def run_jobs(jobs: Sequence[Job], devices: Sequence[str | None]) -> list[str]:
     return scheduler.failures
 
 
-def _task(number: int, job: Job) -> str:
+def _format_task(index: int, job: Job) -> str:
     lines = [f'mkdir -p {shlex.quote(str(job.folder))}', f'exec >> {shlex.quote(str(job.log_file))} 2>&1']
     for step in job.steps(may_restart=True):
-        lines.append(f'[ -e {shlex.quote(str(step.product))} ] || mmrs {shlex.join(step.command)}')
-    return f'{number})  # {job.name}\n' + ''.join(f'  {line}\n' for line in (*lines, ';;'))
+        lines.append(f'[ -e {shlex.quote(str(step.output))} ] || mmrs {shlex.join(step.command)}')
+    return f'{index})  # {job.name}\n' + ''.join(f'  {line}\n' for line in (*lines, ';;'))
 
 
-def array_script(name: str, jobs: Sequence[Job]) -> str:
-    """One task a job, with one GPU each."""
-    head = _HEAD.format(name=name, last=len(jobs) - 1, folder=shlex.quote(str(Path.cwd())), mmrs=shlex.join(MMRS))
-    return head + ''.join(_task(number, job) for number, job in enumerate(jobs)) + _TAIL
+def format_slurm_array(name: str, jobs: Sequence[Job]) -> str:
+    """Return a Slurm array script, with one task and one GPU per job."""
+    head = _SBATCH_HEAD.format(
+        name=name, last=len(jobs) - 1, folder=shlex.quote(str(Path.cwd())), mmrs=shlex.join(MMRS)
+    )
+    return head + ''.join(_format_task(index, job) for index, job in enumerate(jobs)) + _SBATCH_TAIL

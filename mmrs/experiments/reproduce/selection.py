@@ -1,7 +1,4 @@
-"""Which experiments the chosen tables need, and on which data.
-
-MERGED: What a plan would run, and what that would take.
-"""
+"""Selecting the experiments that the requested tables need, finding their data, and describing them for a dry run."""
 
 import shlex
 from collections.abc import Iterator, Sequence
@@ -13,18 +10,18 @@ from mmengine.config import Config
 from ...checkpoints.builder import build_without_weights
 from ...checkpoints.card import ModelCard
 from ...common.config import config_errors
-from ...common.errors import InputError, format_list, logger
+from ...common.errors import InputError, format_list, logger, plural
 from ...datasets.catalog import Catalog, Selection, load_catalog, require_dataset
 from ...datasets.facts import DUBAI, FACTS
 from ...datasets.manifest import IMAGES, MANIFEST, Manifest
 from ...engine.memory import GIB, training_memory
-from ...evaluation.protocols import protocols_for
+from ...evaluation.protocols import list_protocols
 from ..complexity import count_parameters, model_cost
 from .jobs import Experiment, Job
-from .paper_tables import Paper, Row, Table, Variation, choose_tables, experiment_name, row_config
+from .paper_tables import Paper, RecipeChanges, Row, Table, choose_tables, experiment_name, row_config
 
-_DATA = Path('data')
-_PASSES = 3  # a training step costs about three forward passes
+_DEFAULT_DATA_ROOT = Path('data')
+_PASSES_PER_STEP = 3  # a training step costs about three forward passes
 
 
 @dataclass(frozen=True)
@@ -42,43 +39,47 @@ class ReproduceRequest:
     from_scratch: bool = False
     options: Sequence[str] = ()
     train_flags: Sequence[str] = ()
-    is_dry: bool = False  # then missing data is only a warning
+    dry_run: bool = False  # then missing data is only a warning
 
-    def wants(self, row: Row) -> bool:
+    def selects(self, row: Row) -> bool:
         return not self.rows or row.name.lower() in (name.lower() for name in self.rows)
 
 
 @dataclass
 class PlannedTable:
+    """A table, and the experiment behind each of its rows."""
+
     table: Table
     experiments: dict[str, Experiment] = field(default_factory=dict)  # by row; none for one that is only quoted
 
 
 @dataclass
 class RunSelection:
+    """The tables that a request comes to."""
+
     request: ReproduceRequest
     tables: list[PlannedTable]
 
     def experiments(self) -> list[Experiment]:
-        """Those to train, each once."""
+        """Return the experiments to train, each once."""
         by_folder = {}
         for planned in self.tables:
             for row in planned.table.implemented_rows:
-                if planned.table.kind != 'cost' and self.request.wants(row):
+                if planned.table.kind != 'cost' and self.request.selects(row):
                     by_folder[planned.experiments[row.name].folder] = planned.experiments[row.name]
         return list(by_folder.values())
 
     def jobs(self) -> list[Job]:
-        """Seed by seed, so that a table is whole early, and then gains seeds."""
+        """Return the jobs seed by seed, so that a table is complete early, and then gains seeds."""
         flags, experiments = tuple(self.request.train_flags), self.experiments()
         return [Job(experiment, seed, flags) for seed in range(self.request.seeds) for experiment in experiments]
 
 
-def _nano_data(root: Path, is_dry: bool) -> Manifest:
+def _load_nano_manifest(root: Path, dry_run: bool) -> Manifest:
     try:
-        require_dataset(root, DUBAI if root == _DATA / DUBAI.name else None)
+        require_dataset(root, DUBAI if root == _DEFAULT_DATA_ROOT / DUBAI.name else None)
     except InputError as error:
-        if not is_dry:
+        if not dry_run:
             raise
         logger.warning(f'{error}\nThe figures below are for three bands and five classes.')
         manifest = Manifest(DUBAI.name, list(DUBAI.classes), [], list(DUBAI.bands), splits={'train': [], 'val': []})
@@ -88,7 +89,7 @@ def _nano_data(root: Path, is_dry: bool) -> Manifest:
         raise InputError(f'{root} has no {MANIFEST}, which --nano needs. Run `mmrs prepare` on the data.')
     manifest = Manifest.load(root)
     if 'train' not in manifest.splits:
-        raise InputError(f'{root} has no training scenes. Prepare some.')
+        raise InputError(f'{root} has no training scenes. Run `mmrs prepare` on data that has some.')
     if 'val' not in manifest.splits:
         logger.warning(f'{root} has no val scenes, so the rows are scored on the training scenes.')
     return manifest
@@ -98,30 +99,30 @@ def _is_dataset(folder: Path) -> bool:
     return (folder / MANIFEST).is_file() or (folder / IMAGES).is_dir()
 
 
-def _catalog(root: Path, table: Table, config: Config, loader: str) -> Catalog:
+def _load_split(root: Path, table: Table, config: Config, loader: str) -> Catalog:
     dataset = config[loader].dataset
     selection = Selection(dataset.split, dataset.get('scenes'), bands=dataset.get('bands'))
     return load_catalog(root, selection, FACTS[table.dataset])
 
 
 def _check_data(root: Path, table: Table, config: Config) -> None:
-    """Before days of training, and not after."""
-    _catalog(root, table, config, 'train_dataloader')
-    scored = _catalog(root, table, config, 'test_dataloader')
-    if table.protocol not in [protocol.name for protocol in protocols_for(table.dataset, scored.scenes[0].labels)]:
+    """Check a table's training and test data before days of training, and not after."""
+    _load_split(root, table, config, 'train_dataloader')
+    scored = _load_split(root, table, config, 'test_dataloader')
+    if table.protocol not in [protocol.name for protocol in list_protocols(table.dataset, scored.scenes[0].labels)]:
         logger.warning(
             f"{root} lacks the labels for {table.protocol}, so table {table.number} will not be under the paper's "
             'protocol. Prepare both the full and the eroded labels.'
         )
 
 
-def _tables_of_dataset(tables: list[Table], root: Path) -> list[Table]:
-    """Where --data-root is one dataset, and not the folder that holds them all."""
+def _filter_by_dataset(tables: list[Table], root: Path) -> list[Table]:
+    """Return the tables that can run when --data-root is one dataset, and not the folder that holds them all."""
     needed = dict.fromkeys(table.dataset for table in tables if table.kind != 'cost')
     if not (root / MANIFEST).is_file():
         if len(needed) > 1:
             raise InputError(
-                f'{root} does not say which of {format_list(needed)} it is. Give the folder that holds it.'
+                f'{root} does not say which of {format_list(needed)} it is. Give its parent folder as --data-root.'
             )
         return tables
     name = Manifest.load(root).name
@@ -133,67 +134,72 @@ def _tables_of_dataset(tables: list[Table], root: Path) -> list[Table]:
     return [table for table in tables if table.kind == 'cost' or table.dataset == name]
 
 
-def _chosen_tables(request: ReproduceRequest) -> list[Table]:
+def _select_tables(request: ReproduceRequest) -> list[Table]:
     tables = choose_tables(request.paper, request.tables)
     rows = {row.name.lower(): row for table in tables for row in table.rows}
     for name in request.rows:
         if name.lower() not in rows:
             raise InputError(
-                f'There is no row {name!r}. The rows are: {format_list((r.name for r in rows.values()), 99)}.'
+                f'There is no row {name!r}. The rows are: {format_list((row.name for row in rows.values()), 99)}.'
             )
         if rows[name.lower()].quoted_only:
             raise InputError(f'{name} has no implementation here, so its row is only quoted. Choose another --row.')
-    tables = [table for table in tables if any(map(request.wants, table.implemented_rows))]
+    tables = [table for table in tables if any(map(request.selects, table.implemented_rows))]
     if request.nano:  # a table's halves on two datasets are then the same runs
         first_of_number: dict[str, Table] = {}
         for table in tables:
             first_of_number.setdefault(table.number, table)
         return list(first_of_number.values())
     if request.data_root and _is_dataset(request.data_root):
-        return _tables_of_dataset(tables, request.data_root)
+        return _filter_by_dataset(tables, request.data_root)
     return tables
 
 
 def _paper_data_root(request: ReproduceRequest, config: Config) -> Path:
     if request.data_root and _is_dataset(request.data_root):
         return request.data_root
-    return (request.data_root or _DATA) / Path(config.data_root).name
+    return (request.data_root or _DEFAULT_DATA_ROOT) / Path(config.data_root).name
 
 
-def _plan_table(request: ReproduceRequest, table: Table, variation: Variation, root: Path) -> PlannedTable:
+def _plan_table(request: ReproduceRequest, table: Table, recipe_changes: RecipeChanges, root: Path) -> PlannedTable:
     paper, planned = request.paper, PlannedTable(table)
     has_test_split = (root / IMAGES / 'test').is_dir()
-    submits = table.dataset == 'loveda' and has_test_split and not request.nano
+    writes_submission = table.dataset == 'loveda' and has_test_split and not request.nano
     for row in table.implemented_rows:
         folder = request.out / 'runs' / experiment_name(paper, table, row, request.nano)
-        config = row_config(paper, table, row, variation)
-        planned.experiments[row.name] = Experiment(folder, config, root, paper.tta and not request.nano, submits)
+        config = row_config(paper, table, row, recipe_changes)
+        planned.experiments[row.name] = Experiment(
+            folder, config, root, paper.tta and not request.nano, writes_submission
+        )
         if table.kind != 'cost':
-            planned.experiments[row.name].refuse_other_settings()
+            planned.experiments[row.name].check_same_settings()
     return planned
 
 
 def select_runs(request: ReproduceRequest) -> RunSelection:
-    """A table whose data is missing is left out with a warning, unless that leaves nothing to train."""
-    tables = _chosen_tables(request)
-    nano_root = request.data_root or _DATA / DUBAI.name
-    nano_data = _nano_data(nano_root, request.is_dry) if request.nano else None
-    variation = Variation(nano_data, request.max_iters, request.from_scratch, request.options)
+    """Plan the requested tables. One without its data is left out with a warning, unless that leaves no runs."""
+    tables = _select_tables(request)
+    nano_root = request.data_root or _DEFAULT_DATA_ROOT / DUBAI.name
+    nano_data = _load_nano_manifest(nano_root, request.dry_run) if request.nano else None
+    recipe_changes = RecipeChanges(nano_data, request.max_iters, request.from_scratch, request.options)
     plan = RunSelection(request, [])
-    lacking: dict[str, list[str]] = {}  # the tables' numbers, by what is wrong with their data
+    tables_by_problem: dict[str, list[str]] = {}
     for table in tables:
-        config = row_config(request.paper, table, Row('its own network'), variation)
+        config = row_config(request.paper, table, Row('its own network'), recipe_changes)
         root = nano_root if request.nano else _paper_data_root(request, config)
         if table.kind != 'cost' and not request.nano:
             try:
                 _check_data(root, table, config)
             except InputError as error:
-                lacking.setdefault(str(error), []).append(table.number)
-                if not request.is_dry:
+                tables_by_problem.setdefault(str(error), []).append(table.number)
+                if not request.dry_run:
                     continue
-        plan.tables.append(_plan_table(request, table, variation, root))
+        plan.tables.append(_plan_table(request, table, recipe_changes, root))
 
-    problems = [f'Table {format_list(numbers, 20)} cannot run. {problem}' for problem, numbers in lacking.items()]
+    problems = [
+        f'{"Table" if len(numbers) == 1 else "Tables"} {format_list(numbers, 20)} cannot run. {problem}'
+        for problem, numbers in tables_by_problem.items()
+    ]
     if problems and not plan.experiments():
         raise InputError('\n'.join(problems))
     for problem in problems:
@@ -202,33 +208,37 @@ def select_runs(request: ReproduceRequest) -> RunSelection:
 
 
 @dataclass(frozen=True)
-class _Need:
+class _TrainingEstimate:
+    """The estimated size, compute and memory of training one experiment."""
+
     parameters: int
     crop_flops: int
     run_flops: int
     memory: int
 
 
-def _need(config: Config, precision: str, accumulate: int) -> _Need:
+def _estimate_training(config: Config, precision: str, accumulate: int) -> _TrainingEstimate:
     card, batch = ModelCard.from_config(config.model, {}), config.train_dataloader.batch_size
     model = build_without_weights(config.model)
     macs = model_cost(model, len(card.bands), card.window)
     flops = 2 * (macs.layers + macs.products)
     memory = training_memory(config, batch // accumulate, precision)
-    return _Need(count_parameters(model), flops, _PASSES * flops * batch * config.train_cfg.max_iters, memory)
+    return _TrainingEstimate(
+        count_parameters(model), flops, _PASSES_PER_STEP * flops * batch * config.train_cfg.max_iters, memory
+    )
 
 
-def _flops(count: float) -> str:
+def _format_flops(count: float) -> str:
     for prefix, unit in (('E', 1e18), ('P', 1e15), ('T', 1e12)):
         if count >= unit:
             return f'{count / unit:.1f} {prefix}FLOP'
     return f'{count / 1e9:.2f} GFLOP'
 
 
-def describe(plan: RunSelection, precision: str, accumulate: int) -> Iterator[str]:
-    """Lines for a terminal, as they are worked out. All but the commands are comments."""
+def describe_dry_run(plan: RunSelection, precision: str, accumulate: int) -> Iterator[str]:
+    """Yield a dry run's lines as they are computed. All but the commands are shell comments."""
     jobs = plan.jobs()
-    to_run = total_flops = most_memory = 0
+    to_run = total_flops = max_memory = 0
     for experiment in plan.experiments():
         rows = [
             f'{name} (table {planned.table.number})'
@@ -237,26 +247,30 @@ def describe(plan: RunSelection, precision: str, accumulate: int) -> Iterator[st
             if other.folder == experiment.folder
         ]
         with config_errors(experiment.folder.name):
-            need = _need(experiment.config, precision, accumulate)
+            estimate = _estimate_training(experiment.config, precision, accumulate)
         yield f'# {", ".join(rows)}'
         yield (
-            f'# {need.parameters / 1e6:.2f} M parameters, {_flops(need.crop_flops)} a crop, '
-            f'{_flops(need.run_flops)} to train, about {need.memory / GIB:.1f} GiB of memory in {precision}'
+            f'# {estimate.parameters / 1e6:.2f} M parameters, {_format_flops(estimate.crop_flops)} per crop, '
+            f'{_format_flops(estimate.run_flops)} to train, about {estimate.memory / GIB:.1f} GiB of memory '
+            f'in {precision}'
         )
         for job in (job for job in jobs if job.experiment.folder == experiment.folder):
             if not job.steps():
                 yield f'# seed {job.seed} is finished'
                 continue
-            to_run, total_flops, most_memory = to_run + 1, total_flops + need.run_flops, max(most_memory, need.memory)
+            to_run += 1
+            total_flops += estimate.run_flops
+            max_memory = max(max_memory, estimate.memory)
             yield from (f'mmrs {shlex.join(step.command)}' for step in job.steps())
         yield ''
     for planned in plan.tables:
         table = planned.table
         if table.kind == 'cost':
-            yield f'# Table {table.number} needs no training: its {len(planned.experiments)} networks are measured.'
+            networks = plural(len(planned.experiments), 'network')
+            yield f'# Table {table.number} needs no training: it measures {networks}.'
         if quoted := [row.name for row in table.rows if row.quoted_only]:
             yield f'# Quoted only in table {table.number}: {", ".join(quoted)}'
     yield (
-        f'# {to_run} of {len(jobs)} runs to do: {_flops(total_flops)}, and at most {most_memory / GIB:.1f} GiB on a '
-        'device. Nothing was written; the real run writes each config.py.'
+        f'# {to_run} of {plural(len(jobs), "run")} to do: {_format_flops(total_flops)}, and at most '
+        f'{max_memory / GIB:.1f} GiB on a device. Nothing was written; the real run writes each config.py.'
     )
