@@ -1,4 +1,4 @@
-# Everything of a nano config but the network.
+# The settings that all nano configs share: everything but the network.
 _base_ = ['./models/encoder-decoder.py', './datasets/dubai.py', './recipes/nano.py', './runtime.py']
 
 model = dict(

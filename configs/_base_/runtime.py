@@ -4,7 +4,7 @@ runner_type = 'SceneRunner'
 env_cfg = dict(
     cudnn_benchmark=True,
     mp_cfg=dict(opencv_num_threads=0),
-    # In a test, a rank may wait while another maps a whole scene, which can take far more than NCCL's ten minutes.
+    # In a test, a rank may wait while another predicts a whole scene, far longer than NCCL's ten-minute timeout.
     dist_cfg=dict(backend='nccl', timeout=12 * 3600),
 )
 sync_bn = 'torch'  # across GPUs; the models keep plain BN, so that they also run on one device

@@ -1,4 +1,4 @@
-# mmseg's UPerNet with the nano networks' whole recipe, to tell the recipe's share of their scores from their own.
+# mmseg's UPerNet with the nano networks' whole recipe, to separate the recipe's effect from the networks'.
 _base_ = '../_base_/nano.py'
 
 model = dict(

@@ -1,4 +1,4 @@
-# Our neck between stock parts. Its first map is the finest.
+# Our neck between stock parts. Its first output is the finest.
 _base_ = '../_base_/nano.py'
 
 model = dict(

@@ -1,4 +1,4 @@
-# Our head on mmpretrain's ConvNeXt. It resizes the three deepest maps to 1/8 and concatenates them.
+# Our head on mmpretrain's ConvNeXt. It resizes the three deepest feature maps to 1/8 and concatenates them.
 _base_ = '../_base_/nano.py'
 
 custom_imports = dict(imports=['mmrs', 'mmpretrain.models'])

@@ -1,4 +1,4 @@
-# Our neck between stock parts. The deepest map is clustered, and the other three attend to its clusters.
+# Our neck between stock parts. The deepest feature map is clustered, and the other three attend to its clusters.
 _base_ = '../_base_/nano.py'
 
 model = dict(

@@ -1,4 +1,4 @@
-# Our neck between stock parts. Its last map is the finest that it decoded.
+# Our neck between stock parts. Its last output is the finest that it decoded.
 _base_ = '../_base_/nano.py'
 
 model = dict(

@@ -1,4 +1,4 @@
-# The batch needs about 54 GiB. With --amp --accumulate 2 it fits a 24 GB card.
+# The batch needs about 54 GiB. With --amp --accumulate 2 it fits a 24 GB GPU.
 _base_ = [
     '../_base_/models/scsm.py',
     '../_base_/datasets/isaid.py',

@@ -17,5 +17,5 @@ model = dict(
         num_classes=5,
     ),
 )
-# At the full rate, the deformable offsets become noise of several pixels.
+# At the full learning rate, the deformable offsets become noise of several pixels.
 optim_wrapper = dict(paramwise_cfg=dict(custom_keys={'conv_offset': dict(lr_mult=0.02)}))

@@ -11,5 +11,5 @@ model = dict(
     neck=dict(type='SwinUNetNeck', in_channels=[16, 32, 64, 128], window_size=8),
     decode_head=dict(type='DAPHead', in_channels=[16, 32, 64, 128, 64, 32, 16], channels=32, num_classes=5),
 )
-# At the full rate, the deformable offsets become noise of several pixels.
+# At the full learning rate, the deformable offsets become noise of several pixels.
 optim_wrapper = dict(paramwise_cfg=dict(custom_keys={'dynamic_attention.offsets': dict(lr_mult=0.02)}))

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ..common.errors import InputError
+from ..common.errors import InputError, plural
 from ..common.limits import IGNORE
 from ..ops.modes import at_least_float32
 
@@ -15,7 +15,7 @@ __all__ = ['MaskedCrossEntropyLoss', 'SoftmaxDiceLoss']
 
 
 class _MaskedLoss(nn.Module):
-    """Takes logits (B, K, H, W), labels (B, H, W) and, from a pixel sampler, weights (B, H, W)."""
+    """The base of losses on logits (B, K, H, W), labels (B, H, W) and optional pixel weights (B, H, W)."""
 
     class_weight: Tensor | None
 
@@ -25,26 +25,30 @@ class _MaskedLoss(nn.Module):
         weights = None if class_weight is None else torch.tensor(class_weight, dtype=torch.float32)
         self.register_buffer('class_weight', weights, persistent=False)
 
-    def class_weights(self, logits: Tensor) -> Tensor:
+    def get_class_weights(self, logits: Tensor) -> Tensor:
         classes = logits.shape[1]
         if classes < 2:
             raise InputError(f'{type(self).__name__} needs a logit for each class. Leave out_channels unset.')
         if self.class_weight is None:
             return logits.new_ones(classes)
         if len(self.class_weight) != classes:
-            raise InputError(f'class_weight has {len(self.class_weight)} values for {classes} classes. Give one each.')
+            values = plural(len(self.class_weight), 'value')
+            raise InputError(f'class_weight has {values} for {classes} classes. Give one per class.')
         return self.class_weight.to(logits)
 
 
 @MODELS.register_module()
 class MaskedCrossEntropyLoss(_MaskedLoss):
-    """The class-weighted mean over the labelled pixels; zero where there are none.
+    """Cross-entropy, as the class-weighted mean over the labelled pixels. It is zero where there are none.
 
-    mmseg's divides by all pixels, and fails on class weights together with ignored ones.
+    mmseg's divides by all pixels, and fails on class weights together with ignored pixels.
 
     Args:
-        balance: Each class is also weighted by ``(its share of the batch + 0.01) ** -balance``. At 0 all pixels
-            count alike, and at 1 all classes nearly do. The 0.01 keeps a few stray pixels from ruling a batch.
+        class_weight: A weight for each class. None weights them equally.
+        loss_weight: The factor on this loss in the total.
+        loss_name: The name in the logs. mmseg only optimises losses whose names contain 'loss'.
+        balance: Also weights each class by ``(its fraction of the batch + 0.01) ** -balance``. At 0 all pixels
+            count alike, and at 1 all classes nearly do. The 0.01 keeps a few stray pixels from dominating a batch.
     """
 
     def __init__(
@@ -62,23 +66,30 @@ class MaskedCrossEntropyLoss(_MaskedLoss):
     ) -> Tensor:
         logits = at_least_float32(logits)
         labelled = labels != ignore_index
-        classes, weights = labels * labelled, self.class_weights(logits)
+        classes, weights = labels * labelled, self.get_class_weights(logits)
         if self.balance:
             # bincount would wait for the device.
             counts = labels.new_zeros(len(weights)).scatter_add_(0, classes.flatten(), labelled.flatten().long())
             weights = weights * (counts / counts.sum().clamp(min=1) + 0.01) ** -self.balance
-        shares = weights[classes] * labelled
+        pixel_weights = weights[classes] * labelled
         if weight is not None:
-            shares = shares * weight
+            pixel_weights = pixel_weights * weight
         losses = F.cross_entropy(logits, labels, ignore_index=ignore_index, reduction='none')
-        return self.loss_weight * (losses * shares).sum() / shares.sum().clamp(min=1e-12)
+        return self.loss_weight * (losses * pixel_weights).sum() / pixel_weights.sum().clamp(min=1e-12)
 
 
 @MODELS.register_module()
 class SoftmaxDiceLoss(_MaskedLoss):
-    """The mean over classes of ``1 - (2 sum(p t) + s) / (sum(p^2) + sum(t^2) + s)``, summed over the batch.
+    """Dice loss on softmax probabilities, averaged over the classes.
 
+    A class's loss is ``1 - (2 sum(p t) + s) / (sum(p^2) + sum(t^2) + s)``, with sums over the batch's labelled pixels.
     mmseg's pools the classes and counts ignored pixels.
+
+    Args:
+        smooth: The ``s`` above, which keeps the ratio defined for an absent class.
+        class_weight: A weight for each class. None weights them equally.
+        loss_weight: The factor on this loss in the total.
+        loss_name: The name in the logs. mmseg only optimises losses whose names contain 'loss'.
     """
 
     def __init__(
@@ -95,14 +106,14 @@ class SoftmaxDiceLoss(_MaskedLoss):
         self, logits: Tensor, labels: Tensor, weight: Tensor | None = None, ignore_index: int = IGNORE
     ) -> Tensor:
         logits = at_least_float32(logits).contiguous()
-        shares = (labels != ignore_index).to(logits.dtype)
+        pixel_weights = (labels != ignore_index).to(logits.dtype)
         if weight is not None:
-            shares = shares * weight
+            pixel_weights = pixel_weights * weight
         classes = torch.arange(logits.shape[1], device=labels.device)[:, None, None]
-        targets = (labels[:, None] == classes) * shares[:, None]
+        targets = (labels[:, None] == classes) * pixel_weights[:, None]
         probabilities = logits.softmax(1)
         overlap = (probabilities * targets).sum((0, 2, 3))
-        total = (probabilities.square() * shares[:, None] + targets).sum((0, 2, 3))
+        total = (probabilities.square() * pixel_weights[:, None] + targets).sum((0, 2, 3))
         losses = 1 - (2 * overlap + self.smooth) / (total + self.smooth)
-        weights = self.class_weights(logits)
+        weights = self.get_class_weights(logits)
         return self.loss_weight * (losses * weights).sum() / weights.sum()

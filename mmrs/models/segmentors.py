@@ -1,4 +1,4 @@
-"""What mmseg's ``--tta`` flag wraps a model in."""
+"""The wrapper that mmseg's ``--tta`` flag puts around a model."""
 
 from collections.abc import Sequence
 
@@ -14,9 +14,11 @@ __all__ = ['SceneTTAModel']
 
 @MODELS.register_module()
 class SceneTTAModel(nn.Module):
-    """Asks the scene loops to average each window over ``scales`` and ``symmetries``.
+    """Test-time augmentation: a wrapper that makes the scene loops average each window over scales and flips.
 
     Args:
+        module: The config of the segmentor.
+        scales: The factors by which each window is resized.
         symmetries: 'none'; 'flips' for the image and its three mirrorings; 'all' for the square's eight.
     """
 

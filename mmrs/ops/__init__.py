@@ -1,4 +1,4 @@
-"""Tensor maths with no registry."""
+"""Tensor operations that the networks use. They do not depend on mmseg's registries."""
 
 from .attention import global_attention
 from .clustering import agnes, kmeans, minibatch_kmeans

@@ -1,4 +1,4 @@
-"""Exact attention over all positions of a map, without the N x N matrix."""
+"""Exact attention over all positions of a feature map, without the N x N matrix."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +10,7 @@ from torch.autograd.function import once_differentiable
 
 from .modes import at_least_float32, compute_dtype, has_fused_attention, no_autocast, on_eager_cpu
 
-# Scores held at once: what a CPU's cache likes, and what keeps a GPU busy.
+# Scores per chunk: few enough for a CPU's cache, and enough to keep a GPU busy.
 _CPU_SCORES = 1 << 19
 _DEVICE_SCORES = 1 << 25
 _KERNEL_WIDTH = 8  # the fused kernels take widths that are a multiple of this
@@ -29,7 +29,7 @@ def _attend(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
 
 
 def _attend_fused(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-    """The kernel keeps its scores in fp32, so unscaled ones do not overflow in fp16."""
+    """Attend with torch's fused kernel, which keeps its scores in fp32, so unscaled ones do not overflow in fp16."""
 
     def as_one_head(x: Tensor) -> Tensor:
         margin = -x.shape[-1] % _KERNEL_WIDTH
@@ -40,7 +40,7 @@ def _attend_fused(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
 
 
 def _weights_by_chunk(query: Tensor, key: Tensor, rows: int) -> Iterator[tuple[int, slice, Tensor, Tensor]]:
-    """Each image and run of queries, with its attention weights and a spare matrix of their shape."""
+    """Yield each image and chunk of queries, with its attention weights and a spare matrix of their shape."""
     buffers = query.new_empty(2, min(rows, query.shape[1]), key.shape[1])
     for image in range(len(query)):
         keys = key[image].T.contiguous()
@@ -52,13 +52,13 @@ def _weights_by_chunk(query: Tensor, key: Tensor, rows: int) -> Iterator[tuple[i
 
 
 class _ChunkedAttention(torch.autograd.Function):
-    """Keeps the inputs and the output only; the backward pass computes each chunk's scores again."""
+    """Attention that saves only its inputs and output; the backward pass recomputes each chunk's scores."""
 
     @staticmethod
     def forward(ctx: Any, query: Tensor, key: Tensor, value: Tensor, rows: int) -> Tensor:
         out = value.new_empty(*query.shape[:2], value.shape[2])
-        for image, run, weights, _ in _weights_by_chunk(query, key, rows):
-            torch.mm(weights, value[image], out=out[image, run])
+        for image, chunk, weights, _ in _weights_by_chunk(query, key, rows):
+            torch.mm(weights, value[image], out=out[image, chunk])
         ctx.save_for_backward(query, key, value, out)
         ctx.rows = rows
         return out
@@ -72,11 +72,13 @@ class _ChunkedAttention(torch.autograd.Function):
         grad_query = torch.empty_like(query)
         # Transposed, so that the long axis of each product is the contiguous one.
         grad_key, grad_value = (at_least_float32(x.new_zeros(x.mT.shape)) for x in (key, value))
-        for image, run, weights, spare in _weights_by_chunk(query, key, ctx.rows):
-            _add_product(grad_value[image], grad[image, run].T, weights)
-            grad_scores = torch.mm(grad[image, run], value[image].T, out=spare).sub_(centres[image, run]).mul_(weights)
-            torch.mm(grad_scores, key[image], out=grad_query[image, run])
-            _add_product(grad_key[image], query[image, run].T, grad_scores)
+        for image, chunk, weights, spare in _weights_by_chunk(query, key, ctx.rows):
+            _add_product(grad_value[image], grad[image, chunk].T, weights)
+            grad_scores = (
+                torch.mm(grad[image, chunk], value[image].T, out=spare).sub_(centres[image, chunk]).mul_(weights)
+            )
+            torch.mm(grad_scores, key[image], out=grad_query[image, chunk])
+            _add_product(grad_key[image], query[image, chunk].T, grad_scores)
         return grad_query, grad_key.mT.to(key.dtype), grad_value.mT.to(value.dtype), None
 
 
@@ -88,9 +90,16 @@ def _add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
 
 
 def global_attention(query: Tensor, key: Tensor, value: Tensor, rows: int | None = None) -> Tensor:
-    """``softmax(query @ key.T) @ value``, unscaled. Without a fused kernel, for ``rows`` queries at a time.
+    """Compute the unscaled ``softmax(query @ key.T) @ value`` without storing the N x N matrix.
 
-    Shapes: query and key (B, N, D); value and the result (B, N, C).
+    Args:
+        query: The queries, (B, N, D).
+        key: The keys, (B, N, D).
+        value: The values, (B, N, C).
+        rows: The number of queries per chunk, where there is no fused kernel. The default suits the device.
+
+    Returns:
+        The attended values, (B, N, C).
     """
     rows = rows or _chunk_rows(key, value)
     if torch.jit.is_tracing():

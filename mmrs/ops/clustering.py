@@ -11,21 +11,21 @@ from .modes import at_least_float32, no_autocast
 
 
 def membership(labels: Tensor, clusters: int, dtype: torch.dtype) -> Tensor:
-    """One-hot labels, (B, K, N)."""
+    """Return the one-hot labels, (B, K, N)."""
     return (labels[:, None] == torch.arange(clusters, device=labels.device)[:, None]).to(dtype)
 
 
 def cluster_means(points: Tensor, members: Tensor, fallback: Tensor) -> Tensor:
-    """The mean of each cluster. An empty one keeps its ``fallback`` centre."""
+    """Return the mean of each cluster. An empty one keeps its ``fallback`` centre."""
     counts = members.sum(2, keepdim=True)
     return torch.where(counts > 0, (members / counts.clamp(min=1)) @ points, fallback)
 
 
-def _ascending(values: Tensor) -> Tensor:
+def _argsort(values: Tensor) -> Tensor:
     return values.topk(int(values.shape[1]), largest=False).indices
 
 
-def _pick(points: Tensor, index: Tensor) -> Tensor:
+def _gather_points(points: Tensor, index: Tensor) -> Tensor:
     return points.gather(1, index[..., None].expand(-1, -1, int(points.shape[2])))
 
 
@@ -34,20 +34,29 @@ def _nearest(points: Tensor, centres: Tensor) -> Tensor:
 
 
 def initial_centres(points: Tensor, clusters: int) -> Tensor:
-    """The means of equal runs of the points, sorted by their mean over the channels."""
+    """Return the means of equal runs of the points, sorted by their mean over the channels."""
     count = int(points.shape[1])
     runs = torch.arange(count, device=points.device) * clusters // count
-    ordered = _pick(points, _ascending(points.mean(2)))
+    ordered = _gather_points(points, _argsort(points.mean(2)))
     return cluster_means(ordered, membership(runs[None], clusters, points.dtype), ordered[:, -1:])
 
 
 def _assign_in_order(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
-    centres = _pick(centres, _ascending(centres.mean(2)))
+    centres = _gather_points(centres, _argsort(centres.mean(2)))
     return _nearest(points, centres), centres
 
 
 def kmeans(points: Tensor, clusters: int, iterations: int = 10) -> tuple[Tensor, Tensor]:
-    """Lloyd's algorithm."""
+    """Cluster each image's points by Lloyd's k-means, from a deterministic start.
+
+    Args:
+        points: The points of each image, (B, N, C).
+        clusters: The number of clusters, K.
+        iterations: The number of updates of the centres.
+
+    Returns:
+        The labels (B, N) and the centres (B, K, C), without gradients. Clusters are ordered by their centre's mean.
+    """
     with no_autocast(points):
         points = at_least_float32(points.detach())
         centres = initial_centres(points, clusters)
@@ -58,9 +67,18 @@ def kmeans(points: Tensor, clusters: int, iterations: int = 10) -> tuple[Tensor,
 
 
 def minibatch_kmeans(points: Tensor, clusters: int, iterations: int = 10, batches: int = 5) -> tuple[Tensor, Tensor]:
-    """Sculley's algorithm: a centre is the running mean of the points that it was given.
+    """Cluster each image's points by Sculley's mini-batch k-means.
 
-    The mini-batches are every ``batches``-th point in turn, not random ones, to stay repeatable.
+    A centre is the running mean of the points assigned to it.
+
+    Args:
+        points: The points of each image, (B, N, C).
+        clusters: The number of clusters, K.
+        iterations: The number of updates, each with one mini-batch.
+        batches: The number of mini-batches. Each is every ``batches``-th point, not a random draw, to be repeatable.
+
+    Returns:
+        The labels (B, N) and the centres (B, K, C), without gradients. Clusters are ordered by their centre's mean.
     """
     with no_autocast(points):
         points = at_least_float32(points.detach())
@@ -77,7 +95,15 @@ def minibatch_kmeans(points: Tensor, clusters: int, iterations: int = 10, batche
 
 
 def agnes(points: Tensor, clusters: int) -> tuple[Tensor, Tensor]:
-    """Agglomerative clustering with average linkage. It takes N - K steps of N x N work."""
+    """Cluster each image's points agglomeratively, with average linkage. It takes N - K steps of N x N work.
+
+    Args:
+        points: The points of each image, (B, N, C).
+        clusters: The number of clusters, K.
+
+    Returns:
+        The labels (B, N) and the centres (B, K, C), without gradients. Clusters are ordered by their centre's mean.
+    """
     with no_autocast(points):
         points = at_least_float32(points.detach())
         batch, count, _ = points.shape
@@ -87,14 +113,14 @@ def agnes(points: Tensor, clusters: int) -> tuple[Tensor, Tensor]:
         sizes, roots = points.new_ones(batch, count), ids.expand(batch, count)
         for _ in range(count - clusters):
             closest = distances.flatten(1).argmin(1)
-            kept, gone = closest // count, closest % count
-            kept_size, gone_size = sizes[images, kept, None], sizes[images, gone, None]
-            merged = kept_size * distances[images, kept] + gone_size * distances[images, gone]
-            distances[images, kept] = distances[images, :, kept] = merged / (kept_size + gone_size)
-            distances[images, gone] = distances[images, :, gone] = torch.inf
-            sizes[images, kept] = (kept_size + gone_size)[:, 0]
-            roots = torch.where(roots == gone[:, None], kept[:, None], roots)
+            kept, removed = closest // count, closest % count
+            kept_size, removed_size = sizes[images, kept, None], sizes[images, removed, None]
+            merged = kept_size * distances[images, kept] + removed_size * distances[images, removed]
+            distances[images, kept] = distances[images, :, kept] = merged / (kept_size + removed_size)
+            distances[images, removed] = distances[images, :, removed] = torch.inf
+            sizes[images, kept] = (kept_size + removed_size)[:, 0]
+            roots = torch.where(roots == removed[:, None], kept[:, None], roots)
         labels = ((roots == ids).cumsum(1) - 1).gather(1, roots)
         centres = cluster_means(points, membership(labels, clusters, points.dtype), points[:, :1])
-        order = _ascending(centres.mean(2))
-        return _ascending(order).gather(1, labels), _pick(centres, order)
+        order = _argsort(centres.mean(2))
+        return _argsort(order).gather(1, labels), _gather_points(centres, order)

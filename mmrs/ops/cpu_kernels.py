@@ -1,10 +1,4 @@
-"""Matrix products by the fastest route.
-
-MERGED: Depthwise convolution with a backward pass that is fast on CPUs.
-
-oneDNN has no tuned kernel for the weights' gradient past 3x3, nor in bf16 for the input's gradient under a stride.
-Its fallbacks take two thirds of a training step of an EfficientNet.
-"""
+"""Linear layers and depthwise convolutions, routed to the kernels that oneDNN runs fastest on CPUs."""
 
 from typing import Any
 
@@ -14,13 +8,13 @@ from torch import Tensor
 
 from .modes import compute_dtype, is_cpu_inference, no_autocast, on_eager_cpu
 
-_MIN_ROWS = 1024
 Pair = tuple[int, int]
-_WIDEST_TUNED = 3
+_MIN_ROWS = 1024
+_MAX_TUNED_KERNEL = 3
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """``F.linear``. On CPUs, oneDNN runs it faster as a channels-last 1x1 convolution, though not backwards."""
+    """Compute ``F.linear``. In CPU inference, oneDNN runs it faster as a channels-last 1x1 convolution."""
     if not is_cpu_inference(x) or x.dtype == torch.float64 or x.numel() < _MIN_ROWS * x.shape[-1]:
         return F.linear(x, weight, bias)
     rows = x.reshape(1, -1, 1, x.shape[-1]).permute(0, 3, 1, 2)
@@ -29,7 +23,7 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
 
 
 def _weight_gradient(x: Tensor, gradient: Tensor, kernel: Pair, stride: Pair, padding: Pair) -> Tensor:
-    """It is itself a depthwise convolution, of the input with the output's gradient as the kernel.
+    """Compute the weight's gradient as a depthwise convolution of the input with the output's gradient.
 
     The images are stacked into a tall one, so that the convolution also sums over the batch.
     """
@@ -56,26 +50,30 @@ class _Depthwise(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (x, weight), stride, padding = ctx.saved_tensors, ctx.stride, ctx.padding
 
-        def stock(gradient: Tensor, x: Tensor, weight: Tensor, index: int) -> Tensor:
-            """torch's own gradient of the input (0) or of the weight (1)."""
+        def torch_gradient(gradient: Tensor, x: Tensor, weight: Tensor, index: int) -> Tensor:
+            """Return torch's own gradient of the input (0) or of the weight (1)."""
             geometry = stride, padding, (1, 1), False, (0, 0), len(weight)
-            wanted = index == 0, index == 1, False
-            return torch.ops.aten.convolution_backward(gradient, x, weight, None, *geometry, wanted)[index]
+            output_mask = index == 0, index == 1, False
+            return torch.ops.aten.convolution_backward(gradient, x, weight, None, *geometry, output_mask)[index]
 
-        of_input = of_weight = None
+        grad_input = grad_weight = None
         if ctx.needs_input_grad[0]:
             dtype = x.dtype if stride == (1, 1) else torch.promote_types(x.dtype, torch.float32)
             like_input = torch.empty_like(x, dtype=dtype)  # only its size and layout are read
-            of_input = stock(gradient.to(dtype), like_input, weight.to(dtype), 0).to(x.dtype)
-        if ctx.needs_input_grad[1] and weight.shape[3] > _WIDEST_TUNED:
-            of_weight = _weight_gradient(x, gradient, weight.shape[2:], stride, padding)
+            grad_input = torch_gradient(gradient.to(dtype), like_input, weight.to(dtype), 0).to(x.dtype)
+        if ctx.needs_input_grad[1] and weight.shape[3] > _MAX_TUNED_KERNEL:
+            grad_weight = _weight_gradient(x, gradient, weight.shape[2:], stride, padding)
         elif ctx.needs_input_grad[1]:
-            of_weight = stock(gradient, x, weight, 1)
-        return of_input, of_weight, None, None
+            grad_weight = torch_gradient(gradient, x, weight, 1)
+        return grad_input, grad_weight, None, None
 
 
 def depthwise_conv2d(x: Tensor, weight: Tensor, bias: Tensor | None, stride: Pair, padding: Pair) -> Tensor:
-    """``F.conv2d`` of (B, C, H, W) with a (C, 1, K, K) weight and C groups."""
+    """Compute ``F.conv2d`` of (B, C, H, W) with a (C, 1, K, K) weight and C groups, with a fast backward pass on CPUs.
+
+    oneDNN has no tuned kernel for the weights' gradient past 3x3, nor in bf16 for the input's gradient under a stride.
+    Its fallbacks take two thirds of a training step of an EfficientNet.
+    """
     if not (on_eager_cpu(x) and torch.is_grad_enabled()):
         return F.conv2d(x, weight, bias, stride, padding, groups=weight.shape[0])
     dtype = compute_dtype(x)

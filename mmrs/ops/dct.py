@@ -18,7 +18,16 @@ RANKED_FREQUENCIES = (
 
 
 def dct_basis(size: int, channels: int, frequencies: int) -> Tensor:
-    """One orthonormal basis a channel, (channels, size, size); equal groups share a frequency."""
+    """Return an orthonormal 2-D DCT-II basis for each channel.
+
+    Args:
+        size: The side of a block, a multiple of 7.
+        channels: The number of channels, a multiple of ``frequencies``.
+        frequencies: How many of FcaNet's 32 best frequencies to use. Equal groups of channels share one.
+
+    Returns:
+        The bases, (channels, size, size).
+    """
     if size < GRID or size % GRID:
         raise InputError(f'block_size={size} must be a multiple of {GRID}, the grid of the frequencies.')
     if not 0 < frequencies <= len(RANKED_FREQUENCIES) or channels % frequencies:

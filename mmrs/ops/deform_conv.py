@@ -1,9 +1,8 @@
-"""Pure-torch ways to run a modulated deformable convolution, given where to sample.
+"""Modulated deformable convolution (DCNv2), with mmcv's parameter names and offset layout.
 
-All take ``x`` (B, C, H, W); ``rows``, ``columns`` and ``mask`` (B, H', W', taps, deform groups);
-and ``weight`` (C', C / groups, kh, kw). All give (B, C', H', W'). Samples off the map are zero.
-
-MERGED: Modulated deformable convolution (DCNv2), with mmcv's parameter names and offset layout.
+The ``convolve_*`` functions are its pure-torch implementations, given where to sample. All take ``x`` (B, C, H, W);
+``rows``, ``columns`` and ``mask`` (B, H', W', taps, deform groups); and ``weight`` (C', C / groups, kh, kw). All
+return (B, C', H', W'). Samples outside ``x`` are zero. A tap is one position of the kernel.
 """
 
 import functools
@@ -28,15 +27,15 @@ BACKENDS = ('auto', 'mmcv', 'torch')
 Size = int | tuple[int, int]
 
 
-def _recomputed(convolve: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """The samples are nine or more times the size of the input: cheaper to take again than to keep."""
+def _with_checkpointing(convolve: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Recompute the samples in the backward pass, since they are nine or more times the size of the input."""
     if not torch.is_grad_enabled():
         return convolve
     return partial(checkpoint, convolve, use_reentrant=False, preserve_rng_state=False)
 
 
 def convolve_taps(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight: Tensor, groups: int) -> Tensor:
-    """One ``grid_sample`` and one 1x1 convolution a tap. Runs on any device."""
+    """Convolve with one ``grid_sample`` and one 1x1 convolution per tap, which runs on any device."""
     channels, height, width = map(int, x.shape[1:])
     out_height, out_width, taps, deform_groups = map(int, rows.shape[1:])
     grids = torch.stack(((2 * columns + 1) / width - 1, (2 * rows + 1) / height - 1), -1)
@@ -50,11 +49,11 @@ def convolve_taps(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight
         samples = samples.reshape(-1, channels, out_height, out_width).to(weight.dtype)
         return F.conv2d(samples, kernels[:, :, tap, None, None], groups=groups)
 
-    return reduce(torch.add, map(_recomputed(convolve), range(taps)))
+    return reduce(torch.add, map(_with_checkpointing(convolve), range(taps)))
 
 
 def _neighbours(position: Tensor, length: int) -> tuple[Tensor, Tensor]:
-    """The two pixels around each position on one axis, and their bilinear weights."""
+    """Return the two pixels around each position on one axis, and their bilinear weights."""
     before = position.detach().floor()
     pixels = torch.stack((before, before + 1), -1)
     fraction = position - before
@@ -63,14 +62,14 @@ def _neighbours(position: Tensor, length: int) -> tuple[Tensor, Tensor]:
 
 
 def _as_matrix(weight: Tensor, groups: int) -> Tensor:
-    """(C', taps * C), with zeros between the groups."""
+    """Return the weight as a (C', taps * C) matrix, with zeros between the groups."""
     if groups > 1:
         weight = torch.block_diag(*weight.flatten(1).chunk(groups)).view(len(weight), -1, *weight.shape[2:])
     return weight.permute(0, 2, 3, 1).flatten(1)
 
 
 def convolve_bags(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight: Tensor, groups: int) -> Tensor:
-    """Bilinear sampling as a weighted sum of four channels-last pixels, then one matrix product.
+    """Convolve by sampling each position as a weighted sum of four channels-last pixels, then one matrix product.
 
     ``embedding_bag`` does that sum over whole rows of memory, far faster on a CPU than ``grid_sample``.
     """
@@ -95,25 +94,25 @@ def convolve_bags(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight
         )
         return linear(samples.view(len(index), -1).to(kernel.dtype), kernel)
 
-    # Going back, each chunk writes a gradient for the whole table, so it is worth no less than an image.
+    # Each chunk's backward pass writes a gradient for the whole table, so in training a chunk is at least an image.
     step = max(_CHUNK_VALUES // kernel.shape[1], rows.shape[1] * rows.shape[2] if torch.is_grad_enabled() else 1)
-    out = torch.cat(list(map(_recomputed(convolve), index.split(step), corner_weights.split(step))))
+    out = torch.cat(list(map(_with_checkpointing(convolve), index.split(step), corner_weights.split(step))))
     return out.view(*rows.shape[:3], -1).permute(0, 3, 1, 2)
 
 
-def _bordered_neighbours(places: Tensor, offsets: Tensor, length: int) -> list[tuple[Tensor, Tensor]]:
-    """The two pixels around each position, each with its weight, on an axis that has a zero at either end."""
+def _bordered_neighbours(base_pixels: Tensor, offsets: Tensor, length: int) -> list[tuple[Tensor, Tensor]]:
+    """Return the two pixels around each position, with their weights, on an axis with a zero at either end."""
     whole = offsets.floor()
-    before, fraction = whole.int() + (places + 1).int(), offsets - whole
+    before, fraction = whole.int() + (base_pixels + 1).int(), offsets - whole
     return [(before.clamp(0, length + 1), 1 - fraction), ((before + 1).clamp(0, length + 1), fraction)]
 
 
 def convolve_gathers(
     x: Tensor, rows: tuple[Tensor, Tensor], columns: tuple[Tensor, Tensor], mask: Tensor, weight: Tensor, groups: int
 ) -> Tensor:
-    """For export: other engines gather whole pixels several times faster than they sample a grid.
+    """Convolve by gathering whole pixels, which exported graphs run several times faster than ``grid_sample``.
 
-    Each position comes as a whole number and an offset, since an engine in bf16 would round their sum.
+    Each position comes as a whole number and an offset, since a backend in bf16 would round their sum.
     """
     channels, height, width = map(int, x.shape[1:])
     out_height, out_width, taps, deform_groups = map(int, mask.shape[1:])
@@ -121,8 +120,8 @@ def convolve_gathers(
     images = torch.arange(x.shape[0], dtype=torch.int32).view(-1, 1, 1, 1, 1) * (height + 2)
     group = torch.arange(deform_groups, dtype=torch.int32)
     corners = [
-        (((images + y) * (width + 2) + column) * deform_groups + group, mask * y_share * column_share)
-        for (y, y_share), (column, column_share) in product(
+        (((images + y) * (width + 2) + column) * deform_groups + group, mask * y_weight * column_weight)
+        for (y, y_weight), (column, column_weight) in product(
             _bordered_neighbours(*rows, height), _bordered_neighbours(*columns, width)
         )
     ]
@@ -130,11 +129,12 @@ def convolve_gathers(
     step = max(1, _CHUNK_VALUES // (out_height * out_width * channels))
 
     def convolve(first: int) -> Tensor:
-        """``step`` taps from this one."""
+        """Convolve ``step`` taps, starting at ``first``."""
         count = min(step, taps - first)
         parts = (
-            F.embedding(index.narrow(3, first, count).flatten(), table) * share.narrow(3, first, count).reshape(-1, 1)
-            for index, share in corners
+            F.embedding(index.narrow(3, first, count).flatten(), table)
+            * corner_weight.narrow(3, first, count).reshape(-1, 1)
+            for index, corner_weight in corners
         )
         samples = reduce(torch.add, parts).view(-1, count * channels)
         return samples @ kernel[first * channels : (first + count) * channels]
@@ -149,7 +149,7 @@ def _pair(size: Size) -> tuple[int, int]:
 
 @functools.cache
 def mmcv_op() -> Callable[..., Tensor] | None:
-    """mmcv's compiled op, or None where mmcv was installed without its ops."""
+    """Return mmcv's compiled op, or None if mmcv was installed without its ops."""
     try:
         importlib.import_module('mmcv._ext')
         from mmcv.ops import modulated_deform_conv2d as compiled
@@ -168,7 +168,10 @@ def _mmcv_has_cuda() -> bool:
 
 
 def resolve_backend(backend: str, device: torch.device, dtype: torch.dtype = torch.float32) -> str:
-    """'mmcv' or 'torch'. Auto takes mmcv's op for fp32 on a GPU: it is slow on a CPU, and is not run in 16 bits."""
+    """Return 'mmcv' or 'torch'.
+
+    'auto' takes mmcv's op only for fp32 on a GPU: it is slow on a CPU, and is not run in 16 bits.
+    """
     require_choice('backend', backend, BACKENDS)
     if backend == 'mmcv' and mmcv_op() is None:
         raise InputError("backend='mmcv' needs mmcv's compiled ops, which are not installed. Use backend='auto'.")
@@ -177,8 +180,8 @@ def resolve_backend(backend: str, device: torch.device, dtype: torch.dtype = tor
     return backend
 
 
-def _tap_places(offset: Tensor, axis: int, kernel: list[int], stride: int, padding: int, dilation: int) -> Tensor:
-    """The pixel of each tap along one axis, to which its offset (B, H', W', taps, deform groups) is added."""
+def _tap_positions(offset: Tensor, axis: int, kernel: list[int], stride: int, padding: int, dilation: int) -> Tensor:
+    """Return the pixel of each tap along one axis, to which its offset (B, H', W', taps, deform groups) is added."""
     taps = [divmod(tap, kernel[1])[axis] * dilation - padding for tap in range(kernel[0] * kernel[1])]
     steps = torch.arange(int(offset.shape[1 + axis]), device=offset.device) * stride
     steps = steps.view(-1, 1, 1, 1) if axis == 0 else steps.view(-1, 1, 1)
@@ -203,7 +206,24 @@ def modulated_deform_conv2d(
     deform_groups: int = 1,
     backend: str = 'auto',
 ) -> Tensor:
-    """``offset`` is (B, deform_groups * taps * 2, H', W'), a (dy, dx) pair a tap; ``mask`` has one value a tap."""
+    """Apply a modulated deformable convolution (DCNv2). A tap is one of the kh * kw positions of the kernel.
+
+    Args:
+        x: The input, (B, C, H, W).
+        offset: A (dy, dx) pair per tap, in pixels: (B, deform_groups * taps * 2, H', W').
+        mask: A factor per tap, (B, deform_groups * taps, H', W').
+        weight: The filters, (C', C / groups, kh, kw).
+        bias: The bias, (C',), or None.
+        stride: The stride, as in ``nn.Conv2d``.
+        padding: The zero padding on each side.
+        dilation: The spacing of the taps before their offsets are added.
+        groups: The number of groups of channels, as in ``nn.Conv2d``.
+        deform_groups: The number of groups of input channels that have their own offsets and masks.
+        backend: 'mmcv' for its compiled op, 'torch' for pure torch, or 'auto', which takes mmcv's for fp32 on CUDA.
+
+    Returns:
+        The output, (B, C', H', W').
+    """
     kernel = [int(length) for length in weight.shape[2:]]
     geometry = list(zip(_pair(stride), _pair(padding), _pair(dilation), strict=True))
     height, width = (
@@ -211,11 +231,11 @@ def modulated_deform_conv2d(
         for length, taps, (step, pad, gap) in zip(x.shape[2:], kernel, geometry, strict=True)
     )
     taps = kernel[0] * kernel[1]
-    # mmcv's kernel reads a wrongly sized offset map without complaint.
+    # mmcv's kernel reads a wrongly sized offset tensor without complaint.
     for name, tensor, channels in (('offset', offset, 2 * taps), ('mask', mask, taps)):
         expected, found = (deform_groups * channels, height, width), tuple(map(int, tensor.shape[1:]))
         if found != expected:
-            raise InputError(f'The deformable convolution needs {name} of shape {expected} an image, not {found}.')
+            raise InputError(f'The deformable convolution needs {name} of shape {expected} per image, not {found}.')
 
     has_values = not (is_captured() or x.is_meta)
     if has_values and resolve_backend(backend, x.device, compute_dtype(x)) == 'mmcv' and (compiled := mmcv_op()):
@@ -223,10 +243,10 @@ def modulated_deform_conv2d(
             tensors = [at_least_float32(tensor).contiguous() for tensor in (x, offset, mask, weight)]
             return compiled(*tensors, bias, stride, padding, dilation, groups, deform_groups)
 
-    # Half precision cannot tell neighbouring pixels apart on a large map.
+    # Half precision cannot tell neighbouring pixels apart on a large feature map.
     offset = at_least_float32(offset).reshape(-1, deform_groups, taps, 2, height, width).permute(3, 0, 4, 5, 2, 1)
     mask = at_least_float32(mask).reshape(-1, deform_groups, taps, height, width).permute(0, 3, 4, 2, 1)
-    rows, columns = (_tap_places(offset[axis], axis, kernel, *geometry[axis]) for axis in (0, 1))
+    rows, columns = (_tap_positions(offset[axis], axis, kernel, *geometry[axis]) for axis in (0, 1))
     if torch.jit.is_tracing() and x.is_cpu:
         out = convolve_gathers(x, (rows, offset[0]), (columns, offset[1]), mask, weight, groups)
     else:
@@ -236,7 +256,22 @@ def modulated_deform_conv2d(
 
 
 class ModulatedDeformConv2d(nn.Module):
-    """Takes its offsets and masks as inputs. State dicts are interchangeable with mmcv's class."""
+    """A modulated deformable convolution (DCNv2) that takes its offsets and masks as inputs.
+
+    See :func:`modulated_deform_conv2d` for their shapes. State dicts are interchangeable with mmcv's class.
+
+    Args:
+        in_channels: The number of input channels.
+        out_channels: The number of output channels.
+        kernel_size: The size of the kernel.
+        stride: The stride, as in ``nn.Conv2d``.
+        padding: The zero padding on each side.
+        dilation: The spacing of the taps before their offsets are added.
+        groups: The number of groups of channels, as in ``nn.Conv2d``.
+        deform_groups: The number of groups of input channels that have their own offsets and masks.
+        bias: Add a learned bias.
+        backend: 'mmcv' for its compiled op, 'torch' for pure torch, or 'auto', which takes mmcv's for fp32 on CUDA.
+    """
 
     def __init__(
         self,
@@ -281,7 +316,12 @@ def split_offset_and_mask(prediction: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class ModulatedDeformConv2dPack(ModulatedDeformConv2d):
-    """Predicts its own offsets and masks, so that it can stand in for a plain convolution."""
+    """A modulated deformable convolution that predicts its own offsets and masks, so it can replace a plain one.
+
+    Args:
+        *args: Positional arguments of :class:`ModulatedDeformConv2d`.
+        **kwargs: Keyword arguments of :class:`ModulatedDeformConv2d`.
+    """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)

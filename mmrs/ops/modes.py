@@ -1,4 +1,4 @@
-"""Which way an op should run: on a fast CPU path, in which precision, with which cached constants."""
+"""Helpers by which an op chooses its code path and its precision, and caches its constants."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -9,27 +9,27 @@ import torch
 from torch import Tensor
 
 Function = TypeVar('Function', bound=Callable[..., Any])
-_imitated: str | None = None
+_imitated_device: str | None = None
 
 
 def is_captured() -> bool:
-    """Whether an exporter or torch.compile is recording. Both do best with the plainest form."""
+    """Return whether an exporter or torch.compile is recording. Both do best with the plainest code path."""
     return torch.jit.is_tracing() or getattr(torch.compiler, 'is_compiling', bool)()
 
 
 @contextmanager
 def paths_of(kind: str) -> Iterator[None]:
-    """Make every tensor take the ways that one on 'cuda' or 'mps' takes, so that those can be checked on a CPU."""
-    global _imitated
-    earlier, _imitated = _imitated, kind
+    """Make ops take their code paths for 'cuda' or 'mps' on any device, so that a CPU can check them."""
+    global _imitated_device
+    previous, _imitated_device = _imitated_device, kind
     try:
         yield
     finally:
-        _imitated = earlier
+        _imitated_device = previous
 
 
 def device_kind(x: Tensor) -> str:
-    return _imitated or x.device.type
+    return _imitated_device or x.device.type
 
 
 def on_eager_cpu(x: Tensor) -> bool:
@@ -41,12 +41,12 @@ def is_cpu_inference(x: Tensor) -> bool:
 
 
 def has_fused_attention(x: Tensor) -> bool:
-    """Whether torch attends there without the N x N matrix, at any width and backwards too."""
+    """Return whether torch attends on this device without the N x N matrix, at any width and backwards too."""
     return device_kind(x) == 'cuda' and torch.version.hip is None
 
 
 def compute_dtype(x: Tensor) -> torch.dtype:
-    """The type that autocast would give to a product with ``x``."""
+    """Return the dtype that autocast would give to a matrix product with ``x``."""
     empty = x.new_empty(0, 0)
     return (empty @ empty).dtype
 

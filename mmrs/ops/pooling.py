@@ -1,7 +1,4 @@
-"""Adaptive average pooling at any size. In ONNX and on Apple's GPUs, torch's needs sizes that divide.
-
-MERGED: Soft pooling (Stergiou et al., 2021): per channel, the softmax-weighted mean of a window.
-"""
+"""Pooling: soft pooling (Stergiou et al., 2021), and adaptive average pooling that works on every backend."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +12,7 @@ from .modes import cached_constant, device_kind
 
 @cached_constant
 def _averaging_matrix(length: int, bins: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """(bins, length). Neighbouring bins share a pixel where the sizes do not divide."""
+    """Return the (bins, length) matrix that averages an axis. Bins share a pixel where the sizes do not divide."""
     rows = []
     for index in range(bins):
         span = range(index * length // bins, math.ceil((index + 1) * length / bins))
@@ -23,20 +20,22 @@ def _averaging_matrix(length: int, bins: int, dtype: torch.dtype, device: torch.
     return torch.tensor(rows, dtype=dtype, device=device)
 
 
-def averaged_by_products(x: Tensor, size: tuple[int, int]) -> Tensor:
+def _average_by_matmul(x: Tensor, size: tuple[int, int]) -> Tensor:
     down = _averaging_matrix(int(x.shape[2]), size[0], x.dtype, x.device)
     across = _averaging_matrix(int(x.shape[3]), size[1], x.dtype, x.device)
     return down @ x @ across.T
 
 
 def adaptive_average(x: Tensor, size: tuple[int, int]) -> Tensor:
-    """``F.adaptive_avg_pool2d``."""
+    """Compute ``F.adaptive_avg_pool2d`` at any size. In ONNX and on Apple's GPUs, torch's needs sizes that divide."""
     if torch.jit.is_tracing() or device_kind(x) == 'mps':
-        return averaged_by_products(x, size)
+        return _average_by_matmul(x, size)
     return F.adaptive_avg_pool2d(x, size)
 
 
 class AdaptiveAverage(nn.AdaptiveAvgPool2d):
+    """``nn.AdaptiveAvgPool2d`` through :func:`adaptive_average`."""
+
     def forward(self, x: Tensor) -> Tensor:
         size = self.output_size
         height, width = size if isinstance(size, Sequence) else (size, size)
@@ -44,7 +43,14 @@ class AdaptiveAverage(nn.AdaptiveAvgPool2d):
 
 
 def soft_pool2d(x: Tensor) -> Tensor:
-    """2 x 2 windows at stride 2: (B, C, H, W) to (B, C, ceil(H / 2), ceil(W / 2))."""
+    """Soft-pool 2 x 2 windows at stride 2: per channel, take the softmax-weighted mean of each window.
+
+    Args:
+        x: A feature map, (B, C, H, W).
+
+    Returns:
+        The pooled feature map, (B, C, ceil(H / 2), ceil(W / 2)).
+    """
     height, width = map(int, x.shape[2:])
     if height % 2 or width % 2:
         # Repeating the edge leaves the weighted mean of a cut window exact.
@@ -55,6 +61,13 @@ def soft_pool2d(x: Tensor) -> Tensor:
 
 
 def global_soft_pool(x: Tensor) -> Tensor:
-    """(B, C, H, W) to (B, C)."""
+    """Soft-pool a whole feature map: per channel, take the softmax-weighted mean of all pixels.
+
+    Args:
+        x: A feature map, (B, C, H, W).
+
+    Returns:
+        The pooled values, (B, C).
+    """
     tokens = x.permute(0, 2, 3, 1).flatten(1, 2)
     return (tokens * tokens.softmax(1)).sum(1)

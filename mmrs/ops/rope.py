@@ -1,4 +1,4 @@
-"""RoPE+ (SCSM, eqs. 14 to 17): a rotary position code in which both axes turn the same channel pair."""
+"""RoPE+ (SCSM, eqs. 14 to 17): a rotary position encoding in which both axes rotate the same channel pair."""
 
 import numpy as np
 import torch
@@ -6,9 +6,16 @@ from torch import Tensor
 
 
 def rope_angles(height: int, width: int, channels: int, identical: bool = False) -> Tensor:
-    """The angle of each position and channel pair: (height * width, channels / 2).
+    """Return RoPE+'s rotation angle for each position and channel pair.
 
-    With ``identical``, rows and columns share their base angles (the ablation of Table 6).
+    Args:
+        height: The number of rows.
+        width: The number of columns.
+        channels: The number of channels, which is even.
+        identical: Give rows and columns the same base angles (the ablation of SCSM's Table 6).
+
+    Returns:
+        The angles in radians, (height * width, channels / 2), with the positions row by row.
     """
     even = torch.arange(0, channels, 2, dtype=torch.float32)
     per_column = 10000.0 ** (-even / channels)
@@ -19,11 +26,19 @@ def rope_angles(height: int, width: int, channels: int, identical: bool = False)
 
 
 def rotate_pairs(x: Tensor, angles: Tensor) -> Tensor:
-    """Turn adjacent channels of ``x`` (..., N, C) by ``angles`` (N, C / 2)."""
+    """Rotate each pair of adjacent channels by its angle.
+
+    Args:
+        x: Queries or keys, (..., N, C).
+        angles: The angles in radians, (N, C / 2), as from :func:`rope_angles`.
+
+    Returns:
+        The rotated tensor, in the shape of ``x``.
+    """
     cos, sin = angles.cos().to(x.dtype), angles.sin().to(x.dtype)
-    if torch.jit.is_tracing():  # other engines interleave value by value, which is slower than a product
+    if torch.jit.is_tracing():  # other backends interleave value by value, which is slower than a product
         channels = int(x.shape[-1])
-        pairs, turn = torch.arange(channels) // 2, np.kron(np.eye(channels // 2), [[0, 1], [-1, 0]])
-        return x * cos[:, pairs] + x @ torch.from_numpy(turn).to(x) * sin[:, pairs]
+        pairs, quarter_turn = torch.arange(channels) // 2, np.kron(np.eye(channels // 2), [[0, 1], [-1, 0]])
+        return x * cos[:, pairs] + x @ torch.from_numpy(quarter_turn).to(x) * sin[:, pairs]
     first, second = x[..., 0::2], x[..., 1::2]
     return torch.stack((first * cos - second * sin, first * sin + second * cos), -1).flatten(-2)

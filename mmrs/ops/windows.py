@@ -1,7 +1,4 @@
-"""The index tables behind Swin's shifted windows.
-
-MERGED: Cutting a map into overlapping square blocks and merging them again (SCSM, section 6.5.2).
-"""
+"""Partitioning a feature map by cached index tables: Swin's shifted windows, and SCSM's blocks (section 6.5.2)."""
 
 import math
 from typing import NamedTuple
@@ -24,7 +21,7 @@ class WindowLayout(NamedTuple):
 
 
 def take_tokens(tokens: Tensor, index: Tensor) -> Tensor:
-    """``tokens[:, index]`` of (B, N, C). On a CPU, torch selects faster along the first axis."""
+    """Return ``tokens[:, index]`` of (B, N, C). On a CPU, torch selects faster along the first axis."""
     if not on_eager_cpu(tokens):
         return tokens.index_select(1, index)
     batch, count, channels = tokens.shape
@@ -39,7 +36,7 @@ def _partition(grid: Tensor, rows: int, columns: int) -> Tensor:
 
 @cached_constant
 def window_layout(height: int, width: int, window: int, shift: int, device: torch.device) -> WindowLayout:
-    """A map that fits one window is that window, with no padding and no shift."""
+    """Return the layout of Swin's windows. A feature map that fits in one window is neither padded nor shifted."""
     rows = columns = window
     if max(height, width) <= window:
         rows, columns, shift = height, width, 0
@@ -53,11 +50,11 @@ def window_layout(height: int, width: int, window: int, shift: int, device: torc
 
     y = torch.tensor([(y - shift) % padded_height for y in range(height)])[:, None]
     x = torch.tensor([(x - shift) % padded_width for x in range(width)])
-    window_number = y // rows * (padded_width // columns) + x // columns
-    scatter = window_number * rows * columns + y % rows * columns + x % columns
+    window_index = y // rows * (padded_width // columns) + x // columns
+    scatter = window_index * rows * columns + y % rows * columns + x % columns
 
-    place = (torch.arange(rows)[:, None] * (2 * window - 1) + torch.arange(columns)).flatten()
-    bias_index = place[:, None] - place + 2 * window * (window - 1)
+    position = (torch.arange(rows)[:, None] * (2 * window - 1) + torch.arange(columns)).flatten()
+    bias_index = position[:, None] - position + 2 * window * (window - 1)
 
     mask = None
     if shift:
@@ -71,14 +68,14 @@ def window_layout(height: int, width: int, window: int, shift: int, device: torc
 
 
 def block_starts(length: int, block: int) -> list[int]:
-    """The fewest blocks that cover an axis, spread evenly."""
+    """Return the starts of the fewest blocks that cover an axis, spread evenly."""
     count = math.ceil(length / block)
     return [round(index * (length - block) / (count - 1)) for index in range(count)] if count > 1 else [0]
 
 
 @cached_constant
 def _axis_layout(length: int, block: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """The pixel in each slot of the blocks laid end to end, and each pixel's first and last slot."""
+    """Return the pixel in each slot of the blocks laid end to end, and each pixel's first and last slot."""
     pixels = [start + step for start in block_starts(length, block) for step in range(min(block, length))]
     last = {pixel: slot for slot, pixel in enumerate(pixels)}
     first = {pixel: slot for slot, pixel in reversed(list(enumerate(pixels)))}
@@ -90,7 +87,7 @@ def _axis_layout(length: int, block: int, device: torch.device) -> tuple[Tensor,
 
 
 def split_blocks(x: Tensor, block: int) -> Tensor:
-    """(B, C, H, W) to (B * blocks, C, P, P). An axis shorter than P is one block."""
+    """Split (B, C, H, W) into overlapping blocks, (B * blocks, C, P, P). An axis shorter than P is one block."""
     channels, height, width = map(int, x.shape[1:])
     rows, columns = _axis_layout(height, block, x.device)[0], _axis_layout(width, block, x.device)[0]
     pixels = rows.view(-1, 1, min(block, height), 1) * width + columns.view(1, -1, 1, min(block, width))
@@ -99,7 +96,7 @@ def split_blocks(x: Tensor, block: int) -> Tensor:
 
 
 def merge_blocks(blocks: Tensor, height: int, width: int, block: int) -> Tensor:
-    """The inverse of :func:`split_blocks`: a pixel is the mean of the blocks that cover it."""
+    """Invert :func:`split_blocks`: a pixel becomes the mean of the blocks that cover it."""
     channels, rows, columns = map(int, blocks.shape[1:])
     down, across = math.ceil(height / block), math.ceil(width / block)
     x = blocks.permute(0, 2, 3, 1).reshape(-1, down, across, rows, columns, channels)

@@ -13,7 +13,7 @@ from mmrs.models.layers.basic import Linear
 from ..helpers import nano
 
 # Sums whose own designs start them at or near the identity.
-STARTS_QUIET = {
+STARTS_NEAR_IDENTITY = {
     ('PAM', 'addcmul'),  # SUD-Net's eq. 8 starts its gain at zero
     ('BasicBlock', 'add_'),  # mmseg's ResNet starts each block's last norm at zero
     ('Bottleneck', 'add_'),
@@ -21,7 +21,7 @@ STARTS_QUIET = {
     ('CSWinBlock', 'add'),
     ('SwinUNet', 'add'),  # as ViT does its learned positions
 }
-# Drawing all its 184 M weights takes long. The widths stay, and its maps leave through the same norms.
+# Drawing all its 184 M weights takes long. The widths stay, and its feature maps leave through the same norms.
 QUICKER = {PAPER_CONFIGS['ssdt']: ['model.backbone.swin.depths=[1,1,1,1]', 'model.backbone.dcnn.depth=50']}
 
 
@@ -30,11 +30,11 @@ def rms(x):
 
 
 class Fusions(TorchFunctionMode):
-    """Notes every sum and concatenation of maps: by module and operation, the weakest part's share of the result."""
+    """For each module's sums and concatenations of feature maps, the weakest part's RMS over the result's."""
 
     def __init__(self, model):
         super().__init__()
-        self.inside, self.shares = [], {}
+        self.inside, self.fractions = [], {}
         for module in model.modules():
             module.register_forward_pre_hook(partial(self.enter, type(module).__name__))
             module.register_forward_hook(self.leave)
@@ -58,17 +58,17 @@ class Fusions(TorchFunctionMode):
         result = function(*args, **(kwargs or {}))
         if is_fusion:
             key = self.inside[-1], name
-            self.shares[key] = min(self.shares.get(key, 1), weakest / rms(result))
+            self.fractions[key] = min(self.fractions.get(key, 1), weakest / rms(result))
         return result
 
 
-def shares_in(model):
+def measure_branch_fractions(model):
     for module in model.train().modules():
         if hasattr(module, 'drop_prob'):
             module.drop_prob = 0
     with Fusions(model) as fusions:
         model.decode_head(model.extract_feat(torch.randn(2, 3, 64, 64)))
-    return {key: share for key, share in fusions.shares.items() if key not in STARTS_QUIET}
+    return {key: fraction for key, fraction in fusions.fractions.items() if key not in STARTS_NEAR_IDENTITY}
 
 
 @pytest.mark.parametrize('name', [*PAPER_CONFIGS.values(), *NANO_CONFIGS.values()])
@@ -77,16 +77,16 @@ def test_no_branch_gives_under_a_twentieth(name):
     drop_pretrained(config)
     model = build_model(config.model)
     model.init_weights()
-    shares = shares_in(model)
-    assert type(model.decode_head).__name__ in {module for module, _ in shares}
-    assert {key: share for key, share in shares.items() if share < 1 / 20} == {}
+    fractions = measure_branch_fractions(model)
+    assert type(model.decode_head).__name__ in {module for module, _ in fractions}
+    assert {key: fraction for key, fraction in fractions.items() if fraction < 1 / 20} == {}
 
 
 def test_ssdts_first_initialisation_would_fail_that():
     model = nano('ssdt')
     for attention in model.neck.attentions:
         Linear.reset_parameters(attention.query)
-    assert shares_in(model)['MFFDHead', 'add'] < 1 / 20
+    assert measure_branch_fractions(model)['MFFDHead', 'add'] < 1 / 20
 
 
 @pytest.mark.parametrize(('stream', 'channels'), [(96, 256), (16, 32)])
@@ -101,9 +101,9 @@ def test_ssdts_three_views_start_level(stream, channels):
 
 @pytest.mark.parametrize(('is_reversed', 'partners'), [(True, [3, 2, 1, 0]), (False, [0, 1, 2, 3])])
 def test_which_resnet_stage_each_level_of_sudnet_meets(is_reversed, partners):
-    encoder, met = nano('sudnet', f'model.backbone.reversed_pairing={is_reversed}').backbone, []
+    encoder, input_sizes = nano('sudnet', f'model.backbone.reversed_pairing={is_reversed}').backbone, []
     for reshape in encoder.reshapes:
-        reshape.register_forward_pre_hook(lambda _, inputs: met.append(inputs[0].shape[-1]))
-    maps = encoder(torch.randn(2, 3, 64, 64))
-    assert met == [16 // 2**stage for stage in partners]
-    assert [x.shape[1:] for x in maps] == [(16, 16, 16), (32, 8, 8), (64, 4, 4), (128, 2, 2)]
+        reshape.register_forward_pre_hook(lambda _, inputs: input_sizes.append(inputs[0].shape[-1]))
+    feats = encoder(torch.randn(2, 3, 64, 64))
+    assert input_sizes == [16 // 2**stage for stage in partners]
+    assert [x.shape[1:] for x in feats] == [(16, 16, 16), (32, 8, 8), (64, 4, 4), (128, 2, 2)]

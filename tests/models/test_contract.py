@@ -118,7 +118,7 @@ def test_is_finite_under_bf16(network):
 
 
 @pytest.mark.parametrize('variant', VARIANTS, ids=' '.join)
-def test_predicts_the_same_after_saving_folding_and_batching(variant):
+def test_predicts_the_same_after_saving_fusing_and_batching(variant):
     model, images, file = randomised(nano(*variant)), torch.randn(3, 3, 70, 90), io.BytesIO()
     expected = logits_of(calibrated(model, images), images)
     tolerance = {'atol': 1e-4 * expected.abs().max().item(), 'rtol': 0}
@@ -130,9 +130,9 @@ def test_predicts_the_same_after_saving_folding_and_batching(variant):
     loaded.load_state_dict(torch.load(file, weights_only=True))
     assert torch.equal(logits_of(loaded, images), expected)
 
-    folded = fuse_for_inference(loaded)
-    assert not any(isinstance(module, torch.nn.BatchNorm2d) for module in folded.modules())
-    torch.testing.assert_close(logits_of(folded, images), expected, **tolerance)
+    fused = fuse_for_inference(loaded)
+    assert not any(isinstance(module, torch.nn.BatchNorm2d) for module in fused.modules())
+    torch.testing.assert_close(logits_of(fused, images), expected, **tolerance)
 
 
 @each_network

@@ -64,15 +64,15 @@ class TestSUDNet:
             close(fused, main[level] + encoder.reshapes[level].conv(auxiliary[3 - level]))
 
     def test_decoder_equation_1(self):
-        neck, maps = ready(SwinUNetNeck([8, 16, 32])), pyramid(8, 16, 32)
-        *encoded, first, second = neck(maps)
+        neck, feats = ready(SwinUNetNeck([8, 16, 32])), pyramid(8, 16, 32)
+        *encoded, first, second = neck(feats)
         expanded = neck.expands[1](neck.stages[1](first.permute(0, 2, 3, 1))).permute(0, 3, 1, 2)
-        close(second, neck.bottlenecks[1](torch.cat((maps[0], expanded), 1)))
-        close(encoded, maps)
+        close(second, neck.bottlenecks[1](torch.cat((feats[0], expanded), 1)))
+        close(encoded, feats)
 
     def test_dynamic_attention_equations_10_and_11(self):
-        """With whole-pixel offsets, a deformable convolution is a plain one on a shifted map."""
-        m, maps = ready(DynamicAttention(32)), pyramid(32, 32, 32)
+        """With whole-pixel offsets, a deformable convolution is a plain one on a shifted feature map."""
+        m, feats = ready(DynamicAttention(32)), pyramid(32, 32, 32)
         m.offsets.weight.data.zero_()
         m.offsets.bias.data = torch.tensor([0.0, 2.0] * 9 + [1.0] * 9)
 
@@ -83,8 +83,10 @@ class TestSUDNet:
         def weighted(x):
             return x * ((m.scale(x).mean((2, 3), keepdim=True) + 1) / 2).clamp(0, 1)
 
-        coarser = up(branch(m.coarser, maps[2], 1), (8, 12), align_corners=True)
-        close(m(maps)[1], sum(map(weighted, (branch(m.same, maps[1], 2), branch(m.finer, maps[0], 2, 2), coarser))) / 3)
+        coarser = up(branch(m.coarser, feats[2], 1), (8, 12), align_corners=True)
+        close(
+            m(feats)[1], sum(map(weighted, (branch(m.same, feats[1], 2), branch(m.finer, feats[0], 2, 2), coarser))) / 3
+        )
 
     def test_daph_resizes_concatenates_and_reduces(self):
         head = ready(DAPHead([4, 8, 12, 8, 4], 32, num_levels=3, num_classes=3))
@@ -165,9 +167,9 @@ class TestSCSM:
     def test_three_losses_at_1_and_08_and_04(self):
         config = load_config('scsm_r50_potsdam-512')
         model, images, batch = ready(build_model(config.model)), torch.randn(2, 3, 32, 32), samples(2, 32, 32)
-        maps, labels = model.backbone(images), torch.cat([sample.gt_sem_seg.data for sample in batch])
+        feats, labels = model.backbone(images), torch.cat([sample.gt_sem_seg.data for sample in batch])
         head = model.decode_head
-        logits = head(maps), head.pre_classifier(head.bottleneck(maps[3])), model.auxiliary_head(maps)
+        logits = head(feats), head.pre_classifier(head.bottleneck(feats[3])), model.auxiliary_head(feats)
         expected = sum(
             weight * F.cross_entropy(up(x, 32), labels) for weight, x in zip((1, 0.8, 0.4), logits, strict=True)
         )
@@ -197,10 +199,10 @@ class TestEGUNet:
 
     @pytest.mark.parametrize('training', [True, False])
     def test_esegh_sums_the_stages_at_full_size(self, training):
-        head, maps = ready(ESegHead([4, 8, 12], 6, num_classes=3)), pyramid(4, 8, 12)
-        total = sum(up(project(x), (64, 96)) for project, x in zip(head.projections, maps, strict=True))
+        head, feats = ready(ESegHead([4, 8, 12], 6, num_classes=3)), pyramid(4, 8, 12)
+        total = sum(up(project(x), (64, 96)) for project, x in zip(head.projections, feats, strict=True))
         with torch.set_grad_enabled(training):
-            close(head(maps), head.conv_seg(head.refine(total)))
+            close(head(feats), head.conv_seg(head.refine(total)))
 
 
 class TestSSDT:
@@ -218,37 +220,37 @@ class TestSSDT:
             close(tokens.flatten(1, 2), embedded + stream.position.flatten(2).mT)
 
     def test_sfe_equation_12(self):
-        neck, maps = ready(SSDTNeck([4, 4, 4, 8], 6)), [*pyramid(4, 4, 4), torch.randn(2, 8, 14, 14)]
-        outputs = neck(maps)
+        neck, feats = ready(SSDTNeck([4, 4, 4, 8], 6)), [*pyramid(4, 4, 4), torch.randn(2, 8, 14, 14)]
+        outputs = neck(feats)
         assert [x.shape[1] for x in outputs] == neck.out_channels
         for x, atrous, rate in zip(outputs[3:6], neck.sfe, (1, 6, 12), strict=True):
-            close(x, F.relu(atrous.norm(F.conv2d(maps[3], atrous.conv.weight, padding=rate, dilation=rate))))
+            close(x, F.relu(atrous.norm(F.conv2d(feats[3], atrous.conv.weight, padding=rate, dilation=rate))))
 
     def test_sd_equation_14(self):
         x = torch.randn(1, 4, 6, 5, requires_grad=True)
-        maps, centres = SD(3)(x)
+        feats, centres = SD(3)(x)
         labels = kmeans(x.flatten(2).mT, 3)[0].view(6, 5)
         for cluster in range(3):
-            close(maps[:, 4 * cluster : 4 * cluster + 4], x * (labels == cluster))
+            close(feats[:, 4 * cluster : 4 * cluster + 4], x * (labels == cluster))
             close(centres[0, cluster], x[0][:, labels == cluster].mean(1))
         assert torch.autograd.grad(centres.sum(), x)[0].all()
 
     def test_decoupled_attention_equations_7_to_9(self):
         m, x, centres = ready(DecoupledAttention(4, 6)), torch.randn(1, 4, 3, 5), torch.randn(1, 7, 6)
         query = m.query(x[0].flatten(1).T)
-        shares = (query @ m.key(centres[0]).T / 2).softmax(1)
+        weights = (query @ m.key(centres[0]).T / 2).softmax(1)
         close(
             m(x, centres),
-            torch.cat([(query * column.expand(-1, 4)).T.view(1, 4, 3, 5) for column in shares.split(1, 1)], 1),
+            torch.cat([(query * column.expand(-1, 4)).T.view(1, 4, 3, 5) for column in weights.split(1, 1)], 1),
         )
 
     @pytest.mark.parametrize('fusion', ['concat', 'add', 'matmul'])
     def test_mffd(self, fusion):
-        head, maps = ready(MFFDHead([4, 8, 12], 6, fusion, num_classes=3)), pyramid(4, 8, 12)
-        resized = [up(x, (16, 24)) for x in maps]
+        head, feats = ready(MFFDHead([4, 8, 12], 6, fusion, num_classes=3)), pyramid(4, 8, 12)
+        resized = [up(x, (16, 24)) for x in feats]
         if fusion == 'concat':
             fused = head.projections[0](torch.cat(resized, 1))
         else:
             z, x, s = (project(x) for project, x in zip(head.projections, resized, strict=True))
             fused = z + x + s if fusion == 'add' else torch.einsum('bchw,bcij,bdij->bdhw', z, x, s) / (16 * 24)
-        close(head(maps), head.conv_seg(head.refine(fused)))
+        close(head(feats), head.conv_seg(head.refine(fused)))

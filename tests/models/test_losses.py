@@ -9,44 +9,46 @@ from mmrs.models import MaskedCrossEntropyLoss, SoftmaxDiceLoss
 WEIGHTS = [0.5, 2.0, 1.0]
 
 
-def batch(ignored_share):
-    labels = torch.randint(3, (2, 5, 6)).masked_fill(torch.rand(2, 5, 6) < ignored_share, 255)
+def batch(ignored_fraction):
+    labels = torch.randint(3, (2, 5, 6)).masked_fill(torch.rand(2, 5, 6) < ignored_fraction, 255)
     return torch.randn(2, 3, 5, 6, requires_grad=True), labels
 
 
-@given(ignored_share=st.floats(0, 0.7))
-def test_cross_entropy_equals_torchs_with_class_weights(ignored_share):
-    logits, labels = batch(ignored_share)
+@given(ignored_fraction=st.floats(0, 0.7))
+def test_cross_entropy_equals_torchs_with_class_weights(ignored_fraction):
+    logits, labels = batch(ignored_fraction)
     expected = F.cross_entropy(logits, labels, torch.tensor(WEIGHTS), ignore_index=255)
     torch.testing.assert_close(MaskedCrossEntropyLoss(WEIGHTS, loss_weight=0.4)(logits, labels), 0.4 * expected)
 
 
-@given(ignored_share=st.floats(0, 0.7), balance=st.floats(0.1, 1))
-def test_balance_weights_classes_by_their_rarity_in_the_batch(ignored_share, balance):
-    logits, labels = batch(ignored_share)
-    shares = [(labels[labels != 255] == number).float().mean() for number in range(3)]
-    weights = torch.tensor([weight / (share + 0.01) ** balance for weight, share in zip(WEIGHTS, shares, strict=True)])
+@given(ignored_fraction=st.floats(0, 0.7), balance=st.floats(0.1, 1))
+def test_balance_weights_classes_by_their_rarity_in_the_batch(ignored_fraction, balance):
+    logits, labels = batch(ignored_fraction)
+    fractions = [(labels[labels != 255] == class_index).float().mean() for class_index in range(3)]
+    weights = torch.tensor(
+        [weight / (fraction + 0.01) ** balance for weight, fraction in zip(WEIGHTS, fractions, strict=True)]
+    )
     loss = MaskedCrossEntropyLoss(WEIGHTS, balance=balance)
     torch.testing.assert_close(loss(logits, labels), F.cross_entropy(logits, labels, weights, ignore_index=255))
     assert loss(logits, torch.full_like(labels, 255)) == 0
 
 
-@given(ignored_share=st.floats(0, 0.7))
-def test_dice_is_the_mean_over_classes_on_the_labelled_pixels(ignored_share):
-    logits, labels = batch(ignored_share)
+@given(ignored_fraction=st.floats(0, 0.7))
+def test_dice_is_the_mean_over_classes_on_the_labelled_pixels(ignored_fraction):
+    logits, labels = batch(ignored_fraction)
     kept, losses = labels != 255, []
-    for number in range(3):
-        p, t = logits.softmax(1)[:, number][kept], (labels[kept] == number).float()
+    for class_index in range(3):
+        p, t = logits.softmax(1)[:, class_index][kept], (labels[kept] == class_index).float()
         losses.append(1 - (2 * (p * t).sum() + 1e-5) / ((p * p).sum() + (t * t).sum() + 1e-5))
     torch.testing.assert_close(SoftmaxDiceLoss()(logits, labels), sum(losses) / 3)
 
 
 @pytest.mark.parametrize('loss', [MaskedCrossEntropyLoss, SoftmaxDiceLoss])
 @pytest.mark.parametrize('class_weight', [None, WEIGHTS])
-@pytest.mark.parametrize('ignored_share', [0.4, 1.1])
-def test_ignored_pixels_get_no_gradient(loss, class_weight, ignored_share):
-    logits, labels = batch(ignored_share)
+@pytest.mark.parametrize('ignored_fraction', [0.4, 1.1])
+def test_ignored_pixels_get_no_gradient(loss, class_weight, ignored_fraction):
+    logits, labels = batch(ignored_fraction)
     value = loss(class_weight=class_weight)(logits, labels)
     value.backward()
     assert torch.equal(logits.grad.abs().sum(1) == 0, labels == 255)
-    assert (value == 0) == (ignored_share > 1)
+    assert (value == 0) == (ignored_fraction > 1)

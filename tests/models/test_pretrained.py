@@ -63,7 +63,7 @@ def mmpretrain_swin():
 
 def mmseg_swin():
     model = SwinTransformer(**SWIN)
-    for stage in model.stages[-1:]:  # mmseg alone shifts a map that is a single window
+    for stage in model.stages[-1:]:  # mmseg alone shifts a feature map that is a single window
         stage.blocks[1].attn.shift_size = 0
     return model, lambda x: model(x)[-1], model.state_dict
 
@@ -143,7 +143,7 @@ def swin_file(tmp_path):
 
 
 @pytest.mark.parametrize('bands', [1, 2, 4, 13])
-def test_other_band_counts_answer_grey_alike(bands):
+def test_other_band_counts_keep_the_response_to_grey(bands):
     weight = torch.randn(8, 3, 4, 4)
     torch.testing.assert_close(adapt_bands(weight, bands).sum(1), weight.sum(1))
 
@@ -152,7 +152,7 @@ def test_other_bands_windows_and_patches_load(swin_file):
     assert load_pretrained(SwinUNet(8, 64, in_channels=4, **SWIN), swin_file) == 1
 
 
-def test_too_small_a_share_is_an_error_and_loads_nothing(swin_file):
+def test_too_small_a_fraction_is_an_error_and_loads_nothing(swin_file):
     model = SwinEncoder(**{**SWIN, 'embed_dims': 24})
     before = {name: value.clone() for name, value in model.state_dict().items()}
     with pytest.raises(InputError, match=r'swin.safetensors fills only 0\.\d% of SwinEncoder.*--from-scratch'):
@@ -160,7 +160,7 @@ def test_too_small_a_share_is_an_error_and_loads_nothing(swin_file):
     assert_same_weights(model.state_dict(), before)
 
 
-def test_init_cfg_loads_from_a_url_and_logs_the_share(swin_file, tmp_path, monkeypatch):
+def test_init_cfg_loads_from_a_url_and_logs_the_fraction(swin_file, tmp_path, monkeypatch):
     monkeypatch.setenv('TORCH_HOME', str(tmp_path / 'cache'))
     monkeypatch.setenv('no_proxy', '127.0.0.1')
     logged = []
@@ -178,7 +178,7 @@ def test_init_cfg_loads_from_a_url_and_logs_the_share(swin_file, tmp_path, monke
     assert logged[0].startswith('SwinEncoder: 100.0% of the parameters loaded')
 
 
-def test_a_failed_download_names_the_ways_out(tmp_path, monkeypatch):
+def test_a_failed_download_names_the_remedies(tmp_path, monkeypatch):
     monkeypatch.setenv('TORCH_HOME', str(tmp_path))
     monkeypatch.setenv('no_proxy', '127.0.0.1')
     with pytest.raises(InputError, match=r'--from-scratch.*--cfg-options.*save it as'):
@@ -199,5 +199,5 @@ def test_another_mirror_serves_when_one_is_down(swin_file, tmp_path, monkeypatch
 
 @pytest.mark.parametrize('name', ['resnet50_v1c', 'resnet101_v1c', 'msra/hrnetv2_w32'])
 def test_the_stacks_table_has_our_weights_on_a_mirror(monkeypatch, name):
-    monkeypatch.setattr(download, '_download', download._places)
+    monkeypatch.setattr(download, '_download', download._mirror_urls)
     assert len(download.local_weights(f'open-mmlab://{name}')) == 2

@@ -12,12 +12,12 @@ def head(kind, shares):
 
 
 @pytest.mark.parametrize('kind', ['ESegHead', 'FCNHead'])
-def test_a_new_head_gives_each_class_its_share(kind):
-    started = head(kind, [0.9, 0.1, 0])
-    started.init_weights()
-    probabilities = started.eval()([torch.rand(2, 4, 8, 8), torch.rand(2, 8 if kind == 'ESegHead' else 4, 4, 4)])
+def test_a_new_head_predicts_the_class_frequencies(kind):
+    model = head(kind, [0.9, 0.1, 0])
+    model.init_weights()
+    probabilities = model.eval()([torch.rand(2, 4, 8, 8), torch.rand(2, 8 if kind == 'ESegHead' else 4, 4, 4)])
     assert probabilities.softmax(1).mean((0, 2, 3)).tolist() == pytest.approx([0.88, 0.11, 0.01], abs=0.02)
-    assert 0.005 < started.conv_seg.weight.std() < 0.02
+    assert 0.005 < model.conv_seg.weight.std() < 0.02
 
 
 @pytest.mark.parametrize('shares', [[0.5, 0.5], [90, 10, 0], [1.0, 0.1, -0.1]])

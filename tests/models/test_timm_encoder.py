@@ -9,7 +9,7 @@ from mmrs import InputError
 from mmrs.checkpoints.builder import build_embedded_model, build_model
 from mmrs.inference.backends.fusion import fuse_for_inference
 from mmrs.models import TimmEncoder
-from mmrs.models.pretrained.convert import place_colours
+from mmrs.models.pretrained.convert import assign_rgb_filters
 from mmrs.models.pretrained.timm_weights import packaged_file
 
 from ..helpers import randomised
@@ -58,36 +58,36 @@ def test_any_kind_takes_a_file_and_any_bands_and_gives_the_pyramid(tmp_path, nam
     torch.testing.assert_close(first[:, [3, 2, 1]], kernels[0], atol=0, rtol=0)
     last = [value for value in encoder.network.parameters() if value.ndim > 1][-1]
     assert any(value.shape == last.shape and torch.equal(value, last) for value in weights.values())
-    maps = encoder(torch.randn(2, 5, 70, 96))
+    feats = encoder(torch.randn(2, 5, 70, 96))
     sizes = [(35, 48), (18, 24), (9, 12), (5, 6), (3, 3)]
-    assert [tuple(x.shape[1:]) for x in maps] == [
+    assert [tuple(x.shape[1:]) for x in feats] == [
         (c, *size) for c, size in zip(encoder.out_channels, sizes, strict=True)
     ]
-    sum(x.square().mean() for x in maps).backward()
+    sum(x.square().mean() for x in feats).backward()
     assert [name for name, weight in encoder.named_parameters() if weight.grad is None] == []
 
 
 @pytest.mark.parametrize('name', [LITE, 'test_resnet', 'test_byobnet'])
-def test_folding_and_synchronising_keep_the_activations(name):
+def test_fusing_and_sync_bn_keep_the_activations(name):
     encoder, image = randomised(TimmEncoder(name)).eval(), torch.randn(1, 3, 65, 64)
     with torch.no_grad():
-        expected, folded = encoder(image), fuse_for_inference(copy.deepcopy(encoder))
-        for other in (folded, revert_sync_batchnorm(convert_sync_batchnorm(encoder)).eval()):
+        expected, fused = encoder(image), fuse_for_inference(copy.deepcopy(encoder))
+        for other in (fused, revert_sync_batchnorm(convert_sync_batchnorm(encoder)).eval()):
             torch.testing.assert_close(other(image), expected, atol=1e-3, rtol=1e-3)
-    assert name != LITE or not any(isinstance(module, nn.BatchNorm2d) for module in folded.modules())
+    assert name != LITE or not any(isinstance(module, nn.BatchNorm2d) for module in fused.modules())
 
 
 @pytest.mark.parametrize('name', [LITE, 'test_convnext'])
 def test_frozen_layers_keep_their_weights_and_statistics(name):
     encoder = TimmEncoder(name, frozen_stride=4).train()
     before = copy.deepcopy(encoder.state_dict())
-    maps = encoder(torch.randn(2, 3, 64, 64))
-    assert [x.requires_grad for x in maps] == [False, True, True, True]
+    feats = encoder(torch.randn(2, 3, 64, 64))
+    assert [x.requires_grad for x in feats] == [False, True, True, True]
     means = [torch.equal(value, before[key]) for key, value in encoder.state_dict().items() if 'running_mean' in key]
     assert means == ([True] * 9 + [False] * 39 if name == LITE else [])
 
 
-def test_blocks_are_skipped_only_in_training_and_only_when_asked():
+def test_stochastic_depth_applies_only_in_training_and_only_if_requested():
     torch.manual_seed(0)
     plain, skipping = (TimmEncoder('tf_efficientnet_lite0', drop_path_rate=rate) for rate in (0, 0.5))
     skipping.load_state_dict(plain.state_dict())
@@ -100,9 +100,11 @@ def test_blocks_are_skipped_only_in_training_and_only_when_asked():
 
 def test_colours_without_a_band_are_not_lost():
     weight = torch.randn(4, 3, 3, 3)
-    torch.testing.assert_close(place_colours(weight, 1, [None] * 3), weight.sum(1, keepdim=True))
-    torch.testing.assert_close(place_colours(weight, 3, [1, 2, None]), weight[:, [2, 0, 1]])  # infrared, red, green
-    torch.testing.assert_close(place_colours(weight, 2, [None] * 3).sum(1), weight.sum(1))
+    torch.testing.assert_close(assign_rgb_filters(weight, 1, [None] * 3), weight.sum(1, keepdim=True))
+    torch.testing.assert_close(
+        assign_rgb_filters(weight, 3, [1, 2, None]), weight[:, [2, 0, 1]]
+    )  # infrared, red, green
+    torch.testing.assert_close(assign_rgb_filters(weight, 2, [None] * 3).sum(1), weight.sum(1))
 
 
 @pytest.mark.parametrize('name', ['hf-hub:someone/model', 'local-dir:weights', 'resnet18.a1_in1k', 'resnet19'])

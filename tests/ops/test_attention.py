@@ -44,7 +44,7 @@ def test_never_holds_the_full_matrix():
 
 
 @given(count=st.integers(1, 40), width=st.integers(1, 17), channels=st.integers(1, 17))
-def test_the_fused_way_equals_the_chunked_one(count, width, channels):
+def test_the_fused_path_equals_the_chunked_one(count, width, channels):
     tensors = [torch.randn(2, count, n, dtype=torch.float64, requires_grad=True) for n in (width, width, channels)]
     expected = global_attention(*tensors)
     with paths_of('cuda'):

@@ -23,7 +23,7 @@ def mmcv_op(*arguments):
 @pytest.fixture(params=['convolve_bags', 'convolve_taps'])
 def _each_path(request, monkeypatch):
     monkeypatch.setattr(deform_conv, 'convolve_bags', getattr(deform_conv, request.param))
-    monkeypatch.setattr(deform_conv, '_CHUNK_VALUES', 500)  # several chunks, as on a large map
+    monkeypatch.setattr(deform_conv, '_CHUNK_VALUES', 500)  # several chunks, as on a large input
 
 
 @pytest.mark.usefixtures('_each_path')
@@ -36,7 +36,7 @@ def test_values_and_all_gradients_match(reference, kernel, stride, padding, dila
     x, weight, bias = torch.randn(2, 4, 9, 12), torch.randn(6, 4 // groups, *kernel), torch.randn(6)
     size = F.conv2d(x, weight, None, stride, padding, dilation, groups).shape[2:]
     taps = deform_groups * kernel[0] * kernel[1]
-    offset, mask = torch.randn(2, 2 * taps, *size) * 4, torch.rand(2, taps, *size)  # many land off the map
+    offset, mask = torch.randn(2, 2 * taps, *size) * 4, torch.rand(2, taps, *size)  # many land outside the input
     tensors = [tensor.requires_grad_() for tensor in (x, offset, mask, weight, bias)]
     settings = stride, padding, dilation, groups, deform_groups
     expected, actual = reference(*tensors, *settings), modulated_deform_conv2d(*tensors, *settings, backend='torch')

@@ -70,14 +70,14 @@ def test_block_starts():
 @given(height=st.integers(1, 40), width=st.integers(1, 40))
 def test_blocks_are_cut_and_averaged_as_by_slices(height, width):
     x = torch.randn(1, 2, height, width)
-    places = [
+    slices = [
         np.s_[..., top : top + 7, left : left + 7] for top in block_starts(height, 7) for left in block_starts(width, 7)
     ]
-    assert torch.equal(split_blocks(x, 7), torch.cat([x[place] for place in places]))
+    assert torch.equal(split_blocks(x, 7), torch.cat([x[block_slice] for block_slice in slices]))
     blocks, total, cover = torch.randn_like(split_blocks(x, 7)), torch.zeros_like(x), torch.zeros_like(x)
-    for block, place in zip(blocks, places, strict=True):
-        total[place] += block
-        cover[place] += 1
+    for block, block_slice in zip(blocks, slices, strict=True):
+        total[block_slice] += block
+        cover[block_slice] += 1
     torch.testing.assert_close(merge_blocks(blocks, height, width, 7), total / cover)
 
 

@@ -1,6 +1,6 @@
 _base_ = './fcn.py'
 
-# What is the auxiliary head elsewhere gives the regions here.
+# The other baselines' auxiliary FCN head predicts OCR's soft object regions here.
 regions = _base_.model.auxiliary_head
 ocr = dict(type='OCRHead', in_channels=2048, in_index=3, channels=512, ocr_channels=256, norm_cfg=dict(type='BN'))
 model = dict(type='CascadeEncoderDecoder', num_stages=2, decode_head=[regions, ocr], auxiliary_head=None)

@@ -1,4 +1,4 @@
-# On ViT-B/16, whose weights take another normalisation than ImageNet's usual one.
+# Segmenter on ViT-B/16, whose weights need a different normalisation from ImageNet's usual one.
 vit_weights = (
     'https://download.openmmlab.com/mmsegmentation/v0.5/pretrain/segmenter/vit_base_p16_384_20220308-96dfe169.pth'
 )

@@ -1,10 +1,10 @@
-# EGUNet, section IV-B. 105 epochs of the 3,296 crops in Potsdam's area, in batches of 16.
+# EGUNet, section IV-B. 105 epochs of the 3,296 crops that cover Potsdam, in batches of 16.
 train_pipeline = [
     dict(type='LoadRandomWindow', crop_size=512, scales=(0.5, 0.75, 1.0, 1.25, 1.5)),
     dict(type='RandomSymmetry', turns=False),
     dict(type='PackSegInputs'),
 ]
-# The paper follows UNetFormer, whose code gives the pretrained backbone a tenth of the rate.
+# The paper follows UNetFormer, whose code gives the pretrained backbone a tenth of the learning rate.
 optim_wrapper = dict(
     type='OptimWrapper',
     optimizer=dict(type='AdamW', lr=6e-4, weight_decay=0.01),

@@ -1,4 +1,4 @@
-# SSDT, section IV-C: a constant rate. 300 epochs of 1,000 crops in batches of 10.
+# SSDT, section IV-C: a constant learning rate. 300 epochs of 1,000 crops in batches of 10.
 train_pipeline = [
     dict(type='LoadRandomWindow', crop_size=256),
     dict(type='RandomSymmetry', turns=False),

@@ -1,3 +1,5 @@
+"""The papers' backbones, and timm's networks as backbones."""
+
 from .cswin import CSWinTransformer
 from .ssdt import SSDTBackbone
 from .stunet import STUNetEncoder

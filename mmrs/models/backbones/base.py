@@ -1,7 +1,4 @@
-"""The forward pass that hierarchical transformers share.
-
-MERGED: Building mmseg's ResNet as a part of one of our backbones.
-"""
+"""Parts that several backbones share."""
 
 from mmengine.model import BaseModule
 from mmseg.registry import MODELS
@@ -9,11 +6,14 @@ from torch import Tensor, nn
 
 from ..layers.basic import Config, guard_narrow_shortcuts, to_map
 from ..layers.wiring import check_bands
-from ..pretrained.loading import converting
+from ..pretrained.loading import with_conversion
 
 
 class StagedTransformer(BaseModule):
-    """Patches, then stages with a downsampling between them. Each stage in ``norms`` is an output."""
+    """A hierarchical transformer: a patch embedding, then stages with downsampling between them.
+
+    Each stage that has an entry in ``norms`` is an output.
+    """
 
     in_channels: int
     patch_embed: nn.Module
@@ -35,8 +35,8 @@ class StagedTransformer(BaseModule):
 
 
 def build_resnet(defaults: Config, settings: Config) -> tuple[nn.Module, list[int]]:
-    """The ResNet and the widths of the maps that it gives."""
+    """Build mmseg's ResNet, and return it with the widths of its feature maps."""
     config = {**defaults, **settings}
-    resnet = MODELS.build({**config, 'init_cfg': converting(config.get('init_cfg'))})
+    resnet = MODELS.build({**config, 'init_cfg': with_conversion(config.get('init_cfg'))})
     guard_narrow_shortcuts(resnet)
     return resnet, [resnet.base_channels * resnet.block.expansion * 2**stage for stage in resnet.out_indices]

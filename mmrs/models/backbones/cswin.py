@@ -9,7 +9,7 @@ from ..layers.basic import Config, to_map, to_tokens
 from ..layers.cswin import CSWinBlock
 from ..layers.swin import PatchEmbedding, drop_path_rates
 from ..layers.wiring import require_length
-from ..pretrained.loading import converting
+from ..pretrained.loading import with_conversion
 from .base import StagedTransformer
 
 
@@ -25,9 +25,19 @@ class _Merge(nn.Module):
 
 @MODELS.register_module()
 class CSWinTransformer(StagedTransformer):
-    """Gives the stages in ``out_indices``: stage i has ``embed_dims * 2 ** i`` channels at 1/4 to 1/32.
+    """CSWin Transformer, which attends in cross-shaped windows. The defaults are CSWin-T.
 
-    The defaults are CSWin-T. The last stage attends over the whole map, whatever its stripe width.
+    Stage i gives ``embed_dims * 2 ** i`` channels, at 1/4 to 1/32 of the image's size.
+
+    Args:
+        in_channels: The number of bands.
+        embed_dims: The width of the first stage.
+        depths: The number of blocks in each stage.
+        num_heads: The number of attention heads in each stage.
+        stripe_widths: The stripe width in each stage. The last stage attends globally, whatever its value.
+        drop_path_rate: The stochastic depth rate of the last block. It rises linearly from 0.
+        out_indices: The stages whose feature maps are returned.
+        init_cfg: ``dict(type='Pretrained', checkpoint=...)`` loads ImageNet weights by :func:`load_pretrained`.
     """
 
     pretrained_layout = 'cswin'
@@ -43,9 +53,9 @@ class CSWinTransformer(StagedTransformer):
         out_indices: Sequence[int] = (0, 1, 2, 3),
         init_cfg: Config | None = None,
     ) -> None:
-        super().__init__(converting(init_cfg))
-        require_length(self, 'num_heads', num_heads, len(depths), 'one a stage')
-        require_length(self, 'stripe_widths', stripe_widths, len(depths), 'one a stage')
+        super().__init__(with_conversion(init_cfg))
+        require_length(self, 'num_heads', num_heads, len(depths), 'one per stage')
+        require_length(self, 'stripe_widths', stripe_widths, len(depths), 'one per stage')
         self.in_channels = in_channels
         widths = [embed_dims * 2**stage for stage in range(max(out_indices) + 1)]
         stripes = [*stripe_widths[:-1], None]

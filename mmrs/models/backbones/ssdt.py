@@ -11,15 +11,15 @@ from torch import Tensor, nn
 from ..layers.basic import BN, Config, Linear, channels_last, resize, to_map, to_tokens
 from ..layers.swin import PatchExpanding
 from ..layers.wiring import check_bands
-from ..pretrained.loading import whole_checkpoint_only
+from ..pretrained.loading import require_whole_checkpoint
 from .base import build_resnet
 from .swin import SwinEncoder
 
 
 class SwinUNet(SwinEncoder):
-    """Patches with a learned position (eq. 1) through a Swin-UNet. Gives one map, a pixel a patch."""
+    """A Swin-UNet on patches with a learned position (eq. 1). It returns one feature map, with a pixel per patch."""
 
-    # ImageNet has no counterpart for these, so they do not count in the share that loaded.
+    # ImageNet has no counterpart for these, so they do not count in the fraction that was loaded.
     not_pretrained = ('position', 'expands', 'skip_joins', 'decoder')
 
     def __init__(self, patch_size: int, image_size: int, **settings: Any) -> None:
@@ -48,13 +48,20 @@ class SwinUNet(SwinEncoder):
 
 @MODELS.register_module()
 class SSDTBackbone(BaseModule):
-    """Gives one Swin-UNet map for each of ``patch_sizes``, then the DCNN's map at 1/16.
+    """SSDT's backbone: a Swin-UNet for each patch size, beside a dilated ResNet (the DCNN).
+
+    It returns one feature map for each of ``patch_sizes``, then the DCNN's at 1/16.
 
     Args:
+        in_channels: The number of bands.
+        patch_sizes: The patch size of each Swin-UNet, which is also the stride of its output.
         image_size: The size at which positions are learned; they are interpolated for others.
         swin: Arguments of :class:`SwinEncoder`, for each Swin-UNet; the default is Swin-T with windows of 8.
         dcnn: Arguments of mmseg's ResNet; the default is ResNetV1c-101 at stride 16.
-        with_dcnn: False leaves the Swin-UNets alone, as in the paper's baseline.
+        with_dcnn: False leaves the DCNN out, as in the paper's baseline.
+        norm_cfg: The config of the DCNN's norm layers.
+        init_cfg: Loads a trained model's whole backbone, with ``prefix='backbone.'``. ImageNet weights go in the
+            ``init_cfg`` of ``swin`` and ``dcnn``.
     """
 
     def __init__(
@@ -68,7 +75,7 @@ class SSDTBackbone(BaseModule):
         norm_cfg: Config = BN,
         init_cfg: Config | None = None,
     ) -> None:
-        super().__init__(whole_checkpoint_only(init_cfg, 'swin', 'dcnn'))
+        super().__init__(require_whole_checkpoint(init_cfg, 'swin', 'dcnn'))
         self.in_channels = in_channels
         settings = {'in_channels': in_channels, **(swin or {})}
         self.streams = ModuleList(SwinUNet(patch_size, image_size, **settings) for patch_size in patch_sizes)

@@ -11,7 +11,7 @@ from ...common.errors import require_choice
 from ..layers.basic import BN, Config, channels_last, guard_narrow_shortcuts
 from ..layers.stunet import FCM, RAM, SIM, AddFusion, StandardisedBottleneck, StandardisedConv2d, resnet_norm
 from ..layers.wiring import check_bands, require_length
-from ..pretrained.loading import whole_checkpoint_only
+from ..pretrained.loading import require_whole_checkpoint
 from .swin import SwinEncoder
 
 
@@ -38,14 +38,24 @@ class AuxiliarySwin(SwinEncoder):
 
 @MODELS.register_module()
 class STUNetEncoder(BaseModule):
-    """A half-width ResNet-50 into whose stages a Swin encoder is fused.
+    """ST-UNet's backbone: a half-width ResNet-50 into whose stages a Swin encoder is fused.
 
-    Gives five maps: the stem (``base_channels`` at 1/2) and four stages (4 to 32 times that, at 1/4 to 1/32).
+    It returns five feature maps: the stem (``base_channels`` at 1/2) and four stages (4 to 32 times that, at 1/4
+    to 1/32).
 
     Args:
+        in_channels: The number of bands.
+        base_channels: The width of the ResNet's stem.
+        depths: The number of blocks in each of the ResNet's four stages.
         swin: Arguments of :class:`SwinEncoder`; the default is Swin-T with windows of 8.
         fusion: 'ram'; 'add_each' (Add-ES); 'add_last' (Add-LS); or None for the plain UNet encoder.
+        with_sim: Add a spatial interaction module (SIM) across each pair of Swin blocks.
+        with_fcm: Downsample by the feature compression module (FCM), in place of Swin's patch merging.
         norm_groups: Groups of the ResNet's GroupNorm. None takes BatchNorm, which keeps each image's brightness.
+        deform_backend: 'auto', 'mmcv' or 'torch': the implementation of the deformable convolutions.
+        norm_cfg: The config of the norm layers in SIM, FCM and the fusions.
+        init_cfg: Loads a trained model's whole backbone, with ``prefix='backbone.'``. ImageNet weights go in the
+            ``init_cfg`` of ``swin``.
     """
 
     def __init__(
@@ -62,9 +72,9 @@ class STUNetEncoder(BaseModule):
         norm_cfg: Config = BN,
         init_cfg: Config | None = None,
     ) -> None:
-        super().__init__(whole_checkpoint_only(init_cfg, 'swin'))
+        super().__init__(require_whole_checkpoint(init_cfg, 'swin'))
         require_choice('fusion', fusion, ('ram', 'add_each', 'add_last', None))
-        require_length(self, 'depths', depths, 4, 'one a stage')
+        require_length(self, 'depths', depths, 4, 'one per stage')
         self.in_channels = in_channels
         self.stem = nn.Sequential(
             StandardisedConv2d(in_channels, base_channels, 7, 2), resnet_norm(norm_groups, base_channels), nn.ReLU(True)
@@ -73,8 +83,8 @@ class STUNetEncoder(BaseModule):
         self.stages = nn.ModuleList()
         widths = [base_channels, *(4 * base_channels * 2**stage for stage in range(4))]
         for stage, depth in enumerate(depths):
-            entry, width = widths[stage : stage + 2]
-            first = StandardisedBottleneck(entry, width // 4, 2 if stage else 1, norm_groups, projects=True)
+            in_width, width = widths[stage : stage + 2]
+            first = StandardisedBottleneck(in_width, width // 4, 2 if stage else 1, norm_groups, projects=True)
             rest = (StandardisedBottleneck(width, width // 4, 1, norm_groups, projects=False) for _ in range(depth - 1))
             self.stages.append(nn.Sequential(first, *rest))
 
@@ -93,12 +103,12 @@ class STUNetEncoder(BaseModule):
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         check_bands(self, image, self.in_channels)
         image = channels_last(image)
-        swin_maps = dict(zip(self.fused_stages, self.swin(image), strict=True)) if self.fusions else {}
+        swin_feats = dict(zip(self.fused_stages, self.swin(image), strict=True)) if self.fusions else {}
         outputs = [self.stem(image)]
         x = self.pool(outputs[0])
         for stage, blocks in enumerate(self.stages):
             x = blocks(x)
-            if stage in swin_maps:
-                x = self.fusions[str(stage)](x, swin_maps[stage])
+            if stage in swin_feats:
+                x = self.fusions[str(stage)](x, swin_feats[stage])
             outputs.append(x)
         return tuple(outputs)

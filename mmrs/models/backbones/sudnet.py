@@ -7,20 +7,26 @@ from torch import Tensor, nn
 from ..layers.basic import BN, Config, channels_last, size_of
 from ..layers.sudnet import MPFM, Reshape
 from ..layers.wiring import check_bands, require_length
-from ..pretrained.loading import whole_checkpoint_only
+from ..pretrained.loading import require_whole_checkpoint
 from .base import build_resnet
 from .swin import SwinEncoder
 
 
 @MODELS.register_module()
 class SUDEncoder(BaseModule):
-    """Swin stage i is fused with ResNet stage 5 - i. Gives E1 to E4, at 1/4 to 1/32 and Swin's widths.
+    """SUD-Net's backbone: a Swin encoder whose stage i is fused with stage 5 - i of a ResNet.
+
+    It returns E1 to E4, at 1/4 to 1/32 and Swin's widths.
 
     Args:
+        in_channels: The number of bands.
         swin: Arguments of :class:`SwinEncoder`; the default is the paper's T, of depths 2/2/2/2.
         resnet: Arguments of mmseg's ResNet; the default is ResNet-34.
-        with_mpfm: Without MPFM the two maps are added, as in the paper's baseline.
+        with_mpfm: Fuse by MPFM. False adds the two feature maps, as in the paper's baseline.
         pam_reduction: PAM's query and key have the width divided by this.
+        norm_cfg: The config of the norm layers in the ResNet and the fusions.
+        init_cfg: Loads a trained model's whole backbone, with ``prefix='backbone.'``. ImageNet weights go in the
+            ``init_cfg`` of ``swin`` and ``resnet``.
         reversed_pairing: False fuses stage i with stage i, which the paper does not try.
     """
 
@@ -35,7 +41,7 @@ class SUDEncoder(BaseModule):
         init_cfg: Config | None = None,
         reversed_pairing: bool = True,
     ) -> None:
-        super().__init__(whole_checkpoint_only(init_cfg, 'swin', 'resnet'))
+        super().__init__(require_whole_checkpoint(init_cfg, 'swin', 'resnet'))
         self.in_channels = in_channels
         self.swin = SwinEncoder(**{'in_channels': in_channels, 'depths': (2, 2, 2, 2), **(swin or {})})
         defaults = {'type': 'mmseg.ResNet', 'depth': 34, 'in_channels': in_channels, 'norm_cfg': norm_cfg}
@@ -53,9 +59,9 @@ class SUDEncoder(BaseModule):
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         check_bands(self, image, self.in_channels)
         image = channels_last(image)
-        swin_maps, resnet_maps = self.swin(image), self.resnet(image)
+        swin_feats, resnet_feats = self.swin(image), self.resnet(image)
         outputs = []
-        for level, main in enumerate(swin_maps):
-            auxiliary = self.reshapes[level](resnet_maps[self.partners[level]], size_of(main))
+        for level, main in enumerate(swin_feats):
+            auxiliary = self.reshapes[level](resnet_feats[self.partners[level]], size_of(main))
             outputs.append(self.mpfms[level](main, auxiliary) if self.mpfms else main + auxiliary)
         return tuple(outputs)

@@ -8,13 +8,29 @@ from torch import nn
 from ..layers.basic import Config
 from ..layers.swin import PatchEmbedding, PatchMerging, drop_path_rates, swin_blocks
 from ..layers.wiring import require_length
-from ..pretrained.loading import converting
+from ..pretrained.loading import with_conversion
 from .base import StagedTransformer
 
 
 @MODELS.register_module()
 class SwinEncoder(StagedTransformer):
-    """Swin Transformer. Gives the stages in ``out_indices``: stage i has ``embed_dims * 2 ** i`` channels."""
+    """Swin Transformer, for images of any size. The defaults are Swin-T.
+
+    Stage i gives ``embed_dims * 2 ** i`` channels, at a stride of ``patch_size * 2 ** i``.
+
+    Args:
+        in_channels: The number of bands.
+        embed_dims: The width of the first stage.
+        depths: The number of blocks in each stage.
+        num_heads: The number of attention heads in each stage.
+        window_size: The side of an attention window, in tokens.
+        patch_size: The stride of the patch embedding.
+        patch_kernel: The kernel size of the patch embedding. Above ``patch_size``, the default, patches overlap.
+        drop_path_rate: The stochastic depth rate of the last block. It rises linearly from 0.
+        out_indices: The stages whose feature maps are returned.
+        output_norms: Apply a LayerNorm to each output.
+        init_cfg: ``dict(type='Pretrained', checkpoint=...)`` loads ImageNet weights by :func:`load_pretrained`.
+    """
 
     pretrained_layout = 'swin'
 
@@ -32,8 +48,8 @@ class SwinEncoder(StagedTransformer):
         output_norms: bool = True,
         init_cfg: Config | None = None,
     ) -> None:
-        super().__init__(converting(init_cfg))
-        require_length(self, 'num_heads', num_heads, len(depths), 'one a stage')
+        super().__init__(with_conversion(init_cfg))
+        require_length(self, 'num_heads', num_heads, len(depths), 'one per stage')
         self.in_channels, self.out_indices = in_channels, tuple(out_indices)
         self.num_heads, self.window_size = tuple(num_heads), window_size
         self.drop_paths = drop_path_rates(drop_path_rate, depths)

@@ -1,3 +1,5 @@
+"""The papers' decode heads, and an initialiser for any head's classifier."""
+
 from .base import ClassPrior, SceneFCNHead
 from .criss_cross import CrissCrossHead
 from .daph import DAPHead

@@ -1,7 +1,4 @@
-"""What our heads share.
-
-MERGED: Starting a head's classifier at the classes' shares of the labels.
-"""
+"""The base classes of the decode heads, and the class prior for their classifiers."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,27 +10,27 @@ from mmseg.models.decode_heads.decode_head import BaseDecodeHead
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ...common.errors import InputError
+from ...common.errors import InputError, plural
 from ...ops.modes import at_least_float32
 from ..layers.basic import BN, channels_last, resize
 from ..layers.wiring import as_widths, check_widths, require_length, select_maps
 
-_FLOOR = 0.01  # a class without labels must still get a finite logit
+_PRIOR_FLOOR = 0.01  # a class without labels must still get a finite logit
 
 
 def pixel_accuracy(logits: Tensor, labels: Tensor, ignore_index: int) -> Tensor:
-    """In percent of the labelled pixels, and 0 where there are none."""
+    """Return the accuracy in percent of the labelled pixels, or 0 if there are none."""
     labelled = labels != ignore_index
     correct = (logits.detach().max(1).indices == labels) & labelled
     return 100 * correct.sum() / labelled.sum().clamp(min=1)
 
 
 class DeviceLossHead(BaseDecodeHead):
-    """mmseg's losses, all on the device. The accuracy that mmseg logs with them waits for it twice a step."""
+    """A head whose loss never synchronises with the device. mmseg's accuracy does so twice per step."""
 
     def loss_by_feat(self, seg_logits: Tensor, batch_data_samples: list[Any]) -> dict[str, Tensor]:
         labels = torch.cat([sample.gt_sem_seg.data for sample in batch_data_samples])
-        # With few classes, resizing is several times faster plane by plane.
+        # With few classes, resizing is several times faster in the NCHW layout.
         logits = resize(
             at_least_float32(seg_logits).contiguous(), (labels.shape[1], labels.shape[2]), self.align_corners
         )
@@ -52,14 +49,14 @@ class SceneFCNHead(DeviceLossHead, FCNHead):
     """mmseg's ``FCNHead``, with its arguments and weights, for a training step that does not wait for the device."""
 
 
-class MultiMapHead(DeviceLossHead):
-    """A head that reads a list of maps and checks them against ``in_channels``.
+class MultiLevelHead(DeviceLossHead):
+    """A head that reads a list of feature maps and checks them against ``in_channels``.
 
-    ``in_index`` defaults to the first maps, or to the last one where ``in_channels`` is one number.
+    ``in_index`` defaults to the first feature maps, or to the last one where ``in_channels`` is one number.
     Other arguments are those of mmseg's ``BaseDecodeHead``.
     """
 
-    minimum_maps = 1
+    min_levels = 1
 
     def __init__(
         self,
@@ -70,7 +67,7 @@ class MultiMapHead(DeviceLossHead):
         **kwargs: Any,
     ) -> None:
         # input_transform is accepted so that a stock head's config can be inherited; it has one meaning here.
-        widths = as_widths(self, in_channels, self.minimum_maps)
+        widths = as_widths(self, in_channels, self.min_levels)
         if in_index is None:
             in_index = -1 if isinstance(in_channels, int) else range(len(widths))
         indices = [in_index] if isinstance(in_index, int) else list(in_index)
@@ -81,21 +78,22 @@ class MultiMapHead(DeviceLossHead):
         )
 
     def select(self, inputs: Sequence[Tensor]) -> list[Tensor]:
-        maps = select_maps(self, inputs, self.in_index)
-        check_widths(self, maps, self.in_channels)
-        return [channels_last(x) for x in maps]
+        feats = select_maps(self, inputs, self.in_index)
+        check_widths(self, feats, self.in_channels)
+        return [channels_last(x) for x in feats]
 
 
 @WEIGHT_INITIALIZERS.register_module()
 class ClassPrior:
-    """For the ``init_cfg`` of any decode head, as RetinaNet does (Lin et al., 2017).
+    """An initialiser that starts a head's classifier at the class frequencies, as RetinaNet does (Lin et al., 2017).
 
-    From a bias of zero, the features learn to signal a dominant class. A rare one is then told only by their
-    silence, where a ReLU passes no gradient, and its probability stays low.
+    It goes in the ``init_cfg`` of any decode head. From a bias of zero, the features learn to signal a dominant class.
+    A rare class is then marked only by inactive features, where a ReLU passes no gradient, so its probability stays
+    low.
 
     Args:
-        shares: Of the labelled pixels, for each class.
-        std: Of the classifier's weights, as in mmseg.
+        shares: Each class's fraction of the labelled pixels.
+        std: The standard deviation of the classifier's weights, as in mmseg.
     """
 
     def __init__(self, shares: Sequence[float], std: float = 0.01) -> None:
@@ -104,11 +102,11 @@ class ClassPrior:
     @torch.no_grad()
     def __call__(self, head: Any) -> None:
         classifier = head.conv_seg
-        if len(self.shares) != classifier.out_channels or not all(0 <= share <= 1 for share in self.shares):
+        if len(self.shares) != classifier.out_channels or not all(0 <= fraction <= 1 for fraction in self.shares):
             raise InputError(
-                f'ClassPrior has shares={self.shares} for {classifier.out_channels} classes. '
+                f'ClassPrior has shares={self.shares} for {plural(classifier.out_channels, "class")}. '
                 "Give one from 0 to 1 for each, or leave the head's init_cfg out."
             )
         nn.init.normal_(classifier.weight, std=self.std)
-        logits = (torch.tensor(self.shares) + _FLOOR).log()
+        logits = (torch.tensor(self.shares) + _PRIOR_FLOOR).log()
         classifier.bias.copy_(logits - logits.mean())

@@ -12,7 +12,7 @@ from .base import SceneFCNHead
 
 
 class CrissCrossAttention(nn.Module):
-    """Each pixel attends to its row and its column, with one softmax over both. (B, C, H, W) in and out."""
+    """Attention over each pixel's row and column, with one softmax over both. (B, C, H, W) in and out."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()
@@ -23,19 +23,26 @@ class CrissCrossAttention(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         query, key, value = self.query(x), self.key(x), self.value(x)
         height, width = size_of(x)
-        in_column = torch.einsum('bchw,bciw->bhwi', query, key)
-        in_row = torch.einsum('bchw,bchj->bhwj', query, key)
+        column_scores = torch.einsum('bchw,bciw->bhwi', query, key)
+        row_scores = torch.einsum('bchw,bchj->bhwj', query, key)
         rows = torch.arange(height, device=x.device)
         is_itself = rows[:, None, None] == rows  # a pixel is in both its row and its column, and counts once
-        weights = torch.cat((in_column.masked_fill(is_itself, float('-inf')), in_row), 3).softmax(3)
-        of_column, of_row = weights.split((height, width), 3)
-        context = torch.einsum('bhwi,bciw->bchw', of_column, value) + torch.einsum('bhwj,bchj->bchw', of_row, value)
+        weights = torch.cat((column_scores.masked_fill(is_itself, float('-inf')), row_scores), 3).softmax(3)
+        column_weights, row_weights = weights.split((height, width), 3)
+        context = torch.einsum('bhwi,bciw->bchw', column_weights, value) + torch.einsum(
+            'bhwj,bchj->bchw', row_weights, value
+        )
         return x + self.gain * context
 
 
 @MODELS.register_module()
 class CrissCrossHead(SceneFCNHead):
-    """An FCN head with ``recurrence`` passes of criss-cross attention between its two convolutions."""
+    """CCNet's head: an FCN head with criss-cross attention between its two convolutions.
+
+    Args:
+        recurrence: How many times the attention is applied. With two, every pixel reaches every other.
+        **kwargs: Arguments of mmseg's ``FCNHead``, except ``num_convs``.
+    """
 
     def __init__(self, recurrence: int = 2, **kwargs: Any) -> None:
         super().__init__(num_convs=2, **kwargs)

@@ -12,18 +12,28 @@ from ...common.errors import InputError
 from ..layers.basic import allow_single_value, cbr, channels_last, project_resized, resize, size_of
 from ..layers.rewriting import with_portable_pooling
 from ..layers.sudnet import PAM, DynamicAttention
-from .base import MultiMapHead
+from .base import MultiLevelHead
 
 
 @MODELS.register_module()
-class DAPHead(MultiMapHead):
-    """PPM, scale-aware and deformable attention, and PAM. Gives logits at the finest map's size.
+class DAPHead(MultiLevelHead):
+    """SUD-Net's Dynamic Attention Pyramid Head: PPM, scale-aware and deformable attention, and PAM.
 
-    It reads ``num_levels`` encoder maps, finest first. The decoder maps of :class:`SwinUNetNeck`
-    may follow, coarsest first; each is added to the encoder map of its size.
+    It returns logits at the size of the finest feature map.
+
+    Args:
+        in_channels: The widths of the encoder's feature maps, finest first. Those of :class:`SwinUNetNeck`'s decoder
+            may follow, coarsest first; each is added to the encoder's feature map of its size.
+        channels: The width of every level of the pyramid.
+        num_levels: The number of the encoder's feature maps.
+        pool_scales: The output sizes of the pyramid pooling module (PPM) on the deepest level.
+        pam_reduction: The query and key of the position attention module (PAM) have ``channels`` divided by this.
+        deform_backend: 'auto', 'mmcv' or 'torch': the implementation of the deformable convolutions.
+        **kwargs: Arguments of mmseg's ``BaseDecodeHead``, such as ``num_classes``. The defaults here are BatchNorm,
+            no dropout and :class:`MaskedCrossEntropyLoss`.
     """
 
-    minimum_maps = 2
+    min_levels = 2
 
     def __init__(
         self,
@@ -39,7 +49,7 @@ class DAPHead(MultiMapHead):
         if len(self.in_channels) not in (num_levels, 2 * num_levels - 1):
             raise InputError(
                 f'DAPHead has {len(self.in_channels)} in_channels, but num_levels={num_levels} needs {num_levels} '
-                f'(encoder maps) or {2 * num_levels - 1} (with decoder maps). Change one of the two.'
+                f"(the encoder's feature maps) or {2 * num_levels - 1} (with the decoder's). Change one of the two."
             )
         self.num_levels = num_levels
         *encoder, deepest = self.in_channels[:num_levels]
@@ -56,9 +66,9 @@ class DAPHead(MultiMapHead):
         self.bottleneck = cbr(num_levels * channels, channels, 1, norm_cfg)
 
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
-        maps = self.select(inputs)
-        deepest, decoded = maps[self.num_levels - 1], maps[self.num_levels :]
-        pyramid = [transform(x) for transform, x in zip(self.encoder_transforms, maps, strict=False)]
+        feats = self.select(inputs)
+        deepest, decoded = feats[self.num_levels - 1], feats[self.num_levels :]
+        pyramid = [transform(x) for transform, x in zip(self.encoder_transforms, feats, strict=False)]
         for step, (transform, x) in enumerate(zip(self.decoder_transforms, decoded, strict=True), 1):
             pyramid[-step] = pyramid[-step] + resize(transform(x), size_of(pyramid[-step]))
         with allow_single_value(self.ppm, len(deepest)):

@@ -7,16 +7,21 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ..layers.basic import cbr, size_of, sum_resized
-from .base import MultiMapHead
+from .base import MultiLevelHead
 
 
 @MODELS.register_module()
-class ESegHead(MultiMapHead):
-    """Sums the decoder's stages, finest first, at ``upsample`` times the finest one's size.
+class ESegHead(MultiLevelHead):
+    """EGUNet's efficient segmentation head (ESegH), which classifies the sum of the decoder's resized stages.
 
     Args:
-        upsample: 4 is the image's size, and nearest to the paper's cost; 1 is a quarter cheaper overall.
+        in_channels: The widths of the feature maps, finest first.
+        channels: The width at which they are summed.
+        upsample: The size of the sum and the logits, as a multiple of the finest feature map's. 4 is the image's
+            size, and nearest to the paper's cost; 1 is a quarter cheaper overall.
         with_fusion: False classifies the finest stage alone: the paper's rows without ESegH.
+        **kwargs: Arguments of mmseg's ``BaseDecodeHead``, such as ``num_classes``. The defaults here are BatchNorm,
+            no dropout and :class:`MaskedCrossEntropyLoss`.
     """
 
     def __init__(
@@ -31,10 +36,10 @@ class ESegHead(MultiMapHead):
             self.conv_seg = nn.Conv2d(self.in_channels[0], self.out_channels, 1)
 
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
-        maps = self.select(inputs)
+        feats = self.select(inputs)
         if not self.with_fusion:
-            return self.cls_seg(maps[0])
-        height, width = size_of(maps[0])
-        projected = [project(x) for project, x in zip(self.projections, maps, strict=True)]
+            return self.cls_seg(feats[0])
+        height, width = size_of(feats[0])
+        projected = [project(x) for project, x in zip(self.projections, feats, strict=True)]
         total = sum_resized(projected, (self.upsample * height, self.upsample * width), self.align_corners)
         return self.cls_seg(self.refine(total))

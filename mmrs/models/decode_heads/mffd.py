@@ -9,17 +9,21 @@ from torch import Tensor, nn
 
 from ...common.errors import InputError, require_choice
 from ..layers.basic import cbr, project_resized, size_of, sum_resized, to_map, to_tokens
-from .base import MultiMapHead
+from .base import MultiLevelHead
 
 
 @MODELS.register_module()
-class MFFDHead(MultiMapHead):
-    """Fuses any maps, and gives logits at the first one's size.
+class MFFDHead(MultiLevelHead):
+    """SSDT's multiview feature fusion decoder (MFFD), which returns logits at the first feature map's size.
 
     Args:
+        in_channels: The widths of the feature maps, which may have any sizes.
+        channels: The width of the fused feature map.
         fusion: 'concat', or one of Table VI's others, for which ``in_channels`` is three equally long
-            runs, the views Z, X and S. Each view is first brought to ``channels``; 'add' then sums
+            runs, the views Z, X and S. Each view is first projected to ``channels``; 'add' then sums
             them, and 'matmul' takes the product Z (X^T S) / N of their (pixels, channels) matrices.
+        **kwargs: Arguments of mmseg's ``BaseDecodeHead``, such as ``num_classes``. The defaults here are BatchNorm,
+            no dropout and :class:`MaskedCrossEntropyLoss`.
     """
 
     def __init__(self, in_channels: Sequence[int], channels: int = 256, fusion: str = 'concat', **kwargs: Any) -> None:
@@ -27,7 +31,10 @@ class MFFDHead(MultiMapHead):
         require_choice('fusion', fusion, ('concat', 'add', 'matmul'))
         views, count = 1 if fusion == 'concat' else 3, len(self.in_channels)
         if count % views:
-            raise InputError(f"MFFDHead's fusion={fusion!r} needs three views of as many maps each, not {count} maps.")
+            raise InputError(
+                f"MFFDHead's fusion={fusion!r} needs three views with the same number of feature maps, but "
+                f"in_channels has {count}. Give a multiple of three, or use fusion='concat'."
+            )
         self.fusion = fusion
         self.views = [slice(start, start + count // views) for start in range(0, count, count // views)]
         self.projections = nn.ModuleList(
@@ -36,10 +43,10 @@ class MFFDHead(MultiMapHead):
         self.refine = cbr(channels, channels, 3, self.norm_cfg)
 
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
-        maps = self.select(inputs)
-        size = size_of(maps[0])
+        feats = self.select(inputs)
+        size = size_of(feats[0])
         views = [
-            project_resized(maps[view], project, size, self.align_corners)
+            project_resized(feats[view], project, size, self.align_corners)
             for project, view in zip(self.projections, self.views, strict=True)
         ]
         if self.fusion != 'matmul':

@@ -11,22 +11,27 @@ from ...common.errors import require_choice
 from ...ops.windows import merge_blocks, split_blocks
 from ..layers.basic import Config, cbr, resize, size_of
 from ..layers.scsm import SCA, semantic_mask
-from .base import MultiMapHead
+from .base import MultiLevelHead
 
 
 @MODELS.register_module()
-class SCSMHead(MultiMapHead):
-    """Semantic mask generation (SMG) and scene coupling attention (SCA) in overlapping blocks.
+class SCSMHead(MultiLevelHead):
+    """SCSM's head: semantic mask generation (SMG) and scene coupling attention (SCA) in overlapping blocks.
 
-    It reads one map, or several that are resized to the first and concatenated, and gives logits of that size.
+    It returns logits at the size of its first feature map.
 
     Args:
-        block_size: A multiple of 7 (Table 4).
-        frequencies: DCT frequencies in the gate, up to 32; 0 leaves the gate out (Table 3).
-        position: 'rope', 'sinusoidal', 'cpvt' or None (Table 9).
-        identical_angles: RoPE+ turns by the same base angles along both axes (Table 6).
+        in_channels: The width of one feature map, or of several that are resized to the first and concatenated.
+        channels: The width inside the head. Queries, keys and values have half of it.
+        block_size: The side of an attention block, a multiple of 7 (Table 4).
+        frequencies: The number of DCT frequencies in the gate, up to 32; 0 leaves the gate out (Table 3).
+        position: The position encoding: 'rope', 'sinusoidal', 'cpvt' or None (Table 9).
+        identical_angles: RoPE+ rotates by the same base angles along both axes (Table 6).
         masks: The keys and values: 'local_global' (G+L), 'global' (G+G), or None for the features (Table 8).
+        fusion_kernel: The kernel size of the convolution that fuses the attention's output with the features.
         pre_loss_weight: The weight of the loss on the pre-classification that the masks come from (Table 10).
+        **kwargs: Arguments of mmseg's ``BaseDecodeHead``, such as ``num_classes``. The defaults here are BatchNorm,
+            no dropout and :class:`MaskedCrossEntropyLoss`.
     """
 
     def __init__(
@@ -54,11 +59,11 @@ class SCSMHead(MultiMapHead):
         self.sca = SCA(channels, half, block_size, frequencies, position, identical_angles, norm_cfg)
         self.fuse = cbr(2 * channels, channels, fusion_kernel, norm_cfg)
 
-    def _logits(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
-        maps = self.select(inputs)
-        size = size_of(maps[0])
-        maps = [resize(x, size, self.align_corners) for x in maps]
-        features = self.bottleneck(torch.cat(maps, 1) if len(maps) > 1 else maps[0])
+    def _forward_logits(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
+        feats = self.select(inputs)
+        size = size_of(feats[0])
+        feats = [resize(x, size, self.align_corners) for x in feats]
+        features = self.bottleneck(torch.cat(feats, 1) if len(feats) > 1 else feats[0])
 
         blocks = key_source = value_source = split_blocks(features, self.block_size)
         pre_logits = self.pre_classifier(features) if self.masks else None
@@ -70,10 +75,10 @@ class SCSMHead(MultiMapHead):
         return self.cls_seg(self.fuse(torch.cat((context, features), 1))), pre_logits
 
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
-        return self._logits(inputs)[0]
+        return self._forward_logits(inputs)[0]
 
     def loss(self, inputs: Sequence[Tensor], batch_data_samples: list[Any], train_cfg: Config) -> dict[str, Tensor]:
-        logits, pre_logits = self._logits(inputs)
+        logits, pre_logits = self._forward_logits(inputs)
         losses = self.loss_by_feat(logits, batch_data_samples)
         if pre_logits is not None:
             for name, value in self.loss_by_feat(pre_logits, batch_data_samples).items():

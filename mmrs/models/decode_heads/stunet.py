@@ -8,17 +8,21 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ..layers.basic import cbr, double_cbr, fit_upsampled, size_of
-from .base import MultiMapHead
+from .base import MultiLevelHead
 
 
 @MODELS.register_module()
-class STUNetHead(MultiMapHead):
-    """Reads maps finest first and gives logits at the finest one's size.
+class STUNetHead(MultiLevelHead):
+    """ST-UNet's U-shaped decoder, which returns logits at the size of the finest feature map.
 
-    The last step has ``channels`` channels, and each deeper one twice as many.
+    Args:
+        in_channels: The widths of the feature maps, finest first.
+        channels: The width of the last step. Each deeper one has twice as many channels.
+        **kwargs: Arguments of mmseg's ``BaseDecodeHead``, such as ``num_classes``. The defaults here are BatchNorm,
+            no dropout and :class:`MaskedCrossEntropyLoss`.
     """
 
-    minimum_maps = 2
+    min_levels = 2
 
     def __init__(self, in_channels: Sequence[int], channels: int = 64, **kwargs: Any) -> None:
         super().__init__(in_channels, channels, **kwargs)

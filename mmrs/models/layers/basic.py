@@ -1,6 +1,6 @@
 """Small pieces that all the networks share.
 
-Maps are NCHW and tokens are NHWC, over the same channels-last memory, so changing views copies nothing.
+Feature maps are NCHW and tokens are NHWC, over the same channels-last memory, so changing views copies nothing.
 """
 
 from collections.abc import Iterator, Sequence
@@ -31,22 +31,25 @@ def channels_last(x: Tensor) -> Tensor:
     return x if torch.jit.is_tracing() else x.contiguous(memory_format=torch.channels_last)
 
 
-def _plain_layout(conv: nn.Module, inputs: tuple[Tensor]) -> Tensor:
+def _make_contiguous(conv: nn.Module, inputs: tuple[Tensor]) -> Tensor:
     return inputs[0].contiguous()
 
 
 def guard_narrow_shortcuts(model: nn.Module) -> None:
-    """oneDNN corrupts the heap in the backward pass of a strided, channels-last 1x1 convolution of few channels."""
+    """Give NCHW input to every strided 1x1 convolution of few channels.
+
+    With channels-last input, oneDNN corrupts the heap in their backward pass.
+    """
     for conv in model.modules():
         if not isinstance(conv, nn.Conv2d) or hasattr(conv, 'takes_plain_layout'):
             continue
         if conv.kernel_size == (1, 1) and conv.stride != (1, 1) and conv.in_channels < 16:
-            conv.register_forward_pre_hook(_plain_layout)
+            conv.register_forward_pre_hook(_make_contiguous)
             conv.takes_plain_layout = True  # type: ignore[assignment]
 
 
 def conv_settings(conv: nn.Conv2d) -> dict[str, Any]:
-    """The arguments for another convolution of its shape."""
+    """Return the arguments that build another convolution of the same shape."""
     names = ('in_channels', 'out_channels', 'kernel_size', 'stride', 'padding', 'dilation', 'groups')
     return {name: getattr(conv, name) for name in names}
 
@@ -68,13 +71,15 @@ class Linear(nn.Linear):
 
 
 class GroupNorm(nn.GroupNorm):
-    """Without torch's refusal of a group that has a single value, as a very small image gives."""
+    """``nn.GroupNorm`` that accepts a group with a single value, as a very small image gives."""
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.group_norm(x, self.num_groups, self.weight, self.bias, self.eps)
 
 
 class MLP(nn.Module):
+    """A transformer's feed-forward network: two linear layers around a GELU."""
+
     def __init__(self, channels: int, ratio: float = 4) -> None:
         super().__init__()
         self.fc1 = Linear(channels, int(channels * ratio))
@@ -93,7 +98,7 @@ def cbr(
     dilation: int = 1,
     **kwargs: Any,
 ) -> ConvModule:
-    """Convolution, norm and activation, padded to keep the size."""
+    """Build a convolution, norm and activation (conv-BN-ReLU), padded to keep the size."""
     kwargs.setdefault('padding', dilation * (kernel_size // 2))
     act_cfg = {'type': act} if act else None
     return ConvModule(
@@ -102,7 +107,10 @@ def cbr(
 
 
 def with_opposed_halves(layer: nn.Linear | nn.Conv2d) -> nn.Module:
-    """For the few ReLU units of a gate. They all see much the same pooled input, and could all start dead."""
+    """Set the second half of a layer's filters to the negative of the first, and return the layer.
+
+    The few ReLU units of a gate all see much the same pooled input, and could otherwise all start dead.
+    """
     half = len(layer.weight) // 2
     with torch.no_grad():
         layer.weight[half : 2 * half] = -layer.weight[:half]
@@ -118,12 +126,12 @@ def resize(x: Tensor, size: tuple[int, int], align_corners: bool = False) -> Ten
 
 
 def fit_upsampled(x: Tensor, size: tuple[int, int], factor: int = 2) -> Tensor:
-    """Bring a map that was enlarged ``factor`` times to ``size``.
+    """Crop or resize a feature map that was upsampled ``factor`` times to ``size``.
 
     Strided layers round odd sizes up, and cropping that margin keeps pixels aligned. Any other
     difference means a backbone with other strides, and is interpolated.
     """
-    margins = [have - want for have, want in zip(size_of(x), size, strict=True)]
+    margins = [length - target for length, target in zip(size_of(x), size, strict=True)]
     if any(margins) and all(0 <= margin < factor for margin in margins):
         return x[:, :, : size[0], : size[1]]
     return resize(x, size)
@@ -136,32 +144,32 @@ def pad_to_multiple(x: Tensor, multiple: int) -> Tensor:
 
 
 def project_resized(
-    maps: Sequence[Tensor], module: ConvModule, size: tuple[int, int], align_corners: bool = False
+    feats: Sequence[Tensor], module: ConvModule, size: tuple[int, int], align_corners: bool = False
 ) -> Tensor:
-    """A 1x1 ``ConvModule`` of the maps, resized and concatenated.
+    """Apply a 1x1 ``ConvModule`` to the resized and concatenated feature maps.
 
-    Resizing and convolving are both linear, so each map meets its share of the weights first, at its own size.
+    Resizing and convolving are both linear, so each is convolved first, at its own size, with its slice of the weights.
     """
     by_size: dict[tuple[int, int], Tensor] = {}
-    weights = module.conv.weight.split([int(x.shape[1]) for x in maps], 1)
-    for index, (x, weight) in enumerate(zip(maps, weights, strict=True)):
+    weights = module.conv.weight.split([int(x.shape[1]) for x in feats], 1)
+    for index, (x, weight) in enumerate(zip(feats, weights, strict=True)):
         part = F.conv2d(x, weight, None if index else module.conv.bias)
         by_size[size_of(x)] = by_size[size_of(x)] + part if size_of(x) in by_size else part
     total = sum_resized(list(by_size.values()), size, align_corners)
     return module.activate(module.norm(total) if module.with_norm else total)
 
 
-def sum_resized(maps: Sequence[Tensor], size: tuple[int, int], align_corners: bool = False) -> Tensor:
-    total = resize(maps[0], size, align_corners)
-    for x in maps[1:]:
-        # A resized map is a new tensor, and adding into it saves allocating another as large.
+def sum_resized(feats: Sequence[Tensor], size: tuple[int, int], align_corners: bool = False) -> Tensor:
+    total = resize(feats[0], size, align_corners)
+    for x in feats[1:]:
+        # A resized feature map is a new tensor, and adding into it saves allocating another as large.
         total = total + x if size_of(x) == size else resize(x, size, align_corners).add_(total)
     return total
 
 
 @contextmanager
 def allow_single_value(branch: nn.Module, batch: int) -> Iterator[None]:
-    """BatchNorm cannot train on one globally pooled image, so it then uses its running statistics."""
+    """Use BatchNorm's running statistics for a batch of one, since it cannot train on one globally pooled image."""
     norms = []
     if batch == 1:
         training = [module for module in branch.modules() if isinstance(module, BATCH_NORMS) and module.training]

@@ -12,7 +12,7 @@ from .swin import check_heads
 class StripeAttention(nn.Module):
     """Attention inside stripes, plus LePE: a depthwise convolution of the values, inside each stripe.
 
-    ``axis`` is the axis that is cut: 2 for vertical stripes, 1 for horizontal ones, None for the whole map.
+    ``axis`` is the axis that is cut: 2 for vertical stripes, 1 for horizontal ones, None for global attention.
     """
 
     def __init__(self, channels: int, num_heads: int, stripe: int, axis: int | None) -> None:
@@ -22,7 +22,7 @@ class StripeAttention(nn.Module):
         self.get_v = nn.Conv2d(channels, channels, 3, padding=1, groups=channels)
 
     def forward(self, qkv: Tensor) -> Tensor:
-        """(B, H, W, 3, C) to (B, H, W, C)."""
+        """Attend from (B, H, W, 3, C) queries, keys and values to (B, H, W, C) tokens."""
         if self.axis is None:
             return self._attend(qkv)
         length = int(qkv.shape[self.axis])
@@ -49,9 +49,9 @@ class StripeAttention(nn.Module):
 
 
 class CSWinBlock(nn.Module):
-    """The first half of the channels attends in vertical stripes, the second in horizontal ones.
+    """A block in which the first half of the channels attends in vertical stripes, the second in horizontal ones.
 
-    With ``stripe=None``, all of them attend over the whole map.
+    With ``stripe=None``, all of them attend globally.
     """
 
     def __init__(self, channels: int, num_heads: int, stripe: int | None, drop_path: float = 0) -> None:

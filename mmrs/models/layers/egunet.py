@@ -9,7 +9,7 @@ from .basic import BN, Config, allow_single_value, cbr, channels_last
 
 
 class FAFM(nn.Module):
-    """Feature adaptive fusion: the decoder's map gates the skip. Two (B, C, H, W) maps to one."""
+    """Feature adaptive fusion: the decoder's features gate the skip. Two (B, C, H, W) feature maps to one."""
 
     def __init__(self, channels: int, norm_cfg: Config = BN) -> None:
         super().__init__()
@@ -20,7 +20,7 @@ class FAFM(nn.Module):
 
 
 class AFM(nn.Module):
-    """Eq. 6: a branch of AASPP plus itself under its own gate."""
+    """The attention on a branch of AASPP (eq. 6): the branch plus a gated copy of itself."""
 
     def __init__(self, channels: int, norm_cfg: Config = BN) -> None:
         super().__init__()

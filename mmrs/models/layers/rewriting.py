@@ -1,4 +1,4 @@
-"""Changes that let a built model, mmseg's parts too, run on more devices and batches. Its weights keep their names."""
+"""In-place changes that let any built model run on more devices and batch sizes. ``state_dict`` keys stay the same."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ from .basic import guard_narrow_shortcuts
 
 
 def replace_modules(model: nn.Module, replacement: Callable[[nn.Module], nn.Module | None]) -> None:
-    """Put what ``replacement`` gives in the place of each module, unless that is None."""
+    """Replace each module with what ``replacement`` returns for it, unless that is None."""
     for path, module in list(model.named_modules(remove_duplicate=False)):
         if path and (new := replacement(module)) is not None:
             parent, _, name = path.rpartition('.')
@@ -21,6 +21,8 @@ def replace_modules(model: nn.Module, replacement: Callable[[nn.Module], nn.Modu
 
 
 def with_portable_pooling(model: nn.Module) -> nn.Module:
+    """Replace adaptive average pooling, in place, with one that also works in ONNX and on Apple's GPUs."""
+
     def portable(module: nn.Module) -> nn.Module | None:
         return AdaptiveAverage(module.output_size) if type(module) is nn.AdaptiveAvgPool2d else None
 
@@ -29,7 +31,7 @@ def with_portable_pooling(model: nn.Module) -> nn.Module:
 
 
 def to_channels_last(model: nn.Module) -> nn.Module:
-    """Spares each convolution a copy of its weights."""
+    """Store the convolutions' weights channels-last, which spares each call a copy."""
     for module in model.modules():
         if isinstance(module, nn.Conv2d | nn.ConvTranspose2d | ModulatedDeformConv2d) and module.kernel_size != (1, 1):
             module.weight.data = module.weight.data.contiguous(memory_format=torch.channels_last)
@@ -51,7 +53,10 @@ class _SingleValueGuard:
 
 
 def guard_single_values(model: nn.Module) -> None:
-    """BatchNorm cannot train on one value a channel, as from one pooled image. It then uses its running statistics."""
+    """Make BatchNorm use its running statistics whenever it gets only one value per channel.
+
+    It cannot train on such an input, which one globally pooled image gives.
+    """
     for norm in model.modules():
         sees_other_ranks = isinstance(norm, nn.SyncBatchNorm) and get_world_size() > 1
         if isinstance(norm, BATCH_NORMS) and not sees_other_ranks:

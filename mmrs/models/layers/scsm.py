@@ -14,15 +14,15 @@ POSITIONS = ('rope', 'sinusoidal', 'cpvt', None)
 
 
 def semantic_mask(features: Tensor, logits: Tensor) -> Tensor:
-    """Eqs. 27 and 28: each pixel of (B, C, H, W) becomes the centre of its likeliest class."""
+    """Replace each pixel of (B, C, H, W) features with the centre of its predicted class (eqs. 27 and 28)."""
     tokens, scores = to_tokens(features).flatten(1, 2), to_tokens(logits).flatten(1, 2)
     centres = scores.transpose(1, 2).softmax(2) @ tokens
     channels = int(features.shape[1])
-    likeliest = scores.argmax(2, keepdim=True)
-    if torch.jit.is_tracing():  # other engines gather value by value, which is slower than a product
-        mask = (likeliest == torch.arange(int(logits.shape[1]), device=logits.device)).to(centres.dtype) @ centres
+    labels = scores.argmax(2, keepdim=True)
+    if torch.jit.is_tracing():  # other backends gather value by value, which is slower than a product
+        mask = (labels == torch.arange(int(logits.shape[1]), device=logits.device)).to(centres.dtype) @ centres
     else:
-        mask = centres.gather(1, likeliest.expand(-1, -1, channels))
+        mask = centres.gather(1, labels.expand(-1, -1, channels))
     return to_map(mask.reshape(-1, *size_of(features), channels))
 
 
@@ -38,7 +38,7 @@ def _sinusoids(count: int, channels: int, device: torch.device) -> Tensor:
 
 
 class DCTGate(nn.Module):
-    """Eq. 25: a block's DCT coefficients, one a channel, give channel gains. (B, C, P, P) to (B, C)."""
+    """Channel gains from a block's DCT coefficients, one per channel (eq. 25). (B, C, P, P) to (B, C)."""
 
     basis: Tensor
 
@@ -89,8 +89,8 @@ class SCA(nn.Module):
         if position == 'cpvt':
             self.position_conv = nn.Conv2d(key_channels, key_channels, 3, padding=1, groups=key_channels)
 
-    def positioned(self, x: Tensor) -> Tensor:
-        """A (B, D, P, P) query or key as (B, P * P, D) tokens that carry their position."""
+    def encode_position(self, x: Tensor) -> Tensor:
+        """Turn a (B, D, P, P) query or key into (B, P * P, D) tokens that carry their position."""
         channels, height, width = map(int, x.shape[1:])
         if self.position == 'cpvt':
             x = x + self.position_conv(x)
@@ -103,7 +103,7 @@ class SCA(nn.Module):
 
     def forward(self, features: Tensor, key_source: Tensor, value_source: Tensor) -> Tensor:
         plain_query = self.query(features)
-        query, key = self.positioned(plain_query), self.positioned(self.key(key_source))
+        query, key = self.encode_position(plain_query), self.encode_position(self.key(key_source))
         if self.gate is not None:
             query = query * self.gate(plain_query)[:, None]
         value = to_tokens(self.value(value_source)).flatten(1, 2).contiguous()  # as the fused kernel needs it

@@ -8,19 +8,20 @@ from ...ops.clustering import cluster_means, membership
 from .basic import Linear, size_of, to_map, to_tokens
 
 CLUSTERINGS = {'kmeans': kmeans, 'minibatch_kmeans': minibatch_kmeans, 'agnes': agnes}
-_INITIAL_RMS = 0.4  # of Z: between X's, which is a ReLU's 0.71, and S's, which is that over the root of 7 clusters
+# Z's initial RMS: between X's, which is a ReLU's 0.71, and S's, which is that over the square root of 7 clusters.
+_INITIAL_RMS = 0.4
 
 
-def _split_by_cluster(tokens: Tensor, shares: Tensor, size: tuple[int, int]) -> Tensor:
-    """Tokens (B, N, C) times their shares (B, N, K), as a (B, K * C, H, W) map."""
-    channels = int(shares.shape[2]) * int(tokens.shape[2])
-    return to_map((shares[..., None] * tokens[:, :, None]).reshape(-1, *size, channels))
+def _split_by_cluster(tokens: Tensor, weights: Tensor, size: tuple[int, int]) -> Tensor:
+    """Multiply tokens (B, N, C) by their cluster weights (B, N, K), into a (B, K * C, H, W) feature map."""
+    channels = int(weights.shape[2]) * int(tokens.shape[2])
+    return to_map((weights[..., None] * tokens[:, :, None]).reshape(-1, *size, channels))
 
 
 class SD(nn.Module):
-    """Eq. 14: clusters the pixels of each (C, H, W) map.
+    """Semantic decoupling (eq. 14), which clusters the pixels of each (C, H, W) feature map.
 
-    Gives the semantic maps (B, K * C, H, W), each zero outside its cluster, and the centres (B, K, C).
+    It returns the semantic features (B, K * C, H, W), each zero outside its cluster, and the centres (B, K, C).
     Gradients pass through the features and the centres, not through the assignment.
     """
 
@@ -33,14 +34,14 @@ class SD(nn.Module):
         points = to_tokens(x).flatten(1, 2)
         labels, centres = CLUSTERINGS[self.clustering](points, self.clusters)
         members = membership(labels, self.clusters, x.dtype)
-        semantic_maps = _split_by_cluster(points, members.transpose(1, 2), size_of(x))
-        return semantic_maps, cluster_means(points, members, centres.to(x.dtype))
+        semantic_feats = _split_by_cluster(points, members.transpose(1, 2), size_of(x))
+        return semantic_feats, cluster_means(points, members, centres.to(x.dtype))
 
 
 class DecoupledAttention(nn.Module):
-    """Eqs. 7 to 9: each query is shared out among the clusters. (B, D, H, W) to (B, K * D, H, W).
+    """Attention that distributes each query over the clusters (eqs. 7 to 9). (B, D, H, W) to (B, K * D, H, W).
 
-    The shares start near 1 / K, so the query starts large enough for Z to be heard beside X and S.
+    The attention weights start near 1 / K, so the query starts large enough for Z to be on the scale of X and S.
     """
 
     def __init__(self, channels: int, centre_channels: int, clusters: int = 7) -> None:

@@ -1,7 +1,4 @@
-"""The pieces of ST-UNet's main encoder: a ResNet with weight standardisation and GroupNorm.
-
-MERGED: ST-UNet's three modules: SIM (section III-C), FCM (III-D) and RAM (III-E).
-"""
+"""ST-UNet's weight-standardised ResNet layers, and its SIM (section III-C), FCM (III-D) and RAM (III-E)."""
 
 import math
 
@@ -13,7 +10,7 @@ from .basic import BN, Config, GroupNorm, cbr, to_map, to_tokens
 
 
 class StandardisedConv2d(nn.Conv2d):
-    """Each filter is brought to zero mean and unit variance before use. Bias-free; keeps the size."""
+    """A convolution whose filters are standardised to zero mean and unit variance. No bias; "same" padding."""
 
     def __init__(self, in_channels: int, out_channels: int, kernel_size: int, stride: int = 1) -> None:
         super().__init__(in_channels, out_channels, kernel_size, stride, kernel_size // 2, bias=False)
@@ -27,12 +24,12 @@ class StandardisedConv2d(nn.Conv2d):
 
 
 def resnet_norm(groups: int | None, channels: int) -> nn.Module:
-    """GroupNorm, or with no groups, BatchNorm."""
+    """Build a GroupNorm, or a BatchNorm if ``groups`` is None."""
     return nn.BatchNorm2d(channels) if groups is None else GroupNorm(math.gcd(groups, channels), channels, eps=1e-6)
 
 
 class StandardisedBottleneck(nn.Module):
-    """(B, in_channels, H, W) to (B, 4 * width, H / stride, W / stride)."""
+    """A ResNet bottleneck: (B, in_channels, H, W) to (B, 4 * width, H / stride, W / stride)."""
 
     def __init__(self, in_channels: int, width: int, stride: int, groups: int | None, projects: bool) -> None:
         super().__init__()
@@ -84,7 +81,7 @@ class FCM(nn.Module):
 
 
 class AddFusion(nn.Module):
-    """The Add-LS and Add-ES ablations: the CNN map plus the Swin map at the CNN's width."""
+    """The Add-LS and Add-ES ablations: the CNN's features plus Swin's, projected to the CNN's width."""
 
     def __init__(self, channels: int, swin_channels: int, norm_cfg: Config = BN) -> None:
         super().__init__()
@@ -95,7 +92,7 @@ class AddFusion(nn.Module):
 
 
 class RAM(AddFusion):
-    """Relational aggregation (eqs. 8 to 10): the Swin map weights the channels of the deformed CNN map."""
+    """Relational aggregation (eqs. 8 to 10): Swin's features weight the channels of the CNN's deformed ones."""
 
     def __init__(self, channels: int, swin_channels: int, norm_cfg: Config = BN, backend: str = 'auto') -> None:
         super().__init__(channels, swin_channels, norm_cfg)

@@ -1,9 +1,4 @@
-"""The position attention module of SUD-Net (eqs. 7 and 8), after DANet.
-
-MERGED: SUD-Net's Multi-Path Fusion Module (section 2.2, eqs. 6 and 9).
-
-MERGED: The dynamic attention of SUD-Net's head (eqs. 10 and 11), after Dynamic Head.
-"""
+"""SUD-Net's modules: PAM, the encoder's fusion (section 2.2), and the head's dynamic attention."""
 
 import math
 from collections.abc import Sequence
@@ -29,7 +24,10 @@ from .basic import (
 
 
 class PAM(nn.Module):
-    """Every position attends to every other. (B, C, H, W) in and out; it starts as the identity."""
+    """The position attention module (eqs. 7 and 8, after DANet), in which every position attends to every other.
+
+    (B, C, H, W) in and out. It starts as the identity.
+    """
 
     def __init__(self, channels: int, reduction: int = 8) -> None:
         super().__init__()
@@ -45,7 +43,7 @@ class PAM(nn.Module):
 
 
 class Reshape(nn.Module):
-    """Eq. 6: brings a ResNet map to the width of its Swin partner, ``2 ** octaves`` times as large."""
+    """The projection of ResNet features to their Swin partner's width and ``2 ** octaves`` times the size (eq. 6)."""
 
     def __init__(self, in_channels: int, out_channels: int, octaves: int, norm_cfg: Config = BN) -> None:
         super().__init__()
@@ -61,7 +59,10 @@ class Reshape(nn.Module):
 
 
 class MPFM(nn.Module):
-    """Two (B, C, H, W) maps to one, through spatial, channel and patch attention."""
+    """The Multi-Path Fusion Module (eq. 9): spatial, channel and patch attention.
+
+    It fuses two (B, C, H, W) feature maps into one.
+    """
 
     def __init__(self, channels: int, pam_reduction: int = 8, norm_cfg: Config = BN) -> None:
         super().__init__()
@@ -101,9 +102,10 @@ class _DeformBranch(nn.Module):
 
 
 class DynamicAttention(nn.Module):
-    """Each level of a pyramid becomes the mean of itself and its neighbours, deformed and weighted.
+    """Scale-aware and deformable attention over a pyramid (eqs. 10 and 11, after Dynamic Head).
 
-    All levels share the weights. In and out: (B, C, H, W) maps, finest first.
+    Each level becomes the mean of itself and its neighbours, deformed and weighted. All levels share the weights.
+    In and out: (B, C, H, W) feature maps, finest first.
     """
 
     def __init__(self, channels: int, backend: str = 'auto') -> None:
@@ -117,10 +119,10 @@ class DynamicAttention(nn.Module):
         nn.init.zeros_(self.scale.bias)  # type: ignore[arg-type]
 
     def scale_attention(self, x: Tensor) -> Tensor:
-        """Eq. 10: one weight an image."""
+        """Return one weight per image (eq. 10)."""
         return ((self.scale(x.mean((2, 3), keepdim=True)) + 1) / 2).clamp(0, 1)
 
-    def _deformed_neighbours(self, pyramid: Sequence[Tensor], level: int) -> list[Tensor]:
+    def _deform_neighbours(self, pyramid: Sequence[Tensor], level: int) -> list[Tensor]:
         height, width = size = size_of(pyramid[level])
         offset, mask = split_offset_and_mask(self.offsets(pyramid[level]))
         results = [self.same(pyramid[level], offset, mask)]
@@ -139,7 +141,7 @@ class DynamicAttention(nn.Module):
     def forward(self, pyramid: Sequence[Tensor]) -> list[Tensor]:
         outputs = []
         for level in range(len(pyramid)):
-            results = self._deformed_neighbours(pyramid, level)
+            results = self._deform_neighbours(pyramid, level)
             weights = [self.scale_attention(x) / len(results) for x in results]
             total = results[0] * weights[0]
             for x, weight in zip(results[1:], weights[1:], strict=True):

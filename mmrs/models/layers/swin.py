@@ -16,11 +16,11 @@ from ...ops.modes import is_cpu_inference
 from ...ops.windows import WindowLayout, take_tokens, window_layout
 from .basic import MLP, Linear, channels_last, pad_to_multiple, to_map, to_tokens
 
-_WIDE = 256  # channels
+_MIN_WIDE_CHANNELS = 256
 
 
 def drop_path_rates(rate: float, depths: Sequence[int]) -> list[list[float]]:
-    """Rates that rise linearly over all blocks, in a list a stage."""
+    """Return stochastic depth rates that rise linearly over all blocks, as one list per stage."""
     rates = iter(rate * index / max(1, sum(depths) - 1) for index in range(sum(depths)))
     return [[next(rates) for _ in range(depth)] for depth in depths]
 
@@ -31,6 +31,8 @@ def check_heads(channels: int, num_heads: int) -> None:
 
 
 class WindowAttention(nn.Module):
+    """Multi-head attention inside windows, optionally shifted, with a relative position bias."""
+
     def __init__(self, channels: int, num_heads: int, window_size: int, shift: int) -> None:
         super().__init__()
         check_heads(channels, num_heads)
@@ -41,13 +43,13 @@ class WindowAttention(nn.Module):
         self.relative_position_bias_table = nn.Parameter(nn.init.trunc_normal_(table, std=0.02))
 
     def qkv_in_windows(self, x: Tensor, layout: WindowLayout) -> Tensor:
-        """(B, H * W, C) tokens to (B, windows * tokens, 3 * C). Padding is zeros, and is not masked."""
+        """Project (B, H * W, C) tokens to (B, windows * tokens, 3 * C). Padding is zeros, and is not masked."""
         if layout.padding is None:
             return self.qkv(take_tokens(x, layout.gather))
-        if not is_cpu_inference(x) or x.shape[-1] < _WIDE:
+        if not is_cpu_inference(x) or x.shape[-1] < _MIN_WIDE_CHANNELS:
             return self.qkv(take_tokens(x, layout.gather).index_fill_(1, layout.padding, 0))
-        # The Linear of a padding token is its bias, and on a deep map up to 40% of the tokens are padding.
-        # On a narrow map, gathering three times the channels would cost more than that saves.
+        # The Linear of a padding token is its bias, and in a deep stage up to 40% of the tokens are padding.
+        # With few channels, gathering three times as many would cost more than that saves.
         qkv = take_tokens(self.qkv(x), layout.gather)
         qkv[:, layout.padding] = self.qkv.bias.to(qkv.dtype)
         return qkv
@@ -74,7 +76,9 @@ class WindowAttention(nn.Module):
 
 
 class SwinBlock(nn.Module):
-    adds_in_place = False  # set for prediction, where nothing looks at the branches again
+    """Window attention and an MLP, each with a LayerNorm before it and a residual connection around it."""
+
+    adds_in_place = False  # set for prediction, where nothing reads the branches again
 
     def __init__(self, channels: int, num_heads: int, window_size: int, shifted: bool, drop_path: float = 0) -> None:
         super().__init__()
@@ -84,26 +88,26 @@ class SwinBlock(nn.Module):
         self.mlp = MLP(channels)
         self.drop_path = DropPath(drop_path)
 
-    def _plus_branch(self, x: Tensor, branch: Tensor) -> Tensor:
+    def _add_residual(self, x: Tensor, branch: Tensor) -> Tensor:
         # Under autocast, the sum is more precise than its branch.
         if self.adds_in_place and is_cpu_inference(x) and branch.dtype == x.dtype:
             return branch.add_(x)
         return x + branch
 
     def forward(self, x: Tensor) -> Tensor:
-        x = self._plus_branch(x, self.drop_path(self.attn(self.norm1(x))))
-        return self._plus_branch(x, self.drop_path(self.mlp(self.norm2(x))))
+        x = self._add_residual(x, self.drop_path(self.attn(self.norm1(x))))
+        return self._add_residual(x, self.drop_path(self.mlp(self.norm2(x))))
 
 
 def swin_blocks(channels: int, num_heads: int, window_size: int, drop_paths: Sequence[float]) -> nn.Sequential:
-    """One block for each drop-path rate; every second one is shifted."""
+    """Build one block for each drop-path rate; every second one is shifted."""
     return nn.Sequential(
         *(SwinBlock(channels, num_heads, window_size, index % 2 == 1, rate) for index, rate in enumerate(drop_paths))
     )
 
 
 class PatchEmbedding(nn.Module):
-    """An image to (B, ceil(H / patch), ceil(W / patch), C) tokens. A larger kernel overlaps patches."""
+    """The embedding of an image as (B, ceil(H / patch), ceil(W / patch), C) tokens. A larger kernel overlaps them."""
 
     def __init__(self, in_channels: int, channels: int, patch_size: int, kernel_size: int | None = None) -> None:
         super().__init__()
@@ -119,7 +123,7 @@ class PatchEmbedding(nn.Module):
 
 
 class PatchMerging(nn.Module):
-    """Half the size at twice the width. The corners are in the official order, column by column."""
+    """Swin's downsampling to half the size at twice the width. Corners are in the official order, column by column."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""Building timm's networks by name, in layers that train fast, synchronise and fold as ours do."""
+"""Building timm's networks by name, with layers that train fast, convert to SyncBatchNorm and fuse for inference."""
 
 import difflib
 import logging
@@ -27,18 +27,21 @@ def import_timm() -> ModuleType:
 
 
 def require_architecture(name: str) -> None:
-    """timm would also take a hub's repository or a folder for a name, and build what that describes."""
+    """Raise unless ``name`` is one of timm's built-in architectures.
+
+    timm would also take a hub's repository or a folder for a name, and build what that describes.
+    """
     known = import_timm().list_models()
     if name not in known:
-        near = format_list(difflib.get_close_matches(str(name), known, 3))
+        close_matches = format_list(difflib.get_close_matches(str(name), known, 3))
         raise InputError(
             f"{name!r} is not one of timm's built-in architectures. "
-            + (f'Did you mean {near}?' if near else 'timm.list_models() gives their names.')
+            + (f'Did you mean {close_matches}?' if close_matches else 'timm.list_models() gives their names.')
         )
 
 
-def pretrained_settings(name: str) -> Any:
-    """timm's record of an architecture's weights, with their normalisation. ``name`` may end in a tag."""
+def get_pretrained_cfg(name: str) -> Any:
+    """Return timm's record of an architecture's weights, with their normalisation. ``name`` may end in a tag."""
     require_architecture(name.partition('.')[0])
     timm = import_timm()
     try:
@@ -48,16 +51,22 @@ def pretrained_settings(name: str) -> Any:
         raise InputError(f'timm has no weights named {name}. It has {tagged or "none for it"}.') from error
 
 
-def _in_whole_patches(name: str, side: int) -> int:
-    """At the size that it was built for, a ViT need not resample its positions, which has no ONNX form."""
+def _round_up_to_patches(name: str, side: int) -> int:
+    """Round a side up to whole patches.
+
+    At the size that it was built for, a ViT need not resample its positions, which has no ONNX form.
+    """
     patch = int(match[1]) if (match := re.search(r'patch(\d+)', name)) else 16
     return math.ceil(side / patch) * patch
 
 
-def _for_any_size(name: str, image_size: int) -> dict[str, Any] | None:
-    """The option that frees a transformer from its one size. Each family has its own, and may pass over the other."""
+def _find_dynamic_size_option(name: str, image_size: int) -> dict[str, Any] | None:
+    """Return the arguments that let a transformer take any input size, or None if there are none.
+
+    Swin and ViT each have their own, and may silently ignore the other's.
+    """
     for_swin: dict[str, Any] = {'strict_img_size': False}  # it keeps the windows that it was trained with
-    for_vit = {'img_size': _in_whole_patches(name, image_size), 'dynamic_img_size': True}
+    for_vit = {'img_size': _round_up_to_patches(name, image_size), 'dynamic_img_size': True}
     for option in (for_swin, for_vit):
         with suppress(TypeError, RuntimeError, AssertionError), torch.device('meta'):
             layers = import_timm().create_model(name, **option).modules()
@@ -67,15 +76,17 @@ def _for_any_size(name: str, image_size: int) -> dict[str, Any] | None:
 
 
 def create_features(name: str, bands: int, image_size: int, **settings: Any) -> tuple[nn.Module, int | None]:
-    """The network without its classifier, and the side of its input if that is fixed."""
-    pretrained = pretrained_settings(name)
-    option = _for_any_size(name, image_size) if pretrained.fixed_input_size else {}
+    """Build the network without its classifier. Also return the side of its input, if that is fixed."""
+    pretrained = get_pretrained_cfg(name)
+    option = _find_dynamic_size_option(name, image_size) if pretrained.fixed_input_size else {}
     try:
         network = import_timm().create_model(name, features_only=True, in_chans=bands, **(option or {}), **settings)
     except TypeError as error:
-        raise InputError(f"timm's {name} refuses a setting ({first_line(error)}). Leave it out.") from error
+        raise InputError(f"timm's {name} does not accept a setting ({first_line(error)}). Leave it out.") from error
     except (AssertionError, AttributeError, NotImplementedError) as error:
-        raise InputError(f"timm's {name} gives no feature maps ({first_line(error)}). Choose another.") from error
+        raise InputError(
+            f"timm's {name} gives no feature maps ({first_line(error)}). Choose another encoder."
+        ) from error
     return network, pretrained.input_size[-1] if option is None else None
 
 
@@ -96,36 +107,38 @@ class SamePadding(nn.Module):
 
 
 class DepthwiseConv2d(nn.Conv2d):
+    """A depthwise ``nn.Conv2d`` whose backward pass is fast on CPUs."""
+
     def forward(self, x: Tensor) -> Tensor:
         return depthwise_conv2d(x, self.weight, self.bias, self.stride, self.padding)  # type: ignore[arg-type]
 
 
-def _our_convolution(conv: nn.Conv2d) -> nn.Conv2d:
+def _convert_conv(conv: nn.Conv2d) -> nn.Conv2d:
     is_depthwise = 1 < conv.groups == conv.in_channels == conv.out_channels and conv.dilation == (1, 1)
-    ours = (DepthwiseConv2d if is_depthwise else nn.Conv2d)(**conv_settings(conv), device='meta')
-    ours.weight, ours.bias = conv.weight, conv.bias
-    return ours
+    converted = (DepthwiseConv2d if is_depthwise else nn.Conv2d)(**conv_settings(conv), device='meta')
+    converted.weight, converted.bias = conv.weight, conv.bias
+    return converted
 
 
-def _plain_norm(fused: nn.BatchNorm2d) -> nn.BatchNorm2d:
+def _extract_batch_norm(fused: nn.BatchNorm2d) -> nn.BatchNorm2d:
     norm = nn.BatchNorm2d(fused.num_features, fused.eps, fused.momentum)
     norm.load_state_dict(fused.state_dict(), assign=True)
     return norm
 
 
-def with_our_layers(network: nn.Module) -> Any:
-    """In place, with the same outputs."""
+def replace_timm_layers(network: nn.Module) -> Any:
+    """Replace timm's fused and padded layers, in place, with plain ones that give the same outputs."""
     layers = import_timm().layers
 
-    def ours(module: Any) -> nn.Module | None:
+    def convert(module: Any) -> nn.Module | None:
         if type(module) is layers.BatchNormAct2d and module.affine:
             # torch's conversion to SyncBatchNorm would drop the activation that is inside it.
-            return nn.Sequential(_plain_norm(module), module.drop, module.act)
+            return nn.Sequential(_extract_batch_norm(module), module.drop, module.act)
         if type(module) is layers.Conv2dSame:
-            return nn.Sequential(SamePadding(module), _our_convolution(module))
+            return nn.Sequential(SamePadding(module), _convert_conv(module))
         if type(module) is nn.Conv2d and module.padding_mode == 'zeros' and not isinstance(module.padding, str):
-            return _our_convolution(module) if module.groups > 1 else None
+            return _convert_conv(module) if module.groups > 1 else None
         return None
 
-    replace_modules(network, ours)
+    replace_modules(network, convert)
     return network

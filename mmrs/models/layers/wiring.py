@@ -1,48 +1,51 @@
-"""Messages for parts that do not fit each other."""
+"""Checks that a model's backbone, neck and head fit each other, with errors that name the setting to change."""
 
 from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from ...common.errors import InputError
+from ...common.errors import InputError, plural
 
 
 def as_widths(owner: nn.Module, in_channels: object, minimum: int = 1) -> list[int]:
+    """Return ``in_channels`` as a list, which must have at least ``minimum`` widths."""
     widths = [in_channels] if isinstance(in_channels, int) else in_channels
     if not isinstance(widths, Sequence) or len(widths) < minimum:
         raise InputError(
             f'{type(owner).__name__} has in_channels={in_channels}, but needs the widths of at least '
-            f'{minimum} maps, finest first.'
+            f'{plural(minimum, "feature map")}, finest first.'
         )
     return list(widths)
 
 
-def require_length(owner: nn.Module, name: str, values: Sequence[object], length: int, each: str) -> None:
+def require_length(owner: nn.Module, name: str, values: Sequence[object], length: int, explanation: str) -> None:
     if len(values) != length:
-        raise InputError(f'{type(owner).__name__} has {name}={list(values)}, but needs {length} values: {each}.')
+        raise InputError(
+            f'{type(owner).__name__} has {name}={list(values)}, but needs {plural(length, "value")}: {explanation}.'
+        )
 
 
-def check_widths(owner: nn.Module, maps: Sequence[Tensor], in_channels: Sequence[int]) -> None:
-    found = [int(x.shape[1]) for x in maps]
+def check_widths(owner: nn.Module, feats: Sequence[Tensor], in_channels: Sequence[int]) -> None:
+    found = [int(x.shape[1]) for x in feats]
     if found != list(in_channels):
         raise InputError(
             f'{type(owner).__name__} has in_channels={list(in_channels)}, but the part before it gives '
-            f"maps of widths {found}. Set in_channels to those, or change that part's out_indices."
+            f"feature maps of widths {found}. Set in_channels to those, or change that part's out_indices."
         )
 
 
-def select_maps(head: nn.Module, maps: Sequence[Tensor], in_index: Sequence[int]) -> list[Tensor]:
-    if any(not -len(maps) <= index < len(maps) for index in in_index):
+def select_maps(head: nn.Module, feats: Sequence[Tensor], in_index: Sequence[int]) -> list[Tensor]:
+    if any(not -len(feats) <= index < len(feats) for index in in_index):
         raise InputError(
-            f'{type(head).__name__} reads the maps in_index={list(in_index)}, but the part before it gives '
-            f'{len(maps)}, of widths {[int(x.shape[1]) for x in maps]}. Set in_channels and in_index to match.'
+            f'{type(head).__name__} reads the feature maps in_index={list(in_index)}, but the part before it '
+            f'gives {len(feats)}, of widths {[int(x.shape[1]) for x in feats]}. Set in_channels and in_index to match.'
         )
-    return [maps[index] for index in in_index]
+    return [feats[index] for index in in_index]
 
 
 def check_bands(owner: nn.Module, image: Tensor, in_channels: int) -> None:
     if int(image.shape[1]) != in_channels:
         raise InputError(
-            f'{type(owner).__name__} has in_channels={in_channels}, but the image has {image.shape[1]} bands. '
-            "Set the backbone's in_channels to the number of bands."
+            f'{type(owner).__name__} has in_channels={in_channels}, but the image has '
+            f"{plural(int(image.shape[1]), 'band')}. Set the backbone's in_channels to the number of bands."
         )

@@ -1,3 +1,5 @@
+"""The papers' necks."""
+
 from .egunet import EGUNeck
 from .ssdt import SSDTNeck
 from .swin_unet import SwinUNetNeck

@@ -16,12 +16,16 @@ from ..layers.wiring import as_widths, check_widths
 
 @MODELS.register_module()
 class EGUNeck(BaseModule):
-    """Takes E1..En, finest first, and gives D1..Dn of the same sizes and widths.
+    """EGUNet's decoder, which turns E1..En, finest first, into D1..Dn of the same sizes and widths.
 
     Args:
+        in_channels: The widths of the feature maps, finest first.
         aaspp_skips: The skips that pass through AASPP, counted from 1 as in the paper (Table VII).
+        dilations: The dilation of each atrous branch of AASPP.
         with_afm: False makes each AASPP a plain ASPP (Table VI).
         with_fafm: False joins the skips as UNet does, by concatenation and two convolutions.
+        norm_cfg: The config of the norm layers.
+        init_cfg: mmengine's initialisation config.
     """
 
     def __init__(

@@ -14,16 +14,21 @@ from ..layers.wiring import as_widths, check_widths, require_length
 
 @MODELS.register_module()
 class SSDTNeck(BaseModule):
-    """Takes a transformer map for each scale, then the DCNN's map. Gives three views of each scale.
+    """SSDT's neck, which turns the transformers' and the DCNN's feature maps into three views of each scale.
 
-    In order: the attention maps Z (``clusters`` times the input's width), the scale maps X
-    (``channels``) and the semantic maps S (``clusters * channels``). ``out_channels`` lists them.
+    In order, it returns the attention features Z (``clusters`` times the input's width), the scale features X
+    (``channels``) and the semantic features S (``clusters * channels``). ``out_channels`` lists their widths.
 
     Args:
+        in_channels: The width of a transformer's feature map for each scale, then that of the DCNN's.
+        channels: The width of X.
         rates: SFE's atrous rate for each scale.
+        clusters: The number of clusters into which SD divides the pixels.
         clustering: 'kmeans', 'minibatch_kmeans' or 'agnes' (Table V).
-        with_sd: False leaves S out.
-        with_sdt: False passes the transformer maps on in place of Z.
+        with_sd: False leaves S out, and needs ``with_sdt=False``.
+        with_sdt: False passes the transformers' feature maps on in place of Z.
+        norm_cfg: The config of the norm layers.
+        init_cfg: mmengine's initialisation config.
     """
 
     def __init__(
@@ -40,7 +45,7 @@ class SSDTNeck(BaseModule):
     ) -> None:
         super().__init__(init_cfg)
         *streams, dcnn = self.in_channels = as_widths(self, in_channels, 2)
-        require_length(self, 'rates', rates, len(streams), 'one for each map but the last')
+        require_length(self, 'rates', rates, len(streams), 'one for each feature map but the last')
         if with_sdt and not with_sd:
             raise InputError("SSDTNeck's decoupled attention needs the clusters. Set with_sdt=False or with_sd=True.")
         self.sfe = nn.ModuleList(cbr(dcnn, channels, 3, norm_cfg, dilation=rate) for rate in rates)
@@ -56,10 +61,10 @@ class SSDTNeck(BaseModule):
     def forward(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
         check_widths(self, inputs, self.in_channels)
         *streams, dcnn = inputs
-        scale_maps = [atrous(dcnn) for atrous in self.sfe]
+        scale_feats = [atrous(dcnn) for atrous in self.sfe]
         if self.sd is None:
-            return (*streams, *scale_maps)
-        semantic_maps, centres = zip(*map(self.sd, scale_maps), strict=True)
+            return (*streams, *scale_feats)
+        semantic_feats, centres = zip(*map(self.sd, scale_feats), strict=True)
         if self.attentions:
             streams = [attend(streams[scale], centres[scale]) for scale, attend in enumerate(self.attentions)]
-        return (*streams, *scale_maps, *semantic_maps)
+        return (*streams, *scale_feats, *semantic_feats)

@@ -15,12 +15,20 @@ from ..layers.wiring import as_widths, check_widths, require_length
 
 @MODELS.register_module()
 class SwinUNetNeck(BaseModule):
-    """Takes E1..En, finest first. Gives them again, then D1..Dn-1, coarsest first, at the skips' widths.
+    """SUD-Net's Swin decoder.
+
+    It takes E1..En, finest first. It returns them again, then D1..Dn-1, coarsest first, at the skips' widths.
 
     Args:
-        depths: Blocks before each upsampling, coarsest first.
-        num_heads: Their heads. The default gives heads of 32 channels, as in the paper.
-        skip: 'concat' or 'add' (Table 4).
+        in_channels: The widths of the feature maps, finest first.
+        depths: The number of blocks before each upsampling, coarsest first. The default is 2 each.
+        num_heads: The number of attention heads in those blocks. The default gives heads of 32 channels, as in the
+            paper, or a single head where 32 does not divide the width.
+        window_size: The side of an attention window, in tokens.
+        skip: How a skip is joined: 'concat' or 'add' (Table 4).
+        drop_path_rate: The stochastic depth rate of every block.
+        norm_cfg: The config of the norm layers.
+        init_cfg: mmengine's initialisation config.
     """
 
     def __init__(

@@ -1,7 +1,4 @@
-"""Other projects' parameter names and orders, turned into ours.
-
-MERGED: Fitting a pretrained tensor to other bands, patches and windows.
-"""
+"""Converting other projects' pretrained weights: their names and orders, and other bands, patches and windows."""
 
 import math
 import re
@@ -15,7 +12,7 @@ Weights = dict[str, Tensor]
 Rule = tuple[str, str | Callable[[re.Match[str]], str]]
 
 
-def _renamed(weights: Weights, rules: Sequence[Rule]) -> Weights:
+def _rename_keys(weights: Weights, rules: Sequence[Rule]) -> Weights:
     def rename(name: str) -> str:
         for pattern, replacement in rules:
             name = re.sub(pattern, replacement, name)
@@ -24,25 +21,28 @@ def _renamed(weights: Weights, rules: Sequence[Rule]) -> Weights:
     return {rename(name): value for name, value in weights.items()}
 
 
-def _has(weights: Weights, pattern: str) -> bool:
+def _has_key(weights: Weights, pattern: str) -> bool:
     return any(re.match(pattern, name) for name in weights)
 
 
 def _torchvision_stage(match: re.Match[str]) -> str:
-    number = int(match[1])
-    return f'stages.{number // 2}.' if number % 2 else f'downsamples.{number // 2 - 1}.'
+    index = int(match[1])
+    return f'stages.{index // 2}.' if index % 2 else f'downsamples.{index // 2 - 1}.'
 
 
 def _from_unfold_order(value: Tensor) -> Tensor:
-    """mmseg and mmpretrain merge patches channel by channel and row by row; we go corner by corner."""
+    """Reorder patch-merging weights from ``nn.Unfold``'s order to the official one.
+
+    mmseg and mmpretrain merge patches channel by channel and row by row; we go corner by corner.
+    """
     return value.unflatten(-1, (-1, 2, 2)).transpose(-1, -3).flatten(-3)
 
 
 def convert_swin(weights: Weights) -> Weights:
-    """From the official, timm, torchvision, mmseg and mmpretrain layouts."""
-    unfolded = _has(weights, r'.*\.w_msa\.')
+    """Convert Swin weights from the official, timm, torchvision, mmseg and mmpretrain layouts."""
+    unfolded = _has_key(weights, r'.*\.w_msa\.')
     # Since 0.9, timm merges patches at the start of a stage, not at the end of the one before.
-    lag = int(_has(weights, r'layers[._]1\.downsample') and not _has(weights, r'layers[._]0\.downsample'))
+    lag = int(_has_key(weights, r'layers[._]1\.downsample') and not _has_key(weights, r'layers[._]0\.downsample'))
     rules: list[Rule] = [
         (r'^features\.0\.0\.', 'patch_embed.proj.'),
         (r'^features\.0\.2\.', 'patch_embed.norm.'),
@@ -58,12 +58,12 @@ def convert_swin(weights: Weights) -> Weights:
     ]
     return {
         name: _from_unfold_order(value) if unfolded and name.startswith('downsamples.') else value
-        for name, value in _renamed(weights, rules).items()
+        for name, value in _rename_keys(weights, rules).items()
     }
 
 
 def convert_cswin(weights: Weights) -> Weights:
-    """From the official classification and segmentation layouts."""
+    """Convert CSWin weights from the official classification and segmentation layouts."""
     rules: list[Rule] = [
         (r'^stage1_conv_embed\.0\.', 'patch_embed.proj.'),
         (r'^stage1_conv_embed\.2\.', 'patch_embed.norm.'),
@@ -72,71 +72,71 @@ def convert_cswin(weights: Weights) -> Weights:
         (r'^norm(\d)\.', lambda match: f'norms.{int(match[1]) - 1}.'),
         (r'^norm\.', 'norms.3.'),
     ]
-    return _renamed(weights, rules)
+    return _rename_keys(weights, rules)
 
 
 def convert_resnet(weights: Weights) -> Weights:
-    """All five projects name a ResNet alike, but for timm's deep stem."""
-    if not _has(weights, r'conv1\.0\.'):
+    """Convert ResNet weights to mmseg's names. The projects differ only in their deep stems."""
+    if not _has_key(weights, r'conv1\.0\.'):
         stem: list[Rule] = [
             (r'^stem\.(\d)\.conv\.', lambda match: f'stem.{3 * int(match[1])}.'),
             (r'^stem\.(\d)\.bn\.', lambda match: f'stem.{3 * int(match[1]) + 1}.'),
         ]
-        return _renamed(weights, stem)
-    return _renamed(weights, [(r'^conv1\.', 'stem.'), (r'^bn1\.', 'stem.7.')])
+        return _rename_keys(weights, stem)
+    return _rename_keys(weights, [(r'^conv1\.', 'stem.'), (r'^bn1\.', 'stem.7.')])
 
 
 CONVERTERS = {'swin': convert_swin, 'cswin': convert_cswin, 'resnet': convert_resnet}
 
 
 def adapt_bands(weight: Tensor, bands: int) -> Tensor:
-    """A first convolution for ``bands`` bands that answers a grey image as the original does.
+    """Adapt a first convolution to ``bands`` bands, keeping its response to a grey image.
 
     One band gets the sum of the filters. Further bands get their mean, and all are scaled to match.
     """
-    known = weight.shape[1]
-    if bands == known:
+    pretrained_bands = weight.shape[1]
+    if bands == pretrained_bands:
         return weight
-    if bands < known:
+    if bands < pretrained_bands:
         return weight[:, :bands] + weight[:, bands:].sum(1, keepdim=True) / bands
-    extra = weight.mean(1, keepdim=True).expand(-1, bands - known, -1, -1)
-    return torch.cat((weight, extra), 1) * known / bands
+    extra = weight.mean(1, keepdim=True).expand(-1, bands - pretrained_bands, -1, -1)
+    return torch.cat((weight, extra), 1) * pretrained_bands / bands
 
 
-def place_colours(weight: Tensor, bands: int, rgb_bands: Sequence[int | None]) -> Tensor:
-    """A first convolution for ``bands`` bands, in which red, green and blue keep their filters.
+def assign_rgb_filters(weight: Tensor, bands: int, rgb_bands: Sequence[int | None]) -> Tensor:
+    """Adapt a first convolution to ``bands`` bands, among which red, green and blue keep their filters.
 
-    ``rgb_bands`` has the place of each colour, from 0, or None. A colour without a place goes to the first band that
-    is no colour, or else is shared among all. The remaining bands start with a faint copy of the mean filter.
+    ``rgb_bands`` has the index of each colour, or None. A missing colour's filter goes to the first band that is no
+    colour, or else is spread over all. The remaining bands start with a scaled-down copy of the mean filter.
     """
     others = [band for band in range(bands) if band not in rgb_bands]
-    placed = weight.new_zeros(len(weight), bands, *weight.shape[2:])
+    result = weight.new_zeros(len(weight), bands, *weight.shape[2:])
     for colour, band in enumerate(rgb_bands):
         if band is None and not others:
-            placed += weight[:, colour, None] / bands
+            result += weight[:, colour, None] / bands
         else:
-            placed[:, others.pop(0) if band is None else band] += weight[:, colour]
+            result[:, others.pop(0) if band is None else band] += weight[:, colour]
     for band in others:
-        placed[:, band] = weight.mean(1) / bands
-    return placed
+        result[:, band] = weight.mean(1) / bands
+    return result
 
 
 def adapt_patch(weight: Tensor, size: torch.Size) -> Tensor:
-    """A patch embedding stretched to another patch, with the same answer to a flat one."""
+    """Resize a patch embedding to another patch size, keeping its response to a flat patch."""
     if weight.shape[2:] == size:
         return weight
     return F.interpolate(weight, size, mode='area') * weight.shape[2:].numel() / size.numel()
 
 
 def adapt_position_table(table: Tensor, rows: int) -> Tensor:
-    """A relative position table (offsets, heads), interpolated to another window."""
+    """Interpolate a relative position table (offsets, heads) to another window size."""
     old, new = math.isqrt(len(table)), math.isqrt(rows)
     grid = F.interpolate(table.T.reshape(1, -1, old, old), (new, new), mode='bicubic')
     return grid[0].flatten(1).T
 
 
-def adapted(name: str, value: Tensor, shape: torch.Size, is_first_conv: bool) -> Tensor | None:
-    """``value`` in ``shape``, or None where it belongs to a network of another size."""
+def adapt_tensor(name: str, value: Tensor, shape: torch.Size, is_first_conv: bool) -> Tensor | None:
+    """Return ``value`` adapted to ``shape``, or None if it belongs to a network of another size."""
     if value.shape == shape:
         return value
     if value.ndim != len(shape):
