@@ -1,4 +1,4 @@
-"""The Python interface for fitting, prediction and export."""
+"""The Python interface for automatic training, prediction and export."""
 
 from ..inference.model import SceneModel, load_model
 from .autofit import fit

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from ..autofit.base_config import base_config, own_data_settings
-from ..autofit.config_writer import config_text
+from ..autofit.base_config import find_base_config, make_dataset_config
+from ..autofit.config_writer import format_config
 from ..autofit.encoders import DEFAULT_ENCODER, Encoder
-from ..common.config import PAPER_CONFIGS as PAPER_CONFIGS  # the first release had it here
+from ..common.config import PAPER_CONFIGS as PAPER_CONFIGS  # re-exported for code that imports it from here
 from ..common.errors import InputError
 from ..common.files import check_overwrite, write_text
 
@@ -18,9 +18,10 @@ def write_config(
     encoder: str | None = None,
     weights: Path | None = None,
 ) -> None:
-    base_config(network)
+    """Write a config that trains ``network`` on a prepared dataset, with a timm encoder if one is given."""
+    find_base_config(network)  # raises for an unknown name
     if out.suffix != '.py':
         raise InputError(f'--out {out} must end in .py.')
     check_overwrite(out, overwrite)
-    chosen = Encoder(encoder or DEFAULT_ENCODER, weights) if encoder or weights else None
-    write_text(out, config_text(own_data_settings(network, data_dir, chosen)))
+    timm_encoder = Encoder(encoder or DEFAULT_ENCODER, weights) if encoder or weights else None
+    write_text(out, format_config(make_dataset_config(network, data_dir, timm_encoder)))

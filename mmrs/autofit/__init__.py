@@ -1,1 +1,1 @@
-"""``mmrs fit``: plans a config from a dataset and a time budget, then trains and scores it."""
+"""Automatic training (``mmrs fit``): plan a config from a dataset and a time budget, then train and score it."""

@@ -1,4 +1,4 @@
-"""Writing settings as a config's text, in which a user's words stay words."""
+"""Formatting settings as the source of a config, with comments."""
 
 import textwrap
 from collections.abc import Mapping
@@ -18,47 +18,51 @@ class Commented:
     reason: str
 
 
-def quoted(text: object) -> str:
-    """A Python literal in which mmengine finds no ``{{ }}`` template, and no name of a base."""
+def quote(text: object) -> str:
+    """Return a string literal in which mmengine finds no ``{{ }}`` template and no reference to a base config.
+
+    Class names and paths come from users, and must never be read as code.
+    """
     return ascii(str(text)).replace('{', r'\x7b').replace('}', r'\x7d')
 
 
-def _comment(reason: str, indent: str) -> str:
+def _format_comment(reason: str, indent: str) -> str:
     lines = textwrap.wrap(reason, _WIDTH, initial_indent=f'{indent}# ', subsequent_indent=f'{indent}# ')
     return '\n'.join(lines) + '\n'
 
 
-def _entry(prefix: str, value: Any, indent: str, ending: str) -> str:
+def _format_entry(prefix: str, value: Any, indent: str, suffix: str) -> str:
     if isinstance(value, Commented):
-        return _comment(value.reason, indent) + _entry(prefix, value.value, indent, ending)
-    return f'{indent}{prefix}{_literal(value, indent, len(prefix))}{ending}\n'
+        return _format_comment(value.reason, indent) + _format_entry(prefix, value.value, indent, suffix)
+    return f'{indent}{prefix}{_format_value(value, indent, len(prefix))}{suffix}\n'
 
 
-def _literal(value: Any, indent: str, used: int) -> str:
-    """On one line where that fits after ``used`` characters, and holds no comment."""
+def _format_value(value: Any, indent: str, prefix_length: int) -> str:
+    """Format a value on one line if it fits and has no comments, and otherwise with one item per line."""
     if isinstance(value, Mapping) and all(key.isidentifier() and not iskeyword(key) for key in value):
         brackets, items = ('dict(', ')'), [(f'{key}=', item) for key, item in value.items()]
     elif isinstance(value, Mapping):
-        brackets, items = ('{', '}'), [(f'{quoted(key)}: ', item) for key, item in value.items()]
+        brackets, items = ('{', '}'), [(f'{quote(key)}: ', item) for key, item in value.items()]
     elif isinstance(value, list | tuple):
         brackets, items = ('[', ']') if isinstance(value, list) else ('(', ')'), [('', item) for item in value]
     else:
-        return quoted(value) if isinstance(value, str) else repr(value)
-    entries = [_entry(prefix, item, indent + _INDENT, ',') for prefix, item in items]
+        return quote(value) if isinstance(value, str) else repr(value)
+    entries = [_format_entry(prefix, item, indent + _INDENT, ',') for prefix, item in items]
     inner = ' '.join(entry.strip() for entry in entries)
     if not (isinstance(value, tuple) and len(value) == 1):
         inner = inner.removesuffix(',')
     line = brackets[0] + inner + brackets[1]
-    if '\n' not in line and len(indent) + used + len(line) < _WIDTH:
+    if '\n' not in line and len(indent) + prefix_length + len(line) < _WIDTH:
         return line
     return f'{brackets[0]}\n{"".join(entries)}{indent}{brackets[1]}'
 
 
-def config_text(settings: Mapping[str, Any]) -> str:
-    return ''.join(_entry(f'{name} = ', value, '', '') for name, value in settings.items())
+def format_config(settings: Mapping[str, Any]) -> str:
+    return ''.join(_format_entry(f'{name} = ', value, '', '') for name, value in settings.items())
 
 
 def strip_comments(value: Any) -> Any:
+    """Return the settings with every :class:`Commented` replaced by its value."""
     if isinstance(value, Commented):
         return strip_comments(value.value)
     if isinstance(value, Mapping):

@@ -1,7 +1,4 @@
-"""Which bands are red, green and blue, and how to normalise them all for a pretrained encoder.
-
-MERGED: Putting one of timm's encoders under a config's neck and heads.
-"""
+"""Connecting a pretrained timm encoder to a dataset's bands and to a config's neck and heads."""
 
 import re
 from collections.abc import Sequence
@@ -15,103 +12,122 @@ from torch import nn
 from ..common.errors import InputError
 from ..datasets.manifest import Manifest
 from ..models import TimmEncoder
-from ..models.layers.timm_networks import pretrained_settings
-from ..models.pretrained.timm_weights import from_hub
+from ..models.layers.timm_networks import get_pretrained_cfg
+from ..models.pretrained.timm_weights import load_from_hub
 from .config_writer import Commented
 
-# Of ImageNet's pixels, from 0 to 1.
-_PHOTO_MEAN, _PHOTO_STD = 0.45, 0.226
-_COLOUR_WORDS = (('r', 'red'), ('g', 'green'), ('b', 'blue'))
 DEFAULT_ENCODER = 'tf_efficientnet_lite0'
-_LARGE = 15_000_000  # parameters
+_IMAGENET_MEAN, _IMAGENET_STD = 0.45, 0.226  # for pixels from 0 to 1
+_RGB_NAMES = (('r', 'red'), ('g', 'green'), ('b', 'blue'))
+_LARGE_ENCODER_PARAMETERS = 15_000_000
 _STRIDES = (2, 4, 8, 16, 32)
 
 
-def _sensor_colours(names: Sequence[str]) -> tuple[str, ...]:
-    """Red is band 4 of Sentinel-2 and of Landsat 8 and 9, and band 3 of Landsat 4 to 7.
+def _sensor_rgb_names(names: Sequence[str]) -> tuple[str, ...]:
+    """Return the sensor's names for red, green and blue.
 
-    The early Landsats are told by their thermal band 6, which is either split in two or left out.
+    Red is band 4 of Sentinel-2 and of Landsat 8 and 9, and band 3 of Landsat 4 to 7. The early Landsats are
+    recognised by their thermal band 6, which is either split in two or left out.
     """
     lacks_thermal = {'b5', 'b7'} <= set(names) and not {'b6', 'b8a', 'b10', 'b11', 'b12'} & set(names)
     is_early_landsat = lacks_thermal or any('vcid' in name for name in names)
     return ('b3', 'b2', 'b1') if is_early_landsat else ('b4', 'b3', 'b2')
 
 
-def colour_bands(bands: Sequence[str]) -> list[int | None]:
-    """The places of red, green and blue from 0, with None for one that no name gives away."""
+def find_rgb_bands(bands: Sequence[str]) -> list[int | None]:
+    """Return the indices of red, green and blue, with None for a colour that no band name identifies."""
     names = [re.sub(r'^b0', 'b', name.lower()) for name in bands]
-    wanted = [(*words, number) for words, number in zip(_COLOUR_WORDS, _sensor_colours(names), strict=True)]
-    return [next((place for place, name in enumerate(names) if name in words), None) for words in wanted]
+    rgb_aliases = [
+        (*aliases, sensor_name) for aliases, sensor_name in zip(_RGB_NAMES, _sensor_rgb_names(names), strict=True)
+    ]
+    return [next((index for index, name in enumerate(names) if name in aliases), None) for aliases in rgb_aliases]
 
 
-def rounded(values: Sequence[float]) -> list[float]:
+def round_statistics(values: Sequence[float]) -> list[float]:
+    """Round to the seven significant digits that float32 holds."""
     return [float(f'{value:.7g}') for value in values]
 
 
 def encoder_normalisation(manifest: Manifest, encoder: str) -> tuple[list[float], list[float]]:
-    """The mean and std of each band.
+    """Return the mean and std with which to normalise each band for a pretrained encoder.
 
-    Colours in 8 bits get the encoder's own. Any other band is given the mean and spread that photos have after that.
+    8-bit red, green and blue get the encoder's own values. Any other band is scaled to the mean and std that
+    ImageNet's photos have after that normalisation.
     """
-    own, colours = pretrained_settings(encoder), colour_bands(manifest.bands)
+    pretrained, rgb_bands = get_pretrained_cfg(encoder), find_rgb_bands(manifest.bands)
     means, stds = [], []
     for band, (mean, std) in enumerate(zip(manifest.band_mean, manifest.band_std, strict=True)):
-        if band in colours and manifest.dtype == 'uint8' and len(own.mean) == 3:
-            means.append(255 * own.mean[colours.index(band)])
-            stds.append(255 * own.std[colours.index(band)])
+        if band in rgb_bands and manifest.dtype == 'uint8' and len(pretrained.mean) == 3:
+            means.append(255 * pretrained.mean[rgb_bands.index(band)])
+            stds.append(255 * pretrained.std[rgb_bands.index(band)])
         else:
-            own_mean, own_std = (sum(values) / len(values) for values in (own.mean, own.std))
-            full_range = std / _PHOTO_STD
-            means.append(mean + (own_mean - _PHOTO_MEAN) * full_range)
-            stds.append(own_std * full_range)
-    return rounded(means), rounded(stds)
+            encoder_mean, encoder_std = (sum(values) / len(values) for values in (pretrained.mean, pretrained.std))
+            full_range = std / _IMAGENET_STD
+            means.append(mean + (encoder_mean - _IMAGENET_MEAN) * full_range)
+            stds.append(encoder_std * full_range)
+    return round_statistics(means), round_statistics(stds)
 
 
 @dataclass(frozen=True)
 class Encoder:
-    name: str = DEFAULT_ENCODER  # timm's, with or without the tag of its weights
+    """A pretrained timm encoder.
+
+    Args:
+        name: timm's name for it, with or without the tag of its weights.
+        weights: A file of its weights. None takes them from timm's hub.
+    """
+
+    name: str = DEFAULT_ENCODER
     weights: Path | None = None
 
     def __post_init__(self) -> None:
-        pretrained_settings(self.name)
+        get_pretrained_cfg(self.name)
         if self.weights and not self.weights.is_file():
             raise InputError(f'--weights {self.weights}: no such file. Check the path.')
 
-    def download(self, image_size: int) -> None:
-        """Into the hub's cache, where training finds the weights."""
-        if not self.weights:
-            from_hub(self.name, image_size)
+    @property
+    def architecture(self) -> str:
+        """The name without the tag of its weights."""
+        return self.name.partition('.')[0]
 
-    def backbone(self, manifest: Manifest, **settings: Any) -> dict[str, Any]:
+    def download(self, image_size: int) -> None:
+        """Download the weights into the hub's cache, where training finds them."""
+        if not self.weights:
+            load_from_hub(self.name, image_size)
+
+    def backbone_cfg(self, manifest: Manifest, **settings: Any) -> dict[str, Any]:
         source = str(self.weights.resolve()) if self.weights else self.name
         return {
             'type': 'TimmEncoder',
-            'name': self.name.partition('.')[0],
+            'name': self.architecture,
             'in_channels': len(manifest.bands),
-            'rgb_bands': colour_bands(manifest.bands),
+            'rgb_bands': find_rgb_bands(manifest.bands),
             **settings,
             'init_cfg': {'type': 'Pretrained', 'checkpoint': source},
         }
 
-    def widths(self, strides: tuple[int, ...]) -> list[int]:
-        return TimmEncoder(self.name.partition('.')[0], strides=strides).out_channels
+    def out_channels(self, strides: tuple[int, ...]) -> list[int]:
+        return TimmEncoder(self.architecture, strides=strides).out_channels
 
-    def learning_rate(self) -> Commented:
-        """Its entry in ``custom_keys``, under MuonAdamW at 1e-2."""
-        network = TimmEncoder(self.name.partition('.')[0]).network
+    def choose_lr_mult(self) -> Commented:
+        """Return the encoder's entry in ``custom_keys``, for MuonAdamW at a learning rate of 1e-2."""
+        network = TimmEncoder(self.architecture).network
         if not any(isinstance(module, nn.BatchNorm2d) for module in network.modules()):
-            share, why = 0.01, 'A pretrained network without BatchNorm bears only a small rate.'
-        elif sum(weight.numel() for weight in network.parameters()) > _LARGE:
-            share, why = 0.05, 'A large pretrained network needs little change.'
+            lr_mult, reason = 0.01, 'A pretrained encoder without BatchNorm tolerates only a low learning rate.'
+        elif sum(weight.numel() for weight in network.parameters()) > _LARGE_ENCODER_PARAMETERS:
+            lr_mult, reason = 0.05, 'A large pretrained encoder needs little fine-tuning.'
         else:
-            share, why = 0.15, 'At the full rate, the encoder would forget what it has learned.'
-        return Commented({'lr_mult': share}, why)
+            lr_mult, reason = 0.15, 'At the full learning rate, the encoder would forget its pretraining.'
+        return Commented({'lr_mult': lr_mult}, reason)
 
 
-def _for_a_head_of_one_map(model: ConfigDict, encoder: Encoder) -> dict[str, Any]:
-    """Such a head expects a dilated ResNet. SCSM's can instead take the three deepest maps, and concatenate them."""
+def _connect_single_level_head(model: ConfigDict, encoder: Encoder) -> dict[str, Any]:
+    """Return the settings for a head that reads one feature map, and so expects a dilated ResNet.
+
+    SCSMHead can instead take the three deepest feature maps, and concatenate them.
+    """
     strides = _STRIDES[1:]
-    widths = encoder.widths(strides)
+    widths = encoder.out_channels(strides)
     changes: dict[str, Any] = {'backbone': {'strides': strides}}
     for name in ('decode_head', 'auxiliary_head'):
         if head := model.get(name):
@@ -121,14 +137,17 @@ def _for_a_head_of_one_map(model: ConfigDict, encoder: Encoder) -> dict[str, Any
     return changes
 
 
-def fitted_to_encoder(model: ConfigDict, encoder: Encoder) -> dict[str, Any]:
-    """By part of the model, the settings that join it to the encoder.
+def connect_encoder(model: ConfigDict, encoder: Encoder) -> dict[str, Any]:
+    """Return the settings that connect a model's neck and heads to the encoder, by part of the model.
 
-    The encoder projects its maps to the widths that the neck or head has, so those stay as in the paper.
+    The encoder projects its feature maps to the widths of the neck or head, so those stay as in the paper.
     """
     widths = (model.get('neck') or model.decode_head).in_channels
     if isinstance(widths, int):
-        return _for_a_head_of_one_map(model, encoder)
+        return _connect_single_level_head(model, encoder)
     if len(widths) > len(_STRIDES):
-        raise InputError(f"This network reads {len(widths)} maps, and timm's encoders give five. Choose another.")
+        raise InputError(
+            f"This network reads {len(widths)} feature maps, but timm's encoders give at most {len(_STRIDES)}. "
+            'Choose another network.'
+        )
     return {'backbone': {'strides': _STRIDES[-len(widths) :], 'out_channels': list(widths)}}

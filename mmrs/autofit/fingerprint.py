@@ -1,4 +1,4 @@
-"""What the rules need to know of a dataset. Only its training split is read."""
+"""The dataset fingerprint: the statistics of the training split on which the plan's rules depend."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,15 +13,17 @@ from ..datasets.manifest import Manifest
 from ..datasets.scene import Scene
 from ..geo.raster import limit_gdal_cache
 
-_WINDOWS_A_CLASS = 24
-_SIDE = 256
+_WINDOWS_PER_CLASS = 24
+_WINDOW_SIZE = 256
 
 
 @dataclass(frozen=True)
 class Fingerprint:
+    """The statistics of a dataset's training split."""
+
     manifest: Manifest
     class_pixels: np.ndarray
-    class_widths: np.ndarray  # in pixels; NaN for a class that has none
+    class_widths: np.ndarray  # in pixels; NaN for a class without labels
     scene_side: int  # the shorter side of the scene that holds the median labelled pixel
     scene_pixels: int
 
@@ -30,49 +32,51 @@ class Fingerprint:
         return int(self.class_pixels.sum())
 
     @property
-    def shares(self) -> np.ndarray:
+    def class_fractions(self) -> np.ndarray:
         return self.class_pixels / self.class_pixels.sum()
 
     @property
-    def thinnest(self) -> int:
-        """The number of that class."""
+    def thinnest_class(self) -> int:
+        """The index of the class with the smallest width."""
         return int(np.nanargmin(self.class_widths))
 
     @property
     def bytes_in_memory(self) -> int:
-        """Of the pixels, their labels and their validity."""
+        """The size of the scenes' pixels, labels and valid masks."""
         return self.scene_pixels * (len(self.manifest.bands) * np.dtype(self.manifest.dtype).itemsize + 2)
 
 
-def area_and_outline(mask: np.ndarray) -> tuple[int, int]:
-    """In pixels and in pixel edges. The window's own border is no outline."""
+def _measure_area_and_perimeter(mask: np.ndarray) -> tuple[int, int]:
+    """Return a mask's area in pixels and its perimeter in pixel edges, without the window's own border."""
     edges = np.count_nonzero(mask[1:] != mask[:-1]) + np.count_nonzero(mask[:, 1:] != mask[:, :-1])
     return int(np.count_nonzero(mask)), int(edges)
 
 
-def _class_width(number: int, scenes: list[Scene], places: ClassLocations) -> float:
-    """Twice the area over the outline: the width of a road, or half the side of a square."""
-    counts = np.array([scene.class_counts[number] if scene.class_counts else 0 for scene in scenes], float)
+def _estimate_class_width(class_index: int, scenes: list[Scene], locations: ClassLocations) -> float:
+    """Return twice the area over the perimeter: the width of a road, or half the side of a square."""
+    counts = np.array([scene.class_counts[class_index] if scene.class_counts else 0 for scene in scenes], float)
     if not counts.any():
         return np.nan
-    generator, totals = np.random.default_rng(number), np.zeros(2)
-    for index in generator.choice(len(scenes), _WINDOWS_A_CLASS, p=counts / counts.sum()):
-        scene, found = scenes[index], places.of(scenes[index])
-        _, row, column = generator.choice(found[found[:, 0] == number]).tolist()
-        around = Window(column - _SIDE // 2, row - _SIDE // 2, _SIDE, _SIDE)
+    generator, totals = np.random.default_rng(class_index), np.zeros(2)
+    for index in generator.choice(len(scenes), _WINDOWS_PER_CLASS, p=counts / counts.sum()):
+        scene, points = scenes[index], locations.of(scenes[index])
+        _, row, column = generator.choice(points[points[:, 0] == class_index]).tolist()
+        window = Window(column - _WINDOW_SIZE // 2, row - _WINDOW_SIZE // 2, _WINDOW_SIZE, _WINDOW_SIZE)
         with scene.label_reader() as read:
-            totals += area_and_outline(read(around.intersection(Window(0, 0, scene.width, scene.height))) == number)
-    return min(2 * totals[0] / max(totals[1], 1), _SIDE)
+            totals += _measure_area_and_perimeter(
+                read(window.intersection(Window(0, 0, scene.width, scene.height))) == class_index
+            )
+    return min(2 * totals[0] / max(totals[1], 1), _WINDOW_SIZE)
 
 
-def take_fingerprint(data_dir: Path) -> Fingerprint:
+def extract_fingerprint(data_dir: Path) -> Fingerprint:
     catalog = load_catalog(data_dir, Selection('train'))
-    scenes, manifest, places = catalog.scenes, catalog.manifest, ClassLocations(data_dir)
+    scenes, manifest, locations = catalog.scenes, catalog.manifest, ClassLocations(data_dir)
     counts = np.array([scene.class_counts or [0] * len(manifest.classes) for scene in scenes])
     if not counts.any():
         raise InputError(f'The training scenes of {data_dir} have no labels. Prepare them with their labels.')
     with limit_gdal_cache():
-        widths = [_class_width(number, scenes, places) for number in range(len(manifest.classes))]
+        widths = [_estimate_class_width(class_index, scenes, locations) for class_index in range(len(manifest.classes))]
     sides = np.array([min(scene.height, scene.width) for scene in scenes])
     order = sides.argsort()
     median = order[np.searchsorted(counts.sum(1)[order].cumsum(), counts.sum() / 2)]

@@ -1,7 +1,8 @@
-"""The folder that ``mmrs fit`` works in. It is an ordinary work folder, in which a later run takes up the work."""
+"""The steps of a fit: prepare, plan, train and score."""
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from mmengine.config import Config
 
@@ -12,67 +13,88 @@ from ..common.errors import InputError, format_list
 from ..common.files import check_overwrite, write_text
 from ..engine.launch import run_stage
 from ..evaluation.report import METRICS_FILE, REPORT_FILE
-from .config_writer import config_text
+from ..prepare.folder import plan_folder
+from ..prepare.options import FolderOptions
+from ..prepare.pipeline import prepare_and_report
+from ..prepare.report.overview import check_overview_path
+from .config_writer import format_config
 from .planner import FitRequest, make_plan
 
+# A config.py is recognised as a plan by this line, so changing it would stop earlier fits from resuming.
 _HEADER = '# The plan of `mmrs fit`. It is an ordinary config: you can edit it, and give it to `mmrs train`.\n'
 
 
 @dataclass(frozen=True)
 class FitFolder:
+    """A fit's output folder: an ordinary work folder, from which a later run can resume."""
+
     path: Path
 
     @property
-    def plan(self) -> Path:
+    def config_file(self) -> Path:
         return self.path / 'config.py'
 
     @property
-    def model(self) -> Path:
+    def model_file(self) -> Path:
         return self.path / 'model.pth'
 
     @property
-    def results(self) -> list[Path]:
-        return [self.model, self.path / METRICS_FILE, self.path / REPORT_FILE]
+    def result_files(self) -> list[Path]:
+        return [self.model_file, self.path / METRICS_FILE, self.path / REPORT_FILE]
 
     @property
     def has_plan(self) -> bool:
-        return self.plan.is_file() and self.plan.read_text('utf-8-sig', 'replace').startswith(_HEADER)
+        return self.config_file.is_file() and self.config_file.read_text('utf-8-sig', 'replace').startswith(_HEADER)
+
+    @property
+    def is_finished(self) -> bool:
+        return all(path.is_file() for path in self.result_files)
 
     def _files(self) -> list[Path]:
-        return [*self.results, *numbered_checkpoints(self.path), self.plan]
+        return [*self.result_files, *numbered_checkpoints(self.path), self.config_file]
 
-    def refuse_other_files(self, overwrite: bool) -> None:
+    def check_writable(self, overwrite: bool) -> None:
+        """Raise if the fit would replace files that are not an earlier fit's."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f'--out {self.path} is a file. Give a folder.')
         if not self.has_plan:
             for path in self._files():
                 check_overwrite(path, overwrite)
 
-    def refuse_other_request(self, request: FitRequest) -> None:
-        earlier = load_config(self.plan).get('fit', {})
-        if changed := [name for name, value in request.as_setting().items() if earlier.get(name) != value]:
+    def check_same_request(self, request: FitRequest) -> None:
+        """Raise if the folder's plan was made for other arguments."""
+        stored = load_config(self.config_file).get('fit', {})
+        if changed := [name for name, value in request.to_cfg().items() if stored.get(name) != value]:
             raise InputError(
-                f'{self.path} holds a fit that differs in its {format_list(changed)}. Give what it was started with to '
-                'continue it, another --out, or --overwrite to start again.'
+                f'{self.path} holds a fit that differs in its {format_list(changed)}. Repeat the original arguments to '
+                'resume it, choose another --out, or pass --overwrite to start again.'
             )
 
-    def start(self, request: FitRequest, compute: Compute, deadline: float) -> None:
-        """An earlier fit goes only once there is a plan to take its place."""
-        text = _HEADER + config_text(make_plan(request, compute, deadline))
+    def prepare(self, sources: dict[str, Any], seed: int, overwrite: bool) -> Path:
+        """Prepare images and labels as ``mmrs prepare folder`` does, and return the dataset's folder."""
+        data_dir = self.path / 'data'
+        check_overview_path(data_dir, overwrite)
+        options = FolderOptions(**sources, seed=seed, out=data_dir)
+        prepare_and_report(plan_folder(options), data_dir, overwrite=overwrite)
+        return data_dir
+
+    def plan(self, request: FitRequest, compute: Compute, deadline: float) -> None:
+        """Write ``config.py``. An earlier fit's files are deleted only once the new plan is made."""
+        text = _HEADER + format_config(make_plan(request, compute, deadline))
         for path in self._files():
             path.unlink(missing_ok=True)
-        write_text(self.plan, text)
+        write_text(self.config_file, text)
 
-    def _config(self, device: str | None) -> Config:
-        config = load_config(self.plan)
+    def _load_config(self, device: str | None) -> Config:
+        config = load_config(self.config_file)
         config.work_dir = str(self.path)
         if device:
             config.env_cfg.device = device
         return config
 
     def train(self, device: str | None, precision: str | None) -> Path:
-        """Returns the last checkpoint."""
-        config = self._config(device)
+        """Train, resuming if there is a checkpoint, and return the last checkpoint."""
+        config = self._load_config(device)
         config.resume = bool(numbered_checkpoints(self.path))
         if precision:
             config.env_cfg.precision = precision
@@ -80,6 +102,7 @@ class FitFolder:
         return numbered_checkpoints(self.path)[0]
 
     def score(self, checkpoint: Path, device: str | None) -> None:
-        config = self._config(device)
+        """Evaluate a checkpoint, and write the metrics and the report."""
+        config = self._load_config(device)
         config.load_from = str(checkpoint)
         run_stage(config, 'test')

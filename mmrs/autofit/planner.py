@@ -1,7 +1,4 @@
-"""How fast a network trains and predicts on this machine.
-
-MERGED: The config that ``mmrs fit`` trains: the rules' choices, fitted to the machine and the time.
-"""
+"""Planning a fit's config from the rules' choices, the device's speed and the time budget."""
 
 import copy
 import math
@@ -21,7 +18,7 @@ from ..checkpoints.builder import build_model, model_config
 from ..checkpoints.card import ModelCard
 from ..common.config import config_folder, load_config
 from ..common.device.compute import Compute, adaptive_num_threads, median_seconds
-from ..common.errors import logger
+from ..common.errors import logger, plural
 from ..datasets.manifest import Manifest
 from ..engine.memory import GIB, largest_batch
 from ..engine.optimizers.wrappers import WRAPPERS
@@ -31,42 +28,60 @@ from ..inference.tiling.sliding_window import default_batch_size
 from ..models.layers.rewriting import guard_single_values, to_channels_last, with_portable_pooling
 from ..sources.cache_key import cache_key
 from . import rules
-from .base_config import HEADS, base_config, dataset_settings, read_dataset
+from .base_config import HEADS, dataset_settings, find_base_config, read_manifest
 from .config_writer import Commented, strip_comments
-from .encoders import DEFAULT_ENCODER, Encoder, encoder_normalisation, fitted_to_encoder
-from .fingerprint import Fingerprint, take_fingerprint
+from .encoders import DEFAULT_ENCODER, Encoder, connect_encoder, encoder_normalisation
+from .fingerprint import Fingerprint, extract_fingerprint
 from .regularization import add_precise_bn, regularize, will_overfit
 
 Settings = dict[str, Any]
 _DECODER_WIDTHS = {2: 16, 4: 32, 8: 48, 16: 64, 32: 96}  # by stride
-_SMALLEST_BATCH, _LARGEST_BATCH, _ENOUGH_STEPS = 4, 32, 2500
+_MIN_BATCH_SIZE, _MAX_BATCH_SIZE, _MIN_STEPS = 4, 32, 2500
 _MAX_BYTES_IN_MEMORY = 2 * GIB
-_MIN_SHARE_FOR_TRAINING = 0.3
-# In seconds: to save, export and write the report; and to read, blend and count a megapixel.
-_FINISHING, _SCORING_A_MEGAPIXEL = 6, 0.08
+_MIN_TRAINING_FRACTION = 0.3
+_FINISHING_SECONDS = 6  # to save, export and write the report
+_SECONDS_PER_MEGAPIXEL = 0.08  # to read, blend and score, without the network
+
+
+@dataclass(frozen=True)
+class FitRequest:
+    """The arguments of a fit that must stay the same for it to resume."""
+
+    data_dir: Path
+    minutes: float
+    network: str | None
+    encoder: Encoder
+    seed: int
+
+    def to_cfg(self) -> Settings:
+        """Return the request as the config's ``fit`` entry stores it."""
+        weights = self.encoder.weights and str(self.encoder.weights.resolve())
+        named = {'network': self.network, 'encoder': self.encoder.name, 'weights': weights}
+        manifest = read_manifest(self.data_dir)
+        dataset_key = cache_key((manifest.classes, manifest.bands, manifest.splits), 16)
+        return {'dataset': dataset_key, 'minutes': self.minutes, **named, 'seed': self.seed}
 
 
 @dataclass(frozen=True)
 class Speed:
-    """In seconds."""
+    """A network's measured speed on this machine."""
 
-    seconds_per_crop: float  # of a training step
-    seconds_per_window: float  # of prediction, in fp32
+    seconds_per_crop: float  # in training
+    seconds_per_window: float  # in prediction, in fp32
 
 
-def measure_speed(config: Config, compute: Compute, batch: int) -> Speed:
-    """With random weights and pixels. It takes a few seconds."""
+def measure_speed(config: Config, compute: Compute, batch_size: int) -> Speed:
+    """Time training and prediction with random weights and pixels, which takes a few seconds."""
     settings = model_config(config)
     card = ModelCard.from_config(settings, {})
-    model: Any = (
-        to_channels_last(with_portable_pooling(build_model(copy.deepcopy(settings)))).to(compute.device).train()
-    )
+    model: Any = to_channels_last(with_portable_pooling(build_model(copy.deepcopy(settings))))
+    model.to(compute.device).train()
     guard_single_values(model)
     optimizer = OPTIMIZERS.build({**config.optim_wrapper.optimizer, 'params': model.parameters(), 'lr': 0})
-    crop = settings['data_preprocessor']['size']
-    crops = torch.randn(batch, len(card.bands), *crop, device=compute.device)
-    labels = torch.randint(len(card.classes), (1, *crop), device=compute.device)
-    samples = [SegDataSample(gt_sem_seg=PixelData(data=labels)) for _ in range(batch)]
+    crop_size = settings['data_preprocessor']['size']
+    crops = torch.randn(batch_size, len(card.bands), *crop_size, device=compute.device)
+    labels = torch.randint(len(card.classes), (1, *crop_size), device=compute.device)
+    samples = [SegDataSample(gt_sem_seg=PixelData(data=labels)) for _ in range(batch_size)]
 
     def step() -> None:
         with compute.autocast():
@@ -78,33 +93,17 @@ def measure_speed(config: Config, compute: Compute, batch: int) -> Speed:
     with adaptive_num_threads(), compute.in_use():
         step()
         seconds_per_step = median_seconds(step, compute, fewest=1)
-        engine = TorchBackend(model.eval(), card, Compute(compute.device))
+        backend = TorchBackend(model.eval(), card, Compute(compute.device))
         count = default_batch_size(compute.device, card.window)
         windows = torch.randn(count, *card.window, len(card.bands), device=compute.device).permute(0, 3, 1, 2)
         with torch.inference_mode():
-            engine(windows)
-            seconds_per_batch = median_seconds(lambda: engine(windows), compute, fewest=1)
-    return Speed(seconds_per_step / batch, seconds_per_batch / count)
+            backend(windows)
+            seconds_per_batch = median_seconds(lambda: backend(windows), compute, fewest=1)
+    return Speed(seconds_per_step / batch_size, seconds_per_batch / count)
 
 
-@dataclass(frozen=True)
-class FitRequest:
-    data_dir: Path
-    minutes: float
-    network: str | None
-    encoder: Encoder
-    seed: int
-
-    def as_setting(self) -> Settings:
-        weights = self.encoder.weights and str(self.encoder.weights.resolve())
-        named = {'network': self.network, 'encoder': self.encoder.name, 'weights': weights}
-        manifest = read_dataset(self.data_dir)
-        content = cache_key((manifest.classes, manifest.bands, manifest.splits), 16)
-        return {'dataset': content, 'minutes': self.minutes, **named, 'seed': self.seed}
-
-
-def _default_decoder(data: Fingerprint, zoom: float) -> Settings:
-    strides = rules.strides(data, zoom)
+def _plan_default_decoder(fingerprint: Fingerprint, zoom: float) -> Settings:
+    strides = rules.choose_strides(fingerprint, zoom)
     widths = [_DECODER_WIDTHS[stride] for stride in strides.value]
     return {
         'backbone': {'strides': strides, 'out_channels': widths},
@@ -113,147 +112,159 @@ def _default_decoder(data: Fingerprint, zoom: float) -> Settings:
     }
 
 
-def _test_windows(request: FitRequest, data: Fingerprint, crop: int) -> Any:
-    if request.network is None and request.encoder.name == DEFAULT_ENCODER and data.scene_side >= 2 * crop:
-        reason = 'Nothing in this network pools over its window, so it can take large ones, which waste less overlap.'
-        return Commented({'mode': 'slide', 'crop_size': (2 * crop,) * 2, 'stride': (2 * crop - crop // 4,) * 2}, reason)
-    return {'mode': 'slide', 'crop_size': (crop, crop), 'stride': (crop - crop // 4,) * 2}
+def _plan_test_cfg(request: FitRequest, fingerprint: Fingerprint, crop_size: int) -> Any:
+    if request.network is None and request.encoder.name == DEFAULT_ENCODER and fingerprint.scene_side >= 2 * crop_size:
+        reason = 'This network has no global pooling, so it can predict in large windows, which overlap less.'
+        window, stride = 2 * crop_size, 2 * crop_size - crop_size // 4
+        return Commented({'mode': 'slide', 'crop_size': (window, window), 'stride': (stride, stride)}, reason)
+    return {'mode': 'slide', 'crop_size': (crop_size, crop_size), 'stride': (crop_size - crop_size // 4,) * 2}
 
 
-def _model(
-    request: FitRequest, base: Config, data: Fingerprint, compute: Compute, zoom: Commented, crop: int
+def _plan_model(
+    request: FitRequest, base: Config, fingerprint: Fingerprint, compute: Compute, zoom: Commented, crop_size: int
 ) -> Settings:
-    manifest, encoder = data.manifest, request.encoder
-    model = fitted_to_encoder(base.model, encoder) if request.network else _default_decoder(data, zoom.value)
-    backbone = encoder.backbone(
+    manifest, encoder = fingerprint.manifest, request.encoder
+    model = connect_encoder(base.model, encoder) if request.network else _plan_default_decoder(fingerprint, zoom.value)
+    backbone = encoder.backbone_cfg(
         manifest,
         **model['backbone'],
         zoom=zoom,
-        image_size=crop,
-        frozen_stride=rules.frozen_stride(data, compute.is_cpu),
+        image_size=crop_size,
+        frozen_stride=rules.choose_frozen_stride(fingerprint, compute.is_cpu),
     )
     model['backbone'] = {'_delete_': True, **backbone}
     for head in HEADS:
         if head in model or base.model.get(head):
-            model[head] = {**model.get(head, {}), 'num_classes': len(manifest.classes), **rules.classifier_start(data)}
-    losses = [{'type': 'MaskedCrossEntropyLoss', 'balance': rules.loss_balance(data)}, {'type': 'SoftmaxDiceLoss'}]
+            model[head] = {
+                **model.get(head, {}),
+                'num_classes': len(manifest.classes),
+                **rules.choose_classifier_init(fingerprint),
+            }
+    losses = [
+        {'type': 'MaskedCrossEntropyLoss', 'balance': rules.choose_loss_balance(fingerprint)},
+        {'type': 'SoftmaxDiceLoss'},
+    ]
     model['decode_head']['loss_decode'] = losses
     mean, std = encoder_normalisation(manifest, encoder.name)
-    reason = 'Every band then looks to the encoder as the photos did that it was trained on.'
-    preprocessor = Commented({'mean': mean, 'std': std, 'size': (crop, crop)}, reason)
-    return {'data_preprocessor': preprocessor, **model, 'test_cfg': _test_windows(request, data, crop)}
+    reason = 'Each band is normalised to match the photos on which the encoder was pretrained.'
+    preprocessor = Commented({'mean': mean, 'std': std, 'size': (crop_size, crop_size)}, reason)
+    return {'data_preprocessor': preprocessor, **model, 'test_cfg': _plan_test_cfg(request, fingerprint, crop_size)}
 
 
-def _optimiser(request: FitRequest, compute: Compute) -> Settings:
-    rate = request.encoder.learning_rate()
-    reason = f"{rate.reason} AdamW updates it, since Muon's products would take a quarter of each step."
-    rates: Settings = {'backbone.network': Commented({**rate.value, 'muon': False}, reason)}
+def _plan_optim_wrapper(request: FitRequest, compute: Compute) -> Settings:
+    lr_mult = request.encoder.choose_lr_mult()
+    reason = f"{lr_mult.reason} AdamW updates it, since Muon would take a quarter of each step's time."
+    custom_keys: Settings = {'backbone.network': Commented({**lr_mult.value, 'muon': False}, reason)}
     if request.network:
-        rates['offset'] = {'lr_mult': 0.02}
+        custom_keys['offset'] = {'lr_mult': 0.02}
     return {
         '_delete_': True,
         'type': Commented(WRAPPERS.get(compute.precision, 'OptimWrapper'), f'For {compute}.'),
         'optimizer': {'type': 'MuonAdamW', 'lr': 1e-2, 'betas': (0.9, 0.99), 'weight_decay': 0.1},
         'constructor': 'GroupedConstructor',
-        'paramwise_cfg': {'custom_keys': rates},
+        'paramwise_cfg': {'custom_keys': custom_keys},
     }
 
 
-def _fits_memory(data: Fingerprint, compute: Compute) -> Commented:
-    """Each loader worker may get a copy."""
-    needed = data.bytes_in_memory * (1 + compute.loader_workers())
+def _choose_in_memory(fingerprint: Fingerprint, compute: Compute) -> Commented:
+    """Choose whether to hold the training scenes in memory, where each dataloader worker may get a copy."""
+    needed = fingerprint.bytes_in_memory * (1 + compute.loader_workers())
     fits = needed <= min(_MAX_BYTES_IN_MEMORY, psutil.virtual_memory().available / 4)
-    return Commented(fits, f'The training scenes take {data.bytes_in_memory / GIB:.2f} GiB.')
+    return Commented(fits, f'The training scenes take {fingerprint.bytes_in_memory / GIB:.2f} GiB in memory.')
 
 
-def _as_config(settings: Settings) -> Config:
+def _to_config(settings: Settings) -> Config:
     plain = strip_comments(settings)
     config = load_config(plain.pop('_base_'))
     config.merge_from_dict(plain, allow_list_keys=False)
     return config
 
 
-def _scoring_seconds(config: Config, manifest: Manifest, speed: Speed) -> float:
+def _estimate_scoring_seconds(config: Config, manifest: Manifest, speed: Speed) -> float:
     window, stride = config.model.test_cfg.crop_size[0], config.model.test_cfg.stride[0]
-    seconds = float(_FINISHING)
+    seconds = float(_FINISHING_SECONDS)
     for scene in manifest.splits[config.test_dataloader.dataset.split]:
         windows = math.prod(len(axis_spans(side, window, window - stride)) for side in (scene.height, scene.width))
-        seconds += windows * speed.seconds_per_window + scene.height * scene.width / 1e6 * _SCORING_A_MEGAPIXEL
+        seconds += windows * speed.seconds_per_window + scene.height * scene.width / 1e6 * _SECONDS_PER_MEGAPIXEL
     return seconds
 
 
-def _training_seconds(request: FitRequest, seconds_left: float, scoring: float) -> Commented:
-    least = _MIN_SHARE_FOR_TRAINING * 60 * request.minutes
-    if seconds_left - scoring >= least:
-        return Commented(
-            seconds_left - scoring, f'What is left of {request.minutes:g} minutes, less {scoring:.0f} s to score.'
-        )
-    over = least + scoring - seconds_left
-    logger.warning(f'Preparing and scoring leave too little of the time to train, so this will take {over:.0f} s more.')
-    return Commented(least, 'Preparing and scoring take most of the time that was given.')
-
-
-def _batch(config: Config, compute: Compute, crops: float) -> Commented:
-    """``crops`` is how many there is time for."""
-    batch = _SMALLEST_BATCH
-    while 2 * batch <= _LARGEST_BATCH and crops / (2 * batch) >= _ENOUGH_STEPS:
-        batch *= 2
-    if (fitting := largest_batch(config, compute, batch)) < batch:
-        return Commented(fitting, "The device's free memory holds no more.")
-    return Commented(
-        batch, f'There is time for about {crops:,.0f} crops, and they should make {_ENOUGH_STEPS:,} steps.'
+def _choose_training_seconds(request: FitRequest, seconds_left: float, scoring: float) -> Commented:
+    min_seconds = _MIN_TRAINING_FRACTION * 60 * request.minutes
+    if seconds_left - scoring >= min_seconds:
+        reason = f'What preparing and planning left of --minutes {request.minutes:g}, less {scoring:.0f} s for scoring.'
+        return Commented(seconds_left - scoring, reason)
+    overrun = min_seconds + scoring - seconds_left
+    logger.warning(
+        f'Preparing and scoring leave too little of --minutes {request.minutes:g} for training, '
+        f'so the fit will take about {overrun:.0f} s longer.'
     )
+    return Commented(min_seconds, 'The minimum for training, since preparing and scoring take most of --minutes.')
 
 
-def _from_the_data(request: FitRequest, data: Fingerprint, compute: Compute) -> Settings:
-    base = base_config(request.network) if request.network else config_folder() / '_base_/fit.py'
-    zoom = rules.zoom(data)
-    crop = rules.crop(data, zoom.value)
-    settings = {'_base_': str(base), **dataset_settings(request.data_dir, data.manifest)}
-    settings['model'] = _model(request, load_config(base), data, compute, zoom, crop.value)
+def _choose_batch_size(config: Config, compute: Compute, num_crops: float) -> Commented:
+    """Choose the batch size for a run that has time for ``num_crops`` crops."""
+    batch_size = _MIN_BATCH_SIZE
+    while 2 * batch_size <= _MAX_BATCH_SIZE and num_crops / (2 * batch_size) >= _MIN_STEPS:
+        batch_size *= 2
+    if (max_batch_size := largest_batch(config, compute, batch_size)) < batch_size:
+        return Commented(max_batch_size, "The largest batch that fits in the device's free memory.")
+    reason = (
+        f'There is time for about {plural(round(num_crops), "crop")}. The batch size is doubled from '
+        f'{_MIN_BATCH_SIZE}, up to {_MAX_BATCH_SIZE}, while that leaves {_MIN_STEPS:,} steps.'
+    )
+    return Commented(batch_size, reason)
+
+
+def _plan_from_fingerprint(request: FitRequest, fingerprint: Fingerprint, compute: Compute) -> Settings:
+    """Return the settings that do not depend on the device's speed."""
+    base = find_base_config(request.network) if request.network else config_folder() / '_base_/fit.py'
+    zoom = rules.choose_zoom(fingerprint)
+    crop_size = rules.choose_crop_size(fingerprint, zoom.value)
+    settings = {'_base_': str(base), **dataset_settings(request.data_dir, fingerprint.manifest)}
+    settings['model'] = _plan_model(request, load_config(base), fingerprint, compute, zoom, crop_size.value)
     settings['train_dataloader']['sampler'] = {'type': 'EvenWindowSampler'}
     settings['train_dataloader']['dataset'].update(
-        class_chances=rules.class_chances(data),
-        in_memory=_fits_memory(data, compute),
-        pipeline=rules.pipeline(data, crop),
+        class_chances=rules.choose_class_chances(fingerprint),
+        in_memory=_choose_in_memory(fingerprint, compute),
+        pipeline=rules.choose_pipeline(fingerprint, crop_size),
     )
-    reason = 'Nothing is chosen by the scores, so the scenes are scored only once, at the end.'
+    reason = 'No checkpoint or setting is selected by its score, so the model is evaluated only once, at the end.'
     settings.update(val_cfg=Commented(None, reason), val_dataloader=None, val_evaluator=None)
     settings['test_evaluator'] = {'used_for_choices': settings['test_dataloader']['dataset']['split'] == 'train'}
-    settings['optim_wrapper'] = _optimiser(request, compute)
+    settings['optim_wrapper'] = _plan_optim_wrapper(request, compute)
     settings['param_scheduler'] = [{'type': 'TimedLR', 'warmup': 0.03, 'hold': 0.3}]
     settings['randomness'] = {'seed': request.seed}
     return settings
 
 
 def make_plan(request: FitRequest, compute: Compute, deadline: float) -> Settings:
-    """``deadline`` is when all must be done, by ``time.monotonic``."""
-    read_dataset(request.data_dir)
-    data = take_fingerprint(request.data_dir)
-    settings = _from_the_data(request, data, compute)
+    """Return the settings of a fit that ends by ``deadline``, a value of ``time.monotonic``."""
+    read_manifest(request.data_dir)  # raises unless it is a prepared dataset
+    fingerprint = extract_fingerprint(request.data_dir)
+    settings = _plan_from_fingerprint(request, fingerprint, compute)
 
-    config = _as_config(settings)
-    request.encoder.download(config.model.backbone.image_size)  # now, so that its time is not planned for training
-    filling = _SMALLEST_BATCH if compute.is_cpu else _LARGEST_BATCH // 2  # a batch that keeps the device busy
-    speed = measure_speed(config, compute, largest_batch(config, compute, filling))
-    seconds = _training_seconds(request, deadline - time.monotonic(), _scoring_seconds(config, data.manifest, speed))
-    crop, crops = config.model.data_preprocessor.size[0], seconds.value / speed.seconds_per_crop
-    batch = _batch(config, compute, crops)
-    seconds_per_step = batch.value * speed.seconds_per_crop
+    config = _to_config(settings)
+    request.encoder.download(config.model.backbone.image_size)  # now, so that it does not eat into the training time
+    probe_batch_size = _MIN_BATCH_SIZE if compute.is_cpu else _MAX_BATCH_SIZE // 2  # keeps the device busy
+    speed = measure_speed(config, compute, largest_batch(config, compute, probe_batch_size))
+    scoring_seconds = _estimate_scoring_seconds(config, fingerprint.manifest, speed)
+    seconds = _choose_training_seconds(request, deadline - time.monotonic(), scoring_seconds)
+    crop_size, num_crops = config.model.data_preprocessor.size[0], seconds.value / speed.seconds_per_crop
+    batch_size = _choose_batch_size(config, compute, num_crops)
+    seconds_per_step = batch_size.value * speed.seconds_per_crop
     settings['custom_hooks'] = [dict(hook) for hook in config.custom_hooks]
-    if will_overfit(data, crop, crops):
-        regularize(settings, data)
-    steps = add_precise_bn(settings, data, crop, seconds.value / seconds_per_step)
-    settings['train_dataloader']['batch_size'] = batch
+    if will_overfit(fingerprint, crop_size, num_crops):
+        regularize(settings, fingerprint)
+    steps = add_precise_bn(settings, fingerprint, crop_size, seconds.value / seconds_per_step)
+    settings['train_dataloader']['batch_size'] = batch_size
     settings['train_cfg'] = {
         '_delete_': True,
         'type': 'TimedTrainLoop',
         'minutes': Commented(round(steps * seconds_per_step / 60, 3), seconds.reason),
-        'max_iters': Commented(max(1, round(steps)), 'An estimate, since the clock ends the run.'),
+        'max_iters': Commented(max(1, round(steps)), 'Only an estimate: training stops when the minutes are up.'),
     }
-    steps_per_minute = max(1, round(60 / seconds_per_step))
-    settings['default_hooks'] = {
-        'checkpoint': Commented({'interval': steps_per_minute, 'max_keep_ckpts': 2}, 'About a minute.')
-    }
-    settings['fit'] = Commented(request.as_setting(), 'What was asked for. `mmrs fit` resumes only the same request.')
+    checkpoint = {'interval': max(1, round(60 / seconds_per_step)), 'max_keep_ckpts': 2}
+    settings['default_hooks'] = {'checkpoint': Commented(checkpoint, 'A checkpoint about once a minute.')}
+    settings['fit'] = Commented(request.to_cfg(), '`mmrs fit` resumes this fit only with the same arguments.')
     return settings

@@ -1,43 +1,46 @@
-"""The parts of a plan that carry a model from its training windows over to new ground."""
+"""The parts of a plan that help a model generalise to unseen imagery: regularisation and precise BatchNorm."""
 
 from typing import Any
 
 from .config_writer import Commented
 from .encoders import DEFAULT_ENCODER
 from .fingerprint import Fingerprint
-from .rules import SMALL_DATASET, is_rgb_photo, plain_pipeline
+from .rules import SMALL_DATASET_PIXELS, is_rgb_photo, make_precise_bn_pipeline
 
-_MANY_PASSES = 100  # over the labelled pixels
-_SLOWER = 0.4  # the share of the rates that is left then
-# The batches for BatchNorm's last statistics, and their share of the steps.
-_MIN_TO_SETTLE, _MAX_TO_SETTLE, _SETTLING_SHARE = 4, 32, 0.03
-
-
-def will_overfit(data: Fingerprint, crop: int, crops: float) -> bool:
-    """``crops`` is how many there is time for."""
-    return data.labelled_pixels < min(SMALL_DATASET, crops * crop**2 / _MANY_PASSES)
+_OVERFIT_EPOCHS = 100  # passes over the labelled pixels
+_LR_FACTOR = 0.4  # scales the learning rate of a run that would overfit
+_MIN_BN_BATCHES, _MAX_BN_BATCHES, _BN_BATCHES_PER_STEP = 4, 32, 0.03
 
 
-def regularize(settings: dict[str, Any], data: Fingerprint) -> None:
-    """Change the settings of a run that would learn its labels by heart."""
-    reason = f'There is time to learn {data.labelled_pixels:,} labelled pixels by heart, so the steps are smaller.'
+def will_overfit(fingerprint: Fingerprint, crop_size: int, num_crops: float) -> bool:
+    """Return whether a small dataset would be overfitted by training on ``num_crops`` crops."""
+    return fingerprint.labelled_pixels < min(SMALL_DATASET_PIXELS, num_crops * crop_size**2 / _OVERFIT_EPOCHS)
+
+
+def regularize(settings: dict[str, Any], fingerprint: Fingerprint) -> None:
+    """Lower the learning rate, and add stochastic depth and weight averaging, in place."""
+    reason = (
+        f'There is time to overfit {fingerprint.labelled_pixels:,} labelled pixels, so the learning rate is lowered.'
+    )
     wrapper = settings['optim_wrapper']
-    wrapper['optimizer']['lr'] = Commented(_SLOWER * wrapper['optimizer']['lr'], reason)
-    if not is_rgb_photo(data):
-        rates = wrapper['paramwise_cfg']['custom_keys']
-        usual = rates['backbone.network'].value
-        reason = 'The encoder has not seen such bands, so its own steps stay as large. AdamW updates it.'
-        rates['backbone.network'] = Commented({**usual, 'lr_mult': round(usual['lr_mult'] / _SLOWER, 4)}, reason)
+    wrapper['optimizer']['lr'] = Commented(_LR_FACTOR * wrapper['optimizer']['lr'], reason)
+    if not is_rgb_photo(fingerprint):
+        custom_keys = wrapper['paramwise_cfg']['custom_keys']
+        encoder_cfg = custom_keys['backbone.network'].value
+        reason = 'The encoder was not pretrained on such bands, so its learning rate is not lowered. AdamW updates it.'
+        custom_keys['backbone.network'] = Commented(
+            {**encoder_cfg, 'lr_mult': round(encoder_cfg['lr_mult'] / _LR_FACTOR, 4)}, reason
+        )
     if (backbone := settings['model']['backbone'])['name'] == DEFAULT_ENCODER:
-        backbone['drop_path_rate'] = Commented(0.3, 'Skipping blocks makes it harder to learn the labels by heart.')
-    reason = "With few labels, the mean of the second half's weights is steadier than the last ones."
+        backbone['drop_path_rate'] = Commented(0.3, 'Stochastic depth regularises the encoder against overfitting.')
+    reason = 'With few labels, weights averaged over the second half of training are steadier than the last ones.'
     settings['custom_hooks'].append(Commented({'type': 'AverageWeightsHook', 'begin': 0.5}, reason))
 
 
-def add_precise_bn(settings: dict[str, Any], data: Fingerprint, crop: int, steps: float) -> float:
-    """``steps`` is how many there is time for. Returns how many are left."""
-    batches = min(max(round(_SETTLING_SHARE * steps), _MIN_TO_SETTLE), _MAX_TO_SETTLE)
-    hook = {'type': 'SettleNormsHook', 'pipeline': plain_pipeline(data, crop), 'batches': batches}
-    reason = "At the end, BatchNorm's statistics are measured on windows whose pixels are unchanged."
+def add_precise_bn(settings: dict[str, Any], fingerprint: Fingerprint, crop_size: int, steps: float) -> float:
+    """Add the hook that recomputes BatchNorm's statistics, and return how many of ``steps`` there is still time for."""
+    batches = min(max(round(_BN_BATCHES_PER_STEP * steps), _MIN_BN_BATCHES), _MAX_BN_BATCHES)
+    hook = {'type': 'SettleNormsHook', 'pipeline': make_precise_bn_pipeline(fingerprint, crop_size), 'batches': batches}
+    reason = 'Precise BatchNorm: at the end, the statistics are recomputed on crops without jitter or resampling.'
     settings['custom_hooks'].append(Commented(hook, reason))
-    return max(steps - batches / 2, steps / 2)  # a batch without gradients takes half of a step
+    return max(steps - batches / 2, steps / 2)  # a batch without gradients takes half the time of a step

@@ -1,136 +1,145 @@
-"""The rules that read a dataset's fingerprint. Each gives its choice with the reason."""
+"""The rules that choose settings from a dataset's fingerprint. Each returns its choice with the reason."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from .config_writer import Commented, quoted, strip_comments
-from .encoders import colour_bands
+from .config_writer import Commented, quote, strip_comments
+from .encoders import find_rgb_bands
 from .fingerprint import Fingerprint
 
 _NETWORK_CROP = 256  # in the pixels that the network sees
 _THIN, _FINE, _BROAD = 4, 12, 24  # a class's width, in pixels
-_MAX_WEIGHT = 3  # of the rarest class in the loss, over the commonest
-_DOMINANT = 0.75
-SMALL_DATASET = 20_000_000  # labelled pixels
+_MAX_WEIGHT_RATIO = 3  # the rarest class's weight in the loss, over the commonest's
+_DOMINANT_FRACTION = 0.75
+SMALL_DATASET_PIXELS = 20_000_000  # counting labelled pixels only
 _SCALES = (0.6, 0.7, 0.85, 1, 1, 1, 1.2, 1.4)
 
 
-def _thinnest(data: Fingerprint) -> tuple[float, str]:
-    width = float(data.class_widths[data.thinnest])
-    return width, f'The thinnest class, {quoted(data.manifest.classes[data.thinnest])}, is about {width:.0f} px wide.'
+def _describe_thinnest_class(fingerprint: Fingerprint) -> tuple[float, str]:
+    """Return the width of the thinnest class, and a sentence that states it."""
+    index = fingerprint.thinnest_class
+    name, width = quote(fingerprint.manifest.classes[index]), float(fingerprint.class_widths[index])
+    return width, f'The thinnest class, {name}, is about {width:.0f} px wide.'
 
 
-def zoom(data: Fingerprint) -> Commented:
-    width, fact = _thinnest(data)
+def choose_zoom(fingerprint: Fingerprint) -> Commented:
+    """Choose the factor by which the encoder resizes the image."""
+    width, fact = _describe_thinnest_class(fingerprint)
     if width < _THIN:
-        return Commented(2, f'{fact} The encoder would lose that, so it sees the image enlarged.')
-    if width > _BROAD and data.scene_side >= 2 * _NETWORK_CROP:
-        return Commented(0.5, f'{fact} At half the size nothing is lost, and a step sees four times the ground.')
-    return Commented(1, f'{fact} That suits the encoder as it is.')
+        return Commented(2, f'{fact} The encoder would lose it, so the image is enlarged.')
+    if width > _BROAD and fingerprint.scene_side >= 2 * _NETWORK_CROP:
+        return Commented(0.5, f'{fact} Halving the image loses nothing, and a crop covers four times the area.')
+    return Commented(1, f'{fact} The image is used at its own resolution.')
 
 
-def strides(data: Fingerprint, zoom: float) -> Commented:
-    if _thinnest(data)[0] * zoom < 2 * _FINE:
-        return Commented((2, 4, 8, 16, 32), 'Thin objects need a decoder that reaches half of the full size.')
-    return Commented((4, 8, 16, 32), 'The objects are broad, so the decoder stops at a quarter of the full size.')
+def choose_strides(fingerprint: Fingerprint, zoom: float) -> Commented:
+    """Choose the strides of the feature maps that the decoder reads."""
+    if _describe_thinnest_class(fingerprint)[0] * zoom < 2 * _FINE:
+        return Commented((2, 4, 8, 16, 32), 'Thin objects need an output stride of 2.')
+    return Commented((4, 8, 16, 32), 'The objects are wide, so an output stride of 4 is enough.')
 
 
-def crop(data: Fingerprint, zoom: float) -> Commented:
-    step, usual = round(32 / zoom), round(_NETWORK_CROP / zoom)
-    if data.scene_side >= usual:
-        return Commented(usual, f'That is {_NETWORK_CROP} px after the zoom.')
-    side = max(data.scene_side // step, 2) * step
-    return Commented(side, f'The scenes are about {data.scene_side} px across, so a larger crop would be padding.')
+def choose_crop_size(fingerprint: Fingerprint, zoom: float) -> Commented:
+    """Choose the side of a training crop, in pixels before the zoom."""
+    step, default = round(32 / zoom), round(_NETWORK_CROP / zoom)
+    if fingerprint.scene_side >= default:
+        return Commented(default, f"The network sees {_NETWORK_CROP} px, after the backbone's zoom.")
+    side = max(fingerprint.scene_side // step, 2) * step
+    reason = f'The scenes are about {fingerprint.scene_side} px across, so a larger crop would be padding.'
+    return Commented(side, reason)
 
 
-def is_rgb_photo(data: Fingerprint) -> bool:
-    """As the images are that the encoder was trained on."""
+def is_rgb_photo(fingerprint: Fingerprint) -> bool:
+    """Return whether the imagery is 8-bit RGB, like that on which the encoder was pretrained."""
     return (
-        data.manifest.dtype == 'uint8'
-        and len(data.manifest.bands) == 3
-        and None not in colour_bands(data.manifest.bands)
+        fingerprint.manifest.dtype == 'uint8'
+        and len(fingerprint.manifest.bands) == 3
+        and None not in find_rgb_bands(fingerprint.manifest.bands)
     )
 
 
-def frozen_stride(data: Fingerprint, is_slow: bool) -> Commented:
-    is_rgb = is_rgb_photo(data)
-    if is_rgb and is_slow:
-        return Commented(4, "The encoder's first layers suit photos as they are. Training them would cost many steps.")
-    return Commented(
-        0, 'The whole encoder is trained.' if is_rgb else "The encoder's first layers must learn these bands."
-    )
+def choose_frozen_stride(fingerprint: Fingerprint, is_cpu: bool) -> Commented:
+    """Choose the stride up to which the encoder's layers are frozen."""
+    if not is_rgb_photo(fingerprint):
+        return Commented(0, 'Nothing is frozen, since the first layers must learn these bands.')
+    if is_cpu:
+        return Commented(4, 'The first layers already suit RGB photos, and freezing them saves much time on a CPU.')
+    return Commented(0, 'The whole encoder is trained.')
 
 
-def class_chances(data: Fingerprint) -> Commented:
-    """The share of the windows that are put on each class."""
-    shares, commonest = data.shares, int(data.shares.argmax())
-    weights = shares**0.25
-    if shares[commonest] > _DOMINANT and np.count_nonzero(shares) > 1:
-        weights[commonest], sought = 0, 0.7
-        name = quoted(data.manifest.classes[commonest])
-        reason = f'{shares[commonest]:.0%} of the labels are {name}, so most windows are put on the other classes.'
+def choose_class_chances(fingerprint: Fingerprint) -> Commented:
+    """Choose the fraction of the crops that target each class."""
+    fractions, commonest = fingerprint.class_fractions, int(fingerprint.class_fractions.argmax())
+    weights = fractions**0.25
+    if fractions[commonest] > _DOMINANT_FRACTION and np.count_nonzero(fractions) > 1:
+        weights[commonest], targeted_fraction = 0, 0.7
+        name = quote(fingerprint.manifest.classes[commonest])
+        reason = f'{fractions[commonest]:.0%} of the labelled pixels are {name}, so most crops target other classes.'
     else:
-        sought, reason = 0.4, 'Some windows are put on a class, and rare classes get more than their share.'
-    if data.labelled_pixels < data.scene_pixels * _DOMINANT:
-        weights, sought = shares**0.5, 1
-        reason = 'Much of the ground has no labels, so every window is put on some, and on rare classes more often.'
-    return Commented([round(float(chance), 3) for chance in sought * weights / weights.sum()], reason)
+        targeted_fraction, reason = 0.4, 'Some crops target a class, which oversamples the rare classes.'
+    if fingerprint.labelled_pixels < fingerprint.scene_pixels * _DOMINANT_FRACTION:
+        weights, targeted_fraction = fractions**0.5, 1
+        reason = 'Much of the area is unlabelled, so every crop targets a class. Rare classes are oversampled.'
+    return Commented([round(float(chance), 3) for chance in targeted_fraction * weights / weights.sum()], reason)
 
 
-def loss_balance(data: Fingerprint) -> Commented:
-    """The exponent of ``MaskedCrossEntropyLoss``."""
-    present = data.shares[data.shares > 0] + 0.01
+def choose_loss_balance(fingerprint: Fingerprint) -> Commented:
+    """Choose the ``balance`` exponent of ``MaskedCrossEntropyLoss``."""
+    present = fingerprint.class_fractions[fingerprint.class_fractions > 0] + 0.01
     ratio = present.max() / present.min()
-    balance = min(0.7, math.log(_MAX_WEIGHT) / math.log(ratio)) if ratio > 1 else 0.7
-    reason = f'The rarest class weighs up to {_MAX_WEIGHT} times the commonest. More would inflate its area.'
+    balance = min(0.7, math.log(_MAX_WEIGHT_RATIO) / math.log(ratio)) if ratio > 1 else 0.7
+    reason = f'The class weights differ up to {_MAX_WEIGHT_RATIO}-fold. More would overpredict the rare classes.'
     return Commented(round(balance, 2), reason)
 
 
-def classifier_start(data: Fingerprint) -> dict[str, Any]:
-    """The settings for a head, if it needs any."""
-    if data.shares.max() <= _DOMINANT:
+def choose_classifier_init(fingerprint: Fingerprint) -> dict[str, Any]:
+    """Return the settings that give a head a class prior, or none if no class dominates."""
+    if fingerprint.class_fractions.max() <= _DOMINANT_FRACTION:
         return {}
-    prior = {'type': 'ClassPrior', 'shares': [round(float(share), 3) for share in data.shares]}
-    reason = 'The classifier starts by expecting the commonest class, so the features learn to find the others.'
+    prior = {'type': 'ClassPrior', 'shares': [round(float(fraction), 3) for fraction in fingerprint.class_fractions]}
+    reason = 'One class dominates. Starting the bias at the class frequencies lets the features learn the others.'
     return {'init_cfg': Commented(prior, reason)}
 
 
-def _jitter(data: Fingerprint) -> Commented:
-    bands = data.manifest.bands
-    is_photo = data.manifest.dtype == 'uint8' and len(bands) in (3, 4) and colour_bands(bands).count(None) < 2
+def _choose_jitter(fingerprint: Fingerprint) -> Commented:
+    bands = fingerprint.manifest.bands
+    is_photo = fingerprint.manifest.dtype == 'uint8' and len(bands) in (3, 4) and find_rgb_bands(bands).count(None) < 2
     if is_photo:
         amounts = 0.2, 0.2, 0.8, 0.15
         reason = "A photo's colours depend on the camera and the day, more than its brightness does."
     elif len(bands) == 1:
-        amounts, reason = (0.3, 0.3, 0, 0), 'With one band, shape and texture must decide.'
+        amounts = 0.3, 0.3, 0, 0
+        reason = 'With one band, the model should rely on shape and texture, not on brightness.'
     else:
-        amounts, reason = (0.15, 0.1, 0.1, 0.1), 'The spectrum tells the classes apart, so it is hardly changed.'
+        amounts = 0.15, 0.1, 0.1, 0.1
+        reason = 'The spectrum tells the classes apart, so it is jittered only slightly.'
     names = ('brightness', 'contrast', 'saturation', 'tint')
     return Commented({'type': 'BandJitter', **dict(zip(names, amounts, strict=True))}, reason)
 
 
-def _window(data: Fingerprint, crop: Commented | int) -> dict[str, Any]:
+def _window_cfg(fingerprint: Fingerprint, crop_size: Commented | int) -> dict[str, Any]:
     return {
         'type': 'LoadRandomWindow',
-        'crop_size': crop,
-        'cat_max_ratio': 0.75 if data.shares.max() <= _DOMINANT else 1.0,
-        'mosaic': Commented(2, 'A small batch then sees more places, which steadies its gradient and BatchNorm.'),
+        'crop_size': crop_size,
+        'cat_max_ratio': 0.75 if fingerprint.class_fractions.max() <= _DOMINANT_FRACTION else 1.0,
+        'mosaic': Commented(2, 'Mosaics make a small batch more varied, which steadies the gradient and BatchNorm.'),
         'mosaic_prob': 0.75,
     }
 
 
-def plain_pipeline(data: Fingerprint, crop: int) -> list[Any]:
-    """The training's windows, with their pixels as the files have them."""
-    return [strip_comments(_window(data, crop)), {'type': 'RandomSymmetry'}, {'type': 'PackSegInputs'}]
+def make_precise_bn_pipeline(fingerprint: Fingerprint, crop_size: int) -> list[Any]:
+    """Return the training pipeline without the augmentations that change pixel values."""
+    return [strip_comments(_window_cfg(fingerprint, crop_size)), {'type': 'RandomSymmetry'}, {'type': 'PackSegInputs'}]
 
 
-def pipeline(data: Fingerprint, crop: Commented) -> list[Any]:
-    scales = Commented(_SCALES, 'Resampling blurs, so many windows stay as sharp as prediction will see them.')
-    window = {**_window(data, crop), 'scales': scales}
-    steps = [window, _jitter(data), {'type': 'RandomSymmetry'}]
-    if data.labelled_pixels < SMALL_DATASET:
-        reason = f'{data.labelled_pixels:,} labelled pixels are soon learned by heart, so they come at every angle.'
-        steps.append(Commented({'type': 'RandomAngle', 'prob': 0.5}, reason))
-    return [*steps, {'type': 'PackSegInputs'}]
+def choose_pipeline(fingerprint: Fingerprint, crop_size: Commented) -> list[Any]:
+    """Choose the training pipeline."""
+    scales = Commented(_SCALES, 'Resampling blurs, so many crops keep the scale of 1 that prediction uses.')
+    window = {**_window_cfg(fingerprint, crop_size), 'scales': scales}
+    transforms = [window, _choose_jitter(fingerprint), {'type': 'RandomSymmetry'}]
+    if fingerprint.labelled_pixels < SMALL_DATASET_PIXELS:
+        reason = f'With only {fingerprint.labelled_pixels:,} labelled pixels, random rotation reduces overfitting.'
+        transforms.append(Commented({'type': 'RandomAngle', 'prob': 0.5}, reason))
+    return [*transforms, {'type': 'PackSegInputs'}]

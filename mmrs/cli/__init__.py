@@ -39,46 +39,55 @@ def _silence_dependencies() -> None:
         logging.getLogger(name).setLevel(logging.CRITICAL)
 
 
-def _tune_torch() -> None:
-    """Settings that torch reads when it loads. The user's own come first."""
+def _set_torch_defaults() -> None:
+    """Set the environment variables that torch reads on import, unless the user has set them."""
     # Huge pages spare a CPU most of the page faults of torch's large, short-lived tensors.
     os.environ.setdefault('THP_MEM_ALLOC_ENABLE', '1')
     # On Apple's GPUs, an op that an older torch lacks runs on the CPU.
     os.environ.setdefault('PYTORCH_ENABLE_MPS_FALLBACK', '1')
 
 
-def _message(error: Exception) -> str:
-    """Registries and loader workers raise our errors again, with their own text in front."""
+def _unwrap_message(error: Exception) -> str:
+    """Return our own message, without the text that registries and dataloader workers put before it."""
     return str(error).rpartition(f'{InputError.__name__}: ')[2].strip()
 
 
-def _out_of_memory(error: BaseException) -> str:
-    """torch's own text runs on for a paragraph. Its first sentences name the device and the amount."""
-    said = '. '.join(first_line(error).split('. ')[:2])
-    return f'Out of memory ({said}).'
+def _describe_out_of_memory(error: BaseException) -> str:
+    """Shorten torch's paragraph to its first two sentences, which name the device and the amount."""
+    summary = '. '.join(first_line(error).split('. ')[:2])
+    return f'Out of memory ({summary}).'
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status. Set MMRS_DEBUG=1 for tracebacks and dependencies' warnings."""
+    """Run an ``mmrs`` command.
+
+    Set ``MMRS_DEBUG=1`` to see tracebacks and the warnings of dependencies.
+
+    Args:
+        argv: The command and its arguments, without the program's name. The default is ``sys.argv[1:]``.
+
+    Returns:
+        The exit status: 0 on success, 1 after an error, and 130 after Ctrl-C.
+    """
     args = build_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a class name must not crash a terminal that cannot show it
         sys.stdout.reconfigure(errors='backslashreplace')
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter('warning: %(message)s'))
     logger.handlers, logger.propagate = [handler], False
-    _tune_torch()
+    _set_torch_defaults()
     if os.environ.get('MMRS_DEBUG'):
         return args.run(args) or 0
     _silence_dependencies()
     try:
         return args.run(args) or 0
     except (InputError, StackError, OSError) as error:
-        print(f'error: {_message(error)}', file=sys.stderr)
+        print(f'error: {_unwrap_message(error)}', file=sys.stderr)
         return 1
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise
-        print(f'error: {_out_of_memory(error)} {getattr(args, "memory_advice", "")}'.strip(), file=sys.stderr)
+        print(f'error: {_describe_out_of_memory(error)} {getattr(args, "memory_advice", "")}'.strip(), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print('Interrupted.', file=sys.stderr)

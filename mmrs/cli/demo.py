@@ -11,11 +11,15 @@ _CONFIG = 'sudnet_demo_potsdam-128'
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument('--out', type=Path, default=Path('work_dirs/demo'), help='(default: work_dirs/demo)')
-    parser.add_argument('--iterations', type=positive, default=300, help='(default: 300)')
+    parser.add_argument(
+        '--out', type=Path, default=Path('work_dirs/demo'), help='the folder to write (default: work_dirs/demo)'
+    )
+    parser.add_argument(
+        '--iterations', type=positive, default=300, help='the number of training iterations (default: 300)'
+    )
 
 
-def _run(*words: object) -> None:
+def _run_command(*words: object) -> None:
     from . import build_parser
 
     arguments = [str(word) for word in words]
@@ -34,13 +38,13 @@ def run(args: argparse.Namespace) -> None:
             raise InputError(f'{out} holds other files. Give the demo a new folder with --out.')
         print(f'Drawing a synthetic town, in the layout of the Potsdam download: {download}')
         write_synthetic_potsdam(download)
-    places = ('--data-root', out / 'data', '--work-dir', out)
+    folder_flags = ('--data-root', out / 'data', '--work-dir', out)
     checkpoint, scene = out / f'iter_{args.iterations}.pth', out / 'data/img_dir/val/2_13.tif'
-    _run('prepare', 'potsdam', download, '--out', out / 'data')
+    _run_command('prepare', 'potsdam', download, '--out', out / 'data')
     if not checkpoint.is_file():
-        _run('train', _CONFIG, *places, '--max-iters', args.iterations)
-    _run('test', _CONFIG, checkpoint, *places, '--show-dir', out / 'pictures')
-    _run('predict', checkpoint, scene, '--out', out / 'map.tif', '--preview', '--overwrite')
+        _run_command('train', _CONFIG, *folder_flags, '--max-iters', args.iterations)
+    _run_command('test', _CONFIG, checkpoint, *folder_flags, '--show-dir', out / 'pictures')
+    _run_command('predict', checkpoint, scene, '--out', out / 'map.tif', '--preview', '--overwrite')
     print(
         f'\nAll of this was synthetic. Have a look at:\n'
         f'  {out / "pictures/2_13.preview.png"}  the image, labels and prediction\n'

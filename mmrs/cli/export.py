@@ -11,7 +11,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
     parser.add_argument('--out', type=Path, required=True, help='a file that ends in .onnx or .pth')
     parser.add_argument(
-        '--window', type=positive, help="the window, which is fixed in an ONNX file (default: the model's)"
+        '--window',
+        type=positive,
+        help="the side of the sliding window in pixels, which is fixed in an ONNX file (default: the model's)",
     )
     add_overwrite(parser)
 

@@ -1,4 +1,4 @@
-"""Train the best model that the data and the time allow, with nothing to choose."""
+"""Train a model on your data within a time budget, choosing the settings automatically."""
 
 import argparse
 import shlex
@@ -13,19 +13,25 @@ from .prepare import add_folder_arguments
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument('data', nargs='?', type=Path, help='a prepared dataset; or else give --images and --labels')
+    parser.add_argument('data', nargs='?', type=Path, help='a prepared dataset, in place of --images and --labels')
     parser.add_argument('--out', type=Path, required=True, help='the folder for model.pth, the plan and the report')
-    parser.add_argument('--minutes', type=float, default=10, help='for all of it, scoring included (default: 10)')
-    parser.add_argument('--network', help='the neck and head of a network that `mmrs config` knows')
+    parser.add_argument(
+        '--minutes', type=float, default=10, help='the time budget, preparing and scoring included (default: 10)'
+    )
+    parser.add_argument(
+        '--network', help='use the neck and head of this network, such as scsm_nano (see `mmrs config --help`)'
+    )
     add_encoder(parser, 'tf_efficientnet_lite0')
     add_compute(parser, 'the fastest that the device has')
     add_overwrite(parser)
     add_folder_arguments(parser, required=False)
-    parser.set_defaults(memory_advice='Lower batch_size in the config.py in --out, and run the command again.')
+    parser.set_defaults(
+        memory_advice='Lower batch_size in config.py in the --out folder, and repeat the command without --overwrite.'
+    )
 
 
-def _given_sources(args: argparse.Namespace) -> dict[str, Any]:
-    """The flags of ``prepare folder`` that are not at their defaults."""
+def _collect_sources(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the flags of ``prepare folder`` that differ from their defaults."""
     from ..prepare.options import FolderOptions
 
     given = {}
@@ -45,9 +51,9 @@ def run(args: argparse.Namespace) -> None:
     names = ('minutes', 'network', 'encoder', 'weights', 'device', 'precision', 'seed', 'overwrite')
     settings = {name: getattr(args, name) for name in names}
     try:
-        model = fit(args.data, args.out, started=started, **settings, **_given_sources(args))
+        model = fit(args.data, args.out, started=started, **settings, **_collect_sources(args))
     except Interrupted:
-        print('The same `mmrs fit` command, without --overwrite, continues from here.', flush=True)
+        print('To resume, repeat the `mmrs fit` command without --overwrite.', flush=True)
         raise
     print(f'The scores are in {args.out / "report.html"}')
-    print(f'Map imagery with: mmrs predict {shlex.quote(str(model))} IMAGERY --out map.tif')
+    print(f'Predict with: mmrs predict {shlex.quote(str(model))} IMAGERY --out map.tif')

@@ -18,27 +18,26 @@ timm = pytest.importorskip('timm')
 
 
 @pytest.fixture
-def steps(monkeypatch):
-    """Each takes a minute by the loop's clock. One whose number is added here stops the run."""
+def stop_at(monkeypatch):
+    """The set of iterations at which the run is interrupted. Each iteration takes a minute on the loop's clock."""
     stops, run_iter = set(), TimedTrainLoop.run_iter
 
-    def stopping(self, batch):
+    def run_iter_or_stop(self, batch):
         if self.iter in stops:
             self._on_signal(2, None)
         run_iter(self, batch)
 
     monkeypatch.setattr(TimedTrainLoop, '_seconds_since_last_look', lambda self: 60)
-    monkeypatch.setattr(TimedTrainLoop, 'run_iter', stopping)
+    monkeypatch.setattr(TimedTrainLoop, 'run_iter', run_iter_or_stop)
     return stops
 
 
-def test_from_files_to_a_model_that_predicts_alone(cli, tiny, tmp_path, steps, monkeypatch):
+def test_from_files_to_a_model_that_predicts_alone(cli, tiny, tmp_path, stop_at, monkeypatch):
     sources = {'images': str(tiny.source / 'images'), 'labels': tiny.source / 'masks'}
     words = ('fit', '--images', sources['images'], '--labels', sources['labels'], '--out', tmp_path, '--minutes', 40)
-    monkeypatch.setattr(
-        planner, 'measure_speed', lambda *_: Speed(seconds_per_crop=15, seconds_per_window=0)
-    )  # as the loop's clock has it
-    steps.add(5)
+    speed = Speed(seconds_per_crop=15, seconds_per_window=0)  # a minute per batch of 4, as on the loop's clock
+    monkeypatch.setattr(planner, 'measure_speed', lambda *_: speed)
+    stop_at.add(5)
     with pytest.raises(SystemExit):
         cli(*words)
     assert not (tmp_path / 'model.pth').exists()
@@ -53,23 +52,27 @@ def test_from_files_to_a_model_that_predicts_alone(cli, tiny, tmp_path, steps, m
     assert mmrs.fit(out=tmp_path, minutes=40, **sources).read_bytes() == before
     assert 'differs in its minutes' in cli.fails(*words[:-1], 2)
 
-    monkeypatch.setattr('mmrs.models.backbones.timm_encoder.pretrained_state', None)  # no weights but its own
+    monkeypatch.setattr(
+        'mmrs.models.backbones.timm_encoder.load_pretrained_state', None
+    )  # model.pth must need no other weights
     alone, scene = shutil.copy(tmp_path / 'model.pth', tmp_path / 'alone.pth'), tiny.data / 'img_dir/val/val0.tif'
     files = alone, export_model(alone, tmp_path / 'alone.onnx')
-    maps = [read_raster(mmrs.predict_scene(file, scene, f'{file}.tif')) for file in files]
-    assert np.mean(maps[0] == maps[1]) > 0.999
-    assert np.mean(maps[0] == read_raster(tiny.data / 'ann_dir/val/val0.tif')) > 0.75
+    predictions = [read_raster(mmrs.predict_scene(file, scene, f'{file}.tif')) for file in files]
+    assert np.mean(predictions[0] == predictions[1]) > 0.999
+    assert np.mean(predictions[0] == read_raster(tiny.data / 'ann_dir/val/val0.tif')) > 0.75
 
 
-def test_a_vit_from_a_file_under_a_papers_head(cli, tiny, tmp_path, steps):
+def test_a_vit_from_a_file_under_a_papers_head(cli, tiny, tmp_path, stop_at):
     torch.save(timm.create_model('test_vit').state_dict(), tmp_path / 'vit.pth')
     flags = '--network', 'scsm_nano', '--encoder', 'test_vit', '--weights', tmp_path / 'vit.pth'
     cli('fit', tiny.data, '--out', tmp_path / 'fit', '--minutes', 3, *flags)
     assert 'decode_head.sca.value.conv.weight' in weights_of(tmp_path / 'fit/model.pth')
     (tmp_path / 'vit.pth').unlink()
     files = tmp_path / 'fit/model.pth', export_model(tmp_path / 'fit/model.pth', tmp_path / 'vit.onnx')
-    maps = [read_raster(mmrs.predict_scene(file, tiny.data / 'img_dir/val/val0.tif', f'{file}.tif')) for file in files]
-    assert np.mean(maps[0] == maps[1]) > 0.999
+    predictions = [
+        read_raster(mmrs.predict_scene(file, tiny.data / 'img_dir/val/val0.tif', f'{file}.tif')) for file in files
+    ]
+    assert np.mean(predictions[0] == predictions[1]) > 0.999
 
 
 @pytest.mark.parametrize(('seconds_per_crop', 'batch'), [(0.1, 4), (0.01, 16), (0.001, 32)])
@@ -86,18 +89,18 @@ def test_the_plan_follows_the_machines_speed(cli, tiny, tmp_path, monkeypatch, s
     assert config.train_cfg.minutes < 10 - 5 * 3 / 60  # there are five windows to score
 
 
-@pytest.mark.parametrize(('seconds_per_crop', 'is_held_back'), [(5, False), (0.01, True)])
-def test_a_run_of_many_passes_is_held_back(tiny, tmp_path, monkeypatch, seconds_per_crop, is_held_back):
+@pytest.mark.parametrize(('seconds_per_crop', 'is_regularised'), [(5, False), (0.01, True)])
+def test_a_run_that_would_overfit_is_regularised(tiny, tmp_path, monkeypatch, seconds_per_crop, is_regularised):
     monkeypatch.setattr(planner, 'measure_speed', lambda *_: Speed(seconds_per_crop, seconds_per_window=0))
     monkeypatch.setattr('mmrs.autofit.pipeline.run_stage', lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         mmrs.fit(tiny.data, tmp_path)
     config = load_config(tmp_path / 'config.py')
-    hooks = ['SafeLoadHook', 'CurvesHook', *['AverageWeightsHook'] * is_held_back, 'SettleNormsHook']
+    hooks = ['SafeLoadHook', 'CurvesHook', *['AverageWeightsHook'] * is_regularised, 'SettleNormsHook']
     assert [hook.type for hook in config.custom_hooks] == hooks
-    assert (config.optim_wrapper.optimizer.lr < 1e-2) == ('drop_path_rate' in config.model.backbone) == is_held_back
-    settling = config.custom_hooks[-1].batches * config.train_dataloader.batch_size * seconds_per_crop / 2
-    assert 540 < 60 * config.train_cfg.minutes + settling < 600
+    assert (config.optim_wrapper.optimizer.lr < 1e-2) == ('drop_path_rate' in config.model.backbone) == is_regularised
+    precise_bn_seconds = config.custom_hooks[-1].batches * config.train_dataloader.batch_size * seconds_per_crop / 2
+    assert 540 < 60 * config.train_cfg.minutes + precise_bn_seconds < 600
 
 
 def test_bad_requests_are_refused_before_any_work(cli, tiny, tmp_path):
@@ -111,3 +114,10 @@ def test_bad_requests_are_refused_before_any_work(cli, tiny, tmp_path):
     assert not (tmp_path / 'fit').exists()
     (tmp_path / 'config.py').write_text('raise SystemExit')
     assert 'config.py exists already' in cli.fails('fit', tiny.data, '--out', tmp_path)
+
+
+@pytest.mark.parametrize('sources', [{}, {'data': 'data'}, {'images': 'images', 'labels': 'masks'}])
+def test_an_unknown_keyword_is_named_with_the_known_ones(tmp_path, sources):
+    with pytest.raises(TypeError, match=r'does not take label_feild\. Its arguments are .*label_field, .*minutes, '):
+        mmrs.fit(out=tmp_path / 'fit', label_feild='class', **sources)
+    assert not (tmp_path / 'fit').exists()

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from mmengine.config import Config
 
 from mmrs.autofit import regularization, rules
-from mmrs.autofit.config_writer import Commented, config_text, quoted, strip_comments
-from mmrs.autofit.encoders import colour_bands, encoder_normalisation
-from mmrs.autofit.fingerprint import Fingerprint, take_fingerprint
+from mmrs.autofit.config_writer import Commented, format_config, quote, strip_comments
+from mmrs.autofit.encoders import encoder_normalisation, find_rgb_bands
+from mmrs.autofit.fingerprint import Fingerprint, extract_fingerprint
 from mmrs.checkpoints.builder import build_without_weights
 from mmrs.common.config import NANO_CONFIGS, PAPER_CONFIGS, load_config
 from mmrs.datasets.manifest import Manifest
@@ -21,19 +21,19 @@ literals = st.recursive(
         st.lists(inner)
         | st.lists(inner).map(tuple)
         | st.dictionaries(st.sampled_from(['a', 'b.c', 'class', '1']), inner)
-        | st.builds(Commented, inner, st.text().map(lambda name: f'Since {quoted(name)} is rare.'))
+        | st.builds(Commented, inner, st.text().map(lambda name: f'Since {quote(name)} is rare.'))
     ),
 )
 
 
 @given(literals)
 def test_a_plans_text_reads_back_as_its_settings(value):
-    found = Config.fromstring(config_text({'setting': value}), '.py').to_dict()
+    found = Config.fromstring(format_config({'setting': value}), '.py').to_dict()
     assert found == {'setting': strip_comments(value)}
 
 
 @pytest.mark.parametrize(
-    ('bands', 'places'),
+    ('bands', 'indices'),
     [
         ('R G B IR', [0, 1, 2]),
         ('IR R G', [1, 2, None]),
@@ -44,11 +44,11 @@ def test_a_plans_text_reads_back_as_its_settings(value):
         ('band1 band2', [None] * 3),
     ],
 )
-def test_colours_are_found_wherever_they_lie(bands, places):
-    assert colour_bands(bands.split()) == places
+def test_rgb_bands_are_found_by_name(bands, indices):
+    assert find_rgb_bands(bands.split()) == indices
 
 
-def test_bands_reach_an_encoder_as_its_photos_did():
+def test_bands_are_normalised_like_the_encoders_photos():
     pytest.importorskip('timm')
     manifest = Manifest('folder', ['a'], [], ['IR', 'R', 'G'], band_mean=[90, 80, 70], band_std=[9, 8, 7])
     mean, std = encoder_normalisation(manifest, 'resnet18.tv_in1k')
@@ -63,11 +63,14 @@ def test_widths_are_measured_from_the_labels(cli, tmp_path):
     cli(
         'prepare', 'folder', '--images', files[0], '--labels', files[1], '--val-fraction', 0, '--out', tmp_path / 'data'
     )
-    data = take_fingerprint(tmp_path / 'data')
-    assert data.class_widths[1:].tolist() == [3, 20] and (data.thinnest, data.scene_side) == (1, 300)
+    fingerprint = extract_fingerprint(tmp_path / 'data')
+    assert fingerprint.class_widths[1:].tolist() == [3, 20] and (
+        fingerprint.thinnest_class,
+        fingerprint.scene_side,
+    ) == (1, 300)
 
 
-def fingerprint(pixels, widths, side=1000):
+def make_fingerprint(pixels, widths, side=1000):
     manifest = Manifest('folder', [str(number) for number in range(len(pixels))], [], ['R', 'G', 'B'])
     return Fingerprint(manifest, np.array(pixels), np.array(widths, float), side, sum(pixels))
 
@@ -77,35 +80,44 @@ def fingerprint(pixels, widths, side=1000):
     [(2, 400, (2, 2, 128)), (8, 1500, (1, 2, 256)), (60, 6000, (0.5, 4, 512)), (8, 100, (1, 2, 96))],
 )
 def test_zoom_stride_and_crop_follow_the_objects_and_the_scenes(width, side, expected):
-    data = fingerprint([900, 100], [200, width], side)
-    zoom = rules.zoom(data).value
-    assert (zoom, rules.strides(data, zoom).value[0], rules.crop(data, zoom).value) == expected
+    fingerprint = make_fingerprint([900, 100], [200, width], side)
+    zoom = rules.choose_zoom(fingerprint).value
+    assert (
+        zoom,
+        rules.choose_strides(fingerprint, zoom).value[0],
+        rules.choose_crop_size(fingerprint, zoom).value,
+    ) == expected
 
 
 @given(st.lists(st.integers(0, 10**9), min_size=1, max_size=20).filter(any))
-def test_chances_and_balance_are_sound_for_any_shares(pixels):
-    data = fingerprint(pixels, [10] * len(pixels))
-    chances, balance = np.array(rules.class_chances(data).value), rules.loss_balance(data).value
+def test_chances_and_balance_are_valid_for_any_class_fractions(pixels):
+    fingerprint = make_fingerprint(pixels, [10] * len(pixels))
+    chances, balance = (
+        np.array(rules.choose_class_chances(fingerprint).value),
+        rules.choose_loss_balance(fingerprint).value,
+    )
     assert 0 < chances.sum() < 1.02 and not chances[np.array(pixels) == 0].any()
-    weights = (data.shares[data.shares > 0] + 0.01) ** -balance
+    weights = (fingerprint.class_fractions[fingerprint.class_fractions > 0] + 0.01) ** -balance
     assert weights.max() / weights.min() < 3.1
 
 
 def test_only_a_dominant_class_gives_the_classifier_a_prior():
-    assert rules.classifier_start(fingerprint([600, 400], [10, 10])) == {}
-    start = strip_comments(rules.classifier_start(fingerprint([960, 40], [10, 10])))
-    assert start == {'init_cfg': {'type': 'ClassPrior', 'shares': [0.96, 0.04]}}
+    assert rules.choose_classifier_init(make_fingerprint([600, 400], [10, 10])) == {}
+    init = strip_comments(rules.choose_classifier_init(make_fingerprint([960, 40], [10, 10])))
+    assert init == {'init_cfg': {'type': 'ClassPrior', 'shares': [0.96, 0.04]}}
 
 
-@pytest.mark.parametrize(('bands', 'encoders_rate'), [(['R', 'G', 'B'], 6e-4), (['pan'], 1.5e-3)])
-def test_few_labels_slow_the_encoder_only_on_photos(bands, encoders_rate):
-    data = fingerprint([900, 100], [10, 10])
-    data.manifest.bands = bands
-    rates = {'backbone.network': Commented({'lr_mult': 0.15}, '')}
-    wrapper = {'optimizer': {'lr': 1e-2}, 'paramwise_cfg': {'custom_keys': rates}}
-    regularization.regularize({'optim_wrapper': wrapper, 'model': {'backbone': {'name': ''}}, 'custom_hooks': []}, data)
-    rate = wrapper['optimizer']['lr'].value
-    assert (rate, rate * rates['backbone.network'].value['lr_mult']) == pytest.approx((4e-3, encoders_rate))
+@pytest.mark.parametrize(('bands', 'encoder_lr'), [(['R', 'G', 'B'], 6e-4), (['pan'], 1.5e-3)])
+def test_regularising_lowers_the_encoders_lr_only_on_photos(bands, encoder_lr):
+    fingerprint = make_fingerprint([900, 100], [10, 10])
+    fingerprint.manifest.bands = bands
+    custom_keys = {'backbone.network': Commented({'lr_mult': 0.15}, '')}
+    wrapper = {'optimizer': {'lr': 1e-2}, 'paramwise_cfg': {'custom_keys': custom_keys}}
+    regularization.regularize(
+        {'optim_wrapper': wrapper, 'model': {'backbone': {'name': ''}}, 'custom_hooks': []}, fingerprint
+    )
+    lr = wrapper['optimizer']['lr'].value
+    assert (lr, lr * custom_keys['backbone.network'].value['lr_mult']) == pytest.approx((4e-3, encoder_lr))
 
 
 @pytest.mark.parametrize('network', [*PAPER_CONFIGS, *(f'{name}_nano' for name in NANO_CONFIGS)])
@@ -117,6 +129,6 @@ def test_an_encoder_goes_under_each_papers_neck_and_head(cli, tiny, tmp_path, ne
     assert (
         type(model.backbone).__name__ == 'TimmEncoder' and settings.backbone.init_cfg.checkpoint == 'test_efficientnet'
     )
-    maps = model.extract_feat(torch.empty(2, 3, 64, 64, device='meta'))
+    feats = model.extract_feat(torch.empty(2, 3, 64, 64, device='meta'))
     for head in filter(None, (model.decode_head, getattr(model, 'auxiliary_head', None))):
-        assert head(maps).shape[:2] == (2, 3)
+        assert head(feats).shape[:2] == (2, 3)
