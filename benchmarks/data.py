@@ -1,4 +1,4 @@
-"""Preparing a synthetic 6000 px tile, and the cost of a 512 px training sample from it, on one core."""
+"""The time to prepare a synthetic 6000 px tile, and to load a 512 px training sample from it on one core."""
 
 import shutil
 import tempfile
@@ -17,30 +17,31 @@ from mmrs.geo.raster import limit_gdal_cache
 from mmrs.prepare.benchmarks import plan_benchmark
 from mmrs.prepare.pipeline import prepare
 
-from .measuring import in_new_process, medians, memory_gb, print_hardware, print_header, print_row, seconds
+from .measuring import in_new_process, medians, memory_gb, print_hardware, print_header, print_row, time_call
 from .synthetic import write_scene
 
-_SAMPLES = 100
+_NUM_SAMPLES = 100
 
 
 def _prepare(folder: Path) -> tuple[float, float]:
-    imports = memory_gb('VmRSS')
-    elapsed = seconds(lambda: prepare(plan_benchmark('potsdam', [folder / 'download.zip']), folder / 'scenes'))
-    return elapsed, memory_gb() - imports
+    """Prepare the tile, and return the seconds and the peak GB beyond the imports."""
+    imports_gb = memory_gb('VmRSS')
+    elapsed = time_call(lambda: prepare(plan_benchmark('potsdam', [folder / 'download.zip']), folder / 'scenes'))
+    return elapsed, memory_gb() - imports_gb
 
 
 def _write_patches(folder: Path) -> None:
-    """As mmseg's converter writes them."""
-    window = PotsdamSceneDataset(folder / 'scenes', pipeline=[{'type': 'LoadRandomWindow', 'crop_size': 512}])
-    for number in range(_SAMPLES):
-        sample = window[0]
+    """Write PNG patches as mmseg's converter does."""
+    dataset = PotsdamSceneDataset(folder / 'scenes', pipeline=[{'type': 'LoadRandomWindow', 'crop_size': 512}])
+    for index in range(_NUM_SAMPLES):
+        sample = dataset[0]
         for kind, pixels in (('img_dir', sample['img'][..., ::-1]), ('ann_dir', sample['gt_seg_map'] + 1)):
             (folder / kind).mkdir(exist_ok=True)
-            cv2.imwrite(str(folder / kind / f'{number}.png'), pixels)
+            cv2.imwrite(str(folder / kind / f'{index}.png'), pixels)
 
 
 def _sample_loaders(folder: Path) -> dict[str, Callable[[], object]]:
-    """By title, functions that each load ``_SAMPLES`` samples."""
+    """Return, by title, functions that each load ``_NUM_SAMPLES`` samples."""
     pack = {'type': 'PackSegInputs'}
     pipelines = {'A random window alone': [{'type': 'LoadRandomWindow', 'crop_size': 512}, pack]}
     for network in ('sudnet', 'scsm', 'egunet'):
@@ -56,8 +57,8 @@ def _sample_loaders(folder: Path) -> dict[str, Callable[[], object]]:
 
 
 def _load_samples(dataset: Sequence[object]) -> None:
-    for number in range(_SAMPLES):
-        dataset[number % len(dataset)]
+    for index in range(_NUM_SAMPLES):
+        dataset[index % len(dataset)]
 
 
 def main() -> None:
@@ -75,9 +76,9 @@ def main() -> None:
         torch.set_num_threads(1)  # as in a loader worker
         with limit_gdal_cache():
             times = medians(list(loaders.values()), 3)
-    print_header('pipeline', 'a sample')
+    print_header('pipeline', 'time per sample')
     for title, elapsed in zip(loaders, times, strict=True):
-        print_row(title, f'{1000 * elapsed / _SAMPLES:.1f} ms')
+        print_row(title, f'{1000 * elapsed / _NUM_SAMPLES:.1f} ms')
 
 
 if __name__ == '__main__':

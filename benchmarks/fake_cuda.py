@@ -1,6 +1,6 @@
-"""A CUDA device that is not there: its tensors have shapes, types and a device, but no values.
+"""A simulated CUDA device: its tensors have shapes, types and a device, but no values.
 
-The device's own branches of the code and its autocast rules run at paper size in seconds. CPU tensors stay real.
+CUDA's branches of the code and its autocast rules then run at paper size in seconds. CPU tensors stay real.
 This leans on torch's private names, so it is for tests and benchmarks only.
 """
 
@@ -33,12 +33,12 @@ _IN_PLACE_ONLY = ('_fused_sgd_', '_fused_adam_', '_fused_adamw_', '_amp_foreach_
 
 
 class MisplacedTensorError(RuntimeError):
-    pass
+    """An op on the device got a CPU tensor."""
 
 
 @dataclass
 class Record:
-    """What the device was asked to do. Waits and uploads are named by the line that caused them."""
+    """The work that the device was given. Waits (synchronisations) and uploads are named by their source line."""
 
     ops: Counter[Any] = field(default_factory=Counter)  # by op and the type of its first tensor
     flops: Counter[torch.dtype] = field(default_factory=Counter)
@@ -51,7 +51,7 @@ class Record:
         return self.flops[torch.float32] / self.flops.total()
 
 
-def _caller() -> str:
+def _caller_location() -> str:
     for frame, line in traceback.walk_stack(None):
         path = Path(frame.f_code.co_filename)
         if {'mmrs', 'mmseg', 'tests'} & set(path.parts[-4:]) and path.name != 'fake_cuda.py':
@@ -59,12 +59,12 @@ def _caller() -> str:
     return 'torch'
 
 
-def _tensors(values: Any) -> list[Tensor]:
+def _find_tensors(values: Any) -> list[Tensor]:
     return [value for value in tree_leaves(values) if isinstance(value, Tensor)]
 
 
 class FakeDevice(TorchDispatchMode):
-    """Checks and counts each op. A value read back from the device is zero."""
+    """A dispatch mode that checks and counts each op. A value read back from the device is zero."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -78,20 +78,20 @@ class FakeDevice(TorchDispatchMode):
         return self.record
 
     def adopt(self, model: nn.Module) -> nn.Module:
-        """``model.to(device)``, which torch refuses between real and fake tensors."""
+        """Move a model to the device, since torch refuses ``model.to`` between real and fake tensors."""
         for module in model.modules():
             for name, old in list(module.named_parameters(recurse=False)):
-                setattr(module, name, nn.Parameter(self._like(old), old.requires_grad))
+                setattr(module, name, nn.Parameter(self._empty_like(old), old.requires_grad))
             for name, buffer in list(module.named_buffers(recurse=False)):
-                setattr(module, name, self._like(buffer))
+                setattr(module, name, self._empty_like(buffer))
             if hasattr(module, '_device'):  # mmengine's preprocessors
                 module._device = self.device  # type: ignore[assignment]
         return model
 
-    def _like(self, tensor: Tensor) -> Tensor:
+    def _empty_like(self, tensor: Tensor) -> Tensor:
         return torch.empty_strided(tensor.shape, tensor.stride(), dtype=tensor.dtype, device=self.device)
 
-    def _hold(self, tensor: Tensor) -> None:
+    def _track_memory(self, tensor: Tensor) -> None:
         storage = tensor.untyped_storage()
         if storage._cdata not in self._live:
             self._live[storage._cdata] = storage.nbytes()
@@ -103,14 +103,14 @@ class FakeDevice(TorchDispatchMode):
         self._live_bytes -= self._live.pop(key)
 
     def _read_back(self, op: Any, args: Any, kwargs: Any) -> Any:
-        """The result of an op that makes the host wait for values, or None for any other op."""
+        """Return the result of an op that makes the host wait for values, or None for any other op."""
         packet = op.overloadpacket
         if packet is aten._local_scalar_dense:
             return 0
         if packet is aten._to_copy and kwargs.get('device') == torch.device('cpu'):
             with unset_fake_temporarily():
                 return torch.zeros(args[0].shape, dtype=kwargs.get('dtype', args[0].dtype))
-        if packet is aten.index and any(index.dtype == torch.bool for index in _tensors(args[1])):
+        if packet is aten.index and any(index.dtype == torch.bool for index in _find_tensors(args[1])):
             return args[0].new_empty(*args[0].shape[: len(args[1]) - 1], args[1][-1].numel())
         if packet in _SIZED_BY_VALUES:
             return args[0].new_empty(1, args[0].ndim, dtype=torch.long)
@@ -118,39 +118,43 @@ class FakeDevice(TorchDispatchMode):
 
     def _check_placement(self, op: Any, args: Any, kwargs: Any) -> None:
         on_host = [
-            x for x in _tensors((args, kwargs)) if x.device.type == 'cpu' and (x.ndim or op.overloadpacket in _COPIES)
+            x
+            for x in _find_tensors((args, kwargs))
+            if x.device.type == 'cpu' and (x.ndim or op.overloadpacket in _COPIES)
         ]
         is_indexed_from_host = op.overloadpacket in _INDEXING and args[0].device.type != 'cpu'
         if on_host and (op.overloadpacket in _COPIES or is_indexed_from_host):
-            self.record.uploads.append(_caller())
+            self.record.uploads.append(_caller_location())
         elif on_host:
-            raise MisplacedTensorError(f'{op} got a CPU tensor of shape {tuple(on_host[0].shape)}, at {_caller()}')
+            raise MisplacedTensorError(
+                f'{op} got a CPU tensor of shape {tuple(on_host[0].shape)}, at {_caller_location()}'
+            )
 
     def _count(self, op: Any, args: Any, kwargs: Any, out: Any) -> None:
-        first = next(iter(_tensors((args, out))))
+        first = next(iter(_find_tensors((args, out))))
         self.record.ops[op, first.dtype] += 1
         packet = aten.addmm if op.overloadpacket is aten.addmm_ else op.overloadpacket
         if packet in flop_registry:
             settings = {name: value for name, value in kwargs.items() if name != 'out'}
             self.record.flops[first.dtype] += flop_registry[packet](*args, **settings, out_val=out)
-        for tensor in _tensors(out):
+        for tensor in _find_tensors(out):
             if tensor.device.type != 'cpu':
-                self._hold(tensor)
+                self._track_memory(tensor)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if op.namespace == 'prim':
             return op(*args, **kwargs)
-        devices = [x.device for x in _tensors((args, kwargs))] + [kwargs.get('device') or torch.device('cpu')]
+        devices = [x.device for x in _find_tensors((args, kwargs))] + [kwargs.get('device') or torch.device('cpu')]
         if all(device.type != self.device.type for device in devices):
             with unset_fake_temporarily():
                 return op(*args, **kwargs)
         if torch._C._dispatch_has_kernel_for_dispatch_key(op.name(), 'CompositeImplicitAutograd'):
-            with self:  # in inference mode, such an op arrives whole
+            with self:  # in inference mode, such an op arrives undecomposed
                 return op._op_dk(torch._C.DispatchKey.CompositeImplicitAutograd, *args, **kwargs)
-        if devices[0].type != 'cpu' and (answer := self._read_back(op, args, kwargs)) is not None:
-            self.record.waits.append(_caller())
-            return answer
+        if devices[0].type != 'cpu' and (result := self._read_back(op, args, kwargs)) is not None:
+            self.record.waits.append(_caller_location())
+            return result
         self._check_placement(op, args, kwargs)
         out = None if op.overloadpacket.__name__ in _IN_PLACE_ONLY else op(*args, **kwargs)
         self._count(op, args, kwargs, out)
@@ -159,25 +163,25 @@ class FakeDevice(TorchDispatchMode):
 
 @torch.no_grad()
 def _backward(loss: Any) -> None:
-    """torch's engine asks the driver for streams. This walks the graph as it does, from the newest node."""
-    waiting = {loss.grad_fn._sequence_nr(): (loss.grad_fn, {0: torch.ones_like(loss)})}
-    while waiting:
-        node, given = waiting.pop(max(waiting))
+    """Backpropagate from the newest node, in place of torch's engine, which would ask the driver for streams."""
+    pending = {loss.grad_fn._sequence_nr(): (loss.grad_fn, {0: torch.ones_like(loss)})}
+    while pending:
+        node, incoming = pending.pop(max(pending))
         run = node.apply if isinstance(node, torch.autograd.function.BackwardCFunction) else node
-        gradients = run(*(given.pop(slot, None) for slot in range(len(node._input_metadata))))
+        gradients = run(*(incoming.pop(slot, None) for slot in range(len(node._input_metadata))))
         for saved in _saved_by.pop(node._sequence_nr(), ()):
             saved.clear()
         gradients = gradients if isinstance(gradients, tuple) else (gradients,)
         for (child, slot), gradient in zip(node.next_functions, gradients, strict=False):
             if child is None or gradient is None:
                 continue
-            wanted = child._input_metadata[slot]
-            gradient = gradient.sum_to_size(wanted.shape).to(wanted.dtype)
+            metadata = child._input_metadata[slot]
+            gradient = gradient.sum_to_size(metadata.shape).to(metadata.dtype)
             if hasattr(child, 'variable'):
                 weight = child.variable
                 weight.grad = gradient if weight.grad is None else weight.grad + gradient
             else:
-                slots = waiting.setdefault(child._sequence_nr(), (child, {}))[1]
+                slots = pending.setdefault(child._sequence_nr(), (child, {}))[1]
                 slots[slot] = slots[slot] + gradient if slot in slots else gradient
         gradients = gradient = slots = None  # type: ignore[assignment]
 
@@ -195,9 +199,9 @@ def _save(tensor: Tensor) -> list[Tensor]:
 def _fused_attention(
     query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None = None, scale: Any = None
 ) -> Tensor:
-    """With no card to ask, torch would pick its unfused kernel. A real one takes this, if the shapes allow."""
+    """Call the fused attention kernel that a real GPU would use. Without a GPU, torch picks the unfused one."""
     if any(x.ndim != 4 or x.shape[-1] % 8 or x.stride(-1) != 1 for x in (query, key, value)):
-        raise RuntimeError(f'No fused kernel takes a query of {tuple(query.shape)}, at {_caller()}')
+        raise RuntimeError(f'No fused kernel takes a query of {tuple(query.shape)}, at {_caller_location()}')
     dtype = torch.get_autocast_dtype('cuda') if torch.is_autocast_enabled('cuda') else query.dtype
     if bias is not None:
         bias = bias.to(dtype).expand(*query.shape[:3], -1)
@@ -207,8 +211,8 @@ def _fused_attention(
 
 @contextmanager
 def fake_cuda() -> Iterator[FakeDevice]:
-    """Within this, tensors can be made on 'cuda', an Ampere card. It needs a build of torch for CUDA."""
-    stand_ins = {
+    """Simulate an Ampere GPU as the device 'cuda'. This needs a CUDA build of torch."""
+    mocks = {
         'torch.Tensor.backward': _backward,
         'torch.Tensor.pin_memory': lambda tensor: tensor,
         'torch._C._current_graph_task_id': lambda: 1,  # for activation checkpointing
@@ -223,8 +227,8 @@ def fake_cuda() -> Iterator[FakeDevice]:
         stack.callback(_saved_by.clear)
         stack.enter_context(FakeTensorMode(allow_non_fake_inputs=True))
         torch.empty(1, device='cuda')  # which installs torch's stand-in for the device's streams
-        for name, stand_in in stand_ins.items():
-            stack.enter_context(mock.patch(name, stand_in))
+        for name, replacement in mocks.items():
+            stack.enter_context(mock.patch(name, replacement))
         stack.enter_context(mock.patch.object(DefaultDeviceType, '_default_device_type', 'cuda'))
         stack.enter_context(torch.autograd.graph.saved_tensors_hooks(_save, lambda box: box[0]))
         yield stack.enter_context(FakeDevice())

@@ -1,6 +1,6 @@
-"""Each config's training step and prediction on a simulated CUDA device: its types, waits, copies and memory.
+"""Each config's training step and prediction on a simulated CUDA device: dtypes, syncs, copies and memory.
 
-Memory is the peak of live tensors. A real card adds about half a GiB for CUDA, and workspaces.
+Memory is the peak of live tensors. A real GPU adds about half a GiB for CUDA, and workspaces.
 """
 
 import argparse
@@ -36,22 +36,22 @@ from .measuring import print_header, print_row
 
 
 def weightless_model(config: Config) -> nn.Module:
-    """Laid out as the runner does."""
+    """Build the config's model on the meta device, with the runner's memory format and pooling."""
     with torch.device('meta'):
         return to_channels_last(with_portable_pooling(build_model(config.model)))
 
 
-def _batch(card: ModelCard, images: int) -> dict[str, Any]:
-    """On the host, as from the loader."""
+def _blank_batch(card: ModelCard, batch_size: int) -> dict[str, Any]:
+    """Return a blank batch on the host, as the data loader would."""
     labels = torch.zeros(1, *card.window, dtype=torch.long)
     return {
-        'inputs': [torch.zeros(len(card.bands), *card.window)] * images,
-        'data_samples': [SegDataSample(gt_sem_seg=PixelData(data=labels)) for _ in range(images)],
+        'inputs': [torch.zeros(len(card.bands), *card.window)] * batch_size,
+        'data_samples': [SegDataSample(gt_sem_seg=PixelData(data=labels)) for _ in range(batch_size)],
     }
 
 
 def record_step(config: Config, precision: str, model: nn.Module | None = None) -> Record:
-    """The second of two steps, with the config's batch and optimiser."""
+    """Record the second of two training steps, with the config's batch and optimiser."""
     model, card = model or weightless_model(config), ModelCard.from_config(config.model, {})
     with fake_cuda() as fake, DefaultScope.overwrite_default_scope('mmseg'):
         fake.adopt(model).train()
@@ -59,18 +59,18 @@ def record_step(config: Config, precision: str, model: nn.Module | None = None) 
             model, configure_optim_wrapper(config.optim_wrapper, Compute(fake.device, precision))
         )
         step = TrainingStep(model, wrapper)
-        step(_batch(card, config.train_dataloader.batch_size))
+        step(_blank_batch(card, config.train_dataloader.batch_size))
         record = fake.start_record()
-        step(_batch(card, config.train_dataloader.batch_size))
+        step(_blank_batch(card, config.train_dataloader.batch_size))
     return record
 
 
-def _blank_scene(path: Path, bands: int, side: int) -> Path:
+def _write_blank_scene(path: Path, bands: int, side: int) -> Path:
     with rasterio.open(path, 'w', 'GTiff', side, side, bands, dtype='uint8', transform=Affine.scale(0.1, -0.1)):
         return path
 
 
-def _map(sliding: SlidingWindow, scene: Path, fake: FakeDevice) -> Record:
+def _record_scene(sliding: SlidingWindow, scene: Path, fake: FakeDevice) -> Record:
     record = fake.start_record()
     with Imagery.open(scene) as imagery:
         sliding.labels(imagery)
@@ -78,21 +78,21 @@ def _map(sliding: SlidingWindow, scene: Path, fake: FakeDevice) -> Record:
 
 
 def record_prediction(config: Config, precision: str) -> Record:
-    """A scene of 2 x 2 windows, which is a batch a row, after one of a single window."""
+    """Record the prediction of a scene of 2 x 2 windows, one batch per row, after a warm-up on a single window."""
     model, card = weightless_model(config), ModelCard.from_config(config.model, {})
     with tempfile.TemporaryDirectory() as folder:
-        scene = _blank_scene(Path(folder, 'scene.tif'), len(card.bands), 2 * card.window[0] - card.overlap[0])
+        scene = _write_blank_scene(Path(folder, 'scene.tif'), len(card.bands), 2 * card.window[0] - card.overlap[0])
         with fake_cuda() as fake:
-            engine = TorchBackend(fake.adopt(model), card, Compute(fake.device, precision))
+            backend = TorchBackend(fake.adopt(model), card, Compute(fake.device, precision))
             batch_size = default_batch_size(fake.device, card.window)
             tiling = card.window, card.overlap
-            sliding = SlidingWindow(engine, len(card.classes), *tiling, card.mean, fake.device, batch_size)
-            _map(sliding, _blank_scene(Path(folder, 'first.tif'), len(card.bands), card.window[0]), fake)
-            return _map(sliding, scene, fake)
+            sliding = SlidingWindow(backend, len(card.classes), *tiling, card.mean, fake.device, batch_size)
+            _record_scene(sliding, _write_blank_scene(Path(folder, 'first.tif'), len(card.bands), card.window[0]), fake)
+            return _record_scene(sliding, scene, fake)
 
 
 def _distinct_paper_configs() -> list[str]:
-    """Those that differ only in their dataset's name are the same here."""
+    """List the paper-size configs, with only one of those that differ just in their dataset."""
     by_model: dict[tuple[str, str], str] = {}
     for name in sorted(builtin_configs(), key=lambda name: 'potsdam' not in name):
         if not any(word in name for word in ('dubai', 'demo')):
@@ -104,8 +104,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('configs', nargs='*', help='(default: every paper-size model)')
     names = parser.parse_args().configs or _distinct_paper_configs()
-    MMLogger.get_instance('gpu_path', log_level='WARNING')  # mmengine lists every weight that has a rate of its own
-    titles = 'GiB in fp32', 'estimated', 'GiB with --amp', 'estimated', 'TFLOP', 'of them in fp32', 'waits'
+    MMLogger.get_instance('gpu_path', log_level='WARNING')  # mmengine lists every weight with its own lr
+    titles = 'GiB in fp32', 'estimated', 'GiB with --amp', 'estimated', 'TFLOP', 'fraction in fp32', 'syncs'
     print_header('config', 'batch', *titles, 'copies beyond the batch')
     for name in names:
         config = load_config(name)

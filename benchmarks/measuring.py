@@ -1,4 +1,4 @@
-"""Clocks, memory and tables for the benchmarks."""
+"""Timing, memory measurement and Markdown tables for the benchmarks."""
 
 import multiprocessing
 import platform
@@ -15,25 +15,25 @@ from mmrs.common.device.cpu import core_count
 Result = TypeVar('Result')
 
 
-def seconds(run: Callable[[], Any]) -> float:
+def time_call(run: Callable[[], Any]) -> float:
     start = time.perf_counter()
     run()
     return time.perf_counter() - start
 
 
 def medians(runs: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
-    """After a warm-up. The runs take turns, so that a drift in the machine's speed hits them alike."""
-    rounds = [[seconds(run) for run in runs] for _ in range(repeats + 1)]
+    """Return each run's median seconds, after a warm-up. Runs alternate, so a drift in speed affects all alike."""
+    rounds = [[time_call(run) for run in runs] for _ in range(repeats + 1)]
     return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
 
 
 def memory_gb(kind: str = 'VmHWM') -> float:
-    """This process's peak resident memory, or with 'VmRSS' its present one. Linux only."""
+    """Return this process's peak resident memory, or with 'VmRSS' the current one. Linux only."""
     return int(re.findall(rf'{kind}:\s+(\d+)', Path('/proc/self/status').read_text())[0]) * 1024 / 1e9
 
 
 def in_new_process(function: Callable[..., Result], *args: Any) -> Result:
-    """So that peak memory is this measurement's alone."""
+    """Call a function in a new process, so that the peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context('spawn')) as pool:
         return pool.submit(function, *args).result()
 

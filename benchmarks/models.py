@@ -11,8 +11,8 @@ from mmrs.common.config import load_config
 from mmrs.models.layers.rewriting import to_channels_last
 
 
-def build(name: str) -> tuple[EncoderDecoder, int]:
-    """The model with random weights, laid out as training does, and its crop size."""
+def build_network(name: str) -> tuple[EncoderDecoder, int]:
+    """Return a config's model, with random weights and channels last as in training, and its crop size."""
     torch.manual_seed(0)
     config = load_config(name)
     return to_channels_last(build_model(config.model)), config.model.test_cfg.crop_size[0]

@@ -16,13 +16,15 @@ _SWIN_T = ((96, 3, 2), (192, 6, 2), (384, 12, 6), (768, 24, 2))  # width, heads 
 
 
 def _compare(title: str, stock: Callable[[], object], ours: Callable[[], object], repeats: int) -> tuple[float, float]:
-    theirs, mine = medians([stock, ours], repeats)
-    print_row(title, f'{theirs * 1000:.0f} ms', f'{mine * 1000:.0f} ms', f'{theirs / mine:.2f}')
-    return theirs, mine
+    stock_seconds, our_seconds = medians([stock, ours], repeats)
+    print_row(
+        title, f'{stock_seconds * 1000:.0f} ms', f'{our_seconds * 1000:.0f} ms', f'{stock_seconds / our_seconds:.2f}'
+    )
+    return stock_seconds, our_seconds
 
 
 @torch.no_grad()
-def swin_stage(channels: int, heads: int, depth: int, side: int) -> tuple[float, float]:
+def compare_swin_stage(channels: int, heads: int, depth: int, side: int) -> tuple[float, float]:
     stock = SwinBlockSequence(channels, heads, 4 * channels, depth).eval()
     ours, tokens = swin_blocks(channels, heads, 7, [0] * depth), torch.randn(1, side, side, channels)
     weights = convert_swin(dict(stock.named_parameters()))
@@ -36,7 +38,7 @@ def swin_stage(channels: int, heads: int, depth: int, side: int) -> tuple[float,
     return _compare(f'{depth} Swin blocks, {channels} x {side} x {side}', run_stock, lambda: ours(tokens), 9)
 
 
-def deformable() -> None:
+def compare_deform_conv() -> None:
     shapes = (1, 512, 64, 64), (1, 18, 64, 64), (1, 9, 64, 64), (512, 512, 3, 3)
     x, offset, mask, weight = (torch.randn(shape, requires_grad=True) for shape in shapes)
 
@@ -57,13 +59,16 @@ def deformable() -> None:
 def main() -> None:
     print_hardware()
     print_header('module', 'mmseg or mmcv', 'mmrs', 'speed-up')
-    times = [swin_stage(*stage, 128 >> level) for level, stage in enumerate(_SWIN_T)]
-    theirs, mine = map(sum, zip(*times, strict=True))
+    times = [compare_swin_stage(*stage, 128 >> level) for level, stage in enumerate(_SWIN_T)]
+    stock_seconds, our_seconds = map(sum, zip(*times, strict=True))
     print_row(
-        'all blocks of Swin-T at 512 px', f'{theirs * 1000:.0f} ms', f'{mine * 1000:.0f} ms', f'{theirs / mine:.2f}'
+        'all blocks of Swin-T at 512 px',
+        f'{stock_seconds * 1000:.0f} ms',
+        f'{our_seconds * 1000:.0f} ms',
+        f'{stock_seconds / our_seconds:.2f}',
     )
     if mmcv_op():
-        deformable()
+        compare_deform_conv()
     else:
         print("\nmmcv's ops are not installed, so the deformable convolution was not compared.")
 

@@ -1,4 +1,7 @@
-"""Preparing a synthetic 30,000 px mosaic with 100,000 polygons, and a tenth of it. Needs 6 GB of scratch space."""
+"""The time and memory to prepare a synthetic 30,000 px mosaic with 100,000 polygons, and a tenth of it.
+
+It needs 6 GB of scratch space.
+"""
 
 import subprocess
 import sys
@@ -15,7 +18,7 @@ from .measuring import print_hardware, print_header, print_row
 from .synthetic import write_scene
 
 _SIDE, _POLYGONS = 30_000, 100_000
-_MEASURED = """
+_MEASURING_SCRIPT = """
 import sys, time
 sys.argv[0] = 'mmrs'  # as the command, which imports torch only where it needs it
 from mmrs.cli import main
@@ -26,7 +29,7 @@ sys.exit(status)
 
 
 def _write_polygons(path: Path, image: Path, count: int) -> None:
-    """Octagons of 10 to 40 pixels across, in three classes."""
+    """Write octagons of 10 to 40 pixels across, in three classes."""
     generator = np.random.default_rng(0)
     with rasterio.open(image) as raster:
         centres = generator.uniform(raster.bounds[:2], raster.bounds[2:], (count, 2))
@@ -37,9 +40,9 @@ def _write_polygons(path: Path, image: Path, count: int) -> None:
 
 
 def _run(folder: Path) -> tuple[float, float, float]:
-    """The whole command, in a process that has never held torch: wall and CPU seconds, and peak GB."""
-    words = ['prepare', 'folder', '--images', folder / 'mosaic.tif', '--labels', folder / 'labels.gpkg']
-    command = [sys.executable, '-c', _MEASURED, *map(str, words), '--out', str(folder / 'data')]
+    """Run ``mmrs prepare`` in a process without torch, and return its wall seconds, CPU seconds and peak GB."""
+    arguments = ['prepare', 'folder', '--images', folder / 'mosaic.tif', '--labels', folder / 'labels.gpkg']
+    command = [sys.executable, '-c', _MEASURING_SCRIPT, *map(str, arguments), '--out', str(folder / 'data')]
     start = time.perf_counter()
     printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     cpu, kilobytes = printed.split()[-2:]
@@ -49,8 +52,8 @@ def _run(folder: Path) -> tuple[float, float, float]:
 def main() -> None:
     print_hardware()
     print_header('side', 'polygons', 'wall', 'CPU', 'peak memory')
-    for share in (0.1, 1):
-        side, count = round(_SIDE * share**0.5), round(_POLYGONS * share)
+    for fraction in (0.1, 1):
+        side, count = round(_SIDE * fraction**0.5), round(_POLYGONS * fraction)
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             write_scene(folder / 'mosaic.tif', side)

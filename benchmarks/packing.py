@@ -1,8 +1,7 @@
-"""What keeping the weights in oneDNN's layout gains on torch, in one window of each paper-size network."""
+"""The speed-up on torch from packing the weights in oneDNN's layout, on one window of each paper-size network."""
 
 import argparse
 import copy
-import os
 from functools import partial
 from unittest import mock
 
@@ -19,7 +18,7 @@ from .measuring import medians, print_hardware, print_header, print_row
 _SIDE = 256
 
 
-def _speed_up(name: str, precision: str, repeats: int) -> float:
+def _measure_speed_up(name: str, precision: str, repeats: int) -> float:
     settings, compute = load_config(name).model, choose_compute('cpu', precision)
     card, model = ModelCard.from_config(settings, {}), build_model(settings)
     with mock.patch('mmrs.inference.backends.fusion.pack_weights'):
@@ -27,19 +26,20 @@ def _speed_up(name: str, precision: str, repeats: int) -> float:
     packed = TorchBackend(model, card, compute)
     window = 255 * torch.rand(1, _SIDE, _SIDE, 3).permute(0, 3, 1, 2)
     with torch.inference_mode():
-        without, with_packing = medians([partial(plain, window), partial(packed, window)], repeats)
-    return without / with_packing
+        plain_seconds, packed_seconds = medians([partial(plain, window), partial(packed, window)], repeats)
+    return plain_seconds / packed_seconds
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('--repeats', type=int, default=3)
     args = parser.parse_args()
-    os.environ.setdefault('THP_MEM_ALLOC_ENABLE', '1')  # as the command line does
     print_hardware()
     print_header('network', 'speed-up in fp32', 'in bf16')
     for network, name in PAPER_CONFIGS.items():
-        print_row(network, *(f'{_speed_up(name, precision, args.repeats):.2f}' for precision in ('fp32', 'bf16')))
+        print_row(
+            network, *(f'{_measure_speed_up(name, precision, args.repeats):.2f}' for precision in ('fp32', 'bf16'))
+        )
 
 
 if __name__ == '__main__':

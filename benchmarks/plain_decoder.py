@@ -8,7 +8,7 @@ from mmrs.autofit.planner import Settings, make_plan
 from mmrs.cli import main
 
 
-def _plain_plan(*arguments: Any) -> Settings:
+def _make_plain_plan(*arguments: Any) -> Settings:
     settings = make_plan(*arguments)
     settings['model']['neck']['with_fafm'] = False
     settings['model']['decode_head']['with_fusion'] = False
@@ -16,5 +16,5 @@ def _plain_plan(*arguments: Any) -> Settings:
 
 
 if __name__ == '__main__':
-    with mock.patch('mmrs.autofit.pipeline.make_plan', _plain_plan):
+    with mock.patch('mmrs.autofit.pipeline.make_plan', _make_plain_plan):
         raise SystemExit(main(['fit', *sys.argv[1:]]))

@@ -1,4 +1,4 @@
-"""Trained models on real scenes: how many labels bf16 and ONNX Runtime leave as fp32 torch gives them."""
+"""The fraction of labels on which bf16 and ONNX Runtime agree with fp32 torch, for trained models on real scenes."""
 
 import argparse
 import tempfile
@@ -12,12 +12,12 @@ from mmrs.apis import SceneModel, export_model, load_model, predict_scene
 from .measuring import print_hardware, print_header, print_row
 
 
-def _labels(model: SceneModel, scenes: list[Path], folder: Path) -> np.ndarray:
-    maps = []
+def _predict_labels(model: SceneModel, scenes: list[Path], folder: Path) -> np.ndarray:
+    predictions = []
     for scene in scenes:
         with rasterio.open(predict_scene(model, scene, folder / 'map.tif', overwrite=True)) as raster:
-            maps.append(raster.read(1).ravel())
-    return np.concatenate(maps)
+            predictions.append(raster.read(1).ravel())
+    return np.concatenate(predictions)
 
 
 def main() -> None:
@@ -35,7 +35,7 @@ def main() -> None:
                 load_model(checkpoint, 'cpu', precision='bf16'),
                 load_model(exported),
             )
-            expected, *others = (_labels(model, args.scenes, Path(name)) for model in models)
+            expected, *others = (_predict_labels(model, args.scenes, Path(name)) for model in models)
             print_row(checkpoint.parent.name, *(f'{np.mean(labels == expected):.3%}' for labels in others))
 
 

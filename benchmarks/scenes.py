@@ -1,4 +1,4 @@
-"""Mapping a synthetic scene with mmrs and with mmseg's slide inference: one model, the same windows, fp32."""
+"""Prediction of a synthetic scene with mmrs and with mmseg's slide inference: one model, the same windows, fp32."""
 
 import argparse
 import tempfile
@@ -15,27 +15,27 @@ from mmrs.checkpoints.format import write_checkpoint
 from mmrs.common.config import load_config, set_crop_size
 from mmrs.inference.tiling.grid import axis_spans
 
-from .measuring import in_new_process, memory_gb, print_hardware, print_header, print_row, seconds
+from .measuring import in_new_process, memory_gb, print_hardware, print_header, print_row, time_call
 from .synthetic import write_scene
 
 Measurement = tuple[float, float | None, float]  # seconds in all, seconds in the network, GB
 
 
-def _config() -> Config:
+def _load_upernet_config() -> Config:
     config = load_config('upernet_r18_dubai-256', ['model.decode_head.num_classes=6'])
     set_crop_size(config, 512)
     return config
 
 
-def _with_mmseg(checkpoint: Path, scene: Path) -> Measurement:
-    config = _config()
+def _measure_mmseg(checkpoint: Path, scene: Path) -> Measurement:
+    config = _load_upernet_config()
     config.test_pipeline = [{'type': 'LoadImageFromFile'}, {'type': 'PackSegInputs'}]
     model = init_model(config, str(checkpoint), 'cpu')
-    return seconds(lambda: inference_model(model, str(scene))), None, memory_gb()
+    return time_call(lambda: inference_model(model, str(scene))), None, memory_gb()
 
 
-def _with_mmrs(checkpoint: Path, scene: Path) -> Measurement:
-    model, inside = load_model(checkpoint, 'cpu', engine='torch'), []
+def _measure_mmrs(checkpoint: Path, scene: Path) -> Measurement:
+    model, network_seconds = load_model(checkpoint, 'cpu', engine='torch'), []
     backend = model.backend
 
     class TimedBackend:
@@ -44,14 +44,14 @@ def _with_mmrs(checkpoint: Path, scene: Path) -> Measurement:
 
         def __call__(self, windows: torch.Tensor) -> torch.Tensor:
             start = time.perf_counter()
-            answer = backend(windows)
-            inside.append(time.perf_counter() - start)
-            return answer
+            probabilities = backend(windows)
+            network_seconds.append(time.perf_counter() - start)
+            return probabilities
 
     model.backend = TimedBackend()
     return (
-        seconds(lambda: predict_scene(model, scene, scene.with_name('map.tif'), overwrite=True)),
-        sum(inside),
+        time_call(lambda: predict_scene(model, scene, scene.with_name('map.tif'), overwrite=True)),
+        sum(network_seconds),
         memory_gb(),
     )
 
@@ -61,26 +61,28 @@ def main() -> None:
     parser.add_argument('--side', type=int, default=6000)
     side = parser.parse_args().side
     print_hardware()
-    print_header('tool', 'scene', 'windows', 'time', 'a window', 'outside the network', 'peak memory')
+    print_header('tool', 'scene', 'windows', 'time', 'per window', 'overhead', 'peak memory')
     with tempfile.TemporaryDirectory() as folder:
         torch.manual_seed(0)
-        config, checkpoint = _config(), Path(folder, 'model.pth')
+        config, checkpoint = _load_upernet_config(), Path(folder, 'model.pth')
         meta = {'model': config.model, 'dataset_meta': {'classes': list('abcdef')}}
         write_checkpoint({'meta': meta, 'state_dict': build_model(config.model).state_dict()}, checkpoint)
         for tool, run, length in (
-            ('mmseg', _with_mmseg, side),
-            ('mmrs', _with_mmrs, side),
-            ('mmrs', _with_mmrs, round(side * 10**0.5)),
+            ('mmseg', _measure_mmseg, side),
+            ('mmrs', _measure_mmrs, side),
+            ('mmrs', _measure_mmrs, round(side * 10**0.5)),
         ):
-            total, inside, peak = in_new_process(run, checkpoint, write_scene(Path(folder, 'scene.tif'), length))
-            windows, outside = len(axis_spans(length, 512, 128)) ** 2, f'{1 - inside / total:.1%}' if inside else ''
+            scene = write_scene(Path(folder, 'scene.tif'), length)
+            total, network_seconds, peak = in_new_process(run, checkpoint, scene)
+            windows = len(axis_spans(length, 512, 128)) ** 2
+            overhead = f'{1 - network_seconds / total:.1%}' if network_seconds else ''
             print_row(
                 tool,
                 f'{length} px',
                 windows,
                 f'{total:.0f} s',
                 f'{1000 * total / windows:.0f} ms',
-                outside,
+                overhead,
                 f'{peak:.2f} GB',
             )
 

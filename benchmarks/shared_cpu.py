@@ -18,7 +18,7 @@ from pathlib import Path
 from mmrs.cli import main as mmrs
 from mmrs.datasets.synthetic import write_synthetic_potsdam
 
-from .measuring import in_new_process, print_hardware, print_header, print_row, seconds
+from .measuring import in_new_process, print_hardware, print_header, print_row, time_call
 from .synthetic import write_scene
 
 _ITERATIONS, _SCENE_SIDE = 30, 1500
@@ -26,6 +26,8 @@ _ITERATIONS, _SCENE_SIDE = 30, 1500
 
 @dataclass
 class Situation:
+    """The cores that a run gets, and whether another program competes for them."""
+
     title: str
     cores: int
     is_busy: bool = False
@@ -40,38 +42,38 @@ _SITUATIONS = (
 )
 
 
-def _run(*words: object) -> None:
+def _run(*arguments: object) -> None:
     with redirect_stdout(StringIO()):
-        if mmrs([str(word) for word in words]):
-            raise RuntimeError(f'mmrs {words[0]} failed')
+        if mmrs([str(word) for word in arguments]):
+            raise RuntimeError(f'mmrs {arguments[0]} failed')
 
 
 def _train_and_predict(folder: Path) -> tuple[float, float]:
     work = Path(tempfile.mkdtemp(dir=folder))
-    places = ('--data-root', folder / 'data', '--work-dir', work)
+    folders = ('--data-root', folder / 'data', '--work-dir', work)
     length = ('--max-iters', _ITERATIONS, '--cfg-options', f'train_cfg.val_begin={_ITERATIONS + 1}')
     checkpoint = work / f'iter_{_ITERATIONS}.pth'
     return (
-        seconds(lambda: _run('train', 'sudnet_demo_potsdam-128', *places, *length)),
-        seconds(lambda: _run('predict', checkpoint, folder / 'scene.tif', '--out', work / 'map.tif')),
+        time_call(lambda: _run('train', 'sudnet_demo_potsdam-128', *folders, *length)),
+        time_call(lambda: _run('predict', checkpoint, folder / 'scene.tif', '--out', work / 'map.tif')),
     )
 
 
 @contextmanager
-def _arranged(situation: Situation) -> Iterator[None]:
-    """For the processes that start within."""
-    allowed, loop = os.sched_getaffinity(0), None
+def _set_up(situation: Situation) -> Iterator[None]:
+    """Set the affinity and thread count for the processes that start within, and keep a core busy if needed."""
+    allowed, busy_loop = os.sched_getaffinity(0), None
     os.sched_setaffinity(0, sorted(allowed)[: situation.cores])
     if situation.has_fixed_threads:
         os.environ['OMP_NUM_THREADS'] = str(situation.cores)
     if situation.is_busy:  # in a session of its own, the scheduler gives it as much as all of our threads
-        loop = subprocess.Popen([sys.executable, '-c', 'while True: pass'], start_new_session=True)
+        busy_loop = subprocess.Popen([sys.executable, '-c', 'while True: pass'], start_new_session=True)
     try:
         yield
     finally:
-        if loop:
-            loop.kill()
-            loop.wait()
+        if busy_loop:
+            busy_loop.kill()
+            busy_loop.wait()
         os.environ.pop('OMP_NUM_THREADS', None)
         os.sched_setaffinity(0, allowed)
 
@@ -90,7 +92,7 @@ def main() -> None:
         _run('prepare', 'potsdam', folder / 'download.zip', '--out', folder / 'data')
         for _ in range(repeats):
             for situation in _SITUATIONS:
-                with _arranged(situation):
+                with _set_up(situation):
                     times[situation.title].append(in_new_process(_train_and_predict, folder))
     print_header('situation', f'{_ITERATIONS} iterations', f'a {_SCENE_SIDE} px scene')
     for title, rounds in times.items():

@@ -24,11 +24,11 @@ from mmrs.models.pretrained.timm_weights import packaged_file, under_timms_names
 
 from .measuring import medians
 
-_CROP, _BATCH, _RATE = 256, 4, 1e-3
+_CROP, _BATCH_SIZE, _LEARNING_RATE = 256, 4, 1e-3
 
 
 class UNet(nn.Module):
-    """Takes raw values. Its encoder's first layer is fitted to the bands by timm, as smp's users get it."""
+    """smp's U-Net with input normalisation. timm adapts its first layer to the bands, as it does for smp's users."""
 
     def __init__(self, dataset: SceneDataset) -> None:
         super().__init__()
@@ -53,36 +53,36 @@ class UNet(nn.Module):
         (F.cross_entropy(logits, labels, ignore_index=IGNORE) + self.dice(logits, labels)).backward()
 
 
-def _batches(dataset: SceneDataset, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
-    draws, fill = iter(WindowSampler(dataset, seed)), torch.tensor(dataset.catalog.manifest.band_mean)
+def _generate_batches(dataset: SceneDataset, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
+    indices, fill = iter(WindowSampler(dataset, seed)), torch.tensor(dataset.catalog.manifest.band_mean)
     while True:
-        images = fill[:, None, None].repeat(_BATCH, 1, _CROP, _CROP)
-        labels = torch.full((_BATCH, _CROP, _CROP), IGNORE)
-        for index in range(_BATCH):
-            sample = dataset[next(draws)]
+        images = fill[:, None, None].repeat(_BATCH_SIZE, 1, _CROP, _CROP)
+        labels = torch.full((_BATCH_SIZE, _CROP, _CROP), IGNORE)
+        for index in range(_BATCH_SIZE):
+            sample = dataset[next(indices)]
             height, width = sample['gt_seg_map'].shape
             images[index, :, :height, :width] = torch.from_numpy(sample['img']).permute(2, 0, 1)
             labels[index, :height, :width] = torch.from_numpy(sample['gt_seg_map'])
         yield images, labels
 
 
-def _faster_precision(model: UNet, images: Tensor, labels: Tensor) -> Compute:
+def _choose_faster_precision(model: UNet, images: Tensor, labels: Tensor) -> Compute:
     choices = [choose_compute('cpu', 'fp32'), choose_compute('cpu', 'fastest')]
     times = medians([partial(model.add_gradients, images, labels, compute) for compute in choices], 2)
     return choices[times.index(min(times))]
 
 
 def train(data: Path, minutes: float, seed: int) -> tuple[UNet, dict[str, object]]:
-    """All of the time goes to training."""
+    """Train for all of ``minutes``, and return the model with its step count and precision."""
     torch.manual_seed(seed)
     pipeline = [{'type': 'LoadRandomWindow', 'crop_size': _CROP}, {'type': 'RandomSymmetry'}]
     dataset = SceneDataset(str(data), pipeline=pipeline, seek_labels=False, in_memory=True)
-    model, batches = UNet(dataset), _batches(dataset, seed)
-    compute = _faster_precision(model, *next(batches))
-    optimizer = torch.optim.AdamW(model.parameters(), _RATE, fused=True)
+    model, batches = UNet(dataset), _generate_batches(dataset, seed)
+    compute = _choose_faster_precision(model, *next(batches))
+    optimizer = torch.optim.AdamW(model.parameters(), _LEARNING_RATE, fused=True)
     start, steps = time.monotonic(), 0
     while (progress := (time.monotonic() - start) / (60 * minutes)) < 1:
-        optimizer.param_groups[0]['lr'] = _RATE * (1 - progress) ** 0.9
+        optimizer.param_groups[0]['lr'] = _LEARNING_RATE * (1 - progress) ** 0.9
         optimizer.zero_grad()
         model.add_gradients(*next(batches), compute)
         optimizer.step()

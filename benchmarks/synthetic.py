@@ -12,7 +12,7 @@ from mmrs.geo.raster import strips
 
 
 def write_repeated(path: Path, side: int, pattern: np.ndarray) -> Path:
-    """An (H, W, 3) pattern over and over, uncompressed and in strips, as the ISPRS tiles are."""
+    """Write a GeoTIFF that repeats an (H, W, 3) pattern, uncompressed and in strips, as the ISPRS tiles are."""
     profile = {'dtype': 'uint8', 'crs': 'EPSG:25833', 'transform': Affine(0.05, 0, 367000, 0, -0.05, 5808000)}
     path.parent.mkdir(parents=True, exist_ok=True)
     with rasterio.open(path, 'w', 'GTiff', side, side, 3, **profile) as raster:
