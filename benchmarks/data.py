@@ -17,7 +17,7 @@ from mmrs.geo.raster import limit_gdal_cache
 from mmrs.prepare.benchmarks import plan_benchmark
 from mmrs.prepare.pipeline import prepare
 
-from .measuring import in_new_process, medians, memory_gb, print_hardware, print_header, print_row, time_call
+from .measuring import median_times, memory_gb, print_hardware, print_header, print_row, run_in_new_process, time_call
 from .synthetic import write_scene
 
 _NUM_SAMPLES = 100
@@ -69,13 +69,13 @@ def main() -> None:
         folder = Path(name)
         write_scene(folder / 'tile/top_potsdam_2_10_RGB.tif', 6000, folder / 'tile/top_potsdam_2_10_label.tif')
         shutil.make_archive(str(folder / 'download'), 'zip', folder / 'tile')
-        elapsed, memory = in_new_process(_prepare, folder)
+        elapsed, memory = run_in_new_process(_prepare, folder)
         print(f'Preparing one tile from its zip: {elapsed:.1f} s, and {memory:.2f} GB beyond the imports.\n')
         _write_patches(folder)
         loaders = _sample_loaders(folder)
         torch.set_num_threads(1)  # as in a loader worker
         with limit_gdal_cache():
-            times = medians(list(loaders.values()), 3)
+            times = median_times(list(loaders.values()), 3)
     print_header('pipeline', 'time per sample')
     for title, elapsed in zip(loaders, times, strict=True):
         print_row(title, f'{1000 * elapsed / _NUM_SAMPLES:.1f} ms')

@@ -22,7 +22,7 @@ from mmrs.inference.backends.base import BackendSpec
 from mmrs.inference.backends.export import INPUT_NAME, import_onnx
 from mmrs.inference.backends.openvino_backend import has_bf16, import_openvino
 
-from .measuring import in_new_process, medians, print_hardware, print_header, print_row
+from .measuring import median_times, print_hardware, print_header, print_row, run_in_new_process
 
 _SIDE = 512
 _NETWORKS = {
@@ -86,7 +86,7 @@ def _measure(name: str, repeats: int) -> tuple[dict[str, float], str]:
         write_checkpoint({'meta': {'model': settings}, 'state_dict': _random_weights(settings)}, checkpoint)
         runs, engine = _ours(checkpoint, windows)
         runs.update(_peers(export_model(checkpoint, Path(folder, 'a.onnx'), window=_SIDE).read_bytes(), windows))
-        times = medians(list(runs.values()), repeats)
+        times = median_times(list(runs.values()), repeats)
     return {title: 1000 * seconds / count for title, seconds in zip(runs, times, strict=True)}, engine
 
 
@@ -99,7 +99,7 @@ def main() -> None:
     print_hardware()
     speedups: list[float] = []
     for title in args.only:
-        times, engine = in_new_process(_measure, _NETWORKS[title], args.repeats)
+        times, engine = run_in_new_process(_measure, _NETWORKS[title], args.repeats)
         if not speedups:
             print_header('network', 'chosen', *times, 'speed-up over the best peer in fp32')
         speedups.append(min(times['ONNX Runtime'], times['OpenVINO f32']) / times['mmrs'])

@@ -22,7 +22,7 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.checkpoint import DefaultDeviceType
 from torch.utils.flop_counter import flop_registry
 
-from mmrs.ops.modes import forget_constants
+from mmrs.ops.modes import clear_constant_cache
 
 aten = torch.ops.aten
 _COPIES = (aten._to_copy, aten.copy_)
@@ -47,7 +47,7 @@ class Record:
     peak_bytes: int = 0
 
     @property
-    def fp32_share(self) -> float:
+    def fp32_fraction(self) -> float:
         return self.flops[torch.float32] / self.flops.total()
 
 
@@ -223,7 +223,7 @@ def fake_cuda() -> Iterator[FakeDevice]:
         'torch.nn.functional.scaled_dot_product_attention': _fused_attention,
     }
     with ExitStack() as stack:
-        stack.callback(forget_constants)
+        stack.callback(clear_constant_cache)
         stack.callback(_saved_by.clear)
         stack.enter_context(FakeTensorMode(allow_non_fake_inputs=True))
         torch.empty(1, device='cuda')  # which installs torch's stand-in for the device's streams

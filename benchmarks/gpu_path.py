@@ -24,7 +24,7 @@ from mmrs.checkpoints.card import ModelCard
 from mmrs.common.config import builtin_configs, load_config
 from mmrs.common.device.compute import Compute
 from mmrs.engine.loops.train_step import TrainingStep
-from mmrs.engine.memory import GIB, training_memory
+from mmrs.engine.memory import GIB, estimate_training_memory
 from mmrs.engine.optimizers.wrappers import configure_optim_wrapper
 from mmrs.geo.raster import Imagery
 from mmrs.inference.backends.torch_backend import TorchBackend
@@ -35,7 +35,7 @@ from .fake_cuda import FakeDevice, Record, fake_cuda
 from .measuring import print_header, print_row
 
 
-def weightless_model(config: Config) -> nn.Module:
+def build_meta_model(config: Config) -> nn.Module:
     """Build the config's model on the meta device, with the runner's memory format and pooling."""
     with torch.device('meta'):
         return to_channels_last(with_portable_pooling(build_model(config.model)))
@@ -52,7 +52,7 @@ def _blank_batch(card: ModelCard, batch_size: int) -> dict[str, Any]:
 
 def record_step(config: Config, precision: str, model: nn.Module | None = None) -> Record:
     """Record the second of two training steps, with the config's batch and optimiser."""
-    model, card = model or weightless_model(config), ModelCard.from_config(config.model, {})
+    model, card = model or build_meta_model(config), ModelCard.from_config(config.model, {})
     with fake_cuda() as fake, DefaultScope.overwrite_default_scope('mmseg'):
         fake.adopt(model).train()
         wrapper = build_optim_wrapper(
@@ -79,7 +79,7 @@ def _record_scene(sliding: SlidingWindow, scene: Path, fake: FakeDevice) -> Reco
 
 def record_prediction(config: Config, precision: str) -> Record:
     """Record the prediction of a scene of 2 x 2 windows, one batch per row, after a warm-up on a single window."""
-    model, card = weightless_model(config), ModelCard.from_config(config.model, {})
+    model, card = build_meta_model(config), ModelCard.from_config(config.model, {})
     with tempfile.TemporaryDirectory() as folder:
         scene = _write_blank_scene(Path(folder, 'scene.tif'), len(card.bands), 2 * card.window[0] - card.overlap[0])
         with fake_cuda() as fake:
@@ -113,9 +113,9 @@ def main() -> None:
         memory = []
         for precision in ('fp32', 'fp16'):
             records[precision] = record_step(config, precision)
-            memory += [records[precision].peak_bytes, training_memory(config, batch, precision)]
+            memory += [records[precision].peak_bytes, estimate_training_memory(config, batch, precision)]
         mixed = records['fp16']
-        work = f'{mixed.flops.total() / 1e12:.1f}', f'{mixed.fp32_share:.2%}'
+        work = f'{mixed.flops.total() / 1e12:.1f}', f'{mixed.fp32_fraction:.2%}'
         traffic = len(mixed.waits), len(mixed.uploads) - 2 * batch  # an image and its labels
         print_row(f'`{name}`', batch, *(f'{size / GIB:.1f}' for size in memory), *work, *traffic)
 

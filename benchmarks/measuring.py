@@ -21,7 +21,7 @@ def time_call(run: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def medians(runs: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
+def median_times(runs: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
     """Return each run's median seconds, after a warm-up. Runs alternate, so a drift in speed affects all alike."""
     rounds = [[time_call(run) for run in runs] for _ in range(repeats + 1)]
     return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
@@ -32,7 +32,7 @@ def memory_gb(kind: str = 'VmHWM') -> float:
     return int(re.findall(rf'{kind}:\s+(\d+)', Path('/proc/self/status').read_text())[0]) * 1024 / 1e9
 
 
-def in_new_process(function: Callable[..., Result], *args: Any) -> Result:
+def run_in_new_process(function: Callable[..., Result], *args: Any) -> Result:
     """Call a function in a new process, so that the peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context('spawn')) as pool:
         return pool.submit(function, *args).result()

@@ -10,13 +10,13 @@ from mmrs.models.layers.swin import swin_blocks
 from mmrs.models.pretrained.convert import convert_swin
 from mmrs.ops.deform_conv import mmcv_op, modulated_deform_conv2d
 
-from .measuring import medians, print_hardware, print_header, print_row
+from .measuring import median_times, print_hardware, print_header, print_row
 
 _SWIN_T = ((96, 3, 2), (192, 6, 2), (384, 12, 6), (768, 24, 2))  # width, heads and depth of each stage
 
 
 def _compare(title: str, stock: Callable[[], object], ours: Callable[[], object], repeats: int) -> tuple[float, float]:
-    stock_seconds, our_seconds = medians([stock, ours], repeats)
+    stock_seconds, our_seconds = median_times([stock, ours], repeats)
     print_row(
         title, f'{stock_seconds * 1000:.0f} ms', f'{our_seconds * 1000:.0f} ms', f'{stock_seconds / our_seconds:.2f}'
     )

@@ -13,10 +13,10 @@ import torch.nn.functional as F
 from mmrs.common.config import PAPER_CONFIGS, load_config
 from mmrs.common.device.compute import choose_compute
 from mmrs.engine.optimizers.wrappers import configure_optim_wrapper
-from mmrs.experiments.complexity import model_cost
+from mmrs.experiments.complexity import count_model_macs
 from mmrs.inference.backends.fusion import fuse_for_inference
 
-from .measuring import in_new_process, medians, memory_gb, print_hardware, print_header, print_row
+from .measuring import median_times, memory_gb, print_hardware, print_header, print_row, run_in_new_process
 from .models import build_network, train_step
 
 _REFERENCE_CALLS = 5
@@ -33,7 +33,7 @@ def _make_reference_conv() -> Callable[[], object]:
 
 def count_forward_gflop(name: str) -> float:
     model, size = build_network(name)
-    cost = model_cost(model, 3, (size, size))
+    cost = count_model_macs(model, 3, (size, size))
     return 2 * (cost.layers + cost.products) / 1e9
 
 
@@ -47,7 +47,7 @@ def measure_inference(name: str, repeats: int) -> tuple[float, float, float, flo
     with torch.inference_mode():
         model(image)
         memory = memory_gb()
-        reference, fp32, bf16 = medians(
+        reference, fp32, bf16 = median_times(
             [_make_reference_conv(), lambda: model(image), torch.autocast('cpu')(lambda: model(image))], repeats
         )
     return count_forward_gflop(name), _REFERENCE_GFLOP / reference, fp32, bf16, memory
@@ -59,7 +59,9 @@ def measure_training(name: str, batch: int, repeats: int) -> tuple[float, float,
     settings = dict(configure_optim_wrapper(load_config(name).optim_wrapper, choose_compute('cpu'))['optimizer'])
     optimizer = getattr(torch.optim, settings.pop('type'))(model.parameters(), **settings)
     images, labels = torch.randn(batch, 3, size, size), torch.randint(6, (batch, size, size))
-    reference, step = medians([_make_reference_conv(), lambda: train_step(model, optimizer, images, labels)], repeats)
+    reference, step = median_times(
+        [_make_reference_conv(), lambda: train_step(model, optimizer, images, labels)], repeats
+    )
     return _REFERENCE_GFLOP / reference, step, memory_gb()
 
 
@@ -84,13 +86,13 @@ def main() -> None:
     training_gb = {}
     for network in args.networks:
         name = PAPER_CONFIGS[network]
-        gflop, peak_rate, fp32, bf16, memory = in_new_process(measure_inference, name, args.repeats)
+        gflop, peak_rate, fp32, bf16, memory = run_in_new_process(measure_inference, name, args.repeats)
         inference = f'{fp32:.2f} s', f'{gflop / fp32 / peak_rate:.0%}', f'{memory:.1f} GB', f'{fp32 / bf16:.1f}'
-        train_peak_rate, step, training_gb[network] = in_new_process(measure_training, name, 2, args.repeats)
+        train_peak_rate, step, training_gb[network] = run_in_new_process(measure_training, name, 2, args.repeats)
         training = f'{step:.1f} s', f'{2 * 3 * gflop / step / train_peak_rate:.0%}', f'{training_gb[network]:.1f} GB'
         print_row(network, f'{gflop:.0f}', f'{peak_rate:.0f}', *inference, *training)
     if 'sudnet' in training_gb:
-        growth = training_gb['sudnet'] - in_new_process(measure_training, PAPER_CONFIGS['sudnet'], 1, 1)[2]
+        growth = training_gb['sudnet'] - run_in_new_process(measure_training, PAPER_CONFIGS['sudnet'], 1, 1)[2]
         print(f"\nSUD-Net's training memory grows by {growth:.2f} GB from one image to two.")
 
 

@@ -13,7 +13,7 @@ from mmrs.common.config import PAPER_CONFIGS, load_config
 from mmrs.common.device.compute import choose_compute
 from mmrs.inference.backends.torch_backend import TorchBackend
 
-from .measuring import medians, print_hardware, print_header, print_row
+from .measuring import median_times, print_hardware, print_header, print_row
 
 _SIDE = 256
 
@@ -26,7 +26,7 @@ def _measure_speed_up(name: str, precision: str, repeats: int) -> float:
     packed = TorchBackend(model, card, compute)
     window = 255 * torch.rand(1, _SIDE, _SIDE, 3).permute(0, 3, 1, 2)
     with torch.inference_mode():
-        plain_seconds, packed_seconds = medians([partial(plain, window), partial(packed, window)], repeats)
+        plain_seconds, packed_seconds = median_times([partial(plain, window), partial(packed, window)], repeats)
     return plain_seconds / packed_seconds
 
 

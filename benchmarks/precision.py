@@ -31,9 +31,9 @@ def main() -> None:
         for checkpoint in args.checkpoints:
             exported = export_model(checkpoint, Path(name, 'model.onnx'), overwrite=True)
             models = (
-                load_model(checkpoint, 'cpu'),
-                load_model(checkpoint, 'cpu', precision='bf16'),
-                load_model(exported),
+                load_model(checkpoint, 'cpu', engine='torch'),
+                load_model(checkpoint, 'cpu', precision='bf16', engine='torch'),
+                load_model(exported, engine='onnxruntime'),
             )
             expected, *others = (_predict_labels(model, args.scenes, Path(name)) for model in models)
             print_row(checkpoint.parent.name, *(f'{np.mean(labels == expected):.3%}' for labels in others))

@@ -15,7 +15,7 @@ from mmrs.checkpoints.format import write_checkpoint
 from mmrs.common.config import load_config, set_crop_size
 from mmrs.inference.tiling.grid import axis_spans
 
-from .measuring import in_new_process, memory_gb, print_hardware, print_header, print_row, time_call
+from .measuring import memory_gb, print_hardware, print_header, print_row, run_in_new_process, time_call
 from .synthetic import write_scene
 
 Measurement = tuple[float, float | None, float]  # seconds in all, seconds in the network, GB
@@ -73,7 +73,7 @@ def main() -> None:
             ('mmrs', _measure_mmrs, round(side * 10**0.5)),
         ):
             scene = write_scene(Path(folder, 'scene.tif'), length)
-            total, network_seconds, peak = in_new_process(run, checkpoint, scene)
+            total, network_seconds, peak = run_in_new_process(run, checkpoint, scene)
             windows = len(axis_spans(length, 512, 128)) ** 2
             overhead = f'{1 - network_seconds / total:.1%}' if network_seconds else ''
             print_row(

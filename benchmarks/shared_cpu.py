@@ -18,7 +18,7 @@ from pathlib import Path
 from mmrs.cli import main as mmrs
 from mmrs.datasets.synthetic import write_synthetic_potsdam
 
-from .measuring import in_new_process, print_hardware, print_header, print_row, time_call
+from .measuring import print_hardware, print_header, print_row, run_in_new_process, time_call
 from .synthetic import write_scene
 
 _ITERATIONS, _SCENE_SIDE = 30, 1500
@@ -93,7 +93,7 @@ def main() -> None:
         for _ in range(repeats):
             for situation in _SITUATIONS:
                 with _set_up(situation):
-                    times[situation.title].append(in_new_process(_train_and_predict, folder))
+                    times[situation.title].append(run_in_new_process(_train_and_predict, folder))
     print_header('situation', f'{_ITERATIONS} iterations', f'a {_SCENE_SIDE} px scene')
     for title, rounds in times.items():
         print_row(title, *(f'{statistics.median(column):.1f} s' for column in zip(*rounds, strict=True)))

@@ -11,18 +11,18 @@ import torch.nn.functional as F
 from mmengine.registry import init_default_scope
 from torch import Tensor, nn
 
-from mmrs.autofit.encoders import DEFAULT_ENCODER, encoder_normalisation
+from mmrs.autofit.encoders import DEFAULT_ENCODER, compute_normalisation
 from mmrs.common.device.compute import Compute, choose_compute
 from mmrs.common.env import import_extra
 from mmrs.common.files import write_json
 from mmrs.common.limits import IGNORE
 from mmrs.datasets import SceneDataset, WindowSampler
 from mmrs.datasets.catalog import Selection, load_catalog
-from mmrs.evaluation.results import score_scene, summarise
+from mmrs.evaluation.results import score_scene, summarise_results
 from mmrs.inference.tiling.sliding_window import SlidingWindow
-from mmrs.models.pretrained.timm_weights import packaged_file, under_timms_names
+from mmrs.models.pretrained.timm_weights import find_packaged_weights, rename_to_timm_keys
 
-from .measuring import medians
+from .measuring import median_times
 
 _CROP, _BATCH_SIZE, _LEARNING_RATE = 256, 4, 1e-3
 
@@ -33,14 +33,14 @@ class UNet(nn.Module):
     def __init__(self, dataset: SceneDataset) -> None:
         super().__init__()
         smp = import_extra('segmentation_models_pytorch', 'The comparisons', '-r requirements/benchmarks.txt')
-        manifest, file = dataset.catalog.manifest, packaged_file(DEFAULT_ENCODER)
+        manifest, file = dataset.catalog.manifest, find_packaged_weights(DEFAULT_ENCODER)
         assert file, 'Run: make install'
-        overlay = {'state_dict': under_timms_names(torch.load(file, weights_only=True), DEFAULT_ENCODER)}
+        overlay = {'state_dict': rename_to_timm_keys(torch.load(file, weights_only=True), DEFAULT_ENCODER)}
         sizes = {'in_channels': len(manifest.bands), 'classes': len(manifest.classes)}
         self.unet = smp.Unet(f'tu-{DEFAULT_ENCODER}', encoder_weights=True, pretrained_cfg_overlay=overlay, **sizes)
         self.dice = smp.losses.DiceLoss('multiclass', ignore_index=IGNORE)
         self.mean, self.std = (
-            torch.tensor(each)[:, None, None] for each in encoder_normalisation(manifest, DEFAULT_ENCODER)
+            torch.tensor(each)[:, None, None] for each in compute_normalisation(manifest, DEFAULT_ENCODER)
         )
         self.to(memory_format=torch.channels_last)
 
@@ -68,7 +68,7 @@ def _generate_batches(dataset: SceneDataset, seed: int) -> Iterator[tuple[Tensor
 
 def _choose_faster_precision(model: UNet, images: Tensor, labels: Tensor) -> Compute:
     choices = [choose_compute('cpu', 'fp32'), choose_compute('cpu', 'fastest')]
-    times = medians([partial(model.add_gradients, images, labels, compute) for compute in choices], 2)
+    times = median_times([partial(model.add_gradients, images, labels, compute) for compute in choices], 2)
     return choices[times.index(min(times))]
 
 
@@ -106,7 +106,7 @@ def score(model: UNet, data: Path) -> dict[str, object]:
     for scene in catalog.scenes:
         with scene.imagery() as imagery:
             results.append(score_scene(scene, sliding.labels(imagery)))
-    return summarise(catalog, results)
+    return summarise_results(catalog, results)
 
 
 def main() -> None:

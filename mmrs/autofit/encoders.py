@@ -48,7 +48,7 @@ def round_statistics(values: Sequence[float]) -> list[float]:
     return [float(f'{value:.7g}') for value in values]
 
 
-def encoder_normalisation(manifest: Manifest, encoder: str) -> tuple[list[float], list[float]]:
+def compute_normalisation(manifest: Manifest, encoder: str) -> tuple[list[float], list[float]]:
     """Return the mean and std with which to normalise each band for a pretrained encoder.
 
     8-bit red, green and blue get the encoder's own values. Any other band is scaled to the mean and std that

@@ -59,7 +59,7 @@ def _estimate_class_width(class_index: int, scenes: list[Scene], locations: Clas
         return np.nan
     generator, totals = np.random.default_rng(class_index), np.zeros(2)
     for index in generator.choice(len(scenes), _WINDOWS_PER_CLASS, p=counts / counts.sum()):
-        scene, points = scenes[index], locations.of(scenes[index])
+        scene, points = scenes[index], locations.for_scene(scenes[index])
         _, row, column = generator.choice(points[points[:, 0] == class_index]).tolist()
         window = Window(column - _WINDOW_SIZE // 2, row - _WINDOW_SIZE // 2, _WINDOW_SIZE, _WINDOW_SIZE)
         with scene.label_reader() as read:

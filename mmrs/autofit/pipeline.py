@@ -6,7 +6,7 @@ from typing import Any
 
 from mmengine.config import Config
 
-from ..checkpoints.format import numbered_checkpoints
+from ..checkpoints.format import list_checkpoints
 from ..common.config import load_config
 from ..common.device.compute import Compute
 from ..common.errors import InputError, format_list
@@ -51,7 +51,7 @@ class FitFolder:
         return all(path.is_file() for path in self.result_files)
 
     def _files(self) -> list[Path]:
-        return [*self.result_files, *numbered_checkpoints(self.path), self.config_file]
+        return [*self.result_files, *list_checkpoints(self.path), self.config_file]
 
     def check_writable(self, overwrite: bool) -> None:
         """Raise if the fit would replace files that are not an earlier fit's."""
@@ -95,11 +95,11 @@ class FitFolder:
     def train(self, device: str | None, precision: str | None) -> Path:
         """Train, resuming if there is a checkpoint, and return the last checkpoint."""
         config = self._load_config(device)
-        config.resume = bool(numbered_checkpoints(self.path))
+        config.resume = bool(list_checkpoints(self.path))
         if precision:
             config.env_cfg.precision = precision
         run_stage(config, 'train')
-        return numbered_checkpoints(self.path)[0]
+        return list_checkpoints(self.path)[0]
 
     def score(self, checkpoint: Path, device: str | None) -> None:
         """Evaluate a checkpoint, and write the metrics and the report."""

@@ -17,10 +17,10 @@ from mmseg.structures import SegDataSample
 from ..checkpoints.builder import build_model, model_config
 from ..checkpoints.card import ModelCard
 from ..common.config import config_folder, load_config
-from ..common.device.compute import Compute, adaptive_num_threads, median_seconds
+from ..common.device.compute import Compute, adaptive_num_threads, measure_median_seconds
 from ..common.errors import logger, plural
 from ..datasets.manifest import Manifest
-from ..engine.memory import GIB, largest_batch
+from ..engine.memory import GIB, max_batch_size
 from ..engine.optimizers.wrappers import WRAPPERS
 from ..inference.backends.torch_backend import TorchBackend
 from ..inference.tiling.grid import axis_spans
@@ -30,7 +30,7 @@ from ..sources.cache_key import cache_key
 from . import rules
 from .base_config import HEADS, dataset_settings, find_base_config, read_manifest
 from .config_writer import Commented, strip_comments
-from .encoders import DEFAULT_ENCODER, Encoder, connect_encoder, encoder_normalisation
+from .encoders import DEFAULT_ENCODER, Encoder, compute_normalisation, connect_encoder
 from .fingerprint import Fingerprint, extract_fingerprint
 from .regularization import add_precise_bn, regularize, will_overfit
 
@@ -90,15 +90,15 @@ def measure_speed(config: Config, compute: Compute, batch_size: int) -> Speed:
         optimizer.step()
         optimizer.zero_grad()
 
-    with adaptive_num_threads(), compute.in_use():
+    with adaptive_num_threads(), compute.activate():
         step()
-        seconds_per_step = median_seconds(step, compute, fewest=1)
+        seconds_per_step = measure_median_seconds(step, compute, min_calls=1)
         backend = TorchBackend(model.eval(), card, Compute(compute.device))
         count = default_batch_size(compute.device, card.window)
         windows = torch.randn(count, *card.window, len(card.bands), device=compute.device).permute(0, 3, 1, 2)
         with torch.inference_mode():
             backend(windows)
-            seconds_per_batch = median_seconds(lambda: backend(windows), compute, fewest=1)
+            seconds_per_batch = measure_median_seconds(lambda: backend(windows), compute, min_calls=1)
     return Speed(seconds_per_step / batch_size, seconds_per_batch / count)
 
 
@@ -145,7 +145,7 @@ def _plan_model(
         {'type': 'SoftmaxDiceLoss'},
     ]
     model['decode_head']['loss_decode'] = losses
-    mean, std = encoder_normalisation(manifest, encoder.name)
+    mean, std = compute_normalisation(manifest, encoder.name)
     reason = 'Each band is normalised to match the photos on which the encoder was pretrained.'
     preprocessor = Commented({'mean': mean, 'std': std, 'size': (crop_size, crop_size)}, reason)
     return {'data_preprocessor': preprocessor, **model, 'test_cfg': _plan_test_cfg(request, fingerprint, crop_size)}
@@ -207,7 +207,7 @@ def _choose_batch_size(config: Config, compute: Compute, num_crops: float) -> Co
     batch_size = _MIN_BATCH_SIZE
     while 2 * batch_size <= _MAX_BATCH_SIZE and num_crops / (2 * batch_size) >= _MIN_STEPS:
         batch_size *= 2
-    if (max_batch_size := largest_batch(config, compute, batch_size)) < batch_size:
+    if (max_batch_size := max_batch_size(config, compute, batch_size)) < batch_size:
         return Commented(max_batch_size, "The largest batch that fits in the device's free memory.")
     reason = (
         f'There is time for about {plural(round(num_crops), "crop")}. The batch size is doubled from '
@@ -247,7 +247,7 @@ def make_plan(request: FitRequest, compute: Compute, deadline: float) -> Setting
     config = _to_config(settings)
     request.encoder.download(config.model.backbone.image_size)  # now, so that it does not eat into the training time
     probe_batch_size = _MIN_BATCH_SIZE if compute.is_cpu else _MAX_BATCH_SIZE // 2  # keeps the device busy
-    speed = measure_speed(config, compute, largest_batch(config, compute, probe_batch_size))
+    speed = measure_speed(config, compute, max_batch_size(config, compute, probe_batch_size))
     scoring_seconds = _estimate_scoring_seconds(config, fingerprint.manifest, speed)
     seconds = _choose_training_seconds(request, deadline - time.monotonic(), scoring_seconds)
     crop_size, num_crops = config.model.data_preprocessor.size[0], seconds.value / speed.seconds_per_crop

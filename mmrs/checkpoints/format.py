@@ -120,7 +120,7 @@ class Checkpoint:
         return missing
 
 
-def numbered_checkpoints(folder: PathLike) -> list[Path]:
+def list_checkpoints(folder: PathLike) -> list[Path]:
     """List a folder's ``iter_N.pth`` and ``epoch_N.pth``, the newest first."""
     numbered = {
         path: match

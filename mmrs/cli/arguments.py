@@ -12,14 +12,14 @@ if TYPE_CHECKING:
     from mmengine.config import Config
 
 
-def positive(text: str) -> int:
+def positive_int(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f'{text!r} is not a whole number of at least 1')
     return int(text)
 
 
 def _parse_bands(text: str) -> list[int]:
-    return [positive(part.strip()) for part in text.split(',') if part.strip()]
+    return [positive_int(part.strip()) for part in text.split(',') if part.strip()]
 
 
 class _FlattenAction(argparse.Action):
@@ -139,7 +139,7 @@ def add_overrides(parser: argparse.ArgumentParser) -> None:
         help='override settings of the config',
     )
     parser.add_argument(
-        '--crop-size', type=positive, help="the training crop and the test window, in place of the config's"
+        '--crop-size', type=positive_int, help="the training crop and the test window, in place of the config's"
     )
 
 
@@ -154,7 +154,7 @@ def add_run_arguments(parser: argparse.ArgumentParser, default_precision: str) -
     add_trust(parser)
 
 
-def overridden_config(args: argparse.Namespace) -> 'Config':
+def load_config_with_overrides(args: argparse.Namespace) -> 'Config':
     """Load ``args.config``, and apply the flags of :func:`add_overrides`."""
     register_all()
     from ..common.config import apply_options, load_config, set_crop_size
@@ -171,7 +171,7 @@ def overridden_config(args: argparse.Namespace) -> 'Config':
 
 def load_run_config(args: argparse.Namespace) -> 'Config':
     """Load ``args.config``, and apply the flags of :func:`add_run_arguments`."""
-    config = overridden_config(args)
+    config = load_config_with_overrides(args)
     from ..common.config import set_data_root
 
     os.environ.setdefault('LOCAL_RANK', str(args.local_rank))

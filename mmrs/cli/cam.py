@@ -7,7 +7,7 @@ from typing import Any
 from .. import register_all
 from ..common.errors import InputError
 from ..common.files import check_overwrite
-from .arguments import add_bands, add_overwrite, add_trust, positive
+from .arguments import add_bands, add_overwrite, add_trust, positive_int
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('--list-layers', action='store_true', help='list the layers, and draw nothing')
     parser.add_argument('--beside', metavar='CHECKPOINT', help='more models, in columns of their own', **many)
     parser.add_argument('--at', type=int, nargs=2, metavar=('ROW', 'COLUMN'), help="the window's centre, in pixels")
-    parser.add_argument('--window', type=positive, help="the window's side, in pixels (default: the model's)")
+    parser.add_argument('--window', type=positive_int, help="the window's side, in pixels (default: the model's)")
     add_bands(parser, 'the bands to read')
     parser.add_argument('--input-range', type=float, nargs=2, metavar=('LOW', 'HIGH'), help='as in `mmrs predict`')
     parser.add_argument('--config', help='build the first model from this config, if its checkpoint cannot describe it')

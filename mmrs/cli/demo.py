@@ -5,7 +5,7 @@ import shlex
 from pathlib import Path
 
 from ..common.errors import InputError
-from .arguments import positive
+from .arguments import positive_int
 
 _CONFIG = 'sudnet_demo_potsdam-128'
 
@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         '--out', type=Path, default=Path('work_dirs/demo'), help='the folder to write (default: work_dirs/demo)'
     )
     parser.add_argument(
-        '--iterations', type=positive, default=300, help='the number of training iterations (default: 300)'
+        '--iterations', type=positive_int, default=300, help='the number of training iterations (default: 300)'
     )
 
 

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from .. import register_all
-from .arguments import add_model, add_overwrite, positive
+from .arguments import add_model, add_overwrite, positive_int
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('--out', type=Path, required=True, help='a file that ends in .onnx or .pth')
     parser.add_argument(
         '--window',
-        type=positive,
+        type=positive_int,
         help="the side of the sliding window in pixels, which is fixed in an ONNX file (default: the model's)",
     )
     add_overwrite(parser)

@@ -10,7 +10,7 @@ from ..common.device.nvidia_driver import find_driver
 from ..common.env import installed_stacks, installed_version
 from ..common.errors import logger, plural
 from ..version import __version__
-from .arguments import add_compute, add_overrides, overridden_config
+from .arguments import add_compute, add_overrides, load_config_with_overrides
 
 if TYPE_CHECKING:
     from mmengine.config import Config
@@ -122,16 +122,16 @@ def _describe_environment(device: str | None) -> 'Compute':
 
 
 def _describe_model(args: argparse.Namespace) -> None:
-    config = overridden_config(args)
+    config = load_config_with_overrides(args)
     from ..checkpoints.builder import build_model
     from ..checkpoints.card import ModelCard
     from ..common.config import config_errors
-    from ..engine.memory import GIB, training_memory
-    from ..experiments.complexity import count_parameters, model_cost
+    from ..engine.memory import GIB, estimate_training_memory
+    from ..experiments.complexity import count_model_macs, count_parameters
 
     with config_errors(config.filename):
         model, card = build_model(config.model), ModelCard.from_config(config.model, {})
-        cost = model_cost(model, len(card.bands), card.window)
+        cost = count_model_macs(model, len(card.bands), card.window)
     _print_field('parameters', f'{count_parameters(model) / 1e6:.2f} M')
     for name, part in model.named_children():
         if count := count_parameters(part):
@@ -142,7 +142,7 @@ def _describe_model(args: argparse.Namespace) -> None:
     )
     if batch := (config.get('train_dataloader') or {}).get('batch_size'):
         with config_errors(config.filename):
-            fp32, mixed = (training_memory(config, batch, precision) / GIB for precision in ('fp32', 'fp16'))
+            fp32, mixed = (estimate_training_memory(config, batch, precision) / GIB for precision in ('fp32', 'fp16'))
         _print_field(f'training batch of {batch}', f'about {fp32:.1f} GiB, or {mixed:.1f} with --amp')
 
 
@@ -152,7 +152,7 @@ def _check(args: argparse.Namespace) -> bool:
     from ..common.device.compute import choose_compute, native_precisions
 
     if args.config:
-        config = overridden_config(args)
+        config = load_config_with_overrides(args)
         configs = {Path(config.filename).stem: config}
     else:
         configs = {network: load_config(name) for network, name in PAPER_CONFIGS.items()}

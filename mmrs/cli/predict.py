@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..common.env import load_libraries
 from ..common.errors import InputError, plural
-from .arguments import add_bands, add_compute, add_imagery, add_model, add_overwrite, add_tta, positive
+from .arguments import add_bands, add_compute, add_imagery, add_model, add_overwrite, add_tta, positive_int
 
 _MEMORY_ADVICE = 'Try --batch-size 1, --precision bf16 or fp16, or a smaller --window.'
 
@@ -49,10 +49,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
     network = parser.add_argument_group('network')
-    network.add_argument('--window', type=positive, help="the sliding window's side in pixels (default: the model's)")
+    network.add_argument(
+        '--window', type=positive_int, help="the sliding window's side in pixels (default: the model's)"
+    )
     network.add_argument('--overlap', type=int, help="pixels shared by neighbouring windows (default: the model's)")
     network.add_argument(
-        '--batch-size', '--batch', type=positive, help='windows per forward pass (default: by the device)'
+        '--batch-size', '--batch', type=positive_int, help='windows per forward pass (default: by the device)'
     )
     add_tta(network)
     add_compute(network, 'fp32; auto takes the lowest that keeps 99.5%% of labels', 'fp32', ('int8', 'auto'))

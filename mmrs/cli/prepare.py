@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from ..datasets.facts import FACTS, POTSDAM_BANDS
-from .arguments import add_bands, add_imagery, add_overwrite, positive
+from .arguments import add_bands, add_imagery, add_overwrite, positive_int
 
 _HEIGHTS = {'potsdam': ['dsm', 'ndsm'], 'vaihingen': ['dsm']}
 
@@ -100,7 +100,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             add_folder_arguments(command)
             command.add_argument('--out', type=Path, required=True, help='the folder to write')
         command.add_argument(
-            '--workers', type=positive, help='how many scenes to convert at once (default: one per core)'
+            '--workers', type=positive_int, help='how many scenes to convert at once (default: one per core)'
         )
         add_overwrite(command)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .. import register_all
 from ..common.errors import InputError, plural, raise_problems
 from ..common.files import write_text
-from .arguments import positive
+from .arguments import positive_int
 
 if TYPE_CHECKING:
     from ..experiments.reproduce.selection import ReproduceRequest, RunSelection
@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     many: dict[str, Any] = {'nargs': '+', 'action': 'extend', 'default': []}
     parser.add_argument('--table', metavar='N', help='only these tables, by their numbers in the paper', **many)
     parser.add_argument('--row', metavar='NAME', help='only these rows', **many)
-    parser.add_argument('--seeds', type=positive, default=1, metavar='N', help='run each row with N seeds')
+    parser.add_argument('--seeds', type=positive_int, default=1, metavar='N', help='run each row with N seeds')
     parser.add_argument('--nano', action='store_true', help='the same rows at laptop size, on any prepared dataset')
     parser.add_argument(
         '--data-root', type=Path, help='a prepared dataset, or the folder of potsdam/, loveda/... (default: data)'
@@ -37,9 +37,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     training = parser.add_argument_group('for every row, as in `mmrs train`')
     training.add_argument('--precision', choices=['fp32', 'tf32', 'bf16', 'fp16'], help='tests stay in fp32')
     training.add_argument('--amp', action='store_true', help='train in mixed precision')
-    training.add_argument('--accumulate', type=positive, metavar='N', help='split each batch into N passes')
+    training.add_argument('--accumulate', type=positive_int, metavar='N', help='split each batch into N passes')
     training.add_argument('--checkpoint-activations', action='store_true', help='recompute activations, to save memory')
-    training.add_argument('--max-iters', type=positive, help='train this long, with the schedule stretched to match')
+    training.add_argument(
+        '--max-iters', type=positive_int, help='train this long, with the schedule stretched to match'
+    )
     training.add_argument('--from-scratch', action='store_true', help='load no pretrained weights')
     training.add_argument('--cfg-options', metavar='KEY=VALUE', help='override settings of the config', **many)
 

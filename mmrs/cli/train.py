@@ -3,7 +3,7 @@
 import argparse
 
 from ..common.errors import InputError
-from .arguments import add_config, add_run_arguments, load_run_config, positive
+from .arguments import add_config, add_run_arguments, load_run_config, positive_int
 
 _MEMORY_ADVICE = (
     'Try --amp, --accumulate N or --checkpoint-activations, which keep the recipe, '
@@ -22,15 +22,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="skip the config's pretrained backbone weights; a checkpoint in load_from is still loaded",
     )
     parser.add_argument(
-        '--max-iters', type=positive, help='train for this many iterations, with the schedule scaled to match'
+        '--max-iters', type=positive_int, help='train for this many iterations, with the schedule scaled to match'
     )
     parser.add_argument(
-        '--batch-size', type=positive, metavar='TOTAL', help='the batch size, summed over all processes'
+        '--batch-size', type=positive_int, metavar='TOTAL', help='the batch size, summed over all processes'
     )
     parser.add_argument('--amp', action='store_true', help='mixed precision: fp16 on GPUs, bf16 on CPUs')
     parser.add_argument(
         '--accumulate',
-        type=positive,
+        type=positive_int,
         metavar='N',
         help='accumulate gradients over N parts of each batch, to save memory',
     )

@@ -20,7 +20,7 @@ class DistInfo:
     local_rank: int = 0
 
 
-def dist_info_for(launcher: str) -> DistInfo:
+def read_dist_info(launcher: str) -> DistInfo:
     rank, world_size, local_rank = RANK_VARIABLES[launcher]
     return DistInfo(
         int(os.environ.get(rank, 0)), int(os.environ.get(world_size, 1)), int(os.environ.get(local_rank, 0))
@@ -37,5 +37,5 @@ def get_dist_info() -> DistInfo:
     """Return the ranks that the innermost launcher set, since srun may start mpirun or torchrun."""
     for launcher, (rank, _, _) in RANK_VARIABLES.items():
         if rank in os.environ and not (launcher == 'slurm' and _is_slurm_shell()):
-            return dist_info_for(launcher)
+            return read_dist_info(launcher)
     return DistInfo(local_rank=int(os.environ.get('LOCAL_RANK', 0)))

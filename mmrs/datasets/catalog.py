@@ -37,7 +37,7 @@ class Catalog:
     manifest: Manifest  # with the selected bands only
     split: str
     scenes: list[Scene]
-    partial: str | None  # why scores on these scenes are not the whole split's
+    partial_reason: str | None  # why scores on these scenes are not the whole split's
 
 
 def _source_scene_id(patch_id: str) -> str:
@@ -140,7 +140,7 @@ def _resolve_bands(root: Path, manifest: Manifest, requested: Sequence[str | int
     return [numbers[band] for band in requested]
 
 
-def prepared_scene(root: Path, split: str, entry: SceneEntry, num_classes: int) -> Scene:
+def scene_from_entry(root: Path, split: str, entry: SceneEntry, num_classes: int) -> Scene:
     """Return the scene that an entry of ``dataset.json`` describes."""
     folders = zip(entry.labels, (LABELS, ERODED_LABELS), strict=False)
     labels = {kind: scene_path(root, folder, split, entry.id) for kind, folder in folders}
@@ -158,7 +158,7 @@ def _list_prepared_scenes(root: Path, manifest: Manifest, split: str, domain: st
             f'{root} has no domain {domain!r} in {split}. It has: {format_list(sorted(domains)) or "none"}.'
         )
     entries = [entry for entry in entries if not domain or entry.domain == domain.lower()]
-    scenes = [prepared_scene(root, split, entry, len(manifest.classes)) for entry in entries]
+    scenes = [scene_from_entry(root, split, entry, len(manifest.classes)) for entry in entries]
     missing = [
         f'{path} is missing.'
         for scene in scenes

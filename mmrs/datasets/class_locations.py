@@ -72,7 +72,7 @@ class ClassLocations:
     def _cache_key(scene: Scene) -> str:
         return f'{scene.image.parent.name}/{scene.id}:{scene.source}:{scene.training_kind}'
 
-    def of(self, scene: Scene) -> np.ndarray:
+    def for_scene(self, scene: Scene) -> np.ndarray:
         """Return a scene's locations, as :func:`sample_class_locations` does."""
         if self._cache_key(scene) not in self._by_scene:
             self._by_scene[self._cache_key(scene)] = sample_class_locations(scene)
@@ -80,7 +80,7 @@ class ClassLocations:
 
     def save(self, scenes: Sequence[Scene]) -> None:
         """Store the locations of these scenes, and of no others."""
-        locations = [self.of(scene) for scene in scenes]
+        locations = [self.for_scene(scene) for scene in scenes]
         if not locations:
             self._path.unlink(missing_ok=True)
             return
@@ -106,7 +106,7 @@ class ForegroundSampler:
     ) -> None:
         self._scenes = [scene for scene in scenes if scene.labels and scene.class_counts]
         self._locations = locations
-        self.share = 0.0  # the fraction of the windows that get a pixel
+        self.window_fraction = 0.0  # the fraction of the windows that get a pixel
         self._counts = np.array([scene.class_counts for scene in self._scenes], float)
         if not self._counts.any():
             return
@@ -118,15 +118,15 @@ class ForegroundSampler:
         if chances:
             requested = np.array(chances) * present
             if requested.any():
-                self.share, self._class_probs = min(requested.sum(), 1), requested / requested.sum()
+                self.window_fraction, self._class_probs = min(requested.sum(), 1), requested / requested.sum()
         elif enabled and is_sparse:
-            self.share = 1.0
+            self.window_fraction = 1.0
         elif enabled and rare.any():
-            self.share, self._class_probs = _RARE_WINDOW_FRACTION, rare / rare.sum()
+            self.window_fraction, self._class_probs = _RARE_WINDOW_FRACTION, rare / rare.sum()
 
     @property
     def target_classes(self) -> list[int]:
-        return np.flatnonzero(self._class_probs).tolist() if self.share else []
+        return np.flatnonzero(self._class_probs).tolist() if self.window_fraction else []
 
     @property
     def target_scenes(self) -> list[Scene]:
@@ -134,7 +134,7 @@ class ForegroundSampler:
         return [scene for scene, counts in zip(self._scenes, self._counts, strict=True) if counts[targets].any()]
 
     def _draw_in_scene(self, scene: Scene, class_index: int | None) -> tuple[Scene, Pixel] | None:
-        locations = self._locations.of(scene)
+        locations = self._locations.for_scene(scene)
         locations = locations if class_index is None else locations[locations[:, 0] == class_index]
         if not len(locations):
             return None
@@ -151,7 +151,7 @@ class ForegroundSampler:
 
         Where nothing is oversampled, no random number is used.
         """
-        if self.share and np.random.random() < self.share:
+        if self.window_fraction and np.random.random() < self.window_fraction:
             return self._draw_by_class()
         return None
 

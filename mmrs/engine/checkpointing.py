@@ -16,13 +16,13 @@ from torch import nn
 
 from ..checkpoints.builder import model_config
 from ..checkpoints.card import ModelCard
-from ..checkpoints.format import FORMAT_VERSION, Checkpoint, numbered_checkpoints, to_plain_data
+from ..checkpoints.format import FORMAT_VERSION, Checkpoint, list_checkpoints, to_plain_data
 from ..common.errors import InputError, first_line, format_list
 from ..common.files import remove_partial_files
 from ..common.safe_load import DamagedFileError, extract_state_dict
-from ..models.pretrained.download import local_weights
+from ..models.pretrained.download import fetch_weights
 from ..version import __version__
-from .private_mmengine import mark_loaded, reseed, set_position
+from .private_mmengine import mark_loaded, reseed, set_epoch_and_iter
 
 _SCHEDULE_KEYS = ('begin', 'end')
 _IMPLEMENTATION_KEYS = ('fused', 'foreach')
@@ -109,7 +109,7 @@ def _restore_normalisation(runner: Runner, checkpoint: Checkpoint) -> None:
 
 def load_weights(runner: Runner, source: str, fine_tuning: bool = False) -> Checkpoint:
     """Load a file's or URL's weights into the runner's model, without running any code in it."""
-    checkpoint = Checkpoint.read(local_weights(source) if '://' in source else source)
+    checkpoint = Checkpoint.read(fetch_weights(source) if '://' in source else source)
     runner.call_hook('after_load_checkpoint', checkpoint=checkpoint.content)
     checkpoint.weights = extract_state_dict(checkpoint.content, source)  # a hook may have swapped them, as EMA's does
     if missing := checkpoint.load_into(unwrap_model(runner), fine_tuning):
@@ -196,7 +196,7 @@ def restore_checkpoint(runner: Runner, checkpoint: Checkpoint) -> None:
             f'{checkpoint.path} holds weights only, so a run cannot resume from it. '
             'To fine-tune from them, leave --resume out and pass --cfg-options load_from=FILE.'
         )
-    set_position(runner, meta.get('epoch', 0), meta['iter'])
+    set_epoch_and_iter(runner, meta.get('epoch', 0), meta['iter'])
     if hasattr(runner.train_loop, 'progress'):
         runner.train_loop.progress = meta.get('progress', 0.0)
     if isinstance(meta.get('seed'), int):
@@ -221,7 +221,7 @@ def _checkpoint_folder(runner: Runner) -> Path:
 
 def list_run_checkpoints(runner: Runner) -> list[Path]:
     """Return the checkpoints in the run's folder, the newest first."""
-    return numbered_checkpoints(_checkpoint_folder(runner))
+    return list_checkpoints(_checkpoint_folder(runner))
 
 
 def _resume_newest(runner: Runner) -> None:

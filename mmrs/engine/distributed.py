@@ -12,7 +12,7 @@ from mmengine.dist import all_gather_object, get_world_size
 from torch import Tensor, nn
 
 from ..common.device.compute import Compute, gpu_count
-from ..common.dist import RANK_VARIABLES, dist_info_for
+from ..common.dist import RANK_VARIABLES, read_dist_info
 from ..common.errors import InputError, plural
 
 _LAUNCH_COMMANDS = {
@@ -32,7 +32,7 @@ def check_launcher(launcher: str, compute: Compute) -> None:
         raise InputError(
             f'--launcher {launcher} needs to be started by {_LAUNCH_COMMANDS[launcher]}: {rank_variable} is not set.'
         )
-    local_rank = dist_info_for(launcher).local_rank
+    local_rank = read_dist_info(launcher).local_rank
     if compute.is_cuda and compute.device.index != local_rank:
         raise InputError(
             f'Process {local_rank} of this machine needs the GPU cuda:{local_rank} to itself, but has '
@@ -45,7 +45,7 @@ def check_launcher(launcher: str, compute: Compute) -> None:
 
 def init_gloo(launcher: str, dist_cfg: dict[str, Any]) -> None:
     """Start a process group on CPUs, which mmengine cannot do: its launchers all begin by choosing a GPU."""
-    info = dist_info_for(launcher)
+    info = read_dist_info(launcher)
     os.environ.update(RANK=str(info.rank), WORLD_SIZE=str(info.world_size), LOCAL_RANK=str(info.local_rank))
     if launcher == 'slurm' and 'MASTER_ADDR' not in os.environ:
         hosts = subprocess.run(

@@ -152,7 +152,7 @@ def _estimate_memory(config: Config, is_mixed: bool) -> _MemoryEstimate:
     return _MemoryEstimate(copies * weights, (activations + logits) // _PROBE_BATCH_SIZE)
 
 
-def training_memory(config: Config, batch_size: int, precision: str = 'fp32') -> int:
+def estimate_training_memory(config: Config, batch_size: int, precision: str = 'fp32') -> int:
     """Estimate a training step's peak memory, in bytes."""
     return _estimate_memory(config, Compute(torch.device('cpu'), precision).is_mixed).total_bytes(batch_size)
 
@@ -163,7 +163,7 @@ def _is_surely_small(config: Config, batch_size: int, budget: float) -> bool:
     return batch_size * height * width * _MAX_BYTES_PER_PIXEL < budget / 2
 
 
-def largest_batch(config: Config, compute: Compute, limit: int) -> int:
+def max_batch_size(config: Config, compute: Compute, limit: int) -> int:
     """Return the largest batch size from 1 to ``limit`` that fits the device's free memory."""
     budget = _USABLE_FRACTION * compute.free_memory()
     if _is_surely_small(config, limit, budget):

@@ -8,7 +8,7 @@ from torch import nn
 
 from ..checkpoints.card import ModelCard
 from ..common.errors import InputError, format_list, plural
-from ..models.layers.wiring import check_widths, select_maps
+from ..models.layers.wiring import check_widths, select_feats
 
 _PROBE_SIZE = 64  # the side of the dummy image
 
@@ -27,7 +27,7 @@ def list_heads(model: nn.Module) -> list[Any]:
 
 def _check_head(head: Any, feats: tuple[torch.Tensor, ...]) -> None:
     indices = [head.in_index] if isinstance(head.in_index, int) else head.in_index
-    selected = select_maps(head, feats, indices)
+    selected = select_feats(head, feats, indices)
     if head.input_transform == 'resize_concat':
         selected = [torch.cat([x[:, :, :1, :1] for x in selected], 1)]
     check_widths(head, selected, [head.in_channels] if isinstance(head.in_channels, int) else head.in_channels)

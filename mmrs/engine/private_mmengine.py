@@ -16,7 +16,7 @@ def is_training(runner: Runner) -> bool:
     return isinstance(getattr(runner, '_train_loop', None), BaseLoop)
 
 
-def checkpoint_to_load(runner: Runner) -> str | None:
+def get_load_from(runner: Runner) -> str | None:
     """Return the runner's ``load_from``, or the config's if this mmengine does not tell."""
     return getattr(runner, '_load_from', runner.cfg.get('load_from'))
 
@@ -31,7 +31,7 @@ def mark_loaded(runner: Runner) -> None:
     runner._has_loaded = True
 
 
-def set_position(runner: Runner, epoch: int, iteration: int) -> None:
+def set_epoch_and_iter(runner: Runner, epoch: int, iteration: int) -> None:
     """Set the training loop's epoch and iteration.
 
     There is no fallback, so this raises an error rather than let a run silently start again.
@@ -58,7 +58,7 @@ def set_accumulative_counts(wrapper: OptimWrapper, count: int) -> None:
 
 
 @contextmanager
-def checkpoints_read_by(read: Callable[[str], dict[str, Any]]) -> Iterator[None]:
+def override_checkpoint_loader(read: Callable[[str], dict[str, Any]]) -> Iterator[None]:
     """Make mmengine read checkpoints with ``read``, within the context.
 
     Stock backbones, and users' own, get their pretrained weights from one method, which would unpickle them.

@@ -22,7 +22,7 @@ from ..common.errors import InputError
 from ..common.safe_load import load_torch_file
 from ..datasets.scene_datasets import SceneDataset
 from ..models.layers.rewriting import guard_single_values, to_channels_last, with_portable_pooling
-from ..models.pretrained.download import local_weights
+from ..models.pretrained.download import fetch_weights
 from .checkpointing import (
     build_checkpoint,
     flatten_schedulers,
@@ -40,7 +40,7 @@ from .loops.train_loops import ResumableTrainLoop
 from .memory import checkpoint_activations
 from .optimizers.wrappers import configure_optim_wrapper, requested_precision
 from .preflight import check_model_fits_data
-from .private_mmengine import checkpoints_read_by, is_training
+from .private_mmengine import is_training, override_checkpoint_loader
 from .startup_log import log_training_start
 
 
@@ -88,7 +88,7 @@ class SceneRunner(Runner):
         progress = next((hook for hook in self.hooks if isinstance(hook, ProgressHook)), None)
         if progress is None:
             self.register_hook(progress := ProgressHook())
-        with self.compute.in_use() if sets_precision else nullcontext(), adaptive_num_threads():
+        with self.compute.activate() if sets_precision else nullcontext(), adaptive_num_threads():
             log_training_start(self, self.compute)
             with progress.show(self):
                 return super().train()
@@ -103,7 +103,7 @@ class SceneRunner(Runner):
                     f"mmseg's own test loop cannot take --precision {requested}. Set its test_cfg.fp16 instead."
                 )
             self.logger.info(f'Testing on {self.compute if requested else self.compute.hardware}')
-            with self.compute.in_use() if requested else nullcontext():
+            with self.compute.activate() if requested else nullcontext():
                 return super().test()
 
     def build_logger(self, *args: Any, **kwargs: Any) -> Any:
@@ -147,7 +147,7 @@ class SceneRunner(Runner):
             )
         if self._resume and (self._load_from or list_run_checkpoints(self)):
             return  # the checkpoint has every weight, and the pretrained ones may no longer be available
-        with checkpoints_read_by(lambda source: load_torch_file(local_weights(source))):
+        with override_checkpoint_loader(lambda source: load_torch_file(fetch_weights(source))):
             super()._init_model_weights()
 
     def load_or_resume(self) -> None:

@@ -18,7 +18,7 @@ from ..datasets.manifest import Manifest
 from .confusion import confusion_matrix
 from .prediction_files import prediction_path, write_prediction, write_submission
 from .report import METRICS_FILE, REPORT_FILE, format_scores, write_report
-from .results import HEADLINE_METRICS, SceneResult, score_scene, summarise
+from .results import HEADLINE_METRICS, SceneResult, score_scene, summarise_results
 
 
 @METRICS.register_module()
@@ -109,7 +109,7 @@ class SceneMetric(BaseMetric):
                 print_log(f"Upload {submission} to LoveDA's test server for the scores.", 'current')
         if not any(result.matrices for result in results):
             return {}
-        metrics = {**summarise(catalog, results), 'source': self._source}
+        metrics = {**summarise_results(catalog, results), 'source': self._source}
         if self.used_for_choices is not None:
             metrics['used_for_choices'] = self.used_for_choices
         if is_main_process():

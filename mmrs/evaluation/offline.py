@@ -12,7 +12,7 @@ from ..datasets.scene import Scene
 from ..geo.raster import limit_gdal_cache
 from .prediction_files import choose_numbering, find_predictions, read_prediction
 from .report import METRICS_FILE, REPORT_FILE, write_report
-from .results import SceneResult, score_scene, summarise
+from .results import SceneResult, score_scene, summarise_results
 
 
 def evaluate_folder(
@@ -27,7 +27,9 @@ def evaluate_folder(
     if missing := [scene.id for scene in catalog.scenes if scene.id not in paths]:
         logger.warning(f'{folder} has no prediction for {format_list(missing)}, so the scores are marked partial.')
         reason = f'predictions for {len(paths)} of the {len(catalog.scenes)} prepared scenes of {catalog.split}'
-        catalog = replace(catalog, scenes=[scene for scene in catalog.scenes if scene.id in paths], partial=reason)
+        catalog = replace(
+            catalog, scenes=[scene for scene in catalog.scenes if scene.id in paths], partial_reason=reason
+        )
 
     numbering = choose_numbering(paths, catalog.scenes, catalog.manifest, first_class, as_codes)
 
@@ -37,6 +39,6 @@ def evaluate_folder(
     with limit_gdal_cache():
         results, problems = map_in_threads(score, catalog.scenes, 'Scoring')
     raise_problems('Some predictions cannot be scored:', problems)
-    metrics = {**summarise(catalog, results), 'source': {'predictions': folder.resolve().name}}
+    metrics = {**summarise_results(catalog, results), 'source': {'predictions': folder.resolve().name}}
     write_report(metrics, catalog, results, out)
     return metrics

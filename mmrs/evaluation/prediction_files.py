@@ -20,7 +20,7 @@ from ..common.limits import IGNORE
 from ..datasets.manifest import Manifest
 from ..datasets.scene import Scene
 from ..geo.raster import RASTER_SUFFIXES, apply_lut, open_raster, read_errors, window_strips
-from ..prepare.labels.masks import has_colours, pack, read_keys, unpack
+from ..prepare.labels.masks import has_colours, pack_colour, read_keys, unpack_colour
 from ..visualization.pictures import resize_labels, thumbnail_size
 
 SUBMISSION_FILE = 'loveda_submission.zip'
@@ -179,7 +179,7 @@ def read_prediction(path: Path, scene: Scene, numbering: Numbering) -> np.ndarra
     with open_raster(path) as raster, read_errors(path):
         window, by_colour = _find_scene_window(scene, raster, path), has_colours(raster)
         if by_colour:
-            lut = {0: IGNORE} | {pack(colour): index for index, colour in enumerate(numbering.manifest.palette)}
+            lut = {0: IGNORE} | {pack_colour(colour): index for index, colour in enumerate(numbering.manifest.palette)}
         elif raster.nodata is not None and raster.nodata % 1 == 0:
             lut = {int(raster.nodata): IGNORE} | numbering.lut
         else:
@@ -191,7 +191,7 @@ def read_prediction(path: Path, scene: Scene, numbering: Numbering) -> np.ndarra
             strips.append(labels)
             if unknown.any() and by_colour:
                 raise InputError(
-                    f"{path} has the colour {unpack(keys[unknown][0].item())}, which is not in the dataset's palette. "
+                    f"{path} has the colour {unpack_colour(keys[unknown][0].item())}, which is not in the dataset's palette. "
                     'Save class indices instead.'
                 )
             if unknown.any():

@@ -14,7 +14,7 @@ from ..datasets.catalog import Catalog
 from ..datasets.manifest import IMAGES
 from ..datasets.scene import Scene
 from ..visualization import html
-from ..visualization.charts import box_chart, commonest_classes, confusion_chart, shares_chart
+from ..visualization.charts import plot_boxes, plot_class_fractions, plot_confusion_matrix, select_frequent_classes
 from ..visualization.pictures import Palette, colourise_labels, read_thumbnail, resize_labels
 from .confusion import class_iou
 from .prediction_files import decode_preview, write_previews
@@ -141,7 +141,7 @@ def format_scores(metrics: dict[str, Any], catalog: Catalog) -> str:
     return '\n'.join(lines)
 
 
-def scene_panels(
+def draw_scene_panels(
     scene: Scene, prediction: np.ndarray, palette: Palette, max_side: int, kind: str | None = None
 ) -> dict[str, np.ndarray]:
     """Draw a scene's image, labels, prediction and errors. Return the pictures by title."""
@@ -166,15 +166,15 @@ def render_class_distribution(table: dict[str, Any], split: str, catalog: Catalo
     if catalog and any(catalog.manifest.class_counts.get('train', ())):
         pixels['train'] = catalog.manifest.class_counts['train']
     pixels[split] = [values['pixels'] for values in table['classes'].values()]
-    chart = shares_chart(list(table['classes']), pixels)
+    chart = plot_class_fractions(list(table['classes']), pixels)
     return [html.heading('Class distribution'), html.image(chart, 'class distribution')]
 
 
 def _render_box_plots(table: dict[str, Any]) -> list[str]:
     names = list(table['classes'])
-    shown = commonest_classes([values['pixels'] for values in table['classes'].values()])
+    shown = select_frequent_classes([values['pixels'] for values in table['classes'].values()])
     iou = class_iou(np.array(list(table['scene_counts'].values())))
-    chart = box_chart([names[index] for index in shown], [('IoU', list(iou.T[shown]))])
+    chart = plot_boxes([names[index] for index in shown], [('IoU', list(iou.T[shown]))])
     return [
         html.heading('Scores by scene'),
         html.remark("Each class's IoU in the scenes where it is labelled or predicted."),
@@ -193,7 +193,7 @@ def _render_worst_scenes(metrics: dict[str, Any], catalog: Catalog, results: Seq
     ]
     for result in sorted(scored, key=lambda result: metrics['scenes'][result.id]['mIoU'])[:_MAX_WORST_SCENES]:
         values = metrics['scenes'][result.id]
-        pictures = scene_panels(scenes[result.id], decode_preview(result.preview), palette, _THUMBNAIL_SIDE, kind)
+        pictures = draw_scene_panels(scenes[result.id], decode_preview(result.preview), palette, _THUMBNAIL_SIDE, kind)
         parts.append(
             html.subheading(result.id, f'mIoU {format_score(values["mIoU"])}, OA {format_score(values["OA"])}')
         )
@@ -230,7 +230,7 @@ def render_report(metrics: dict[str, Any], catalog: Catalog, results: Sequence[S
     parts += [
         html.heading('Confusion matrix'),
         html.remark('Percent of each labelled class.'),
-        html.image(confusion_chart(headline), 'confusion matrix'),
+        html.image(plot_confusion_matrix(headline), 'confusion matrix'),
     ]
     if len(results) > 1:
         parts += [*render_class_distribution(headline, metrics['split'], catalog), *_render_box_plots(headline)]

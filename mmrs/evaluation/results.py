@@ -31,7 +31,7 @@ def score_scene(scene: Scene, prediction: np.ndarray) -> SceneResult:
     return SceneResult(scene.id, matrices, encode_preview(prediction))
 
 
-def summarise(catalog: Catalog, results: Sequence[SceneResult]) -> dict[str, Any]:
+def summarise_results(catalog: Catalog, results: Sequence[SceneResult]) -> dict[str, Any]:
     """Return the content of ``metrics.json``: the scores under every protocol, and each scene's."""
     manifest = catalog.manifest
     kinds = set.intersection(*(set(result.matrices) for result in results))
@@ -64,8 +64,8 @@ def summarise(catalog: Catalog, results: Sequence[SceneResult]) -> dict[str, Any
         'protocol': headline.name,
         'dataset': manifest.name,
         'split': catalog.split,
-        'partial': catalog.partial is not None,
-        'partial_reason': catalog.partial,
+        'partial': catalog.partial_reason is not None,
+        'partial_reason': catalog.partial_reason,
         'synthetic': manifest.synthetic,
         'protocols': by_protocol,
         'scenes': {scene: {key: values[key] for key in HEADLINE_METRICS} for scene, values in by_scene.items()},

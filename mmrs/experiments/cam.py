@@ -24,7 +24,7 @@ from ..common.errors import InputError, format_list, logger, plural
 from ..geo.raster import Imagery, fill_nodata
 from ..inference.preprocess import rescale, select_bands
 from ..models import SCSMHead
-from ..models.layers.basic import channels_last, resize, size_of, to_map
+from ..models.layers.basic import channels_last, resize, spatial_size, to_feats
 from ..ops.windows import merge_blocks
 from ..visualization.pictures import escape_mathtext, new_figure, save_figure
 
@@ -118,7 +118,7 @@ def _choose_reshape(layer: str, x: Tensor, image: tuple[int, int]) -> Callable[[
     if x.ndim == 4 and len(x) == 1:
         is_nchw, is_nhwc = _is_feature_size(x.shape[2:], image), _is_feature_size(x.shape[1:3], image)
         # Where both fit, the channels are the axis that runs fastest in memory.
-        return to_map if is_nhwc and (not is_nchw or x.stride(3) == 1) else Tensor.detach
+        return to_feats if is_nhwc and (not is_nchw or x.stride(3) == 1) else Tensor.detach
     if x.ndim == 3 and len(x) == 1:
         for stride in _STRIDES:
             height, width = (math.ceil(side / stride) for side in image)
@@ -130,7 +130,7 @@ def _choose_reshape(layer: str, x: Tensor, image: tuple[int, int]) -> Callable[[
 
 
 def _unflatten_tokens(tokens: Tensor, height: int, width: int) -> Tensor:
-    return to_map(tokens[:, -height * width :].reshape(1, height, width, -1))
+    return to_feats(tokens[:, -height * width :].reshape(1, height, width, -1))
 
 
 def _grad_cam(activation: Tensor, gradient: Tensor, size: tuple[int, int]) -> np.ndarray:
@@ -141,7 +141,7 @@ def _grad_cam(activation: Tensor, gradient: Tensor, size: tuple[int, int]) -> np
 
 def _forward_with_hooks(segmentor: Any, image: Tensor, layers: Sequence[str]) -> tuple[Tensor, dict[str, Tensor]]:
     """Run the segmentor, and return the logits (classes, H, W) and each layer's tensor."""
-    size, hooks = size_of(image), []
+    size, hooks = spatial_size(image), []
     metas = [{'ori_shape': size, 'img_shape': size, 'pad_shape': size}]
     try:
         for layer in dict.fromkeys(layers):
@@ -166,14 +166,14 @@ def compute_heatmaps(segmentor: Any, image: Tensor, classes: Sequence[int], laye
 
     For a class that is predicted nowhere, all pixels count.
     """
-    size, head = size_of(image), segmentor.decode_head
+    size, head = spatial_size(image), segmentor.decode_head
     # SCSM's attention runs on overlapping blocks of the bottleneck's features, which are merged again here.
     blocked = [layer for layer in layers if isinstance(head, SCSMHead) and layer.startswith('decode_head.sca')]
     logits, tensors = _forward_with_hooks(segmentor, image, [*layers, _SCA_INPUT_LAYER] if blocked else layers)
     reshapes: dict[str, Callable[[Tensor], Tensor]] = {}
     for layer in layers:
         if layer in blocked and tensors[layer].ndim == 4:
-            height, width = size_of(tensors[_SCA_INPUT_LAYER])
+            height, width = spatial_size(tensors[_SCA_INPUT_LAYER])
             reshapes[layer] = partial(merge_blocks, height=height, width=width, block=head.block_size)
         else:
             reshapes[layer] = _choose_reshape(layer, tensors[layer], size)
@@ -261,7 +261,7 @@ def _compute_columns(
     padded = np.pad(image, ((0, view.side - height), (0, view.side - width), (0, 0)), 'symmetric')
     batch = torch.from_numpy(padded).to(compute.device)[None].permute(0, 3, 1, 2)
     segmentor = model.segmentor.to(compute.device).requires_grad_(False)
-    with compute.in_use():
+    with compute.activate():
         activations = compute_heatmaps(segmentor, batch.flip(1) if card.reverse_bands else batch, class_indices, layers)
     if unpredicted := [
         card.classes[class_index] for class_index in class_indices if class_index not in activations.prediction

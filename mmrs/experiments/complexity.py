@@ -34,7 +34,7 @@ def count_macs(run: Callable[[], Any]) -> MacCount:
     return MacCount(sum(counts.values()) - products, products)
 
 
-def model_cost(model: nn.Module, bands: int, size: Sequence[int]) -> MacCount:
+def count_model_macs(model: nn.Module, bands: int, size: Sequence[int]) -> MacCount:
     """Count a model's MACs for one image. The model is moved to the meta device, which drops its weights."""
     model.eval().requires_grad_(False).to('meta')
     return count_macs(lambda: model(torch.empty(1, bands, *size, device='meta')))

@@ -19,7 +19,7 @@ from ..common.device.compute import Compute
 from ..common.errors import first_line, is_out_of_memory
 from ..common.private_torch import BATCH_NORMS
 from ..models.layers.rewriting import to_channels_last, with_portable_pooling
-from ..ops.modes import paths_of
+from ..ops.modes import imitate_device
 
 BATCH_SIZE, SMALL_SIDE = 2, 128
 _LOSS_SCALE = 1024  # keeps fp16 gradients from rounding to zero
@@ -118,7 +118,7 @@ def _calibrate_norm(norm: nn.BatchNorm2d, inputs: tuple[Tensor]) -> None:
 def _forward_backward(model: nn.Module, images: Tensor, compute: Compute) -> Tensor:
     """Run forward and backward, and return the logits. The gradients are left on the weights."""
     model.zero_grad()
-    with compute.in_use():
+    with compute.activate():
         with compute.autocast():
             logits = model(images).float()
         labels = torch.arange(len(logits), device=logits.device) % logits.shape[1]
@@ -176,7 +176,7 @@ def _reference_kernels() -> Iterator[None]:
     """Use our GPU code paths and no oneDNN, since a CPU would agree with itself whatever was wrong."""
     was_enabled, torch.backends.mkldnn.enabled = torch.backends.mkldnn.enabled, False  # type: ignore[assignment]
     try:
-        with paths_of('cuda'):
+        with imitate_device('cuda'):
             yield
     finally:
         torch.backends.mkldnn.enabled = was_enabled

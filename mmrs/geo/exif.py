@@ -31,7 +31,7 @@ def read_orientation(raster: DatasetReader, path: Path) -> int | None:
     return int(orientation) if orientation.isdecimal() and int(orientation) in _ORIENTATIONS else None
 
 
-def swaps_sides(orientation: int | None) -> bool:
+def swaps_axes(orientation: int | None) -> bool:
     return orientation is not None and _ORIENTATIONS[orientation][1] % 2 == 1
 
 

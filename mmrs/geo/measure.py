@@ -46,7 +46,7 @@ def pixel_area(grid: PixelGrid, row: float, column: float) -> float | None:
     return nominal if nominal and abs(nominal / measured - 1) < 0.01 else measured
 
 
-def column_areas(grid: PixelGrid, strip: Window) -> np.ndarray:
+def measure_column_areas(grid: PixelGrid, strip: Window) -> np.ndarray:
     """Return the square metres of a pixel in each column, half way down the strip. NaN without a CRS."""
     columns = np.linspace(0, grid.width, 9)
     areas = [pixel_area(grid, strip.row_off + strip.height / 2, column) or np.nan for column in columns]
@@ -82,7 +82,7 @@ def value_counts(values: np.ndarray) -> np.ndarray:
     return counts
 
 
-def class_areas(
+def measure_class_areas(
     labels: DatasetReader, classes: int, decode: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return each class's pixels and square metres in a label map. ``decode`` turns values into class indices."""

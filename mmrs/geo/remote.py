@@ -37,7 +37,6 @@ _PERMANENT_ERROR = re.compile(
 )
 _GDAL_OPTIONS = {
     'GDAL_DISABLE_READDIR_ON_OPEN': 'EMPTY_DIR',  # no requests for sidecars
-    'CPL_VSIL_CURL_USE_HEAD': 'NO',  # a URL is signed for GET alone
     'CPL_VSIL_CURL_NON_CACHED': '/vsicurl/:/vsis3/',  # closing a file drops its cached replies, which may be short
     'GDAL_NUM_THREADS': '1',  # GDAL's own threads would print their messages past rasterio's loggers
     'GDAL_HTTP_MAX_RETRY': '3',
@@ -60,6 +59,7 @@ class _RemoteFile:
     version: str = ''
     precondition: str = ''  # the HTTP header by which the server refuses to send another version
     header: str = ''  # the TIFF's metadata, as last read
+    use_head: bool = True  # without HEAD, GDAL learns the size by starting to download the whole file
 
     @property
     def is_s3(self) -> bool:
@@ -195,12 +195,13 @@ class RemoteRaster:
                 if not file.is_s3 and (attempt or not file.version):
                     file.check_version()
                 precondition = {'GDAL_HTTP_HEADERS': file.precondition} if file.precondition else {}
-                with rasterio.Env(**_GDAL_OPTIONS, **precondition):
+                with rasterio.Env(CPL_VSIL_CURL_USE_HEAD=file.use_head, **_GDAL_OPTIONS, **precondition):
                     if not self._is_open:
                         self._open()
                     return read(self.raster)
             except (RasterioError, CPLE_BaseError, _RemoteError) as error:
                 self.close()
+                file.use_head = False  # a URL may be signed for GET alone
                 cause = _redact(str(error.__cause__ or error)).strip().partition('\n')[0].rstrip('.')
                 # Over HTTP, the next version check tells whether a failure of GDAL's is permanent.
                 if (file.is_s3 or isinstance(error, _RemoteError)) and _PERMANENT_ERROR.search(cause):

@@ -22,7 +22,7 @@ class Layer:
     by_georeference: bool = True  # or else it is stretched over the scene
 
 
-def with_nan(tile: Imagery, window: Window, size: tuple[int, int] | None) -> np.ndarray:
+def read_with_nan(tile: Imagery, window: Window, size: tuple[int, int] | None) -> np.ndarray:
     """Read a window as float32, with NaN for nodata."""
     pixels, valid = tile.read(window, size)
     return np.where(valid, pixels.astype(np.float32), np.float32('nan'))
@@ -64,7 +64,7 @@ class StackedImagery(Imagery):
             return layer.tiles[0].read(window, size)
         pixels = np.full((len(layer.names), *size), np.nan, np.float32)
         for tile, warper in zip(layer.tiles, self._warpers[index], strict=True):
-            warper.warp(partial(with_nan, tile), window, pixels, Resampling.bilinear, np.nan)
+            warper.warp(partial(read_with_nan, tile), window, pixels, Resampling.bilinear, np.nan)
         valid = valid_mask(pixels, None)
         pixels[:, ~valid] = 0
         return (pixels if self.dtype == 'float32' else np.rint(pixels)), valid

@@ -64,7 +64,7 @@ def find_scenes(
         raise InputError(f'{format_list(inputs)} holds only earlier maps and extra bands, no imagery. Check the path.')
     diagnostics.log()
     for source in scenes.values():
-        source.finds_margins = options.area is None  # the search would read far beyond the area
+        source.detect_margins = options.area is None  # the search would read far beyond the area
     if options.mosaic:
         name = inputs[0] if len(inputs) == 1 else Path('mosaic')
         return {InputFile(name, (), None): MosaicSource(name, list(scenes.values()))}

@@ -15,7 +15,7 @@ from ..checkpoints.card import ModelCard
 from ..common.errors import InputError, logger
 from ..common.files import check_overwrite, write_csv
 from ..common.limits import IGNORE
-from ..geo.measure import class_areas, column_areas, ground_resolution
+from ..geo.measure import ground_resolution, measure_class_areas, measure_column_areas
 from ..geo.pixel_grid import PixelGrid
 from ..geo.polygonize import LabelStrip, polygonize, write_polygons
 from ..geo.raster import Imagery, apply_lut, open_raster, strips
@@ -161,7 +161,7 @@ class MapWriter:
                 predicted, stored_confidence = next(predictions)
                 # Where the sieve changed the class, the stored confidence is that of another class.
                 np.divide(stored_confidence, np.float32(255), out=confidence, where=predicted == labels)
-            yield LabelStrip(labels, confidence, column_areas(grid, window))
+            yield LabelStrip(labels, confidence, measure_column_areas(grid, window))
 
     def _write_polygons(self, raster: DatasetReader, path: Path, store: StripStore | None) -> None:
         if store is None:
@@ -174,7 +174,7 @@ class MapWriter:
         write_polygons(regions, grid, self._encoding.values, self._card.classes, path)
 
     def _write_areas(self, raster: DatasetReader, path: Path) -> None:
-        pixels, areas = class_areas(raster, len(self._card.classes), self._encoding.decode)
+        pixels, areas = measure_class_areas(raster, len(self._card.classes), self._encoding.decode)
         if areas is None:
             logger.warning(f'{self._imagery.name} has no CRS, so {path} gives pixels but no square metres.')
         sizes = pixels if areas is None else areas

@@ -21,7 +21,7 @@ from ..common.limits import TTA_SCALES
 from ..geo.raster import Imagery, limit_gdal_cache
 from ..sources.area import Area, read_area
 from ..sources.diagnostics import Diagnostics
-from ..sources.imagery import ImagerySource, undeclared_nodata_note
+from ..sources.imagery import ImagerySource, format_nodata_note
 from .autotune import Autotuner, Workload
 from .backends.base import Backend, BackendSpec
 from .inputs import SceneJob
@@ -125,7 +125,7 @@ class ScenePredictor:
             diagnostics = Diagnostics()
             job.source.report(diagnostics)
             if job.source.fill_values:
-                diagnostics.notes.add(undeclared_nodata_note(list(job.source.fill_values)), job.source)
+                diagnostics.notes.add(format_nodata_note(list(job.source.fill_values)), job.source)
             diagnostics.log()
         return is_new
 

@@ -10,7 +10,7 @@ from ..checkpoints.card import ModelCard
 from ..common.errors import InputError, format_list, logger, plural
 from ..geo.measure import ground_resolution
 from ..geo.raster import Imagery, sample_values
-from ..sources.band_files import EXTRA_NAME
+from ..sources.band_files import EXTRA_BAND_PREFIX
 
 _EXTRA_BANDS_ADVICE = 'Give the further bands with --extra-bands, as for the training data.'
 _MAX_RESOLUTION_RATIO = 1.5  # between the scene's resolution and the model's, before a warning
@@ -19,11 +19,13 @@ _WINDOW_SIDES = range(8, 8193)  # the sides that a resampled window may have in 
 
 
 def _are_sensor_bands(names: Sequence[str]) -> bool:
-    return all(re.fullmatch(rf'B\d\w*|{EXTRA_NAME}\w+', name) for name in names)
+    return all(re.fullmatch(rf'B\d\w*|{EXTRA_BAND_PREFIX}\w+', name) for name in names)
 
 
 def _lacks_extra_bands(imagery: Imagery, card: ModelCard) -> bool:
-    return not imagery.extra_count and any(name.startswith(EXTRA_NAME) or name.endswith('DSM') for name in card.bands)
+    return not imagery.extra_count and any(
+        name.startswith(EXTRA_BAND_PREFIX) or name.endswith('DSM') for name in card.bands
+    )
 
 
 def _missing_bands_advice(imagery: Imagery, card: ModelCard) -> str:

@@ -29,7 +29,7 @@ def _gather_points(points: Tensor, index: Tensor) -> Tensor:
     return points.gather(1, index[..., None].expand(-1, -1, int(points.shape[2])))
 
 
-def _nearest(points: Tensor, centres: Tensor) -> Tensor:
+def _nearest_centre(points: Tensor, centres: Tensor) -> Tensor:
     return (centres.square().sum(2)[:, None] - 2 * points @ centres.transpose(1, 2)).argmin(2)
 
 
@@ -43,7 +43,7 @@ def initial_centres(points: Tensor, clusters: int) -> Tensor:
 
 def _assign_in_order(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
     centres = _gather_points(centres, _argsort(centres.mean(2)))
-    return _nearest(points, centres), centres
+    return _nearest_centre(points, centres), centres
 
 
 def kmeans(points: Tensor, clusters: int, iterations: int = 10) -> tuple[Tensor, Tensor]:
@@ -61,7 +61,7 @@ def kmeans(points: Tensor, clusters: int, iterations: int = 10) -> tuple[Tensor,
         points = at_least_float32(points.detach())
         centres = initial_centres(points, clusters)
         for _ in range(iterations):
-            members = membership(_nearest(points, centres), clusters, points.dtype)
+            members = membership(_nearest_centre(points, centres), clusters, points.dtype)
             centres = cluster_means(points, members, centres)
         return _assign_in_order(points, centres)
 
@@ -87,7 +87,7 @@ def minibatch_kmeans(points: Tensor, clusters: int, iterations: int = 10, batche
         batches = min(batches, int(points.shape[1]))
         for step in range(iterations):
             batch = points[:, step % batches :: batches]
-            members = membership(_nearest(batch, centres), clusters, points.dtype)
+            members = membership(_nearest_centre(batch, centres), clusters, points.dtype)
             counts = members.sum(2, keepdim=True)
             seen = seen + counts
             centres = centres + (members @ batch - counts * centres) / seen.clamp(min=1)

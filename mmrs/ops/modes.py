@@ -18,7 +18,7 @@ def is_captured() -> bool:
 
 
 @contextmanager
-def paths_of(kind: str) -> Iterator[None]:
+def imitate_device(kind: str) -> Iterator[None]:
     """Make ops take their code paths for 'cuda' or 'mps' on any device, so that a CPU can check them."""
     global _imitated_device
     previous, _imitated_device = _imitated_device, kind
@@ -79,5 +79,5 @@ def cached_constant(function: Function) -> Function:
     return cast(Function, wrapper)
 
 
-def forget_constants() -> None:
+def clear_constant_cache() -> None:
     _constant.cache_clear()

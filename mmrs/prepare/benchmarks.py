@@ -28,7 +28,7 @@ from ..sources.band_files import ExtraBands
 from ..sources.diagnostics import Diagnostics
 from ..sources.imagery import ImagerySource
 from .labels.interface import LabelSource
-from .labels.masks import MaskLabels, pack
+from .labels.masks import MaskLabels, pack_colour
 from .plan import PreparePlan, SceneSource
 
 _MAX_UNKNOWN_FRACTION = 0.05  # the fraction of a mask that may be off the palette
@@ -59,8 +59,8 @@ class Download:
 def _colour_mask_reader(
     facts: DatasetFacts, ignored: Sequence[Sequence[int]] = (), thresholded: bool = False
 ) -> Callable[[ArchivePath], MaskLabels]:
-    table = {pack(colour): index for index, colour in enumerate(facts.palette)}
-    table |= dict.fromkeys(map(pack, ignored), IGNORE)
+    table = {pack_colour(colour): index for index, colour in enumerate(facts.palette)}
+    table |= dict.fromkeys(map(pack_colour, ignored), IGNORE)
     return lambda member: MaskLabels(
         member, table, by_colour=True, thresholded=thresholded, tolerance=_MAX_UNKNOWN_FRACTION
     )

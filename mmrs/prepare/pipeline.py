@@ -10,7 +10,7 @@ from rich.console import Console
 
 from ..common.errors import InputError, format_list, logger, plural, raise_problems
 from ..common.files import write_json
-from ..datasets.catalog import prepared_scene
+from ..datasets.catalog import scene_from_entry
 from ..datasets.class_locations import ClassLocations, ForegroundSampler
 from ..datasets.facts import FACTS, SPLITS
 from ..datasets.manifest import (
@@ -189,12 +189,14 @@ def prepare(plan: PreparePlan, root: Path, workers: int | None = None, overwrite
 
 def _save_class_locations(manifest: Manifest, root: Path, locations: ClassLocations, diagnostics: Diagnostics) -> None:
     """Save where the sparse labels and rare classes lie, and say how training will use that."""
-    scenes = [prepared_scene(root, 'train', entry, len(manifest.classes)) for entry in manifest.splits.get('train', ())]
+    scenes = [
+        scene_from_entry(root, 'train', entry, len(manifest.classes)) for entry in manifest.splits.get('train', ())
+    ]
     foreground_sampler = ForegroundSampler(scenes, locations, enabled=manifest.name not in FACTS)
     locations.save(foreground_sampler.target_scenes)
-    if foreground_sampler.share == 1:
+    if foreground_sampler.window_fraction == 1:
         diagnostics.notes.add('The labels are sparse, so every training window will be placed on labelled pixels.')
-    elif foreground_sampler.share:
+    elif foreground_sampler.window_fraction:
         rare = format_list(manifest.classes[index] for index in foreground_sampler.target_classes)
         diagnostics.notes.add(f'Half of the training windows will be placed on rare classes: {rare}.')
 

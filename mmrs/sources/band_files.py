@@ -28,7 +28,7 @@ _BAND_WORD = re.compile(
 _MIN_BAND_OVERLAP = 0.9  # the fraction of their footprint that the bands of one scene share
 _FULL_COVERAGE = 0.99
 _ASPECT_TOLERANCE = 0.02
-EXTRA_NAME = 'extra'
+EXTRA_BAND_PREFIX = 'extra'
 Band = tuple[str, InputFile]  # a band's name and file
 
 
@@ -263,7 +263,7 @@ def find_extra_bands(roots: Sequence[Path], scenes: Sequence[InputFile]) -> list
         file_indices = {file: index for index, file in enumerate(files)}
         index_by_scene = {scene.path: file_indices[file] for scene, file in pairs.items()}
         paths = [ArchivePath(file.path, ()) for file in files]
-        extras.append(ExtraBands(f'{EXTRA_NAME}{number}', paths, list(grids.values()), index_by_scene))
+        extras.append(ExtraBands(f'{EXTRA_BAND_PREFIX}{number}', paths, list(grids.values()), index_by_scene))
     return extras
 
 

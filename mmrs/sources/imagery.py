@@ -28,7 +28,7 @@ Options = TypeVar('Options', bound='ImageryOptions')
 NO_NODATA = 'none'
 
 
-def undeclared_nodata_note(values: Sequence[float]) -> str:
+def format_nodata_note(values: Sequence[float]) -> str:
     """Return a message about ``{files}`` in which these values were taken for nodata."""
     listed = format_list(f'{value:g}' for value in sorted(values))
     return (
@@ -63,7 +63,7 @@ class ImagerySource:
     exif: bool = False
     world_file: ArchivePath | None = None
     grey_as_colour: bool = False
-    finds_margins: bool = True
+    detect_margins: bool = True
 
     # Found while opening and reading.
     orientation: int | None = field(default=None, init=False)
@@ -122,7 +122,7 @@ class ImagerySource:
         if isinstance(self.nodata, str):
             return file
         if location.path not in self._margins:
-            should_search = self.finds_margins and self.nodata is None and not file.declares_nodata
+            should_search = self.detect_margins and self.nodata is None and not file.declares_nodata
             with read_errors(location.path):
                 self._margins[location.path] = find_margins(file) if should_search else []
         return UndeclaredNodata(file, self.nodata, self._margins[location.path], self.fill_values)

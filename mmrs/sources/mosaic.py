@@ -18,7 +18,7 @@ from ..common.errors import InputError, format_list, raise_problems
 from ..common.limits import MAX_SCENE_PIXELS
 from ..geo.pixel_grid import PixelGrid, reproject_shapes, transform_points, transform_shapes
 from ..geo.raster import Imagery, valid_mask
-from ..geo.stack import with_nan
+from ..geo.stack import read_with_nan
 from ..geo.warping import Warper
 from .diagnostics import Diagnostics, format_message
 from .imagery import ImagerySource
@@ -112,7 +112,9 @@ class MosaicImagery(Imagery):
         if _is_aligned(self._tiles[index].grid, self._grid, left, top):
             return imagery.read(Window(window.col_off - left, window.row_off - top, window.width, window.height), size)
         pixels = np.full((len(self.bands), *size), np.nan, np.float32)
-        Warper(imagery.grid, self._grid).warp(partial(with_nan, imagery), window, pixels, Resampling.bilinear, np.nan)
+        Warper(imagery.grid, self._grid).warp(
+            partial(read_with_nan, imagery), window, pixels, Resampling.bilinear, np.nan
+        )
         valid = valid_mask(pixels, None)
         return np.nan_to_num(pixels if np.dtype(self.dtype).kind == 'f' else np.rint(pixels)), valid
 

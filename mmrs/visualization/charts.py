@@ -23,7 +23,7 @@ def _format_tick_labels(names: Sequence[str]) -> list[str]:
     ]
 
 
-def confusion_chart(table: dict[str, Any]) -> bytes:
+def plot_confusion_matrix(table: dict[str, Any]) -> bytes:
     """Plot a confusion matrix as a PNG, in percent of each class's labelled pixels."""
     names = _format_tick_labels(list(table['classes']))
     labelled = np.array([max(1, values['pixels']) for values in table['classes'].values()])
@@ -43,14 +43,14 @@ def confusion_chart(table: dict[str, Any]) -> bytes:
     return png_bytes(figure)
 
 
-def commonest_classes(pixels: Sequence[int]) -> list[int]:
+def select_frequent_classes(pixels: Sequence[int]) -> list[int]:
     """Return the sorted indices of the most frequent classes, as many as a chart has room for."""
     return sorted(np.argsort(pixels, kind='stable')[::-1][:_MAX_NAMED_CLASSES].tolist())
 
 
-def shares_chart(classes: Sequence[str], pixels: Mapping[str, Sequence[int]]) -> bytes:
+def plot_class_fractions(classes: Sequence[str], pixels: Mapping[str, Sequence[int]]) -> bytes:
     """Plot each class's percentage of the labelled pixels as a PNG, with a bar for each split in ``pixels``."""
-    shown = commonest_classes(np.sum(list(pixels.values()), 0))
+    shown = select_frequent_classes(np.sum(list(pixels.values()), 0))
     figure = new_figure(8, 0.9 + 0.22 * len(shown) * (len(pixels) + 0.4))
     axes, thickness = figure.subplots(), 0.8 / len(pixels)
     for index, (split, counts) in enumerate(pixels.items()):
@@ -68,7 +68,7 @@ def shares_chart(classes: Sequence[str], pixels: Mapping[str, Sequence[int]]) ->
     return png_bytes(figure)
 
 
-def box_chart(names: Sequence[str], panels: Sequence[tuple[str, Sequence[np.ndarray]]]) -> bytes:
+def plot_boxes(names: Sequence[str], panels: Sequence[tuple[str, Sequence[np.ndarray]]]) -> bytes:
     """Plot percentages by scene as a PNG: titled panels, each with a box for each name. NaNs are left out."""
     columns = min(len(panels), 3)
     rows = math.ceil(len(panels) / columns)

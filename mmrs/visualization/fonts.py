@@ -22,7 +22,7 @@ def _find_supported(path: str, characters: frozenset[str]) -> frozenset[str]:
 
 
 @cache
-def _families_for(characters: frozenset[str]) -> tuple[list[str], frozenset[str]]:
+def _select_families(characters: frozenset[str]) -> tuple[list[str], frozenset[str]]:
     """Return font families that together draw the characters, and the characters that none draws."""
     missing = characters - _find_supported(font_manager.findfont(_DEFAULT_FAMILY), characters)
     families = [_DEFAULT_FAMILY]
@@ -46,7 +46,7 @@ def assign_fonts(figure: Figure) -> None:
     characters = frozenset(character for text in texts for character in text.get_text() if character.isprintable())
     if not characters:
         return
-    families, missing = _families_for(characters)
+    families, missing = _select_families(characters)
     for text in texts:
         text.set_fontfamily(families)
     if names := dict.fromkeys(text.get_text() for text in texts if missing & set(text.get_text())):

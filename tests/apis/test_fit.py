@@ -42,10 +42,10 @@ def test_from_files_to_a_model_that_predicts_alone(cli, tiny, tmp_path, stop_at,
         cli(*words)
     assert not (tmp_path / 'model.pth').exists()
     printed = cli(*words)
-    assert 'Resumed at iteration 6' in printed and 'Nothing was chosen by this split' in printed
+    assert 'Resumed at iteration 6' in printed and 'independent of training and tuning' in printed
     metrics = json.loads((tmp_path / 'metrics.json').read_text())
     assert (metrics['split'], metrics['used_for_choices']) == ('val', False) and metrics['mIoU'] > 60
-    assert 'Nothing was chosen' in (tmp_path / 'report.html').read_text()
+    assert 'independent of training and tuning' in (tmp_path / 'report.html').read_text()
     assert '# The thinnest class' in (tmp_path / 'config.py').read_text()
 
     before = (tmp_path / 'model.pth').read_bytes()

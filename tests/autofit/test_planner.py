@@ -7,7 +7,7 @@ from mmengine.config import Config
 
 from mmrs.autofit import regularization, rules
 from mmrs.autofit.config_writer import Commented, format_config, quote, strip_comments
-from mmrs.autofit.encoders import encoder_normalisation, find_rgb_bands
+from mmrs.autofit.encoders import compute_normalisation, find_rgb_bands
 from mmrs.autofit.fingerprint import Fingerprint, extract_fingerprint
 from mmrs.checkpoints.builder import build_without_weights
 from mmrs.common.config import NANO_CONFIGS, PAPER_CONFIGS, load_config
@@ -51,7 +51,7 @@ def test_rgb_bands_are_found_by_name(bands, indices):
 def test_bands_are_normalised_like_the_encoders_photos():
     pytest.importorskip('timm')
     manifest = Manifest('folder', ['a'], [], ['IR', 'R', 'G'], band_mean=[90, 80, 70], band_std=[9, 8, 7])
-    mean, std = encoder_normalisation(manifest, 'resnet18.tv_in1k')
+    mean, std = compute_normalisation(manifest, 'resnet18.tv_in1k')
     assert mean[1:] + std[1:] == pytest.approx([123.675, 116.28, 58.395, 57.12])
     assert (90 - mean[0]) / std[0] == pytest.approx(0, abs=0.01) and 9 / std[0] == pytest.approx(1, abs=0.01)
 

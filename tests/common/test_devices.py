@@ -156,7 +156,7 @@ def test_tf32_is_set_for_the_run_alone(monkeypatch, precision, allowed):
 
     monkeypatch.setattr(torch.cuda, 'device', lambda device: torch.no_grad())
     before = switches()
-    with Compute(torch.device('cuda', 0), precision).in_use():
+    with Compute(torch.device('cuda', 0), precision).activate():
         assert switches() == (allowed, allowed)
     assert switches() == before
 

@@ -68,17 +68,17 @@ def test_a_runner_without_mmengines_private_fields():
     seeded = {}
     config = Config({'load_from': 'a.pth', 'randomness': {'seed': 0, 'deterministic': True}})
     runner = SimpleNamespace(cfg=config, set_randomness=seeded.update, train_loop=SimpleNamespace(), iter=0)
-    assert private_mmengine.checkpoint_to_load(runner) == 'a.pth'
+    assert private_mmengine.get_load_from(runner) == 'a.pth'
     assert not private_mmengine.is_training(runner) and not private_mmengine.has_loaded(runner)
     assert private_mmengine.accumulative_counts(object()) == 1
     private_mmengine.reseed(runner, 5)
     assert seeded == {'seed': 5, 'deterministic': True}
     with pytest.raises(RuntimeError, match='does not let a run resume'):
-        private_mmengine.set_position(runner, 0, 30)
+        private_mmengine.set_epoch_and_iter(runner, 0, 30)
 
 
 def test_mmengines_loader_is_put_back_after_an_error():
     stock = vars(CheckpointLoader)['load_checkpoint']
-    with pytest.raises(KeyError), private_mmengine.checkpoints_read_by(lambda name: {'read': name}):
+    with pytest.raises(KeyError), private_mmengine.override_checkpoint_loader(lambda name: {'read': name}):
         CheckpointLoader.load_checkpoint('a.pth', map_location='cpu')['missing']
     assert vars(CheckpointLoader)['load_checkpoint'] is stock

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 from mmrs.engine import runner
 from mmrs.engine.loops.train_step import TrainingStep
 from mmrs.inference.tiling.sliding_window import SlidingWindow
-from mmrs.ops.modes import paths_of
+from mmrs.ops.modes import imitate_device
 
 from ..helpers import NETWORKS
 
@@ -88,7 +88,7 @@ class OpWatcher(TorchDispatchMode):
 
 def find_unsupported(run):
     found = set()
-    with paths_of('mps'), FunctionWatcher(found), OpWatcher(found):
+    with imitate_device('mps'), FunctionWatcher(found), OpWatcher(found):
         run()
     return found
 

@@ -10,7 +10,7 @@ import torch
 from mmrs.engine import Float16OptimWrapper
 from mmrs.engine.loops import train_loops
 from mmrs.models import SCSMHead
-from mmrs.ops.modes import paths_of
+from mmrs.ops.modes import imitate_device
 
 from ..helpers import NETWORKS, assert_same_weights, read_raster, weights_of
 
@@ -25,7 +25,7 @@ def test_each_nano_network_trains_and_predicts_as_in_fp32(cli, tiny, tmp_path, n
     settings = ('--crop-size', 64, '--max-iters', 2, '--batch-size', 2, '--cfg-options', 'train_cfg.val_begin=9')
     cli('train', config, '--work-dir', tmp_path / 'fp32', *settings)
     checkpoint = tmp_path / 'fp16/iter_2.pth'
-    with paths_of('cuda'):
+    with imitate_device('cuda'):
         printed = cli('train', config, '--work-dir', tmp_path / 'fp16', *FP16, *settings, 'optim_wrapper.loss_scale=64')
         cli('predict', checkpoint, scene, '--out', tmp_path / 'fp16.tif', '--probabilities', *FP16)
     cli('predict', checkpoint, scene, '--out', tmp_path / 'fp32.tif', '--probabilities')

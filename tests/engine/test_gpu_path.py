@@ -5,13 +5,13 @@ import torch
 import torch.nn.functional as F
 
 from mmrs.common.config import PAPER_CONFIGS, load_config
-from mmrs.engine.memory import training_memory
+from mmrs.engine.memory import estimate_training_memory
 
 if torch.version.cuda is None or torch.__version__ < '2.13':
     pytest.skip('the simulated device needs a recent build of torch for CUDA', allow_module_level=True)
 
 from benchmarks.fake_cuda import MisplacedTensorError, fake_cuda
-from benchmarks.gpu_path import record_prediction, record_step, weightless_model
+from benchmarks.gpu_path import build_meta_model, record_prediction, record_step
 
 each_paper_config = pytest.mark.parametrize('name', PAPER_CONFIGS.values())
 
@@ -21,18 +21,18 @@ each_paper_config = pytest.mark.parametrize('name', PAPER_CONFIGS.values())
 def test_a_step_with_amp_is_in_16_bits_and_waits_once(name):
     config = load_config(name)
     batch, record = config.train_dataloader.batch_size, record_step(config, 'fp16')
-    assert record.flops[torch.float16] > 1e12 and record.fp32_share < 0.02
+    assert record.flops[torch.float16] > 1e12 and record.fp32_fraction < 0.02
     assert len(record.waits) == 1
     assert len(record.uploads) == 2 * batch and len(set(record.uploads)) == 1  # each image and its labels
     assert record.peak_bytes < 20 * 2**30
-    assert training_memory(config, batch, 'fp16') == pytest.approx(record.peak_bytes, rel=0.25)
+    assert estimate_training_memory(config, batch, 'fp16') == pytest.approx(record.peak_bytes, rel=0.25)
 
 
 @pytest.mark.slow
 @each_paper_config
 def test_prediction_uploads_each_batch_once_and_waits_once_per_strip(name):
     record = record_prediction(load_config(name), 'fp16')
-    assert record.fp32_share < 0.02 and len(record.waits) == 2
+    assert record.fp32_fraction < 0.02 and len(record.waits) == 2
     assert len(record.uploads) == 4  # a batch for each of the two rows, and the scene's blending weights for each axis
 
 
@@ -41,12 +41,12 @@ def test_the_other_precisions_wait_once_too(precision, dtype):
     config = load_config(PAPER_CONFIGS['scsm'])
     record = record_step(config, precision)
     assert list(record.flops) == [dtype] and len(record.waits) == 1
-    assert training_memory(config, 16, precision) == pytest.approx(record.peak_bytes, rel=0.25)
+    assert estimate_training_memory(config, 16, precision) == pytest.approx(record.peak_bytes, rel=0.25)
 
 
 def test_a_tensor_left_on_the_cpu_fails_the_step():
     config = load_config(PAPER_CONFIGS['scsm'])
-    model = weightless_model(config)
+    model = build_meta_model(config)
     gate = model.decode_head.sca.gate
     basis = torch.zeros(gate.basis.shape)
     del gate.basis

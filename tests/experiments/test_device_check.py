@@ -32,7 +32,7 @@ def test_an_op_with_only_a_wrong_gradient_is_found_and_located(cli, monkeypatch)
 
 
 def test_an_op_that_picks_wrongly_is_found(cli, monkeypatch):
-    nearest = clustering._nearest
+    nearest = clustering._nearest_centre
     monkeypatch.setattr(
         clustering,
         '_nearest',

@@ -15,8 +15,8 @@ from mmrs.checkpoints.builder import build_model, build_without_weights
 from mmrs.common.config import PAPER_CONFIGS, drop_pretrained, nested_dicts
 from mmrs.datasets.facts import FACTS
 from mmrs.datasets.manifest import Manifest
-from mmrs.engine.memory import training_memory
-from mmrs.experiments.complexity import model_cost
+from mmrs.engine.memory import estimate_training_memory
+from mmrs.experiments.complexity import count_model_macs
 from mmrs.experiments.reproduce.paper_tables import RecipeChanges, load_paper, row_config
 
 from ..helpers import samples
@@ -109,5 +109,5 @@ def test_at_the_nano_size_on_other_bands_and_classes(network):
 def test_baselines_of_unusual_build_can_be_counted(network):
     """A cascade, a backbone that reads values while it is built, a head with three outputs and one with a state."""
     config = row_config(*NANO_ROWS[network][0], RecipeChanges(FOUR_BANDS))
-    assert training_memory(config, 2) > 1e6
-    assert model_cost(build_without_weights(config.model), 4, (64, 64)).layers > 1e6
+    assert estimate_training_memory(config, 2) > 1e6
+    assert count_model_macs(build_without_weights(config.model), 4, (64, 64)).layers > 1e6

@@ -193,11 +193,11 @@ def test_another_mirror_serves_when_one_is_down(swin_file, tmp_path, monkeypatch
         threading.Thread(target=server.serve_forever, daemon=True).start()
         down, up = (f'http://127.0.0.1:{port}/' for port in (free_port(), server.server_port))
         monkeypatch.setattr(download, '_MIRRORS', (up, down))
-        assert download.local_weights(f'{down}swin.safetensors').read_bytes() == swin_file.read_bytes()
+        assert download.fetch_weights(f'{down}swin.safetensors').read_bytes() == swin_file.read_bytes()
         server.shutdown()
 
 
 @pytest.mark.parametrize('name', ['resnet50_v1c', 'resnet101_v1c', 'msra/hrnetv2_w32'])
 def test_the_stacks_table_has_our_weights_on_a_mirror(monkeypatch, name):
     monkeypatch.setattr(download, '_download', download._mirror_urls)
-    assert len(download.local_weights(f'open-mmlab://{name}')) == 2
+    assert len(download.fetch_weights(f'open-mmlab://{name}')) == 2

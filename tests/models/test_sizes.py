@@ -8,7 +8,7 @@ import torch
 from mmrs.checkpoints.builder import build_model
 from mmrs.common.config import builtin_configs, load_config, nested_dicts
 from mmrs.datasets.facts import FACTS
-from mmrs.experiments.complexity import count_macs, count_parameters, model_cost
+from mmrs.experiments.complexity import count_macs, count_model_macs, count_parameters
 
 PAPER_SIZE = [name for name in builtin_configs() if 'dubai' not in name]
 
@@ -41,7 +41,7 @@ def test_cswin_t_has_exactly_the_official_count():
 
 @pytest.mark.parametrize(('size', 'gmacs'), [(256, 37.08), (512, 143.68)])
 def test_macs_of_sudnets_baseline(size, gmacs):
-    assert model_cost(on_meta('sudnet_swin-t-baseline_potsdam-512')[0], 3, (size, size)).layers == pytest.approx(
+    assert count_model_macs(on_meta('sudnet_swin-t-baseline_potsdam-512')[0], 3, (size, size)).layers == pytest.approx(
         gmacs * 1e9, rel=0.01
     )
 

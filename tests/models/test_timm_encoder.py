@@ -10,7 +10,7 @@ from mmrs.checkpoints.builder import build_embedded_model, build_model
 from mmrs.inference.backends.fusion import fuse_for_inference
 from mmrs.models import TimmEncoder
 from mmrs.models.pretrained.convert import assign_rgb_filters
-from mmrs.models.pretrained.timm_weights import packaged_file
+from mmrs.models.pretrained.timm_weights import find_packaged_weights
 
 from ..helpers import randomised
 
@@ -35,7 +35,7 @@ def segmentor(**backbone):
 def test_the_real_weights_arrive_and_survive_init_weights():
     model = build_model(segmentor(name=LITE, init_cfg=pretrained(LITE)))
     model.init_weights()
-    stored, ours = torch.load(packaged_file(LITE), weights_only=True), model.backbone.network.state_dict()
+    stored, ours = torch.load(find_packaged_weights(LITE), weights_only=True), model.backbone.network.state_dict()
     assert len(ours) > 280 and all(map(torch.equal, ours.values(), stored.values()))
     reference = timm.create_model(LITE).eval()
     reference.load_state_dict(dict(zip(reference.state_dict(), stored.values(), strict=True)))

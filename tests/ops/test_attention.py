@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten
 
 from mmrs.ops import global_attention
-from mmrs.ops.modes import paths_of
+from mmrs.ops.modes import imitate_device
 
 
 @given(count=st.integers(1, 40), rows=st.integers(1, 50), width=st.integers(1, 6))
@@ -47,7 +47,7 @@ def test_never_holds_the_full_matrix():
 def test_the_fused_path_equals_the_chunked_one(count, width, channels):
     tensors = [torch.randn(2, count, n, dtype=torch.float64, requires_grad=True) for n in (width, width, channels)]
     expected = global_attention(*tensors)
-    with paths_of('cuda'):
+    with imitate_device('cuda'):
         actual = global_attention(*tensors)
     upstream = torch.randn_like(expected)
     torch.testing.assert_close(actual, expected)
@@ -58,6 +58,6 @@ def test_the_fused_path_equals_the_chunked_one(count, width, channels):
 @pytest.mark.parametrize('kind', ['cuda', 'mps'])
 def test_scores_past_the_range_of_fp16_stay_finite(kind):
     query, value = torch.full((1, 6, 4), 240.0), torch.randn(1, 6, 8)
-    with paths_of(kind), torch.autocast('cpu', torch.float16):
+    with imitate_device(kind), torch.autocast('cpu', torch.float16):
         out = global_attention(query, query, value)
     torch.testing.assert_close(out.float(), value.mean(1, keepdim=True).expand_as(value), atol=2e-3, rtol=0)

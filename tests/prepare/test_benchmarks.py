@@ -99,7 +99,8 @@ def test_named_splits_scene_lists_and_domains(cli, tmp_path):
     assert ids(VaihingenSceneDataset(tmp_path / 'vaihingen', 'stunet_train')) == ['area1']
     assert ids(VaihingenSceneDataset(tmp_path / 'vaihingen', scenes=['area2', 'area11'])) == ['area11', 'area2']
     assert (
-        VaihingenSceneDataset(tmp_path / 'vaihingen', 'stunet_val').catalog.partial == '1 of the 5 scenes of stunet_val'
+        VaihingenSceneDataset(tmp_path / 'vaihingen', 'stunet_val').catalog.partial_reason
+        == '1 of the 5 scenes of stunet_val'
     )
     assert ids(LoveDASceneDataset(tmp_path / 'loveda', 'val', domain='Urban')) == ['3514']
     with pytest.raises(InputError, match="holds the dataset 'loveda'"):

@@ -175,7 +175,9 @@ def test_a_code_page_that_is_not_declared_is_asked_for(bench):
 def test_chinese_legend(bench, monkeypatch):
     cases.chinese_legend(HERE)
     checkpoint = bench.prepare('--images ortho.tif --labels mask.tif --classes classes.csv').train()
-    monkeypatch.setattr(fonts, '_families_for', lambda characters: (['DejaVu Sans'], characters))  # as without a font
+    monkeypatch.setattr(
+        fonts, '_select_families', lambda characters: (['DejaVu Sans'], characters)
+    )  # as without a font
     printed = bench.run(f'predict {checkpoint} ortho.tif --out m.tif --preview').printed
     assert 'No installed font has the characters of 林地, 水体' in printed and Path('m.preview.png').is_file()
 

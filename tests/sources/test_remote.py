@@ -4,6 +4,7 @@ import logging
 import multiprocessing
 import re
 import select
+import shutil
 import threading
 import traceback
 import zlib
@@ -149,6 +150,22 @@ def test_tiles_and_bands_may_be_on_a_server_too(cli, tiny, model, server, tmp_pa
     assert 'only in their query' in cli.fails(
         'predict', tiny.checkpoint, server.url, f'{server.url}1', '--out', tmp_path
     )
+
+
+def test_a_server_that_answers_head_is_asked_only_for_ranges(server, monkeypatch):
+    def answer_head(handler):
+        handler.send_response(200)
+        handler.send_header('Content-Length', str(server.scene.stat().st_size))
+        handler.end_headers()
+
+    ranges, answer_get = [], RangeHandler.do_GET
+    monkeypatch.setattr(RangeHandler, 'do_HEAD', answer_head, raising=False)
+    monkeypatch.setattr(RangeHandler, 'do_GET', lambda self: ranges.append(self.headers['Range']) or answer_get(self))
+    (server.folder / 'bucket').mkdir()
+    shutil.copy(server.scene, server.folder / 'bucket')
+    with open_url(f'http://{server.host}/bucket/scene.tif') as imagery:
+        np.testing.assert_array_equal(imagery.read()[0], read_raster(server.scene))
+    assert ranges and all(ranges)
 
 
 def open_url(url):

@@ -113,7 +113,7 @@ class Compute:
         return torch.autocast(self.device.type, _AUTOCAST_TYPES[self.precision]) if self.is_mixed else nullcontext()
 
     @contextmanager
-    def in_use(self) -> Iterator[None]:
+    def activate(self) -> Iterator[None]:
         """Select the GPU for the block, and allow TF32 in every precision but fp32. Wrap the whole run in it."""
         if not self.is_cuda:
             yield
@@ -312,10 +312,10 @@ def num_threads(count: int) -> Iterator[None]:
         torch.set_num_threads(previous)
 
 
-def median_seconds(function: Callable[[], Any], compute: Compute, fewest: int = 3) -> float:
+def measure_median_seconds(function: Callable[[], Any], compute: Compute, min_calls: int = 3) -> float:
     """Return the median time of several calls. Warm up first, since one call packs weights and picks kernels."""
     timings: list[float] = []
-    while len(timings) < fewest or (len(timings) < _MAX_TIMED_CALLS and sum(timings) < _TIMING_SECONDS):
+    while len(timings) < min_calls or (len(timings) < _MAX_TIMED_CALLS and sum(timings) < _TIMING_SECONDS):
         compute.synchronize()
         start = time.perf_counter()
         function()

@@ -8,11 +8,11 @@ from mmengine.hooks import CheckpointHook, Hook
 from mmengine.runner import Runner
 from mmseg.registry import HOOKS
 
-from ...checkpoints.format import numbered_checkpoints
+from ...checkpoints.format import list_checkpoints
 from ...common.files import write_text
 from ..checkpointing import load_weights, unwrap_model
 from ..distributed import average_buffers
-from ..private_mmengine import checkpoint_to_load, has_loaded, is_training
+from ..private_mmengine import get_load_from, has_loaded, is_training
 
 
 @HOOKS.register_module()
@@ -30,7 +30,7 @@ class SafeCheckpointHook(CheckpointHook):
         runner.save_checkpoint(self.out_dir, path.name, meta=meta, by_epoch=self.by_epoch, **options)
         if is_main_process():
             write_text(Path(runner.work_dir, 'last_checkpoint'), self.last_ckpt)
-            saved = numbered_checkpoints(self.out_dir)
+            saved = list_checkpoints(self.out_dir)
             if self.max_keep_ckpts > 0 and path in saved:
                 for old in saved[saved.index(path) + self.max_keep_ckpts :]:
                     old.unlink()
@@ -46,6 +46,6 @@ class SafeLoadHook(Hook):
     priority = 'HIGHEST'
 
     def before_run(self, runner: Runner) -> None:
-        source = checkpoint_to_load(runner)
+        source = get_load_from(runner)
         if source and not has_loaded(runner) and not is_training(runner):
             load_weights(runner, source)

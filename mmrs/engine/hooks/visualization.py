@@ -12,7 +12,7 @@ from mmengine.runner import Runner
 from mmseg.registry import HOOKS
 
 from ...common.files import write_json
-from ...evaluation.report import scene_panels
+from ...evaluation.report import draw_scene_panels
 from ...visualization.charts import save_curves
 from ...visualization.pictures import save_panels
 
@@ -75,7 +75,7 @@ class SceneVisualizationHook(Hook):
         meta, save_dir = runner.test_dataloader.dataset.metainfo, runner.cfg.visualizer.get('save_dir')
         for sample in (sample for sample in outputs if 'scene' in sample.metainfo_keys()):
             path = Path(save_dir or Path(runner.log_dir, 'pictures'), f'{sample.scene.id}.preview.png')
-            panels = scene_panels(sample.scene, sample.pred_sem_seg.data[0].numpy(), meta['palette'], 1024)
+            panels = draw_scene_panels(sample.scene, sample.pred_sem_seg.data[0].numpy(), meta['palette'], 1024)
             save_panels(panels, meta['classes'], meta['palette'], path)
             if self.show:
                 runner.visualizer.show(mmcv.imread(str(path), channel_order='rgb'), sample.scene.id, self.wait_time)

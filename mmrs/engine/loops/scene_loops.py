@@ -36,7 +36,7 @@ from ...models.layers.rewriting import with_portable_pooling
 from ..checkpointing import unwrap_model
 from ..distributed import average_buffers
 from ..preflight import check_model_fits_data
-from ..private_mmengine import checkpoint_to_load
+from ..private_mmengine import get_load_from
 
 
 def _predict_shard(scene: Scene, sliding: SlidingWindow, shard: Shard) -> np.ndarray:
@@ -127,7 +127,7 @@ class _SceneLoop:
         tta = next((module for module in runner.model.modules() if isinstance(module, SceneTTAModel)), None)
         predict = with_tta(backend, tta.symmetries, tta.scales) if tta else backend
 
-        checkpoint = checkpoint_to_load(runner)
+        checkpoint = get_load_from(runner)
         source = {
             'checkpoint': checkpoint and Path(checkpoint).name,
             'tta': tta and f'{tta.symmetries}, scales {tta.scales}',

@@ -14,10 +14,10 @@ from torch.overrides import TorchFunctionMode
 from ...checkpoints.builder import build_embedded_model, restore_segmentor
 from ...checkpoints.card import ModelCard
 from ...checkpoints.format import Checkpoint
-from ...common.device.compute import Compute, adaptive_num_threads, median_seconds
+from ...common.device.compute import Compute, adaptive_num_threads, measure_median_seconds
 from ...common.errors import InputError, first_line, is_out_of_memory, logger
 from ...inference.backends.torch_backend import TorchBackend
-from ..complexity import count_parameters, model_cost
+from ..complexity import count_model_macs, count_parameters
 from .runs import Run
 
 
@@ -84,14 +84,14 @@ def peak_cpu_bytes(work: Callable[[], Any]) -> int:
 def measure_costs(segmentor: nn.Module, card: ModelCard, compute: Compute) -> Costs:
     """Measure a segmentor on one window, as ``mmrs predict`` runs it. It is modified, so do not use it afterwards."""
     parameters = count_parameters(segmentor)
-    macs = model_cost(copy.deepcopy(segmentor), len(card.bands), card.window)
+    macs = count_model_macs(copy.deepcopy(segmentor), len(card.bands), card.window)
     backend = TorchBackend(segmentor.eval().to(compute.device), card, compute)
     noise = torch.randn(1, *card.window, len(card.bands), generator=torch.Generator().manual_seed(0))
     window = (noise * torch.tensor(card.std) + torch.tensor(card.mean)).to(compute.device).permute(0, 3, 1, 2)
     with adaptive_num_threads(), torch.inference_mode():
         backend(window)  # the first call packs weights and chooses kernels
         compute.reset_peak_memory()
-        seconds = median_seconds(lambda: backend(window), compute)
+        seconds = measure_median_seconds(lambda: backend(window), compute)
         memory = compute.peak_memory() or 4 * parameters + peak_cpu_bytes(lambda: backend(window))
     return Costs(card.window, parameters, macs.layers, macs.products, seconds, memory)
 

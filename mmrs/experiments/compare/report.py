@@ -16,7 +16,7 @@ from ...evaluation.prediction_files import PREVIEW_SIDE
 from ...evaluation.report import render_class_distribution
 from ...evaluation.results import HEADLINE_METRICS
 from ...visualization import html
-from ...visualization.charts import box_chart, commonest_classes
+from ...visualization.charts import plot_boxes, select_frequent_classes
 from ...visualization.pictures import colourise_labels, read_thumbnail
 from .comparison import Comparison
 from .costs import Costs
@@ -101,7 +101,7 @@ def _render_box_plots(comparison: Comparison) -> list[str]:
     if comparison.has_counts:
         by_entry = [nanmean(class_iou(comparison.scene_counts(entry)), 0) for entry in entries]
         pixels = comparison.scene_counts(comparison.reference)[0, :, 1].sum(0)
-        for index in commonest_classes(pixels):
+        for index in select_frequent_classes(pixels):
             if pixels[index]:
                 panels.append((f'IoU of {comparison.classes[index]}', [iou[:, index] for iou in by_entry]))
     return [
@@ -110,7 +110,7 @@ def _render_box_plots(comparison: Comparison) -> list[str]:
             "Each scene's score, as the mean over seeds. A box holds the middle half of the scenes, with the median; "
             'dots are outliers. A class counts in the scenes where it is labelled or predicted.'
         ),
-        html.image(box_chart([entry.name for entry in entries], panels), 'box plots of the scores by scene'),
+        html.image(plot_boxes([entry.name for entry in entries], panels), 'box plots of the scores by scene'),
     ]
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ...checkpoints.format import Checkpoint, numbered_checkpoints
+from ...checkpoints.format import Checkpoint, list_checkpoints
 from ...common.errors import InputError, first_line, logger
 from ...common.safe_load import parse_config_text
 from ...evaluation.prediction_files import Previews
@@ -139,7 +139,7 @@ def _find_run_folders(path: Path) -> list[Path]:
     if seeds := [folder for folder in scored if _SEED_SUFFIX.fullmatch(folder.name)]:
         return seeds
     remedy = 'Give folders that `mmrs test` or `mmrs evaluate` wrote.'
-    if checkpoints := numbered_checkpoints(path):
+    if checkpoints := list_checkpoints(path):
         flags = shlex.join([str(checkpoints[0]), '--work-dir', str(path)])
         remedy = f'Score it first: mmrs test CONFIG {flags}'
     raise InputError(f'{path} has no {METRICS_FILE}. {remedy}')

@@ -17,7 +17,7 @@ from typing import Any, BinaryIO
 
 from mmengine.config import Config
 
-from ...checkpoints.format import numbered_checkpoints, to_plain_data
+from ...checkpoints.format import list_checkpoints, to_plain_data
 from ...common.concurrency import Interrupted, signal_handler
 from ...common.errors import InputError, format_list
 from ...common.files import write_text
@@ -135,7 +135,7 @@ class Job:
         if not self.is_scored:
             # Even with its last checkpoint there: if that is damaged, training goes on from the one before.
             train = ['train', config, *self.train_flags]
-            if numbered_checkpoints(self.folder) or (may_restart and not experiment.config.get('load_from')):
+            if list_checkpoints(self.folder) or (may_restart and not experiment.config.get('load_from')):
                 train.append('--resume')
             steps += [Step([*train, *run_flags], checkpoint), Step([*test, *run_flags], self.folder / REPORT_FILE)]
         server = self.folder / 'test_server'

@@ -14,9 +14,9 @@ from ...common.errors import InputError, format_list, logger, plural
 from ...datasets.catalog import Catalog, Selection, load_catalog, require_dataset
 from ...datasets.facts import DUBAI, FACTS
 from ...datasets.manifest import IMAGES, MANIFEST, Manifest
-from ...engine.memory import GIB, training_memory
+from ...engine.memory import GIB, estimate_training_memory
 from ...evaluation.protocols import list_protocols
-from ..complexity import count_parameters, model_cost
+from ..complexity import count_model_macs, count_parameters
 from .jobs import Experiment, Job
 from .paper_tables import Paper, RecipeChanges, Row, Table, choose_tables, experiment_name, row_config
 
@@ -220,9 +220,9 @@ class _TrainingEstimate:
 def _estimate_training(config: Config, precision: str, accumulate: int) -> _TrainingEstimate:
     card, batch = ModelCard.from_config(config.model, {}), config.train_dataloader.batch_size
     model = build_without_weights(config.model)
-    macs = model_cost(model, len(card.bands), card.window)
+    macs = count_model_macs(model, len(card.bands), card.window)
     flops = 2 * (macs.layers + macs.products)
-    memory = training_memory(config, batch // accumulate, precision)
+    memory = estimate_training_memory(config, batch // accumulate, precision)
     return _TrainingEstimate(
         count_parameters(model), flops, _PASSES_PER_STEP * flops * batch * config.train_cfg.max_iters, memory
     )

@@ -134,7 +134,7 @@ def _conv_norm_names(module: nn.Module) -> Iterator[tuple[str, str]]:
         yield from pairwise(_child_names(module))
     elif type(module).__module__.startswith('timm.') and type(module).__name__ in _TIMM_BLOCKS:
         for conv, norm in pairwise(_child_names(module)):
-            # with_our_layers has put padding before some convolutions, and an activation after each norm.
+            # replace_timm_layers has put padding before some convolutions, and an activation after each norm.
             is_padded = isinstance(getattr(getattr(module, conv), '0', None), SamePadding)
             has_activation = hasattr(getattr(module, norm), '0')
             yield f'{conv}.1' if is_padded else conv, f'{norm}.0' if has_activation else norm

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ...checkpoints.card import ModelCard
 from ...common.device.compute import Compute
-from ...models.layers.basic import channels_last, resize, size_of
+from ...models.layers.basic import channels_last, resize, spatial_size
 from .fusion import fuse_for_inference
 
 
@@ -32,7 +32,7 @@ class ProbabilityNetwork(nn.Module):
         self.eval()
 
     def _logits(self, images: Tensor) -> Tensor:
-        head, size = self.segmentor.decode_head, size_of(images)
+        head, size = self.segmentor.decode_head, spatial_size(images)
         if _has_stock_predict(head):
             logits = head(self.segmentor.extract_feat(images))
             # With few classes, resizing and softmax are several times faster in NCHW layout.
@@ -67,5 +67,5 @@ class TorchBackend:
         return str(self._compute)
 
     def __call__(self, windows: Tensor) -> Tensor:
-        with self._compute.in_use():
+        with self._compute.activate():
             return self._network(windows)

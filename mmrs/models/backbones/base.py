@@ -4,7 +4,7 @@ from mmengine.model import BaseModule
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ..layers.basic import Config, guard_narrow_shortcuts, to_map
+from ..layers.basic import Config, guard_narrow_shortcuts, to_feats
 from ..layers.wiring import check_bands
 from ..pretrained.loading import with_conversion
 
@@ -30,7 +30,7 @@ class StagedTransformer(BaseModule):
         for stage in range(len(self.stages)):
             tokens = self.run_stage(stage, self.downsamples[stage - 1](tokens) if stage else tokens)
             if str(stage) in self.norms:
-                outputs.append(to_map(self.norms[str(stage)](tokens)))
+                outputs.append(to_feats(self.norms[str(stage)](tokens)))
         return tuple(outputs)
 
 

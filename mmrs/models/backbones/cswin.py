@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ..layers.basic import Config, to_map, to_tokens
+from ..layers.basic import Config, to_feats, to_tokens
 from ..layers.cswin import CSWinBlock
 from ..layers.swin import PatchEmbedding, drop_path_rates
 from ..layers.wiring import require_length
@@ -20,7 +20,7 @@ class _Merge(nn.Module):
         self.norm = nn.LayerNorm(2 * channels)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        return self.norm(to_tokens(self.conv(to_map(tokens))))
+        return self.norm(to_tokens(self.conv(to_feats(tokens))))
 
 
 @MODELS.register_module()

@@ -8,7 +8,7 @@ from mmengine.model import BaseModule, ModuleList
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ..layers.basic import BN, Config, Linear, channels_last, resize, to_map, to_tokens
+from ..layers.basic import BN, Config, Linear, channels_last, resize, to_feats, to_tokens
 from ..layers.swin import PatchExpanding
 from ..layers.wiring import check_bands
 from ..pretrained.loading import require_whole_checkpoint
@@ -43,7 +43,7 @@ class SwinUNet(SwinEncoder):
         for stage, skip in reversed(list(enumerate(skips))):
             tokens = self.expands[stage](tokens)[:, : int(skip.shape[1]), : int(skip.shape[2])]
             tokens = self.decoder_stages[stage](self.skip_joins[stage](torch.cat((tokens, skip), 3)))
-        return (to_map(self.decoder_norm(tokens)),)
+        return (to_feats(self.decoder_norm(tokens)),)
 
 
 @MODELS.register_module()

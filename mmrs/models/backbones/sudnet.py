@@ -4,7 +4,7 @@ from mmengine.model import BaseModule
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ..layers.basic import BN, Config, channels_last, size_of
+from ..layers.basic import BN, Config, channels_last, spatial_size
 from ..layers.sudnet import MPFM, Reshape
 from ..layers.wiring import check_bands, require_length
 from ..pretrained.loading import require_whole_checkpoint
@@ -62,6 +62,6 @@ class SUDEncoder(BaseModule):
         swin_feats, resnet_feats = self.swin(image), self.resnet(image)
         outputs = []
         for level, main in enumerate(swin_feats):
-            auxiliary = self.reshapes[level](resnet_feats[self.partners[level]], size_of(main))
+            auxiliary = self.reshapes[level](resnet_feats[self.partners[level]], spatial_size(main))
             outputs.append(self.mpfms[level](main, auxiliary) if self.mpfms else main + auxiliary)
         return tuple(outputs)

@@ -11,7 +11,7 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ...common.errors import InputError
-from ..layers.basic import Config, cbr, channels_last, fit_upsampled, resize, size_of, to_map
+from ..layers.basic import Config, cbr, channels_last, fit_upsampled, resize, spatial_size, to_feats
 from ..layers.timm_networks import create_features, replace_timm_layers, require_architecture
 from ..layers.wiring import check_bands, require_length
 from ..pretrained.convert import assign_rgb_filters
@@ -146,10 +146,10 @@ class TimmEncoder(BaseModule):
 
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         check_bands(self, image, self.in_channels)
-        height, width = (max(1, round(length * self.zoom)) for length in size_of(image))
+        height, width = (max(1, round(length * self.zoom)) for length in spatial_size(image))
         feats = self.network(channels_last(resize(image, self._input_size((height, width)))))
         if getattr(self.network, 'output_fmt', None) == 'NHWC':
-            feats = [to_map(x) for x in feats]
+            feats = [to_feats(x) for x in feats]
         outputs = []
         for source, adapter, stride in zip(self.sources, self.adapters, self.strides, strict=True):
             size = math.ceil(height / stride), math.ceil(width / stride)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ...common.errors import InputError, plural
 from ...ops.modes import at_least_float32
 from ..layers.basic import BN, channels_last, resize
-from ..layers.wiring import as_widths, check_widths, require_length, select_maps
+from ..layers.wiring import as_widths, check_widths, require_length, select_feats
 
 _PRIOR_FLOOR = 0.01  # a class without labels must still get a finite logit
 
@@ -78,7 +78,7 @@ class MultiLevelHead(DeviceLossHead):
         )
 
     def select(self, inputs: Sequence[Tensor]) -> list[Tensor]:
-        feats = select_maps(self, inputs, self.in_index)
+        feats = select_feats(self, inputs, self.in_index)
         check_widths(self, feats, self.in_channels)
         return [channels_last(x) for x in feats]
 

@@ -7,7 +7,7 @@ import torch
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ..layers.basic import size_of
+from ..layers.basic import spatial_size
 from .base import SceneFCNHead
 
 
@@ -22,7 +22,7 @@ class CrissCrossAttention(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         query, key, value = self.query(x), self.key(x), self.value(x)
-        height, width = size_of(x)
+        height, width = spatial_size(x)
         column_scores = torch.einsum('bchw,bciw->bhwi', query, key)
         row_scores = torch.einsum('bchw,bchj->bhwj', query, key)
         rows = torch.arange(height, device=x.device)

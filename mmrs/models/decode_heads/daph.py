@@ -9,7 +9,7 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ...common.errors import InputError
-from ..layers.basic import allow_single_value, cbr, channels_last, project_resized, resize, size_of
+from ..layers.basic import allow_single_value, cbr, channels_last, project_resized, resize, spatial_size
 from ..layers.rewriting import with_portable_pooling
 from ..layers.sudnet import PAM, DynamicAttention
 from .base import MultiLevelHead
@@ -70,11 +70,11 @@ class DAPHead(MultiLevelHead):
         deepest, decoded = feats[self.num_levels - 1], feats[self.num_levels :]
         pyramid = [transform(x) for transform, x in zip(self.encoder_transforms, feats, strict=False)]
         for step, (transform, x) in enumerate(zip(self.decoder_transforms, decoded, strict=True), 1):
-            pyramid[-step] = pyramid[-step] + resize(transform(x), size_of(pyramid[-step]))
+            pyramid[-step] = pyramid[-step] + resize(transform(x), spatial_size(pyramid[-step]))
         with allow_single_value(self.ppm, len(deepest)):
             pooled = self.ppm(deepest)
         pyramid.append(self.ppm_bottleneck(channels_last(torch.cat((deepest, *pooled), 1))))
 
         pyramid = [pam(x) for pam, x in zip(self.pams, self.dynamic_attention(pyramid), strict=True)]
-        fused = project_resized(pyramid, self.bottleneck, size_of(pyramid[0]), self.align_corners)
+        fused = project_resized(pyramid, self.bottleneck, spatial_size(pyramid[0]), self.align_corners)
         return self.cls_seg(fused)

@@ -6,7 +6,7 @@ from typing import Any
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ..layers.basic import cbr, size_of, sum_resized
+from ..layers.basic import cbr, spatial_size, sum_resized
 from .base import MultiLevelHead
 
 
@@ -39,7 +39,7 @@ class ESegHead(MultiLevelHead):
         feats = self.select(inputs)
         if not self.with_fusion:
             return self.cls_seg(feats[0])
-        height, width = size_of(feats[0])
+        height, width = spatial_size(feats[0])
         projected = [project(x) for project, x in zip(self.projections, feats, strict=True)]
         total = sum_resized(projected, (self.upsample * height, self.upsample * width), self.align_corners)
         return self.cls_seg(self.refine(total))

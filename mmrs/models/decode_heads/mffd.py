@@ -8,7 +8,7 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ...common.errors import InputError, require_choice
-from ..layers.basic import cbr, project_resized, size_of, sum_resized, to_map, to_tokens
+from ..layers.basic import cbr, project_resized, spatial_size, sum_resized, to_feats, to_tokens
 from .base import MultiLevelHead
 
 
@@ -44,7 +44,7 @@ class MFFDHead(MultiLevelHead):
 
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
         feats = self.select(inputs)
-        size = size_of(feats[0])
+        size = spatial_size(feats[0])
         views = [
             project_resized(feats[view], project, size, self.align_corners)
             for project, view in zip(self.projections, self.views, strict=True)
@@ -53,4 +53,4 @@ class MFFDHead(MultiLevelHead):
             return self.cls_seg(self.refine(sum_resized(views, size)))
         attention, scale, semantic = (to_tokens(view).flatten(1, 2) for view in views)
         product = torch.bmm(attention, scale.transpose(1, 2) / (size[0] * size[1]) @ semantic)
-        return self.cls_seg(self.refine(to_map(product.reshape(-1, *size, self.channels))))
+        return self.cls_seg(self.refine(to_feats(product.reshape(-1, *size, self.channels))))

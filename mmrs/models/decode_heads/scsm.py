@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ...common.errors import require_choice
 from ...ops.windows import merge_blocks, split_blocks
-from ..layers.basic import Config, cbr, resize, size_of
+from ..layers.basic import Config, cbr, resize, spatial_size
 from ..layers.scsm import SCA, semantic_mask
 from .base import MultiLevelHead
 
@@ -61,7 +61,7 @@ class SCSMHead(MultiLevelHead):
 
     def _forward_logits(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
         feats = self.select(inputs)
-        size = size_of(feats[0])
+        size = spatial_size(feats[0])
         feats = [resize(x, size, self.align_corners) for x in feats]
         features = self.bottleneck(torch.cat(feats, 1) if len(feats) > 1 else feats[0])
 

@@ -7,7 +7,7 @@ import torch
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ..layers.basic import cbr, double_cbr, fit_upsampled, size_of
+from ..layers.basic import cbr, double_cbr, fit_upsampled, spatial_size
 from .base import MultiLevelHead
 
 
@@ -41,6 +41,6 @@ class STUNetHead(MultiLevelHead):
         *skips, x = self.select(inputs)
         x = self.bridge(x)
         for level, skip in reversed(list(enumerate(skips))):
-            x = fit_upsampled(self.upsamples[level](x), size_of(skip))
+            x = fit_upsampled(self.upsamples[level](x), spatial_size(skip))
             x = self.joins[level](torch.cat((x, skip), 1))
         return self.cls_seg(x)

@@ -23,7 +23,7 @@ def to_tokens(x: Tensor) -> Tensor:
     return x.permute(0, 2, 3, 1)
 
 
-def to_map(tokens: Tensor) -> Tensor:
+def to_feats(tokens: Tensor) -> Tensor:
     return tokens.permute(0, 3, 1, 2)
 
 
@@ -54,7 +54,7 @@ def conv_settings(conv: nn.Conv2d) -> dict[str, Any]:
     return {name: getattr(conv, name) for name in names}
 
 
-def size_of(x: Tensor) -> tuple[int, int]:
+def spatial_size(x: Tensor) -> tuple[int, int]:
     return int(x.shape[2]), int(x.shape[3])
 
 
@@ -122,7 +122,7 @@ def double_cbr(in_channels: int, out_channels: int, norm_cfg: Config | None) -> 
 
 
 def resize(x: Tensor, size: tuple[int, int], align_corners: bool = False) -> Tensor:
-    return x if size_of(x) == size else F.interpolate(x, size, mode='bilinear', align_corners=align_corners)
+    return x if spatial_size(x) == size else F.interpolate(x, size, mode='bilinear', align_corners=align_corners)
 
 
 def fit_upsampled(x: Tensor, size: tuple[int, int], factor: int = 2) -> Tensor:
@@ -131,14 +131,14 @@ def fit_upsampled(x: Tensor, size: tuple[int, int], factor: int = 2) -> Tensor:
     Strided layers round odd sizes up, and cropping that margin keeps pixels aligned. Any other
     difference means a backbone with other strides, and is interpolated.
     """
-    margins = [length - target for length, target in zip(size_of(x), size, strict=True)]
+    margins = [length - target for length, target in zip(spatial_size(x), size, strict=True)]
     if any(margins) and all(0 <= margin < factor for margin in margins):
         return x[:, :, : size[0], : size[1]]
     return resize(x, size)
 
 
 def pad_to_multiple(x: Tensor, multiple: int) -> Tensor:
-    height, width = size_of(x)
+    height, width = spatial_size(x)
     bottom, right = -height % multiple, -width % multiple
     return F.pad(x, (0, right, 0, bottom)) if bottom or right else x
 
@@ -154,7 +154,7 @@ def project_resized(
     weights = module.conv.weight.split([int(x.shape[1]) for x in feats], 1)
     for index, (x, weight) in enumerate(zip(feats, weights, strict=True)):
         part = F.conv2d(x, weight, None if index else module.conv.bias)
-        by_size[size_of(x)] = by_size[size_of(x)] + part if size_of(x) in by_size else part
+        by_size[spatial_size(x)] = by_size[spatial_size(x)] + part if spatial_size(x) in by_size else part
     total = sum_resized(list(by_size.values()), size, align_corners)
     return module.activate(module.norm(total) if module.with_norm else total)
 
@@ -163,7 +163,7 @@ def sum_resized(feats: Sequence[Tensor], size: tuple[int, int], align_corners: b
     total = resize(feats[0], size, align_corners)
     for x in feats[1:]:
         # A resized feature map is a new tensor, and adding into it saves allocating another as large.
-        total = total + x if size_of(x) == size else resize(x, size, align_corners).add_(total)
+        total = total + x if spatial_size(x) == size else resize(x, size, align_corners).add_(total)
     return total
 
 

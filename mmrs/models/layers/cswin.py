@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from mmcv.cnn.bricks import DropPath
 from torch import Tensor, nn
 
-from .basic import MLP, Linear, to_map, to_tokens
+from .basic import MLP, Linear, to_feats, to_tokens
 from .swin import check_heads
 
 
@@ -44,7 +44,7 @@ class StripeAttention(nn.Module):
         heads = stripes.reshape(-1, height * width, 3, self.num_heads, channels // self.num_heads)
         query, key, value = (part.transpose(1, 2) for part in heads.unbind(2))
         out = F.scaled_dot_product_attention(query, key, value).transpose(1, 2)
-        lepe = self.get_v(to_map(stripes[:, :, :, 2].contiguous()))
+        lepe = self.get_v(to_feats(stripes[:, :, :, 2].contiguous()))
         return out.reshape(-1, height, width, channels) + to_tokens(lepe)
 
 

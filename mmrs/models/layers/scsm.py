@@ -8,7 +8,7 @@ from ...common.errors import require_choice
 from ...ops import dct_basis, rope_angles, rotate_pairs
 from ...ops.modes import cached_constant
 from ...ops.pooling import adaptive_average
-from .basic import BN, Config, cbr, size_of, to_map, to_tokens, with_opposed_halves
+from .basic import BN, Config, cbr, spatial_size, to_feats, to_tokens, with_opposed_halves
 
 POSITIONS = ('rope', 'sinusoidal', 'cpvt', None)
 
@@ -23,7 +23,7 @@ def semantic_mask(features: Tensor, logits: Tensor) -> Tensor:
         mask = (labels == torch.arange(int(logits.shape[1]), device=logits.device)).to(centres.dtype) @ centres
     else:
         mask = centres.gather(1, labels.expand(-1, -1, channels))
-    return to_map(mask.reshape(-1, *size_of(features), channels))
+    return to_feats(mask.reshape(-1, *spatial_size(features), channels))
 
 
 @cached_constant
@@ -55,7 +55,7 @@ class DCTGate(nn.Module):
 
     def forward(self, blocks: Tensor) -> Tensor:
         size = int(self.basis.shape[1])
-        if size_of(blocks) != (size, size):
+        if spatial_size(blocks) != (size, size):
             blocks = adaptive_average(blocks, (size, size))
         return self.excite((blocks * self.basis).sum((2, 3)))
 
@@ -108,4 +108,4 @@ class SCA(nn.Module):
             query = query * self.gate(plain_query)[:, None]
         value = to_tokens(self.value(value_source)).flatten(1, 2).contiguous()  # as the fused kernel needs it
         out = F.scaled_dot_product_attention(query[:, None], key[:, None], value[:, None])
-        return self.out(to_map(out.reshape(-1, *size_of(features), int(value.shape[2]))))
+        return self.out(to_feats(out.reshape(-1, *spatial_size(features), int(value.shape[2]))))

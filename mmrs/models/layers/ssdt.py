@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from ...common.errors import require_choice
 from ...ops import agnes, kmeans, minibatch_kmeans
 from ...ops.clustering import cluster_means, membership
-from .basic import Linear, size_of, to_map, to_tokens
+from .basic import Linear, spatial_size, to_feats, to_tokens
 
 CLUSTERINGS = {'kmeans': kmeans, 'minibatch_kmeans': minibatch_kmeans, 'agnes': agnes}
 # Z's initial RMS: between X's, which is a ReLU's 0.71, and S's, which is that over the square root of 7 clusters.
@@ -15,7 +15,7 @@ _INITIAL_RMS = 0.4
 def _split_by_cluster(tokens: Tensor, weights: Tensor, size: tuple[int, int]) -> Tensor:
     """Multiply tokens (B, N, C) by their cluster weights (B, N, K), into a (B, K * C, H, W) feature map."""
     channels = int(weights.shape[2]) * int(tokens.shape[2])
-    return to_map((weights[..., None] * tokens[:, :, None]).reshape(-1, *size, channels))
+    return to_feats((weights[..., None] * tokens[:, :, None]).reshape(-1, *size, channels))
 
 
 class SD(nn.Module):
@@ -34,7 +34,7 @@ class SD(nn.Module):
         points = to_tokens(x).flatten(1, 2)
         labels, centres = CLUSTERINGS[self.clustering](points, self.clusters)
         members = membership(labels, self.clusters, x.dtype)
-        semantic_feats = _split_by_cluster(points, members.transpose(1, 2), size_of(x))
+        semantic_feats = _split_by_cluster(points, members.transpose(1, 2), spatial_size(x))
         return semantic_feats, cluster_means(points, members, centres.to(x.dtype))
 
 
@@ -53,4 +53,4 @@ class DecoupledAttention(nn.Module):
     def forward(self, x: Tensor, centres: Tensor) -> Tensor:
         query = self.query(to_tokens(x).flatten(1, 2))
         scores = query @ self.key(centres).transpose(1, 2) / self.key.out_features**0.5
-        return _split_by_cluster(query, scores.softmax(2), size_of(x))
+        return _split_by_cluster(query, scores.softmax(2), spatial_size(x))

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ...ops import ModulatedDeformConv2dPack, global_soft_pool, soft_pool2d
-from .basic import BN, Config, GroupNorm, cbr, to_map, to_tokens
+from .basic import BN, Config, GroupNorm, cbr, to_feats, to_tokens
 
 
 class StandardisedConv2d(nn.Conv2d):
@@ -17,7 +17,7 @@ class StandardisedConv2d(nn.Conv2d):
 
     def standardised_weight(self) -> Tensor:
         filters = to_tokens(self.weight)
-        return to_map(F.layer_norm(filters, [int(length) for length in filters.shape[1:]], eps=1e-5))
+        return to_feats(F.layer_norm(filters, [int(length) for length in filters.shape[1:]], eps=1e-5))
 
     def forward(self, x: Tensor) -> Tensor:
         return F.conv2d(x, self.standardised_weight(), None, self.stride, self.padding)
@@ -56,9 +56,9 @@ class SIM(nn.Module):
         self.restore = cbr(channels // 2, channels, 1, norm_cfg, 'GELU', bias=True)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        x = to_tokens(self.reduce(to_map(tokens)))
+        x = to_tokens(self.reduce(to_feats(tokens)))
         interaction = x.mean(2, keepdim=True) * x.mean(1, keepdim=True)
-        return to_tokens(self.restore(to_map(interaction)))
+        return to_tokens(self.restore(to_feats(interaction)))
 
 
 class FCM(nn.Module):
@@ -76,7 +76,7 @@ class FCM(nn.Module):
         self.pooled = cbr(channels, wide, 1, norm_cfg, 'GELU', bias=True)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        x = to_map(tokens)
+        x = to_feats(tokens)
         return to_tokens(self.dilated(x) + self.pooled(self.pool_norm(soft_pool2d(x))))
 
 

@@ -16,8 +16,8 @@ from .basic import (
     fit_upsampled,
     pad_to_multiple,
     resize,
-    size_of,
-    to_map,
+    spatial_size,
+    to_feats,
     to_tokens,
     with_opposed_halves,
 )
@@ -38,8 +38,8 @@ class PAM(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         query, key, value = (to_tokens(conv(x)).flatten(1, 2) for conv in (self.query, self.key, self.value))
-        attended = global_attention(query, key, value).reshape(-1, *size_of(x), int(x.shape[1]))
-        return x.addcmul(self.gamma.to(x.dtype), to_map(attended).to(x.dtype))
+        attended = global_attention(query, key, value).reshape(-1, *spatial_size(x), int(x.shape[1]))
+        return x.addcmul(self.gamma.to(x.dtype), to_feats(attended).to(x.dtype))
 
 
 class Reshape(nn.Module):
@@ -123,18 +123,20 @@ class DynamicAttention(nn.Module):
         return ((self.scale(x.mean((2, 3), keepdim=True)) + 1) / 2).clamp(0, 1)
 
     def _deform_neighbours(self, pyramid: Sequence[Tensor], level: int) -> list[Tensor]:
-        height, width = size = size_of(pyramid[level])
+        height, width = size = spatial_size(pyramid[level])
         offset, mask = split_offset_and_mask(self.offsets(pyramid[level]))
         results = [self.same(pyramid[level], offset, mask)]
         if level > 0:
             finer = pyramid[level - 1]
-            if tuple((length + 1) // 2 for length in size_of(finer)) != size:
+            if tuple((length + 1) // 2 for length in spatial_size(finer)) != size:
                 finer = resize(finer, (2 * height, 2 * width))
             results.append(self.finer(finer, offset, mask))
         if level + 1 < len(pyramid):
             coarser = pyramid[level + 1]
             # Offsets count pixels, which are twice as large on the coarser grid.
-            coarser = self.coarser(coarser, resize(offset, size_of(coarser)) / 2, resize(mask, size_of(coarser)))
+            coarser = self.coarser(
+                coarser, resize(offset, spatial_size(coarser)) / 2, resize(mask, spatial_size(coarser))
+            )
             results.append(resize(coarser, size, align_corners=True))
         return results
 

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ...common.errors import InputError
 from ...ops.modes import is_cpu_inference
 from ...ops.windows import WindowLayout, take_tokens, window_layout
-from .basic import MLP, Linear, channels_last, pad_to_multiple, to_map, to_tokens
+from .basic import MLP, Linear, channels_last, pad_to_multiple, to_feats, to_tokens
 
 _MIN_WIDE_CHANNELS = 256
 
@@ -131,7 +131,7 @@ class PatchMerging(nn.Module):
         self.reduction = Linear(4 * channels, 2 * channels, bias=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = to_tokens(pad_to_multiple(to_map(x), 2))
+        x = to_tokens(pad_to_multiple(to_feats(x), 2))
         height, width, channels = map(int, x.shape[1:])
         x = x.reshape(-1, height // 2, 2, width // 2, 2, channels).permute(0, 1, 3, 4, 2, 5)
         return self.reduction(self.norm(x.flatten(3)))

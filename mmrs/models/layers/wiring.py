@@ -34,7 +34,7 @@ def check_widths(owner: nn.Module, feats: Sequence[Tensor], in_channels: Sequenc
         )
 
 
-def select_maps(head: nn.Module, feats: Sequence[Tensor], in_index: Sequence[int]) -> list[Tensor]:
+def select_feats(head: nn.Module, feats: Sequence[Tensor], in_index: Sequence[int]) -> list[Tensor]:
     if any(not -len(feats) <= index < len(feats) for index in in_index):
         raise InputError(
             f'{type(head).__name__} reads the feature maps in_index={list(in_index)}, but the part before it '

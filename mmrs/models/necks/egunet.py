@@ -9,7 +9,7 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ...common.errors import InputError
-from ..layers.basic import BN, Config, cbr, double_cbr, fit_upsampled, size_of
+from ..layers.basic import BN, Config, cbr, double_cbr, fit_upsampled, spatial_size
 from ..layers.egunet import AASPP, FAFM
 from ..layers.wiring import as_widths, check_widths
 
@@ -59,7 +59,7 @@ class EGUNeck(BaseModule):
         x = self.fafms[-1](skips[-1], inputs[-1]) if self.fafms else skips[-1]
         decoded = [x]
         for level, skip in reversed(list(enumerate(skips[:-1]))):
-            x = fit_upsampled(self.upsamples[level](x), size_of(skip))
+            x = fit_upsampled(self.upsamples[level](x), spatial_size(skip))
             x = self.refines[level](self.fafms[level](skip, x) if self.fafms else torch.cat((skip, x), 1))
             decoded.append(x)
         return tuple(reversed(decoded))

@@ -8,7 +8,7 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ...common.errors import require_choice
-from ..layers.basic import BN, Config, cbr, channels_last, fit_upsampled, size_of, to_map, to_tokens
+from ..layers.basic import BN, Config, cbr, channels_last, fit_upsampled, spatial_size, to_feats, to_tokens
 from ..layers.swin import PatchExpanding, swin_blocks
 from ..layers.wiring import as_widths, check_widths, require_length
 
@@ -61,8 +61,8 @@ class SwinUNetNeck(BaseModule):
         check_widths(self, inputs, self.in_channels)
         x, decoded = channels_last(inputs[-1]), []
         for stage, skip in enumerate(inputs[-2::-1]):
-            x = to_map(self.expands[stage](self.stages[stage](to_tokens(x))))
-            x = fit_upsampled(x, size_of(skip))
+            x = to_feats(self.expands[stage](self.stages[stage](to_tokens(x))))
+            x = fit_upsampled(x, spatial_size(skip))
             x = self.bottlenecks[stage](torch.cat((skip, x), 1)) if self.bottlenecks else skip + x
             decoded.append(x)
         return (*inputs, *decoded)

@@ -58,7 +58,7 @@ def _download(url: str) -> Path:
     )
 
 
-def local_weights(source: str) -> Path:
+def fetch_weights(source: str) -> Path:
     """Return the local file for a path, an http(s) URL or an mmengine name such as ``open-mmlab://resnet50_v1c``."""
     scheme, _, name = source.partition('://')
     if scheme in _NAMED_URLS:

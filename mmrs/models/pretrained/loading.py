@@ -10,7 +10,7 @@ from ...common.errors import InputError, format_list
 from ...common.files import PathLike
 from ...common.safe_load import extract_state_dict, load_torch_file
 from .convert import CONVERTERS, adapt_tensor
-from .download import local_weights
+from .download import fetch_weights
 
 MIN_LOADED_FRACTION = 0.6
 
@@ -32,7 +32,7 @@ def load_pretrained(
     Raises:
         InputError: If the file cannot be read, or covers less than ``min_share``. Nothing is loaded then.
     """
-    weights = extract_state_dict(load_torch_file(local_weights(str(checkpoint))), checkpoint)
+    weights = extract_state_dict(load_torch_file(fetch_weights(str(checkpoint))), checkpoint)
     if prefix:
         prefix = prefix.rstrip('.') + '.'
     elif any(name.startswith('backbone.') for name in weights):

@@ -12,7 +12,7 @@ from rasterio.windows import Window
 
 from ...common.errors import InputError, format_list
 from ...datasets.facts import Colour
-from ...geo.exif import swaps_sides
+from ...geo.exif import swaps_axes
 from ...geo.pixel_grid import PixelGrid
 from ...sources.diagnostics import Diagnostics
 from ...sources.discovery import InputFile
@@ -94,7 +94,7 @@ class LabelRequest:
         grid, source = self.grids.get(image), self.imagery[image]
         if grid is None or grid.shape == size:
             return grid is not None
-        if swaps_sides(source.orientation) and grid.shape == size[::-1]:
+        if swaps_axes(source.orientation) and grid.shape == size[::-1]:
             self.imagery[image] = replace(source, exif=False)
             with self.imagery[image].open() as stored:
                 self.grids[image] = stored.grid

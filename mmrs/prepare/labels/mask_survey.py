@@ -17,7 +17,7 @@ from ...sources.diagnostics import Diagnostics, format_message
 from .class_file import ClassEntry
 from .interface import LabelRequest, Legend
 from .jpeg_masks import JpegSurvey, find_class_colours, is_lossy, read_picture
-from .masks import GREY, has_colours, open_mask, pack, read_keys, unpack
+from .masks import GREY, has_colours, open_mask, pack_colour, read_keys, unpack_colour
 
 _MAX_KEYS = 4096  # a class file may merge many values into few classes
 _TOO_MANY_KEYS = (
@@ -87,7 +87,7 @@ def survey_mask(path: Path, windows: Sequence[Window], exif: bool) -> MaskSurvey
     values = {int(key) for key in keys}
     if palette is None:
         return MaskSurvey(path, values, {value * GREY for value in values}, {}, nodata)
-    used = {value: pack(palette[value].tolist()) for value in values}
+    used = {value: pack_colour(palette[value].tolist()) for value in values}
     return MaskSurvey(path, values, set(used.values()), used, nodata)
 
 
@@ -98,7 +98,7 @@ def _resolve_jpeg_colours(surveys: Sequence[MaskSurvey], request: LabelRequest) 
         return {}
     jpeg_surveys = [survey.jpeg for survey in jpegs if survey.jpeg]
     entries = [*request.listed, *request.ignored]
-    known = [unpack(colour) for survey in surveys for colour in survey.colours]
+    known = [unpack_colour(colour) for survey in surveys for colour in survey.colours]
     levels = [entry.value for entry in entries if entry.value is not None and 0 <= entry.value <= 255]
     if levels and all(max(colour) - min(colour) <= 2 for jpeg in jpeg_surveys for colour in jpeg.flat):
         known += [(level, level, level) for level in levels]
@@ -106,7 +106,7 @@ def _resolve_jpeg_colours(surveys: Sequence[MaskSurvey], request: LabelRequest) 
         known += [entry.colour for entry in entries if entry.colour]
     drawn = find_class_colours(jpeg_surveys, list(set(known)), is_listed=bool(request.listed and known))
     for survey, colours in zip(jpegs, drawn, strict=True):
-        survey.set_colours(set(map(pack, colours)))
+        survey.set_colours(set(map(pack_colour, colours)))
     request.diagnostics.notes.add(
         '{files} [is|are] in JPEG format, which smears edges, so each pixel was snapped to the nearest class. '
         'A file for --classes gives the true values or colours.',
@@ -119,7 +119,7 @@ def _needs_colours(surveys: Sequence[MaskSurvey], listed: Sequence[ClassEntry]) 
     """Return whether the masks must be read by colour, not by value."""
     if any(survey.values is None for survey in surveys):
         return True
-    known = {pack(entry.colour) for entry in listed if entry.colour}
+    known = {pack_colour(entry.colour) for entry in listed if entry.colour}
     has_colours_to_go_by = any(entry.value is None for entry in listed) or all(survey.palette for survey in surveys)
     if known and has_colours_to_go_by and all(survey.colours <= known for survey in surveys):
         return True
@@ -136,13 +136,13 @@ def _infer_classes(
         'The classes were found from the masks. To name them or ignore one, use --classes or --ignore.'
     )
     if by_colour:
-        return [ClassEntry(f'colour_{key:06x}', None, unpack(key)) for key in keys]
+        return [ClassEntry(f'colour_{key:06x}', None, unpack_colour(key)) for key in keys]
     if keys == [0, IGNORE]:
         diagnostics.notes.add(
             'The masks hold only 0 and 255, so they were read as two classes: background and foreground.'
         )
         return [ClassEntry('background', 0, (0, 0, 0)), ClassEntry('foreground', IGNORE, (255, 200, 0))]
-    colours = {value: unpack(colour) for survey in surveys for value, colour in survey.palette.items()}
+    colours = {value: unpack_colour(colour) for survey in surveys for value, colour in survey.palette.items()}
     return [ClassEntry(f'class_{key}', key, colours.get(key)) for key in keys]
 
 
@@ -157,7 +157,7 @@ def _conventional_ignores(surveys: Sequence[MaskSurvey], present: set[int]) -> s
 def _report_unknown(keys: dict[Path, set[int]], known: set[int], by_colour: bool, diagnostics: Diagnostics) -> None:
     unknown = {path: found - known for path, found in keys.items() if found - known}
     if unknown_keys := sorted(set().union(*unknown.values())):
-        colours = (f'#{key:06X} {unpack(key)}' for key in unknown_keys)
+        colours = (f'#{key:06X} {unpack_colour(key)}' for key in unknown_keys)
         kind, listed = ('colours', format_list(colours)) if by_colour else ('values', format_list(unknown_keys))
         diagnostics.problems.add(
             f'{{files}} [has|have] {kind} that belong to no class: {listed}. '
@@ -178,7 +178,7 @@ def infer_decoding(surveys: Sequence[MaskSurvey], request: LabelRequest) -> Mask
 
     def get_key(entry: ClassEntry) -> int | None:
         if by_colour:
-            return pack(entry.colour) if entry.colour else None
+            return pack_colour(entry.colour) if entry.colour else None
         return entry.value
 
     if not by_colour and all(entry.value is None for entry in listed):

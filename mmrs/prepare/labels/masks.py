@@ -25,12 +25,12 @@ from .jpeg_masks import SEARCH_RADIUS, nearest_colours, read_picture
 GREY = 0x010101  # a grey value times this is its packed colour
 
 
-def pack(colour: Sequence[int]) -> int:
+def pack_colour(colour: Sequence[int]) -> int:
     """Return an RGB colour as one integer, 0xRRGGBB."""
     return colour[0] << 16 | colour[1] << 8 | colour[2]
 
 
-def unpack(key: int) -> tuple[int, int, int]:
+def unpack_colour(key: int) -> tuple[int, int, int]:
     return key >> 16, key >> 8 & 255, key & 255
 
 
@@ -58,7 +58,7 @@ def read_keys(
     palette = read_palette(raster)
     if palette is None:
         return values.astype(np.int32) * GREY
-    return np.array([pack(colour) for colour in palette.tolist()])[values]
+    return np.array([pack_colour(colour) for colour in palette.tolist()])[values]
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class MaskLabels:
         tally['snapped'] += int(
             (picture[inner.toslices()] != np.array(self.jpeg_colours, np.uint8)[nearest]).any(2).sum()
         )
-        return np.array([pack(colour) if self.by_colour else colour[0] for colour in self.jpeg_colours])[nearest]
+        return np.array([pack_colour(colour) if self.by_colour else colour[0] for colour in self.jpeg_colours])[nearest]
 
     def _read_keys(
         self, mask: DatasetReader, window: Window, size: tuple[int, int] | None, tally: Counter[str]
@@ -120,7 +120,7 @@ class MaskLabels:
         tally['unknown'] += int(np.count_nonzero(unknown))
         if tally['unknown'] > self.tolerance * pixel_count:
             found = np.unique(keys[unknown]).tolist()
-            kind, listed = ('colours', map(unpack, found)) if self.by_colour else ('values', iter(found))
+            kind, listed = ('colours', map(unpack_colour, found)) if self.by_colour else ('values', iter(found))
             raise InputError(
                 f'{self.file} has {kind} that belong to no class: {format_list(listed, 4)}. '
                 "Check that it is this dataset's mask."

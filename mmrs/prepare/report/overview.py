@@ -17,7 +17,7 @@ from rasterio.windows import Window
 from ...common.errors import format_list
 from ...common.files import check_overwrite, write_text
 from ...common.limits import IGNORE
-from ...datasets.catalog import prepared_scene
+from ...datasets.catalog import scene_from_entry
 from ...datasets.class_locations import ClassLocations, Pixel
 from ...datasets.manifest import Manifest
 from ...datasets.scene import Scene
@@ -258,7 +258,7 @@ def _render_class_samples(
         figures: dict[str, None] = {}  # as a set that keeps its order: in a small scene, the samples are the same
         for position in (np.arange(sample_count) + 0.5) / sample_count if scenes_with_class else ():
             scene = scenes_with_class[int(position * len(scenes_with_class))]
-            pixels = locations.of(scene)
+            pixels = locations.for_scene(scene)
             pixels = pixels[pixels[:, 0] == class_index]
             if len(pixels):
                 _, row, column = pixels[int(position * len(pixels))].tolist()
@@ -282,7 +282,7 @@ def _describe_dataset(manifest: Manifest) -> str:
 
 def render_overview(manifest: Manifest, root: Path, locations: ClassLocations, diagnostics: Diagnostics) -> str:
     by_split = {
-        split: [prepared_scene(root, split, entry, len(manifest.classes)) for entry in entries]
+        split: [scene_from_entry(root, split, entry, len(manifest.classes)) for entry in entries]
         for split, entries in manifest.splits.items()
     }
     scenes = [scene for split_scenes in by_split.values() for scene in split_scenes]

@@ -14,7 +14,7 @@ from ...geo.measure import value_counts
 from ...geo.pixel_grid import PixelGrid
 from ...geo.raster import limit_gdal_cache, strips
 from ...sources.diagnostics import Diagnostics
-from ...sources.imagery import undeclared_nodata_note
+from ...sources.imagery import format_nodata_note
 from ..labels.area import ClippedLabels
 from ..labels.interface import LabelSource
 from ..labels.shapes import ShapeLabels
@@ -126,7 +126,7 @@ def review_dataset(plan: PreparePlan, manifest: Manifest, diagnostics: Diagnosti
             diagnostics.notes.add(f'{plural(sum(counts.values()), "label pixel")} {text}: {by_scene}.')
     for entry in manifest.entries:
         if entry.fill_values:
-            diagnostics.notes.add(undeclared_nodata_note(entry.fill_values), entry.whole_id)
+            diagnostics.notes.add(format_nodata_note(entry.fill_values), entry.whole_id)
     if facts := FACTS.get(manifest.name):
         _review_benchmark(manifest, facts, diagnostics)
     _review_classes(plan, manifest, diagnostics)
