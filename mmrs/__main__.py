@@ -1,3 +1,5 @@
+"""The entry point of ``python -m mmrs``."""
+
 from .cli import main
 
 if __name__ == '__main__':

@@ -207,8 +207,8 @@ def _choose_batch_size(config: Config, compute: Compute, num_crops: float) -> Co
     batch_size = _MIN_BATCH_SIZE
     while 2 * batch_size <= _MAX_BATCH_SIZE and num_crops / (2 * batch_size) >= _MIN_STEPS:
         batch_size *= 2
-    if (max_batch_size := max_batch_size(config, compute, batch_size)) < batch_size:
-        return Commented(max_batch_size, "The largest batch that fits in the device's free memory.")
+    if (largest := max_batch_size(config, compute, batch_size)) < batch_size:
+        return Commented(largest, "The largest batch that fits in the device's free memory.")
     reason = (
         f'There is time for about {plural(round(num_crops), "crop")}. The batch size is doubled from '
         f'{_MIN_BATCH_SIZE}, up to {_MAX_BATCH_SIZE}, while that leaves {_MIN_STEPS:,} steps.'

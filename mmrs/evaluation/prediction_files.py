@@ -191,7 +191,8 @@ def read_prediction(path: Path, scene: Scene, numbering: Numbering) -> np.ndarra
             strips.append(labels)
             if unknown.any() and by_colour:
                 raise InputError(
-                    f"{path} has the colour {unpack_colour(keys[unknown][0].item())}, which is not in the dataset's palette. "
+                    f'{path} has the colour {unpack_colour(keys[unknown][0].item())}, '
+                    "which is not in the dataset's palette. "
                     'Save class indices instead.'
                 )
             if unknown.any():
