@@ -254,7 +254,7 @@ def test_ranks_share_the_scenes_and_outlast_a_failure(tiny, predict, tmp_path):
     (tmp_path / 'in/a.tif').write_text('no image')
     done = torchrun('-m', 'mmrs', 'predict', tiny.checkpoint, tmp_path / 'in', '--out', tmp_path / 'out')
     assert done.returncode != 0 and done.stdout.count('Wrote') == 3 and 'Skipped' not in done.stdout
-    assert sorted(os.listdir(tmp_path / 'out')) == ['b.tif', 'c.tif', 'd.tif'] and 'Did a part' in done.stdout
+    assert sorted(os.listdir(tmp_path / 'out')) == ['b.tif', 'c.tif', 'd.tif'] and 'Predicted a shard' in done.stdout
     np.testing.assert_array_equal(read_raster(tmp_path / 'out/d.tif'), predict(large))
 
 

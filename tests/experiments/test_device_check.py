@@ -35,7 +35,7 @@ def test_an_op_that_picks_wrongly_is_found(cli, monkeypatch):
     nearest = clustering._nearest_centre
     monkeypatch.setattr(
         clustering,
-        '_nearest',
+        '_nearest_centre',
         lambda points, centres: nearest(points, centres if device_kind(points) == 'cuda' else -centres),
     )
     assert 'gives other results' in cli.fails(
