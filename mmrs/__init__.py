@@ -22,6 +22,6 @@ def __getattr__(name: str) -> Any:
     raise AttributeError(f'module {__name__!r} has no attribute {name!r}')
 
 
-# torch takes seconds to import, so the command line registers only when a command needs it.
+# torch takes seconds to import, so each command fills the registries itself, if it needs them.
 if not started_as_command():
     register_all()

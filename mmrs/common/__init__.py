@@ -1,1 +1,1 @@
-"""Errors, limits and file handling that every layer uses. Internal."""
+"""Errors, limits, files, configs, threads and devices, shared by all the other packages. Internal."""

@@ -1,7 +1,7 @@
 """Running work in threads, showing its progress, and stopping it on a signal.
 
-GDAL, zlib and numpy release the GIL, so threads use all cores. An error in a thread is raised in the caller at its next
-step, and cannot hang it.
+GDAL, zlib and numpy release the GIL, so threads use all cores. An exception in a worker thread is re-raised when the
+caller next takes or submits an item, so the caller never hangs.
 """
 
 import queue
@@ -56,7 +56,8 @@ def prefetch(items: Generator[Item, None, None], depth: int = 2) -> Iterator[Ite
         yield consume()
     finally:
         stopped.set()
-        while thread.is_alive():  # it must let go of the file before the caller closes it
+        # Drain the queue until the producer exits, since the caller may then close a file that it reads.
+        while thread.is_alive():
             with suppress(queue.Empty):
                 ready.get_nowait()
             thread.join(0.005)
@@ -64,7 +65,7 @@ def prefetch(items: Generator[Item, None, None], depth: int = 2) -> Iterator[Ite
 
 @contextmanager
 def background_writer(write: Callable[[Item], None], depth: int = 1) -> Iterator[Callable[[Item], None]]:
-    """Yield a function that queues an item for ``write`` in a thread. It blocks while ``depth`` are pending."""
+    """Yield a function that queues an item for ``write`` in a thread, and blocks while ``depth`` writes are pending."""
     pending: deque[Future[None]] = deque()
 
     def submit(item: Item) -> None:
@@ -81,7 +82,7 @@ def background_writer(write: Callable[[Item], None], depth: int = 1) -> Iterator
 def imap(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Generator[Result, None, None]:
     """Map ``function`` over ``items`` in threads, lazily and in order.
 
-    As many calls wait as are running, so that no thread idles while a result is used.
+    Up to ``2 * threads`` calls are submitted ahead, so that the threads stay busy while the caller handles a result.
     """
     pending: deque[Future[Result]] = deque()
     pool = ThreadPoolExecutor(threads)
@@ -115,6 +116,7 @@ def map_in_threads(
     """Map ``function`` over ``items`` in threads, with a progress bar.
 
     Return the results of the items that succeeded, in order, and the messages of those that raised an InputError.
+    Any other exception is re-raised, and cancels the remaining items.
     """
     pool = ThreadPoolExecutor(workers or core_count())
     try:
@@ -130,7 +132,7 @@ def map_in_threads(
 
 
 class Interrupted(SystemExit):
-    """An exit with the status that the signal would have given."""
+    """A ``SystemExit`` caused by Ctrl-C or SIGTERM, with the shell's exit code of 128 + the signal number."""
 
     def __init__(self, signum: int) -> None:
         super().__init__(128 + signum)
@@ -148,12 +150,12 @@ def signal_handler(handler: Callable[[int, Any], None]) -> Iterator[None]:
             signal.signal(signum, previous)
 
 
-def init_worker_ignoring_signals(initialise: Callable[[int], None] | None, worker: int) -> None:
+def init_worker_ignoring_signals(worker_init_fn: Callable[[int], None] | None, worker_id: int) -> None:
     """Initialise a dataloader worker that ignores Ctrl-C and SIGTERM.
 
     Terminals and Slurm signal every process, and the workers must live until the run has saved its checkpoint.
     """
     for signum in SIGNALS:
         signal.signal(signum, signal.SIG_IGN)
-    if initialise:
-        initialise(worker)
+    if worker_init_fn:
+        worker_init_fn(worker_id)

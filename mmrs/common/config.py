@@ -34,6 +34,7 @@ def builtin_configs() -> dict[str, Path]:
 
 
 def find_config(name: PathLike) -> Path:
+    """Return the path of a config that is given as a file, or by the name of a built-in one."""
     path, builtin = Path(name), builtin_configs()
     if path.is_file():
         return path
@@ -43,13 +44,13 @@ def find_config(name: PathLike) -> Path:
     suggestions = format_list(difflib.get_close_matches(stem, builtin, 3, 0.4))
     raise InputError(
         f'{name} is neither a config file nor the name of a built-in config. '
-        + (f'Did you mean {suggestions}?' if suggestions else f'They are in {config_folder()}.')
+        + (f'Did you mean {suggestions}?' if suggestions else f'The built-in configs are in {config_folder()}.')
     )
 
 
 @contextmanager
 def config_errors(name: PathLike) -> Iterator[None]:
-    """Blame the config for an error while it is read or built, since that is nearly always the cause."""
+    """Re-raise an error from loading or building a config as an InputError, since the config is the usual cause."""
     try:
         yield
     except InputError:
@@ -60,15 +61,15 @@ def config_errors(name: PathLike) -> Iterator[None]:
             raise
         raise InputError(
             f'{name} cannot be used: {type(error).__name__}: {first_line(error)}. Correct the config or '
-            '--cfg-options; MMRS_DEBUG=1 shows where it failed.'
+            '--cfg-options. Set MMRS_DEBUG=1 to see the traceback.'
         ) from error
 
 
 def apply_options(config: Config, options: Sequence[str]) -> None:
-    """Merge KEY=VALUE texts into a config, as mmseg's ``--cfg-options`` does."""
+    """Merge KEY=VALUE strings into a config, as mmseg's ``--cfg-options`` does."""
     if malformed := [option for option in options if '=' not in option]:
         raise InputError(
-            f'--cfg-options takes KEY=VALUE, not {malformed[0]!r}. Give the config and checkpoint before it.'
+            f'--cfg-options takes KEY=VALUE, not {malformed[0]!r}. Put the config and checkpoint before that flag.'
         )
     with config_errors(config.filename):
         parsed = argparse.Namespace()
@@ -98,7 +99,7 @@ def nested_dicts(value: Any) -> Iterator[dict[str, Any]]:
 
 
 def propagate_data_root(config: Config, dataloader: Any) -> None:
-    """Make a changed top-level ``data_root`` reach the datasets, unless their own was changed too."""
+    """Copy the top-level ``data_root`` to each dataset whose own ``data_root`` is still the config's default."""
     for settings in nested_dicts(dataloader):
         if 'default_data_root' in config and settings.get('data_root') == config.default_data_root:
             settings['data_root'] = config.data_root
@@ -121,7 +122,7 @@ def drop_pretrained(config: Config) -> None:
 
 
 def set_max_iters(config: Config, iterations: int) -> None:
-    """Set the length of the run, and stretch the warm-up, the decay and the intervals with it."""
+    """Set ``max_iters``, and scale the schedulers and the validation and checkpoint intervals by the same ratio."""
     if 'max_iters' not in config.train_cfg:
         raise InputError(f'--max-iters needs a config that counts iterations, and {config.filename} counts epochs.')
     ratio = iterations / config.train_cfg.max_iters
@@ -139,7 +140,7 @@ def set_max_iters(config: Config, iterations: int) -> None:
 
 
 def set_crop_size(config: Config, size: int) -> None:
-    """Set the training crop, its padding and the test window, with a quarter of it as overlap."""
+    """Set the size of the training crops, the padding and the test windows, which overlap by a quarter."""
     for settings in nested_dicts([config.get('train_dataloader'), config.model.get('test_cfg')]):
         if 'crop_size' in settings:
             settings['crop_size'] = (size, size)

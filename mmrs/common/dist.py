@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 
-# Each launcher's names for the rank, the number of processes and the rank on this machine.
+# Each launcher's environment variables for the rank, the world size and the local rank.
 RANK_VARIABLES = {
     'pytorch': ('RANK', 'WORLD_SIZE', 'LOCAL_RANK'),
     'mpi': ('OMPI_COMM_WORLD_RANK', 'OMPI_COMM_WORLD_SIZE', 'OMPI_COMM_WORLD_LOCAL_RANK'),
@@ -28,7 +28,7 @@ def read_dist_info(launcher: str) -> DistInfo:
 
 
 def _is_slurm_shell() -> bool:
-    """Tell whether this is a batch script or an interactive shell: one process with the job's task count."""
+    """Tell whether this is a Slurm batch script or shell, which is a single process whatever SLURM_NTASKS says."""
     is_batch_script = 'SLURM_JOB_ID' in os.environ and 'SLURM_STEP_ID' not in os.environ
     return is_batch_script or 'SLURM_PTY_PORT' in os.environ
 

@@ -1,4 +1,7 @@
-"""Importing the mmseg stack and optional libraries, with a remedy for each way in which that fails."""
+"""Importing mmseg and optional libraries, with a remedy for each known failure.
+
+A stack is one family of mmengine, mmcv and mmsegmentation packages: OpenMMLab's originals, or OneDL's forks.
+"""
 
 import gc
 import importlib
@@ -20,7 +23,7 @@ STACKS = {
 }
 
 _INSTALL = 'In the mmrs checkout, run: pip install ".[onedl]"'
-_REMEDIES = {
+_REMEDIES = {  # keyed by a substring of the import error
     'libGL.so': 'OpenCV needs system libraries. Run: sudo apt-get install libgl1 libglib2.0-0',
     'libgthread': 'OpenCV needs system libraries. Run: sudo apt-get install libgl1 libglib2.0-0',
     'libglib': 'OpenCV needs system libraries. Run: sudo apt-get install libgl1 libglib2.0-0',
@@ -28,7 +31,7 @@ _REMEDIES = {
     'libexpat': 'rasterio needs a system library. Run: sudo apt-get install libexpat1',
     'ftfy': 'mmsegmentation needs two packages that it does not declare. Run: pip install ftfy regex',
     "'regex'": 'mmsegmentation needs two packages that it does not declare. Run: pip install ftfy regex',
-    'pkg_resources': 'This stack needs an older setuptools. Run: pip install "setuptools<80"',
+    'pkg_resources': 'The OpenMMLab packages need an older setuptools. Run: pip install "setuptools<80"',
     '_ext': "mmcv's ops are missing or were built for another torch. Run: pip install --force-reinstall "
     '--no-deps --no-cache-dir --no-build-isolation mmcv==2.1.0',
     'MMCV==': 'mmsegmentation refuses this mmcv. Run: pip install --no-build-isolation mmcv==2.1.0',
@@ -47,7 +50,7 @@ def installed_version(distribution: str) -> str | None:
 
 
 def installed_stacks() -> dict[str, dict[str, str]]:
-    """Return the versions of the installed distributions, for each stack that has any."""
+    """Return ``{stack: {distribution: version}}`` for what is installed."""
     found = {
         stack: {name: version for name in names if (version := installed_version(name))}
         for stack, names in STACKS.items()
@@ -62,8 +65,8 @@ def _check_one_stack() -> None:
     if len(stacks) > 1:
         names = ' '.join(name for versions in stacks.values() for name in versions)
         raise StackError(
-            "Both the onedl and the openmmlab stack are installed, and they overwrite each other's files. "
-            f'Run: pip uninstall -y {names}\nThen install one of them. {_INSTALL}'
+            "Both OneDL's and OpenMMLab's packages are installed, and they overwrite each other's files. "
+            f'Run: pip uninstall -y {names}\nThen install only one of the two. {_INSTALL}'
         )
 
 
@@ -88,23 +91,20 @@ def started_as_command() -> bool:
 
 @contextmanager
 def _pause_gc() -> Iterator[None]:
-    """Pause garbage collection. Importing makes a million objects and no garbage.
-
-    Scanning them would take a quarter of the import time.
-    """
-    was_enabled, modules = gc.isenabled(), len(sys.modules)
+    """Pause garbage collection, which would spend a quarter of the import time scanning live objects."""
+    was_enabled, num_modules = gc.isenabled(), len(sys.modules)
     gc.disable()
     try:
         yield
     finally:
-        if started_as_command() and len(sys.modules) > modules:
-            gc.freeze()  # the process is ours, so they need never be scanned, even at its exit
+        if started_as_command() and len(sys.modules) > num_modules:
+            gc.freeze()  # mmrs owns the process, so the imported objects need never be scanned, even at exit
         if was_enabled:
             gc.enable()
 
 
 def load_libraries() -> None:
-    """Import what lies under mmseg, which is all that a converted model needs, or raise a :class:`StackError`."""
+    """Import mmseg's dependencies, which suffice to run an exported model, or raise a :class:`StackError`."""
     _check_one_stack()
     with _pause_gc():
         _import_quietly('cv2', 'rasterio', 'torch', 'mmengine.device')
@@ -128,8 +128,8 @@ def import_extra(name: str, purpose: str, packages: str) -> ModuleType:
 
     Args:
         name: The module.
-        purpose: What needs it, as a plural, such as 'ONNX files'.
-        packages: What to give to ``pip install``.
+        purpose: The feature that needs the module, as a plural noun, such as 'ONNX files'.
+        packages: The arguments for ``pip install``.
     """
     try:
         return importlib.import_module(name)

@@ -1,4 +1,4 @@
-"""The one error that users are meant to see, and helpers that word it."""
+"""The exception for bad user input, and helpers that format its messages."""
 
 import logging
 from collections.abc import Collection, Iterable, Sequence
@@ -7,7 +7,7 @@ logger = logging.getLogger('mmrs')
 
 
 class InputError(ValueError):
-    """An error in a file, flag or config. The message names it, the cause and the remedy."""
+    """An error in a file, flag or config. The message names the input, the cause and the remedy."""
 
 
 def format_list(items: Iterable[object], limit: int = 8) -> str:
@@ -25,7 +25,7 @@ def plural(count: int, noun: str, plural_noun: str | None = None) -> str:
 
 
 def raise_problems(heading: str, problems: Sequence[str], limit: int = 100) -> None:
-    """Report all problems at once, so that one round of fixes is enough."""
+    """Raise one error that lists all the problems, if there are any, so that one round of fixes is enough."""
     if problems:
         rest = [f'... and {len(problems) - limit} more'] if len(problems) > limit else []
         raise InputError('\n  - '.join([heading, *problems[:limit], *rest]))
@@ -38,17 +38,17 @@ def require_choice(name: str, value: object, choices: Collection[object]) -> Non
 
 def require_readable_version(path: object, version: object, newest: int) -> None:
     if not isinstance(version, int) or version > newest:
-        raise InputError(f'{path} has format version {version}, and this mmrs reads up to {newest}. Upgrade mmrs.')
+        raise InputError(f'{path} has format version {version}, but this mmrs reads only up to {newest}. Upgrade mmrs.')
 
 
 def first_line(error: BaseException) -> str:
-    """Return the start of a library's error, short enough to quote in a message of ours."""
+    """Return the first line of an exception's message, shortened for quoting in another message."""
     lines = str(error).strip().splitlines()
     return lines[0].rstrip('.')[:200] if lines else type(error).__name__
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Tell whether memory ran out. torch has a type for that on CUDA only, and its libraries raise others."""
+    """Tell whether an error means that memory ran out. Often only a RuntimeError's message shows it."""
     clues = ('out of memory', "can't allocate memory", 'not enough memory', 'alloc_failed', 'invalid buffer size')
     if isinstance(error, MemoryError) or type(error).__name__ == 'OutOfMemoryError':
         return True

@@ -47,13 +47,14 @@ def atomic_path(path: PathLike, *, concurrent: bool = False, sync: bool = True, 
             with scratch.open('rb+') as written:
                 os.fsync(written.fileno())
         if not replace:
-            with suppress(OSError):  # it exists, or the file system has no hard links
+            with suppress(OSError):  # ``path`` exists, or the file system has no hard links
                 os.link(scratch, path)
         if replace or not path.exists():
             scratch.replace(path)
 
 
 def remove_partial_files(folder: Path, prefix: str) -> None:
+    """Delete the scratch files that killed runs left for the names that start with ``prefix``."""
     for leftover in folder.glob(f'.{glob.escape(prefix)}*{_PARTIAL}'):
         leftover.unlink(missing_ok=True)
 
@@ -75,7 +76,7 @@ def check_overwrite(path: PathLike, overwrite: bool) -> None:
 
 
 def visible_files(folder: Path) -> list[Path]:
-    """List the files at any depth, through links, without hidden ones and macOS's resource folders."""
+    """List a folder's files recursively, following symlinks, and skipping hidden files and ``__MACOSX``."""
     found: list[Path] = []
     seen = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
@@ -100,7 +101,7 @@ def escape_cell(value: Any) -> Any:
 
 def write_csv(path: PathLike, rows: Iterable[Iterable[Any]]) -> None:
     cells = [[escape_cell(value) for value in row] for row in rows]
-    # Without the byte-order mark, Excel garbles names in other scripts.
+    # Without the byte-order mark, Excel garbles non-ASCII text.
     encoding = 'utf-8' if all(str(cell).isascii() for row in cells for cell in row) else 'utf-8-sig'
     with atomic_path(path) as scratch, scratch.open('w', newline='', encoding=encoding) as file:
         csv.writer(file).writerows(cells)

@@ -1,6 +1,6 @@
-"""Every private name of torch that mmrs needs, each with what happens where it is gone.
+"""Wrappers for every private torch API that mmrs uses, each with a fallback for versions that lack it.
 
-The ops for packed weights are those that torch.compile itself emits.
+Prepacking reorders a weight once into oneDNN's blocked layout. The ops for it are those that torch.compile emits.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,20 +17,20 @@ _PACKING_OPS = (
     '_is_mkldnn_bf16_supported',
 )
 _REBUILDERS = ('_rebuild_tensor', '_rebuild_tensor_v2', '_rebuild_parameter')
-Geometry = tuple[list[int], list[int], list[int], int]  # padding, stride, dilation and groups
+ConvParams = tuple[list[int], list[int], list[int], int]  # padding, stride, dilation and groups
 
-# The base that all batch norms share, mmengine's stand-in for SyncBatchNorm too. Else torch's public ones.
+# For isinstance: matches every batch norm, including mmengine's _BatchNormXd. Falls back to torch's public classes.
 BATCH_NORMS: Any = getattr(nn.modules.batchnorm, '_BatchNorm', None) or (nn.BatchNorm2d, nn.SyncBatchNorm)
 
 
 def cpu_has_bfloat16() -> bool:
-    """Tell whether the CPU has bf16 instructions. False where torch does not say."""
+    """Return whether the CPU has AVX-512 BF16, or False if this torch cannot tell."""
     is_supported = getattr(torch.cpu, '_is_avx512_bf16_supported', None)
     return bool(is_supported and is_supported())
 
 
 def tensor_rebuilders() -> dict[str, Callable[..., Any]]:
-    """Return the functions that torch's pickles name. A file that names one that is gone is refused."""
+    """Return torch's tensor-rebuilding functions by qualified name, for the unpickler. Missing ones are omitted."""
     return {f'torch._utils.{name}': getattr(torch._utils, name) for name in _REBUILDERS if hasattr(torch._utils, name)}
 
 
@@ -42,12 +42,12 @@ def stop_workers(batches: Iterator[Any]) -> None:
 
 
 def leave_unscaling_to_scaler(optimizer: torch.optim.Optimizer) -> None:
-    """Withdraw a fused optimiser's offer to unscale and check the gradients itself. Unread, the flag is harmless."""
+    """Make GradScaler, not a fused optimiser, unscale and check the gradients. Harmless if torch ignores the flag."""
     optimizer._step_supports_amp_scaling = False  # type: ignore[attr-defined]
 
 
 def can_pack(dtype: torch.dtype = torch.float32) -> bool:
-    """Tell whether the four functions below work in ``dtype``. If not, callers keep the plain layers."""
+    """Tell whether oneDNN can prepack weights in ``dtype``. If not, callers keep the plain layers."""
     if not torch.backends.mkldnn.is_available() or torch.__version__ < '2.4':
         return False
     if not all(hasattr(torch.ops.mkldnn, name) for name in _PACKING_OPS):
@@ -55,12 +55,12 @@ def can_pack(dtype: torch.dtype = torch.float32) -> bool:
     return dtype == torch.float32 or (dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported())
 
 
-def pack_convolution(weight: Tensor, geometry: Geometry, x: Tensor) -> Tensor:
-    return torch.ops.mkldnn._reorder_convolution_weight(weight, *geometry, list(x.shape))
+def pack_convolution(weight: Tensor, params: ConvParams, x: Tensor) -> Tensor:
+    return torch.ops.mkldnn._reorder_convolution_weight(weight, *params, list(x.shape))
 
 
-def packed_convolution(x: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
-    return torch.ops.mkldnn._convolution_pointwise(x, weight, bias, *geometry, 'none', [], '')
+def packed_convolution(x: Tensor, weight: Tensor, bias: Tensor | None, params: ConvParams) -> Tensor:
+    return torch.ops.mkldnn._convolution_pointwise(x, weight, bias, *params, 'none', [], '')
 
 
 def pack_linear(weight: Tensor, x: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Reading checkpoints without running code from them.
 
-torch would run what a pickle names, and mmengine would execute the embedded config. Here both are read as data.
+torch.load can call any function that a pickle refers to, and mmengine executes the embedded config. Here both are read
+as plain data.
 """
 
 import ast
@@ -31,6 +32,7 @@ from .private_torch import tensor_rebuilders
 _PATH_LINE = re.compile(r'^[^=#()\'"\n]*\.py\r?$', re.MULTILINE)
 _HARMLESS_CALLS = {'dict', 'list', 'tuple', 'range', 'len', 'int', 'float', 'str', 'min', 'max', 'sum', 'round'}
 _CODE = (ast.Import, ast.ImportFrom, ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Lambda)
+_ZIP_MAGIC, _LEGACY_TORCH_MAGIC = b'PK\x03\x04', b'\x80\x02\x8a\x0a'
 TRUST_VARIABLE = 'MMRS_TRUST_CHECKPOINT'
 _trusting = ContextVar('trusting', default=False)
 
@@ -38,20 +40,20 @@ _trusting = ContextVar('trusting', default=False)
 def _config_is_code_error(source: PathLike, reason: str) -> InputError:
     return InputError(
         f'{source} was refused: its embedded config is code, not plain data ({reason}), and mmrs '
-        'never runs it. If you trust its source, pass --trust-checkpoint, with --config where no config is given.'
+        'never runs it. If you trust its source, pass --trust-checkpoint, and --config if the command has no config.'
     )
 
 
 def _parse_source(text: object) -> ast.Module:
     with warnings.catch_warnings():
-        warnings.simplefilter('ignore')  # Python remarks on a Windows path's backslashes
+        warnings.simplefilter('ignore')  # backslashes in Windows paths are invalid escape sequences
         return ast.parse(_PATH_LINE.sub('', str(text)))
 
 
 def reject_code(text: object, source: PathLike) -> None:
-    """Raise if a checkpoint's config is a program. It need not be readable, since only the weights are wanted.
+    """Raise if a checkpoint's config contains code. mmrs never runs it, but the next tool to open the file might.
 
-    mmrs would not run it, but the next tool to open the file might.
+    Text that does not parse is accepted, since the caller may need only the weights.
     """
     try:
         tree = _parse_source(text)
@@ -97,7 +99,7 @@ class DamagedFileError(InputError):
 
 
 class _UnsafeError(Exception):
-    pass
+    """A refusal to load something outside the allow-list. The message is the name of that thing."""
 
 
 class _Placeholder:
@@ -114,6 +116,7 @@ def _numpy_scalar(dtype: _Placeholder, data: bytes) -> Any:
     return np.frombuffer(data, dtype.args[0])[0].item()
 
 
+# The allow-list: functions that a pickle may call, containers that it may build, and objects that become placeholders.
 _FUNCTIONS: dict[str, Any] = {
     '_codecs.encode': lambda text, _: codecs.latin_1_encode(text)[0],
     'numpy.core.multiarray.scalar': _numpy_scalar,
@@ -139,7 +142,7 @@ _PLACEHOLDERS = {
 
 
 class _AllowListUnpickler(pickle.Unpickler):
-    """An unpickler of tensors and plain data. It imports nothing, whatever the file names."""
+    """An unpickler of tensors and plain data. It imports nothing, whatever the pickle refers to."""
 
     def find_class(self, module: str, name: str) -> Any:
         full_name = f'{module}.{name}'.replace('__builtin__.', 'builtins.')
@@ -159,15 +162,15 @@ def _load_with_allow_list(file: IO[bytes], **kwargs: Any) -> Any:
     return _AllowListUnpickler(file, **kwargs).load()
 
 
-def _refuse_other_containers(path: Path) -> None:
+def _refuse_other_formats(path: Path) -> None:
     """Refuse TorchScript and tar files, which torch.load hands to loaders that ignore the allow-list."""
     with path.open('rb') as file:
         header = file.read(tarfile.BLOCKSIZE)
-    if header.startswith(b'PK\x03\x04'):
+    if header.startswith(_ZIP_MAGIC):
         with zipfile.ZipFile(path) as archive:
             if any(name.lower().endswith('constants.pkl') for name in archive.namelist()):
                 raise _UnsafeError('a TorchScript program')
-    elif not header.startswith(b'\x80\x02\x8a\x0a') or tarfile.is_tarfile(path):
+    elif not header.startswith(_LEGACY_TORCH_MAGIC) or tarfile.is_tarfile(path):
         raise ValueError('it does not start like a file from torch.save')
 
 
@@ -178,7 +181,7 @@ def _read_file(path: Path, trust: bool) -> Any:
         return load_file(path)
     if trust:
         return torch.load(path, map_location='cpu', weights_only=False)
-    _refuse_other_containers(path)
+    _refuse_other_formats(path)
     restricted = types.SimpleNamespace(__name__='restricted', Unpickler=_AllowListUnpickler, load=_load_with_allow_list)
     return torch.load(path, map_location='cpu', pickle_module=restricted, weights_only=False)
 
@@ -198,7 +201,7 @@ def is_trusted(trust: bool) -> bool:
 
 
 def load_torch_file(path: PathLike, trust: bool = False) -> dict[str, Any]:
-    """Read a checkpoint onto the CPU. Only with ``trust`` may it hold more than tensors and data."""
+    """Read a checkpoint onto the CPU. Unless it is trusted, it may hold only tensors and plain data."""
     if not Path(path).is_file():
         raise InputError(f'{path}: no such checkpoint file. Check the path.')
     try:
@@ -245,7 +248,7 @@ def embedded_config(content: dict[str, Any], source: PathLike, trust: bool) -> d
 
 
 def extract_state_dict(content: dict[str, Any], source: PathLike) -> dict[str, torch.Tensor]:
-    """Return the named tensors of a checkpoint, under whichever of the usual keys it keeps them."""
+    """Return a checkpoint's state dict, from its top level or one of the usual keys, without DDP's prefix."""
     for key in ('state_dict', 'model', 'state_dict_ema', 'model_ema'):
         if isinstance(content.get(key), dict):
             content = content[key]

@@ -1,4 +1,4 @@
-"""Turning photos upright, as viewers and labelling tools show them. GDAL reads them as they are stored."""
+"""Applying a photo's EXIF orientation, as viewers and labelling tools do. GDAL ignores it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -26,7 +26,8 @@ def read_orientation(raster: DatasetReader, path: Path) -> int | None:
     if grid.has_transform or grid.gcps or grid.rpcs:
         return None
     if raster.driver == 'GTiff':
-        with suppress(SyntaxError, OSError, ValueError), TiffImageFile(path) as picture:  # Pillow knows few kinds
+        # GDAL does not report a TIFF's orientation tag. Pillow does, but it cannot open every TIFF.
+        with suppress(SyntaxError, OSError, ValueError), TiffImageFile(path) as picture:
             orientation = str(picture.tag_v2.get(_ORIENTATION_TAG))
     return int(orientation) if orientation.isdecimal() and int(orientation) in _ORIENTATIONS else None
 

@@ -11,12 +11,12 @@ _EDGE_TOLERANCE = 0.6  # pixels; neighbours that share no more than an edge or o
 
 
 def _has_location(grid: PixelGrid) -> bool:
-    """Tell whether a grid has a location. With no CRS, a transform from (0, 0) only gives an editor's scale."""
+    """Tell whether a grid has a location. With no CRS, a transform whose origin is (0, 0) is only a pixel size."""
     return grid.is_georeferenced or (grid.has_transform and (grid.transform.c, grid.transform.f) != (0, 0))
 
 
 class Footprints:
-    """A spatial index of grids. Those without a georeference overlap nothing."""
+    """A spatial index of the footprints of pixel grids. A grid without a location overlaps nothing."""
 
     def __init__(self, grids: Sequence[PixelGrid]) -> None:
         systems = {grid.crs.wkt: grid.crs for grid in grids if grid.crs and grid.has_transform}
@@ -44,7 +44,7 @@ class Footprints:
         return hits.tolist()
 
     def groups(self) -> list[list[int]]:
-        """Group the grids' indices so that no two groups overlap."""
+        """Return the grids' indices, grouped into the connected components of the overlap graph."""
         seen = np.zeros(len(self._footprints), bool)
         groups = []
         for first in range(len(seen)):

@@ -16,20 +16,20 @@ from rasterio.windows import Window
 from .pixel_grid import PixelGrid, transform_points
 
 _EQUAL_AREA = 'EPSG:6933'
-_EXACT_IN_FLOAT32 = 1 << 24
+_EXACT_IN_FLOAT32 = 1 << 24  # cv2.calcHist returns float32, which holds counts exactly up to here
 _PIXEL_CORNERS = np.array([(0, 0), (1, 0), (0, 1)])
 
 
 def _affine_from_corners(xs: Sequence[float], ys: Sequence[float]) -> Affine:
-    """Return the linear transform that takes a pixel's corners to these three points."""
+    """Return the transform that maps ``_PIXEL_CORNERS`` to these three points, without the translation."""
     return Affine(xs[1] - xs[0], xs[2] - xs[0], 0, ys[1] - ys[0], ys[2] - ys[0], 0)
 
 
 def pixel_area(grid: PixelGrid, row: float, column: float) -> float | None:
     """Return the square metres of the pixel at a row and column, or None without a CRS.
 
-    A projection that is true to 1% there, as UTM is, gives its nominal area, the one that a GIS shows.
-    For others, such as degrees or Web Mercator, the pixel is measured on the ellipsoid.
+    If the projection distorts area by less than 1% there, like UTM, this is the nominal area that a GIS shows.
+    Otherwise, as in a geographic CRS or Web Mercator, the pixel is measured on the ellipsoid.
     """
     transform, crs = grid.approximate_transform, grid.crs
     if not crs or transform.is_identity:
@@ -83,9 +83,12 @@ def value_counts(values: np.ndarray) -> np.ndarray:
 
 
 def measure_class_areas(
-    labels: DatasetReader, classes: int, decode: Callable[[np.ndarray], np.ndarray]
+    labels: DatasetReader, num_classes: int, decode: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return each class's pixels and square metres in a label map. ``decode`` turns values into class indices."""
+    """Return each class's pixel count, and its square metres or None without a CRS.
+
+    ``decode`` turns the raster's values into class indices.
+    """
     pixels, areas = np.zeros(256, np.int64), np.zeros(256)
     grid, is_georeferenced = PixelGrid.of(labels), True
     for _, window in labels.block_windows(1):
@@ -94,4 +97,4 @@ def measure_class_areas(
         is_georeferenced = is_georeferenced and area is not None
         pixels += counts
         areas += counts * (area or 0)
-    return pixels[:classes], areas[:classes] if is_georeferenced else None
+    return pixels[:num_classes], areas[:num_classes] if is_georeferenced else None

@@ -13,22 +13,22 @@ from .raster import FileImagery, Imagery, valid_mask
 
 _INTEGER_FILLS = (-9999, -32767, -32768, -99999, -999999, -(2**31), 1 - 2**31)
 _FLOAT_FILLS = (-999, *_INTEGER_FILLS)
-_MIN_HUGE_FILL = 1e30  # floats also use the ends of their range
+_MIN_HUGE_FILL = 1e30  # float rasters also use values near the limits of their type, such as -3.4e38
 _WHITES = {'uint8': 255, 'uint16': 65535}
 _OVERVIEW_SIZE = 512
-_MIN_BORDER_CONTACT = 256  # pixels along the border; a fraction of a short side will do
-_MIN_THICKNESS = 4
+_MIN_BORDER_CONTACT = 256  # pixels along one side of the scene; on a short side, a quarter or half of it suffices
+_MIN_THICKNESS = 4  # pixels
 _JPEG_RINGING = 8  # JPEG blurs a margin's edge by up to this many pixels
-_MIN_EDGE_CONTRAST = 6  # of 255
+_MIN_EDGE_CONTRAST = 6  # in 8-bit grey levels
 
 
 @dataclass(frozen=True)
 class Margin:
-    """A margin of fill: the pixels whose bands all have ``value``, within ``mask``, a coarse mask of the scene."""
+    """A nodata margin: the pixels within ``mask`` whose bands all equal ``value``."""
 
     value: int
-    mask: np.ndarray
-    fraction: float  # of the scene
+    mask: np.ndarray  # covers the whole scene, at the overview's resolution
+    fraction: float  # the fraction of the scene that the margin covers
 
     @property
     def colour(self) -> str:
@@ -39,10 +39,13 @@ def _dilate(mask: np.ndarray, radius: int) -> np.ndarray:
     return cv2.dilate(mask.astype(np.uint8), np.ones((2 * radius + 1,) * 2, np.uint8)) > 0
 
 
-def _has_long_contact(edges: list[np.ndarray], pixels_per_cell: int = 1) -> bool:
-    """Tell whether a region runs far along the border. A bright roof may too, but seldom at a corner."""
+def _has_long_contact(edges: list[np.ndarray], step: int = 1) -> bool:
+    """Tell whether a mask covers much of one side of the scene, given its four edges, subsampled by ``step``.
+
+    Less is needed if the mask reaches a corner, which a bright roof seldom does.
+    """
     fraction = 1 / 4 if any(edge[0] or edge[-1] for edge in edges) else 1 / 2
-    return any(edge.sum() >= min(len(edge) * fraction, _MIN_BORDER_CONTACT / pixels_per_cell) for edge in edges)
+    return any(edge.sum() >= min(len(edge) * fraction, _MIN_BORDER_CONTACT / step) for edge in edges)
 
 
 def _get_edges(mask: np.ndarray) -> list[np.ndarray]:
@@ -75,14 +78,14 @@ def _find_wide_regions(overview: np.ndarray, value: int, step: int) -> np.ndarra
 
 
 def find_margins(imagery: Imagery) -> list[Margin]:
-    """Find wide margins of pure white or black. Only the border is read, unless much of it has such a colour."""
+    """Find wide margins of pure white or black. The interior is read only if the border suggests a margin."""
     values = [_WHITES[imagery.dtype]] if imagery.dtype in _WHITES else []
-    if len(imagery.bands) > 1 or np.dtype(imagery.dtype).kind == 'u':  # in a lone band of heights, 0 is the ground
+    if len(imagery.bands) > 1 or np.dtype(imagery.dtype).kind == 'u':  # in a one-band height model, 0 is valid
         values.append(0)
     height, width = imagery.height, imagery.width
     if not values or min(height, width) < 4 * _MIN_THICKNESS:
         return []
-    # Both sides are read strip by strip, so that a PNG or JPEG is decoded once.
+    # The left and right edges are read together, strip by strip, so that a PNG or JPEG is decoded once.
     top = imagery.read(Window(0, 0, width, 1))[0][:, 0]
     sides: tuple[list[np.ndarray], list[np.ndarray]] = ([], [])
     for row in range(0, height, 256):
@@ -103,13 +106,13 @@ def find_margins(imagery: Imagery) -> list[Margin]:
 
 
 class UndeclaredNodata(Imagery):
-    """A file in which more pixels are missing than it declares.
+    """A wrapper around a file that adds undeclared nodata to its valid mask.
 
     Args:
-        file: The file as it is declared.
-        value: The nodata value that the user named. Without one, the customary values are looked for.
+        file: The file, with its declared nodata.
+        value: The user's nodata value. If None, customary fill values such as -9999 are treated as nodata.
         margins: The margins to treat as nodata.
-        found: A set that gains each customary value as it is met.
+        found: A set to which ``read`` adds the customary fill values that it meets.
     """
 
     def __init__(self, file: FileImagery, value: float | None, margins: list[Margin], found: set[float]) -> None:
@@ -155,7 +158,7 @@ class UndeclaredNodata(Imagery):
 
     def read(self, window: Window | None = None, size: tuple[int, int] | None = None) -> tuple[np.ndarray, np.ndarray]:
         pixels, valid = self._file.read(window, size)
-        if self._value == 0:  # in any type, one band may well be 0
+        if self._value == 0:  # in any dtype, a valid pixel may be 0 in some bands, so only all zeros are nodata
             valid &= pixels.any(0)
         elif self._value is not None:
             valid &= valid_mask(pixels, self._value)

@@ -20,7 +20,7 @@ from rasterio.windows import Window
 _IDENTITY = Affine.identity()
 
 
-# The next two functions avoid affine's own operator, which is * up to its version 2 and @ from then on.
+# transform_points and compose avoid Affine's operator, which is * in affine 2 and @ in affine 3.
 def transform_points(points: ArrayLike, transform: Affine) -> np.ndarray:
     """Apply an affine transform to (N, 2) points."""
     xs, ys = np.asarray(points, float).T
@@ -40,7 +40,7 @@ def transform_shapes(shapes: Any, transform: Affine) -> Any:
 
 
 def reproject_shapes(shapes: Any, source: CRS | None, target: CRS | None) -> Any:
-    """Reproject a shape, or an array of them. Return None if they lie where the target CRS does not reach."""
+    """Reproject a shape, or an array of them. Return None if any point is outside the target CRS's domain."""
     if not source or not target or source == target:
         return shapes
 
@@ -90,11 +90,11 @@ class PixelGrid:
 
     @property
     def approximate_transform(self) -> Affine:
-        """The transform, fitted to the GCPs where there are only those."""
+        """The affine transform fitted to the GCPs if there are at least three, or else the grid's own transform."""
         return from_gcps(self.gcps) if len(self.gcps) >= 3 else self.transform
 
     def part(self, window: Window) -> 'PixelGrid':
-        """Return the grid of a window of this one."""
+        """Return this grid cropped to a window, with its georeference shifted to match."""
         top, left = window.row_off, window.col_off
         transform = compose(Affine.translation(left, top), self.transform) if self.has_transform else self.transform
         points = tuple(
@@ -107,7 +107,7 @@ class PixelGrid:
         return replace(self, height=window.height, width=window.width, transform=transform, gcps=points, rpcs=rpcs)
 
     def resized(self, height: int, width: int) -> 'PixelGrid':
-        """Return the grid that covers the same area with another number of pixels."""
+        """Return the grid that covers the same area at a new size. GCPs and RPCs are dropped."""
         scale = Affine.scale(self.width / width, self.height / height)
         return PixelGrid(height, width, compose(scale, self.transform), self.crs)
 

@@ -1,8 +1,8 @@
 """Turning a label map into a file of polygons, a strip at a time.
 
-Each strip is traced alone. A piece is the part of a connected region within one strip; pieces wait until their region
-has ended, and are then joined. Neighbours have the same vertices along the boundary that they share, so the polygons
-tile the map with no gap or overlap.
+Each strip is polygonised on its own. A piece is a connected component within one strip, and a region's pieces are
+joined once the region reaches no further strip. Neighbours have the same vertices along the boundary that they share,
+so the polygons tile the map with no gap or overlap.
 """
 
 import warnings
@@ -30,11 +30,11 @@ _FIELDS = ('value', 'class', 'area_m2', 'confidence')
 
 @dataclass
 class LabelStrip:
-    """Consecutive rows of a map."""
+    """Consecutive full-width rows of a label map."""
 
-    labels: np.ndarray  # uint8
-    confidence: np.ndarray  # from 0 to 1; NaN where it is not known
-    pixel_areas: np.ndarray  # of each column
+    labels: np.ndarray  # (H, W) uint8
+    confidence: np.ndarray  # (H, W): the probability of each pixel's class; NaN where it is not known
+    pixel_areas: np.ndarray  # (W,): the square metres of one pixel in each column; NaN without a CRS
 
 
 @dataclass
@@ -42,7 +42,7 @@ class Region:
     """A connected region of one class, as its pieces in each strip."""
 
     label: int
-    totals: np.ndarray  # pixels, their area, their confidence, and the pixels where that is known
+    totals: np.ndarray  # [pixel count, square metres, sum of confidence, count of pixels with a known confidence]
     pieces: list[shapely.Polygon] = field(default_factory=list)
 
     def outline(self) -> shapely.Polygon:
@@ -55,19 +55,22 @@ class Region:
         return shapely.Polygon(joined.exterior, [*joined.interiors, *rings[~is_outer]])
 
 
-def label_components(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Label the 4-connected pieces. Return each pixel's piece (from 1; 0 is nodata) and each piece's class."""
-    pieces, piece_labels = np.zeros(labels.shape, np.int32), [IGNORE]
+def find_pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find the 4-connected pieces. Return each pixel's piece id (from 1; 0 is nodata) and each piece's class."""
+    piece_ids, piece_labels = np.zeros(labels.shape, np.int32), [IGNORE]
     for label in np.flatnonzero(value_counts(labels)[:IGNORE]).tolist():
         inside = labels == label
         count, components = cv2.connectedComponents(inside.view(np.uint8), connectivity=4)
-        np.add(components, len(piece_labels) - 1, out=pieces, where=inside)
+        np.add(components, len(piece_labels) - 1, out=piece_ids, where=inside)
         piece_labels += [label] * (count - 1)
-    return pieces, np.array(piece_labels, np.uint8)
+    return piece_ids, np.array(piece_labels, np.uint8)
 
 
 def _find_junctions(labels: np.ndarray, above: np.ndarray | None, below: np.ndarray | None) -> np.ndarray:
-    """Return the (H + 1, W + 1) mask of the corners where 3 or more boundaries meet. A strip's edge is one."""
+    """Return the (H + 1, W + 1) mask of the pixel corners where 3 or more boundaries meet.
+
+    The strip's top and bottom edges count as boundaries.
+    """
     padded = np.full((labels.shape[0] + 2, labels.shape[1] + 2), IGNORE, np.uint8)
     padded[1:-1, 1:-1] = labels
     for row, values in ((0, above), (-1, below)):
@@ -78,14 +81,14 @@ def _find_junctions(labels: np.ndarray, above: np.ndarray | None, below: np.ndar
     return vertical[:-1].astype(np.uint8) + vertical[1:] + horizontal[:, :-1] + horizontal[:, 1:] >= 3
 
 
-def _trace_pieces(pieces: np.ndarray, junctions: np.ndarray, top: int) -> np.ndarray:
+def _trace_pieces(piece_ids: np.ndarray, junctions: np.ndarray, top: int) -> np.ndarray:
     """Return the polygons of pieces 1, 2 and so on, with a vertex wherever a neighbour has one."""
-    found = sorted(shapes(pieces, pieces > 0), key=lambda pair: pair[1])
+    found = sorted(shapes(piece_ids, piece_ids > 0), key=lambda pair: pair[1])
     rings = [ring for shape, _ in found for ring in shape['coordinates']]
     corners = np.array(list(chain.from_iterable(rings)), np.int32)
     ring_of_corner = np.repeat(np.arange(len(rings)), [len(ring) for ring in rings])
 
-    # Every edge is walked pixel by pixel, to find the junctions that GDAL's straight lines pass by.
+    # GDAL gives a vertex only where an outline turns. Walk each edge pixel by pixel, to add one at every junction.
     edges = np.diff(corners, axis=0, append=corners[-1:])
     edges[np.diff(ring_of_corner, append=-1) != 0] = 0
     lengths = np.maximum(np.abs(edges).sum(1), 1)
@@ -105,30 +108,34 @@ def require_simplifier() -> None:
 
 
 def _polygonize_strip(
-    rows: LabelStrip, top: int, above: np.ndarray | None, below: np.ndarray | None, tolerance: float
+    strip: LabelStrip, top: int, above: np.ndarray | None, below: np.ndarray | None, tolerance: float
 ) -> tuple[np.ndarray, list[Region]]:
-    pieces, labels = label_components(rows.labels)
+    """Return the strip's raster of piece ids, and a one-piece region for each id from 1.
+
+    ``top`` is the strip's first row in the map. ``above`` and ``below`` are the adjacent rows of labels.
+    """
+    piece_ids, labels = find_pieces(strip.labels)
     if len(labels) == 1:
-        return pieces, []
-    polygons = _trace_pieces(pieces, _find_junctions(rows.labels, above, below), top)
-    if tolerance:  # the strip's edges stay, so that it still fits the next one
+        return piece_ids, []
+    polygons = _trace_pieces(piece_ids, _find_junctions(strip.labels, above, below), top)
+    if tolerance:  # the outer boundary is not simplified, so that the strip still fits its neighbours
         polygons = shapely.coverage_simplify(polygons, tolerance, simplify_boundary=False)
-    flat, is_known = pieces.ravel(), ~np.isnan(rows.confidence)
-    weights = None, np.broadcast_to(rows.pixel_areas, pieces.shape), np.nan_to_num(rows.confidence), is_known
+    flat, is_known = piece_ids.ravel(), ~np.isnan(strip.confidence)
+    weights = None, np.broadcast_to(strip.pixel_areas, piece_ids.shape), np.nan_to_num(strip.confidence), is_known
     sums = [np.bincount(flat, None if each is None else each.ravel(), len(labels)) for each in weights]
     each_piece = zip(labels[1:].tolist(), np.column_stack(sums)[1:], polygons, strict=True)
-    return pieces, [Region(label, totals.copy(), [polygon]) for label, totals, polygon in each_piece]
+    return piece_ids, [Region(label, totals.copy(), [polygon]) for label, totals, polygon in each_piece]
 
 
 class _RegionMerger:
-    """A merger of pieces across strips. It holds the regions that reach the bottom of the last strip."""
+    """A union-find over the pieces of consecutive strips. Open regions reach the bottom of the latest strip."""
 
     def __init__(self) -> None:
         self._open: list[Region] = []
-        self._bottom: np.ndarray | None = None  # for each column, the index of its region, or -1
+        self._bottom: np.ndarray | None = None  # for each pixel of the bottom row, its region's index in _open, or -1
 
-    def add(self, pieces: np.ndarray, new: list[Region]) -> list[Region]:
-        """Add the next strip's pieces, and return the regions that have ended."""
+    def add(self, piece_ids: np.ndarray, new: list[Region]) -> list[Region]:
+        """Add the next strip's pieces, and return the regions that are now complete."""
         regions, offset = [*self._open, *new], len(self._open) - 1
         parents = list(range(len(regions)))
 
@@ -139,17 +146,18 @@ class _RegionMerger:
             return index
 
         if self._bottom is not None:
-            touching = np.column_stack((self._bottom, pieces[0] + offset))[(self._bottom >= 0) & (pieces[0] > 0)]
+            touching = np.column_stack((self._bottom, piece_ids[0] + offset))[(self._bottom >= 0) & (piece_ids[0] > 0)]
             for upper, lower in np.unique(touching, axis=0).tolist():
-                if regions[upper].label == regions[lower].label and (kept := find_root(upper)) != (
-                    absorbed := find_root(lower)
-                ):
+                if regions[upper].label != regions[lower].label:
+                    continue
+                kept, absorbed = find_root(upper), find_root(lower)
+                if kept != absorbed:
                     parents[absorbed] = kept
                     regions[kept].totals += regions[absorbed].totals
                     regions[kept].pieces += regions[absorbed].pieces
 
         roots = np.array([find_root(index) for index in range(len(regions))] + [-1])
-        bottom = roots[np.where(pieces[-1] > 0, pieces[-1] + offset, -1)]
+        bottom = roots[np.where(piece_ids[-1] > 0, piece_ids[-1] + offset, -1)]
         still_open = np.unique(bottom[bottom >= 0])
         self._open = [regions[index] for index in still_open]
         self._bottom = np.where(bottom >= 0, np.searchsorted(still_open, bottom), -1)
@@ -160,15 +168,15 @@ class _RegionMerger:
 
 
 def polygonize(strips: Iterable[LabelStrip], tolerance: float = 0) -> Iterator[list[Region]]:
-    """Yield, after each strip, the regions that ended in it. Coordinates and ``tolerance`` are in pixels."""
+    """Yield, after each strip, the regions that are now complete. Coordinates and ``tolerance`` are in pixels."""
     merger, top, above = _RegionMerger(), 0, None
     remaining = iter(strips)
-    rows = next(remaining, None)
-    while rows is not None:
+    strip = next(remaining, None)
+    while strip is not None:
         following = next(remaining, None)
         below = None if following is None else following.labels[0]
-        yield merger.add(*_polygonize_strip(rows, top, above, below, tolerance))
-        top, above, rows = top + len(rows.labels), rows.labels[-1], following
+        yield merger.add(*_polygonize_strip(strip, top, above, below, tolerance))
+        top, above, strip = top + len(strip.labels), strip.labels[-1], following
     yield merger.flush()
 
 
@@ -181,7 +189,7 @@ def _append_regions(
     columns = [
         np.array(values, np.int32)[labels],
         np.array(names, object)[labels],
-        shapely.area(outlines) * square_metres / pixels,  # simplifying changes it
+        shapely.area(outlines) * square_metres / pixels,  # from the outline, since simplifying changes the area
         np.round(confidence / np.where(known, known, np.nan), 4),
     ]
     geometries = shapely.to_wkb(transform_shapes(outlines, grid.approximate_transform))
@@ -193,8 +201,8 @@ def _convert_to_geojson(geopackage: Path, path: Path, is_georeferenced: bool) ->
     """Copy a GeoPackage to GeoJSON in one stream, since GDAL reads a whole GeoJSON file to append to it."""
     options = {'RFC7946': 'YES', 'COORDINATE_PRECISION': '9'} if is_georeferenced else None
     with pyogrio.raw.open_arrow(geopackage, batch_size=4096, use_pyarrow=False) as (layer, stream):
-        shape = {'geometry_name': layer['geometry_name'], 'geometry_type': 'Polygon', 'crs': layer['crs']}
-        pyogrio.raw.write_arrow(stream, path, _LAYER, 'GeoJSON', layer_options=options, **shape)
+        schema = {'geometry_name': layer['geometry_name'], 'geometry_type': 'Polygon', 'crs': layer['crs']}
+        pyogrio.raw.write_arrow(stream, path, _LAYER, 'GeoJSON', layer_options=options, **schema)
 
 
 def write_polygons(
@@ -202,10 +210,10 @@ def write_polygons(
 ) -> None:
     """Write batches of regions to a GeoPackage, or to GeoJSON in longitude and latitude.
 
-    ``values`` and ``names`` are indexed by label.
+    ``values`` and ``names`` give each class index's 'value' and 'class' fields.
     """
     with atomic_path(path) as scratch, scratch_path(path, '.gpkg') as intermediate, warnings.catch_warnings():
-        # GDAL would warn that the temporary name does not end in .gpkg.
+        # Hide the warnings that the map has no CRS, and that the temporary name does not end in .gpkg.
         warnings.filterwarnings('ignore', "'crs' was not provided|.*(filename|file) extension")
         geopackage = intermediate if path.suffix == '.geojson' else scratch
         try:

@@ -1,4 +1,4 @@
-"""Reading imagery: every band at full depth, with its valid mask."""
+"""Reading imagery: every band in its own dtype, with its valid mask."""
 
 import math
 import warnings
@@ -25,7 +25,7 @@ from .remote import RemoteRaster, is_remote
 Result = TypeVar('Result')
 RASTER_SUFFIXES = ('.tif', '.tiff', '.png', '.jpg', '.jpeg', '.jp2', '.bmp', '.vrt')
 STRIP_PIXELS = 1 << 22
-_MAX_BANDS_COPIED_SINGLY = 4  # up to this many, numpy interleaves them several times faster one by one
+_MAX_BANDS_COPIED_SINGLY = 4  # up to this many bands, copying one by one is several times faster than transposing
 COLOUR_NAMES = {ColorInterp.red: 'R', ColorInterp.green: 'G', ColorInterp.blue: 'B'}
 
 # GDAL's shortcut for whole PNGs returns garbage for a truncated file, with no error.
@@ -42,8 +42,8 @@ def limit_gdal_cache() -> rasterio.Env:
 
 @contextmanager
 def read_errors(name: PathLike) -> Iterator[None]:
-    """Turn GDAL's errors into one that names the file."""
-    # Entering an environment costs a tenth of what reading a training window does.
+    """Re-raise GDAL's errors as an InputError that names the file, and make truncated PNGs and JPEGs raise."""
+    # Reuse a strict environment, since entering one adds 10% to the time of reading a training window.
     is_strict = hasenv() and _STRICT_DECODING.items() <= getenv().items()
     try:
         with nullcontext() if is_strict else rasterio.Env(**_STRICT_DECODING):
@@ -56,9 +56,9 @@ def read_errors(name: PathLike) -> Iterator[None]:
 
 
 def open_raster(path: PathLike, name: PathLike | None = None, **options: Any) -> DatasetReader:
-    """Open a raster, and check that mmrs can read it. Errors call it ``name``, if that is given.
+    """Open a raster, and check that mmrs can read it. Errors refer to it as ``name``, or else by its path.
 
-    Use only the header of a remote file that is opened so. :class:`RemoteImagery` reads its pixels.
+    For a remote file, use only the metadata of the result. Read its pixels with :class:`RemoteImagery`.
     """
     name = name or path
     with read_errors(name):
@@ -89,19 +89,19 @@ def _check_raster(raster: DatasetReader, name: PathLike) -> DatasetReader:
 
 
 def strips(height: int, width: int, multiple: int = 256) -> Iterator[Window]:
-    """Split a raster into full-width windows of a few megapixels, aligned to the tiles that we write."""
+    """Split a raster into full-width windows of a few megapixels, whose heights are multiples of ``multiple``."""
     rows = max(1, STRIP_PIXELS // width // multiple) * multiple
     return (Window(0, top, width, min(rows, height - top)) for top in range(0, height, rows))
 
 
 def window_strips(window: Window) -> Iterator[Window]:
-    """Split a window into strips, in the pixels of the raster that it lies on."""
+    """Split a window into strips, whose offsets are relative to the whole raster."""
     for strip in strips(window.height, window.width):
         yield Window(window.col_off, window.row_off + strip.row_off, strip.width, strip.height)
 
 
 def read_palette(raster: DatasetReader) -> np.ndarray | None:
-    """Return the (entries, 3) colours of a palette image, or None for any other."""
+    """Return the (entries, 3) colours of a palette image, or None if the image has no palette."""
     if raster.colorinterp[0] != ColorInterp.palette:
         return None
     colours = np.zeros((256 if raster.dtypes[0] == 'uint8' else 65536, 3), np.uint8)
@@ -111,7 +111,7 @@ def read_palette(raster: DatasetReader) -> np.ndarray | None:
 
 
 def _find_alpha_mask_band(raster: DatasetReader) -> int | None:
-    """Return the index of the alpha band, if it really is transparency: GDAL calls infrared alpha too."""
+    """Return the index of the alpha band, if its values look like a mask. Infrared is often tagged as alpha too."""
     if raster.count == 1 or raster.colorinterp[-1] != ColorInterp.alpha:
         return None
     windows = sample_windows(raster.height, raster.width)
@@ -122,25 +122,26 @@ def _find_alpha_mask_band(raster: DatasetReader) -> int | None:
 
 
 class Imagery(ABC):
-    """The open pixels of a scene, from one file or several. Bands are counted from 1."""
+    """A reader of a scene's pixels, from one file or several. Bands are counted from 1."""
 
     name: str
     height: int
     width: int
-    count: int
+    count: int  # the number of bands, selected or not
     dtype: str
-    bands: list[int]  # those that are read
-    extra_count = 0  # the last of the bands, which --extra-bands added
+    bands: list[int]  # the selected bands, which ``read`` returns
+    extra_count = 0  # the number of trailing bands that --extra-bands added
     nodata: float | None = None  # the value that missing pixels have, if they all have one
 
     @staticmethod
     @contextmanager
     def open(path: PathLike, **options: Any) -> Iterator['FileImagery']:
-        """Open one file, exactly as it is stored and declared."""
+        """Open one file, without applying its EXIF orientation or detecting undeclared nodata."""
         with open_raster(path, **options) as raster:
             yield FileImagery(raster, path)
 
     def select(self, bands: Sequence[int] | None) -> 'Imagery':
+        """Select the bands to read, in place, and return ``self``. None keeps the current selection."""
         if bands is not None:
             if not bands or not all(1 <= band <= self.count for band in bands):
                 raise InputError(f'{self.name} has bands 1 to {self.count}, so --bands {list(bands)} cannot be read.')
@@ -148,7 +149,7 @@ class Imagery(ABC):
         return self
 
     def with_extra_bands(self, bands: Sequence[int]) -> list[int]:
-        """Return ``bands``, followed by the extra bands unless it names some of them itself."""
+        """Return ``bands``, followed by the extra bands unless it already includes any of them."""
         extra = range(self.count - self.extra_count + 1, self.count + 1)
         return list(bands) if set(bands) & set(extra) else [*bands, *extra]
 
@@ -175,7 +176,7 @@ class Imagery(ABC):
 
 
 class FileImagery(Imagery):
-    """An open raster as imagery. Bands are in file order; a palette counts as three."""
+    """Imagery from one open raster. Bands are in file order, and a palette image is expanded to RGB."""
 
     def __init__(self, raster: DatasetReader, name: PathLike, grid: PixelGrid | None = None) -> None:
         self.raster, self.name, self._grid = raster, str(name), grid
@@ -271,8 +272,8 @@ class RemoteImagery(FileImagery):
 def valid_mask(pixels: np.ndarray, nodata: float | None) -> np.ndarray:
     """Return the (H, W) mask of the pixels that hold data.
 
-    In unsigned imagery one band may well equal nodata, as 0 does in a shadow, so a pixel is missing only where all
-    bands do. In other types nodata is an outlier, and one band is enough.
+    In unsigned imagery, a pixel is missing only if all its bands equal ``nodata``, since a shadow may be 0 in some.
+    In other dtypes, one such band is enough, and so is one NaN or infinity.
     """
     kind = pixels.dtype.kind
     if nodata is None:
@@ -319,7 +320,7 @@ def fill_nodata(pixels: np.ndarray, valid: np.ndarray, fill: Sequence[float]) ->
 
 
 def apply_lut(keys: np.ndarray, table: Mapping[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """Look up each key's class. Return the labels, and the mask of unknown keys, which get the ignore index."""
+    """Map values to class indices. Return the labels, and the mask of unknown keys, which get the ignore index."""
     if keys.dtype == np.uint8 and keys.size > 256:
         labels, unknown = apply_lut(np.arange(256), table)
         return labels[keys], unknown[keys]

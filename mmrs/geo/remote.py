@@ -1,7 +1,8 @@
 """Reading GeoTIFFs on HTTP servers and in S3 buckets, through GDAL's /vsicurl/ and /vsis3/.
 
 This module adds what GDAL lacks: a file's version, recovery from dropped and short replies, and keeping a signed URL
-secret. The rest of mmrs knows a remote file by a path without the URL's query, which is also cut from GDAL's messages.
+secret. The rest of mmrs refers to a remote file by a path without the URL's query. The query is also removed from
+GDAL's messages.
 """
 
 import http.client
@@ -28,17 +29,18 @@ from .pixel_grid import PixelGrid
 
 Result = TypeVar('Result')
 RETRY_DELAYS = (0.1, 0.3, 1, 3, 10)  # seconds
-_TIMEOUT = 30
+_TIMEOUT = 30  # seconds
 _MAX_HEADER_READS = 4
 _MIN_SECRET_LENGTH = 8
 _URL = re.compile(r'(https?|s3)://', re.IGNORECASE)
+# Errors that a retry cannot fix. 'its server' matches the two that check_version raises about the server's replies.
 _PERMANENT_ERROR = re.compile(
     r'status (?!408|425|429)4|code: 40[0134]|does not exist|credentials|denied|AWS_|its server', re.IGNORECASE
 )
 _GDAL_OPTIONS = {
     'GDAL_DISABLE_READDIR_ON_OPEN': 'EMPTY_DIR',  # no requests for sidecars
     'CPL_VSIL_CURL_NON_CACHED': '/vsicurl/:/vsis3/',  # closing a file drops its cached replies, which may be short
-    'GDAL_NUM_THREADS': '1',  # GDAL's own threads would print their messages past rasterio's loggers
+    'GDAL_NUM_THREADS': '1',  # GDAL's own threads would bypass rasterio's loggers, and print unredacted URLs
     'GDAL_HTTP_MAX_RETRY': '3',
     'GDAL_HTTP_RETRY_DELAY': '0.2',
     'GDAL_HTTP_CONNECTTIMEOUT': str(_TIMEOUT),
@@ -56,8 +58,8 @@ class _RemoteFile:
     """A URL, and what has been learnt about the file behind it."""
 
     url: str
-    version: str = ''
-    precondition: str = ''  # the HTTP header by which the server refuses to send another version
+    version: str = ''  # the size, and the ETag or modification time
+    precondition: str = ''  # an HTTP header that makes the server refuse requests once the file has changed
     header: str = ''  # the TIFF's metadata, as last read
     use_head: bool = True  # without HEAD, GDAL learns the size by starting to download the whole file
 
@@ -100,7 +102,7 @@ _secrets: set[str] = set()
 
 
 def _redact(text: str) -> str:
-    """Remove the queries of the inputs' URLs, and so their signatures, from a message of GDAL's."""
+    """Remove the queries of the inputs' URLs, and so their signatures, from a GDAL message."""
     for secret in sorted(_secrets, key=len, reverse=True):
         text = text.replace(secret, '')
     return text
@@ -118,7 +120,7 @@ def _register_url(source: str) -> Path:
     except ValueError:
         raise InputError('A URL among the inputs is malformed. Check the name of its host.') from None
     if '@' in url.netloc:
-        raise InputError(f'The URL of {url.hostname} holds a login, which mmrs does not send. Give a signed URL.')
+        raise InputError(f'The URL of {url.hostname} has a user name, which mmrs does not send. Give a signed URL.')
     path = Path(f'{url.scheme}:', url.netloc, unquote(url.path).lstrip('/'))
     address = url.scheme + source[len(url.scheme) :]  # GDAL knows a scheme only in lower case
     _files[path] = file = _RemoteFile(address if url.scheme == 's3' else quote(address, safe="%/:=&?~+!$,;'@()*[]"))
@@ -140,7 +142,7 @@ def as_inputs(sources: PathLike | Sequence[PathLike]) -> list[Path]:
     first_given: dict[Path, PathLike] = {}
     for path, source in zip(paths, listed, strict=True):
         if is_remote(path) and first_given.setdefault(path, source) != source:
-            raise InputError(f'Several URLs differ only in their query, and would all be {path}. Give one at a time.')
+            raise InputError(f'Several URLs differ only in their query, and all refer to {path}. Give one at a time.')
     return paths
 
 
@@ -176,7 +178,7 @@ class RemoteRaster:
     def _open(self) -> None:
         """Open the file until its header reads the same twice in a row.
 
-        If the request for a TIFF tag fails, GDAL only warns and carries on without it, whatever the tag holds.
+        If the request for a TIFF tag fails, GDAL only warns and drops the tag, even if it is the CRS or nodata.
         """
         for _ in range(_MAX_HEADER_READS):
             self.close()
@@ -203,7 +205,7 @@ class RemoteRaster:
                 self.close()
                 file.use_head = False  # a URL may be signed for GET alone
                 cause = _redact(str(error.__cause__ or error)).strip().partition('\n')[0].rstrip('.')
-                # Over HTTP, the next version check tells whether a failure of GDAL's is permanent.
+                # Over HTTP, the next version check tells whether a GDAL error is permanent.
                 if (file.is_s3 or isinstance(error, _RemoteError)) and _PERMANENT_ERROR.search(cause):
                     break
         advice = 'for a public bucket, set AWS_NO_SIGN_REQUEST=YES' if file.is_s3 else 'a signed URL may have expired'
@@ -215,5 +217,5 @@ class RemoteRaster:
     def close(self) -> None:
         if self._is_open:
             self._is_open = False
-            with rasterio.Env():  # outside one, GDAL prints its messages unredacted
+            with rasterio.Env():  # outside an Env, GDAL prints its messages unredacted
                 self.raster.close()

@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from .polygonize import label_components
+from .polygonize import find_pieces
 
 _NO_PAIRS = np.empty((0, 2), np.int64)
 
 
 def _find_adjacent_pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the unique (N, 2) pairs of different pieces at the same index of two arrays. 0 is no piece."""
+    """Return the unique (N, 2) pairs of piece ids where two arrays differ, ignoring 0, which is nodata."""
     differ = (first != second) & (first > 0) & (second > 0)
     packed = np.unique(first[differ].astype(np.int64) << 32 | second[differ])
     return np.column_stack((packed >> 32, packed & 0xFFFFFFFF))
@@ -21,7 +21,7 @@ def _find_adjacent_pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _connected_components(count: int, pairs: np.ndarray) -> np.ndarray:
     """Return the component of each of ``count`` nodes, in the graph whose edges are ``pairs``."""
-    # These take a fifth of a second to import, and most maps are not sieved.
+    # scipy.sparse takes a fifth of a second to import, and most maps are not sieved.
     from scipy.sparse import coo_matrix
     from scipy.sparse.csgraph import connected_components
 
@@ -30,16 +30,18 @@ def _connected_components(count: int, pairs: np.ndarray) -> np.ndarray:
 
 
 def _scan_strips(strips: Iterable[np.ndarray], min_size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the label and size of every strip's pieces, indexed through the map, and the pairs that touch."""
+    """Return each piece's class, each piece's size, and pairs of adjacent pieces. Ids run on across the strips.
+
+    Within a strip, pairs of two large pieces are omitted, since neither will be merged.
+    """
     labels, sizes, pairs, offset, above = [], [], [_NO_PAIRS], 0, None
     for strip in strips:
-        pieces, strip_labels = label_components(strip)
-        strip_sizes = np.bincount(pieces.ravel(), minlength=len(strip_labels))
-        touching = np.concatenate(
-            (_find_adjacent_pairs(pieces[1:], pieces[:-1]), _find_adjacent_pairs(pieces[:, 1:], pieces[:, :-1]))
-        )
+        ids, strip_labels = find_pieces(strip)
+        strip_sizes = np.bincount(ids.ravel(), minlength=len(strip_labels))
+        vertical, horizontal = _find_adjacent_pairs(ids[1:], ids[:-1]), _find_adjacent_pairs(ids[:, 1:], ids[:, :-1])
+        touching = np.concatenate((vertical, horizontal))
         pairs.append(touching[strip_sizes[touching].min(1) < min_size] + offset)
-        top, bottom = (np.where(row > 0, row + offset, 0) for row in (pieces[0], pieces[-1]))
+        top, bottom = (np.where(row > 0, row + offset, 0) for row in (ids[0], ids[-1]))
         if above is not None:
             pairs.append(_find_adjacent_pairs(above, top))
         labels.append(strip_labels)
@@ -56,7 +58,7 @@ def _select_largest(groups: np.ndarray, members: np.ndarray, sizes: np.ndarray) 
 
 
 def _find_merge_targets(sizes: np.ndarray, pairs: np.ndarray, min_size: int) -> np.ndarray:
-    """Return the region that each region merges into. Large regions absorb small ones layer by layer."""
+    """Return the region that each region merges into. Large regions grow by one ring of small neighbours per round."""
     targets = np.where(sizes >= min_size, np.arange(len(sizes)), -1)
     pairs = np.concatenate((pairs, pairs[:, ::-1]))
     while True:
@@ -66,7 +68,7 @@ def _find_merge_targets(sizes: np.ndarray, pairs: np.ndarray, min_size: int) -> 
             break
         merged, merged_into = _select_largest(small, targets[neighbours], sizes)
         targets[merged] = merged_into
-    # What is left are islands of small regions amid nodata.
+    # The rest are islands of small regions, surrounded by nodata. Each island merges into its largest region.
     remaining = np.flatnonzero(targets < 0)
     islands = _connected_components(len(sizes), pairs)[remaining]
     distinct, largest = _select_largest(islands, remaining, sizes)
@@ -77,17 +79,16 @@ def _find_merge_targets(sizes: np.ndarray, pairs: np.ndarray, min_size: int) -> 
 def sieve(strips: Callable[[], Iterable[np.ndarray]], min_size: int) -> Iterator[np.ndarray]:
     """Yield the strips, with each region under ``min_size`` pixels given the class of its largest neighbour.
 
-    Regions are 4-connected, and nodata stays. ``strips`` is called twice.
+    Regions are 4-connected, and nodata is unchanged. ``strips`` is called twice.
     """
     labels, sizes, pairs = _scan_strips(strips(), min_size)
     is_same_class = labels[pairs[:, 0]] == labels[pairs[:, 1]]
     regions = _connected_components(len(labels), pairs[is_same_class])
     region_labels = np.empty(regions.max() + 1, np.uint8)
     region_labels[regions] = labels
-    new_labels = region_labels[
-        _find_merge_targets(np.bincount(regions, sizes), regions[pairs[~is_same_class]], min_size)[regions]
-    ]
+    targets = _find_merge_targets(np.bincount(regions, sizes), regions[pairs[~is_same_class]], min_size)
+    new_labels = region_labels[targets[regions]]
     for strip in strips():
-        pieces, strip_labels = label_components(strip)
-        yield new_labels[pieces]
+        ids, strip_labels = find_pieces(strip)
+        yield new_labels[ids]
         new_labels = new_labels[len(strip_labels) :]

@@ -1,4 +1,4 @@
-"""Imagery whose bands lie in several files, each with its own grid and type."""
+"""Imagery whose bands lie in several files, each with its own grid and dtype."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,11 +15,11 @@ from .warping import Warper
 
 @dataclass
 class Layer:
-    """Some bands of a stack: one file, or the tiles of a mosaic."""
+    """The bands that one file, or one mosaic of files, adds to a :class:`StackedImagery`."""
 
     tiles: Sequence[Imagery]
     names: Sequence[str]
-    by_georeference: bool = True  # or else it is stretched over the scene
+    by_georeference: bool = True  # True: warp the layer by its CRS and transform. False: stretch it over the scene.
 
 
 def read_with_nan(tile: Imagery, window: Window, size: tuple[int, int] | None) -> np.ndarray:
@@ -29,13 +29,16 @@ def read_with_nan(tile: Imagery, window: Window, size: tuple[int, int] | None) -
 
 
 class StackedImagery(Imagery):
-    """Layers on one grid, in a type that holds them all. A pixel is valid where every band that is read is."""
+    """The bands of several layers, resampled to one grid and promoted to a common dtype. Floats become float32.
+
+    A pixel is valid only if it is valid in every layer that has a selected band.
+    """
 
     def __init__(self, layers: Sequence[Layer], grid: PixelGrid, name: str, extra_count: int = 0) -> None:
         self._layers, self._grid = layers, grid
         self.name, self.extra_count = name, extra_count
         self.height, self.width = grid.shape
-        # For each band: its layer, and its index in that layer.
+        # For each band: its layer's index, and its 0-based index in that layer.
         self._band_sources = [
             (index, layer_band) for index, layer in enumerate(layers) for layer_band in range(len(layer.names))
         ]
@@ -59,6 +62,7 @@ class StackedImagery(Imagery):
         return [names[band - 1] for band in self.bands]
 
     def _read_layer(self, index: int, window: Window, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return one layer's pixels and valid mask on the common grid, warping them if need be."""
         layer = self._layers[index]
         if self._is_on_grid[index]:
             return layer.tiles[0].read(window, size)
@@ -77,7 +81,7 @@ class StackedImagery(Imagery):
         for index in sorted({index for index, _ in sources}):
             values, layer_valid = self._read_layer(index, window, size)
             valid &= layer_valid
-            for band, (layer, layer_band) in enumerate(sources):
-                if layer == index:
-                    np.copyto(pixels[band], values[layer_band], casting='unsafe', where=layer_valid)
+            for channel, (layer_index, layer_band) in enumerate(sources):
+                if layer_index == index:
+                    np.copyto(pixels[channel], values[layer_band], casting='unsafe', where=layer_valid)
         return pixels, valid

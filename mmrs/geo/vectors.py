@@ -1,4 +1,4 @@
-"""Finding the shapes on a grid, rasterising them, and polygonising masks."""
+"""Finding the vector shapes that overlap a pixel grid, rasterising them, and polygonising masks."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ _FIRST_COLLECTION = shapely.GeometryType.MULTIPOINT  # this type and all later o
 
 
 class VectorIndex:
-    """A spatial index of layers of shapes, each in its own CRS. Shapes are numbered through all the layers."""
+    """A spatial index of layers of shapes, each in its own CRS. Shape indices run on across the layers."""
 
     def __init__(self, layers: Sequence[tuple[np.ndarray, CRS | None]], name: str) -> None:
         self.name = name
@@ -38,14 +38,15 @@ class VectorIndex:
         return any(len(tree.query(reproject_shapes(outline, grid.crs, crs))) for crs, tree, _ in self._trees)
 
     def query(self, grid: PixelGrid, margin: float = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Return the shapes within ``margin`` pixels of a grid, in its pixels and in order, and their indices."""
+        """Return the shapes within ``margin`` pixels of a grid, in its pixel coordinates, and their sorted indices."""
         found, found_indices = [], []
         for crs, tree, indices in self._trees:
             hits = tree.query(reproject_shapes(grid.outline(margin + 1), grid.crs, crs))
             geometries = reproject_shapes(tree.geometries[hits], crs, grid.crs)
             if geometries is None:
                 raise InputError(
-                    f"{self.name} has shapes that reach beyond the images' CRS, {grid.crs}. Clip them in a GIS."
+                    f"{self.name} has shapes that cannot be reprojected to the images' CRS, {grid.crs}. "
+                    'Clip them to the images in a GIS.'
                 )
             found.append(transform_shapes(geometries, ~grid.transform))
             found_indices.append(indices[hits])
@@ -54,9 +55,9 @@ class VectorIndex:
 
 
 class Rasterizer:
-    """A rasteriser of shapes, given in a grid's pixels, into windows of that grid.
+    """A reader that rasterises shapes, given in pixel coordinates, one window at a time.
 
-    A pixel takes the value of the last shape that holds its centre, or else ``fill``.
+    A pixel takes the value of the last shape that contains its centre, or else ``fill``.
     """
 
     def __init__(self, geometries: np.ndarray, values: np.ndarray, fill: int = 0) -> None:
@@ -86,7 +87,7 @@ def explode(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def polygonize_mask(mask: np.ndarray) -> shapely.MultiPolygon:
-    """Return the polygons, in pixels, that hold exactly the mask's nonzero pixels."""
+    """Return the polygons, in pixel coordinates, that cover exactly the mask's nonzero pixels."""
     rows, columns = np.flatnonzero(mask.any(1)), np.flatnonzero(mask.any(0))
     if not len(rows):
         return shapely.MultiPolygon()

@@ -16,13 +16,13 @@ from rasterio.windows import Window
 
 from .pixel_grid import PixelGrid, reproject_shapes, transform_shapes
 
-# GDAL warps only what has a CRS and a transform other than the identity. Where there are none, any will do.
+# GDAL's warper needs a CRS and a transform other than the identity, so these stand in for missing ones.
 _ANY_CRS = 'EPSG:3857'
 _ANY_TRANSFORM = Affine(2, 0, 10, 0, -2, 10)
 _MAX_CHUNK_WIDTH = 2048  # a long strip of a rotated grid would span much of the source
-_MAX_OVERSAMPLING = 4  # source pixels that are read per target pixel, along each axis
+_MAX_OVERSAMPLING = 4  # at most this many source pixels are read per target pixel, along each axis
 
-# Returns a window of the source as (bands, H, W), subsampled to the size if there is one.
+# read(window, size) returns a window of the source as (bands, H, W), subsampled to ``size`` unless that is None.
 SourceReader = Callable[[Window, tuple[int, int] | None], np.ndarray]
 
 
@@ -61,7 +61,7 @@ class Warper:
         return outline.intersection(shapely.box(0, 0, self.source.width, self.source.height)).area / outline.area
 
     def source_window(self, part: PixelGrid | None = None, margin: int = 0) -> Window | None:
-        """Return the source's window under the target, or under ``part`` of it. None if they do not meet."""
+        """Return the window of the source that covers ``part``, by default the whole target. None if disjoint."""
         outline = self._to_source_pixels((part or self.target).outline(-0.25))
         if outline is None:
             return None

@@ -18,7 +18,7 @@ from ..common.errors import first_line
 from ..common.files import atomic_path, scratch_path
 from .raster import strips, valid_mask
 
-TILE = 256
+TILE = 256  # the side of a GeoTIFF's internal tiles, in pixels
 
 
 def _check_written(path: Path) -> None:
@@ -61,7 +61,7 @@ def tiled_writer(path: Path, count: int, dtype: str, tile: int = TILE, **profile
 
 
 class ImageWriter:
-    """A writer of strips, from the top down. It adds a mask only if the nodata value cannot mark what is missing."""
+    """A writer of strips, from the top down. It adds a mask band only if the nodata value alone is not enough."""
 
     def __init__(self, raster: DatasetWriter) -> None:
         self._raster, self._has_mask = raster, False
@@ -77,7 +77,7 @@ class ImageWriter:
 
 
 class RowWriter:
-    """A writer of rows, from the top down. It hands GDAL whole rows of tiles, so that none is written twice."""
+    """A writer of rows, from the top down. It hands GDAL whole rows of tiles, so no tile is written twice."""
 
     def __init__(self, raster: DatasetWriter) -> None:
         self.raster, self._top = raster, 0
@@ -113,7 +113,7 @@ def write_class_metadata(
 ) -> None:
     """Write the classes' colours, names and codes.
 
-    ``values`` are those that the classes have in this raster, and ``codes`` those in the user's labels.
+    ``values`` gives each class's pixel value in this raster, and ``codes`` its values in the user's training labels.
     """
     if raster.dtypes[0] in ('uint8', 'uint16'):  # no other type can have a colour table
         colours = {value: (*colour, 255) for value, colour in zip(values, palette, strict=True)}

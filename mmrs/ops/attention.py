@@ -10,17 +10,17 @@ from torch.autograd.function import once_differentiable
 
 from .modes import at_least_float32, compute_dtype, has_fused_attention, no_autocast, on_eager_cpu
 
-# Scores per chunk: few enough for a CPU's cache, and enough to keep a GPU busy.
+# Attention scores per chunk: few enough for a CPU's cache, and enough to keep a GPU busy.
 _CPU_SCORES = 1 << 19
 _DEVICE_SCORES = 1 << 25
-_KERNEL_WIDTH = 8  # the fused kernels take widths that are a multiple of this
+_HEAD_DIM_MULTIPLE = 8  # the fused kernels need a head dimension that is a multiple of this
 
 
-def _chunk_rows(key: Tensor, value: Tensor) -> int:
+def _queries_per_chunk(key: Tensor, value: Tensor) -> int:
     count, channels = map(int, value.shape[1:])
     if not on_eager_cpu(key):
         return max(1, min(_DEVICE_SCORES // count, (count + 1) // 2))
-    # Each chunk reads all the values again, which wide ones make up for with more rows.
+    # Each chunk reads all the values again, so use larger chunks if they have many channels.
     return min(max(_CPU_SCORES // count, 128, min(channels, 512)), (count + 1) // 2)
 
 
@@ -29,18 +29,18 @@ def _attend(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
 
 
 def _attend_fused(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-    """Attend with torch's fused kernel, which keeps its scores in fp32, so unscaled ones do not overflow in fp16."""
+    """Compute attention with torch's fused kernel. Its scores are fp32, so they cannot overflow in fp16."""
 
     def as_one_head(x: Tensor) -> Tensor:
-        margin = -x.shape[-1] % _KERNEL_WIDTH
-        return (F.pad(x, (0, margin)) if margin else x).contiguous()[:, None]
+        padding = -x.shape[-1] % _HEAD_DIM_MULTIPLE
+        return (F.pad(x, (0, padding)) if padding else x).contiguous()[:, None]
 
     out = F.scaled_dot_product_attention(as_one_head(query), as_one_head(key), as_one_head(value), scale=1.0)
     return out[:, 0, :, : value.shape[-1]]
 
 
 def _weights_by_chunk(query: Tensor, key: Tensor, rows: int) -> Iterator[tuple[int, slice, Tensor, Tensor]]:
-    """Yield each image and chunk of queries, with its attention weights and a spare matrix of their shape."""
+    """Yield (image index, slice of queries, attention weights, scratch matrix of the same shape) for each chunk."""
     buffers = query.new_empty(2, min(rows, query.shape[1]), key.shape[1])
     for image in range(len(query)):
         keys = key[image].T.contiguous()
@@ -68,14 +68,14 @@ class _ChunkedAttention(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         query, key, value, out = ctx.saved_tensors
         grad = grad.contiguous()
-        centres = (grad * out).sum(-1, keepdim=True)
+        delta = (grad * out).sum(-1, keepdim=True)  # the row sums in softmax's gradient, as in FlashAttention
         grad_query = torch.empty_like(query)
         # Transposed, so that the long axis of each product is the contiguous one.
         grad_key, grad_value = (at_least_float32(x.new_zeros(x.mT.shape)) for x in (key, value))
-        for image, chunk, weights, spare in _weights_by_chunk(query, key, ctx.rows):
+        for image, chunk, weights, scratch in _weights_by_chunk(query, key, ctx.rows):
             _add_product(grad_value[image], grad[image, chunk].T, weights)
             grad_scores = (
-                torch.mm(grad[image, chunk], value[image].T, out=spare).sub_(centres[image, chunk]).mul_(weights)
+                torch.mm(grad[image, chunk], value[image].T, out=scratch).sub_(delta[image, chunk]).mul_(weights)
             )
             torch.mm(grad_scores, key[image], out=grad_query[image, chunk])
             _add_product(grad_key[image], query[image, chunk].T, grad_scores)
@@ -101,11 +101,11 @@ def global_attention(query: Tensor, key: Tensor, value: Tensor, rows: int | None
     Returns:
         The attended values, (B, N, C).
     """
-    rows = rows or _chunk_rows(key, value)
+    rows = rows or _queries_per_chunk(key, value)
     if torch.jit.is_tracing():
         starts = range(0, int(query.shape[1]), rows)
         return torch.cat([_attend(query[:, start : start + rows], key, value) for start in starts], 1)
-    if query.is_meta:  # for counting costs
+    if query.is_meta:  # for counting MACs
         return F.scaled_dot_product_attention(query, key, value, scale=1.0)
     if has_fused_attention(query):
         return _attend_fused(query, key, value)

@@ -1,7 +1,7 @@
 """Clustering the pixels of each image, batched, deterministic and without host synchronisation.
 
-Each function takes points (B, N, C) and gives labels (B, N) and centres (B, K, C), with no gradient.
-Clusters are numbered by the mean of their centre, so that a number means much the same in every image.
+``kmeans``, ``minibatch_kmeans`` and ``agnes`` take points (B, N, C) and return labels (B, N) and centres (B, K, C).
+Clusters are sorted by their centre's mean over the channels, so that an index is comparable across images.
 """
 
 import torch
@@ -10,18 +10,19 @@ from torch import Tensor
 from .modes import at_least_float32, no_autocast
 
 
-def membership(labels: Tensor, clusters: int, dtype: torch.dtype) -> Tensor:
+def membership(labels: Tensor, num_clusters: int, dtype: torch.dtype) -> Tensor:
     """Return the one-hot labels, (B, K, N)."""
-    return (labels[:, None] == torch.arange(clusters, device=labels.device)[:, None]).to(dtype)
+    return (labels[:, None] == torch.arange(num_clusters, device=labels.device)[:, None]).to(dtype)
 
 
 def cluster_means(points: Tensor, members: Tensor, fallback: Tensor) -> Tensor:
-    """Return the mean of each cluster. An empty one keeps its ``fallback`` centre."""
+    """Return each cluster's mean, given one-hot ``members`` (B, K, N). An empty cluster gets ``fallback``."""
     counts = members.sum(2, keepdim=True)
     return torch.where(counts > 0, (members / counts.clamp(min=1)) @ points, fallback)
 
 
 def _argsort(values: Tensor) -> Tensor:
+    """Return ``argsort(1)`` through ``topk``, the only sorting op that ONNX has."""
     return values.topk(int(values.shape[1]), largest=False).indices
 
 
@@ -33,15 +34,16 @@ def _nearest_centre(points: Tensor, centres: Tensor) -> Tensor:
     return (centres.square().sum(2)[:, None] - 2 * points @ centres.transpose(1, 2)).argmin(2)
 
 
-def initial_centres(points: Tensor, clusters: int) -> Tensor:
-    """Return the means of equal runs of the points, sorted by their mean over the channels."""
+def initial_centres(points: Tensor, num_clusters: int) -> Tensor:
+    """Sort the points by their mean over the channels, split them into equal chunks, and return each chunk's mean."""
     count = int(points.shape[1])
-    runs = torch.arange(count, device=points.device) * clusters // count
+    labels = torch.arange(count, device=points.device) * num_clusters // count
     ordered = _gather_points(points, _argsort(points.mean(2)))
-    return cluster_means(ordered, membership(runs[None], clusters, points.dtype), ordered[:, -1:])
+    return cluster_means(ordered, membership(labels[None], num_clusters, points.dtype), ordered[:, -1:])
 
 
 def _assign_in_order(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+    """Sort the centres by their channel mean. Return each point's nearest centre, and the sorted centres."""
     centres = _gather_points(centres, _argsort(centres.mean(2)))
     return _nearest_centre(points, centres), centres
 
@@ -95,7 +97,9 @@ def minibatch_kmeans(points: Tensor, clusters: int, iterations: int = 10, batche
 
 
 def agnes(points: Tensor, clusters: int) -> tuple[Tensor, Tensor]:
-    """Cluster each image's points agglomeratively, with average linkage. It takes N - K steps of N x N work.
+    """Cluster each image's points by AGNES: agglomerative clustering with average linkage.
+
+    It takes N - K steps of N x N work.
 
     Args:
         points: The points of each image, (B, N, C).

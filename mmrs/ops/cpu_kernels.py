@@ -9,8 +9,8 @@ from torch import Tensor
 from .modes import compute_dtype, is_cpu_inference, no_autocast, on_eager_cpu
 
 Pair = tuple[int, int]
-_MIN_ROWS = 1024
-_MAX_TUNED_KERNEL = 3
+_MIN_ROWS = 1024  # a linear layer with fewer input rows is not worth running as a convolution
+_MAX_TUNED_KERNEL = 3  # the largest kernel size for which oneDNN computes a depthwise weight's gradient quickly
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -52,9 +52,9 @@ class _Depthwise(torch.autograd.Function):
 
         def torch_gradient(gradient: Tensor, x: Tensor, weight: Tensor, index: int) -> Tensor:
             """Return torch's own gradient of the input (0) or of the weight (1)."""
-            geometry = stride, padding, (1, 1), False, (0, 0), len(weight)
+            conv_params = stride, padding, (1, 1), False, (0, 0), len(weight)
             output_mask = index == 0, index == 1, False
-            return torch.ops.aten.convolution_backward(gradient, x, weight, None, *geometry, output_mask)[index]
+            return torch.ops.aten.convolution_backward(gradient, x, weight, None, *conv_params, output_mask)[index]
 
         grad_input = grad_weight = None
         if ctx.needs_input_grad[0]:
@@ -71,7 +71,7 @@ class _Depthwise(torch.autograd.Function):
 def depthwise_conv2d(x: Tensor, weight: Tensor, bias: Tensor | None, stride: Pair, padding: Pair) -> Tensor:
     """Compute ``F.conv2d`` of (B, C, H, W) with a (C, 1, K, K) weight and C groups, with a fast backward pass on CPUs.
 
-    oneDNN has no tuned kernel for the weights' gradient past 3x3, nor in bf16 for the input's gradient under a stride.
+    oneDNN has no tuned kernel for the gradient of a weight larger than 3x3, nor for a strided input gradient in bf16.
     Its fallbacks take two thirds of a training step of an EfficientNet.
     """
     if not (on_eager_cpu(x) and torch.is_grad_enabled()):

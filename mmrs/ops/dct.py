@@ -1,4 +1,4 @@
-"""The 2-D DCT-II bases that SCSM's gate reads a block with (eq. 25)."""
+"""The 2-D DCT-II bases onto which SCSM's gate projects each block of features (eq. 25)."""
 
 import math
 
@@ -29,9 +29,9 @@ def dct_basis(size: int, channels: int, frequencies: int) -> Tensor:
         The bases, (channels, size, size).
     """
     if size < GRID or size % GRID:
-        raise InputError(f'block_size={size} must be a multiple of {GRID}, the grid of the frequencies.')
+        raise InputError(f'block_size={size} must be a multiple of {GRID}, the side of the DCT frequency grid.')
     if not 0 < frequencies <= len(RANKED_FREQUENCIES) or channels % frequencies:
-        raise InputError(f'frequencies={frequencies} must be at most 32 and divide the key width, {channels}.')
+        raise InputError(f'frequencies={frequencies} must be from 1 to 32, and divide the {channels} key channels.')
     index = torch.tensor(RANKED_FREQUENCIES[:frequencies])[..., None] * (size // GRID)
     waves = torch.cos(math.pi * index * (torch.arange(size, dtype=torch.float64) + 0.5) / size)
     waves = waves / waves.norm(dim=-1, keepdim=True)

@@ -1,8 +1,9 @@
 """Modulated deformable convolution (DCNv2), with mmcv's parameter names and offset layout.
 
-The ``convolve_*`` functions are its pure-torch implementations, given where to sample. All take ``x`` (B, C, H, W);
-``rows``, ``columns`` and ``mask`` (B, H', W', taps, deform groups); and ``weight`` (C', C / groups, kh, kw). All
-return (B, C', H', W'). Samples outside ``x`` are zero. A tap is one position of the kernel.
+The ``convolve_*`` functions are its pure-torch implementations. They take ``x`` (B, C, H, W); the sampling coordinates
+``rows`` and ``columns``, in pixels, and ``mask``, each (B, H', W', taps, deform groups); and ``weight``
+(C', C / groups, kh, kw). They return (B, C', H', W'). Samples outside ``x`` are zero. A tap is one position of the
+kernel.
 """
 
 import functools
@@ -20,9 +21,9 @@ from torch.utils.checkpoint import checkpoint
 
 from ..common.errors import InputError, require_choice
 from .cpu_kernels import linear
-from .modes import at_least_float32, cached_constant, compute_dtype, is_captured, no_autocast, on_eager_cpu
+from .modes import at_least_float32, cached_constant, compute_dtype, is_tracing_or_compiling, no_autocast, on_eager_cpu
 
-_CHUNK_VALUES = 1 << 22
+_CHUNK_NUMEL = 1 << 22  # the target number of sampled elements per chunk
 BACKENDS = ('auto', 'mmcv', 'torch')
 Size = int | tuple[int, int]
 
@@ -34,7 +35,9 @@ def _with_checkpointing(convolve: Callable[..., Tensor]) -> Callable[..., Tensor
     return partial(checkpoint, convolve, use_reentrant=False, preserve_rng_state=False)
 
 
-def convolve_taps(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight: Tensor, groups: int) -> Tensor:
+def convolve_by_grid_sample(
+    x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight: Tensor, groups: int
+) -> Tensor:
     """Convolve with one ``grid_sample`` and one 1x1 convolution per tap, which runs on any device."""
     channels, height, width = map(int, x.shape[1:])
     out_height, out_width, taps, deform_groups = map(int, rows.shape[1:])
@@ -62,7 +65,7 @@ def _neighbours(position: Tensor, length: int) -> tuple[Tensor, Tensor]:
 
 
 def _as_matrix(weight: Tensor, groups: int) -> Tensor:
-    """Return the weight as a (C', taps * C) matrix, with zeros between the groups."""
+    """Return the weight as a dense (C', taps * C) matrix, which is block-diagonal for each tap if ``groups`` > 1."""
     if groups > 1:
         weight = torch.block_diag(*weight.flatten(1).chunk(groups)).view(len(weight), -1, *weight.shape[2:])
     return weight.permute(0, 2, 3, 1).flatten(1)
@@ -71,21 +74,22 @@ def _as_matrix(weight: Tensor, groups: int) -> Tensor:
 def convolve_bags(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight: Tensor, groups: int) -> Tensor:
     """Convolve by sampling each position as a weighted sum of four channels-last pixels, then one matrix product.
 
-    ``embedding_bag`` does that sum over whole rows of memory, far faster on a CPU than ``grid_sample``.
+    ``embedding_bag`` sums contiguous channel vectors, which is far faster on a CPU than ``grid_sample``.
     """
     batch, channels, height, width = x.shape
     deform_groups = rows.shape[-1]
     ys, y_weights = _neighbours(rows, height)
     xs, x_weights = _neighbours(columns, width)
-    images = torch.arange(batch, device=x.device).view(-1, 1, 1, 1, 1, 1)
+    batch_index = torch.arange(batch, device=x.device).view(-1, 1, 1, 1, 1, 1)
     group = torch.arange(deform_groups, device=x.device).view(-1, 1, 1)
-    index = ((images * height + ys)[..., None] * width + xs[..., None, :]) * deform_groups + group
+    index = ((batch_index * height + ys)[..., None] * width + xs[..., None, :]) * deform_groups + group
     corner_weights = (mask[..., None] * y_weights)[..., None] * x_weights[..., None, :]
     index, corner_weights = (part.reshape(-1, rows.shape[3] * deform_groups, 4) for part in (index, corner_weights))
 
     table = at_least_float32(x.permute(0, 2, 3, 1)).contiguous().view(-1, channels // deform_groups)
     if corner_weights.requires_grad and not table.requires_grad:
-        table = table.detach().requires_grad_()  # torch 2.1 cannot differentiate the weights of a fixed table
+        # torch 2.1 computes the gradient of per_sample_weights only if the table requires grad.
+        table = table.detach().requires_grad_()
     kernel = _as_matrix(weight, groups)
 
     def convolve(index: Tensor, corner_weights: Tensor) -> Tensor:
@@ -95,42 +99,44 @@ def convolve_bags(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight
         return linear(samples.view(len(index), -1).to(kernel.dtype), kernel)
 
     # Each chunk's backward pass writes a gradient for the whole table, so in training a chunk is at least an image.
-    step = max(_CHUNK_VALUES // kernel.shape[1], rows.shape[1] * rows.shape[2] if torch.is_grad_enabled() else 1)
-    out = torch.cat(list(map(_with_checkpointing(convolve), index.split(step), corner_weights.split(step))))
+    min_pixels = rows.shape[1] * rows.shape[2] if torch.is_grad_enabled() else 1
+    pixels_per_chunk = max(_CHUNK_NUMEL // kernel.shape[1], min_pixels)
+    chunks = index.split(pixels_per_chunk), corner_weights.split(pixels_per_chunk)
+    out = torch.cat(list(map(_with_checkpointing(convolve), *chunks)))
     return out.view(*rows.shape[:3], -1).permute(0, 3, 1, 2)
 
 
-def _bordered_neighbours(base_pixels: Tensor, offsets: Tensor, length: int) -> list[tuple[Tensor, Tensor]]:
-    """Return the two pixels around each position, with their weights, on an axis with a zero at either end."""
-    whole = offsets.floor()
-    before, fraction = whole.int() + (base_pixels + 1).int(), offsets - whole
+def _padded_neighbours(base_pixels: Tensor, offsets: Tensor, length: int) -> list[tuple[Tensor, Tensor]]:
+    """Return (pixel, bilinear weight) for both neighbours of each position, on an axis zero-padded by one pixel."""
+    floored = offsets.floor()
+    before, fraction = floored.int() + (base_pixels + 1).int(), offsets - floored
     return [(before.clamp(0, length + 1), 1 - fraction), ((before + 1).clamp(0, length + 1), fraction)]
 
 
-def convolve_gathers(
+def convolve_by_gather(
     x: Tensor, rows: tuple[Tensor, Tensor], columns: tuple[Tensor, Tensor], mask: Tensor, weight: Tensor, groups: int
 ) -> Tensor:
-    """Convolve by gathering whole pixels, which exported graphs run several times faster than ``grid_sample``.
+    """Convolve by gathering each sample's four neighbours, which in exported graphs is far faster than ``grid_sample``.
 
-    Each position comes as a whole number and an offset, since a backend in bf16 would round their sum.
+    ``rows`` and ``columns`` are (integer position, offset) pairs, since a bf16 backend would round their sum.
     """
     channels, height, width = map(int, x.shape[1:])
     out_height, out_width, taps, deform_groups = map(int, mask.shape[1:])
     table = F.pad(x.permute(0, 2, 3, 1), (0, 0, 1, 1, 1, 1)).reshape(-1, channels // deform_groups)
-    images = torch.arange(x.shape[0], dtype=torch.int32).view(-1, 1, 1, 1, 1) * (height + 2)
+    first_row = torch.arange(x.shape[0], dtype=torch.int32).view(-1, 1, 1, 1, 1) * (height + 2)
     group = torch.arange(deform_groups, dtype=torch.int32)
     corners = [
-        (((images + y) * (width + 2) + column) * deform_groups + group, mask * y_weight * column_weight)
+        (((first_row + y) * (width + 2) + column) * deform_groups + group, mask * y_weight * column_weight)
         for (y, y_weight), (column, column_weight) in product(
-            _bordered_neighbours(*rows, height), _bordered_neighbours(*columns, width)
+            _padded_neighbours(*rows, height), _padded_neighbours(*columns, width)
         )
     ]
     kernel = _as_matrix(weight, groups).T
-    step = max(1, _CHUNK_VALUES // (out_height * out_width * channels))
+    taps_per_chunk = max(1, _CHUNK_NUMEL // (out_height * out_width * channels))
 
     def convolve(first: int) -> Tensor:
-        """Convolve ``step`` taps, starting at ``first``."""
-        count = min(step, taps - first)
+        """Convolve one chunk of taps, starting at ``first``."""
+        count = min(taps_per_chunk, taps - first)
         parts = (
             F.embedding(index.narrow(3, first, count).flatten(), table)
             * corner_weight.narrow(3, first, count).reshape(-1, 1)
@@ -139,7 +145,7 @@ def convolve_gathers(
         samples = reduce(torch.add, parts).view(-1, count * channels)
         return samples @ kernel[first * channels : (first + count) * channels]
 
-    out = reduce(torch.add, map(convolve, range(0, taps, step)))
+    out = reduce(torch.add, map(convolve, range(0, taps, taps_per_chunk)))
     return out.view(-1, out_height, out_width, len(weight)).permute(0, 3, 1, 2)
 
 
@@ -170,7 +176,7 @@ def _mmcv_has_cuda() -> bool:
 def resolve_backend(backend: str, device: torch.device, dtype: torch.dtype = torch.float32) -> str:
     """Return 'mmcv' or 'torch'.
 
-    'auto' takes mmcv's op only for fp32 on a GPU: it is slow on a CPU, and is not run in 16 bits.
+    'auto' takes mmcv's op only for fp32 on CUDA: the op is slow on a CPU, and fp16 or bf16 would be cast to fp32.
     """
     require_choice('backend', backend, BACKENDS)
     if backend == 'mmcv' and mmcv_op() is None:
@@ -181,15 +187,15 @@ def resolve_backend(backend: str, device: torch.device, dtype: torch.dtype = tor
 
 
 def _tap_positions(offset: Tensor, axis: int, kernel: list[int], stride: int, padding: int, dilation: int) -> Tensor:
-    """Return the pixel of each tap along one axis, to which its offset (B, H', W', taps, deform groups) is added."""
+    """Return each tap's undeformed pixel along one axis, broadcastable to ``offset`` (B, H', W', taps, groups)."""
     taps = [divmod(tap, kernel[1])[axis] * dilation - padding for tap in range(kernel[0] * kernel[1])]
     steps = torch.arange(int(offset.shape[1 + axis]), device=offset.device) * stride
     steps = steps.view(-1, 1, 1, 1) if axis == 0 else steps.view(-1, 1, 1)
-    return steps + _device_constant(tuple(taps), offset.device)
+    return steps + _cached_column_vector(tuple(taps), offset.device)
 
 
 @cached_constant
-def _device_constant(values: tuple[int, ...], device: torch.device) -> Tensor:
+def _cached_column_vector(values: tuple[int, ...], device: torch.device) -> Tensor:
     return torch.tensor(values, device=device)[:, None]
 
 
@@ -225,10 +231,10 @@ def modulated_deform_conv2d(
         The output, (B, C', H', W').
     """
     kernel = [int(length) for length in weight.shape[2:]]
-    geometry = list(zip(_pair(stride), _pair(padding), _pair(dilation), strict=True))
+    conv_params = list(zip(_pair(stride), _pair(padding), _pair(dilation), strict=True))
     height, width = (
-        (int(length) + 2 * pad - gap * (taps - 1) - 1) // step + 1
-        for length, taps, (step, pad, gap) in zip(x.shape[2:], kernel, geometry, strict=True)
+        (int(length) + 2 * p - d * (k - 1) - 1) // s + 1
+        for length, k, (s, p, d) in zip(x.shape[2:], kernel, conv_params, strict=True)
     )
     taps = kernel[0] * kernel[1]
     # mmcv's kernel reads a wrongly sized offset tensor without complaint.
@@ -237,8 +243,8 @@ def modulated_deform_conv2d(
         if found != expected:
             raise InputError(f'The deformable convolution needs {name} of shape {expected} per image, not {found}.')
 
-    has_values = not (is_captured() or x.is_meta)
-    if has_values and resolve_backend(backend, x.device, compute_dtype(x)) == 'mmcv' and (compiled := mmcv_op()):
+    is_eager = not (is_tracing_or_compiling() or x.is_meta)
+    if is_eager and resolve_backend(backend, x.device, compute_dtype(x)) == 'mmcv' and (compiled := mmcv_op()):
         with no_autocast(x):
             tensors = [at_least_float32(tensor).contiguous() for tensor in (x, offset, mask, weight)]
             return compiled(*tensors, bias, stride, padding, dilation, groups, deform_groups)
@@ -246,11 +252,11 @@ def modulated_deform_conv2d(
     # Half precision cannot tell neighbouring pixels apart on a large feature map.
     offset = at_least_float32(offset).reshape(-1, deform_groups, taps, 2, height, width).permute(3, 0, 4, 5, 2, 1)
     mask = at_least_float32(mask).reshape(-1, deform_groups, taps, height, width).permute(0, 3, 4, 2, 1)
-    rows, columns = (_tap_positions(offset[axis], axis, kernel, *geometry[axis]) for axis in (0, 1))
+    rows, columns = (_tap_positions(offset[axis], axis, kernel, *conv_params[axis]) for axis in (0, 1))
     if torch.jit.is_tracing() and x.is_cpu:
-        out = convolve_gathers(x, (rows, offset[0]), (columns, offset[1]), mask, weight, groups)
+        out = convolve_by_gather(x, (rows, offset[0]), (columns, offset[1]), mask, weight, groups)
     else:
-        convolve = convolve_bags if on_eager_cpu(x) else convolve_taps
+        convolve = convolve_bags if on_eager_cpu(x) else convolve_by_grid_sample
         out = convolve(x, offset[0] + rows, offset[1] + columns, mask, weight, groups)
     return out if bias is None else out + bias[:, None, None]
 
@@ -287,7 +293,7 @@ class ModulatedDeformConv2d(nn.Module):
         backend: str = 'auto',
     ) -> None:
         super().__init__()
-        resolve_backend(backend, torch.device('cpu'))
+        resolve_backend(backend, torch.device('cpu'))  # only to validate ``backend`` early
         self.in_channels, self.out_channels = in_channels, out_channels
         self.kernel_size, self.stride = _pair(kernel_size), _pair(stride)
         self.padding, self.dilation = _pair(padding), _pair(dilation)
@@ -303,7 +309,7 @@ class ModulatedDeformConv2d(nn.Module):
 
 
 class OffsetPredictor(nn.Conv2d):
-    """A convolution that gives offsets and mask logits. It starts at zero: no offset, masks of a half."""
+    """A zero-initialised convolution that predicts offsets and mask logits. Offsets start at 0, and masks at 0.5."""
 
     def reset_parameters(self) -> None:
         for parameter in self.parameters():
@@ -311,8 +317,8 @@ class OffsetPredictor(nn.Conv2d):
 
 
 def split_offset_and_mask(prediction: Tensor) -> tuple[Tensor, Tensor]:
-    taps = int(prediction.shape[1]) // 3
-    return prediction[:, : 2 * taps], prediction[:, 2 * taps :].sigmoid()
+    mask_channels = int(prediction.shape[1]) // 3
+    return prediction[:, : 2 * mask_channels], prediction[:, 2 * mask_channels :].sigmoid()
 
 
 class ModulatedDeformConv2dPack(ModulatedDeformConv2d):

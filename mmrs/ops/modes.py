@@ -1,4 +1,4 @@
-"""Helpers by which an op chooses its code path and its precision, and caches its constants."""
+"""Helpers for ops: choosing a code path and a precision, and caching constant tensors."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -12,16 +12,17 @@ Function = TypeVar('Function', bound=Callable[..., Any])
 _imitated_device: str | None = None
 
 
-def is_captured() -> bool:
+def is_tracing_or_compiling() -> bool:
     """Return whether an exporter or torch.compile is recording. Both do best with the plainest code path."""
+    # Older torch lacks is_compiling; bool() then gives False.
     return torch.jit.is_tracing() or getattr(torch.compiler, 'is_compiling', bool)()
 
 
 @contextmanager
-def imitate_device(kind: str) -> Iterator[None]:
+def imitate_device(device_type: str) -> Iterator[None]:
     """Make ops take their code paths for 'cuda' or 'mps' on any device, so that a CPU can check them."""
     global _imitated_device
-    previous, _imitated_device = _imitated_device, kind
+    previous, _imitated_device = _imitated_device, device_type
     try:
         yield
     finally:
@@ -29,11 +30,12 @@ def imitate_device(kind: str) -> Iterator[None]:
 
 
 def device_kind(x: Tensor) -> str:
+    """Return ``x``'s device type, or the one set by :func:`imitate_device`."""
     return _imitated_device or x.device.type
 
 
 def on_eager_cpu(x: Tensor) -> bool:
-    return device_kind(x) == 'cpu' and not is_captured()
+    return device_kind(x) == 'cpu' and not is_tracing_or_compiling()
 
 
 def is_cpu_inference(x: Tensor) -> bool:
@@ -41,7 +43,7 @@ def is_cpu_inference(x: Tensor) -> bool:
 
 
 def has_fused_attention(x: Tensor) -> bool:
-    """Return whether torch attends on this device without the N x N matrix, at any width and backwards too."""
+    """Return whether SDPA has a memory-efficient kernel here, for any head dimension and for the backward pass."""
     return device_kind(x) == 'cuda' and torch.version.hip is None
 
 
@@ -54,7 +56,7 @@ def compute_dtype(x: Tensor) -> torch.dtype:
 def no_autocast(x: Tensor) -> AbstractContextManager[Any]:
     try:
         return torch.autocast(x.device.type, enabled=False)
-    except RuntimeError:  # a device that has none, as meta, or mps in an older torch
+    except RuntimeError:  # the device does not support autocast: meta, or mps in older torch
         return nullcontext()
 
 
@@ -63,21 +65,21 @@ def at_least_float32(x: Tensor) -> Tensor:
 
 
 @functools.lru_cache(maxsize=256)
-def _constant(function: Callable[..., Any], *args: Any) -> Any:
+def _call_cached(function: Callable[..., Any], *args: Any) -> Any:
     # A tensor made during inference could not be used by a later backward pass.
     with torch.inference_mode(False):
         return function(*args)
 
 
 def cached_constant(function: Function) -> Function:
-    """Cache tensors that depend on sizes alone, outside any module's state."""
+    """Decorate a function that builds constant tensors, to cache them. Tracing and torch.compile bypass the cache."""
 
     @functools.wraps(function)
     def wrapper(*args: Any) -> Any:
-        return function(*args) if is_captured() else _constant(function, *args)
+        return function(*args) if is_tracing_or_compiling() else _call_cached(function, *args)
 
     return cast(Function, wrapper)
 
 
 def clear_constant_cache() -> None:
-    _constant.cache_clear()
+    _call_cached.cache_clear()

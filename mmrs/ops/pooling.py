@@ -12,7 +12,7 @@ from .modes import cached_constant, device_kind
 
 @cached_constant
 def _averaging_matrix(length: int, bins: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Return the (bins, length) matrix that averages an axis. Bins share a pixel where the sizes do not divide."""
+    """Return the (bins, length) matrix that averages an axis. Bins may overlap unless ``bins`` divides ``length``."""
     rows = []
     for index in range(bins):
         span = range(index * length // bins, math.ceil((index + 1) * length / bins))
@@ -27,7 +27,7 @@ def _average_by_matmul(x: Tensor, size: tuple[int, int]) -> Tensor:
 
 
 def adaptive_average(x: Tensor, size: tuple[int, int]) -> Tensor:
-    """Compute ``F.adaptive_avg_pool2d`` at any size. In ONNX and on Apple's GPUs, torch's needs sizes that divide."""
+    """Compute ``F.adaptive_avg_pool2d``, even in ONNX and on MPS, where torch needs ``size`` to divide the input's."""
     if torch.jit.is_tracing() or device_kind(x) == 'mps':
         return _average_by_matmul(x, size)
     return F.adaptive_avg_pool2d(x, size)
@@ -53,7 +53,7 @@ def soft_pool2d(x: Tensor) -> Tensor:
     """
     height, width = map(int, x.shape[2:])
     if height % 2 or width % 2:
-        # Repeating the edge leaves the weighted mean of a cut window exact.
+        # Repeating the edge leaves the weighted mean of a partial window exact.
         x = F.pad(x, (0, width % 2, 0, height % 2), mode='replicate')
     tokens = x.permute(0, 2, 3, 1)
     corners = torch.stack([tokens[:, row::2, column::2] for row in (0, 1) for column in (0, 1)])

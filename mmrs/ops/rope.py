@@ -36,7 +36,7 @@ def rotate_pairs(x: Tensor, angles: Tensor) -> Tensor:
         The rotated tensor, in the shape of ``x``.
     """
     cos, sin = angles.cos().to(x.dtype), angles.sin().to(x.dtype)
-    if torch.jit.is_tracing():  # other backends interleave value by value, which is slower than a product
+    if torch.jit.is_tracing():  # in exported graphs, a matrix product is faster than interleaving the channels
         channels = int(x.shape[-1])
         pairs, quarter_turn = torch.arange(channels) // 2, np.kron(np.eye(channels // 2), [[0, 1], [-1, 0]])
         return x * cos[:, pairs] + x @ torch.from_numpy(quarter_turn).to(x) * sin[:, pairs]

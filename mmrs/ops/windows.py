@@ -10,14 +10,17 @@ from .modes import cached_constant, on_eager_cpu
 
 
 class WindowLayout(NamedTuple):
-    """Padding, shifting and partitioning as one gather, and their inverse as another."""
+    """Index tables that do Swin's padding, shift and window partition in one gather, and undo them in another.
 
-    tokens: int  # in one window
-    gather: Tensor  # the pixel in each slot of the windows; a padding slot repeats pixel 0
-    padding: Tensor | None  # the padding slots
+    A slot is a position in the sequence of all the windows' tokens.
+    """
+
+    tokens: int  # the number of tokens in one window
+    gather: Tensor  # the pixel in each slot; a padding slot repeats pixel 0
+    padding: Tensor | None  # the indices of the padding slots
     scatter: Tensor  # the slot of each pixel
-    bias_index: Tensor  # (tokens, tokens) rows of the relative position table
-    mask: Tensor | None  # (windows, 1, tokens, tokens), -100 between pixels that only the shift joined
+    bias_index: Tensor  # (tokens, tokens) indices into the relative position bias table
+    mask: Tensor | None  # (windows, 1, tokens, tokens), -100 between pixels from opposite edges of the feature map
 
 
 def take_tokens(tokens: Tensor, index: Tensor) -> Tensor:
@@ -75,7 +78,7 @@ def block_starts(length: int, block: int) -> list[int]:
 
 @cached_constant
 def _axis_layout(length: int, block: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the pixel in each slot of the blocks laid end to end, and each pixel's first and last slot."""
+    """Concatenate an axis's blocks. Return the pixel at each position, and each pixel's first and last position."""
     pixels = [start + step for start in block_starts(length, block) for step in range(min(block, length))]
     last = {pixel: slot for slot, pixel in enumerate(pixels)}
     first = {pixel: slot for slot, pixel in reversed(list(enumerate(pixels)))}
@@ -87,7 +90,7 @@ def _axis_layout(length: int, block: int, device: torch.device) -> tuple[Tensor,
 
 
 def split_blocks(x: Tensor, block: int) -> Tensor:
-    """Split (B, C, H, W) into overlapping blocks, (B * blocks, C, P, P). An axis shorter than P is one block."""
+    """Split (B, C, H, W) into overlapping blocks, (B * N, C, block, block). A shorter axis stays whole."""
     channels, height, width = map(int, x.shape[1:])
     rows, columns = _axis_layout(height, block, x.device)[0], _axis_layout(width, block, x.device)[0]
     pixels = rows.view(-1, 1, min(block, height), 1) * width + columns.view(1, -1, 1, min(block, width))

@@ -23,11 +23,11 @@ def _format_tick_labels(names: Sequence[str]) -> list[str]:
     ]
 
 
-def plot_confusion_matrix(table: dict[str, Any]) -> bytes:
-    """Plot a confusion matrix as a PNG, in percent of each class's labelled pixels."""
-    names = _format_tick_labels(list(table['classes']))
-    labelled = np.array([max(1, values['pixels']) for values in table['classes'].values()])
-    percentages = 100 * np.array(table['confusion_matrix']) / labelled[:, None]
+def plot_confusion_matrix(scores: dict[str, Any]) -> bytes:
+    """Plot one protocol's confusion matrix as a PNG, in percent of each class's labelled pixels."""
+    names = _format_tick_labels(list(scores['classes']))
+    labelled = np.array([max(1, values['pixels']) for values in scores['classes'].values()])
+    percentages = 100 * np.array(scores['confusion_matrix']) / labelled[:, None]
     side = min(4 + 0.3 * len(names), 12)
     figure = new_figure(side + 0.5, side)
     axes = figure.subplots()
@@ -69,7 +69,10 @@ def plot_class_fractions(classes: Sequence[str], pixels: Mapping[str, Sequence[i
 
 
 def plot_boxes(names: Sequence[str], panels: Sequence[tuple[str, Sequence[np.ndarray]]]) -> bytes:
-    """Plot percentages by scene as a PNG: titled panels, each with a box for each name. NaNs are left out."""
+    """Draw box plots of percentages as a PNG, ignoring NaNs.
+
+    Each panel is a title and one array of values for each of ``names``.
+    """
     columns = min(len(panels), 3)
     rows = math.ceil(len(panels) / columns)
     figure = new_figure(11 if columns > 1 else 8, rows * (0.9 + 0.28 * len(names)))
@@ -86,7 +89,7 @@ def plot_boxes(names: Sequence[str], panels: Sequence[tuple[str, Sequence[np.nda
 
 
 def _draw_box(axes: Any, position: int, values: np.ndarray) -> None:
-    """Draw a horizontal box plot by hand, since matplotlib has renamed the argument that makes its own horizontal."""
+    """Draw a horizontal box plot by hand, since ``boxplot`` takes ``vert`` or ``orientation``, depending on version."""
     from matplotlib.cbook import boxplot_stats
 
     if not len(values):

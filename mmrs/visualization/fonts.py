@@ -1,4 +1,4 @@
-"""Fonts for names in any script. matplotlib's own lacks Chinese, Japanese, Korean, Thai and the scripts of India."""
+"""Fallback fonts for figures. matplotlib's default font lacks Chinese, Japanese, Korean, Thai and Indic scripts."""
 
 from contextlib import suppress
 from functools import cache
@@ -14,9 +14,11 @@ _DEFAULT_FAMILY = 'DejaVu Sans'
 
 
 def _find_supported(path: str, characters: frozenset[str]) -> frozenset[str]:
-    with suppress(OSError, RuntimeError):  # a damaged file, or a font of bitmaps
+    """Return those of the characters that a font file has glyphs for."""
+    with suppress(OSError, RuntimeError):  # a damaged file, or a bitmap font
         font = FT2Font(path)
-        if font.scalable and 'lastresort' not in font.family_name.lower().replace(' ', ''):  # that one draws boxes
+        # The Last Resort font has every character, but only as a placeholder box.
+        if font.scalable and 'lastresort' not in font.family_name.lower().replace(' ', ''):
             return frozenset(character for character in characters if font.get_char_index(ord(character)))
     return frozenset()
 
@@ -28,7 +30,7 @@ def _select_families(characters: frozenset[str]) -> tuple[list[str], frozenset[s
     families = [_DEFAULT_FAMILY]
     if not missing:
         return families, missing
-    # The system is asked afresh, since matplotlib's list does not know of fonts that were installed later.
+    # Rescan the system, since matplotlib's cached list misses newly installed fonts.
     known = {entry.fname for entry in font_manager.fontManager.ttflist}
     supported = {path: _find_supported(path, missing) for path in sorted({*font_manager.findSystemFonts(), *known})}
     for path in sorted(supported, key=lambda path: -len(supported[path])):

@@ -1,4 +1,4 @@
-"""Building blocks of the self-contained HTML pages. Each takes plain text, and escapes it."""
+"""Building blocks of the self-contained HTML pages. All but ``page`` escape the text that they are given."""
 
 import base64
 import math

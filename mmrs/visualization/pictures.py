@@ -1,4 +1,4 @@
-"""Rendering imagery of any depth, and labels, as 8-bit pictures."""
+"""Rendering imagery of any dtype, and labels, as 8-bit pictures, and saving matplotlib figures."""
 
 import colorsys
 import io
@@ -48,6 +48,7 @@ def read_thumbnail(imagery: Imagery, max_side: int, value_range: np.ndarray | No
 
 
 def resize_labels(labels: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    """Resize labels to (height, width) by nearest neighbour."""
     rows, columns = (
         ((np.arange(new) + 0.5) * old / new).astype(int) for old, new in zip(labels.shape, size, strict=True)
     )
@@ -78,7 +79,7 @@ def png_bytes(figure: 'Figure') -> bytes:
 
     assign_fonts(figure)
     buffer = io.BytesIO()
-    with warnings.catch_warnings():  # assign_fonts has warned of these
+    with warnings.catch_warnings():  # assign_fonts has already warned of missing glyphs
         warnings.filterwarnings('ignore', 'Glyph .* missing|Matplotlib currently does not support')
         figure.savefig(buffer, format='png', dpi=100)
     return buffer.getvalue()

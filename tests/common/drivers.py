@@ -33,9 +33,9 @@ int nvmlDeviceGetCudaComputeCapability(void *handle, int *major, int *minor) {
 
 
 def build_driver(folder, version, capability=0, gpus=1):
-    """Compile a driver, and return the variables under which a process finds it.
+    """Compile a fake driver, and return the environment variables that make a process load it.
 
-    ``version`` is as 12040, and ``capability`` as 75.
+    ``version`` is 12040 for CUDA 12.4, and ``capability`` is 75 for compute capability 7.5.
     """
     if not shutil.which('cc'):
         pytest.skip('the stand-in for a driver needs a C compiler')

@@ -29,7 +29,7 @@ def test_a_containers_quota(tmp_path, groups, files, quota):
     ('quota', 'idle', 'own', 'free'),
     [(None, 7, 1, 8), (None, 0, 7.8, 8), (None, 0, 7, 7), (None, 2, 1, 3), (None, 0, 0.2, 1), (2.5, 7, 1, 2)],
 )
-def test_free_cores_are_those_that_idle_or_work_for_us(monkeypatch, quota, idle, own, free):
+def test_free_cores_count_idle_time_and_own_time(monkeypatch, quota, idle, own, free):
     monkeypatch.setattr(cpu, '_allowed_cores', lambda: set(range(8)))
     monkeypatch.setattr(cpu, 'cpu_quota', lambda: quota)
     assert free_cores(Usage(10, 100, 5), Usage(12, 100 + 2 * idle, 5 + 2 * own)) == free
@@ -47,9 +47,9 @@ def machine(monkeypatch):
     return state
 
 
-def test_threads_follow_the_load_both_ways_and_are_put_back(machine):
+def test_threads_follow_the_load_both_ways_and_are_restored(machine):
     machine['free'] = 1
-    with adaptive_num_threads(), adaptive_num_threads() as adapt:  # as validation is within training
+    with adaptive_num_threads(), adaptive_num_threads() as adapt:  # nested, like validation within training
         seen = [machine['threads']]
         for machine['free'] in (3, 16, 2):
             adapt()
@@ -66,11 +66,11 @@ def test_a_users_own_setting_is_left_alone(machine, monkeypatch, variable):
         assert machine['threads'] == 4
 
 
-def test_the_real_clocks_give_a_possible_answer():
+def test_the_real_free_core_count_is_in_range():
     assert 1 <= cpu._LoadMonitor().free_cores(max_interval=1) <= cpu.core_count()
 
 
-def test_cores_that_were_lost_are_not_taken_back_at_once(monkeypatch):
+def test_lost_cores_are_used_again_only_after_a_backoff(monkeypatch):
     monkeypatch.setattr(cpu, 'core_count', lambda: 2)
     monitor, before, seen = cpu._LoadMonitor(), Usage(0, 1, 0), []
     for available in (2, 1, 2, 2, 2, 2):

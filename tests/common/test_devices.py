@@ -16,18 +16,18 @@ from .drivers import build_driver
 V100, RTX_3090, RTX_5090, K80 = Gpu('V100', (7, 0)), Gpu('3090', (8, 6)), Gpu('5090', (12, 0)), Gpu('K80', (3, 7))
 NO_KERNELS = 'CUDA error: no kernel image is available for execution on the device'
 
-# One process, since importing torch takes longer than the three commands.
+# One process, since importing torch takes longer than the commands.
 UNDER_AN_OLD_DRIVER = """
 import sys
 from mmrs.cli import main
 config, work, scene = sys.argv[1:]
-for words in (
+for argv in (
     ['info'],
     ['train', config, '--work-dir', work, '--max-iters', '1'],
     ['predict', f'{work}/iter_1.pth', scene, '--out', f'{work}/map.tif'],
     ['test', config, f'{work}/iter_1.pth', '--work-dir', work, '--device', 'cuda'],
 ):
-    print(f'status {main(words)}', flush=True)
+    print(f'status {main(argv)}', flush=True)
     print('--', file=sys.stderr, flush=True)
 """
 
@@ -78,7 +78,7 @@ def test_each_cause_has_its_remedy(cuda, gpu, torch_cuda, failure, present, abse
     assert all(words in text for words in present) and absent not in text
 
 
-def test_a_gpu_without_kernels_is_passed_over_unless_it_was_hidden(monkeypatch):
+def test_an_unusable_gpu_gives_a_fallback_reason_unless_it_is_hidden(monkeypatch):
     monkeypatch.setattr(devices, 'get_device', lambda: 'cuda')
     monkeypatch.setattr(devices, 'kernel_error', lambda device: NO_KERNELS)
     monkeypatch.setattr(gpu_diagnostics, 'find_driver', lambda: Driver((13, 0), (V100,)))
@@ -92,7 +92,7 @@ def test_a_gpu_without_kernels_is_passed_over_unless_it_was_hidden(monkeypatch):
 
 @pytest.fixture
 def gpus(monkeypatch):
-    """Two working GPUs of the given capability, and a working Apple GPU."""
+    """A function that fakes two working CUDA GPUs of a given compute capability, and a working MPS device."""
 
     def install(capability):
         monkeypatch.setattr(devices, 'get_device', lambda: 'cuda')
@@ -135,7 +135,7 @@ def test_each_process_takes_its_own_gpu_and_wrong_names_are_refused(gpus, monkey
         assert choose_compute().device == choose_compute('cuda').device == torch.device('cuda', index)
     for device, precision, message in (
         ('cuda:2', 'fp32', 'cuda:1'),
-        ('gpu', 'fp32', 'none of'),
+        ('gpu', 'fp32', 'The device gpu is not known'),
         ('mps', 'bf16', 'fp16'),
     ):
         with pytest.raises(InputError, match=message):
@@ -150,7 +150,7 @@ def test_fp16_is_not_emulated_unless_the_cpu_is_requested(monkeypatch):
 
 
 @pytest.mark.parametrize(('precision', 'allowed'), [('fp32', False), ('tf32', True), ('bf16', True)])
-def test_tf32_is_set_for_the_run_alone(monkeypatch, precision, allowed):
+def test_tf32_is_set_during_the_run_and_then_restored(monkeypatch, precision, allowed):
     def switches():
         return torch.backends.cuda.matmul.allow_tf32, torch.backends.cudnn.allow_tf32
 
@@ -165,7 +165,7 @@ def test_tf32_is_set_for_the_run_alone(monkeypatch, precision, allowed):
     ('device', 'cores', 'processes', 'workers'),
     [('cuda', 2, 1, 1), ('cuda', 6, 1, 5), ('cuda', 64, 1, 8), ('cuda', 32, 8, 3), ('cpu', 2, 1, 0), ('cpu', 16, 1, 2)],
 )
-def test_workers_follow_the_cores(monkeypatch, device, cores, processes, workers):
+def test_the_number_of_workers_depends_on_the_cores(monkeypatch, device, cores, processes, workers):
     monkeypatch.setattr(devices, 'core_count', lambda: cores)
     assert Compute(torch.device(device)).loader_workers(processes) == workers
 

@@ -1,4 +1,4 @@
-"""Private names of other packages stay in their two files, and what uses them survives their loss."""
+"""Only private_torch.py and private_mmengine.py use other packages' private APIs, and both work without them."""
 
 import ast
 from types import SimpleNamespace
@@ -36,9 +36,8 @@ def find_private_uses(source):
 
 
 def test_the_source_uses_no_private_names_or_mocks():
-    assert (
-        len(list(find_private_uses('from unittest import mock\nfrom a import _b\nx.__class__ = y._z\nself._own'))) == 4
-    )
+    example = 'from unittest import mock\nfrom a import _b\nx.__class__ = y._z\nself._own'
+    assert len(list(find_private_uses(example))) == 4
     files = [path for path in (ROOT / 'mmrs').rglob('*.py') if path.name not in EXEMPT_FILES]
     assert [(path.name, use) for path in files for use in find_private_uses(path.read_bytes())] == []
 
@@ -56,7 +55,7 @@ def test_without_the_packing_ops_the_plain_layers_stay(monkeypatch, has_ops):
     assert isinstance(model[0], PackedConv2d) == has_ops
 
 
-def test_the_other_names_of_torch_may_go(monkeypatch):
+def test_missing_private_torch_functions_have_fallbacks(monkeypatch):
     monkeypatch.delattr(torch.cpu, '_is_avx512_bf16_supported', raising=False)
     monkeypatch.delattr(torch._utils, '_rebuild_parameter')
     assert not private_torch.cpu_has_bfloat16()
@@ -77,7 +76,7 @@ def test_a_runner_without_mmengines_private_fields():
         private_mmengine.set_epoch_and_iter(runner, 0, 30)
 
 
-def test_mmengines_loader_is_put_back_after_an_error():
+def test_mmengines_loader_is_restored_after_an_error():
     stock = vars(CheckpointLoader)['load_checkpoint']
     with pytest.raises(KeyError), private_mmengine.override_checkpoint_loader(lambda name: {'read': name}):
         CheckpointLoader.load_checkpoint('a.pth', map_location='cpu')['missing']

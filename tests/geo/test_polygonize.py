@@ -57,7 +57,7 @@ def test_simplified_neighbours_leave_no_gap_or_overlap(labels, rows, tolerance):
     assert not outlines or shapely.coverage_is_valid(outlines)
 
 
-def test_simplifying_takes_the_stairs_out_of_a_slope():
+def test_simplifying_removes_stair_steps():
     labels = np.tri(200, dtype=np.uint8)
     plain, simple = (
         [region.outline() for region in polygonize_in_strips(labels, 64, tolerance)] for tolerance in (0, 2)
@@ -92,7 +92,7 @@ def test_a_small_region_takes_the_class_of_its_largest_neighbour_as_in_gdal():
 
 @pytest.mark.parametrize('name', ['a.gpkg', 'a.geojson'])
 @pytest.mark.parametrize('profile', [{**UTM, 'crs': rasterio.CRS.from_string(UTM['crs'])}, {}])
-def test_files_hold_every_batch_or_none(tmp_path, name, profile):
+def test_every_batch_is_written_and_an_empty_map_gives_an_empty_file(tmp_path, name, profile):
     labels, grid = np.arange(8, dtype=np.uint8).repeat(4).reshape(8, 4) % 2, PixelGrid(8, 4, **profile)
     found = polygonize_in_strips(labels, 2)
     write_polygons([[], found[:3], [], found[3:]], grid, [311, 512], ['forêt', '=水'], tmp_path / name)

@@ -55,9 +55,9 @@ def test_the_fused_path_equals_the_chunked_one(count, width, channels):
 
 
 @pytest.mark.skipif(torch.__version__ < '2.5', reason='this torch keeps fp16 scores on CPUs')
-@pytest.mark.parametrize('kind', ['cuda', 'mps'])
-def test_scores_past_the_range_of_fp16_stay_finite(kind):
+@pytest.mark.parametrize('device_type', ['cuda', 'mps'])
+def test_scores_past_the_range_of_fp16_stay_finite(device_type):
     query, value = torch.full((1, 6, 4), 240.0), torch.randn(1, 6, 8)
-    with imitate_device(kind), torch.autocast('cpu', torch.float16):
+    with imitate_device(device_type), torch.autocast('cpu', torch.float16):
         out = global_attention(query, query, value)
     torch.testing.assert_close(out.float(), value.mean(1, keepdim=True).expand_as(value), atol=2e-3, rtol=0)

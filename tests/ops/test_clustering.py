@@ -40,7 +40,7 @@ def test_minibatch_kmeans_equals_sculleys_update_point_by_point():
 
 @pytest.mark.parametrize('cluster', [kmeans, minibatch_kmeans, agnes])
 @given(count=st.integers(1, 30), constant=st.booleans())
-def test_is_finite_ordered_and_blind_to_the_batch(cluster, count, constant):
+def test_clusters_are_finite_sorted_and_independent_of_the_batch(cluster, count, constant):
     points = (
         torch.ones(3, count, 4)
         if constant

@@ -20,10 +20,10 @@ def mmcv_op(*arguments):
     return deform_conv.mmcv_op()(*arguments)
 
 
-@pytest.fixture(params=['convolve_bags', 'convolve_taps'])
+@pytest.fixture(params=['convolve_bags', 'convolve_by_grid_sample'])
 def _each_path(request, monkeypatch):
     monkeypatch.setattr(deform_conv, 'convolve_bags', getattr(deform_conv, request.param))
-    monkeypatch.setattr(deform_conv, '_CHUNK_VALUES', 500)  # several chunks, as on a large input
+    monkeypatch.setattr(deform_conv, '_CHUNK_NUMEL', 500)  # several chunks, as on a large input
 
 
 @pytest.mark.usefixtures('_each_path')
@@ -92,8 +92,8 @@ def test_refuses_a_missing_backend_and_wrong_offsets(monkeypatch):
 @pytest.mark.filterwarnings('ignore')
 @pytest.mark.parametrize('chunk', [500, 2000, 10**6])
 @pytest.mark.parametrize('settings', [(1, 1, 1, 1, 1), (2, 2, 2, 2, 2), (3, 0, 1, 1, 4)])
-def test_the_exported_form_matches_at_another_batch(monkeypatch, chunk, settings):
-    monkeypatch.setattr(deform_conv, '_CHUNK_VALUES', chunk)
+def test_the_traced_graph_matches_at_another_batch_size(monkeypatch, chunk, settings):
+    monkeypatch.setattr(deform_conv, '_CHUNK_NUMEL', chunk)
     x, weight, bias = torch.randn(3, 4, 9, 12), torch.randn(6, 4 // settings[3], 3, 3), torch.randn(6)
     size, taps = F.conv2d(x, weight, None, *settings[:4]).shape[2:], 9 * settings[4]
     inputs = x, torch.randn(3, 2 * taps, *size) * 4, torch.rand(3, taps, *size)

@@ -18,7 +18,7 @@ def with_gradients(convolve, *tensors):
 
 
 @given(batch=st.integers(1, 3), size=pairs(7, 15), kernel=pairs(1, 7), stride=pairs(1, 3), padding=pairs(0, 3))
-def test_values_and_gradients_are_torchs(batch, size, kernel, stride, padding):
+def test_values_and_gradients_match_torch(batch, size, kernel, stride, padding):
     tensors = torch.randn(batch, 4, *size).double(), torch.randn(4, 1, *kernel).double(), torch.randn(4).double()
     torch.testing.assert_close(
         with_gradients(lambda *tensors: depthwise_conv2d(*tensors, stride, padding), *tensors),
@@ -26,7 +26,7 @@ def test_values_and_gradients_are_torchs(batch, size, kernel, stride, padding):
     )
 
 
-def test_under_autocast_it_computes_in_bf16_and_gives_the_weights_their_own_type():
+def test_autocast_gives_a_bf16_output_and_fp32_gradients():
     x, weight = torch.randn(2, 16, 17, 16).contiguous(memory_format=torch.channels_last), torch.randn(16, 1, 5, 5)
     expected = with_gradients(lambda x, weight: F.conv2d(x, weight, None, 2, 2, groups=16), x, weight)
     convolve = torch.autocast('cpu', torch.bfloat16)(

@@ -31,7 +31,7 @@ def test_soft_pool_is_the_softmax_weighted_mean(height, width):
 
 
 @pytest.mark.parametrize('identical', [False, True])
-def test_rope_turns_each_pair_as_a_complex_number(identical):
+def test_rope_rotates_each_pair_as_a_complex_number(identical):
     x = torch.randn(3 * 4, 8)
     out = rotate_pairs(x, rope_angles(3, 4, 8, identical))
     for row, column, pair in np.ndindex(3, 4, 4):
@@ -49,7 +49,7 @@ def test_rope_scores_depend_on_the_offset_alone(down, right):
 
 
 @pytest.mark.parametrize('size', [7, 21])
-def test_dct_basis_reads_scipys_coefficients(size):
+def test_dct_basis_gives_scipys_coefficients(size):
     x = torch.randn(64, size, size)
     spectrum, step = dctn(x.numpy(), axes=(1, 2), norm='ortho'), size // 7
     expected = [
@@ -87,7 +87,7 @@ def test_fast_linear_equals_the_plain_one():
     torch.testing.assert_close(linear(x, weight, bias), F.linear(x, weight, bias))
 
 
-@pytest.mark.filterwarnings('ignore::torch.jit.TracerWarning')  # that sizes become constants, as they are meant to
+@pytest.mark.filterwarnings('ignore::torch.jit.TracerWarning')  # sizes are meant to become constants
 def test_exportable_pooling_equals_torchs():
     x = torch.randn(2, 3, 16, 5)
     torch.testing.assert_close(

@@ -1,4 +1,4 @@
-"""COGs on a server of the test's own, on loopback."""
+"""Reading remote GeoTIFFs, from an HTTP server that the tests start on loopback."""
 
 import logging
 import multiprocessing
@@ -30,9 +30,10 @@ FIRST_TCP_WINDOW = 14_600
 
 
 class RangeHandler(BaseHTTPRequestHandler):
-    """``server.failures`` gives what goes wrong with each request: nothing, a status, 'short', 'less' or 'drop'.
+    """A handler of range requests that, like a signed URL, allows only GET.
 
-    Like a signed URL, it allows only GET.
+    ``server.failures`` yields each request's failure: None, an HTTP status, 'short' (the body is cut off), 'less' (a
+    smaller range than was requested) or 'drop' (no reply).
     """
 
     def do_GET(self):
@@ -62,7 +63,7 @@ class RangeHandler(BaseHTTPRequestHandler):
             self.send_body(body[: len(body) // 2] if failure == 'short' else body)
 
     def send_body(self, body):
-        """GDAL learns the size from a GET of the whole file, and hangs up. A network has sent one window by then."""
+        """Send the body, but only one TCP window of a whole file if the client hangs up, as GDAL does for a size."""
         first = len(body) if 'Range' in self.headers else FIRST_TCP_WINDOW
         self.server.sent += len(body[:first])
         self.wfile.write(body[:first])
@@ -100,7 +101,7 @@ def test_failures_and_short_replies_change_no_pixel(model, server, tmp_path, fai
     assert next(server.failures, 'all met') == 'all met'
 
 
-def test_a_signature_reaches_no_output_or_log(cli, tiny, server, tmp_path, caplog):
+def test_a_signature_appears_in_no_output_or_log(cli, tiny, server, tmp_path, caplog):
     caplog.set_level(logging.DEBUG, 'rasterio')
     args = ('predict', tiny.checkpoint, '--window', 256, '--polygons', '--areas', '--out', tmp_path / 'maps')
     server.failures = iter([503, None, 'short'])
@@ -174,7 +175,7 @@ def open_url(url):
 
 @contextmanager
 def serve_in_child(server, failures=()):
-    """rasterio holds the GIL while GDAL fetches a mask's tags, so a thread of this process could not answer."""
+    """Serve from a child process, since rasterio holds the GIL while GDAL fetches a mask's tags."""
     server.failures = iter(failures)
     child = multiprocessing.get_context('fork').Process(target=server.serve_forever)
     child.start()

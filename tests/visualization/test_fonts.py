@@ -10,11 +10,11 @@ from PIL import Image
 from mmrs.common.errors import logger
 from mmrs.visualization.pictures import new_figure, png_bytes
 
-LETTER, UNKNOWN = '\U00030001', '\U00030002'  # ideographs that next to no font has
+LETTER, UNKNOWN = '\U00030001', '\U00030002'  # ideographs that almost no font has
 
 
 def write_font(path):
-    """Its one letter is a filled square."""
+    """Write a font whose only glyph, for LETTER, is a filled square."""
     pen = TTGlyphPen(None)
     pen.moveTo((0, 0))
     for corner in ((0, 1000), (1000, 1000), (1000, 0)):

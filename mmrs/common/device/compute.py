@@ -1,6 +1,7 @@
 """Choosing a device and a precision, and running and timing work there.
 
-Only this module tells devices apart. A run chooses a :class:`Compute` once, and passes it on.
+Device-specific code belongs here, except for the ops' choice of kernels. A run chooses a :class:`Compute` once, and
+passes it on.
 """
 
 import statistics
@@ -25,7 +26,7 @@ PRECISIONS = ('fp32', 'tf32', 'bf16', 'fp16')
 _AUTOCAST_TYPES = {'bf16': torch.bfloat16, 'fp16': torch.float16}
 _MAX_WORKERS = 8
 _MAX_TIMED_CALLS, _TIMING_SECONDS = 30, 0.5
-_saved_num_threads: list[int] = []  # torch's thread count as each open adaptive_num_threads block found it
+_saved_num_threads: list[int] = []  # torch's thread count on entry to each open adaptive_num_threads block
 
 
 def _is_ampere_or_later(device: torch.device) -> bool:
@@ -33,12 +34,12 @@ def _is_ampere_or_later(device: torch.device) -> bool:
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
-    """Tell whether the hardware multiplies in bf16. Where that is emulated, it is slower than fp32."""
+    """Tell whether the hardware supports bf16 natively. Emulated bf16 is slower than fp32."""
     return cpu_has_bfloat16() if device.type == 'cpu' else _is_ampere_or_later(device)
 
 
 def native_precisions(device: torch.device) -> list[str]:
-    """Return the precisions that the hardware computes in without emulation."""
+    """Return the precisions that the hardware supports natively."""
     is_native = {
         'fp32': True,
         'tf32': _is_ampere_or_later(device),
@@ -49,20 +50,19 @@ def native_precisions(device: torch.device) -> list[str]:
 
 
 def gpu_count() -> int:
-    """Count the CUDA devices that torch offers."""
     return torch.cuda.device_count() if torch.cuda.is_available() else 0
 
 
 def pixels_per_batch(device: torch.device) -> int:
     """Return the batch size for prediction, in pixels.
 
-    A CPU is fastest while the feats fit its cache; a GPU wants more work at once.
+    A CPU is fastest while the feature maps fit in its cache; a GPU wants more work at once.
     """
     return 512 * 512 if device.type == 'cpu' else 4 * 512 * 512
 
 
 def to_device(data: Any, device: torch.device) -> Any:
-    """Move data to a device, without blocking where that is safe. To overlap with the device's work, pin it first."""
+    """Move data to a device, without blocking on CUDA. Only pinned data is copied in parallel with computation."""
     return data.to(device, non_blocking=device.type == 'cuda')
 
 
@@ -76,7 +76,7 @@ class Compute:
 
     device: torch.device
     precision: str = 'fp32'
-    fallback_reason: str | None = None  # why this is the CPU, on a machine that has a GPU
+    fallback_reason: str | None = None  # why the CPU was chosen, although the machine has a GPU
 
     @property
     def is_cpu(self) -> bool:
@@ -88,12 +88,12 @@ class Compute:
 
     @property
     def is_mmengine_device(self) -> bool:
-        """Whether this is the kind of accelerator that mmengine chose by itself, and its launchers can start."""
+        """Whether this is mmengine's default accelerator, which its launchers support. False for the CPU and MPS."""
         return self.device.type == get_device() and self.device.type not in ('cpu', 'mps')
 
     @property
     def is_mixed(self) -> bool:
-        """Whether this is mixed precision, which computes in 16 bits where that is safe."""
+        """Whether the precision is mixed: bf16 or fp16 under autocast."""
         return self.precision in _AUTOCAST_TYPES
 
     @property
@@ -122,7 +122,7 @@ class Compute:
             yield
 
     def synchronize(self) -> None:
-        """Wait until the device has finished, as before reading a clock."""
+        """Wait until the device has finished its queued work."""
         if self.is_cuda:
             torch.cuda.synchronize(self.device)
         elif self.device.type == 'mps':
@@ -139,17 +139,17 @@ class Compute:
         if self.is_cuda:
             return torch.cuda.max_memory_allocated(self.device)
         if self.device.type == 'mps':
-            return torch.mps.driver_allocated_memory()  # freed blocks stay in it until the reset
+            return torch.mps.driver_allocated_memory()  # includes freed blocks, until the reset empties the cache
         return None
 
     def free_memory(self) -> int:
-        """Return the bytes that this process could still take, plus, on a GPU, those that it holds already."""
+        """Return the free bytes of RAM, or on CUDA the GPU's free bytes plus those that torch has reserved."""
         if self.is_cuda:
             return torch.cuda.mem_get_info(self.device)[0] + torch.cuda.memory_reserved(self.device)
         return psutil.virtual_memory().available
 
     def select(self) -> None:
-        """Make this the GPU that a bare 'cuda' means, as it does to mmengine."""
+        """Make this the current CUDA device, which is where mmengine puts the model and the data."""
         if self.is_cuda:
             torch.cuda.set_device(self.device)
 
@@ -157,20 +157,22 @@ class Compute:
         if torch.__version__ >= '2.3':
             return torch.amp.GradScaler(self.device.type, **settings)
         if not self.is_cuda:
-            raise InputError(f'This torch cannot train in fp16 on {self.device}. Use --precision fp32, or upgrade it.')
+            raise InputError(
+                f'This torch cannot train in fp16 on {self.device}. Use --precision fp32, or upgrade torch.'
+            )
         return torch.cuda.amp.GradScaler(**settings)
 
     def loader_workers(self, processes: int = 1) -> int:
         """Return the number of dataloader workers for each of the ``processes`` that share this machine."""
         cores = core_count() // processes
-        if self.is_cpu:  # the network needs the cores more
+        if self.is_cpu:  # leave most cores to the network
             return min(cores // 4, 2)
         return min(max(cores - 1, 1), _MAX_WORKERS)
 
     def has_fused_optimizer(self, optimizer: str) -> bool:
-        """Tell whether torch has a fused step here. That is faster, and skips an overflow without a sync."""
+        """Tell whether ``fused=True`` works here. It is faster, and skips overflowed fp16 steps without a host sync."""
         is_adam = optimizer in ('Adam', 'AdamW', 'MuonAdamW')
-        if self.is_cuda:  # earlier kernels may refuse the strides of a channels-last 1x1 convolution's gradient
+        if self.is_cuda:  # before torch 2.6, the kernels may reject a channels-last 1x1 convolution's gradient
             return (is_adam or optimizer == 'SGD') and torch.__version__ >= '2.6'
         return is_adam and self.is_cpu and torch.__version__ >= '2.4'
 
@@ -180,7 +182,7 @@ def _allow_tf32(allowed: bool) -> Iterator[None]:
     matmul, convolutions = torch.backends.cuda.matmul, torch.backends.cudnn
     try:
         previous = matmul.allow_tf32, convolutions.allow_tf32
-    except RuntimeError:  # the program has chosen with torch's newer switches, which exclude these
+    except RuntimeError:  # the caller has set torch's newer fp32_precision, which cannot be mixed with allow_tf32
         previous = None
     if previous:
         matmul.allow_tf32 = convolutions.allow_tf32 = allowed
@@ -192,7 +194,7 @@ def _allow_tf32(allowed: bool) -> Iterator[None]:
 
 
 def gpu_index(name: str | None = None) -> int:
-    """Return the index in a name such as cuda:1. Without one, a machine's processes take its GPUs in turn."""
+    """Return the index in a name such as 'cuda:1', or else the local rank modulo the number of GPUs."""
     named = (name or '').partition(':')[2]
     if named.isdecimal():
         return int(named)
@@ -205,14 +207,14 @@ def _get_local_gpu() -> torch.device:
 
 
 def _select_best_device() -> tuple[torch.device, str | None]:
-    """Return the best working device, and the reason if that is the CPU although there is a GPU."""
-    # mmengine says 'cpu' where torch has hidden a GPU that it cannot use.
+    """Return the best working device, and the reason if a GPU exists but cannot be used."""
+    # get_device() also gives 'cpu' if torch cannot use the GPU, so try CUDA anyway to learn why.
     candidate = _get_local_gpu() if get_device() in ('cpu', 'cuda') else torch.device(get_device())
     failure = kernel_error(candidate)
     if failure is None:
         return candidate, None
     fallback_reason = diagnose_cuda(failure) if candidate.type == 'cuda' else None
-    if fallback_reason is None and get_device() != 'cpu':  # a GPU of another make
+    if fallback_reason is None and get_device() != 'cpu':  # not an NVIDIA GPU
         fallback_reason = f'torch cannot use {candidate} ({failure}).'
     return torch.device('cpu'), fallback_reason
 
@@ -221,7 +223,7 @@ def _parse_device(name: str | torch.device) -> torch.device:
     try:
         device = torch.device(name)
     except (RuntimeError, TypeError) as error:
-        raise InputError(f'The device {name} cannot be used: it is none of cpu, cuda, cuda:1 or mps.') from error
+        raise InputError(f'The device {name} is not known. Use a name such as cpu, cuda, cuda:1 or mps.') from error
     if device.type == 'cuda' and device.index is None:
         device = _get_local_gpu()
     if device.type == 'cuda' and 0 < gpu_count() <= device.index:
@@ -249,7 +251,7 @@ def _resolve_precision(device: torch.device, precision: str) -> str:
         return 'fp32'
     if precision == 'bf16' and device.type == 'mps':
         raise InputError('torch lacks some convolutions in bf16 on mps. Use --precision fp16 or fp32.')
-    logger.warning(f'{device} has no fast {precision}, so this may be far slower than --precision {native[-1]}.')
+    logger.warning(f'{device} has no native {precision}, so this may be far slower than --precision {native[-1]}.')
     return precision
 
 
@@ -259,10 +261,10 @@ def choose_compute(device: str | torch.device | None = None, precision: str = 'f
     Args:
         device: A device or its name. By default, the best one that works.
         precision: One of :data:`PRECISIONS`; 'amp' for fp16 on a GPU and bf16 on a CPU; 'tf32_or_fp32' for TF32 where
-            the GPU has it and else fp32; or 'fastest' for the 16 bits that the hardware has, if any.
+            the GPU has it and else fp32; or 'fastest' for native bf16, else fp16 on CUDA, else fp32.
     """
     chosen, fallback_reason = _select_best_device() if device is None else (_parse_device(device), None)
-    if precision == 'fp16' and chosen.type == 'cpu' and device is None:  # a CPU that is named emulates it
+    if precision == 'fp16' and chosen.type == 'cpu' and device is None:  # with --device cpu, fp16 is emulated
         reason = f', and {fallback_reason}' if fallback_reason else '.'
         raise InputError(f'fp16 needs a GPU{reason}\nOn a CPU, use --precision bf16.')
     compute = Compute(chosen, _resolve_precision(chosen, precision), fallback_reason)
@@ -281,13 +283,13 @@ def cpu_fallback_warning(compute: Compute) -> str | None:
 
 
 def max_threads() -> int:
-    """Return torch's thread count from before any threads were given up to other programs."""
+    """Return torch's thread count from before :func:`adaptive_num_threads` lowered it."""
     return _saved_num_threads[0] if _saved_num_threads else torch.get_num_threads()
 
 
 @contextmanager
 def adaptive_num_threads() -> Iterator[Callable[[], None]]:
-    """Fit torch's threads to the free cores, now and at each call of what this yields, until the block ends."""
+    """Limit torch's threads to the free cores during the block. Yield a function that updates the limit."""
 
     def set_threads(count: int) -> None:
         if count != torch.get_num_threads():
@@ -313,7 +315,7 @@ def num_threads(count: int) -> Iterator[None]:
 
 
 def measure_median_seconds(function: Callable[[], Any], compute: Compute, min_calls: int = 3) -> float:
-    """Return the median time of several calls. Warm up first, since one call packs weights and picks kernels."""
+    """Return the median time of several calls. The caller must warm up, since a first call is slower."""
     timings: list[float] = []
     while len(timings) < min_calls or (len(timings) < _MAX_TIMED_CALLS and sum(timings) < _TIMING_SECONDS):
         compute.synchronize()

@@ -1,7 +1,7 @@
 """How many cores this process may use, and how many of them other programs leave free.
 
-OpenMP's threads meet after every op, and spin while they wait. If one of them shares its core with another program,
-each op waits for that program's time slice, and a step takes tens of times as long as on one thread.
+OpenMP's threads spin at a barrier after every op. If one of them shares its core with another program, each op waits
+for that program's time slice, and a step takes tens of times as long as on one thread.
 """
 
 import functools
@@ -12,7 +12,7 @@ from pathlib import Path
 
 import psutil
 
-# With any of these, the user has taken charge of the threads.
+# If the user has set any of these variables, the thread count is left alone.
 _THREAD_VARIABLES = (
     'OMP_NUM_THREADS',
     'MKL_NUM_THREADS',
@@ -23,13 +23,14 @@ _THREAD_VARIABLES = (
     'GOMP_CPU_AFFINITY',
     'KMP_AFFINITY',
 )
-_FIRST_INTERVAL, _MIN_INTERVAL = 0.1, 0.5  # seconds; the system counts time in hundredths
-_BACKOFF_FACTOR, _MAX_BACKOFF = 4, 60  # times the measured interval, and seconds
-_TOLERATED_LOAD = 0.35  # the fraction of a core that others may take before leaving it to them is faster
+_FIRST_INTERVAL, _MIN_INTERVAL = 0.1, 0.5  # seconds between two readings; the system's counters tick every 0.01
+_BACKOFF_FACTOR = 4  # after a core is lost, wait this many times the last interval before using it again
+_MAX_BACKOFF = 60  # seconds
+_TOLERATED_LOAD = 0.35  # a core counts as free while other programs use at most this fraction of it
 
 
 def _read_cgroup_quota(folder: Path) -> float | None:
-    """Return the cores' worth of time that one cgroup allows, from the files of cgroup v2 or v1."""
+    """Return one cgroup's CPU quota in cores, from the files of cgroup v2 or v1."""
     for names in (['cpu.max'], ['cpu.cfs_quota_us', 'cpu.cfs_period_us']):
         try:
             quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
@@ -42,7 +43,7 @@ def _read_cgroup_quota(folder: Path) -> float | None:
 
 @functools.cache
 def cpu_quota(groups: Path = Path('/proc/self/cgroup'), mount: Path = Path('/sys/fs/cgroup')) -> float | None:
-    """Return a container's limit, as from ``docker --cpus``: the tightest of our cgroups and their parents."""
+    """Return the lowest CPU quota, in cores, of this process's cgroups and their parents (``docker --cpus``)."""
     try:
         lines = groups.read_text().splitlines()
     except OSError:
@@ -68,7 +69,7 @@ def core_count() -> int:
 
 @dataclass(frozen=True)
 class Usage:
-    """A reading of the CPU's clocks, in seconds: wall time, idle time on our cores, and this process's own time."""
+    """A reading of the CPU's clocks, in seconds: wall time, the allowed cores' idle time, and this process's time."""
 
     clock: float
     idle: float
@@ -77,7 +78,7 @@ class Usage:
 
 def read_usage() -> Usage:
     cores, allowed = psutil.cpu_times(percpu=True), _allowed_cores()
-    if max(allowed) < len(cores):  # else a container shows only ours, under other numbers
+    if max(allowed) < len(cores):  # otherwise a container lists only the allowed cores, renumbered
         cores = [cores[index] for index in allowed]
     idle = sum(core.idle + getattr(core, 'iowait', 0) for core in cores)
     return Usage(time.monotonic(), idle, time.process_time())
@@ -85,14 +86,14 @@ def read_usage() -> Usage:
 
 def free_cores(before: Usage, after: Usage) -> int:
     """Count the cores that no other program used between two readings."""
-    if not after.idle:  # a sandbox that does not count
+    if not after.idle:  # some sandboxes report no idle time
         return core_count()
     available = (after.idle - before.idle + after.own - before.own) / (after.clock - before.clock)
     return max(1, min(int(available + _TOLERATED_LOAD), core_count()))
 
 
 class _LoadMonitor:
-    """A monitor of the free cores. It remembers its last answer, so that asking often costs nothing."""
+    """A monitor of the number of free cores. It caches the last count, so that frequent calls cost nothing."""
 
     def __init__(self) -> None:
         self._usage: Usage | None = None
@@ -102,7 +103,7 @@ class _LoadMonitor:
     def _update(self, before: Usage, after: Usage) -> None:
         free = free_cores(before, after)
         if free < self._free:
-            # A load that comes and goes would catch every other step, so the longer it cost, the longer we back off.
+            # An intermittent load would stall every other step, so back off in proportion to the slow interval.
             self._backoff_until = after.clock + min(_BACKOFF_FACTOR * (after.clock - before.clock), _MAX_BACKOFF)
         if free < self._free or after.clock >= self._backoff_until:
             self._free = free

@@ -9,7 +9,7 @@ from ..env import installed_version
 from ..errors import first_line
 from .nvidia_driver import TORCH_INDEX, Driver, TorchBuild, find_driver, select_torch_build
 
-_FIRST_TORCH_WITH_OUR_BUILDS = '2.9'
+_FIRST_TORCH_WITH_OUR_BUILDS = '2.9'  # the first release that has all of nvidia_driver.BUILDS
 
 
 def kernel_error(device: torch.device) -> str | None:
@@ -59,7 +59,7 @@ def explain_failure(driver: Driver, torch_cuda: str | None, failure: str) -> str
 
 
 def diagnose_cuda(failure: str) -> str | None:
-    """Explain why CUDA failed. Return None where there is no GPU to use, as when the user has hidden them all."""
+    """Explain why CUDA failed. Return None if there is no NVIDIA GPU, or CUDA_VISIBLE_DEVICES hides them all."""
     if os.environ.get('CUDA_VISIBLE_DEVICES') in ('', '-1'):
         return None
     driver = find_driver()

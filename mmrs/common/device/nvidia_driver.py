@@ -1,6 +1,6 @@
 """Querying NVIDIA's driver and its GPUs, and selecting the build of torch that fits them.
 
-The installer runs this file before anything is installed, so it needs the standard library alone.
+The installer runs this file before anything is installed, so it may import only the standard library.
 """
 
 import ctypes
@@ -12,7 +12,7 @@ Version = tuple[int, int]
 
 @dataclass(frozen=True)
 class Gpu:
-    """A GPU's name and compute capability, where the driver tells them."""
+    """A GPU's name and compute capability, if the driver reports them."""
 
     name: str = 'an NVIDIA GPU'
     capability: Version | None = None
@@ -22,7 +22,7 @@ class Gpu:
 class Driver:
     """An NVIDIA driver and its GPUs."""
 
-    cuda: Version  # the newest that it runs
+    cuda: Version  # the newest CUDA version that the driver supports
     gpus: tuple[Gpu, ...]
 
 
@@ -39,7 +39,7 @@ class TorchBuild:
         return gpu.capability is None or self.min_capability <= gpu.capability <= self.max_capability
 
 
-# Those of the pinned releases of torch, the preferred one first.
+# The CUDA builds of the pinned torch releases, in order of preference.
 BUILDS = (TorchBuild('cu130', 13, (7, 5), (99, 0)), TorchBuild('cu126', 12, (5, 0), (9, 9)))
 
 
@@ -69,7 +69,7 @@ def _query_gpu(nvml: ctypes.CDLL, index: int) -> Gpu:
 
 
 def find_driver() -> Driver | None:
-    """Query the driver, without starting CUDA. Return None where there is none, or it has no GPU."""
+    """Query the driver, without starting CUDA. Return None if there is no driver or no GPU."""
     cuda, nvml = _load_library('libcuda.so.1', 'nvcuda.dll'), _load_library('libnvidia-ml.so.1', 'nvml.dll')
     version, count = ctypes.c_int(), ctypes.c_uint()
     if cuda is None or nvml is None or not _try_call(cuda, 'cuDriverGetVersion', ctypes.byref(version)):
@@ -83,7 +83,7 @@ def find_driver() -> Driver | None:
 
 
 def select_torch_build(driver: Driver) -> TorchBuild | None:
-    """Select the build that supports the most GPUs. If the driver is too old for it, it needs an update first."""
+    """Select the build that supports the most GPUs. It may need a newer driver than the installed one."""
 
     def score(build: TorchBuild) -> tuple[int, bool]:
         return sum(map(build.supports, driver.gpus)), build.cuda_major <= driver.cuda[0]
