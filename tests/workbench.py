@@ -11,7 +11,7 @@ from .tiny import write_config
 
 
 class Workbench:
-    """A runner of commands in a test's own folder, on the dataset ``data``."""
+    """A runner of commands in a test's working folder. It prepares into ``data``, and keeps the last output."""
 
     def __init__(self, cli):
         self.cli, self.printed = cli, ''
@@ -24,6 +24,7 @@ class Workbench:
         return self.run(f'prepare folder {flags} --out data --overwrite')
 
     def prepare_error(self, flags):
+        """Run a ``prepare`` that must fail, and return what it printed."""
         return self.cli.fails(*shlex.split(f'prepare folder {flags} --out data --overwrite'))
 
     def train(self):
@@ -49,8 +50,8 @@ class Workbench:
     def ids(self):
         return {split: [scene['id'] for scene in scenes] for split, scenes in self.manifest['splits'].items()}
 
-    def labels(self, scene='*', kind='ann_dir'):
-        (path,) = Path('data', kind).glob(f'*/{scene}.tif')
+    def labels(self, scene='*', folder='ann_dir'):
+        (path,) = Path('data', folder).glob(f'*/{scene}.tif')
         return read_raster(path)
 
     def image(self, scene='*'):

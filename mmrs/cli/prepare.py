@@ -6,7 +6,7 @@ from pathlib import Path
 from ..datasets.facts import FACTS, POTSDAM_BANDS
 from .arguments import add_bands, add_imagery, add_overwrite, positive_int
 
-_HEIGHTS = {'potsdam': ['dsm', 'ndsm'], 'vaihingen': ['dsm']}
+_HEIGHT_MODELS = {'potsdam': ['dsm', 'ndsm'], 'vaihingen': ['dsm']}
 
 
 def add_folder_arguments(parser: argparse.ArgumentParser, required: bool = True) -> None:
@@ -29,9 +29,10 @@ def add_folder_arguments(parser: argparse.ArgumentParser, required: bool = True)
     labels.add_argument(
         '--classes',
         type=Path,
-        help='names, values and colours, as CSV, JSON, data.yaml or labelmap.txt (default: found from the labels)',
+        help='a file of class names, values and colours: CSV, JSON, data.yaml or labelmap.txt '
+        '(default: inferred from the labels)',
     )
-    labels.add_argument('--encoding', help='the code page of a class file or shapefile that is not Unicode')
+    labels.add_argument('--encoding', help='the encoding of a class or label file that is not Unicode, such as cp1252')
     labels.add_argument(
         '--ignore',
         nargs='+',
@@ -65,7 +66,7 @@ def add_folder_arguments(parser: argparse.ArgumentParser, required: bool = True)
         '--val-fraction',
         type=float,
         default=0.2,
-        help='the fraction of the data for validation; 0 keeps scenes whole (default: 0.2)',
+        help='the fraction of the data for validation; if both fractions are 0, no scene is cut (default: 0.2)',
     )
     split.add_argument(
         '--test-fraction', type=float, default=0, help='the fraction of the data for testing (default: 0)'
@@ -82,11 +83,13 @@ def _add_benchmark_arguments(parser: argparse.ArgumentParser, name: str) -> None
             type=str.upper,
             choices=list(POTSDAM_BANDS),
             default='RGB',
-            help='the orthophotos to read (default: RGB)',
+            help='the band combination to read (default: RGB)',
         )
-    if name in _HEIGHTS:
-        text = "add the download's heights as a band"
-        parser.add_argument('--extra-bands', type=str.lower, nargs='?', const='dsm', choices=_HEIGHTS[name], help=text)
+    if name in _HEIGHT_MODELS:
+        text = "add the download's height model as a band"
+        parser.add_argument(
+            '--extra-bands', type=str.lower, nargs='?', const='dsm', choices=_HEIGHT_MODELS[name], help=text
+        )
     parser.add_argument('--out', type=Path, help=f'the folder to write (default: data/{name})')
 
 

@@ -31,8 +31,8 @@ from .labels.interface import LabelSource
 from .labels.masks import MaskLabels, pack_colour
 from .plan import PreparePlan, SceneSource
 
-_MAX_UNKNOWN_FRACTION = 0.05  # the fraction of a mask that may be off the palette
-_LOVEDA_VALUES = {0: IGNORE} | {value + 1: value for value in range(len(LOVEDA.classes))}
+_MAX_UNKNOWN_FRACTION = 0.05  # the fraction of a mask's pixels that may have a colour of no class
+_LOVEDA_VALUES = {0: IGNORE} | {value + 1: value for value in range(len(LOVEDA.classes))}  # mask value to class
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,10 @@ class FileRole:
     """The scene that a file of a download belongs to, and its role in that scene."""
 
     id: str
-    role: str  # 'image', 'full', 'eroded', 'world', or heights: 'DSM' or 'nDSM'
-    split: str | None = None  # if the id does not determine it
-    domain: str | None = None
-    preferred: bool = False  # over other copies of the same file
+    role: str  # 'image', 'full', 'eroded', 'world' (a .tfw file), 'DSM' or 'nDSM'
+    split: str | None = None  # None if the dataset's lists of ids give the split
+    domain: str | None = None  # LoveDA's 'urban' or 'rural'
+    preferred: bool = False  # whether this copy wins over other copies of the same file
 
 
 @dataclass(frozen=True)
@@ -52,11 +52,11 @@ class Download:
 
     facts: DatasetFacts
     match: Callable[[ArchivePath], FileRole | None]
-    labels: Callable[[ArchivePath], MaskLabels]
-    skip: Callable[[ArchivePath], bool] = field(default=lambda archive: False)
+    make_labels: Callable[[ArchivePath], MaskLabels]
+    skip: Callable[[ArchivePath], bool] = field(default=lambda archive: False)  # whether to leave an archive unopened
 
 
-def _colour_mask_reader(
+def _colour_mask_factory(
     facts: DatasetFacts, ignored: Sequence[Sequence[int]] = (), thresholded: bool = False
 ) -> Callable[[ArchivePath], MaskLabels]:
     table = {pack_colour(colour): index for index, colour in enumerate(facts.palette)}
@@ -71,7 +71,7 @@ def _match_name(pattern: str, member: ArchivePath) -> re.Match[str] | None:
 
 
 def _nearest_folder(member: ArchivePath, pattern: str) -> str | None:
-    """Return the pattern's first group in the innermost folder or zip that matches, even above the source."""
+    """Match the names of all the folders and zips in the absolute path. Return group 1 of the innermost match."""
     matches = (
         re.fullmatch(pattern, part.removesuffix('.zip'), re.IGNORECASE) for part in member.path.absolute().parts[-2::-1]
     )
@@ -91,7 +91,7 @@ def _potsdam_download(bands: str, with_heights: bool) -> Download:
         if not found or (found[4].lower() == 'tfw' and found[3].upper() != bands):
             return None
         role = {'label': 'full', 'label_noboundary': 'eroded'}.get(found[3].lower(), 'image')
-        # The participants' copies of 4_12 and 6_7 are on the palette; the complete archive's are not.
+        # The labels of 4_12 and 6_7 have exact colours in the participants' archive, but not in the complete one.
         return FileRole(
             f'{found[1]}_{found[2]}',
             'world' if found[4].lower() == 'tfw' else role,
@@ -103,15 +103,17 @@ def _potsdam_download(bands: str, with_heights: bool) -> Download:
             return not with_heights
         return bool(_match_name(rf'\d_Ortho_(?!{bands}\.)[A-Z]+\.zip', archive))
 
-    labels = _colour_mask_reader(POTSDAM, [(0, 0, 0)], thresholded=True)
+    labels = _colour_mask_factory(POTSDAM, [(0, 0, 0)], thresholded=True)
     return Download(replace(POTSDAM, bands=POTSDAM_BANDS[bands]), match, labels, skip)
 
 
 def _is_other_product(member: ArchivePath) -> bool:
+    """Return whether the file belongs to one of Vaihingen's other products, such as its laser scans."""
     return bool({'Images', 'Ortho', 'DSM', 'dsm', 'ALS'} & set(member.folders))
 
 
 def _looks_like_isprs_labels(member: ArchivePath) -> bool:
+    """Return whether the middle row is nearly all 0 and 255, the only values in ISPRS's palette."""
     with member.open() as raster, read_errors(member.path):
         middle = raster.read(window=Window(0, raster.height // 2, raster.width, 1))
     return bool(np.isin(middle, (0, 255)).mean() > 0.95)
@@ -123,7 +125,7 @@ def _match_vaihingen(member: ArchivePath) -> FileRole | None:
     found = _match_name(r'top_mosaic_09cm_(area\d+)(_noBoundary)?\.(tiff?|tfw)', member)
     if not found or _is_other_product(member):
         return None
-    # Images and full labels have the same names. Where no folder tells them apart, the pixels do.
+    # Images and full labels have the same names. Tell them apart by folder, or else by their pixels.
     if found[3].lower() == 'tfw':
         role = 'world'
     elif found[2]:
@@ -165,18 +167,18 @@ def _match_dubai(member: ArchivePath) -> FileRole | None:
 
 DOWNLOADS = {
     'vaihingen': Download(
-        VAIHINGEN, _match_vaihingen, _colour_mask_reader(VAIHINGEN, [(0, 0, 0)], thresholded=True), _is_other_product
+        VAIHINGEN, _match_vaihingen, _colour_mask_factory(VAIHINGEN, [(0, 0, 0)], thresholded=True), _is_other_product
     ),
     'loveda': Download(LOVEDA, _match_loveda, lambda member: MaskLabels(member, _LOVEDA_VALUES, by_colour=False)),
     'isaid': Download(
-        ISAID, _match_isaid, _colour_mask_reader(ISAID), lambda archive: _is_in_folder(archive, 'instance_masks')
+        ISAID, _match_isaid, _colour_mask_factory(ISAID), lambda archive: _is_in_folder(archive, 'instance_masks')
     ),
-    'dubai': Download(DUBAI, _match_dubai, _colour_mask_reader(DUBAI, DUBAI_UNLABELLED)),
+    'dubai': Download(DUBAI, _match_dubai, _colour_mask_factory(DUBAI, DUBAI_UNLABELLED)),
 }
 
 
 def _recognise_files(download: Download, members: list[ArchivePath]) -> Iterator[tuple[str, FileRole, ArchivePath]]:
-    """Yield each recognised file with its split, the preferred copies last."""
+    """Yield the split, role and path of each recognised file. Preferred copies come last, to override the others."""
     split_by_scene = {scene: split for split in SPLITS for scene in download.facts.split_ids.get(split, ())}
     pairs = [(match, member) for member in members if (match := download.match(member))]
     for match, member in sorted(pairs, key=lambda pair: pair[0].preferred):
@@ -191,15 +193,16 @@ def _scene_sort_key(key: tuple[str, str]) -> tuple[int, list[int]]:
 def _choose_heights(
     files: dict[tuple[str, str], dict[str, ArchivePath]], requested: str, diagnostics: Diagnostics
 ) -> str:
-    """Return 'DSM' or 'nDSM', whichever every image has. A request for 'dsm' may fall back on the nDSM."""
+    """Return 'DSM' or 'nDSM', whichever every image has. A request for 'dsm' falls back on the nDSM."""
     images = {scene: by_role for (_, scene), by_role in files.items() if 'image' in by_role}
     kinds = ('DSM', 'nDSM') if requested == 'dsm' else ('nDSM',)
     lacking = {kind: [scene for scene, by_role in images.items() if kind not in by_role] for kind in kinds}
     kind = min(kinds, key=lambda kind: len(lacking[kind]))
     if lacking[kind]:
         raise InputError(
-            f'No {kind} was found for {format_list(lacking[kind])}. Potsdam has its heights in 1_DSM_normalisation.zip '
-            "and, to be unpacked, in 1_DSM.rar; Vaihingen in the images' archive. Add that, or leave --extra-bands out."
+            f'No {kind} was found for {format_list(lacking[kind])}. The heights of Potsdam are in '
+            '1_DSM_normalisation.zip and 1_DSM.rar, which you must unpack first. Those of Vaihingen are in the same '
+            'archive as its images. Add that archive, or remove --extra-bands.'
         )
     meaning = 'heights above the ground' if kind == 'nDSM' else 'absolute heights'
     diagnostics.notes.add(f'The last band is the {kind}: {meaning}.')
@@ -209,10 +212,10 @@ def _choose_heights(
 def plan_benchmark(
     name: str, sources: Sequence[Path], potsdam_bands: str = 'RGB', heights: str | None = None
 ) -> PreparePlan:
-    """Find a public dataset's scenes in its download. ``heights``, 'dsm' or 'ndsm', adds that band for ISPRS."""
+    """Find a public dataset's scenes in its download. ``heights`` ('dsm' or 'ndsm') adds an ISPRS height band."""
     download = _potsdam_download(potsdam_bands, bool(heights)) if name == 'potsdam' else DOWNLOADS[name]
     facts, members = download.facts, list_archive_paths(sources, download.skip)
-    files: dict[tuple[str, str], dict[str, ArchivePath]] = {}
+    files: dict[tuple[str, str], dict[str, ArchivePath]] = {}  # by split and scene id, and then by role
     domains = {}
     for split, match, member in _recognise_files(download, members):
         if heights or match.role not in ('DSM', 'nDSM'):
@@ -225,7 +228,7 @@ def plan_benchmark(
     for split, scene in sorted(files, key=_scene_sort_key):
         by_role = files[split, scene]
         labels: dict[str, LabelSource] = {
-            kind: download.labels(by_role[kind]) for kind in ('full', 'eroded') if kind in by_role
+            kind: download.make_labels(by_role[kind]) for kind in ('full', 'eroded') if kind in by_role
         }
         if 'image' in by_role and (labels or split == 'test'):
             path = by_role['image'].path
@@ -253,7 +256,7 @@ def plan_benchmark(
     }
     for lacking in ('image', 'labels'):
         if ids := [scene for _, scene, part in incomplete if part == lacking]:
-            diagnostics.notes.add(f'No {lacking} for {format_list(ids)}: left out.')
+            diagnostics.notes.add(f'Left out the scenes with no {lacking}: {format_list(ids)}.')
     manifest = Manifest(
         facts.name,
         list(facts.classes),

@@ -16,8 +16,8 @@ from ..geo.raster import strips
 from ..geo.writing import ImageWriter, tiled_writer
 from .plan import SceneSource
 
-# A random 512 px window decodes 1.6 times its pixels from tiles of 128, and 2.3 times from tiles of 256.
-_IMAGE_TILE = 128
+# Reading a random 512 px window decodes 1.6 times as many pixels with tiles of 128, and 2.3 times with tiles of 256.
+_IMAGE_TILE_SIZE = 128
 
 
 def pooled_moments(
@@ -29,7 +29,7 @@ def pooled_moments(
     return mean.tolist(), variance.tolist()
 
 
-def _moments(band: np.ndarray) -> tuple[float, float]:
+def _mean_and_variance(band: np.ndarray) -> tuple[float, float]:
     if band.dtype != np.uint8:
         return band.mean(dtype=np.float64), band.var(dtype=np.float64)
     counts, levels = value_counts(band), np.arange(256)
@@ -41,26 +41,26 @@ class _BandStatistics:
     """The mean, variance and range of a scene's valid pixels, accumulated strip by strip."""
 
     def __init__(self) -> None:
-        self._sizes: list[int] = []
+        self._pixel_counts: list[int] = []
         self._moments: list[list[tuple[float, float]]] = []
         self._extremes: list[float] = []
 
     def add(self, pixels: np.ndarray, valid: np.ndarray) -> None:
         values = pixels.reshape(len(pixels), -1) if valid.all() else pixels[:, valid]
         if values.size:
-            self._sizes.append(values.shape[1])
-            self._moments.append([_moments(band) for band in values])
+            self._pixel_counts.append(values.shape[1])
+            self._moments.append([_mean_and_variance(band) for band in values])
             self._extremes += [values.min().item(), values.max().item()]
 
-    def record(self, entry: SceneEntry) -> None:
-        if self._sizes:
+    def store_in(self, entry: SceneEntry) -> None:
+        if self._pixel_counts:
             means, variances = np.moveaxis(np.array(self._moments), 2, 0)
-            entry.valid_pixels, entry.value_range = sum(self._sizes), [min(self._extremes), max(self._extremes)]
-            entry.band_mean, entry.band_variance = pooled_moments(self._sizes, means, variances)
+            entry.valid_pixels, entry.value_range = sum(self._pixel_counts), [min(self._extremes), max(self._extremes)]
+            entry.band_mean, entry.band_variance = pooled_moments(self._pixel_counts, means, variances)
 
 
 def convert_scene(source: SceneSource, manifest: Manifest, root: Path) -> SceneEntry:
-    """Write the scene's image and labels, and return its statistics."""
+    """Write the scene's image and labels, and return its entry for the manifest."""
     with ExitStack() as stack:
         imagery = stack.enter_context(source.image.open())
         readers = [stack.enter_context(labels.open(imagery.grid, imagery.name)) for labels in source.labels.values()]
@@ -72,7 +72,7 @@ def convert_scene(source: SceneSource, manifest: Manifest, root: Path) -> SceneE
             scene_path(root, IMAGES, source.split, source.id),
             len(imagery.bands),
             imagery.dtype,
-            _IMAGE_TILE,
+            _IMAGE_TILE_SIZE,
             nodata=imagery.nodata,
             compress='packbits',  # decodes three times as fast as deflate, and OpenCV reads it
             interleave='band',
@@ -117,5 +117,5 @@ def convert_scene(source: SceneSource, manifest: Manifest, root: Path) -> SceneE
     if source.whole_id:
         entry.cut_from = {'id': source.whole_id, 'height': imagery.height, 'width': imagery.width}
         entry.cut_from.update(top=block.row_off, left=block.col_off)
-    statistics.record(entry)
+    statistics.store_in(entry)
     return entry

@@ -30,8 +30,11 @@ def _parse_ignore_flag(text: str) -> ClassEntry:
     return ClassEntry('ignore', value, colour)
 
 
-def _drop_other_files(files: Sequence[InputFile], roots: Sequence[Path], options: FolderOptions) -> list[InputFile]:
-    """Drop the files that other flags name or an earlier run wrote, unless all the roots lie within those."""
+def _drop_non_inputs(files: Sequence[InputFile], roots: Sequence[Path], options: FolderOptions) -> list[InputFile]:
+    """Drop the files of --extra-bands, --classes, --area and an earlier run's output.
+
+    Any of the last three is kept if it contains all of ``roots``, since the user then gave it as the input.
+    """
     written = [options.out / name for name in (IMAGES, LABELS, MANIFEST)] if options.out else []
     others = [path.resolve() for path in (options.classes, options.area, *written) if path]
     others = [other for other in others if not all(root.resolve().is_relative_to(other) for root in roots)]
@@ -41,9 +44,9 @@ def _drop_other_files(files: Sequence[InputFile], roots: Sequence[Path], options
 
 def _find_files(options: FolderOptions) -> tuple[list[InputFile], list[InputFile]]:
     """Return the images, and the files that may be labels. Both may be in the same folder."""
-    candidates = _drop_other_files(list_files(options.labels, None, '--labels'), options.labels, options)
+    candidates = _drop_non_inputs(list_files(options.labels, None, '--labels'), options.labels, options)
     rasters = [file for file in candidates if file.path.suffix.lower() in RASTER_SUFFIXES]
-    images, masks = separate_masks(_drop_other_files(list_images(options.images), options.images, options), rasters)
+    images, masks = separate_masks(_drop_non_inputs(list_images(options.images), options.images, options), rasters)
     if not images:
         raise InputError(f'There are only labels and extra bands in {format_list(options.images)}. Check --images.')
     return images, masks + [file for file in candidates if file.path.suffix.lower() not in RASTER_SUFFIXES]
@@ -58,7 +61,7 @@ def _choose_format(
         try:
             selected = candidate.select(files)
         except InputError:
-            if not matches:  # otherwise the file merely lies beside the labels
+            if not matches:  # once a format has matched, an unreadable file is probably unrelated
                 raise
         else:
             if selected:
@@ -73,7 +76,7 @@ def _choose_format(
     for other, selected in matches[1:]:
         diagnostics.warnings.add(
             f'{{files}} [looks|look] like {other.TITLE}, and [was|were] left out. '
-            'To read [it|them], give nothing else as --labels.',
+            'To read [it|them] instead, give only [it|them] as --labels.',
             *selected,
         )
     return matches[0]
@@ -82,9 +85,10 @@ def _choose_format(
 def _check_images(
     sources: dict[InputFile, ImagerySource], diagnostics: Diagnostics
 ) -> tuple[dict[InputFile, PixelGrid], list[str]]:
-    """Return the readable images' grids and the band names. Report images whose bands or dtype are unusual."""
+    """Return the readable images' grids and the band names. Report images whose bands or dtype differ from most."""
 
     def inspect(file: InputFile) -> tuple[PixelGrid, list[str], str]:
+        """Return the image's grid, its band names, and a description such as '3 bands of uint8'."""
         with sources[file].open() as imagery:
             names = imagery.band_names()
             bands = f'the bands {format_list(names, 20)}' if file.band_files else plural(len(names), 'band')
@@ -96,20 +100,26 @@ def _check_images(
     if not inspected:
         return {}, []
     grids = {file: grid for file, (grid, _, _) in inspected}
-    commonest = Counter(kind for _, (_, _, kind) in inspected).most_common(1)[0][0]
-    bands = next(names for _, (_, names, kind) in inspected if kind == commonest)
-    may_be_bands = len(bands) == 1 and len(Footprints(list(grids.values())).overlapping(inspected[0][1][0], 0.99)) > 1
+    commonest = Counter(description for _, (_, _, description) in inspected).most_common(1)[0][0]
+    bands = next(names for _, (_, names, description) in inspected if description == commonest)
+    first_grid = next(iter(grids.values()))
+    may_be_bands = len(bands) == 1 and len(Footprints(list(grids.values())).overlapping(first_grid, 0.99)) > 1
     remedy = 'If these files are the bands of one scene, pass --stack.'
-    for file, (_, _, kind) in inspected:
-        if kind != commonest:
+    for file, (_, _, description) in inspected:
+        if description != commonest:
             advice = remedy if may_be_bands else 'Convert [it|them], or choose bands with --bands.'
-            diagnostics.problems.add(f'{{files}} [has|have] {kind}, but most images have {commonest}. {advice}', file)
+            diagnostics.problems.add(
+                f'{{files}} [has|have] {description}, but most images have {commonest}. {advice}', file
+            )
     if may_be_bands:
-        diagnostics.warnings.add(f'Several single-band images cover the same area, and each is a scene. {remedy}')
+        diagnostics.warnings.add(
+            f'Several single-band images cover the same area, and were read as separate scenes. {remedy}'
+        )
     return grids, bands
 
 
 def _read_labels(label_format: LabelFormat, files: Sequence[InputFile], request: LabelRequest) -> Labels:
+    """Read and check the labels. Raise if they or the images have any problem."""
     options, problems = request.options, request.diagnostics.problems
     labels = None
     try:
@@ -130,12 +140,12 @@ def _read_labels(label_format: LabelFormat, files: Sequence[InputFile], request:
         raise InputError(
             f'The labels in {format_list(options.labels)} have {plural(len(classes), "class")} '
             f'({format_list(classes, 4)}); mmrs takes 2 to {MAX_CLASSES}. '
-            'List them, with the background, in a file for --classes.'
+            'List the classes, including the background, in a file for --classes.'
         )
     spellings = Counter(simplify_name(name) for name in classes)
     if similar := [name for name in classes if spellings[simplify_name(name)] > 1]:
         request.diagnostics.warnings.add(
-            'The classes {files} are kept apart, though spelt nearly alike. To merge them, give them one name.',
+            'The classes {files} have similar names, but were kept separate. To merge them, give them one name.',
             *similar,
         )
     return labels
@@ -143,7 +153,7 @@ def _read_labels(label_format: LabelFormat, files: Sequence[InputFile], request:
 
 def _build_plan(options: FolderOptions) -> PreparePlan:
     diagnostics = Diagnostics()
-    listed = read_class_file(options.classes, options.encoding) if options.classes else []
+    class_file_entries = read_class_file(options.classes, options.encoding) if options.classes else []
     ignored = [_parse_ignore_flag(text) for text in options.ignore]
     images, candidates = _find_files(options)
     label_format, label_files = _choose_format(candidates, options, diagnostics)
@@ -151,7 +161,7 @@ def _build_plan(options: FolderOptions) -> PreparePlan:
     imagery = options.find_scenes(images, options.images, diagnostics)
     grids, bands = _check_images(imagery, diagnostics)
     labels = _read_labels(
-        label_format, label_files, LabelRequest(imagery, grids, listed, ignored, options, diagnostics)
+        label_format, label_files, LabelRequest(imagery, grids, class_file_entries, ignored, options, diagnostics)
     )
 
     labelled = [file for file in imagery if file in labels.sources]

@@ -18,7 +18,7 @@ def _as_list(value: Any) -> list[Any]:
 class FolderOptions(ImageryOptions):
     """The flags of ``mmrs prepare folder``, whose help describes them.
 
-    From Python, a path may be given as text, and one value in place of a list.
+    From Python, a path may be a string, and a single value may stand for a list of one.
     """
 
     images: Sequence[Path]

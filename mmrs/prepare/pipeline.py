@@ -1,4 +1,4 @@
-"""Writing a planned dataset and reporting on it: in parallel, resumably, and without harm to existing files."""
+"""Writing a planned dataset, in parallel and resumably, and reporting on it."""
 
 import json
 import shutil
@@ -36,26 +36,24 @@ _FOLDERS = (IMAGES, LABELS, ERODED_LABELS)
 FinishedScenes = dict[tuple[str, str], SceneEntry]  # by split and id
 
 
-def _record_path(root: Path, split: str, scene_id: str) -> Path:
+def _progress_path(root: Path, split: str, scene_id: str) -> Path:
     return root / PROGRESS_FOLDER / split / f'{scene_id}.json'
 
 
 def _read_progress(root: Path) -> FinishedScenes:
     """Return the scenes that an interrupted run finished."""
-    records = (root / PROGRESS_FOLDER).glob('*/*.json')
-    return {
-        (path.parent.name, path.stem): from_known_keys(SceneEntry, json.loads(path.read_bytes())) for path in records
-    }
+    paths = (root / PROGRESS_FOLDER).glob('*/*.json')
+    return {(path.parent.name, path.stem): from_known_keys(SceneEntry, json.loads(path.read_bytes())) for path in paths}
 
 
 def _find_changed_scenes(old: Manifest, scenes: list[SceneSource]) -> list[str]:
-    """Return the ids of the prepared scenes that the plan lacks, or would make from other inputs."""
+    """Return the ids of the prepared scenes that are not among ``scenes``, or whose inputs have changed."""
     planned = {(scene.split, scene.id): scene.cache_key for scene in scenes}
     return [
         entry.id
         for split, entries in old.splits.items()
         for entry in entries
-        if planned.get((split, entry.id)) != entry.source
+        if planned.get((split, entry.id)) != entry.source  # `source` is the stored cache key
     ]
 
 
@@ -69,18 +67,22 @@ def _keep_earlier_split(root: Path, plan: PreparePlan) -> None:
         plan.split_diagnostics = Diagnostics()
         plan.split_diagnostics.warnings.add(
             f'{root} keeps its earlier split, in which whole scenes were drawn at random. '
-            '--overwrite makes a new split that takes the classes and overlapping scenes into account.'
+            'Pass --overwrite for a new split that takes the classes and overlapping scenes into account.'
         )
 
 
 def _read_prepared_scenes(root: Path, plan: PreparePlan, overwrite: bool) -> FinishedScenes:
-    """Return the scenes of the finished dataset in ``root``. Without ``overwrite``, the plan may only add to it."""
+    """Return the finished dataset's scenes. Without ``overwrite``, raise if the plan would change or drop any."""
     old = Manifest.load(root)
     scenes = {(split, entry.id): entry for split, entries in old.splits.items() for entry in entries}
     changes = [
-        f'{key} {getattr(old, key)}, not {getattr(plan.manifest, key)}'
-        for key in ('name', 'bands', 'classes')
-        if getattr(old, key) != getattr(plan.manifest, key)
+        f'{what} (prepared: {", ".join(prepared)}; requested: {", ".join(requested)})'
+        for what, prepared, requested in (
+            ('a different name', [old.name], [plan.manifest.name]),
+            ('different bands', old.bands, plan.manifest.bands),
+            ('different classes', old.classes, plan.manifest.classes),
+        )
+        if prepared != requested
     ]
     if changed := _find_changed_scenes(old, plan.scenes):
         changes.append(f'scenes from other files or settings: {format_list(changed, 3)}')
@@ -89,35 +91,35 @@ def _read_prepared_scenes(root: Path, plan: PreparePlan, overwrite: bool) -> Fin
     return scenes
 
 
-def _start_folder(root: Path, plan: PreparePlan, overwrite: bool) -> FinishedScenes:
-    """Mark the folder as unfinished, and return the scenes that it has already."""
+def _init_output_folder(root: Path, plan: PreparePlan, overwrite: bool) -> FinishedScenes:
+    """Mark the folder as unfinished, and return the scenes that are already in it."""
     if root.exists() and not root.is_dir():
         raise InputError(f'{root} is a file. Give a folder as --out.')
     finished = _read_progress(root)
     if (root / MANIFEST).exists():
         finished = _read_prepared_scenes(root, plan, overwrite)
         for key, entry in finished.items():
-            write_json(_record_path(root, *key), asdict(entry))
+            write_json(_progress_path(root, *key), asdict(entry))
     elif not (root / PROGRESS_FOLDER).is_dir() and any((root / folder).exists() for folder in _FOLDERS):
-        raise InputError(f'{root} holds {IMAGES} or {LABELS} that mmrs did not write. Give another --out.')
+        raise InputError(f'{root} has an {IMAGES} or {LABELS} folder that mmrs did not write. Give another --out.')
     (root / PROGRESS_FOLDER).mkdir(parents=True, exist_ok=True)
     (root / MANIFEST).unlink(missing_ok=True)
     return finished
 
 
 def _complete_manifest(manifest: Manifest, splits: dict[str, list[SceneEntry]]) -> Manifest:
-    """Complete the manifest. Band statistics come from the training scenes alone, so that the others do not leak."""
+    """Add the scenes and their statistics. Band statistics come from train alone, so that val and test do not leak."""
     with_data = [entry for entries in splits.values() for entry in entries if entry.valid_pixels]
-    reference = [entry for entry in splits.get('train', ()) if entry.valid_pixels] or with_data
-    if not reference:
+    stats_entries = [entry for entry in splits.get('train', ()) if entry.valid_pixels] or with_data
+    if not stats_entries:
         raise InputError(
             "Every pixel of every image is nodata or blank. Check the images' nodata value, or pass --nodata none."
         )
     mean, variance = pooled_moments(
-        *zip(*((entry.valid_pixels, entry.band_mean, entry.band_variance) for entry in reference), strict=True)
+        *zip(*((entry.valid_pixels, entry.band_mean, entry.band_variance) for entry in stats_entries), strict=True)
     )
-    dtype, resolutions = reference[0].dtype, [entry.resolution for entry in reference if entry.resolution]
-    extremes = [value for entry in reference for value in entry.value_range]
+    dtype, resolutions = stats_entries[0].dtype, [entry.resolution for entry in stats_entries if entry.resolution]
+    extremes = [value for entry in stats_entries for value in entry.value_range]
     return replace(
         manifest,
         dtype=dtype,
@@ -142,8 +144,8 @@ def _require_labels(manifest: Manifest) -> None:
         if split in manifest.splits and not any(manifest.class_counts[split]):
             scene_ids = format_list((entry.id for entry in manifest.splits[split]), 4)
             raise InputError(
-                f'{split} has no labelled pixel in {scene_ids}: all are ignored, nodata, or outside the labels. '
-                'Check --ignore, --nodata and --area, and the CRS.'
+                f'The {split} split ({scene_ids}) has no labelled pixel: every pixel is ignored, nodata, or outside '
+                'the labels. Check --ignore, --nodata and --area, and the CRS.'
             )
 
 
@@ -154,20 +156,21 @@ def prepare(plan: PreparePlan, root: Path, workers: int | None = None, overwrite
         raise InputError(f'The images lie in the folders that would be written under {root}. Give another --out.')
     if not overwrite:
         _keep_earlier_split(root, plan)
-    finished = _start_folder(root, plan, overwrite)
+    finished = _init_output_folder(root, plan, overwrite)
 
-    def is_finished(source: SceneSource) -> bool:
-        entry = finished.get((source.split, source.id))
-        paths = (scene_path(root, folder, source.split, source.id) for folder in _FOLDERS[: 1 + len(source.labels)])
-        return entry is not None and entry.source == source.cache_key and all(map(Path.is_file, paths))
+    def is_finished(scene: SceneSource) -> bool:
+        entry = finished.get((scene.split, scene.id))
+        folders = _FOLDERS[: 1 + len(scene.labels)]  # the image's, and one for each kind of labels
+        paths = (scene_path(root, folder, scene.split, scene.id) for folder in folders)
+        return entry is not None and entry.source == scene.cache_key and all(map(Path.is_file, paths))
 
-    def convert(source: SceneSource) -> None:
-        record = _record_path(root, source.split, source.id)
-        record.unlink(missing_ok=True)
-        entry = finished[source.split, source.id] = convert_scene(source, plan.manifest, root)
-        write_json(record, asdict(entry))
+    def convert(scene: SceneSource) -> None:
+        progress_file = _progress_path(root, scene.split, scene.id)
+        progress_file.unlink(missing_ok=True)
+        entry = finished[scene.split, scene.id] = convert_scene(scene, plan.manifest, root)
+        write_json(progress_file, asdict(entry))
 
-    pending = [source for source in plan.scenes if not is_finished(source)]
+    pending = [scene for scene in plan.scenes if not is_finished(scene)]
     diagnostics = Diagnostics()
     with limit_gdal_cache():
         diagnostics.check_each(convert, pending, 'Preparing scenes', _list_source_files, workers)
@@ -179,7 +182,7 @@ def prepare(plan: PreparePlan, root: Path, workers: int | None = None, overwrite
     splits = {split: [finished[split, scene.id] for scene in plan.scenes if scene.split == split] for split in SPLITS}
     manifest = _complete_manifest(plan.manifest, {split: entries for split, entries in splits.items() if entries})
     _require_labels(manifest)
-    for key in finished.keys() - {(source.split, source.id) for source in plan.scenes}:
+    for key in finished.keys() - {(scene.split, scene.id) for scene in plan.scenes}:  # dropped from the plan
         for folder in _FOLDERS:
             scene_path(root, folder, *key).unlink(missing_ok=True)
     manifest.save(root)
@@ -188,7 +191,7 @@ def prepare(plan: PreparePlan, root: Path, workers: int | None = None, overwrite
 
 
 def _save_class_locations(manifest: Manifest, root: Path, locations: ClassLocations, diagnostics: Diagnostics) -> None:
-    """Save where the sparse labels and rare classes lie, and say how training will use that."""
+    """Save the locations of sparse labels and rare classes, with a note on how training will oversample them."""
     scenes = [
         scene_from_entry(root, 'train', entry, len(manifest.classes)) for entry in manifest.splits.get('train', ())
     ]

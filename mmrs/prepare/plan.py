@@ -18,11 +18,11 @@ class SceneSource:
     id: str
     split: str
     image: ImagerySource
-    labels: dict[str, LabelSource] = field(default_factory=dict)  # by kind, 'full' before 'eroded'
+    labels: dict[str, LabelSource] = field(default_factory=dict)  # 'full', 'eroded' or both, in that order
     domain: str | None = None
     block: Window | None = None  # set if the scene is only a part of the image
     whole_id: str | None = None  # the id of the image that the block was cut from
-    nodata_flag: float | str | None = None
+    nodata_flag: float | str | None = None  # the value of --nodata, only for the cache key
 
     def cut(self, block: Window, split: str) -> 'SceneSource':
         """Return a block of this scene as a scene of its own."""
@@ -32,7 +32,7 @@ class SceneSource:
 
     @property
     def cache_key(self) -> str:
-        """A hash of all that the scene is made from. Datasets store it, so a default setting must add nothing."""
+        """A hash of the scene's inputs and settings. It is stored, so a new setting's default must not change it."""
         parts = [
             self.image.files[0].cache_key,
             self.image.bands,
@@ -48,12 +48,12 @@ class SceneSource:
 
 @dataclass
 class PreparePlan:
-    """All that is known about a dataset before any of it is written."""
+    """A dataset's classes and scenes, and the messages about them, before anything is written."""
 
     manifest: Manifest  # the name, classes, bands and missing scenes; preparing fills in the rest
     scenes: list[SceneSource]
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
-    split_diagnostics: Diagnostics = field(default_factory=Diagnostics)  # about the split of `scenes`
-    # The same images, whole and split by the seed alone. A dataset that was prepared with this split keeps it.
+    split_diagnostics: Diagnostics = field(default_factory=Diagnostics)  # dropped if `random_split` is used
+    # The same images, uncut and split by the seed alone. It replaces `scenes` if the output already has this split.
     random_split: list[SceneSource] = field(default_factory=list)
-    used_classes: set[int] = field(default_factory=set)  # that occur in a user's labels; empty for a benchmark
+    used_classes: set[int] = field(default_factory=set)  # the indices in a user's labels; empty for a benchmark

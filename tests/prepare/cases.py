@@ -18,16 +18,16 @@ def noise(bands=3, seed=0):
 
 
 def stripes(values, dtype='uint8', side=64):
-    """Equal horizontal stripes, from the top."""
+    """Return a square of equal horizontal stripes with these values, from the top."""
     return np.repeat(np.array(values, dtype), side // len(values))[:, None].repeat(side, 1)
 
 
 def box(left, top, side):
-    """A square, in metres from the north-west corner."""
+    """Return a square in UTM. The arguments are in metres, from the scenes' north-west corner."""
     return shapely.box(WEST + left, NORTH - top - side, WEST + left + side, NORTH - top)
 
 
-def with_parent(path):
+def make_parent(path):
     path.parent.mkdir(parents=True, exist_ok=True)
     return path
 
@@ -37,21 +37,21 @@ def write_raster(path, pixels, left=0, top=0, metres=1, crs=UTM, driver='GTiff',
     count, height, width = pixels.shape
     transform = Affine(metres, 0, WEST + left, 0, -metres, NORTH - top)
     with rasterio.open(
-        with_parent(path), 'w', driver, width, height, count, crs, transform, pixels.dtype, **options
+        make_parent(path), 'w', driver, width, height, count, crs, transform, pixels.dtype, **options
     ) as out:
         out.write(pixels)
 
 
 def write_picture(path, pixels=None):
-    Image.fromarray(noise().transpose(1, 2, 0) if pixels is None else pixels).save(with_parent(path))
+    Image.fromarray(noise().transpose(1, 2, 0) if pixels is None else pixels).save(make_parent(path))
 
 
 def write_shapes(path, shapes, classes=None, crs=UTM, **options):
-    """With a field ``class``, or else with only the ``id`` that a GIS adds."""
+    """Write a vector file with a ``class`` field or, without ``classes``, only the ``id`` field that a GIS adds."""
     field, cells = ('class', np.array(classes, object)) if classes else ('id', np.arange(len(shapes), dtype='int32'))
     kind = 'Polygon' if path.suffix == '.shp' else 'Unknown'
     pyogrio.raw.write(
-        with_parent(path), shapely.to_wkb(shapes), [cells], [field], geometry_type=kind, crs=crs, **options
+        make_parent(path), shapely.to_wkb(shapes), [cells], [field], geometry_type=kind, crs=crs, **options
     )
 
 

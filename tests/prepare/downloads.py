@@ -1,4 +1,4 @@
-"""Synthetic miniatures of the official downloads, with their decoys and bad tiles.
+"""Synthetic miniatures of the official downloads, with their irrelevant files and off-palette tiles.
 
 A download is a tree of dicts, in which a name that ends in .zip is an archive.
 """
@@ -26,14 +26,14 @@ def encode_raster(pixels, driver='GTiff'):
 
 
 def image_of(scene):
-    """R, G, B and IR. Much of the infrared is dark, and GDAL tags it as alpha."""
+    """Return a scene's R, G, B and IR bands. Part of IR is 0, which looks transparent since GDAL tags it as alpha."""
     pixels = np.random.default_rng(list(scene.encode())).integers(1, 255, (4, *SIZE), np.uint8)
     pixels[3, :8] = 0
     return pixels
 
 
-def labels_of(scene, classes=6, eroded=False):
-    labels = blocky_labels(*SIZE, classes, seed=sum(scene.encode()), block=4)
+def labels_of(scene, num_classes=6, eroded=False):
+    labels = blocky_labels(*SIZE, num_classes, seed=sum(scene.encode()), block=4)
     labels[:4, :4] = 4
     labels[:, -3:] = 255 if eroded else labels[:, -3:]
     return labels
@@ -149,7 +149,7 @@ def isaid():
 
 
 def flatten(tree, unpack=None, prefix=''):
-    """Paths and bytes. Archives stay zipped, or are unpacked 'here' or into a 'folder' of their name."""
+    """Yield each file's path and bytes. ``unpack`` extracts the archives 'here', or into a 'folder' of their name."""
     for name, content in tree.items():
         if isinstance(content, bytes):
             yield prefix + name, content
@@ -173,6 +173,7 @@ FORMS = ('outer zip', 'stored outer zip', 'inner zips', 'folder', 'here')
 
 
 def lay_out(tree, form, folder):
+    """Write a download into ``folder`` in one of ``FORMS``, and return the path to give to ``mmrs prepare``."""
     if form.endswith('outer zip'):
         files = [('download.zip', zip_bytes(tree, zipfile.ZIP_STORED if 'stored' in form else zipfile.ZIP_DEFLATED))]
     else:

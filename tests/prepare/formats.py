@@ -21,7 +21,7 @@ NAMES = ('forêt', 'roof', '水体')
 
 
 def reference_labels(shapes):
-    """The labels by the definition: the last shape that holds a pixel's centre."""
+    """Return the expected labels: each pixel takes the class of the last shape that contains its centre."""
     rows, columns = np.mgrid[:HEIGHT, :WIDTH] + 0.5
     labels = np.zeros((HEIGHT, WIDTH), np.uint8)
     for name, shape in shapes:

@@ -18,6 +18,7 @@ from ..helpers import read_raster
 from . import downloads
 from .downloads import FORMS, image_of, labels_of, lay_out, zip_bytes
 
+# Each dataset's number of classes, and its scene ids by split.
 EXPECTED = {
     'potsdam': (6, {'train': ['2_10', '4_12', '6_7'], 'val': ['2_13']}),
     'vaihingen': (6, {'train': ['area1', 'area11'], 'val': ['area2']}),
@@ -39,7 +40,7 @@ def prepare(cli, tmp_path):
 @pytest.mark.parametrize('form', FORMS)
 @pytest.mark.parametrize('name', EXPECTED)
 def test_every_download_in_every_form(cli, tmp_path, name, form):
-    out, (classes, splits) = tmp_path / 'out', EXPECTED[name]
+    out, (num_classes, splits) = tmp_path / 'out', EXPECTED[name]
     printed = cli('prepare', name, lay_out(getattr(downloads, name)(), form, tmp_path / 'source'), '--out', out)
     manifest = json.loads((out / 'dataset.json').read_text())
     assert manifest['format_version'] == 1
@@ -49,9 +50,9 @@ def test_every_download_in_every_form(cli, tmp_path, name, form):
         np.testing.assert_array_equal(read_raster(out / f'img_dir/{split}/{scene}.tif'), image_of(scene)[:3])
         if split != 'test':
             np.testing.assert_array_equal(
-                read_raster(out / f'ann_dir/{split}/{scene}.tif'), labels_of(scene, classes, name == 'loveda')
+                read_raster(out / f'ann_dir/{split}/{scene}.tif'), labels_of(scene, num_classes, name == 'loveda')
             )
-        if classes == 6:
+        if name in ('potsdam', 'vaihingen'):
             np.testing.assert_array_equal(
                 read_raster(out / f'ann_eroded_dir/{split}/{scene}.tif'), labels_of(scene, eroded=True)
             )
@@ -70,9 +71,10 @@ def test_off_palette_tiles_are_fixed_and_counted(prepare, tmp_path):
 
 
 @pytest.mark.parametrize(('bands', 'order'), [('IRRG', [3, 0, 1]), ('rgbir', [0, 1, 2, 3])])
-def test_potsdams_bands_are_kept_apart(prepare, tmp_path, bands, order):
+def test_potsdams_band_combinations_are_read_and_never_mixed(prepare, tmp_path, bands, order):
     prepare('potsdam', '--bands', bands)
-    assert '--overwrite' in prepare('potsdam', fails=True)
+    printed = prepare('potsdam', fails=True)
+    assert 'different bands (prepared: ' in printed and 'requested: R, G, B)' in printed and '--overwrite' in printed
     with rasterio.open(tmp_path / 'out/img_dir/val/2_13.tif') as raster:
         np.testing.assert_array_equal(raster.read(), image_of('2_13')[order])
         assert raster.dataset_mask().all() and raster.transform.c == pytest.approx(366976.5)
@@ -107,7 +109,7 @@ def test_named_splits_scene_lists_and_domains(cli, tmp_path):
         PotsdamSceneDataset(tmp_path / 'loveda')
 
 
-def test_nothing_matches(prepare, tmp_path):
+def test_a_download_with_no_scene_lists_the_expected_and_found_files(prepare, tmp_path):
     printed = prepare('potsdam', tree={'holiday.jpg': b'jpeg'}, fails=True)
     assert 'top_potsdam_2_10_RGB.tif' in printed and 'holiday.jpg' in printed
     assert not (tmp_path / 'out').exists()
@@ -119,7 +121,7 @@ def test_continues_after_an_interruption(prepare, tmp_path, monkeypatch):
     def interrupted(source, *rest):
         converted.append(source.id)
         if converted.count('6_7') == 1 and source.id == '6_7':
-            raise OSError('the power went')
+            raise OSError('interrupted')
         return convert(source, *rest)
 
     monkeypatch.setattr(pipeline, 'convert_scene', interrupted)

@@ -1,4 +1,4 @@
-"""Situations from public reports of trouble with similar tools, each with its right result."""
+"""Inputs that users have reported trouble with in similar tools, each checked against its correct result."""
 
 import itertools
 import json
@@ -17,6 +17,7 @@ from . import cases
 HERE = Path()
 TWO_SHAPES = {'background': 3596, 'building': 100, 'water': 400}
 HALVES = {'class_1': 2048, 'class_2': 2048}
+# A function of `cases`, the flags to prepare its files with, and the expected pixel count of each class.
 COUNTS = [
     ('jpeg_mask', '--images photo.png --labels mask.jpg', {'background': 2851, 'foreground': 1245}),
     ('jpeg_mask', '--images photo.png --labels mask.jpg --classes classes.csv', {'ground': 2851, 'roof': 1245}),
@@ -93,12 +94,8 @@ def test_one_file_per_band(bench):
     cases.one_file_per_band(HERE)
     bench.prepare('--images scene --labels fields.gpkg')
     assert bench.ids == {'train': ['T33TWM_20240601T100031']} and bench.counts()['crop'] == 100
-    assert bench.manifest['band_mean'] == [1000, 2000, 3000, 4000] and bench.manifest['bands'] == [
-        'B02',
-        'B03',
-        'B04',
-        'B08',
-    ]
+    assert bench.manifest['band_mean'] == [1000, 2000, 3000, 4000]
+    assert bench.manifest['bands'] == ['B02', 'B03', 'B04', 'B08']
 
 
 def test_few_polygons_on_a_mosaic(bench):
@@ -116,9 +113,8 @@ def test_few_labelled_tiles(bench):
     bench.prepare('--images images --labels three.gpkg --uncovered ignore')
     assert bench.manifest['class_counts'] == {'train': [200, 800], 'val': [100, 400]}
     bench.prepare('--images images --labels one.gpkg --uncovered ignore')
-    assert (
-        bench.manifest['class_counts'] == {'train': [100, 400]} and 'warning: No scene is left for val' in bench.printed
-    )
+    assert bench.manifest['class_counts'] == {'train': [100, 400]}
+    assert 'warning: No scene is left for val' in bench.printed
 
 
 def test_an_area_given_as_labels_hides_a_class(bench):
@@ -167,7 +163,7 @@ def test_reflectance_scale(bench):
     assert '--input-range' in bench.run(f'predict {checkpoint} dim.tif --out dim_map.tif').printed
 
 
-def test_a_code_page_that_is_not_declared_is_asked_for(bench):
+def test_an_undeclared_code_page_is_an_error(bench):
     cases.shapefile_without_cpg(HERE)
     assert '--encoding gbk' in bench.prepare_error('--images ortho.tif --labels gbk.shp')
 
@@ -175,9 +171,8 @@ def test_a_code_page_that_is_not_declared_is_asked_for(bench):
 def test_chinese_legend(bench, monkeypatch):
     cases.chinese_legend(HERE)
     checkpoint = bench.prepare('--images ortho.tif --labels mask.tif --classes classes.csv').train()
-    monkeypatch.setattr(
-        fonts, '_select_families', lambda characters: (['DejaVu Sans'], characters)
-    )  # as without a font
+    # Pretend that no installed font has these characters.
+    monkeypatch.setattr(fonts, '_select_families', lambda characters: (['DejaVu Sans'], characters))
     printed = bench.run(f'predict {checkpoint} ortho.tif --out m.tif --preview').printed
     assert 'No installed font has the characters of 林地, 水体' in printed and Path('m.preview.png').is_file()
 
@@ -210,17 +205,17 @@ def test_land_cover_codes(bench):
         bench.run('evaluate codes data --split train --out scores --overwrite')
         assert json.loads(Path('scores/metrics.json').read_text())['mIoU'] == 100
     checkpoint = bench.train()
-    bench.run(f'predict {checkpoint} ortho.tif --out numbers/ortho.tif --areas')
+    bench.run(f'predict {checkpoint} ortho.tif --out indices/ortho.tif --areas')
     bench.run(f'predict {checkpoint} ortho.tif --out coded/ortho.tif --codes --areas --polygons --preview')
-    numbers, codes = read_raster('numbers/ortho.tif'), np.array([111, 112, 311, 512])
-    np.testing.assert_array_equal(read_raster('coded/ortho.tif'), codes[numbers])
-    with rasterio.open('numbers/ortho.tif') as plain, rasterio.open('coded/ortho.tif') as coded:
+    indices, codes = read_raster('indices/ortho.tif'), np.array([111, 112, 311, 512])
+    np.testing.assert_array_equal(read_raster('coded/ortho.tif'), codes[indices])
+    with rasterio.open('indices/ortho.tif') as plain, rasterio.open('coded/ortho.tif') as coded:
         assert plain.tags()['CODES_2'] == '311' and coded.tags()['CLASS_311'] == 'forest'
-    assert f'311,forest,{np.sum(numbers == 2)},' in Path('coded/ortho.areas.csv').read_text()
-    for folder in ('numbers', 'coded'):
+    assert f'311,forest,{np.sum(indices == 2)},' in Path('coded/ortho.areas.csv').read_text()
+    for folder in ('indices', 'coded'):
         bench.run(f'evaluate {folder} data --split train --out {folder}_scores')
         accuracy = json.loads(Path(f'{folder}_scores/metrics.json').read_text())['OA']
-        assert accuracy == pytest.approx(100 * np.mean(numbers == bench.labels()), abs=0.01)
+        assert accuracy == pytest.approx(100 * np.mean(indices == bench.labels()), abs=0.01)
 
 
 def test_batch_of_one(bench):

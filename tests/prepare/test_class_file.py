@@ -29,7 +29,7 @@ def read(tmp_path, content, encoding=None):
         '{"classes": {"1": {"title": "forêt", "color": "#00FF00"}, "2": {"title": "road", "color": "#6EC1E4"}}}',
     ],
 )
-def test_every_way_of_saving_gives_the_clean_result(tmp_path, content):
+def test_every_encoding_and_layout_gives_the_same_classes(tmp_path, content):
     assert read(tmp_path, content) == EXPECTED
 
 

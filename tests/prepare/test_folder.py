@@ -19,6 +19,8 @@ CLASSES = 'name,value,colour\nroof,10,#c82828\ngrass,20,#28c828\nwater,30,#2828c
 
 
 class Folder:
+    """A user's folder of images and masks, and the dataset that is prepared from it."""
+
     def __init__(self, cli, root):
         self.cli, self.root, self.out = cli, root, root / 'out'
 
@@ -38,8 +40,8 @@ class Folder:
     def manifest(self):
         return json.loads((self.out / 'dataset.json').read_text())
 
-    def read(self, scene, kind='ann_dir'):
-        (path,) = (self.out / kind).glob(f'*/{scene}.tif')
+    def read(self, scene, subfolder='ann_dir'):
+        (path,) = (self.out / subfolder).glob(f'*/{scene}.tif')
         return read_raster(path)
 
 
@@ -68,7 +70,7 @@ def test_any_names_and_formats_split_by_whole_scene(folder):
     ('dtype', 'bands', 'nodata'),
     [('uint8', 1, 0), ('uint16', 4, 65535), ('float32', 7, -3.4e38), ('float32', 2, np.nan)],
 )
-def test_full_depth_is_kept_and_nodata_is_ignored(folder, dtype, bands, nodata):
+def test_the_dtype_is_kept_and_nodata_is_ignored(folder, dtype, bands, nodata):
     image = np.random.default_rng(0).uniform(1, 250 if dtype == 'uint8' else 9000, (bands, 24, 32)).astype(dtype)
     image[:, :5] = nodata
     folder.add('scene.tif', image, nodata=nodata, **UTM)
@@ -143,8 +145,8 @@ def test_all_problems_are_reported_together_before_any_writing(folder):
     (folder.root / 'images/broken.tif').write_bytes(b'II*\0junk')
     printed = folder.prepare(classes=CLASSES, fails=True)
     for problem in (
-        'lonely.tif has no single mask',
-        'orphan.png has no single image',
+        'lonely.tif has no unique mask',
+        'orphan.png has no unique image',
         'small.png is 32 x 20',
         'pink.png has colours that belong to no class: #FAFAFA',
         'deep.tif has 3 bands of uint16',
@@ -158,13 +160,11 @@ def test_all_problems_are_reported_together_before_any_writing(folder):
 def test_messages_agree_with_the_number_of_files(folder):
     folder.add('good.tif')
     folder.add('a.tif', mask=None)
-    assert 'a.tif has no single mask with the same name or footprint. Add or rename the mask.' in folder.prepare(
-        fails=True
-    )
+    printed = folder.prepare(fails=True)
+    assert 'a.tif has no unique mask with the same name or footprint. Add or rename the mask.' in printed
     folder.add('b.tif', mask=None)
-    assert 'b.tif have no single mask with the same name or footprint. Add or rename the masks.' in folder.prepare(
-        fails=True
-    )
+    printed = folder.prepare(fails=True)
+    assert 'b.tif have no unique mask with the same name or footprint. Add or rename the masks.' in printed
 
 
 def test_no_message_follows_its_files_with_a_singular_verb():
@@ -209,7 +209,7 @@ def test_polygons_in_any_crs(folder, name, crs):
     np.testing.assert_array_equal(folder.read('scene'), np.select([expected == 3, expected == 1], [1, 0], 255))
 
 
-def test_polygons_that_cannot_be_placed(folder):
+def test_polygons_need_a_georeferenced_image_that_they_overlap(folder):
     write_vectors(folder.root / 'l.gpkg', 'EPSG:4326', ['a', 'b'])
     folder.add('plain.png', mask=None)
     folder.add('far.tif', mask=None, crs='EPSG:32612', transform=UTM['transform'])

@@ -1,4 +1,4 @@
-"""One contract for every label format, and then what is special to each."""
+"""Tests that every label format must pass, and then tests of single formats."""
 
 import base64
 import io
@@ -33,7 +33,7 @@ ROOF, POND = ('roof', shapely.box(4, 4, 14, 14)), ('水体', shapely.box(20, 10,
 
 @st.composite
 def shapes(draw):
-    """Star-shaped polygons, which may be concave, overlap each other and leave the image."""
+    """Generate star-shaped polygons, which may be concave, overlap each other and extend beyond the image."""
     generator = np.random.default_rng(draw(st.integers(0, 1 << 30)))
     found = []
     for name in draw(st.lists(st.sampled_from(NAMES), min_size=1, max_size=5)):
@@ -65,7 +65,7 @@ def test_the_same_shapes_give_the_same_labels_on_any_window(tmp_path_factory, ki
     np.testing.assert_array_equal(part, whole[top : top + 1, left:])
 
 
-def test_every_format_is_under_the_contract_and_notices_a_change(tmp_path_factory):
+def test_every_format_has_a_writer_and_a_cache_key_that_follows_the_labels(tmp_path_factory):
     notes = set()
     for kind in WRITERS.keys() - {'coco compressed runs'}:
         plans = [plan_for(tmp_path_factory.mktemp('format'), kind, shapes) for shapes in ([ROOF], [ROOF, POND])]
@@ -76,6 +76,7 @@ def test_every_format_is_under_the_contract_and_notices_a_change(tmp_path_factor
 
 @pytest.fixture
 def scene(bench):
+    """The workbench, with a georeferenced scene.tif in its folder."""
     write_raster('scene.tif', IMAGE, **UTM)
     return bench
 
@@ -175,7 +176,7 @@ def test_damaged_features_and_misspelt_classes_are_warned_of(scene):
     content['features'][2]['geometry'] = None
     path.write_text(json.dumps(content), encoding='utf-16')
     printed = scene.prepare('--images scene.tif --labels l.geojson').printed
-    assert '1 feature without a valid geometry in l.geojson' in printed and 'Roof., roof are kept apart' in printed
+    assert '1 feature without a valid geometry in l.geojson' in printed and 'Roof., roof have similar names' in printed
 
 
 def test_coco_files_name_their_splits_and_number_their_classes_each_in_its_own_way(bench):
@@ -232,7 +233,7 @@ def test_yolo_classes_merge_by_number_and_keep_their_codes(bench):
     [
         ('0 0.5 0.5 0.2 0.2', 'only boxes'),
         ('0 10 10 30 10 30 20', 'line 1 has coordinates outside 0 to 1'),
-        ('0 .1 .1 .3 .1 .3', 'line 1 is not a class number and then pairs'),
+        ('0 .1 .1 .3 .1 .3', 'line 1 is not a class number followed by pairs'),
         ('3 .1 .1 .3 .1 .3 .2', 'the class 3, which has no name'),
     ],
 )
@@ -267,11 +268,11 @@ def test_coco_errors_name_their_cause(scene, change, message):
     assert message in scene.prepare_error('--images scene.tif --labels coco.json')
 
 
-@pytest.mark.parametrize('listed', [False, True])
+@pytest.mark.parametrize('has_class_file', [False, True])
 @pytest.mark.parametrize(
     'colours', [COLOURS, np.uint8([0, 128, 255]), np.uint8([0, 60, 120])], ids=['colour', 'grey', 'dim']
 )
-def test_jpeg_masks_are_snapped_to_their_classes(bench, colours, listed):
+def test_jpeg_masks_are_snapped_to_their_classes(bench, colours, has_class_file):
     truths = [np.roll(blocky_labels(96, 96, seed=seed, block=19), 3, 1) for seed in range(2)]
     Path('masks').mkdir()
     for number, truth in enumerate(truths):
@@ -280,9 +281,10 @@ def test_jpeg_masks_are_snapped_to_their_classes(bench, colours, listed):
     Path('classes.json').write_text(
         json.dumps({name: colour for name, colour in zip('abc', colours.tolist(), strict=True)})
     )
-    bench.prepare('--images images --labels masks' + (' --classes classes.json' if listed else ''))
+    bench.prepare('--images images --labels masks' + (' --classes classes.json' if has_class_file else ''))
     assert len(bench.manifest['classes']) == 3
-    order = np.array([2, 1, 0] if colours.ndim == 2 and not listed else [0, 1, 2])  # found colours are sorted
+    # Without a class file, the classes are sorted by colour.
+    order = np.array([2, 1, 0] if colours.ndim == 2 and not has_class_file else [0, 1, 2])
     for number, truth in enumerate(truths):
         assert np.mean(bench.labels(number) == order[truth]) > (0.995 if colours.ndim == 2 else 0.999)
 

@@ -3,5 +3,5 @@
 from . import coco, labelme, mask_files, vectors, yolo
 from .interface import LabelFormat
 
-# Where a folder holds several, the first is read.
+# If a folder holds labels in several formats, the first of these is read.
 FORMATS: tuple[LabelFormat, ...] = (mask_files, vectors, coco, labelme, yolo)

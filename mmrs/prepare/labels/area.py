@@ -24,7 +24,7 @@ class ClippedLabels:
 
     labels: LabelSource
     shapes: VectorIndex
-    shapes_key: str
+    shapes_key: str  # the cache key of the area's file
 
     @property
     def cache_key(self) -> str:

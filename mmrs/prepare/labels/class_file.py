@@ -1,4 +1,4 @@
-"""Reading a user's list of classes from CSV, JSON, YOLO's data.yaml or CVAT's label map, however it was saved."""
+"""Reading a user's list of classes from CSV, JSON, YOLO's data.yaml or CVAT's label map."""
 
 import csv
 import io
@@ -19,6 +19,7 @@ from ...common.limits import MAX_CLASS_FILE_BYTES, MAX_CLASSES
 from ...datasets.facts import Colour
 from ...sources.text_files import decode
 
+# The titles that each column may have, as `simplify_name` gives them, the preferred first.
 _COLUMNS = {
     'name': ('name', 'classname', 'title', 'class', 'label', 'category', 'classes'),
     'value': ('value', 'pixelvalue', 'id', 'classid', 'index', 'code'),
@@ -29,8 +30,8 @@ _COLUMNS = {
 }
 _IGNORED_NAMES = ('ignore', 'ignored', 'unlabeled', 'unlabelled', 'nodata', 'void')
 _LABEL_MAP_ROW = re.compile(r'(?P<name>.+?) ?: ?(?P<colour>\d+ ?, ?\d+ ?, ?\d+) ?:[^:]*(:[^:]*)?')
-_EXAMPLE = 'Write a header such as name,value,colour and one row per class, such as road,1,#6EC1E4.'
-Row = tuple[str, dict[str, Any]]  # its location, for messages, and its cells by column
+_FORMAT_ADVICE = 'Write a header such as name,value,colour and one row per class, such as road,1,#6EC1E4.'
+Row = tuple[str, dict[str, Any]]  # a location for messages, such as 'line 3', and the cells by column
 
 
 @dataclass(frozen=True)
@@ -51,20 +52,20 @@ class ClassEntry:
 
 
 def clean_text(text: object) -> str:
-    """Return text without the invisible differences that editors and keyboards bring in."""
+    """Return NFC-normalised text, with control and zero-width characters removed and whitespace collapsed."""
     visible = re.sub(r'\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\ufeff\u200b\u200e\u200f]', '', str(text))
     return ' '.join(unicodedata.normalize('NFC', visible).split())
 
 
 def simplify_name(text: object) -> str:
-    """Return only the letters and digits of a text, in one case and width, for loose comparison."""
+    """Return only the letters and digits of a text, case-folded and NFKC-normalised, for loose comparison."""
     return re.sub(r'[\W_]', '', unicodedata.normalize('NFKC', clean_text(text)).casefold())
 
 
 def parse_integer(text: object) -> int | None:
     """Parse a whole number, or return None.
 
-    Spreadsheets also write 1 as 1.0, 1,00 or 1E+00. Three decimals could be thousands, and are refused.
+    Spreadsheets also write 1 as 1.0, 1,00 or 1E+00. 1.000 and 1,000 are refused, since they may mean a thousand.
     """
     text = unicodedata.normalize('NFKC', clean_text(text)).replace('\u2212', '-').removeprefix("'")
     if not re.fullmatch(r'[+-]?\d{1,18}([.,]0{1,2}|([.,]\d+)?E[+-]\d\d)?', text):
@@ -74,7 +75,7 @@ def parse_integer(text: object) -> int | None:
 
 
 def parse_colour(text: object) -> Colour | None:
-    """Parse #RRGGBB or three numbers with any separator, or return None."""
+    """Parse #RRGGBB, or three numbers separated by commas, semicolons or spaces. Return None for anything else."""
     text = clean_text(text)
     if match := re.fullmatch(r'(?:#|0x)?([0-9a-f]{6})|#([0-9a-f]{6})ff', text, re.IGNORECASE):
         numbers = list(bytes.fromhex(match[1] or match[2]))
@@ -88,12 +89,14 @@ def parse_colour(text: object) -> Colour | None:
 def _read_text(path: Path, encoding: str | None) -> str:
     if not path.is_file():
         raise InputError(
-            f'{path}: no such class file. Check the path, or leave --classes out to find them from the labels.'
+            f'{path}: no such class file. Check the path, or remove --classes to infer the classes from the labels.'
         )
     if path.stat().st_size > MAX_CLASS_FILE_BYTES:
-        raise InputError(f'{path} is past the limit of {MAX_CLASS_FILE_BYTES:,} bytes for a class file. {_EXAMPLE}')
+        raise InputError(
+            f'{path} is past the limit of {MAX_CLASS_FILE_BYTES:,} bytes for a class file. {_FORMAT_ADVICE}'
+        )
     data = path.read_bytes()
-    if data.startswith((b'PK\x03\x04', b'\xd0\xcf\x11\xe0')):
+    if data.startswith((b'PK\x03\x04', b'\xd0\xcf\x11\xe0')):  # .xlsx or .ods, and .xls
         raise InputError(f'{path} is a spreadsheet workbook. Save it as "CSV UTF-8".')
     return decode(data, path, encoding)
 
@@ -124,7 +127,7 @@ def _guess_columns(cells: list[Any]) -> dict[str, Any]:
             numbers.append(cell)
         else:
             row['colour' if 'name' in row or (parse_colour(cell) and not clean_text(cell).isalpha()) else 'name'] = cell
-    if len(numbers) in (3, 4):
+    if len(numbers) in (3, 4):  # red, green and blue, perhaps after a value
         row['colour'], numbers = ' '.join(str(parse_integer(number)) for number in numbers[-3:]), numbers[:-3]
     return {**row, 'value': ' '.join(map(str, numbers))} if numbers else row
 
@@ -155,7 +158,7 @@ def _parse_json(path: Path, text: str) -> list[Row]:
 
 
 def _parse_yaml(path: Path, text: str) -> list[Row]:
-    """Parse YOLO's ``names``, a list or a mapping from numbers. All is read as text, so a class may be "no"."""
+    """Parse YOLO's ``names``, a list or a mapping. Scalars are read as strings, so that "no" is not False."""
     try:
         content = yaml.load(re.sub(r'[\x00-\x08\x0e-\x1f]', '', text.expandtabs(2)), yaml.BaseLoader)
     except (yaml.YAMLError, RecursionError) as error:
@@ -193,7 +196,7 @@ def _split_csv(text: str, separator: str) -> list[tuple[int, list[str]]]:
 
 
 def _find_header(table: list[tuple[int, list[str]]]) -> int | None:
-    """Return the index of the row that names the most columns, or None. A title may stand above it."""
+    """Return the index of the header, the early row with the most known column titles, or None."""
     titles = [_key_by_column(dict.fromkeys(cells, '')) for _, cells in table[:10]]
     candidates = [
         index for index, columns in enumerate(titles) if 'name' in columns and (len(columns) > 1 or index < 2)
@@ -203,18 +206,19 @@ def _find_header(table: list[tuple[int, list[str]]]) -> int | None:
 
 def _parse_csv(path: Path, text: str) -> list[Row]:
     def score(table: list[tuple[int, list[str]]]) -> tuple[int, int]:
+        """Rank a parse by its header's known columns, and then by its number of rows with several cells."""
         header_index = _find_header(table)
         named = 0 if header_index is None else len(_key_by_column(dict.fromkeys(table[header_index][1], '')))
         return named, sum(len(cells) > 1 for _, cells in table)
 
     try:
-        # On a tie the comma comes last, since it also stands inside colours.
+        # The comma is last so that it loses ties, since it also occurs inside colours.
         table = max((_split_csv(text, separator) for separator in '\t;|,'), key=score)
     except csv.Error as error:
-        raise InputError(f'{path} cannot be read as CSV ({error}). {_EXAMPLE}') from None
+        raise InputError(f'{path} cannot be read as CSV ({error}). {_FORMAT_ADVICE}') from None
     header_index = _find_header(table)
     if header_index is None and table and len(_key_by_column(dict.fromkeys(table[0][1], ''))) > 1:
-        raise InputError(f'{path} has no column of class names. {_EXAMPLE}')
+        raise InputError(f'{path} has no column of class names. {_FORMAT_ADVICE}')
     if header_index is None:
         return [(f'line {line}', _guess_columns(cells)) for line, cells in table]
     header, rows = table[header_index][1], []
@@ -235,13 +239,13 @@ def _parse_entry(location: str, row: dict[str, Any]) -> ClassEntry:
             cell if parse_integer(cell) is None else str(parse_integer(cell)) for cell in channels
         )
     if 'name' not in cells:
-        raise InputError(f'{location} has no class name. {_EXAMPLE}')
+        raise InputError(f'{location} has no class name. {_FORMAT_ADVICE}')
     entry = ClassEntry(cells['name'], parse_integer(cells.get('value')), parse_colour(cells.get('colour')))
     if 'value' in cells and entry.value is None:
-        raise InputError(f'{location}: the value {cells["value"]!r} is not a whole number. {_EXAMPLE}')
+        raise InputError(f'{location}: the value {cells["value"]!r} is not a whole number. {_FORMAT_ADVICE}')
     if 'colour' in cells and entry.colour is None:
         raise InputError(
-            f'{location}: {cells["colour"]!r} is not a colour such as #6EC1E4 or "110 193 228". {_EXAMPLE}'
+            f'{location}: {cells["colour"]!r} is not a colour such as #6EC1E4 or "110 193 228". {_FORMAT_ADVICE}'
         )
     return entry
 
@@ -255,15 +259,15 @@ def _parse_rows(path: Path, text: str) -> list[Row]:
 
 
 def _check_column(path: Path, classes: Sequence[tuple[str, ClassEntry]], column: str) -> None:
-    """Check that all classes have a value or a colour if one does, and that no two have the same."""
+    """Check that ``column``, 'value' or 'colour', is given for all the classes or for none, and is unique."""
     names_by_cell: dict[object, set[str]] = defaultdict(set)
     for _, entry in classes:
         if (cell := getattr(entry, column)) is not None:
             names_by_cell[cell].add(entry.name.casefold())
     filled = set().union(*names_by_cell.values())
     for location, entry in classes:
-        has_one_above = column == 'colour' and entry.name.casefold() in filled  # merged rows need it once
-        if names_by_cell and getattr(entry, column) is None and not has_one_above:
+        is_in_other_row = column == 'colour' and entry.name.casefold() in filled  # rows of one name share a colour
+        if names_by_cell and getattr(entry, column) is None and not is_in_other_row:
             raise InputError(
                 f'{path}, {location} has no {column}, though other classes have one. Fill it in, or remove the line.'
             )
@@ -282,7 +286,7 @@ def read_class_file(path: Path, encoding: str | None = None) -> list[ClassEntry]
     classes = [(location, entry) for location, entry in entries if not entry.is_ignored]
     count = len({entry.name.casefold() for _, entry in classes})
     if not 0 < count <= MAX_CLASSES:
-        raise InputError(f'{path} lists {count} classes; mmrs takes 1 to {MAX_CLASSES}. {_EXAMPLE}')
+        raise InputError(f'{path} lists {count} classes; mmrs takes 1 to {MAX_CLASSES}. {_FORMAT_ADVICE}')
     for column in ('value', 'colour'):
         _check_column(path, classes, column)
     return [entry for _, entry in entries]

@@ -38,9 +38,11 @@ def _decode_rle(encoded: dict[str, Any], path: Path) -> np.ndarray:
     try:
         from pycocotools.mask import decode
     except ImportError:
-        raise InputError(f"{path} has compressed masks, which need: pip install 'mmrs[coco]'") from None
+        raise InputError(
+            f"{path} has compressed masks, which need pycocotools. Run: pip install 'mmrs[coco]'"
+        ) from None
     with warnings.catch_warnings():
-        warnings.simplefilter('ignore', DeprecationWarning)  # its own use of numpy
+        warnings.simplefilter('ignore', DeprecationWarning)  # pycocotools uses numpy in a deprecated way
         return decode(encoded)
 
 
@@ -78,10 +80,12 @@ class _ImageFinder:
             self._by_stem[normalise_name(image.path.stem)].append(image)
 
     def find(self, name: str, file: InputFile) -> InputFile | None:
+        """Return the image that the COCO file ``file`` calls ``name``, or None."""
         named = PurePosixPath(normalise_name(name.replace('\\', '/')))
         split = _infer_split(file)
 
         def similarity(image: InputFile) -> tuple[int, bool, bool]:
+            """Rank an image by its matching path parts, then by being under the file's folder, then by its split."""
             parts = zip(reversed(image.path.absolute().parts), reversed(named.parts), strict=False)
             is_beside = image.path.absolute().is_relative_to(file.path.absolute().parent)
             return sum(normalise_name(ours) == theirs for ours, theirs in parts), is_beside, image.split == split
@@ -112,7 +116,7 @@ def _read_file(
     for item in content['images']:
         image = finder.find(item['file_name'], file)
         if image is None:
-            request.diagnostics.warnings.add('Annotated, but not among the images: {files}.', item['file_name'])
+            request.diagnostics.warnings.add('These annotated images are not in --images: {files}.', item['file_name'])
             continue
         if image not in request.grids:
             continue
@@ -165,10 +169,10 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     if request.diagnostics.problems.texts():
         return None
     request.warn_of_unannotated(shapes_by_image)
-    labels = labels_from_annotations(
-        shapes_by_image, list(declared.values()) if len(files) > 1 else opened[0][1][0], request
-    )
-    if len({_infer_split(file) for file in files} - {None}) > 1:
+    _, (first_categories, _) = opened[0]
+    categories = list(declared.values()) if len(files) > 1 else first_categories
+    labels = labels_from_annotations(shapes_by_image, categories, request)
+    if len({_infer_split(file) for file in files} - {None}) > 1:  # one split alone would leave the others empty
         labels.splits = {
             image: split for file, (_, file_shapes) in opened for image in file_shapes if (split := _infer_split(file))
         }

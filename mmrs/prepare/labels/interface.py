@@ -21,7 +21,8 @@ from ...visualization.pictures import distinct_colours
 from ..options import FolderOptions
 from .class_file import ClassEntry
 
-# Returns a window's class indices as uint8, and adds to the counts of 'snapped' and 'unknown' pixels.
+# Returns a window's class indices as uint8. The counter is a tally of the pixels that were 'snapped' to the nearest
+# class's colour, and of the 'unknown' ones, which belong to no class.
 LabelReader = Callable[[Window, Counter[str]], np.ndarray]
 
 
@@ -31,7 +32,7 @@ class Legend:
 
     classes: list[str]
     palette: list[Colour]
-    codes: list[list[int]]  # each class's values in the user's labels; empty if they have none
+    codes: list[list[int]]  # each class's values in the user's labels; empty if the labels have no numeric values
     ignored_codes: list[int] = field(default_factory=list)
 
     @classmethod
@@ -52,7 +53,7 @@ class Legend:
         return [name.casefold() for name in self.classes].index(entry.name.casefold())
 
     def complete_codes(self) -> None:
-        """Give each class that has no code, such as the background, 0 or else one above the highest."""
+        """Give a code to each class that has none, such as the background: 0 if that is free, or else the next one."""
         taken = {*self.ignored_codes, *(code for codes in self.codes for code in codes)}
         for codes in self.codes:
             if not codes:
@@ -65,10 +66,10 @@ class LabelSource(Protocol):
 
     @property
     def cache_key(self) -> str:
-        """A text that changes when the labels do."""
+        """A string that changes when the labels do."""
 
     def open(self, grid: PixelGrid, name: str) -> AbstractContextManager[LabelReader]:
-        """Open a reader of windows of ``grid``, which is the image's. ``name`` is the image's in messages."""
+        """Open a reader of the labels on the image's ``grid``. ``name`` is the image's name, for messages."""
 
 
 @dataclass
@@ -76,9 +77,9 @@ class LabelRequest:
     """The images, classes and options that a label format is given besides its files."""
 
     imagery: dict[InputFile, ImagerySource]
-    grids: dict[InputFile, PixelGrid]  # of the images that can be read
-    listed: Sequence[ClassEntry]  # the class file's entries
-    ignored: Sequence[ClassEntry]  # the --ignore flags
+    grids: dict[InputFile, PixelGrid]  # unreadable images have no grid
+    class_file_entries: Sequence[ClassEntry]  # empty without a class file
+    ignored: Sequence[ClassEntry]  # one for each value of --ignore
     options: FolderOptions
     diagnostics: Diagnostics
 
@@ -86,7 +87,12 @@ class LabelRequest:
     def images(self) -> list[InputFile]:
         return list(self.imagery)
 
-    def check_size(self, image: InputFile, size: tuple[int, int], labels: Path) -> bool:
+    @property
+    def class_file_names(self) -> set[str]:
+        """The case-folded names in the class file."""
+        return {entry.name.casefold() for entry in self.class_file_entries}
+
+    def check_size(self, image: InputFile, size: tuple[int, int], label_file: Path) -> bool:
         """Return whether labels of this height and width fit the image, and add a problem if they do not.
 
         If they fit only the unrotated photo, its EXIF orientation is ignored from then on.
@@ -103,13 +109,17 @@ class LabelRequest:
             )
             return True
         self.diagnostics.problems.add(
-            "Labels of another size than their image: {files}. Export them on the image's grid, or georeference both.",
-            f'{labels} is {size[1]} x {size[0]} but {image.path.name} is {grid.width} x {grid.height}',
+            'Some labels differ in size from their image: {files}. '
+            "Export them on the image's grid, or georeference both.",
+            f'{label_file} is {size[1]} x {size[0]} but {image.path.name} is {grid.width} x {grid.height}',
         )
         return False
 
     def warn_of_unannotated(self, labelled: Collection[InputFile]) -> None:
-        """Warn about images that have no annotations, since some tools write nothing for an unopened image."""
+        """Warn about the images that are not in ``labelled``, or raise if it is empty.
+
+        Some tools write nothing for an image that was never opened, so such an image is not taken as background.
+        """
         if not labelled:
             raise InputError(
                 f'The labels in {format_list(self.options.labels, 4)} annotate none of the images. Check --images.'
@@ -123,9 +133,9 @@ class Labels:
     """The classes and each image's labels, as a format has read them."""
 
     legend: Legend
-    sources: dict[InputFile, LabelSource]  # by image; an image without one is left out
-    used_classes: set[int]  # the indices that occur in the label files
-    splits: dict[InputFile, str] = field(default_factory=dict)  # where the label files give them
+    sources: dict[InputFile, LabelSource]  # by image; an image with no entry is left out of the dataset
+    used_classes: set[int]  # the class indices that occur in the label files
+    splits: dict[InputFile, str] = field(default_factory=dict)  # each image's split, if the label files give it
 
 
 class LabelFormat(Protocol):
@@ -137,4 +147,4 @@ class LabelFormat(Protocol):
         """Return the files that are in this format."""
 
     def read(self, files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
-        """Read the files. Errors of single files go to ``request.diagnostics``; return None if they are fatal."""
+        """Read the files, adding each one's errors to ``request.diagnostics``. Return None if those are fatal."""

@@ -1,6 +1,7 @@
 """Recovering the classes of masks that were saved as JPEG, which smears each edge into many values.
 
-A grey mask is treated as having grey colours.
+The true colours are estimated from "flat" pixels, which lie in wide uniform areas, and from "rough" pixels, around
+which only the brightness is uniform. A grey mask is read as RGB with equal channels.
 """
 
 import itertools
@@ -16,24 +17,25 @@ from rasterio.windows import Window
 
 from ...datasets.facts import Colour
 
-# In levels of 255, for a mask that uses the whole range.
+# Colour differences, in 8-bit levels, for a mask that uses the whole range.
 _FLAT_TOLERANCE = 6
 _ROUGH_TOLERANCE = 24
-_SAME_CLASS_DISTANCE = 16
-_OTHER_CLASS_DISTANCE = 56
+_SAME_CLASS_DISTANCE = 16  # colours within this are one class
+_OTHER_CLASS_DISTANCE = 56  # a colour further than this from every class is a new class
 _MIN_LINE_CONTRAST = 96
 _ABSENT_CLASS_PENALTY = 32  # how much nearer a class must be, if no pixel within SEARCH_RADIUS clearly has it
+
 SEARCH_RADIUS = 4  # pixels
-_MIN_FLAT_PIXELS = 4
+_MIN_FLAT_PIXELS = 4  # a colour with fewer pixels is noise
 _MIN_ROUGH_PIXELS = 30
-_MAX_COLOURS = 32
-_MAX_FLAT_COLOURS = 4096
+_MAX_COLOURS = 32  # the search for narrow classes stops at this many classes
+_MAX_FLAT_COLOURS = 4096  # a picture with this many is a photo
 _BLACK, _WHITE = (0, 0, 0), (255, 255, 255)
 # JPEG keeps brightness sharp and colour coarse, so brightness counts for more.
 _RGB_TO_WEIGHTED_YCC = np.array([(0.299, 0.587, 0.114), (-0.068, -0.132, 0.2), (0.2, -0.168, -0.032)], np.float32)
 
 
-def is_lossy(raster: DatasetReader) -> bool:
+def is_jpeg(raster: DatasetReader) -> bool:
     return raster.dtypes[0] == 'uint8' and (raster.driver == 'JPEG' or raster.compression == Compression.jpeg)
 
 
@@ -50,7 +52,7 @@ def _count_colours(colours: np.ndarray) -> Counter[Colour]:
 
 
 def _is_uniform(picture: np.ndarray, side: int, tolerance: int) -> np.ndarray:
-    """Return where the values in a square of ``side`` pixels differ by no more than ``tolerance``."""
+    """Return a mask of the pixels whose ``side`` x ``side`` neighbourhood varies by at most ``tolerance``."""
     spread = cv2.morphologyEx(picture, cv2.MORPH_GRADIENT, np.ones((side, side), np.uint8))
     return np.atleast_3d(spread).max(2) <= tolerance * int(picture.max()) / 255
 
@@ -66,7 +68,7 @@ def _count_rough_colours(picture: np.ndarray) -> Counter[Colour]:
 
 
 def _find_line_colour(picture: np.ndarray) -> Colour | None:
-    """Return the colour of thin lines on a uniform background, or None. They have no uniform patches."""
+    """Return the colour of lines too thin to have uniform patches, if they stand out from the background."""
     distances = np.abs(picture - np.median(picture[::4, ::4], axis=(0, 1)).astype(np.int16)).max(2)
     if distances.max() < _MIN_LINE_CONTRAST:
         return None
@@ -79,23 +81,23 @@ def _distance(one: Colour, other: Colour) -> int:
 
 
 def _cluster_colours(flat: Counter[Colour], known: Iterable[Colour]) -> dict[Colour, Colour]:
-    """Map each flat colour to the one that was drawn: a known one close by, or else the commonest similar one."""
+    """Map each flat colour to its class's: a known colour close by, or else the commonest similar one."""
     radius = _SAME_CLASS_DISTANCE * max(map(max, flat), default=0) / 255
-    drawn, found = list(known), {}
+    class_colours, found = list(known), {}
     for colour, count in flat.most_common():
-        nearest = min(drawn, key=lambda other: _distance(colour, other), default=None)
+        nearest = min(class_colours, key=lambda other: _distance(colour, other), default=None)
         if nearest is None or _distance(colour, nearest) > radius:
             if count < _MIN_FLAT_PIXELS:
                 continue
             nearest = next((pure for pure in (_BLACK, _WHITE) if _distance(colour, pure) <= radius), colour)
-            drawn.append(nearest)
+            class_colours.append(nearest)
         found[colour] = nearest
     return found
 
 
-def _distance_to_blends(colours: np.ndarray, drawn: Sequence[Colour]) -> np.ndarray:
-    """Return each colour's distance from the drawn ones, and from JPEG's chroma blends of any two of them."""
-    corners = np.array(drawn, float)
+def _distance_to_blends(colours: np.ndarray, class_colours: Sequence[Colour]) -> np.ndarray:
+    """Return each colour's distance to the nearest class colour, or chroma blend of two class colours."""
+    corners = np.array(class_colours, float)
     min_distance = np.abs(colours[:, None] - corners).max(2).min(1)
     for one, other in itertools.permutations(corners, 2):
         shift = other - one
@@ -107,12 +109,12 @@ def _distance_to_blends(colours: np.ndarray, drawn: Sequence[Colour]) -> np.ndar
     return min_distance
 
 
-def _find_narrow_classes(rough: Counter[Colour], drawn: Sequence[Colour]) -> list[Colour]:
+def _find_narrow_classes(rough: Counter[Colour], class_colours: Sequence[Colour]) -> list[Colour]:
     """Return the colours of the classes that have no wide area."""
     colours, counts = np.array(list(rough), float).reshape(-1, 3), np.array(list(rough.values()))
     found: list[Colour] = []
-    while drawn and len(drawn) + len(found) < _MAX_COLOURS:
-        distances = _distance_to_blends(colours, [*drawn, *found])
+    while class_colours and len(class_colours) + len(found) < _MAX_COLOURS:
+        distances = _distance_to_blends(colours, [*class_colours, *found])
         is_new = distances > _OTHER_CLASS_DISTANCE
         colours, counts, distances = colours[is_new], counts[is_new], distances[is_new]
         if counts.sum() < _MIN_ROUGH_PIXELS:
@@ -127,10 +129,10 @@ def _find_narrow_classes(rough: Counter[Colour], drawn: Sequence[Colour]) -> lis
 
 @dataclass
 class JpegSurvey:
-    """The candidate class colours of one JPEG. Only all the masks together tell the true ones."""
+    """The candidate class colours of one JPEG. :func:`find_class_colours` combines those of all the masks."""
 
-    flat: Counter[Colour] = field(default_factory=Counter)
-    narrow: list[Colour] = field(default_factory=list)
+    flat: Counter[Colour] = field(default_factory=Counter)  # the pixel count of each flat colour
+    narrow: list[Colour] = field(default_factory=list)  # the colours of classes that have no wide area
     line_colour: Colour | None = None
 
     def add(self, picture: np.ndarray) -> None:
@@ -145,27 +147,30 @@ class JpegSurvey:
         return not 0 < len(self.flat) < _MAX_FLAT_COLOURS
 
 
-def find_class_colours(surveys: Sequence[JpegSurvey], known: Sequence[Colour], is_listed: bool) -> list[set[Colour]]:
-    """Return the class colours of each JPEG. If the classes are listed, narrow ones are not looked for."""
+def find_class_colours(surveys: Sequence[JpegSurvey], known: Sequence[Colour], is_complete: bool) -> list[set[Colour]]:
+    """Return the class colours of each JPEG. If ``known`` is the complete list, no narrow classes are added."""
     flat = Counter[Colour]()
     for survey in surveys:
         flat.update(survey.flat)
     true_colours = _cluster_colours(flat, known)
     all_colours = {*known, *true_colours.values()}
-    drawn = [{true_colours[colour] for colour in survey.flat if colour in true_colours} for survey in surveys]
-    for survey, colours in zip(surveys, drawn, strict=True):
-        candidates = [] if is_listed else survey.narrow
+    per_mask = [{true_colours[colour] for colour in survey.flat if colour in true_colours} for survey in surveys]
+    for survey, colours in zip(surveys, per_mask, strict=True):
+        candidates = [] if is_complete else survey.narrow
         if len(all_colours) < 2 and survey.line_colour:
             candidates = [*candidates, survey.line_colour]
         for colour in candidates:
             if all(_distance(colour, other) > _OTHER_CLASS_DISTANCE for other in all_colours):
                 colours.add(_WHITE if _distance(colour, _WHITE) < _OTHER_CLASS_DISTANCE else colour)
                 all_colours |= colours
-    return drawn
+    return per_mask
 
 
 def nearest_colours(picture: np.ndarray, colours: Sequence[Colour]) -> np.ndarray:
-    """Return the index of the nearest colour for each pixel. A blend of two classes must not pass for a third."""
+    """Return the index of the nearest colour for each pixel.
+
+    Classes that are clearly present nearby are favoured, so that a blend of two classes is not taken for a third.
+    """
     weighted = cv2.transform(picture.astype(np.float32), _RGB_TO_WEIGHTED_YCC)
     scale = max(map(max, colours)) / 255
     best, min_distance = np.zeros(picture.shape[:2], np.uint8), np.full(picture.shape[:2], np.inf, np.float32)

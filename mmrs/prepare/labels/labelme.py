@@ -39,7 +39,7 @@ def _parse_shape(shape: dict[str, Any]) -> shapely.Geometry:
         return shapely.LineString(points) if len(points) > 1 else shapely.MultiPoint(points)
     if kind in ('point', 'points'):
         return shapely.MultiPoint(points)
-    if kind == 'mask':  # a PNG of what lies in the box
+    if kind == 'mask':  # a binary PNG that fills the shape's bounding box
         with Image.open(io.BytesIO(base64.b64decode(shape['mask'])), formats=['PNG']) as picture:
             outline = polygonize_mask(np.array(picture.convert('L')) > 0)
         return transform_shapes(outline, Affine.translation(*points.min(0).astype(int)))
@@ -82,13 +82,13 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     # Pair by the file's own name or, if it was renamed, by the name of the image that it records.
     pairs = pair_by_name(request.images, files)
     taken = set(pairs.values())
-    recorded = {
+    by_recorded_name = {
         replace(file, path=file.path.with_name(name)): file
         for file, (_, name, _) in opened.items()
         if file not in taken and name.strip('.')
     }
-    rest = pair_by_name([image for image in request.images if image not in pairs], list(recorded), strict=True)
-    pairs |= {image: recorded[named] for image, named in rest.items()}
+    rest = pair_by_name([image for image in request.images if image not in pairs], list(by_recorded_name), strict=True)
+    pairs |= {image: by_recorded_name[named] for image, named in rest.items()}
     if unpaired := sorted(map(str, set(files) - set(pairs.values()))):
         diagnostics.warnings.add('No image has the name of {files}, which [was|were] left out.', *unpaired)
 

@@ -4,7 +4,6 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from rasterio.windows import Window
 
@@ -20,18 +19,18 @@ from .mask_survey import infer_decoding, survey_mask
 from .masks import MaskLabels, MaskMosaic, open_mask
 
 TITLE = 'masks'
-_FULL_COVERAGE = 0.99
+_FULL_COVERAGE = 0.99  # a mask that covers more of its image than this needs no others
 _IMAGE_FOLDER = re.compile(r'images?|imgs?|jpegimages', re.IGNORECASE)
 _LABEL_MAP = 'labelmap.txt'
 
 
 def select(files: Sequence[InputFile]) -> list[InputFile]:
     masks = [file for file in files if file.path.suffix.lower() in RASTER_SUFFIXES]
-    if any('SegmentationClass' in file.folders for file in masks):  # beside it, each object has its own colour
+    if any('SegmentationClass' in file.folders for file in masks):  # Pascal VOC: skip SegmentationObject
         return [file for file in masks if 'SegmentationClass' in file.folders]
     others = [file for file in files if file.path.suffix.lower() in ('.txt', '.json')]
     if others and all(any(map(_IMAGE_FOLDER.fullmatch, file.folders)) for file in masks):
-        return []  # the images of another split, beside annotations
+        return []  # these rasters are another split's images, and the labels are the text or JSON files
     return masks
 
 
@@ -53,7 +52,7 @@ def _pair_masks(masks: Sequence[InputFile], request: LabelRequest) -> dict[Input
 def _assign_masks(
     masks: dict[InputFile, PixelGrid], pairs: dict[InputFile, InputFile], request: LabelRequest
 ) -> dict[InputFile, list[InputFile]]:
-    """Return each image's masks: its own if that covers it, or else all overlapping ones that are no other's own."""
+    """Return each image's masks: its paired mask if that covers it, or else the overlapping masks that are shared."""
     diagnostics = request.diagnostics
     assigned: dict[InputFile, list[InputFile]] = {}
     unassigned = []
@@ -62,7 +61,7 @@ def _assign_masks(
         if mask is None:
             unassigned.append(image)
         elif mask not in masks:
-            continue  # it cannot be read
+            continue  # the mask is unreadable, and was reported
         elif not (grid.has_transform and masks[mask].has_transform):
             if request.check_size(image, masks[mask].shape, mask.path):
                 assigned[image] = [mask]
@@ -71,7 +70,7 @@ def _assign_masks(
         else:
             unassigned.append(image)
 
-    # A mask that reaches beyond its own image may serve others too.
+    # A paired mask is shared with other images only if at least half of it lies outside its own image.
     exclusive = {
         mask
         for image, (mask,) in assigned.items()
@@ -115,7 +114,7 @@ def _report_unpaired(
             diagnostics.warnings.add('No label raster lies on {files}, which [was|were] left out.', image)
         elif image not in pairs:
             diagnostics.problems.add(
-                '{files} [has|have] no single mask with the same name or footprint. Add or rename the [mask|masks].',
+                '{files} [has|have] no unique mask with the same name or footprint. Add or rename the [mask|masks].',
                 image,
             )
     named = set(pairs.values())
@@ -124,22 +123,22 @@ def _report_unpaired(
             diagnostics.warnings.add('No image lies on {files}, which [was|were] left out.', *unpaired)
         else:
             diagnostics.problems.add(
-                '{files} [has|have] no single image with the same name or footprint. Add or rename the [image|images].',
+                '{files} [has|have] no unique image with the same name or footprint. Add or rename the [image|images].',
                 *unpaired,
             )
 
 
-def _with_label_map(masks: Sequence[InputFile], request: LabelRequest) -> LabelRequest:
+def _apply_label_map(masks: Sequence[InputFile], request: LabelRequest) -> LabelRequest:
     """Return the request with the classes of CVAT's labelmap.txt, if that lies beside the folder of masks."""
-    path = masks[0].path.absolute().parent.with_name(_LABEL_MAP) if masks[0].path.parent.name else Path()
-    if request.listed or masks[0].path.parent.name != 'SegmentationClass' or not path.is_file():
+    path = masks[0].path.absolute().parent.parent / _LABEL_MAP
+    if request.class_file_entries or masks[0].path.parent.name != 'SegmentationClass' or not path.is_file():
         return request
-    request.diagnostics.notes.add(f'The classes are those of {path}. --classes names another file.')
-    return replace(request, listed=read_class_file(path, request.options.encoding))
+    request.diagnostics.notes.add(f'The classes were read from {path}. Use --classes to give another file.')
+    return replace(request, class_file_entries=read_class_file(path, request.options.encoding))
 
 
 def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
-    request = _with_label_map(files, request)
+    request = _apply_label_map(files, request)
     diagnostics, exif = request.diagnostics, request.options.exif
 
     def read_mask_grid(mask: InputFile) -> PixelGrid:
@@ -157,7 +156,7 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
                 '{files} [does|do] not lie on the [image|images] of the same name. Check the CRS of both.', mask
             )
 
-    # Only what lies under the images is looked at: a label raster may cover a whole country.
+    # Survey only the windows under the images, since a label raster may cover a whole country.
     windows: dict[InputFile, list[Window]] = defaultdict(list)
     for image, masks in assigned.items():
         for mask in masks:

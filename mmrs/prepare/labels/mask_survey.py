@@ -16,13 +16,13 @@ from ...sources.archives import ArchivePath
 from ...sources.diagnostics import Diagnostics, format_message
 from .class_file import ClassEntry
 from .interface import LabelRequest, Legend
-from .jpeg_masks import JpegSurvey, find_class_colours, is_lossy, read_picture
+from .jpeg_masks import JpegSurvey, find_class_colours, is_jpeg, read_picture
 from .masks import GREY, has_colours, open_mask, pack_colour, read_keys, unpack_colour
 
-_MAX_KEYS = 4096  # a class file may merge many values into few classes
+_MAX_KEYS = 4096  # the most values or colours in a mask; above MAX_CLASSES, since a class file may merge them
 _TOO_MANY_KEYS = (
     f'{{files}} [has|have] more than {MAX_CLASSES} different values or colours, the limit for classes. Save masks '
-    'without smoothing, since resizing invents colours; or merge values in a file for --classes.'
+    'without smoothing, which creates new colours, or merge values in a file for --classes.'
 )
 
 
@@ -31,8 +31,8 @@ class MaskSurvey:
     """The values and colours in one mask. A grey or palette mask can be read by either."""
 
     path: Path
-    values: set[int] | None
-    colours: set[int]
+    values: set[int] | None  # None if the mask can be read only by colour
+    colours: set[int]  # packed
     palette: dict[int, int] = field(default_factory=dict)  # value to colour, for a palette mask
     nodata: float | None = None
     jpeg: JpegSurvey | None = None
@@ -50,7 +50,7 @@ class MaskDecoding:
     table: dict[int, int]
     by_colour: bool
     used_classes: set[int]
-    jpeg_colours: dict[Path, tuple[Colour, ...]]  # for each JPEG, the colours that it may have been drawn in
+    jpeg_colours: dict[Path, tuple[Colour, ...]]  # for each JPEG, the colours that its pixels are snapped to
 
 
 def _survey_jpeg(raster: DatasetReader, path: Path, strips: Sequence[Window]) -> MaskSurvey:
@@ -68,7 +68,7 @@ def survey_mask(path: Path, windows: Sequence[Window], exif: bool) -> MaskSurvey
     """Collect the values and colours in these windows of a mask."""
     strips = [strip for window in windows for strip in window_strips(window)]
     with open_mask(ArchivePath(path, ()), exif) as raster, read_errors(path):
-        if is_lossy(raster):
+        if is_jpeg(raster):
             return _survey_jpeg(raster, path, strips)
         is_colour, keys = has_colours(raster), set()
         for strip in strips:
@@ -92,38 +92,40 @@ def survey_mask(path: Path, windows: Sequence[Window], exif: bool) -> MaskSurvey
 
 
 def _resolve_jpeg_colours(surveys: Sequence[MaskSurvey], request: LabelRequest) -> dict[Path, tuple[Colour, ...]]:
-    """Give each JPEG's survey the colours that it was drawn in."""
+    """Set the colours of each JPEG's survey. Return, for each JPEG, the colours to snap its pixels to."""
     jpegs = [survey for survey in surveys if survey.jpeg]
     if not jpegs:
         return {}
     jpeg_surveys = [survey.jpeg for survey in jpegs if survey.jpeg]
-    entries = [*request.listed, *request.ignored]
+    entries = [*request.class_file_entries, *request.ignored]
     known = [unpack_colour(colour) for survey in surveys for colour in survey.colours]
     levels = [entry.value for entry in entries if entry.value is not None and 0 <= entry.value <= 255]
     if levels and all(max(colour) - min(colour) <= 2 for jpeg in jpeg_surveys for colour in jpeg.flat):
         known += [(level, level, level) for level in levels]
     else:
         known += [entry.colour for entry in entries if entry.colour]
-    drawn = find_class_colours(jpeg_surveys, list(set(known)), is_listed=bool(request.listed and known))
-    for survey, colours in zip(jpegs, drawn, strict=True):
+    per_mask = find_class_colours(
+        jpeg_surveys, list(set(known)), is_complete=bool(request.class_file_entries and known)
+    )
+    for survey, colours in zip(jpegs, per_mask, strict=True):
         survey.set_colours(set(map(pack_colour, colours)))
     request.diagnostics.notes.add(
         '{files} [is|are] in JPEG format, which smears edges, so each pixel was snapped to the nearest class. '
-        'A file for --classes gives the true values or colours.',
+        'To give the true values or colours, list them in a file for --classes.',
         *(survey.path for survey in jpegs),
     )
-    return dict.fromkeys((survey.path for survey in jpegs), tuple(sorted(set(known).union(*drawn))))
+    return dict.fromkeys((survey.path for survey in jpegs), tuple(sorted(set(known).union(*per_mask))))
 
 
-def _needs_colours(surveys: Sequence[MaskSurvey], listed: Sequence[ClassEntry]) -> bool:
+def _needs_colours(surveys: Sequence[MaskSurvey], file_entries: Sequence[ClassEntry]) -> bool:
     """Return whether the masks must be read by colour, not by value."""
     if any(survey.values is None for survey in surveys):
         return True
-    known = {pack_colour(entry.colour) for entry in listed if entry.colour}
-    has_colours_to_go_by = any(entry.value is None for entry in listed) or all(survey.palette for survey in surveys)
-    if known and has_colours_to_go_by and all(survey.colours <= known for survey in surveys):
+    known = {pack_colour(entry.colour) for entry in file_entries if entry.colour}
+    prefers_colours = any(entry.value is None for entry in file_entries) or all(survey.palette for survey in surveys)
+    if known and prefers_colours and all(survey.colours <= known for survey in surveys):
         return True
-    # Editors order each file's palette as they like, so that only the colours agree.
+    # Editors may reorder each file's palette. If one value has several colours, only the colours are reliable.
     pairs = {pair for survey in surveys for pair in survey.palette.items()}
     return len(pairs) > len({value for value, _ in pairs})
 
@@ -133,7 +135,7 @@ def _infer_classes(
 ) -> list[ClassEntry]:
     """Return a class for each value or colour, when there is no class file."""
     diagnostics.notes.add(
-        'The classes were found from the masks. To name them or ignore one, use --classes or --ignore.'
+        'The classes were inferred from the masks. To name them or ignore one, use --classes or --ignore.'
     )
     if by_colour:
         return [ClassEntry(f'colour_{key:06x}', None, unpack_colour(key)) for key in keys]
@@ -149,7 +151,7 @@ def _infer_classes(
 def _conventional_ignores(surveys: Sequence[MaskSurvey], present: set[int]) -> set[int]:
     """Return the values that mean unlabelled by convention: declared nodata, 255 and negative ones."""
     declared = {int(survey.nodata) for survey in surveys if survey.nodata is not None and survey.nodata % 1 == 0}
-    if not any(survey.jpeg for survey in surveys):  # a JPEG is made to be looked at, and its white is a class
+    if not any(survey.jpeg for survey in surveys):  # in a JPEG, 255 is a white class
         declared.add(IGNORE)
     return declared | {value for value in present if value < 0}
 
@@ -158,9 +160,9 @@ def _report_unknown(keys: dict[Path, set[int]], known: set[int], by_colour: bool
     unknown = {path: found - known for path, found in keys.items() if found - known}
     if unknown_keys := sorted(set().union(*unknown.values())):
         colours = (f'#{key:06X} {unpack_colour(key)}' for key in unknown_keys)
-        kind, listed = ('colours', format_list(colours)) if by_colour else ('values', format_list(unknown_keys))
+        kind, examples = ('colours', format_list(colours)) if by_colour else ('values', format_list(unknown_keys))
         diagnostics.problems.add(
-            f'{{files}} [has|have] {kind} that belong to no class: {listed}. '
+            f'{{files}} [has|have] {kind} that belong to no class: {examples}. '
             'Add them to the class file, or pass --ignore.',
             *unknown,
         )
@@ -168,12 +170,12 @@ def _report_unknown(keys: dict[Path, set[int]], known: set[int], by_colour: bool
 
 def infer_decoding(surveys: Sequence[MaskSurvey], request: LabelRequest) -> MaskDecoding:
     """Work out the classes and their lookup table, from the class file or else from what the masks hold."""
-    listed, diagnostics = request.listed, request.diagnostics
+    file_entries, diagnostics = request.class_file_entries, request.diagnostics
     jpeg_colours = _resolve_jpeg_colours(surveys, request)
-    by_colour = _needs_colours(surveys, [*listed, *request.ignored] if listed else [])
+    by_colour = _needs_colours(surveys, [*file_entries, *request.ignored] if file_entries else [])
     keys = {survey.path: survey.colours if by_colour else survey.values or set() for survey in surveys}
     present: set[int] = set().union(*keys.values())
-    if not listed and (over_limit := [path for path, found in keys.items() if len(found) > MAX_CLASSES + 1]):
+    if not file_entries and (over_limit := [path for path, found in keys.items() if len(found) > MAX_CLASSES + 1]):
         diagnostics.problems.add(_TOO_MANY_KEYS, *over_limit)
 
     def get_key(entry: ClassEntry) -> int | None:
@@ -181,23 +183,24 @@ def infer_decoding(surveys: Sequence[MaskSurvey], request: LabelRequest) -> Mask
             return pack_colour(entry.colour) if entry.colour else None
         return entry.value
 
-    if not by_colour and all(entry.value is None for entry in listed):
-        values = (0, IGNORE) if len(listed) == 2 and present == {0, IGNORE} else range(len(listed))
-        listed = [replace(entry, value=value) for entry, value in zip(listed, values, strict=True)]
-    if listed and all(get_key(entry) is None for entry in listed if not entry.is_ignored):
+    if not by_colour and all(entry.value is None for entry in file_entries):  # number the classes in the file's order
+        values = (0, IGNORE) if len(file_entries) == 2 and present == {0, IGNORE} else range(len(file_entries))
+        file_entries = [replace(entry, value=value) for entry, value in zip(file_entries, values, strict=True)]
+    if file_entries and all(get_key(entry) is None for entry in file_entries if not entry.is_ignored):
         raise InputError('The masks are in colour, but the class file gives no colours. Add a colour column to it.')
-    ignored = {get_key(entry) for entry in listed if entry.is_ignored}
+    ignored = {get_key(entry) for entry in file_entries if entry.is_ignored}
     for flag in request.ignored:
-        named = [entry for entry in listed if entry.name.casefold() == flag.name.casefold() and not flag.is_ignored]
+        named = [
+            entry for entry in file_entries if entry.name.casefold() == flag.name.casefold() and not flag.is_ignored
+        ]
         if not named and get_key(flag) is None:
-            raise InputError(
-                f'The masks are read by {"colour" if by_colour else "value"}, so give --ignore in that form.'
-            )
+            form = 'colour' if by_colour else 'value'
+            raise InputError(f'The masks are read by {form}, so give --ignore a {form}.')
         ignored.update(map(get_key, named or [flag]))
-    entries = [entry for entry in listed if not entry.is_ignored and get_key(entry) not in ignored - {None}]
+    entries = [entry for entry in file_entries if not entry.is_ignored and get_key(entry) not in ignored - {None}]
     ignored_keys = {key for key in ignored if key is not None}
 
-    # By convention, some values are ignored; but not if they are listed as a class, or are one of only two values.
+    # Ignore the conventional values too, unless the class file makes them a class or the masks have only two values.
     present -= ignored_keys
     conventional = set() if by_colour else _conventional_ignores(surveys, present)
     if entries:

@@ -1,4 +1,7 @@
-"""Reading masks of every kind as class indices."""
+"""Reading grey, palette, RGB and JPEG masks as class indices.
+
+A pixel's key is what is looked up in the table of classes: its value, or its colour packed into one integer.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -48,7 +51,7 @@ def open_mask(file: ArchivePath, exif: bool) -> Iterator[DatasetReader]:
 def read_keys(
     raster: DatasetReader, window: Window | None, by_colour: bool, size: tuple[int, int] | None = None
 ) -> np.ndarray:
-    """Read a mask's values, or with ``by_colour`` its packed colours. A grey mask has grey colours."""
+    """Read a mask's values, or with ``by_colour`` its packed colours. ``size`` is rasterio's ``out_shape``."""
     if by_colour and has_colours(raster):
         red, green, blue = raster.read([1, 2, 3], window=window, out_shape=size).astype(np.int32)
         return red << 16 | green << 8 | blue
@@ -70,7 +73,7 @@ class MaskLabels:
         table: The class index for each value or packed colour.
         by_colour: Look up colours in ``table``, not values.
         thresholded: Round each channel to 0 or 255 first, which fixes ISPRS's off-palette tiles.
-        tolerance: The fraction of unknown pixels that is ignored and reported, rather than an error.
+        tolerance: The fraction of the pixels that may belong to no class, and are ignored. More is an error.
         use_georeference: Warp the mask onto the image's grid, if both are georeferenced.
         exif: Rotate the mask by its EXIF orientation.
         jpeg_colours: For a JPEG, the colours that its pixels are snapped to.
@@ -112,7 +115,7 @@ class MaskLabels:
                 return resize_labels(keys, size) if size else keys
             keys = read_keys(mask, window, self.by_colour, size)
         if self.thresholded:
-            exact, keys = keys, (keys >> 7 & GREY) * 255
+            exact, keys = keys, (keys >> 7 & GREY) * 255  # each channel's top bit
             tally['snapped'] += int(np.count_nonzero(keys != exact))
         return keys
 
@@ -120,9 +123,9 @@ class MaskLabels:
         tally['unknown'] += int(np.count_nonzero(unknown))
         if tally['unknown'] > self.tolerance * pixel_count:
             found = np.unique(keys[unknown]).tolist()
-            kind, listed = ('colours', map(unpack_colour, found)) if self.by_colour else ('values', iter(found))
+            kind, examples = ('colours', map(unpack_colour, found)) if self.by_colour else ('values', iter(found))
             raise InputError(
-                f'{self.file} has {kind} that belong to no class: {format_list(listed, 4)}. '
+                f'{self.file} has {kind} that belong to no class: {format_list(examples, 4)}. '
                 "Check that it is this dataset's mask."
             )
 

@@ -1,6 +1,6 @@
-"""Turning shapes into labels: matching their classes to the listed ones, and rasterising them.
+"""Turning shapes into labels: matching their classes to the dataset's, and rasterising them.
 
-Vector files and annotation tools all end here, and so give the same pixels.
+The vector, COCO, LabelMe and YOLO formats all use this module, so the same shapes give the same pixels in each.
 """
 
 import hashlib
@@ -25,8 +25,8 @@ from ...sources.discovery import InputFile
 from .class_file import ClassEntry, clean_text, parse_integer
 from .interface import LabelReader, LabelRequest, Labels, LabelSource, Legend
 
-UNNAMED_CLASS = ClassEntry('foreground')  # the class of shapes that name none
-# Returns the shapes that lie on a grid or within a margin of pixels, in its pixels, and each one's class index.
+UNNAMED_CLASS = ClassEntry('foreground')  # for shapes that have no class
+# Takes a grid and a margin in pixels. Returns the shapes within them, in pixel coordinates, and their class indices.
 ShapeQuery = Callable[[PixelGrid, float], tuple[np.ndarray, np.ndarray]]
 _MAX_COORDINATE = 1e7  # pixels; a larger coordinate means a damaged file
 
@@ -36,8 +36,8 @@ class ShapeClasses:
     """The dataset's classes, and the index that each shape's class is rasterised with."""
 
     legend: Legend
-    indices: dict[ClassEntry, int]  # for each class that a shape has
-    fill: int  # for pixels outside the shapes
+    indices: dict[ClassEntry, int]  # a shape's class to its index, or to IGNORE
+    fill: int  # the label of pixels outside all shapes
 
     @property
     def used(self) -> set[int]:
@@ -62,15 +62,15 @@ def _order_classes(used: Collection[ClassEntry], declared: Sequence[ClassEntry])
 
 
 def _match_classes(used: Collection[ClassEntry], entries: Sequence[ClassEntry]) -> dict[ClassEntry, ClassEntry]:
-    """Match the used classes to entries: by name if that matches all, else by value if that does, else by either."""
+    """Match shapes' classes to entries by name, falling back on value, or by value alone if only that matches all."""
     names = {entry.name.casefold(): entry for entry in entries}
     values = {entry.value: entry for entry in entries if entry.value is not None}
     by_name = {entry: names[entry.name.casefold()] for entry in used if entry.name.casefold() in names}
     by_value = {entry: values[entry.value] for entry in used if entry.value in values}
     matches = by_value if len(by_name) < len(by_value) == len(used) else by_value | by_name
-    objects = {entry.name.casefold(): entry for entry in entries if not entry.is_ignored and not entry.is_background}
-    if len(objects) == 1:
-        (only,) = objects.values()
+    foreground = {entry.name.casefold(): entry for entry in entries if not entry.is_ignored and not entry.is_background}
+    if len(foreground) == 1:
+        (only,) = foreground.values()
         matches.setdefault(UNNAMED_CLASS, only)
     return matches
 
@@ -94,7 +94,7 @@ def resolve_shape_classes(
         return entry.is_ignored or entry.value in ignored_values or entry.name.casefold() in ignored_names
 
     found = _order_classes(used, declared)
-    entries = list(request.listed or found)
+    entries = list(request.class_file_entries or found)
     known = {entry.name.casefold() for entry in (*found, *entries)}
     if absent := [flag.name for flag in request.ignored if not flag.is_ignored and flag.name.casefold() not in known]:
         raise InputError(
@@ -121,12 +121,12 @@ def resolve_shape_classes(
             f'{format_list(dict.fromkeys(entry.name for entry in classes))}. Extend the class file, pass --ignore, '
             'or choose another --label-field.'
         )
-    if all(entry.value is None for entry in classes):  # names alone take over the labels' own numbers
+    if all(entry.value is None for entry in classes):  # classes with only names inherit the labels' values
         classes += [replace(matches[entry], value=entry.value) for entry in found if matches.get(entry) in classes]
     legend = Legend.from_entries(classes)
     if len(legend.classes) > MAX_CLASSES:
         raise InputError(
-            f'{files}: {len(legend.classes)} classes are past the limit of {MAX_CLASSES}. '
+            f'There are {len(legend.classes)} classes in {files}, over the limit of {MAX_CLASSES}. '
             'Choose another --label-field, or merge some in a file for --classes.'
         )
     legend.ignored_codes = sorted({entry.value for entry in entries if is_ignored(entry) and entry.value is not None})
@@ -143,8 +143,8 @@ class ShapeLabels:
     """An image's labels from shapes. A pixel takes the class of the last shape that holds its centre.
 
     Args:
-        cache_key: A text that changes when the labels do.
-        find: Returns the shapes on a grid, with their class indices.
+        cache_key: A string that changes when the labels do.
+        find: A function that returns the shapes on a grid, and their class indices.
         fill: The label of pixels outside all shapes.
         line_width: The width of lines and points in metres, or in pixels on an image without a CRS. None drops them.
     """
@@ -163,10 +163,10 @@ class ShapeLabels:
         indices, is_thin = indices[source_indices], shapely.get_dimensions(shapes) < 2
         if not self.line_width:
             return shapes[~is_thin], indices[~is_thin]
-        # Narrower than a pixel, it would miss most centres. Left as it is, it takes the pixels that it runs through.
+        # A buffer narrower than a pixel would miss most pixel centres. Unbuffered, a line takes the pixels it crosses.
         if self.line_width >= pixel_sides.max():
             is_point = shapely.get_dimensions(shapes) == 0
-            if self.line_width < 2**0.5 * pixel_sides.max():
+            if self.line_width < 2**0.5 * pixel_sides.max():  # so small a disc may contain no pixel centre
                 is_thin &= ~is_point
             shapes[is_thin] = transform_shapes(
                 shapely.buffer(transform_shapes(shapes[is_thin], to_metres), self.line_width / 2), ~to_metres
@@ -196,26 +196,26 @@ def check_thin_shapes(shapes_by_file: Sequence[tuple[Path, np.ndarray]], request
 
 
 def parse_points(coordinates: object) -> np.ndarray:
-    """Parse pairs, or x, y, x, y and so on, into (N, 2) points. Anything else raises ValueError or TypeError."""
+    """Parse (x, y) pairs, or a flat list of them, into (N, 2) points. Anything else raises ValueError or TypeError."""
     points = np.array(coordinates, float).reshape(-1, 2)
     if not (np.abs(points) < _MAX_COORDINATE).all():
-        raise ValueError('a coordinate is not a number of pixels')
+        raise ValueError('a coordinate is too large, or not a number')
     return points
 
 
 def make_polygon(points: np.ndarray) -> shapely.Polygon:
-    """Return a polygon, or an empty one for the stray one or two points that tools leave."""
+    """Return a polygon, which is empty if there are fewer than 3 points, as after a stray click."""
     return shapely.Polygon(points) if len(points) >= 3 else shapely.Polygon()
 
 
 @dataclass
 class Annotations:
-    """The shapes that an annotation tool drew on one image, in its pixels."""
+    """The shapes that an annotation tool drew on one image, in pixel coordinates."""
 
-    path: Path | None
+    path: Path | None  # the annotation file, if the image has one
     shapes: list[shapely.Geometry] = field(default_factory=list)
     classes: list[ClassEntry] = field(default_factory=list)
-    box_count: int = 0  # how many of the shapes are a detector's boxes, which have no outline
+    box_count: int = 0  # how many of the shapes are only bounding boxes
 
     def add(self, shape: shapely.Geometry, entry: ClassEntry) -> None:
         if not shape.is_empty:
@@ -227,7 +227,7 @@ def _check_boxes(all_annotations: Sequence[Annotations], request: LabelRequest) 
     boxed = [annotations.path for annotations in all_annotations if annotations.box_count]
     count = sum(annotations.box_count for annotations in all_annotations)
     if count and count >= sum(len(annotations.shapes) for annotations in all_annotations):
-        text = '{files} [holds|hold] only boxes, as for detection, and no outlines. Export the labels for segmentation.'
+        text = '{files} [holds|hold] only boxes for detection, and no outlines. Export the labels for segmentation.'
         raise InputError(format_message(text, dict.fromkeys(boxed), 3))
     if count:
         request.diagnostics.warnings.add(
@@ -235,7 +235,7 @@ def _check_boxes(all_annotations: Sequence[Annotations], request: LabelRequest) 
         )
 
 
-def _constant_finder(shapes: np.ndarray, indices: np.ndarray) -> ShapeQuery:
+def _constant_query(shapes: np.ndarray, indices: np.ndarray) -> ShapeQuery:
     return lambda grid, margin: (shapes, indices)
 
 
@@ -258,6 +258,6 @@ def labels_from_annotations(
         digest = hashlib.sha256(indices.tobytes()).hexdigest()
         key = repr((annotations.path and file_key(annotations.path), digest, classes.fill, width))
         sources[image] = ShapeLabels(
-            key, _constant_finder(np.array(annotations.shapes, object), indices), classes.fill, width
+            key, _constant_query(np.array(annotations.shapes, object), indices), classes.fill, width
         )
     return Labels(classes.legend, sources, classes.used)

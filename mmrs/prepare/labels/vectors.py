@@ -1,4 +1,4 @@
-"""The vector format: GIS files of polygons, lines and points in any CRS, for all the images together."""
+"""The vector format: GIS files of polygons, lines and points in any CRS. A file may cover one image or many."""
 
 import re
 from collections import Counter
@@ -39,11 +39,12 @@ def _is_vector_file(path: Path) -> bool:
 
 def select(files: Sequence[InputFile]) -> list[InputFile]:
     plain = [file for file in files if file.path.suffix.lower() not in ARCHIVE_SUFFIXES and _is_vector_file(file.path)]
-    unpacked = {file.path.stem for file in plain}
+    unpacked = {file.path.stem for file in plain}  # an archive with one of these stems is a duplicate
     chosen = set(plain)
     for file in files:
         if file.path.suffix.lower() in ARCHIVE_SUFFIXES and file.path.stem not in unpacked:
-            with suppress(*([InputError] if plain else [])):  # beside other labels, it may be any archive
+            # If there are plain vector files, an unreadable archive is probably unrelated.
+            with suppress(*([InputError] if plain else [])):
                 if _is_vector_file(file.path):
                     chosen.add(file)
     return [file for file in files if file in chosen]
@@ -52,8 +53,8 @@ def select(files: Sequence[InputFile]) -> list[InputFile]:
 def _select_layers(
     by_file: dict[InputFile, list[VectorLayer]], request: LabelRequest
 ) -> dict[InputFile, list[VectorLayer]]:
-    """Return the layers of each file that hold labels. Of a GeoPackage with several, the user must name them."""
-    requested, listed = request.options.layer, {entry.name.casefold() for entry in request.listed}
+    """Return each file's label layers. In a GeoPackage with several, --layer or the class file must name them."""
+    requested = request.options.layer
     names = list(dict.fromkeys(layer.name for layers in by_file.values() for layer in layers))
     if absent := [name for name in requested if name not in names]:
         raise InputError(
@@ -68,26 +69,24 @@ def _select_layers(
             )
         elif len(layers) > 1 and file.path.suffix.lower() == '.gpkg':
             layer_names = [layer.name for layer in layers]
-            layers = [layer for layer in layers if layer.name.casefold() in listed]
+            layers = [layer for layer in layers if layer.name.casefold() in request.class_file_names]
             if not layers:
-                raise InputError(
-                    f'{file} has the layers {format_list(layer_names)}. Choose with --layer, once for each.'
-                )
+                raise InputError(f'{file} has the layers {format_list(layer_names)}. Choose one or more with --layer.')
             request.diagnostics.notes.add(
-                f'Of {file}, the layers that the class file names were read: '
-                f'{format_list(layer.name for layer in layers)}. --layer chooses others.'
+                f'Read the layers of {file} that match a class in the class file: '
+                f'{format_list(layer.name for layer in layers)}. Use --layer to choose others.'
             )
         chosen[file] = layers
     return chosen
 
 
-def _has_class_names(layer: VectorLayer, listed: set[str]) -> bool:
+def _has_class_names(layer: VectorLayer, class_names: set[str]) -> bool:
     """Return whether a KML's placemarks are named after classes, since Google Earth has no attribute fields."""
     if layer.path.suffix.lower() != '.kml' or not (field := layer.find_field(['name'])):
         return False
     names = {clean_text(cell or '').casefold() for cell in layer.fields[field]}
-    if listed:
-        return names <= listed
+    if class_names:
+        return names <= class_names
     return not any(not name or re.search(r'\d|untitled', name) for name in names)
 
 
@@ -98,29 +97,29 @@ def _read_class_field(layer: VectorLayer, request: LabelRequest) -> list[ClassEn
     if field is None and requested:
         fields = format_list(layer.fields) or 'none'
         raise InputError(f'{layer.path} has no field {requested!r}. Its fields: {fields}. Correct --label-field.')
-    if field is None and _has_class_names(layer, {entry.name.casefold() for entry in request.listed}):
+    if field is None and _has_class_names(layer, request.class_file_names):
         field = layer.find_field(['name'])
     if field is None:
         return None
     if not requested:
-        diagnostics.notes.add(f'The class is read from the field {field!r}. --label-field names another.')
+        diagnostics.notes.add(f'The class is read from the field {field!r}. Use --label-field to choose another.')
     cells, is_guess = layer.read_field(field)
     if is_guess:
         diagnostics.warnings.add(
-            '{files} [declares|declare] no code page, and [was|were] read as cp1252. --encoding names another.',
+            '{files} [declares|declare] no code page, and [was|were] read as cp1252. Use --encoding to choose another.',
             layer.path,
         )
-    texts = ['' if cell is None or cell != cell else str(cell) for cell in cells]
+    texts = ['' if cell is None or cell != cell else str(cell) for cell in cells]  # None or NaN is blank
     entries = {text: parse_class(text) for text in set(texts)}
     if blank := sum(not entries[text].name for text in texts):
         raise InputError(
-            f'{layer.path}: the field {field!r} is empty in {blank:,} of its shapes. Fill it in, or delete those.'
+            f'{layer.path}: the field {field!r} is empty in {blank:,} of its shapes. Fill it in, or delete them.'
         )
     return [entries[text] for text in texts]
 
 
 def _strip_image_name(name: str, stems: set[str]) -> str:
-    """Return 'water' for 'tile3_water' if tile3 is an image, or '' if the name holds no image's."""
+    """Return 'water' for 'tile3_water' if 'tile3' is in ``stems``, or '' if no stem starts or ends the name."""
     for separator in re.finditer(r'[_\-. ]', name):
         before, after = name[: separator.start()], name[separator.end() :]
         if before.casefold() in stems:
@@ -133,33 +132,31 @@ def _strip_image_name(name: str, stems: set[str]) -> str:
 def _infer_class_names(
     layers: Sequence[VectorLayer], are_per_image: bool, others_have_field: bool, request: LabelRequest
 ) -> list[str] | None:
-    """Return a class name for each layer, or None if their names tell only locations apart.
+    """Return a class name for each layer: its name, its name without an image's stem, or its folder's name.
 
-    It is the layer's name, its folder's, or what it adds to an image's name.
+    Return None if those do not match the class file or, without a class file, differ only by location or date.
     """
     stems = {clean_text(image.path.stem).casefold() for image in request.images}
     layer_names = [clean_text(layer.name) for layer in layers]
     folders = [clean_text(layer.path.parent.name) for layer in layers]
-    added = [_strip_image_name(name, stems) for name in layer_names]
-    if request.listed:
-        listed = {entry.name.casefold() for entry in request.listed}
-        return next(
-            (names for names in (layer_names, added, folders) if listed.issuperset(map(str.casefold, names))), None
-        )
+    without_stems = [_strip_image_name(name, stems) for name in layer_names]
+    if request.class_file_entries:
+        candidates, known = (layer_names, without_stems, folders), request.class_file_names
+        return next((names for names in candidates if known.issuperset(map(str.casefold, names))), None)
 
-    def count_kinds(names: list[str]) -> int:
-        """Count the names, ignoring their numbers, which stand for locations or dates."""
+    def count_distinct(names: list[str]) -> int:
+        """Count the distinct names, ignoring digits, which stand for locations or dates."""
         return len({re.sub(r'\d+', '', name.casefold()) for name in names})
 
-    if all(added) and count_kinds(added) > 1:
-        return added
+    if all(without_stems) and count_distinct(without_stems) > 1:
+        return without_stems
     if (
         not are_per_image
-        and count_kinds(layer_names) == len(layer_names)
+        and count_distinct(layer_names) == len(layer_names)
         and (len(layer_names) > 1 or others_have_field)
     ):
         return layer_names
-    if not are_per_image and len(set(layer_names)) < len(layer_names) and count_kinds(folders) > 1:
+    if not are_per_image and len(set(layer_names)) < len(layer_names) and count_distinct(folders) > 1:
         return folders
     return None
 
@@ -170,19 +167,21 @@ def _classes_from_names(
     """Return one class for each of these layers, which have no class field."""
     if names := _infer_class_names(layers, are_per_image, others_have_field, request):
         request.diagnostics.notes.add(
-            'With no class field, each file or layer gives its name to a class: {files}. --label-field names a '
-            'field instead; a file for --classes with a single class gives that class to all shapes.',
+            'There is no class field, so the file or layer names were used as classes: {files}. Use --label-field to '
+            'read a field instead, or give --classes a file with one class to put all the shapes in that class.',
             *names,
         )
         return [ClassEntry(name) for name in names]
-    objects = {entry.name for entry in request.listed if not entry.is_background and not entry.is_ignored}
-    if len(objects) > 1:
+    foreground = {
+        entry.name for entry in request.class_file_entries if not entry.is_background and not entry.is_ignored
+    }
+    if len(foreground) > 1:
         # The class file lacks these names, so a later error lists them.
         return [ClassEntry(clean_text(layer.name)) for layer in layers]
     for layer in layers:
         request.diagnostics.notes.add(
             f'{{files}} [has|have] no class field (the fields: {format_list(layer.fields) or "none"}), so all '
-            '[its|their] shapes are one class. --label-field names such a field.',
+            '[its|their] shapes are one class. Use --label-field to choose the class field.',
             layer.path,
         )
     return [UNNAMED_CLASS] * len(layers)
@@ -192,18 +191,22 @@ def _read_shape_classes(
     layers: Sequence[VectorLayer], are_per_image: bool, request: LabelRequest
 ) -> list[ClassEntry] | None:
     """Return the class of every shape, in order, or None if a layer has a problem."""
-    fields = request.diagnostics.check_each(
-        lambda layer: _read_class_field(layer, request), layers, 'Reading classes', lambda layer: [layer.path], 1
+    by_layer = request.diagnostics.check_each(
+        lambda layer: _read_class_field(layer, request),
+        layers,
+        'Reading classes',
+        lambda layer: [layer.path],
+        workers=1,
     )
-    if len(fields) < len(layers):
+    if len(by_layer) < len(layers):
         return None
-    without_field = [layer for layer, entries in fields if entries is None]
+    without_field = [layer for layer, entries in by_layer if entries is None]
     names = iter(
         _classes_from_names(without_field, are_per_image, len(without_field) < len(layers), request)
         if without_field
         else ()
     )
-    return [entry for layer, entries in fields for entry in entries or [next(names)] * len(layer.shapes)]
+    return [entry for layer, entries in by_layer for entry in entries or [next(names)] * len(layer.shapes)]
 
 
 def _keep_polygons(layer: VectorLayer) -> None:
@@ -211,10 +214,10 @@ def _keep_polygons(layer: VectorLayer) -> None:
     layer.shapes, layer.fields = layer.shapes[kept], {name: cells[kept] for name, cells in layer.fields.items()}
 
 
-def _find_competing_files(
+def _find_files_to_exclude(
     file_by_image: dict[InputFile, InputFile], request: LabelRequest
 ) -> dict[InputFile, list[InputFile]]:
-    """Return for each image the label files of other images that overlap it, such as those of other dates."""
+    """Return, for each image, the label files of other images that mostly overlap it, such as other dates."""
     images = [image for image in file_by_image if image in request.grids]
     footprints = Footprints([request.grids[image] for image in images])
     return {
@@ -227,9 +230,11 @@ def _find_competing_files(
     }
 
 
-def _make_finder(
+def _make_shape_query(
     shapes: VectorIndex, class_indices: np.ndarray, file_of_shape: np.ndarray, excluded_files: Sequence[int]
 ) -> ShapeQuery:
+    """Return a query of the shapes, without those of the files whose indices are in ``excluded_files``."""
+
     def find(grid: PixelGrid, margin: float) -> tuple[np.ndarray, np.ndarray]:
         found, shape_indices = shapes.query(grid, margin)
         kept = ~np.isin(file_of_shape[shape_indices], excluded_files)
@@ -238,7 +243,7 @@ def _make_finder(
     return find
 
 
-def _check_placement(shapes: VectorIndex, request: LabelRequest) -> None:
+def _check_overlap_with_images(shapes: VectorIndex, request: LabelRequest) -> None:
     diagnostics = request.diagnostics
     if ungeoreferenced := [image for image, grid in request.grids.items() if not grid.is_georeferenced]:
         diagnostics.problems.add(
@@ -274,24 +279,25 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
         raise InputError(format_message('{files} [holds|hold] no shapes. Check that the labels were saved.', files))
 
     file_by_image = pair_by_name(request.images, files) if len(files) > 1 else {}
-    shape_classes = _read_shape_classes(layers, len(file_by_image) > len(files) / 2, request)
+    are_per_image = len(file_by_image) > len(files) / 2  # most files are named after an image
+    shape_classes = _read_shape_classes(layers, are_per_image, request)
     if shape_classes is None:
         return None
     classes = resolve_shape_classes(Counter(shape_classes), (), format_list(files, 4), request)
     class_indices = np.array([classes.indices[entry] for entry in shape_classes], np.uint8)
     shapes = VectorIndex([(layer.shapes, layer.crs) for layer in layers], format_list(files, 4))
-    _check_placement(shapes, request)
+    _check_overlap_with_images(shapes, request)
 
     file_indices = {file: index for index, file in enumerate(files)}
     file_of_shape = np.repeat(
         np.arange(len(files)), [sum(len(layer.shapes) for layer in by_file[file]) for file in files]
     )
-    competing_files = _find_competing_files(file_by_image, request)
+    excluded_by_image = _find_files_to_exclude(file_by_image, request)
     key = repr(([file_key(file.path) for file in files], hash(tuple(class_indices.tolist())), classes.fill))
     sources: dict[InputFile, LabelSource] = {}
     for image in request.images:
-        excluded_files = [file_indices[file] for file in competing_files.get(image, ())]
+        excluded_files = [file_indices[file] for file in excluded_by_image.get(image, ())]
         settings = ''.join(f' {setting}' for setting in (options.line_width, excluded_files) if setting)
-        find = _make_finder(shapes, class_indices, file_of_shape, excluded_files)
+        find = _make_shape_query(shapes, class_indices, file_of_shape, excluded_files)
         sources[image] = ShapeLabels(key + settings, find, classes.fill, options.line_width)
     return Labels(classes.legend, sources, classes.used)

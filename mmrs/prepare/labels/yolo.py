@@ -17,42 +17,43 @@ from .interface import LabelRequest, Labels
 from .shapes import Annotations, labels_from_annotations, make_polygon, numbered_class
 
 TITLE = 'YOLO polygons'
-_YAML = ('.yaml', '.yml')
-_NAME_LISTS = ('classes.txt', 'obj.names')
+_YAML_SUFFIXES = ('.yaml', '.yml')
+_NAMES_FILES = ('classes.txt', 'obj.names')
 _ROW = re.compile(r'^\W*\d+(\.0*)?([ \t]+-?[\d.,]+(e[+-]?\d+)?){4}', re.MULTILINE | re.IGNORECASE)
-_MAX_OVERHANG = 0.5  # of a side; a corner that lies further outside the image is not given as a fraction
+_MAX_OVERHANG = 0.5  # coordinates further than this outside 0 to 1 are taken not to be normalised
 
 
-def _is_data_file(path: Path) -> bool:
-    return path.suffix.lower() in _YAML and bool(re.search(r'names\W*:', read_head_and_tail(path), re.IGNORECASE))
-
-
-def select(files: Sequence[InputFile]) -> list[InputFile]:
-    texts = [file for file in files if file.path.suffix.lower() == '.txt' and file.path.name not in _NAME_LISTS]
-    data_files = [file for file in files if _is_data_file(file.path)]
-    return (
-        [*data_files, *texts] if data_files or any(_ROW.search(read_head_and_tail(file.path)) for file in texts) else []
+def _is_data_yaml(path: Path) -> bool:
+    return path.suffix.lower() in _YAML_SUFFIXES and bool(
+        re.search(r'names\W*:', read_head_and_tail(path), re.IGNORECASE)
     )
 
 
+def select(files: Sequence[InputFile]) -> list[InputFile]:
+    txt_files = [file for file in files if file.path.suffix.lower() == '.txt' and file.path.name not in _NAMES_FILES]
+    yaml_files = [file for file in files if _is_data_yaml(file.path)]
+    is_yolo = yaml_files or any(_ROW.search(read_head_and_tail(file.path)) for file in txt_files)
+    return [*yaml_files, *txt_files] if is_yolo else []
+
+
 def _find_label_file(image: InputFile) -> InputFile | None:
-    """Return an image's label file from where YOLO looks: in labels/ for images/, or else beside the image."""
+    """Find an image's label file as YOLO does: with labels/ in place of images/, or else beside the image."""
     path = image.path.absolute().with_suffix('.txt')
     folders = [index for index, part in enumerate(path.parts) if part == 'images']
     swapped = [Path(*path.parts[:index], 'labels', *path.parts[index + 1 :]) for index in reversed(folders)]
     return next((replace(image, path=file) for file in (*swapped, path) if file.is_file()), None)
 
 
-def _find_names_file(given: Sequence[Path], text: Path) -> Path | None:
-    """Return the data.yaml among the labels, or else the nearest list of class names above them."""
-    if given:
-        return min(given, key=lambda path: (path.stem != 'data', len(path.parts)))
-    for folder in text.absolute().parents[:3]:
+def _find_names_file(yaml_files: Sequence[Path], label_file: Path) -> Path | None:
+    """Return the main one of ``yaml_files``, or else the nearest file of class names above ``label_file``."""
+    if yaml_files:
+        return min(yaml_files, key=lambda path: (path.stem != 'data', len(path.parts)))
+    for folder in label_file.absolute().parents[:3]:
         for path in (
             *sorted(folder.glob('*.y*ml'), key=lambda path: path.stem != 'data'),
-            *map(folder.joinpath, _NAME_LISTS),
+            *map(folder.joinpath, _NAMES_FILES),
         ):
-            if path.is_file() and (path.name in _NAME_LISTS or _is_data_file(path)):
+            if path.is_file() and (path.name in _NAMES_FILES or _is_data_yaml(path)):
                 return path
     return None
 
@@ -78,18 +79,18 @@ def _read_file(
         except ValueError:
             fractions = np.empty((0, 2))
         if value is None or len(fractions) < 2:
-            raise InputError(f'{path}, line {line} is not a class number and then pairs of x and y. Correct it.')
+            raise InputError(f'{path}, line {line} is not a class number followed by pairs of x and y. Correct it.')
         if not (np.abs(fractions - 0.5) <= 0.5 + _MAX_OVERHANG).all():
             raise InputError(
-                f"{path}, line {line} has coordinates outside 0 to 1. YOLO's are fractions of the image's width and "
-                'height: divide them by those.'
+                f"{path}, line {line} has coordinates outside 0 to 1. Divide x by the image's width, and y by its "
+                'height.'
             )
         if names and value not in names:
             raise InputError(
                 f'{path}, line {line} has the class {value}, which has no name. Add it to the list of names.'
             )
         points, entry = fractions * size[::-1], names.get(value) or numbered_class(value)
-        if len(points) == 2:
+        if len(points) == 2:  # a detection box
             centre, extent = points
             shapes.add(shapely.box(*(centre - extent / 2), *(centre + extent / 2)), entry)
             shapes.box_count += 1
@@ -100,15 +101,15 @@ def _read_file(
 
 def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     diagnostics, options = request.diagnostics, request.options
-    texts = [file for file in files if file.path.suffix.lower() == '.txt']
-    if texts:
-        pairs = pair_by_name(request.images, texts)
+    txt_files = [file for file in files if file.path.suffix.lower() == '.txt']
+    if txt_files:
+        pairs = pair_by_name(request.images, txt_files)
     else:
         pairs = {image: file for image in request.images if (file := _find_label_file(image))}
     if not pairs:
         raise InputError(f'No image has a .txt file of its name, in or beside {options.labels[0]}. Check --labels.')
     taken = set(pairs.values())
-    if unpaired := [file for file in texts if file not in taken and _ROW.search(read_head_and_tail(file.path))]:
+    if unpaired := [file for file in txt_files if file not in taken and _ROW.search(read_head_and_tail(file.path))]:
         diagnostics.warnings.add('No image has the name of {files}, which [was|were] left out.', *unpaired)
     if unlabelled := [image for image in request.images if image not in pairs]:
         diagnostics.warnings.add(
@@ -116,16 +117,16 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
         )
 
     declared: list[ClassEntry] = []
-    data_files = [file.path for file in files if file.path.suffix.lower() in _YAML]
-    if names_file := _find_names_file(data_files, next(iter(pairs.values())).path):
+    yaml_files = [file.path for file in files if file.path.suffix.lower() in _YAML_SUFFIXES]
+    if names_file := _find_names_file(yaml_files, next(iter(pairs.values())).path):
         declared = _number_entries(read_class_file(names_file, options.encoding))
-        if not request.listed:
-            diagnostics.notes.add(f'The class names are those of {names_file}. --classes renames or merges them.')
-    elif request.listed:
-        request = replace(request, listed=_number_entries(request.listed))
+        if not request.class_file_entries:
+            diagnostics.notes.add(f'The classes were read from {names_file}. Use --classes to rename or merge them.')
+    elif request.class_file_entries:
+        request = replace(request, class_file_entries=_number_entries(request.class_file_entries))
     else:
         diagnostics.notes.add(
-            'No data.yaml or classes.txt gives names, so the classes are numbered. --classes names them.'
+            'No data.yaml or classes.txt gives names, so the classes are numbered. Use --classes to name them.'
         )
     names = {entry.value: entry for entry in declared}
 
@@ -134,7 +135,7 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
 
     readable = [image for image in pairs if image in request.grids]
     shapes_by_image = dict(
-        diagnostics.check_each(read_file, readable, 'Reading shapes', lambda image: [pairs[image]], 1)
+        diagnostics.check_each(read_file, readable, 'Reading shapes', lambda image: [pairs[image]], workers=1)
     )
     if len(shapes_by_image) < len(readable):
         return None

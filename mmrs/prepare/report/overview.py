@@ -1,6 +1,6 @@
 """``overview.html``: a prepared dataset's split, classes, band histograms and samples, on one self-contained page.
 
-Text is left to the browser and never drawn into pictures, since it has fonts for every script.
+Text is never drawn into the pictures, since only the browser has fonts for every script.
 """
 
 import base64
@@ -29,15 +29,15 @@ from .summary import format_percent
 
 OVERVIEW = 'overview.html'
 SPLIT_COLOURS = {'train': '#1f77d0', 'val': '#f07c00', 'test': '#a23fc4'}
-_MAP_SIDE = 900
-_MAX_THUMBNAILS = 36
-_SAMPLE_SIDES = (64, 256)
+_MAP_SIDE = 900  # pixels on the split map's longer side
+_MAX_THUMBNAILS = 36  # with more scenes, the split map shows only their outlines
+_SAMPLE_SIDES = (64, 256)  # a sample's side in the scene's pixels: for small objects, and otherwise
 _SAMPLES_PER_CLASS = 3
 _MAX_SAMPLES = 120
 _BINS = 64
 _MAX_HISTOGRAMS = 32
-_HISTOGRAM_SCENES = 16  # per split
-_HISTOGRAM_PIXELS = 200_000  # per split
+_HISTOGRAM_SCENES = 16  # the most scenes to sample in each split
+_HISTOGRAM_PIXELS = 200_000  # about the most pixels to sample in each split
 # A page that starts with this was written by mmrs, and may be replaced.
 _SIGNATURE = '<!doctype html><html lang="en"><meta name="generator" content="mmrs prepare">'
 _STYLE = """
@@ -58,9 +58,9 @@ figcaption { font-size: 13px } .axis { display: flex; justify-content: space-bet
 """
 
 
-def _to_data_url(picture: np.ndarray, kind: str) -> str:
-    content = cv2.imencode(f'.{kind}', picture[..., ::-1])[1].tobytes()
-    return f'data:image/{kind};base64,{base64.b64encode(content).decode()}'
+def _jpeg_data_url(picture: np.ndarray) -> str:
+    content = cv2.imencode('.jpeg', picture[..., ::-1])[1].tobytes()
+    return f'data:image/jpeg;base64,{base64.b64encode(content).decode()}'
 
 
 def _overlay_labels(picture: np.ndarray, labels: np.ndarray, palette: Palette, background: int | None) -> np.ndarray:
@@ -77,8 +77,8 @@ class Painter:
     """A renderer of scenes with their labels overlaid."""
 
     palette: Palette
-    background: int | None
-    value_range: np.ndarray | None  # the values that are black and white; None for 8 bits
+    background: int | None  # the index of the class that gets no tint
+    value_range: np.ndarray | None  # the values that are shown as black and as white; None for uint8
 
     def render_sample(self, scene: Scene, class_index: int, pixel: Pixel) -> str:
         """Return a figure of the window around a pixel, with and without labels. Small objects are zoomed in on."""
@@ -96,7 +96,7 @@ class Painter:
         zoom = max(1, _SAMPLE_SIDES[1] // width)
         picture, labels = (array.repeat(zoom, 0).repeat(zoom, 1) for array in (picture, labels))
         images = ''.join(
-            f'<img alt="{title}" src="{_to_data_url(shown, "jpeg")}">'
+            f'<img alt="{title}" src="{_jpeg_data_url(shown)}">'
             for title, shown in (
                 ('image', picture),
                 ('labels', _overlay_labels(picture, labels, self.palette, self.background)),
@@ -112,13 +112,13 @@ class Painter:
             with open_raster(next(iter(scene.labels.values()))) as raster:
                 labels = resize_labels(raster.read(1, out_shape=picture.shape[:2]), picture.shape[:2])
             picture = _overlay_labels(picture, labels, self.palette, self.background)
-        return _to_data_url(picture, 'jpeg')
+        return _jpeg_data_url(picture)
 
 
 def _map_corners(scenes: Sequence[Scene]) -> np.ndarray | None:
     """Return (scenes, 3, 2) map coordinates of the top left, top right and bottom left corners, with y downwards.
 
-    Return None unless all the scenes are georeferenced.
+    Return None unless all the scenes can be placed in the first scene's CRS.
     """
     corners, first = [], read_grid(scenes[0].image)
     for scene in scenes:
@@ -144,20 +144,19 @@ def _lay_out_corners(scenes: Sequence[Scene]) -> np.ndarray:
     corners = []
     for scene, whole in zip(scenes, wholes, strict=True):
         row, column = divmod(slots[whole['id']], per_row)
-        block_corners = np.array([(0, 0), (scene.width, 0), (0, scene.height)]) + np.array(
-            [whole.get('left', 0), whole.get('top', 0)]
-        )
+        offset = np.array([whole.get('left', 0), whole.get('top', 0)])
+        block_corners = np.array([(0, 0), (scene.width, 0), (0, scene.height)]) + offset
         corners.append((column, row) + 0.9 * block_corners / max(whole['height'], whole['width']))
     return np.array(corners)
 
 
 def _render_split_map(scenes: Sequence[Scene], splits: Sequence[str], painter: Painter) -> tuple[str, bool]:
-    """Return an SVG of the scenes in their splits' colours, and whether it is a true map."""
+    """Return an SVG of the scenes in their splits' colours, and whether they are placed by their georeference."""
     corners = _map_corners(scenes)
     is_georeferenced = corners is not None
     corners = _lay_out_corners(scenes) if corners is None else corners
-    far = corners[:, 1] + corners[:, 2] - corners[:, 0]
-    outlines = np.stack((corners[:, 0], corners[:, 1], far, corners[:, 2]), 1)
+    bottom_right = corners[:, 1] + corners[:, 2] - corners[:, 0]
+    outlines = np.stack((corners[:, 0], corners[:, 1], bottom_right, corners[:, 2]), 1)
     outlines -= outlines.min((0, 1))
     outlines *= _MAP_SIDE / outlines.max()
     pictures, frames = [], []
@@ -191,7 +190,7 @@ def _render_histogram(name: str, by_split: dict[str, np.ndarray]) -> str:
     low, high = np.percentile(all_values, (0.1, 99.9))
     edges = np.linspace(low, high if high > low else low + 1, _BINS + 1)
     if all(values.dtype.kind != 'f' for values in by_split.values()) or (all_values % 1 == 0).all():
-        step = np.ceil((edges[-1] - low + 1) / _BINS)  # bins of unequal numbers of levels would show a comb
+        step = np.ceil((edges[-1] - low + 1) / _BINS)  # an integer bin width, or the plot would look like a comb
         edges = np.arange(np.floor(low), edges[-1] + step + 1, step) - 0.5
     frequencies = {split: np.histogram(values, edges)[0] / len(values) for split, values in by_split.items()}
     peak = max(frequency.max() for frequency in frequencies.values()) or 1
@@ -255,7 +254,7 @@ def _render_class_samples(
     parts = []
     for class_index, name in enumerate(manifest.classes):
         scenes_with_class = [scene for scene in scenes if scene.labels and (scene.class_counts or [])[class_index]]
-        figures: dict[str, None] = {}  # as a set that keeps its order: in a small scene, the samples are the same
+        figures: dict[str, None] = {}  # an ordered set, since a small scene gives identical samples
         for position in (np.arange(sample_count) + 0.5) / sample_count if scenes_with_class else ():
             scene = scenes_with_class[int(position * len(scenes_with_class))]
             pixels = locations.for_scene(scene)
@@ -320,8 +319,8 @@ def render_overview(manifest: Manifest, root: Path, locations: ClassLocations, d
         '<h2>Classes</h2>' + _render_class_table(manifest),
         '<h2>Bands</h2><p class="quiet">Histograms of a sample of the valid pixels, by split.</p>',
         f'<div class="grid">{"".join(histograms)}</div>',
-        f'<h2>Samples</h2><p class="quiet">{escape(format_list(shown_bands))}, without and with the labels. '
-        'Background and unlabelled pixels are not tinted.</p>',
+        f'<h2>Samples</h2><p class="quiet">Each pair shows {escape(format_list(shown_bands))}, without and with the '
+        'labels. Background and unlabelled pixels are not tinted.</p>',
         *_render_class_samples(manifest, scenes, locations, painter),
     ]
     return '\n'.join([*parts, '</html>\n'])

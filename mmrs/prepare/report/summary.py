@@ -1,4 +1,4 @@
-"""The summary table of a prepared dataset, and the notes and warnings that only its finished scenes show."""
+"""The summary table of a prepared dataset, and the notes and warnings that need its finished scenes."""
 
 from collections import Counter
 from pathlib import Path
@@ -41,7 +41,7 @@ def summary_table(manifest: Manifest, root: Path) -> Table:
     return table
 
 
-def _read_classes(labels: LabelSource, grid: PixelGrid, name: str) -> set[int]:
+def _read_present_classes(labels: LabelSource, grid: PixelGrid, name: str) -> set[int]:
     with labels.open(grid, name) as read:
         counts = np.sum([value_counts(read(strip, Counter())) for strip in strips(*grid.shape)], 0)
     return set(np.flatnonzero(counts).tolist())
@@ -50,16 +50,17 @@ def _read_classes(labels: LabelSource, grid: PixelGrid, name: str) -> set[int]:
 def _explain_empty_classes(plan: PreparePlan, empty: set[int]) -> dict[int, str]:
     """Return why each of these classes has no pixel in the prepared dataset.
 
-    The labels are read again only if such a class occurs in them, which is rare, to find the step that lost it.
+    If such a class occurs in the label files, which is rare, they are read again to find the step that lost it.
     """
+    # The classes that are left after each step.
     in_shapes, rasterised, in_area = set[int](), set[int](), set[int]()
-    for scene in plan.random_split if empty & plan.used_classes else ():
+    for scene in plan.random_split if empty & plan.used_classes else ():  # these scenes are uncut
         labels, name = scene.labels['full'], str(scene.image)
         with limit_gdal_cache(), scene.image.open() as imagery:
-            in_area |= _read_classes(labels, imagery.grid, name)
+            in_area |= _read_present_classes(labels, imagery.grid, name)
             if isinstance(labels, ClippedLabels):
                 labels = labels.labels
-                rasterised |= _read_classes(labels, imagery.grid, name)
+                rasterised |= _read_present_classes(labels, imagery.grid, name)
             if isinstance(labels, ShapeLabels):
                 in_shapes.update([labels.fill, *labels.find(imagery.grid, 0)[1].tolist()])
 
@@ -74,7 +75,7 @@ def _explain_empty_classes(plan: PreparePlan, empty: set[int]) -> dict[int, str]
                 'If a shape only outlines what was surveyed, give it as --area.'
             )
         if index in plan.used_classes:
-            return 'none of [its|their] labels lies on a pixel of the images. Add the images that [it is|they are] on.'
+            return 'none of [its|their] labels lies on a pixel of the images. Add the images that show [it|them].'
         return 'the labels of these images do not use [it|them].'
 
     return {index: explain(index) for index in empty}
@@ -85,7 +86,7 @@ def _review_classes(plan: PreparePlan, manifest: Manifest, diagnostics: Diagnost
     by_split = {split: counts for split, counts in manifest.class_counts.items() if any(counts)}
     for split, entries in manifest.splits.items():
         if split not in by_split and any(entry.labels for entry in entries):
-            warnings.add(f'{split} has no labelled pixel, so it cannot be scored.')
+            warnings.add(f'The {split} split has no labelled pixel, so it cannot be scored.')
     empty = {index for index in range(len(manifest.classes)) if not any(counts[index] for counts in by_split.values())}
     causes = _explain_empty_classes(plan, empty)
     for index, name in enumerate(manifest.classes):
@@ -93,10 +94,12 @@ def _review_classes(plan: PreparePlan, manifest: Manifest, diagnostics: Diagnost
         if index in causes:
             warnings.add(f'The [class|classes] {{files}} [has|have] no pixels: {causes[index]}', name)
         elif 'train' in lacking:
-            warnings.add('train has no pixel of {files}, which therefore cannot be learnt.', name)
+            warnings.add('The train split has no pixel of {files}, which therefore cannot be learnt.', name)
         else:
             for split in lacking:
-                warnings.add(f'{split} has no pixel of {{files}}, which therefore cannot be scored there.', name)
+                warnings.add(
+                    f'The {split} split has no pixel of {{files}}, which therefore cannot be scored there.', name
+                )
 
 
 def _review_benchmark(manifest: Manifest, facts: DatasetFacts, diagnostics: Diagnostics) -> None:
@@ -105,18 +108,19 @@ def _review_benchmark(manifest: Manifest, facts: DatasetFacts, diagnostics: Diag
         if found < expected:
             missing = f' Missing: {format_list(ids, 40)}.' if (ids := manifest.missing.get(split)) else ''
             diagnostics.notes.add(
-                f'{split} has {found} of its {expected} scenes, so scores on it are marked partial.{missing}'
+                f'The {split} split has {found} of its {expected} scenes, so scores on it are marked partial.{missing}'
             )
     if facts.patches_eroded:
         for kind in ('full', 'eroded'):
             if lacking := [entry.id for entry in manifest.entries if kind not in entry.labels]:
                 diagnostics.notes.add(
-                    f'No {kind} labels for {format_list(lacking)}. A split with such a scene is not scored on them.'
+                    f'No {kind} labels for {format_list(lacking)}. '
+                    f'A split with such a scene cannot be scored on {kind} labels.'
                 )
 
 
 def review_dataset(plan: PreparePlan, manifest: Manifest, diagnostics: Diagnostics) -> None:
-    """Add the notes and warnings that only the finished dataset shows."""
+    """Add notes and warnings on snapped pixels, undeclared nodata, missing scenes and missing classes."""
     for key, text in (
         ('mended_pixels', 'off the palette, snapped to the nearest class'),
         ('unknown_pixels', 'of no known colour, ignored'),

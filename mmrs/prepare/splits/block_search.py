@@ -1,6 +1,7 @@
 """Searching for the blocks to hold out, so that each split gets its fraction of every class.
 
 The search works on histograms: (rows, columns, classes) pixel counts in the coarse cells of a group of scenes.
+Each starts as one train rectangle. A block is a rectangle that is cut out for val or test, with a gap around it.
 """
 
 from collections.abc import Sequence
@@ -8,17 +9,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-_MAX_BLOCKS = 8
-_PIECE_COST = 0.03
-_MISSING_CLASS_COST = 2.0
-# One large block can hold every class at once, where several small ones do better. So the search is also started
-# with lower costs for a missing class.
+_MAX_BLOCKS = 8  # the most cuts in one pass of the search
+_RECT_COST = 0.03  # added for each rectangle, to favour few cuts
+_MISSING_CLASS_COST = 2.0  # added for each class that the held-out split lacks
+# A greedy search takes one large block that has every class, even if several small ones would be better. So it is also
+# started with lower costs for a missing class.
 _INITIAL_MISSING_CLASS_COSTS = (_MISSING_CLASS_COST, 0.4, 0.1)
 _EPSILON = 1e-12
 
 
 @dataclass(frozen=True)
-class Piece:
+class Rect:
     """A rectangle of one histogram's cells, and the split that it belongs to."""
 
     histogram_index: int
@@ -31,19 +32,25 @@ class Piece:
     def crop(self, histograms: Sequence[np.ndarray]) -> np.ndarray:
         return histograms[self.histogram_index][self.top : self.bottom, self.left : self.right]
 
-    def cut(self, block: 'Piece') -> list['Piece']:
-        """Return ``block``, and the pieces that remain around it beyond a gap of one cell."""
+    def cut(self, block: 'Rect') -> list['Rect']:
+        """Cut ``block`` out, with a gap of one cell. Return it and the rectangles that remain around it."""
         top, bottom = max(self.top, block.top - 1), min(self.bottom, block.bottom + 1)
         left, right = max(self.left, block.left - 1), min(self.right, block.right + 1)
-        # Either the pieces above and below run the whole width, or those at the sides the whole height.
-        across = [replace(self, bottom=top), replace(self, top=bottom)]
-        across += [replace(self, top=top, bottom=bottom, right=left), replace(self, top=top, bottom=bottom, left=right)]
-        down = [replace(self, right=left), replace(self, left=right)]
-        down += [replace(self, left=left, right=right, bottom=top), replace(self, left=left, right=right, top=bottom)]
-        layouts = [[piece for piece in layout if piece.shortest_side > 0] for layout in (across, down)]
-        return [block, *max(layouts, key=lambda layout: min((piece.shortest_side for piece in layout), default=0))]
+        # Two layouts: full-width rectangles above and below, or full-height ones at the sides. Avoid slivers.
+        full_width = [replace(self, bottom=top), replace(self, top=bottom)]
+        full_width += [
+            replace(self, top=top, bottom=bottom, right=left),
+            replace(self, top=top, bottom=bottom, left=right),
+        ]
+        full_height = [replace(self, right=left), replace(self, left=right)]
+        full_height += [
+            replace(self, left=left, right=right, bottom=top),
+            replace(self, left=left, right=right, top=bottom),
+        ]
+        layouts = [[rect for rect in layout if rect.shortest_side > 0] for layout in (full_width, full_height)]
+        return [block, *max(layouts, key=lambda layout: min((rect.shortest_side for rect in layout), default=0))]
 
-    def touches(self, other: 'Piece') -> bool:
+    def touches(self, other: 'Rect') -> bool:
         rows_touch = self.top <= other.bottom and other.top <= self.bottom
         return (
             self.histogram_index == other.histogram_index
@@ -52,8 +59,8 @@ class Piece:
             and other.left <= self.right
         )
 
-    def shrink_from(self, others: Sequence['Piece']) -> 'Piece':
-        """Return this piece without its outermost cells on each side where one of the others touches it."""
+    def shrink_from(self, others: Sequence['Rect']) -> 'Rect':
+        """Return this rectangle, shrunk by one cell on each side that touches one of ``others``."""
         near = [other for other in others if self.touches(other)]
         return replace(
             self,
@@ -89,83 +96,85 @@ class _BlockSearch:
 
     def __init__(self, histograms: Sequence[np.ndarray], min_sides: Sequence[int], split: str, fraction: float) -> None:
         totals = np.sum([cells.sum((0, 1)) for cells in histograms], 0)
-        self.histograms = [
-            cells[..., totals > 0] / totals[totals > 0] for cells in histograms
-        ]  # as fractions of each class
-        self.weights = totals[totals > 0] / totals.sum()
+        # Each cell holds its fraction of each class's pixels. Classes with no pixels are dropped.
+        self.histograms = [cells[..., totals > 0] / totals[totals > 0] for cells in histograms]
+        self.class_frequencies = totals[totals > 0] / totals.sum()
         self.min_sides, self.split, self.fraction = min_sides, split, fraction
 
-    def _class_fractions(self, pieces: Sequence[Piece], split: str | None) -> np.ndarray:
-        """Return the fraction of each class's pixels in the pieces of a split, or in all the pieces for None."""
-        chosen = [piece.crop(self.histograms).sum((0, 1)) for piece in pieces if split in (None, piece.split)]
-        return np.sum([np.zeros_like(self.weights), *chosen], 0)
+    def _class_fractions(self, rects: Sequence[Rect], split: str | None) -> np.ndarray:
+        """Return the fraction of each class's pixels in a split's rectangles, or in all if ``split`` is None."""
+        chosen = [rect.crop(self.histograms).sum((0, 1)) for rect in rects if split in (None, rect.split)]
+        return np.sum([np.zeros_like(self.class_frequencies), *chosen], 0)
 
     def _cost(self, train: np.ndarray, held_out: np.ndarray, lost: np.ndarray, missing_cost: float) -> np.ndarray:
-        """Return the cost of the fractions of each class that are trained on, held out, and lost in gaps."""
+        """Return the cost, given the fraction of each class that is trained on, held out, and lost in gaps."""
+        # On each side, a class costs a fixed amount if it is absent, plus an amount that grows as it gets scarce.
         untrained = 20 * (train < _EPSILON) + 8 * np.maximum(0.55 * (1 - self.fraction) - train, 0)
         unscored = missing_cost * ((held_out < _EPSILON) + np.maximum(1 - 4 * held_out / self.fraction, 0) / 4)
-        imbalance = np.abs(held_out - self.fraction).mean(-1) + np.abs(held_out @ self.weights - self.fraction)
+        imbalance = np.abs(held_out - self.fraction).mean(-1) + np.abs(
+            held_out @ self.class_frequencies - self.fraction
+        )
         return (untrained + unscored).sum(-1) + 2 * imbalance + 3 * lost.mean(-1)
 
-    def cost(self, pieces: Sequence[Piece], missing_cost: float = _MISSING_CLASS_COST) -> float:
-        train, held_out = self._class_fractions(pieces, 'train'), self._class_fractions(pieces, self.split)
-        return float(
-            self._cost(train, held_out, 1 - self._class_fractions(pieces, None), missing_cost)
-        ) + _PIECE_COST * len(pieces)
+    def cost(self, rects: Sequence[Rect], missing_cost: float = _MISSING_CLASS_COST) -> float:
+        train, held_out = self._class_fractions(rects, 'train'), self._class_fractions(rects, self.split)
+        lost = 1 - self._class_fractions(rects, None)
+        return float(self._cost(train, held_out, lost, missing_cost)) + _RECT_COST * len(rects)
 
-    def _best_block(self, piece: Piece, pieces: Sequence[Piece], missing_cost: float) -> Piece:
-        """Return the block of ``piece`` that costs least to hold out."""
-        cells = piece.crop(self.histograms)
+    def _best_block(self, rect: Rect, rects: Sequence[Rect], missing_cost: float) -> Rect:
+        """Return the block of ``rect`` that costs least to hold out."""
+        cells = rect.crop(self.histograms)
         table = np.pad(cells.cumsum(0).cumsum(1), ((1, 0), (1, 0), (0, 0)))
-        step = 1 + len(self.weights) // 48  # many classes make each candidate expensive
+        step = 1 + len(self.class_frequencies) // 48  # many classes make each candidate expensive
         rows, columns = (
-            _candidate_spans(length, self.min_sides[piece.histogram_index], step) for length in cells.shape[:2]
+            _candidate_spans(length, self.min_sides[rect.histogram_index], step) for length in cells.shape[:2]
         )
-        # Where the piece borders on another of train, the gap is taken out of the block.
-        room = piece.shrink_from([other for other in pieces if other.split == 'train' and other is not piece])
-        rows = rows.clip(room.top - piece.top, room.bottom - piece.top)
-        columns = columns.clip(room.left - piece.left, room.right - piece.left)
+        # Next to another train rectangle, the block itself must shrink to leave the gap.
+        allowed = rect.shrink_from([other for other in rects if other.split == 'train' and other is not rect])
+        rows = rows.clip(allowed.top - rect.top, allowed.bottom - rect.top)
+        columns = columns.clip(allowed.left - rect.left, allowed.right - rect.left)
         wide_rows = np.clip(np.add(rows, (-1, 1)), 0, cells.shape[0])
         wide_columns = np.clip(np.add(columns, (-1, 1)), 0, cells.shape[1])
         taken, with_gap = _sum_spans(table, rows, columns), _sum_spans(table, wide_rows, wide_columns)
-        train, held_out = (
-            self._class_fractions(pieces, 'train') - with_gap,
-            self._class_fractions(pieces, self.split) + taken,
-        )
+        train = self._class_fractions(rects, 'train') - with_gap
+        held_out = self._class_fractions(rects, self.split) + taken
         costs = self._cost(train, held_out, with_gap - taken, missing_cost)
         row_cuts = (rows != (0, cells.shape[0])).sum(1)
         column_cuts = (columns != (0, cells.shape[1])).sum(1)
-        costs += _PIECE_COST * (row_cuts[:, None] + column_cuts)
+        costs += _RECT_COST * (row_cuts[:, None] + column_cuts)
         row, column = np.unravel_index(costs.argmin(), costs.shape)
-        top, bottom = (piece.top + rows[row]).tolist()
-        left, right = (piece.left + columns[column]).tolist()
-        return Piece(piece.histogram_index, top, bottom, left, right, self.split)
+        top, bottom = (rect.top + rows[row]).tolist()
+        left, right = (rect.left + columns[column]).tolist()
+        return Rect(rect.histogram_index, top, bottom, left, right, self.split)
 
-    def improve(self, pieces: list[Piece], missing_cost: float) -> list[Piece]:
-        """Cut off the best block repeatedly, while that lowers the cost."""
+    def improve(self, rects: list[Rect], missing_cost: float) -> list[Rect]:
+        """Cut out the best block, for as long as that lowers the cost."""
         for _ in range(_MAX_BLOCKS):
-            options = [pieces]
-            for piece in pieces:
-                if piece.split == 'train':
-                    others = [other for other in pieces if other is not piece]
-                    options.append(others + piece.cut(self._best_block(piece, pieces, missing_cost)))
+            options = [rects]
+            for rect in rects:
+                if rect.split == 'train':
+                    others = [other for other in rects if other is not rect]
+                    options.append(others + rect.cut(self._best_block(rect, rects, missing_cost)))
             best = min(options, key=lambda option: self.cost(option, missing_cost))
-            if best is pieces:
+            if best is rects:
                 break
-            pieces = best
-        return pieces
+            rects = best
+        return rects
 
 
 def choose_blocks(
     histograms: Sequence[np.ndarray], min_sides: Sequence[int], fractions: dict[str, float]
-) -> list[Piece]:
-    """Return pieces that do not touch across splits. ``min_sides`` is in cells, one for each histogram."""
-    pieces = [Piece(index, 0, cells.shape[0], 0, cells.shape[1]) for index, cells in enumerate(histograms)]
+) -> list[Rect]:
+    """Divide the histograms into rectangles, of which no two of different splits touch.
+
+    ``min_sides`` is each histogram's shortest side for a block, in cells. ``fractions`` has the held-out splits.
+    """
+    rects = [Rect(index, 0, cells.shape[0], 0, cells.shape[1]) for index, cells in enumerate(histograms)]
     for split, fraction in fractions.items():
         search = _BlockSearch(histograms, min_sides, split, fraction)
         attempts = [
-            search.improve(search.improve(pieces, initial_cost), _MISSING_CLASS_COST)
+            search.improve(search.improve(rects, initial_cost), _MISSING_CLASS_COST)
             for initial_cost in _INITIAL_MISSING_CLASS_COSTS
         ]
-        pieces = min(attempts, key=search.cost)
-    return pieces
+        rects = min(attempts, key=search.cost)
+    return rects

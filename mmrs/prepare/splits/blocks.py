@@ -1,4 +1,4 @@
-"""Cutting scenes into spatial blocks by their labels, where there are too few to split whole.
+"""Cutting scenes into spatial blocks by their labels, if there are too few scenes to assign whole.
 
 Each block becomes a scene of its own, so no window can see two splits.
 """
@@ -19,18 +19,18 @@ from ...geo.measure import value_counts
 from ...geo.pixel_grid import PixelGrid, reproject_shapes, transform_points, transform_shapes
 from ...geo.raster import window_strips
 from ..plan import SceneSource
-from .block_search import Piece, choose_blocks
+from .block_search import Rect, choose_blocks
 
 MIN_SIDE_TO_CUT = 128  # pixels on the longer side
-_CELLS = 32  # on the longer side of the labelled area; the gap is one of them
-_MIN_CELL = 8
-_MIN_BLOCK = 32
-_CONTEXT = 512  # unlabelled pixels that a block keeps around its labels
+_NUM_CELLS = 32  # the number of cells along the labelled area's longer side; the gap between splits is one cell
+_MIN_CELL_SIZE = 8  # pixels
+_MIN_BLOCK_SIZE = 32  # pixels
+_MARGIN = 512  # the margin of unlabelled pixels that a block keeps around its labels
 Box = tuple[float, float, float, float]  # left, top, right, bottom
 
 
 def _read_labelled_strips(scene: SceneSource, window: Window) -> Iterator[tuple[Window, np.ndarray]]:
-    """Yield the strips that hold labels, as they will be written. The image is read only if it may have nodata."""
+    """Yield the window and labels of each strip that has any labels. The image's nodata pixels are ignored."""
     with scene.image.open() as imagery, scene.labels['full'].open(imagery.grid, str(scene.image)) as read:
         for strip in window_strips(window):
             labels = read(strip, Counter())
@@ -71,8 +71,8 @@ def _pixel_transform(source: PixelGrid, target: PixelGrid) -> Affine:
     origin, right, down = shapely.get_coordinates(
         transform_shapes(reproject_shapes(corners, source.crs, target.crs), ~target.transform)
     )
-    across, along = (right - origin) / source.width, (down - origin) / source.height
-    return Affine(across[0], along[0], origin[0], across[1], along[1], origin[1])
+    x_step, y_step = (right - origin) / source.width, (down - origin) / source.height
+    return Affine(x_step[0], y_step[0], origin[0], x_step[1], y_step[1], origin[1])
 
 
 def _total_bounds(windows: Sequence[Window], transforms: Sequence[Affine]) -> Box:
@@ -89,7 +89,7 @@ def _total_bounds(windows: Sequence[Window], transforms: Sequence[Affine]) -> Bo
 
 
 def _window_within(box: Box, to_scene: Affine, grid: PixelGrid) -> Window | None:
-    """Return the scene's window inside a box of its group. On a rotated scene, pixels near the edges are lost."""
+    """Return the scene's window inside a box in its group's pixels, or None. A rotated scene loses some edge pixels."""
     left, top, right, bottom = box
     corners = transform_points([(left, top), (right, top), (right, bottom), (left, bottom)], to_scene)
     (_, left, right, _), (_, top, bottom, _) = np.sort(corners, 0).T.round(3)
@@ -104,7 +104,7 @@ def _window_within(box: Box, to_scene: Affine, grid: PixelGrid) -> Window | None
 
 
 def _cell_edges(start: float, end: float, limits: tuple[float, float], cell_size: int) -> list[float]:
-    """Return the cell edges along the labelled range, which is first widened until it is long enough to cut."""
+    """Return the cell edges from ``start`` to ``end``. A range too short to cut is first widened, within ``limits``."""
     shortfall = max(0, MIN_SIDE_TO_CUT - (end - start))
     start = max(limits[0], min(start - shortfall // 2, limits[1] - MIN_SIDE_TO_CUT))
     end = min(limits[1], max(end, start + MIN_SIDE_TO_CUT))
@@ -112,7 +112,7 @@ def _cell_edges(start: float, end: float, limits: tuple[float, float], cell_size
 
 
 class _SceneGroup:
-    """Overlapping scenes, with the counts of their labels in coarse cells on the pixel grid of the first."""
+    """Overlapping scenes, with a histogram of their labels in coarse cells on the first scene's pixel grid."""
 
     def __init__(self, scenes: Sequence[CountedScene]) -> None:
         self.scenes = scenes
@@ -120,8 +120,10 @@ class _SceneGroup:
         self._to_scenes = [~transform for transform in to_group]
         self.bounds = left, top, right, bottom = _total_bounds([scene.grid.whole for scene in scenes], to_group)
         labelled = _total_bounds([scene.extent for scene in scenes], to_group)
-        self.cell_size = max(_MIN_CELL, math.ceil(max(labelled[2] - labelled[0], labelled[3] - labelled[1]) / _CELLS))
-        self.min_side = max(3, math.ceil(_MIN_BLOCK / self.cell_size))
+        self.cell_size = max(
+            _MIN_CELL_SIZE, math.ceil(max(labelled[2] - labelled[0], labelled[3] - labelled[1]) / _NUM_CELLS)
+        )
+        self.min_side = max(3, math.ceil(_MIN_BLOCK_SIZE / self.cell_size))
         if max(right - left, bottom - top) < MIN_SIDE_TO_CUT:
             self._rows, self._columns = [top, bottom], [left, right]
             self.counts = np.sum([scene.counts for scene in scenes], 0)[None, None]
@@ -149,42 +151,43 @@ class _SceneGroup:
                 if part.size:
                     self.counts[cell] += value_counts(part)[: len(scene.counts)]
 
-    def _find_islands(self, piece: Piece) -> list[Piece]:
-        """Split a piece into its labelled parts, wherever a wide unlabelled stretch lies between them."""
-        labelled = self.counts[piece.top : piece.bottom, piece.left : piece.right].any(2)
+    def _find_islands(self, rect: Rect) -> list[Rect]:
+        """Split a rectangle into islands: its labelled parts that have a wide unlabelled stretch between them."""
+        labelled = self.counts[rect.top : rect.bottom, rect.left : rect.right].any(2)
         if not labelled.any():
             return []
-        rows = (piece.top + np.flatnonzero(labelled.any(1))).tolist()
-        columns = (piece.left + np.flatnonzero(labelled.any(0))).tolist()
-        piece = replace(piece, top=rows[0], bottom=rows[-1] + 1, left=columns[0], right=columns[-1] + 1)
+        rows = (rect.top + np.flatnonzero(labelled.any(1))).tolist()
+        columns = (rect.left + np.flatnonzero(labelled.any(0))).tolist()
+        rect = replace(rect, top=rows[0], bottom=rows[-1] + 1, left=columns[0], right=columns[-1] + 1)
         for before, after in pairwise(rows):
-            if (after - before - 1) * self.cell_size >= 2 * _CONTEXT:
-                upper, lower = replace(piece, bottom=before + 1), replace(piece, top=after)
+            if (after - before - 1) * self.cell_size >= 2 * _MARGIN:
+                upper, lower = replace(rect, bottom=before + 1), replace(rect, top=after)
                 return self._find_islands(upper) + self._find_islands(lower)
         for before, after in pairwise(columns):
-            if (after - before - 1) * self.cell_size >= 2 * _CONTEXT:
-                left, right = replace(piece, right=before + 1), replace(piece, left=after)
+            if (after - before - 1) * self.cell_size >= 2 * _MARGIN:
+                left, right = replace(rect, right=before + 1), replace(rect, left=after)
                 return self._find_islands(left) + self._find_islands(right)
-        return [piece]
+        return [rect]
 
-    def _island_boxes(self, piece: Piece) -> Iterator[Box]:
-        """Yield each island's box with its context, within the piece. The outermost cells reach to the group's edge."""
+    def _island_boxes(self, rect: Rect) -> Iterator[Box]:
+        """Yield each island's box in pixels, with a margin of ``_MARGIN`` that stays within the rectangle."""
+        # The outermost cells extend to the group's edges.
         rows = [self.bounds[1], *self._rows[1:-1], self.bounds[3]]
         columns = [self.bounds[0], *self._columns[1:-1], self.bounds[2]]
-        for island in self._find_islands(piece):
+        for island in self._find_islands(rect):
             yield (
-                max(columns[piece.left], self._columns[island.left] - _CONTEXT),
-                max(rows[piece.top], self._rows[island.top] - _CONTEXT),
-                min(columns[piece.right], self._columns[island.right] + _CONTEXT),
-                min(rows[piece.bottom], self._rows[island.bottom] + _CONTEXT),
+                max(columns[rect.left], self._columns[island.left] - _MARGIN),
+                max(rows[rect.top], self._rows[island.top] - _MARGIN),
+                min(columns[rect.right], self._columns[island.right] + _MARGIN),
+                min(rows[rect.bottom], self._rows[island.bottom] + _MARGIN),
             )
 
-    def cut_scenes(self, pieces: Sequence[Piece]) -> Iterator[SceneSource]:
-        """Yield the group's scenes, cut along the pieces."""
-        if len(pieces) == 1:
-            yield from (replace(scene.source, split=pieces[0].split) for scene in self.scenes)
+    def cut_scenes(self, rects: Sequence[Rect]) -> Iterator[SceneSource]:
+        """Yield the group's scenes, cut along the rectangles."""
+        if len(rects) == 1:
+            yield from (replace(scene.source, split=rects[0].split) for scene in self.scenes)
             return
-        boxes = sorted((box, piece.split) for piece in pieces for box in self._island_boxes(piece))
+        boxes = sorted((box, rect.split) for rect in rects for box in self._island_boxes(rect))
         for scene, to_scene in zip(self.scenes, self._to_scenes, strict=True):
             for box, split in boxes:
                 window = _window_within(box, to_scene, scene.grid)
@@ -192,7 +195,7 @@ class _SceneGroup:
                     yield replace(scene.source, split=split)
                 elif (
                     window
-                    and min(window.width, window.height) >= min(_MIN_CELL, *scene.grid.shape)
+                    and min(window.width, window.height) >= min(_MIN_CELL_SIZE, *scene.grid.shape)
                     and intersect(window, scene.extent)
                 ):
                     yield scene.source.cut(window, split)
@@ -203,23 +206,23 @@ class Blocks:
     """The result of cutting scenes into blocks."""
 
     scenes: list[SceneSource]
-    counts: dict[str, np.ndarray]  # by split
-    gap: int  # pixels
+    counts: dict[str, np.ndarray]  # each split's pixel count of each class
+    gap: int  # the narrowest gap between splits, in pixels; 0 if no scene was cut
 
 
 def cut_into_blocks(scene_groups: Sequence[Sequence[CountedScene]], fractions: dict[str, float]) -> Blocks:
     """Cut groups of overlapping scenes into blocks for each split. The scenes of a group share the same cuts."""
     groups = [_SceneGroup(scenes) for scenes in scene_groups]
     histograms = [group.counts for group in groups]
-    pieces = choose_blocks(histograms, [group.min_side for group in groups], fractions)
+    rects = choose_blocks(histograms, [group.min_side for group in groups], fractions)
     counts = {split: np.zeros(histograms[0].shape[2], np.int64) for split in ('train', *fractions)}
-    for piece in pieces:
-        counts[piece.split] += piece.crop(histograms).sum((0, 1))
+    for rect in rects:
+        counts[rect.split] += rect.crop(histograms).sum((0, 1))
     scenes: list[SceneSource] = []
     gaps = []
     for index, group in enumerate(groups):
-        group_pieces = [piece for piece in pieces if piece.histogram_index == index]
-        scenes += group.cut_scenes(group_pieces)
-        if len(group_pieces) > 1:
+        group_rects = [rect for rect in rects if rect.histogram_index == index]
+        scenes += group.cut_scenes(group_rects)
+        if len(group_rects) > 1:
             gaps.append(group.cell_size)
     return Blocks(scenes, counts, min(gaps, default=0))

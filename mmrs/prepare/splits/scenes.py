@@ -14,16 +14,16 @@ from ..options import FolderOptions
 from ..plan import SceneSource
 from .blocks import MIN_SIDE_TO_CUT, CountedScene, cut_into_blocks
 
-_MAX_GROUPS_TO_CUT = 12
-_MAX_SWAP_CANDIDATES = 40  # groups on each side
+_MAX_GROUPS_TO_CUT = 12  # with more groups than this, scenes are always assigned whole
+_MAX_SWAP_CANDIDATES = 40  # the most groups to try from each of the two splits
 Group = list[CountedScene]  # scenes that overlap
 
 
 def _requested_fractions(scenes: Sequence[SceneSource], options: FolderOptions) -> dict[str, float]:
-    """Return the requested fraction of each held-out split that no folder's name has given."""
+    """Return the requested fractions of val and test, except for a split that folder or file names already define."""
     val, test = options.val_fraction, options.test_fraction
-    named = {scene.split for scene in scenes}
-    return {split: fraction for split, fraction in (('val', val), ('test', test)) if fraction and split not in named}
+    defined = {scene.split for scene in scenes}
+    return {split: fraction for split, fraction in (('val', val), ('test', test)) if fraction and split not in defined}
 
 
 def _draw_splits(groups: Sequence[Sequence[SceneSource]], fractions: dict[str, float], seed: int) -> list[str]:
@@ -53,25 +53,29 @@ def split_randomly(scenes: Sequence[SceneSource], options: FolderOptions) -> lis
 
 
 def _missing_class_cost(train: np.ndarray, held_out: np.ndarray) -> np.ndarray:
-    """Return a cost for the classes that either side lacks. One that train lacks costs far more."""
+    """Return a cost from class counts: 1000 for each class that is missing from train, and 1 from ``held_out``."""
     return 1000 * (train == 0).sum(-1) + (held_out == 0).sum(-1)
 
 
-def _swap_for_classes(has_class: np.ndarray, splits: list[str], split: str) -> None:
-    """Swap groups between train and the split, or move one, while that brings a class to a side that lacks it."""
-    has_class = np.vstack((has_class.astype(int), np.zeros(has_class.shape[1], int)))  # the last row is no group
+def _swap_to_cover_classes(has_class: np.ndarray, splits: list[str], split: str) -> None:
+    """Swap or move groups between train and ``split`` for as long as that lowers the cost of missing classes.
+
+    ``has_class`` is (groups, classes). ``splits`` has each group's split, and is changed in place.
+    """
+    # Row -1 is an empty group: swapping with it is a one-way move.
+    has_class = np.vstack((has_class.astype(int), np.zeros(has_class.shape[1], int)))
     while True:
         sides = [np.flatnonzero(np.array(splits) == name) for name in ('train', split)]
         train, held_out = (has_class[side].sum(0) for side in sides)
-        # From each side, first those that have what the other lacks.
+        # Each side's candidates are its groups, ranked by how many of the other side's missing classes they have.
         from_train, to_train = (
             np.append(side[np.argsort(-(has_class[side] @ needed), kind='stable')][:_MAX_SWAP_CANDIDATES], -1)
             for side, needed in zip(sides, ((held_out == 0) & (train > 1), train == 0), strict=True)
         )
         change = has_class[from_train][:, None] - has_class[to_train]
         costs = _missing_class_cost(train - change, held_out + change).astype(float)
-        costs[~(held_out + change).any(-1)] = np.inf
-        costs[-1] += 0.5  # a swap keeps the sizes, and so goes before a move
+        costs[~(held_out + change).any(-1)] = np.inf  # never empty the held-out split
+        costs[-1] += 0.5  # penalise one-way moves, since a swap keeps the splits' sizes
         costs[:, -1] += 0.5
         row, column = np.unravel_index(costs.argmin(), costs.shape)
         if costs[row, column] >= _missing_class_cost(train, held_out):
@@ -95,7 +99,7 @@ def _split_groups(
     counts = np.array([np.sum([scene.counts for scene in group], 0) for group in groups])
     for split in fractions:
         if split in splits:
-            _swap_for_classes(counts > 0, splits, split)
+            _swap_to_cover_classes(counts > 0, splits, split)
     by_split = {split: counts[np.array(splits) == split].sum(0) for split in ('train', *fractions)}
 
     sizes = np.array([len(group) for group in groups])
@@ -113,7 +117,7 @@ def _split_groups(
         if blocks.gap and (gain > 0 or (gain == 0 and is_unbalanced)):
             diagnostics.notes.add(
                 f'There are too few separate scenes to split, so blocks were cut, {blocks.gap} pixels apart. '
-                '--val-fraction sets their size, and 0 keeps the scenes whole.'
+                'Set their size with --val-fraction and --test-fraction, or set both to 0 to keep the scenes whole.'
             )
             return blocks.scenes
     if set(splits) != {'train'}:
@@ -129,8 +133,8 @@ def _warn_of_overlaps(scenes: Sequence[SceneSource], grids: Sequence[PixelGrid],
     for scene, grid in zip(scenes, grids, strict=True):
         if scene.split != 'train' and any(scenes[index].split != scene.split for index in footprints.overlapping(grid)):
             diagnostics.warnings.add(
-                'The folders put {files} in another split than scenes that overlap [it|them], so scores will be too '
-                'high. Move [it|them], or give all the images in one folder to keep overlapping scenes together.',
+                '{files} [overlaps|overlap] scenes of a different split, so scores will be too high. Move [it|them], '
+                'or put all the images in one folder, so that overlapping scenes are kept in one split.',
                 scene.id,
             )
 
@@ -142,12 +146,12 @@ def split_scenes(
     options: FolderOptions,
     diagnostics: Diagnostics,
 ) -> list[SceneSource]:
-    """Assign each scene a split. Folders named train, val and test decide; other splits are drawn from train."""
+    """Keep the splits that folder or file names define, and draw the others from train, whole or in blocks."""
     fractions = _requested_fractions(scenes, options)
-    named = [scene for scene in scenes if scene.split != 'train']
-    if named:
+    held_out = [scene for scene in scenes if scene.split != 'train']
+    if held_out:
         diagnostics.notes.add(
-            'The split follows the names train, val and test. For a random split, rename those folders or files.'
+            'The split was taken from the folder or file names (train, val, test). For a random split, rename them.'
         )
         _warn_of_overlaps(scenes, grids, diagnostics)
     pool = [(scene, grid) for scene, grid in zip(scenes, grids, strict=True) if scene.split == 'train']
@@ -160,10 +164,11 @@ def split_scenes(
     raise_problems('The folder cannot be prepared:', diagnostics.problems.texts())
     labelled = [scene for _, scene in counted if scene.counts.any()]
     if not labelled:
-        return list(scenes)  # preparing will say what is wrong
+        return list(scenes)  # `prepare` reports the lack of labels
     if unlabelled := [scene.source.id for _, scene in counted if not scene.counts.any()]:
         diagnostics.notes.add(
-            '{files} [has|have] no labelled pixel, and [was|were] left out. --val-fraction 0 keeps every scene.',
+            '{files} [has|have] no labelled pixel, and [was|were] left out. '
+            'To keep every scene, set --val-fraction and --test-fraction to 0.',
             *unlabelled,
         )
     groups = [[labelled[index] for index in group] for group in Footprints([scene.grid for scene in labelled]).groups()]
@@ -175,8 +180,9 @@ def split_scenes(
     for split in sorted(fractions.keys() - {scene.split for scene in drawn}):
         meanwhile = ' Until then, scores are on the training data.' if split == 'val' else ''
         diagnostics.warnings.add(
-            f'No scene is left for {split}: the labelled area is too small to cut, which takes {MIN_SIDE_TO_CUT} '
-            f'pixels per side and each class in two places. Label a larger area.{meanwhile}'
+            f'No scene is left for {split}: the labelled area is too small to cut into blocks. Cutting needs '
+            f'{MIN_SIDE_TO_CUT} pixels on the longer side, and each class in two places. '
+            f'Label a larger area.{meanwhile}'
         )
     position = {scene.id: index for index, scene in enumerate(scenes)}
-    return sorted([*drawn, *named], key=lambda scene: position[scene.whole_id or scene.id])
+    return sorted([*drawn, *held_out], key=lambda scene: position[scene.whole_id or scene.id])
