@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from mmengine.config import Config
 from mmengine.dist import is_distributed, master_only
+from mmengine.logging import MMLogger
 from mmengine.model import MMDistributedDataParallel, is_model_wrapper, revert_sync_batchnorm
 from mmengine.runner import BaseLoop, Runner
 from mmseg.registry import RUNNERS
@@ -54,6 +55,7 @@ class SceneRunner(Runner):
     """
 
     compute: Compute
+    _experiment_name: str
 
     @classmethod
     def from_cfg(cls, cfg: Config) -> 'SceneRunner':
@@ -107,6 +109,12 @@ class SceneRunner(Runner):
                 return super().test()
 
     def build_logger(self, *args: Any, **kwargs: Any) -> Any:
+        # mmengine looks up loggers and message hubs by this name, which is the config's plus the time in seconds.
+        # Two runs that a process starts within one second would share them.
+        name, number = self._experiment_name, 1
+        while MMLogger.check_instance_created(self._experiment_name):
+            number += 1
+            self._experiment_name = f'{name}_{number}'
         logger = super().build_logger(*args, **kwargs)
         hide_boilerplate(logger)
         if self.compute.fallback_reason and self.rank == 0:

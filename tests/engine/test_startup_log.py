@@ -1,5 +1,8 @@
 """What a run says of its device, batch and memory, and the flags that set them."""
 
+import time
+from types import SimpleNamespace
+
 import pytest
 import torch
 from mmengine.structures import PixelData
@@ -30,6 +33,14 @@ def test_each_command_says_what_it_runs_on(cli, tiny, tmp_path, train):
     )
     assert 'Leave one out' in cli.fails('train', tiny.config, '--amp', '--precision', 'fp32')
     assert 'cannot be used' in cli.fails('train', tiny.config, '--work-dir', tmp_path, '--device', 'cuda:99')
+
+
+def test_runs_that_start_in_the_same_second_have_their_own_logs(cli, tiny, tmp_path, monkeypatch):
+    frozen = SimpleNamespace(**{**vars(time), 'time': lambda: 1e9})
+    monkeypatch.setattr('mmengine.runner.runner.time', frozen)
+    for name in 'abc':
+        cli('train', tiny.config, '--work-dir', tmp_path / name, '--max-iters', 1)
+    assert [log.read_text().count('Training on') for log in tmp_path.glob('*/*/*.log')] == [1, 1, 1]
 
 
 def test_a_test_computes_in_its_precision(cli, tiny, tmp_path, monkeypatch):
