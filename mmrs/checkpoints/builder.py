@@ -20,19 +20,19 @@ from ..common.files import PathLike
 from .card import ModelCard
 from .format import Checkpoint, to_plain_data
 
-# Prediction needs none of these, and several name files that would be opened or unpickled.
+# Config keys that prediction does not need. Several can hold paths that would be opened or unpickled.
 _UNUSED_KEYS = ('init_cfg', 'pretrained', 'loss_decode', 'sampler', 'train_cfg', 'data_preprocessor', 'auxiliary_head')
 _SCOPES = ('mmengine', 'mmseg', 'mmpretrain')
-_SAFE_STRING = re.compile(r'[\w +-]*(\.\d+\w*)?')
-# These hand their arguments to other libraries' loaders. Our TimmEncoder takes only a built-in architecture's name.
+_SAFE_STRING = re.compile(r'[\w +-]*(\.\d+\w*)?')  # no slashes or brackets, and a dot only before a digit
+# Types that pass their arguments to other libraries' loaders. Our TimmEncoder is exempt: it takes only built-in names.
 _FOREIGN_BUILDERS = re.compile('timm(?!(?-i:Encoder)$)|huggingface|vpd|clip', re.IGNORECASE)
 _REMEDY = 'If you have the config and trust it, give it with --config.'
 
 
-def _is_registered(name: object) -> bool:
+def _is_safe_type(name: object) -> bool:
     """Return whether ``name`` is a registered model type that is safe to build.
 
-    ``Registry.get`` would import any dotted name, so the tables are read directly.
+    ``Registry.get`` would import any dotted name, so each ``module_dict`` is read directly.
     """
     if not isinstance(name, str):
         return False
@@ -40,18 +40,18 @@ def _is_registered(name: object) -> bool:
     if scope == 'mmpretrain':
         importlib.import_module('mmpretrain.models')
     root: Registry = MODELS.root
-    tables = [root, *(child for key, child in root.children.items() if key in _SCOPES and scope in ('', key))]
+    registries = [root, *(child for key, child in root.children.items() if key in _SCOPES and scope in ('', key))]
     return (
         scope in ('', *_SCOPES)
         and not _FOREIGN_BUILDERS.search(type_name)
-        and any(type_name in table.module_dict for table in tables)
+        and any(type_name in registry.module_dict for registry in registries)
     )
 
 
 def _sanitise_config(value: Any, source: PathLike) -> Any:
-    """Drop the keys that prediction does not use, and refuse unregistered types and what may be a path or code."""
+    """Drop the keys that prediction does not use, and refuse unsafe types and strings that may be paths or code."""
     if isinstance(value, Mapping):
-        if 'type' in value and not _is_registered(value['type']):
+        if 'type' in value and not _is_safe_type(value['type']):
             raise InputError(
                 f'{source} was refused: its config builds {value["type"]!r}, '
                 f'which is not a registered model type that is safe to build. {_REMEDY}'
@@ -73,10 +73,10 @@ def _sanitise_config(value: Any, source: PathLike) -> Any:
 
 
 def model_config(config: Config) -> dict[str, Any]:
-    """Return the segmentor's config, out of any TTA wrapper and with its data preprocessor."""
-    settings = to_plain_data(config.model.get('module', config.model))
-    settings.setdefault('data_preprocessor', to_plain_data(config.get('data_preprocessor')))
-    return settings
+    """Return the segmentor's config without any TTA wrapper, and with ``data_preprocessor`` filled in."""
+    model_cfg = to_plain_data(config.model.get('module', config.model))
+    model_cfg.setdefault('data_preprocessor', to_plain_data(config.get('data_preprocessor')))
+    return model_cfg
 
 
 def build_model(config: Mapping[str, Any]) -> nn.Module:
@@ -93,44 +93,44 @@ class _CpuLinspaceMode(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-def build_without_weights(settings: Mapping[str, Any]) -> nn.Module:
+def build_without_weights(model_cfg: Mapping[str, Any]) -> nn.Module:
     """Build a model on the meta device, where tensors have shapes and no values."""
     with torch.device('meta'), _CpuLinspaceMode():
-        return build_model(settings).to('meta')
+        return build_model(model_cfg).to('meta')
 
 
 def build_embedded_model(config: Mapping[str, Any], source: PathLike) -> nn.Module:
     """Build the parts that prediction needs from a checkpoint's own config, if it is safe to build."""
     try:
         with warnings.catch_warnings():
-            # Their advice on a config comes too late for a model that is trained.
+            # mmseg's and mmcv's warnings about a config are of no use once the model is trained.
             warnings.filterwarnings('ignore', category=UserWarning, module='mmseg|mmcv')
             return build_model(_sanitise_config(config, source))
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f'{source}: the model in it cannot be built here ({first_line(error)}). {_REMEDY}') from error
+        raise InputError(f'The model in {source} cannot be built ({first_line(error)}). {_REMEDY}') from error
 
 
 def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[nn.Module, ModelCard, dict[str, Any]]:
     """Return a checkpoint's model with its weights loaded, its model card and its model config.
 
-    A ``config`` file, which the user vouches for, takes precedence over the checkpoint's own.
+    A ``config`` file is trusted, and overrides the checkpoint's own config.
     """
     if config:
         full_config = load_config(config)
     else:
-        has_own_model = 'model' in checkpoint.meta  # else it is a stock checkpoint
+        has_own_model = 'model' in checkpoint.meta  # mmseg's checkpoints have only the config's text
         full_config = Config({'model': checkpoint.meta['model']} if has_own_model else checkpoint.config)
         if not isinstance(full_config.get('model'), dict):
             raise InputError(f'{checkpoint.path} holds weights but no model config. Give the config with --config.')
     drop_pretrained(full_config)
-    settings = model_config(full_config)
+    model_cfg = model_config(full_config)
     with config_errors(config or checkpoint.path):
-        segmentor = build_model(settings) if config else build_embedded_model(settings, checkpoint.path)
+        segmentor = build_model(model_cfg) if config else build_embedded_model(model_cfg, checkpoint.path)
         if 'card' in checkpoint.meta:
             card = ModelCard.from_dict(checkpoint.meta['card'])
         else:
-            card = ModelCard.from_config(settings, checkpoint.meta.get('dataset_meta') or {})
+            card = ModelCard.from_config(model_cfg, checkpoint.meta.get('dataset_meta') or {})
     checkpoint.load_into(segmentor)
-    return revert_sync_batchnorm(segmentor).eval(), card, settings
+    return revert_sync_batchnorm(segmentor).eval(), card, model_cfg

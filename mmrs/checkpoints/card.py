@@ -23,9 +23,9 @@ class ModelCard:
     resolution: float | None  # metres per pixel
     mean: list[float]  # in file order, as is std
     std: list[float]
-    reverse_bands: bool  # the network saw BGR
+    reverse_bands: bool  # whether the network takes the bands in reverse file order, such as BGR
     window: list[int]  # height, width
-    overlap: list[int]
+    overlap: list[int]  # between neighbouring windows, in pixels
     codes: list[list[int]] = field(default_factory=list)  # each class's values in the user's own labels
 
     def __post_init__(self) -> None:
@@ -40,18 +40,18 @@ class ModelCard:
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> 'ModelCard':
-        content = {'codes': [], **content}  # the first checkpoints have none
+        content = {'codes': [], **content}  # older checkpoints have no codes
         return cls(**{item.name: content[item.name] for item in fields(cls)})
 
     @classmethod
     def from_config(cls, model: Mapping[str, Any], dataset_meta: Mapping[str, Any]) -> 'ModelCard':
-        """Build a card from a model's config and its dataset's metainfo, mmrs's or mmseg's."""
+        """Build a card from a model's config and the metainfo of an mmrs or mmseg dataset."""
         preprocessor, test_cfg = model.get('data_preprocessor') or {}, model.get('test_cfg') or {}
         bands = list(dataset_meta.get('bands') or _default_band_names(len(preprocessor.get('mean') or 'RGB')))
         num_bands = len(bands)
-        # mmseg's loaders give BGR and ours file order; the preprocessor may then swap them.
-        swaps = bool(preprocessor.get('bgr_to_rgb') or preprocessor.get('rgb_to_bgr'))
-        reverse = num_bands == 3 and swaps == ('bands' in dataset_meta)
+        loader_reverses = 'bands' not in dataset_meta  # mmseg's loaders give BGR; ours keep the file's order
+        preprocessor_reverses = bool(preprocessor.get('bgr_to_rgb') or preprocessor.get('rgb_to_bgr'))
+        reverse = num_bands == 3 and loader_reverses != preprocessor_reverses
         mean = _per_band(preprocessor.get('mean') or [0], num_bands, reverse)
         std = _per_band(preprocessor.get('std') or [1], num_bands, reverse)
         window = _to_pair(test_cfg.get('crop_size') or preprocessor.get('size') or _DEFAULT_WINDOW)

@@ -42,24 +42,24 @@ def write_checkpoint(content: dict[str, Any], path: PathLike) -> None:
         # torch wraps the failed write in a RuntimeError of its own.
         cause = error.__context__ if isinstance(error.__context__, OSError) else error
         raise OSError(
-            f'{path} could not be saved ({getattr(cause, "strerror", cause)}). Earlier checkpoints are unharmed. '
-            'Free some disk space and run the command again, with --resume if it is `mmrs train`.'
+            f'{path} could not be saved ({getattr(cause, "strerror", cause)}). Earlier checkpoints are intact. '
+            'Free some disk space and run the command again; for `mmrs train`, add --resume.'
         ) from error
 
 
 def _verify_checksums(path: PathLike) -> None:
-    """Raise an error if a tensor is damaged. torch writes a checksum for each, but never reads it."""
+    """Raise an error if a tensor is damaged. torch writes a checksum for each, but never verifies it."""
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             if archive.testzip() is not None:
                 raise DamagedFileError(
-                    f'{path} is damaged: a checksum does not match. Copy it again, or use an earlier one.'
+                    f'{path} is damaged: a checksum does not match. Copy it again, or use an earlier checkpoint.'
                 )
 
 
 @dataclass
 class Checkpoint:
-    """A checkpoint file that has been read, whether mmrs's or a stock one."""
+    """A checkpoint file that has been read, saved by mmrs or by mmseg."""
 
     path: Path
     content: dict[str, Any]
@@ -78,45 +78,44 @@ class Checkpoint:
 
     @property
     def config(self) -> dict[str, Any]:
-        """The config that training stored as text, parsed on demand, since the weights are of use without it."""
+        """The config that training stored as text, parsed lazily so that the weights load even if it cannot."""
         return embedded_config(self.content, self.path, self.is_trusted)
 
     def load_into(self, model: nn.Module, fine_tuning: bool = False) -> list[str]:
-        """Load the weights into ``model``, and return the names of those for which there are none.
+        """Load the weights into ``model``, and return the keys that are missing or have a different shape.
 
-        Every weight that prediction uses must be there. For fine-tuning, half of them will do.
+        Such keys, or unexpected ones, are an error, except in the auxiliary head. With ``fine_tuning``, it is an error
+        only if more than half of the model's keys cannot be loaded.
         """
-        targets = model.state_dict()
+        state = model.state_dict()
         matching = {
-            name: value
-            for name, value in self.weights.items()
-            if name in targets and value.shape == targets[name].shape
+            name: value for name, value in self.weights.items() if name in state and value.shape == state[name].shape
         }
         optional = ('auxiliary_head.',)
-        missing = [name for name in targets if name not in matching and not name.endswith('num_batches_tracked')]
-        required = [name for name in missing if not name.startswith(optional)]
+        missing = [name for name in state if name not in matching and not name.endswith('num_batches_tracked')]
+        missing_required = [name for name in missing if not name.startswith(optional)]
         unexpected = [
             name
             for name in self.weights
-            if name not in targets
+            if name not in state
             and not name.startswith((*optional, 'data_preprocessor.'))
             and not name.endswith(('num_batches_tracked', 'relative_position_index'))
         ]
-        is_another_model = len(required) > len(targets) / 2 if fine_tuning else bool(required or unexpected)
-        if is_another_model:
+        is_mismatch = len(missing_required) > len(state) / 2 if fine_tuning else bool(missing_required or unexpected)
+        if is_mismatch:
             details = [
-                f'{name} is {tuple(self.weights[name].shape)}, not {tuple(targets[name].shape)}'
+                f'{name} is {tuple(self.weights[name].shape)}, not {tuple(state[name].shape)}'
                 if name in self.weights
                 else f'{name} is missing'
-                for name in required
+                for name in missing_required
             ] + [f'{name} is not in the model' for name in unexpected]
             raise InputError(
-                f'{self.path} is from another model than the config describes: {format_list(details, 3)}. '
+                f'{self.path} does not match the model in the config: {format_list(details, 3)}. '
                 'Use the config that it was trained with; training saves a copy in its work folder.'
             )
-        # Without the metadata of a state dict, some of mmseg's modules would take it for an old layout.
-        targets.update(matching)
-        model.load_state_dict(targets)
+        # Reuse the model's state dict for its _metadata, without which some of mmseg's modules assume an old layout.
+        state.update(matching)
+        model.load_state_dict(state)
         return missing
 
 

@@ -1,4 +1,4 @@
-"""Argument types and flags that several commands share, and applying those that override a config."""
+"""Argument types and flags that several commands share, and loading a config with the flags applied."""
 
 import argparse
 import os
@@ -23,6 +23,8 @@ def _parse_bands(text: str) -> list[int]:
 
 
 class _FlattenAction(argparse.Action):
+    """An action that joins the parsed lists, so that ``3,2,1`` and ``3 2 1`` mean the same."""
+
     def __call__(
         self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: Any, option: str | None = None
     ) -> None:
@@ -38,7 +40,7 @@ def _parse_nodata(text: str) -> float | str:
     try:
         return 'none' if text.lower() == 'none' else float(text)
     except ValueError:
-        raise argparse.ArgumentTypeError(f'{text!r} is neither a number nor none') from None
+        raise argparse.ArgumentTypeError(f'{text!r} is neither a number nor "none"') from None
 
 
 def add_imagery(parser: argparse._ActionsContainer, path_type: type = Path) -> None:
@@ -56,13 +58,13 @@ def add_imagery(parser: argparse._ActionsContainer, path_type: type = Path) -> N
         action='extend',
         default=[],
         metavar='PATH',
-        help='files or folders of further bands on any grid, such as a height model',
+        help='files or folders of extra bands on any grid, such as a height model',
     )
     parser.add_argument(
         '--nodata',
         type=_parse_nodata,
         metavar='VALUE',
-        help='the value of missing pixels, or none (default: what the file declares, fill values such as '
+        help='the value of missing pixels, or "none" (default: what the file declares, fill values such as '
         '-9999, and wide white or black margins)',
     )
     parser.add_argument('--no-exif', dest='exif', action='store_false', help='ignore the EXIF orientation of photos')
@@ -98,8 +100,8 @@ def add_trust(parser: argparse.ArgumentParser) -> None:
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument('checkpoint', help='a .pth from training or from `mmrs export`; predict takes an .onnx too')
-    parser.add_argument('--config', help='build the model from this config, for a checkpoint that cannot describe it')
+    parser.add_argument('checkpoint', help='a .pth from training or `mmrs export`; `mmrs predict` also takes an .onnx')
+    parser.add_argument('--config', help='build the model from this config, instead of the one in the checkpoint')
     add_trust(parser)
 
 
@@ -107,14 +109,15 @@ def add_compute(
     parser: argparse._ActionsContainer,
     default_text: str,
     default_precision: str | None = None,
-    more: Sequence[str] = (),
+    extra_precisions: Sequence[str] = (),
 ) -> None:
-    parser.add_argument('--device', help='cpu, cuda, cuda:1, mps, ... (default: a GPU where there is one that works)')
+    """Add ``--device`` and ``--precision``. ``default_text`` describes the default precision in the help."""
+    parser.add_argument('--device', help='cpu, cuda, cuda:1, mps, ... (default: a working GPU if any, else cpu)')
     parser.add_argument(
         '--precision',
-        choices=['fp32', 'tf32', 'bf16', 'fp16', *more],
+        choices=['fp32', 'tf32', 'bf16', 'fp16', *extra_precisions],
         default=default_precision,
-        help=f'(default: {default_text})',
+        help=f'the numerical precision (default: {default_text})',
     )
 
 
@@ -139,13 +142,13 @@ def add_overrides(parser: argparse.ArgumentParser) -> None:
         help='override settings of the config',
     )
     parser.add_argument(
-        '--crop-size', type=positive_int, help="the training crop and the test window, in place of the config's"
+        '--crop-size', type=positive_int, help="the side of the training crop and test window, overriding the config's"
     )
 
 
-def add_run_arguments(parser: argparse.ArgumentParser, default_precision: str) -> None:
-    """Add the flags that ``train`` and ``test`` share, mmseg's among them."""
-    add_compute(parser, default_precision)
+def add_run_arguments(parser: argparse.ArgumentParser, default_precision_text: str) -> None:
+    """Add the flags that ``train`` and ``test`` share, including those of mmseg's scripts."""
+    add_compute(parser, default_precision_text)
     parser.add_argument('--work-dir', help='where logs and results go (default: work_dirs/CONFIG_NAME)')
     parser.add_argument('--data-root', help="the prepared dataset, in place of the config's")
     add_overrides(parser)
@@ -160,7 +163,7 @@ def load_config_with_overrides(args: argparse.Namespace) -> 'Config':
     from ..common.config import apply_options, load_config, set_crop_size
 
     config = load_config(args.config)
-    # Record it before the overrides, which may set the batch size of one process.
+    # Record the batch size that the config was tuned for, before --cfg-options can change it.
     if 'runner_type' in config and 'batch_size' in (config.get('train_dataloader') or {}):
         config.setdefault('recipe_batch_size', config.train_dataloader.batch_size)
     apply_options(config, args.cfg_options)

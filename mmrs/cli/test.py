@@ -9,15 +9,15 @@ from .arguments import add_config, add_overwrite, add_run_arguments, add_tta, lo
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
     parser.add_argument('checkpoint', help='a checkpoint file or URL')
-    parser.add_argument('--split', help="train, val, test or another of the dataset's splits, in place of the config's")
+    parser.add_argument('--split', help="the split to score, such as val or test (default: the config's)")
     parser.add_argument('--out', help='write each prediction to this folder as a PNG')
     add_tta(parser)
     parser.add_argument('--show', action='store_true', help='show each prediction in a window')
     parser.add_argument('--show-dir', help='draw each scene with its labels and prediction into this folder')
-    parser.add_argument('--wait-time', type=float, default=2, help='seconds for which --show holds each picture')
+    parser.add_argument('--wait-time', type=float, default=2, help='how many seconds --show displays each picture')
     add_overwrite(parser)
-    add_run_arguments(parser, default_precision='fp32')
-    parser.set_defaults(memory_advice='Try --precision bf16 or fp16, no --tta, or a smaller --crop-size.')
+    add_run_arguments(parser, default_precision_text='fp32')
+    parser.set_defaults(memory_advice='Try --precision bf16 or fp16, or a smaller --crop-size, or remove --tta.')
 
 
 def run(args: argparse.Namespace) -> None:

@@ -6,8 +6,8 @@ from ..common.errors import InputError
 from .arguments import add_config, add_run_arguments, load_run_config, positive_int
 
 _MEMORY_ADVICE = (
-    'Try --amp, --accumulate N or --checkpoint-activations, which keep the recipe, '
-    'or a smaller --batch-size or --crop-size, which changes it.'
+    'Try --amp, --accumulate N or --checkpoint-activations, which leave the hyperparameters unchanged, '
+    'or else a smaller --batch-size or --crop-size.'
 )
 
 
@@ -37,13 +37,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         '--checkpoint-activations', action='store_true', help='recompute blocks in the backward pass, to save memory'
     )
-    add_run_arguments(parser, default_precision='tf32 on a GPU that has it, else fp32')
+    add_run_arguments(parser, default_precision_text='tf32 on a GPU that has it, else fp32')
     parser.set_defaults(memory_advice=_MEMORY_ADVICE)
 
 
 def run(args: argparse.Namespace) -> None:
     if args.amp and args.precision in ('fp32', 'tf32'):
-        raise InputError(f'--amp asks for 16 bits, and --precision {args.precision} for 32. Leave one out.')
+        raise InputError(f'--amp (mixed precision) conflicts with --precision {args.precision}. Remove one of them.')
     config = load_run_config(args)
     from ..common.config import drop_pretrained, set_max_iters
     from ..engine.launch import run_stage

@@ -21,13 +21,13 @@ _PATCH_ID = re.compile(r'(.+)_(\d+)_(\d+)_(\d+)_(\d+)')  # the scene's id, and t
 
 @dataclass
 class Selection:
-    """The scenes, bands and labels of a dataset that are to be used."""
+    """The requested scenes, bands and labels of a dataset. The fields are arguments of ``SceneDataset``."""
 
     split: str
     scenes: Sequence[str] | None = None
     domain: str | None = None
     bands: Sequence[str | int] | None = None
-    labels: str | None = None  # the kind that training reads
+    labels: str | None = None  # the labels to train on: 'full' or 'eroded'
 
 
 @dataclass
@@ -37,15 +37,16 @@ class Catalog:
     manifest: Manifest  # with the selected bands only
     split: str
     scenes: list[Scene]
-    partial_reason: str | None  # why scores on these scenes are not the whole split's
+    partial_reason: str | None  # such as '3 of the 14 scenes of val'; None if the split is complete
 
 
-def _source_scene_id(patch_id: str) -> str:
+def _parent_scene_id(patch_id: str) -> str:
     match = _PATCH_ID.fullmatch(patch_id)
     return match[1] if match else patch_id
 
 
 def _find_rasters(folder: Path) -> dict[str, Path]:
+    """Return a folder's rasters by stem, without the suffix of iSAID's labels."""
     paths = sorted(folder.iterdir()) if folder.is_dir() else []
     return {
         path.stem.removesuffix('_instance_color_RGB'): path
@@ -61,10 +62,11 @@ def _mark_overlaps(patches: list[Scene], facts: DatasetFacts | None) -> None:
         if not (match := _PATCH_ID.fullmatch(patch.id)):
             continue
         coordinates = [int(group) for group in match.groups()[1:]]
+        # mmseg names iSAID's patches by top, bottom, left, right, and the others by left, top, right, bottom.
         top, bottom, left, right = coordinates if facts is ISAID else (coordinates[index] for index in (1, 3, 0, 2))
         if (bottom - top, right - left) != (patch.height, patch.width):
             continue
-        patch.scored_elsewhere = [
+        patch.already_scored = [
             (max(0, other[0] - top), max(0, other[1] - left), other[2] - top, other[3] - left)
             for other in earlier[match[1]]
             if other[0] < bottom and top < other[2] and other[1] < right and left < other[3]
@@ -77,9 +79,9 @@ def _has_split_folders(root: Path) -> bool:
 
 
 def _list_patches(
-    root: Path, split: str, num_classes: int, facts: DatasetFacts | None, counts_from_one: bool
+    root: Path, split: str, num_classes: int, facts: DatasetFacts | None, reduce_zero_label: bool
 ) -> list[Scene]:
-    """List a split in mmseg's layout. All labels are read, so that a wrong value stops a run before it starts."""
+    """List a split in mmseg's patch layout. All labels are read, so that a wrong value stops a run before it starts."""
     if not _has_split_folders(root):
         logger.warning(f'{root / IMAGES} has no train and val folders, so all splits use the same images.')
         split = ''
@@ -90,7 +92,9 @@ def _list_patches(
         if labels and name not in labels:
             raise InputError(f'{images[name]} has no labels in {root / LABELS / split}. Add them or remove the image.')
         with open_raster(images[name], GEOREF_SOURCES='NONE') as raster:
-            scene = Scene(name, images[name], raster.height, raster.width, num_classes, counts_from_one=counts_from_one)
+            scene = Scene(
+                name, images[name], raster.height, raster.width, num_classes, reduce_zero_label=reduce_zero_label
+            )
         if labels:
             scene.labels[kind] = labels[name]
             scene.read_labels()
@@ -102,7 +106,7 @@ def _list_patches(
     return patches
 
 
-def _prepare_command(root: Path, facts: DatasetFacts | None, bands: Sequence[str | int] | None) -> str:
+def _format_prepare_command(root: Path, facts: DatasetFacts | None, bands: Sequence[str | int] | None) -> str:
     if facts is None:
         return f'mmrs prepare folder --images IMAGES --labels LABELS --out {shlex.quote(str(root))}'
     flags = [f' --bands {name}' for name, known in POTSDAM_BANDS.items() if known == tuple(bands or ()) != facts.bands]
@@ -119,7 +123,7 @@ def require_dataset(root: Path, facts: DatasetFacts | None = None, bands: Sequen
     if not (root / IMAGES).is_dir():
         source = f'Get {facts.title} from {facts.source}, then prepare' if facts else 'Prepare'
         raise InputError(
-            f'There is no dataset at {root}. {source} it with:\n  {_prepare_command(root, facts, bands)}\n'
+            f'There is no dataset at {root}. {source} it with:\n  {_format_prepare_command(root, facts, bands)}\n'
             'If it is prepared elsewhere, give that folder instead (to train or test, with --data-root DIR).'
         )
 
@@ -132,10 +136,10 @@ def _resolve_bands(root: Path, manifest: Manifest, requested: Sequence[str | int
     if requested is None:
         return list(range(1, len(manifest.bands) + 1))
     if not all(band in numbers for band in requested):
-        command = _prepare_command(root.with_name('OTHER_FOLDER'), FACTS.get(manifest.name), requested)
+        command = _format_prepare_command(root.with_name('OTHER_FOLDER'), FACTS.get(manifest.name), requested)
         raise InputError(
             f'{root} has the bands {format_list(manifest.bands)}, but the config asks for {format_list(requested)}. '
-            f"Change the dataset's bands in the config, or prepare those:\n  {command}"
+            f"Change the dataset's bands in the config, or prepare a dataset with those bands:\n  {command}"
         )
     return [numbers[band] for band in requested]
 
@@ -170,12 +174,13 @@ def _list_prepared_scenes(root: Path, manifest: Manifest, split: str, domain: st
 
 
 def _patch_manifest(root: Path, facts: DatasetFacts | None, classes: Sequence[str] | None) -> Manifest:
+    """Make a manifest for a folder in mmseg's patch layout, which has no ``dataset.json``."""
     if facts:
         palette = [list(colour) for colour in facts.palette]
         return Manifest(facts.name, list(facts.classes), palette, list(facts.bands), resolution=facts.resolution)
     if not classes:
         raise InputError(
-            f'{root} has no {MANIFEST}, so its classes are not known. Name the benchmark (its dataset class, '
+            f'{root} has no {MANIFEST}, so its classes are not known. Name the benchmark (by its dataset type, '
             "or --dataset), give the dataset's metainfo=dict(classes=[...]), or run `mmrs prepare folder`."
         )
     return Manifest('folder', list(classes), [list(colour) for colour in distinct_colours(len(classes))], [])
@@ -184,7 +189,7 @@ def _patch_manifest(root: Path, facts: DatasetFacts | None, classes: Sequence[st
 def _partial_reason(manifest: Manifest, selection: Selection, scenes: list[Scene], is_prepared: bool) -> str | None:
     """Describe how much of the split these scenes are, or return None if they are all of it."""
     facts = FACTS.get(manifest.name)
-    found = len({scene.id if is_prepared else _source_scene_id(scene.id) for scene in scenes})
+    found = len({scene.id if is_prepared else _parent_scene_id(scene.id) for scene in scenes})
     expected = facts.split_size(selection.split) if facts else len(manifest.splits.get(selection.split, ()))
     if found >= expected:
         return None
@@ -199,8 +204,8 @@ def _choose_training_labels(root: Path, scenes: list[Scene], kind: str, is_prepa
     if without_kind and is_prepared:
         raise InputError(
             f'{root} has no {kind} labels for {format_list(scene.id for scene in without_kind)}. '
-            "Run `mmrs prepare` on a download that has them, or set the dataset's labels=None to train on those "
-            'that are there.'
+            "Run `mmrs prepare` on a download that has them, or set labels=None in the dataset's config to train on "
+            'the available labels.'
         )
     if without_kind:
         logger.warning(
@@ -208,7 +213,7 @@ def _choose_training_labels(root: Path, scenes: list[Scene], kind: str, is_prepa
         )
     for scene in scenes:
         if kind in scene.labels:
-            scene.training_kind = kind
+            scene.training_label_kind = kind
 
 
 def load_catalog(
@@ -233,7 +238,7 @@ def load_catalog(
         )
     facts = FACTS.get(manifest.name)
 
-    # A named split, such as ST-UNet's, and a list of scenes draw on all the folders.
+    # A list of ids, or a named split such as 'stunet_val', may take scenes from the train, val and test folders.
     scene_ids = selection.scenes
     if scene_ids is None and facts and selection.split not in SPLITS:
         scene_ids = facts.split_ids.get(selection.split)
@@ -244,18 +249,20 @@ def load_catalog(
         ]
     elif selection.domain:
         raise InputError(
-            f"{root} is in mmseg's layout, which does not keep the domain. Run `mmrs prepare` on the download."
+            f"{root} is in mmseg's layout, which does not record the domain. Run `mmrs prepare` on the download."
         )
     else:
-        from_one = bool(facts and facts.patches_count_from_one) if reduce_zero_label is None else reduce_zero_label
+        reduce_zero = (
+            bool(facts and facts.patches_reduce_zero_label) if reduce_zero_label is None else reduce_zero_label
+        )
         by_id = {
             scene.id: scene
             for split in folders
-            for scene in _list_patches(root, split, len(manifest.classes), facts, from_one)
+            for scene in _list_patches(root, split, len(manifest.classes), facts, reduce_zero)
         }
         scenes = list(by_id.values())
     if scene_ids is not None:
-        names = {scene.id: scene.id if is_prepared else _source_scene_id(scene.id) for scene in scenes}
+        names = {scene.id: scene.id if is_prepared else _parent_scene_id(scene.id) for scene in scenes}
         if missing := [name for name in selection.scenes or () if name not in names.values()]:
             raise InputError(
                 f"{root} has no scene {format_list(missing)}. Correct the dataset's scenes in the config, and put "
@@ -272,7 +279,7 @@ def load_catalog(
     if is_prepared and all(scene.labels and not any(scene.class_counts or [1]) for scene in scenes):
         raise InputError(
             f'{root} has no labelled pixel in the split {selection.split!r}, so there is nothing to learn or score. '
-            'Run `mmrs prepare` again with --overwrite: it splits only the area that has labels.'
+            'Run `mmrs prepare` again with --overwrite: it will split only the labelled area.'
         )
     if selection.labels is not None:
         _choose_training_labels(root, scenes, selection.labels, is_prepared)

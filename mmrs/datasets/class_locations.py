@@ -17,13 +17,13 @@ from .scene import Scene
 LOCATIONS_FILE = 'label_places.npz'
 _SPARSE_FRACTION = 0.5  # labels are sparse below this fraction of the valid pixels
 _RARE_FRACTION = 0.01  # a class is rare below this fraction of the labels
-_RARE_WINDOW_FRACTION = 0.5  # of the windows, where labels are dense
-_PIXELS_PER_LOCATION = 128**2
-Pixel = tuple[int, int]
+_RARE_WINDOW_FRACTION = 0.5  # with dense labels, this fraction of the windows is placed on a rare class
+_PIXELS_PER_LOCATION = 128**2  # for each class, sample one location per this many pixels of the scene
+Pixel = tuple[int, int]  # row, column
 
 
 def _count_classes(scene: Scene) -> np.ndarray:
-    if scene.class_counts is not None and scene.training_kind is None:
+    if scene.class_counts is not None and scene.training_label_kind is None:  # stored for the default labels only
         return np.array(scene.class_counts)
     with scene.label_reader() as read:
         return np.sum([value_counts(read(strip))[:IGNORE] for strip in strips(scene.height, scene.width)], 0)
@@ -33,22 +33,22 @@ def sample_class_locations(scene: Scene) -> np.ndarray:
     """Return a repeatable random sample of each class's pixels, as an (N, 3) array of class, row and column."""
     max_per_class = int(np.clip(scene.height * scene.width // _PIXELS_PER_LOCATION, 16, 4096))
     generator = np.random.default_rng(0)
-    # Indices among each class's pixels in row-major order, so that one pass finds them.
-    remaining = {
+    # For each class, the sorted ranks of its sampled pixels in row-major order, so that one pass finds them all.
+    pending_ranks = {
         class_index: np.sort(generator.choice(count, min(count, max_per_class), replace=False))
         for class_index, count in enumerate(_count_classes(scene).tolist())
         if count
     }
     found = [np.empty((0, 3), int)]
-    if not remaining:
+    if not pending_ranks:
         return found[0]
     with limit_gdal_cache(), scene.label_reader() as read:
         for strip in strips(scene.height, scene.width):
             labels = read(strip)
             counts = value_counts(labels)
-            for class_index, offsets in remaining.items():
-                in_strip = offsets[offsets < counts[class_index]]
-                remaining[class_index] = offsets[len(in_strip) :] - counts[class_index]
+            for class_index, ranks in pending_ranks.items():
+                in_strip = ranks[ranks < counts[class_index]]
+                pending_ranks[class_index] = ranks[len(in_strip) :] - counts[class_index]
                 if len(in_strip):
                     rows, columns = np.divmod(np.flatnonzero(labels == class_index)[in_strip], scene.width)
                     found.append(np.column_stack((np.full(len(in_strip), class_index), rows + strip.row_off, columns)))
@@ -56,7 +56,7 @@ def sample_class_locations(scene: Scene) -> np.ndarray:
 
 
 class ClassLocations:
-    """The sampled class locations of a dataset's scenes: as ``mmrs prepare`` stored them, or else found on demand."""
+    """The sampled class locations of a dataset's scenes, loaded from ``LOCATIONS_FILE`` or else computed lazily."""
 
     def __init__(self, root: Path) -> None:
         self._path = root / LOCATIONS_FILE
@@ -70,7 +70,7 @@ class ClassLocations:
 
     @staticmethod
     def _cache_key(scene: Scene) -> str:
-        return f'{scene.image.parent.name}/{scene.id}:{scene.source}:{scene.training_kind}'
+        return f'{scene.image.parent.name}/{scene.id}:{scene.source}:{scene.training_label_kind}'
 
     def for_scene(self, scene: Scene) -> np.ndarray:
         """Return a scene's locations, as :func:`sample_class_locations` does."""
@@ -79,7 +79,7 @@ class ClassLocations:
         return self._by_scene[self._cache_key(scene)]
 
     def save(self, scenes: Sequence[Scene]) -> None:
-        """Store the locations of these scenes, and of no others."""
+        """Replace the stored locations with those of ``scenes``."""
         locations = [self.for_scene(scene) for scene in scenes]
         if not locations:
             self._path.unlink(missing_ok=True)
@@ -90,11 +90,12 @@ class ClassLocations:
 
 
 class ForegroundSampler:
-    """Foreground oversampling: draws labelled pixels for training windows to hold, with numpy's global generator.
+    """Foreground oversampling: samples a labelled pixel that the next training window must contain.
 
-    Where labels are sparse, every window gets one: half by class frequency, and half evenly among the classes.
-    Where they are dense, half of the windows get one of a rare class, if there is such a class.
-    ``chances``, the fraction of the windows for each class, replaces these rules.
+    With sparse labels, every window gets such a pixel, whose class is sampled by frequency half of the time and
+    uniformly otherwise. With dense labels, half of the windows get a pixel of a rare class, if any class is rare.
+    ``enabled=False`` turns off these two rules. ``chances``, the fraction of the windows to place on each class,
+    replaces them whatever ``enabled`` is. Sampling uses numpy's global generator.
     """
 
     def __init__(
@@ -106,7 +107,7 @@ class ForegroundSampler:
     ) -> None:
         self._scenes = [scene for scene in scenes if scene.labels and scene.class_counts]
         self._locations = locations
-        self.window_fraction = 0.0  # the fraction of the windows that get a pixel
+        self.window_fraction = 0.0  # the probability that a window is placed on a sampled pixel
         self._counts = np.array([scene.class_counts for scene in self._scenes], float)
         if not self._counts.any():
             return
@@ -130,10 +131,10 @@ class ForegroundSampler:
 
     @property
     def target_scenes(self) -> list[Scene]:
-        targets = self.target_classes
-        return [scene for scene, counts in zip(self._scenes, self._counts, strict=True) if counts[targets].any()]
+        classes = self.target_classes
+        return [scene for scene, counts in zip(self._scenes, self._counts, strict=True) if counts[classes].any()]
 
-    def _draw_in_scene(self, scene: Scene, class_index: int | None) -> tuple[Scene, Pixel] | None:
+    def _sample_in_scene(self, scene: Scene, class_index: int | None) -> tuple[Scene, Pixel] | None:
         locations = self._locations.for_scene(scene)
         locations = locations if class_index is None else locations[locations[:, 0] == class_index]
         if not len(locations):
@@ -141,20 +142,20 @@ class ForegroundSampler:
         _, row, column = locations[np.random.randint(len(locations))].tolist()
         return scene, (row, column)
 
-    def _draw_by_class(self) -> tuple[Scene, Pixel] | None:
+    def _sample_by_class(self) -> tuple[Scene, Pixel] | None:
         class_index = int(np.random.choice(len(self._class_probs), p=self._class_probs))
         counts = self._counts[:, class_index]
-        return self._draw_in_scene(self._scenes[np.random.choice(len(counts), p=counts / counts.sum())], class_index)
+        return self._sample_in_scene(self._scenes[np.random.choice(len(counts), p=counts / counts.sum())], class_index)
 
-    def draw(self) -> tuple[Scene, Pixel] | None:
-        """Return a scene and a pixel for the next window to hold, or None if it is to fall anywhere.
+    def sample(self) -> tuple[Scene, Pixel] | None:
+        """Return a scene and a pixel that the next window must contain, or None for a uniformly placed window.
 
-        Where nothing is oversampled, no random number is used.
+        If nothing is oversampled, no random number is consumed.
         """
         if self.window_fraction and np.random.random() < self.window_fraction:
-            return self._draw_by_class()
+            return self._sample_by_class()
         return None
 
-    def draw_fallback(self, scene: Scene) -> tuple[Scene, Pixel] | None:
-        """Return a labelled pixel for a window that missed all labels: of the same scene, or else of another."""
-        return self._draw_in_scene(scene, None) or (self._draw_by_class() if self._counts.any() else None)
+    def sample_fallback(self, scene: Scene) -> tuple[Scene, Pixel] | None:
+        """Return a scene and a labelled pixel for a window that missed all labels, preferring ``scene``."""
+        return self._sample_in_scene(scene, None) or (self._sample_by_class() if self._counts.any() else None)

@@ -1,4 +1,4 @@
-"""The classes, splits and downloads of each public benchmark, for preparation, the datasets and the scores alike."""
+"""The classes, splits and downloads of each public benchmark."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -16,14 +16,14 @@ class DatasetFacts:
     classes: tuple[str, ...]
     palette: tuple[Colour, ...]
     source: str  # where to get it
-    download: str  # what `mmrs prepare` is given
-    layout: str  # what it looks for
+    download: str  # the source argument in an example `mmrs prepare` command
+    layout: str  # the files that `mmrs prepare` expects, for its error message
     split_ids: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    split_sizes: Mapping[str, int] = field(default_factory=dict)  # where the ids are not known
+    split_sizes: Mapping[str, int] = field(default_factory=dict)  # scene counts, for splits without split_ids
     bands: tuple[str, ...] = ('R', 'G', 'B')
     resolution: float | None = None  # metres per pixel
-    patches_count_from_one: bool = False  # in mmseg's patches, 0 is ignore
-    patches_eroded: bool = False  # mmseg's patches have the labels without boundaries
+    patches_reduce_zero_label: bool = False  # whether 0 means ignore in mmseg's patches
+    patches_eroded: bool = False  # whether mmseg's patches have the eroded labels, which ignore boundaries
 
     def split_size(self, split: str) -> int:
         return self.split_sizes.get(split, len(self.split_ids.get(split, ())))
@@ -57,7 +57,7 @@ POTSDAM = DatasetFacts(
     'labels such as top_potsdam_2_10_label.tif (5_Labels_all.zip) and ..._label_noBoundary.tif',
     split_ids={'train': tuple(_POTSDAM_TRAIN.split()), 'val': tuple(_POTSDAM_TEST.split())},
     resolution=0.05,
-    patches_count_from_one=True,
+    patches_reduce_zero_label=True,
     patches_eroded=True,
 )
 
@@ -78,7 +78,7 @@ VAIHINGEN = DatasetFacts(
     },
     bands=('IR', 'R', 'G'),
     resolution=0.09,
-    patches_count_from_one=True,
+    patches_reduce_zero_label=True,
     patches_eroded=True,
 )
 
@@ -97,10 +97,10 @@ LOVEDA = DatasetFacts(
         'test': tuple(map(str, range(4191, 5987))),
     },
     resolution=0.3,
-    patches_count_from_one=True,
+    patches_reduce_zero_label=True,
 )
 
-_ISAID_GREEN_BLUE = {
+_ISAID_GREEN_BLUE = {  # each class's colour; red is always 0
     'background': (0, 0),
     'ship': (0, 63),
     'storage_tank': (63, 63),
@@ -140,6 +140,6 @@ DUBAI = DatasetFacts(
     layout='Tile 1/images/image_part_001.jpg with Tile 1/masks/image_part_001.png',
     split_ids={'train': _dubai_parts(2, 5, 7, 8), 'val': _dubai_parts(1, 3), 'test': _dubai_parts(4, 6)},
 )
-DUBAI_UNLABELLED = ((155, 155, 155), (0, 0, 0))
+DUBAI_UNLABELLED = ((155, 155, 155), (0, 0, 0))  # mask colours that mean ignore
 
 FACTS = {facts.name: facts for facts in (POTSDAM, VAIHINGEN, LOVEDA, ISAID, DUBAI)}

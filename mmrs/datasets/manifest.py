@@ -11,7 +11,7 @@ from ..common.files import write_json
 FORMAT_VERSION = 1
 MANIFEST = 'dataset.json'
 PROGRESS_FOLDER = '.preparing'
-SYNTHETIC_MARK = 'SYNTHETIC.txt'  # a download with this file is not the real dataset, and its scores say so
+SYNTHETIC_MARK = 'SYNTHETIC.txt'  # marks a download as synthetic, so that reports on it say so
 IMAGES, LABELS, ERODED_LABELS = 'img_dir', 'ann_dir', 'ann_eroded_dir'
 Record = TypeVar('Record', 'SceneEntry', 'Manifest')
 
@@ -26,7 +26,7 @@ class SceneEntry:
     id: str
     height: int
     width: int
-    labels: list[str] = field(default_factory=list)  # of 'full' and 'eroded'; ann_dir holds the first
+    labels: list[str] = field(default_factory=list)  # 'full', 'eroded' or both; ann_dir holds labels[0]
     domain: str | None = None
     resolution: float | None = None
     dtype: str = 'uint8'
@@ -35,14 +35,16 @@ class SceneEntry:
     band_mean: list[float] = field(default_factory=list)
     band_variance: list[float] = field(default_factory=list)
     value_range: list[float] = field(default_factory=list)
-    mended_pixels: int = 0
-    unknown_pixels: int = 0
+    mended_pixels: int = 0  # mask pixels that were off the palette, and snapped to the nearest class
+    unknown_pixels: int = 0  # mask pixels of no known colour, which are ignored
     source: str = ''  # the cache key of the files that it was made from
-    fill_values: list[float] = field(default_factory=list)  # that were taken for nodata, though not declared
-    cut_from: dict[str, Any] | None = None  # of a block: the whole scene's id, height and width, and its top and left
+    fill_values: list[float] = field(default_factory=list)  # undeclared values that were treated as nodata
+    # For a spatial block: the parent scene's id, height and width, and the block's top and left in it.
+    cut_from: dict[str, Any] | None = None
 
     @property
     def whole_id(self) -> str:
+        """The parent scene's id for a spatial block, and otherwise the scene's own."""
         return self.cut_from['id'] if self.cut_from else self.id
 
 
@@ -62,9 +64,9 @@ class Manifest:
     synthetic: bool = False
     class_counts: dict[str, list[int]] = field(default_factory=dict)
     splits: dict[str, list[SceneEntry]] = field(default_factory=dict)
-    missing: dict[str, list[str]] = field(default_factory=dict)
+    missing: dict[str, list[str]] = field(default_factory=dict)  # by split, a benchmark's ids that were not found
     codes: list[list[int]] = field(default_factory=list)  # each class's values in the user's own labels
-    ignored_codes: list[int] = field(default_factory=list)
+    ignored_codes: list[int] = field(default_factory=list)  # the values in those labels that mean ignore
 
     @property
     def entries(self) -> list[SceneEntry]:

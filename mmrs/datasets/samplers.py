@@ -22,7 +22,7 @@ class SeededIndex(int):
 def seed_generators(index: int) -> Iterator[None]:
     """Seed numpy's and Python's global generators from a :class:`SeededIndex`, within the context.
 
-    Transforms use those, mmseg's too, so a sample does not depend on what its worker loaded before.
+    Our transforms and mmseg's use these generators, so a sample does not depend on what its worker loaded before.
     """
     if not isinstance(index, SeededIndex):
         yield

@@ -25,16 +25,17 @@ class Scene:
     image: Path
     height: int
     width: int
-    classes: int  # how many
+    classes: int
     labels: dict[str, Path] = field(default_factory=dict)  # by kind, 'full' before 'eroded'
-    bands: list[int] | None = None
-    counts_from_one: bool = False  # mmseg's reduce_zero_label
-    scored_elsewhere: list[tuple[int, int, int, int]] = field(default_factory=list)  # top, left, bottom, right
-    training_kind: str | None = None  # by default, the first of the labels
-    # These are known of a prepared scene, and described with its SceneEntry.
+    bands: list[int] | None = None  # the 1-based indices of the bands to read; by default, all
+    reduce_zero_label: bool = False  # as in mmseg: the stored classes start at 1, and 0 is ignore
+    # The overlaps with earlier patches, each as (top, left, bottom, right).
+    already_scored: list[tuple[int, int, int, int]] = field(default_factory=list)
+    training_label_kind: str | None = None  # a key of labels; by default, the first
+    # The remaining fields are copied from a prepared scene's SceneEntry.
     class_counts: list[int] | None = None
     valid_pixels: int = 0
-    source: str = ''
+    source: str = ''  # the cache key of the files that it was prepared from
     cut_from: dict[str, Any] | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> 'Scene':
@@ -43,8 +44,8 @@ class Scene:
 
     @property
     def training_labels(self) -> Path | None:
-        if self.training_kind:
-            return self.labels[self.training_kind]
+        if self.training_label_kind:
+            return self.labels[self.training_label_kind]
         return next(iter(self.labels.values()), None)
 
     @contextmanager
@@ -80,17 +81,18 @@ class Scene:
             return read(None)
 
     def _to_class_indices(self, stored: np.ndarray, path: Path) -> np.ndarray:
-        first = int(self.counts_from_one)
-        if stored.dtype == np.uint8:  # in one pass: 255 wraps round to 0
-            has_invalid = (stored + np.uint8(1)).max() > self.classes + first
+        first = int(self.reduce_zero_label)
+        end = first + self.classes
+        if stored.dtype == np.uint8:  # check in one pass: adding 1 wraps IGNORE round to 0
+            has_invalid = (stored + np.uint8(1)).max() > end
         else:
-            has_invalid = stored.min() < 0 or np.any((stored >= self.classes + first) & (stored != IGNORE))
+            has_invalid = stored.min() < 0 or np.any((stored >= end) & (stored != IGNORE))
         if has_invalid:
-            invalid = (stored >= self.classes + first) & (stored != IGNORE) | (stored < 0)
+            invalid = (stored >= end) & (stored != IGNORE) | (stored < 0)
             values = np.unique(stored[invalid])
             raise InputError(
                 f'{path} has the label {"value" if len(values) == 1 else "values"} {format_list(values)}, but the '
-                f"dataset's classes are {first} to {self.classes + first - 1}, with {IGNORE} for ignore. Fix the "
+                f"dataset's classes are {first} to {end - 1}, with {IGNORE} for ignore. Fix the "
                 'file, or use the config of the dataset that it belongs to.'
             )
         labels = stored.astype(np.uint8, copy=False)
@@ -99,7 +101,7 @@ class Scene:
     def scoring_labels(self, kind: str) -> np.ndarray:
         """Return the labels, with ignore for the pixels that an overlapping patch has scored."""
         labels = self.read_labels(kind)
-        for top, left, bottom, right in self.scored_elsewhere:
+        for top, left, bottom, right in self.already_scored:
             labels[top:bottom, left:right] = IGNORE
         return labels
 
@@ -107,7 +109,7 @@ class Scene:
 class InMemoryScene(Scene):
     """A scene whose pixels and training labels are held in memory. Other labels still come from their files.
 
-    A small window then costs a fraction of what opening the files does.
+    Reading a small window is then much faster, since no file is opened.
     """
 
     def __init__(self, scene: Scene) -> None:

@@ -30,12 +30,12 @@ class SceneDataset(BaseDataset):
         bands: Names from ``dataset.json``, or numbers from 1. The default is all.
         metainfo: ``classes`` and ``palette`` in place of the dataset's own.
         reduce_zero_label: In mmseg's layout, whether 0 is ignore. The benchmarks set their own default.
-        labels: 'full' or 'eroded': the kind that training reads. The default is the full ones, where there are any.
-            Scoring uses every kind regardless.
+        labels: The labels to train on, 'full' or 'eroded'. The default is 'full', if the scene has them.
+            Scoring always uses both.
         seek_labels: Whether training windows oversample sparse labels and rare classes. By default they do on your
             own data, and not on the benchmarks, whose recipes draw windows uniformly.
-        class_chances: For each class, the fraction of the training windows that are put on one of its pixels. The
-            rest fall anywhere. It overrides ``seek_labels``.
+        class_chances: For each class, the fraction of the training windows that must contain one of its pixels. The
+            rest are placed uniformly. It overrides ``seek_labels``.
         in_memory: Whether to read every scene once and keep it in memory.
         **kwargs: The arguments of mmengine's ``BaseDataset``, such as ``pipeline`` and ``test_mode``.
     """
@@ -86,7 +86,7 @@ class SceneDataset(BaseDataset):
             'codes': manifest.codes,
         }
         super().__init__(data_root=str(data_root), serialize_data=False, **kwargs)
-        # Passed as an argument, its strings would be taken for file names.
+        # Not passed as metainfo=, since mmengine would try to open its strings as files.
         self._metainfo.update({**overrides, **from_manifest})
 
     def load_data_list(self) -> list[dict[str, Any]]:
@@ -99,7 +99,7 @@ class SceneDataset(BaseDataset):
                 'area': scene.height * scene.width,
                 'band_mean': manifest.band_mean,
                 'band_std': manifest.band_std,
-                'reduce_zero_label': scene.counts_from_one,
+                'reduce_zero_label': scene.reduce_zero_label,
                 'label_map': None,
                 'seg_fields': [],
             }
@@ -114,7 +114,7 @@ class SceneDataset(BaseDataset):
     def prepare_data(self, idx: int) -> Any:
         """Run the pipeline, which may oversample the foreground and draw more scenes for a mosaic.
 
-        The sample names those scenes in ``mosaic_paths``.
+        The data sample lists the additional scenes in ``mosaic_paths``.
         """
 
         def draw_scene() -> Scene:
@@ -147,9 +147,9 @@ class PotsdamSceneDataset(SceneDataset):
         bands: Names from ``dataset.json``, or numbers from 1. The default is all.
         metainfo: ``classes`` and ``palette`` in place of the dataset's own.
         reduce_zero_label: In mmseg's layout, whether 0 is ignore. By default it is.
-        labels: 'full' or 'eroded': the kind that training reads. The default is the full ones, where there are any.
+        labels: The labels to train on, 'full' or 'eroded'. The default is 'full', if the scene has them.
         seek_labels: Whether training windows oversample sparse labels and rare classes. By default they do not.
-        class_chances: For each class, the fraction of the training windows that are put on one of its pixels.
+        class_chances: For each class, the fraction of the training windows that must contain one of its pixels.
         in_memory: Whether to read every scene once and keep it in memory.
         **kwargs: The arguments of mmengine's ``BaseDataset``, such as ``pipeline``.
     """
@@ -169,9 +169,9 @@ class VaihingenSceneDataset(SceneDataset):
         bands: Names from ``dataset.json``, or numbers from 1. The default is all.
         metainfo: ``classes`` and ``palette`` in place of the dataset's own.
         reduce_zero_label: In mmseg's layout, whether 0 is ignore. By default it is.
-        labels: 'full' or 'eroded': the kind that training reads. The default is the full ones, where there are any.
+        labels: The labels to train on, 'full' or 'eroded'. The default is 'full', if the scene has them.
         seek_labels: Whether training windows oversample sparse labels and rare classes. By default they do not.
-        class_chances: For each class, the fraction of the training windows that are put on one of its pixels.
+        class_chances: For each class, the fraction of the training windows that must contain one of its pixels.
         in_memory: Whether to read every scene once and keep it in memory.
         **kwargs: The arguments of mmengine's ``BaseDataset``, such as ``pipeline``.
     """
@@ -193,7 +193,7 @@ class LoveDASceneDataset(SceneDataset):
         reduce_zero_label: In mmseg's layout, whether 0 is ignore. By default it is.
         labels: Leave it out: this dataset has only 'full' labels.
         seek_labels: Whether training windows oversample sparse labels and rare classes. By default they do not.
-        class_chances: For each class, the fraction of the training windows that are put on one of its pixels.
+        class_chances: For each class, the fraction of the training windows that must contain one of its pixels.
         in_memory: Whether to read every scene once and keep it in memory.
         **kwargs: The arguments of mmengine's ``BaseDataset``, such as ``pipeline``.
     """
@@ -215,7 +215,7 @@ class ISAIDSceneDataset(SceneDataset):
         reduce_zero_label: In mmseg's layout, whether 0 is ignore. By default it is not.
         labels: Leave it out: this dataset has only 'full' labels.
         seek_labels: Whether training windows oversample sparse labels and rare classes. By default they do not.
-        class_chances: For each class, the fraction of the training windows that are put on one of its pixels.
+        class_chances: For each class, the fraction of the training windows that must contain one of its pixels.
         in_memory: Whether to read every scene once and keep it in memory.
         **kwargs: The arguments of mmengine's ``BaseDataset``, such as ``pipeline``.
     """
@@ -237,7 +237,7 @@ class DubaiSceneDataset(SceneDataset):
         reduce_zero_label: In mmseg's layout, whether 0 is ignore. By default it is not.
         labels: Leave it out: this dataset has only 'full' labels.
         seek_labels: Whether training windows oversample sparse labels and rare classes. By default they do not.
-        class_chances: For each class, the fraction of the training windows that are put on one of its pixels.
+        class_chances: For each class, the fraction of the training windows that must contain one of its pixels.
         in_memory: Whether to read every scene once and keep it in memory.
         **kwargs: The arguments of mmengine's ``BaseDataset``, such as ``pipeline``.
     """

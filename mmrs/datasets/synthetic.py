@@ -17,7 +17,7 @@ from .manifest import SYNTHETIC_MARK
 PAVED, BUILDING, GRASS, TREE, CAR, CLUTTER = range(6)
 _ROOF_COLOURS = ((168, 78, 58), (140, 66, 54), (186, 110, 78), (84, 88, 104))
 _CAR_COLOURS = ((205, 30, 35), (30, 70, 180), (240, 240, 240), (225, 195, 40))
-_TILES = (*POTSDAM.split_ids['train'][:6], *POTSDAM.split_ids['val'][:2])
+_TILE_IDS = (*POTSDAM.split_ids['train'][:6], *POTSDAM.split_ids['val'][:2])
 _BLOCK_SIZE, _ROAD_WIDTH = 170, 34
 
 
@@ -30,21 +30,22 @@ class _Town:
         self.image = np.array((104, 138, 74), np.float32) + self._texture(40, 12)[..., None]
 
     def _texture(self, grain: int, strength: float) -> np.ndarray:
+        """Return smooth noise with blobs of about ``grain`` pixels, and a standard deviation near ``strength``."""
         coarse = self.random.normal(0, strength, (self.side // grain + 2,) * 2).astype(np.float32)
         return cv2.resize(coarse, (self.side, self.side), interpolation=cv2.INTER_CUBIC)
 
-    def _paint(self, shape: np.ndarray, label: int, colour: ArrayLike, height: int = 0) -> None:
-        """Paint a mask. Anything with a height casts a shadow to the south-east."""
-        rows, columns = np.divmod(np.flatnonzero(shape), self.side)
-        if height:
-            self.image[(rows + height) % self.side, (columns + height) % self.side] *= 0.6
+    def _paint(self, mask: np.ndarray, label: int, colour: ArrayLike, shadow_offset: int = 0) -> None:
+        """Paint a mask, with a shadow ``shadow_offset`` pixels to the south-east."""
+        rows, columns = np.divmod(np.flatnonzero(mask), self.side)
+        if shadow_offset:
+            self.image[(rows + shadow_offset) % self.side, (columns + shadow_offset) % self.side] *= 0.6
         self.image[rows, columns] = np.add(colour, self.random.normal(0, 5, 3))
         self.labels[rows, columns] = label
 
     def _box(self, top: int, left: int, height: int, width: int) -> np.ndarray:
-        shape = np.zeros_like(self.labels, bool)
-        shape[top : top + height, left : left + width] = True
-        return shape
+        mask = np.zeros_like(self.labels, bool)
+        mask[top : top + height, left : left + width] = True
+        return mask
 
     def _draw_street(self, offset: int, is_vertical: bool) -> None:
         road = self._box(offset, 0, _ROAD_WIDTH, self.side)
@@ -58,7 +59,7 @@ class _Town:
                 self._paint(car.T if is_vertical else car, CAR, self.random.choice(_CAR_COLOURS), 2)
                 self._paint(glass.T if is_vertical else glass, CAR, (40, 48, 60))
 
-    def _draw_plot(self, top: int, left: int) -> None:
+    def _draw_parcel(self, top: int, left: int) -> None:
         if self.random.random() < 0.65:
             height, width = self.random.integers(34, 56, 2)
             self._paint(self._box(top + 6, left + 6, height, width), BUILDING, self.random.choice(_ROOF_COLOURS), 6)
@@ -74,6 +75,7 @@ class _Town:
                 self._paint(crown > 0, TREE, (52, 96, 48), 5)
 
     def draw(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the RGB image and its labels."""
         streets = [
             (offset, is_vertical) for offset in range(0, self.side, _BLOCK_SIZE) for is_vertical in (False, True)
         ]
@@ -87,10 +89,9 @@ class _Town:
         ]
         for top in corners:
             for left in corners:
-                self._draw_plot(top, left)
-        self.image += (self._texture(4, 14) * (self.labels == TREE))[..., None] + self.random.normal(
-            0, 5, self.image.shape
-        )
+                self._draw_parcel(top, left)
+        foliage = self._texture(4, 14) * (self.labels == TREE)
+        self.image += foliage[..., None] + self.random.normal(0, 5, self.image.shape)
         rotation = cv2.getRotationMatrix2D((self.side / 2, self.side / 2), self.random.uniform(0, 360), 1)
         image = cv2.warpAffine(self.image.clip(0, 255).astype(np.uint8), rotation, self.labels.shape)
         return image, cv2.warpAffine(self.labels, rotation, self.labels.shape, flags=cv2.INTER_NEAREST)
@@ -122,7 +123,7 @@ def write_synthetic_potsdam(path: Path, side: int = 512) -> None:
     """Write a zip of synthetic tiles, laid out as the Potsdam download is."""
     images, full, eroded = {}, {}, {}
     disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (7, 7))
-    for seed, tile in enumerate(_TILES):
+    for seed, tile in enumerate(_TILE_IDS):
         image, labels = draw_town(side, seed)
         colours, name = np.array(POTSDAM.palette, np.uint8)[labels], f'top_potsdam_{tile}'
         transform = Affine(0.05, 0, 367000 + 0.05 * side * seed, 0, -0.05, 5808000)

@@ -70,7 +70,7 @@ class LoadSceneLabels(BaseTransform):
 class FromBGRArray(BaseTransform):
     """A transform that puts a BGR array, such as one given to ``inference_model``, into file order.
 
-    What :class:`LoadScene` read passes unchanged. So do other band counts, for which mmseg has no convention.
+    An image from :class:`LoadScene` keeps its order. So does one without three bands, for which mmseg has no rule.
     """
 
     def transform(self, results: Results) -> Results:
@@ -102,14 +102,14 @@ def _resize_image(image: np.ndarray, height: int, width: int) -> np.ndarray:
 
 def _resize_labels(labels: np.ndarray, height: int, width: int) -> np.ndarray:
     resized = cv2.resize(labels, (width, height), interpolation=cv2.INTER_NEAREST_EXACT)
-    if resized.min() == IGNORE:  # a label of a pixel or two must not fall between the new pixels
+    if resized.min() == IGNORE:  # if downsampling lost every labelled pixel, put one back
         row, column = np.unravel_index(labels.argmin(), labels.shape)
         resized[row * height // labels.shape[0], column * width // labels.shape[1]] = labels[row, column]
     return resized
 
 
 def _window_around(pixel: Pixel, scene: Scene, height: int, width: int) -> Window:
-    """Return a random window that holds the pixel."""
+    """Return a random window that contains the pixel."""
     top = min(max(0, pixel[0] - np.random.randint(height)), scene.height - height)
     left = min(max(0, pixel[1] - np.random.randint(width)), scene.width - width)
     return Window(left, top, width, height)
@@ -119,8 +119,8 @@ def _window_around(pixel: Pixel, scene: Scene, height: int, width: int) -> Windo
 class LoadRandomWindow(BaseTransform):
     """A random resized crop that reads only its window of a scene and of the labels.
 
-    A scene smaller than the window stays smaller; the data preprocessor pads it. Where the dataset's labels are
-    sparse or a class is rare, the window may be moved onto them, in whichever scene they are.
+    A scene smaller than the window stays smaller; the data preprocessor pads it. If the dataset's labels are
+    sparse or a class is rare, oversampling may place the window on such labels, possibly in another scene.
 
     Args:
         crop_size: The window's size after scaling, as a number or (height, width).
@@ -128,11 +128,11 @@ class LoadRandomWindow(BaseTransform):
         scale_range: The min and max of a uniformly drawn scale factor. It overrides ``scales``.
         cat_max_ratio: A window is drawn again if one class has more than this fraction of its labels, or if nothing
             is labelled.
-        mosaic: The window is a grid with this many cells per side, each drawn and scaled on its own. One is from the
-            item's scene, and the others from any of the dataset's, with equal probability. A small batch then sees
-            more places, which steadies its gradient and BatchNorm.
-        mosaic_prob: The fraction of windows that are mosaics. A network that pools over its window needs plain ones
-            too: mosaics all have much the same mean, and it would fail on a window of one land cover.
+        mosaic: Mosaic augmentation: the number of cells per side, each cropped and scaled on its own. One is from the
+            item's scene, and the others from uniformly sampled scenes. A small batch then covers more locations,
+            which steadies its gradient and BatchNorm's statistics.
+        mosaic_prob: The fraction of windows that are mosaics. All mosaics have much the same mean, so a network with
+            global pooling also needs plain windows, or it fails on a window of a single land cover.
     """
 
     ATTEMPTS = 10
@@ -152,7 +152,8 @@ class LoadRandomWindow(BaseTransform):
             raise InputError(f'mosaic={mosaic!r} must be a whole number of cells per side, from 1 to the crop size.')
         self.mosaic, self.mosaic_prob = mosaic, mosaic_prob
 
-    def _draw_window(self, scene: Scene, height: int, width: int) -> tuple[Window, np.ndarray]:
+    def _sample_window(self, scene: Scene, height: int, width: int) -> tuple[Window, np.ndarray]:
+        """Return a random window and its labels, retrying if it is unlabelled or a class exceeds ``cat_max_ratio``."""
         with scene.label_reader() as read_labels:
             for _ in range(self.ATTEMPTS):
                 top, left = np.random.randint(scene.height - height + 1), np.random.randint(scene.width - width + 1)
@@ -163,7 +164,7 @@ class LoadRandomWindow(BaseTransform):
                     break
         return window, labels
 
-    def _read(self, scene: Scene, size: Sequence[int], results: Results) -> tuple[Scene, np.ndarray, np.ndarray]:
+    def _read_window(self, scene: Scene, size: Sequence[int], results: Results) -> tuple[Scene, np.ndarray, np.ndarray]:
         """Return the scene that was read, which oversampling may change, and the window's image and labels."""
         scale = float(np.random.uniform(*self.scale_range) if self.scale_range else np.random.choice(self.scales))
 
@@ -174,13 +175,13 @@ class LoadRandomWindow(BaseTransform):
             return (rows[0], columns[0]), (rows[1], columns[1])
 
         foreground_sampler: ForegroundSampler | None = results.get('foreground_sampler')
-        target = foreground_sampler.draw() if foreground_sampler else None
-        if target is None:
-            window, labels = self._draw_window(scene, *sizes(scene)[0])
+        anchor = foreground_sampler.sample() if foreground_sampler else None
+        if anchor is None:
+            window, labels = self._sample_window(scene, *sizes(scene)[0])
             if foreground_sampler and labels.min() == IGNORE:
-                target = foreground_sampler.draw_fallback(scene)
-        if target is not None:
-            scene, pixel = target
+                anchor = foreground_sampler.sample_fallback(scene)
+        if anchor is not None:
+            scene, pixel = anchor
             window = _window_around(pixel, scene, *sizes(scene)[0])
             with scene.label_reader() as read_labels:
                 labels = read_labels(window)
@@ -191,21 +192,22 @@ class LoadRandomWindow(BaseTransform):
         return scene, image, labels
 
     def _read_mosaic(self, results: Results) -> tuple[Scene, np.ndarray, np.ndarray]:
+        """Build a mosaic augmentation. Return the first cell's scene, the image and the labels."""
         cells = _grid_cells(self.crop_size, self.mosaic)
         labels, windows = np.full(self.crop_size, IGNORE, np.uint8), []
         for index, cell in enumerate(cells):
             scene = results['draw_scene']() if index and 'draw_scene' in results else results['scene']
-            windows.append(self._read(scene, labels[cell].shape, results))
+            windows.append(self._read_window(scene, labels[cell].shape, results))
         scenes, images, _ = zip(*windows, strict=True)
         results.get('mosaic_paths', []).extend(str(scene.image) for scene in scenes[1:])
         fill = results.get('band_mean') or images[0].mean((0, 1))
         dtype = np.result_type(*{pixels.dtype for pixels in images})
         image = np.empty((len(fill), *self.crop_size), dtype).transpose(1, 2, 0)  # planar, as the cells are
-        for cell, (_, pixels, classes) in zip(cells, windows, strict=True):
-            height, width = classes.shape
-            if classes.shape != labels[cell].shape:
+        for cell, (_, pixels, cell_labels) in zip(cells, windows, strict=True):
+            height, width = cell_labels.shape
+            if cell_labels.shape != labels[cell].shape:
                 image[cell] = fill
-            image[cell][:height, :width], labels[cell][:height, :width] = pixels, classes
+            image[cell][:height, :width], labels[cell][:height, :width] = pixels, cell_labels
         return scenes[0], image, labels
 
     def transform(self, results: Results) -> Results:
@@ -213,16 +215,16 @@ class LoadRandomWindow(BaseTransform):
         if mosaic > 1:
             scene, image, labels = self._read_mosaic(results)
         else:
-            scene, image, labels = self._read(results['scene'], self.crop_size, results)
+            scene, image, labels = self._read_window(results['scene'], self.crop_size, results)
         results.update(scene=scene, img_path=str(scene.image), seg_map_path=str(scene.training_labels))
         results.update(gt_seg_map=labels, seg_fields=['gt_seg_map'], crop_size=self.crop_size, mosaic=mosaic)
         return _set_image(results, image)
 
 
 def _planar_copy(image: np.ndarray, dtype: type | None = None) -> np.ndarray:
-    """Copy an (H, W, bands) image so that its bands lie one after another, as in the file and in the batch.
+    """Copy an (H, W, bands) image into band-sequential memory, the layout of the file and of the batch.
 
-    Interleaving them, as numpy's own copy does, takes several times as long, and packing would undo it.
+    A pixel-interleaved copy takes several times as long, and ``PackSegInputs`` would undo it.
     """
     if image.ndim == 2:
         return np.array(image, dtype, order='C')
@@ -287,7 +289,7 @@ class RandomAngle(BaseTransform):
 class BandJitter(BaseTransform):
     """Colour jitter for any bit depth and band count. The result is float32 and is never clipped.
 
-    Each cell of a mosaic gets its own.
+    Each cell of a mosaic is jittered separately.
 
     Args:
         brightness: The largest shift of all bands, in their standard deviations.
@@ -308,17 +310,18 @@ class BandJitter(BaseTransform):
         self.brightness, self.contrast, self.saturation, self.tint = brightness, contrast, saturation, tint
         self.prob = prob
 
-    def _draw(self, limit: float, count: int = 1) -> np.ndarray:
+    def _sample_change(self, limit: float, count: int = 1) -> np.ndarray:
+        """Return ``count`` uniform values within ``limit`` of zero with probability ``prob``, and otherwise zeros."""
         return np.random.uniform(-limit, limit, count) * (np.random.random() < self.prob)
 
     def _jitter(self, image: np.ndarray, mean: np.ndarray, std: np.ndarray) -> None:
-        """Jitter an image in place. Grey is the mean of the standardised bands, so that any scales can be mixed."""
+        """Jitter an image in place. Grey is the mean of the standardised bands, since their ranges may differ."""
         bands = image.transpose(2, 0, 1)
-        contrast, saturation = 1 + self._draw(self.contrast)[0], 1 + self._draw(self.saturation)[0]
-        shift = self._draw(self.brightness) + self._draw(self.tint, len(bands))
+        contrast, saturation = 1 + self._sample_change(self.contrast)[0], 1 + self._sample_change(self.saturation)[0]
+        shift = self._sample_change(self.brightness) + self._sample_change(self.tint, len(bands))
         own_gain, grey_gain = contrast * saturation, contrast * (1 - saturation)
 
-        # einsum, not a BLAS product, whose threads would compete with the training's.
+        # Use einsum, since a BLAS product's threads would compete with those of training.
         grey = np.einsum('b,bhw->hw', (1 / std / len(bands)).astype(np.float32), bands)
         grey -= np.float32(np.mean(mean / std))
         offsets = (1 - own_gain) * mean + shift * std

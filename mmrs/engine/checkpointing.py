@@ -1,4 +1,4 @@
-"""Saving a runner's state as a checkpoint, and starting a run from one: resuming, fine-tuning or afresh."""
+"""Saving a runner's state as a checkpoint, and starting a run: by resuming, by fine-tuning or afresh."""
 
 import copy
 import shutil
@@ -25,7 +25,7 @@ from ..version import __version__
 from .private_mmengine import mark_loaded, reseed, set_epoch_and_iter
 
 _SCHEDULE_KEYS = ('begin', 'end')
-_IMPLEMENTATION_KEYS = ('fused', 'foreach')
+_IMPLEMENTATION_KEYS = ('fused', 'foreach')  # optimiser options that depend on the machine
 
 
 def unwrap_model(runner: Runner) -> nn.Module:
@@ -46,9 +46,9 @@ def build_checkpoint(
 ) -> dict[str, Any]:
     """Return the content of a checkpoint.
 
-    It has mmengine's layout without the pickled log history, plus the format version, the model's config and its card.
+    The layout is mmengine's, without the pickled log history, plus the format version, model config and model card.
     """
-    dataset_meta, model = getattr(runner.train_dataloader.dataset, 'metainfo', {}), model_config(runner.cfg)
+    dataset_meta, model_cfg = getattr(runner.train_dataloader.dataset, 'metainfo', {}), model_config(runner.cfg)
     best = {key: value for key, value in runner.message_hub.runtime_info.items() if key.startswith('best_')}
     content: dict[str, Any] = {
         'meta': {
@@ -60,15 +60,15 @@ def build_checkpoint(
             'batch_size': runner.train_dataloader.batch_size,
             'cfg': _dump_config(runner.cfg),
             'dataset_meta': dataset_meta,
-            'model': model,
+            'model': model_cfg,
         },
         'state_dict': {name: value.contiguous() for name, value in unwrap_model(runner).state_dict().items()},
         'message_hub': {'log_scalars': {}, 'runtime_info': best, 'resumed_keys': dict.fromkeys(best, True)},
     }
     if hasattr(runner.train_loop, 'progress'):
         content['meta']['progress'] = runner.train_loop.progress
-    with suppress(InputError, KeyError):  # a stock model that no card describes must still be saved
-        content['meta']['card'] = asdict(ModelCard.from_config(model, dataset_meta))
+    with suppress(InputError, KeyError):  # save an mmseg model even if no card can be made for it
+        content['meta']['card'] = asdict(ModelCard.from_config(model_cfg, dataset_meta))
     if with_optimizer:
         content['optimizer'] = runner.optim_wrapper.state_dict()
     if with_schedulers and runner.param_schedulers:
@@ -88,7 +88,7 @@ def _dump_config(config: Any) -> str:
 def _restore_normalisation(runner: Runner, checkpoint: Checkpoint) -> None:
     """Use the checkpoint's mean and std where the config's differ.
 
-    Weights fit only the inputs that they were trained on, and the config may have changed since.
+    The weights need the normalisation that they were trained with, and the config may have changed since.
     """
     trained = (checkpoint.meta.get('model') or {}).get('data_preprocessor') or {}
     configured = runner.cfg.get('model', {})
@@ -108,13 +108,13 @@ def _restore_normalisation(runner: Runner, checkpoint: Checkpoint) -> None:
 
 
 def load_weights(runner: Runner, source: str, fine_tuning: bool = False) -> Checkpoint:
-    """Load a file's or URL's weights into the runner's model, without running any code in it."""
+    """Load weights from a path or URL into the runner's model, without running any code in the file."""
     checkpoint = Checkpoint.read(fetch_weights(source) if '://' in source else source)
     runner.call_hook('after_load_checkpoint', checkpoint=checkpoint.content)
-    checkpoint.weights = extract_state_dict(checkpoint.content, source)  # a hook may have swapped them, as EMA's does
+    checkpoint.weights = extract_state_dict(checkpoint.content, source)  # EMAHook swaps in its own weights
     if missing := checkpoint.load_into(unwrap_model(runner), fine_tuning):
         runner.logger.warning(
-            f'{source} has no weights of the right shape for these, which are left as initialised: '
+            f'Weights that are missing from {source}, or have another shape there, keep their initial values: '
             f'{format_list(missing, 4)}.'
         )
     if not fine_tuning:
@@ -127,7 +127,7 @@ def load_weights(runner: Runner, source: str, fine_tuning: bool = False) -> Chec
 def _regroup_optimizer_state(runner: Runner, checkpoint: Checkpoint) -> bool:
     """Move the saved optimiser state into the current parameter groups, and return whether that was needed.
 
-    The groups differ where the config has gained or lost a ``paramwise_cfg``.
+    The groups differ if the config has gained or lost a ``paramwise_cfg``.
     """
     saved, current = checkpoint.content['optimizer'], runner.optim_wrapper.state_dict()
     saved_groups, current_groups = (
@@ -144,8 +144,8 @@ def _restore_optimizer(runner: Runner, checkpoint: Checkpoint) -> None:
         runner.optim_wrapper.load_state_dict(checkpoint.content['optimizer'])
     except (ValueError, KeyError) as error:
         raise InputError(
-            f"{checkpoint.path} has another optimiser's state ({first_line(error)}). Resume with the config "
-            'that it was trained with, or start from its weights with --cfg-options load_from=FILE.'
+            f'{checkpoint.path} was saved with a different optimiser ({first_line(error)}). Resume with the config '
+            'that it was trained with, or replace --resume with --cfg-options load_from=FILE to load only its weights.'
         ) from error
     # Give the state the memory format of its parameter, such as channels-last.
     for parameter, state in getattr(getattr(runner.optim_wrapper, 'optimizer', None), 'state', {}).items():
@@ -155,6 +155,7 @@ def _restore_optimizer(runner: Runner, checkpoint: Checkpoint) -> None:
 
 
 def _replay_schedule(runner: Runner, schedulers: list[Any]) -> None:
+    """Step new schedulers forward to the runner's iteration or epoch."""
     for step in range(max(runner.iter, runner.epoch)):
         for scheduler in schedulers:
             if not scheduler.by_epoch or step < runner.epoch:
@@ -164,17 +165,16 @@ def _replay_schedule(runner: Runner, schedulers: list[Any]) -> None:
 def _restore_schedule_and_optimizer(runner: Runner, checkpoint: Checkpoint) -> None:
     schedulers = flatten_schedulers(runner.param_schedulers)
     saved = flatten_schedulers(checkpoint.content.get('param_schedulers'))
-    spans = [[state.get(key) for key in _SCHEDULE_KEYS] for state in saved]
+    saved_spans = [[state.get(key) for key in _SCHEDULE_KEYS] for state in saved]
     current_spans = [[getattr(scheduler, key) for key in _SCHEDULE_KEYS] for scheduler in schedulers]
     was_regrouped = _regroup_optimizer_state(runner, checkpoint)
-    is_same_schedule = spans == current_spans and not was_regrouped  # a scheduler's state is by group
+    is_same_schedule = saved_spans == current_spans and not was_regrouped  # schedulers keep state for each group
     if not is_same_schedule:
         # The saved schedule may have ended at a rate of zero. Replay the new one up to here instead.
-        runner.logger.warning('The schedule has changed since the checkpoint. Training continues on the new one.')
+        runner.logger.warning('The learning rate schedule has changed since the checkpoint. Using the new schedule.')
         _replay_schedule(runner, schedulers)
 
-    # How the update is computed depends on this machine, not on the checkpoint's. torch reads it from the saved
-    # groups while it loads, to decide where the step counts go.
+    # Set this machine's fused and foreach before loading, since torch reads them to choose the step counts' device.
     groups = runner.optim_wrapper.param_groups
     for saved_group, group in zip(checkpoint.content['optimizer'].get('param_groups', ()), groups, strict=False):
         saved_group.update({key: group[key] for key in _IMPLEMENTATION_KEYS if key in group})
@@ -194,7 +194,7 @@ def restore_checkpoint(runner: Runner, checkpoint: Checkpoint) -> None:
     if not isinstance(meta.get('iter'), int) or 'optimizer' not in checkpoint.content:
         raise InputError(
             f'{checkpoint.path} holds weights only, so a run cannot resume from it. '
-            'To fine-tune from them, leave --resume out and pass --cfg-options load_from=FILE.'
+            'To fine-tune from it, replace --resume with --cfg-options load_from=FILE.'
         )
     set_epoch_and_iter(runner, meta.get('epoch', 0), meta['iter'])
     if hasattr(runner.train_loop, 'progress'):
@@ -211,7 +211,7 @@ def restore_checkpoint(runner: Runner, checkpoint: Checkpoint) -> None:
 
 
 def _checkpoint_folder(runner: Runner) -> Path:
-    """Return the folder that the checkpoint hook will write to. The hook knows it only after the run has resumed."""
+    """Return the checkpoint hook's output folder from the config, since the hook sets it only after resuming."""
     hook = runner.cfg.get('default_hooks', {}).get('checkpoint') or {}
     out_dir = hook.get('out_dir')
     if out_dir and out_dir != runner.work_dir:
@@ -258,7 +258,7 @@ def start_training(runner: Runner, load_from: str | None, resume: bool) -> None:
     folder = _checkpoint_folder(runner)
     if is_main_process():
         remove_partial_files(folder, 'iter_')
-    # After a fine-tuning run has saved, --resume means that run, not the weights that it began with.
+    # --resume prefers the run's newest checkpoint to a load_from elsewhere, which only started the fine-tuning.
     is_from_this_run = load_from and Path(load_from).resolve().parent == folder.resolve()
     if resume and list_run_checkpoints(runner) and not is_from_this_run:
         _resume_newest(runner)

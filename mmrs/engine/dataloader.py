@@ -32,7 +32,7 @@ def _pin_memory(value: Any) -> Any:
 
 @dataclass
 class PinnableBatch:
-    """A batch whose labels are pinned too. torch's pinning thread does not look inside mmseg's data samples."""
+    """A batch wrapper that also pins the labels, since torch does not look inside mmseg's data samples."""
 
     batch: Any
 
@@ -57,24 +57,25 @@ def batch_size_per_rank(total: int, num_processes: int) -> int:
 def _choose_num_workers(compute: Compute, num_processes: int, batch_bytes: int) -> int:
     """Return the number of workers that the cores allow and whose batches fit into shared memory.
 
-    Docker gives 64 MB by default, and a worker that exceeds it dies.
+    Docker's /dev/shm has only 64 MB by default, and a worker dies when it is full.
     """
     free_bytes = shutil.disk_usage(_SHARED_MEMORY).free / num_processes if _SHARED_MEMORY.is_dir() else math.inf
     return int(min(compute.loader_workers(num_processes), free_bytes / (_BATCHES_PER_WORKER * batch_bytes)))
 
 
-def configure_dataloader(settings: dict[str, Any], config: Config, compute: Compute, num_processes: int) -> None:
-    """Apply ``total_batch_size``. With a ``WindowSampler``, also set the workers and pinning if the config does not."""
+def configure_dataloader(loader_cfg: dict[str, Any], config: Config, compute: Compute, num_processes: int) -> None:
+    """Apply ``total_batch_size`` in place. With a ``WindowSampler``, fill in ``num_workers`` and ``pin_memory``."""
     if config.get('total_batch_size'):
-        settings['batch_size'] = batch_size_per_rank(config.total_batch_size, num_processes)
-    if 'WindowSampler' not in str(settings.get('sampler')):
+        loader_cfg['batch_size'] = batch_size_per_rank(config.total_batch_size, num_processes)
+    if 'WindowSampler' not in str(loader_cfg.get('sampler')):
         return
-    settings.setdefault('pin_memory', compute.is_cuda)
-    if 'num_workers' not in settings:
+    loader_cfg.setdefault('pin_memory', compute.is_cuda)
+    if 'num_workers' not in loader_cfg:
         preprocessor = config.get('model', {}).get('data_preprocessor') or {}
-        bands, (height, width) = len(preprocessor.get('mean') or 'RGB'), preprocessor.get('size') or (512, 512)
-        sample_bytes = (4 * bands + 8) * height * width  # float32 pixels and int64 labels
-        batch_bytes = settings.get('batch_size', 1) * sample_bytes
-        settings['num_workers'] = _choose_num_workers(compute, count_local_processes(), batch_bytes)
-    if not settings['num_workers']:
-        settings.pop('prefetch_factor', None)  # torch refuses it without workers
+        num_bands = len(preprocessor.get('mean') or 'RGB')
+        height, width = preprocessor.get('size') or (512, 512)
+        sample_bytes = (4 * num_bands + 8) * height * width  # float32 pixels and int64 labels
+        batch_bytes = loader_cfg.get('batch_size', 1) * sample_bytes
+        loader_cfg['num_workers'] = _choose_num_workers(compute, count_local_processes(), batch_bytes)
+    if not loader_cfg['num_workers']:
+        loader_cfg.pop('prefetch_factor', None)  # torch refuses it without workers

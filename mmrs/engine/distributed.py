@@ -24,27 +24,27 @@ _GLOO_TIMEOUT = 1800  # seconds, torch's default
 
 
 def check_launcher(launcher: str, compute: Compute) -> None:
-    """Raise an error unless the launcher started this process and the device suits it."""
+    """Raise an error unless the launcher started this process and its device supports distributed runs."""
     if launcher not in RANK_VARIABLES:
         return
     rank_variable = RANK_VARIABLES[launcher][0]
     if rank_variable not in os.environ:
         raise InputError(
-            f'--launcher {launcher} needs to be started by {_LAUNCH_COMMANDS[launcher]}: {rank_variable} is not set.'
+            f'--launcher {launcher} must be started by {_LAUNCH_COMMANDS[launcher]}, but {rank_variable} is not set.'
         )
     local_rank = read_dist_info(launcher).local_rank
     if compute.is_cuda and compute.device.index != local_rank:
         raise InputError(
-            f'Process {local_rank} of this machine needs the GPU cuda:{local_rank} to itself, but has '
+            f'Local rank {local_rank} must run on cuda:{local_rank}, but it is on '
             f'{compute.device} and sees {plural(gpu_count(), "GPU")}. Start no more processes than there are GPUs, '
             'let each process see all of them, and give --device without an index.'
         )
     if not (compute.is_cpu or compute.is_mmengine_device):
-        raise InputError(f'Several processes cannot share {compute.device}. Start one, or pass --device cpu.')
+        raise InputError(f'{compute.device} does not support distributed runs. Use one process, or pass --device cpu.')
 
 
 def init_gloo(launcher: str, dist_cfg: dict[str, Any]) -> None:
-    """Start a process group on CPUs, which mmengine cannot do: its launchers all begin by choosing a GPU."""
+    """Start a process group on CPUs, which mmengine cannot do, since its launchers all select a GPU."""
     info = read_dist_info(launcher)
     os.environ.update(RANK=str(info.rank), WORLD_SIZE=str(info.world_size), LOCAL_RANK=str(info.local_rank))
     if launcher == 'slurm' and 'MASTER_ADDR' not in os.environ:
@@ -68,11 +68,11 @@ def running_statistics(model: nn.Module) -> list[Tensor]:
 
 
 def average_buffers(model: nn.Module) -> None:
-    """Average the running statistics over the ranks. Without SyncBatchNorm, as on CPUs, each has its own."""
+    """Average the running statistics over the ranks. They differ without SyncBatchNorm, as on CPUs."""
     buffers = running_statistics(model)
     if get_world_size() == 1 or not buffers:
         return
-    # In double precision, the mean of equal values is that value.
+    # Sum in float64, so that statistics that are already equal on all ranks stay bit-identical.
     total = torch.cat(buffers).double()
     distributed.all_reduce(total)
     means = (total / get_world_size()).split([len(buffer) for buffer in buffers])

@@ -16,7 +16,7 @@ from ..datasets.catalog import require_dataset
 def _require_data(config: Config, stage: str) -> None:
     """Check that the dataset exists before a large model is built, since missing data is the commonest error."""
     if not config.get(f'{stage}_dataloader'):
-        raise InputError(f'{config.filename} has no {stage}_dataloader. Give a complete config, not one of its bases.')
+        raise InputError(f'{config.filename} has no {stage}_dataloader. Give a complete config, not a _base_ file.')
     dataset = config[f'{stage}_dataloader']['dataset']
     propagate_data_root(config, dataset)
     dataset_type = DATASETS.module_dict.get(dataset.get('type'))
@@ -27,14 +27,14 @@ def _require_data(config: Config, stage: str) -> None:
 def run_stage(config: Config, stage: str, trust: bool = False) -> Any:
     """Run the ``stage`` of a config, 'train' or 'test', and return the runner's result.
 
-    A stock config runs under ``SceneRunner`` too, so that its checkpoints are as safe.
+    A config without ``runner_type`` gets ``SceneRunner``, so that mmseg's configs also load checkpoints safely.
     """
     _require_data(config, stage)
     config.runner_type = config.get('runner_type', 'SceneRunner')
     with trust_checkpoints(trust):
         with config_errors(config.filename):
             runner = RUNNERS.get(config.runner_type).from_cfg(config)
-            getattr(runner, f'{stage}_loop')  # builds it, so that its errors are reported as the config's
+            getattr(runner, f'{stage}_loop')  # build the loop here, so that its errors are blamed on the config
         result = getattr(runner, stage)()
     if torch.distributed.is_initialized():
         torch.distributed.barrier()

@@ -31,9 +31,9 @@ from ..models.layers.swin import SwinBlock
 from .preflight import list_heads
 
 GIB = 2**30
-_PROBE_BATCH_SIZE = 2  # the smallest that every head takes
-_MAX_BYTES_PER_PIXEL = 16_000  # twice what our largest network keeps
-_USABLE_FRACTION = 0.88  # of free memory, for tensors; the rest goes to workspaces and fragmentation
+_PROBE_BATCH_SIZE = 2  # BatchNorm after global pooling needs more than one image
+_MAX_BYTES_PER_PIXEL = 16_000  # an upper bound on activations: twice those of our largest network
+_USABLE_FRACTION = 0.88  # the rest of the free memory goes to workspaces and fragmentation
 _AUTOCAST_TO_FP16 = (F.conv2d, F.conv_transpose2d, F.linear, F.scaled_dot_product_attention, Tensor.matmul, torch.bmm)
 _AUTOCAST_TO_FP32 = (F.layer_norm, F.group_norm, torch.group_norm, F.interpolate, Tensor.softmax)
 _CHECKPOINTED_BLOCKS = (
@@ -125,31 +125,31 @@ def _activation_bytes(model: Any, images: Tensor, is_mixed: bool) -> int:
     return sum(size for storage, size in _storage_sizes(saved).items() if storage not in weights)
 
 
-def _count_losses(settings: dict[str, Any]) -> int:
-    losses = [part['loss_decode'] for part in nested_dicts(settings) if 'loss_decode' in part]
+def _count_losses(model_cfg: dict[str, Any]) -> int:
+    losses = [part['loss_decode'] for part in nested_dicts(model_cfg) if 'loss_decode' in part]
     return max(1, sum(len(each) if isinstance(each, list | tuple) else 1 for each in losses))
 
 
 def _crop_size(config: Config) -> list[int]:
     """Return the size that training crops are padded to, or else the test window."""
-    settings = model_config(config)
-    return (settings['data_preprocessor'] or {}).get('size') or ModelCard.from_config(settings, {}).window
+    model_cfg = model_config(config)
+    return (model_cfg['data_preprocessor'] or {}).get('size') or ModelCard.from_config(model_cfg, {}).window
 
 
 def _estimate_memory(config: Config, is_mixed: bool) -> _MemoryEstimate:
     """Estimate a step's memory without activation checkpointing. Tests compare it with a simulated CUDA device's."""
-    settings = model_config(config)
-    card = ModelCard.from_config(settings, {})
-    model = build_without_weights(copy.deepcopy(settings)).train()
+    model_cfg = model_config(config)
+    card = ModelCard.from_config(model_cfg, {})
+    model = build_without_weights(copy.deepcopy(model_cfg)).train()
     images = torch.empty(_PROBE_BATCH_SIZE, len(card.bands), *_crop_size(config), device='meta')
-    activations = _activation_bytes(model, images, is_mixed)
+    activation_bytes = _activation_bytes(model, images, is_mixed)
     # Each loss keeps about two copies of the logits at the image's size, in fp32.
-    logits = 2 * 4 * len(card.classes) * images[:, 0].numel() * _count_losses(settings)
+    logit_bytes = 2 * 4 * len(card.classes) * images[:, 0].numel() * _count_losses(model_cfg)
 
-    weights = sum(4 * weight.numel() for weight in model.parameters())
+    weight_bytes = sum(4 * weight.numel() for weight in model.parameters())
     optimizer = config.get('optim_wrapper', {}).get('optimizer', {}).get('type')
-    copies = 3 if optimizer == 'SGD' else 4
-    return _MemoryEstimate(copies * weights, (activations + logits) // _PROBE_BATCH_SIZE)
+    copies = 3 if optimizer == 'SGD' else 4  # the weights, their gradients, and one or two moments
+    return _MemoryEstimate(copies * weight_bytes, (activation_bytes + logit_bytes) // _PROBE_BATCH_SIZE)
 
 
 def estimate_training_memory(config: Config, batch_size: int, precision: str = 'fp32') -> int:
@@ -157,7 +157,7 @@ def estimate_training_memory(config: Config, batch_size: int, precision: str = '
     return _estimate_memory(config, Compute(torch.device('cpu'), precision).is_mixed).total_bytes(batch_size)
 
 
-def _is_surely_small(config: Config, batch_size: int, budget: float) -> bool:
+def _surely_fits(config: Config, batch_size: int, budget: float) -> bool:
     """Return whether a batch fits so easily that an estimate, which takes seconds, is not needed."""
     height, width = _crop_size(config)
     return batch_size * height * width * _MAX_BYTES_PER_PIXEL < budget / 2
@@ -166,7 +166,7 @@ def _is_surely_small(config: Config, batch_size: int, budget: float) -> bool:
 def max_batch_size(config: Config, compute: Compute, limit: int) -> int:
     """Return the largest batch size from 1 to ``limit`` that fits the device's free memory."""
     budget = _USABLE_FRACTION * compute.free_memory()
-    if _is_surely_small(config, limit, budget):
+    if _surely_fits(config, limit, budget):
         return limit
     estimate = _estimate_memory(config, compute.is_mixed)
     return int(min(max((budget - estimate.fixed_bytes) // estimate.bytes_per_image, 1), limit))
@@ -178,10 +178,10 @@ def _min_accumulate(estimate: _MemoryEstimate, batch_size: int, budget: float) -
     return next((parts for parts in divisors if estimate.total_bytes(batch_size // parts) <= budget), None)
 
 
-def memory_warning(config: Config, compute: Compute, batch_size: int, accumulate: int, free: int) -> str | None:
-    """Return a warning, with the flags that help, if a step on one device needs more than ``free`` bytes allow."""
-    budget, micro_batch = _USABLE_FRACTION * free, batch_size // accumulate
-    if _is_surely_small(config, micro_batch, budget):
+def memory_warning(config: Config, compute: Compute, batch_size: int, accumulate: int, free_bytes: int) -> str | None:
+    """Return a warning, with the flags that help, if a step on one device will not fit in ``free_bytes``."""
+    budget, micro_batch = _USABLE_FRACTION * free_bytes, batch_size // accumulate
+    if _surely_fits(config, micro_batch, budget):
         return None
     estimate = _estimate_memory(config, compute.is_mixed)
     if estimate.total_bytes(micro_batch) <= budget:
@@ -195,8 +195,8 @@ def memory_warning(config: Config, compute: Compute, batch_size: int, accumulate
     remedy = ' or '.join(remedies) or '--checkpoint-activations and a smaller --crop-size'
     return (
         f'A step of {plural(micro_batch, "image")} needs about {estimate.total_bytes(micro_batch) / GIB:.0f} GiB, and '
-        f'{compute.device} has {free / GIB:.0f} GiB free. It should fit with {remedy}, or divided among more GPUs '
-        'with --batch-size.'
+        f'{compute.device} has {free_bytes / GIB:.0f} GiB free. It should fit with {remedy}. '
+        'Or use more GPUs with the same total --batch-size.'
     )
 
 

@@ -1,4 +1,4 @@
-"""Checks that turn a crash in the middle of a run into a message before it."""
+"""Checking before a run that the model matches the dataset, and that its parts match each other."""
 
 from typing import Any
 
@@ -36,7 +36,7 @@ def _check_head(head: Any, feats: tuple[torch.Tensor, ...]) -> None:
 def check_model_fits_data(model: EncoderDecoder, card: ModelCard) -> None:
     """Check the model's classes and bands against the dataset's, and the channels between backbone, neck and heads.
 
-    The parts may be mmrs's or mmseg's.
+    This works for mmseg's modules as well as ours.
     """
     heads = [head for head in list_heads(model) if hasattr(head, 'in_index')]
     for head in heads:

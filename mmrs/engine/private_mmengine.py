@@ -1,4 +1,4 @@
-"""Access to the private names of mmengine that mmrs needs outside its subclasses, with fallbacks if they go."""
+"""Wrappers for the private mmengine APIs that mmrs uses outside its subclasses, with fallbacks where possible."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,20 +9,20 @@ from mmengine.runner import BaseLoop, CheckpointLoader, Runner
 
 
 def is_training(runner: Runner) -> bool:
-    """Return whether the runner has built its training loop, or False if this mmengine does not tell.
+    """Return whether the runner has built its training loop.
 
-    Reading ``runner.train_loop`` would build it.
+    Reading the public ``runner.train_loop`` would build it.
     """
     return isinstance(getattr(runner, '_train_loop', None), BaseLoop)
 
 
 def get_load_from(runner: Runner) -> str | None:
-    """Return the runner's ``load_from``, or the config's if this mmengine does not tell."""
+    """Return the runner's ``load_from``, falling back to the config's."""
     return getattr(runner, '_load_from', runner.cfg.get('load_from'))
 
 
 def has_loaded(runner: Runner) -> bool:
-    """Return whether the runner has loaded its checkpoint, or False if this mmengine does not tell."""
+    """Return whether the runner has loaded its checkpoint."""
     return getattr(runner, '_has_loaded', False)
 
 
@@ -38,18 +38,18 @@ def set_epoch_and_iter(runner: Runner, epoch: int, iteration: int) -> None:
     """
     runner.train_loop._epoch, runner.train_loop._iter = epoch, iteration
     if runner.iter != iteration:
-        raise RuntimeError('This mmengine does not let a run resume. Install a version that docs/install.md lists.')
+        raise RuntimeError('Cannot resume with this version of mmengine. Install one that docs/install.md lists.')
 
 
 def reseed(runner: Runner, seed: int) -> None:
-    """Seed the run again, keeping the runner's other randomness settings, or failing those the config's."""
+    """Seed the run again, keeping its other ``randomness`` settings."""
     settings = getattr(runner, '_randomness_cfg', None) or runner.cfg.get('randomness') or {}
     settings['seed'] = seed
     runner.set_randomness(**settings)
 
 
 def accumulative_counts(wrapper: OptimWrapper) -> int:
-    """Return the number of backward passes per update, or 1 if this mmengine does not tell."""
+    """Return the number of backward passes per update, falling back to 1."""
     return getattr(wrapper, '_accumulative_counts', 1)
 
 
@@ -61,12 +61,12 @@ def set_accumulative_counts(wrapper: OptimWrapper, count: int) -> None:
 def override_checkpoint_loader(read: Callable[[str], dict[str, Any]]) -> Iterator[None]:
     """Make mmengine read checkpoints with ``read``, within the context.
 
-    Stock backbones, and users' own, get their pretrained weights from one method, which would unpickle them.
-    mmengine's public way, registering a scheme, could not be undone, and so would change how stock runs behave.
+    Backbones load pretrained weights through ``CheckpointLoader.load_checkpoint``, which would unpickle them unsafely.
+    The public ``register_scheme`` cannot be undone, so it would also affect later runs of plain mmseg.
     """
-    stock = vars(CheckpointLoader)['load_checkpoint']
+    original = vars(CheckpointLoader)['load_checkpoint']
     CheckpointLoader.load_checkpoint = staticmethod(lambda filename, *args, **kwargs: read(filename))
     try:
         yield
     finally:
-        CheckpointLoader.load_checkpoint = stock
+        CheckpointLoader.load_checkpoint = original

@@ -47,11 +47,15 @@ from .startup_log import log_training_start
 
 @RUNNERS.register_module()
 class SceneRunner(Runner):
-    """mmengine's runner with safe, atomic checkpoints, on any device and in any precision that the device has.
+    """mmengine's runner, with atomic checkpoint writes, restricted unpickling, and a choice of device and precision.
 
     It takes the arguments of mmengine's ``Runner``. It also reads ``device`` and ``precision`` in the config's
-    ``env_cfg``, and these top-level keys: ``total_batch_size``, ``recipe_batch_size``, ``checkpoint_activations``
-    and ``channels_last``.
+    ``env_cfg``, and these top-level keys:
+
+    - ``total_batch_size``: The batch size summed over all ranks. It overrides the dataloader's.
+    - ``recipe_batch_size``: The total batch size that the config was tuned for. Any other gets a warning.
+    - ``checkpoint_activations``: Whether to recompute blocks in the backward pass, to save memory.
+    - ``channels_last``: Whether the model uses that memory format.
     """
 
     compute: Compute
@@ -85,7 +89,7 @@ class SceneRunner(Runner):
         return super().build_train_loop(loop)
 
     def train(self) -> nn.Module:
-        # A stock recipe keeps torch's own use of TF32, unless a precision was requested.
+        # activate() sets the TF32 flags. mmengine's loops keep torch's defaults, unless a precision was requested.
         sets_precision = isinstance(self.train_loop, ResumableTrainLoop) or 'precision' in self.cfg.get('env_cfg', {})
         progress = next((hook for hook in self.hooks if isinstance(hook, ProgressHook)), None)
         if progress is None:
@@ -102,7 +106,8 @@ class SceneRunner(Runner):
             requested = self.cfg.get('env_cfg', {}).get('precision')
             if requested and self.compute.is_mixed:
                 raise InputError(
-                    f"mmseg's own test loop cannot take --precision {requested}. Set its test_cfg.fp16 instead."
+                    f"mmengine's TestLoop does not support --precision {requested}. "
+                    'Use --cfg-options test_cfg.fp16=True instead.'
                 )
             self.logger.info(f'Testing on {self.compute if requested else self.compute.hardware}')
             with self.compute.activate() if requested else nullcontext():
@@ -122,7 +127,7 @@ class SceneRunner(Runner):
         return logger
 
     def dump_config(self) -> None:
-        """Write the expanded config to the work folder, unless that would replace the user's own file there."""
+        """Write the expanded config to the work folder, unless the config is from there and would be overwritten."""
         if not self.cfg.filename or Path(self.cfg.filename).resolve().parent != Path(self.work_dir).resolve():
             super().dump_config()
 
@@ -136,7 +141,7 @@ class SceneRunner(Runner):
             checkpoint_activations(model)
         if self.compute.is_mmengine_device:
             model = super().wrap_model(model_wrapper_cfg, model)
-        else:
+        else:  # mmengine would move the model to its default accelerator
             model = revert_sync_batchnorm(model.to(self.compute.device))
             if self.distributed:
                 find_unused = self.cfg.get('find_unused_parameters', False)
@@ -151,7 +156,8 @@ class SceneRunner(Runner):
         ends = [scheduler.end for scheduler in flatten_schedulers(self.param_schedulers) if not scheduler.by_epoch]
         if ends and max(ends) < self.max_iters:
             self.logger.warning(
-                f'The schedule ends at iteration {max(ends)} of {self.max_iters}. --max-iters stretches both.'
+                f'The learning rate schedule ends at iteration {max(ends)}, but training runs to {self.max_iters}. '
+                'Set the length with --max-iters instead of train_cfg.max_iters, so that the schedule is scaled too.'
             )
         if self._resume and (self._load_from or list_run_checkpoints(self)):
             return  # the checkpoint has every weight, and the pretrained ones may no longer be available

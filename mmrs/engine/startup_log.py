@@ -20,7 +20,7 @@ def _batches_per_update(runner: Runner) -> int:
 
 
 def _recipe_batch_size(runner: Runner) -> int | None:
-    """Return the total batch size that the config is tuned for. mmseg's configs give only one GPU's, hence None."""
+    """Return the total batch size that the config is tuned for, or None for mmseg's, which give it per GPU."""
     if isinstance(runner.train_loop, ResumableTrainLoop):
         in_config = runner.cfg.get('train_dataloader', {}).get('batch_size')
         return runner.cfg.get('recipe_batch_size', in_config)
@@ -33,14 +33,14 @@ def _warn_about_memory(runner: Runner, compute: Compute, batch_size: int, accumu
     try:
         warning = memory_warning(runner.cfg, compute, batch_size, accumulate, compute.free_memory())
     except Exception as error:  # a model that cannot run on the meta device may still train
-        runner.logger.debug(f'The memory that training needs is not known: {first_line(error)}')
+        runner.logger.debug(f'Could not estimate the memory that training needs: {first_line(error)}')
         return
     if warning:
         runner.logger.warning(warning)
 
 
 def log_training_start(runner: Runner, compute: Compute) -> None:
-    """Log the device and the effective batch size, and warn if it departs from the recipe or will not fit in memory."""
+    """Log the device and the effective batch size, and warn if the batch is not the config's or will not fit."""
     if runner.rank:
         return
     batch_size, processes = _local_batch_size(runner), runner.world_size
@@ -54,11 +54,11 @@ def log_training_start(runner: Runner, compute: Compute) -> None:
     details.append(f'loader workers: {runner.train_dataloader.num_workers}')
     runner.logger.info(f'Training on {compute}, with an effective batch of {effective} ({"; ".join(details)})')
 
-    recipe = _recipe_batch_size(runner)
-    if recipe and effective != recipe:
-        remedy = f'--batch-size {recipe}' if recipe % processes == 0 else f'a number of processes that divides {recipe}'
+    tuned = _recipe_batch_size(runner)
+    if tuned and effective != tuned:
+        remedy = f'--batch-size {tuned}' if tuned % processes == 0 else f'a number of processes that divides {tuned}'
         runner.logger.warning(
-            f"The effective batch is {effective}, but the config's learning rate and schedule are for {recipe}. "
-            f'To follow its recipe, train with {remedy}.'
+            f"The effective batch is {effective}, but the config's learning rate and schedule are for {tuned}. "
+            f'To match them, train with {remedy}.'
         )
     _warn_about_memory(runner, compute, batch_size, accumulate)

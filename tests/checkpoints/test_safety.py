@@ -26,7 +26,7 @@ class Touch:
 
 @pytest.fixture
 def routes(tiny, tmp_path):
-    """Every way in which a file is loaded, as the arguments of a command."""
+    """The arguments of every command that loads ``given.pth``, by name."""
     file, work = tmp_path / 'given.pth', ('--work-dir', tmp_path / 'work')
     pretrained = ('train', tiny.config, *work, '--cfg-options', f'model.backbone.init_cfg.checkpoint={file}')
     return {
@@ -39,7 +39,7 @@ def routes(tiny, tmp_path):
     }
 
 
-def save_changed(tiny, path, change, **options):
+def save_with_changed_meta(tiny, path, change, **options):
     content = torch.load(tiny.checkpoint, weights_only=True)
     change(content['meta'])
     torch.save(content, path, **options)
@@ -50,7 +50,7 @@ def save_changed(tiny, path, change, **options):
 def test_code_in_a_checkpoint_is_refused(cli, tiny, tmp_path, routes, route, attack):
     marker = tmp_path / 'ran'
     code = f'model = dict(type=open({str(marker)!r}, "w"))'
-    save_changed(
+    save_with_changed_meta(
         tiny,
         tmp_path / 'given.pth',
         lambda meta: meta.update({'note': Touch(marker)} if attack == 'pickle' else {'cfg': code, 'config': code}),
@@ -61,10 +61,12 @@ def test_code_in_a_checkpoint_is_refused(cli, tiny, tmp_path, routes, route, att
 
 
 @pytest.mark.parametrize('container', ['legacy', 'bare pickle', 'tar', 'torchscript'])
-def test_other_containers_are_no_way_round(cli, tiny, tmp_path, routes, container):
+def test_code_in_other_file_formats_is_refused_too(cli, tiny, tmp_path, routes, container):
     file, marker = tmp_path / 'given.pth', tmp_path / 'ran'
     if container == 'legacy':
-        save_changed(tiny, file, lambda meta: meta.update(note=Touch(marker)), _use_new_zipfile_serialization=False)
+        save_with_changed_meta(
+            tiny, file, lambda meta: meta.update(note=Touch(marker)), _use_new_zipfile_serialization=False
+        )
     elif container == 'torchscript':
         torch.jit.trace(torch.nn.ReLU(), torch.ones(1)).save(str(file))
     else:
@@ -90,14 +92,16 @@ def test_other_containers_are_no_way_round(cli, tiny, tmp_path, routes, containe
 def test_only_registered_types_without_paths_are_built(cli, tiny, tmp_path, routes, backbone, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path('weights.pkl').write_bytes(pickle.dumps(Touch(tmp_path / 'ran')))
-    save_changed(tiny, tmp_path / 'given.pth', lambda meta: meta['model'].update(backbone=backbone(tmp_path / 'ran')))
+    save_with_changed_meta(
+        tiny, tmp_path / 'given.pth', lambda meta: meta['model'].update(backbone=backbone(tmp_path / 'ran'))
+    )
     assert 'was refused' in cli.fails(*routes['predict'])
     assert not (tmp_path / 'ran').exists()
 
 
 @pytest.mark.parametrize('route', ['test', 'export'])
-def test_the_flag_trusts_one_command(cli, tiny, tmp_path, routes, route):
-    save_changed(tiny, tmp_path / 'given.pth', lambda meta: meta.update(note=Path('harmless')))
+def test_trust_checkpoint_does_not_outlast_its_command(cli, tiny, tmp_path, routes, route):
+    save_with_changed_meta(tiny, tmp_path / 'given.pth', lambda meta: meta.update(note=Path('harmless')))
     cli(*routes[route], '--trust-checkpoint')
     assert 'pathlib' in cli.fails(*routes['predict'])
 
@@ -117,29 +121,29 @@ def test_a_stock_checkpoint_loads_through_the_allow_list(tiny, tmp_path, is_zip)
 
 
 @pytest.mark.parametrize('route', ['test', 'resume', 'predict', 'export', 'pretrained'])
-def test_a_truncated_file(cli, tiny, tmp_path, routes, route):
+def test_a_truncated_file_is_reported(cli, tiny, tmp_path, routes, route):
     (tmp_path / 'given.pth').write_bytes(tiny.checkpoint.read_bytes()[:30000])
     assert 'given.pth is damaged, truncated' in cli.fails(*routes[route])
 
 
-def test_another_model_or_a_newer_format(cli, tiny, tmp_path, routes):
+def test_a_mismatched_model_or_a_newer_format_is_refused(cli, tiny, tmp_path, routes):
     printed = cli.fails(
         'test', tiny.config, tiny.checkpoint, '--work-dir', tmp_path, '--cfg-options', 'model.decode_head.channels=32'
     )
-    assert 'iter_40.pth is from another model' in printed
-    save_changed(tiny, tmp_path / 'given.pth', lambda meta: meta.update(format_version=2))
+    assert 'iter_40.pth does not match the model in the config' in printed
+    save_with_changed_meta(tiny, tmp_path / 'given.pth', lambda meta: meta.update(format_version=2))
     assert 'Upgrade mmrs' in cli.fails(*routes['predict'])
 
 
 @pytest.mark.parametrize('route', ['test', 'pretrained', 'stock pretrained'])
-def test_an_early_openmmlab_config_does_not_keep_the_weights_from_use(cli, tiny, tmp_path, routes, route):
-    """Those were the source files one after another, each under its path."""
+def test_a_checkpoint_with_an_early_openmmlab_config_loads(cli, tiny, tmp_path, routes, route):
+    """Early checkpoints store the config's source files concatenated, each after a line with its path."""
     text = (
         '/home/someone/mmcls/configs/_base_/models/resnet-18.py\nnorm = dict(mean=[1, 2])\n'
         "C:\\mmcls\\configs\\resnet18_b32x8.py\npipeline = [dict(type='Normalize', **norm)]\nlr = 0.1 * len(norm)\n"
     )
-    save_changed(tiny, tmp_path / 'given.pth', lambda meta: meta.update(config=text))
+    save_with_changed_meta(tiny, tmp_path / 'given.pth', lambda meta: meta.update(config=text))
     length = () if route == 'test' else ('--max-iters', 1)
     cli(*routes[route], *length)
-    save_changed(tiny, tmp_path / 'given.pth', lambda meta: meta.update(config=text + 'import os\n'))
+    save_with_changed_meta(tiny, tmp_path / 'given.pth', lambda meta: meta.update(config=text + 'import os\n'))
     assert 'was refused' in cli.fails(*routes[route], *length)

@@ -1,4 +1,4 @@
-"""Every labelled set of real imagery, through prepare (or as it is), a short training and a test."""
+"""Preparing, briefly training on and testing each labelled set of real imagery."""
 
 import json
 
@@ -9,19 +9,23 @@ import pytest
 from ..helpers import read_raster
 from .conftest import metrics_in
 
-SMALL = ('model.backbone.base_channels=8', 'model.backbone.stem_channels=8', 'model.decode_head.in_channels=[32,64]')
-SMALL += ('model.decode_head.in_index=[2,3]', 'model.auxiliary_head=None', 'train_dataloader.batch_size=2')
+SMALL_MODEL = (
+    'model.backbone.base_channels=8',
+    'model.backbone.stem_channels=8',
+    'model.decode_head.in_channels=[32,64]',
+)
+SMALL_MODEL += ('model.decode_head.in_index=[2,3]', 'model.auxiliary_head=None', 'train_dataloader.batch_size=2')
 
 
 def train_and_test(cli, config, work, *flags, options=()):
-    common = ('--work-dir', work, *flags, '--cfg-options', *SMALL, *options)
+    common = ('--work-dir', work, *flags, '--cfg-options', *SMALL_MODEL, *options)
     cli('train', config, '--max-iters', 2, '--from-scratch', *common, 'train_cfg.val_begin=9')
     cli('test', config, work / 'iter_2.pth', *common)
     return metrics_in(work)
 
 
 @pytest.mark.parametrize(
-    ('args', 'bands', 'classes', 'remark'),
+    ('args', 'num_bands', 'num_classes', 'message'),
     [
         ('dubai {}/dubai', 3, 5, 'test has 0 of its 18 scenes'),
         ('isaid {}/isaid', 3, 16, 'No image for P0002'),
@@ -42,18 +46,20 @@ def train_and_test(cli, config, work, *flags, options=()):
     ],
     ids=['dubai', 'isaid', 'uint16', 'four bands'],
 )
-def test_prepared(cli, real_data, tmp_path, args, bands, classes, remark):
+def test_a_prepared_dataset_trains_and_every_pixel_is_scored(
+    cli, real_data, tmp_path, args, num_bands, num_classes, message
+):
     data = tmp_path / 'data'
-    assert remark in cli('prepare', *(word.format(real_data) for word in args.split()), '--out', data)
+    assert message in cli('prepare', *(word.format(real_data) for word in args.split()), '--out', data)
     manifest = json.loads((data / 'dataset.json').read_text())
-    assert len(manifest['bands']) == bands and classes in (None, len(manifest['classes']))
+    assert len(manifest['bands']) == num_bands and num_classes in (None, len(manifest['classes']))
     cli('config', 'scsm_nano', data, '--out', tmp_path / 'config.py')
     metrics = train_and_test(cli, tmp_path / 'config.py', tmp_path / 'work')
     assert metrics['protocols'][metrics['protocol']]['pixels'] == sum(manifest['class_counts'][metrics['split']]) > 0
 
 
 LANDSAT = '--images {0}/landsat/bands --stack --labels {0}/landsat/'
-OWN_DATA = {
+OWN_DATA = {  # the arguments of `mmrs prepare folder`, and the number of classes with labels
     'buildings': ('--images {0}/spacenet-buildings --labels {0}/spacenet-buildings', 2),
     'road lines': (
         '--images {0}/spacenet-roads/road_mask_input.tif '
@@ -94,7 +100,7 @@ def test_real_yolo_polygons_cover_what_opencv_fills(cli, real_data, tmp_path):
 
 
 @pytest.mark.parametrize('name', ['potsdam', 'vaihingen', 'loveda'])
-def test_mmsegs_patches(cli, real_data, tmp_path, name):
+def test_mmsegs_patches_train_and_score_without_preparing(cli, real_data, tmp_path, name):
     root = real_data / f'{name}-patches'
     metrics = train_and_test(
         cli,

@@ -16,7 +16,7 @@ from ..prepare import downloads
 from .conftest import metrics_in
 
 
-def test_a_training_learns_and_leaves_its_plot(cli, tiny, tmp_path):
+def test_training_learns_and_test_agrees_with_evaluate(cli, tiny, tmp_path):
     cli(
         'test',
         tiny.config,
@@ -94,16 +94,16 @@ def test_amp_is_bf16_on_a_cpu(cli, tiny, tmp_path, monkeypatch):
     assert set(seen) == {(True, torch.bfloat16), (False, torch.float32)}
 
 
-def test_accumulating_takes_the_step_of_the_whole_batch(cli, tiny, tmp_path):
-    plain = (
+def test_gradient_accumulation_matches_the_whole_batch(cli, tiny, tmp_path):
+    options = (  # turn off whatever depends on the other images in a batch
         'model.backbone.norm_eval=True',
         'model.decode_head.norm_cfg=None',
         'model.decode_head.masks=None',
         'model.decode_head.loss_decode.0.balance=0',
-        'optim_wrapper.optimizer.type=AdamW',  # Muon's bf16 would magnify the order of the sums
+        'optim_wrapper.optimizer.type=AdamW',  # Muon's bf16 would magnify rounding differences
         'optim_wrapper.optimizer.eps=1e-2',
     )
-    plain += ('model.decode_head.loss_decode.1.loss_weight=0', 'train_dataloader.dataset.pipeline.0.scale_range=None')
+    options += ('model.decode_head.loss_decode.1.loss_weight=0', 'train_dataloader.dataset.pipeline.0.scale_range=None')
     for parts in (1, 2):
         cli(
             'train',
@@ -115,7 +115,7 @@ def test_accumulating_takes_the_step_of_the_whole_batch(cli, tiny, tmp_path):
             '--accumulate',
             parts,
             '--cfg-options',
-            *plain,
+            *options,
         )
     torch.testing.assert_close(*(weights_of(tmp_path / parts / 'iter_3.pth') for parts in '12'), atol=1e-5, rtol=1e-4)
     assert 'must divide' in cli.fails('train', tiny.config, '--work-dir', tmp_path, '--accumulate', 3)
@@ -129,7 +129,7 @@ def test_mmsegs_metric_agrees_in_our_loop(cli, tiny, tmp_path):
     assert f'stock/mIoU: {metrics_in(tmp_path)["mIoU"]:.2f}' in printed
 
 
-def test_lovedas_test_split_gives_a_flat_zip_from_zero(cli, tmp_path):
+def test_lovedas_test_split_gives_a_flat_zip_of_zero_based_labels(cli, tmp_path):
     cli(
         'prepare',
         'loveda',
@@ -171,12 +171,12 @@ def test_a_wrong_config_is_explained(cli, tiny, tmp_path, option, message):
     assert message in cli.fails('train', tiny.config, '--work-dir', tmp_path, '--cfg-options', option)
 
 
-def test_a_stock_head_with_wrong_widths_is_explained(cli, little_dubai, tmp_path):
+def test_a_stock_head_with_wrong_in_channels_is_explained(cli, little_dubai, tmp_path):
     flags = ('--work-dir', tmp_path, '--data-root', little_dubai, '--cfg-options', 'model.backbone.embed_dims=16')
     assert 'UPerHead has in_channels=[32, 64, 128, 256], but' in cli.fails('train', 'uperhead_cswin_dubai-256', *flags)
 
 
-def test_missing_weights_name_the_flag_that_does_without(cli, tiny, tmp_path):
+def test_missing_pretrained_weights_suggest_from_scratch(cli, tiny, tmp_path):
     command = ('train', tiny.config, '--work-dir', tmp_path, '--max-iters', 1, '--cfg-options')
     command += ('model.backbone.init_cfg.type=ImageNetWeights', 'model.backbone.init_cfg.checkpoint=absent.pth')
     assert '--from-scratch' in cli.fails(*command)
@@ -197,7 +197,7 @@ def test_a_generated_config_keeps_an_odd_path_as_text(cli, tiny, tmp_path, netwo
 
 
 def test_a_stock_config_trains_resumes_and_predicts_through_our_tools(cli, tiny, tmp_path):
-    """Nothing of ours in it: mmseg's dataset, BGR loader, loops, metric and checkpoint hook."""
+    """The config uses mmseg's own dataset, BGR loader, loops, metric and checkpoint hook."""
     pipeline = [{'type': kind} for kind in ('LoadImageFromFile', 'LoadAnnotations', 'PackSegInputs')]
     dataset = {
         'type': 'BaseSegDataset',

@@ -23,7 +23,7 @@ def prepare(folder, *masks):
     return folder / 'data'
 
 
-def windows(data, count, start=0, seek_labels=None, **options):
+def sample_windows(data, count, start=0, seek_labels=None, **options):
     dataset = SceneDataset(data, seek_labels=seek_labels, pipeline=[LoadRandomWindow(32, **options)])
     sampler = WindowSampler(dataset, seed=0)
     sampler.start = start
@@ -44,29 +44,31 @@ def sparse(tmp_path_factory):
 
 @pytest.mark.parametrize('options', [{}, {'scales': (0.3,)}, {'mosaic': 2, 'cat_max_ratio': 0.6}])
 def test_every_window_holds_labels_and_the_rare_class_is_oversampled(sparse, options):
-    items = windows(sparse, 100, **options)
+    items = sample_windows(sparse, 100, **options)
     assert all((item['gt_seg_map'] != 255).any() and item['img_path'].endswith('0.tif') for item in items)
     assert fraction_with(1, items) > 0.15
 
 
 def test_windows_vary_and_keep_image_and_labels_aligned(sparse):
-    items = [item for item in windows(sparse, 60) if (item['gt_seg_map'] == 0).any()]
+    items = [item for item in sample_windows(sparse, 60) if (item['gt_seg_map'] == 0).any()]
     assert len({item['img'].tobytes() for item in items}) > 0.9 * len(items)
     assert all(item['img'][item['gt_seg_map'] == 0][:, 0].min() > 150 for item in items)
 
 
 def test_resuming_is_exact_and_the_stored_locations_only_save_time(sparse, tmp_path, monkeypatch):
-    bare = shutil.copytree(sparse, tmp_path / 'data', ignore=shutil.ignore_patterns(class_locations.LOCATIONS_FILE))
-    recomputed = windows(bare, 10, start=20, scale_range=(0.5, 2))
+    without_locations = shutil.copytree(
+        sparse, tmp_path / 'data', ignore=shutil.ignore_patterns(class_locations.LOCATIONS_FILE)
+    )
+    recomputed = sample_windows(without_locations, 10, start=20, scale_range=(0.5, 2))
     monkeypatch.setattr(
         class_locations, 'sample_class_locations', lambda scene: pytest.fail('the labels were searched')
     )
-    for one, other in zip(windows(sparse, 30, scale_range=(0.5, 2))[20:], recomputed, strict=True):
+    for one, other in zip(sample_windows(sparse, 30, scale_range=(0.5, 2))[20:], recomputed, strict=True):
         np.testing.assert_array_equal(one['img'], other['img'])
 
 
 def test_even_without_oversampling_no_window_is_empty(sparse):
-    assert all((item['gt_seg_map'] != 255).any() for item in windows(sparse, 20, seek_labels=False))
+    assert all((item['gt_seg_map'] != 255).any() for item in sample_windows(sparse, 20, seek_labels=False))
 
 
 def test_a_rare_class_among_dense_labels(tmp_path):
@@ -74,8 +76,8 @@ def test_a_rare_class_among_dense_labels(tmp_path):
     labels[200:204, 200:204] = 2
     data = prepare(tmp_path, labels)
     assert (
-        0.35 < fraction_with(2, windows(data, 100)) < 0.65
-        and fraction_with(2, windows(data, 100, seek_labels=False)) < 0.1
+        0.35 < fraction_with(2, sample_windows(data, 100)) < 0.65
+        and fraction_with(2, sample_windows(data, 100, seek_labels=False)) < 0.1
     )
 
 

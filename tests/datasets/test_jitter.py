@@ -6,14 +6,14 @@ from mmrs.datasets import BandJitter
 
 
 @given(bands=st.integers(1, 6), seed=st.integers(0, 999), dtype=st.sampled_from([np.uint8, np.float32]))
-def test_jitter_is_its_four_changes_in_standard_units(bands, seed, dtype):
+def test_jitter_matches_its_formula_on_standardised_bands(bands, seed, dtype):
     generator = np.random.default_rng(seed)
     image = generator.uniform(0, 255, (5, 7, bands)).astype(dtype)
     mean, std = generator.uniform(50, 200, bands), generator.uniform(5, 80, bands)
     jitter, untouched = BandJitter(prob=1), image.copy()
     np.random.seed(seed)
-    contrast, saturation, brightness = (jitter._draw(limit) for limit in (0.4, 0.4, 0.6))
-    tint = jitter._draw(0.1, bands)
+    contrast, saturation, brightness = (jitter._sample_change(limit) for limit in (0.4, 0.4, 0.6))
+    tint = jitter._sample_change(0.1, bands)
 
     standard = (image - mean) / std
     grey = standard.mean(2, keepdims=True)

@@ -9,7 +9,7 @@ from ..prepare import downloads
 
 
 @pytest.mark.parametrize('kind', [None, 'full', 'eroded'])
-def test_training_reads_the_chosen_kind_and_scoring_both(cli, tmp_path, kind):
+def test_training_reads_the_chosen_labels_and_scoring_reads_both(cli, tmp_path, kind):
     source = downloads.lay_out(downloads.potsdam(), 'inner zips', tmp_path / 'source')
     cli('prepare', 'potsdam', source, '--out', tmp_path / 'data')
     dataset = PotsdamSceneDataset(tmp_path / 'data', labels=kind, pipeline=[LoadRandomWindow(64)])

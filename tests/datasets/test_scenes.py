@@ -64,7 +64,7 @@ def test_windows_keep_image_and_labels_aligned_at_full_depth(tmp_path_factory, h
 
 @pytest.fixture(scope='module')
 def one_class_scenes(tmp_path_factory):
-    """Scene n is all class n, with the value 50 n. The last is smaller than a cell."""
+    """A dataset factory. Scene n is all class n, with pixel value 50 * n. The last is smaller than a mosaic cell."""
     root = tmp_path_factory.mktemp('scenes')
     for index, side in enumerate((80, 20, 5)):
         write_raster(root / f'img_dir/train/{index}.png', np.full((3, side, side), 50 * index, np.uint8))
@@ -93,7 +93,7 @@ def test_a_mosaic_starts_with_its_scene_draws_the_others_evenly_and_names_them(o
     np.testing.assert_allclose(np.bincount(others) / 300, 1 / 3, atol=0.08)
 
 
-def test_the_other_windows_are_plain(one_class_scenes):
+def test_mosaic_prob_leaves_the_other_windows_plain(one_class_scenes):
     dataset = one_class_scenes(LoadRandomWindow(16, mosaic=2, mosaic_prob=0.25))
     items = [dataset[draw] for draw in itertools.islice(WindowSampler(dataset, seed=0), 200)]
     plain = [item['gt_seg_map'] for item in items if item['mosaic'] == 1]
@@ -125,7 +125,7 @@ def test_all_eight_symmetries_or_only_the_chosen_flip():
 
 
 @pytest.mark.parametrize('bands', [1, 3, 8])
-def test_jitter_is_the_same_at_any_depth(bands):
+def test_jitter_is_the_same_at_any_bit_depth(bands):
     image, results = np.random.default_rng(0).uniform(0, 255, (8, 8, bands)), []
     for gain in (1, 200):
         np.random.seed(0)
@@ -150,7 +150,7 @@ def test_mmsegs_patches_score_each_pixel_once(tmp_path, dataset):
     np.testing.assert_array_equal(np.bincount(scored)[:6], np.bincount(labels.ravel()))
 
 
-def test_a_label_past_the_classes_is_an_error_before_training(tmp_path):
+def test_an_out_of_range_label_is_an_error_before_training(tmp_path):
     write_raster(tmp_path / 'img_dir/train/a.png', np.ones((3, 8, 8), np.uint8))
     write_raster(tmp_path / 'ann_dir/train/a.png', np.full((8, 8), 7, np.uint8))
     with pytest.raises(InputError, match=r'a\.png has the label value 7'):

@@ -27,7 +27,7 @@ pytestmark = pytest.mark.skipif(not FAILURES.is_file(), reason='this torch ships
 
 @functools.cache
 def listed_as_unimplemented():
-    """Each name with the types that fail, or None for all."""
+    """Map each op that torch lists as unimplemented on mps to its failing dtypes, or to None if all fail."""
     for node in ast.walk(ast.parse(FAILURES.read_text())):
         target = getattr(node, 'target', None) or getattr(node, 'targets', [None])[0]
         if getattr(target, 'id', '') == 'UNIMPLEMENTED_XFAILLIST' and isinstance(node.value, ast.Dict):
@@ -47,7 +47,7 @@ def declarations():
 
 
 def has_mps_kernel(name):
-    entry = declarations().get(name, '')  # one that is not declared is generated from its siblings
+    entry = declarations().get(name, '')  # an undeclared op is generated from its other overloads
     if re.search(r'\bMPS\b|Composite', entry):
         return True
     if delegate := re.search(r'structured_delegate: (\S+)', entry):
@@ -62,7 +62,7 @@ class FunctionWatcher(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name = getattr(function, '__name__', '')
-        # The list has `to` for its test's casts to float64, which OpWatcher looks for.
+        # torch lists `to` only for casts to float64, which OpWatcher detects.
         if name in listed_as_unimplemented() and name != 'to':
             failing = listed_as_unimplemented()[name]
             if failing is None or str(args[0].dtype) in failing:
@@ -113,7 +113,7 @@ def test_no_unsupported_op_is_reached(cli, tiny, tmp_path, monkeypatch, name):
 
         return run
 
-    # All that runs on the device. Building the model happens on the CPU.
+    # Watch everything that runs on the device. The model is built on the CPU.
     for owner, method in ((TrainingStep, '__call__'), (SlidingWindow, 'labels'), (runner, 'check_model_fits_data')):
         monkeypatch.setattr(owner, method, watch(getattr(owner, method)))
     cli('config', f'{name}_dubai-256', tiny.data, '--out', tmp_path / 'config.py')

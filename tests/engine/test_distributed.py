@@ -26,8 +26,8 @@ for network in networks:
     set_max_iters(config, 3)
     runner = SceneRunner.from_cfg(config)
     runner.train()
-    seen = [next(iter(runner.train_dataloader.sampler)).seed]
-    torch.save((runner.model.module.state_dict(), seen), f'{out}/{network}-{runner.rank}.pt')
+    window_seeds = [next(iter(runner.train_dataloader.sampler)).seed]
+    torch.save((runner.model.module.state_dict(), window_seeds), f'{out}/{network}-{runner.rank}.pt')
 """
 
 
@@ -37,9 +37,11 @@ def test_two_processes_train_every_network_to_equal_weights(tiny, tmp_path):
     done = torchrun(tmp_path / 'train_each.py', tiny.data, tmp_path, *NETWORKS)
     assert done.returncode == 0, done.stderr
     for network in NETWORKS:
-        (first, first_data), (second, second_data) = (torch.load(tmp_path / f'{network}-{rank}.pt') for rank in (0, 1))
+        (first, first_seeds), (second, second_seeds) = (
+            torch.load(tmp_path / f'{network}-{rank}.pt') for rank in (0, 1)
+        )
         assert_same_weights(first, second)
-        assert first_data != second_data
+        assert first_seeds != second_seeds
 
 
 def protocols(folder):
@@ -66,8 +68,8 @@ def test_two_processes_score_three_scenes_as_one_does(cli, tiny, tmp_path):
 
 
 @pytest.mark.slow
-def test_slurms_script_and_variables(tiny, tmp_path):
-    """With stand-ins for srun and scontrol that start two tasks on this machine."""
+def test_the_slurm_script_trains_on_two_ranks(tiny, tmp_path):
+    """Fake srun and scontrol commands start two tasks on this machine."""
     (tmp_path / 'scontrol').write_text('#!/bin/bash\necho 127.0.0.1\n')
     (tmp_path / 'srun').write_text(
         '#!/bin/bash\nwhile [ "$1" != "$PYTHON" ]; do shift; done\nexport SLURM_NTASKS=2 SLURM_NODELIST=here\n'
@@ -96,5 +98,5 @@ def test_slurms_script_and_variables(tiny, tmp_path):
     assert 'effective batch of 6 (3 in each of 2 processes' in printed and 'train with --batch-size 4' in printed
 
 
-def test_a_launcher_without_its_variables(cli, tiny, tmp_path):
+def test_a_launcher_without_its_environment_variables_is_explained(cli, tiny, tmp_path):
     assert 'started by torchrun' in cli.fails('train', tiny.config, '--work-dir', tmp_path, '--launcher', 'pytorch')

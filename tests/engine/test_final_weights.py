@@ -43,7 +43,7 @@ class Network(nn.Sequential):
         return super().forward(inputs)
 
 
-def test_statistics_are_those_of_torchs_update_bn_and_frozen_ones_stay():
+def test_update_bn_matches_torchs_and_skips_frozen_layers():
     torch.manual_seed(0)
     frozen, trained = nn.BatchNorm2d(3).eval(), Network(nn.Conv2d(3, 4, 1), nn.BatchNorm2d(4, momentum=0.3))
     batches = [shift + torch.randn(2, 3, 5, 5) for shift in range(4)]

@@ -72,7 +72,7 @@ def test_an_overflowing_step_changes_nothing_and_the_run_goes_on(cli, tiny, tmp_
     assert [each['optimizer']['loss_scaler']['scale'] for each in saved] == [64] * 3
 
 
-def test_only_a_run_of_overflows_stops_training(cli, tiny, tmp_path, overflow_in, monkeypatch):
+def test_only_consecutive_overflows_stop_training(cli, tiny, tmp_path, overflow_in, monkeypatch):
     monkeypatch.setattr(train_loops, 'MAX_SKIPPED_STEPS', 3)
     overflow_in({1, 2, 4, 5, 6})
     printed = cli.fails(

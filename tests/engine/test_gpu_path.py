@@ -18,7 +18,7 @@ each_paper_config = pytest.mark.parametrize('name', PAPER_CONFIGS.values())
 
 @pytest.mark.slow
 @each_paper_config
-def test_a_step_with_amp_is_in_16_bits_and_waits_once(name):
+def test_an_amp_step_runs_in_fp16_and_synchronises_once(name):
     config = load_config(name)
     batch, record = config.train_dataloader.batch_size, record_step(config, 'fp16')
     assert record.flops[torch.float16] > 1e12 and record.fp32_fraction < 0.02
@@ -30,14 +30,14 @@ def test_a_step_with_amp_is_in_16_bits_and_waits_once(name):
 
 @pytest.mark.slow
 @each_paper_config
-def test_prediction_uploads_each_batch_once_and_waits_once_per_strip(name):
+def test_prediction_uploads_each_batch_once_and_synchronises_once_per_strip(name):
     record = record_prediction(load_config(name), 'fp16')
     assert record.fp32_fraction < 0.02 and len(record.waits) == 2
     assert len(record.uploads) == 4  # a batch for each of the two rows, and the scene's blending weights for each axis
 
 
 @pytest.mark.parametrize(('precision', 'dtype'), [('tf32', torch.float32), ('bf16', torch.bfloat16)])
-def test_the_other_precisions_wait_once_too(precision, dtype):
+def test_the_other_precisions_synchronise_once_too(precision, dtype):
     config = load_config(PAPER_CONFIGS['scsm'])
     record = record_step(config, precision)
     assert list(record.flops) == [dtype] and len(record.waits) == 1
@@ -69,7 +69,7 @@ def test_a_cpu_tensor_fails_in_ops_that_the_meta_device_lets_pass(op):
         op(torch.empty(4, 4, device='cuda'))
 
 
-def test_waits_are_seen():
+def test_synchronisations_are_recorded():
     with fake_cuda() as fake:
         x = torch.empty(4, device='cuda')
         x.sum().item(), x.cpu(), x[x > 0], x.nonzero()

@@ -13,11 +13,11 @@ SETTINGS = {'lr': 0.02, 'betas': (0.8, 0.99), 'weight_decay': 0.1}
 
 
 @pytest.fixture
-def exact(monkeypatch):
+def without_bf16(monkeypatch):
     monkeypatch.setattr(muon, 'has_fast_bfloat16', lambda device: False)
 
 
-def by_svd(matrix):
+def orthogonalise_by_svd(matrix):
     left, values, right = torch.linalg.svd(matrix / matrix.norm(), full_matrices=False)
     for _ in range(5):
         values = 3.4445 * values - 4.775 * values**3 + 2.0315 * values**5
@@ -41,7 +41,9 @@ def run(optimizer, steps=range(3)):
 @given(rows=st.integers(1, 30), columns=st.integers(1, 30), scale=st.sampled_from([1e-6, 1, 1e6]))
 def test_the_iteration_is_the_quintic_of_the_singular_values(rows, columns, scale):
     matrices = torch.randn(2, rows, columns, dtype=torch.float64, generator=torch.Generator().manual_seed(rows))
-    torch.testing.assert_close(muon.orthogonalise(matrices * scale), torch.stack([by_svd(x) for x in matrices]))
+    torch.testing.assert_close(
+        muon.orthogonalise(matrices * scale), torch.stack([orthogonalise_by_svd(x) for x in matrices])
+    )
 
 
 def test_no_gradient_gives_no_update():
@@ -49,7 +51,7 @@ def test_no_gradient_gives_no_update():
 
 
 @pytest.mark.parametrize('layout', [torch.contiguous_format, torch.channels_last])
-def test_kernels_follow_the_equations(exact, layout):
+def test_kernels_follow_the_equations(without_bf16, layout):
     weights = parameters((12, 10, 3, 3), (12, 10, 3, 3), (40, 9, 1, 1))
     expected, averages = [weight.detach().flatten(1).clone() for weight in weights], [0, 0, 0]
     for step in range(3):
@@ -57,7 +59,7 @@ def test_kernels_follow_the_equations(exact, layout):
         for index, weight in enumerate(weights):
             gradient = torch.randn(weight.shape).flatten(1)
             averages[index] = 0.8 * averages[index] + gradient
-            update = 0.2 * max(gradient.shape) ** 0.5 * by_svd(gradient + 0.8 * averages[index])
+            update = 0.2 * max(gradient.shape) ** 0.5 * orthogonalise_by_svd(gradient + 0.8 * averages[index])
             expected[index] -= 0.02 * (update + 0.1 * expected[index])
     for weight in weights:
         weight.data = weight.data.contiguous(memory_format=layout)
@@ -72,15 +74,17 @@ def test_matrices_move_as_under_torchs_muon():
     torch.testing.assert_close(run(MuonAdamW(parameters(*shapes), **SETTINGS)), run(theirs), atol=1e-3, rtol=0)
 
 
-def test_the_rest_is_adamw():
+def test_small_and_narrow_weights_are_updated_by_adamw():
     shapes = (), (16,), (16, 3, 7, 7), (16, 1, 3, 3), (5, 16, 1, 1), (1, 16, 4, 4)
-    ours, theirs = (kind(parameters(*shapes), **SETTINGS) for kind in (MuonAdamW, torch.optim.AdamW))
+    ours, theirs = (
+        optimizer_type(parameters(*shapes), **SETTINGS) for optimizer_type in (MuonAdamW, torch.optim.AdamW)
+    )
     torch.testing.assert_close(run(ours), run(theirs))
 
 
-@pytest.mark.parametrize('kind', [MuonAdamW, torch.optim.AdamW])
-def test_it_continues_from_its_own_state_or_adamws(kind):
-    first, whole = (each(parameters((16, 16), (16,)), **SETTINGS) for each in (kind, MuonAdamW))
+@pytest.mark.parametrize('optimizer_type', [MuonAdamW, torch.optim.AdamW])
+def test_muon_resumes_from_its_own_state_or_adamws(optimizer_type):
+    first, whole = (each(parameters((16, 16), (16,)), **SETTINGS) for each in (optimizer_type, MuonAdamW))
     run(first)
     resumed = MuonAdamW(copy.deepcopy(run(whole)), **SETTINGS)
     resumed.load_state_dict(first.state_dict())

@@ -36,7 +36,7 @@ def newest_iteration(work):
     return max((int(path.stem[5:]) for path in work.glob('iter_*.pth')), default=0)
 
 
-def start(tiny, work, *program, interval=1):
+def start_training(tiny, work, *program, interval=1):
     options = (
         '--cfg-options',
         'train_dataloader.num_workers=2',
@@ -69,7 +69,7 @@ def signal_once_it_saves(process, work, signum, delay=0.0):
 
 @pytest.mark.slow
 def test_killed_and_stopped_runs_end_with_the_weights_of_one_never_stopped(cli, tiny, tmp_path):
-    dying = start(tiny, tmp_path, '-c', KILLED_WHILE_SAVING)
+    dying = start_training(tiny, tmp_path, '-c', KILLED_WHILE_SAVING)
     printed = dying.communicate(timeout=300)[0]
     assert dying.returncode == -signal.SIGKILL and newest_iteration(tmp_path) == 1, printed
     assert list(tmp_path.glob('.iter_2.pth*'))
@@ -78,11 +78,11 @@ def test_killed_and_stopped_runs_end_with_the_weights_of_one_never_stopped(cli, 
     for _ in range(2):
         resumed_at = newest_iteration(tmp_path)
         assert f'Resumed at iteration {resumed_at}' in signal_once_it_saves(
-            start(tiny, tmp_path), tmp_path, signal.SIGKILL, delays.uniform(0, 0.1)
+            start_training(tiny, tmp_path), tmp_path, signal.SIGKILL, delays.uniform(0, 0.1)
         )
 
     for signum in (signal.SIGINT, signal.SIGTERM):
-        process = start(tiny, tmp_path, interval=5)
+        process = start_training(tiny, tmp_path, interval=5)
         printed = signal_once_it_saves(process, tmp_path, signum)
         assert process.returncode == 128 + signum and 'Traceback' not in printed, printed
         assert f'iter_{newest_iteration(tmp_path)}.pth; continue with --resume' in printed
@@ -98,7 +98,7 @@ def work(tiny, tmp_path):
 
 
 @pytest.mark.parametrize('damage', ['truncated', 'one tensor'])
-def test_a_damaged_newest_checkpoint_falls_back_and_replays_nothing(cli, tiny, work, monkeypatch, damage):
+def test_a_damaged_newest_checkpoint_falls_back_without_reloading_old_batches(cli, tiny, work, monkeypatch, damage):
     content, tensor = (
         tiny.checkpoint.read_bytes(),
         weights_of(tiny.checkpoint)['decode_head.conv_seg.weight'].numpy().tobytes(),
@@ -133,7 +133,7 @@ def test_a_full_disk_leaves_the_earlier_checkpoints(cli, tiny, work, monkeypatch
     assert (work / 'iter_40.pth').read_bytes() == tiny.checkpoint.read_bytes()
 
 
-def test_a_new_run_loses_nothing_of_the_old_one(cli, tiny, work):
+def test_a_new_run_backs_up_the_old_one(cli, tiny, work):
     config = shutil.copy(tiny.config, work / 'mine.py')
     cli('train', config, '--work-dir', work, '--max-iters', 1, '--cfg-options', f'load_from={work / "iter_40.pth"}')
     assert [path.read_bytes() for path in work.glob('before_*/iter_40.pth')] == [tiny.checkpoint.read_bytes()]

@@ -5,9 +5,12 @@ from mmengine.optim import LinearLR, PolyLR
 from mmrs.engine import HeldPolyLR
 
 
-def rates(kind, end, **settings):
+def rates(scheduler_type, end, **settings):
     optimizer = torch.optim.SGD([torch.nn.Parameter(torch.zeros(1))], 0.01)
-    schedulers = LinearLR(optimizer, 1e-3, end=50, by_epoch=False), kind(optimizer, end=end, by_epoch=False, **settings)
+    schedulers = (
+        LinearLR(optimizer, 1e-3, end=50, by_epoch=False),
+        scheduler_type(optimizer, end=end, by_epoch=False, **settings),
+    )
     for _ in range(end):
         yield optimizer.param_groups[0]['lr']
         optimizer.step()
@@ -16,6 +19,6 @@ def rates(kind, end, **settings):
 
 
 @pytest.mark.parametrize(('end', 'hold', 'power'), [(1000, 0.4, 1.0), (10, 0.5, 0.9), (100, 0, 2.0)])
-def test_it_is_a_polynomial_decay_that_begins_late(end, hold, power):
+def test_held_poly_lr_equals_a_poly_lr_that_begins_late(end, hold, power):
     expected = rates(PolyLR, end, begin=int(hold * end), power=power)
     assert list(rates(HeldPolyLR, end, hold=hold, power=power)) == list(expected)

@@ -1,4 +1,4 @@
-"""What a run says of its device, batch and memory, and the flags that set them."""
+"""A run's log lines about its device, batch size and memory, and the flags that set them."""
 
 import time
 from types import SimpleNamespace
@@ -26,12 +26,12 @@ def train(cli, tiny, tmp_path):
 def test_each_command_says_what_it_runs_on(cli, tiny, tmp_path, train):
     printed = train('--device', 'cpu', '--precision', 'bf16')
     assert printed.count('Training on cpu (') == 1 and 'in bf16, with an effective batch of 4' in printed
-    assert 'recipe' not in printed
+    assert 'The effective batch is' not in printed
     scene = tiny.data / 'img_dir/val/val1.tif'
     assert 'Predicting on cpu (' in cli(
         'predict', tiny.checkpoint, scene, '--out', tmp_path / 'm.tif', '--device', 'cpu'
     )
-    assert 'Leave one out' in cli.fails('train', tiny.config, '--amp', '--precision', 'fp32')
+    assert 'conflicts with --precision fp32' in cli.fails('train', tiny.config, '--amp', '--precision', 'fp32')
     assert 'cannot be used' in cli.fails('train', tiny.config, '--work-dir', tmp_path, '--device', 'cuda:99')
 
 
@@ -43,7 +43,7 @@ def test_runs_that_start_in_the_same_second_have_their_own_logs(cli, tiny, tmp_p
     assert [log.read_text().count('Training on') for log in tmp_path.glob('*/*/*.log')] == [1, 1, 1]
 
 
-def test_a_test_computes_in_its_precision(cli, tiny, tmp_path, monkeypatch):
+def test_testing_uses_the_requested_precision(cli, tiny, tmp_path, monkeypatch):
     seen, classify = set(), SCSMHead.cls_seg
     monkeypatch.setattr(SCSMHead, 'cls_seg', lambda head, x: seen.add(x.dtype) or classify(head, x))
     printed = cli('test', tiny.config, tiny.checkpoint, '--work-dir', tmp_path, '--precision', 'bf16')
@@ -51,7 +51,7 @@ def test_a_test_computes_in_its_precision(cli, tiny, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize('flags', [('--batch-size', 6), ('--cfg-options', 'train_dataloader.batch_size=6')])
-def test_another_batch_than_the_recipes_warns(train, tmp_path, flags):
+def test_a_batch_size_other_than_the_configs_warns(train, tmp_path, flags):
     assert "The effective batch is 6, but the config's learning rate and schedule are for 4" in train(*flags)
     assert torch.load(tmp_path / 'iter_1.pth', weights_only=True)['meta']['batch_size'] == 6
 

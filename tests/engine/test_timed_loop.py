@@ -42,7 +42,7 @@ def test_the_whole_schedule_fits_the_time_though_the_machine_slows_down(cli, con
     use_clock(monkeypatch, itertools.chain([1] * 15, itertools.repeat(3)))
     found = rates(cli('train', config, '--work-dir', tmp_path / 'work'))
     assert len(found) == 30 and (tmp_path / 'work/iter_30.pth').is_file()
-    progress = np.cumsum([0, 0] + [1] * 15 + [3] * 13) / 60  # as the step before knew it
+    progress = np.cumsum([0, 0] + [1] * 15 + [3] * 13) / 60  # each step's rate was set by the previous step
     np.testing.assert_allclose(
         found, 1e-2 * np.clip(np.minimum(progress / 0.1, (1 - progress) / 0.5), 0.01, 1), rtol=1e-4
     )
@@ -60,7 +60,7 @@ def test_a_resumed_run_takes_the_rest_of_the_time(cli, config, tmp_path, monkeyp
     assert 'Iter(train)' not in cli('train', config, '--work-dir', tmp_path / 'work', '--resume')
 
 
-def test_with_max_iters_it_is_repeatable(cli, config, tmp_path):
+def test_a_timed_config_with_max_iters_is_repeatable(cli, config, tmp_path):
     for name in 'ab':
         printed = cli('train', config, '--work-dir', tmp_path / name, '--max-iters', 4)
     assert_same_weights(*(weights_of(tmp_path / name / 'iter_4.pth') for name in 'ab'))

@@ -19,7 +19,7 @@ from ..private_mmengine import get_load_from, has_loaded, is_training
 class SafeCheckpointHook(CheckpointHook):
     """A ``CheckpointHook`` that deletes an old checkpoint only once the new one is completely written.
 
-    mmengine's own deletes first. The arguments are the same.
+    mmengine's hook, whose arguments it takes, deletes before it writes.
     """
 
     def _save_checkpoint_with_step(self, runner: Runner, step: int, meta: dict[str, Any]) -> None:
@@ -38,9 +38,9 @@ class SafeCheckpointHook(CheckpointHook):
 
 @HOOKS.register_module()
 class SafeLoadHook(Hook):
-    """A hook that loads the checkpoint without running any code in it, under a stock runner.
+    """A hook that makes mmengine's ``Runner`` load a checkpoint for testing without running any code in it.
 
-    mmseg's test.py builds a stock runner whatever the config says.
+    It is needed because mmseg's test.py ignores ``runner_type``.
     """
 
     priority = 'HIGHEST'

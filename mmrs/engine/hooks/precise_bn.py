@@ -36,7 +36,7 @@ def update_bn(model: Any, batches: Iterable[Batch]) -> None:
 class SettleNormsHook(Hook):
     """Precise BatchNorm: recomputes the running statistics on the training scenes, after the last step.
 
-    The statistics that training leaves are those of the last few batches, whose windows were rescaled and jittered.
+    Without it, the statistics reflect only the last few batches, whose windows were rescaled and jittered.
 
     Args:
         pipeline: The transforms that load the windows, in place of the training dataset's own.
@@ -46,9 +46,9 @@ class SettleNormsHook(Hook):
     def __init__(self, pipeline: Sequence[dict[str, Any]], batches: int = 32) -> None:
         self.pipeline, self.batches = Compose(pipeline), batches
 
-    def _batches(self, runner: Runner) -> Iterator[Batch]:
+    def _load_batches(self, runner: Runner) -> Iterator[Batch]:
         loader = runner.train_dataloader
-        dataset = copy.copy(loader.dataset)  # which shares the scenes that are held in memory
+        dataset = copy.copy(loader.dataset)  # shallow, to share the scenes that are held in memory
         dataset.pipeline = self.pipeline
         sampler = copy.copy(loader.sampler)
         sampler.start = 0  # so that a resumed run draws the same windows
@@ -58,4 +58,4 @@ class SettleNormsHook(Hook):
 
     def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         if self.is_last_train_iter(runner):
-            update_bn(unwrap_model(runner), self._batches(runner))
+            update_bn(unwrap_model(runner), self._load_batches(runner))

@@ -45,7 +45,7 @@ def hide_boilerplate(logger: logging.Logger) -> None:
 
 
 def _is_shown_above_bar(record: logging.LogRecord) -> bool:
-    """Return False for mmengine's periodic lines, which the bar replaces, but not for a validation's scores."""
+    """Filter out mmengine's per-iteration lines, which the bar replaces. Validation scores have no ETA, and pass."""
     text = str(record.msg)
     return not (text.startswith(_STEP_PREFIXES) and 'eta:' in text)
 
@@ -68,14 +68,14 @@ class ProgressHook(Hook):
             yield
             return
         columns = BarColumn(bar_width=None), MofNCompleteColumn(), TextColumn('{task.description}', markup=False)
-        # It has no thread of its own to redraw it, since loader workers are forked while it shows.
+        # No auto_refresh: its thread would be running when the dataloader forks its workers.
         self._bar = Progress(*columns, console=Console(), auto_refresh=False, transient=True, expand=True)
         self._task = self._bar.add_task('starting', total=runner.max_iters)
         streams = {handler: handler.stream for handler in _terminal_handlers(runner.logger)}
         try:
             with self._bar:
                 for handler in streams:
-                    handler.setStream(sys.stdout)  # which now prints above the bar
+                    handler.setStream(sys.stdout)  # rich has redirected stdout to print above the bar
                     handler.addFilter(_is_shown_above_bar)
                 yield
         finally:
@@ -84,8 +84,8 @@ class ProgressHook(Hook):
                 handler.setStream(stream)
                 handler.removeFilter(_is_shown_above_bar)
 
-    def _time_left(self, done: int, total: int) -> str:
-        """Estimate the time left from the speed so far, validations included, but without the slow first step."""
+    def _format_time_left(self, done: int, total: int) -> str:
+        """Estimate the time left from the speed so far, including validation but not the slow first step."""
         if self._first_step is None:
             self._first_step = done, time.monotonic()
         first, started = self._first_step
@@ -107,7 +107,7 @@ class ProgressHook(Hook):
         done = runner.iter + 1
         if time.monotonic() - self._drawn_at >= _REDRAW_SECONDS:
             loss_text = f'loss {fmean(self._losses):.3f}' if self._losses else ''
-            parts = (loss_text, self._score, self._time_left(done, runner.max_iters))
+            parts = (loss_text, self._score, self._format_time_left(done, runner.max_iters))
             self._draw('  '.join(filter(None, parts)), done, runner.max_iters)
 
     def before_val_epoch(self, runner: Runner) -> None:

@@ -22,7 +22,7 @@ class CurvesHook(Hook):
     """A hook that plots the loss and the validation scores in ``curves.png``, and stores them in ``curves.json``."""
 
     def __init__(self) -> None:
-        self.series: dict[str, list[list[float]]] = {'loss': []}
+        self.series: dict[str, list[list[float]]] = {'loss': []}  # [iteration, value] points, by name
 
     def before_train(self, runner: Runner) -> None:
         path = Path(runner.work_dir, 'curves.json')
@@ -63,7 +63,7 @@ class SceneVisualizationHook(Hook):
         draw: Whether to draw at all. ``--show-dir`` and ``--show`` turn it on.
         show: Whether to open each picture in a window too, as ``--show`` does.
         wait_time: The seconds for which each window stays open.
-        interval: Draw one scene in this many.
+        interval: Draw every ``interval``-th scene.
     """
 
     def __init__(self, draw: bool = False, show: bool = False, wait_time: float = 2, interval: int = 1) -> None:

@@ -25,7 +25,7 @@ class AverageWeightsHook(Hook):
 
     Args:
         begin: The fraction of the run after which averaging begins. In a timed run, it is a fraction of the time.
-        interval: Add the weights to the mean once in this many iterations, and after the last.
+        interval: Add the weights to the mean every ``interval`` iterations, and after the last one.
     """
 
     priority = 'ABOVE_NORMAL'

@@ -57,7 +57,7 @@ def _predict_sharded(
 ) -> Iterator[tuple[Scene, Callable[[], np.ndarray]]]:
     """Yield the scenes that this rank is to score, each with a function that returns its whole prediction.
 
-    Every rank must run this to its end, since the shards of large scenes are gathered.
+    Every rank must exhaust this generator, since it all-gathers the shards of large scenes.
     """
     rank, world_size = get_dist_info()
     shards = shards_for(rank, world_size, [_count_windows(scene, make_sliding_window(scene)) for scene in scenes])
@@ -77,9 +77,9 @@ def _predict_sharded(
 
 
 class _SceneLoop:
-    """The body of both loops. Scenes are sharded evenly among the ranks, and large ones by rows.
+    """The mixin of the validation and test loops. It shards scenes among the ranks, and splits large ones by rows.
 
-    The dataloader supplies its dataset and nothing else.
+    Only the dataloader's dataset is used.
     """
 
     runner: Runner
@@ -91,12 +91,12 @@ class _SceneLoop:
         sample = SegDataSample(metainfo={'img_path': str(scene.image), 'scene': scene, 'ori_shape': prediction.shape})
         sample.pred_sem_seg = PixelData(data=torch.from_numpy(prediction)[None])
         if scene.labels and not all(isinstance(metric, SceneMetric) for metric in self.evaluator.metrics):
-            # mmseg's metrics get the labels that mmseg's converters would have taken: the eroded ones.
+            # mmseg's metrics get the eroded labels if there are any, as they would from mmseg's converters.
             sample.gt_sem_seg = PixelData(data=torch.from_numpy(scene.scoring_labels(list(scene.labels)[-1]))[None])
         return sample
 
     def _choose_compute(self, stage: str) -> Compute:
-        """Choose the precision: the requested one for a test, and 16 bits for validation only with ``fp16``."""
+        """Choose the precision. A test uses the requested one; validation is mixed only if ``fp16`` is set."""
         requested = (self.runner.cfg.get('env_cfg') or {}).get('precision')
         if stage == 'test' and requested and hasattr(self.runner, 'compute'):
             return self.runner.compute
@@ -113,7 +113,7 @@ class _SceneLoop:
         if not isinstance(dataset, SceneDataset):
             raise InputError(
                 f"{type(self).__name__} needs one of mmrs's scene datasets, not {type(dataset).__name__}. "
-                f"For that one, set {stage}_cfg=dict(type='{stage.title()}Loop')."
+                f"For other datasets, set {stage}_cfg=dict(type='{stage.title()}Loop')."
             )
         runner.call_hook(f'before_{stage}')
         runner.call_hook(f'before_{stage}_epoch')
@@ -128,17 +128,17 @@ class _SceneLoop:
         predict = with_tta(backend, tta.symmetries, tta.scales) if tta else backend
 
         checkpoint = get_load_from(runner)
-        source = {
+        provenance = {
             'checkpoint': checkpoint and Path(checkpoint).name,
             'tta': tta and f'{tta.symmetries}, scales {tta.scales}',
         }
         for metric in self.evaluator.metrics:
             if isinstance(metric, SceneMetric):
-                metric.attach(dataset.catalog, report_folders, source)
-        is_whole = (config.get('test_cfg') or {}).get('mode') == 'whole'
+                metric.attach(dataset.catalog, report_folders, provenance)
+        is_whole_mode = (config.get('test_cfg') or {}).get('mode') == 'whole'
 
         def make_sliding_window(scene: Scene) -> SlidingWindow:
-            window, overlap = ((scene.height, scene.width), (0, 0)) if is_whole else (card.window, card.overlap)
+            window, overlap = ((scene.height, scene.width), (0, 0)) if is_whole_mode else (card.window, card.overlap)
             batch_size = default_batch_size(backend.device, window)
             return SlidingWindow(predict, len(card.classes), window, overlap, card.mean, backend.device, batch_size)
 
@@ -181,7 +181,7 @@ class SceneTestLoop(_SceneLoop, TestLoop):
 
     def __init__(self, runner: Runner, dataloader: Any, evaluator: Any, fp16: bool = False) -> None:
         if isinstance(dataloader, dict):
-            propagate_data_root(runner.cfg, dataloader)  # mmseg's test.py builds a stock runner
+            propagate_data_root(runner.cfg, dataloader)  # mmseg's test.py does not use SceneRunner
         super().__init__(runner, dataloader, evaluator, fp16)
 
     def run(self) -> dict[str, float]:

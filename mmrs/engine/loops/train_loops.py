@@ -1,4 +1,4 @@
-"""Training loops that resume exactly from any iteration and are safe to stop, by iterations or by time."""
+"""Training loops of a fixed number of iterations or minutes, which can be stopped and resumed at any iteration."""
 
 import math
 import time
@@ -30,16 +30,16 @@ from ..optimizers.schedulers import NO_LIMIT, TimedLR
 from ..private_mmengine import accumulative_counts, set_accumulative_counts
 from .train_step import Batch, StepResult, TrainingStep
 
-# Skipped fp16 steps in a row. Halving the loss scale from its first value down to 1 takes 16.
+# The limit on consecutive fp16 overflows. Halving the initial loss scale down to 1 already takes 16.
 MAX_SKIPPED_STEPS = 30
-_STEP_TIME_WINDOW = 20  # the latest steps, whose median time predicts the rest
+_STEP_TIME_WINDOW = 20  # how many recent steps the estimate of the step time uses
 
 
 @LOOPS.register_module()
 class ResumableTrainLoop(IterBasedTrainLoop):
     """An iteration-based training loop that resumes exactly, and saves a checkpoint when a signal stops it.
 
-    Windows, augmentation and dropout depend only on the seed and the iteration, so resuming replays nothing.
+    Windows, augmentation and dropout depend only on the seed and the iteration, so resuming reloads no earlier batch.
 
     Args:
         runner: The runner.
@@ -63,23 +63,25 @@ class ResumableTrainLoop(IterBasedTrainLoop):
                 "ResumableTrainLoop needs train_dataloader.sampler=dict(type='WindowSampler'). "
                 "To keep another sampler, set train_cfg.type='IterBasedTrainLoop'."
             )
-        self.dataloader_iterator = None  # the original mmengine has started workers for it already
+        self.dataloader_iterator = None  # stop the workers that OpenMMLab's mmengine has already started
         self.accumulate = accumulate
-        self._signal = self._stop_signal = 0  # the signal that this rank received, and the one that all share
+        self._local_signal = 0  # received by this rank
+        self._stop_signal = 0  # received by any rank, as of the last step
         self._is_validating = False
         self._skipped_in_a_row = 0
 
     def _iteration_limit(self) -> int:
+        """Return an upper bound on the number of iterations, for the wrapper's gradient accumulation."""
         return self._max_iters
 
     def _on_signal(self, signum: int, frame: Any) -> None:
-        self._signal = signum
+        self._local_signal = signum
         if self._is_validating and self.runner.world_size == 1:  # the weights are not changing, so stop at once
             self._is_validating = False
             raise Interrupted(signum)
 
     @contextmanager
-    def _batches(self) -> Iterator[Iterator[PinnableBatch]]:
+    def _open_batches(self) -> Iterator[Iterator[PinnableBatch]]:
         loader = self.dataloader
         loader.sampler.seed, loader.sampler.start = self.runner.seed, self._iter * loader.batch_size
         loader.worker_init_fn = partial(init_worker_ignoring_signals, loader.worker_init_fn)
@@ -96,8 +98,8 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         """The training step, built on first use, since the runner builds the optimiser after the loop."""
         return TrainingStep(self.runner.model, self.runner.optim_wrapper, self.accumulate)
 
-    def _scenes_with_non_finite_loss(self, result: StepResult, batch: Batch) -> str:
-        """List the scenes of each rank whose loss is not finite. Every rank must call this together."""
+    def _format_non_finite_scenes(self, result: StepResult, batch: Batch) -> str:
+        """Name the scenes in the batches whose loss is not finite, on any rank. Every rank must call this together."""
         paths = []
         if not math.isfinite(result.logged['loss']):
             for sample in batch['data_samples']:
@@ -110,18 +112,18 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         self._skipped_in_a_row = self._skipped_in_a_row + 1 if result.was_skipped else 0
         where = f'at iteration {self._iter + 1}'
         if not result.loss_is_finite:
-            where += f', on the scenes {self._scenes_with_non_finite_loss(result, batch)}'
+            where += f', on the scenes {self._format_non_finite_scenes(result, batch)}'
         if self._skipped_in_a_row >= MAX_SKIPPED_STEPS:
             raise InputError(
                 f'fp16 overflowed in {MAX_SKIPPED_STEPS} steps in a row, the last {where}. Training stopped, and the '
-                'saved checkpoints are unharmed. Run the command again with --precision bf16 or fp32, and with '
-                '--resume if it is `mmrs train`.'
+                'saved checkpoints are intact. Run the command again with --precision bf16 or fp32; '
+                'for `mmrs train`, also add --resume.'
             )
         if result.loss_is_finite:
             return
         if not result.was_skipped:
             raise InputError(
-                f'The loss is not finite {where}. Training stopped, and the saved checkpoints are unharmed. '
+                f'The loss is not finite {where}. Training stopped, and the saved checkpoints are intact. '
                 'Check those scenes for an undeclared nodata value, or lower the learning rate.'
             )
         if self._skipped_in_a_row == 1:
@@ -132,7 +134,7 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         runner.call_hook('before_train_iter', batch_idx=self._iter, data_batch=data_batch)
         seeds = np.random.SeedSequence((runner.seed, self._iter, runner.rank))
         torch.manual_seed(int(seeds.generate_state(1)[0]))
-        result = self._step(data_batch, self._signal)
+        result = self._step(data_batch, self._local_signal)
         self._check_step(result, data_batch)
         self._stop_signal = result.signal
         runner.call_hook('after_train_iter', batch_idx=self._iter, data_batch=data_batch, outputs=result.logged)
@@ -153,7 +155,7 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         self.runner.save_checkpoint(folder, name, meta={'iter': self._iter}, by_epoch=False)
         self.runner.logger.warning(
             f'Stopped by a signal. Saved {Path(folder, name)}; continue with --resume, '
-            'or for `mmrs fit` with the same command.'
+            'or by repeating the command if it was `mmrs fit`.'
         )
 
     def run(self) -> nn.Module:
@@ -168,7 +170,7 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         with (
             signal_handler(self._on_signal),
             limit_gdal_cache(),
-            self._batches() as batches,
+            self._open_batches() as batches,
             adaptive_num_threads() as adapt_threads,
         ):
             try:
@@ -190,10 +192,10 @@ class ResumableTrainLoop(IterBasedTrainLoop):
 
 @LOOPS.register_module()
 class TimedTrainLoop(ResumableTrainLoop):
-    """A training loop with a time budget, which it keeps however the machine's speed changes.
+    """A training loop with a time budget. It ends on time even if the machine's speed changes.
 
     It drives the schedule of :class:`TimedLR`. Checkpoints hold the fraction of the time that has passed, so a
-    resumed run takes the rest.
+    resumed run trains for the remaining time.
 
     Args:
         runner: The runner.
@@ -206,8 +208,9 @@ class TimedTrainLoop(ResumableTrainLoop):
     def __init__(self, runner: Runner, dataloader: Any, max_iters: int, minutes: float | None, **kwargs: Any) -> None:
         self._last_clock_reading = time.monotonic()
         super().__init__(runner, dataloader, max_iters, **kwargs)
-        self.minutes, self.progress, self._estimated_iters = minutes, 0.0, max_iters
-        self._total_seconds = 0.0  # of the whole schedule
+        self.minutes, self._estimated_iters = minutes, max_iters
+        self.progress = 0.0  # the elapsed fraction of the schedule
+        self._total_seconds = 0.0  # the schedule's duration
         self._step_seconds: deque[float] = deque(maxlen=_STEP_TIME_WINDOW)
 
     def _iteration_limit(self) -> int:
@@ -225,7 +228,7 @@ class TimedTrainLoop(ResumableTrainLoop):
         seconds = self._seconds_since_last_look()
         self.progress += seconds / self._total_seconds
         self._step_seconds.append(seconds)
-        # A median, since the first reading comes before any step, and a step that saves a checkpoint is slow.
+        # Use the median, since the first reading comes before any step, and a step that saves a checkpoint is slow.
         seconds_per_step = (
             median(self._step_seconds) if len(self._step_seconds) > 2 else self._total_seconds / self._estimated_iters
         )
@@ -246,7 +249,7 @@ class TimedTrainLoop(ResumableTrainLoop):
 
     def run(self) -> nn.Module:
         if self.minutes:
-            # Loading the data and the weights is part of the time, but not of the schedule.
+            # The schedule gets what is left after loading the data and the weights, but at least half of the budget.
             self._total_seconds = max(60 * self.minutes - self._seconds_since_last_look(), 30 * self.minutes)
             self._max_iters = self._iter if self.progress >= 1 else max(self._max_iters, self._iter + 1)
         return super().run()

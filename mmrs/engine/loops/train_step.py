@@ -22,20 +22,20 @@ class StepResult:
 
     logged: dict[str, Tensor]  # this rank's losses and accuracy, on the host
     loss_is_finite: bool
-    was_skipped: bool  # in fp16, for an overflow
-    signal: int
+    was_skipped: bool  # whether an fp16 overflow skipped the optimiser step
+    signal: int  # the number of a signal that any rank has received, or 0
 
 
 class TrainingStep:
     """The forward pass, backward pass and update for one batch, in ``accumulate`` parts.
 
-    The wrapper must be set to update after that many parts.
+    The wrapper's ``accumulative_counts`` must already include the factor ``accumulate``.
     """
 
     def __init__(self, model: BaseModel, wrapper: OptimWrapper, accumulate: int = 1) -> None:
         self.model, self.wrapper, self.accumulate = model, wrapper, accumulate
         self._fp16_wrapper = wrapper if isinstance(wrapper, Float16OptimWrapper) else None
-        # An overflow in the forward pass gets into these, though the update is skipped.
+        # An fp16 overflow in the forward pass corrupts BatchNorm's statistics, even though the update is skipped.
         self._statistics = running_statistics(model) if self._fp16_wrapper else []
 
     def _train_on(self, batch: Batch) -> dict[str, Tensor]:
@@ -52,7 +52,7 @@ class TrainingStep:
             statistic.copy_(values)
 
     def __call__(self, batch: Batch, signal: int = 0) -> StepResult:
-        """Train on a batch. ``signal`` is one that this rank has received, to be passed on to the others."""
+        """Train on a batch. ``signal`` is the number of a signal that this rank has received, or 0."""
         saved = torch.cat(self._statistics) if self._statistics else None
         logged = self._train_on(batch)
         loss = logged['loss']

@@ -1,4 +1,4 @@
-"""Muon (Jordan et al., 2024) for a whole network. torch's own is recent, and takes two-dimensional weights only."""
+"""Muon (Jordan et al., 2024) for a whole network. torch's Muon is recent, and takes only 2D weights."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -13,9 +13,9 @@ from ...common.private_torch import leave_unscaling_to_scaler
 
 # An odd quintic that, applied five times, takes any singular value above 0.002 to between 0.68 and 1.21.
 _QUINTIC, _NEWTON_SCHULZ_STEPS = (3.4445, -4.775, 2.0315), 5
-# The typical size of AdamW's steps at a rate of 1, so that one rate serves both (Liu et al., 2025).
+# The typical RMS of AdamW's updates. Muon's are scaled to it, so that both use one learning rate (Liu et al., 2025).
 _ADAMW_RMS = 0.2
-_MAX_ADAMW_CHANNELS = 8  # a weight with no more inputs, or outputs, than this is left to AdamW
+_MAX_ADAMW_CHANNELS = 8  # a weight with at most this many input or output channels is left to AdamW
 
 
 def orthogonalise(matrices: Tensor) -> Tensor:
@@ -32,7 +32,7 @@ def orthogonalise(matrices: Tensor) -> Tensor:
     return x.to(matrices.dtype)
 
 
-def _is_hidden_weight(parameter: Tensor) -> bool:
+def _suits_muon(parameter: Tensor) -> bool:
     return parameter.ndim >= 2 and min(parameter.shape[:2]) > _MAX_ADAMW_CHANNELS
 
 
@@ -41,7 +41,7 @@ class MuonAdamW(torch.optim.AdamW):
     """Muon for weights with more than 8 inputs and outputs, and AdamW for the rest.
 
     The rest are biases, norms, depthwise kernels and, as a rule, the first and last layers. Muon's Nesterov
-    momentum is ``betas[0]``, and is stored as AdamW's is, so a run that began with AdamW can continue.
+    momentum is ``betas[0]``. Its buffer is AdamW's ``exp_avg``, so it can resume a run that began with AdamW.
 
     Args:
         params: The parameters, or groups of them. A group with ``muon=False`` is left to AdamW.
@@ -54,12 +54,12 @@ class MuonAdamW(torch.optim.AdamW):
         leave_unscaling_to_scaler(self)  # Muon's half of the update is not fused
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # AdamW's version wants a step count for every weight.
+        # Skip AdamW.__setstate__, which needs a step count that Muon's weights do not have.
         torch.optim.Optimizer.__setstate__(self, state)
         for group in self.param_groups:
             group.update({key: value for key, value in self.defaults.items() if key not in group})
 
-    def _update_hidden(self, weights: list[Tensor], group: dict[str, Any]) -> None:
+    def _apply_muon(self, weights: list[Tensor], group: dict[str, Any]) -> None:
         """Apply Muon's update to weights of one shape, with batched matrix products."""
         momentum, directions = group['betas'][0], []
         for weight in weights:
@@ -69,7 +69,7 @@ class MuonAdamW(torch.optim.AdamW):
                 state['exp_avg'] = torch.zeros_like(weight)
             state['exp_avg'].lerp_(gradient, 1 - momentum)
             direction = gradient.lerp(state['exp_avg'], momentum)
-            directions.append(direction.movedim(1, -1))  # the order in which channels-last kernels lie
+            directions.append(direction.movedim(1, -1))  # contiguous for a channels-last kernel
         stacked = torch.stack(directions)
         updates = orthogonalise(stacked.flatten(2))
         step_size = group['lr'] * _ADAMW_RMS * max(updates.shape[1:]) ** 0.5
@@ -84,13 +84,13 @@ class MuonAdamW(torch.optim.AdamW):
         for group in self.param_groups:
             by_shape = defaultdict(list)
             for weight in group['params']:
-                if weight.grad is not None and group.get('muon', True) and _is_hidden_weight(weight):
+                if weight.grad is not None and group.get('muon', True) and _suits_muon(weight):
                     by_shape[weight.shape, weight.dtype, weight.device].append(weight)
                     gradients[weight] = weight.grad
             for weights in by_shape.values():
-                self._update_hidden(weights, group)
+                self._apply_muon(weights, group)
         for weight in gradients:
-            weight.grad = None  # so that AdamW skips these
+            weight.grad = None  # hide Muon's weights from AdamW
         super().step()
         for weight, gradient in gradients.items():
             weight.grad = gradient

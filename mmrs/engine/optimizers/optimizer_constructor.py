@@ -13,15 +13,16 @@ from ...common.errors import InputError, format_list
 class GroupedConstructor(DefaultOptimWrapperConstructor):
     """An optimiser wrapper constructor that makes one parameter group per key of ``paramwise_cfg.custom_keys``.
 
-    As in mmengine's, whose arguments it takes, the longest key in a weight's name decides. But mmengine makes one
-    group per tensor, and then the optimiser can neither fuse nor batch their updates.
+    It takes the arguments of ``DefaultOptimWrapperConstructor``, but only ``custom_keys`` in ``paramwise_cfg``. A
+    parameter joins the group of the longest key in its name, or else a default group. mmengine's constructor makes
+    one group per tensor, which keeps the optimiser from fusing or batching the updates.
     """
 
     def add_params(self, params: list[dict[str, Any]], module: nn.Module, **kwargs: Any) -> None:
         if unsupported := set(self.paramwise_cfg) - {'custom_keys'}:
             raise InputError(
                 f'GroupedConstructor takes only custom_keys in paramwise_cfg, not {format_list(unsupported)}. '
-                'Leave optim_wrapper.constructor out.'
+                "Remove optim_wrapper.constructor to get mmengine's default constructor, which takes other keys."
             )
         custom = self.paramwise_cfg['custom_keys']
         longest_first = sorted(sorted(custom), key=len, reverse=True)
@@ -29,7 +30,7 @@ class GroupedConstructor(DefaultOptimWrapperConstructor):
         for name, weight in module.named_parameters():
             if weight.requires_grad:
                 weights.setdefault(next((key for key in longest_first if key in name), ''), []).append(weight)
-        for key in sorted(weights):  # the unnamed rest comes first, since the log shows the first group's rate
+        for key in sorted(weights):  # the default group, '', sorts first, so the log shows its learning rate
             settings = dict(custom.get(key, {}))
             group = {'params': weights[key], 'lr': self.base_lr * settings.pop('lr_mult', 1)}
             if self.base_wd is not None:

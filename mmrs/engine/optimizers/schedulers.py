@@ -5,16 +5,16 @@ from typing import Any
 from mmengine.optim import PolyLR
 from mmseg.registry import PARAM_SCHEDULERS
 
-NO_LIMIT = 10**9  # iterations
+NO_LIMIT = 10**9  # an iteration count that no run reaches
 
 
 @PARAM_SCHEDULERS.register_module()
 class HeldPolyLR(PolyLR):
-    """Polynomial decay after a constant phase: a ``PolyLR`` that starts to fall late.
+    """Polynomial decay after a constant phase.
 
     Args:
         optimizer: The optimiser, or its wrapper.
-        *args: Further positional arguments of mmengine's ``PolyLR``.
+        *args: The other positional arguments of mmengine's ``PolyLR``.
         hold: The fraction of the span from ``begin`` to ``end`` for which the full rate is kept.
         **kwargs: The keyword arguments of ``PolyLR``, such as ``power`` and ``end``.
     """
@@ -44,7 +44,7 @@ class TimedLR(PolyLR):
 
     def __init__(self, optimizer: Any, warmup: float = 0.03, hold: float = 0.3, **kwargs: Any) -> None:
         self.warmup, self.hold, self.progress = warmup, hold, 0.0
-        super().__init__(optimizer, **{**kwargs, 'by_epoch': False, 'end': NO_LIMIT})  # the runner would set an end
+        super().__init__(optimizer, **{**kwargs, 'by_epoch': False, 'end': NO_LIMIT})  # or the runner would set end
 
     def _get_value(self) -> list[float]:
         rising = max(self.progress / self.warmup, self._START_FACTOR) if self.warmup else 1

@@ -33,8 +33,8 @@ class Bfloat16OptimWrapper(OptimWrapper):
 class Float16OptimWrapper(OptimWrapper):
     """An optimiser wrapper for fp16 mixed precision, which skips an update whose scaled gradients overflowed.
 
-    It saves the same state as mmengine's ``AmpOptimWrapper``, which refuses most devices and does not tell whether
-    it skipped.
+    Unlike mmengine's ``AmpOptimWrapper``, it runs on any device and reports skipped updates. Their state dicts are
+    the same.
 
     Args:
         loss_scale: 'dynamic', a fixed scale, or a dict of arguments for torch's ``GradScaler``.
@@ -50,9 +50,9 @@ class Float16OptimWrapper(OptimWrapper):
             settings['init_scale'] = self.fixed_scale
         self.loss_scaler = self.compute.loss_scaler(**settings)
         self.overflowed = torch.zeros((), dtype=torch.bool, device=self.compute.device)  # in the last update
-        self._scale_before: Tensor | None = None
+        self._previous_scale: Tensor | None = None
 
-    def _scale(self) -> Tensor:
+    def _current_scale(self) -> Tensor:
         """Return the loss scale as a tensor, since ``get_scale`` would synchronise with the device."""
         return self.loss_scaler.scale(torch.ones((), device=self.compute.device))
 
@@ -65,7 +65,7 @@ class Float16OptimWrapper(OptimWrapper):
         super().backward(self.loss_scaler.scale(loss), **kwargs)
 
     def _init_momentum_buffers(self) -> None:
-        """Zero the momenta that fused SGD leaves uninitialised if it skips its first update, as it usually must."""
+        """Zero fused SGD's momentum buffers, which it leaves uninitialised if its first update overflows."""
         for group in self.optimizer.param_groups:
             if group.get('fused') and group.get('momentum'):
                 for weight in group['params']:
@@ -73,15 +73,15 @@ class Float16OptimWrapper(OptimWrapper):
                         self.optimizer.state[weight]['momentum_buffer'] = torch.zeros_like(weight)
 
     def step(self, **kwargs: Any) -> None:
-        if self._scale_before is None:
+        if self._previous_scale is None:
             self._init_momentum_buffers()
         if self.clip_grad_kwargs:
             self.loss_scaler.unscale_(self.optimizer)
             self._clip_grad()
-        self._scale_before = self._scale()
+        self._previous_scale = self._current_scale()
         self.loss_scaler.step(self.optimizer, **kwargs)
         self.loss_scaler.update()
-        self.overflowed = self._scale() < self._scale_before
+        self.overflowed = self._current_scale() < self._previous_scale
         if self.fixed_scale:
             self.loss_scaler.update(self.fixed_scale)
 
@@ -90,8 +90,8 @@ class Float16OptimWrapper(OptimWrapper):
 
         A lower scale cannot help there, and would round gradients to zero.
         """
-        if self._scale_before is not None:
-            self.loss_scaler.update(self._scale_before)
+        if self._previous_scale is not None:
+            self.loss_scaler.update(self._previous_scale)
 
     def state_dict(self) -> dict[str, Any]:
         return {**super().state_dict(), 'loss_scaler': self.loss_scaler.state_dict()}
@@ -128,10 +128,10 @@ def configure_optim_wrapper(wrapper: dict[str, Any], compute: Compute) -> dict[s
     elif compute.is_mixed:
         raise InputError(
             f'--precision {compute.precision} needs a plain optim_wrapper with one optimiser, but the config has '
-            f'{wrapper_type or "several optimisers"}. Leave the flag out, and set the precision in optim_wrapper.'
+            f'{wrapper_type or "several optimisers"}. Remove the flag, and set the precision in optim_wrapper.'
         )
     optimizer = wrapper.get('optimizer')
-    is_user_choice = not isinstance(optimizer, dict) or 'foreach' in optimizer or optimizer.get('dampening')
-    if not is_user_choice and compute.has_fused_optimizer(wrapper['optimizer'].get('type')):
+    may_fuse = isinstance(optimizer, dict) and 'foreach' not in optimizer and not optimizer.get('dampening')
+    if may_fuse and compute.has_fused_optimizer(wrapper['optimizer'].get('type')):
         wrapper['optimizer'] = {'fused': True, **wrapper['optimizer']}
     return wrapper
