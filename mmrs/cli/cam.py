@@ -1,4 +1,4 @@
-"""Draw class activation maps (Grad-CAM): where a layer finds the evidence for a class."""
+"""Draw class activation maps (Grad-CAM), which show the parts of an image that drive a class's prediction."""
 
 import argparse
 from pathlib import Path
@@ -11,28 +11,28 @@ from .arguments import add_bands, add_overwrite, add_trust, positive_int
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    many: dict[str, Any] = {'nargs': '+', 'action': 'extend', 'default': []}
+    list_option: dict[str, Any] = {'nargs': '+', 'action': 'extend', 'default': []}
     parser.add_argument('checkpoint', help='a .pth from training or from `mmrs export`')
     parser.add_argument('image', type=Path, nargs='?', help="one file with all the model's bands")
     parser.add_argument('--out', type=Path, help='the .png to write')
     parser.add_argument(
-        '--class', dest='classes', metavar='NAME', help='names, or indices from 0 (default: all)', **many
+        '--class', dest='classes', metavar='NAME', help='class names, or indices from 0 (default: all)', **list_option
     )
     parser.add_argument(
         '--layer',
         metavar='LAYER',
-        help="LAYER, LAYER:N for its Nth output, or LAYER:input (default: the backbone's last output and the "
-        "classifier's input)",
-        **many,
+        help="a layer's name for its last output, NAME:N for output N (from 0), or NAME:input for its input "
+        "(default: the backbone's last output and the classifier's input)",
+        **list_option,
     )
     parser.add_argument('--list-layers', action='store_true', help='list the layers, and draw nothing')
-    parser.add_argument('--beside', metavar='CHECKPOINT', help='more models, in columns of their own', **many)
+    parser.add_argument('--beside', metavar='CHECKPOINT', help='more models to draw side by side', **list_option)
     parser.add_argument('--at', type=int, nargs=2, metavar=('ROW', 'COLUMN'), help="the window's centre, in pixels")
     parser.add_argument('--window', type=positive_int, help="the window's side, in pixels (default: the model's)")
     add_bands(parser, 'the bands to read')
     parser.add_argument('--input-range', type=float, nargs=2, metavar=('LOW', 'HIGH'), help='as in `mmrs predict`')
-    parser.add_argument('--config', help='build the first model from this config, if its checkpoint cannot describe it')
-    parser.add_argument('--device', help='cpu, cuda, cuda:1, mps, ... (default: a GPU where there is one that works)')
+    parser.add_argument('--config', help="build the first model from this config instead of the checkpoint's")
+    parser.add_argument('--device', help='cpu, cuda, cuda:1, mps, ... (default: a working GPU, or else the CPU)')
     add_trust(parser)
     add_overwrite(parser)
     parser.set_defaults(memory_advice='Try a smaller --window.')
@@ -40,16 +40,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _check_paths(args: argparse.Namespace) -> None:
     if not args.image or not args.out:
-        raise InputError('Give an image and --out, as in: mmrs cam model.pth scene.tif --class building --out cam.png')
+        raise InputError('Give an image and --out, for example: mmrs cam model.pth scene.tif --out cam.png')
     if args.out.suffix.lower() != '.png':
         raise InputError(f'The figure is a PNG, so --out {args.out} must end in .png.')
     if args.out.resolve() == args.image.resolve():
-        raise InputError(f'{args.out} is the input itself. Give another --out.')
+        raise InputError(f'{args.out} is the input image. Give another --out.')
     check_overwrite(args.out, args.overwrite)
 
 
 def _short_names(paths: list[str]) -> list[str]:
-    """Name each path by the parts that it does not share with all the others."""
+    """Shorten each path by dropping the parts that all the paths share."""
     parts = [Path(path).resolve().parts for path in paths]
     shared = set(parts[0]).intersection(*parts)
     return ['/'.join(part for part in each if part not in shared) or each[-1] for each in parts]
@@ -62,19 +62,21 @@ def run(args: argparse.Namespace) -> None:
     from ..checkpoints.builder import restore_segmentor
     from ..checkpoints.format import Checkpoint
     from ..common.device.compute import choose_compute
-    from ..experiments.cam import ImageWindow, NamedModel, list_layers, save_activation_figure
+    from ..experiments.cam import ImageCrop, NamedModel, list_layers, save_activation_figure
 
     paths = [args.checkpoint, *args.beside]
     models: list[NamedModel] = []
     for path, name in zip(paths, _short_names(paths), strict=True):
         if Path(path).suffix.lower() == '.onnx':
-            raise InputError(f'{path} cannot give gradients. Use the .pth that it was exported from.')
+            raise InputError(
+                f'Grad-CAM needs gradients, which {path} cannot give. Use the .pth that it was exported from.'
+            )
         config = None if models else args.config
         segmentor, card, _ = restore_segmentor(Checkpoint.read(path, args.trust_checkpoint), config)
         models.append(NamedModel(name, segmentor, card))
     if args.list_layers:
         print('\n'.join(list_layers(models[0].segmentor)))
         return
-    view = ImageWindow(args.image, args.window or max(models[0].card.window), args.at, args.bands, args.input_range)
-    save_activation_figure(models, view, args.classes, args.layer, choose_compute(args.device), args.out)
+    crop = ImageCrop(args.image, args.window or max(models[0].card.window), args.at, args.bands, args.input_range)
+    save_activation_figure(models, crop, args.classes, args.layer, choose_compute(args.device), args.out)
     print(f'Wrote {args.out}')

@@ -13,15 +13,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         'runs',
         nargs='+',
         metavar='RUN',
-        help='a folder that `mmrs test` or `mmrs evaluate` wrote. NAME=FOLDER names it; folders of one name are seeds',
+        help='an output folder of `mmrs test` or `mmrs evaluate`. Write NAME=FOLDER to name its row; '
+        'folders with the same name are averaged as seeds',
     )
     parser.add_argument('--out', type=Path, required=True, help='the folder for comparison.html and its tables')
     parser.add_argument(
         '--reference', metavar='NAME', help='the row that differences are measured from (default: the best)'
     )
-    parser.add_argument('--protocol', help="the scoring protocol (default: the runs' headline one)")
-    parser.add_argument('--data-root', type=Path, help='the prepared dataset, for the pictures, if it has moved')
-    parser.add_argument('--no-costs', action='store_true', help='do not count or time the networks')
+    parser.add_argument('--protocol', help="the scoring protocol (default: that of the runs' headline scores)")
+    parser.add_argument(
+        '--data-root', type=Path, help='the prepared dataset, if it has moved; only the pictures need it'
+    )
+    parser.add_argument('--no-costs', action='store_true', help='do not measure parameters, FLOPs, time or memory')
     add_compute(parser, 'fp32', 'fp32')
     add_overwrite(parser)
 

@@ -11,7 +11,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         'prediction_dir',
         type=Path,
-        help="PNGs or GeoTIFFs named after the scenes, of class indices or the dataset's codes or colours",
+        help="a folder of PNGs or GeoTIFFs named after the scenes, holding class indices, or the dataset's codes or "
+        'colours',
     )
     parser.add_argument('data_dir', type=Path, help='the prepared dataset')
     parser.add_argument('--out', type=Path, required=True, help='the folder for metrics.json and report.html')
@@ -26,9 +27,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         '--codes',
         action=argparse.BooleanOptionalAction,
-        help="the predictions hold your labels' own values, such as 311 (default: if they fit the values better)",
+        help='the predictions hold the class codes of the original labels, such as CORINE 311, instead of class '
+        'indices (default: detected from the pixel values)',
     )
-    parser.add_argument('--dataset', choices=list(FACTS), help="which benchmark a folder in mmseg's patch layout is")
+    parser.add_argument('--dataset', choices=list(FACTS), help="the benchmark, if data_dir is in mmseg's patch layout")
     add_overwrite(parser)
 
 

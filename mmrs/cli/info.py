@@ -1,4 +1,4 @@
-"""Describe the environment and check its device, or with a config, count its parameters, MACs and memory."""
+"""Describe the environment, check a device, or report a config's parameters, MACs and training memory."""
 
 import argparse
 import platform
@@ -33,13 +33,13 @@ _PACKAGES = ('torch', 'torchvision', 'numpy', 'rasterio', 'onnxruntime')
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument('config', nargs='?', help='a config file, or the name of one of ours')
+    parser.add_argument('config', nargs='?', help='a config file, or the name of a built-in config')
     parser.add_argument(
         '--check',
         action='store_true',
         help="check that the device agrees with the CPU on each paper's network, or on CONFIG",
     )
-    add_compute(parser, 'with --check, each that the device has')
+    add_compute(parser, 'with --check, every precision that the device supports')
     add_overrides(parser)
 
 
@@ -51,13 +51,13 @@ def _print_row(*cells: str) -> None:
 def _format_verdict(result: 'CheckResult') -> str:
     if result.failure:
         return f'FAILED: {result.failure.replace("|", "/")}'
-    return 'ok' if result.agrees else f'DISAGREES, worst in {result.worst_part}'
+    return 'ok' if result.agrees else f'DISAGREES, worst in {result.worst_module}'
 
 
 def _format_cells(result: 'CheckResult', batch_size: int) -> list[str]:
     errors = ['-' if error is None else f'{error:.0e}' for error in (result.logit_error, result.gradient_error)]
-    untimed = '-' if result.failure else 'too large'
-    time = untimed if result.seconds is None else f'{1000 * result.seconds:.0f} ms'
+    no_time = '-' if result.failure else 'OOM'
+    time = no_time if result.seconds is None else f'{1000 * result.seconds:.0f} ms'
     memory = '-' if result.peak_bytes is None else f'{result.peak_bytes / 2**30:.1f} GiB'
     return [result.precision, *errors, f'{batch_size} x {result.side} px', time, memory, _format_verdict(result)]
 
@@ -93,7 +93,7 @@ def _print_field(name: str, value: object) -> None:
 
 
 def _describe_environment(device: str | None) -> 'Compute':
-    """Print the versions and the device. Versions come first, since they help most when an import fails."""
+    """Print the versions, then choose, print and return the device. Versions come first in case an import fails."""
     stacks = installed_stacks()
     _print_field('mmrs', __version__)
     _print_field('system', platform.platform())
@@ -114,8 +114,9 @@ def _describe_environment(device: str | None) -> 'Compute':
     compute = choose_compute(device)
     _print_field('device', compute.hardware)
     _print_field('precisions', ', '.join(native_precisions(compute.device)))
-    backend, has_ops = resolve_backend('auto', compute.device), 'installed' if mmcv_op() else 'not installed'
-    _print_field('deformable convolution', f"{backend} (mmcv's ops are {has_ops})")
+    backend = resolve_backend('auto', compute.device)
+    ops_status = 'installed' if mmcv_op() else 'not installed'
+    _print_field('deformable convolution', f"{backend} (mmcv's ops are {ops_status})")
     if compute.fallback_reason:
         logger.warning(cpu_fallback_warning(compute))
     return compute
@@ -131,22 +132,25 @@ def _describe_model(args: argparse.Namespace) -> None:
 
     with config_errors(config.filename):
         model, card = build_model(config.model), ModelCard.from_config(config.model, {})
-        cost = count_model_macs(model, len(card.bands), card.window)
+        macs = count_model_macs(model, len(card.bands), card.window)
     _print_field('parameters', f'{count_parameters(model) / 1e6:.2f} M')
     for name, part in model.named_children():
         if count := count_parameters(part):
             _print_field(f'  {name}', f'{count / 1e6:.2f} M ({count:,}, {type(part).__name__})')
     _print_field(
         f'MACs at {card.window[0]} x {card.window[1]}',
-        f'{cost.layers / 1e9:.2f} G in layers, and {cost.products / 1e9:.2f} G in attention products',
+        f'{macs.layers / 1e9:.2f} G in layers, and {macs.products / 1e9:.2f} G in attention products',
     )
-    if batch := (config.get('train_dataloader') or {}).get('batch_size'):
+    if batch_size := (config.get('train_dataloader') or {}).get('batch_size'):
         with config_errors(config.filename):
-            fp32, mixed = (estimate_training_memory(config, batch, precision) / GIB for precision in ('fp32', 'fp16'))
-        _print_field(f'training batch of {batch}', f'about {fp32:.1f} GiB, or {mixed:.1f} with --amp')
+            fp32, mixed = (
+                estimate_training_memory(config, batch_size, precision) / GIB for precision in ('fp32', 'fp16')
+            )
+        _print_field(f'training batch of {batch_size}', f'about {fp32:.1f} GiB, or {mixed:.1f} with --amp')
 
 
-def _check(args: argparse.Namespace) -> bool:
+def _check_device(args: argparse.Namespace) -> bool:
+    """Run ``--check``, and return whether it passed. Falling back from a GPU to the CPU counts as a failure."""
     compute = _describe_environment(args.device)
     from ..common.config import PAPER_CONFIGS, load_config
     from ..common.device.compute import choose_compute, native_precisions
@@ -165,7 +169,7 @@ def _check(args: argparse.Namespace) -> bool:
 
 def run(args: argparse.Namespace) -> int:
     if args.check:
-        return 0 if _check(args) else 1
+        return 0 if _check_device(args) else 1
     if args.config:
         _describe_model(args)
     else:

@@ -1,4 +1,4 @@
-"""Train and test the rows of a paper's tables, and write them with our figures beside the paper's."""
+"""Train and test the rows of a paper's tables, and report the results beside the published ones."""
 
 import argparse
 import re
@@ -12,42 +12,46 @@ from ..common.files import write_text
 from .arguments import positive_int
 
 if TYPE_CHECKING:
-    from ..experiments.reproduce.selection import ReproduceRequest, RunSelection
+    from ..experiments.reproduce.selection import ReproduceRequest, RunPlan
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('paper', help='sudnet, stunet, scsm, egunet or ssdt')
     parser.add_argument('--out', type=Path, help='the folder for the runs and tables (default: work_dirs/PAPER)')
-    many: dict[str, Any] = {'nargs': '+', 'action': 'extend', 'default': []}
-    parser.add_argument('--table', metavar='N', help='only these tables, by their numbers in the paper', **many)
-    parser.add_argument('--row', metavar='NAME', help='only these rows', **many)
+    list_option: dict[str, Any] = {'nargs': '+', 'action': 'extend', 'default': []}
+    parser.add_argument('--table', metavar='N', help='only these tables, by their numbers in the paper', **list_option)
+    parser.add_argument('--row', metavar='NAME', help='only these rows', **list_option)
     parser.add_argument('--seeds', type=positive_int, default=1, metavar='N', help='run each row with N seeds')
-    parser.add_argument('--nano', action='store_true', help='the same rows at laptop size, on any prepared dataset')
     parser.add_argument(
-        '--data-root', type=Path, help='a prepared dataset, or the folder of potsdam/, loveda/... (default: data)'
+        '--nano', action='store_true', help='use small networks that train on a laptop, with any dataset'
     )
-    parser.add_argument('--no-costs', action='store_true', help='do not time the networks, except for tables of costs')
+    parser.add_argument(
+        '--data-root', type=Path, help='a prepared dataset, or the parent of potsdam/, loveda/... (default: data)'
+    )
+    parser.add_argument('--no-costs', action='store_true', help='measure speed and memory only for cost tables')
 
-    where = parser.add_argument_group('where to run')
-    where.add_argument('--device', help='one run at a time on each, such as cuda:0 cuda:1 (default: all GPUs)', **many)
-    mode = where.add_mutually_exclusive_group()
-    mode.add_argument('--slurm', action='store_true', help='write a Slurm array of the runs, and run nothing')
+    placement = parser.add_argument_group('where to run')
+    placement.add_argument(
+        '--device', help='such as cuda:0 cuda:1, for one run on each at a time (default: all GPUs)', **list_option
+    )
+    mode = placement.add_mutually_exclusive_group()
+    mode.add_argument('--slurm', action='store_true', help='write a Slurm job array script, and run nothing')
     mode.add_argument('--dry-run', action='store_true', help='list the commands, with their FLOPs and memory')
 
     training = parser.add_argument_group('for every row, as in `mmrs train`')
-    training.add_argument('--precision', choices=['fp32', 'tf32', 'bf16', 'fp16'], help='tests stay in fp32')
+    training.add_argument('--precision', choices=['fp32', 'tf32', 'bf16', 'fp16'], help='testing stays in fp32')
     training.add_argument('--amp', action='store_true', help='train in mixed precision')
     training.add_argument('--accumulate', type=positive_int, metavar='N', help='split each batch into N passes')
     training.add_argument('--checkpoint-activations', action='store_true', help='recompute activations, to save memory')
     training.add_argument(
-        '--max-iters', type=positive_int, help='train this long, with the schedule stretched to match'
+        '--max-iters', type=positive_int, help='train for this many iterations, scaling the learning rate schedule'
     )
     training.add_argument('--from-scratch', action='store_true', help='load no pretrained weights')
-    training.add_argument('--cfg-options', metavar='KEY=VALUE', help='override settings of the config', **many)
+    training.add_argument('--cfg-options', metavar='KEY=VALUE', help='override settings of the config', **list_option)
 
 
 def _train_flags(args: argparse.Namespace) -> list[str]:
-    """Return the flags that adapt a run to its machine. Those that change the recipe go into the rows' configs."""
+    """Return the ``mmrs train`` flags for speed and memory. The other training flags are applied to the configs."""
     flags = []
     if args.precision:
         flags += ['--precision', args.precision]
@@ -78,20 +82,20 @@ def _build_request(args: argparse.Namespace) -> 'ReproduceRequest':
         nano=args.nano,
         max_iters=args.max_iters,
         from_scratch=args.from_scratch,
-        options=args.cfg_options,
+        cfg_options=args.cfg_options,
         train_flags=_train_flags(args),
         dry_run=args.dry_run,
     )
 
 
 def _resolve_devices(requested: list[str]) -> list[str | None]:
-    """Return the devices to run on. None leaves the choice to each command."""
+    """Return the devices to run on, or ``[None]`` to let each command choose its own."""
     from ..common.device.compute import gpu_count, gpu_index
 
     devices: list[str | None] = [device for text in requested for device in text.split(',') if device]
     for device in filter(None, devices):
         if not re.fullmatch(r'[a-z]+(:\d+)?', device):
-            raise InputError(f'--device {device} is not a device. Name them as in --device cuda:0 cuda:1.')
+            raise InputError(f'--device {device} is not a device. Use, for example, --device cuda:0 cuda:1.')
         if device.startswith('cuda') and gpu_index(device) >= gpu_count():
             raise InputError(
                 f'--device {device} does not exist: torch finds {plural(gpu_count(), "GPU")}. See `mmrs info`.'
@@ -101,8 +105,8 @@ def _resolve_devices(requested: list[str]) -> list[str | None]:
     return devices or [None]
 
 
-def _write_tables(plan: 'RunSelection', device: str | None, with_costs: bool) -> list[str]:
-    """Write and print the tables. Return the errors of those that could not be written."""
+def _write_tables(plan: 'RunPlan', device: str | None, with_costs: bool) -> list[str]:
+    """Write and print the tables. Return an error message for each that could not be written."""
     from ..common.device.compute import choose_compute
     from ..experiments.compare.tables import as_text
     from ..experiments.reproduce.results import TableWriter
@@ -120,16 +124,16 @@ def _write_tables(plan: 'RunSelection', device: str | None, with_costs: bool) ->
 def run(args: argparse.Namespace) -> None:
     register_all()
     from ..experiments.reproduce.jobs import format_slurm_array, run_jobs
-    from ..experiments.reproduce.selection import describe_dry_run, select_runs
+    from ..experiments.reproduce.selection import describe_dry_run, plan_runs
 
-    plan = select_runs(_build_request(args))
+    plan = plan_runs(_build_request(args))
     if args.dry_run:
         for line in describe_dry_run(plan, args.precision or ('fp16' if args.amp else 'fp32'), args.accumulate or 1):
             print(line, flush=True)
         return
 
     devices = _resolve_devices(args.device)
-    jobs = [job for job in plan.jobs() if job.steps()]
+    jobs = [job for job in plan.jobs() if job.pending_steps()]
     for job in jobs:
         job.experiment.write_config()
     if plan.jobs():

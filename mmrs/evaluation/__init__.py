@@ -1,4 +1,4 @@
-"""Segmentation metrics under named protocols, and the report on them."""
+"""Segmentation metrics, each dataset's evaluation protocols, and the HTML report."""
 
 import importlib
 from typing import Any
@@ -11,5 +11,5 @@ __all__ = ['SceneMetric', 'confusion_matrix', 'scores']
 def __getattr__(name: str) -> Any:
     if name != 'SceneMetric':
         raise AttributeError(f'module {__name__!r} has no attribute {name!r}')
-    # On demand, so that scoring saved predictions does not import torch.
+    # Imported lazily, so that scoring saved predictions does not import torch.
     return importlib.import_module(f'{__name__}.metric').SceneMetric

@@ -12,7 +12,7 @@ _PIXELS_PER_CHUNK = 1 << 20
 
 
 def confusion_matrix(labels: np.ndarray, predictions: np.ndarray, classes: int) -> np.ndarray:
-    """Count the pixels of each pair of labelled and predicted class.
+    """Compute the confusion matrix: the pixel count for each pair of true and predicted class.
 
     Args:
         labels: Class indices from 0, of any shape. Pixels labelled 255 are left out.
@@ -21,8 +21,8 @@ def confusion_matrix(labels: np.ndarray, predictions: np.ndarray, classes: int) 
 
     Returns:
         int64 counts of shape (classes, classes + 1), with one row per label and one column per prediction. The last
-        column counts the labelled pixels that were predicted as 255, which are errors. Matrices of several scenes
-        can be added.
+        column counts the labelled pixels that were predicted as 255, which count as errors. Matrices of several
+        scenes can be summed.
 
     Raises:
         InputError: The shapes differ, or a value is neither a class index nor 255.
@@ -56,9 +56,9 @@ def confusion_matrix(labels: np.ndarray, predictions: np.ndarray, classes: int) 
 
 
 def count_class_pixels(matrix: np.ndarray, ignored: Collection[int] = ()) -> np.ndarray:
-    """Return each class's correct, labelled and predicted pixels, as (3, classes).
+    """Return each class's counts of correct (TP), labelled (TP + FN) and predicted (TP + FP) pixels, as (3, classes).
 
-    Every score follows from these. An ignored class has zero for all three.
+    Every score can be computed from these counts. An ignored class has zero for all three.
     """
     matrix = np.array(matrix, np.int64)
     matrix[list(ignored)] = 0
@@ -91,13 +91,13 @@ def scores(
         names: The class names, in the order of the matrix's rows.
         out_of_mean: Indices of classes to leave out of the means. Their pixels still count, in OA and as other
             classes' errors.
-        ignored: Indices of classes whose labelled pixels are dropped too.
+        ignored: Indices of classes to ignore entirely: pixels labelled as one of them count in no score.
 
     Returns:
         A dict of ``mIoU``, ``mF1``, ``OA``, ``mAcc``, ``FWIoU``, the number of scored ``pixels``, and ``classes``,
-        which has the ``IoU``, ``F1``, ``precision``, ``recall``, ``pixels`` and ``in_mean`` of each name. A class that
-        is ignored, or in neither the labels nor the predictions, scores None and is in no mean. A mean of no classes
-        is None.
+        which has the ``IoU``, ``F1``, ``precision``, ``recall``, ``pixels`` and ``in_mean`` of each class, by name. A
+        class that is ignored, or is in neither the labels nor the predictions, scores None and is left out of the
+        means. A mean over no classes is None.
 
     Example:
         >>> import numpy as np

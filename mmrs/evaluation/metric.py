@@ -23,14 +23,14 @@ from .results import HEADLINE_METRICS, SceneResult, score_scene, summarise_resul
 
 @METRICS.register_module()
 class SceneMetric(BaseMetric):
-    """An IoU metric that reports mIoU, mF1 and OA under the dataset's headline protocol.
+    """An IoU metric that reports mIoU, mF1 and OA under the dataset's headline (default) protocol.
 
-    In the scene loops it scores every protocol, and a test writes ``metrics.json`` and ``report.html``.
+    In mmrs's whole-scene loops it scores every protocol, and when testing writes ``metrics.json`` and ``report.html``.
     In mmseg's own loops it scores each sample's ``gt_sem_seg``, with all classes in the mean.
 
     Args:
         output_dir: A folder to write each prediction to, as a PNG. ``--out`` sets it.
-        overwrite: Whether to replace predictions that are there already.
+        overwrite: Whether to replace existing predictions in ``output_dir``.
         keep_results: Unused. It is accepted because mmseg's ``tools/test.py`` passes it with ``--out``.
         used_for_choices: Whether this split was used for tuning or to select a checkpoint. If True, the report warns
             that the scores are optimistic; if False, it notes that they are independent; if None, it says neither.
@@ -53,7 +53,10 @@ class SceneMetric(BaseMetric):
         self._source: dict[str, Any] = {}
 
     def attach(self, catalog: Catalog, report_folders: Sequence[Path], source: dict[str, Any]) -> None:
-        """Take the scenes, the report's folders and the predictions' source from a scene loop that is starting."""
+        """Set up the metric at the start of a whole-scene loop.
+
+        ``report_folders`` is empty for validation. ``source`` describes the model, for ``metrics.json``.
+        """
         self._catalog, self._report_folders, self._source = catalog, report_folders, source
         if not self.output_dir and not catalog.scenes[0].labels:
             if not report_folders:
@@ -81,7 +84,7 @@ class SceneMetric(BaseMetric):
                 result = SceneResult(name, matrices)
             self.results.append(result)
             if self.output_dir:
-                if self._is_loveda_test():
+                if self._is_loveda_test():  # the test server takes only class indices
                     prediction = np.where(prediction == IGNORE, 0, prediction)
                 write_prediction(self.output_dir, scene.id if scene else Path(result.id).stem, prediction)
 
@@ -93,7 +96,7 @@ class SceneMetric(BaseMetric):
 
         Ranks may hold unequal numbers of scenes, and a sampler may repeat some. Each scene counts once.
         """
-        by_id = {result.id: result for of_rank in all_gather_object(self.results) for result in of_rank}
+        by_id = {result.id: result for per_rank in all_gather_object(self.results) for result in per_rank}
         self.results.clear()
         order = [scene.id for scene in self._catalog.scenes] if self._catalog else list(by_id)
         return self.compute_metrics([by_id[name] for name in order])

@@ -1,4 +1,4 @@
-"""Predictions on disk: writing ours as PNGs and as previews, and reading those of any tool."""
+"""Prediction files: writing PNGs and downsized previews, and reading the predictions of any tool."""
 
 import json
 import re
@@ -25,7 +25,7 @@ from ..visualization.pictures import resize_labels, thumbnail_size
 
 SUBMISSION_FILE = 'loveda_submission.zip'
 PREVIEWS_FILE = 'previews.zip'
-PREVIEW_SIDE = 2048  # larger predictions are shrunk to this
+PREVIEW_SIDE = 2048  # the maximum side of a preview, in pixels
 _INDEX_FILE = 'index.json'  # inside the previews' zip
 _BLOCK_SUFFIX = re.compile(r'_r\d+c\d+')  # in the id of a block that was cut from a larger scene
 
@@ -36,20 +36,23 @@ def prediction_path(folder: Path, scene_id: str) -> Path:
 
 def write_prediction(folder: Path, scene_id: str, labels: np.ndarray) -> None:
     """Write class indices, counted from 0, as a single-channel PNG."""
-    with atomic_path(prediction_path(folder, scene_id)) as scratch:
-        scratch.write_bytes(cv2.imencode('.png', labels)[1].tobytes())
+    with atomic_path(prediction_path(folder, scene_id)) as temporary:
+        temporary.write_bytes(cv2.imencode('.png', labels)[1].tobytes())
 
 
 def write_submission(folder: Path, scene_ids: Iterable[str]) -> Path:
     """Zip the PNGs for LoveDA's test server, which expects them at the top level. Return the zip's path."""
-    with atomic_path(folder / SUBMISSION_FILE) as scratch, zipfile.ZipFile(scratch, 'w') as archive:
+    with atomic_path(folder / SUBMISSION_FILE) as temporary, zipfile.ZipFile(temporary, 'w') as archive:
         for scene_id in scene_ids:
             archive.write(prediction_path(folder, scene_id), f'{scene_id}.png')
     return folder / SUBMISSION_FILE
 
 
 def find_predictions(folder: Path, scenes: Sequence[Scene]) -> dict[str, Path]:
-    """Return each scene's file: the one named after its id, or else the only one with the id among its words."""
+    """Return the prediction files by scene id, leaving out scenes that have none.
+
+    A file matches if its stem is the id or, failing that, contains it between underscores, as in top_2_13_label.
+    """
     if not folder.is_dir():
         raise InputError(f'{folder}: no such folder. Give the folder that holds the predictions.')
     files = [path for path in visible_files(folder) if path.suffix.lower() in RASTER_SUFFIXES]
@@ -67,9 +70,9 @@ def find_predictions(folder: Path, scenes: Sequence[Scene]) -> dict[str, Path]:
     for scene in scenes:
         candidates = sorted(exact[scene.id.casefold()] or partial[scene.id.casefold()])
         if not candidates and scene.cut_from:  # try a prediction of the whole scene that this block is from
-            whole = scene.cut_from['id'].casefold()
+            parent = scene.cut_from['id'].casefold()
             candidates = sorted(
-                exact[whole] or {path for path in partial[whole] if not _BLOCK_SUFFIX.search(path.stem)}
+                exact[parent] or {path for path in partial[parent] if not _BLOCK_SUFFIX.search(path.stem)}
             )
         if len(candidates) > 1:
             raise InputError(f'Scene {scene.id} has several predictions: {format_list(candidates)}. Keep one.')
@@ -85,12 +88,12 @@ def find_predictions(folder: Path, scenes: Sequence[Scene]) -> dict[str, Path]:
 
 
 def _find_scene_window(scene: Scene, raster: DatasetReader, path: Path) -> Window:
-    """Return the window of a raster that covers a scene, which may be a block of it."""
-    whole = scene.cut_from
+    """Return the scene's window in a prediction: all of it, or a block if it covers the scene's parent."""
+    parent = scene.cut_from
     if raster.shape == (scene.height, scene.width):
         return Window(0, 0, scene.width, scene.height)
-    if whole and raster.shape == (whole['height'], whole['width']):
-        return Window(whole['left'], whole['top'], scene.width, scene.height)
+    if parent and raster.shape == (parent['height'], parent['width']):
+        return Window(parent['left'], parent['top'], scene.width, scene.height)
     raise InputError(
         f'{path} is {raster.width} x {raster.height}, but scene {scene.id} is {scene.width} x {scene.height}. '
         "Predict at the scene's size."
@@ -99,7 +102,7 @@ def _find_scene_window(scene: Scene, raster: DatasetReader, path: Path) -> Windo
 
 @dataclass(frozen=True)
 class Numbering:
-    """The meaning of predictions' values: class indices from ``first_class``, or the dataset's own codes."""
+    """How predictions encode classes: as indices from ``first_class``, or as the original labels' class codes."""
 
     manifest: Manifest
     first_class: int = 0
@@ -107,7 +110,7 @@ class Numbering:
 
     @property
     def lut(self) -> dict[int, int]:
-        """The lookup table from a stored value to a class index, or to IGNORE for no prediction."""
+        """The lookup table from pixel value to class index. 0 and 255 map to IGNORE unless a class uses them."""
         if self.as_codes:
             unpredicted = dict.fromkeys((0, IGNORE, *self.manifest.ignored_codes), IGNORE)
             return unpredicted | {code: index for index, codes in enumerate(self.manifest.codes) for code in codes}
@@ -118,20 +121,20 @@ class Numbering:
         codes = format_list(code for codes in self.manifest.codes for code in codes)
         if self.as_codes:
             return InputError(
-                f"{path} has the value {value}, which is none of the dataset's codes, {codes}. "
+                f"{path} has the value {value}, which is not one of the dataset's codes ({codes}). "
                 'Correct it, or pass --no-codes.'
             )
         expected = f'{self.first_class} to {self.first_class + len(self.manifest.classes) - 1}'
         if codes:
-            expected += f', or with --codes {codes}'
-        remedy = "If they count from 1, as in mmseg's output, pass --first-class 1."
+            expected += f' (or {codes} with --codes)'
+        remedy = "If the predictions count classes from 1, as in mmseg's output, pass --first-class 1."
         if self.first_class:
-            remedy = 'Correct the predictions, or leave --first-class out if they count from 0.'
+            remedy = 'Correct the predictions, or remove --first-class if they count from 0.'
         return InputError(f'{path} has the value {value}, but the classes are {expected}. {remedy}')
 
 
 def _read_class_values(path: Path, scene: Scene) -> set[float]:
-    """Return the class values in a prediction's tags, which ours have, or else those in its pixels."""
+    """Return the values in a prediction's CLASS_n tags (from ``mmrs predict``), or else in its pixels; none if RGB."""
     with open_raster(path) as raster, read_errors(path):
         if tagged := {int(match[1]) for tag in raster.tags() if (match := re.fullmatch(r'CLASS_(-?\d+)', tag))}:
             return set(tagged)
@@ -145,10 +148,10 @@ def _read_class_values(path: Path, scene: Scene) -> set[float]:
 def choose_numbering(
     paths: Mapping[str, Path], scenes: Sequence[Scene], manifest: Manifest, first_class: int, as_codes: bool | None
 ) -> Numbering:
-    """Choose between class indices and codes. Unless the user says, codes must fit all files' values better."""
+    """Choose between class indices and codes. If ``as_codes`` is None, use codes only if they fit the files better."""
     indices, codes = Numbering(manifest, first_class), Numbering(manifest, as_codes=True)
     if as_codes and not manifest.codes:
-        raise InputError('This dataset has no codes, since its labels had only names or colours. Leave --codes out.')
+        raise InputError('This dataset has no codes, since its labels had only names or colours. Remove --codes.')
     if as_codes is not None:
         return codes if as_codes else indices
     if first_class or not manifest.codes or indices.lut == codes.lut:
@@ -158,12 +161,12 @@ def choose_numbering(
     from_codes, from_indices = ([each.lut.get(int(value)) for value in values] for each in (codes, indices))
 
     def count_unmatched(classes: list[int | None]) -> tuple[int, int]:
-        """Count the values that are unknown, and those that stand for no prediction."""
+        """Return how many values are unknown, and how many map to IGNORE. Lower is a better fit."""
         return classes.count(None), classes.count(IGNORE)
 
     if count_unmatched(from_codes) < count_unmatched(from_indices):
         logger.warning(
-            "The predictions hold the dataset's own codes, and were read as such. "
+            "The predictions seem to hold the dataset's own codes, and were read as codes. "
             'If they hold class indices, pass --no-codes.'
         )
         return codes
@@ -175,7 +178,7 @@ def choose_numbering(
 
 
 def read_prediction(path: Path, scene: Scene, numbering: Numbering) -> np.ndarray:
-    """Read a scene's class indices from a raster of values, or of the dataset's colours."""
+    """Read a scene's prediction as class indices, from a single-band raster or one in the dataset's colours."""
     with open_raster(path) as raster, read_errors(path):
         window, by_colour = _find_scene_window(scene, raster, path), has_colours(raster)
         if by_colour:
@@ -211,12 +214,12 @@ def decode_preview(png: bytes) -> np.ndarray:
 
 
 def write_previews(folder: Path, previews: Mapping[str, bytes], data_root: Path | None) -> None:
-    """Write ``previews.zip``: each scene's shrunken prediction, and the dataset's path.
+    """Write ``previews.zip``: each scene's downsized prediction, and the dataset's path.
 
-    Members are numbered, since a scene's id may be any text.
+    Members are numbered, since a scene's id may not be a safe file name.
     """
     contents = {'data_root': data_root and str(data_root.resolve()), 'scenes': list(previews)}
-    with atomic_path(folder / PREVIEWS_FILE) as scratch, zipfile.ZipFile(scratch, 'w') as archive:
+    with atomic_path(folder / PREVIEWS_FILE) as temporary, zipfile.ZipFile(temporary, 'w') as archive:
         archive.writestr(_INDEX_FILE, json.dumps(contents))
         for index, png in enumerate(previews.values()):
             archive.writestr(f'{index}.png', png)
@@ -224,15 +227,15 @@ def write_previews(folder: Path, previews: Mapping[str, bytes], data_root: Path 
 
 @dataclass(frozen=True)
 class Previews:
-    """A run's ``previews.zip``."""
+    """A run's ``previews.zip``: the downsized predictions that ``mmrs compare`` draws."""
 
     path: Path
     data_root: Path | None
-    members: dict[str, str]  # by scene
+    members: dict[str, str]  # each PNG's name in the zip, by scene id
 
     @classmethod
     def find(cls, folder: Path) -> 'Previews | None':
-        """Return a folder's previews, or None if they are missing or damaged. No score depends on them."""
+        """Return a folder's previews, or None if they are missing or damaged, since only pictures need them."""
         path = folder / PREVIEWS_FILE
         try:
             with zipfile.ZipFile(path) as archive:

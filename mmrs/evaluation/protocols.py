@@ -1,14 +1,14 @@
 """The evaluation protocols of each dataset, and the scores that papers report under them.
 
-Published scores differ by up to 8 points on the protocol alone.
+The choice of protocol alone moves a score by up to 8 points.
 """
 
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
-_CLUTTER, _BACKGROUND = 5, 0
-_SUDNET_OA = "SUD-Net's OA probably leaves clutter out, as eroded_clutter_ignored does."
+_CLUTTER, _BACKGROUND = 5, 0  # class indices in the ISPRS datasets and in iSAID
+_OA_NOTE = "SUD-Net's OA probably leaves clutter out, as eroded_clutter_ignored does."
 
 
 @dataclass(frozen=True)
@@ -17,9 +17,9 @@ class Protocol:
 
     name: str
     description: str
-    labels: str = 'full'  # or 'eroded'
-    out_of_mean: tuple[int, ...] = ()  # class indices, as for ``scores``
-    ignored: tuple[int, ...] = ()
+    labels: str = 'full'  # 'full', or 'eroded' for labels without the class boundaries
+    out_of_mean: tuple[int, ...] = ()  # classes left out of the means, whose pixels still count
+    ignored: tuple[int, ...] = ()  # classes whose labelled pixels are dropped
 
 
 def _isprs_protocols(labels: str) -> list[Protocol]:
@@ -41,7 +41,7 @@ def _isprs_protocols(labels: str) -> list[Protocol]:
 
 
 def list_protocols(dataset: str, label_kinds: Collection[str]) -> list[Protocol]:
-    """Return a dataset's protocols for the kinds of labels that it has, with the headline protocol first."""
+    """Return a dataset's protocols for the kinds of labels that it has. The first is the headline (default) one."""
     if dataset in ('potsdam', 'vaihingen'):
         return [
             protocol for labels in ('eroded', 'full') if labels in label_kinds for protocol in _isprs_protocols(labels)
@@ -55,7 +55,7 @@ def list_protocols(dataset: str, label_kinds: Collection[str]) -> list[Protocol]
 
 
 class PaperScore(NamedTuple):
-    """A paper's scores for its own network, with the split and protocol that they compare with."""
+    """A paper's scores for its own network, with the split and the protocol that they most likely use."""
 
     network: str
     dataset: str
@@ -64,16 +64,16 @@ class PaperScore(NamedTuple):
     miou: float
     mf1: float | None
     oa: float | None
-    source: str
+    source: str  # the table in the paper
     note: str = ''
 
 
-# No paper says whether its ISPRS labels are eroded. The level of its scores, next to those of the
-# methods that it compares with, suggests which. ST-UNet's code drops the pixels labelled clutter.
+# No paper says whether its ISPRS labels are eroded, so that is inferred from how high its scores and its
+# baselines' scores are. ST-UNet's code drops the pixels labelled clutter.
 # SSDT's LoveDA split is unknown, so it has no row.
 PAPER_SCORES = (
-    PaperScore('SUD-Net', 'potsdam', 'val', 'eroded_clutter_excluded', 86.4, 92.57, 92.98, 'Table 2', _SUDNET_OA),
-    PaperScore('SUD-Net', 'vaihingen', 'val', 'eroded_clutter_excluded', 81.26, 89.49, 90.95, 'Table 3', _SUDNET_OA),
+    PaperScore('SUD-Net', 'potsdam', 'val', 'eroded_clutter_excluded', 86.4, 92.57, 92.98, 'Table 2', _OA_NOTE),
+    PaperScore('SUD-Net', 'vaihingen', 'val', 'eroded_clutter_excluded', 81.26, 89.49, 90.95, 'Table 3', _OA_NOTE),
     PaperScore('SCSM', 'potsdam', 'val', 'eroded_clutter_excluded', 87.79, 93.60, 92.13, 'Table 2'),
     PaperScore('SCSM', 'vaihingen', 'val', 'eroded_clutter_excluded', 84.68, 91.59, 92.22, 'Table 2'),
     PaperScore('SCSM', 'loveda', 'test', 'all_classes', 54.6, None, None, 'Table 1'),

@@ -28,10 +28,10 @@ INDEPENDENCE_NOTE = (
     'These scores are independent of training and tuning: the split was not trained on, and was not used to choose '
     'the settings, the length of training or the checkpoint.'
 )
-_PER_CLASS = ('IoU', 'F1', 'precision', 'recall')
+_CLASS_METRICS = ('IoU', 'F1', 'precision', 'recall')
 _MAX_WORST_SCENES = 6
 _THUMBNAIL_SIDE = 384
-_ERROR_COLOURS = ((235, 235, 235), (214, 39, 40))
+_ERROR_COLOURS = ((235, 235, 235), (214, 39, 40))  # correct, wrong
 
 
 def format_score(value: float | None) -> str:
@@ -48,7 +48,7 @@ def format_table(rows: Rows) -> str:
 
 
 def display_name(dataset: str, data_root: Path | None) -> str:
-    """Return a dataset's name for titles. A user's own, whose stored name is 'folder', is named after its folder."""
+    """Return a dataset's name for titles. A custom dataset, stored as 'folder', takes the name of ``data_root``."""
     if dataset != 'folder':
         return dataset
     if data_root is None:
@@ -81,7 +81,7 @@ def list_caveats(metrics: dict[str, Any]) -> list[str]:
     if metrics['partial']:
         notes.append(
             f'Only part of the split was scored ({metrics["partial_reason"]}), '
-            'so these scores do not compare with published ones.'
+            'so these scores are not comparable with published ones.'
         )
     if 'train' in metrics['split']:
         notes.append('These are the training scenes, so the scores overstate the accuracy on unseen imagery.')
@@ -92,26 +92,26 @@ def list_caveats(metrics: dict[str, Any]) -> list[str]:
 
 def protocol_rows(metrics: dict[str, Any]) -> Rows:
     rows = [
-        [name, *(format_score(table[key]) for key in SUMMARY_METRICS)] for name, table in metrics['protocols'].items()
+        [name, *(format_score(scores[key]) for key in SUMMARY_METRICS)] for name, scores in metrics['protocols'].items()
     ]
     return [['protocol', *SUMMARY_METRICS], *rows]
 
 
-def class_rows(table: dict[str, Any]) -> Rows:
-    def describe(values: dict[str, Any]) -> str:
+def class_rows(scores: dict[str, Any]) -> Rows:
+    def note(values: dict[str, Any]) -> str:
         if values['in_mean']:
             return ''
         return 'absent' if values['IoU'] is None else 'not in the mean'
 
     rows = [
-        [name, *(format_score(values[key]) for key in _PER_CLASS), describe(values)]
-        for name, values in table['classes'].items()
+        [name, *(format_score(values[key]) for key in _CLASS_METRICS), note(values)]
+        for name, values in scores['classes'].items()
     ]
-    return [['class', *_PER_CLASS, 'note'], *rows]
+    return [['class', *_CLASS_METRICS, 'note'], *rows]
 
 
 def quoted_rows(metrics: dict[str, Any]) -> Rows:
-    """Return the papers' scores beside ours, or nothing unless a whole real split was scored under their protocol."""
+    """Return the published scores for this split, beside our mIoU. Empty if the data is partial or synthetic."""
     if metrics['partial'] or metrics['synthetic']:
         return []
     rows = []
@@ -142,7 +142,7 @@ def format_scores(metrics: dict[str, Any], catalog: Catalog) -> str:
 
 
 def draw_scene_panels(
-    scene: Scene, prediction: np.ndarray, palette: Palette, max_side: int, kind: str | None = None
+    scene: Scene, prediction: np.ndarray, palette: Palette, max_side: int, label_kind: str | None = None
 ) -> dict[str, np.ndarray]:
     """Draw a scene's image, labels, prediction and errors. Return the pictures by title."""
     with scene.imagery() as imagery:
@@ -150,7 +150,7 @@ def draw_scene_panels(
     prediction = resize_labels(prediction, image.shape[:2])
     if not scene.labels:
         return {'image': image, 'prediction': colourise_labels(prediction, palette)}
-    labels = resize_labels(scene.read_labels(kind), image.shape[:2])
+    labels = resize_labels(scene.read_labels(label_kind), image.shape[:2])
     errors = np.where(labels == IGNORE, IGNORE, labels != prediction)
     return {
         'image': image,
@@ -160,20 +160,20 @@ def draw_scene_panels(
     }
 
 
-def render_class_distribution(table: dict[str, Any], split: str, catalog: Catalog | None) -> list[str]:
-    """Render the class distribution of a protocol's scores, beside that of the training scenes if it is known."""
+def render_class_distribution(scores: dict[str, Any], split: str, catalog: Catalog | None) -> list[str]:
+    """Render the scored split's class distribution, beside the training split's if that is known."""
     pixels = {}
     if catalog and any(catalog.manifest.class_counts.get('train', ())):
         pixels['train'] = catalog.manifest.class_counts['train']
-    pixels[split] = [values['pixels'] for values in table['classes'].values()]
-    chart = plot_class_fractions(list(table['classes']), pixels)
+    pixels[split] = [values['pixels'] for values in scores['classes'].values()]
+    chart = plot_class_fractions(list(scores['classes']), pixels)
     return [html.heading('Class distribution'), html.image(chart, 'class distribution')]
 
 
-def _render_box_plots(table: dict[str, Any]) -> list[str]:
-    names = list(table['classes'])
-    shown = select_frequent_classes([values['pixels'] for values in table['classes'].values()])
-    iou = class_iou(np.array(list(table['scene_counts'].values())))
+def _render_box_plots(scores: dict[str, Any]) -> list[str]:
+    names = list(scores['classes'])
+    shown = select_frequent_classes([values['pixels'] for values in scores['classes'].values()])
+    iou = class_iou(np.array(list(scores['scene_counts'].values())))
     chart = plot_boxes([names[index] for index in shown], [('IoU', list(iou.T[shown]))])
     return [
         html.heading('Scores by scene'),
@@ -184,16 +184,17 @@ def _render_box_plots(table: dict[str, Any]) -> list[str]:
 
 def _render_worst_scenes(metrics: dict[str, Any], catalog: Catalog, results: Sequence[SceneResult]) -> list[str]:
     scenes, palette = {scene.id: scene for scene in catalog.scenes}, catalog.manifest.palette
-    kind = metrics['protocols'][metrics['protocol']]['labels']
+    label_kind = metrics['protocols'][metrics['protocol']]['labels']
     scored = [result for result in results if result.id in scenes and metrics['scenes'][result.id]['mIoU'] is not None]
     parts = [
         html.heading('Worst scenes'),
         html.legend(catalog.manifest.classes, palette),
-        html.remark('By mIoU. Errors are red; pixels that are not scored are black.'),
+        html.remark('The scenes with the lowest mIoU. Errors are red; pixels that are not scored are black.'),
     ]
     for result in sorted(scored, key=lambda result: metrics['scenes'][result.id]['mIoU'])[:_MAX_WORST_SCENES]:
         values = metrics['scenes'][result.id]
-        pictures = draw_scene_panels(scenes[result.id], decode_preview(result.preview), palette, _THUMBNAIL_SIDE, kind)
+        prediction = decode_preview(result.preview)
+        pictures = draw_scene_panels(scenes[result.id], prediction, palette, _THUMBNAIL_SIDE, label_kind)
         parts.append(
             html.subheading(result.id, f'mIoU {format_score(values["mIoU"])}, OA {format_score(values["OA"])}')
         )
@@ -217,19 +218,19 @@ def render_report(metrics: dict[str, Any], catalog: Catalog, results: Sequence[S
         html.heading('Protocols') + html.table(protocol_rows(metrics)),
         html.heading('Classes') + html.table(class_rows(headline)),
     ]
-    for name, table in metrics['protocols'].items():
-        if table is not headline:
-            summary = f'<summary><code>{name}</code>: {table["description"]}</summary>'
-            parts.append(f'<details>{summary}{html.table(class_rows(table))}</details>')
+    for name, scores in metrics['protocols'].items():
+        if scores is not headline:
+            summary = f'<summary><code>{name}</code>: {scores["description"]}</summary>'
+            parts.append(f'<details>{summary}{html.table(class_rows(scores))}</details>')
     if quoted := quoted_rows(metrics):
         parts += [
             html.heading('Published scores') + html.table(quoted),
-            html.remark('Quoted, not measured. No paper states its whole protocol; each row has the most likely one.'),
+            html.remark('Quoted from the papers. None fully states its protocol, so each row shows the most likely.'),
             *map(html.remark, quoted_notes(metrics)),
         ]
     parts += [
         html.heading('Confusion matrix'),
-        html.remark('Percent of each labelled class.'),
+        html.remark("Each cell is a percentage of the true class's pixels."),
         html.image(plot_confusion_matrix(headline), 'confusion matrix'),
     ]
     if len(results) > 1:

@@ -22,8 +22,8 @@ class SceneResult:
     """A scene's confusion matrices, and a preview of its prediction."""
 
     id: str
-    matrices: dict[str, np.ndarray]  # by kind of labels
-    preview: bytes = b''  # of the prediction, as a PNG
+    matrices: dict[str, np.ndarray]  # keyed by label kind: 'full' or 'eroded'
+    preview: bytes = b''  # the downsized prediction, as a PNG
 
 
 def score_scene(scene: Scene, prediction: np.ndarray) -> SceneResult:
@@ -32,12 +32,13 @@ def score_scene(scene: Scene, prediction: np.ndarray) -> SceneResult:
 
 
 def summarise_results(catalog: Catalog, results: Sequence[SceneResult]) -> dict[str, Any]:
-    """Return the content of ``metrics.json``: the scores under every protocol, and each scene's."""
+    """Return the content of ``metrics.json``: the overall scores under every protocol, and the per-scene scores."""
     manifest = catalog.manifest
     kinds = set.intersection(*(set(result.matrices) for result in results))
     if not kinds:
         raise InputError(
-            f'Some scenes of {catalog.split} have only eroded labels, others only full ones. Prepare both for all.'
+            f'Some scenes of the {catalog.split} split have only eroded labels, and others only full labels. '
+            'Run `mmrs prepare` again with the same kind of labels for every scene.'
         )
     protocols = list_protocols(manifest.name, kinds)
     by_protocol = {}

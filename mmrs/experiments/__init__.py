@@ -1,1 +1,1 @@
-"""Work that spans several runs or a whole config: counting costs, reproducing a paper, comparing runs."""
+"""Research tools: reproducing papers, comparing runs, counting MACs, checking a device, and Grad-CAM."""

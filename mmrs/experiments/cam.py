@@ -1,4 +1,4 @@
-"""Class activation maps by Grad-CAM, drawn as in SCSM's figures 10 and 11.
+"""Class activation maps by Grad-CAM, drawn as in figures 10 and 11 of the SCSM paper.
 
 The score is a class's logit, summed over the pixels that are predicted as that class. For a layer's features
 A (C, h, w), channel c has the weight w_c = mean(d score / d A_c), and the heatmap is relu(sum_c w_c A_c), scaled to a
@@ -29,17 +29,17 @@ from ..ops.windows import merge_blocks
 from ..visualization.pictures import escape_mathtext, new_figure, save_figure
 
 _STRIDES = (1, 2, 4, 8, 16, 32, 64)
-_SCA_INPUT_LAYER = 'decode_head.bottleneck'
-_MAX_CLASSES = 8  # that are drawn without --class
+_SCA_INPUT_LAYER = 'decode_head.bottleneck'  # its output is what SCSM's attention splits into blocks
+_MAX_CLASSES = 8  # a model with more needs --class
 _PANEL_INCHES = 2.8
 
 
 @dataclass
 class Activations:
-    """A prediction, and its classes' heatmaps."""
+    """A prediction, and a Grad-CAM heatmap for each class and layer."""
 
     prediction: np.ndarray  # (H, W) class indices
-    heatmaps: dict[tuple[int, str], np.ndarray]  # by class and layer: (H, W), from 0 to 1
+    heatmaps: dict[tuple[int, str], np.ndarray]  # keyed by (class index, layer): (H, W), from 0 to 1
 
 
 def list_layers(segmentor: nn.Module, depth: int = 3) -> list[str]:
@@ -58,13 +58,13 @@ def list_layers(segmentor: nn.Module, depth: int = 3) -> list[str]:
 
 
 def default_layers(segmentor: nn.Module) -> list[str]:
-    """Return the backbone's last feature map and the classifier's input, as in figure 11."""
+    """Return the ``--layer`` names of the backbone's last output and the classifier's input, as in SCSM's figure 11."""
     classifiers = [name for name in list_layers(segmentor) if name.endswith('.conv_seg')]
     return ['backbone', f'{classifiers[-1]}:input' if classifiers else 'decode_head']
 
 
 class _FeatureHook:
-    """A hook that captures a layer's last output (LAYER), its Nth output (LAYER:N) or its input (LAYER:input)."""
+    """A hook that captures a layer's last output (LAYER), output N from 0 (LAYER:N) or input (LAYER:input)."""
 
     def __init__(self, segmentor: nn.Module, layer: str) -> None:
         self.layer = layer
@@ -85,7 +85,7 @@ class _FeatureHook:
             )
 
     def _capture(self, tensor: Any) -> Tensor:
-        """Store the tensor and return a copy for the network to go on with, since a later layer may work in place."""
+        """Store the tensor, and pass a copy on to the network, since a later layer may work in place."""
         if not isinstance(tensor, Tensor) or not tensor.requires_grad:
             raise InputError(f'{self.layer} is not a feature map that depends on the image. Choose another --layer.')
         self.tensor = tensor
@@ -108,20 +108,21 @@ class _FeatureHook:
         return changed if outputs is output else changed[0]
 
 
-def _is_feature_size(size: Sequence[int], image: Sequence[int]) -> bool:
+def _is_feature_size(size: Sequence[int], image_size: Sequence[int]) -> bool:
     """Return whether ``size`` is the image's size at some stride, rounded either way."""
-    return any(abs(size[0] - image[0] / stride) < 1 and abs(size[1] - image[1] / stride) < 1 for stride in _STRIDES)
+    height, width = image_size
+    return any(abs(size[0] - height / stride) < 1 and abs(size[1] - width / stride) < 1 for stride in _STRIDES)
 
 
-def _choose_reshape(layer: str, x: Tensor, image: tuple[int, int]) -> Callable[[Tensor], Tensor]:
-    """Return a function that lays a layer's tensor ``x``, or its gradient, out as (1, C, h, w)."""
+def _choose_reshape(layer: str, x: Tensor, image_size: tuple[int, int]) -> Callable[[Tensor], Tensor]:
+    """Return a function that reshapes a layer's tensor ``x``, or its gradient, to (1, C, h, w)."""
     if x.ndim == 4 and len(x) == 1:
-        is_nchw, is_nhwc = _is_feature_size(x.shape[2:], image), _is_feature_size(x.shape[1:3], image)
-        # Where both fit, the channels are the axis that runs fastest in memory.
+        is_nchw, is_nhwc = _is_feature_size(x.shape[2:], image_size), _is_feature_size(x.shape[1:3], image_size)
+        # If both layouts fit, the channels are the contiguous axis, since the network runs in channels-last.
         return to_feats if is_nhwc and (not is_nchw or x.stride(3) == 1) else Tensor.detach
     if x.ndim == 3 and len(x) == 1:
         for stride in _STRIDES:
-            height, width = (math.ceil(side / stride) for side in image)
+            height, width = (math.ceil(side / stride) for side in image_size)
             if x.shape[1] - height * width in (0, 1):  # 1 for a class token
                 return partial(_unflatten_tokens, height=height, width=width)
     raise InputError(
@@ -150,13 +151,13 @@ def _forward_with_hooks(segmentor: Any, image: Tensor, layers: Sequence[str]) ->
     finally:
         for hook in hooks:
             hook.handle.remove()
-    if len(logits) == 1:  # one logit and a threshold stand for two classes
+    if len(logits) == 1:  # a binary head: turn its logit and threshold into two logits
         margin = logits - torch.tensor(segmentor.decode_head.threshold).logit().item()
         logits = torch.cat((-margin, margin))
     tensors = {}
     for hook in hooks:
         if hook.tensor is None:
-            raise InputError(f'The network does not call {hook.layer} by itself. Choose the layer that holds it.')
+            raise InputError(f'The network does not call {hook.layer} directly. Give its parent as --layer.')
         tensors[hook.layer] = hook.tensor
     return logits, tensors
 
@@ -164,15 +165,15 @@ def _forward_with_hooks(segmentor: Any, image: Tensor, layers: Sequence[str]) ->
 def compute_heatmaps(segmentor: Any, image: Tensor, classes: Sequence[int], layers: Sequence[str]) -> Activations:
     """Compute a heatmap for each class and layer, from a normalised ``image`` (1, bands, H, W).
 
-    For a class that is predicted nowhere, all pixels count.
+    If a class is not predicted anywhere, its logit is summed over all pixels.
     """
     size, head = spatial_size(image), segmentor.decode_head
-    # SCSM's attention runs on overlapping blocks of the bottleneck's features, which are merged again here.
-    blocked = [layer for layer in layers if isinstance(head, SCSMHead) and layer.startswith('decode_head.sca')]
-    logits, tensors = _forward_with_hooks(segmentor, image, [*layers, _SCA_INPUT_LAYER] if blocked else layers)
+    # SCSM's attention runs on overlapping blocks of the bottleneck's features, so merge its blocks again.
+    blockwise = [layer for layer in layers if isinstance(head, SCSMHead) and layer.startswith('decode_head.sca')]
+    logits, tensors = _forward_with_hooks(segmentor, image, [*layers, _SCA_INPUT_LAYER] if blockwise else layers)
     reshapes: dict[str, Callable[[Tensor], Tensor]] = {}
     for layer in layers:
-        if layer in blocked and tensors[layer].ndim == 4:
+        if layer in blockwise and tensors[layer].ndim == 4:
             height, width = spatial_size(tensors[_SCA_INPUT_LAYER])
             reshapes[layer] = partial(merge_blocks, height=height, width=width, block=head.block_size)
         else:
@@ -195,12 +196,12 @@ def compute_heatmaps(segmentor: Any, image: Tensor, classes: Sequence[int], laye
 
 
 @dataclass(frozen=True)
-class ImageWindow:
-    """A square window of an image, and the options for reading it."""
+class ImageCrop:
+    """A square crop of an image file, and the options for reading it."""
 
     image: Path
     side: int
-    centre: Sequence[int] | None = None  # row and column; by default the image's
+    centre: Sequence[int] | None = None  # (row, column); by default, the image's centre
     bands: Sequence[int] | None = None
     input_range: Sequence[float] | None = None
 
@@ -216,17 +217,17 @@ class ImageWindow:
         left = min(max(column - width // 2, 0), imagery.width - width)
         return Window(left, top, width, height)
 
-    def normalised(self, card: ModelCard) -> np.ndarray:
+    def read_normalised(self, card: ModelCard) -> np.ndarray:
         """Read the window as normalised (H, W, bands), in the file's band order, with zeros at nodata."""
         if not self.image.is_file():
             raise InputError(f'{self.image}: no such file. Check the path.')
         with Imagery.open(self.image) as imagery:
             select_bands(imagery.select(self.bands), card, self.bands is not None)
-            convert = rescale(imagery, card, self.input_range)
+            rescaler = rescale(imagery, card, self.input_range)
             pixels, valid = imagery.read(self._window(imagery))
         if not valid.any():
             raise InputError(f'{self.image} has no data in that window. Choose another with --at ROW COLUMN.')
-        image = fill_nodata(convert(pixels) if convert else pixels, valid, card.mean)
+        image = fill_nodata(rescaler(pixels) if rescaler else pixels, valid, card.mean)
         return ((image - card.mean) / card.std).astype(np.float32)
 
 
@@ -252,13 +253,13 @@ def parse_class(text: str, card: ModelCard) -> int:
 
 
 def _compute_columns(
-    model: NamedModel, view: ImageWindow, classes: Sequence[str], layers: Sequence[str], compute: Compute
+    model: NamedModel, crop: ImageCrop, classes: Sequence[str], layers: Sequence[str], compute: Compute
 ) -> dict[str, list[np.ndarray]]:
     """Compute one model's columns of the figure: for each layer, one heatmap per class."""
-    card, image = model.card, view.normalised(model.card)
+    card, image = model.card, crop.read_normalised(model.card)
     class_indices, layers = [parse_class(name, card) for name in classes], layers or default_layers(model.segmentor)
     height, width = image.shape[:2]
-    padded = np.pad(image, ((0, view.side - height), (0, view.side - width), (0, 0)), 'symmetric')
+    padded = np.pad(image, ((0, crop.side - height), (0, crop.side - width), (0, 0)), 'symmetric')
     batch = torch.from_numpy(padded).to(compute.device)[None].permute(0, 3, 1, 2)
     segmentor = model.segmentor.to(compute.device).requires_grad_(False)
     with compute.activate():
@@ -268,7 +269,7 @@ def _compute_columns(
     ]:
         logger.warning(
             f'{model.name} predicts no {format_list(unpredicted)} in this window. '
-            'For such a class, the heatmap explains its logit over all pixels.'
+            "The heatmap of an unpredicted class is computed from all pixels' logits."
         )
     return {
         layer: [activations.heatmaps[class_index, layer][:height, :width] for class_index in class_indices]
@@ -277,14 +278,14 @@ def _compute_columns(
 
 
 def _to_rgb(normalised: np.ndarray) -> np.ndarray:
-    """Stretch the first three bands, or the first as grey, over five standard deviations of the training data."""
+    """Return the first three bands as RGB, or else the first as grey, stretched over the training mean ± 2.5 std."""
     bands = [0, 1, 2] if normalised.shape[2] >= 3 else [0, 0, 0]
     return np.clip(0.5 + normalised[..., bands] / 5, 0, 1)
 
 
 def save_activation_figure(
     models: Sequence[NamedModel],
-    view: ImageWindow,
+    crop: ImageCrop,
     classes: Sequence[str],
     layers: Sequence[str],
     compute: Compute,
@@ -297,10 +298,10 @@ def save_activation_figure(
         raise InputError(f'The model has {len(names)} classes. Choose some with --class: {format_list(names, 30)}.')
     columns = []
     for model in models:
-        for layer, heatmaps in _compute_columns(model, view, names, layers, compute).items():
+        for layer, heatmaps in _compute_columns(model, crop, names, layers, compute).items():
             columns.append((f'{model.name}\n{layer}' if len(models) > 1 else layer, heatmaps))
 
-    picture = _to_rgb(view.normalised(card))
+    picture = _to_rgb(crop.read_normalised(card))
     aspect = min(max(picture.shape[0] / picture.shape[1], 0.3), 2)
     figure = new_figure(_PANEL_INCHES * (len(columns) + 1) + 1, math.ceil(_PANEL_INCHES * aspect * len(names) + 0.5))
     grid = figure.subplots(len(names), len(columns) + 1, squeeze=False, subplot_kw={'xticks': [], 'yticks': []})

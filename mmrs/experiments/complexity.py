@@ -1,4 +1,4 @@
-"""Counting a model's parameters and multiply-accumulates (MACs), without computing anything."""
+"""Counting a model's parameters and multiply-accumulates (MACs)."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,28 +13,25 @@ _ATTENTION_OPS = ('bmm', 'baddbmm', '_scaled_dot_product')
 
 @dataclass
 class MacCount:
-    """The MACs of a forward pass, in ``layers`` and in ``products`` between activations, as in attention.
+    """The MACs of a forward pass, in two parts. Papers usually report only ``layers``."""
 
-    Papers count the layers alone.
-    """
-
-    layers: int
-    products: int
+    layers: int  # in convolutions and linear layers
+    products: int  # in matrix products between activations, as in attention
 
 
 def count_parameters(module: nn.Module) -> int:
     return sum(parameter.numel() for parameter in module.parameters())
 
 
-def count_macs(run: Callable[[], Any]) -> MacCount:
+def count_macs(forward: Callable[[], Any]) -> MacCount:
     with FlopCounterMode(display=False) as counter, torch.no_grad():
-        run()
+        forward()
     counts = {op.__name__: flops // 2 for op, flops in counter.get_flop_counts().get('Global', {}).items()}
     products = sum(macs for name, macs in counts.items() if name.startswith(_ATTENTION_OPS))
     return MacCount(sum(counts.values()) - products, products)
 
 
-def count_model_macs(model: nn.Module, bands: int, size: Sequence[int]) -> MacCount:
+def count_model_macs(model: nn.Module, num_bands: int, size: Sequence[int]) -> MacCount:
     """Count a model's MACs for one image. The model is moved to the meta device, which drops its weights."""
     model.eval().requires_grad_(False).to('meta')
-    return count_macs(lambda: model(torch.empty(1, bands, *size, device='meta')))
+    return count_macs(lambda: model(torch.empty(1, num_bands, *size, device='meta')))

@@ -21,9 +21,10 @@ from ..common.private_torch import BATCH_NORMS
 from ..models.layers.rewriting import to_channels_last, with_portable_pooling
 from ..ops.modes import imitate_device
 
-BATCH_SIZE, SMALL_SIDE = 2, 128
+BATCH_SIZE = 2
+CHECK_SIDE = 128  # the side of the images whose results are compared
 _LOSS_SCALE = 1024  # keeps fp16 gradients from rounding to zero
-# The largest relative errors of the logits and of the gradients that rounding alone explains.
+# For each precision, the maximum relative errors (logits, gradients) that rounding can explain.
 TOLERANCES = {'fp32': (1e-3, 0.01), 'tf32': (0.02, 0.1), 'fp16': (0.02, 0.1), 'bf16': (0.08, 0.3)}
 _MAX_CHOICE_MISMATCH = 0.2  # the fraction of an op's discrete choices that may differ from the CPU's, in fp32
 
@@ -34,10 +35,10 @@ class CheckResult:
 
     precision: str
     logit_error: float | None = None
-    gradient_error: float | None = None  # in fp32, of the worst part; else of the whole network
-    worst_part: str = ''
-    side: int = SMALL_SIDE  # of the images that were timed
-    seconds: float | None = None  # None if that batch did not fit in memory
+    gradient_error: float | None = None  # in fp32, the largest of any submodule; otherwise the whole network's
+    worst_module: str = ''  # the submodule with the largest gradient error
+    side: int = CHECK_SIDE  # the side of the timed images
+    seconds: float | None = None  # None if the timed batch did not fit in memory
     peak_bytes: int | None = None
     failure: str | None = None
 
@@ -52,19 +53,21 @@ class CheckResult:
 
 @dataclass
 class _Pass:
+    """The results of one forward and backward pass."""
+
     logits: Tensor
-    gradients: dict[str, list[Tensor]]  # by part, such as 'backbone.swin'
-    choices: list[Tensor]
+    gradients: dict[str, list[Tensor]]  # keyed by submodule, such as 'backbone.swin'
+    choices: list[Tensor]  # see _ReplayChoices
 
     @property
     def all_gradients(self) -> list[Tensor]:
-        return [gradient for part in self.gradients.values() for gradient in part]
+        return [gradient for group in self.gradients.values() for gradient in group]
 
 
 class _ReplayChoices(TorchFunctionMode):
     """A mode that records a pass's discrete choices (indices and ReLU masks), and replays a reference pass's.
 
-    Rounding may tip a near tie, and all that follows would differ though nothing is wrong.
+    Without the replay, rounding could flip a near tie, and later layers would differ even on a sound device.
     """
 
     def __init__(self, reference: Sequence[Tensor] | None) -> None:
@@ -86,9 +89,9 @@ class _ReplayChoices(TorchFunctionMode):
         return result
 
 
-def _make_images(bands: int, side: int) -> Tensor:
-    """Make noisy patches. Pure noise would have no clusters, and rounding would decide where pixels go."""
-    patches = F.interpolate(torch.randn(BATCH_SIZE, bands, 4, 4), (side, side))
+def _make_images(num_bands: int, side: int) -> Tensor:
+    """Make images of noisy flat patches. On pure noise, rounding would decide a clustering layer's assignments."""
+    patches = F.interpolate(torch.randn(BATCH_SIZE, num_bands, 4, 4), (side, side))
     return (patches + 0.2 * torch.randn_like(patches)).contiguous(memory_format=torch.channels_last)
 
 
@@ -106,9 +109,9 @@ def _build_test_model(config: Config, images: Tensor) -> nn.Module:
 
 
 def _calibrate_norm(norm: nn.BatchNorm2d, inputs: tuple[Tensor]) -> None:
-    """Set a norm's variance from its first input, which is the CPU's.
+    """Set a batch norm's running variance to the mean square of its first input, from the CPU's reference pass.
 
-    One scale for all channels keeps a quiet one from being blown up.
+    All channels share the value, so that a channel with little variance is not amplified.
     """
     if not hasattr(norm, 'is_calibrated') and norm.running_var is not None:
         norm.running_var.fill_(inputs[0].detach().square().mean())
@@ -126,7 +129,7 @@ def _forward_backward(model: nn.Module, images: Tensor, compute: Compute) -> Ten
     return logits.detach()
 
 
-def _record_pass(model: nn.Module, images: Tensor, compute: Compute, reference: _Pass | None = None) -> _Pass:
+def _run_pass(model: nn.Module, images: Tensor, compute: Compute, reference: _Pass | None = None) -> _Pass:
     with _ReplayChoices(reference.choices if reference else None) as choices:
         logits = _forward_backward(model, images.to(compute.device), compute)
     gradients = defaultdict(list)
@@ -143,22 +146,22 @@ def _relative_error(actual: Sequence[Tensor], expected: Sequence[Tensor]) -> flo
     return float((errors.norm() / size.clamp(min=1e-30)).nan_to_num(torch.inf, torch.inf))
 
 
-def _compare(actual: _Pass, expected: _Pass, result: CheckResult) -> None:
+def _record_errors(actual: _Pass, expected: _Pass, result: CheckResult) -> None:
     result.logit_error = _relative_error([actual.logits], [expected.logits])
-    errors = {part: _relative_error(actual.gradients[part], values) for part, values in expected.gradients.items()}
-    result.gradient_error, result.worst_part = max((error, part) for part, error in errors.items())
-    if result.precision != 'fp32':  # with fewer digits, a part with small gradients is off even where all is well
+    errors = {name: _relative_error(actual.gradients[name], values) for name, values in expected.gradients.items()}
+    result.gradient_error, result.worst_module = max((error, name) for name, error in errors.items())
+    if result.precision != 'fp32':  # in low precision, small gradients are inaccurate even on a sound device
         result.gradient_error = _relative_error(actual.all_gradients, expected.all_gradients)
         return
     for ours, theirs in zip(actual.choices, expected.choices, strict=True):
         if (ours != theirs).float().mean() > _MAX_CHOICE_MISMATCH:
-            result.failure = 'a comparison, argmax, argmin or topk gives other results than on the CPU'
+            result.failure = 'a comparison, argmax, argmin or topk gives results that differ from those on the CPU'
 
 
-def _measure_speed(model: nn.Module, images: Tensor, compute: Compute, result: CheckResult) -> None:
+def _record_speed(model: nn.Module, images: Tensor, compute: Compute, result: CheckResult) -> None:
     try:
         images = images.to(compute.device)
-        if result.side != SMALL_SIDE:  # the first pass at a size loads kernels
+        if result.side != CHECK_SIDE:  # warm up, since a new input size loads new kernels
             _forward_backward(model, images, compute)
         compute.synchronize()
         compute.reset_peak_memory()
@@ -173,7 +176,7 @@ def _measure_speed(model: nn.Module, images: Tensor, compute: Compute, result: C
 
 @contextmanager
 def _reference_kernels() -> Iterator[None]:
-    """Use our GPU code paths and no oneDNN, since a CPU would agree with itself whatever was wrong."""
+    """Use the GPU code paths and disable oneDNN, so that checking a CPU does not compare the same code with itself."""
     was_enabled, torch.backends.mkldnn.enabled = torch.backends.mkldnn.enabled, False  # type: ignore[assignment]
     try:
         with imitate_device('cuda'):
@@ -183,21 +186,21 @@ def _reference_kernels() -> Iterator[None]:
 
 
 def check_network(config: Config, computes: Sequence[Compute]) -> Iterator[CheckResult]:
-    """Yield a result for each of ``computes``, which share a device."""
+    """Check a network against the CPU, and yield a result for each of ``computes``: one device in each precision."""
     torch.manual_seed(0)
     card, is_cpu = ModelCard.from_config(config.model, {}), computes[0].is_cpu
-    images = _make_images(len(card.bands), SMALL_SIDE)
+    images = _make_images(len(card.bands), CHECK_SIDE)
     model = _build_test_model(config, images)
     with _reference_kernels() if is_cpu else nullcontext():
-        expected = _record_pass(model, images, Compute(torch.device('cpu')))
+        expected = _run_pass(model, images, Compute(torch.device('cpu')))
     model.zero_grad()
 
-    side = SMALL_SIDE if is_cpu else card.window[0]
+    side = CHECK_SIDE if is_cpu else card.window[0]
     for compute in computes:
         result = CheckResult(compute.precision, side=side)
         try:
-            _compare(_record_pass(model.to(compute.device), images, compute, expected), expected, result)
-            _measure_speed(model, _make_images(len(card.bands), side), compute, result)
+            _record_errors(_run_pass(model.to(compute.device), images, compute, expected), expected, result)
+            _record_speed(model, _make_images(len(card.bands), side), compute, result)
         except Exception as error:  # one broken op must not hide the other rows
             result.failure = f'{type(error).__name__}: {first_line(error)}'
         yield result

@@ -95,7 +95,7 @@ def test_a_users_dataset_is_named_after_its_folder(dataset, root, expected):
     assert display_name(dataset, root) == expected
 
 
-def test_the_name_is_shown_and_not_stored(cli, tiny, tmp_path):
+def test_the_folders_name_is_shown_but_not_stored(cli, tiny, tmp_path):
     shutil.copytree(tiny.data, tmp_path / 'roofs')
     printed = cli('evaluate', tiny.data / 'ann_dir/val', tmp_path / 'roofs', '--out', tmp_path)
     assert 'Scores on roofs (val split), 3 scenes' in printed

@@ -57,8 +57,8 @@ def test_equals_mmsegs_metric():
         metric.dataset_meta = {'classes': NAMES}
         metric.process({}, batch)
         results.append(metric.evaluate(3))
-    ours, stock = results
-    assert list(ours.values()) == pytest.approx([stock['mIoU'], stock['mFscore'], stock['aAcc']], abs=0.006)
+    ours, mmsegs = results
+    assert list(ours.values()) == pytest.approx([mmsegs['mIoU'], mmsegs['mFscore'], mmsegs['aAcc']], abs=0.006)
 
 
 def test_a_missed_class_counts_and_an_absent_one_is_marked():

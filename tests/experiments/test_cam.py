@@ -10,13 +10,13 @@ from mmrs.experiments.cam import compute_heatmaps, default_layers
 from ..helpers import NETWORKS, calibrated, nano, randomised
 
 
-def scaled(heatmap, size):
+def resize_and_normalise(heatmap, size):
     heatmap = F.interpolate(heatmap.relu()[None, None], size, mode='bilinear')[0, 0]
     return (heatmap / (heatmap.max() or 1)).detach().numpy()
 
 
 def test_before_a_linear_classifier_it_is_the_original_cam():
-    """Zhou et al., 2016: the features weighted by the class's own weights, which is its logit without the bias."""
+    """Zhou et al., 2016: the features weighted by the classifier's weights, which equals the logit minus the bias."""
     image = torch.randn(1, 3, 48, 64)
     model = calibrated(randomised(nano('scsm')), torch.cat((image, -image)))
     activations = compute_heatmaps(model, image, range(5), ['decode_head.conv_seg:input', 'decode_head.fuse'])
@@ -25,23 +25,25 @@ def test_before_a_linear_classifier_it_is_the_original_cam():
     for class_index in range(5):
         for layer in ('decode_head.conv_seg:input', 'decode_head.fuse'):
             np.testing.assert_allclose(
-                activations.heatmaps[class_index, layer], scaled(evidence[class_index], (48, 64)), atol=1e-4
+                activations.heatmaps[class_index, layer],
+                resize_and_normalise(evidence[class_index], (48, 64)),
+                atol=1e-4,
             )
 
 
 @pytest.mark.parametrize('size', [(64, 64), (32, 96)])
-def test_a_transformers_tokens_against_a_literal_grad_cam(size):
+def test_transformer_tokens_match_a_reference_grad_cam(size):
     """At 64 px the first stage is 16 x 16 x 16, so its shape does not say which axis holds the channels."""
     backbone = {'type': 'SwinEncoder', 'embed_dims': 16, 'depths': (1, 1), 'num_heads': (1, 2), 'out_indices': (1,)}
     head = {'type': 'SceneFCNHead', 'in_channels': 32, 'channels': 8, 'num_classes': 3}
     model = randomised(build_model({'type': 'EncoderDecoder', 'backbone': backbone, 'decode_head': head})).eval()
-    image, kept = torch.randn(1, 3, *size), []
-    hook = model.backbone.stages[0].register_forward_hook(lambda _, inputs, output: kept.append(output))
+    image, captured = torch.randn(1, 3, *size), []
+    hook = model.backbone.stages[0].register_forward_hook(lambda _, inputs, output: captured.append(output))
     logits = F.interpolate(model(image), size, mode='bilinear')[0]
     hook.remove()
     class_index = int(logits.argmax(0).flatten().mode().values)
-    (gradient,) = torch.autograd.grad(logits[class_index][logits.argmax(0) == class_index].sum(), kept)
-    expected = scaled(kept[0][0] @ gradient[0].mean((0, 1)), size)
+    (gradient,) = torch.autograd.grad(logits[class_index][logits.argmax(0) == class_index].sum(), captured)
+    expected = resize_and_normalise(captured[0][0] @ gradient[0].mean((0, 1)), size)
     activations = compute_heatmaps(model, image, [class_index], ['backbone.stages.0'])
     np.testing.assert_allclose(activations.heatmaps[class_index, 'backbone.stages.0'], expected, atol=1e-4)
 
@@ -61,7 +63,7 @@ def test_every_network_has_heatmaps_and_predicts_the_same_with_the_hooks_in(netw
 
 def test_the_command(cli, tiny, tmp_path):
     scene, out = tiny.data / 'img_dir/val/val0.tif', tmp_path / 'cam.png'
-    words = 'cam', tiny.checkpoint, scene, '--out', out
+    argv = 'cam', tiny.checkpoint, scene, '--out', out
     assert 'decode_head.sca\n' in cli('cam', tiny.checkpoint, '--list-layers')
     for flags, message in (
         (['--layer', 'decode_head.fuze'], 'Did you mean decode_head.fuse'),
@@ -72,8 +74,8 @@ def test_the_command(cli, tiny, tmp_path):
         (['--at', 500, 0], 'is outside'),
         (['--bands', '1'], 'the model takes 3'),
     ):
-        assert message in cli.fails(*words, *flags)
-    cli(*words, '--class', 1, 2, '--beside', tiny.work / 'iter_10.pth', '--window', 64, '--at', 69, 0)
+        assert message in cli.fails(*argv, *flags)
+    cli(*argv, '--class', 1, 2, '--beside', tiny.work / 'iter_10.pth', '--window', 64, '--at', 69, 0)
     with Image.open(out) as picture:
         assert picture.width > 5 * 250
-    assert 'exists already' in cli.fails(*words)
+    assert 'exists already' in cli.fails(*argv)

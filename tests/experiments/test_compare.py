@@ -23,19 +23,19 @@ from ..helpers import ROOT, blocky_labels, painted, read_raster, write_raster
 ODD_NAME = '+a_b & <i>50%</i> | $x$ \\ {é}'
 
 
-def run(*words):
-    assert main([str(word) for word in words]) == 0
+def run(*argv):
+    assert main([str(arg) for arg in argv]) == 0
 
 
 @pytest.fixture(scope='module')
 def trained(tiny, tmp_path_factory):
-    """Scored runs: a and b are seeds of one recipe, and fast has another learning rate, which its test was not told."""
+    """Scored runs: a and b are seeds of one recipe; fast has a higher learning rate, known only to its checkpoint."""
     folder = tmp_path_factory.mktemp('trained')
     for name, option in (('a', 'randomness.seed=0'), ('b', 'randomness.seed=1'), ('fast', 'randomness.seed=2')):
-        where = tiny.config, '--work-dir', folder / name
+        target = tiny.config, '--work-dir', folder / name
         options = [option, 'train_cfg.val_begin=9', f'optim_wrapper.optimizer.lr={0.03 if name == "fast" else 0.01}']
-        run('train', *where, '--max-iters', 4, '--cfg-options', *options)
-        run('test', where[0], folder / name / 'iter_4.pth', *where[1:])
+        run('train', *target, '--max-iters', 4, '--cfg-options', *options)
+        run('test', target[0], folder / name / 'iter_4.pth', *target[1:])
     return folder
 
 
@@ -65,7 +65,7 @@ def copy_with_edit(source, folder, edit):
     return folder
 
 
-def result(folder):
+def read_comparison(folder):
     return json.loads((folder / 'comparison.json').read_bytes())
 
 
@@ -85,11 +85,11 @@ class Page(HTMLParser):
 
 def test_seeds_of_one_recipe_are_one_row_with_its_costs(cli, trained, tmp_path):
     cli('compare', *(trained / name for name in ('a', 'fast', 'b')), '--out', tmp_path, '--reference', 'fast')
-    seeds, fast = result(tmp_path)['rows']
-    own = [json.loads((trained / name / 'metrics.json').read_bytes())['mIoU'] for name in ('a', 'b', 'fast')]
+    seeds, fast = read_comparison(tmp_path)['rows']
+    mious = [json.loads((trained / name / 'metrics.json').read_bytes())['mIoU'] for name in ('a', 'b', 'fast')]
     assert [each['seed'] for each in seeds['runs']] == [0, 1] and fast['lead'] is None
-    assert seeds['mIoU'] == pytest.approx({'mean': np.mean(own[:2]), 'sd': np.std(own[:2], ddof=1)})
-    assert seeds['lead']['points'] == pytest.approx(np.mean(own[:2]) - own[2])
+    assert seeds['mIoU'] == pytest.approx({'mean': np.mean(mious[:2]), 'sd': np.std(mious[:2], ddof=1)})
+    assert seeds['lead']['points'] == pytest.approx(np.mean(mious[:2]) - mious[2])
     weights = torch.load(trained / 'a/iter_4.pth', weights_only=True)['state_dict']
     count = sum(value.numel() for name, value in weights.items() if name.endswith(('weight', 'bias')))
     costs = seeds['costs']
@@ -100,7 +100,7 @@ def test_seeds_of_one_recipe_are_one_row_with_its_costs(cli, trained, tmp_path):
 def test_two_copies_of_a_run_are_two_rows_with_no_difference(cli, trained, tmp_path):
     shutil.copytree(trained / 'a', tmp_path / 'copy')
     cli('compare', trained / 'a', tmp_path / 'copy', '--out', tmp_path, '--no-costs')
-    (pair,) = result(tmp_path)['pairs']
+    (pair,) = read_comparison(tmp_path)['pairs']
     assert (pair['points'], pair['over_scenes'], pair['verdict']) == (0, [0, 0], 'within noise')
     assert 'not another seed' in cli.fails(
         'compare', f'x={trained / "a"}', f'x={tmp_path / "copy"}', '--out', tmp_path / 'x'
@@ -108,15 +108,15 @@ def test_two_copies_of_a_run_are_two_rows_with_no_difference(cli, trained, tmp_p
 
 
 def test_runs_that_the_first_release_scored(cli, tmp_path):
-    """It wrote no counts by scene and no previews, so the pictures come from the checkpoints."""
+    """That release wrote no per-scene counts and no previews, so the pictures come from the checkpoints."""
     released = ROOT / 'tests/released/v1'
     old = [released / f'scored_{stack}' for stack in ('onedl', 'openmmlab')]
     assert 'earlier mmrs' in cli('compare', *old, '--out', tmp_path, '--data-root', released / 'data')
     by_scene = [json.loads((folder / 'metrics.json').read_bytes())['scenes'].values() for folder in old]
     means = [np.mean([scene['mIoU'] for scene in scenes]) for scenes in by_scene]
-    assert result(tmp_path)['pairs'][0]['points'] == pytest.approx(means[0] - means[1])
+    assert read_comparison(tmp_path)['pairs'][0]['points'] == pytest.approx(means[0] - means[1])
     assert 'lead by scene' in (tmp_path / 'comparison.csv').read_text('utf-8-sig')
-    assert all(row['costs'] for row in result(tmp_path)['rows'])
+    assert all(row['costs'] for row in read_comparison(tmp_path)['rows'])
     assert any(text.startswith('scored_onedl: ') for text in Page(tmp_path / 'comparison.html').texts)
 
 
@@ -135,7 +135,7 @@ def test_the_csv_keeps_its_column_titles():
 def test_a_run_whose_checkpoint_is_gone_keeps_its_costs(trained, cli, tmp_path):
     shutil.copytree(trained / 'a', tmp_path / 'a', ignore=shutil.ignore_patterns('*.pth'))
     cli('compare', tmp_path / 'a', '--out', tmp_path)
-    assert result(tmp_path)['rows'][0]['costs']['parameters'] > 0
+    assert read_comparison(tmp_path)['rows'][0]['costs']['parameters'] > 0
 
 
 def test_the_page_shows_where_predictions_differ(evaluated):
@@ -179,7 +179,7 @@ def test_no_name_breaks_a_table(name):
         (lambda metrics: metrics.pop('protocols'), 'damaged or not from mmrs'),
     ],
 )
-def test_unlike_runs_are_refused(cli, evaluated, tmp_path, edit, message):
+def test_incomparable_runs_are_refused(cli, evaluated, tmp_path, edit, message):
     other = copy_with_edit(evaluated / 'wrong', tmp_path / 'other', edit)
     assert message in cli.fails('compare', evaluated / 'right', other, '--out', tmp_path / 'out')
     assert not (tmp_path / 'out').exists()
@@ -197,10 +197,10 @@ def test_protocols_are_never_mixed(cli, evaluated, tmp_path):
         evaluated / 'right', tmp_path / 'a', under('eroded_clutter_included', 'full_clutter_included')
     )
     full = copy_with_edit(evaluated / 'wrong', tmp_path / 'b', under('full_clutter_included'))
-    words = 'compare', both, full, '--out', tmp_path, '--protocol'
-    assert 'different protocols' in cli.fails(*words[:-1])
-    assert 'all have: full_clutter_included' in cli.fails(*words, 'eroded_clutter_included')
-    assert 'under full_clutter_included' in cli(*words, 'full_clutter_included')
+    argv = 'compare', both, full, '--out', tmp_path, '--protocol'
+    assert 'different protocols' in cli.fails(*argv[:-1])
+    assert 'all have: full_clutter_included' in cli.fails(*argv, 'eroded_clutter_included')
+    assert 'under full_clutter_included' in cli(*argv, 'full_clutter_included')
 
 
 def test_pages_say_difference_and_name_the_dataset(cli, evaluated, tmp_path):
@@ -208,17 +208,17 @@ def test_pages_say_difference_and_name_the_dataset(cli, evaluated, tmp_path):
     texts = Page(tmp_path / 'comparison.html').texts
     assert '| difference |' in printed and 'difference' in texts and 'lead' not in ' '.join(texts)
     assert f'Comparison on {evaluated.name}/data (val split)' in texts
-    assert (result(tmp_path)['dataset'], result(tmp_path)['leads_in']) == ('folder', 'mIoU')
+    assert (read_comparison(tmp_path)['dataset'], read_comparison(tmp_path)['leads_in']) == ('folder', 'mIoU')
 
 
-def test_scores_are_called_independent_only_if_every_runs_are(cli, evaluated, tmp_path):
+def test_scores_are_called_independent_only_if_all_runs_are(cli, evaluated, tmp_path):
     right, wrong = (
         copy_with_edit(evaluated / name, tmp_path / name, lambda metrics: metrics.update(used_for_choices=False))
         for name in ('right', 'wrong')
     )
     assert INDEPENDENCE_NOTE not in cli('compare', right, evaluated / 'wrong', '--out', tmp_path / 'one')
     assert INDEPENDENCE_NOTE in cli('compare', right, wrong, '--out', tmp_path)
-    assert INDEPENDENCE_NOTE not in result(tmp_path)['caveats']
+    assert INDEPENDENCE_NOTE not in read_comparison(tmp_path)['caveats']
 
 
 def test_folders_that_are_not_runs(cli, tiny, tmp_path):
@@ -237,7 +237,7 @@ def test_folders_named_for_their_seeds_are_one_row(evaluated, tmp_path):
     ]
 
 
-def test_peak_memory_is_of_what_is_alive_at_once():
+def test_peak_memory_counts_only_tensors_alive_at_once():
     weight = torch.ones(500, 500)
 
     def work():

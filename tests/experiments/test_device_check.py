@@ -38,7 +38,7 @@ def test_an_op_that_picks_wrongly_is_found(cli, monkeypatch):
         '_nearest_centre',
         lambda points, centres: nearest(points, centres if device_kind(points) == 'cuda' else -centres),
     )
-    assert 'gives other results' in cli.fails(
+    assert 'gives results that differ' in cli.fails(
         'info', NANO_CONFIGS['ssdt'], '--check', '--device', 'cpu', '--precision', 'fp32'
     )
 

@@ -40,7 +40,7 @@ ROWS, NANO_ROWS = rows_by_network(False), rows_by_network(True)
 
 
 def bare_network(config):
-    """Without what the data and the recipe decide, and its weights' source."""
+    """Return the model config without pretrained weights or the keys that depend on the data and the recipe."""
     config = copy.deepcopy(config)
     drop_pretrained(config)
     for part in list(nested_dicts(config.model)):
@@ -60,8 +60,8 @@ def take_step(config, model, images, labels):
     return loss
 
 
-class SteppedBackbone(torch.nn.Module):
-    """Stands in for a backbone that has taken its step in an earlier row, with features of the shapes that it gave."""
+class StubBackbone(torch.nn.Module):
+    """A stub for a backbone that an earlier row has already tested. It returns features of the same shapes."""
 
     shapes_by_settings: ClassVar = {}
 
@@ -76,7 +76,7 @@ class SteppedBackbone(torch.nn.Module):
 @pytest.mark.parametrize('network', ROWS)
 def test_at_the_papers_size(network, monkeypatch):
     """On the meta device, where tensors have shapes and no values."""
-    monkeypatch.setattr(decode_head, 'accuracy', lambda logits, *_, **__: logits.new_zeros(1))  # mmseg's needs values
+    monkeypatch.setattr(decode_head, 'accuracy', lambda logits, *_, **__: logits.new_zeros(1))  # it needs real values
     configs = [row_config(paper, table, row, RecipeChanges()) for paper, table, row in ROWS[network]]
     for config, (_, table, _) in zip(configs, ROWS[network], strict=True):
         assert bare_network(config) == bare_network(configs[0])
@@ -84,14 +84,14 @@ def test_at_the_papers_size(network, monkeypatch):
         assert counts == {len(FACTS[table.dataset].classes)}
 
     config, backbone = configs[0], repr(bare_network(configs[0]).backbone)
-    if shapes := SteppedBackbone.shapes_by_settings.get(backbone):
-        config.model.backbone = {'type': SteppedBackbone, 'shapes': shapes}
+    if shapes := StubBackbone.shapes_by_settings.get(backbone):
+        config.model.backbone = {'type': StubBackbone, 'shapes': shapes}
     model, output_shapes = build_without_weights(config.model), []
     model.backbone.register_forward_hook(lambda _, images, feats: output_shapes.extend(tuple(x.shape) for x in feats))
     labels = SegDataSample(gt_sem_seg=PixelData(data=torch.empty(1, 64, 64, dtype=torch.long, device='meta')))
     with KnownShapes():
         assert take_step(config, model, torch.empty(2, 3, 64, 64, device='meta'), [labels, labels]).shape == ()
-    SteppedBackbone.shapes_by_settings[backbone] = output_shapes
+    StubBackbone.shapes_by_settings[backbone] = output_shapes
 
 
 @pytest.mark.parametrize('network', NANO_ROWS)
@@ -101,12 +101,12 @@ def test_at_the_nano_size_on_other_bands_and_classes(network):
     assert not any('checkpoint' in part for part in nested_dicts(configs[0].model))
     model = build_model(configs[0].model)
     assert sum(weight.numel() for weight in model.parameters()) < 8e6
-    if ' ' not in network:  # the switches have had their step at the papers' size
+    if ' ' not in network:  # rows with overrides have already taken a step at full size
         assert take_step(configs[0], model, torch.randn(2, 4, 64, 64), samples(2, 64, 64, classes=3)).isfinite()
 
 
 @pytest.mark.parametrize('network', ['ocrnet', 'segmenter', 'danet', 'emanet'])
-def test_baselines_of_unusual_build_can_be_counted(network):
+def test_unusual_baselines_can_be_counted(network):
     """A cascade, a backbone that reads values while it is built, a head with three outputs and one with a state."""
     config = row_config(*NANO_ROWS[network][0], RecipeChanges(FOUR_BANDS))
     assert estimate_training_memory(config, 2) > 1e6

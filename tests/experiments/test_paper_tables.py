@@ -1,4 +1,4 @@
-"""The tables' files against themselves, the configs, the READMEs and the report's quotes."""
+"""Each tables.yaml is consistent in itself, and with the configs, the READMEs and PAPER_SCORES."""
 
 import numpy as np
 import pytest
@@ -18,7 +18,7 @@ from mmrs.experiments.reproduce.results import COST_COLUMNS
 
 PAPERS = [load_paper(name) for name in PAPER_CONFIGS]
 each_paper = pytest.mark.parametrize('paper', PAPERS, ids=list(PAPER_CONFIGS))
-# Rows that do not add up in the papers themselves.
+# Rows whose class scores do not average to their mean, in the papers themselves.
 INCONSISTENT_ROWS = {
     'sudnet': {'1 STransFuse', '1 ST-UNet', '2 (d) With DAPH'},
     'egunet': {'II UNet'},
@@ -54,14 +54,14 @@ def test_no_two_rows_of_a_table_are_one_experiment(paper):
 
 
 @each_paper
-def test_each_config_of_its_own_has_a_nano_size(paper):
+def test_each_of_the_papers_own_configs_has_a_nano_version(paper):
     own = {row.model for table in paper.tables for row in table.rows if (row.model or '').startswith(paper.name)}
     assert own == set(paper.nano)
 
 
 @each_paper
 def test_the_quoted_class_scores_average_to_the_quoted_mean(paper):
-    """This guards the transcription."""
+    """This catches typos in the numbers that were copied from the papers."""
     inconsistent = set()
     for table in paper.tables:
         for row in table.rows:
@@ -88,14 +88,16 @@ def test_the_reports_quotes_are_those_of_the_tables():
 
 
 def ablation_table(paper):
-    """As its README must have it. A table on two datasets has one line a row."""
+    """Return the Markdown table that the paper's README must contain. A row on two datasets takes one line."""
     figures = {}
     for table in (table for table in paper.tables if table.kind == 'ablation'):
         for row in table.rows:
-            how = [f'`{word}`' for word in (row.model, *row.overrides) if word]
+            switches = [f'`{word}`' for word in (row.model, *row.overrides) if word]
             if row.crop_size:
-                how.append(f'`--crop-size {row.crop_size}`')
-            text = 'Quoted only' if row.quoted_only else ' '.join(how).replace('`model.', '`') or 'The whole network'
+                switches.append(f'`--crop-size {row.crop_size}`')
+            text = (
+                'Quoted only' if row.quoted_only else ' '.join(switches).replace('`model.', '`') or 'The whole network'
+            )
             quoted = figures.setdefault((table.number, row.name, text), [])
             if 'mIoU' in row.quoted:
                 quoted.append(f'{row.quoted["mIoU"]:g} {FACTS[table.dataset].title.split()[-1]}')
@@ -110,13 +112,13 @@ def test_the_readme_agrees(paper):
 
 
 def test_a_baseline_takes_its_papers_recipe():
-    host, config = load_config('stunet_r50-swin-t_vaihingen-256'), build_config('stunet', 'III', 'DeepLabv3+')
+    base, config = load_config('stunet_r50-swin-t_vaihingen-256'), build_config('stunet', 'III', 'DeepLabv3+')
     assert config.model.decode_head.type == 'DepthwiseSeparableASPPHead'
-    assert all(config[key] == host[key] for key in host if key != 'model')
-    assert config.model.decode_head.loss_decode == host.model.decode_head.loss_decode
+    assert all(config[key] == base[key] for key in base if key != 'model')
+    assert config.model.decode_head.loss_decode == base.model.decode_head.loss_decode
     assert (config.model.test_cfg, config.model.data_preprocessor) == (
-        host.model.test_cfg,
-        host.model.data_preprocessor,
+        base.model.test_cfg,
+        base.model.data_preprocessor,
     )
     assert not any('checkpoint' in part for part in nested_dicts(config.model))  # as in that paper
     assert build_config('sudnet', '1', 'DeepLabv3+').model.backbone.init_cfg.checkpoint

@@ -20,8 +20,8 @@ def matrices(seed, seeds=1, scenes=12, accuracy=0.7):
     labelled = np.random.default_rng(0).integers(-300, 900, (scenes, 4)).clip(0) + np.array([50, 0, 0, 0])
     random, result = np.random.default_rng(seed), np.zeros((seeds, scenes, 4, 5), int)
     for run, scene, label in np.ndindex(result.shape[:3]):
-        chances = (1 - accuracy) * random.dirichlet(np.ones(5)) + accuracy * np.eye(5)[label]
-        result[run, scene, label] = random.multinomial(labelled[scene, label], chances)
+        probabilities = (1 - accuracy) * random.dirichlet(np.ones(5)) + accuracy * np.eye(5)[label]
+        result[run, scene, label] = random.multinomial(labelled[scene, label], probabilities)
     return result
 
 
@@ -31,7 +31,7 @@ def pooled(stack, out_of_mean=(), ignored=()):
 
 
 def scipys_interval(statistic, scenes):
-    """With the same random numbers, so that the two agree to the last digits."""
+    """Return scipy's bootstrap interval, from the same random numbers as ours so that the two agree exactly."""
     options = {'n_resamples': 10_000, 'method': 'percentile', 'paired': True, 'random_state': np.random.default_rng(0)}
     return stats.bootstrap((np.arange(scenes),) * 2, statistic, vectorized=False, **options).confidence_interval
 
@@ -76,12 +76,12 @@ def test_two_copies_of_a_run_have_no_difference(seed, seeds, scenes):
 
 def test_verdicts():
     def verdict(one, other, scenes=12):
-        ripple = np.random.default_rng(0).normal(0, 0.1, (2, 1, scenes))
-        sides = (AveragedScenes(np.array(means)[:, None] + ripple[side]) for side, means in enumerate((one, other)))
+        noise = np.random.default_rng(0).normal(0, 0.1, (2, 1, scenes))
+        sides = (AveragedScenes(np.array(means)[:, None] + noise[side]) for side, means in enumerate((one, other)))
         return compute_difference(*(Bootstrap.from_scorer(side, scenes) for side in sides)).verdict
 
     assert verdict([60, 60.2, 59.9], [50, 50.3, 49.8]) == 'ahead'
     assert verdict([50], [60]) == 'behind, on one seed'
     assert verdict([60, 60.2], [50, 50.1], scenes=3) == 'ahead, on too few scenes to tell'
-    assert verdict([52, 48, 53], [50, 47, 52]) == 'within noise'  # on every scene, but within the seeds' spread
-    assert verdict([50, 50], [50, 50]) == 'within noise'  # in every seed, but not from scene to scene
+    assert verdict([52, 48, 53], [50, 47, 52]) == 'within noise'  # ahead on every scene, but the seeds overlap
+    assert verdict([50, 50], [50, 50]) == 'within noise'  # the seeds agree, but the scenes do not

@@ -1,4 +1,4 @@
-"""Comparing entries that were scored alike: their scores, and their differences from a reference entry."""
+"""Comparing experiments on the same scenes and protocol: their scores, and their differences from a reference."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
@@ -38,14 +38,14 @@ def _require_same(runs: Sequence[Run], what: str, get_value: Callable[[dict[str,
         if (value := get_value(run.metrics)) != first:
             values = f': {first} and {value}' if isinstance(value, str) else ''
             raise InputError(
-                f'{runs[0].folder} and {run.folder} have different {what}{values}, so their scores do not compare. '
+                f'{runs[0].folder} and {run.folder} have different {what}{values}, so they are not comparable. '
                 + remedy
             )
 
 
-def _shared_protocol(runs: Sequence[Run], name: str | None) -> Protocol:
-    """Return the named protocol, or else the headline one, after checking that the runs scored the same pixels."""
-    _require_same(runs, 'datasets', lambda metrics: metrics['dataset'], 'Compare each dataset by itself.')
+def _choose_protocol(runs: Sequence[Run], name: str | None) -> Protocol:
+    """Return the named protocol, or else the runs' headline one, after checking that they scored the same pixels."""
+    _require_same(runs, 'datasets', lambda metrics: metrics['dataset'], 'Compare each dataset separately.')
     _require_same(runs, 'splits', lambda metrics: metrics['split'], 'Score them all with the same --split.')
     _require_same(runs, 'scenes', lambda metrics: set(metrics['scenes']), 'Score them all on the same scenes.')
     known = {protocol.name: protocol for protocol in list_protocols(runs[0].metrics['dataset'], ('eroded', 'full'))}
@@ -72,10 +72,10 @@ class Comparison:
 
     entries: list[Entry]
     protocol: Protocol
-    reference: Entry  # differences are measured from this one
-    data_root: Path | None = None  # where the user says that the dataset is
-    costs: dict[str, Costs | None] = field(default_factory=dict)  # by entry
-    hardware: str = ''  # that the costs were measured on
+    reference: Entry  # the entry that differences are measured from
+    data_root: Path | None = None  # from --data-root
+    costs: dict[str, Costs | None] = field(default_factory=dict)  # keyed by entry name
+    hardware: str = ''  # the device on which the costs were measured
 
     @property
     def metrics(self) -> dict[str, Any]:
@@ -84,14 +84,14 @@ class Comparison:
 
     @cached_property
     def data_roots(self) -> list[Path]:
-        """The paths at which the dataset may be: the user's, or else those that the runs recorded."""
+        """The candidate paths of the dataset: ``data_root`` if it is given, or else those that the runs recorded."""
         if self.data_root:
             return [self.data_root]
         return list(dict.fromkeys(root for run in self.runs for root in run.recorded_data_roots()))
 
     @property
     def dataset_name(self) -> str:
-        # A run's relative path is from a working directory that is not known, so it would give a wrong name.
+        # Skip a run's relative paths: their working directory is unknown, so they would resolve to a wrong name.
         root = self.data_root or next((root for root in self.data_roots if root.is_absolute()), None)
         return display_name(self.metrics['dataset'], root)
 
@@ -118,13 +118,14 @@ class Comparison:
         return mean_std([self.protocol_scores(run)['classes'][name][key] for run in entry.runs])
 
     @property
-    def has_counts(self) -> bool:
-        """Whether all runs have counts by scene. The first release kept only each scene's headline scores."""
+    def has_scene_counts(self) -> bool:
+        """Whether all runs have per-scene pixel counts. The first release saved only each scene's mIoU, mF1 and OA."""
         return all('scene_counts' in self.protocol_scores(run) for run in self.runs)
 
     @property
     def has_scene_scores(self) -> bool:
-        return self.has_counts or all(run.metrics['protocol'] == self.protocol.name for run in self.runs)
+        """Whether each scene's mIoU is known under this protocol, from the counts or from the saved scores."""
+        return self.has_scene_counts or all(run.metrics['protocol'] == self.protocol.name for run in self.runs)
 
     def scene_counts(self, entry: Entry) -> np.ndarray:
         """Return an entry's correct, labelled and predicted pixels, as (seeds, scenes, 3, classes)."""
@@ -133,7 +134,7 @@ class Comparison:
 
     def scene_miou(self, entry: Entry) -> np.ndarray:
         """Return an entry's mIoU as (seeds, scenes), with NaN for a scene that has nothing to score."""
-        if self.has_counts:
+        if self.has_scene_counts:
             return mean_iou(self.scene_counts(entry), self.protocol.out_of_mean)
         return np.array([[run.metrics['scenes'][scene]['mIoU'] for scene in self.scenes] for run in entry.runs], float)
 
@@ -141,19 +142,19 @@ class Comparison:
     def _bootstraps(self) -> dict[str, Bootstrap]:
         bootstraps = {}
         for entry in self.entries:
-            if self.has_counts:
+            if self.has_scene_counts:
                 scorer: SceneScorer = PooledScenes(self.scene_counts(entry), self.protocol.out_of_mean)
             else:
                 scorer = AveragedScenes(self.scene_miou(entry))
             bootstraps[entry.name] = Bootstrap.from_scorer(scorer, len(self.scenes))
         return bootstraps
 
-    def difference(self, entry: Entry, over: Entry | None = None) -> Difference | None:
-        """Return an entry's difference from ``over``, by default the reference. None if it cannot be tested."""
-        over = over or self.reference
-        if entry is over or not self.has_scene_scores:
+    def difference(self, entry: Entry, other: Entry | None = None) -> Difference | None:
+        """Return ``entry`` minus ``other`` (default: the reference), or None if it is ``other`` or lacks scores."""
+        other = other or self.reference
+        if entry is other or not self.has_scene_scores:
             return None
-        return compute_difference(self._bootstraps[entry.name], self._bootstraps[over.name])
+        return compute_difference(self._bootstraps[entry.name], self._bootstraps[other.name])
 
     def caveats(self) -> list[str]:
         notes = list_caveats(self.metrics)
@@ -164,16 +165,16 @@ class Comparison:
             return notes
         if not self.has_scene_scores:
             notes.append(
-                'Some runs kept no scores by scene under this protocol, so no difference is tested. Score them again.'
+                'Some runs have no per-scene scores under this protocol, so no difference is tested. Score them again.'
             )
-        elif not self.has_counts:
+        elif not self.has_scene_counts:
             notes.append(
-                'Some runs were scored by an earlier mmrs, which kept no counts by scene. Differences are therefore '
-                "in the mean of the scenes' own mIoUs, which is not the table's mIoU. Score those runs again to "
-                'change that.'
+                'Some runs were scored by an earlier mmrs, which saved no per-scene pixel counts. The differences '
+                "therefore use the mean of the per-scene mIoUs, not the table's mIoU. To use the table's, score those "
+                'runs again.'
             )
         if len(self.scenes) == 1:
-            notes.append('With only 1 scene, there are no intervals over scenes.')
+            notes.append('With only 1 scene, there are no confidence intervals over scenes.')
         elif len(self.scenes) < _MIN_RELIABLE_SCENES:
             notes.append(f'With only {len(self.scenes)} scenes, the intervals over scenes tend to be too narrow.')
         return notes
@@ -189,9 +190,10 @@ class Comparison:
             notes.append(INDEPENDENCE_NOTE)
         if len(self.entries) > 1 and self.has_scene_scores:
             notes.append(
-                f"A difference is a row's mIoU minus that of {self.reference.name}. Its {CONFIDENCE:.0%} intervals are "
-                f"from a paired bootstrap over scenes ({RESAMPLES:,} resamples) and Student's t over seeds. It is "
-                'within noise if either includes zero. There is no correction for multiple comparisons.'
+                f"A difference is a row's mIoU minus that of {self.reference.name}. Its {CONFIDENCE:.0%} confidence "
+                f"intervals are from a paired bootstrap over scenes ({RESAMPLES:,} resamples) and Student's t over "
+                'seeds. A difference is within noise if either interval includes zero. There is no correction for '
+                'multiple comparisons.'
             )
         return notes
 
@@ -213,14 +215,14 @@ class Comparison:
         }
 
     def as_json(self) -> dict[str, Any]:
-        """Return the content of ``comparison.json``, whose fixed keys call a difference a 'lead'."""
+        """Return the content of ``comparison.json``. Its keys are a stable format, in which 'lead' means difference."""
         pairs = [(one, other, self.difference(one, other)) for one, other in combinations(self.entries, 2)]
         return {
             **{key: self.metrics[key] for key in ('dataset', 'split', 'partial', 'synthetic')},
             'protocol': self.protocol.name,
             'scenes': len(self.scenes),
             'reference': self.reference.name,
-            'leads_in': 'mIoU' if self.has_counts else 'mean scene mIoU',
+            'leads_in': 'mIoU' if self.has_scene_counts else 'mean scene mIoU',
             'hardware': self.hardware or None,
             'caveats': self.caveats(),
             'rows': [self._entry_json(entry) for entry in self.entries],
@@ -239,9 +241,9 @@ def mean_std_json(value: MeanStd | None) -> dict[str, float | None] | None:
 def compare(
     entries: Sequence[Entry], protocol: str | None = None, reference: str | None = None, data_root: Path | None = None
 ) -> Comparison:
-    """Check that the entries compare, and return their comparison. The default reference has the best mIoU."""
+    """Check that the entries are comparable, and return their comparison. The default reference has the best mIoU."""
     runs = [run for entry in entries for run in entry.runs]
-    shared = _shared_protocol(runs, protocol)
+    shared = _choose_protocol(runs, protocol)
     for run in runs:
         if run.metrics['protocols'][shared.name]['mIoU'] is None:
             raise InputError(
@@ -249,7 +251,9 @@ def compare(
             )
     by_name = {entry.name: entry for entry in entries}
     if reference is not None and reference not in by_name:
-        raise InputError(f'--reference {reference!r} is none of the rows, which are: {format_list(by_name, 40)}.')
+        raise InputError(
+            f'--reference {reference!r} is not the name of a row. The rows are: {format_list(by_name, 40)}.'
+        )
 
     def miou(entry: Entry) -> float:
         return float(np.mean([run.metrics['protocols'][shared.name]['mIoU'] for run in entry.runs]))

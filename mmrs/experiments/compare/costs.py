@@ -27,10 +27,10 @@ class Costs:
 
     window: list[int]
     parameters: int
-    layer_macs: int
-    attention_macs: int
-    seconds: float
-    memory: int  # bytes at the peak, with the weights
+    layer_macs: int  # in convolutions and linear layers
+    attention_macs: int  # in matrix products between activations, which papers leave out
+    seconds: float  # the median latency of one forward pass
+    memory: int  # peak bytes, including the weights
 
     @property
     def flops(self) -> int:
@@ -52,7 +52,7 @@ class _LiveTensors(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self.peak = 0
-        self._sizes: dict[int, int] = {}  # by address
+        self._sizes: dict[int, int] = {}  # the bytes of each live storage, keyed by its data_ptr
         self._references: Counter[int] = Counter()
 
     def _release(self, address: int) -> None:
@@ -66,7 +66,8 @@ class _LiveTensors(TorchFunctionMode):
         for tensor in _tensors(result):
             storage = tensor.untyped_storage()
             address = storage.data_ptr()
-            if address in self._sizes or address not in input_addresses:  # else it is a view of a weight
+            # Skip views of tensors that existed before, such as weights.
+            if address in self._sizes or address not in input_addresses:
                 self._sizes[address] = storage.nbytes()
                 self._references[address] += 1
                 weakref.finalize(tensor, self._release, address)
@@ -75,14 +76,14 @@ class _LiveTensors(TorchFunctionMode):
 
 
 def peak_cpu_bytes(work: Callable[[], Any]) -> int:
-    """Return the peak bytes of the tensors that ``work`` makes. The process's RSS would depend on its past."""
+    """Return the peak bytes of the tensors that ``work`` allocates. Unlike RSS, this ignores earlier allocations."""
     with _LiveTensors() as live:
         work()
     return live.peak
 
 
 def measure_costs(segmentor: nn.Module, card: ModelCard, compute: Compute) -> Costs:
-    """Measure a segmentor on one window, as ``mmrs predict`` runs it. It is modified, so do not use it afterwards."""
+    """Measure the costs of one window, as in ``mmrs predict``. The segmentor is modified and cannot be reused."""
     parameters = count_parameters(segmentor)
     macs = count_model_macs(copy.deepcopy(segmentor), len(card.bands), card.window)
     backend = TorchBackend(segmentor.eval().to(compute.device), card, compute)
@@ -92,12 +93,13 @@ def measure_costs(segmentor: nn.Module, card: ModelCard, compute: Compute) -> Co
         backend(window)  # the first call packs weights and chooses kernels
         compute.reset_peak_memory()
         seconds = measure_median_seconds(lambda: backend(window), compute)
+        # torch reports no peak on a CPU, so there add the fp32 weights to the peak of the activations.
         memory = compute.peak_memory() or 4 * parameters + peak_cpu_bytes(lambda: backend(window))
     return Costs(card.window, parameters, macs.layers, macs.products, seconds, memory)
 
 
 def try_measure(name: object, measurement: Callable[[], Costs]) -> Costs | None:
-    """Return the costs, or warn and return None if the network cannot run here. Its scores still compare."""
+    """Return the costs, or warn and return None if the network cannot run here, so that the report goes on."""
     try:
         return measurement()
     except (InputError, RuntimeError) as error:
@@ -110,12 +112,12 @@ def _load_network(run: Run) -> tuple[nn.Module, ModelCard]:
     """Build a run's network, with its weights if the checkpoint is still there."""
     if run.checkpoint:
         return restore_segmentor(Checkpoint.read(run.checkpoint), None)[:2]
-    settings = run.config['model'].get('module', run.config['model'])  # out of a TTA wrapper
-    return build_embedded_model(settings, run.folder), ModelCard.from_config(settings, {})
+    model_cfg = run.config['model'].get('module', run.config['model'])  # unwrap a TTA model's config
+    return build_embedded_model(model_cfg, run.folder), ModelCard.from_config(model_cfg, {})
 
 
 def measure_run(run: Run, compute: Compute) -> Costs | None:
-    """Measure a run's network. Return None for predictions from another tool."""
+    """Return a run's costs, or None if its network is unknown (another tool's predictions) or cannot run here."""
     if not run.checkpoint and 'model' not in run.config:
         return None
     return try_measure(run.folder, lambda: measure_costs(*_load_network(run), compute))

@@ -24,21 +24,21 @@ from ...visualization.pictures import resize_labels, thumbnail_size
 from .comparison import Comparison
 from .significance import nanmean
 
-_MAX_CROPS = 4  # that are shown
+_MAX_CROPS_SHOWN = 4
 _CROP_SIDE = 256  # in a preview's pixels
-_MAX_SCENES = 48  # that are searched
-_MAX_SCENES_TO_PREDICT = 8  # the same limit, if a network has to run again
+_MAX_SCENES_SEARCHED = 48
+_MAX_SCENES_PREDICTED = 8  # fewer are searched if a run has no previews, since its network must predict them
 
 
 @dataclass
 class Disagreement:
-    """A square crop of a scene, and each entry's prediction of it."""
+    """A crop of a scene, and each entry's prediction of it."""
 
     scene: Scene
-    top: int  # in the preview's pixels, as is ``size``
+    top: int  # top, left and size are in the preview's pixels
     left: int
     size: tuple[int, int]
-    predictions: dict[str, np.ndarray]
+    predictions: dict[str, np.ndarray]  # keyed by entry name
 
     @property
     def window(self) -> Window:
@@ -56,8 +56,8 @@ class Disagreement:
         """Cut the crop out of a picture of the whole scene at the preview's size."""
         return picture[self.top : self.top + self.size[0], self.left : self.left + self.size[1]].copy()
 
-    def read_labels(self, kind: str) -> np.ndarray:
-        with self.scene.label_reader(kind) as read:
+    def read_labels(self, label_kind: str) -> np.ndarray:
+        with self.scene.label_reader(label_kind) as read:
             return resize_labels(read(self.window), self.size)
 
 
@@ -66,7 +66,7 @@ def _preview_size(scene: Scene) -> tuple[int, int]:
 
 
 def _count_dissent(predictions: Sequence[np.ndarray]) -> np.ndarray:
-    """Count, for each pixel, the predictions outside the largest group that agrees."""
+    """Count, for each pixel, the predictions that differ from the most common one."""
     stacked = np.stack(predictions)
     largest = np.max([np.sum(stacked == each, 0, np.uint8) for each in stacked], 0)
     return len(stacked) - largest
@@ -75,7 +75,7 @@ def _count_dissent(predictions: Sequence[np.ndarray]) -> np.ndarray:
 def find_catalog(comparison: Comparison) -> Catalog | None:
     """Load the scored scenes from the first of the comparison's data roots that has them, or return None.
 
-    It is an error if a root that the user gave does not have them.
+    Raise instead if the root came from ``--data-root``.
     """
     metrics = comparison.metrics
     for root in comparison.data_roots:
@@ -101,14 +101,14 @@ def _select_scenes(comparison: Comparison, catalog: Catalog, count: int) -> list
     return sorted(catalog.scenes, key=lambda scene: -ranges[scene.id])[:count]
 
 
-def _find_most_disputed_crop(scene: Scene, previews: dict[str, Previews], kind: str) -> Disagreement:
-    """Find the crop with the most disagreement on labelled pixels, or the central one without two previews."""
+def _find_most_disputed_crop(scene: Scene, previews: dict[str, Previews], label_kind: str) -> Disagreement:
+    """Find the crop with the most disagreement on labelled pixels. With under two previews, take the centre."""
     height, width = _preview_size(scene)
     size = min(_CROP_SIDE, height), min(_CROP_SIDE, width)
     predictions = {name: resize_labels(each.read(scene.id), (height, width)) for name, each in previews.items()}
     top, left = (height - size[0]) // 2, (width - size[1]) // 2
     if len(predictions) > 1:
-        is_labelled = resize_labels(scene.read_labels(kind), (height, width)) != IGNORE
+        is_labelled = resize_labels(scene.read_labels(label_kind), (height, width)) != IGNORE
         disputes = (_count_dissent(list(predictions.values())) * is_labelled).astype(np.float32)
         sums = cv2.boxFilter(disputes, -1, size[::-1], anchor=(0, 0), normalize=False)
         sums = sums[: height - size[0] + 1, : width - size[1] + 1]
@@ -121,9 +121,9 @@ def _find_most_disputed_crop(scene: Scene, previews: dict[str, Previews], kind: 
 def _predict_crops(
     name: str, checkpoint: Path, crops: Sequence[Disagreement], catalog: Catalog, compute: Compute
 ) -> None:
-    """Add a checkpoint's prediction to each crop, from one pass padded to the network's window.
+    """Add a checkpoint's prediction to each crop, from one forward pass on the padded crop.
 
-    That is close to what the test predicted, but not the same.
+    The test used sliding windows over the whole scene, so its prediction may differ slightly.
     """
     segmentor, card, _ = restore_segmentor(Checkpoint.read(checkpoint), None)
     if not set(card.bands) <= set(catalog.manifest.bands):
@@ -145,7 +145,8 @@ def _predict_crops(
 def find_disagreements(comparison: Comparison, catalog: Catalog, compute: Compute) -> list[Disagreement]:
     """Return the crops in which the entries' first runs differ most.
 
-    Predictions come from a run's previews, or else from its checkpoint. The result is empty unless two have either.
+    Predictions come from a run's previews, or else from its checkpoint. At least two entries must have one or the
+    other, or the result is empty.
     """
     previews, checkpoints = {}, {}
     for entry in comparison.entries:
@@ -157,7 +158,7 @@ def find_disagreements(comparison: Comparison, catalog: Catalog, compute: Comput
             checkpoints[entry.name] = run.checkpoint
     if len(previews) + len(checkpoints) < 2:
         return []
-    scenes = _select_scenes(comparison, catalog, _MAX_SCENES_TO_PREDICT if checkpoints else _MAX_SCENES)
+    scenes = _select_scenes(comparison, catalog, _MAX_SCENES_PREDICTED if checkpoints else _MAX_SCENES_SEARCHED)
     crops = [_find_most_disputed_crop(scene, previews, comparison.protocol.labels) for scene in scenes]
     for name, checkpoint in checkpoints.items():
         try:
@@ -165,4 +166,4 @@ def find_disagreements(comparison: Comparison, catalog: Catalog, compute: Comput
         except InputError as error:
             logger.warning(f'The page shows no predictions of {name}: {first_line(error)}.')
     crops = [crop for crop in crops if len(crop.predictions) > 1]
-    return sorted(crops, key=lambda crop: -crop.disputed_fraction)[:_MAX_CROPS]
+    return sorted(crops, key=lambda crop: -crop.disputed_fraction)[:_MAX_CROPS_SHOWN]

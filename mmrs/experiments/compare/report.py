@@ -30,7 +30,7 @@ SUFFIXES = ('.html', '.json', '.csv', '.md', '.tex')
 
 
 def make_cells(items: Sequence[Item | None], to_cell: Callable[[Item], Cell]) -> list[Cell]:
-    """Convert each item to a cell. None, which stands for a row without runs, gives an empty one."""
+    """Convert each item to a cell. None, as for a row without runs, gives an empty cell."""
     return [None if item is None else to_cell(item) for item in items]
 
 
@@ -43,7 +43,7 @@ def class_column(comparison: Comparison, entries: Sequence[Entry | None], name: 
 
 
 def difference_columns(comparison: Comparison, entries: Sequence[Entry | None]) -> list[Column]:
-    """Return the columns of each entry's difference from the reference, or none if there are no differences."""
+    """Return the columns of each entry's difference from the reference, or none if no difference is tested."""
     differences = [comparison.difference(entry) if entry else None for entry in entries]
     if not any(differences):
         return []
@@ -51,7 +51,7 @@ def difference_columns(comparison: Comparison, entries: Sequence[Entry | None]) 
     for index, entry in enumerate(entries):
         if entry is comparison.reference:
             verdicts[index] = 'reference'
-    title = 'difference' if comparison.has_counts else 'difference by scene'
+    title = 'difference' if comparison.has_scene_counts else 'difference by scene'
     return [
         Column(title, make_cells(differences, lambda difference: difference.points), '+.2f'),
         Column('over scenes', make_cells(differences, lambda difference: difference.over_scenes), '+.2f'),
@@ -72,8 +72,8 @@ def cost_columns(costs: Sequence[Costs | None]) -> list[Column]:
 
 def cost_note(hardware: str) -> str:
     return (
-        'Costs are of predicting one window, without any auxiliary head. Time (a median) and peak memory were '
-        f'measured on {hardware}, and other work on the machine lengthens the time. GFLOP includes attention.'
+        'Costs are for predicting one window, without any auxiliary head. Time (a median) and peak memory were '
+        f'measured on {hardware}; the time depends on the load on the machine. GFLOP includes attention.'
     )
 
 
@@ -98,7 +98,7 @@ def _render_box_plots(comparison: Comparison) -> list[str]:
         return []
     entries = comparison.entries
     panels = [('mIoU', [nanmean(comparison.scene_miou(entry), 0) for entry in entries])]
-    if comparison.has_counts:
+    if comparison.has_scene_counts:
         by_entry = [nanmean(class_iou(comparison.scene_counts(entry)), 0) for entry in entries]
         pixels = comparison.scene_counts(comparison.reference)[0, :, 1].sum(0)
         for index in select_frequent_classes(pixels):
@@ -126,7 +126,8 @@ def _render_crop(crop: Disagreement, comparison: Comparison, catalog: Catalog) -
             accuracy = f': {np.mean((prediction == labels)[is_scored]):.0%} correct' if is_scored.any() else ''
             pictures.append((entry.name + accuracy, colourise_labels(prediction, palette)))
     detail = (
-        f'from row {window.row_off}, column {window.col_off}; they differ on {crop.disputed_fraction:.0%} of the pixels'
+        f'top left at row {window.row_off}, column {window.col_off}; '
+        f'the predictions differ on {crop.disputed_fraction:.0%} of the pixels'
     )
     return [html.subheading(crop.scene.id, detail), html.panels(pictures)]
 
@@ -148,7 +149,7 @@ def _render_disagreements(comparison: Comparison, catalog: Catalog | None, compu
         )
     if crops:
         parts.append(html.legend(catalog.manifest.classes, catalog.manifest.palette))
-        parts.append(html.remark("Each row's first seed. Pixels without a label are black."))
+        parts.append(html.remark("The predictions are from each row's first seed. Pixels without a label are black."))
     for crop in crops:
         parts += _render_crop(crop, comparison, catalog)
     return parts
@@ -157,11 +158,11 @@ def _render_disagreements(comparison: Comparison, catalog: Catalog | None, compu
 def render_pictures(comparison: Comparison, compute: Compute) -> list[str]:
     """Render the box plots, the predictions side by side and the class distribution, as HTML."""
     catalog = find_catalog(comparison)
-    table = comparison.protocol_scores(comparison.reference.runs[0])
+    scores = comparison.protocol_scores(comparison.reference.runs[0])
     return [
         *_render_box_plots(comparison),
         *_render_disagreements(comparison, catalog, compute),
-        *render_class_distribution(table, comparison.metrics['split'], catalog),
+        *render_class_distribution(scores, comparison.metrics['split'], catalog),
     ]
 
 

@@ -16,25 +16,25 @@ from ...evaluation.report import METRICS_FILE
 from ...evaluation.results import SUMMARY_METRICS
 
 _SEED_SUFFIX = re.compile(r'[-_.]?seed[-_=]?(\d+)$', re.IGNORECASE)
-# What a run's result depends on. Its seed, its folders and its machine are not among them.
+# Runs are seeds of one experiment if their configs agree in _RECIPE_KEYS, ignoring any nested _MACHINE_KEYS.
 _RECIPE_KEYS = ('model', 'optim_wrapper', 'param_scheduler', 'train_dataloader', 'total_batch_size')
 _MACHINE_KEYS = ('data_root', 'num_workers', 'persistent_workers', 'pin_memory')
 
 
 @dataclass
 class Run:
-    """A scored folder, with what is known of the model behind it."""
+    """A folder with a ``metrics.json``, and what is known of the model that was scored."""
 
     folder: Path
     metrics: dict[str, Any]
     seed: int | None = None
     checkpoint: Path | None = None
     config: dict[str, Any] = field(default_factory=dict)  # empty for predictions from another tool
-    recipe: list[Any] | None = None  # equal for the seeds of one experiment; known only from a checkpoint
+    recipe: list[Any] | None = None  # the settings that all seeds of an experiment share; None without a checkpoint
 
     @property
-    def unseeded_path(self) -> Path:
-        """The folder without a seed's number: x for x_seed1 and for x/seed1."""
+    def path_without_seed(self) -> Path:
+        """The folder's path without its seed suffix: x for both x_seed1 and x/seed1."""
         folder = self.folder.resolve()
         return folder.parent / _SEED_SUFFIX.sub('', folder.name)
 
@@ -71,11 +71,11 @@ def read_metrics(folder: Path) -> dict[str, Any]:
 
 def _read_test_config(folder: Path, checkpoint_name: str) -> dict[str, Any]:
     """Return the config that mmengine dumped when the checkpoint was tested. It is parsed as data, never run."""
-    dated = sorted(folder.glob('*/vis_data/config.py'), reverse=True)
-    for path in (*folder.glob('vis_data/config.py'), *dated, *sorted(folder.glob('*.py'))):
+    timestamped = sorted(folder.glob('*/vis_data/config.py'), reverse=True)
+    for path in (*folder.glob('vis_data/config.py'), *timestamped, *sorted(folder.glob('*.py'))):
         try:
             config = parse_config_text(path.read_text(encoding='utf-8'), path)
-        except (InputError, UnicodeError):  # a config of the user's own
+        except (InputError, UnicodeError):  # a user's config, not one that mmengine dumped
             continue
         if Path(str(config.get('load_from'))).name == checkpoint_name:
             return config
@@ -89,37 +89,38 @@ def _drop_machine_keys(value: Any) -> Any:
 
 
 def _add_training_info(run: Run, path: Path) -> None:
-    """Add a run's seed and recipe from its checkpoint, since the test's config lacks the training's flags."""
+    """Add a run's seed and recipe from its checkpoint, since the test's config lacks the training overrides."""
     try:
         checkpoint = Checkpoint.read(path)
-        training = checkpoint.config
+        train_config = checkpoint.config
     except InputError as error:
         logger.warning(f'{first_line(error)}. The scores are compared without this checkpoint.')
         return
-    run.checkpoint, run.config = path, run.config or training
+    run.checkpoint, run.config = path, run.config or train_config
     if isinstance(checkpoint.meta.get('seed'), int):
         run.seed = checkpoint.meta['seed']
-        settings = [_drop_machine_keys(training.get(key)) for key in _RECIPE_KEYS]
-        tested_as = [run.metrics['source'].get('tta'), run.config.get('model')]
-        run.recipe = [*settings, checkpoint.meta.get('iter'), *tested_as]
+        settings = [_drop_machine_keys(train_config.get(key)) for key in _RECIPE_KEYS]
+        test_settings = [run.metrics['source'].get('tta'), run.config.get('model')]
+        run.recipe = [*settings, checkpoint.meta.get('iter'), *test_settings]
 
 
 def _find_checkpoint(folder: Path, name: str, test_config: dict[str, Any]) -> Path | None:
     """Return the tested checkpoint, if it still exists.
 
-    One that was in the work folder has moved with it, and another run may now be at its old path.
+    If it was in the work folder, look in ``folder`` and not at the recorded path: the folder may have moved, and
+    another run may have taken its place.
     """
-    given = test_config.get('load_from')
-    if given and Path(given).resolve().parent != Path(test_config.get('work_dir', '')).resolve():
-        candidates = [Path(given)]
+    load_from = test_config.get('load_from')
+    if load_from and Path(load_from).resolve().parent != Path(test_config.get('work_dir', '')).resolve():
+        candidates = [Path(load_from)]
     else:
-        candidates = [folder / name, folder.parent / name]  # a dated folder is inside its work folder
+        candidates = [folder / name, folder.parent / name]  # a timestamped folder is inside its work folder
     return next((path for path in candidates if path.is_file()), None)
 
 
 def load_run(folder: Path) -> Run:
-    named_seed = _SEED_SUFFIX.search(folder.resolve().name)
-    run = Run(folder, read_metrics(folder), int(named_seed[1]) if named_seed else None)
+    seed_match = _SEED_SUFFIX.search(folder.resolve().name)
+    run = Run(folder, read_metrics(folder), int(seed_match[1]) if seed_match else None)
     if name := run.metrics['source'].get('checkpoint'):
         run.config = _read_test_config(folder, name)
         if checkpoint := _find_checkpoint(folder, name, run.config):
@@ -128,7 +129,7 @@ def load_run(folder: Path) -> Run:
 
 
 def _find_run_folders(path: Path) -> list[Path]:
-    """Return the folder itself if it is scored, or else its subfolders seed0, seed1 and so on."""
+    """Return the folder itself if it has a ``metrics.json``, or else its subfolders seed0, seed1 and so on."""
     if path.name == METRICS_FILE and path.is_file():
         return [path.parent]
     if not path.is_dir():
@@ -146,15 +147,16 @@ def _find_run_folders(path: Path) -> list[Path]:
 
 
 def _is_another_seed(run: Run, others: Sequence[Run]) -> bool:
+    """Return whether ``run`` is a new seed of the same experiment, judged by recipe, or else by folder name."""
     if run.seed is None or any(other.seed in (None, run.seed) for other in others):
         return False
     if run.recipe and others[0].recipe:
         return run.recipe == others[0].recipe
-    return run.unseeded_path == others[0].unseeded_path
+    return run.path_without_seed == others[0].path_without_seed
 
 
 def _distinct_names(paths: Sequence[Path], taken: Sequence[str]) -> list[str]:
-    """Name each path by its last part, with as many parts before it as tell it from the others."""
+    """Name each path by its shortest unique tail. A name that is repeated or in ``taken`` gets a number."""
     names: list[str] = []
     for path in paths:
         others = [other for other in paths if other != path]
@@ -175,7 +177,9 @@ def _add_named(entries: list[Entry], name: str, run: Run) -> None:
     if entry is None:
         entries.append(Entry(name, [run]))
     elif any(run.metrics['protocols'] == other.metrics['protocols'] for other in entry.runs):
-        raise InputError(f'{run.folder} repeats another run of {name!r}, so it is not another seed. Leave it out.')
+        raise InputError(
+            f'{run.folder} has the same scores as another run of {name!r}, so it is not another seed. Leave it out.'
+        )
     else:
         entry.runs.append(run)
 
@@ -189,7 +193,7 @@ def _add_unnamed(entries: list[Entry], run: Run) -> None:
 
 
 def find_entries(arguments: Sequence[str]) -> list[Entry]:
-    """Load each FOLDER or NAME=FOLDER, and group the folders of one name or of one recipe as seeds."""
+    """Load each FOLDER or NAME=FOLDER, and group runs with the same name or the same recipe as seeds."""
     entries: list[Entry] = []
     for argument in arguments:
         name, path = '', argument
@@ -201,7 +205,7 @@ def find_entries(arguments: Sequence[str]) -> list[Entry]:
             else:
                 _add_unnamed(entries, run)
     unnamed = [entry for entry in entries if not entry.name]
-    names = _distinct_names([entry.runs[0].unseeded_path for entry in unnamed], [entry.name for entry in entries])
+    names = _distinct_names([entry.runs[0].path_without_seed for entry in unnamed], [entry.name for entry in entries])
     for entry, name in zip(unnamed, names, strict=True):
         entry.name = name
     return entries

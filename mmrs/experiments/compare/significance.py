@@ -10,7 +10,7 @@ from ...evaluation.confusion import class_iou
 
 RESAMPLES = 10_000
 CONFIDENCE = 0.95
-MIN_SCENES = 5  # with fewer, one side wins them all by chance more often than one time in ten
+MIN_SCENES = 5  # with fewer, the chance that either of two equal models wins every scene is over 10%
 _RESAMPLES_PER_BATCH = 500
 
 
@@ -49,19 +49,19 @@ def mean_iou(counts: np.ndarray, out_of_mean: Collection[int]) -> np.ndarray:
 
 @dataclass
 class PooledScenes:
-    """A scorer of mIoU as the tables have it: from the pixels of all scenes together."""
+    """A scorer that pools the pixels of all scenes, which gives the usual dataset-level mIoU."""
 
     counts: np.ndarray  # (seeds, scenes, 3, classes)
     out_of_mean: Collection[int] = ()
 
     def score(self, draws: np.ndarray) -> np.ndarray:
-        """Convert how often each scene is drawn (resamples, scenes) to scores (resamples, seeds)."""
+        """Return the scores (resamples, seeds), given how often each scene was drawn (resamples, scenes)."""
         return mean_iou(np.tensordot(draws, self.counts, (1, 1)), self.out_of_mean)
 
 
 @dataclass
 class AveragedScenes:
-    """A scorer of the mean of the scenes' own mIoUs, for runs that kept no counts."""
+    """A scorer that averages the per-scene mIoUs, for runs that saved no per-scene pixel counts."""
 
     miou: np.ndarray  # (seeds, scenes), NaN for a scene with nothing to score
 
@@ -73,31 +73,31 @@ class AveragedScenes:
 SceneScorer = PooledScenes | AveragedScenes
 
 
-def _draw_resamples(scenes: int) -> Iterator[np.ndarray]:
-    """Yield batches of resamples. The seed is fixed, which pairs the entries and makes a comparison repeatable."""
+def _draw_resamples(num_scenes: int) -> Iterator[np.ndarray]:
+    """Yield batches of draw counts (resamples, scenes). The seed is fixed, so all entries get the same resamples."""
     rng = np.random.default_rng(0)
     for _ in range(RESAMPLES // _RESAMPLES_PER_BATCH):
-        drawn = rng.integers(scenes, size=(_RESAMPLES_PER_BATCH, scenes))
-        yield np.array([np.bincount(resample, minlength=scenes) for resample in drawn], float)
+        drawn = rng.integers(num_scenes, size=(_RESAMPLES_PER_BATCH, num_scenes))
+        yield np.array([np.bincount(resample, minlength=num_scenes) for resample in drawn], float)
 
 
 @dataclass
 class Bootstrap:
-    """An entry's scores: each seed's on the actual scenes, and their mean on each resample."""
+    """An entry's scores on the actual scenes and on bootstrap resamples of them."""
 
-    scenes: int
-    by_seed: np.ndarray
-    resampled: np.ndarray
+    num_scenes: int
+    by_seed: np.ndarray  # (seeds,): on the actual scenes
+    resampled: np.ndarray  # (resamples,): the mean over seeds
 
     @classmethod
-    def from_scorer(cls, scorer: SceneScorer, scenes: int) -> 'Bootstrap':
-        resampled = np.concatenate([scorer.score(draws).mean(1) for draws in _draw_resamples(scenes)])
-        return cls(scenes, scorer.score(np.ones((1, scenes)))[0], resampled)
+    def from_scorer(cls, scorer: SceneScorer, num_scenes: int) -> 'Bootstrap':
+        resampled = np.concatenate([scorer.score(draws).mean(1) for draws in _draw_resamples(num_scenes)])
+        return cls(num_scenes, scorer.score(np.ones((1, num_scenes)))[0], resampled)
 
 
 def scene_interval(one: Bootstrap, other: Bootstrap) -> Interval | None:
     """Return the percentile interval of a paired bootstrap, or None for a single scene."""
-    if one.scenes < 2:
+    if one.num_scenes < 2:
         return None
     tail = (1 - CONFIDENCE) / 2
     return Interval(*map(float, np.nanquantile(one.resampled - other.resampled, (tail, 1 - tail))))
@@ -120,7 +120,7 @@ def seed_interval(one: np.ndarray, other: np.ndarray) -> Interval | None:
 class Difference:
     """A difference in mIoU, with its confidence intervals. The field names are keys in ``comparison.json``."""
 
-    points: float
+    points: float  # the difference, in percentage points
     over_scenes: Interval | None
     over_seeds: Interval | None
     verdict: str
@@ -133,7 +133,7 @@ def compute_difference(one: Bootstrap, other: Bootstrap) -> Difference:
     direction = 'ahead' if points > 0 else 'behind'
     if points == 0 or any(interval and interval.low <= 0 <= interval.high for interval in (over_scenes, over_seeds)):
         verdict = 'within noise'
-    elif one.scenes < MIN_SCENES:
+    elif one.num_scenes < MIN_SCENES:
         verdict = f'{direction}, on too few scenes to tell'
     elif over_seeds is None:
         verdict = f'{direction}, on one seed'

@@ -9,7 +9,7 @@ from .significance import Interval, MeanStd
 
 Cell = str | int | float | MeanStd | Interval | None
 
-# Users' programs read the CSV, so these columns have fixed titles there.
+# The CSV's titles are a stable format that users' scripts read, so some differ from the displayed titles.
 _CSV_TITLES = {
     'difference': 'lead',
     'difference by scene': 'lead by scene',
@@ -25,10 +25,10 @@ _LATEX_ESCAPES = {
     '>': r'\textgreater{}',
     '|': r'\textbar{}',
     '±': r'$\pm$',
-    '[': '{[}',  # after a line's end, these two would be read as its options
+    '[': '{[}',  # at the start of a row, [ and * would be parsed as options of the \\ before it
     '*': '{*}',
 }
-# An underscore within a word means nothing to Markdown.
+# An underscore inside a word is not markup, so it is not escaped.
 _MARKDOWN_SPECIAL = re.compile(r'[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])')
 
 
@@ -56,7 +56,7 @@ class Sheet:
 
     title: str
     columns: list[Column]
-    prefix: str = ''  # of its columns' titles in the CSV, where all sheets stand side by side
+    csv_prefix: str = ''  # prepended to the column titles in the CSV, which joins all the sheets side by side
 
 
 @dataclass
@@ -64,7 +64,7 @@ class Document:
     """Tables that share their rows, with caveats and notes."""
 
     title: str
-    names: list[str]
+    row_names: list[str]
     sheets: list[Sheet]
     caveats: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -74,7 +74,7 @@ class Document:
         header = ['name', *(column.title for column in sheet.columns)]
         body = [
             [name, *(column.format_cell(column.cells[index]) for column in sheet.columns)]
-            for index, name in enumerate(self.names)
+            for index, name in enumerate(self.row_names)
         ]
         return [header, *body]
 
@@ -90,9 +90,9 @@ def as_text(document: Document) -> str:
 
 
 def _numeric_columns(title: str, cells: Sequence[Cell]) -> list[list[Cell]]:
-    """Split a column into one for each number in its cells, each with its title first."""
-    for kind, titles in ((MeanStd, (title, f'{title} sd')), (Interval, (f'{title} low', f'{title} high'))):
-        if any(isinstance(cell, kind) for cell in cells):
+    """Return a column as CSV columns, title first. A mean ± sd or an interval is split into two."""
+    for pair_type, titles in ((MeanStd, (title, f'{title} sd')), (Interval, (f'{title} low', f'{title} high'))):
+        if any(isinstance(cell, pair_type) for cell in cells):
             pairs = [cell if isinstance(cell, tuple) else (cell, None) for cell in cells]
             return [[titles[part], *(pair[part] for pair in pairs)] for part in (0, 1)]
     return [[title, *cells]]
@@ -100,10 +100,10 @@ def _numeric_columns(title: str, cells: Sequence[Cell]) -> list[list[Cell]]:
 
 def csv_rows(document: Document) -> list[tuple[Cell, ...]]:
     """Return all sheets side by side, with a column for each number."""
-    columns: list[list[Cell]] = [['name', *document.names]]
+    columns: list[list[Cell]] = [['name', *document.row_names]]
     for sheet in document.sheets:
         for column in sheet.columns:
-            title = sheet.prefix + column.title
+            title = sheet.csv_prefix + column.title
             columns += _numeric_columns(_CSV_TITLES.get(title, title), column.cells)
     return list(zip(*columns, strict=True))
 

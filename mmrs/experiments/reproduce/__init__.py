@@ -1,1 +1,1 @@
-"""``mmrs reproduce``: training the rows of a paper's tables, and reporting our scores beside the quoted ones."""
+"""``mmrs reproduce``: training the rows of a paper's tables, and reporting our scores beside the published ones."""

@@ -1,6 +1,6 @@
-"""Jobs, each an experiment with one seed, and running them on local devices or as a Slurm array.
+"""Running jobs on local devices or as a Slurm array. A job trains and tests one experiment with one seed.
 
-Each command is a process of its own, so its failure reaches no other job.
+Each command runs in its own process, so a failure does not affect the other jobs.
 """
 
 import pprint
@@ -59,7 +59,7 @@ class Experiment:
     config: Config
     data_root: Path
     tta: bool = False
-    writes_submission: bool = False  # whether it also predicts LoveDA's test split, for the server
+    writes_submission: bool = False  # whether it also predicts LoveDA's test split, for its test server
 
     @property
     def config_file(self) -> Path:
@@ -69,15 +69,15 @@ class Experiment:
         return {key: value for key, value in to_plain_data(self.config.to_dict()).items() if key.isidentifier()}
 
     def check_same_settings(self) -> None:
-        """Raise if the folder has runs of another recipe, which must not be resumed or averaged with these."""
+        """Raise if the folder has runs with a different config, which must not be resumed or averaged with new ones."""
         has_runs = any(self.folder.glob('seed*/*.pth')) or any(self.folder.glob(f'seed*/{METRICS_FILE}'))
         if not has_runs or not self.config_file.is_file():
             return
         stored, requested = parse_config_text(self.config_file.read_text('utf-8'), self.config_file), self._settings()
         if changed := [key for key in {**stored, **requested} if stored.get(key) != requested.get(key)]:
             raise InputError(
-                f'{self.folder} holds runs with other settings for {format_list(changed)}. '
-                'Give the flags and the data that they were started with, or another --out.'
+                f'{self.folder} holds runs with different settings for {format_list(changed)}. '
+                'Repeat the flags and the data that those runs were started with, or give another --out.'
             )
 
     def write_config(self) -> None:
@@ -93,7 +93,7 @@ class Step:
     """One ``mmrs`` command of a job."""
 
     command: Command
-    output: Path  # the last file that it writes
+    output: Path  # the last file that it writes, which marks the step as done
 
 
 @dataclass(frozen=True)
@@ -120,12 +120,15 @@ class Job:
     def is_scored(self) -> bool:
         return all((self.folder / name).is_file() for name in (METRICS_FILE, REPORT_FILE))
 
-    def steps(self, may_restart: bool = False) -> list[Step]:
-        """Return the steps that are still to run, in order. With ``may_restart``, they can be rerun after a kill."""
+    def pending_steps(self, may_restart: bool = False) -> list[Step]:
+        """Return the steps that are still to run, in order.
+
+        ``may_restart`` adds ``--resume`` before there is a checkpoint, for a Slurm task that may be requeued.
+        """
         experiment = self.experiment
         config, data = str(experiment.config_file), ['--data-root', str(experiment.data_root)]
         run_flags = ['--work-dir', str(self.folder), *data, '--cfg-options', f'randomness.seed={self.seed}']
-        # The last checkpoint, since choosing the best on the scored split would inflate the scores.
+        # Test the last checkpoint, since choosing the best on the scored split would inflate the scores.
         checkpoint = self.folder / f'iter_{experiment.config.train_cfg.max_iters}.pth'
         test = ['test', config, str(checkpoint)]
         if experiment.tta:
@@ -133,20 +136,21 @@ class Job:
 
         steps = []
         if not self.is_scored:
-            # Even with its last checkpoint there: if that is damaged, training goes on from the one before.
+            # Train even if the last checkpoint exists: should it be damaged, training resumes from the one before.
             train = ['train', config, *self.train_flags]
             if list_checkpoints(self.folder) or (may_restart and not experiment.config.get('load_from')):
                 train.append('--resume')
             steps += [Step([*train, *run_flags], checkpoint), Step([*test, *run_flags], self.folder / REPORT_FILE)]
-        server = self.folder / 'test_server'
-        submission = server / 'predictions_test' / SUBMISSION_FILE
+        server_dir = self.folder / 'test_server'
+        submission = server_dir / 'predictions_test' / SUBMISSION_FILE
         if experiment.writes_submission and not submission.is_file() and (steps or checkpoint.is_file()):
-            steps.append(Step([*test, '--split', 'test', '--overwrite', '--work-dir', str(server), *data], submission))
+            flags = ['--split', 'test', '--overwrite', '--work-dir', str(server_dir), *data]
+            steps.append(Step([*test, *flags], submission))
         return steps
 
 
 def find_scored_jobs(experiment: Experiment) -> list[Job]:
-    """Return the finished jobs of every seed on disk, so that a smaller --seeds takes none out of a table."""
+    """Return the finished jobs of every seed on disk, so that a smaller --seeds drops no run from a table."""
     suffixes = [folder.name.removeprefix('seed') for folder in experiment.folder.glob('seed*')]
     jobs = [Job(experiment, seed) for seed in sorted({int(suffix) for suffix in suffixes if suffix.isdecimal()})]
     return [job for job in jobs if job.is_scored]
@@ -155,7 +159,7 @@ def find_scored_jobs(experiment: Experiment) -> list[Job]:
 def _try_lock(log: BinaryIO) -> bool:
     """Lock a job's log, or return False if another process is running the job.
 
-    Commands inherit the log and its lock, so one that outlives a killed ``mmrs reproduce`` still holds it.
+    Child processes inherit the lock, so it stays held if one of them outlives a killed ``mmrs reproduce``.
     """
     if sys.platform != 'win32':
         import fcntl
@@ -170,7 +174,7 @@ def _try_lock(log: BinaryIO) -> bool:
 
 
 def _describe_failure(job: Job, status: int) -> str:
-    """Return one line on why a job failed: the signal, or its last command's last error or line of output."""
+    """Return one line on why a job failed: the signal, or else the last error, or else the last line of output."""
     if status < 0:
         return f'killed by signal {-status}'
     output = job.log_file.read_text('utf-8', 'replace').rpartition('\n$ mmrs ')[2]
@@ -185,11 +189,11 @@ class _RunningJob:
     def __init__(self, job: Job, log: BinaryIO, device: str | None) -> None:
         self.job, self.log, self.start_time = job, log, time.monotonic()
         flags = ['--device', device] if device else []
-        self.commands: deque[Command] = deque([*step.command, *flags] for step in job.steps())
+        self.commands: deque[Command] = deque([*step.command, *flags] for step in job.pending_steps())
         self.process: subprocess.Popen[bytes] | None = None
 
     def advance(self) -> int | None:
-        """Start the next command if it is due. Return the job's exit status once it has one."""
+        """Start the next command once the last has succeeded. Return the job's exit status, or None while it runs."""
         status = self.process.poll() if self.process else 0
         if status != 0 or not self.commands:
             return status
@@ -199,7 +203,8 @@ class _RunningJob:
         return None
 
     def request_stop(self) -> None:
-        """Send SIGTERM, on which training saves first. On Windows that would kill it, and Ctrl-C has reached it."""
+        """Send SIGTERM, on which training saves a checkpoint and exits."""
+        # On Windows, terminate() would kill the process outright, and the console has already sent it the Ctrl-C.
         if self.process and sys.platform != 'win32':
             with suppress(ProcessLookupError):
                 self.process.terminate()
@@ -215,13 +220,13 @@ class _Scheduler:
 
     def __init__(self, jobs: Sequence[Job], devices: Sequence[str | None]) -> None:
         self.waiting, self.devices, self.total = deque(jobs), devices, len(jobs)
-        self.running: dict[int, _RunningJob] = {}  # by the device's index in the list
-        self.locked_elsewhere: set[str] = set()
+        self.running: dict[int, _RunningJob] = {}  # keyed by slot: an index into devices
+        self.locked_elsewhere: set[str] = set()  # the names of jobs already reported as running in another process
         self.failures: list[str] = []
-        self.signal = 0
+        self.signum = 0  # the signal that was received, if any
 
-    def handle_signal(self, number: int, frame: Any) -> None:
-        self.signal = number
+    def handle_signal(self, signum: int, frame: Any) -> None:
+        self.signum = signum
 
     def start_next(self, slot: int) -> None:
         job, device = self.waiting.popleft(), self.devices[slot]
@@ -251,7 +256,7 @@ class _Scheduler:
             print(f'Finished {job.name} in {minutes:.1f} min', flush=True)
 
     def run(self) -> None:
-        while (self.waiting or self.running) and not self.signal:
+        while (self.waiting or self.running) and not self.signum:
             for slot in range(len(self.devices)):
                 if slot not in self.running and self.waiting:
                     self.start_next(slot)
@@ -274,15 +279,15 @@ def run_jobs(jobs: Sequence[Job], devices: Sequence[str | None]) -> list[str]:
             scheduler.run()
         finally:
             scheduler.stop()
-    if scheduler.signal:
-        print('Stopped. The same command continues from here.', flush=True)
-        raise Interrupted(scheduler.signal)
+    if scheduler.signum:
+        print('Stopped. Run the same command to resume.', flush=True)
+        raise Interrupted(scheduler.signum)
     return scheduler.failures
 
 
 def _format_task(index: int, job: Job) -> str:
     lines = [f'mkdir -p {shlex.quote(str(job.folder))}', f'exec >> {shlex.quote(str(job.log_file))} 2>&1']
-    for step in job.steps(may_restart=True):
+    for step in job.pending_steps(may_restart=True):
         lines.append(f'[ -e {shlex.quote(str(step.output))} ] || mmrs {shlex.join(step.command)}')
     return f'{index})  # {job.name}\n' + ''.join(f'  {line}\n' for line in (*lines, ';;'))
 

@@ -1,4 +1,4 @@
-"""Writing a paper's table with our figures beside the quoted ones."""
+"""Writing a paper's table with our results beside the published ones."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -32,7 +32,8 @@ from .jobs import Experiment, find_scored_jobs
 from .paper_tables import Row, Table
 from .selection import PlannedTable, ReproduceRequest
 
-# The papers' columns of costs: a title, and our value in their unit. They count the layers alone.
+# For each cost column in tables.yaml: its title, and a function that gives our value in that title's unit.
+# The papers' MACs and FLOPs leave out attention's matrix products.
 COST_COLUMNS: dict[str, tuple[str, Callable[[Costs], float]]] = {
     'parameters': ('parameters (M)', lambda costs: costs.parameters / 1e6),
     'GMAC': ('GMAC in layers', lambda costs: costs.layer_macs / 1e9),
@@ -68,7 +69,7 @@ def _measure_experiment(experiment: Experiment, head_only: bool, compute: Comput
 
 
 def _quoted_column(table: Table, key: str, title: str) -> Column:
-    scale = 1e3 if key == 'seconds' else 1.0
+    scale = 1e3 if key == 'seconds' else 1.0  # times are shown in ms
     return Column(
         f'{title}, quoted', [scale * row.quoted[key] if key in row.quoted else None for row in table.rows], 'g'
     )
@@ -81,7 +82,7 @@ def _seeds_cell(row: Row, entry: Entry | None) -> int | str:
 
 
 class TableWriter:
-    """A writer of tables from whichever of their runs are finished. Each network is measured once."""
+    """Writes a paper's tables from the runs that have finished, measuring each network's costs only once."""
 
     def __init__(self, request: ReproduceRequest, compute: Compute, with_costs: bool = True) -> None:
         self.request, self.compute, self.with_costs = request, compute, with_costs
@@ -105,16 +106,16 @@ class TableWriter:
         return Entry(row.name, runs) if runs else None
 
     def _compare(self, planned: PlannedTable, entries: Sequence[Entry]) -> Comparison:
-        """Compare under the paper's protocol if the data allows, and against its own network if that has a row."""
+        """Compare under the paper's protocol if the data allows, with the unmodified network's row as the reference."""
         table = planned.table
         has_protocol = all(table.protocol in run.metrics['protocols'] for entry in entries for run in entry.runs)
-        own = [row.name for row in table.implemented_rows if not (row.model or row.overrides or row.crop_size)]
-        reference = next((entry.name for entry in entries if entry.name in own), None)
+        unmodified = [row.name for row in table.implemented_rows if not (row.model or row.overrides or row.crop_size)]
+        reference = next((entry.name for entry in entries if entry.name in unmodified), None)
         protocol = table.protocol if has_protocol and not self.request.nano else None
         return compare(entries, protocol, reference, planned.experiments[entries[0].name].data_root)
 
     def _under_oa_protocol(self, table: Table, comparison: Comparison) -> Comparison:
-        """Return the same comparison under the protocol of the paper's OA."""
+        """Return the comparison under the table's ``oa_protocol``, or unchanged if that does not apply."""
         if table.oa_protocol and comparison.protocol.name == table.protocol and not self.request.nano:
             return compare(comparison.entries, table.oa_protocol)
         return comparison
@@ -123,19 +124,21 @@ class TableWriter:
         request, notes = self.request, []
         if request.nano:
             notes.append(
-                'These are nano networks with a recipe and data of their own. Their figures do not compare with the '
-                "paper's, which are shown only for the order of the rows."
+                'These are small (--nano) networks, trained with different settings and data. The results are not '
+                "comparable with the paper's, which are shown only so that the rankings can be compared."
             )
         elif comparison and comparison.protocol.name != table.protocol:
-            notes.append(f"The data lacks the labels for the paper's {table.protocol}, so the figures do not compare.")
+            notes.append(
+                f"The data lacks the labels for the paper's {table.protocol}, so the scores are not comparable."
+            )
         elif comparison and table.quoted_split == 'test':
             notes.append(
-                "The quoted figures are the test server's and ours are on val, so they do not compare. Where the test "
-                "split is prepared, each run's test_server folder has the file to upload."
+                'The quoted scores are from the test server and ours are on val, so they are not comparable. If the '
+                "test split is prepared, each run's test_server folder has the file to upload."
             )
         elif comparison and table.quoted_split:
-            notes.append('The paper does not say which split it scored. Ours are on val.')
-        changes = list(request.options)
+            notes.append('The paper does not say which split it scored. Our scores are on val.')
+        changes = list(request.cfg_options)
         if request.max_iters:
             changes.insert(0, f'--max-iters {request.max_iters}')
         if request.from_scratch:
@@ -167,7 +170,7 @@ class TableWriter:
         return sheets
 
     def _cost_sheet(self, table: Table, costs: Sequence[Costs | None]) -> Sheet:
-        """Return our costs, with each that the paper quotes beside its counterpart."""
+        """Return the sheet of costs, with each of the paper's columns beside the one that we measured."""
         columns = cost_columns(costs)
         for key, (title, get_value) in COST_COLUMNS.items():
             if key in table.columns:
@@ -203,7 +206,7 @@ class TableWriter:
         costs = self._add_costs(document, planned, entries)
         if comparison:
             comparison.costs = costs
-        document.notes.append(f"Quoted figures are the paper's, on {table.dataset}. {table.note}".strip())
+        document.notes.append(f"Quoted numbers are the paper's, on {table.dataset}. {table.note}".strip())
         if comparison and self._under_oa_protocol(table, comparison) is not comparison:
             document.notes.append(f"The paper's OA probably leaves clutter out, so ours is under {table.oa_protocol}.")
         write_outputs(self.stem(table), document, self._as_json(table, document, comparison, costs), pictures)
@@ -212,10 +215,11 @@ class TableWriter:
     def _add_costs(
         self, document: Document, planned: PlannedTable, entries: Sequence[Entry | None]
     ) -> dict[str, Costs | None]:
+        """Measure the rows' costs, add them to ``document``, and return them by row name."""
         table, costs = planned.table, {}
         for row, entry in zip(table.rows, entries, strict=True):
             if table.kind == 'cost':
-                is_measured = not row.quoted_only and self.request.selects(row)
+                is_measured = not row.quoted_only and self.request.includes(row)
             else:
                 is_measured = entry is not None and self.with_costs
             costs[row.name] = self._measure_row(planned, row) if is_measured else None
@@ -227,7 +231,7 @@ class TableWriter:
     def _as_json(
         self, table: Table, document: Document, comparison: Comparison | None, costs: dict[str, Costs | None]
     ) -> dict[str, Any]:
-        """Return the comparison's JSON, extended by every row of the paper and its quoted figures."""
+        """Return the comparison's JSON, extended by every row of the paper and its quoted numbers."""
         data: dict[str, Any] = comparison.as_json() if comparison else {'rows': []}
         ours = {row['name']: row for row in data['rows']}
         if comparison:

@@ -1,4 +1,4 @@
-"""Selecting the experiments that the requested tables need, finding their data, and describing them for a dry run."""
+"""Planning ``mmrs reproduce``: selecting the experiments, finding their data, and describing a dry run."""
 
 import shlex
 from collections.abc import Iterator, Sequence
@@ -37,11 +37,11 @@ class ReproduceRequest:
     nano: bool = False
     max_iters: int | None = None
     from_scratch: bool = False
-    options: Sequence[str] = ()
+    cfg_options: Sequence[str] = ()
     train_flags: Sequence[str] = ()
-    dry_run: bool = False  # then missing data is only a warning
+    dry_run: bool = False  # in a dry run, missing data is only a warning
 
-    def selects(self, row: Row) -> bool:
+    def includes(self, row: Row) -> bool:
         return not self.rows or row.name.lower() in (name.lower() for name in self.rows)
 
 
@@ -50,12 +50,12 @@ class PlannedTable:
     """A table, and the experiment behind each of its rows."""
 
     table: Table
-    experiments: dict[str, Experiment] = field(default_factory=dict)  # by row; none for one that is only quoted
+    experiments: dict[str, Experiment] = field(default_factory=dict)  # keyed by row name, without quoted-only rows
 
 
 @dataclass
-class RunSelection:
-    """The tables that a request comes to."""
+class RunPlan:
+    """The tables that a request selects, and the jobs that they need."""
 
     request: ReproduceRequest
     tables: list[PlannedTable]
@@ -65,12 +65,12 @@ class RunSelection:
         by_folder = {}
         for planned in self.tables:
             for row in planned.table.implemented_rows:
-                if planned.table.kind != 'cost' and self.request.selects(row):
+                if planned.table.kind != 'cost' and self.request.includes(row):
                     by_folder[planned.experiments[row.name].folder] = planned.experiments[row.name]
         return list(by_folder.values())
 
     def jobs(self) -> list[Job]:
-        """Return the jobs seed by seed, so that a table is complete early, and then gains seeds."""
+        """Return the jobs in order of seed, so that every row has a result before any gets a second seed."""
         flags, experiments = tuple(self.request.train_flags), self.experiments()
         return [Job(experiment, seed, flags) for seed in range(self.request.seeds) for experiment in experiments]
 
@@ -81,7 +81,7 @@ def _load_nano_manifest(root: Path, dry_run: bool) -> Manifest:
     except InputError as error:
         if not dry_run:
             raise
-        logger.warning(f'{error}\nThe figures below are for three bands and five classes.')
+        logger.warning(f'{error}\nThe estimates below assume three bands and five classes.')
         manifest = Manifest(DUBAI.name, list(DUBAI.classes), [], list(DUBAI.bands), splits={'train': [], 'val': []})
         manifest.band_mean, manifest.band_std = [0.0] * 3, [1.0] * 3
         return manifest
@@ -106,10 +106,10 @@ def _load_split(root: Path, table: Table, config: Config, loader: str) -> Catalo
 
 
 def _check_data(root: Path, table: Table, config: Config) -> None:
-    """Check a table's training and test data before days of training, and not after."""
+    """Check a table's training and test data now, so that a problem does not surface after days of training."""
     _load_split(root, table, config, 'train_dataloader')
-    scored = _load_split(root, table, config, 'test_dataloader')
-    if table.protocol not in [protocol.name for protocol in list_protocols(table.dataset, scored.scenes[0].labels)]:
+    tested = _load_split(root, table, config, 'test_dataloader')
+    if table.protocol not in [protocol.name for protocol in list_protocols(table.dataset, tested.scenes[0].labels)]:
         logger.warning(
             f"{root} lacks the labels for {table.protocol}, so table {table.number} will not be under the paper's "
             'protocol. Prepare both the full and the eroded labels.'
@@ -117,12 +117,13 @@ def _check_data(root: Path, table: Table, config: Config) -> None:
 
 
 def _filter_by_dataset(tables: list[Table], root: Path) -> list[Table]:
-    """Return the tables that can run when --data-root is one dataset, and not the folder that holds them all."""
+    """Return the tables that can run when --data-root is a single dataset, not the parent of several."""
     needed = dict.fromkeys(table.dataset for table in tables if table.kind != 'cost')
     if not (root / MANIFEST).is_file():
         if len(needed) > 1:
             raise InputError(
-                f'{root} does not say which of {format_list(needed)} it is. Give its parent folder as --data-root.'
+                f'{root} has no {MANIFEST} to say which of {format_list(needed)} it holds. '
+                'Give its parent folder as --data-root.'
             )
         return tables
     name = Manifest.load(root).name
@@ -143,9 +144,11 @@ def _select_tables(request: ReproduceRequest) -> list[Table]:
                 f'There is no row {name!r}. The rows are: {format_list((row.name for row in rows.values()), 99)}.'
             )
         if rows[name.lower()].quoted_only:
-            raise InputError(f'{name} has no implementation here, so its row is only quoted. Choose another --row.')
-    tables = [table for table in tables if any(map(request.selects, table.implemented_rows))]
-    if request.nano:  # a table's halves on two datasets are then the same runs
+            raise InputError(
+                f'{name} is not implemented in mmrs, so its row is only quoted from the paper. Choose another --row.'
+            )
+    tables = [table for table in tables if any(map(request.includes, table.implemented_rows))]
+    if request.nano:  # all rows use one dataset, so tables that differ only in their dataset are duplicates
         first_of_number: dict[str, Table] = {}
         for table in tables:
             first_of_number.setdefault(table.number, table)
@@ -176,16 +179,16 @@ def _plan_table(request: ReproduceRequest, table: Table, recipe_changes: RecipeC
     return planned
 
 
-def select_runs(request: ReproduceRequest) -> RunSelection:
-    """Plan the requested tables. One without its data is left out with a warning, unless that leaves no runs."""
+def plan_runs(request: ReproduceRequest) -> RunPlan:
+    """Plan the requested tables. Warn of and skip those whose data is missing, and raise if no run is left."""
     tables = _select_tables(request)
     nano_root = request.data_root or _DEFAULT_DATA_ROOT / DUBAI.name
     nano_data = _load_nano_manifest(nano_root, request.dry_run) if request.nano else None
-    recipe_changes = RecipeChanges(nano_data, request.max_iters, request.from_scratch, request.options)
-    plan = RunSelection(request, [])
+    recipe_changes = RecipeChanges(nano_data, request.max_iters, request.from_scratch, request.cfg_options)
+    plan = RunPlan(request, [])
     tables_by_problem: dict[str, list[str]] = {}
     for table in tables:
-        config = row_config(request.paper, table, Row('its own network'), recipe_changes)
+        config = row_config(request.paper, table, Row('unmodified'), recipe_changes)
         root = nano_root if request.nano else _paper_data_root(request, config)
         if table.kind != 'cost' and not request.nano:
             try:
@@ -212,9 +215,9 @@ class _TrainingEstimate:
     """The estimated size, compute and memory of training one experiment."""
 
     parameters: int
-    crop_flops: int
-    run_flops: int
-    memory: int
+    crop_flops: int  # one forward pass on one crop
+    run_flops: int  # the whole training
+    memory: int  # peak bytes
 
 
 def _estimate_training(config: Config, precision: str, accumulate: int) -> _TrainingEstimate:
@@ -235,7 +238,7 @@ def _format_flops(count: float) -> str:
     return f'{count / 1e9:.2f} GFLOP'
 
 
-def describe_dry_run(plan: RunSelection, precision: str, accumulate: int) -> Iterator[str]:
+def describe_dry_run(plan: RunPlan, precision: str, accumulate: int) -> Iterator[str]:
     """Yield a dry run's lines as they are computed. All but the commands are shell comments."""
     jobs = plan.jobs()
     to_run = total_flops = max_memory = 0
@@ -255,13 +258,13 @@ def describe_dry_run(plan: RunSelection, precision: str, accumulate: int) -> Ite
             f'in {precision}'
         )
         for job in (job for job in jobs if job.experiment.folder == experiment.folder):
-            if not job.steps():
+            if not job.pending_steps():
                 yield f'# seed {job.seed} is finished'
                 continue
             to_run += 1
             total_flops += estimate.run_flops
             max_memory = max(max_memory, estimate.memory)
-            yield from (f'mmrs {shlex.join(step.command)}' for step in job.steps())
+            yield from (f'mmrs {shlex.join(step.command)}' for step in job.pending_steps())
         yield ''
     for planned in plan.tables:
         table = planned.table
@@ -272,5 +275,5 @@ def describe_dry_run(plan: RunSelection, precision: str, accumulate: int) -> Ite
             yield f'# Quoted only in table {table.number}: {", ".join(quoted)}'
     yield (
         f'# {to_run} of {plural(len(jobs), "run")} to do: {_format_flops(total_flops)}, and at most '
-        f'{max_memory / GIB:.1f} GiB on a device. Nothing was written; the real run writes each config.py.'
+        f'{max_memory / GIB:.1f} GiB on a device. Nothing was written: each config.py appears only without --dry-run.'
     )
