@@ -15,6 +15,7 @@ from ..common.device.compute import choose_compute
 from ..common.dist import get_dist_info
 from ..common.errors import InputError, format_list
 from ..common.files import PathLike
+from ..datasets.manifest import MANIFEST
 from ..prepare.options import FolderOptions
 from .export import export_model
 
@@ -29,15 +30,20 @@ def _check_request(data: PathLike | None, sources: dict[str, Any], minutes: floa
     if data is not None and sources:
         flags = format_list(f'--{name.replace("_", "-")}' for name in sources)
         raise InputError(
-            f'{data} is prepared already, so {flags} cannot apply. '
-            'Give either the prepared dataset alone, or --images and --labels in its place.'
+            f'{data} is given as a prepared dataset, so {flags} cannot apply. '
+            'Give either a prepared dataset alone, or --images and --labels instead.'
+        )
+    if data is not None and not Path(data, MANIFEST).is_file():
+        raise InputError(
+            f'{data} is not a prepared dataset: it has no {MANIFEST}. '
+            'Check the path, or give --images and --labels instead.'
         )
     if data is None and not {'images', 'labels'} <= set(sources):
-        raise InputError('Give a folder that `mmrs prepare` wrote, or both --images and --labels.')
+        raise InputError('Give both --images and --labels, or a prepared dataset.')
     if not 0 < minutes < math.inf:
         raise InputError(f'--minutes {minutes} leaves no time to train. Give a number above 0.')
     if get_dist_info().world_size > 1:
-        raise InputError('mmrs fit runs in one process. For several, give its config.py to tools/dist_train.sh.')
+        raise InputError('`mmrs fit` does not support distributed training. Run it as a single process.')
     if network:
         find_base_config(network)  # raises for an unknown name
 
@@ -59,39 +65,40 @@ def fit(
 ) -> Path:
     """Train a model on labelled imagery within a time budget, choosing the settings from the data.
 
-    It prepares the data, plans a config, trains, and scores the model. Repeating the call resumes a fit that was
-    stopped, and leaves a finished one as it is.
+    It prepares the data, plans a config, trains, and scores the model. Repeating the call resumes an
+    interrupted fit, and leaves a finished one as it is.
 
     Args:
         data: A folder that ``mmrs prepare`` wrote. Leave it out to give ``images`` and ``labels`` instead.
         out: The folder for ``model.pth``, the plan (``config.py``), the scores and the checkpoints.
         minutes: The time budget for the whole call, preparing and scoring included.
-        network: A network that ``mmrs config`` knows, such as 'scsm_nano', whose neck and head replace the default's.
+        network: 'sudnet', 'stunet', 'scsm', 'egunet' or 'ssdt', with '_nano' added for the small size. Its neck and
+            head replace the default decoder.
         encoder: The name of a pretrained timm network. The default is 'tf_efficientnet_lite0'.
         weights: A file of the encoder's weights, in place of a download.
         device: 'cpu', 'cuda', 'cuda:1', 'mps' and so on. The default is a GPU, if there is one that works.
-        precision: 'fp32', 'tf32', 'bf16' or 'fp16', for training. The default is the fastest that the device has.
+        precision: 'fp32', 'tf32', 'bf16' or 'fp16', for training. The default is the fastest that the device supports.
         seed: The seed of the split and of training.
         overwrite: Start again, replacing an earlier fit in ``out``.
         started: The value of ``time.monotonic`` at which the time budget began. The default is now.
-        **sources: In place of ``data``, the options of ``mmrs prepare folder``, which are those below.
+        **sources: The keyword arguments below, which describe unprepared data. Give them instead of ``data``.
 
     Keyword Args:
         images: Files or folders of imagery. Required.
         labels: Files or folders of masks, vector files, or COCO, LabelMe or YOLO annotations. Required.
         bands: The bands to keep, counted from 1. The default is all.
-        stack: True takes each file for one band. By default, only Sentinel-2's and Landsat's file names do so.
-        extra_bands: Files or folders of further bands on any grid, such as a height model.
+        stack: Stack single-band files into one scene. By default, only files with Sentinel-2 or Landsat names are.
+        extra_bands: Files or folders of extra bands on any grid, such as a height model.
         nodata: The value of missing pixels. By default undeclared nodata is detected; 'none' turns that off.
         exif: Rotate photos by their EXIF orientation. The default is True.
-        classes: A file of class names, values and colours. By default they are found from the labels.
+        classes: A file of class names, values and colours. By default they are inferred from the labels.
         encoding: The code page of a class file or shapefile that is not Unicode.
         ignore: Label values, colours or names that are not a class.
         label_field: The attribute of the vector labels that holds the class.
         layer: The layers to read from a vector file that has several.
         line_width: The width of lines and the diameter of points, in metres.
         area: A vector file of polygons inside which the labels are complete.
-        uncovered: What pixels outside the vector labels are: 'background' (the default) or 'ignore'.
+        uncovered: The label of pixels that no vector shape covers: 'background' (the default) or 'ignore'.
         val_fraction: The fraction of the data for the val split. The default is 0.2.
         test_fraction: The fraction of the data for the test split. The default is 0.
 
@@ -121,10 +128,10 @@ def fit(
     request = FitRequest(data_dir, minutes, network, timm_encoder, seed)
     if overwrite or not folder.has_plan:
         folder.plan(request, compute, deadline=started + 60 * minutes)
-        print(f'The plan, with its reasons, is in {folder.config_file}', flush=True)
+        print(f'The chosen settings, and the reason for each, are in {folder.config_file}', flush=True)
     folder.check_same_request(request)
     if folder.is_finished:
-        print(f'{folder.path} is finished already. Pass --overwrite to start again.')
+        print(f'{folder.path} already holds a finished fit. Pass --overwrite to start again.')
         return folder.model_file
     checkpoint = folder.train(device, precision)
     export_model(checkpoint, folder.model_file, overwrite=True)

@@ -41,7 +41,7 @@ def dataset_settings(data_dir: Path, manifest: Manifest) -> dict[str, Any]:
     """Return the settings that point the three dataloaders at a prepared dataset."""
     eval_split = 'val' if 'val' in manifest.splits else 'train'
     if eval_split == 'train':
-        logger.warning(f'{data_dir} has no val scenes, so this config scores on the training scenes.')
+        logger.warning(f'{data_dir} has no val scenes, so the model will be scored on the training scenes.')
     root = str(data_dir.resolve())
 
     def dataloader(split: str) -> dict[str, Any]:

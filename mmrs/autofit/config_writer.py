@@ -1,4 +1,4 @@
-"""Formatting settings as the source of a config, with comments."""
+"""Formatting settings as a Python config file, with comments."""
 
 import textwrap
 from collections.abc import Mapping
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from keyword import iskeyword
 from typing import Any
 
-_WIDTH = 120
+_LINE_LENGTH = 120
 _INDENT = '    '
 
 
@@ -27,7 +27,7 @@ def quote(text: object) -> str:
 
 
 def _format_comment(reason: str, indent: str) -> str:
-    lines = textwrap.wrap(reason, _WIDTH, initial_indent=f'{indent}# ', subsequent_indent=f'{indent}# ')
+    lines = textwrap.wrap(reason, _LINE_LENGTH, initial_indent=f'{indent}# ', subsequent_indent=f'{indent}# ')
     return '\n'.join(lines) + '\n'
 
 
@@ -52,7 +52,7 @@ def _format_value(value: Any, indent: str, prefix_length: int) -> str:
     if not (isinstance(value, tuple) and len(value) == 1):
         inner = inner.removesuffix(',')
     line = brackets[0] + inner + brackets[1]
-    if '\n' not in line and len(indent) + prefix_length + len(line) < _WIDTH:
+    if '\n' not in line and len(indent) + prefix_length + len(line) < _LINE_LENGTH:
         return line
     return f'{brackets[0]}\n{"".join(entries)}{indent}{brackets[1]}'
 

@@ -13,18 +13,18 @@ from ..common.errors import InputError
 from ..datasets.manifest import Manifest
 from ..models import TimmEncoder
 from ..models.layers.timm_networks import get_pretrained_cfg
-from ..models.pretrained.timm_weights import load_from_hub
+from ..models.pretrained.timm_weights import load_from_file, load_from_hub
 from .config_writer import Commented
 
 DEFAULT_ENCODER = 'tf_efficientnet_lite0'
-_IMAGENET_MEAN, _IMAGENET_STD = 0.45, 0.226  # for pixels from 0 to 1
+_IMAGENET_MEAN, _IMAGENET_STD = 0.45, 0.226  # averaged over RGB, for values from 0 to 1
 _RGB_NAMES = (('r', 'red'), ('g', 'green'), ('b', 'blue'))
 _LARGE_ENCODER_PARAMETERS = 15_000_000
 _STRIDES = (2, 4, 8, 16, 32)
 
 
 def _sensor_rgb_names(names: Sequence[str]) -> tuple[str, ...]:
-    """Return the sensor's names for red, green and blue.
+    """Return the satellite band names of red, green and blue, such as 'b4', for the sensor that has ``names``.
 
     Red is band 4 of Sentinel-2 and of Landsat 8 and 9, and band 3 of Landsat 4 to 7. The early Landsats are
     recognised by their thermal band 6, which is either split in two or left out.
@@ -51,8 +51,8 @@ def round_statistics(values: Sequence[float]) -> list[float]:
 def compute_normalisation(manifest: Manifest, encoder: str) -> tuple[list[float], list[float]]:
     """Return the mean and std with which to normalise each band for a pretrained encoder.
 
-    8-bit red, green and blue get the encoder's own values. Any other band is scaled to the mean and std that
-    ImageNet's photos have after that normalisation.
+    8-bit red, green and blue use the encoder's own mean and std. Any other band gets values that give it the same
+    distribution as ImageNet's photos have once they are normalised.
     """
     pretrained, rgb_bands = get_pretrained_cfg(encoder), find_rgb_bands(manifest.bands)
     means, stds = [], []
@@ -62,7 +62,7 @@ def compute_normalisation(manifest: Manifest, encoder: str) -> tuple[list[float]
             stds.append(255 * pretrained.std[rgb_bands.index(band)])
         else:
             encoder_mean, encoder_std = (sum(values) / len(values) for values in (pretrained.mean, pretrained.std))
-            full_range = std / _IMAGENET_STD
+            full_range = std / _IMAGENET_STD  # in the band's units, what 0 to 1 spans in a photo
             means.append(mean + (encoder_mean - _IMAGENET_MEAN) * full_range)
             stds.append(encoder_std * full_range)
     return round_statistics(means), round_statistics(stds)
@@ -74,26 +74,28 @@ class Encoder:
 
     Args:
         name: timm's name for it, with or without the tag of its weights.
-        weights: A file of its weights. None takes them from timm's hub.
+        weights: A file of its weights. If None, they are downloaded from timm's hub.
     """
 
     name: str = DEFAULT_ENCODER
     weights: Path | None = None
 
     def __post_init__(self) -> None:
-        get_pretrained_cfg(self.name)
+        get_pretrained_cfg(self.name)  # raises for an unknown name
         if self.weights and not self.weights.is_file():
             raise InputError(f'--weights {self.weights}: no such file. Check the path.')
 
     @property
     def architecture(self) -> str:
-        """The name without the tag of its weights."""
+        """The name without the weights' tag: 'resnet18' for 'resnet18.a1_in1k'."""
         return self.name.partition('.')[0]
 
-    def download(self, image_size: int) -> None:
-        """Download the weights into the hub's cache, where training finds them."""
-        if not self.weights:
-            load_from_hub(self.name, image_size)
+    def fetch_weights(self, image_size: int) -> None:
+        """Download the weights into the hub's cache, or check that the given file matches the architecture."""
+        if self.weights:
+            load_from_file(self.weights, self.architecture, image_size, name_option='--encoder')
+        else:
+            load_from_hub(self.name, image_size, weights_option='--weights FILE')
 
     def backbone_cfg(self, manifest: Manifest, **settings: Any) -> dict[str, Any]:
         source = str(self.weights.resolve()) if self.weights else self.name
@@ -122,32 +124,32 @@ class Encoder:
 
 
 def _connect_single_level_head(model: ConfigDict, encoder: Encoder) -> dict[str, Any]:
-    """Return the settings for a head that reads one feature map, and so expects a dilated ResNet.
+    """Return the settings for a head that reads one feature map, as from a dilated ResNet.
 
-    SCSMHead can instead take the three deepest feature maps, and concatenate them.
+    SCSMHead can concatenate several, so it gets the three deepest.
     """
     strides = _STRIDES[1:]
-    widths = encoder.out_channels(strides)
+    channels = encoder.out_channels(strides)
     changes: dict[str, Any] = {'backbone': {'strides': strides}}
     for name in ('decode_head', 'auxiliary_head'):
         if head := model.get(name):
-            changes[name] = {'in_channels': widths[head.get('in_index', -1)]}
+            changes[name] = {'in_channels': channels[head.get('in_index', -1)]}
     if model.decode_head.type == 'SCSMHead':
-        changes['decode_head'] = {'in_channels': widths[1:], 'in_index': (1, 2, 3)}
+        changes['decode_head'] = {'in_channels': channels[1:], 'in_index': (1, 2, 3)}
     return changes
 
 
 def connect_encoder(model: ConfigDict, encoder: Encoder) -> dict[str, Any]:
-    """Return the settings that connect a model's neck and heads to the encoder, by part of the model.
+    """Return the settings that connect a model's neck and heads to the encoder, keyed like the model's config.
 
-    The encoder projects its feature maps to the widths of the neck or head, so those stay as in the paper.
+    The encoder projects its feature maps to the ``in_channels`` of the neck or head, which stay as in the paper.
     """
-    widths = (model.get('neck') or model.decode_head).in_channels
-    if isinstance(widths, int):
+    channels = (model.get('neck') or model.decode_head).in_channels
+    if isinstance(channels, int):
         return _connect_single_level_head(model, encoder)
-    if len(widths) > len(_STRIDES):
+    if len(channels) > len(_STRIDES):
         raise InputError(
-            f"This network reads {len(widths)} feature maps, but timm's encoders give at most {len(_STRIDES)}. "
+            f"This network reads {len(channels)} feature maps, but timm's encoders give at most {len(_STRIDES)}. "
             'Choose another network.'
         )
-    return {'backbone': {'strides': _STRIDES[-len(widths) :], 'out_channels': list(widths)}}
+    return {'backbone': {'strides': _STRIDES[-len(channels) :], 'out_channels': list(channels)}}

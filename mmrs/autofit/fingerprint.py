@@ -13,6 +13,7 @@ from ..datasets.manifest import Manifest
 from ..datasets.scene import Scene
 from ..geo.raster import limit_gdal_cache
 
+# The windows that are sampled to estimate a class's width.
 _WINDOWS_PER_CLASS = 24
 _WINDOW_SIZE = 256
 
@@ -22,10 +23,10 @@ class Fingerprint:
     """The statistics of a dataset's training split."""
 
     manifest: Manifest
-    class_pixels: np.ndarray
-    class_widths: np.ndarray  # in pixels; NaN for a class without labels
-    scene_side: int  # the shorter side of the scene that holds the median labelled pixel
-    scene_pixels: int
+    class_pixels: np.ndarray  # the pixel count of each class
+    class_widths: np.ndarray  # the typical width of each class's objects, in pixels; NaN if it has no labels
+    scene_side: int  # the median of the scenes' shorter sides, weighted by their labelled pixels
+    scene_pixels: int  # the total over all scenes, labelled or not
 
     @property
     def labelled_pixels(self) -> int:
@@ -53,7 +54,7 @@ def _measure_area_and_perimeter(mask: np.ndarray) -> tuple[int, int]:
 
 
 def _estimate_class_width(class_index: int, scenes: list[Scene], locations: ClassLocations) -> float:
-    """Return twice the area over the perimeter: the width of a road, or half the side of a square."""
+    """Return 2 * area / perimeter in sampled windows: the width of a road, or half the side of a square."""
     counts = np.array([scene.class_counts[class_index] if scene.class_counts else 0 for scene in scenes], float)
     if not counts.any():
         return np.nan

@@ -1,4 +1,4 @@
-"""The steps of a fit: prepare, plan, train and score."""
+"""A fit's output folder and its steps: prepare, plan, train and score. :func:`mmrs.fit` runs them in order."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -44,21 +44,22 @@ class FitFolder:
 
     @property
     def has_plan(self) -> bool:
+        """Whether ``config.py`` exists and was written by ``mmrs fit``."""
         return self.config_file.is_file() and self.config_file.read_text('utf-8-sig', 'replace').startswith(_HEADER)
 
     @property
     def is_finished(self) -> bool:
         return all(path.is_file() for path in self.result_files)
 
-    def _files(self) -> list[Path]:
+    def _files_to_replace(self) -> list[Path]:
         return [*self.result_files, *list_checkpoints(self.path), self.config_file]
 
     def check_writable(self, overwrite: bool) -> None:
-        """Raise if the fit would replace files that are not an earlier fit's."""
+        """Raise if, without ``overwrite``, the fit would replace files that no earlier fit wrote."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f'--out {self.path} is a file. Give a folder.')
         if not self.has_plan:
-            for path in self._files():
+            for path in self._files_to_replace():
                 check_overwrite(path, overwrite)
 
     def check_same_request(self, request: FitRequest) -> None:
@@ -66,22 +67,25 @@ class FitFolder:
         stored = load_config(self.config_file).get('fit', {})
         if changed := [name for name, value in request.to_cfg().items() if stored.get(name) != value]:
             raise InputError(
-                f'{self.path} holds a fit that differs in its {format_list(changed)}. Repeat the original arguments to '
-                'resume it, choose another --out, or pass --overwrite to start again.'
+                f'{self.path} holds a fit that was started with different settings: {format_list(changed)}. '
+                'Repeat the original arguments to resume it, choose another --out, or pass --overwrite to start again.'
             )
 
-    def prepare(self, sources: dict[str, Any], seed: int, overwrite: bool) -> Path:
+    def prepare(self, folder_options: dict[str, Any], seed: int, overwrite: bool) -> Path:
         """Prepare images and labels as ``mmrs prepare folder`` does, and return the dataset's folder."""
         data_dir = self.path / 'data'
         check_overview_path(data_dir, overwrite)
-        options = FolderOptions(**sources, seed=seed, out=data_dir)
+        options = FolderOptions(**folder_options, seed=seed, out=data_dir)
         prepare_and_report(plan_folder(options), data_dir, overwrite=overwrite)
         return data_dir
 
     def plan(self, request: FitRequest, compute: Compute, deadline: float) -> None:
-        """Write ``config.py``. An earlier fit's files are deleted only once the new plan is made."""
+        """Write ``config.py`` for a fit that ends by ``deadline``, a value of ``time.monotonic``.
+
+        An earlier fit's files are deleted only once the new plan is made.
+        """
         text = _HEADER + format_config(make_plan(request, compute, deadline))
-        for path in self._files():
+        for path in self._files_to_replace():
             path.unlink(missing_ok=True)
         write_text(self.config_file, text)
 

@@ -35,10 +35,11 @@ from .fingerprint import Fingerprint, extract_fingerprint
 from .regularization import add_precise_bn, regularize, will_overfit
 
 Settings = dict[str, Any]
-_DECODER_WIDTHS = {2: 16, 4: 32, 8: 48, 16: 64, 32: 96}  # by stride
-_MIN_BATCH_SIZE, _MAX_BATCH_SIZE, _MIN_STEPS = 4, 32, 2500
+_DECODER_CHANNELS = {2: 16, 4: 32, 8: 48, 16: 64, 32: 96}  # by stride
+_MIN_BATCH_SIZE, _MAX_BATCH_SIZE = 4, 32
+_MIN_STEPS = 2500  # the batch size is raised only if this many steps still fit in the time budget
 _MAX_BYTES_IN_MEMORY = 2 * GIB
-_MIN_TRAINING_FRACTION = 0.3
+_MIN_TRAINING_FRACTION = 0.3  # of the time budget, even if the fit then overruns
 _FINISHING_SECONDS = 6  # to save, export and write the report
 _SECONDS_PER_MEGAPIXEL = 0.08  # to read, blend and score, without the network
 
@@ -71,7 +72,7 @@ class Speed:
 
 
 def measure_speed(config: Config, compute: Compute, batch_size: int) -> Speed:
-    """Time training and prediction with random weights and pixels, which takes a few seconds."""
+    """Measure the speed of training and prediction with random weights and pixels, which takes a few seconds."""
     settings = model_config(config)
     card = ModelCard.from_config(settings, {})
     model: Any = to_channels_last(with_portable_pooling(build_model(copy.deepcopy(settings))))
@@ -94,17 +95,17 @@ def measure_speed(config: Config, compute: Compute, batch_size: int) -> Speed:
         step()
         seconds_per_step = measure_median_seconds(step, compute, min_calls=1)
         backend = TorchBackend(model.eval(), card, Compute(compute.device))
-        count = default_batch_size(compute.device, card.window)
-        windows = torch.randn(count, *card.window, len(card.bands), device=compute.device).permute(0, 3, 1, 2)
+        num_windows = default_batch_size(compute.device, card.window)
+        windows = torch.randn(num_windows, *card.window, len(card.bands), device=compute.device).permute(0, 3, 1, 2)
         with torch.inference_mode():
             backend(windows)
             seconds_per_batch = measure_median_seconds(lambda: backend(windows), compute, min_calls=1)
-    return Speed(seconds_per_step / batch_size, seconds_per_batch / count)
+    return Speed(seconds_per_step / batch_size, seconds_per_batch / num_windows)
 
 
 def _plan_default_decoder(fingerprint: Fingerprint, zoom: float) -> Settings:
     strides = rules.choose_strides(fingerprint, zoom)
-    widths = [_DECODER_WIDTHS[stride] for stride in strides.value]
+    widths = [_DECODER_CHANNELS[stride] for stride in strides.value]
     return {
         'backbone': {'strides': strides, 'out_channels': widths},
         'neck': {'type': 'EGUNeck', 'in_channels': widths, 'aaspp_skips': ()},
@@ -156,21 +157,26 @@ def _plan_optim_wrapper(request: FitRequest, compute: Compute) -> Settings:
     reason = f"{lr_mult.reason} AdamW updates it, since Muon would take a quarter of each step's time."
     custom_keys: Settings = {'backbone.network': Commented({**lr_mult.value, 'muon': False}, reason)}
     if request.network:
-        custom_keys['offset'] = {'lr_mult': 0.02}
+        custom_keys['offset'] = {'lr_mult': 0.02}  # the offset predictors of deformable convolutions
     return {
         '_delete_': True,
-        'type': Commented(WRAPPERS.get(compute.precision, 'OptimWrapper'), f'For {compute}.'),
+        'type': Commented(WRAPPERS.get(compute.precision, 'OptimWrapper'), f'Chosen for training on {compute}.'),
         'optimizer': {'type': 'MuonAdamW', 'lr': 1e-2, 'betas': (0.9, 0.99), 'weight_decay': 0.1},
         'constructor': 'GroupedConstructor',
         'paramwise_cfg': {'custom_keys': custom_keys},
     }
 
 
+def _format_bytes(size: int) -> str:
+    unit, name = (GIB, 'GiB') if size >= GIB else (2**20, 'MiB') if size >= 2**20 else (2**10, 'KiB')
+    return f'{size / unit:.1f} {name}'
+
+
 def _choose_in_memory(fingerprint: Fingerprint, compute: Compute) -> Commented:
     """Choose whether to hold the training scenes in memory, where each dataloader worker may get a copy."""
     needed = fingerprint.bytes_in_memory * (1 + compute.loader_workers())
     fits = needed <= min(_MAX_BYTES_IN_MEMORY, psutil.virtual_memory().available / 4)
-    return Commented(fits, f'The training scenes take {fingerprint.bytes_in_memory / GIB:.2f} GiB in memory.')
+    return Commented(fits, f'The training scenes take {_format_bytes(fingerprint.bytes_in_memory)} in memory.')
 
 
 def _to_config(settings: Settings) -> Config:
@@ -189,12 +195,12 @@ def _estimate_scoring_seconds(config: Config, manifest: Manifest, speed: Speed) 
     return seconds
 
 
-def _choose_training_seconds(request: FitRequest, seconds_left: float, scoring: float) -> Commented:
+def _choose_training_seconds(request: FitRequest, seconds_left: float, scoring_seconds: float) -> Commented:
     min_seconds = _MIN_TRAINING_FRACTION * 60 * request.minutes
-    if seconds_left - scoring >= min_seconds:
-        reason = f'What preparing and planning left of --minutes {request.minutes:g}, less {scoring:.0f} s for scoring.'
-        return Commented(seconds_left - scoring, reason)
-    overrun = min_seconds + scoring - seconds_left
+    if seconds_left - scoring_seconds >= min_seconds:
+        reason = f'--minutes {request.minutes:g}, less the time spent so far and {scoring_seconds:.0f} s for scoring.'
+        return Commented(seconds_left - scoring_seconds, reason)
+    overrun = min_seconds + scoring_seconds - seconds_left
     logger.warning(
         f'Preparing and scoring leave too little of --minutes {request.minutes:g} for training, '
         f'so the fit will take about {overrun:.0f} s longer.'
@@ -210,8 +216,8 @@ def _choose_batch_size(config: Config, compute: Compute, num_crops: float) -> Co
     if (largest := max_batch_size(config, compute, batch_size)) < batch_size:
         return Commented(largest, "The largest batch that fits in the device's free memory.")
     reason = (
-        f'There is time for about {plural(round(num_crops), "crop")}. The batch size is doubled from '
-        f'{_MIN_BATCH_SIZE}, up to {_MAX_BATCH_SIZE}, while that leaves {_MIN_STEPS:,} steps.'
+        f'There is time for about {plural(round(num_crops), "crop")}. The batch size starts at {_MIN_BATCH_SIZE}, '
+        f'and doubles up to {_MAX_BATCH_SIZE} as long as there is still time for {_MIN_STEPS:,} steps.'
     )
     return Commented(batch_size, reason)
 
@@ -245,7 +251,7 @@ def make_plan(request: FitRequest, compute: Compute, deadline: float) -> Setting
     settings = _plan_from_fingerprint(request, fingerprint, compute)
 
     config = _to_config(settings)
-    request.encoder.download(config.model.backbone.image_size)  # now, so that it does not eat into the training time
+    request.encoder.fetch_weights(config.model.backbone.image_size)  # before the remaining time is measured
     probe_batch_size = _MIN_BATCH_SIZE if compute.is_cpu else _MAX_BATCH_SIZE // 2  # keeps the device busy
     speed = measure_speed(config, compute, max_batch_size(config, compute, probe_batch_size))
     scoring_seconds = _estimate_scoring_seconds(config, fingerprint.manifest, speed)

@@ -7,8 +7,9 @@ from .encoders import DEFAULT_ENCODER
 from .fingerprint import Fingerprint
 from .rules import SMALL_DATASET_PIXELS, is_rgb_photo, make_precise_bn_pipeline
 
-_OVERFIT_EPOCHS = 100  # passes over the labelled pixels
+_OVERFIT_EPOCHS = 100  # a small dataset is overfitted after this many passes over its labelled pixels
 _LR_FACTOR = 0.4  # scales the learning rate of a run that would overfit
+# Precise BatchNorm uses 3 batches for every 100 training steps, within these limits.
 _MIN_BN_BATCHES, _MAX_BN_BATCHES, _BN_BATCHES_PER_STEP = 4, 32, 0.03
 
 
@@ -18,10 +19,8 @@ def will_overfit(fingerprint: Fingerprint, crop_size: int, num_crops: float) -> 
 
 
 def regularize(settings: dict[str, Any], fingerprint: Fingerprint) -> None:
-    """Lower the learning rate, and add stochastic depth and weight averaging, in place."""
-    reason = (
-        f'There is time to overfit {fingerprint.labelled_pixels:,} labelled pixels, so the learning rate is lowered.'
-    )
+    """Lower the learning rate and add weight averaging, in place. The default encoder also gets stochastic depth."""
+    reason = f'This run could overfit {fingerprint.labelled_pixels:,} labelled pixels, so the learning rate is lowered.'
     wrapper = settings['optim_wrapper']
     wrapper['optimizer']['lr'] = Commented(_LR_FACTOR * wrapper['optimizer']['lr'], reason)
     if not is_rgb_photo(fingerprint):
@@ -38,7 +37,7 @@ def regularize(settings: dict[str, Any], fingerprint: Fingerprint) -> None:
 
 
 def add_precise_bn(settings: dict[str, Any], fingerprint: Fingerprint, crop_size: int, steps: float) -> float:
-    """Add the hook that recomputes BatchNorm's statistics, and return how many of ``steps`` there is still time for."""
+    """Add the hook that recomputes BatchNorm's statistics. Return ``steps``, less the time that the hook takes."""
     batches = min(max(round(_BN_BATCHES_PER_STEP * steps), _MIN_BN_BATCHES), _MAX_BN_BATCHES)
     hook = {'type': 'SettleNormsHook', 'pipeline': make_precise_bn_pipeline(fingerprint, crop_size), 'batches': batches}
     reason = 'Precise BatchNorm: at the end, the statistics are recomputed on crops without jitter or resampling.'

@@ -1,4 +1,4 @@
-"""The rules that choose settings from a dataset's fingerprint. Each returns its choice with the reason."""
+"""The rules that choose settings from a dataset's fingerprint. Each choice carries its reason."""
 
 import math
 from typing import Any
@@ -9,12 +9,14 @@ from .config_writer import Commented, quote, strip_comments
 from .encoders import find_rgb_bands
 from .fingerprint import Fingerprint
 
-_NETWORK_CROP = 256  # in the pixels that the network sees
-_THIN, _FINE, _BROAD = 4, 12, 24  # a class's width, in pixels
-_MAX_WEIGHT_RATIO = 3  # the rarest class's weight in the loss, over the commonest's
-_DOMINANT_FRACTION = 0.75
-SMALL_DATASET_PIXELS = 20_000_000  # counting labelled pixels only
-_SCALES = (0.6, 0.7, 0.85, 1, 1, 1, 1.2, 1.4)
+_NETWORK_INPUT_SIZE = 256  # the side of a crop after the zoom
+# Thresholds on the thinnest class's width, in pixels.
+_ZOOM_IN_BELOW_WIDTH, _ZOOM_OUT_ABOVE_WIDTH, _STRIDE_2_BELOW_WIDTH = 4, 24, 24
+_MAX_WEIGHT_RATIO = 3  # the rarest class's loss weight divided by the commonest's
+_DOMINANT_FRACTION = 0.75  # a class dominates if it has more of the labelled pixels than this
+_DENSE_LABEL_FRACTION = 0.75  # labels are sparse if they cover less of the area than this
+SMALL_DATASET_PIXELS = 20_000_000  # a dataset is small if it has fewer labelled pixels than this
+_SCALES = (0.6, 0.7, 0.85, 1, 1, 1, 1.2, 1.4)  # for random rescaling; 1 is repeated to make it likelier
 
 
 def _describe_thinnest_class(fingerprint: Fingerprint) -> tuple[float, str]:
@@ -26,33 +28,33 @@ def _describe_thinnest_class(fingerprint: Fingerprint) -> tuple[float, str]:
 
 def choose_zoom(fingerprint: Fingerprint) -> Commented:
     """Choose the factor by which the encoder resizes the image."""
-    width, fact = _describe_thinnest_class(fingerprint)
-    if width < _THIN:
-        return Commented(2, f'{fact} The encoder would lose it, so the image is enlarged.')
-    if width > _BROAD and fingerprint.scene_side >= 2 * _NETWORK_CROP:
-        return Commented(0.5, f'{fact} Halving the image loses nothing, and a crop covers four times the area.')
-    return Commented(1, f'{fact} The image is used at its own resolution.')
+    width, description = _describe_thinnest_class(fingerprint)
+    if width < _ZOOM_IN_BELOW_WIDTH:
+        return Commented(2, f'{description} The encoder would lose it, so the image is enlarged.')
+    if width > _ZOOM_OUT_ABOVE_WIDTH and fingerprint.scene_side >= 2 * _NETWORK_INPUT_SIZE:
+        return Commented(0.5, f'{description} Halving the image loses nothing, and a crop covers four times the area.')
+    return Commented(1, f'{description} The image is used at its own resolution.')
 
 
 def choose_strides(fingerprint: Fingerprint, zoom: float) -> Commented:
     """Choose the strides of the feature maps that the decoder reads."""
-    if _describe_thinnest_class(fingerprint)[0] * zoom < 2 * _FINE:
+    if _describe_thinnest_class(fingerprint)[0] * zoom < _STRIDE_2_BELOW_WIDTH:
         return Commented((2, 4, 8, 16, 32), 'Thin objects need an output stride of 2.')
     return Commented((4, 8, 16, 32), 'The objects are wide, so an output stride of 4 is enough.')
 
 
 def choose_crop_size(fingerprint: Fingerprint, zoom: float) -> Commented:
     """Choose the side of a training crop, in pixels before the zoom."""
-    step, default = round(32 / zoom), round(_NETWORK_CROP / zoom)
+    step, default = round(32 / zoom), round(_NETWORK_INPUT_SIZE / zoom)
     if fingerprint.scene_side >= default:
-        return Commented(default, f"The network sees {_NETWORK_CROP} px, after the backbone's zoom.")
+        return Commented(default, f"The network sees {_NETWORK_INPUT_SIZE} px, after the backbone's zoom.")
     side = max(fingerprint.scene_side // step, 2) * step
     reason = f'The scenes are about {fingerprint.scene_side} px across, so a larger crop would be padding.'
     return Commented(side, reason)
 
 
 def is_rgb_photo(fingerprint: Fingerprint) -> bool:
-    """Return whether the imagery is 8-bit RGB, like that on which the encoder was pretrained."""
+    """Return whether the imagery is 8-bit RGB, like the encoder's pretraining data."""
     return (
         fingerprint.manifest.dtype == 'uint8'
         and len(fingerprint.manifest.bands) == 3
@@ -70,18 +72,21 @@ def choose_frozen_stride(fingerprint: Fingerprint, is_cpu: bool) -> Commented:
 
 
 def choose_class_chances(fingerprint: Fingerprint) -> Commented:
-    """Choose the fraction of the crops that target each class."""
+    """Choose, for each class, the fraction of the crops that are placed on one of its pixels."""
     fractions, commonest = fingerprint.class_fractions, int(fingerprint.class_fractions.argmax())
     weights = fractions**0.25
     if fractions[commonest] > _DOMINANT_FRACTION and np.count_nonzero(fractions) > 1:
         weights[commonest], targeted_fraction = 0, 0.7
         name = quote(fingerprint.manifest.classes[commonest])
-        reason = f'{fractions[commonest]:.0%} of the labelled pixels are {name}, so most crops target other classes.'
+        reason = f'{fractions[commonest]:.0%} of the labelled pixels are {name}, so most crops contain other classes.'
     else:
-        targeted_fraction, reason = 0.4, 'Some crops target a class, which oversamples the rare classes.'
-    if fingerprint.labelled_pixels < fingerprint.scene_pixels * _DOMINANT_FRACTION:
+        targeted_fraction, reason = (
+            0.4,
+            'The fraction of the crops placed on each class. This oversamples rare classes.',
+        )
+    if fingerprint.labelled_pixels < fingerprint.scene_pixels * _DENSE_LABEL_FRACTION:
         weights, targeted_fraction = fractions**0.5, 1
-        reason = 'Much of the area is unlabelled, so every crop targets a class. Rare classes are oversampled.'
+        reason = 'Much of the area is unlabelled, so every crop is placed on labels. Rare classes are oversampled.'
     return Commented([round(float(chance), 3) for chance in targeted_fraction * weights / weights.sum()], reason)
 
 
@@ -95,11 +100,11 @@ def choose_loss_balance(fingerprint: Fingerprint) -> Commented:
 
 
 def choose_classifier_init(fingerprint: Fingerprint) -> dict[str, Any]:
-    """Return the settings that give a head a class prior, or none if no class dominates."""
+    """Return the settings that give a head a class prior, or {} if no class dominates."""
     if fingerprint.class_fractions.max() <= _DOMINANT_FRACTION:
         return {}
     prior = {'type': 'ClassPrior', 'shares': [round(float(fraction), 3) for fraction in fingerprint.class_fractions]}
-    reason = 'One class dominates. Starting the bias at the class frequencies lets the features learn the others.'
+    reason = 'One class dominates. Starting the bias at the class frequencies helps the model learn the rest.'
     return {'init_cfg': Commented(prior, reason)}
 
 
@@ -108,7 +113,7 @@ def _choose_jitter(fingerprint: Fingerprint) -> Commented:
     is_photo = fingerprint.manifest.dtype == 'uint8' and len(bands) in (3, 4) and find_rgb_bands(bands).count(None) < 2
     if is_photo:
         amounts = 0.2, 0.2, 0.8, 0.15
-        reason = "A photo's colours depend on the camera and the day, more than its brightness does."
+        reason = "A photo's colours vary with the camera and the day, so they are jittered strongly."
     elif len(bands) == 1:
         amounts = 0.3, 0.3, 0, 0
         reason = 'With one band, the model should rely on shape and texture, not on brightness.'
@@ -130,7 +135,7 @@ def _window_cfg(fingerprint: Fingerprint, crop_size: Commented | int) -> dict[st
 
 
 def make_precise_bn_pipeline(fingerprint: Fingerprint, crop_size: int) -> list[Any]:
-    """Return the training pipeline without the augmentations that change pixel values."""
+    """Return the training pipeline without the augmentations that jitter or resample pixels."""
     return [strip_comments(_window_cfg(fingerprint, crop_size)), {'type': 'RandomSymmetry'}, {'type': 'PackSegInputs'}]
 
 

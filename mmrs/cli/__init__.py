@@ -32,7 +32,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _silence_dependencies() -> None:
-    warnings.simplefilter('ignore', append=True)  # last, so that a filter that the caller has set still holds
+    warnings.simplefilter('ignore', append=True)  # appended, so that the caller's own filters take priority
     os.environ.setdefault('PYTHONWARNINGS', 'ignore')  # for spawned loader workers
     os.environ.setdefault('TORCH_CPP_LOG_LEVEL', 'ERROR')
     for name in ('matplotlib', 'rasterio', 'torch'):
@@ -41,19 +41,19 @@ def _silence_dependencies() -> None:
 
 def _set_torch_defaults() -> None:
     """Set the environment variables that torch reads on import, unless the user has set them."""
-    # Huge pages spare a CPU most of the page faults of torch's large, short-lived tensors.
+    # Transparent huge pages avoid most page faults from allocating large, short-lived CPU tensors.
     os.environ.setdefault('THP_MEM_ALLOC_ENABLE', '1')
-    # On Apple's GPUs, an op that an older torch lacks runs on the CPU.
+    # On Apple's GPUs, fall back to the CPU for ops that torch does not implement.
     os.environ.setdefault('PYTORCH_ENABLE_MPS_FALLBACK', '1')
 
 
 def _unwrap_message(error: Exception) -> str:
-    """Return our own message, without the text that registries and dataloader workers put before it."""
+    """Return the error's original message, without the prefix that registries and dataloader workers add."""
     return str(error).rpartition(f'{InputError.__name__}: ')[2].strip()
 
 
 def _describe_out_of_memory(error: BaseException) -> str:
-    """Shorten torch's paragraph to its first two sentences, which name the device and the amount."""
+    """Shorten torch's out-of-memory message to its first two sentences, which name the device and the amount."""
     summary = '. '.join(first_line(error).split('. ')[:2])
     return f'Out of memory ({summary}).'
 

@@ -10,11 +10,11 @@ from .arguments import add_encoder, add_overwrite
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        'network', help='sudnet, stunet, scsm, egunet or ssdt; add _nano for the size that trains on a CPU'
+        'network', help='sudnet, stunet, scsm, egunet or ssdt; add _nano for a size small enough to train on a CPU'
     )
     parser.add_argument('data_dir', type=Path, help='a folder that `mmrs prepare` wrote')
     parser.add_argument('--out', type=Path, required=True, help='the .py file to write')
-    add_encoder(parser, "the paper's own")
+    add_encoder(parser, "the paper's backbone")
     add_overwrite(parser)
 
 

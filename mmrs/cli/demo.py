@@ -19,10 +19,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _run_command(*words: object) -> None:
+def _run_command(*argv: object) -> None:
     from . import build_parser
 
-    arguments = [str(word) for word in words]
+    arguments = [str(argument) for argument in argv]
     print(f'\n$ mmrs {shlex.join(arguments)}', flush=True)
     args = build_parser().parse_args(arguments)
     if args.run(args):
@@ -35,8 +35,8 @@ def run(args: argparse.Namespace) -> None:
     out, download = args.out, args.out / 'synthetic_potsdam.zip'
     if not download.is_file():
         if out.exists() and any(not path.name.startswith('.') for path in out.iterdir()):
-            raise InputError(f'{out} holds other files. Give the demo a new folder with --out.')
-        print(f'Drawing a synthetic town, in the layout of the Potsdam download: {download}')
+            raise InputError(f'{out} is not empty. Give the demo a new folder with --out.')
+        print(f'Generating a synthetic town in the format of the Potsdam dataset: {download}')
         write_synthetic_potsdam(download)
     folder_flags = ('--data-root', out / 'data', '--work-dir', out)
     checkpoint, scene = out / f'iter_{args.iterations}.pth', out / 'data/img_dir/val/2_13.tif'
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
     _run_command('test', _CONFIG, checkpoint, *folder_flags, '--show-dir', out / 'pictures')
     _run_command('predict', checkpoint, scene, '--out', out / 'map.tif', '--preview', '--overwrite')
     print(
-        f'\nAll of this was synthetic. Have a look at:\n'
+        f'\nThe demo is finished. Its results, on synthetic data, are in:\n'
         f'  {out / "pictures/2_13.preview.png"}  the image, labels and prediction\n'
         f'  {out / "report.html"}  the scores\n'
         f'  {out / "map.tif"}  the predicted GeoTIFF, and map.preview.png beside it'

@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         '--window',
         type=positive_int,
-        help="the side of the sliding window in pixels, which is fixed in an ONNX file (default: the model's)",
+        help="the sliding window's size in pixels; an ONNX file accepts no other (default: the model's)",
     )
     add_overwrite(parser)
 

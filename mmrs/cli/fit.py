@@ -14,24 +14,24 @@ from .prepare import add_folder_arguments
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('data', nargs='?', type=Path, help='a prepared dataset, in place of --images and --labels')
-    parser.add_argument('--out', type=Path, required=True, help='the folder for model.pth, the plan and the report')
+    parser.add_argument('--out', type=Path, required=True, help='the folder for the model, its settings and scores')
     parser.add_argument(
         '--minutes', type=float, default=10, help='the time budget, preparing and scoring included (default: 10)'
     )
     parser.add_argument(
-        '--network', help='use the neck and head of this network, such as scsm_nano (see `mmrs config --help`)'
+        '--network', help='use the decoder of sudnet, stunet, scsm, egunet or ssdt; add _nano for its small size'
     )
     add_encoder(parser, 'tf_efficientnet_lite0')
-    add_compute(parser, 'the fastest that the device has')
+    add_compute(parser, 'the fastest that the device supports')
     add_overwrite(parser)
     add_folder_arguments(parser, required=False)
     parser.set_defaults(
-        memory_advice='Lower batch_size in config.py in the --out folder, and repeat the command without --overwrite.'
+        memory_advice="Lower batch_size in the --out folder's config.py, and repeat the command without --overwrite."
     )
 
 
-def _collect_sources(args: argparse.Namespace) -> dict[str, Any]:
-    """Return the flags of ``prepare folder`` that differ from their defaults."""
+def _collect_folder_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the ``FolderOptions`` that differ from their defaults, except ``out`` and ``seed``."""
     from ..prepare.options import FolderOptions
 
     given = {}
@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
     names = ('minutes', 'network', 'encoder', 'weights', 'device', 'precision', 'seed', 'overwrite')
     settings = {name: getattr(args, name) for name in names}
     try:
-        model = fit(args.data, args.out, started=started, **settings, **_collect_sources(args))
+        model = fit(args.data, args.out, started=started, **settings, **_collect_folder_options(args))
     except Interrupted:
         print('To resume, repeat the `mmrs fit` command without --overwrite.', flush=True)
         raise

@@ -1,4 +1,4 @@
-"""The five networks as backbones, necks and decode heads in mmseg's registries."""
+"""SUD-Net, ST-UNet, SCSM, EGUNet and SSDT, as backbones, necks and decode heads in mmseg's registries."""
 
 from .backbones import CSWinTransformer, SSDTBackbone, STUNetEncoder, SUDEncoder, SwinEncoder, TimmEncoder
 from .data_preprocessor import ScenePreProcessor

@@ -14,7 +14,7 @@ from ..common.errors import InputError, plural
 
 @MODELS.register_module()
 class ScenePreProcessor(SegDataPreProcessor):
-    """mmseg's ``SegDataPreProcessor`` for any number of bands. On the onedl stack, that takes only one or three.
+    """mmseg's ``SegDataPreProcessor`` for any number of bands. OneDL's fork of it accepts only one or three.
 
     Args:
         mean: The mean of each band.
@@ -28,6 +28,7 @@ class ScenePreProcessor(SegDataPreProcessor):
                 f'The data preprocessor has {plural(len(mean), "mean")} and {plural(len(std), "std")}. '
                 'Give one of each per band.'
             )
+        # One band passes the base class's check; the full statistics replace it below.
         super().__init__(mean=mean[:1], std=std[:1], **kwargs)
         self.mean, self.std = (torch.tensor(values, dtype=torch.float32).view(-1, 1, 1) for values in (mean, std))
 

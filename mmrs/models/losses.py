@@ -1,4 +1,4 @@
-"""Losses to which ignored pixels add nothing, in value or in gradient."""
+"""Losses that exclude ignored pixels from both the value and the gradient."""
 
 from collections.abc import Sequence
 
@@ -26,29 +26,29 @@ class _MaskedLoss(nn.Module):
         self.register_buffer('class_weight', weights, persistent=False)
 
     def get_class_weights(self, logits: Tensor) -> Tensor:
-        classes = logits.shape[1]
-        if classes < 2:
-            raise InputError(f'{type(self).__name__} needs a logit for each class. Leave out_channels unset.')
+        num_classes = logits.shape[1]
+        if num_classes < 2:
+            raise InputError(f"{type(self).__name__} needs a logit for each class. Remove the head's out_channels.")
         if self.class_weight is None:
-            return logits.new_ones(classes)
-        if len(self.class_weight) != classes:
+            return logits.new_ones(num_classes)
+        if len(self.class_weight) != num_classes:
             values = plural(len(self.class_weight), 'value')
-            raise InputError(f'class_weight has {values} for {classes} classes. Give one per class.')
+            raise InputError(f'class_weight has {values} for {num_classes} classes. Give one per class.')
         return self.class_weight.to(logits)
 
 
 @MODELS.register_module()
 class MaskedCrossEntropyLoss(_MaskedLoss):
-    """Cross-entropy, as the class-weighted mean over the labelled pixels. It is zero where there are none.
+    """Cross-entropy, as the class-weighted mean over the labelled pixels. It is zero if there are none.
 
-    mmseg's divides by all pixels, and fails on class weights together with ignored pixels.
+    mmseg's ``CrossEntropyLoss`` divides by all pixels, and fails on class weights with ignored pixels.
 
     Args:
         class_weight: A weight for each class. None weights them equally.
-        loss_weight: The factor on this loss in the total.
+        loss_weight: The weight of this loss in the total.
         loss_name: The name in the logs. mmseg only optimises losses whose names contain 'loss'.
         balance: Also weights each class by ``(its fraction of the batch + 0.01) ** -balance``. At 0 all pixels
-            count alike, and at 1 all classes nearly do. The 0.01 keeps a few stray pixels from dominating a batch.
+            count equally; at 1 all classes count almost equally. The 0.01 keeps a few stray pixels from dominating.
     """
 
     def __init__(
@@ -68,7 +68,7 @@ class MaskedCrossEntropyLoss(_MaskedLoss):
         labelled = labels != ignore_index
         classes, weights = labels * labelled, self.get_class_weights(logits)
         if self.balance:
-            # bincount would wait for the device.
+            # bincount would synchronise with the device.
             counts = labels.new_zeros(len(weights)).scatter_add_(0, classes.flatten(), labelled.flatten().long())
             weights = weights * (counts / counts.sum().clamp(min=1) + 0.01) ** -self.balance
         pixel_weights = weights[classes] * labelled
@@ -83,12 +83,12 @@ class SoftmaxDiceLoss(_MaskedLoss):
     """Dice loss on softmax probabilities, averaged over the classes.
 
     A class's loss is ``1 - (2 sum(p t) + s) / (sum(p^2) + sum(t^2) + s)``, with sums over the batch's labelled pixels.
-    mmseg's pools the classes and counts ignored pixels.
+    mmseg's ``DiceLoss`` pools the classes and counts ignored pixels.
 
     Args:
         smooth: The ``s`` above, which keeps the ratio defined for an absent class.
         class_weight: A weight for each class. None weights them equally.
-        loss_weight: The factor on this loss in the total.
+        loss_weight: The weight of this loss in the total.
         loss_name: The name in the logs. mmseg only optimises losses whose names contain 'loss'.
     """
 

@@ -7,7 +7,7 @@ from torch import nn
 
 from ..common.errors import require_choice
 from ..common.limits import TTA_SCALES
-from .layers.basic import Config
+from .layers.basic import ConfigType
 
 __all__ = ['SceneTTAModel']
 
@@ -19,10 +19,10 @@ class SceneTTAModel(nn.Module):
     Args:
         module: The config of the segmentor.
         scales: The factors by which each window is resized.
-        symmetries: 'none'; 'flips' for the image and its three mirrorings; 'all' for the square's eight.
+        symmetries: 'none'; 'flips' for the image and its three mirrorings; 'all' for the eight flips and rotations.
     """
 
-    def __init__(self, module: Config, scales: Sequence[float] = TTA_SCALES, symmetries: str = 'flips') -> None:
+    def __init__(self, module: ConfigType, scales: Sequence[float] = TTA_SCALES, symmetries: str = 'flips') -> None:
         super().__init__()
         require_choice('symmetries', symmetries, ('none', 'flips', 'all'))
         self.module = MODELS.build(module)

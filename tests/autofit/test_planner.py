@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mmengine.config import Config
 
-from mmrs.autofit import regularization, rules
+from mmrs.autofit import planner, regularization, rules
 from mmrs.autofit.config_writer import Commented, format_config, quote, strip_comments
 from mmrs.autofit.encoders import compute_normalisation, find_rgb_bands
 from mmrs.autofit.fingerprint import Fingerprint, extract_fingerprint
@@ -64,14 +64,17 @@ def test_widths_are_measured_from_the_labels(cli, tmp_path):
         'prepare', 'folder', '--images', files[0], '--labels', files[1], '--val-fraction', 0, '--out', tmp_path / 'data'
     )
     fingerprint = extract_fingerprint(tmp_path / 'data')
-    assert fingerprint.class_widths[1:].tolist() == [3, 20] and (
-        fingerprint.thinnest_class,
-        fingerprint.scene_side,
-    ) == (1, 300)
+    assert fingerprint.class_widths[1:].tolist() == [3, 20]
+    assert (fingerprint.thinnest_class, fingerprint.scene_side) == (1, 300)
+
+
+@pytest.mark.parametrize(('size', 'text'), [(512, '0.5 KiB'), (5 * 2**19, '2.5 MiB'), (2**40, '1024.0 GiB')])
+def test_memory_is_given_in_a_unit_that_suits_its_size(size, text):
+    assert planner._format_bytes(size) == text
 
 
 def make_fingerprint(pixels, widths, side=1000):
-    manifest = Manifest('folder', [str(number) for number in range(len(pixels))], [], ['R', 'G', 'B'])
+    manifest = Manifest('folder', [str(index) for index in range(len(pixels))], [], ['R', 'G', 'B'])
     return Fingerprint(manifest, np.array(pixels), np.array(widths, float), side, sum(pixels))
 
 
@@ -82,20 +85,15 @@ def make_fingerprint(pixels, widths, side=1000):
 def test_zoom_stride_and_crop_follow_the_objects_and_the_scenes(width, side, expected):
     fingerprint = make_fingerprint([900, 100], [200, width], side)
     zoom = rules.choose_zoom(fingerprint).value
-    assert (
-        zoom,
-        rules.choose_strides(fingerprint, zoom).value[0],
-        rules.choose_crop_size(fingerprint, zoom).value,
-    ) == expected
+    finest_stride = rules.choose_strides(fingerprint, zoom).value[0]
+    assert (zoom, finest_stride, rules.choose_crop_size(fingerprint, zoom).value) == expected
 
 
 @given(st.lists(st.integers(0, 10**9), min_size=1, max_size=20).filter(any))
 def test_chances_and_balance_are_valid_for_any_class_fractions(pixels):
     fingerprint = make_fingerprint(pixels, [10] * len(pixels))
-    chances, balance = (
-        np.array(rules.choose_class_chances(fingerprint).value),
-        rules.choose_loss_balance(fingerprint).value,
-    )
+    chances = np.array(rules.choose_class_chances(fingerprint).value)
+    balance = rules.choose_loss_balance(fingerprint).value
     assert 0 < chances.sum() < 1.02 and not chances[np.array(pixels) == 0].any()
     weights = (fingerprint.class_fractions[fingerprint.class_fractions > 0] + 0.01) ** -balance
     assert weights.max() / weights.min() < 3.1
@@ -121,7 +119,7 @@ def test_regularising_lowers_the_encoders_lr_only_on_photos(bands, encoder_lr):
 
 
 @pytest.mark.parametrize('network', [*PAPER_CONFIGS, *(f'{name}_nano' for name in NANO_CONFIGS)])
-def test_an_encoder_goes_under_each_papers_neck_and_head(cli, tiny, tmp_path, network):
+def test_a_timm_encoder_connects_to_each_papers_neck_and_head(cli, tiny, tmp_path, network):
     pytest.importorskip('timm')
     cli('config', network, tiny.data, '--encoder', 'test_efficientnet', '--out', tmp_path / 'config.py')
     settings = load_config(tmp_path / 'config.py').model

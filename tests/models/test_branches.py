@@ -1,4 +1,4 @@
-"""At initialisation, no branch is drowned by what it is added to or concatenated with."""
+"""At initialisation, no branch is negligible beside the features that it is added to or concatenated with."""
 
 from functools import partial
 
@@ -12,38 +12,38 @@ from mmrs.models.layers.basic import Linear
 
 from ..helpers import nano
 
-# Sums whose own designs start them at or near the identity.
+# Residual sums that start at or near the identity by design, as (module, op).
 STARTS_NEAR_IDENTITY = {
     ('PAM', 'addcmul'),  # SUD-Net's eq. 8 starts its gain at zero
     ('BasicBlock', 'add_'),  # mmseg's ResNet starts each block's last norm at zero
     ('Bottleneck', 'add_'),
-    ('SwinBlock', 'add'),  # Swin and CSWin draw their weights with a deviation of 0.02
+    ('SwinBlock', 'add'),  # Swin and CSWin draw their weights with a std of 0.02
     ('CSWinBlock', 'add'),
-    ('SwinUNet', 'add'),  # as ViT does its learned positions
+    ('SwinUNet', 'add'),  # the position embedding starts small, as in ViT
 }
-# Drawing all its 184 M weights takes long. The widths stay, and its feature maps leave through the same norms.
-QUICKER = {PAPER_CONFIGS['ssdt']: ['model.backbone.swin.depths=[1,1,1,1]', 'model.backbone.dcnn.depth=50']}
+# Initialising SSDT's 184 M weights is slow. Fewer blocks keep the same channels and output norms.
+FASTER_OVERRIDES = {PAPER_CONFIGS['ssdt']: ['model.backbone.swin.depths=[1,1,1,1]', 'model.backbone.dcnn.depth=50']}
 
 
 def rms(x):
     return float(x.detach().square().mean().sqrt())
 
 
-class Fusions(TorchFunctionMode):
-    """For each module's sums and concatenations of feature maps, the weakest part's RMS over the result's."""
+class FusionRecorder(TorchFunctionMode):
+    """A recorder of the weakest input's RMS divided by the result's, for each sum or concatenation of features."""
 
     def __init__(self, model):
         super().__init__()
-        self.inside, self.fractions = [], {}
+        self.module_stack, self.fractions = [], {}
         for module in model.modules():
             module.register_forward_pre_hook(partial(self.enter, type(module).__name__))
             module.register_forward_hook(self.leave)
 
     def enter(self, name, *_):
-        self.inside.append(name)
+        self.module_stack.append(name)
 
     def leave(self, *_):
-        self.inside.pop()
+        self.module_stack.pop()
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name, parts = getattr(function, '__name__', ''), ()
@@ -57,7 +57,7 @@ class Fusions(TorchFunctionMode):
         weakest = min(map(rms, parts)) if is_fusion else None
         result = function(*args, **(kwargs or {}))
         if is_fusion:
-            key = self.inside[-1], name
+            key = self.module_stack[-1], name
             self.fractions[key] = min(self.fractions.get(key, 1), weakest / rms(result))
         return result
 
@@ -66,14 +66,14 @@ def measure_branch_fractions(model):
     for module in model.train().modules():
         if hasattr(module, 'drop_prob'):
             module.drop_prob = 0
-    with Fusions(model) as fusions:
+    with FusionRecorder(model) as fusions:
         model.decode_head(model.extract_feat(torch.randn(2, 3, 64, 64)))
     return {key: fraction for key, fraction in fusions.fractions.items() if key not in STARTS_NEAR_IDENTITY}
 
 
 @pytest.mark.parametrize('name', [*PAPER_CONFIGS.values(), *NANO_CONFIGS.values()])
-def test_no_branch_gives_under_a_twentieth(name):
-    config = load_config(name, QUICKER.get(name, ()))
+def test_every_branch_has_at_least_a_twentieth_of_the_rms(name):
+    config = load_config(name, FASTER_OVERRIDES.get(name, ()))
     drop_pretrained(config)
     model = build_model(config.model)
     model.init_weights()
@@ -82,7 +82,7 @@ def test_no_branch_gives_under_a_twentieth(name):
     assert {key: fraction for key, fraction in fractions.items() if fraction < 1 / 20} == {}
 
 
-def test_ssdts_first_initialisation_would_fail_that():
+def test_ssdts_attention_would_be_negligible_with_the_default_initialisation():
     model = nano('ssdt')
     for attention in model.neck.attentions:
         Linear.reset_parameters(attention.query)
@@ -90,8 +90,8 @@ def test_ssdts_first_initialisation_would_fail_that():
 
 
 @pytest.mark.parametrize(('stream', 'channels'), [(96, 256), (16, 32)])
-def test_ssdts_three_views_start_level(stream, channels):
-    """S is X spread over seven times the channels: their RMS differ by the root of 7, their energies not at all."""
+def test_ssdts_three_views_start_at_similar_scales(stream, channels):
+    """S spreads X over 7 times the channels, so its RMS is lower by sqrt(7) and its energy is the same."""
     neck = build_model({'type': 'SSDTNeck', 'in_channels': [stream, 64], 'channels': channels, 'rates': [1]})
     z, x, s = neck([torch.randn(2, stream, 16, 16), torch.randn(2, 64, 16, 16)])
     assert 1 / 2 < rms(z) / rms(x) < 2 and 1 / 2 < rms(z) / rms(s) < 2
@@ -99,11 +99,11 @@ def test_ssdts_three_views_start_level(stream, channels):
     assert max(energies) / min(energies) < 2
 
 
-@pytest.mark.parametrize(('is_reversed', 'partners'), [(True, [3, 2, 1, 0]), (False, [0, 1, 2, 3])])
-def test_which_resnet_stage_each_level_of_sudnet_meets(is_reversed, partners):
+@pytest.mark.parametrize(('is_reversed', 'resnet_stages'), [(True, [3, 2, 1, 0]), (False, [0, 1, 2, 3])])
+def test_sudnet_pairs_each_swin_stage_with_a_resnet_stage(is_reversed, resnet_stages):
     encoder, input_sizes = nano('sudnet', f'model.backbone.reversed_pairing={is_reversed}').backbone, []
     for reshape in encoder.reshapes:
         reshape.register_forward_pre_hook(lambda _, inputs: input_sizes.append(inputs[0].shape[-1]))
     feats = encoder(torch.randn(2, 3, 64, 64))
-    assert input_sizes == [16 // 2**stage for stage in partners]
+    assert input_sizes == [16 // 2**stage for stage in resnet_stages]
     assert [x.shape[1:] for x in feats] == [(16, 16, 16), (32, 8, 8), (64, 4, 4), (128, 2, 2)]

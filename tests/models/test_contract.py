@@ -1,4 +1,4 @@
-"""What every network promises, in every ablation."""
+"""Properties that every network must have, in every ablation."""
 
 import copy
 import io
@@ -58,7 +58,7 @@ ABLATIONS = {
 }
 
 
-def logits_of(model, images):
+def predict_logits(model, images):
     with torch.no_grad():
         return model.eval().encode_decode(images, [{'img_shape': images.shape[2:]}])
 
@@ -74,20 +74,20 @@ def backward(model, images):
 def test_takes_any_size_and_band_count(variant, bands):
     model = nano(*variant, f'model.backbone.in_channels={bands}')
     for size in ((64, 96), (67, 45), (33, 130), (5, 3)):
-        logits = logits_of(model, torch.randn(1, bands, *size))
+        logits = predict_logits(model, torch.randn(1, bands, *size))
         assert logits.shape == (1, 5, *size) and logits.isfinite().all()
 
 
 @pytest.mark.parametrize(
-    ('network', 'switches'), [(name, switches) for name in NETWORKS for switches in ('', *ABLATIONS[name])]
+    ('network', 'overrides'), [(name, overrides) for name in NETWORKS for overrides in ('', *ABLATIONS[name])]
 )
-def test_every_parameter_gets_a_gradient(network, switches):
-    model = randomised(nano(network, *(f'model.{switch}' for switch in switches.split())))
+def test_every_parameter_gets_a_gradient(network, overrides):
+    model = randomised(nano(network, *(f'model.{override}' for override in overrides.split())))
     backward(model, torch.randn(2, 3, 67, 72))
     assert [
         name for name, value in model.named_parameters() if value.grad is None or not value.grad.isfinite().all()
     ] == []
-    # A bias may be cancelled by the norm or softmax behind it, but no matrix may be idle.
+    # A bias may be cancelled by the norm or softmax after it, but no weight matrix may have a zero gradient.
     assert [name for name, value in model.named_parameters() if value.ndim > 1 and not value.grad.any()] == []
 
 
@@ -98,7 +98,7 @@ def test_trains_on_a_batch_of_one(network):
 
 @pytest.mark.parametrize(('network', 'part'), [('sudnet', 'resnet'), ('ssdt', 'dcnn')])
 def test_a_very_narrow_resnet_trains(network, part):
-    """Unguarded, oneDNN aborts the process here."""
+    """Without guard_narrow_shortcuts, oneDNN aborts the process here."""
     resnet = getattr(nano(network, f'model.backbone.{part}.base_channels=8').backbone, part)
     for _ in range(4):
         resnet(torch.randn(2, 3, 256, 256).contiguous(memory_format=torch.channels_last))[-1].square().sum().backward()
@@ -109,8 +109,8 @@ def test_a_very_narrow_resnet_trains(network, part):
 def test_is_finite_under_bf16(network):
     model, images = randomised(nano(network)), torch.randn(2, 3, 64, 72)
     with torch.autocast('cpu', torch.bfloat16):
-        assert logits_of(model, images).isfinite().all()
-        assert logits_of(fuse_for_inference(copy.deepcopy(model)), images).isfinite().all()
+        assert predict_logits(model, images).isfinite().all()
+        assert predict_logits(fuse_for_inference(copy.deepcopy(model)), images).isfinite().all()
     with torch.autocast('cpu', torch.bfloat16):
         loss, _ = model.parse_losses(model.train()(images, samples(2, 64, 72), mode='loss'))
     loss.backward()
@@ -120,31 +120,31 @@ def test_is_finite_under_bf16(network):
 @pytest.mark.parametrize('variant', VARIANTS, ids=' '.join)
 def test_predicts_the_same_after_saving_fusing_and_batching(variant):
     model, images, file = randomised(nano(*variant)), torch.randn(3, 3, 70, 90), io.BytesIO()
-    expected = logits_of(calibrated(model, images), images)
+    expected = predict_logits(calibrated(model, images), images)
     tolerance = {'atol': 1e-4 * expected.abs().max().item(), 'rtol': 0}
-    torch.testing.assert_close(logits_of(model, images[1:2]), expected[1:2], **tolerance)
+    torch.testing.assert_close(predict_logits(model, images[1:2]), expected[1:2], **tolerance)
 
     torch.save(model.state_dict(), file)
     file.seek(0)
     loaded = nano(*variant)
     loaded.load_state_dict(torch.load(file, weights_only=True))
-    assert torch.equal(logits_of(loaded, images), expected)
+    assert torch.equal(predict_logits(loaded, images), expected)
 
     fused = fuse_for_inference(loaded)
     assert not any(isinstance(module, torch.nn.BatchNorm2d) for module in fused.modules())
-    torch.testing.assert_close(logits_of(fused, images), expected, **tolerance)
+    torch.testing.assert_close(predict_logits(fused, images), expected, **tolerance)
 
 
 @each_network
-def test_activation_checkpointing_keeps_less_and_changes_nothing(network):
+def test_activation_checkpointing_saves_fewer_tensors_and_changes_no_result(network):
     plain = randomised(nano(network))
-    recomputed, images, kept = copy.deepcopy(plain), torch.randn(2, 3, 64, 64), []
+    recomputed, images, saved_numel = copy.deepcopy(plain), torch.randn(2, 3, 64, 64), []
     checkpoint_activations(recomputed)
     for model in (plain, recomputed):
         torch.manual_seed(1)
-        kept.append([])
-        with torch.autograd.graph.saved_tensors_hooks(lambda x: kept[-1].append(x.numel()) or x, lambda x: x):
+        saved_numel.append([])
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: saved_numel[-1].append(x.numel()) or x, lambda x: x):
             backward(model, images)
-    assert sum(kept[1]) < 0.8 * sum(kept[0])
+    assert sum(saved_numel[1]) < 0.8 * sum(saved_numel[0])
     torch.testing.assert_close(recomputed.state_dict(), plain.state_dict())
     torch.testing.assert_close(*([value.grad for value in model.parameters()] for model in (recomputed, plain)))

@@ -9,21 +9,21 @@ from mmrs.models import MaskedCrossEntropyLoss, SoftmaxDiceLoss
 WEIGHTS = [0.5, 2.0, 1.0]
 
 
-def batch(ignored_fraction):
+def random_batch(ignored_fraction):
     labels = torch.randint(3, (2, 5, 6)).masked_fill(torch.rand(2, 5, 6) < ignored_fraction, 255)
     return torch.randn(2, 3, 5, 6, requires_grad=True), labels
 
 
 @given(ignored_fraction=st.floats(0, 0.7))
 def test_cross_entropy_equals_torchs_with_class_weights(ignored_fraction):
-    logits, labels = batch(ignored_fraction)
+    logits, labels = random_batch(ignored_fraction)
     expected = F.cross_entropy(logits, labels, torch.tensor(WEIGHTS), ignore_index=255)
     torch.testing.assert_close(MaskedCrossEntropyLoss(WEIGHTS, loss_weight=0.4)(logits, labels), 0.4 * expected)
 
 
 @given(ignored_fraction=st.floats(0, 0.7), balance=st.floats(0.1, 1))
 def test_balance_weights_classes_by_their_rarity_in_the_batch(ignored_fraction, balance):
-    logits, labels = batch(ignored_fraction)
+    logits, labels = random_batch(ignored_fraction)
     fractions = [(labels[labels != 255] == class_index).float().mean() for class_index in range(3)]
     weights = torch.tensor(
         [weight / (fraction + 0.01) ** balance for weight, fraction in zip(WEIGHTS, fractions, strict=True)]
@@ -35,10 +35,10 @@ def test_balance_weights_classes_by_their_rarity_in_the_batch(ignored_fraction, 
 
 @given(ignored_fraction=st.floats(0, 0.7))
 def test_dice_is_the_mean_over_classes_on_the_labelled_pixels(ignored_fraction):
-    logits, labels = batch(ignored_fraction)
-    kept, losses = labels != 255, []
+    logits, labels = random_batch(ignored_fraction)
+    labelled, losses = labels != 255, []
     for class_index in range(3):
-        p, t = logits.softmax(1)[:, class_index][kept], (labels[kept] == class_index).float()
+        p, t = logits.softmax(1)[:, class_index][labelled], (labels[labelled] == class_index).float()
         losses.append(1 - (2 * (p * t).sum() + 1e-5) / ((p * p).sum() + (t * t).sum() + 1e-5))
     torch.testing.assert_close(SoftmaxDiceLoss()(logits, labels), sum(losses) / 3)
 
@@ -47,7 +47,7 @@ def test_dice_is_the_mean_over_classes_on_the_labelled_pixels(ignored_fraction):
 @pytest.mark.parametrize('class_weight', [None, WEIGHTS])
 @pytest.mark.parametrize('ignored_fraction', [0.4, 1.1])
 def test_ignored_pixels_get_no_gradient(loss, class_weight, ignored_fraction):
-    logits, labels = batch(ignored_fraction)
+    logits, labels = random_batch(ignored_fraction)
     value = loss(class_weight=class_weight)(logits, labels)
     value.backward()
     assert torch.equal(logits.grad.abs().sum(1) == 0, labels == 255)

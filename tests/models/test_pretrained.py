@@ -1,4 +1,4 @@
-"""Random weights from the real libraries: converted, ours must give their outputs."""
+"""Loading pretrained weights. Given another library's random weights, our backbones must reproduce its outputs."""
 
 import functools
 import http.server
@@ -22,18 +22,19 @@ DEPTHS, HEADS = (2, 2, 2, 2), (1, 2, 4, 8)
 SWIN = {'embed_dims': 16, 'depths': DEPTHS, 'num_heads': HEADS}
 
 
-def library(name):
+def import_or_skip(name):
     pytest.importorskip('torchvision')
     return pytest.importorskip(name)
 
 
+# Each source returns a model, a function that runs it to its last feature map, and one that returns its checkpoint.
 def timm_swin():
-    model = library('timm.models').SwinTransformer(embed_dim=16, depths=DEPTHS, num_heads=HEADS)
+    model = import_or_skip('timm.models').SwinTransformer(embed_dim=16, depths=DEPTHS, num_heads=HEADS)
     return model, lambda x: model.forward_features(x).permute(0, 3, 1, 2), model.state_dict
 
 
 def official_swin():
-    """timm's own converter reads the official layout, and so vouches for this one."""
+    """timm's weights renamed to the official layout. timm's own converter checks the renaming."""
     model, run, _ = timm_swin()
 
     def official():
@@ -44,7 +45,8 @@ def official_swin():
             for name, value in model.state_dict().items()
         }
         assert_same_weights(
-            library('timm.models.swin_transformer').checkpoint_filter_fn({'model': weights}, model), model.state_dict()
+            import_or_skip('timm.models.swin_transformer').checkpoint_filter_fn({'model': weights}, model),
+            model.state_dict(),
         )
         return {'model': weights}
 
@@ -52,39 +54,39 @@ def official_swin():
 
 
 def torchvision_swin():
-    model = library('torchvision.models').SwinTransformer([4, 4], 16, list(DEPTHS), list(HEADS), [7, 7])
+    model = import_or_skip('torchvision.models').SwinTransformer([4, 4], 16, list(DEPTHS), list(HEADS), [7, 7])
     return model, lambda x: model.norm(model.features(x)).permute(0, 3, 1, 2), model.state_dict
 
 
 def mmpretrain_swin():
-    model = library('mmpretrain.models').SwinTransformer(arch=SWIN)
+    model = import_or_skip('mmpretrain.models').SwinTransformer(arch=SWIN)
     return model, lambda x: model(x)[-1], lambda: {'state_dict': model.state_dict(prefix='backbone.')}
 
 
 def mmseg_swin():
     model = SwinTransformer(**SWIN)
-    for stage in model.stages[-1:]:  # mmseg alone shifts a feature map that is a single window
+    for stage in model.stages[-1:]:  # only mmseg shifts a feature map that is a single window
         stage.blocks[1].attn.shift_size = 0
     return model, lambda x: model(x)[-1], model.state_dict
 
 
 def timm_resnet(name):
-    model = library('timm').create_model(name)
+    model = import_or_skip('timm').create_model(name)
     return model, model.forward_features, model.state_dict
 
 
 def torchvision_resnet():
-    model = library('torchvision.models').resnet18()
+    model = import_or_skip('torchvision.models').resnet18()
     return model, torch.nn.Sequential(*list(model.children())[:-2]), model.state_dict
 
 
 def mmpretrain_resnet(name):
-    model = getattr(library('mmpretrain.models'), name)(depth=18)
+    model = getattr(import_or_skip('mmpretrain.models'), name)(depth=18)
     return model, lambda x: model(x)[-1], lambda: {'state_dict': model.state_dict(prefix='module.backbone.')}
 
 
 @pytest.mark.parametrize(
-    ('foreign', 'ours'),
+    ('make_source', 'make_model'),
     [
         *(
             (source, lambda: SwinEncoder(**SWIN))
@@ -98,10 +100,10 @@ def mmpretrain_resnet(name):
     ],
 )
 @torch.no_grad()
-def test_converted_weights_give_the_sources_outputs(tmp_path, foreign, ours):
-    (source, run, content), model, image = foreign(), ours(), torch.randn(1, 3, 224, 224)
+def test_converted_weights_give_the_sources_outputs(tmp_path, make_source, make_model):
+    (source, run, make_checkpoint), model, image = make_source(), make_model(), torch.randn(1, 3, 224, 224)
     randomised(source).eval()
-    torch.save(content(), tmp_path / 'weights.pth')
+    torch.save(make_checkpoint(), tmp_path / 'weights.pth')
     assert load_pretrained(model, tmp_path / 'weights.pth') > 0.999
     model.eval()
     expected = run(image)
@@ -155,7 +157,7 @@ def test_other_bands_windows_and_patches_load(swin_file):
 def test_too_small_a_fraction_is_an_error_and_loads_nothing(swin_file):
     model = SwinEncoder(**{**SWIN, 'embed_dims': 24})
     before = {name: value.clone() for name, value in model.state_dict().items()}
-    with pytest.raises(InputError, match=r'swin.safetensors fills only 0\.\d% of SwinEncoder.*--from-scratch'):
+    with pytest.raises(InputError, match=r'swin.safetensors covers only 0\.\d% of .* SwinEncoder.*--from-scratch'):
         load_pretrained(model, swin_file)
     assert_same_weights(model.state_dict(), before)
 
@@ -185,7 +187,7 @@ def test_a_failed_download_names_the_remedies(tmp_path, monkeypatch):
         load_pretrained(SwinEncoder(**SWIN), f'http://127.0.0.1:{free_port()}/swin.pth')
 
 
-def test_another_mirror_serves_when_one_is_down(swin_file, tmp_path, monkeypatch):
+def test_another_mirror_is_used_when_one_is_down(swin_file, tmp_path, monkeypatch):
     monkeypatch.setenv('TORCH_HOME', str(tmp_path / 'cache'))
     monkeypatch.setenv('no_proxy', '127.0.0.1')
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
@@ -198,6 +200,6 @@ def test_another_mirror_serves_when_one_is_down(swin_file, tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize('name', ['resnet50_v1c', 'resnet101_v1c', 'msra/hrnetv2_w32'])
-def test_the_stacks_table_has_our_weights_on_a_mirror(monkeypatch, name):
+def test_mmengines_model_zoo_has_our_weights_on_a_mirror(monkeypatch, name):
     monkeypatch.setattr(download, '_download', download._mirror_urls)
     assert len(download.fetch_weights(f'open-mmlab://{name}')) == 2

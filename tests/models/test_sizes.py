@@ -1,5 +1,6 @@
-"""The paper-size configs against the papers' counts. They run on the meta device, which has no values:
-that also shows that no forward pass reads one back from its device, or makes a tensor on the wrong one.
+"""The paper-size configs against the papers' parameter and MAC counts.
+
+They run on the meta device, so a forward pass also fails if it reads a value back or makes a tensor on another device.
 """
 
 import pytest

@@ -16,7 +16,7 @@ from ..helpers import randomised
 
 timm = pytest.importorskip('timm')
 LITE = 'tf_efficientnet_lite0'
-KINDS = ('test_efficientnet', 'test_resnet', 'test_convnext', 'test_vit', 'swin_tiny_patch4_window7_224')
+ARCHITECTURES = ('test_efficientnet', 'test_resnet', 'test_convnext', 'test_vit', 'swin_tiny_patch4_window7_224')
 
 
 def pretrained(source):
@@ -32,7 +32,7 @@ def segmentor(**backbone):
     }
 
 
-def test_the_real_weights_arrive_and_survive_init_weights():
+def test_the_pretrained_weights_are_loaded_and_survive_init_weights():
     model = build_model(segmentor(name=LITE, init_cfg=pretrained(LITE)))
     model.init_weights()
     stored, ours = torch.load(find_packaged_weights(LITE), weights_only=True), model.backbone.network.state_dict()
@@ -45,8 +45,8 @@ def test_the_real_weights_arrive_and_survive_init_weights():
         torch.testing.assert_close(model.backbone.network.eval()(image), expected, atol=1e-3, rtol=1e-3)
 
 
-@pytest.mark.parametrize('name', KINDS)
-def test_any_kind_takes_a_file_and_any_bands_and_gives_the_pyramid(tmp_path, name):
+@pytest.mark.parametrize('name', ARCHITECTURES)
+def test_each_architecture_loads_a_file_for_any_bands_and_returns_every_stride(tmp_path, name):
     weights = randomised(timm.create_model(name)).state_dict()
     torch.save(weights, tmp_path / 'weights.pth')
     encoder = TimmEncoder(
@@ -101,9 +101,8 @@ def test_stochastic_depth_applies_only_in_training_and_only_if_requested():
 def test_colours_without_a_band_are_not_lost():
     weight = torch.randn(4, 3, 3, 3)
     torch.testing.assert_close(assign_rgb_filters(weight, 1, [None] * 3), weight.sum(1, keepdim=True))
-    torch.testing.assert_close(
-        assign_rgb_filters(weight, 3, [1, 2, None]), weight[:, [2, 0, 1]]
-    )  # infrared, red, green
+    infrared_red_green = assign_rgb_filters(weight, 3, [1, 2, None])
+    torch.testing.assert_close(infrared_red_green, weight[:, [2, 0, 1]])
     torch.testing.assert_close(assign_rgb_filters(weight, 2, [None] * 3).sum(1), weight.sum(1))
 
 
@@ -114,7 +113,7 @@ def test_a_checkpoint_may_name_only_a_built_in_architecture(name):
 
 
 @pytest.mark.filterwarnings('error')
-def test_a_checkpoints_model_of_two_classes_is_built_without_advice_on_training():
+def test_a_checkpoints_two_class_model_is_built_without_mmsegs_warning():
     with pytest.warns(UserWarning) as advice:
         build_model(segmentor(name='test_resnet'))
     assert any('binary segmentation' in str(each.message) for each in advice)
@@ -124,5 +123,5 @@ def test_a_checkpoints_model_of_two_classes_is_built_without_advice_on_training(
 def test_weights_of_another_network_are_refused(tmp_path):
     torch.save(timm.create_model('test_resnet').state_dict(), tmp_path / 'other.pth')
     for name in ('test_efficientnet', 'test_vit'):
-        with pytest.raises(InputError, match=r'other.pth (fills only|does not fit).*--encoder'):
+        with pytest.raises(InputError, match=r"other.pth (covers only|does not match).*set the backbone's name"):
             TimmEncoder(name, init_cfg=pretrained(tmp_path / 'other.pth')).init_weights()

@@ -44,7 +44,7 @@ def test_patch_expanding_spreads_each_token_over_its_own_square():
 
 
 def stripe_by_stripe(query, key, value, branch, stripe):
-    """Vertical stripes of (H, W, C) tokens, one head at a time."""
+    """Compute attention in vertical stripes of (H, W, C) tokens, one stripe and one head at a time."""
     width = query.shape[1]
     before = -width % stripe // 2
     query, key, value = (F.pad(x, (0, 0, before, -width % stripe - before)) for x in (query, key, value))

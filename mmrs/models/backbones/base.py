@@ -4,9 +4,9 @@ from mmengine.model import BaseModule
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ..layers.basic import Config, guard_narrow_shortcuts, to_feats
+from ..layers.basic import ConfigType, guard_narrow_shortcuts, to_feats
 from ..layers.wiring import check_bands
-from ..pretrained.loading import with_conversion
+from ..pretrained.loading import convert_pretrained_cfg
 
 
 class StagedTransformer(BaseModule):
@@ -34,9 +34,9 @@ class StagedTransformer(BaseModule):
         return tuple(outputs)
 
 
-def build_resnet(defaults: Config, settings: Config) -> tuple[nn.Module, list[int]]:
-    """Build mmseg's ResNet, and return it with the widths of its feature maps."""
+def build_resnet(defaults: ConfigType, settings: ConfigType) -> tuple[nn.Module, list[int]]:
+    """Build mmseg's ResNet, and return it with the channel count of each output."""
     config = {**defaults, **settings}
-    resnet = MODELS.build({**config, 'init_cfg': with_conversion(config.get('init_cfg'))})
+    resnet = MODELS.build({**config, 'init_cfg': convert_pretrained_cfg(config.get('init_cfg'))})
     guard_narrow_shortcuts(resnet)
     return resnet, [resnet.base_channels * resnet.block.expansion * 2**stage for stage in resnet.out_indices]

@@ -1,5 +1,6 @@
-"""SSDT's two branches (Zheng et al., 2024): SPE with the first stage of SDT, and the DCNN."""
+"""SSDT's backbone (Zheng et al., 2024): Swin-UNets (the paper's SPE and first stage of SDT) and a dilated ResNet."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,24 +9,24 @@ from mmengine.model import BaseModule, ModuleList
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ..layers.basic import BN, Config, Linear, channels_last, resize, to_feats, to_tokens
+from ..layers.basic import BN, ConfigType, Linear, channels_last, resize, to_feats, to_tokens
 from ..layers.swin import PatchExpanding
 from ..layers.wiring import check_bands
-from ..pretrained.loading import require_whole_checkpoint
+from ..pretrained.loading import check_dual_encoder_init_cfg
 from .base import build_resnet
 from .swin import SwinEncoder
 
 
 class SwinUNet(SwinEncoder):
-    """A Swin-UNet on patches with a learned position (eq. 1). It returns one feature map, with a pixel per patch."""
+    """A Swin-UNet with a learned position embedding (eq. 1). It returns one feature map, at stride ``patch_size``."""
 
-    # ImageNet has no counterpart for these, so they do not count in the fraction that was loaded.
+    # Prefixes of the parameters that ImageNet weights lack. load_pretrained leaves them out of the loaded fraction.
     not_pretrained = ('position', 'expands', 'skip_joins', 'decoder')
 
     def __init__(self, patch_size: int, image_size: int, **settings: Any) -> None:
         deepest = len(settings.get('depths', range(4))) - 1
         super().__init__(**{'window_size': 8, 'patch_size': patch_size, 'out_indices': (deepest,), **settings})
-        grid = -(-image_size // patch_size)
+        grid = math.ceil(image_size / patch_size)
         self.position = nn.Parameter(nn.init.trunc_normal_(torch.empty(1, self.widths[0], grid, grid), std=0.02))
         self.expands = nn.ModuleList(PatchExpanding(2 * width, width) for width in self.widths[:-1])
         self.skip_joins = nn.ModuleList(Linear(2 * width, width) for width in self.widths[:-1])
@@ -55,10 +56,10 @@ class SSDTBackbone(BaseModule):
     Args:
         in_channels: The number of bands.
         patch_sizes: The patch size of each Swin-UNet, which is also the stride of its output.
-        image_size: The size at which positions are learned; they are interpolated for others.
+        image_size: The image size of the learned position embedding, which is interpolated for other sizes.
         swin: Arguments of :class:`SwinEncoder`, for each Swin-UNet; the default is Swin-T with windows of 8.
         dcnn: Arguments of mmseg's ResNet; the default is ResNetV1c-101 at stride 16.
-        with_dcnn: False leaves the DCNN out, as in the paper's baseline.
+        with_dcnn: If False, leave the DCNN out, as in the paper's baseline.
         norm_cfg: The config of the DCNN's norm layers.
         init_cfg: Loads a trained model's whole backbone, with ``prefix='backbone.'``. ImageNet weights go in the
             ``init_cfg`` of ``swin`` and ``dcnn``.
@@ -69,13 +70,13 @@ class SSDTBackbone(BaseModule):
         in_channels: int = 3,
         patch_sizes: Sequence[int] = (4, 8, 16),
         image_size: int = 256,
-        swin: Config | None = None,
-        dcnn: Config | None = None,
+        swin: ConfigType | None = None,
+        dcnn: ConfigType | None = None,
         with_dcnn: bool = True,
-        norm_cfg: Config = BN,
-        init_cfg: Config | None = None,
+        norm_cfg: ConfigType = BN,
+        init_cfg: ConfigType | None = None,
     ) -> None:
-        super().__init__(require_whole_checkpoint(init_cfg, 'swin', 'dcnn'))
+        super().__init__(check_dual_encoder_init_cfg(init_cfg, 'swin', 'dcnn'))
         self.in_channels = in_channels
         settings = {'in_channels': in_channels, **(swin or {})}
         self.streams = ModuleList(SwinUNet(patch_size, image_size, **settings) for patch_size in patch_sizes)

@@ -8,17 +8,21 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ...common.errors import require_choice
-from ..layers.basic import BN, Config, channels_last, guard_narrow_shortcuts
+from ..layers.basic import BN, ConfigType, channels_last, guard_narrow_shortcuts
 from ..layers.stunet import FCM, RAM, SIM, AddFusion, StandardisedBottleneck, StandardisedConv2d, resnet_norm
 from ..layers.wiring import check_bands, require_length
-from ..pretrained.loading import require_whole_checkpoint
+from ..pretrained.loading import check_dual_encoder_init_cfg
 from .swin import SwinEncoder
 
 
 class AuxiliarySwin(SwinEncoder):
-    """Swin with overlapping patches, a SIM across each pair of blocks and FCM between the stages."""
+    """ST-UNet's Swin encoder, which has overlapping patches.
 
-    def __init__(self, with_sim: bool, with_fcm: bool, norm_cfg: Config, **settings: Any) -> None:
+    Each stage has one spatial interaction module (SIM), which runs parallel to each pair of its blocks. Feature
+    compression modules (FCM) downsample between the stages.
+    """
+
+    def __init__(self, with_sim: bool, with_fcm: bool, norm_cfg: ConfigType, **settings: Any) -> None:
         super().__init__(**{'window_size': 8, 'patch_kernel': 8, 'output_norms': False, **settings})
         self.sims = nn.ModuleList(SIM(width, norm_cfg) for width in self.widths if with_sim)
         if with_fcm:
@@ -40,18 +44,19 @@ class AuxiliarySwin(SwinEncoder):
 class STUNetEncoder(BaseModule):
     """ST-UNet's backbone: a half-width ResNet-50 into whose stages a Swin encoder is fused.
 
-    It returns five feature maps: the stem (``base_channels`` at 1/2) and four stages (4 to 32 times that, at 1/4
-    to 1/32).
+    It returns five feature maps, at strides 2, 4, 8, 16 and 32, with 1, 4, 8, 16 and 32 times ``base_channels``.
 
     Args:
         in_channels: The number of bands.
-        base_channels: The width of the ResNet's stem.
+        base_channels: The channels of the ResNet's stem.
         depths: The number of blocks in each of the ResNet's four stages.
         swin: Arguments of :class:`SwinEncoder`; the default is Swin-T with windows of 8.
-        fusion: 'ram'; 'add_each' (Add-ES); 'add_last' (Add-LS); or None for the plain UNet encoder.
-        with_sim: Add a spatial interaction module (SIM) across each pair of Swin blocks.
+        fusion: How Swin's features join the ResNet's: 'ram' (relational aggregation at each stage), 'add_each'
+            (addition at each stage, the paper's Add-ES), 'add_last' (at the last only, Add-LS), or None for no Swin.
+        with_sim: Add a spatial interaction module (SIM) parallel to each pair of Swin blocks.
         with_fcm: Downsample by the feature compression module (FCM), in place of Swin's patch merging.
-        norm_groups: Groups of the ResNet's GroupNorm. None takes BatchNorm, which keeps each image's brightness.
+        norm_groups: The number of groups in the ResNet's GroupNorm. Pass None for BatchNorm, which does not normalise
+            away each image's overall brightness.
         deform_backend: 'auto', 'mmcv' or 'torch': the implementation of the deformable convolutions.
         norm_cfg: The config of the norm layers in SIM, FCM and the fusions.
         init_cfg: Loads a trained model's whole backbone, with ``prefix='backbone.'``. ImageNet weights go in the
@@ -63,16 +68,16 @@ class STUNetEncoder(BaseModule):
         in_channels: int = 3,
         base_channels: int = 32,
         depths: Sequence[int] = (3, 4, 6, 3),
-        swin: Config | None = None,
+        swin: ConfigType | None = None,
         fusion: str | None = 'ram',
         with_sim: bool = True,
         with_fcm: bool = True,
         norm_groups: int | None = 32,
         deform_backend: str = 'auto',
-        norm_cfg: Config = BN,
-        init_cfg: Config | None = None,
+        norm_cfg: ConfigType = BN,
+        init_cfg: ConfigType | None = None,
     ) -> None:
-        super().__init__(require_whole_checkpoint(init_cfg, 'swin'))
+        super().__init__(check_dual_encoder_init_cfg(init_cfg, 'swin'))
         require_choice('fusion', fusion, ('ram', 'add_each', 'add_last', None))
         require_length(self, 'depths', depths, 4, 'one per stage')
         self.in_channels = in_channels
@@ -84,8 +89,8 @@ class STUNetEncoder(BaseModule):
         widths = [base_channels, *(4 * base_channels * 2**stage for stage in range(4))]
         for stage, depth in enumerate(depths):
             in_width, width = widths[stage : stage + 2]
-            first = StandardisedBottleneck(in_width, width // 4, 2 if stage else 1, norm_groups, projects=True)
-            rest = (StandardisedBottleneck(width, width // 4, 1, norm_groups, projects=False) for _ in range(depth - 1))
+            first = StandardisedBottleneck(in_width, width // 4, 2 if stage else 1, norm_groups, with_downsample=True)
+            rest = (StandardisedBottleneck(width, width // 4, 1, norm_groups) for _ in range(depth - 1))
             self.stages.append(nn.Sequential(first, *rest))
 
         self.fused_stages = {None: (), 'add_last': (3,)}.get(fusion, (0, 1, 2, 3))
@@ -94,11 +99,11 @@ class STUNetEncoder(BaseModule):
             settings = {'in_channels': in_channels, 'out_indices': self.fused_stages, **(swin or {})}
             self.swin = AuxiliarySwin(with_sim, with_fcm, norm_cfg, **settings)
         for stage in self.fused_stages:
-            sizes = widths[stage + 1], self.swin.widths[stage]
+            channels = widths[stage + 1], self.swin.widths[stage]
             self.fusions[str(stage)] = (
-                RAM(*sizes, norm_cfg, deform_backend) if fusion == 'ram' else AddFusion(*sizes, norm_cfg)
+                RAM(*channels, norm_cfg, deform_backend) if fusion == 'ram' else AddFusion(*channels, norm_cfg)
             )
-        guard_narrow_shortcuts(self)
+        guard_narrow_shortcuts(self)  # works around a oneDNN crash
 
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         check_bands(self, image, self.in_channels)

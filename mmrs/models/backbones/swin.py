@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from mmseg.registry import MODELS
 from torch import nn
 
-from ..layers.basic import Config
+from ..layers.basic import ConfigType
 from ..layers.swin import PatchEmbedding, PatchMerging, drop_path_rates, swin_blocks
 from ..layers.wiring import require_length
-from ..pretrained.loading import with_conversion
+from ..pretrained.loading import convert_pretrained_cfg
 from .base import StagedTransformer
 
 
@@ -20,12 +20,12 @@ class SwinEncoder(StagedTransformer):
 
     Args:
         in_channels: The number of bands.
-        embed_dims: The width of the first stage.
+        embed_dims: The channels of the first stage.
         depths: The number of blocks in each stage.
         num_heads: The number of attention heads in each stage.
         window_size: The side of an attention window, in tokens.
         patch_size: The stride of the patch embedding.
-        patch_kernel: The kernel size of the patch embedding. Above ``patch_size``, the default, patches overlap.
+        patch_kernel: The patch embedding's kernel size. The default is ``patch_size``; with more, patches overlap.
         drop_path_rate: The stochastic depth rate of the last block. It rises linearly from 0.
         out_indices: The stages whose feature maps are returned.
         output_norms: Apply a LayerNorm to each output.
@@ -46,14 +46,14 @@ class SwinEncoder(StagedTransformer):
         drop_path_rate: float = 0.1,
         out_indices: Sequence[int] = (0, 1, 2, 3),
         output_norms: bool = True,
-        init_cfg: Config | None = None,
+        init_cfg: ConfigType | None = None,
     ) -> None:
-        super().__init__(with_conversion(init_cfg))
+        super().__init__(convert_pretrained_cfg(init_cfg))
         require_length(self, 'num_heads', num_heads, len(depths), 'one per stage')
         self.in_channels, self.out_indices = in_channels, tuple(out_indices)
         self.num_heads, self.window_size = tuple(num_heads), window_size
         self.drop_paths = drop_path_rates(drop_path_rate, depths)
-        # Stages past the last output would get no gradient.
+        # Stages after the last output are not built, since they would get no gradient.
         self.widths = [embed_dims * 2**stage for stage in range(max(out_indices) + 1)]
         self.patch_embed = PatchEmbedding(in_channels, embed_dims, patch_size, patch_kernel)
         self.stages = nn.ModuleList(self.make_blocks(stage) for stage in range(len(self.widths)))

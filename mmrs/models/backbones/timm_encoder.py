@@ -11,42 +11,42 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ...common.errors import InputError
-from ..layers.basic import Config, cbr, channels_last, fit_upsampled, resize, spatial_size, to_feats
-from ..layers.timm_networks import create_features, replace_timm_layers, require_architecture
+from ..layers.basic import ConfigType, channels_last, conv_block, crop_or_resize, resize, spatial_size, to_feats
+from ..layers.timm_networks import create_feature_extractor, replace_timm_layers, require_architecture
 from ..layers.wiring import check_bands, require_length
 from ..pretrained.convert import assign_rgb_filters
 from ..pretrained.timm_weights import load_pretrained_state
 
-_MIN_WIDTH = 16
+_MIN_CHANNELS = 16
 
 
 def _build_adapter(width: int, out_width: int, scale_factor: int) -> nn.Module:
     if scale_factor > 1:
         layer = nn.ConvTranspose2d(width, out_width, scale_factor, scale_factor, bias=False)
         return nn.Sequential(layer, nn.BatchNorm2d(out_width), nn.ReLU(inplace=True))
-    return nn.Identity() if width == out_width else cbr(width, out_width, 1, act=None)
+    return nn.Identity() if width == out_width else conv_block(width, out_width, 1, act=None)
 
 
 @MODELS.register_module()
 class TimmEncoder(BaseModule):
     """A timm network as a backbone that returns a feature map for each of ``strides``, finest first.
 
-    A stride that the network lacks is made from its nearest feature map. A plain ViT has one stride only, so its
+    A stride that the network lacks is resampled from the nearest one. A plain ViT has one stride only, so its
     feature maps come from evenly spaced blocks, and the finer ones are enlarged by transposed convolutions.
 
     Args:
         name: One of timm's built-in architectures, such as 'resnet18'.
         in_channels: The number of bands.
         rgb_bands: The indices of red, green and blue among the bands, from 0, with None for one that is missing.
-            They keep their pretrained filters. By default, the first three bands get those.
+            These bands get the pretrained filters. By default, the first three bands do.
         strides: The strides of the outputs.
-        out_channels: The width to which each output is projected. By default they keep their own. Either way, the
-            attribute ``out_channels`` lists them.
-        zoom: The factor by which the image is resized first. ``strides`` count the resized pixels.
-        image_size: The side of a training crop, for which a transformer's positions are made. For the few networks
-            that take one size only, every image is resized to that.
+        out_channels: The channels to which each output is projected. By default the network's own are kept, except
+            for a plain ViT, whose finer outputs get fewer. The attribute ``out_channels`` lists the result.
+        zoom: The factor by which the image is resized first. ``strides`` are relative to the resized image.
+        image_size: The side of a training crop, for which a transformer's position embedding is built. A few
+            networks accept only their pretraining size; every image is then resized to that size.
         frozen_stride: Freeze the weights and statistics of the layers up to this stride. Their feature maps are the
-            largest, so this saves much of a step. It does nothing to a plain ViT.
+            largest, so this speeds up training considerably. It has no effect on a plain ViT.
         init_cfg: ``dict(type='Pretrained', checkpoint=...)``, with a file, a URL, or timm's name for the weights,
             such as 'resnet18' or 'resnet18.a1_in1k'.
         drop_path_rate: The stochastic depth rate of the last residual block; earlier ones get less.
@@ -65,7 +65,7 @@ class TimmEncoder(BaseModule):
         zoom: float = 1,
         image_size: int = 256,
         frozen_stride: int = 0,
-        init_cfg: Config | None = None,
+        init_cfg: ConfigType | None = None,
         drop_path_rate: float = 0,
     ) -> None:
         super().__init__(init_cfg)
@@ -76,33 +76,33 @@ class TimmEncoder(BaseModule):
         self.name, self.in_channels, self.rgb_bands, self.strides = name, in_channels, rgb_bands, list(strides)
         self.zoom, self.image_size = zoom, round(image_size * zoom)
         drop_path_cfg = {'drop_path_rate': drop_path_rate} if drop_path_rate else {}  # not every network has the option
-        network, self.fixed_size = create_features(name, in_channels, self.image_size, **drop_path_cfg)
+        network, self.fixed_size = create_feature_extractor(name, in_channels, self.image_size, **drop_path_cfg)
         self.network = replace_timm_layers(network)
 
         reductions, self.widths = self.network.feature_info.reduction(), self.network.feature_info.channels()
         self.is_plain_vit = len(set(reductions)) == 1 and hasattr(self.network, 'out_indices')
         has_patch_embed = any(hasattr(module, 'strict_img_size') for module in self.network.modules())
-        self.patch = reductions[0] if has_patch_embed or self.is_plain_vit else 1  # the input must be a multiple of it
+        self.size_divisor = reductions[0] if has_patch_embed or self.is_plain_vit else 1
         if self.is_plain_vit:
             self._select_evenly_spaced_blocks()
             reductions = reductions[:1] * len(strides)
-            default_widths = [max(self.widths[0] * stride // max(strides), _MIN_WIDTH) for stride in strides]
+            default_widths = [max(self.widths[0] * stride // max(strides), _MIN_CHANNELS) for stride in strides]
         else:
-            self.sources = [_find_nearest_stride(reductions, stride) for stride in strides]
-            default_widths = [self.widths[source] for source in self.sources]
+            self.feat_indices = [_find_nearest_stride(reductions, stride) for stride in strides]
+            default_widths = [self.widths[index] for index in self.feat_indices]
         self.out_channels = list(out_channels or default_widths)
         require_length(self, 'out_channels', self.out_channels, len(strides), 'one for each of strides')
         self.adapters = nn.ModuleList(
-            _build_adapter(self.widths[source], out_width, round(reductions[source] / stride))
-            for source, out_width, stride in zip(self.sources, self.out_channels, strides, strict=True)
+            _build_adapter(self.widths[index], out_width, round(reductions[index] / stride))
+            for index, out_width, stride in zip(self.feat_indices, self.out_channels, strides, strict=True)
         )
-        self._frozen = self._list_layers_up_to(frozen_stride)
-        for path in self._frozen:
+        self._frozen_paths = self._list_layers_up_to(frozen_stride)
+        for path in self._frozen_paths:
             for weight in self.network.get_submodule(path).parameters(recurse=False):
                 weight.requires_grad_(False)
 
     def _list_layers_up_to(self, stride: int) -> list[str]:
-        """Return the paths of the modules, in order, to the end of the stage that has this stride."""
+        """Return the paths of all modules up to the end of the last stage whose stride is at most ``stride``."""
         ends = [info['module'] for info in self.network.feature_info.get_dicts() if info['reduction'] <= stride]
         if not ends or self.is_plain_vit:
             return []
@@ -114,35 +114,38 @@ class TimmEncoder(BaseModule):
 
     def train(self, mode: bool = True) -> 'TimmEncoder':
         super().train(mode)
-        for path in self._frozen:
-            self.network.get_submodule(path).training = False  # eval() would reach its later children too
+        for path in self._frozen_paths:
+            self.network.get_submodule(path).training = False  # eval() would recurse into unfrozen children
         return self
 
     def _select_evenly_spaced_blocks(self) -> None:
         depth, count = len(self.network.feature_info.info), len(self.strides)
         blocks = [math.ceil(depth * (level + 1) / count) - 1 for level in range(count)]
         self.network.out_indices = sorted(set(blocks))
-        self.sources = [self.network.out_indices.index(block) for block in blocks]
+        self.feat_indices = [self.network.out_indices.index(block) for block in blocks]
         self.widths = self.widths[:1] * count
 
     def init_weights(self) -> None:
-        """Load the pretrained weights. mmengine's version would let timm's modules initialise themselves again."""
+        """Load the pretrained weights. mmengine's version would make timm's modules reinitialise themselves."""
         source = (self.init_cfg or {}).get('checkpoint')
         if not source or self.is_init:
             return
         weights = load_pretrained_state(self.name, str(source), self.image_size)
-        first = next(f'{name}.weight' for name, part in self.network.named_modules() if isinstance(part, nn.Conv2d))
+        first_conv = next(
+            f'{name}.weight' for name, part in self.network.named_modules() if isinstance(part, nn.Conv2d)
+        )
         for name, target in self.network.state_dict().items():
-            if name == first or weights[name].shape != target.shape:
+            if name == first_conv or weights[name].shape != target.shape:
                 weights[name] = assign_rgb_filters(weights[name], self.in_channels, self.rgb_bands)
         self.network.load_state_dict(weights)
         self.is_init = True
-        print_log(f'TimmEncoder: {self.name} loaded from {source}', 'current')
+        print_log(f'Loaded the pretrained encoder weights {source}', 'current')
 
     def _input_size(self, size: Sequence[int]) -> tuple[int, int]:
         if self.fixed_size:
             return self.fixed_size, self.fixed_size
-        return math.ceil(size[0] / self.patch) * self.patch, math.ceil(size[1] / self.patch) * self.patch
+        height, width = (math.ceil(length / self.size_divisor) * self.size_divisor for length in size)
+        return height, width
 
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         check_bands(self, image, self.in_channels)
@@ -151,12 +154,12 @@ class TimmEncoder(BaseModule):
         if getattr(self.network, 'output_fmt', None) == 'NHWC':
             feats = [to_feats(x) for x in feats]
         outputs = []
-        for source, adapter, stride in zip(self.sources, self.adapters, self.strides, strict=True):
+        for index, adapter, stride in zip(self.feat_indices, self.adapters, self.strides, strict=True):
             size = math.ceil(height / stride), math.ceil(width / stride)
-            outputs.append(fit_upsampled(adapter(channels_last(feats[source])), size))
+            outputs.append(crop_or_resize(adapter(channels_last(feats[index])), size))
         return tuple(outputs)
 
 
 def _find_nearest_stride(reductions: Sequence[int], stride: int) -> int:
-    """Return the index of the feature map whose stride is nearest; of several, the deepest."""
+    """Return the index of the feature map whose stride is nearest. A tie goes to the deepest."""
     return min(reversed(range(len(reductions))), key=lambda index: abs(math.log(reductions[index] / stride)))

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ...common.errors import InputError, plural
 from ...ops.modes import at_least_float32
 from ..layers.basic import BN, channels_last, resize
-from ..layers.wiring import as_widths, check_widths, require_length, select_feats
+from ..layers.wiring import as_channel_list, check_widths, require_length, select_feats
 
 _PRIOR_FLOOR = 0.01  # a class without labels must still get a finite logit
 
@@ -25,8 +25,8 @@ def pixel_accuracy(logits: Tensor, labels: Tensor, ignore_index: int) -> Tensor:
     return 100 * correct.sum() / labelled.sum().clamp(min=1)
 
 
-class DeviceLossHead(BaseDecodeHead):
-    """A head whose loss never synchronises with the device. mmseg's accuracy does so twice per step."""
+class SyncFreeLossHead(BaseDecodeHead):
+    """A head whose loss never synchronises with the device. mmseg's accuracy metric synchronises twice per step."""
 
     def loss_by_feat(self, seg_logits: Tensor, batch_data_samples: list[Any]) -> dict[str, Tensor]:
         labels = torch.cat([sample.gt_sem_seg.data for sample in batch_data_samples])
@@ -45,14 +45,14 @@ class DeviceLossHead(BaseDecodeHead):
 
 
 @MODELS.register_module()
-class SceneFCNHead(DeviceLossHead, FCNHead):
-    """mmseg's ``FCNHead``, with its arguments and weights, for a training step that does not wait for the device."""
+class SceneFCNHead(SyncFreeLossHead, FCNHead):
+    """mmseg's ``FCNHead``, with the same arguments and weights, but a loss that never synchronises with the device."""
 
 
-class MultiLevelHead(DeviceLossHead):
+class MultiLevelHead(SyncFreeLossHead):
     """A head that reads a list of feature maps and checks them against ``in_channels``.
 
-    ``in_index`` defaults to the first feature maps, or to the last one where ``in_channels`` is one number.
+    ``in_index`` defaults to the first feature maps, or to the last one if ``in_channels`` is one number.
     Other arguments are those of mmseg's ``BaseDecodeHead``.
     """
 
@@ -66,8 +66,8 @@ class MultiLevelHead(DeviceLossHead):
         input_transform: str | None = None,
         **kwargs: Any,
     ) -> None:
-        # input_transform is accepted so that a stock head's config can be inherited; it has one meaning here.
-        widths = as_widths(self, in_channels, self.min_levels)
+        # input_transform is ignored. It is accepted so that a config can inherit from one with an mmseg head.
+        widths = as_channel_list(self, in_channels, self.min_levels)
         if in_index is None:
             in_index = -1 if isinstance(in_channels, int) else range(len(widths))
         indices = [in_index] if isinstance(in_index, int) else list(in_index)
@@ -77,7 +77,7 @@ class MultiLevelHead(DeviceLossHead):
             widths, channels, in_index=indices, input_transform='multiple_select', **{**defaults, **kwargs}
         )
 
-    def select(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+    def select_inputs(self, inputs: Sequence[Tensor]) -> list[Tensor]:
         feats = select_feats(self, inputs, self.in_index)
         check_widths(self, feats, self.in_channels)
         return [channels_last(x) for x in feats]
@@ -87,9 +87,9 @@ class MultiLevelHead(DeviceLossHead):
 class ClassPrior:
     """An initialiser that starts a head's classifier at the class frequencies, as RetinaNet does (Lin et al., 2017).
 
-    It goes in the ``init_cfg`` of any decode head. From a bias of zero, the features learn to signal a dominant class.
-    A rare class is then marked only by inactive features, where a ReLU passes no gradient, so its probability stays
-    low.
+    It goes in the ``init_cfg`` of any decode head. With a zero bias, the features learn to signal the dominant
+    class. A rare class is then marked only by inactive features, through which a ReLU passes no gradient, so its
+    probability stays low.
 
     Args:
         shares: Each class's fraction of the labelled pixels.
@@ -105,7 +105,7 @@ class ClassPrior:
         if len(self.shares) != classifier.out_channels or not all(0 <= fraction <= 1 for fraction in self.shares):
             raise InputError(
                 f'ClassPrior has shares={self.shares} for {plural(classifier.out_channels, "class")}. '
-                "Give one from 0 to 1 for each, or leave the head's init_cfg out."
+                "Give each class a fraction from 0 to 1, or remove the head's init_cfg."
             )
         nn.init.normal_(classifier.weight, std=self.std)
         logits = (torch.tensor(self.shares) + _PRIOR_FLOOR).log()

@@ -1,4 +1,4 @@
-"""CCNet's head (Huang et al., 2019), a baseline of two papers. mmseg's own needs mmcv's compiled ops."""
+"""CCNet's head (Huang et al., 2019), a baseline of two papers. mmseg's CCHead needs mmcv's compiled ops."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -29,10 +29,9 @@ class CrissCrossAttention(nn.Module):
         is_itself = rows[:, None, None] == rows  # a pixel is in both its row and its column, and counts once
         weights = torch.cat((column_scores.masked_fill(is_itself, float('-inf')), row_scores), 3).softmax(3)
         column_weights, row_weights = weights.split((height, width), 3)
-        context = torch.einsum('bhwi,bciw->bchw', column_weights, value) + torch.einsum(
-            'bhwj,bchj->bchw', row_weights, value
-        )
-        return x + self.gain * context
+        column_context = torch.einsum('bhwi,bciw->bchw', column_weights, value)
+        row_context = torch.einsum('bhwj,bchj->bchw', row_weights, value)
+        return x + self.gain * (column_context + row_context)
 
 
 @MODELS.register_module()

@@ -9,7 +9,7 @@ from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ...common.errors import InputError
-from ..layers.basic import allow_single_value, cbr, channels_last, project_resized, resize, spatial_size
+from ..layers.basic import allow_single_value, channels_last, conv_block, project_resized, resize, spatial_size
 from ..layers.rewriting import with_portable_pooling
 from ..layers.sudnet import PAM, DynamicAttention
 from .base import MultiLevelHead
@@ -17,17 +17,17 @@ from .base import MultiLevelHead
 
 @MODELS.register_module()
 class DAPHead(MultiLevelHead):
-    """SUD-Net's Dynamic Attention Pyramid Head: PPM, scale-aware and deformable attention, and PAM.
+    """SUD-Net's Dynamic Attention Pyramid Head: pyramid pooling, dynamic attention and position attention.
 
     It returns logits at the size of the finest feature map.
 
     Args:
-        in_channels: The widths of the encoder's feature maps, finest first. Those of :class:`SwinUNetNeck`'s decoder
-            may follow, coarsest first; each is added to the encoder's feature map of its size.
-        channels: The width of every level of the pyramid.
+        in_channels: The channels of the encoder's feature maps, finest first, optionally followed by those of
+            :class:`SwinUNetNeck`'s decoder, coarsest first. Feature maps of the same size are projected and added.
+        channels: The channels of every level of the pyramid.
         num_levels: The number of the encoder's feature maps.
         pool_scales: The output sizes of the pyramid pooling module (PPM) on the deepest level.
-        pam_reduction: The query and key of the position attention module (PAM) have ``channels`` divided by this.
+        pam_reduction: The channel reduction of the query and key in the position attention module (PAM).
         deform_backend: 'auto', 'mmcv' or 'torch': the implementation of the deformable convolutions.
         **kwargs: Arguments of mmseg's ``BaseDecodeHead``, such as ``num_classes``. The defaults here are BatchNorm,
             no dropout and :class:`MaskedCrossEntropyLoss`.
@@ -52,21 +52,21 @@ class DAPHead(MultiLevelHead):
                 f"(the encoder's feature maps) or {2 * num_levels - 1} (with the decoder's). Change one of the two."
             )
         self.num_levels = num_levels
-        *encoder, deepest = self.in_channels[:num_levels]
+        *skip_channels, deepest = self.in_channels[:num_levels]
         norm_cfg = self.norm_cfg
-        self.encoder_transforms = nn.ModuleList(cbr(width, channels, 1, norm_cfg) for width in encoder)
+        self.encoder_transforms = nn.ModuleList(conv_block(width, channels, 1, norm_cfg) for width in skip_channels)
         self.decoder_transforms = nn.ModuleList(
-            cbr(width, channels, 1, norm_cfg) for width in self.in_channels[num_levels:]
+            conv_block(width, channels, 1, norm_cfg) for width in self.in_channels[num_levels:]
         )
         self.ppm = PPM(pool_scales, deepest, channels, self.conv_cfg, norm_cfg, self.act_cfg, self.align_corners)
         with_portable_pooling(self.ppm)
-        self.ppm_bottleneck = cbr(deepest + len(pool_scales) * channels, channels, 3, norm_cfg)
+        self.ppm_bottleneck = conv_block(deepest + len(pool_scales) * channels, channels, 3, norm_cfg)
         self.dynamic_attention = DynamicAttention(channels, deform_backend)
         self.pams = nn.ModuleList(PAM(channels, pam_reduction) for _ in range(num_levels))
-        self.bottleneck = cbr(num_levels * channels, channels, 1, norm_cfg)
+        self.bottleneck = conv_block(num_levels * channels, channels, 1, norm_cfg)
 
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
-        feats = self.select(inputs)
+        feats = self.select_inputs(inputs)
         deepest, decoded = feats[self.num_levels - 1], feats[self.num_levels :]
         pyramid = [transform(x) for transform, x in zip(self.encoder_transforms, feats, strict=False)]
         for step, (transform, x) in enumerate(zip(self.decoder_transforms, decoded, strict=True), 1):

@@ -6,7 +6,7 @@ from typing import Any
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ..layers.basic import cbr, spatial_size, sum_resized
+from ..layers.basic import conv_block, spatial_size, sum_resized
 from .base import MultiLevelHead
 
 
@@ -15,11 +15,11 @@ class ESegHead(MultiLevelHead):
     """EGUNet's efficient segmentation head (ESegH), which classifies the sum of the decoder's resized stages.
 
     Args:
-        in_channels: The widths of the feature maps, finest first.
-        channels: The width at which they are summed.
-        upsample: The size of the sum and the logits, as a multiple of the finest feature map's. 4 is the image's
-            size, and nearest to the paper's cost; 1 is a quarter cheaper overall.
-        with_fusion: False classifies the finest stage alone: the paper's rows without ESegH.
+        in_channels: The channels of the feature maps, finest first.
+        channels: The channels to which they are projected before the sum.
+        upsample: The size of the sum and the logits, as a multiple of the finest feature map's. At stride 4, a value
+            of 4 gives the image's size and is closest to the paper's cost; 1 makes the network about 25% cheaper.
+        with_fusion: If False, classify the finest stage alone, as in the paper's ablation without ESegH.
         **kwargs: Arguments of mmseg's ``BaseDecodeHead``, such as ``num_classes``. The defaults here are BatchNorm,
             no dropout and :class:`MaskedCrossEntropyLoss`.
     """
@@ -30,13 +30,15 @@ class ESegHead(MultiLevelHead):
         super().__init__(in_channels, channels, **kwargs)
         self.upsample, self.with_fusion = upsample, with_fusion
         if with_fusion:
-            self.projections = nn.ModuleList(cbr(width, channels, 1, self.norm_cfg) for width in self.in_channels)
-            self.refine = cbr(channels, channels, 3, self.norm_cfg)
+            self.projections = nn.ModuleList(
+                conv_block(width, channels, 1, self.norm_cfg) for width in self.in_channels
+            )
+            self.refine = conv_block(channels, channels, 3, self.norm_cfg)
         else:
             self.conv_seg = nn.Conv2d(self.in_channels[0], self.out_channels, 1)
 
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
-        feats = self.select(inputs)
+        feats = self.select_inputs(inputs)
         if not self.with_fusion:
             return self.cls_seg(feats[0])
         height, width = spatial_size(feats[0])

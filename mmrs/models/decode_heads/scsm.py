@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ...common.errors import require_choice
 from ...ops.windows import merge_blocks, split_blocks
-from ..layers.basic import Config, cbr, resize, spatial_size
+from ..layers.basic import ConfigType, conv_block, resize, spatial_size
 from ..layers.scsm import SCA, semantic_mask
 from .base import MultiLevelHead
 
@@ -21,15 +21,16 @@ class SCSMHead(MultiLevelHead):
     It returns logits at the size of its first feature map.
 
     Args:
-        in_channels: The width of one feature map, or of several that are resized to the first and concatenated.
-        channels: The width inside the head. Queries, keys and values have half of it.
+        in_channels: The channels of one feature map, or of several that are resized to the first and concatenated.
+        channels: The channels inside the head. Queries, keys and values have half as many.
         block_size: The side of an attention block, a multiple of 7 (Table 4).
         frequencies: The number of DCT frequencies in the gate, up to 32; 0 leaves the gate out (Table 3).
         position: The position encoding: 'rope', 'sinusoidal', 'cpvt' or None (Table 9).
-        identical_angles: RoPE+ rotates by the same base angles along both axes (Table 6).
-        masks: The keys and values: 'local_global' (G+L), 'global' (G+G), or None for the features (Table 8).
+        identical_angles: Use the same base angles along both axes in the rotary position encoding (Table 6).
+        masks: The source of the keys and values (Table 8): 'local_global' (keys from each block's own semantic mask,
+            values from the whole image's), 'global' (both from the whole image's), or None (both from the features).
         fusion_kernel: The kernel size of the convolution that fuses the attention's output with the features.
-        pre_loss_weight: The weight of the loss on the pre-classification that the masks come from (Table 10).
+        pre_loss_weight: The weight of the loss on the pre-classifier, which predicts the masks (Table 10).
         **kwargs: Arguments of mmseg's ``BaseDecodeHead``, such as ``num_classes``. The defaults here are BatchNorm,
             no dropout and :class:`MaskedCrossEntropyLoss`.
     """
@@ -51,16 +52,17 @@ class SCSMHead(MultiLevelHead):
         require_choice('masks', masks, ('local_global', 'global', None))
         self.block_size, self.masks, self.pre_loss_weight = block_size, masks, pre_loss_weight
         half, norm_cfg = channels // 2, self.norm_cfg
-        self.bottleneck = cbr(sum(self.in_channels), channels, 3, norm_cfg)
+        self.bottleneck = conv_block(sum(self.in_channels), channels, 3, norm_cfg)
         if masks:
             self.pre_classifier = nn.Sequential(
-                cbr(channels, half, 1, norm_cfg), nn.Dropout2d(0.1), nn.Conv2d(half, self.out_channels, 1)
+                conv_block(channels, half, 1, norm_cfg), nn.Dropout2d(0.1), nn.Conv2d(half, self.out_channels, 1)
             )
         self.sca = SCA(channels, half, block_size, frequencies, position, identical_angles, norm_cfg)
-        self.fuse = cbr(2 * channels, channels, fusion_kernel, norm_cfg)
+        self.fuse = conv_block(2 * channels, channels, fusion_kernel, norm_cfg)
 
     def _forward_logits(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
-        feats = self.select(inputs)
+        """Return the final logits, and the pre-classifier's logits or None if ``masks`` is None."""
+        feats = self.select_inputs(inputs)
         size = spatial_size(feats[0])
         feats = [resize(x, size, self.align_corners) for x in feats]
         features = self.bottleneck(torch.cat(feats, 1) if len(feats) > 1 else feats[0])
@@ -77,7 +79,7 @@ class SCSMHead(MultiLevelHead):
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
         return self._forward_logits(inputs)[0]
 
-    def loss(self, inputs: Sequence[Tensor], batch_data_samples: list[Any], train_cfg: Config) -> dict[str, Tensor]:
+    def loss(self, inputs: Sequence[Tensor], batch_data_samples: list[Any], train_cfg: ConfigType) -> dict[str, Tensor]:
         logits, pre_logits = self._forward_logits(inputs)
         losses = self.loss_by_feat(logits, batch_data_samples)
         if pre_logits is not None:

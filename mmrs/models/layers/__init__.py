@@ -1,1 +1,1 @@
-"""The papers' modules, from which the backbones, necks and heads are put together. Internal."""
+"""The building blocks of the backbones, necks and heads. Internal."""

@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from ...common.private_torch import BATCH_NORMS
 from ...ops.cpu_kernels import linear
 
-Config = dict[str, Any]
-BN: Config = {'type': 'BN'}
+ConfigType = dict[str, Any]
+BN: ConfigType = {'type': 'BN'}
 
 
 def to_tokens(x: Tensor) -> Tensor:
@@ -36,16 +36,16 @@ def _make_contiguous(conv: nn.Module, inputs: tuple[Tensor]) -> Tensor:
 
 
 def guard_narrow_shortcuts(model: nn.Module) -> None:
-    """Give NCHW input to every strided 1x1 convolution of few channels.
+    """Make the input contiguous for every strided 1x1 convolution that has under 16 input channels.
 
-    With channels-last input, oneDNN corrupts the heap in their backward pass.
+    With channels-last input, oneDNN corrupts the heap in the backward pass of such a convolution.
     """
     for conv in model.modules():
-        if not isinstance(conv, nn.Conv2d) or hasattr(conv, 'takes_plain_layout'):
+        if not isinstance(conv, nn.Conv2d) or hasattr(conv, 'has_nchw_hook'):
             continue
         if conv.kernel_size == (1, 1) and conv.stride != (1, 1) and conv.in_channels < 16:
             conv.register_forward_pre_hook(_make_contiguous)
-            conv.takes_plain_layout = True  # type: ignore[assignment]
+            conv.has_nchw_hook = True  # type: ignore[assignment]
 
 
 def conv_settings(conv: nn.Conv2d) -> dict[str, Any]:
@@ -59,7 +59,7 @@ def spatial_size(x: Tensor) -> tuple[int, int]:
 
 
 class Linear(nn.Linear):
-    """``nn.Linear`` on the fast path, initialised as transformers are."""
+    """``nn.Linear`` with faster CPU inference, and the truncated normal initialisation of vision transformers."""
 
     def reset_parameters(self) -> None:
         nn.init.trunc_normal_(self.weight, std=0.02)
@@ -71,7 +71,7 @@ class Linear(nn.Linear):
 
 
 class GroupNorm(nn.GroupNorm):
-    """``nn.GroupNorm`` that accepts a group with a single value, as a very small image gives."""
+    """``nn.GroupNorm`` that also accepts a group of a single value, which occurs with very small images."""
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.group_norm(x, self.num_groups, self.weight, self.bias, self.eps)
@@ -89,11 +89,11 @@ class MLP(nn.Module):
         return self.fc2(F.gelu(self.fc1(x)))
 
 
-def cbr(
+def conv_block(
     in_channels: int,
     out_channels: int,
     kernel_size: int = 1,
-    norm_cfg: Config | None = BN,
+    norm_cfg: ConfigType | None = BN,
     act: str | None = 'ReLU',
     dilation: int = 1,
     **kwargs: Any,
@@ -106,10 +106,10 @@ def cbr(
     )
 
 
-def with_opposed_halves(layer: nn.Linear | nn.Conv2d) -> nn.Module:
+def init_mirrored_filters(layer: nn.Linear | nn.Conv2d) -> nn.Module:
     """Set the second half of a layer's filters to the negative of the first, and return the layer.
 
-    The few ReLU units of a gate all see much the same pooled input, and could otherwise all start dead.
+    A gate has few ReLU units, and its pooled input hardly varies, so they could otherwise all start dead.
     """
     half = len(layer.weight) // 2
     with torch.no_grad():
@@ -117,16 +117,18 @@ def with_opposed_halves(layer: nn.Linear | nn.Conv2d) -> nn.Module:
     return layer
 
 
-def double_cbr(in_channels: int, out_channels: int, norm_cfg: Config | None) -> nn.Sequential:
-    return nn.Sequential(cbr(in_channels, out_channels, 3, norm_cfg), cbr(out_channels, out_channels, 3, norm_cfg))
+def double_conv(in_channels: int, out_channels: int, norm_cfg: ConfigType | None) -> nn.Sequential:
+    return nn.Sequential(
+        conv_block(in_channels, out_channels, 3, norm_cfg), conv_block(out_channels, out_channels, 3, norm_cfg)
+    )
 
 
 def resize(x: Tensor, size: tuple[int, int], align_corners: bool = False) -> Tensor:
     return x if spatial_size(x) == size else F.interpolate(x, size, mode='bilinear', align_corners=align_corners)
 
 
-def fit_upsampled(x: Tensor, size: tuple[int, int], factor: int = 2) -> Tensor:
-    """Crop or resize a feature map that was upsampled ``factor`` times to ``size``.
+def crop_or_resize(x: Tensor, size: tuple[int, int], factor: int = 2) -> Tensor:
+    """Crop or resize a feature map to ``size``, after it has been upsampled by ``factor``.
 
     Strided layers round odd sizes up, and cropping that margin keeps pixels aligned. Any other
     difference means a backbone with other strides, and is interpolated.
@@ -146,9 +148,10 @@ def pad_to_multiple(x: Tensor, multiple: int) -> Tensor:
 def project_resized(
     feats: Sequence[Tensor], module: ConvModule, size: tuple[int, int], align_corners: bool = False
 ) -> Tensor:
-    """Apply a 1x1 ``ConvModule`` to the resized and concatenated feature maps.
+    """Resize the feature maps to ``size``, concatenate them, and apply a 1x1 ``ConvModule``.
 
-    Resizing and convolving are both linear, so each is convolved first, at its own size, with its slice of the weights.
+    Both steps are linear, so each feature map is instead convolved at its own size with its slice of the weights, and
+    then resized, which is cheaper.
     """
     by_size: dict[tuple[int, int], Tensor] = {}
     weights = module.conv.weight.split([int(x.shape[1]) for x in feats], 1)
@@ -162,16 +165,16 @@ def project_resized(
 def sum_resized(feats: Sequence[Tensor], size: tuple[int, int], align_corners: bool = False) -> Tensor:
     total = resize(feats[0], size, align_corners)
     for x in feats[1:]:
-        # A resized feature map is a new tensor, and adding into it saves allocating another as large.
+        # Resizing returns a new tensor, so adding into it in place is safe and saves an allocation.
         total = total + x if spatial_size(x) == size else resize(x, size, align_corners).add_(total)
     return total
 
 
 @contextmanager
-def allow_single_value(branch: nn.Module, batch: int) -> Iterator[None]:
+def allow_single_value(branch: nn.Module, batch_size: int) -> Iterator[None]:
     """Use BatchNorm's running statistics for a batch of one, since it cannot train on one globally pooled image."""
     norms = []
-    if batch == 1:
+    if batch_size == 1:
         training = [module for module in branch.modules() if isinstance(module, BATCH_NORMS) and module.training]
         norms = [norm for norm in training if not isinstance(norm, nn.SyncBatchNorm)]
     for norm in norms:

@@ -10,34 +10,35 @@ from .swin import check_heads
 
 
 class StripeAttention(nn.Module):
-    """Attention inside stripes, plus LePE: a depthwise convolution of the values, inside each stripe.
+    """Attention inside stripes, plus locally enhanced positional encoding (a depthwise convolution of the values).
 
-    ``axis`` is the axis that is cut: 2 for vertical stripes, 1 for horizontal ones, None for global attention.
+    ``axis`` is the axis that is split: 2 for vertical stripes, 1 for horizontal ones, None for global attention.
     """
 
-    def __init__(self, channels: int, num_heads: int, stripe: int, axis: int | None) -> None:
+    def __init__(self, channels: int, num_heads: int, stripe_width: int, axis: int | None) -> None:
         super().__init__()
         check_heads(channels, num_heads)
-        self.num_heads, self.stripe, self.axis = num_heads, stripe, axis
+        self.num_heads, self.stripe_width, self.axis = num_heads, stripe_width, axis
         self.get_v = nn.Conv2d(channels, channels, 3, padding=1, groups=channels)
 
     def forward(self, qkv: Tensor) -> Tensor:
-        """Attend from (B, H, W, 3, C) queries, keys and values to (B, H, W, C) tokens."""
+        """Map (B, H, W, 3, C) stacked queries, keys and values to (B, H, W, C) tokens."""
         if self.axis is None:
             return self._attend(qkv)
         length = int(qkv.shape[self.axis])
-        margin = -length % self.stripe
-        if margin:
-            # As in the official segmentation code: zeros after the Linear, on both sides, not masked.
-            qkv = F.pad(qkv, (0, 0) * (4 - self.axis) + (margin // 2, margin - margin // 2))
+        padding = -length % self.stripe_width
+        if padding:
+            # As in the official segmentation code, qkv is zero-padded on both sides and the padding is not masked.
+            qkv = F.pad(qkv, (0, 0) * (4 - self.axis) + (padding // 2, padding - padding // 2))
         height, width, _, channels = map(int, qkv.shape[1:])
         if self.axis == 1:
-            out = self._attend(qkv.reshape(-1, self.stripe, width, 3, channels))
+            out = self._attend(qkv.reshape(-1, self.stripe_width, width, 3, channels))
         else:
-            stripes = qkv.reshape(-1, height, width // self.stripe, self.stripe, 3, channels).transpose(1, 2)
+            num_stripes = width // self.stripe_width
+            stripes = qkv.reshape(-1, height, num_stripes, self.stripe_width, 3, channels).transpose(1, 2)
             out = self._attend(stripes.flatten(0, 1))
-            out = out.reshape(-1, width // self.stripe, height, self.stripe, channels).transpose(1, 2)
-        return out.reshape(-1, height, width, channels).narrow(self.axis, margin // 2, length)
+            out = out.reshape(-1, num_stripes, height, self.stripe_width, channels).transpose(1, 2)
+        return out.reshape(-1, height, width, channels).narrow(self.axis, padding // 2, length)
 
     def _attend(self, stripes: Tensor) -> Tensor:
         height, width, _, channels = map(int, stripes.shape[1:])
@@ -51,17 +52,17 @@ class StripeAttention(nn.Module):
 class CSWinBlock(nn.Module):
     """A block in which the first half of the channels attends in vertical stripes, the second in horizontal ones.
 
-    With ``stripe=None``, all of them attend globally.
+    With ``stripe_width=None``, all of them attend globally.
     """
 
-    def __init__(self, channels: int, num_heads: int, stripe: int | None, drop_path: float = 0) -> None:
+    def __init__(self, channels: int, num_heads: int, stripe_width: int | None, drop_path: float = 0) -> None:
         super().__init__()
-        axes = (None,) if stripe is None else (2, 1)
+        axes = (None,) if stripe_width is None else (2, 1)
         check_heads(num_heads, len(axes))
         self.norm1 = nn.LayerNorm(channels)
         self.qkv = Linear(channels, 3 * channels)
         self.attns = nn.ModuleList(
-            StripeAttention(channels // len(axes), num_heads // len(axes), stripe or 0, axis) for axis in axes
+            StripeAttention(channels // len(axes), num_heads // len(axes), stripe_width or 0, axis) for axis in axes
         )
         self.proj = Linear(channels, channels)
         self.norm2 = nn.LayerNorm(channels)

@@ -21,7 +21,7 @@ def replace_modules(model: nn.Module, replacement: Callable[[nn.Module], nn.Modu
 
 
 def with_portable_pooling(model: nn.Module) -> nn.Module:
-    """Replace adaptive average pooling, in place, with one that also works in ONNX and on Apple's GPUs."""
+    """Replace adaptive average pooling, in place, with a version that also works in ONNX and on Apple's GPUs."""
 
     def portable(module: nn.Module) -> nn.Module | None:
         return AdaptiveAverage(module.output_size) if type(module) is nn.AdaptiveAvgPool2d else None
@@ -31,7 +31,7 @@ def with_portable_pooling(model: nn.Module) -> nn.Module:
 
 
 def to_channels_last(model: nn.Module) -> nn.Module:
-    """Store the convolutions' weights channels-last, which spares each call a copy."""
+    """Store the convolutions' weights channels-last, which avoids a copy in each call."""
     for module in model.modules():
         if isinstance(module, nn.Conv2d | nn.ConvTranspose2d | ModulatedDeformConv2d) and module.kernel_size != (1, 1):
             module.weight.data = module.weight.data.contiguous(memory_format=torch.channels_last)
@@ -55,7 +55,7 @@ class _SingleValueGuard:
 def guard_single_values(model: nn.Module) -> None:
     """Make BatchNorm use its running statistics whenever it gets only one value per channel.
 
-    It cannot train on such an input, which one globally pooled image gives.
+    In training mode it would raise on such an input, which global pooling gives for a batch of one.
     """
     for norm in model.modules():
         sees_other_ranks = isinstance(norm, nn.SyncBatchNorm) and get_world_size() > 1

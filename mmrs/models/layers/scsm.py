@@ -8,9 +8,9 @@ from ...common.errors import require_choice
 from ...ops import dct_basis, rope_angles, rotate_pairs
 from ...ops.modes import cached_constant
 from ...ops.pooling import adaptive_average
-from .basic import BN, Config, cbr, spatial_size, to_feats, to_tokens, with_opposed_halves
+from .basic import BN, ConfigType, conv_block, init_mirrored_filters, spatial_size, to_feats, to_tokens
 
-POSITIONS = ('rope', 'sinusoidal', 'cpvt', None)
+_POSITION_ENCODINGS = ('rope', 'sinusoidal', 'cpvt', None)
 
 
 def semantic_mask(features: Tensor, logits: Tensor) -> Tensor:
@@ -19,7 +19,7 @@ def semantic_mask(features: Tensor, logits: Tensor) -> Tensor:
     centres = scores.transpose(1, 2).softmax(2) @ tokens
     channels = int(features.shape[1])
     labels = scores.argmax(2, keepdim=True)
-    if torch.jit.is_tracing():  # other backends gather value by value, which is slower than a product
+    if torch.jit.is_tracing():  # in ONNX backends, a one-hot product is faster than gather
         mask = (labels == torch.arange(int(logits.shape[1]), device=logits.device)).to(centres.dtype) @ centres
     else:
         mask = centres.gather(1, labels.expand(-1, -1, channels))
@@ -27,18 +27,18 @@ def semantic_mask(features: Tensor, logits: Tensor) -> Tensor:
 
 
 @cached_constant
-def _angles(height: int, width: int, channels: int, identical: bool, device: torch.device) -> Tensor:
+def _cached_rope_angles(height: int, width: int, channels: int, identical: bool, device: torch.device) -> Tensor:
     return rope_angles(height, width, channels, identical).to(device)
 
 
 @cached_constant
-def _sinusoids(count: int, channels: int, device: torch.device) -> Tensor:
-    angles = rope_angles(1, count, channels)
+def _cached_sinusoids(num_tokens: int, channels: int, device: torch.device) -> Tensor:
+    angles = rope_angles(1, num_tokens, channels)
     return torch.stack((angles.sin(), angles.cos()), -1).flatten(1).to(device)
 
 
 class DCTGate(nn.Module):
-    """Channel gains from a block's DCT coefficients, one per channel (eq. 25). (B, C, P, P) to (B, C)."""
+    """Channel attention from one DCT coefficient per channel (eq. 25). It maps (B, C, P, P) blocks to (B, C) gains."""
 
     basis: Tensor
 
@@ -47,7 +47,7 @@ class DCTGate(nn.Module):
         self.register_buffer('basis', dct_basis(block_size, channels, frequencies), persistent=False)
         hidden = max(4, channels // 16)
         self.excite = nn.Sequential(
-            with_opposed_halves(nn.Linear(channels, hidden, bias=False)),
+            init_mirrored_filters(nn.Linear(channels, hidden, bias=False)),
             nn.ReLU(),
             nn.Linear(hidden, channels, bias=False),
             nn.Sigmoid(),
@@ -74,17 +74,19 @@ class SCA(nn.Module):
         frequencies: int = 16,
         position: str | None = 'rope',
         identical_angles: bool = False,
-        norm_cfg: Config | None = BN,
+        norm_cfg: ConfigType | None = BN,
     ) -> None:
         super().__init__()
-        require_choice('position', position, POSITIONS)
+        require_choice('position', position, _POSITION_ENCODINGS)
         self.position, self.identical_angles = position, identical_angles
         self.query, self.key = (
-            nn.Sequential(cbr(channels, key_channels, 1, norm_cfg), cbr(key_channels, key_channels, 1, norm_cfg))
+            nn.Sequential(
+                conv_block(channels, key_channels, 1, norm_cfg), conv_block(key_channels, key_channels, 1, norm_cfg)
+            )
             for _ in range(2)
         )
-        self.value = cbr(channels, key_channels, 1, norm_cfg)
-        self.out = cbr(key_channels, channels, 1, norm_cfg)
+        self.value = conv_block(channels, key_channels, 1, norm_cfg)
+        self.out = conv_block(key_channels, channels, 1, norm_cfg)
         self.gate = DCTGate(key_channels, block_size, frequencies) if frequencies else None
         if position == 'cpvt':
             self.position_conv = nn.Conv2d(key_channels, key_channels, 3, padding=1, groups=key_channels)
@@ -96,9 +98,9 @@ class SCA(nn.Module):
             x = x + self.position_conv(x)
         tokens = to_tokens(x).flatten(1, 2)
         if self.position == 'rope':
-            return rotate_pairs(tokens, _angles(height, width, channels, self.identical_angles, x.device))
+            return rotate_pairs(tokens, _cached_rope_angles(height, width, channels, self.identical_angles, x.device))
         if self.position == 'sinusoidal':
-            return tokens + _sinusoids(height * width, channels, x.device).to(x.dtype)
+            return tokens + _cached_sinusoids(height * width, channels, x.device).to(x.dtype)
         return tokens
 
     def forward(self, features: Tensor, key_source: Tensor, value_source: Tensor) -> Tensor:
@@ -106,6 +108,6 @@ class SCA(nn.Module):
         query, key = self.encode_position(plain_query), self.encode_position(self.key(key_source))
         if self.gate is not None:
             query = query * self.gate(plain_query)[:, None]
-        value = to_tokens(self.value(value_source)).flatten(1, 2).contiguous()  # as the fused kernel needs it
+        value = to_tokens(self.value(value_source)).flatten(1, 2).contiguous()  # for the fused attention kernel
         out = F.scaled_dot_product_attention(query[:, None], key[:, None], value[:, None])
         return self.out(to_feats(out.reshape(-1, *spatial_size(features), int(value.shape[2]))))

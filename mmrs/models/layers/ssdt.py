@@ -7,8 +7,9 @@ from ...ops import agnes, kmeans, minibatch_kmeans
 from ...ops.clustering import cluster_means, membership
 from .basic import Linear, spatial_size, to_feats, to_tokens
 
-CLUSTERINGS = {'kmeans': kmeans, 'minibatch_kmeans': minibatch_kmeans, 'agnes': agnes}
-# Z's initial RMS: between X's, which is a ReLU's 0.71, and S's, which is that over the square root of 7 clusters.
+_CLUSTERING_METHODS = {'kmeans': kmeans, 'minibatch_kmeans': minibatch_kmeans, 'agnes': agnes}
+# The attention features' initial RMS, between that of the scale features (0.71, from a ReLU) and that of the semantic
+# features (0.71 / sqrt(7), for 7 clusters).
 _INITIAL_RMS = 0.4
 
 
@@ -25,15 +26,15 @@ class SD(nn.Module):
     Gradients pass through the features and the centres, not through the assignment.
     """
 
-    def __init__(self, clusters: int = 7, clustering: str = 'kmeans') -> None:
+    def __init__(self, num_clusters: int = 7, clustering: str = 'kmeans') -> None:
         super().__init__()
-        require_choice('clustering', clustering, CLUSTERINGS)
-        self.clusters, self.clustering = clusters, clustering
+        require_choice('clustering', clustering, _CLUSTERING_METHODS)
+        self.num_clusters, self.clustering = num_clusters, clustering
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         points = to_tokens(x).flatten(1, 2)
-        labels, centres = CLUSTERINGS[self.clustering](points, self.clusters)
-        members = membership(labels, self.clusters, x.dtype)
+        labels, centres = _CLUSTERING_METHODS[self.clustering](points, self.num_clusters)
+        members = membership(labels, self.num_clusters, x.dtype)
         semantic_feats = _split_by_cluster(points, members.transpose(1, 2), spatial_size(x))
         return semantic_feats, cluster_means(points, members, centres.to(x.dtype))
 
@@ -41,13 +42,13 @@ class SD(nn.Module):
 class DecoupledAttention(nn.Module):
     """Attention that distributes each query over the clusters (eqs. 7 to 9). (B, D, H, W) to (B, K * D, H, W).
 
-    The attention weights start near 1 / K, so the query starts large enough for Z to be on the scale of X and S.
+    The attention weights start near 1 / K, so the query is initialised large enough to compensate.
     """
 
-    def __init__(self, channels: int, centre_channels: int, clusters: int = 7) -> None:
+    def __init__(self, channels: int, centre_channels: int, num_clusters: int = 7) -> None:
         super().__init__()
         self.query = Linear(channels, channels)
-        nn.init.normal_(self.query.weight, std=_INITIAL_RMS * clusters / channels**0.5)
+        nn.init.normal_(self.query.weight, std=_INITIAL_RMS * num_clusters / channels**0.5)
         self.key = Linear(centre_channels, channels)
 
     def forward(self, x: Tensor, centres: Tensor) -> Tensor:

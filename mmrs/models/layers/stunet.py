@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ...ops import ModulatedDeformConv2dPack, global_soft_pool, soft_pool2d
-from .basic import BN, Config, GroupNorm, cbr, to_feats, to_tokens
+from .basic import BN, ConfigType, GroupNorm, conv_block, to_feats, to_tokens
 
 
 class StandardisedConv2d(nn.Conv2d):
@@ -16,29 +16,33 @@ class StandardisedConv2d(nn.Conv2d):
         super().__init__(in_channels, out_channels, kernel_size, stride, kernel_size // 2, bias=False)
 
     def standardised_weight(self) -> Tensor:
-        filters = to_tokens(self.weight)
-        return to_feats(F.layer_norm(filters, [int(length) for length in filters.shape[1:]], eps=1e-5))
+        filters = self.weight.permute(0, 2, 3, 1)  # channels-last, so that layer_norm needs no copy
+        return F.layer_norm(filters, [int(length) for length in filters.shape[1:]], eps=1e-5).permute(0, 3, 1, 2)
 
     def forward(self, x: Tensor) -> Tensor:
         return F.conv2d(x, self.standardised_weight(), None, self.stride, self.padding)
 
 
-def resnet_norm(groups: int | None, channels: int) -> nn.Module:
-    """Build a GroupNorm, or a BatchNorm if ``groups`` is None."""
-    return nn.BatchNorm2d(channels) if groups is None else GroupNorm(math.gcd(groups, channels), channels, eps=1e-6)
+def resnet_norm(norm_groups: int | None, channels: int) -> nn.Module:
+    """Build a GroupNorm, or a BatchNorm if ``norm_groups`` is None."""
+    if norm_groups is None:
+        return nn.BatchNorm2d(channels)
+    return GroupNorm(math.gcd(norm_groups, channels), channels, eps=1e-6)
 
 
 class StandardisedBottleneck(nn.Module):
     """A ResNet bottleneck: (B, in_channels, H, W) to (B, 4 * width, H / stride, W / stride)."""
 
-    def __init__(self, in_channels: int, width: int, stride: int, groups: int | None, projects: bool) -> None:
+    def __init__(
+        self, in_channels: int, width: int, stride: int, norm_groups: int | None, with_downsample: bool = False
+    ) -> None:
         super().__init__()
-        self.conv1, self.norm1 = StandardisedConv2d(in_channels, width, 1), resnet_norm(groups, width)
-        self.conv2, self.norm2 = StandardisedConv2d(width, width, 3, stride), resnet_norm(groups, width)
-        self.conv3, self.norm3 = StandardisedConv2d(width, 4 * width, 1), resnet_norm(groups, 4 * width)
+        self.conv1, self.norm1 = StandardisedConv2d(in_channels, width, 1), resnet_norm(norm_groups, width)
+        self.conv2, self.norm2 = StandardisedConv2d(width, width, 3, stride), resnet_norm(norm_groups, width)
+        self.conv3, self.norm3 = StandardisedConv2d(width, 4 * width, 1), resnet_norm(norm_groups, 4 * width)
         self.downsample: nn.Module = nn.Identity()
-        if projects:
-            norm = nn.BatchNorm2d(4 * width) if groups is None else GroupNorm(4 * width, 4 * width)
+        if with_downsample:
+            norm = nn.BatchNorm2d(4 * width) if norm_groups is None else GroupNorm(4 * width, 4 * width)
             self.downsample = nn.Sequential(StandardisedConv2d(in_channels, 4 * width, 1, stride), norm)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -48,12 +52,12 @@ class StandardisedBottleneck(nn.Module):
 
 
 class SIM(nn.Module):
-    """Spatial interaction: per channel, the outer product of row and column means. (B, H, W, C) tokens."""
+    """Spatial interaction module: the per-channel outer product of row and column means. (B, H, W, C) in and out."""
 
-    def __init__(self, channels: int, norm_cfg: Config = BN) -> None:
+    def __init__(self, channels: int, norm_cfg: ConfigType = BN) -> None:
         super().__init__()
-        self.reduce = cbr(channels, channels // 2, 3, norm_cfg, 'GELU', dilation=2, bias=True)
-        self.restore = cbr(channels // 2, channels, 1, norm_cfg, 'GELU', bias=True)
+        self.reduce = conv_block(channels, channels // 2, 3, norm_cfg, 'GELU', dilation=2, bias=True)
+        self.restore = conv_block(channels // 2, channels, 1, norm_cfg, 'GELU', bias=True)
 
     def forward(self, tokens: Tensor) -> Tensor:
         x = to_tokens(self.reduce(to_feats(tokens)))
@@ -62,18 +66,21 @@ class SIM(nn.Module):
 
 
 class FCM(nn.Module):
-    """Feature compression: (B, H, W, C) tokens to half the size at 2C, by dilation and by soft pooling."""
+    """Feature compression module: the sum of a dilated, strided branch and a SoftPool branch.
 
-    def __init__(self, channels: int, norm_cfg: Config = BN) -> None:
+    It maps (B, H, W, C) tokens to (B, H / 2, W / 2, 2C).
+    """
+
+    def __init__(self, channels: int, norm_cfg: ConfigType = BN) -> None:
         super().__init__()
         wide = 2 * channels
         self.dilated = nn.Sequential(
-            cbr(channels, wide, 1, norm_cfg, 'GELU', bias=True),
-            cbr(wide, wide, 3, norm_cfg, None, dilation=2, bias=True),
-            cbr(wide, wide, 1, norm_cfg, 'GELU', stride=2, bias=True),
+            conv_block(channels, wide, 1, norm_cfg, 'GELU', bias=True),
+            conv_block(wide, wide, 3, norm_cfg, None, dilation=2, bias=True),
+            conv_block(wide, wide, 1, norm_cfg, 'GELU', stride=2, bias=True),
         )
         self.pool_norm = nn.GroupNorm(channels // 2, channels)
-        self.pooled = cbr(channels, wide, 1, norm_cfg, 'GELU', bias=True)
+        self.pooled = conv_block(channels, wide, 1, norm_cfg, 'GELU', bias=True)
 
     def forward(self, tokens: Tensor) -> Tensor:
         x = to_feats(tokens)
@@ -81,20 +88,23 @@ class FCM(nn.Module):
 
 
 class AddFusion(nn.Module):
-    """The Add-LS and Add-ES ablations: the CNN's features plus Swin's, projected to the CNN's width."""
+    """The ablation of :class:`RAM`: it projects Swin's features to the CNN's channels, and adds the two."""
 
-    def __init__(self, channels: int, swin_channels: int, norm_cfg: Config = BN) -> None:
+    def __init__(self, channels: int, swin_channels: int, norm_cfg: ConfigType = BN) -> None:
         super().__init__()
-        self.project = cbr(swin_channels, channels, 1, norm_cfg)
+        self.project = conv_block(swin_channels, channels, 1, norm_cfg)
 
     def forward(self, cnn: Tensor, swin: Tensor) -> Tensor:
         return cnn + self.project(swin)
 
 
 class RAM(AddFusion):
-    """Relational aggregation (eqs. 8 to 10): Swin's features weight the channels of the CNN's deformed ones."""
+    """Relational aggregation module (eqs. 8 to 10).
 
-    def __init__(self, channels: int, swin_channels: int, norm_cfg: Config = BN, backend: str = 'auto') -> None:
+    The CNN's features pass through a deformable convolution, and then channel attention computed from Swin's features.
+    """
+
+    def __init__(self, channels: int, swin_channels: int, norm_cfg: ConfigType = BN, backend: str = 'auto') -> None:
         super().__init__(channels, swin_channels, norm_cfg)
         self.deform = ModulatedDeformConv2dPack(channels, channels, 3, padding=1, bias=False, backend=backend)
         self.squeeze = nn.Sequential(nn.Linear(channels, channels // 2), nn.ReLU())

@@ -10,16 +10,16 @@ from ...ops import ModulatedDeformConv2d, global_attention
 from ...ops.deform_conv import OffsetPredictor, split_offset_and_mask
 from .basic import (
     BN,
-    Config,
+    ConfigType,
     GroupNorm,
-    cbr,
-    fit_upsampled,
+    conv_block,
+    crop_or_resize,
+    init_mirrored_filters,
     pad_to_multiple,
     resize,
     spatial_size,
     to_feats,
     to_tokens,
-    with_opposed_halves,
 )
 
 
@@ -43,19 +43,19 @@ class PAM(nn.Module):
 
 
 class Reshape(nn.Module):
-    """The projection of ResNet features to their Swin partner's width and ``2 ** octaves`` times the size (eq. 6)."""
+    """A projection of ResNet features to a Swin stage's channels and size, a factor of ``2 ** log2_scale`` (eq. 6)."""
 
-    def __init__(self, in_channels: int, out_channels: int, octaves: int, norm_cfg: Config = BN) -> None:
+    def __init__(self, in_channels: int, out_channels: int, log2_scale: int, norm_cfg: ConfigType = BN) -> None:
         super().__init__()
-        self.factor, self.enlarges = 2 ** abs(octaves), octaves > 0
+        self.factor, self.enlarges = 2 ** abs(log2_scale), log2_scale > 0
         conv_cfg = {'type': 'deconv'} if self.enlarges else None
-        self.conv = cbr(
+        self.conv = conv_block(
             in_channels, out_channels, self.factor, norm_cfg, stride=self.factor, padding=0, conv_cfg=conv_cfg
         )
 
     def forward(self, x: Tensor, size: tuple[int, int]) -> Tensor:
         x = x if self.enlarges else pad_to_multiple(x, self.factor)
-        return fit_upsampled(self.conv(x), size, self.factor)
+        return crop_or_resize(self.conv(x), size, self.factor)
 
 
 class MPFM(nn.Module):
@@ -64,22 +64,22 @@ class MPFM(nn.Module):
     It fuses two (B, C, H, W) feature maps into one.
     """
 
-    def __init__(self, channels: int, pam_reduction: int = 8, norm_cfg: Config = BN) -> None:
+    def __init__(self, channels: int, pam_reduction: int = 8, norm_cfg: ConfigType = BN) -> None:
         super().__init__()
         hidden = max(4, channels // 16)
         self.weights = nn.Parameter(torch.ones(2))
-        self.blend = cbr(channels, channels, 3, norm_cfg)
+        self.blend = conv_block(channels, channels, 3, norm_cfg)
         self.spatial_gate = nn.Conv2d(channels, channels, 3, padding=1, groups=channels)
         self.channel_gate = nn.Sequential(
-            with_opposed_halves(nn.Conv2d(channels, hidden, 1, bias=False)),
+            init_mirrored_filters(nn.Conv2d(channels, hidden, 1, bias=False)),
             nn.ReLU6(),
             nn.Conv2d(hidden, channels, 1, bias=False),
         )
         self.patch_gate = nn.Conv2d(channels, channels, 3, padding=1, groups=channels)
         self.pam = PAM(channels, pam_reduction)
-        self.bottleneck = cbr(3 * channels, channels, 1, norm_cfg)
-        self.depthwise = cbr(channels, channels, 3, norm_cfg, groups=channels)
-        self.out = cbr(channels, channels, 3, norm_cfg)
+        self.bottleneck = conv_block(3 * channels, channels, 1, norm_cfg)
+        self.depthwise = conv_block(channels, channels, 3, norm_cfg, groups=channels)
+        self.out = conv_block(channels, channels, 3, norm_cfg)
 
     def forward(self, swin: Tensor, resnet: Tensor) -> Tensor:
         weights = self.weights.relu()
@@ -110,7 +110,7 @@ class DynamicAttention(nn.Module):
 
     def __init__(self, channels: int, backend: str = 'auto') -> None:
         super().__init__()
-        self.offsets = OffsetPredictor(channels, 27, 3, padding=1)
+        self.offsets = OffsetPredictor(channels, 27, 3, padding=1)  # 2 offsets and a mask for each of 3 x 3 taps
         self.same = _DeformBranch(channels, 1, backend)
         self.finer = _DeformBranch(channels, 2, backend)
         self.coarser = _DeformBranch(channels, 1, backend)
@@ -133,7 +133,7 @@ class DynamicAttention(nn.Module):
             results.append(self.finer(finer, offset, mask))
         if level + 1 < len(pyramid):
             coarser = pyramid[level + 1]
-            # Offsets count pixels, which are twice as large on the coarser grid.
+            # Offsets are in pixels, which are twice as large on the coarser grid.
             coarser = self.coarser(
                 coarser, resize(offset, spatial_size(coarser)) / 2, resize(mask, spatial_size(coarser))
             )

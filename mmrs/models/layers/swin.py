@@ -1,7 +1,7 @@
 """Swin Transformer blocks (Liu et al., 2021) on (B, H, W, C) tokens of any size.
 
-They compute what mmseg's do. They are written anew because mmseg's copy the tokens several times
-and rebuild their mask in every block; here the shift, padding and partition are one cached gather.
+They give the same results as mmseg's blocks, but faster. mmseg copies the tokens several times
+and rebuilds the mask in every block; here the shift, padding and partition are one cached gather.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from ...ops.modes import is_cpu_inference
 from ...ops.windows import WindowLayout, take_tokens, window_layout
 from .basic import MLP, Linear, channels_last, pad_to_multiple, to_feats, to_tokens
 
-_MIN_WIDE_CHANNELS = 256
+_MIN_CHANNELS_TO_SKIP_PADDING = 256
 
 
 def drop_path_rates(rate: float, depths: Sequence[int]) -> list[list[float]]:
@@ -46,16 +46,16 @@ class WindowAttention(nn.Module):
         """Project (B, H * W, C) tokens to (B, windows * tokens, 3 * C). Padding is zeros, and is not masked."""
         if layout.padding is None:
             return self.qkv(take_tokens(x, layout.gather))
-        if not is_cpu_inference(x) or x.shape[-1] < _MIN_WIDE_CHANNELS:
+        if not is_cpu_inference(x) or x.shape[-1] < _MIN_CHANNELS_TO_SKIP_PADDING:
             return self.qkv(take_tokens(x, layout.gather).index_fill_(1, layout.padding, 0))
-        # The Linear of a padding token is its bias, and in a deep stage up to 40% of the tokens are padding.
-        # With few channels, gathering three times as many would cost more than that saves.
+        # Project before padding, since up to 40% of a deep stage's tokens are padding, whose projection is the bias.
+        # This gathers 3 * C channels instead of C, so it pays only if C is large.
         qkv = take_tokens(self.qkv(x), layout.gather)
         qkv[:, layout.padding] = self.qkv.bias.to(qkv.dtype)
         return qkv
 
     def project_from_windows(self, windows: Tensor, layout: WindowLayout) -> Tensor:
-        if is_cpu_inference(windows):  # without the padding
+        if is_cpu_inference(windows):  # drop the padding first, so that it is not projected
             return self.proj(take_tokens(windows, layout.scatter))
         return take_tokens(self.proj(windows), layout.scatter)
 
@@ -78,7 +78,7 @@ class WindowAttention(nn.Module):
 class SwinBlock(nn.Module):
     """Window attention and an MLP, each with a LayerNorm before it and a residual connection around it."""
 
-    adds_in_place = False  # set for prediction, where nothing reads the branches again
+    adds_in_place = False  # set by fuse_for_inference, since no backward pass needs the branch's output
 
     def __init__(self, channels: int, num_heads: int, window_size: int, shifted: bool, drop_path: float = 0) -> None:
         super().__init__()
@@ -89,7 +89,7 @@ class SwinBlock(nn.Module):
         self.drop_path = DropPath(drop_path)
 
     def _add_residual(self, x: Tensor, branch: Tensor) -> Tensor:
-        # Under autocast, the sum is more precise than its branch.
+        # Under autocast the branch has a lower precision than x, so adding into it would lose precision.
         if self.adds_in_place and is_cpu_inference(x) and branch.dtype == x.dtype:
             return branch.add_(x)
         return x + branch
@@ -107,14 +107,14 @@ def swin_blocks(channels: int, num_heads: int, window_size: int, drop_paths: Seq
 
 
 class PatchEmbedding(nn.Module):
-    """The embedding of an image as (B, ceil(H / patch), ceil(W / patch), C) tokens. A larger kernel overlaps them."""
+    """An embedding of an image as (B, ceil(H / patch), ceil(W / patch), C) tokens. Patches may overlap."""
 
     def __init__(self, in_channels: int, channels: int, patch_size: int, kernel_size: int | None = None) -> None:
         super().__init__()
         kernel_size = kernel_size or patch_size
         self.patch_size = patch_size
         self.proj = nn.Conv2d(in_channels, channels, kernel_size, patch_size, (kernel_size - patch_size + 1) // 2)
-        # With the usual tiny bias, the norm would give a dim patch and a bright one of its colour the same token.
+        # With the usual tiny bias, LayerNorm would map dim and bright patches of the same colour to the same token.
         nn.init.normal_(self.proj.bias)  # type: ignore[arg-type]
         self.norm = nn.LayerNorm(channels)
 
@@ -123,7 +123,7 @@ class PatchEmbedding(nn.Module):
 
 
 class PatchMerging(nn.Module):
-    """Swin's downsampling to half the size at twice the width. Corners are in the official order, column by column."""
+    """Swin's downsampling to half the size and twice the channels. Each 2 x 2 is in the official column-major order."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()

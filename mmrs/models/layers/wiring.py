@@ -7,12 +7,12 @@ from torch import Tensor, nn
 from ...common.errors import InputError, plural
 
 
-def as_widths(owner: nn.Module, in_channels: object, minimum: int = 1) -> list[int]:
-    """Return ``in_channels`` as a list, which must have at least ``minimum`` widths."""
+def as_channel_list(owner: nn.Module, in_channels: object, minimum: int = 1) -> list[int]:
+    """Return ``in_channels`` as a list, which must have at least ``minimum`` entries."""
     widths = [in_channels] if isinstance(in_channels, int) else in_channels
     if not isinstance(widths, Sequence) or len(widths) < minimum:
         raise InputError(
-            f'{type(owner).__name__} has in_channels={in_channels}, but needs the widths of at least '
+            f'{type(owner).__name__} has in_channels={in_channels}, but needs the channels of at least '
             f'{plural(minimum, "feature map")}, finest first.'
         )
     return list(widths)
@@ -30,7 +30,7 @@ def check_widths(owner: nn.Module, feats: Sequence[Tensor], in_channels: Sequenc
     if found != list(in_channels):
         raise InputError(
             f'{type(owner).__name__} has in_channels={list(in_channels)}, but the part before it gives '
-            f"feature maps of widths {found}. Set in_channels to those, or change that part's out_indices."
+            f"feature maps with {found} channels. Set in_channels to match, or change that part's out_indices."
         )
 
 
@@ -38,7 +38,8 @@ def select_feats(head: nn.Module, feats: Sequence[Tensor], in_index: Sequence[in
     if any(not -len(feats) <= index < len(feats) for index in in_index):
         raise InputError(
             f'{type(head).__name__} reads the feature maps in_index={list(in_index)}, but the part before it '
-            f'gives {len(feats)}, of widths {[int(x.shape[1]) for x in feats]}. Set in_channels and in_index to match.'
+            f'gives {len(feats)}, with {[int(x.shape[1]) for x in feats]} channels. '
+            'Set in_channels and in_index to match.'
         )
     return [feats[index] for index in in_index]
 

@@ -1,4 +1,4 @@
-"""Converting other projects' pretrained weights: their names and orders, and other bands, patches and windows."""
+"""Converting other projects' pretrained weights to our keys, and to other band counts, patch and window sizes."""
 
 import math
 import re
@@ -25,7 +25,7 @@ def _has_key(weights: Weights, pattern: str) -> bool:
     return any(re.match(pattern, name) for name in weights)
 
 
-def _torchvision_stage(match: re.Match[str]) -> str:
+def _rename_torchvision_stage(match: re.Match[str]) -> str:
     index = int(match[1])
     return f'stages.{index // 2}.' if index % 2 else f'downsamples.{index // 2 - 1}.'
 
@@ -33,22 +33,24 @@ def _torchvision_stage(match: re.Match[str]) -> str:
 def _from_unfold_order(value: Tensor) -> Tensor:
     """Reorder patch-merging weights from ``nn.Unfold``'s order to the official one.
 
-    mmseg and mmpretrain merge patches channel by channel and row by row; we go corner by corner.
+    mmseg and mmpretrain order the inputs as (channel, row, column); the official order is (column, row, channel).
     """
     return value.unflatten(-1, (-1, 2, 2)).transpose(-1, -3).flatten(-3)
 
 
 def convert_swin(weights: Weights) -> Weights:
     """Convert Swin weights from the official, timm, torchvision, mmseg and mmpretrain layouts."""
-    unfolded = _has_key(weights, r'.*\.w_msa\.')
+    is_unfold_order = _has_key(weights, r'.*\.w_msa\.')
     # Since 0.9, timm merges patches at the start of a stage, not at the end of the one before.
-    lag = int(_has_key(weights, r'layers[._]1\.downsample') and not _has_key(weights, r'layers[._]0\.downsample'))
+    stage_offset = int(
+        _has_key(weights, r'layers[._]1\.downsample') and not _has_key(weights, r'layers[._]0\.downsample')
+    )
     rules: list[Rule] = [
         (r'^features\.0\.0\.', 'patch_embed.proj.'),
         (r'^features\.0\.2\.', 'patch_embed.norm.'),
-        (r'^features\.(\d)\.', _torchvision_stage),
+        (r'^features\.(\d)\.', _rename_torchvision_stage),
         (r'^patch_embed\.projection\.', 'patch_embed.proj.'),
-        (r'^(?:layers|stages)[._](\d)\.downsample\.', lambda match: f'downsamples.{int(match[1]) - lag}.'),
+        (r'^(?:layers|stages)[._](\d)\.downsample\.', lambda match: f'downsamples.{int(match[1]) - stage_offset}.'),
         (r'^(?:layers|stages)[._](\d)\.blocks\.', r'stages.\1.'),
         (r'\.attn\.w_msa\.', '.attn.'),
         (r'\.(?:ffn\.layers\.0\.0|mlp\.0)\.', '.mlp.fc1.'),
@@ -57,7 +59,7 @@ def convert_swin(weights: Weights) -> Weights:
         (r'^norm\.', 'norms.3.'),
     ]
     return {
-        name: _from_unfold_order(value) if unfolded and name.startswith('downsamples.') else value
+        name: _from_unfold_order(value) if is_unfold_order and name.startswith('downsamples.') else value
         for name, value in _rename_keys(weights, rules).items()
     }
 
@@ -89,35 +91,35 @@ def convert_resnet(weights: Weights) -> Weights:
 CONVERTERS = {'swin': convert_swin, 'cswin': convert_cswin, 'resnet': convert_resnet}
 
 
-def adapt_bands(weight: Tensor, bands: int) -> Tensor:
-    """Adapt a first convolution to ``bands`` bands, keeping its response to a grey image.
+def adapt_bands(weight: Tensor, in_channels: int) -> Tensor:
+    """Adapt a first convolution to ``in_channels`` bands, keeping its response to a grey image.
 
-    One band gets the sum of the filters. Further bands get their mean, and all are scaled to match.
+    A single band gets the filters' sum. Bands beyond the third get the mean filter, and all are scaled to match.
     """
-    pretrained_bands = weight.shape[1]
-    if bands == pretrained_bands:
+    pretrained_channels = weight.shape[1]
+    if in_channels == pretrained_channels:
         return weight
-    if bands < pretrained_bands:
-        return weight[:, :bands] + weight[:, bands:].sum(1, keepdim=True) / bands
-    extra = weight.mean(1, keepdim=True).expand(-1, bands - pretrained_bands, -1, -1)
-    return torch.cat((weight, extra), 1) * pretrained_bands / bands
+    if in_channels < pretrained_channels:
+        return weight[:, :in_channels] + weight[:, in_channels:].sum(1, keepdim=True) / in_channels
+    extra = weight.mean(1, keepdim=True).expand(-1, in_channels - pretrained_channels, -1, -1)
+    return torch.cat((weight, extra), 1) * pretrained_channels / in_channels
 
 
-def assign_rgb_filters(weight: Tensor, bands: int, rgb_bands: Sequence[int | None]) -> Tensor:
-    """Adapt a first convolution to ``bands`` bands, among which red, green and blue keep their filters.
+def assign_rgb_filters(weight: Tensor, in_channels: int, rgb_bands: Sequence[int | None]) -> Tensor:
+    """Adapt a first convolution to ``in_channels`` bands, among which red, green and blue keep their filters.
 
-    ``rgb_bands`` has the index of each colour, or None. A missing colour's filter goes to the first band that is no
-    colour, or else is spread over all. The remaining bands start with a scaled-down copy of the mean filter.
+    ``rgb_bands`` has the index of each colour, or None. A missing colour's filter goes to the first unassigned band,
+    or is spread over all bands if none is left. The remaining bands start with a scaled-down copy of the mean filter.
     """
-    others = [band for band in range(bands) if band not in rgb_bands]
-    result = weight.new_zeros(len(weight), bands, *weight.shape[2:])
+    others = [band for band in range(in_channels) if band not in rgb_bands]
+    result = weight.new_zeros(len(weight), in_channels, *weight.shape[2:])
     for colour, band in enumerate(rgb_bands):
         if band is None and not others:
-            result += weight[:, colour, None] / bands
+            result += weight[:, colour, None] / in_channels
         else:
             result[:, others.pop(0) if band is None else band] += weight[:, colour]
     for band in others:
-        result[:, band] = weight.mean(1) / bands
+        result[:, band] = weight.mean(1) / in_channels
     return result
 
 
@@ -128,9 +130,9 @@ def adapt_patch(weight: Tensor, size: torch.Size) -> Tensor:
     return F.interpolate(weight, size, mode='area') * weight.shape[2:].numel() / size.numel()
 
 
-def adapt_position_table(table: Tensor, rows: int) -> Tensor:
+def adapt_position_table(table: Tensor, num_offsets: int) -> Tensor:
     """Interpolate a relative position table (offsets, heads) to another window size."""
-    old, new = math.isqrt(len(table)), math.isqrt(rows)
+    old, new = math.isqrt(len(table)), math.isqrt(num_offsets)
     grid = F.interpolate(table.T.reshape(1, -1, old, old), (new, new), mode='bicubic')
     return grid[0].flatten(1).T
 

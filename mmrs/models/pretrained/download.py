@@ -1,4 +1,4 @@
-"""Finding a weights file by path or URL."""
+"""Resolving pretrained weights to a local file, downloading and caching them if needed."""
 
 import hashlib
 import http.client
@@ -11,22 +11,23 @@ from mmengine.runner.checkpoint import get_external_models, get_mmcls_models, ge
 
 from ...common.errors import InputError, first_line
 
-_NAMED_URLS = {
+# For each URL scheme, the function that returns its table of names and URLs.
+_MODEL_ZOOS = {
     'open-mmlab': get_external_models,
     'openmmlab': get_external_models,
     'mmcls': get_mmcls_models,
     'torchvision': get_torchvision_models,
 }
-# These hold the same files. Each stack's table names one, and either may be down.
+# Mirrors of the same files. OneDL's mmengine uses the first and OpenMMLab's the second; either may be down.
 _MIRRORS = ('https://mmassets.onedl.ai/', 'https://download.openmmlab.com/')
 _REMEDY = (
-    'Pass --from-scratch to train without pretrained weights, or put the file on this machine and use '
-    "--cfg-options to set the config's init_cfg.checkpoint to its path"
+    'Pass --from-scratch to train without pretrained weights, or use --cfg-options to set init_cfg.checkpoint '
+    'to a local file.'
 )
 
 
 def cache_path(url: str) -> Path:
-    """Return the path at which torch and mmengine cache a URL. Generic file names get the URL's hash."""
+    """Return a URL's path in torch hub's cache. Unlike torch, prefix names such as model.pth with the URL's hash."""
     name = os.path.basename(urlparse(url).path)
     if Path(name).stem in ('model', 'pytorch_model', 'checkpoint', ''):
         name = f'{hashlib.sha256(url.encode()).hexdigest()[:12]}-{name}'
@@ -35,10 +36,10 @@ def cache_path(url: str) -> Path:
 
 def _mirror_urls(url: str) -> list[str]:
     """Return the URL, followed by those of the same file on the other mirrors."""
-    own = next((mirror for mirror in _MIRRORS if url.startswith(mirror)), None)
-    if own is None:
+    current = next((mirror for mirror in _MIRRORS if url.startswith(mirror)), None)
+    if current is None:
         return [url]
-    return [url, *(mirror + url.removeprefix(own) for mirror in _MIRRORS if mirror != own)]
+    return [url, *(mirror + url.removeprefix(current) for mirror in _MIRRORS if mirror != current)]
 
 
 def _download(url: str) -> Path:
@@ -54,18 +55,19 @@ def _download(url: str) -> Path:
         except (OSError, http.client.HTTPException) as error:
             failures.append(f'{mirror_url} ({first_line(error)})')
     raise InputError(
-        f'The weights could not be downloaded from {" or from ".join(failures)}. {_REMEDY}; or save it as {path}.'
+        f'The weights could not be downloaded from {" or from ".join(failures)}. {_REMEDY} '
+        f'You can also download the file by hand and save it as {path}.'
     )
 
 
 def fetch_weights(source: str) -> Path:
     """Return the local file for a path, an http(s) URL or an mmengine name such as ``open-mmlab://resnet50_v1c``."""
     scheme, _, name = source.partition('://')
-    if scheme in _NAMED_URLS:
-        source = _NAMED_URLS[scheme]().get(name, source)
+    if scheme in _MODEL_ZOOS:
+        source = _MODEL_ZOOS[scheme]().get(name, source)
     if source.startswith(('http://', 'https://')):
         return _download(source)
     path = Path(source).expanduser()
     if not path.is_file():
-        raise InputError(f'The pretrained weights {source} are neither a file nor a URL. {_REMEDY}.')
+        raise InputError(f'The pretrained weights {source} were not found, as a file or a model zoo name. {_REMEDY}')
     return path

@@ -54,10 +54,10 @@ def load_pretrained(
     part = type(module).__name__
     if fraction < min_share:
         raise InputError(
-            f'{checkpoint} fills only {fraction:.1%} of {part}; '
-            f'missing or of another shape: {format_list(missing, 3)}. '
-            f'It holds {format_list(weights, 3) or "nothing under that prefix"}. Give the weights of this architecture '
-            "and size, lower the init_cfg's min_share, or train with --from-scratch."
+            f'{checkpoint} covers only {fraction:.1%} of the parameters of {part}; '
+            f'missing or of a different shape: {format_list(missing, 3)}. '
+            f'The file has {format_list(weights, 3) or "nothing under that prefix"}. Give the weights of this '
+            "architecture and size, lower the init_cfg's min_share, or train with --from-scratch."
         )
     module.load_state_dict(loaded, strict=False)
     missing_note = f'; left as initialised: {format_list(missing, 4)}' if missing else ''
@@ -82,17 +82,17 @@ class ImageNetWeights:
         load_pretrained(module, self.checkpoint, self.prefix, self.min_share)
 
 
-def with_conversion(init_cfg: Any) -> Any:
-    """Turn a 'Pretrained' ``init_cfg`` into 'ImageNetWeights'. Unconverted, it would silently load nothing."""
+def convert_pretrained_cfg(init_cfg: Any) -> Any:
+    """Turn a 'Pretrained' ``init_cfg`` into 'ImageNetWeights'. mmengine's loader would silently match no key."""
     if isinstance(init_cfg, list):
-        return [with_conversion(entry) for entry in init_cfg]
+        return [convert_pretrained_cfg(entry) for entry in init_cfg]
     if isinstance(init_cfg, dict) and init_cfg.get('type') == 'Pretrained':
         return {**{key: value for key, value in init_cfg.items() if key != 'map_location'}, 'type': 'ImageNetWeights'}
     return init_cfg
 
 
-def require_whole_checkpoint(init_cfg: Any, *parts: str) -> Any:
-    """Return a dual encoder's ``init_cfg``, unless it names ImageNet weights.
+def check_dual_encoder_init_cfg(init_cfg: Any, *parts: str) -> Any:
+    """Return a dual encoder's ``init_cfg``, or raise if it names a checkpoint without a ``prefix``.
 
     A dual encoder has no ImageNet counterpart. Only a trained model's backbone, selected by a prefix, fits it.
     """
