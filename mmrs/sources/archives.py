@@ -23,10 +23,10 @@ from ..common.files import is_hidden, visible_files
 from ..geo.raster import open_raster
 from .cache_key import file_key
 
-_BLOCK = 1 << 18
-_SNAPSHOT_EVERY = 4 << 20
-_LOCAL_HEADER = struct.Struct('<26xHH')
-_SMALL_ARCHIVE = 256 << 20
+_BLOCK = 1 << 18  # compressed bytes per read
+_SNAPSHOT_EVERY = 4 << 20  # output bytes between snapshots of the decompressor
+_LOCAL_HEADER = struct.Struct('<26xHH')  # ends with the lengths of the member's name and extra field
+_SMALL_ARCHIVE = 256 << 20  # up to this many bytes, an inner archive may have any compression ratio
 
 
 class ByteSource(Protocol):
@@ -64,6 +64,7 @@ class InflatedBytes:
 
     def __init__(self, source: ByteSource, size: int) -> None:
         self.source, self.size = source, size
+        # Each is (output offset, input offset, decompressor).
         self._snapshots: list[tuple[int, int, Any]] = [(0, 0, zlib.decompressobj(-zlib.MAX_WBITS))]
         self._lock = threading.Lock()
 
@@ -125,8 +126,8 @@ def _zip_errors(name: object) -> Iterator[None]:
 class ArchivePath:
     """A file on disk, or one inside an archive."""
 
-    path: Path  # for messages; an archive appears in it as a folder
-    folders: tuple[str, ...]  # the folders and archives between the source and the file
+    path: Path  # for a file in an archive, such as labels.zip/roads.shp
+    folders: tuple[str, ...]  # the folders and archives between the user's path and the file
     archive: zipfile.ZipFile | None = None
     info: zipfile.ZipInfo | None = None
 
@@ -146,9 +147,9 @@ class ArchivePath:
                 'for a file in an archive. If it is genuine, unpack it and give the folder.'
             )
         if self.info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise InputError(f'{self} is compressed by another method than deflate. Unpack it, and give the folder.')
+            raise InputError(f'{self} is compressed by a method other than deflate. Unpack it, and give the folder.')
         with _zip_errors(self), self.archive.open(self.info) as file:
-            # With a size, zipfile stops unpacking at what the member declared.
+            # Given a size, zipfile unpacks no more than the member declares, which defeats zip bombs.
             return file.read(self.info.file_size + 1)
 
     @contextmanager
@@ -158,21 +159,21 @@ class ArchivePath:
                 yield raster
         else:
             content = self.read_bytes()
-            if not content.startswith((b'II', b'MM', b'\x89PNG', b'\xff\xd8')):  # a VRT could name any file
+            if not content.startswith((b'II', b'MM', b'\x89PNG', b'\xff\xd8')):  # a VRT could read any file
                 raise InputError(f'{self} is not a TIFF, PNG or JPEG. Download the archive again.')
             with MemoryFile(content) as memory, open_raster(memory.name, self.path) as raster:
                 yield raster
 
 
 def _open_inner_archive(outer: ByteSource, member: ArchivePath, info: zipfile.ZipInfo) -> ByteSource:
-    expands_too_much = info.file_size > max(_SMALL_ARCHIVE, limits.MAX_INNER_ARCHIVE_EXPANSION * info.compress_size)
-    if expands_too_much or info.file_size > limits.MAX_INNER_ARCHIVE_BYTES:
+    max_expanded = max(_SMALL_ARCHIVE, limits.MAX_INNER_ARCHIVE_EXPANSION * info.compress_size)
+    if info.file_size > min(max_expanded, limits.MAX_INNER_ARCHIVE_BYTES):
         raise InputError(
             f'{member} unpacks from {info.compress_size:,} to {info.file_size:,} bytes, past the limit for an archive '
             'in an archive. If it is genuine, unpack the outer one and give the folder.'
         )
     if info.flag_bits & 1 or info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise NotImplementedError('it is encrypted, or compressed by another method than deflate')
+        raise NotImplementedError('it is encrypted, or compressed by a method other than deflate')
     lengths = _LOCAL_HEADER.unpack(outer.read_at(info.header_offset, _LOCAL_HEADER.size))
     stored = SlicedBytes(outer, info.header_offset + _LOCAL_HEADER.size + sum(lengths), info.compress_size)
     return stored if info.compress_type == zipfile.ZIP_STORED else InflatedBytes(stored, info.file_size)
@@ -204,7 +205,7 @@ class _ArchiveWalker:
         self._member_count += len(archive.infolist())
         if self._member_count > limits.MAX_ARCHIVE_MEMBERS:
             raise InputError(
-                f'With {member}, the archives hold more than {limits.MAX_ARCHIVE_MEMBERS:,} files, the limit. '
+                f'With {member}, the archives are past the limit of {limits.MAX_ARCHIVE_MEMBERS:,} files. '
                 'Give only the archives of the dataset.'
             )
         for info in archive.infolist():

@@ -1,4 +1,4 @@
-"""``--area``: the polygons that limit a scene, in prepare and predict."""
+"""The area of interest (``--area``) of ``mmrs prepare`` and ``mmrs predict``."""
 
 import math
 from collections.abc import Collection
@@ -17,9 +17,9 @@ from .vector_files import read_layers
 class Area:
     """An area of interest on one scene's grid. A pixel is inside if its centre is."""
 
-    def __init__(self, shapes: VectorIndex, grid: PixelGrid, name: str) -> None:
+    def __init__(self, shapes: VectorIndex, grid: PixelGrid, scene_name: str) -> None:
         if not grid.is_georeferenced:
-            raise InputError(f'{name} has no CRS, so --area cannot be placed on it. Georeference it.')
+            raise InputError(f'{scene_name} has no CRS, so --area cannot be placed on it. Georeference it.')
         parts, _ = explode(shapes.query(grid)[0])
         polygons = shapely.make_valid(parts[shapely.get_dimensions(parts) == 2])
         parts, _ = explode(shapely.intersection(polygons, shapely.box(0, 0, grid.width, grid.height)))
@@ -32,7 +32,7 @@ class Area:
         return not len(self._polygons)
 
     @property
-    def bounds(self) -> Window:
+    def bounding_window(self) -> Window:
         left, top, right, bottom = shapely.total_bounds(self._polygons)
         return Window.from_slices((math.floor(top), math.ceil(bottom)), (math.floor(left), math.ceil(right)))
 
@@ -46,7 +46,7 @@ class Area:
 
 
 def read_area(path: Path, encoding: str | None = None, label_layers: Collection[str] = ()) -> VectorIndex:
-    """Read the polygons of ``--area``. ``label_layers`` are skipped, since the labels may be in the same file."""
+    """Read the polygons of ``--area``. Layers named in ``label_layers`` are skipped, unless the file has no others."""
     if not path.is_file():
         raise InputError(f'--area {path}: no such file. Check the path.')
     layers = read_layers(path, encoding)

@@ -26,8 +26,8 @@ _BAND_WORD = re.compile(
     re.IGNORECASE,
 )
 _MIN_BAND_OVERLAP = 0.9  # the fraction of their footprint that the bands of one scene share
-_FULL_COVERAGE = 0.99
-_ASPECT_TOLERANCE = 0.02
+_FULL_COVERAGE = 0.99  # the fraction of a scene that one file of extra bands must cover to be used alone
+_ASPECT_TOLERANCE = 0.02  # between the aspect ratios of a scene and of its extra bands, without a georeference
 EXTRA_BAND_PREFIX = 'extra'
 Band = tuple[str, InputFile]  # a band's name and file
 
@@ -37,7 +37,7 @@ def _natural_sort_key(text: str) -> list[tuple[int, str]]:
 
 
 def _try_read_grid(file: InputFile, band_count: int | None = None) -> PixelGrid | None:
-    """Return a file's grid, or None if it is unreadable or has another number of bands.
+    """Return a file's grid, or None if it is unreadable or does not have ``band_count`` bands.
 
     An unreadable file is reported later, when its pixels are read.
     """
@@ -49,6 +49,7 @@ def _try_read_grid(file: InputFile, band_count: int | None = None) -> PixelGrid 
 
 
 def _scene_folder(path: Path) -> Path:
+    """Return a file's folder, skipping Sentinel-2's IMG_DATA and resolution folders such as R10m."""
     folder = path.absolute().parent
     while _RESOLUTION_FOLDER.fullmatch(folder.name):
         folder = folder.parent
@@ -56,7 +57,7 @@ def _scene_folder(path: Path) -> Path:
 
 
 def _make_stack(name: str, bands: Sequence[Band]) -> InputFile:
-    """Return an entry for the stack, with the scene's name and the location of its first band."""
+    """Return one :class:`InputFile` for all the bands, named after the scene and placed beside its first band."""
     first = bands[0][1]
     folders = tuple(folder for folder in first.folders if not _RESOLUTION_FOLDER.fullmatch(folder))
     path = first.path.with_name((name or _scene_folder(first.path).name) + first.path.suffix)
@@ -72,7 +73,7 @@ def _select_sensor_bands(candidates: Sequence[Band]) -> list[Band]:
     first = next(iter(georeferenced.values()), None)
     if not first or any(Warper(grid, first).coverage < _MIN_BAND_OVERLAP for grid in georeferenced.values()):
         return []
-    # An unreadable band is kept, so that it is reported, and not left out in silence.
+    # An unreadable band is kept, so that it is reported, not silently dropped.
     finest = dict(sorted(candidates, key=lambda band: georeferenced[band[1]].width if band[1] in georeferenced else 0))
     return sorted(finest.items(), key=lambda band: _natural_sort_key(band[0]))
 
@@ -82,7 +83,7 @@ def _stack_sensor_scenes(files: Sequence[InputFile], diagnostics: Diagnostics) -
     candidates: dict[tuple[Path, str], list[Band]] = defaultdict(list)
     for file in files:
         match = _SENSOR_NAME.fullmatch(file.path.stem)
-        if match and 'QI_DATA' not in file.path.parts:  # Sentinel-2's quality masks are named as its bands are
+        if match and 'QI_DATA' not in file.path.parts:  # Sentinel-2's quality masks are named like bands
             candidates[_scene_folder(file.path), match['scene'] or ''].append((f'B{match["band"].upper()}', file))
     bands_by_scene = {key: bands for key, group in candidates.items() if (bands := _select_sensor_bands(group))}
     scenes = {bands[0][1]: _make_stack(name, bands) for (_, name), bands in bands_by_scene.items()}
@@ -103,7 +104,7 @@ def _stack_sensor_scenes(files: Sequence[InputFile], diagnostics: Diagnostics) -
             kept.append(scenes[file])
             diagnostics.notes.add(
                 f'The files of the bands {format_list((band for band, _ in scenes[file].band_files), 20)} were stacked '
-                'into {files}, on the finest grid. --bands chooses among them; --no-stack keeps the files apart.',
+                'into {files}, on the finest grid. Use --bands to choose among them, or --no-stack to keep them apart.',
                 scenes[file].path.stem,
             )
         elif file not in used and is_by_product(file):
@@ -117,7 +118,10 @@ def _stack_sensor_scenes(files: Sequence[InputFile], diagnostics: Diagnostics) -
 
 
 def _group_by_band_name(files: Sequence[InputFile]) -> list[tuple[str, list[Band]]]:
-    """Group files whose paths differ only in a band's name, such as red or vv. Return nothing unless all do."""
+    """Group files whose paths differ only in a band's name, such as red or vv. Return each scene's name and bands.
+
+    The list is empty unless every file falls into such a group.
+    """
     scenes: dict[tuple[str, ...], list[Band]] = defaultdict(list)
     for file in files:
         parts = (file.path.parent.name, file.path.stem)
@@ -167,18 +171,17 @@ def _group_by_footprint(files: Sequence[InputFile]) -> list[tuple[str, list[Band
 def group_band_files(
     files: Sequence[InputFile], stack: bool | None, roots: Sequence[Path], diagnostics: Diagnostics
 ) -> list[InputFile]:
-    """Return one entry per scene.
+    """Return one :class:`InputFile` per scene, in which the files of a scene's bands are stacked.
 
     ``stack`` is True to stack any files, False to stack none, and None to go by Sentinel-2's and Landsat's names.
     """
     if stack is False:
         return list(files)
-    scenes = (
-        _stack_sensor_scenes(files, diagnostics) if stack is None or not all(map(Path.is_file, roots)) else list(files)
-    )
+    is_file_list = all(map(Path.is_file, roots))
+    scenes = list(files) if stack and is_file_list else _stack_sensor_scenes(files, diagnostics)
     if not stack or any(scene.band_files for scene in scenes):
         return scenes
-    if not all(map(Path.is_file, roots)):  # files that were listed one by one keep their order
+    if not is_file_list:  # files that were listed one by one keep their order
         scenes.sort(key=lambda file: _natural_sort_key(str(file.path)))
     groups = _group_by_band_name(scenes) or _group_by_footprint(scenes)
     if single_files := [bands[0][1].path for _, bands in groups if len(bands) < 2]:
@@ -198,12 +201,12 @@ def group_band_files(
 
 @dataclass
 class ExtraBands:
-    """One extra layer for all scenes: a file per scene, one file for many, or the tiles of a mosaic."""
+    """One set of extra bands for all scenes: a file per scene, one file for many, or the tiles of a mosaic."""
 
     name: str
     files: Sequence[ArchivePath]
-    grids: Sequence[PixelGrid] = ()  # of the files, where their georeference is to be used
-    index_by_scene: dict[Path, int] = field(default_factory=dict)  # of the file that has the scene's name
+    grids: Sequence[PixelGrid] = ()  # each file's grid; empty if the files are matched to scenes by name only
+    index_by_scene: dict[Path, int] = field(default_factory=dict)  # by scene path: the index of the file with its name
 
     def __post_init__(self) -> None:
         self._footprints = Footprints(self.grids)
@@ -221,6 +224,7 @@ class ExtraBands:
         )
 
     def _covers(self, index: int, scene: Path, grid: PixelGrid) -> bool:
+        """Return whether a file covers the scene. Without a georeference, a different aspect ratio is an error."""
         file_grid = self.grids[index]
         warper = Warper(file_grid, grid)
         if warper.is_by_georeference:

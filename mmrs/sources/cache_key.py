@@ -12,7 +12,7 @@ from ..geo.remote import is_remote, remote_version
 
 
 def file_key(path: PathLike) -> str:
-    """Return a text that changes when the file does, without reading it. A remote file must have been opened."""
+    """Return a string that changes when the file does, without reading it. A remote file must have been opened."""
     if is_remote(path):
         return f'{path}:{remote_version(path)}'
     status = os.stat(path)

@@ -1,4 +1,4 @@
-"""Collecting the notes, warnings and errors about input files, so that what many files share is said once."""
+"""Collecting the notes, warnings and errors about input files, with one message for many files."""
 
 import re
 from collections import defaultdict
@@ -47,7 +47,7 @@ class Diagnostics:
     problems: Messages = field(default_factory=Messages)  # what stops the preparation
 
     def include(self, other: 'Diagnostics') -> None:
-        """Add another's notes and warnings."""
+        """Add the notes and warnings of ``other``, but not its problems."""
         for messages, others in ((self.notes, other.notes), (self.warnings, other.warnings)):
             for text in others.texts():
                 messages.add(text)
@@ -67,7 +67,8 @@ class Diagnostics:
     ) -> list[tuple[Item, Result]]:
         """Run ``work`` on the items in threads, and return those that succeeded, each with its result.
 
-        The others become problems. Errors that differ only in numbers and in the item's file names are reported once.
+        Each :class:`InputError` becomes a problem. Those that differ only in numbers and in the item's file names,
+        which ``get_files`` returns, are reported once. ``description`` labels the progress bar.
         """
 
         def attempt(item: Item) -> Result | InputError:
@@ -92,7 +93,7 @@ class Diagnostics:
 
 
 def _error_template(message: str, names: Sequence[str]) -> str:
-    """Return an error message without its file names and numbers, so that like errors compare equal."""
+    """Return an error message without its file names and numbers, so that similar errors compare equal."""
     for name in sorted(names, key=len, reverse=True):
         message = message.replace(name, '')
     return re.sub(r'\(.*\)|\d+', '', message)  # a library's own message is quoted in brackets

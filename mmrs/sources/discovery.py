@@ -14,6 +14,7 @@ from ..common.files import visible_files
 from ..geo.raster import RASTER_SUFFIXES
 from ..geo.remote import is_remote
 
+# Words in a file's or folder's name that give its role, image or label, and so do not identify the scene.
 _ROLES = 'images?|imgs?|masks?|labels?|lbl|gt|ann|annotations?|sat|seg|instance_color_rgb|jpegimages|segmentationclass'
 _ROLE_AFFIX = re.compile(rf'^(?:{_ROLES})[_\-. ]|[_\-. ](?:{_ROLES})$')
 _MASK_AFFIX = re.compile(
@@ -29,7 +30,7 @@ class InputFile:
     path: Path
     folders: tuple[str, ...]  # below the root that it was found in
     split: str | None
-    band_files: tuple[tuple[str, Path], ...] = ()  # names and files, if it is a stack of one file per band
+    band_files: tuple[tuple[str, Path], ...] = ()  # each band's name and file, if the scene is a stack of files
 
     def __str__(self) -> str:
         return str(self.path)
@@ -59,8 +60,7 @@ def split_from_folders(folders: Sequence[str]) -> str | None:
 
 def list_files(roots: Sequence[Path], suffixes: Sequence[str] | None, flag: str) -> list[InputFile]:
     """List each file under ``roots`` once, at any depth. ``suffixes=None`` lists all; ``flag`` is for messages."""
-    # With several roots, such as train_images and val_images or train/images and val/images, what tells them apart
-    # counts too.
+    # The parts in which several roots differ may name a split too, as in train/images and val/images.
     absolute = [Path(os.path.abspath(root)).parts for root in roots]
     shared = common_prefix_length(absolute)
     files: dict[Path, InputFile] = {}
@@ -94,7 +94,7 @@ def _mentions_labels(file: InputFile) -> bool:
 
 
 def separate_masks(images: list[InputFile], masks: list[InputFile]) -> tuple[list[InputFile], list[InputFile]]:
-    """Tell images from masks where one folder holds the other, or they share one."""
+    """Return the images and the masks without overlap, for when one's folder holds or equals the other's."""
     image_paths, mask_paths = ({file.path.resolve() for file in files} for files in (images, masks))
     if image_paths == mask_paths:
         is_mask = _is_mask_by_name if any(map(_is_mask_by_name, masks)) else _mentions_labels
@@ -114,22 +114,22 @@ def _split_letters_and_numbers(stem: str) -> list[str]:
     return [word.lstrip('0') or '0' for word in re.findall(r'\d+|[^\W\d_]+', stem)]
 
 
-def _drop_side_words(
+def _drop_one_sided_words(
     sides: Sequence[Sequence[InputFile]], split_name: Callable[[str], list[str]]
 ) -> list[dict[InputFile, str]]:
-    """Return each side's names without the words that only that side usually has, such as S1Hand."""
+    """Return the names of images and of labels, without words that are common on only one side, such as S1Hand."""
     words = [{file: split_name(normalise_name(file.path.stem)) for file in files} for files in sides]
     common_words = []
     for side in words:
         counts = Counter(word for name in side.values() for word in set(name))
         common_words.append({word for word, count in counts.items() if count > len(side) / 2})
-    side_words = [common_words[0] - common_words[1], common_words[1] - common_words[0]]
-    # Among few files, a number that differs is more likely another tile than another sensor.
-    if min(map(len, sides)) < 2 and all(any(word[-1].isdecimal() for word in side) for side in side_words):
-        side_words = [set(), set()]
+    one_sided = [common_words[0] - common_words[1], common_words[1] - common_words[0]]
+    # With a single file on either side, a differing number more likely means another tile than another sensor.
+    if min(map(len, sides)) < 2 and all(any(word[-1].isdecimal() for word in side) for side in one_sided):
+        one_sided = [set(), set()]
     return [
         {file: ' '.join(word for word in name if word not in dropped) for file, name in side.items()}
-        for side, dropped in zip(words, side_words, strict=True)
+        for side, dropped in zip(words, one_sided, strict=True)
     ]
 
 
@@ -158,10 +158,10 @@ def pair_by_name(
     pairs: dict[InputFile, InputFile] = {}
     for names, by_folder in attempts:
         _pair_remaining(pairs, names, by_folder)
-    if not pairs and not strict:  # where some names agree as they are, the others have no partner
+    if not pairs and not strict:  # if some names match as they are, the rest are taken to have no label file
         for names in (
-            _drop_side_words(sides, _split_words),
-            _drop_side_words(sides, _split_letters_and_numbers),
+            _drop_one_sided_words(sides, _split_words),
+            _drop_one_sided_words(sides, _split_letters_and_numbers),
             [_drop_common_affixes(files) for files in sides],
         ):
             attempt: dict[InputFile, InputFile] = {}
@@ -172,7 +172,7 @@ def pair_by_name(
 
 
 def _pair_remaining(pairs: dict[InputFile, InputFile], names: Sequence[dict[InputFile, str]], by_folder: bool) -> None:
-    """Add to ``pairs`` each unpaired image and label file that are the only ones with their name."""
+    """Add to ``pairs`` each image and label file that share a name which no other unpaired file has."""
     groups: dict[object, tuple[list[InputFile], list[InputFile]]] = defaultdict(lambda: ([], []))
     for side, taken in enumerate((set(pairs), set(pairs.values()))):
         for file, name in names[side].items():

@@ -1,4 +1,4 @@
-"""Opening one scene's imagery from its files. Preparing and predicting both do it here, and so read it alike."""
+"""Opening one scene's imagery from its files. Shared by prepare and predict, so that both read it alike."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -33,7 +33,7 @@ def format_nodata_note(values: Sequence[float]) -> str:
     listed = format_list(f'{value:g}' for value in sorted(values))
     return (
         f'In {{files}}, pixels of {listed} were taken for nodata, though [the file does|the files do] not declare '
-        f'that. --nodata names another value; --nodata {NO_NODATA} keeps them.'
+        f'that. Use --nodata to give another value, or --nodata {NO_NODATA} to keep them.'
     )
 
 
@@ -46,7 +46,7 @@ class ImagerySource:
         files: The scene's file, or one file per band.
         band_names: A name for each file, if the scene is a stack.
         bands: The bands to keep, counted from 1. The extra bands follow them.
-        extras: Layers of further bands from other files.
+        extras: Extra bands from other files.
         nodata: The value of missing pixels. None looks for undeclared nodata, and ``NO_NODATA`` turns that off.
         exif: Rotate photos by their EXIF orientation.
         world_file: The transform for a file that has no georeference of its own.
@@ -67,7 +67,7 @@ class ImagerySource:
 
     # Found while opening and reading.
     orientation: int | None = field(default=None, init=False)
-    fill_values: set[float] = field(default_factory=set, init=False)
+    fill_values: set[float] = field(default_factory=set, init=False)  # undeclared values that were taken for nodata
     _margins: dict[Path, list[Margin]] = field(default_factory=dict, init=False)
     _is_partly_covered: bool = field(default=False, init=False)
 
@@ -76,7 +76,7 @@ class ImagerySource:
 
     @property
     def cache_key_parts(self) -> list[object]:
-        """All that makes the pixels differ from those stored in the first file. Valid once it has been opened."""
+        """What the pixels depend on besides the first file, for a cache key. The scene must have been opened."""
         files = [*self.files[1:], *(file for extra in self.extras for file in extra.files)]
         parts: list[object] = [file.cache_key for file in files]
         parts += [margin.colour for margins in self._margins.values() for margin in margins]
@@ -88,11 +88,12 @@ class ImagerySource:
         """Add to ``diagnostics`` what was inferred on opening the scene."""
         if self.orientation:
             diagnostics.notes.add(
-                '{files} [was|were] rotated by [its|their] EXIF orientation. --no-exif prevents that.', self
+                '{files} [was|were] rotated by [its|their] EXIF orientation. Pass --no-exif to prevent that.', self
             )
         for colour in sorted({margin.colour for margins in self._margins.values() for margin in margins}):
             diagnostics.warnings.add(
-                f'A wide margin of pure {colour} was taken for nodata in {{files}}. --nodata {NO_NODATA} keeps it.',
+                f'A wide margin of pure {colour} was taken for nodata in {{files}}. '
+                f'Pass --nodata {NO_NODATA} to keep it.',
                 self.path.name,
             )
         if self._is_partly_covered:
@@ -185,8 +186,8 @@ class ImageryOptions:
 
     Args:
         bands: The bands to read, counted from 1. None reads all.
-        stack: True takes each file for one band. None does so only for Sentinel-2's and Landsat's file names.
-        extra_bands: Files or folders of further bands, on any grid.
+        stack: True stacks any files as bands, and False none. None stacks only Sentinel-2's and Landsat's band files.
+        extra_bands: Files or folders of extra bands, on any grid.
         nodata: The value of missing pixels. None looks for undeclared nodata, and 'none' turns that off.
         exif: Rotate photos by their EXIF orientation.
     """

@@ -23,12 +23,12 @@ from ..geo.warping import Warper
 from .diagnostics import Diagnostics, format_message
 from .imagery import ImagerySource
 
-_MAX_OPEN = 64
+_MAX_OPEN_TILES = 64
 _ALIGN_TOLERANCE = 0.01  # pixels
 
 
 @dataclass
-class Tile:
+class MosaicTile:
     """One scene of a mosaic, which is opened only when it is read."""
 
     name: str
@@ -36,11 +36,11 @@ class Tile:
     open: Callable[[], AbstractContextManager[Imagery]]
 
 
-def _tile_bounds(tile: Tile, grid: PixelGrid) -> tuple[int, int, int, int]:
+def _tile_bounds(tile: MosaicTile, grid: PixelGrid) -> tuple[int, int, int, int]:
     """Return a tile's left, top, right and bottom in the pixels of ``grid``. They may lie outside it."""
     outline = reproject_shapes(tile.grid.outline(), tile.grid.crs, grid.crs)
     if outline is None:
-        raise InputError(f'{tile.name} lies where the CRS of the first tile does not reach. Predict it separately.')
+        raise InputError(f'{tile.name} cannot be reprojected to the CRS of the first tile. Predict it separately.')
     left, top, right, bottom = transform_shapes(outline, ~grid.transform).bounds
     return (
         math.floor(left + _ALIGN_TOLERANCE),
@@ -59,11 +59,11 @@ def _is_aligned(tile: PixelGrid, grid: PixelGrid, left: int, top: int) -> bool:
 class MosaicImagery(Imagery):
     """Tiles read as one raster, on the grid of the first tile extended to hold them all.
 
-    Where tiles overlap, the first with data wins. Tiles on another grid are resampled. The most recently read tiles
-    stay open, so close it.
+    Where tiles overlap, the first with data wins. Tiles on another grid are resampled. The bands and dtype are those of
+    ``like``. Recently read tiles stay open until :meth:`close`.
     """
 
-    def __init__(self, tiles: Sequence[Tile], like: Imagery, files: Sequence[str], name: str) -> None:
+    def __init__(self, tiles: Sequence[MosaicTile], like: Imagery, files: Sequence[str], name: str) -> None:
         self._tiles, self._files, self.name = tiles, list(files), name
         self.count, self.dtype = like.count, like.dtype
         self.bands, self.extra_count = list(like.bands), like.extra_count
@@ -98,10 +98,10 @@ class MosaicImagery(Imagery):
 
     def _open_tile(self, index: int) -> Imagery:
         if index not in self._open_tiles:
-            if len(self._open_tiles) >= _MAX_OPEN:
+            if len(self._open_tiles) >= _MAX_OPEN_TILES:
                 self._open_tiles.popitem(last=False)[1][1].close()
             stack = ExitStack()
-            with rasterio.Env():  # else the file would start one of its own, which only this thread could end
+            with rasterio.Env():  # otherwise the open file holds its own Env, which only this thread can exit
                 self._open_tiles[index] = stack.enter_context(self._tiles[index].open()), stack
         self._open_tiles.move_to_end(index)
         return self._open_tiles[index][0].select(self.bands)
@@ -142,7 +142,7 @@ class MosaicSource(ImagerySource):
     def __init__(self, name: Path, sources: Sequence[ImagerySource]) -> None:
         super().__init__(name, [file for source in sources for file in source.files])
         self._sources = sources
-        self._tiles: list[Tile] = []
+        self._tiles: list[MosaicTile] = []
         self._files_read: list[str] = []
         for source in sources:
             source.fill_values = self.fill_values
@@ -157,20 +157,20 @@ class MosaicSource(ImagerySource):
 
     def _index_tiles(self) -> None:
         """Read the grid and bands of every tile. Any problem is an error, since a skipped tile would leave a hole."""
-        tiles, files, kinds, problems = [], [], {}, []
+        tiles, files, by_bands, problems = [], [], {}, []
         for source in self._sources:
             try:
                 with source.open() as imagery:
-                    tiles.append(Tile(str(source), imagery.grid, source.open))
+                    tiles.append(MosaicTile(str(source), imagery.grid, source.open))
                     files += imagery.files
-                    kinds[f'{format_list(imagery.band_names(), 20)} in {imagery.dtype}'] = source
+                    by_bands[f'{format_list(imagery.band_names(), 20)} in {imagery.dtype}'] = source
             except InputError as error:
                 problems.append(str(error))
         if ungeoreferenced := [tile.name for tile in tiles if not tile.grid.has_transform]:
             text = '{files} [has|have] no georeference, which --mosaic needs. Leave [it|them] out.'
             problems.append(format_message(text, ungeoreferenced))
-        if len(kinds) > 1:
-            description = '; '.join(f'{source} has {kind}' for kind, source in kinds.items())
+        if len(by_bands) > 1:
+            description = '; '.join(f'{source} has {bands}' for bands, source in by_bands.items())
             problems.append(f'The tiles differ in their bands: {description}. Predict each kind separately.')
         raise_problems(f'{self} cannot be read as a mosaic:', problems)
         self._tiles, self._files_read = tiles, files

@@ -1,4 +1,4 @@
-"""Reading text and JSON however an editor saved it, within a limit on its size."""
+"""Reading text and JSON label files, with encoding detection and a size limit."""
 
 import codecs
 import json
@@ -18,15 +18,15 @@ _BYTE_ORDER_MARKS = (
 _SNIFF_BYTES = 1 << 16
 
 
-def require_size(name: object, size: int, limit: int) -> None:
+def check_label_file_size(name: object, size: int, limit: int) -> None:
     if size > limit:
         raise InputError(
-            f'{name} has {size:,} bytes, past the limit of {limit:,} for such a label file. '
+            f'{name} has {size:,} bytes, past the limit of {limit:,} for a label file in this format. '
             'Split it, or keep only the labels that lie on the images.'
         )
 
 
-def require_encoding(encoding: str | None) -> None:
+def check_encoding_name(encoding: str | None) -> None:
     try:
         ''.encode(encoding or 'utf-8')
     except LookupError:
@@ -34,7 +34,7 @@ def require_encoding(encoding: str | None) -> None:
 
 
 def detect_unicode(data: bytes) -> str | None:
-    """Return the encoding that a byte-order mark or the zero bytes of UTF-16 show, or None."""
+    """Detect the encoding from a byte-order mark, or UTF-16 from its many zero bytes. Return None for neither."""
     for mark, name in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return name
@@ -45,11 +45,11 @@ def detect_unicode(data: bytes) -> str | None:
 
 
 def decode(data: bytes, name: object, encoding: str | None, prefer_utf8: bool = False) -> str:
-    """Decode text by its byte-order mark, or else as ``encoding`` or UTF-8.
+    """Decode text as :func:`detect_unicode` finds, or else try ``encoding`` and then UTF-8. NULs are removed.
 
     ``prefer_utf8`` tries UTF-8 first. It is for files that tools write, since --encoding may be meant for another file.
     """
-    require_encoding(encoding)
+    check_encoding_name(encoding)
     candidates = [encoding or 'utf-8']
     if detected := detect_unicode(data):
         candidates = [detected]
@@ -60,14 +60,15 @@ def decode(data: bytes, name: object, encoding: str | None, prefer_utf8: bool = 
             return data.decode(candidate).lstrip('\ufeff').replace('\0', '')
         except UnicodeDecodeError as error:
             line = data[: error.start].count(b'\n') + 1
+    alternative = '' if detected else ', or give its encoding, for example --encoding cp1252'
     raise InputError(
-        f'{name}, line {line}: the text is not in the encoding {encoding or "UTF-8"}, and a code page cannot be '
-        'guessed safely. Save it as UTF-8 (in a spreadsheet, "CSV UTF-8"), or name it, as with --encoding cp1252.'
+        f'{name}, line {line}: the text is not valid {" or ".join(candidates).upper()}. '
+        f'Save it as UTF-8 (in a spreadsheet, "CSV UTF-8"){alternative}.'
     )
 
 
 def read_text(path: Path, encoding: str | None, limit: int) -> str:
-    require_size(path, path.stat().st_size, limit)
+    check_label_file_size(path, path.stat().st_size, limit)
     return decode(path.read_bytes(), path, encoding, prefer_utf8=True)
 
 

@@ -15,26 +15,27 @@ from rasterio.crs import CRS
 from ..common import limits
 from ..common.errors import InputError, first_line, format_list
 from .archives import ArchivePath, list_archive_paths
-from .text_files import detect_unicode, read_text, require_encoding, require_size
+from .text_files import check_encoding_name, check_label_file_size, detect_unicode, read_text
 
 TEXT_SUFFIXES = ('.geojson', '.json', '.kml')
 ARCHIVE_SUFFIXES = ('.zip', '.kmz')
 PLAIN_SUFFIXES = (*TEXT_SUFFIXES, '.gpkg', '.shp', '.fgb')
-_SIDECARS = ('.shp', '.shx', '.dbf', '.prj', '.cpg')
+_SHAPEFILE_SUFFIXES = ('.shp', '.shx', '.dbf', '.prj', '.cpg')
 _LATIN_1 = 'ISO-8859-1'  # maps each byte to one character, so it can be undone
-_VAGUE_CODE_PAGES = (0, 0x57)  # in a .dbf's header: none, and "that of whichever computer wrote it"
+_UNSPECIFIC_LDIDS = (0, 0x57)  # language driver IDs in a .dbf header: unset, and the writer's system code page
+_MAX_DEGREES = (400, 100, 400, 100)  # for the west, south, east and north bounds: 360 and 90, with some slack
 
 
 @dataclass
 class VectorLayer:
     """One layer of a vector file: its shapes, their attribute fields and their CRS."""
 
-    path: Path  # an archive appears in it as a folder
+    path: Path  # for a file in an archive, such as labels.zip/roads.shp
     name: str
     crs: CRS | None
     shapes: np.ndarray
     fields: dict[str, np.ndarray] = field(default_factory=dict)
-    is_undecoded: bool = False  # its text is bytes, one character each, in a code page that it does not declare
+    is_undecoded: bool = False  # its strings were read as Latin-1, and must be decoded again with the real encoding
     encoding: str | None = None  # --encoding
     invalid_count: int = 0  # features whose geometry is missing or damaged
 
@@ -62,13 +63,13 @@ class VectorLayer:
         decoded = self._try_decode(texts)
         is_guess = decoded is None
         if decoded is None:
-            # Western words have an accent here and there. Other scripts give runs of such bytes.
+            # Guess cp1252 only if the non-ASCII bytes look like isolated accented letters. Runs suggest another script.
             if self.encoding or any(
                 re.search(r'[\x80-\xff]{3}|[\x80-\x9b\xa1-\xbf]|^[\x80-\xff]+$', text) for text in texts
             ):
                 raise InputError(
-                    f'{self.path} does not say which code page its field {name!r} is in, and it is not '
-                    f'{self.encoding or "UTF-8"}. Name it, as with --encoding gbk, cp1251 or cp1252.'
+                    f'{self.path}: the field {name!r} is not valid {self.encoding or "UTF-8"}. '
+                    "Give the file's encoding, for example --encoding gbk, cp1251 or cp1252."
                 )
             decoded = {text: text.encode(_LATIN_1).decode('cp1252', 'replace') for text in texts}
         return [decoded.get(value, value) for value in values], is_guess
@@ -87,10 +88,11 @@ def _trusts_code_page(path: Path, encoding: str | None) -> bool:
         return False
     with table.open('rb') as file:
         header = file.read(30)
-    return len(header) == 30 and header[29] not in _VAGUE_CODE_PAGES
+    return len(header) == 30 and header[29] not in _UNSPECIFIC_LDIDS
 
 
 def _read_layer(source: Path | bytes, path: Path, name: str, encoding: str | None, undecoded: bool) -> VectorLayer:
+    """Read one layer of ``source``, a file or its content. ``path`` is the file's name in messages."""
     meta, _, geometries, columns = pyogrio.raw.read(
         source,
         layer=name,
@@ -108,7 +110,7 @@ def _read_layer(source: Path | bytes, path: Path, name: str, encoding: str | Non
     crs = CRS.from_user_input(meta['crs']) if meta['crs'] else None
     if kept.any() and not crs:
         raise InputError(f'{path} has no CRS. Assign one in a GIS; a Shapefile needs its .prj beside it.')
-    if kept.any() and crs and crs.is_geographic and (np.abs(shapely.total_bounds(shapes[kept])) > (400, 100) * 2).any():
+    if kept.any() and crs and crs.is_geographic and any(abs(shapely.total_bounds(shapes[kept])) > _MAX_DEGREES):
         raise InputError(
             f'{path}: its coordinates do not fit its CRS, {crs}, which is in degrees. '
             'Assign the right CRS in a GIS, and save it again.'
@@ -122,50 +124,48 @@ def _read_as_utf8(path: Path, encoding: str | None) -> bytes:
     return re.sub(r'^<\?xml[^>]*\?>', '<?xml version="1.0" encoding="UTF-8"?>', text.strip()).encode()
 
 
-def _read_file(file: Path, path: Path, encoding: str | None, requested: Collection[str]) -> list[VectorLayer]:
-    """Read the layers of ``file``, which is on disk. ``path`` is its name in messages."""
-    suffix, source = file.suffix.lower(), file
+def _read_file(file: Path, display_path: Path, encoding: str | None, requested: Collection[str]) -> list[VectorLayer]:
+    suffix = file.suffix.lower()
     is_text = suffix in TEXT_SUFFIXES
+    limit = limits.MAX_TEXT_LABEL_BYTES if is_text else limits.MAX_VECTOR_FILE_BYTES
     for part in filter(None, (file, _find_sidecar(file, '.dbf'))):
-        require_size(
-            path, part.stat().st_size, limits.MAX_TEXT_LABEL_BYTES if is_text else limits.MAX_VECTOR_FILE_BYTES
-        )
+        check_label_file_size(display_path, part.stat().st_size, limit)
 
     def read(source: Path | bytes, undecoded: bool = False) -> list[VectorLayer]:
         names = [name for name, geometry in pyogrio.list_layers(source) if geometry]
-        if len(names) == 1 and suffix != '.gpkg':  # such a layer is known by its file's name
-            layer = _read_layer(source, path, names[0], encoding, undecoded)
+        if len(names) == 1 and suffix != '.gpkg':  # a file's only layer is usually named after the file
+            layer = _read_layer(source, display_path, names[0], encoding, undecoded)
             if layer.name not in requested and suffix != '.kml':
-                layer.name = path.stem
+                layer.name = display_path.stem
             return [layer]
         chosen = [name for name in names if name in requested] or names
-        return [_read_layer(source, path, name, encoding, undecoded) for name in chosen]
+        return [_read_layer(source, display_path, name, encoding, undecoded) for name in chosen]
 
     if is_text:
         with file.open('rb') as opened:
             start = opened.read(4096)
         if len(start) < 4096 and not start.strip(b' \t\r\n\xef\xbb\xbf'):
-            return [VectorLayer(path, path.stem, None, np.array([], object))]
+            return [VectorLayer(display_path, display_path.stem, None, np.array([], object))]
         if detect_unicode(start):
             return read(_read_as_utf8(file, encoding))
     try:
-        return read(source, suffix == '.shp' and not _trusts_code_page(file, encoding))
+        return read(file, suffix == '.shp' and not _trusts_code_page(file, encoding))
     except UnicodeDecodeError:
-        return read(_read_as_utf8(file, encoding)) if is_text else read(source, suffix == '.shp')
+        return read(_read_as_utf8(file, encoding)) if is_text else read(file, suffix == '.shp')
 
 
 def list_vector_members(archive: Path) -> list[ArchivePath]:
     """List the vector files in an archive, with their sidecars."""
     members = list_archive_paths([archive], suffixes=ARCHIVE_SUFFIXES)
-    return [member for member in members if member.path.suffix.lower() in (*PLAIN_SUFFIXES, *_SIDECARS)]
+    return [member for member in members if member.path.suffix.lower() in (*PLAIN_SUFFIXES, *_SHAPEFILE_SUFFIXES)]
 
 
 def _read_archive(archive: Path, encoding: str | None, requested: Collection[str]) -> list[VectorLayer]:
     members = list_vector_members(archive)
     unpacked = sum(member.info.file_size for member in members if member.info)
-    require_size(f'{archive}, unpacked,', unpacked, limits.MAX_VECTOR_FILE_BYTES)
+    check_label_file_size(f'{archive}, unpacked,', unpacked, limits.MAX_VECTOR_FILE_BYTES)
     with tempfile.TemporaryDirectory() as folder:
-        # The files get numbers for names, since a member's name must never become a path.
+        # Extract to numbered files, so that a member's name cannot cause path traversal.
         numbers: dict[Path, int] = {}
         files = {}
         for member in members:
@@ -179,14 +179,14 @@ def _read_archive(archive: Path, encoding: str | None, requested: Collection[str
 
 
 def read_layers(path: Path, encoding: str | None, requested: Collection[str] = ()) -> list[VectorLayer]:
-    """Read the layers with the ``requested`` names, or all if there is none such. Empty features are dropped."""
-    require_encoding(encoding)
+    """Read the layers named in ``requested``, or every layer if no name matches. Empty features are dropped."""
+    check_encoding_name(encoding)
     try:
         if path.suffix.lower() in ARCHIVE_SUFFIXES:
             return _read_archive(path, encoding, requested)
         return _read_file(path, path, encoding, requested)
     except (DataSourceError, DataLayerError, UnicodeDecodeError, shapely.errors.GEOSException) as error:
         raise InputError(
-            f'{path} cannot be read as vectors ({first_line(error)}). Give one of '
-            f'{format_list(PLAIN_SUFFIXES)}, in UTF-8; a Shapefile needs its sidecar files.'
+            f'{path} cannot be read as a vector file ({first_line(error)}). The supported types are '
+            f'{format_list((*PLAIN_SUFFIXES, *ARCHIVE_SUFFIXES))}. A Shapefile needs its .shx and .dbf beside it.'
         ) from error

@@ -1,4 +1,4 @@
-"""Imagery in the forms that it comes in, through both preparing and predicting."""
+"""Band files, extra bands, EXIF orientation and undeclared nodata, through prepare and predict."""
 
 import json
 from pathlib import Path
@@ -24,17 +24,18 @@ def grid_at(metres, left=0, top=0):
 
 
 def ramp(metres, height, width, left=0):
-    """Metres east of the scene's corner, which bilinear resampling keeps exactly."""
+    """Return each pixel's metres east of the scene's corner, which bilinear resampling keeps exactly."""
     return np.tile(left + metres * (np.arange(width) + 0.5), (height, 1))
 
 
 @pytest.fixture
 def masked(bench):
+    """The ``bench`` fixture, with the labels in mask.png."""
     write_raster('mask.png', LABELS)
     return bench
 
 
-def valid_pixels():
+def read_valid_mask():
     with Imagery.open(next(Path('data/img_dir').rglob('*.tif'))) as imagery:
         return imagery.read()[1]
 
@@ -85,7 +86,7 @@ def test_tiles_with_names_like_bands_stay_scenes(bench):
         ('{band}/{scene}.tif', ('spring', 'summer'), True),
     ],
 )
-def test_stack_takes_other_names(bench, name, bands, is_georeferenced):
+def test_stack_groups_files_without_sensor_names(bench, name, bands, is_georeferenced):
     for left, scene in enumerate(('east', 'west')):
         for number, band in enumerate(bands):
             georeference = grid_at(1, left=64 * left) if is_georeferenced else {}
@@ -101,7 +102,7 @@ def test_heights_on_their_own_grid_and_in_tiles(masked):
     heights[6:8, 6:8] = -9999
     write_raster('dsm.tif', heights, **grid_at(4, -8, -8))
     masked.prepare('--images ortho.tif --labels mask.png --extra-bands dsm.tif --bands 3,1')
-    image, valid = masked.image(), valid_pixels()
+    image, valid = masked.image(), read_valid_mask()
     assert masked.manifest['bands'] == ['B', 'R', 'extra1'] and (~valid).sum() == 64 and not valid[16:24, 16:24].any()
     np.testing.assert_array_equal(image[:2, valid], IMAGE[[2, 0]][:, valid])
     np.testing.assert_allclose(image[2, valid], ramp(1, 48, 64)[valid], atol=2)
@@ -116,8 +117,8 @@ def test_heights_on_their_own_grid_and_in_tiles(masked):
 
     for left in (0, 32):
         write_raster(f'tiles/{left}.tif', np.full((24, 16), left, np.float32), **grid_at(2, left))
-    for given in ('tiles', 'tiles/0.tif tiles/32.tif'):
-        masked.prepare(f'--images ortho.tif --labels mask.png --extra-bands {given}')
+    for extra_bands in ('tiles', 'tiles/0.tif tiles/32.tif'):
+        masked.prepare(f'--images ortho.tif --labels mask.png --extra-bands {extra_bands}')
         np.testing.assert_array_equal(masked.image()[3], np.tile(np.repeat([0, 32], 32), (48, 1)))
     assert (
         'covers only a part' in masked.prepare('--images ortho.tif --labels mask.png --extra-bands tiles/0.tif').printed
@@ -128,7 +129,7 @@ def test_heights_on_their_own_grid_and_in_tiles(masked):
 
 @pytest.mark.parametrize(('name', 'band'), [('potsdam', 'nDSM'), ('vaihingen', 'DSM')])
 def test_the_heights_in_the_isprs_downloads(bench, cli, name, band):
-    tree, heights = getattr(downloads, name)(), np.full((24, 39), 80, np.uint8)  # as one of Potsdam's, a column short
+    tree, heights = getattr(downloads, name)(), np.full((24, 39), 80, np.uint8)  # a column short, like one in Potsdam
     if name == 'potsdam':
         names = (f'dsm_potsdam_{tile}_normalized_lastools.jpg' for tile in ('02_10', '04_12', '06_07', '02_13'))
         assert 'No nDSM was found for' in cli.fails(
@@ -157,7 +158,7 @@ def test_every_exif_orientation_as_pillow_shows_it(bench, orientation, suffix):
     assert np.abs(bench.prepare(f'--images photo.{suffix} --labels mask.png').image() - shown.astype(int)).mean() < 2
 
 
-def test_labels_that_fit_the_stored_photo_are_kept_so(masked):
+def test_a_photo_is_not_rotated_if_its_labels_fit_it_as_stored(masked):
     exif = Image.Exif()
     exif[0x0112] = 6
     Image.fromarray(IMAGE.transpose(1, 2, 0)).save('photo.jpg', exif=exif)
@@ -173,7 +174,7 @@ def test_a_wide_margin_is_nodata_but_a_roof_or_shadow_is_not(masked, dtype, fill
     write_raster('scene.tif', image, photometric='minisblack')
     flags = '--images scene.tif --labels mask.png'
     np.testing.assert_array_equal(masked.prepare(flags).labels(), np.where(margin, 255, LABELS))
-    np.testing.assert_array_equal(valid_pixels(), ~margin)
+    np.testing.assert_array_equal(read_valid_mask(), ~margin)
     assert 'warning: A wide margin' in masked.printed
     assert masked.manifest['band_mean'] == pytest.approx(image[:, ~margin].mean(1))
     np.testing.assert_array_equal(masked.prepare(f'{flags} --nodata none').labels(), LABELS)
@@ -186,7 +187,7 @@ def test_dark_water_that_fades_to_black_is_no_margin(masked):
 
 
 @pytest.mark.parametrize(('dtype', 'fill'), [('int16', -32768), ('int16', -9999), ('float32', -3.4028235e38)])
-def test_fill_that_starts_far_down_a_scene(bench, monkeypatch, dtype, fill):
+def test_undeclared_nodata_that_starts_far_down_a_scene(bench, monkeypatch, dtype, fill):
     monkeypatch.setattr(raster_module, 'STRIP_PIXELS', 1)
     labels = blocky_labels(600, 20)
     image = painted(labels).astype(dtype)
@@ -194,11 +195,11 @@ def test_fill_that_starts_far_down_a_scene(bench, monkeypatch, dtype, fill):
     write_raster('scene.tif', image)
     write_raster('mask.png', labels)
     bench.prepare('--images scene.tif --labels mask.png --val-fraction 0')
-    np.testing.assert_array_equal(valid_pixels(), image[1] > 0)
+    np.testing.assert_array_equal(read_valid_mask(), image[1] > 0)
     assert bench.counts()['ignore'] == 50 and bench.manifest['value_range'][0] > 0
 
 
-def test_the_overview_shows_everything_and_keeps_names_as_text(masked):
+def test_the_overview_shows_everything_and_escapes_names(masked):
     write_raster('R&D.tif', IMAGE, **UTM)
     Path('classes.json').write_text(json.dumps(['<script>alert(1)</script>', '林地', 'water', 'unseen']))
     masked.prepare('--images R&D.tif --labels mask.png --classes classes.json')
@@ -212,7 +213,7 @@ def test_the_overview_shows_everything_and_keeps_names_as_text(masked):
     assert f'{np.mean(LABELS == 1):.2%}' in page
 
 
-def test_an_overview_of_the_users_own_is_not_replaced(masked, cli):
+def test_a_users_own_overview_html_is_not_replaced(masked, cli):
     write_raster('scene.tif', IMAGE)
     Path('data').mkdir()
     Path('data/overview.html').write_text('mine')
