@@ -25,7 +25,7 @@ def export_model(
     Args:
         checkpoint: A ``.pth`` from training or from ``mmrs fit``.
         out: The file to write. Its suffix, ``.onnx`` or ``.pth``, chooses the format.
-        window: The side of the sliding window in pixels, in place of the model's own. An ONNX file takes no other.
+        window: The side of the sliding window in pixels, in place of the model's. An ONNX file is fixed to it.
         config: A config file to build the model from, for a model with modules of your own.
         overwrite: Replace ``out`` if it exists.
         trust_checkpoint: Unpickle a file that the allow-list refuses. The file can then run code.
@@ -46,7 +46,7 @@ def export_model(
         raise InputError(f'--out {out} must end in .onnx or .pth.')
     check_overwrite(out, overwrite)
     source = Checkpoint.read(checkpoint, trust_checkpoint)
-    segmentor, card, settings = restore_segmentor(source, config)
+    segmentor, card, model_cfg = restore_segmentor(source, config)
     if window:
         card = replace(card, window=[window] * 2, overlap=[window // 4] * 2)
     if out.suffix.lower() == '.onnx':
@@ -56,7 +56,7 @@ def export_model(
         'format_version': FORMAT_VERSION,
         'mmrs_version': __version__,
         'dataset_meta': {'classes': tuple(card.classes), 'palette': card.palette},
-        'model': settings,
+        'model': model_cfg,
         'card': asdict(card),
     }
     write_checkpoint({'meta': meta, 'state_dict': source.weights}, out)

@@ -43,8 +43,8 @@ def predict_scene(
 ) -> Path:
     """Predict a scene of any size by sliding window, and write its map as a Cloud-Optimised GeoTIFF.
 
-    A map that the same model, options and source made is kept, and only missing outputs are added. An interrupted
-    call resumes within the scene. Below, NAME is ``out`` without its suffix.
+    If ``out`` was made from the same model, options and source, it is kept, and only missing outputs are added. An
+    interrupted call resumes within the scene. Below, NAME is ``out`` without its suffix.
 
     Args:
         model: A model from :func:`mmrs.load_model`, or the path of a checkpoint.
@@ -54,7 +54,7 @@ def predict_scene(
         overlap: The pixels that neighbouring windows share. The default is the model's, scaled with ``window``.
         batch_size: The windows per forward pass. The default depends on the device.
         bands: The bands to read, counted from 1, in the model's order.
-        input_range: The source's values that correspond to the lowest and highest of the training data.
+        input_range: (low, high): clip the source to this range, and rescale it linearly to the training data's range.
         resample: Predict at the training data's resolution. For a source without a CRS, give its metres per pixel.
         tta: Test-time augmentation: True or 'flips' averages over flips and three scales, and 'all' adds rotations.
         probabilities: Also write ``NAME.probabilities.tif``, with one band per class.
@@ -63,15 +63,15 @@ def predict_scene(
         areas: Also write each class's area to ``NAME.areas.csv``.
         overwrite: Predict again, and replace existing outputs.
         progress: Show a progress bar in a terminal.
-        stack: True takes each file for one band. By default, only Sentinel-2's and Landsat's band files are stacked.
-        extra_bands: Files or folders of further bands, on any grid.
+        stack: True stacks any files as bands, and False none. By default, Sentinel-2 and Landsat files are stacked.
+        extra_bands: Files or folders of extra bands, on any grid.
         nodata: The value of missing pixels. By default undeclared nodata is detected, and 'none' turns that off.
         exif: Rotate a photo by its EXIF orientation.
-        codes: Write the values of the training labels, such as 311, in place of class indices.
+        codes: Write the class codes of the training labels, such as CORINE 311, instead of class indices.
         mosaic: ``source`` is a folder or list of adjacent tiles, which are predicted as one scene.
         area: A file of polygons. Only what lies inside them is predicted.
-        min_area: Sieve the map and the polygons: a region of fewer square metres joins its largest neighbour.
-        simplify: The tolerance in metres for simplifying the polygons. One to three pixels removes the stair steps.
+        min_area: Sieve the map and the polygons: a region smaller than this, in m², joins its largest neighbour.
+        simplify: The tolerance in metres for simplifying the polygons; 1 to 3 pixel sizes removes the stair steps.
 
     Returns:
         ``out``, as a path.
@@ -94,6 +94,6 @@ def predict_scene(
             'the bands of one, or mosaic=True if they are its tiles.'
         )
     job = SceneJob(scene, out)
-    job.check_paths()  # before the seconds that loading takes
+    job.check_paths()  # fail before the model is loaded, which takes seconds
     ScenePredictor(model if isinstance(model, SceneModel) else load_model(model), options, [job]).predict(Shard(0))
     return out

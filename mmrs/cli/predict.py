@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         '--codes',
         action='store_true',
-        help="write your labels' own values, such as 311, in place of class indices from 0",
+        help='write the class codes of the training labels, such as CORINE 311, instead of class indices 0, 1, 2, ...',
     )
     add_overwrite(parser)
 
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         nargs=2,
         metavar=('LOW', 'HIGH'),
-        help="the input's values that correspond to the lowest and highest of the training data",
+        help="clip the input to LOW..HIGH, and rescale that linearly to the training data's value range",
     )
     reading.add_argument(
         '--resample',
@@ -54,15 +54,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     network.add_argument('--overlap', type=int, help="pixels shared by neighbouring windows (default: the model's)")
     network.add_argument(
-        '--batch-size', '--batch', type=positive_int, help='windows per forward pass (default: by the device)'
+        '--batch-size', '--batch', type=positive_int, help='windows per forward pass (default: depends on the device)'
     )
     add_tta(network)
-    add_compute(network, 'fp32; auto takes the lowest that keeps 99.5%% of labels', 'fp32', ('int8', 'auto'))
+    add_compute(
+        network, 'fp32; auto takes the lowest that matches fp32 on 99.5%% of sampled pixels', 'fp32', ('int8', 'auto')
+    )
     network.add_argument(
         '--engine',
         choices=['auto', 'torch', 'onnxruntime', 'openvino'],
         default='auto',
-        help='the inference backend (default: auto, which is OpenVINO for large imagery on a CPU, and else torch)',
+        help='the inference backend (default: auto, which prefers OpenVINO, then ONNX Runtime, for large imagery on a '
+        'CPU, and otherwise runs a .pth on torch)',
     )
     network.add_argument('--compile', action='store_true', help='use torch.compile, which takes minutes to start')
 
@@ -87,12 +90,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=0,
         metavar='METRES',
-        help='simplify the polygons, with no gap or overlap; one to three times the pixel size removes the stair steps',
+        help='simplify the polygons with this tolerance, leaving no gaps or overlaps; 1 to 3 times the pixel size '
+        'removes the stair steps',
     )
 
 
-def _stop(number: int, frame: object) -> None:
-    raise SystemExit(128 + number)  # unwinds, so that the scratch files are removed
+def _exit_on_signal(signum: int, frame: object) -> None:
+    raise SystemExit(128 + signum)  # unwinds the stack, so that temporary files are removed
 
 
 def run(args: argparse.Namespace) -> int:
@@ -109,8 +113,8 @@ def run(args: argparse.Namespace) -> int:
     dist, log = get_dist_info(), partial(print, flush=True)
     options = PredictOptions.from_arguments({**vars(args), 'progress': dist.rank == 0})
     jobs = find_jobs(as_inputs(args.inputs), args.out, options)
-    loading = {name: getattr(args, name) for name in ('precision', 'config', 'compile', 'trust_checkpoint', 'engine')}
-    predictor = ScenePredictor(load_model(args.checkpoint, args.device, **loading), options, jobs, log)
+    kwargs = {name: getattr(args, name) for name in ('precision', 'config', 'compile', 'trust_checkpoint', 'engine')}
+    predictor = ScenePredictor(load_model(args.checkpoint, args.device, **kwargs), options, jobs, log)
     shards = predictor.shards()
     as_rank = (
         f', as rank {dist.rank} of {dist.world_size}, with {len(shards)} of {plural(len(predictor.jobs), "scene")}'
@@ -118,7 +122,7 @@ def run(args: argparse.Namespace) -> int:
     log(f'Predicting on {predictor.model.backend.description}{as_rank if dist.world_size > 1 else ""}')
 
     failures = 0
-    with signal_handler(_stop):
+    with signal_handler(_exit_on_signal):
         for shard in shards:
             out = predictor.jobs[shard.scene].out
             try:
@@ -128,7 +132,7 @@ def run(args: argparse.Namespace) -> int:
                 log(f'error: {error}', file=sys.stderr)
                 continue
             if not is_new:
-                log(f'Skipped {out}, which is finished')
+                log(f'Skipped {out}: it is already complete')
             else:
                 log(f'Wrote {out}' if shard.is_main else f'Predicted a shard of {out}')
     if failures and len(shards) > 1:

@@ -1,4 +1,4 @@
-"""Finding the scenes among a prediction's inputs, and naming the map of each."""
+"""Finding the scenes among the inputs of ``mmrs predict``, and choosing the path of each scene's output map."""
 
 import os
 from collections import Counter
@@ -14,7 +14,7 @@ from ..sources.discovery import InputFile, list_files
 from ..sources.imagery import ImagerySource
 from ..sources.mosaic import MosaicSource
 from .options import PredictOptions
-from .resume import stored_key
+from .resume import read_map_key
 
 MAP_SUFFIXES = ('.tif', '.tiff')
 
@@ -37,7 +37,7 @@ def _is_earlier_output(path: Path, out: Path) -> bool:
     out_folder = out.parent if out.suffix.lower() in MAP_SUFFIXES else out
     if not path.resolve().is_relative_to(out_folder.resolve()):
         return False
-    return path.name.endswith('.preview.png') or stored_key(path) is not None
+    return path.name.endswith('.preview.png') or read_map_key(path) is not None
 
 
 def list_inputs(inputs: Sequence[Path], out: Path) -> list[InputFile]:
@@ -61,10 +61,12 @@ def find_scenes(
     diagnostics = Diagnostics()
     scenes = options.find_scenes(files, inputs, diagnostics)
     if not scenes:
-        raise InputError(f'{format_list(inputs)} holds only earlier maps and extra bands, no imagery. Check the path.')
+        raise InputError(
+            f'There is no imagery in {format_list(inputs)}, only extra bands or earlier outputs. Check the path.'
+        )
     diagnostics.log()
     for source in scenes.values():
-        source.detect_margins = options.area is None  # the search would read far beyond the area
+        source.detect_margins = options.area is None  # finding nodata margins reads far beyond --area
     if options.mosaic:
         name = inputs[0] if len(inputs) == 1 else Path('mosaic')
         return {InputFile(name, (), None): MosaicSource(name, list(scenes.values()))}
@@ -72,22 +74,22 @@ def find_scenes(
 
 
 def _candidate_names(scene: InputFile) -> list[Path]:
-    """Return names for a scene's map, from the shortest to one that is sure to be unique."""
+    """Return candidate names for a scene's map, from its relative path to its flattened absolute path."""
     relative, absolute = Path(*scene.folders, Path(os.path.abspath(scene.path)).name), scene.path.absolute()
-    with_type = relative.with_name(f'{relative.stem}_{relative.suffix[1:]}')
+    with_extension = relative.with_name(f'{relative.stem}_{relative.suffix[1:]}')
     flattened = '_'.join(absolute.parts[1:]).replace('.', '_')[-200:]
-    return [relative.with_suffix(''), with_type, Path(absolute.parent.name, with_type), Path(flattened)]
+    return [relative.with_suffix(''), with_extension, Path(absolute.parent.name, with_extension), Path(flattened)]
 
 
 def _unique_names(scenes: Sequence[InputFile]) -> list[Path]:
-    """Return each scene's shortest name that no other scene could have, in any letter case."""
+    """Return each scene's first candidate name that no other scene shares, ignoring case, or else its last."""
     candidates = [_candidate_names(scene) for scene in scenes]
     counts = Counter(key for names in candidates for key in {str(name).casefold() for name in names})
     return [next((name for name in names if counts[str(name).casefold()] == 1), names[-1]) for names in candidates]
 
 
 def find_jobs(inputs: Sequence[Path], out: Path, options: PredictOptions) -> list[SceneJob]:
-    """Pair each scene with its map: ``out`` itself, or a file in that folder, in the layout of the inputs."""
+    """Pair each scene with its map's path: ``out`` if that names a raster, or else the inputs' layout under ``out``."""
     files = list_inputs(inputs, out)
     scenes = find_scenes(files, inputs, options)
     if out.suffix.lower() in RASTER_SUFFIXES and not out.is_dir():

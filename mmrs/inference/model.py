@@ -26,18 +26,18 @@ from .backends.export import GRAPH_VERSION, read_onnx, trace_onnx
 from .backends.onnxruntime_backend import OnnxRuntimeBackend
 from .backends.openvino_backend import OpenVinoBackend
 
-_CARD_ENTRY = 'card.json'
+_CARD_CACHE_NAME = 'card.json'
 
 
 class LazySegmentor:
     """A checkpoint's segmentor, built lazily if its ONNX graph is cached, since importing mmseg takes seconds.
 
-    Any other is built at once, so that errors in the checkpoint show on loading.
+    If no graph is cached, it is built at once, so that errors in the checkpoint show on loading.
     """
 
     def __init__(self, checkpoint: Checkpoint, config: PathLike | None, compute: Compute, cache: ModelCache) -> None:
         self._checkpoint, self._config, self.compute, self._cache = checkpoint, config, compute, cache
-        cached = cache.read(_CARD_ENTRY)
+        cached = cache.read(_CARD_CACHE_NAME)
         self.card = ModelCard.from_dict(json.loads(cached)) if cached else self._built[1]
 
     @functools.cached_property
@@ -60,7 +60,7 @@ class LazySegmentor:
     def to_onnx(self, size: Size) -> bytes:
         with torch.inference_mode(False):
             graph = trace_onnx(self._built[0], self.card, size)
-        self._cache.write(_CARD_ENTRY, json.dumps(asdict(self.card)).encode())
+        self._cache.write(_CARD_CACHE_NAME, json.dumps(asdict(self.card)).encode())
         return graph
 
 
@@ -112,13 +112,13 @@ class BackendPool:
             if self._torch_backend is None:
                 raise InputError(f'torch cannot run {self.graphs.name}. Leave --engine out, or give the .pth.')
             return self._torch_backend(spec.precision)
-        # These run windows in parallel, which do not wait for each other, so a busy core need not be avoided.
+        # ONNX Runtime and OpenVINO run windows independently, so they can use every core even if one is busy.
         threads = min(max_threads(), core_count())
         if spec.backend == 'onnxruntime':
             return OnnxRuntimeBackend(self.graphs, window, self._device, threads)
         if self._device not in (None, 'cpu'):
             raise InputError(
-                f'mmrs runs OpenVINO on the CPU only. For {self._device}, use another engine and precision.'
+                f'OpenVINO and int8 run on the CPU only. For {self._device}, use another --engine or --precision.'
             )
         return OpenVinoBackend(self.graphs, spec.precision, threads, calibration)
 
@@ -170,7 +170,7 @@ def _sha256(path: PathLike) -> str:
 
 
 def _default_spec(requested: BackendSpec, default_backend: str) -> BackendSpec:
-    """Return the backend that needs no imagery to be set up: the requested one, with 'auto' and int8 as fp32."""
+    """Return the requested backend and precision, with fp32 for 'auto' and 'int8', which need imagery to be set up."""
     backend = default_backend if requested.backend == AUTO else requested.backend
     return BackendSpec(backend, 'fp32' if requested.precision in (AUTO, 'int8') else requested.precision)
 
@@ -199,13 +199,13 @@ def _from_checkpoint(
         compute = choose_compute(device or ('cpu' if requested.precision == 'int8' else None), default.precision)
         default = BackendSpec('torch', compute.precision)
     else:
-        compute = choose_compute('cpu')  # where it is traced
+        compute = choose_compute('cpu')  # the model is traced on the CPU
     if compute.fallback_reason:
         logger.warning(cpu_fallback_warning(compute))
     if requested.precision not in (AUTO, 'int8'):
         requested = replace(requested, precision=default.precision)
     digest = _sha256(checkpoint.path)
-    # A config's own modules may change unnoticed, so their graphs are never reused.
+    # The code of a config's custom modules may change unnoticed, so a random key keeps its graphs from being reused.
     cache = _model_cache(digest, torch.__version__, checkpoint.is_trusted, uuid.uuid4() if config else None)
     segmentor = LazySegmentor(checkpoint, config, compute, cache)
     card, graphs = segmentor.card, OnnxGraphs(str(checkpoint.path), segmentor.to_onnx, cache, has_fixed_window=False)
@@ -230,12 +230,12 @@ def load_model(
         checkpoint: A ``.pth`` from training, ``mmrs fit`` or ``mmrs export``, or an exported ``.onnx``.
         device: Such as 'cpu' or 'cuda:1'. The default is a GPU where there is one.
         precision: 'fp32' or 'bf16'; on GPUs also 'tf32' or 'fp16'; on CPUs also 'int8'. 'auto' takes the lowest
-            that keeps 99.5% of fp32's labels on a sample of the imagery, once for each prediction.
+            precision that matches fp32 on 99.5% of sampled pixels, and chooses again for each prediction.
         config: A config file to build the model from, for a model with modules of your own.
         compile: Run the network through ``torch.compile``.
         trust_checkpoint: Unpickle a file that the allow-list refuses. The file can then run code.
-        engine: The inference backend: 'torch', 'onnxruntime' or 'openvino'. On a CPU, 'auto' takes OpenVINO where
-            the imagery is large enough to repay the conversion.
+        engine: The inference backend: 'torch', 'onnxruntime' or 'openvino'. For large imagery on a CPU, 'auto'
+            takes OpenVINO or else ONNX Runtime, if installed.
 
     Returns:
         The model, for :func:`mmrs.predict_scene`.
@@ -253,9 +253,9 @@ def load_model(
     requested.validate()
     is_onnx, device = Path(checkpoint).suffix.lower() == '.onnx', None if device is None else str(device)
     if is_onnx and (compile or config):
-        raise InputError(f'{checkpoint} runs as it was exported. Leave --compile and --config out.')
+        raise InputError(f'--compile and --config do not apply to the ONNX file {checkpoint}. Leave them out.')
     if compile and requested.backend != 'torch':
-        raise InputError(f'--compile is for torch, not for {engine}. Leave one of the two out.')
+        raise InputError(f'--compile needs the torch backend, not {engine}. Remove --compile or --engine.')
     with adaptive_num_threads():
         if is_onnx:
             return _from_onnx(Path(checkpoint), device, requested)

@@ -12,7 +12,7 @@ from ..sources.imagery import ImageryOptions
 
 @dataclass(kw_only=True)
 class PredictOptions(ImageryOptions):
-    """The flags of ``mmrs predict`` and the keyword arguments of :func:`mmrs.predict_scene`, which describes them."""
+    """The flags of ``mmrs predict``. :func:`mmrs.predict_scene` takes the same as keywords, and documents each."""
 
     window: int | None = None
     overlap: int | None = None

@@ -23,7 +23,7 @@ from ..geo.sieve import sieve
 from ..geo.writing import cog_writer, write_class_metadata
 from ..visualization.pictures import colourise_labels, read_thumbnail, save_panels
 from .options import PredictOptions
-from .resume import KEY_TAG, StripStore, files_read, stored_key
+from .resume import KEY_TAG, StripStore, files_read, read_map_key
 
 # The data types of a map, smallest first, each with its nodata value.
 _NODATA_BY_DTYPE = {'uint8': IGNORE, 'uint16': 65535, 'int32': -(2**31)}
@@ -40,19 +40,19 @@ class MapEncoding:
 
     @classmethod
     def from_card(cls, card: ModelCard, use_codes: bool) -> 'MapEncoding':
-        """Choose the values and the smallest data type for them. A class with several codes takes the first."""
+        """Choose the pixel values, and the smallest dtype for them. A class with several codes takes its first."""
         if not use_codes:
             return cls(list(range(len(card.classes))))
         if not card.codes:
             raise InputError(
-                'This model has no codes: its labels had only names or colours, or an older mmrs trained it. '
+                'This model has no class codes: its labels had only names or colours, or an older mmrs trained it. '
                 'Leave --codes out, or prepare the data with a value for each class and train again.'
             )
         values = [codes[0] for codes in card.codes]
         for dtype, nodata in _NODATA_BY_DTYPE.items():
             if nodata not in values and np.iinfo(dtype).min <= min(values) and max(values) <= np.iinfo(dtype).max:
                 return cls(values, dtype, nodata)
-        raise InputError(f'The codes {min(values)} to {max(values)} do not fit 32 bits. Leave --codes out.')
+        raise InputError(f'The codes {min(values)} to {max(values)} do not fit in 32 bits. Leave --codes out.')
 
     def encode(self, labels: np.ndarray) -> np.ndarray:
         table = np.full(256, self.nodata, self.dtype)
@@ -64,7 +64,7 @@ class MapEncoding:
 
 
 def _predictions_by_window(store: StripStore, windows: list[Window]) -> Iterator[np.ndarray]:
-    """Cut the stored labels and confidence anew into full-width windows, each as (2, rows, width)."""
+    """Yield the stored labels and confidence as (2, rows, width), for each of consecutive full-width windows."""
     indices, buffer = iter(sorted(store.indices())), np.empty((2, 0, windows[0].width), np.uint8)
     for window in windows:
         while buffer.shape[1] < window.height:
@@ -87,18 +87,18 @@ class MapWriter:
             raise InputError(f'{clashes[0]} is the input itself. Give another --out.')
 
     def is_finished(self, key: str) -> bool:
-        """Return whether the rasters exist with this cache key. Raise if another file would be overwritten."""
+        """Return whether the map and any probabilities exist with this key. Raise if another file is in the way."""
         overwrite = self._options.overwrite
-        finished = [path for path in self._rasters if not overwrite and stored_key(path) == key]
+        finished = [path for path in self._rasters if not overwrite and read_map_key(path) == key]
         to_write = [path for path in self._rasters if path not in finished]
-        if self.path not in finished:  # else the derived files belong to this map
+        if self.path not in finished:  # existing derived files then belong to some other map
             to_write += self._derived
         for path in to_write:
             check_overwrite(path, overwrite)
         return finished == self._rasters
 
     def write_rasters(self, store: StripStore, key: str) -> None:
-        """Write the map and its probabilities. The map gets its name last."""
+        """Write the map and any probabilities. The map appears last, so that its presence means both are complete."""
         card, encoding, grid = self._card, self._encoding, self._imagery.grid.profile()
         with ExitStack() as stack:
             out = stack.enter_context(
@@ -119,7 +119,7 @@ class MapWriter:
                     out.append(store.get(index, 'probabilities').probabilities)
 
     def write_derived_files(self, store: StripStore | None) -> None:
-        """Write the preview, polygons and areas that are missing. ``store`` is None if an earlier run made the map."""
+        """Write the preview, polygons and areas, if missing or overwritten. Without ``store``, confidence is NaN."""
         for path in self._derived:
             if path.exists() and not self._options.overwrite:
                 continue
@@ -132,10 +132,10 @@ class MapWriter:
                     self._write_polygons(raster, path, store)
 
     def _pixel_size(self, flag: str) -> float:
-        """Return the metres per pixel at the scene's centre, or 1 without a CRS."""
+        """Return the metres per pixel at the scene's centre, or 1 without a CRS. ``flag`` is for the warning."""
         resolution = ground_resolution(self._imagery.grid)
         if resolution is None:
-            logger.warning(f'{self._imagery.name} has no CRS, so {flag} counts pixels.')
+            logger.warning(f'{self._imagery.name} has no CRS, so {flag} is taken to be in pixels.')
         return resolution or 1
 
     def _sieved_labels(self, store: StripStore) -> Iterator[np.ndarray]:
@@ -144,7 +144,8 @@ class MapWriter:
 
         if not self._options.min_area:
             return labels()
-        return sieve(labels, math.ceil(self._options.min_area / self._pixel_size('--min-area') ** 2 - 1e-6))
+        min_pixels = self._options.min_area / self._pixel_size('--min-area') ** 2
+        return sieve(labels, math.ceil(min_pixels - 1e-6))  # so that a rounding error does not add a pixel
 
     def _write_preview(self, raster: DatasetReader, path: Path) -> None:
         card, image = self._card, read_thumbnail(self._imagery, _PREVIEW_SIDE)
@@ -166,7 +167,7 @@ class MapWriter:
     def _write_polygons(self, raster: DatasetReader, path: Path, store: StripStore | None) -> None:
         if store is None:
             logger.warning(
-                f'{path} has no confidence, since an earlier run made the map. --overwrite predicts it again.'
+                f'{path} has no confidence values, since an earlier run made the map. Pass --overwrite to get them.'
             )
         grid, simplify = PixelGrid.of(raster), self._options.simplify
         tolerance = simplify / self._pixel_size('--simplify') if simplify else 0

@@ -36,9 +36,9 @@ from .tiling.sliding_window import SlidingWindow, default_batch_size
 from .tiling.tta import SYMMETRIES, resize, with_tta
 
 _MAX_SAMPLED_SCENES = 16
-# The main rank waits for the others' next strip this many seconds, or this many times its own time per strip.
+# The main rank waits for another rank's next strip for the longer of these: seconds, or the time of its own strips.
 _TIMEOUT_SECONDS, _TIMEOUT_STRIPS = 120, 10
-# With more rows of windows than this, repeating a row on resuming is cheaper than storing all overlap sums.
+# With more rows of windows than this, storing the overlap sums of each costs more than repeating one on resuming.
 _MAX_ROWS_TO_STORE_SUMS = 24
 
 
@@ -54,8 +54,8 @@ def _window_and_overlap(model: SceneModel, options: PredictOptions) -> tuple[lis
         overlap = [window[axis] * card.overlap[axis] // card.window[axis] for axis in (0, 1)]
     else:
         overlap = [options.overlap] * 2
-    for length, margin in zip(window, overlap, strict=True):
-        check_tiling(length, margin)
+    for axis in (0, 1):
+        check_tiling(window[axis], overlap[axis])
     return window, overlap
 
 
@@ -71,8 +71,9 @@ def _suppress_problems() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _consecutive_ranges(numbers: set[int]) -> list[range]:
-    starts, lasts = sorted(numbers - {each + 1 for each in numbers}), sorted(numbers - {each - 1 for each in numbers})
+def _consecutive_ranges(indices: set[int]) -> list[range]:
+    starts = sorted(index for index in indices if index - 1 not in indices)
+    lasts = sorted(index for index in indices if index + 1 not in indices)
     return [range(start, last + 1) for start, last in zip(starts, lasts, strict=True)]
 
 
@@ -83,7 +84,7 @@ class ScenePredictor:
         model: The loaded model.
         options: How to read, predict and write.
         jobs: The scenes of all ranks. Those outside ``options.area`` are dropped.
-        log: Gets a line when the backend has been chosen.
+        log: Called with a message that says which backend was chosen, and why.
     """
 
     def __init__(
@@ -111,7 +112,7 @@ class ScenePredictor:
         return shards_for(dist.rank, dist.world_size, [self._count_windows(job.source) for job in self.jobs])
 
     def predict(self, shard: Shard) -> bool:
-        """Predict a shard and, on the scene's main rank, write the outputs. Return False if the map was finished."""
+        """Predict a shard and, on the scene's main rank, write the outputs. Return False if the map already existed."""
         job = self.jobs[shard.scene]
         job.check_paths()
         with limit_gdal_cache(), job.source.open() as imagery:
@@ -138,8 +139,8 @@ class ScenePredictor:
         if shard.is_whole and rows * columns < MIN_SHARDED_WINDOWS:
             store = StripStore()
         else:
-            arrays = f'{options.probabilities:d}{bool(options.polygons):d}'
-            store = DiskStripStore(job.out, f'{key}-{self.model.requested.backend}-{arrays}')
+            stored_arrays = f'{options.probabilities:d}{bool(options.polygons):d}'  # polygons need the confidence
+            store = DiskStripStore(job.out, f'{key}-{self.model.requested.backend}-{stored_arrays}')
         is_new = not writer.is_finished(key)
         if is_new and len(store.indices()) < rows:
             self._predict_shard(sliding, imagery, store, shard)
@@ -151,12 +152,12 @@ class ScenePredictor:
         return is_new
 
     def _predict_shard(self, sliding: SlidingWindow, imagery: Imagery, store: StripStore, shard: Shard) -> None:
-        """Put the shard's strips into the store. The main rank then waits until it holds those of all ranks."""
+        """Put the shard's strips into the store. The main rank then waits for the other ranks' strips."""
         if (spec := store.shared_backend(lambda: self._chosen_backend)) != self.model.backends.default:
             sliding = replace(sliding, **self._backend_settings(self._autotuner.backend(spec), sliding.window))
         windows_by_row = sliding.windows_by_row(imagery)
-        seconds = self._predict_strips(sliding, imagery, store, shard.rows(windows_by_row))
-        timeout = max(_TIMEOUT_SECONDS, _TIMEOUT_STRIPS * seconds)
+        seconds_per_strip = self._predict_strips(sliding, imagery, store, shard.rows(windows_by_row))
+        timeout = max(_TIMEOUT_SECONDS, _TIMEOUT_STRIPS * seconds_per_strip)
         if shard.is_main and not store.wait_for(len(windows_by_row), timeout):
             logger.warning(f'Timed out waiting for the other ranks, so this one predicts the rest of {imagery.name}.')
             self._predict_strips(sliding, imagery, store, range(len(windows_by_row)))
@@ -189,7 +190,7 @@ class ScenePredictor:
     def _is_in_area(self, source: ImagerySource) -> bool:
         with _suppress_problems(), source.open() as imagery:
             return not (area := self._area(imagery)) or not area.is_empty
-        return True
+        return True  # keep a scene that cannot be opened, so that its error is reported
 
     def _backend_settings(self, backend: Backend, scene_window: Sequence[int]) -> dict[str, Any]:
         """Return the arguments of :class:`SlidingWindow` that depend on the backend."""
@@ -208,11 +209,11 @@ class ScenePredictor:
         if area and area.is_empty:
             raise InputError(f'No polygon of --area {options.area} lies on {imagery.name}. Check the CRS of both.')
         select_bands(imagery, card, options.bands is not None)
-        convert = rescale(imagery, card, options.input_range, area.bounds if area else None)
+        convert = rescale(imagery, card, options.input_range, area.bounding_window if area else None)
         factor = resampling_factor(imagery, card, self._window, options.resample)
         window = [round(length / factor) for length in self._window]
         return SlidingWindow(
-            classes=len(card.classes),
+            num_classes=len(card.classes),
             window=window,
             overlap=[min(round(self._overlap[axis] / factor), window[axis] - 1) for axis in (0, 1)],
             fill=card.mean,
@@ -232,6 +233,7 @@ class ScenePredictor:
         return [job.source for job in self.jobs[:: math.ceil(len(self.jobs) / _MAX_SAMPLED_SCENES)]]
 
     def _sample_windows(self, count: int) -> Tensor:
+        """Return about ``count`` windows from across the scenes, as one batch at the network's window size."""
         windows = [torch.empty(0, len(self.model.card.bands), *self._window)]
         per_scene = math.ceil(count / len(self._sampled_sources))
         for source in self._sampled_sources:

@@ -12,13 +12,15 @@ from ..geo.measure import ground_resolution
 from ..geo.raster import Imagery, sample_values
 from ..sources.band_files import EXTRA_BAND_PREFIX
 
-_EXTRA_BANDS_ADVICE = 'Give the further bands with --extra-bands, as for the training data.'
+_EXTRA_BANDS_ADVICE = 'The model was trained with extra bands. Pass the matching files with --extra-bands.'
+_INPUT_RANGE_ADVICE = "Pass this imagery's value range as --input-range LOW HIGH, to rescale it to the model's."
 _MAX_RESOLUTION_RATIO = 1.5  # between the scene's resolution and the model's, before a warning
-_MAX_VALUE_RATIO = 30  # values this many times below the training mean are taken for other units
-_WINDOW_SIDES = range(8, 8193)  # the sides that a resampled window may have in the scene
+_MAX_VALUE_RATIO = 30  # between the training mean and the scene's values, before a warning
+_VALID_WINDOW_SIDES = range(8, 8193)  # in the scene's pixels, before resampling
 
 
 def _are_sensor_bands(names: Sequence[str]) -> bool:
+    """Return whether every name is a numbered satellite band, such as B04 or B8A, or an extra band."""
     return all(re.fullmatch(rf'B\d\w*|{EXTRA_BAND_PREFIX}\w+', name) for name in names)
 
 
@@ -28,12 +30,12 @@ def _lacks_extra_bands(imagery: Imagery, card: ModelCard) -> bool:
     )
 
 
-def _missing_bands_advice(imagery: Imagery, card: ModelCard) -> str:
+def _band_count_advice(imagery: Imagery, card: ModelCard) -> str:
     count, available = len(card.bands), len(imagery.bands)
     if _lacks_extra_bands(imagery, card):
         return _EXTRA_BANDS_ADVICE
     example = ','.join(str(min(number, available)) for number in range(1, count + 1))
-    advice = f'Say which bands to read, and in which order, as with --bands {example}.'
+    advice = f'Choose the bands and their order, for example --bands {example}.'
     return f'{advice} If each file is one band, give them all, with --stack.' if available == 1 else advice
 
 
@@ -60,17 +62,17 @@ def select_bands(imagery: Imagery, card: ModelCard, is_explicit: bool) -> None:
             logger.warning(
                 f'{imagery.name} says its bands are {format_list(names)}, '
                 f'so they were reordered to {format_list(card.bands)}. '
-                '--bands overrides that.'
+                'Pass --bands for another order.'
             )
     elif imagery.count == count:
         imagery.select(range(1, count + 1))
         logger.warning(
-            f'Band {count} of {imagery.name} looks like transparency, but the model reads it as {card.bands[-1]}.'
+            f'Band {count} of {imagery.name} looks like an alpha band, but the model reads it as {card.bands[-1]}.'
         )
     else:
         raise InputError(
             f'{imagery.name} has {plural(len(names), "band")}, but the model takes {count}: {format_list(card.bands)}. '
-            + _missing_bands_advice(imagery, card)
+            + _band_count_advice(imagery, card)
         )
 
 
@@ -78,39 +80,40 @@ def _format_value(value: float) -> str:
     return f'{value:.0f}' if 10 <= abs(value) < 1e9 else f'{round(float(value), 4) or value:g}'
 
 
-def _warn_of_other_range(imagery: Imagery, card: ModelCard, within: Window | None) -> None:
-    """Warn if the values are in other units than the training data, such as reflectance to 1 and to 10,000."""
+def _warn_if_range_differs(imagery: Imagery, card: ModelCard, within: Window | None) -> None:
+    """Warn if the values seem scaled differently from the training data, such as 0-1 against 0-10,000."""
     values = sample_values(imagery, within=within)
     if not values.size:
         return
     low, high = card.value_range
     p2, p98 = np.percentile(values, (2, 98))
-    is_beyond = p2 < low - (high - low) or p98 > high + (high - low)
+    is_far_outside = p2 < low - (high - low) or p98 > high + (high - low)
     is_tiny = max(abs(p2), abs(p98)) < min(np.abs(card.mean).max(), max(abs(low), abs(high))) / _MAX_VALUE_RATIO
-    if is_beyond or is_tiny or p98 < low or p2 > high:
+    if is_far_outside or is_tiny or p98 < low or p2 > high:
         logger.warning(
             f'{imagery.name} has values from {_format_value(values.min())} to {_format_value(values.max())}, '
             f'but the model was trained on {_format_value(low)} to {_format_value(high)}, so the map may be poor. '
-            'Give the values that correspond to those two with --input-range LOW HIGH.'
+            + _INPUT_RANGE_ADVICE
         )
 
 
 def rescale(
     imagery: Imagery, card: ModelCard, input_range: Sequence[float] | None, within: Window | None = None
 ) -> Callable[[np.ndarray], np.ndarray] | None:
-    """Return a function that maps ``input_range`` onto the training data's range, or None without one.
+    """Return a function that clips pixels to ``input_range``, and maps that linearly onto the training range.
 
-    Without ``input_range``, a sample of the values, from ``within`` if that is given, is checked against that range.
+    If ``input_range`` is None, return None after checking the imagery: a different dtype is an error, and values
+    (sampled from the window ``within``) that do not fit the training range give a warning.
     """
     if input_range is None:
         if imagery.dtype != card.dtype and not (imagery.dtype.startswith('float') and card.dtype.startswith('float')):
             raise InputError(
                 f'{imagery.name} is {imagery.dtype}, '
                 f'but the model was trained on {card.dtype} from {card.value_range[0]:g} '
-                f'to {card.value_range[1]:g}. Give the values that correspond to those two with --input-range LOW HIGH.'
+                f'to {card.value_range[1]:g}. {_INPUT_RANGE_ADVICE}'
             )
         if imagery.dtype != 'uint8':
-            _warn_of_other_range(imagery, card, within)
+            _warn_if_range_differs(imagery, card, within)
         return None
     (low, high), (new_low, new_high) = input_range, card.value_range
     if not -np.inf < low < high < np.inf:
@@ -121,14 +124,19 @@ def rescale(
 
 
 def resampling_factor(imagery: Imagery, card: ModelCard, window: Sequence[int], resample: bool | float) -> float:
-    """Return how many of the network's pixels span one pixel of the scene. It is 1 without ``resample``."""
+    """Return how many of the network's pixels span one pixel of the scene.
+
+    ``resample`` is False for a factor of 1, True to take the scene's resolution from its georeference, or that
+    resolution in metres per pixel.
+    """
     resolution = ground_resolution(imagery.grid) if isinstance(resample, bool) else resample
     if resample is False:
         ratio = resolution / card.resolution if resolution and card.resolution else 1
         if max(ratio, 1 / ratio) > _MAX_RESOLUTION_RATIO:
             logger.warning(
                 f'{imagery.name} has a ground resolution of {resolution:.3g} m, but the model was trained on '
-                f'{card.resolution:.3g} m, so the map may be poor. --resample predicts at that resolution.'
+                f'{card.resolution:.3g} m, so the map may be poor. '
+                "Pass --resample to predict at the model's resolution."
             )
         return 1
     if not card.resolution:
@@ -138,10 +146,10 @@ def resampling_factor(imagery: Imagery, card: ModelCard, window: Sequence[int], 
         )
     if resolution is None:
         raise InputError(
-            f'{imagery.name} has no CRS, so its resolution is not known. Give it in metres, as with --resample 0.3.'
+            f'{imagery.name} has no CRS, so its pixel size is not known. Give it in metres, for example --resample 0.3.'
         )
     factor = resolution / card.resolution
-    if not 0 < factor < np.inf or any(round(length / factor) not in _WINDOW_SIDES for length in window):
+    if not 0 < factor < np.inf or any(round(length / factor) not in _VALID_WINDOW_SIDES for length in window):
         raise InputError(
             f"{imagery.name}'s resolution of {resolution:.3g} m is too far from the model's {card.resolution:.3g} m to "
             'resample. Use a model that was trained on similar imagery.'

@@ -27,7 +27,7 @@ from .tiling.blender import Strip
 from .tiling.sliding_window import SlidingWindow
 
 KEY_TAG = 'MMRS_RUN'  # the GeoTIFF tag that holds a map's cache key
-# These names, and the overlap sums' key 'carry', stay as the unfinished maps of earlier releases have them.
+# Do not change these names or the npz key 'carry': a map that an earlier release left unfinished must still resume.
 _BACKEND_FILE, _SUMS_SUFFIX = 'way.json', 'carry'
 _OPTIONAL_ARRAYS = ('probabilities', 'confidence')
 _DAMAGED_NPZ = (zipfile.BadZipFile, zlib.error, ValueError, KeyError, EOFError)
@@ -37,7 +37,7 @@ def files_read(imagery: Imagery) -> set[str]:
     return {os.path.realpath(name) for name in imagery.files}
 
 
-def stored_key(path: Path) -> str | None:
+def read_map_key(path: Path) -> str | None:
     """Return the cache key in a raster that mmrs predicted, or None for any other file."""
     with suppress(InputError), open_raster(path) as raster:
         return raster.tags().get(KEY_TAG)
@@ -72,7 +72,7 @@ def map_key(
 
 
 class StripStore:
-    """Holds a map's strips, by their row of windows, until it is written. In memory, for small scenes."""
+    """An in-memory store of a small scene's strips, indexed by their row of windows, until the map is written."""
 
     def __init__(self) -> None:
         self._strips: dict[int, Strip] = {}
@@ -85,15 +85,15 @@ class StripStore:
         self._strips[index] = strip
 
     def get(self, index: int, *arrays: str) -> Strip:
-        """Return a strip with its labels, and at least the other arrays that are named."""
+        """Return a strip with its labels and at least the named ``arrays``: 'probabilities' or 'confidence'."""
         return self._strips[index]
 
     def overlap_sums(self, index: int) -> np.ndarray | None:
-        """Return a strip's partial sums for the next one, if they were stored."""
+        """Return the partial sums that a strip leaves for the next strip, or None if they were not stored."""
         return None
 
     def shared_backend(self, choose: Callable[[], BackendSpec]) -> BackendSpec:
-        """Return the backend that was first chosen for this map, so that every rank and rerun uses the same."""
+        """Return the backend first chosen for this map, so that all ranks and reruns use the same backend."""
         return choose()
 
     def wait_for(self, count: int, timeout: float) -> bool:
@@ -121,7 +121,7 @@ def remove_strip_stores(out: Path) -> None:
 
 
 class DiskStripStore(StripStore):
-    """Strips in a hidden folder beside the map ``out``, which ranks share and a rerun with the same ``key`` finds."""
+    """A store in a hidden folder beside the map ``out``, shared by all ranks and reruns with the same ``key``."""
 
     def __init__(self, out: Path, key: str) -> None:
         self._folder = _stores_folder(out) / key
@@ -143,7 +143,7 @@ class DiskStripStore(StripStore):
     def put(self, indexed_strip: tuple[int, Strip]) -> None:
         index, strip = indexed_strip
         if strip.overlap_sums is not None:
-            with self._create(f'{index}.{_SUMS_SUFFIX}', sync=False) as file:  # a damaged one costs only a row
+            with self._create(f'{index}.{_SUMS_SUFFIX}', sync=False) as file:  # if damaged, one row is rerun
                 np.savez(file, carry=strip.overlap_sums)
         with self._create(f'{index}.npz') as file, zipfile.ZipFile(file, 'w', compresslevel=1) as archive:
             for name in ('top', 'labels', *_OPTIONAL_ARRAYS):

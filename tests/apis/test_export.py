@@ -29,10 +29,8 @@ def test_onnx_runtime_gives_torchs_labels_on_real_imagery(real_data, tmp_path, n
     }
     torch.save({'meta': meta, 'state_dict': model.state_dict()}, tmp_path / 'model.pth')
 
-    exported, source = (
-        export_model(tmp_path / 'model.pth', tmp_path / 'model.onnx', window=96),
-        write_raster(tmp_path / 'scene.tif', pixels),
-    )
+    exported = export_model(tmp_path / 'model.pth', tmp_path / 'model.onnx', window=96)
+    source = write_raster(tmp_path / 'scene.tif', pixels)
     expected = read_raster(predict_scene(tmp_path / 'model.pth', source, tmp_path / 'torch.tif', window=96))
     actual = read_raster(predict_scene(exported, source, tmp_path / 'onnx.tif', batch_size=5))
     assert np.bincount(expected.ravel()).max() < 0.95 * expected.size
@@ -46,8 +44,8 @@ def test_an_onnx_file_is_enough_to_predict(cli, tiny, tmp_path):
     assert metadata['classes'] == load_model(tiny.checkpoint).classes
     deepness = {'model_type': 'Segmentor', 'resolution': 50, 'tile_size': 32, 'tiles_overlap': 25}
     assert deepness.items() <= metadata.items() and metadata['class_names']['0'] == metadata['classes'][0]
-    fed = (200 / 255 - np.array(metadata['standardization_mean'])) / metadata['standardization_std']
-    assert fed == pytest.approx([200] * 3)
+    deepness_input = (200 / 255 - np.array(metadata['standardization_mean'])) / metadata['standardization_std']
+    assert deepness_input == pytest.approx([200] * 3)
     for name, model in (('onnx', file), ('torch', tiny.checkpoint)):
         cli('predict', model, source, '--out', tmp_path / f'{name}.tif')
     np.testing.assert_array_equal(read_raster(tmp_path / 'onnx.tif'), read_raster(tmp_path / 'torch.tif'))

@@ -17,7 +17,6 @@ from mmseg.apis import inference_model, init_model
 from rasterio.control import GroundControlPoint
 from rasterio.enums import ColorInterp
 
-import mmrs
 from mmrs import InputError, load_model, predict_scene
 from mmrs.geo.writing import RowWriter
 
@@ -25,11 +24,6 @@ from ..helpers import UTM, blocky_labels, environment, painted, read_raster, tor
 
 LABELS = blocky_labels(70, 90, block=16)
 IMAGE = painted(LABELS)
-
-
-@pytest.fixture(scope='module')
-def model(tiny):
-    return mmrs.load_model(tiny.checkpoint)
 
 
 @pytest.fixture
@@ -41,7 +35,7 @@ def predict(model, tmp_path):
     return predict
 
 
-def test_the_map_is_a_described_cog_on_the_inputs_grid(predict, model, tmp_path):
+def test_the_map_is_a_cog_with_class_metadata_on_the_inputs_grid(predict, model, tmp_path):
     image = np.tile(IMAGE, (1, 8, 1))
     image[:, :20] = 0
     labels = predict(image, {**UTM, 'nodata': 0}, probabilities=True, window=64)
@@ -49,8 +43,8 @@ def test_the_map_is_a_described_cog_on_the_inputs_grid(predict, model, tmp_path)
     with rasterio.open(tmp_path / 'map.tif') as raster:
         assert (raster.crs, raster.transform, raster.nodata) == (UTM['crs'], UTM['transform'], 255)
         assert raster.tags(ns='IMAGE_STRUCTURE')['LAYOUT'] == 'COG' and raster.overviews(1)
-        assert [list(raster.colormap(1)[number][:3]) for number in range(3)] == model.palette
-        assert [raster.tags()[f'CLASS_{number}'] for number in range(3)] == model.classes
+        assert [list(raster.colormap(1)[index][:3]) for index in range(3)] == model.palette
+        assert [raster.tags()[f'CLASS_{index}'] for index in range(3)] == model.classes
     probabilities = read_raster(tmp_path / 'map.probabilities.tif')
     np.testing.assert_array_equal(probabilities[:, 20:].argmax(0), labels[20:])
     np.testing.assert_allclose(probabilities[:, 20:].sum(0), 1, atol=1e-5)
@@ -110,7 +104,7 @@ def test_a_vrt_mosaic_is_one_scene(predict, model, tmp_path):
     )
 
 
-def areas_in(path):
+def read_areas(path):
     with path.open(encoding='utf-8-sig') as file:
         return {row['class']: float(row['area_m2']) for row in csv.DictReader(file)}
 
@@ -118,7 +112,7 @@ def areas_in(path):
 def test_polygons_areas_and_preview_agree_with_the_map(predict, model, tmp_path):
     labels = predict(polygons='gpkg', areas=True, preview=True)
     expected = dict(zip(model.classes, np.bincount(labels.ravel()) * 0.25, strict=True))
-    assert areas_in(tmp_path / 'map.areas.csv') == expected
+    assert read_areas(tmp_path / 'map.areas.csv') == expected
     _, _, shapes, (_, names, _, _) = pyogrio.raw.read(tmp_path / 'map.gpkg')
     assert {name: shapely.area(shapely.from_wkb(shapes[names == name])).sum() for name in model.classes} == expected
     assert read_raster(tmp_path / 'map.preview.png').std() > 0
@@ -134,23 +128,23 @@ def test_polygons_areas_and_preview_agree_with_the_map(predict, model, tmp_path)
         ('EPSG:2263', Affine(1, 0, 1e6, 0, -1, 2e5), 0.3048**2),
     ],
 )
-def test_areas_are_on_the_ground(predict, tmp_path, crs, transform, square_metres):
+def test_areas_are_true_square_metres_in_any_crs(predict, tmp_path, crs, transform, square_metres):
     predict(profile={'crs': crs, 'transform': transform}, areas=True)
-    assert sum(areas_in(tmp_path / 'map.areas.csv').values()) == pytest.approx(LABELS.size * square_metres, rel=0.002)
+    assert sum(read_areas(tmp_path / 'map.areas.csv').values()) == pytest.approx(LABELS.size * square_metres, rel=0.002)
 
 
-def test_class_names_are_not_formulas(tiny, tmp_path):
+def test_class_names_are_escaped_against_csv_formulas(tiny, tmp_path):
     model = load_model(tiny.checkpoint)
     model.card.classes[:] = ['=1+1', '道路, "wide"', 'plain']
     predict_scene(model, write_raster(tmp_path / 'scene.tif', IMAGE, **UTM), tmp_path / 'map.tif', areas=True)
-    assert list(areas_in(tmp_path / 'map.areas.csv')) == ["'=1+1", '道路, "wide"', 'plain']
+    assert list(read_areas(tmp_path / 'map.areas.csv')) == ["'=1+1", '道路, "wide"', 'plain']
 
 
-def test_other_bands_and_depths_need_a_flag(predict):
-    expected, four = predict(), np.concatenate((IMAGE[::-1], IMAGE[:1] * (LABELS > 0)))
+def test_other_band_counts_and_dtypes_need_a_flag(predict):
+    expected, four_bands = predict(), np.concatenate((IMAGE[::-1], IMAGE[:1] * (LABELS > 0)))
     with pytest.raises(InputError, match=r'4 bands.*--bands 1,2,3'):
-        predict(four)
-    np.testing.assert_array_equal(predict(four, bands=[3, 2, 1]), expected)  # dark infrared is not nodata
+        predict(four_bands)
+    np.testing.assert_array_equal(predict(four_bands, bands=[3, 2, 1]), expected)  # dark infrared is not nodata
     with pytest.raises(InputError, match=r'uint16.*--input-range'):
         predict(IMAGE.astype(np.uint16) * 16)
     np.testing.assert_array_equal(predict(IMAGE.astype(np.uint16) * 16, input_range=(0, 255 * 16)), expected)
@@ -174,7 +168,7 @@ def test_another_resolution_warns_and_can_be_resampled(cli, predict, tiny, tmp_p
 
 
 @pytest.mark.parametrize('options', [{'tta': 'all'}, {'batch_size': 1}, {'window': 48, 'overlap': 30}])
-def test_options_give_much_the_same_map(predict, options):
+def test_options_give_nearly_the_same_map(predict, options):
     assert np.mean(predict(**options) == predict()) > 0.9
 
 
@@ -206,60 +200,60 @@ def test_a_model_from_mmsegs_loaders_keeps_its_band_order(predict, tiny, tmp_pat
     )
 
 
-def test_a_rerun_skips_finished_scenes_and_a_bad_file_loses_no_other(cli, tiny, tmp_path):
+def test_a_rerun_skips_finished_scenes_and_a_bad_file_fails_alone(cli, tiny, tmp_path):
     for name in ('a.tif', 'a.png', 'deeper/c.tif'):
         write_raster(tmp_path / name, IMAGE)
     (tmp_path / 'b.tif').write_bytes((tmp_path / 'a.tif').read_bytes()[:9000])
-    words = ('predict', tiny.checkpoint, tmp_path, '--out', tmp_path / 'maps')
-    printed = cli.fails(*words)
+    args = ('predict', tiny.checkpoint, tmp_path, '--out', tmp_path / 'maps')
+    printed = cli.fails(*args)
     assert 'b.tif cannot be read' in printed and printed.count('Wrote') == 3
     assert sorted(path.name for path in (tmp_path / 'maps').rglob('*.*')) == ['a_png.tif', 'a_tif.tif', 'c.tif']
     (tmp_path / 'b.tif').unlink()
-    assert cli(*words, '--preview').count('Skipped') == 3 and (tmp_path / 'maps/a_png.preview.png').exists()
-    assert cli.fails(*words, '--overlap', 2).count('--overwrite') == 3
+    assert cli(*args, '--preview').count('Skipped') == 3 and (tmp_path / 'maps/a_png.preview.png').exists()
+    assert cli.fails(*args, '--overlap', 2).count('--overwrite') == 3
     assert 'the input itself' in cli.fails(
         'predict', tiny.checkpoint, tmp_path / 'a.tif', '--out', tmp_path / 'a.tif', '--overwrite'
     )
 
 
 def test_a_failed_write_leaves_nothing(predict, tmp_path, monkeypatch):
-    def full(self, rows):
+    def raise_disk_full(self, rows):
         raise OSError('No space left on device')
 
-    monkeypatch.setattr(RowWriter, 'append', full)
+    monkeypatch.setattr(RowWriter, 'append', raise_disk_full)
     with pytest.raises(OSError, match='No space'):
         predict(probabilities=True)
     assert [path.name for path in tmp_path.iterdir()] == ['scene.tif']
 
 
 @pytest.mark.slow
-def test_killed_midway_it_leaves_no_map(cli, tiny, tmp_path):
+def test_a_killed_run_leaves_no_map(cli, tiny, tmp_path):
     source, out = write_raster(tmp_path / 'scene.tif', np.tile(IMAGE, (1, 12, 9))), tmp_path / 'maps'
-    words = ['predict', tiny.checkpoint, source, '--out', out]
-    process = subprocess.Popen([sys.executable, '-m', 'mmrs', *words, '--tta-all'], env=environment())
+    args = ['predict', tiny.checkpoint, source, '--out', out]
+    process = subprocess.Popen([sys.executable, '-m', 'mmrs', *args, '--tta-all'], env=environment())
     while process.poll() is None and not list(out.glob('.*')):
         time.sleep(0.01)
     process.kill()
     assert process.wait() == -signal.SIGKILL
     assert all(name.startswith('.') and name.endswith('.partial') for name in os.listdir(out))
-    cli(*words, '--window', 256)
+    cli(*args, '--window', 256)
     assert os.listdir(out) == ['scene.tif']
 
 
 @pytest.mark.slow
-def test_ranks_share_the_scenes_and_outlast_a_failure(tiny, predict, tmp_path):
+def test_ranks_share_the_scenes_and_continue_after_a_failure(tiny, predict, tmp_path):
     large = np.tile(IMAGE, (1, 4, 3))
     for name, image in (('b', IMAGE), ('c', IMAGE), ('d', large)):
         write_raster(tmp_path / f'in/{name}.tif', image)
     (tmp_path / 'in/a.tif').write_text('no image')
-    done = torchrun('-m', 'mmrs', 'predict', tiny.checkpoint, tmp_path / 'in', '--out', tmp_path / 'out')
-    assert done.returncode != 0 and done.stdout.count('Wrote') == 3 and 'Skipped' not in done.stdout
-    assert sorted(os.listdir(tmp_path / 'out')) == ['b.tif', 'c.tif', 'd.tif'] and 'Predicted a shard' in done.stdout
+    result = torchrun('-m', 'mmrs', 'predict', tiny.checkpoint, tmp_path / 'in', '--out', tmp_path / 'out')
+    assert result.returncode != 0 and result.stdout.count('Wrote') == 3 and 'Skipped' not in result.stdout
+    assert sorted(os.listdir(tmp_path / 'out')) == ['b.tif', 'c.tif', 'd.tif'] and 'Predicted a shard' in result.stdout
     np.testing.assert_array_equal(read_raster(tmp_path / 'out/d.tif'), predict(large))
 
 
 @pytest.mark.parametrize(
-    ('name', 'refusal', 'options'),
+    ('name', 'error', 'options'),
     [
         ('RGB.byte.tif', None, {}),
         ('cog_rgb_mask.tif', None, {}),
@@ -270,10 +264,10 @@ def test_ranks_share_the_scenes_and_outlast_a_failure(tiny, predict, tmp_path):
         ('rotated.tif', '--bands', {'bands': [1, 1, 1]}),
     ],
 )
-def test_real_geotiffs(real_data, model, tmp_path, name, refusal, options):
+def test_real_geotiffs(real_data, model, tmp_path, name, error, options):
     source = real_data / 'geotiff' / name
-    if refusal:
-        with pytest.raises(InputError, match=refusal):
+    if error:
+        with pytest.raises(InputError, match=error):
             predict_scene(model, source, tmp_path / 'map.tif')
     predict_scene(model, source, tmp_path / 'map.tif', window=256, preview=True, areas=True, **options)
     with rasterio.open(source) as scene, rasterio.open(tmp_path / 'map.tif') as labels:

@@ -1,4 +1,4 @@
-"""What every engine promises."""
+"""The inference backends, against the plain segmentor."""
 
 import onnxruntime
 import pytest
@@ -18,46 +18,46 @@ def files(tiny, tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ('kind', 'name'),
+    ('file_type', 'engine'),
     [('torch', 'auto'), ('torch', 'onnxruntime'), ('torch', 'openvino'), ('onnx', 'auto'), ('onnx', 'openvino')],
 )
-def test_an_engine_gives_the_segmentors_probabilities_at_any_batch(tiny, files, kind, name):
-    engine = load_model(files[kind], 'cpu', engine=name).backend
+def test_a_backend_gives_the_segmentors_probabilities_at_any_batch_size(tiny, files, file_type, engine):
+    backend = load_model(files[file_type], 'cpu', engine=engine).backend
     segmentor, card, _ = restore_segmentor(Checkpoint.read(tiny.checkpoint), None)
     mean, std = (torch.tensor(values).view(-1, 1, 1) for values in (card.mean, card.std))
-    sizes = [card.window] if engine.has_fixed_window else [card.window, [40, 24]]
+    sizes = [card.window] if backend.has_fixed_window else [card.window, [40, 24]]
     for batch, size in zip((3, 1), sizes, strict=False):
         windows = 255 * torch.rand(batch, 3, *size)
         with torch.inference_mode():
             expected = segmentor.encode_decode((windows - mean) / std, [{'img_shape': size}]).softmax(1)
-            torch.testing.assert_close(engine(windows.to(engine.device)), expected, atol=1e-4, rtol=0)
-    assert engine.description.startswith('cpu')
+            torch.testing.assert_close(backend(windows.to(backend.device)), expected, atol=1e-4, rtol=0)
+    assert backend.description.startswith('cpu')
 
 
 @pytest.mark.parametrize('align_corners', [False, True])
-def test_openvino_leaves_only_an_ending_that_opencv_can_do(tmp_path, align_corners):
-    """With SCSM's head, whose masks and positions have forms of their own for export."""
-    settings = to_plain_data(load_config('scsm_nano_dubai-256').model)
-    settings['decode_head']['align_corners'] = align_corners
-    torch.save({'meta': {'model': settings}, 'state_dict': build_model(settings).state_dict()}, tmp_path / 'a.pth')
-    ours, exported = (load_model(tmp_path / 'a.pth', 'cpu', engine=name).backend for name in ('torch', 'openvino'))
+def test_openvino_strips_the_final_resize_only_if_opencv_reproduces_it(tmp_path, align_corners):
+    """This uses SCSM's head, whose masks and positions take a separate code path when exported."""
+    model_cfg = to_plain_data(load_config('scsm_nano_dubai-256').model)
+    model_cfg['decode_head']['align_corners'] = align_corners
+    torch.save({'meta': {'model': model_cfg}, 'state_dict': build_model(model_cfg).state_dict()}, tmp_path / 'a.pth')
+    in_torch, exported = (load_model(tmp_path / 'a.pth', 'cpu', engine=name).backend for name in ('torch', 'openvino'))
     windows = 255 * torch.rand(2, 3, 102, 58)
     with torch.inference_mode():
-        torch.testing.assert_close(exported(windows), ours(windows), atol=1e-5, rtol=0)
-    assert (LOGITS in exported._requests[102, 58].get().model_outputs[0].get_names()) is not align_corners
+        torch.testing.assert_close(exported(windows), in_torch(windows), atol=1e-5, rtol=0)
+    assert (LOGITS in exported._request_pools[102, 58].get().model_outputs[0].get_names()) is not align_corners
 
 
-def test_onnx_runtime_may_not_fall_back_to_the_cpu_in_silence(cli, tiny, files, tmp_path, monkeypatch):
+def test_onnx_runtime_does_not_silently_fall_back_to_the_cpu(cli, tiny, files, tmp_path, monkeypatch):
     session, providers = onnxruntime.InferenceSession, ['CUDAExecutionProvider', 'CPUExecutionProvider']
     monkeypatch.setattr(onnxruntime, 'get_available_providers', lambda: providers)
     monkeypatch.setattr(onnxruntime, 'InferenceSession', lambda file, options, _: session(file, options, providers[1:]))
-    words = ('predict', files['onnx'], tiny.data / 'img_dir/val/val1.tif', '--out', tmp_path / 'map.tif')
-    assert 'could not start CUDA' in cli.fails(*words, '--device', 'cuda')
-    printed = cli(*words)
+    args = ('predict', files['onnx'], tiny.data / 'img_dir/val/val1.tif', '--out', tmp_path / 'map.tif')
+    assert 'could not start CUDA' in cli.fails(*args, '--device', 'cuda')
+    printed = cli(*args)
     assert 'warning: Running on the CPU' in printed and 'Predicting on cpu' in printed
 
 
-def test_sruns_tasks_share_the_scenes(cli, tiny, tmp_path, monkeypatch):
+def test_slurm_ranks_share_the_scenes(cli, tiny, tmp_path, monkeypatch):
     monkeypatch.setenv('SLURM_NTASKS', '2')
     for rank, maps in (('1', ['val1.tif']), ('0', ['val0.tif', 'val1.tif', 'val2.tif'])):
         monkeypatch.setenv('SLURM_PROCID', rank)

@@ -1,4 +1,4 @@
-"""One scene in several processes, or in several runs."""
+"""Sharding a scene over ranks, and resuming an interrupted prediction."""
 
 import os
 from collections import Counter
@@ -24,13 +24,14 @@ IMAGE = painted(blocky_labels(728, 150, block=16))  # 30 rows of 6 windows
     ranks=st.integers(1, 9),
     rows=st.lists(st.integers(0, 9), min_size=1, max_size=30),
 )
-def test_every_row_falls_to_one_rank_and_every_scene_has_one_main_rank(windows, ranks, rows):
+def test_every_row_is_assigned_to_one_rank_and_every_scene_has_one_main_rank(windows, ranks, rows):
     by_rank = [shards_for(rank, ranks, windows) for rank in range(ranks)]
     shards = [shard for own in by_rank for shard in own]
     taken = Counter((shard.scene, row) for shard in shards for row in shard.rows(rows))
     assert taken == {(scene, row): 1 for scene in range(len(windows)) for row in range(len(rows))}
     assert sorted(shard.scene for shard in shards if shard.is_main) == list(range(len(windows)))
-    assert not any(shard.is_main and not shard.is_whole for own in by_rank for shard in own[:-1])  # nobody waits early
+    # A rank waits for others only in its last shard.
+    assert not any(shard.is_main and not shard.is_whole for own in by_rank for shard in own[:-1])
 
 
 def test_fourteen_tiles_keep_eight_ranks_busy():
@@ -46,22 +47,23 @@ def test_an_area_in_one_corner_keeps_every_rank_busy():
 
 @pytest.fixture
 def windows_run(monkeypatch):
-    """Counts them, and stops the run once there are ``limit``."""
+    """A counter of the windows that the network has ``run``. At ``limit``, the prediction is interrupted."""
     call, count = TorchBackend.__call__, Counter(limit=10**9)
 
-    def counted(self, windows):
+    def counting_call(self, windows):
         if count['run'] >= count['limit']:
             raise KeyboardInterrupt
         count['run'] += len(windows)
         return call(self, windows)
 
-    monkeypatch.setattr(TorchBackend, '__call__', counted)
+    monkeypatch.setattr(TorchBackend, '__call__', counting_call)
     return count
 
 
 @pytest.fixture(scope='module')
-def alone(model, tmp_path_factory):
-    folder = tmp_path_factory.mktemp('alone')
+def reference(model, tmp_path_factory):
+    """A folder with the scene, and the outputs of one uninterrupted process."""
+    folder = tmp_path_factory.mktemp('reference')
     predict_scene(model, write_raster(folder / 'scene.tif', IMAGE, **UTM), folder / 'map.tif', probabilities=True)
     return folder
 
@@ -72,76 +74,78 @@ def assert_same_rasters(folder, other):
         np.testing.assert_array_equal(read_raster(folder / name), read_raster(other / name))
 
 
-def test_a_run_that_was_stopped_at_80_percent_does_under_30_more(model, alone, tmp_path, windows_run):
+def test_a_run_interrupted_at_80_percent_resumes_with_under_30_percent(model, reference, tmp_path, windows_run):
     windows_run['limit'] = 0.8 * 180
     with pytest.raises(KeyboardInterrupt):
-        predict_scene(model, alone / 'scene.tif', tmp_path / 'map.tif', probabilities=True)
+        predict_scene(model, reference / 'scene.tif', tmp_path / 'map.tif', probabilities=True)
     windows_run.update(limit=10**9, run=-windows_run['run'])
-    predict_scene(model, alone / 'scene.tif', tmp_path / 'map.tif', probabilities=True)
+    predict_scene(model, reference / 'scene.tif', tmp_path / 'map.tif', probabilities=True)
     assert 0.2 * 180 <= windows_run['run'] <= 0.3 * 180
-    assert_same_rasters(tmp_path, alone)
+    assert_same_rasters(tmp_path, reference)
 
 
 @pytest.mark.parametrize(('overlap', 'is_damaged'), [(8, False), (20, False), (0, False), (8, True)])
-def test_a_scene_of_few_rows_does_no_finished_row_again(model, tmp_path, windows_run, overlap, is_damaged):
+def test_a_scene_of_few_rows_repeats_no_row_on_resuming(model, tmp_path, windows_run, overlap, is_damaged):
     image = IMAGE[:, : 32 + 15 * (32 - overlap)].copy()  # 16 rows
-    image[:, image.shape[1] // 2 :, :60] = 0  # windows without data carry nothing
+    image[:, image.shape[1] // 2 :, :60] = 0  # windows without data leave no overlap sums
     scene = write_raster(tmp_path / 'scene.tif', image, **UTM)
 
-    def windows_to_map(name, limit=10**9):
+    def predict_and_count(name, limit=10**9):
         windows_run['run'], windows_run['limit'] = 0, limit
         predict_scene(model, scene, tmp_path / name / 'map.tif', probabilities=True, overlap=overlap, nodata=0)
         return windows_run['run']
 
-    whole = windows_to_map('whole')
+    whole = predict_and_count('whole')
     with pytest.raises(KeyboardInterrupt):
-        windows_to_map('stopped', 0.8 * whole)
+        predict_and_count('stopped', 0.8 * whole)
     finished = windows_run['run']
-    (carry,) = tmp_path.glob('stopped/.*/*/*.carry')
+    (sums_file,) = tmp_path.glob('stopped/.*/*/*.carry')
     if is_damaged:
-        carry.write_bytes(carry.read_bytes()[:-200])
-    assert (finished + windows_to_map('stopped') == whole) is not is_damaged
+        sums_file.write_bytes(sums_file.read_bytes()[:-200])
+    assert (finished + predict_and_count('stopped') == whole) is not is_damaged
     assert_same_rasters(tmp_path / 'stopped', tmp_path / 'whole')
 
 
-def test_a_damaged_part_is_made_again_and_other_settings_take_none(tiny, alone, tmp_path, windows_run):
+def test_a_damaged_strip_is_predicted_again_and_other_options_reuse_no_strip(tiny, reference, tmp_path, windows_run):
     model, windows_run['limit'] = load_model(tiny.checkpoint), 60
     for options in ({'overlap': 4}, {'probabilities': True}):
         with pytest.raises(KeyboardInterrupt):
-            predict_scene(model, alone / 'scene.tif', tmp_path / 'map.tif', **options)
+            predict_scene(model, reference / 'scene.tif', tmp_path / 'map.tif', **options)
         windows_run['run'] = 0
     windows_run['limit'] = 10**9
-    for part in tmp_path.glob('.*/*/3.npz'):
-        part.write_bytes(part.read_bytes()[:100])
+    for strip in tmp_path.glob('.*/*/3.npz'):
+        strip.write_bytes(strip.read_bytes()[:100])
     with pytest.raises(OSError, match='was damaged'):
-        predict_scene(model, alone / 'scene.tif', tmp_path / 'map.tif', probabilities=True)
-    predict_scene(model, alone / 'scene.tif', tmp_path / 'map.tif', probabilities=True)
-    assert_same_rasters(tmp_path, alone)
+        predict_scene(model, reference / 'scene.tif', tmp_path / 'map.tif', probabilities=True)
+    predict_scene(model, reference / 'scene.tif', tmp_path / 'map.tif', probabilities=True)
+    assert_same_rasters(tmp_path, reference)
 
 
-def test_two_tasks_halve_an_area_at_the_bottom(cli, tiny, alone, tmp_path, monkeypatch, windows_run):
+def test_two_ranks_split_an_area_at_the_bottom_evenly(cli, tiny, reference, tmp_path, monkeypatch, windows_run):
     area = write_area(tmp_path / 'area.gpkg', shapely.box(0, 490, 150, 728))
     monkeypatch.setenv('SLURM_NTASKS', '2')
     for rank in '10':
         monkeypatch.setenv('SLURM_PROCID', rank)
         windows_run['run'] = 0
-        cli('predict', tiny.checkpoint, alone / 'scene.tif', '--out', tmp_path / 'map.tif', '--area', area)
+        cli('predict', tiny.checkpoint, reference / 'scene.tif', '--out', tmp_path / 'map.tif', '--area', area)
         assert 5 * 6 <= windows_run['run'] <= 7 * 6
     labels = read_raster(tmp_path / 'map.tif')
-    np.testing.assert_array_equal(labels[..., 490:, :], read_raster(alone / 'map.tif')[..., 490:, :])
+    np.testing.assert_array_equal(labels[..., 490:, :], read_raster(reference / 'map.tif')[..., 490:, :])
     assert (labels[..., :490, :] == 255).all()
 
 
 @pytest.mark.parametrize('ranks', ['210', '20'])
-def test_sruns_tasks_share_one_scene_and_outlive_a_lost_one(
-    cli, tiny, alone, tmp_path, monkeypatch, windows_run, ranks
+def test_slurm_ranks_share_one_scene_and_cover_for_a_lost_rank(
+    cli, tiny, reference, tmp_path, monkeypatch, windows_run, ranks
 ):
     monkeypatch.setenv('SLURM_NTASKS', '3')
     monkeypatch.setattr(predictor, '_TIMEOUT_SECONDS', 0.3)
     for rank in ranks:
         monkeypatch.setenv('SLURM_PROCID', rank)
-        printed = cli('predict', tiny.checkpoint, alone / 'scene.tif', '--out', tmp_path / 'map.tif', '--probabilities')
+        printed = cli(
+            'predict', tiny.checkpoint, reference / 'scene.tif', '--out', tmp_path / 'map.tif', '--probabilities'
+        )
         assert ('Wrote' if rank == '0' else 'Predicted a shard') in printed
     assert ('predicts the rest' in printed) == ('1' not in ranks)
-    assert windows_run['run'] == 180 + 2 * 6
-    assert_same_rasters(tmp_path, alone)
+    assert windows_run['run'] == 180 + 2 * 6  # each of the two cuts repeats a row
+    assert_same_rasters(tmp_path, reference)

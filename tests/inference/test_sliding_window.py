@@ -1,3 +1,5 @@
+"""Sliding-window inference, against blending the whole scene in memory."""
+
 import itertools
 import threading
 
@@ -24,17 +26,16 @@ def per_pixel(windows):
 
 
 def by_context(windows):
-    """Depends on the whole window and on the place in it, so that any misplaced window shows."""
+    """A network that depends on the whole window and on each pixel's neighbours, so that a misplaced window shows."""
     return (windows / 40 + windows.roll((1, 2), (2, 3)) / 60 + windows.mean((2, 3), keepdim=True).sin()).softmax(1)
 
 
-def stream(folder, image, network, window, overlap, batch=3):
+def predict_in_strips(folder, image, network, window, overlap, batch=3):
     sliding = SlidingWindow(network, 3, (window, window), (overlap, overlap), (9, 9, 9), torch.device('cpu'), batch)
     with Imagery.open(write_raster(folder / 'scene.tif', image, nodata=0)) as imagery:
         strips = list(sliding.strips(imagery, keep_probabilities=True))
-    return np.concatenate([strip.labels for strip in strips]), np.concatenate(
-        [strip.probabilities for strip in strips], 1
-    )
+    labels = np.concatenate([strip.labels for strip in strips])
+    return labels, np.concatenate([strip.probabilities for strip in strips], 1)
 
 
 def random_image(size):
@@ -50,11 +51,10 @@ def blend_in_memory(image, window, overlap):
         *(range(0, max(length - overlap, 1), window - overlap) for length in (height, width))
     ):
         y, x = min(top, padded.shape[1] - window), min(left, padded.shape[2] - window)
-        answer = by_context(torch.tensor(padded[None, :, y : y + window, x : x + window]).float())[
-            0, :, top - y :, left - x :
-        ].numpy()
-        rows, columns = answer.shape[1:]
-        total[:, top : top + rows, left : left + columns] += answer * profile[:rows, :columns]
+        crop = torch.tensor(padded[None, :, y : y + window, x : x + window]).float()
+        output = by_context(crop)[0, :, top - y :, left - x :].numpy()
+        rows, columns = output.shape[1:]
+        total[:, top : top + rows, left : left + columns] += output * profile[:rows, :columns]
         weights[top : top + rows, left : left + columns] += profile[:rows, :columns]
     return total[:, :height, :width] / weights[:height, :width]
 
@@ -66,7 +66,7 @@ def blend_in_memory(image, window, overlap):
 def test_streaming_equals_a_blend_in_memory(tmp_path_factory, size, tiling, batch, hole):
     image = random_image(size)
     image[:, :hole, :hole] = 0
-    labels, probabilities = stream(tmp_path_factory.mktemp('scene'), image, by_context, *tiling, batch)
+    labels, probabilities = predict_in_strips(tmp_path_factory.mktemp('scene'), image, by_context, *tiling, batch)
     valid = image.any(0)
     np.testing.assert_allclose(
         probabilities, np.where(valid, blend_in_memory(np.where(valid, image, 9), *tiling), np.nan), atol=1e-5
@@ -78,11 +78,11 @@ def test_streaming_equals_a_blend_in_memory(tmp_path_factory, size, tiling, batc
 def test_a_per_pixel_model_gives_one_map_under_any_tiling(tmp_path_factory, size, tiling):
     image = random_image(size)
     np.testing.assert_array_equal(
-        stream(tmp_path_factory.mktemp('scene'), image, per_pixel, *tiling)[0], image.argmax(0)
+        predict_in_strips(tmp_path_factory.mktemp('scene'), image, per_pixel, *tiling)[0], image.argmax(0)
     )
 
 
-def test_windows_lie_where_mmsegs_do_and_fade_out():
+def test_windows_are_placed_as_in_mmseg_and_their_weights_fade_out():
     spans = axis_spans(6000, 512, 128)
     assert [span.offset for span in spans] == [
         min(index * 384, 6000 - 512) for index in range((6000 - 512 + 383) // 384 + 1)
@@ -94,21 +94,23 @@ def test_windows_lie_where_mmsegs_do_and_fade_out():
 def test_windows_of_pure_nodata_are_skipped(tmp_path):
     image, seen = np.zeros((3, 64, 64), np.uint8), []
     image[:, 20:30, 20:30] = 5
-    labels, _ = stream(tmp_path, image, lambda windows: seen.append(len(windows)) or per_pixel(windows), 16, 0)
+    labels, _ = predict_in_strips(
+        tmp_path, image, lambda windows: seen.append(len(windows)) or per_pixel(windows), 16, 0
+    )
     assert sum(seen) == 1 and np.sum(labels != 255) == 100
 
 
 @pytest.mark.parametrize(
-    ('symmetries', 'turn'), [('flips', lambda x: x.flip(3)), ('all', lambda x: x.rot90(1, (2, 3)))]
+    ('symmetries', 'transform'), [('flips', lambda x: x.flip(3)), ('all', lambda x: x.rot90(1, (2, 3)))]
 )
-def test_tta_makes_a_network_symmetric(symmetries, turn):
+def test_tta_makes_a_network_symmetric(symmetries, transform):
     network, windows = with_tta(by_context, symmetries, (0.5, 1.0)), torch.rand(2, 3, 8, 12) * 255
-    torch.testing.assert_close(network(turn(windows)), turn(network(windows)))
+    torch.testing.assert_close(network(transform(windows)), transform(network(windows)))
     torch.testing.assert_close(network(windows).sum(1), torch.ones(2, 8, 12))
     torch.testing.assert_close(with_tta(per_pixel, symmetries)(windows), per_pixel(windows))
 
 
-def test_an_error_on_either_side_of_a_thread_ends_it():
+def test_an_error_in_the_producer_or_the_consumer_ends_the_thread():
     threads = threading.active_count()
     with pytest.raises(ZeroDivisionError), prefetch(1 / number for number in (2, 1, 0)) as items:
         list(items)

@@ -13,7 +13,7 @@ Size = tuple[int, int]  # height and width
 
 AUTO = 'auto'
 _PRECISIONS_BY_BACKEND = {'torch': PRECISIONS, 'onnxruntime': ('fp32',), 'openvino': ('fp32', 'bf16', 'int8')}
-_MAX_STREAMS = 8  # each holds one window's activations in memory
+_MAX_STREAMS = 8  # each stream holds one window's activations in memory
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,12 @@ class BackendSpec:
 
 
 class Backend(Protocol):
-    """A network as a function from raw windows to class probabilities, run by some library."""
+    """An inference backend: a callable from unnormalised image windows to class probabilities."""
 
     device: torch.device  # of its input and output tensors
-    is_on_cpu: bool  # where it computes, which for ONNX Runtime is not always ``device``
+    is_on_cpu: bool  # whether it computes on the CPU; ONNX Runtime may use CUDA though ``device`` is the CPU
     has_fixed_window: bool  # it takes only the model card's window size
-    num_requests: int  # how many concurrent calls of one window keep it busy; 0 if it runs batches on torch's threads
+    num_requests: int  # the number of single-window calls to run concurrently; 0 to call it with one batch at a time
 
     @property
     def description(self) -> str:
@@ -52,10 +52,13 @@ class Backend(Protocol):
         ...
 
     def __call__(self, windows: Tensor) -> Tensor:
-        """Map (B, bands, H, W) float32, in the file's units and band order, to (B, classes, H, W) probabilities."""
+        """Map (B, bands, H, W) float32, in the model card's bands and value range, to (B, classes, H, W)."""
         ...
 
 
 def num_streams(threads: int) -> int:
-    """Return how many windows to run in parallel. That beats all cores on one window, since no core waits."""
+    """Return how many windows to run in parallel: the largest divisor of ``threads`` up to the limit.
+
+    This is faster than splitting one window over all cores, since no core waits for another.
+    """
     return max(streams for streams in range(1, _MAX_STREAMS + 1) if threads % streams == 0)

@@ -1,4 +1,4 @@
-"""The cache of converted models. If it is damaged or cannot be written, that costs only time."""
+"""The cache of converted models. If it is damaged or read-only, models are converted again."""
 
 import os
 import threading
@@ -26,7 +26,7 @@ def _checksum(content: bytes) -> bytes:
 
 
 def _evict(folder: Path) -> None:
-    """Delete the least recently used entries beyond the size limit."""
+    """Delete the least recently used entries beyond the size limit, but never the newest."""
     total = 0
     for index, path in enumerate(sorted(folder.glob('*.cached*'), key=lambda path: -path.stat().st_mtime)):
         total += path.stat().st_size
@@ -99,17 +99,17 @@ class OnnxGraphs:
         self._lock = threading.Lock()  # backends are compiled in parallel
 
     @staticmethod
-    def _entry(size: Size) -> str:
+    def _cache_name(size: Size) -> str:
         return f'{size[0]}x{size[1]}.onnx'
 
     def is_ready(self, size: Size) -> bool:
-        return self.has_fixed_window or self.cache.has(self._entry(size))
+        return self.has_fixed_window or self.cache.has(self._cache_name(size))
 
     def onnx(self, size: Size) -> bytes:
         if self.has_fixed_window:
             return self._convert(size)
         with self._lock:
-            return self.cache.get(self._entry(size), lambda: self._convert(size))
+            return self.cache.get(self._cache_name(size), lambda: self._convert(size))
 
     @contextmanager
     def load_errors(self) -> Iterator[None]:

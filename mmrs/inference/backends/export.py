@@ -20,7 +20,7 @@ from ...common.errors import InputError, first_line, require_readable_version
 from ...common.files import atomic_path
 
 INPUT_NAME, OUTPUT_NAME = 'image', 'probabilities'
-GRAPH_VERSION = 2  # raise it when a network computes something else, so that cached graphs are not used
+GRAPH_VERSION = 2  # increase it when a network's computation changes, to invalidate cached graphs
 _OPSET = 17
 _USE_TORCH = 'Keep it as a .pth, and run it on torch.'
 
@@ -30,23 +30,23 @@ def import_onnx(name: str) -> ModuleType:
 
 
 def _deepness_metadata(card: ModelCard) -> dict[str, object]:
-    """Return the metadata for QGIS's Deepness plug-in. It divides pixels by 255, which the std here undoes."""
+    """Return the metadata for QGIS's Deepness plug-in. Deepness divides pixels by 255, which this std undoes."""
     settings: dict[str, object] = {
         'model_type': 'Segmentor',
-        'class_names': {str(number): name for number, name in enumerate(card.classes)},
+        'class_names': {str(index): name for index, name in enumerate(card.classes)},
         'tile_size': card.window[0],
         'tiles_overlap': round(100 * card.overlap[0] / card.window[0]),
         'standardization_mean': [0.0] * len(card.bands),
         'standardization_std': [1 / 255] * len(card.bands),
     }
     if card.resolution:
-        settings['resolution'] = round(100 * card.resolution, 4)
+        settings['resolution'] = round(100 * card.resolution, 4)  # in centimetres
     return settings
 
 
 def trace_onnx(segmentor: nn.Module, card: ModelCard, window: Sequence[int]) -> bytes:
     """Trace a segmentor that is on the CPU, and return the serialised graph. Its layers are fused in place."""
-    # These import mmseg, which a model that is converted already does not need.
+    # Imported here, since they import mmseg, which is slow and not needed for a cached graph.
     from ...models.layers.ssdt import SD
     from .fusion import fuse_for_inference
     from .torch_backend import ProbabilityNetwork

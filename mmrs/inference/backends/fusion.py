@@ -25,9 +25,10 @@ from ...models.layers.timm_networks import DepthwiseConv2d, SamePadding
 from ...ops.modes import compute_dtype, is_cpu_inference
 
 _can_pack = functools.cache(private_torch.can_pack)
-# Weights are packed for the first input's shape. oneDNN reorders them by itself for one that wants another layout.
-Packs = dict[torch.dtype, tuple[Tensor, Tensor | None]]
-# In these blocks of timm's, a norm that is listed after a convolution takes its output.
+# A layer's packed weight and bias, by dtype. They are packed for the first input's shape; oneDNN reorders them itself
+# if a later input needs another layout.
+PackedWeights = dict[torch.dtype, tuple[Tensor, Tensor | None]]
+# In these timm blocks, a norm that is the next child after a convolution takes that convolution's output.
 _TIMM_BLOCKS = ('EfficientNetFeatures', 'DepthwiseSeparableConv', 'InvertedResidual', 'BasicBlock', 'Bottleneck')
 
 
@@ -49,8 +50,8 @@ class PackedConv2d(nn.Conv2d):
     def __init__(self, plain: nn.Conv2d) -> None:
         super().__init__(**conv_settings(plain), device='meta')
         self.weight, self.bias = plain.weight, plain.bias
-        self._geometry = [int(pad) for pad in self.padding], list(self.stride), list(self.dilation), self.groups
-        self._packs: Packs = {}
+        self._conv_params = [int(pad) for pad in self.padding], list(self.stride), list(self.dilation), self.groups
+        self._packed: PackedWeights = {}
 
     def reset_parameters(self) -> None:
         """Do nothing, since the parameters are those of the replaced layer."""
@@ -60,10 +61,10 @@ class PackedConv2d(nn.Conv2d):
         if dtype is None:
             return super().forward(x)
         x = x.to(dtype).contiguous(memory_format=torch.channels_last)
-        if dtype not in self._packs:
-            weight = private_torch.pack_convolution(self.weight.to(dtype), self._geometry, x)
-            self._packs[dtype] = weight, _bias_as(self.bias, dtype)
-        return private_torch.packed_convolution(x, *self._packs[dtype], self._geometry)
+        if dtype not in self._packed:
+            weight = private_torch.pack_convolution(self.weight.to(dtype), self._conv_params, x)
+            self._packed[dtype] = weight, _bias_as(self.bias, dtype)
+        return private_torch.packed_convolution(x, *self._packed[dtype], self._conv_params)
 
 
 class PackedLinear(Linear):
@@ -72,7 +73,7 @@ class PackedLinear(Linear):
     def __init__(self, plain: Linear, gelu: bool = False) -> None:
         super().__init__(plain.in_features, plain.out_features, device='meta')
         self.weight, self.bias, self.gelu = plain.weight, plain.bias, gelu
-        self._packs: Packs = {}
+        self._packed: PackedWeights = {}
 
     def reset_parameters(self) -> None:
         """Do nothing, since the parameters are those of the replaced layer."""
@@ -82,19 +83,19 @@ class PackedLinear(Linear):
         if dtype is None:
             return F.gelu(super().forward(x)) if self.gelu else super().forward(x)
         x = x.to(dtype).contiguous()
-        if dtype not in self._packs:
-            self._packs[dtype] = private_torch.pack_linear(self.weight.to(dtype), x), _bias_as(self.bias, dtype)
-        return private_torch.packed_linear(x, *self._packs[dtype], self.gelu)
+        if dtype not in self._packed:
+            self._packed[dtype] = private_torch.pack_linear(self.weight.to(dtype), x), _bias_as(self.bias, dtype)
+        return private_torch.packed_linear(x, *self._packed[dtype], self.gelu)
 
 
-def _fused_mlp(module: nn.Module) -> nn.Module | None:
+def _fuse_mlp(module: nn.Module) -> nn.Module | None:
     if type(module) is MLP and type(module.fc1) is Linear:
         return nn.Sequential(PackedLinear(module.fc1, gelu=True), module.fc2)
     return None
 
 
-def _packed(module: Any) -> nn.Module | None:
-    if not isinstance(getattr(module, 'weight', None), nn.Parameter):  # a hook computes it, as for weight norm
+def _pack_layer(module: Any) -> nn.Module | None:
+    if not isinstance(getattr(module, 'weight', None), nn.Parameter):  # no weight, or a hook computes it
         return None
     if (
         type(module) in (nn.Conv2d, DepthwiseConv2d)
@@ -111,8 +112,8 @@ def pack_weights(model: nn.Module) -> None:
         if isinstance(module, SwinBlock):
             module.adds_in_place = True
     if private_torch.can_pack():
-        replace_modules(model, _fused_mlp)
-        replace_modules(model, _packed)
+        replace_modules(model, _fuse_mlp)
+        replace_modules(model, _pack_layer)
 
 
 def _child_names(module: nn.Module) -> list[str]:

@@ -39,7 +39,7 @@ class OnnxRuntimeBackend:
         wants_cuda, index = _wants_cuda(self._runtime, device), gpu_index(device)
         self._providers = [(_CUDA, {'device_id': index}), _CPU] if wants_cuda else [_CPU]
         self.num_requests = 0 if wants_cuda else num_streams(threads)
-        self._sessions = SizeCache(self._open)
+        self._sessions = SizeCache(self._create_session)
 
         # Where CUDA fails to load, the runtime silently falls back to the CPU.
         self.is_on_cpu = _CUDA not in self._sessions[window].get_providers()
@@ -49,12 +49,12 @@ class OnnxRuntimeBackend:
             logger.warning(f'Running on the CPU, because {_NO_CUDA}.')
         self.description = f'{"cpu" if self.is_on_cpu else f"cuda:{index}"} in fp32, with ONNX Runtime'
 
-    def _open(self, size: tuple[int, int]) -> Any:
+    def _create_session(self, size: tuple[int, int]) -> Any:
         options = self._runtime.SessionOptions()
-        options.log_severity_level = 4
+        options.log_severity_level = 4  # only fatal errors
         # The calling threads compute too, so they count towards the total.
         options.intra_op_num_threads = self._threads - max(self.num_requests - 1, 0)
-        # The reader and the writer need the cores too.
+        # Idle threads must not spin, since the threads that read and write the scene need the cores.
         options.add_session_config_entry('session.intra_op.allow_spinning', '0')
         with self._graphs.load_errors():
             return self._runtime.InferenceSession(self._graphs.onnx(size), options, self._providers)

@@ -25,7 +25,7 @@ from .base import Size, num_streams
 from .cache import OnnxGraphs, SizeCache
 from .quantization import measure_ranges, quantize
 
-LOGITS = 'small_logits'
+LOGITS = 'small_logits'  # the name of the low-resolution output, once the final resize and softmax are stripped
 _PACKAGES = 'openvino onnx'
 _MIN_OPS_TO_CACHE = 1000  # a smaller graph compiles too quickly to be worth caching
 
@@ -34,7 +34,8 @@ def _input_node(node: Any) -> Any:
     return node.input_value(0).get_node()
 
 
-def _is_opencv_upsampling(node: Any) -> bool:
+def _is_bilinear_upsampling(node: Any) -> bool:
+    """Return whether the node is a static, half-pixel bilinear upsampling, which ``cv2.resize`` reproduces."""
     if node.get_type_name() != 'Interpolate':
         return False
     settings, before, after = node.get_attributes(), node.input_value(0).partial_shape, node.output(0).partial_shape
@@ -48,7 +49,7 @@ def strip_resize_softmax(model: Any) -> None:
     """Remove a final bilinear resize and softmax, if the model has them. Its output is then named :data:`LOGITS`."""
     result = model.get_results()[0]
     softmax = _input_node(result)
-    if softmax.get_type_name() == 'Softmax' and _is_opencv_upsampling(_input_node(softmax)):
+    if softmax.get_type_name() == 'Softmax' and _is_bilinear_upsampling(_input_node(softmax)):
         result.input(0).replace_source_output(_input_node(softmax).input_value(0))
         model.validate_nodes_and_infer_types()
         model.output().get_tensor().set_names({LOGITS})
@@ -68,13 +69,13 @@ def resize_softmax(logits: np.ndarray, size: Size) -> Tensor:
     for plane in np.ndindex(logits.shape[:2]):
         cv2.resize(logits[plane], size[::-1], upsampled[plane], interpolation=cv2.INTER_LINEAR)
     if not np.isfinite(logits).all():
-        return torch.from_numpy(upsampled).softmax(1)  # its NaN is reported later
+        return torch.from_numpy(upsampled).softmax(1)  # torch propagates the NaN, which Blender reports
     _softmax_in_place(upsampled)
     return torch.from_numpy(upsampled)
 
 
 def import_openvino() -> ModuleType:
-    # OpenVINO sends telemetry on import. If this package is missing, it uses a stub that sends nothing.
+    # OpenVINO sends telemetry on import. With openvino_telemetry blocked, it uses a stub that sends nothing.
     sys.modules.setdefault('openvino_telemetry', None)  # type: ignore[arg-type]
     return import_extra('openvino', '--engine openvino and --precision int8', _PACKAGES)
 
@@ -92,13 +93,16 @@ def _fastest_float_type() -> str:
     return 'bf16' if has_bf16() else 'f32'
 
 
-def int8_entry(size: Size) -> str:
+def int8_cache_name(size: Size) -> str:
     """Return the name of the cache entry that holds the calibrated int8 ranges."""
     return f'{size[0]}x{size[1]}-ranges-{_fastest_float_type()}-{import_openvino().__version__.partition("-")[0]}'
 
 
 class OpenVinoBackend:
-    """The OpenVINO backend, in fp32, bf16 or int8. int8 is calibrated on ``calibration``, unless that is cached."""
+    """The OpenVINO backend, in fp32, bf16 or int8.
+
+    ``calibration`` returns the windows to calibrate int8 on. It is called only if no ranges are cached.
+    """
 
     device, is_on_cpu = torch.device('cpu'), True
 
@@ -111,7 +115,7 @@ class OpenVinoBackend:
         if precision == 'bf16' and not has_bf16():
             raise InputError('OpenVINO has no bf16 on this CPU. Use --precision fp32, int8 or auto.')
         self.description = f'cpu in {precision}, with OpenVINO'
-        self._requests, self._ranges = SizeCache(self._request_pool), SizeCache(self._cached_ranges)
+        self._request_pools, self._ranges = SizeCache(self._create_request_pool), SizeCache(self._cached_ranges)
 
     def _float_model(self, size: Size) -> Any:
         model = _core().read_model(self._graphs.onnx(size))
@@ -121,6 +125,8 @@ class OpenVinoBackend:
         return model
 
     def _cached_ranges(self, size: Size) -> bytes:
+        """Return each int8 layer's input range as JSON, calibrating first if the ranges are not cached."""
+
         def measure() -> bytes:
             assert self._calibration is not None
             windows = torch.nn.functional.interpolate(self._calibration(), size).contiguous().numpy()
@@ -132,14 +138,14 @@ class OpenVinoBackend:
                 raise InputError(f'{self._graphs.name} gives values that int8 cannot hold. Use --precision fp32.')
             return json.dumps(ranges).encode()
 
-        return self._graphs.cache.get(int8_entry(size), measure)
+        return self._graphs.cache.get(int8_cache_name(size), measure)
 
     def int8_layers(self, size: Size) -> list[str]:
         return list(json.loads(self._ranges[size]))
 
     def _int8_model(self, size: Size) -> Any:
         model = self._float_model(size)
-        # Without VNNI, pairs of products are summed in 16 bits. Every CPU with bf16 has VNNI or the like.
+        # Without VNNI, 8-bit weights can saturate the 16-bit sums, so use 7 bits. bf16 implies VNNI or the like.
         quantize(import_openvino(), model, json.loads(self._ranges[size]), weight_bits=8 if has_bf16() else 7)
         return model
 
@@ -149,20 +155,20 @@ class OpenVinoBackend:
             'INFERENCE_PRECISION_HINT': 'f32' if self._precision == 'fp32' else _fastest_float_type(),
             'NUM_STREAMS': str(self._streams),
             'INFERENCE_NUM_THREADS': self._threads,
-            'ENABLE_HYPER_THREADING': True,  # the number of threads is ours to choose
-            'ENABLE_CPU_PINNING': False,  # every process would take the same cores
+            'ENABLE_HYPER_THREADING': True,  # so that OpenVINO does not lower the number of threads
+            'ENABLE_CPU_PINNING': False,  # every process would be pinned to the same cores
         }
 
-    def _compiled_entry(self, size: Size) -> str:
-        """Return the cache entry of the compiled model. It names the processor, since machines may share a cache."""
+    def _compiled_cache_name(self, size: Size) -> str:
+        """Return the compiled model's cache name. It depends on the processor, since machines may share a cache."""
         processor = [_core().get_property('CPU', name) for name in ('FULL_DEVICE_NAME', 'OPTIMIZATION_CAPABILITIES')]
         ranges = self._ranges[size] if self._precision == 'int8' else None
         key = cache_key((import_openvino().__version__, processor, self._settings, ranges), 16)
         return f'{size[0]}x{size[1]}-{self._precision}-{key}'
 
     def _compiled_model(self, size: Size) -> Any:
-        openvino, cache, entry = import_openvino(), self._graphs.cache, self._compiled_entry(size)
-        if cached := cache.read(entry):
+        openvino, cache, name = import_openvino(), self._graphs.cache, self._compiled_cache_name(size)
+        if cached := cache.read(name):
             with suppress(RuntimeError):
                 return _core().import_model(io.BytesIO(cached), 'CPU', self._settings)
         model = self._int8_model(size) if self._precision == 'int8' else self._float_model(size)
@@ -171,24 +177,24 @@ class OpenVinoBackend:
         preprocessor.input().model().set_layout(openvino.Layout('NCHW'))
         compiled = _core().compile_model(preprocessor.build(), 'CPU', self._settings)
         if self._precision == 'int8' or len(model.get_ops()) >= _MIN_OPS_TO_CACHE:
-            cache.write(entry, compiled.export_model().getvalue())
+            cache.write(name, compiled.export_model().getvalue())
         return compiled
 
-    def _request_pool(self, size: Size) -> 'queue.SimpleQueue[Any]':
+    def _create_request_pool(self, size: Size) -> 'queue.SimpleQueue[Any]':
         with self._graphs.load_errors():
-            compiled, free = self._compiled_model(size), queue.SimpleQueue[Any]()
+            compiled, idle_requests = self._compiled_model(size), queue.SimpleQueue[Any]()
         for _ in range(self.num_requests):
-            free.put(compiled.create_infer_request())
-        return free
+            idle_requests.put(compiled.create_infer_request())
+        return idle_requests
 
     def compile(self, size: Size) -> None:
         """Compile the model now, instead of at the first window."""
-        self._requests[size]
+        self._request_pools[size]  # the lookup compiles it
 
     def __call__(self, windows: Tensor) -> Tensor:
         size = windows.shape[2], windows.shape[3]
-        free, openvino = self._requests[size], import_openvino()
-        request = free.get()
+        idle_requests, openvino = self._request_pools[size], import_openvino()
+        request = idle_requests.get()
         try:
             shape: Sequence[int] = list(request.get_output_tensor().shape)[1:]
             outputs = np.empty((len(windows), *shape), np.float32)
@@ -199,5 +205,5 @@ class OpenVinoBackend:
                 request.wait()
             returns_logits = LOGITS in request.model_outputs[0].get_names()
         finally:
-            free.put(request)
+            idle_requests.put(request)
         return resize_softmax(outputs, size) if returns_logits else torch.from_numpy(outputs)

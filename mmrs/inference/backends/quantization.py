@@ -1,7 +1,7 @@
 """Post-training int8 quantisation of an OpenVINO model's large convolutions.
 
-The first layer, narrow and depthwise layers, attention and residual sums stay in floating point. In int8 they gain
-little time, and lose the most labels.
+The first layer, narrow and depthwise layers, attention and residual sums stay in floating point. In int8 they would
+save little time, and change the most predictions.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import numpy as np
 
 Ranges = dict[str, list[float]]  # the minimum and maximum of each convolution's input
 _MIN_CHANNELS = 16
-# For a 1 x 1 kernel, by the precision of the other layers. Against fp32, int8 gains on narrower layers.
+# For a 1 x 1 kernel, by the precision of the other layers. Against fp32, even narrower layers gain from int8.
 _MIN_POINTWISE_CHANNELS = {'bf16': 256, 'f32': 96}
 
 
@@ -30,7 +30,10 @@ def large_convolutions(model: Any, float_type: str) -> dict[str, Any]:
 def measure_ranges(
     openvino: ModuleType, model: Any, windows: np.ndarray, compile: Callable[[Any], Any], float_type: str
 ) -> Ranges:
-    """Calibrate on (N, bands, H, W) windows. ``float_type``, 'bf16' or 'f32', is that of the other layers."""
+    """Return each large convolution's input range over (N, bands, H, W) windows.
+
+    ``float_type``, 'bf16' or 'f32', is the precision of the layers that are not quantised.
+    """
     ops, convolutions = openvino.opset13, large_convolutions(model, float_type)
     if not convolutions:
         return {}
@@ -40,8 +43,8 @@ def measure_ranges(
         for reduce in (ops.reduce_min, ops.reduce_max)
     ]
     compiled = compile(openvino.Model(extremes, model.get_parameters()))
-    found = np.array([compiled(window[None]).to_tuple() for window in windows]).reshape(len(windows), -1, 2)
-    minima, maxima = found[:, :, 0].min(0), found[:, :, 1].max(0)
+    measured = np.array([compiled(window[None]).to_tuple() for window in windows]).reshape(len(windows), -1, 2)
+    minima, maxima = measured[:, :, 0].min(0), measured[:, :, 1].max(0)
     return {name: [float(low), float(high)] for name, low, high in zip(convolutions, minima, maxima, strict=True)}
 
 
@@ -67,6 +70,6 @@ def quantize(openvino: ModuleType, model: Any, ranges: Ranges, weight_bits: int)
             _fake_quantize(ops, node.input_value(0), *_with_exact_zero(*ranges[name]), 256)
         )
         largest = np.abs(node.input_value(1).get_node().data).max((1, 2, 3), keepdims=True).clip(1e-12)
-        bound = largest * 127 / max_level
+        bound = largest * 127 / max_level  # with 7 bits, the weights fill only half of int8's range
         node.input(1).replace_source_output(_fake_quantize(ops, node.input_value(1), -bound, bound, 255))
     model.validate_nodes_and_infer_types()

@@ -18,7 +18,7 @@ def _has_stock_predict(head: nn.Module) -> bool:
 
 
 class ProbabilityNetwork(nn.Module):
-    """A segmentor with its normalisation and softmax: (B, bands, H, W) raw pixels to (B, classes, H, W)."""
+    """A segmentor with its normalisation and softmax: from (B, bands, H, W) pixels to class probabilities."""
 
     mean: Tensor
     std: Tensor
@@ -45,7 +45,7 @@ class ProbabilityNetwork(nn.Module):
         images = channels_last(images.flip(1) if self.reverse_bands else images)
         with self.compute.autocast():
             logits = self._logits(images)
-        if int(logits.shape[1]) == 1:  # one logit and a threshold stand for two classes
+        if int(logits.shape[1]) == 1:  # a binary head: use the threshold's logit for the background class
             threshold = torch.tensor(self.segmentor.decode_head.threshold).logit().item()
             logits = torch.cat((torch.full_like(logits, threshold), logits), 1)
         return logits.softmax(1)

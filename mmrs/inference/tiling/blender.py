@@ -18,7 +18,7 @@ _MAX_PENDING = 16  # tiles that stay on the device before they are copied to the
 
 @dataclass
 class Strip:
-    """The rows of the map that one row of windows finishes."""
+    """The rows of the map that are final after one row of windows, since no later window overlaps them."""
 
     top: int
     labels: np.ndarray  # (rows, width) uint8, 255 where there is no data
@@ -29,10 +29,10 @@ class Strip:
 
 @dataclass
 class _FinishedTile:
-    """The pixels that one window finished, still on the device."""
+    """The pixels of one window that no later window overlaps, blended and still on the device."""
 
     tile: Tile
-    planes: Tensor  # (1 or 2, rows, columns) uint8: the labels, and their confidence if that is kept
+    labels_and_confidence: Tensor  # (1 or 2, rows, columns) uint8; the confidence only if it is kept
     probabilities: Tensor | None
 
 
@@ -44,11 +44,14 @@ def _weights_by_start(device: torch.device, spans: Sequence[Span]) -> dict[int, 
 
 
 def argmax(probabilities: Tensor) -> Tensor:
-    """Return ``argmax(0)`` as uint8, with ties going to the first class. On a CPU, torch's own is far slower."""
-    classes = len(probabilities)
+    """Return ``argmax(0)`` as uint8, with ties going to the first class. On a CPU, torch's own is far slower.
+
+    A pixel with a NaN gets the number of classes.
+    """
+    num_classes = len(probabilities)
     # Among the maxima, the first class has the highest countdown.
-    countdown = torch.arange(classes, 0, -1, dtype=torch.uint8, device=probabilities.device)[:, None, None]
-    return classes - ((probabilities == probabilities.amax(0)) * countdown).amax(0)
+    countdown = torch.arange(num_classes, 0, -1, dtype=torch.uint8, device=probabilities.device)[:, None, None]
+    return num_classes - ((probabilities == probabilities.amax(0)) * countdown).amax(0)
 
 
 class Blender:
@@ -56,23 +59,24 @@ class Blender:
 
     def __init__(
         self,
-        classes: int,
+        num_classes: int,
         rows: Sequence[Span],
         columns: Sequence[Span],
         device: torch.device,
         keep_probabilities: bool,
         keep_confidence: bool = False,
     ) -> None:
-        self.classes, self.device = classes, device
+        self.num_classes, self.device = num_classes, device
         self.keep_probabilities, self.keep_confidence = keep_probabilities, keep_confidence
         self.width = columns[-1].start + columns[-1].finished
         self._row_weights, self._column_weights = _weights_by_start(device, rows), _weights_by_start(device, columns)
+        # Weighted sums in the overlap with the previous window, and with the row above by each column's start.
         self._from_left: Tensor | None = None
         self._from_above: dict[int, Tensor] = {}
         self._pending: list[_FinishedTile] = []
 
     def _blend(self, tile: Tile, probabilities: Tensor) -> Tensor:
-        """Add a window's weighted probabilities, and return those of the pixels that it finishes."""
+        """Add a window's weighted probabilities, and return the sums of the pixels that are now final."""
         row, column = tile.row, tile.column
         weights = torch.outer(self._row_weights[row.start], self._column_weights[column.start])
         total = probabilities[:, row.used, column.used] * weights
@@ -92,12 +96,12 @@ class Blender:
     def overlap_sums(self) -> np.ndarray:
         """Return the partial sums that the next row of windows needs. Call it after a row's last window."""
         height = max((partial_sums.shape[1] for partial_sums in self._from_above.values()), default=0)
-        sums = torch.zeros(self.classes, height, self.width, device=self.device)
+        sums = torch.zeros(self.num_classes, height, self.width, device=self.device)
         for left, partial_sums in self._from_above.items():
             sums[:, :, left : left + partial_sums.shape[2]] = partial_sums
         return sums.cpu().numpy()
 
-    def load_overlap(self, sums: np.ndarray, columns: Sequence[Span]) -> None:
+    def load_overlap_sums(self, sums: np.ndarray, columns: Sequence[Span]) -> None:
         """Resume from another blender's :meth:`overlap_sums`. Call it before the first window."""
         parts = to_device(torch.from_numpy(sums), self.device).split([column.finished for column in columns], 2)
         self._from_above = {column.start: part for column, part in zip(columns, parts, strict=True)}
@@ -105,45 +109,44 @@ class Blender:
     def _flush(self) -> None:
         """Copy the finished tiles from the device into the strip. This synchronises with the device."""
         pending, self._pending = self._pending, []
-        planes = torch.cat([finished.planes for finished in pending], 2).cpu().numpy()
-        labels = planes[0]
-        if labels.max() == self.classes:  # NaN equals nothing, so no class was found
+        labels, *confidence = torch.cat([finished.labels_and_confidence for finished in pending], 2).cpu().numpy()
+        if labels.max() == self.num_classes:  # what argmax() gives for a NaN
             raise InputError(
                 'The network gave NaN. Its weights may be damaged, the imagery may hold an undeclared nodata '
                 'value, or the precision may be too low: try --precision fp32.'
             )
         valid, left = np.concatenate([finished.tile.valid for finished in pending], 1), pending[0].tile.column.start
-        across = slice(left, left + labels.shape[1])
-        self._strip.labels[:, across] = np.where(valid, labels, IGNORE)
+        columns = slice(left, left + labels.shape[1])
+        self._strip.labels[:, columns] = np.where(valid, labels, IGNORE)
         if self._strip.confidence is not None:
-            self._strip.confidence[:, across] = planes[1] * valid
+            self._strip.confidence[:, columns] = confidence[0] * valid
         if self._strip.probabilities is not None:
-            kept = [finished.probabilities for finished in pending if finished.probabilities is not None]
-            self._strip.probabilities[:, :, across] = np.where(valid, torch.cat(kept, 2).cpu().numpy(), np.nan)
+            parts = [finished.probabilities for finished in pending if finished.probabilities is not None]
+            self._strip.probabilities[:, :, columns] = np.where(valid, torch.cat(parts, 2).cpu().numpy(), np.nan)
 
     def _finish(self, tile: Tile, probabilities: Tensor) -> _FinishedTile:
-        finished = self._blend(tile, probabilities)
-        planes = argmax(finished)[None]
+        blended = self._blend(tile, probabilities)
+        output = argmax(blended)[None]
         if self.keep_confidence:
-            planes = torch.cat((planes, (255 * finished.amax(0, keepdim=True)).round().to(torch.uint8)))
-        return _FinishedTile(tile, planes, finished if self.keep_probabilities else None)
+            output = torch.cat((output, (255 * blended.amax(0, keepdim=True)).round().to(torch.uint8)))
+        return _FinishedTile(tile, output, blended if self.keep_probabilities else None)
 
     def _skip(self, tile: Tile) -> _FinishedTile:
         """Skip a window without data, and drop its neighbours' partial sums for it."""
         self._from_left = None
         self._from_above.pop(tile.column.start, None)
         shape = tile.valid.shape
-        planes = torch.zeros(1 + self.keep_confidence, *shape, dtype=torch.uint8, device=self.device)
-        kept = torch.zeros(self.classes, *shape, device=self.device) if self.keep_probabilities else None
-        return _FinishedTile(tile, planes, kept)
+        output = torch.zeros(1 + self.keep_confidence, *shape, dtype=torch.uint8, device=self.device)
+        probabilities = torch.zeros(self.num_classes, *shape, device=self.device) if self.keep_probabilities else None
+        return _FinishedTile(tile, output, probabilities)
 
     def add(self, tile: Tile, probabilities: Tensor | None) -> Strip | None:
-        """Add a window, and return the finished strip if it is the last of its row."""
+        """Add a window, with None if it has no data. Return the finished strip after the last window of a row."""
         if tile.column.start == 0:
             shape = tile.row.finished, self.width
-            kept = np.empty((self.classes, *shape), np.float32) if self.keep_probabilities else None
+            strip_probabilities = np.empty((self.num_classes, *shape), np.float32) if self.keep_probabilities else None
             confidence = np.empty(shape, np.uint8) if self.keep_confidence else None
-            self._strip = Strip(tile.row.start, np.empty(shape, np.uint8), kept, confidence)
+            self._strip = Strip(tile.row.start, np.empty(shape, np.uint8), strip_probabilities, confidence)
         self._pending.append(self._skip(tile) if probabilities is None else self._finish(tile, probabilities))
         ends_row = tile.column.start + tile.column.finished == self.width
         if ends_row or len(self._pending) == _MAX_PENDING:

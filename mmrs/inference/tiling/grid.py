@@ -12,8 +12,8 @@ class Span:
     """One window's extent on an axis.
 
     The network sees the window from ``offset`` on. Its output is used for ``len(weights)`` pixels from ``start``, of
-    which the first ``finished`` are in no later window. The last window is shifted inwards to keep its size, and the
-    pixels that it gains serve only as context.
+    which the first ``finished`` are final, since no later window overlaps them. ``offset`` is less than ``start`` only
+    for the last window, which is shifted inwards to keep its size. The pixels that it gains serve only as context.
     """
 
     offset: int
@@ -30,7 +30,7 @@ class Span:
 def check_tiling(window: int, overlap: int) -> None:
     if not 0 <= overlap < window:
         raise InputError(
-            f'An overlap of {overlap} does not fit a window of {window}. Give an --overlap from 0 to below --window.'
+            f'An overlap of {overlap} does not fit a window of {window}. Give an --overlap from 0 to {window - 1}.'
         )
 
 

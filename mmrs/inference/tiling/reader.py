@@ -11,7 +11,7 @@ from ...sources.area import Area
 from .grid import Span
 
 Converter = Callable[[np.ndarray], np.ndarray]
-# A row of windows, its pixels, their valid mask, and the mask of the pixels to predict.
+# A row of windows: its span, its pixels, their valid mask, and the mask of the pixels to predict.
 _Row = tuple[Span, np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -21,7 +21,7 @@ class Tile:
 
     row: Span
     column: Span
-    valid: np.ndarray  # the mask of the pixels that this window finishes
+    valid: np.ndarray  # the valid mask of the window's final pixels: (row.finished, column.finished)
     has_data: bool
 
 
@@ -39,9 +39,9 @@ def _read_rows(imagery: Imagery, rows: Sequence[Span], height: int) -> Iterator[
     valid = np.empty((height, imagery.width), bool)
     end = 0
     for row in rows:
-        kept = max(0, end - row.offset)
-        pixels[:, :kept], valid[:kept] = pixels[:, height - kept :], valid[height - kept :]
-        for top in range(kept, height, 128):
+        reused = max(0, end - row.offset)
+        pixels[:, :reused], valid[:reused] = pixels[:, height - reused :], valid[height - reused :]
+        for top in range(reused, height, 128):
             count = min(128, height - top)
             pixels[:, top : top + count], valid[top : top + count] = imagery.read(
                 Window(0, row.offset + top, imagery.width, count)
@@ -59,13 +59,13 @@ def _read_rows_in_area(
     valid = np.zeros((height, imagery.width), bool)
     for row in rows:
         inside = area.mask(Window(0, row.offset, imagery.width, height))
-        read_to = 0
+        read_end = 0
         for column in columns:
             if inside[row.used, column.start : column.start + len(column.weights)].any():
-                left, read_to = max(column.offset, read_to), column.offset + width
-                if left < read_to:
-                    window = Window(left, row.offset, read_to - left, height)
-                    pixels[:, :, left:read_to], valid[:, left:read_to] = imagery.read(window)
+                left, read_end = max(column.offset, read_end), column.offset + width
+                if left < read_end:
+                    window = Window(left, row.offset, read_end - left, height)
+                    pixels[:, :, left:read_end], valid[:, left:read_end] = imagery.read(window)
         yield row, pixels, valid, inside & valid
 
 
@@ -74,8 +74,8 @@ def to_network_input(
 ) -> np.ndarray:
     """Return a window as (H, W, bands) float32. A scene smaller than the window is padded by mirroring."""
     window = fill_nodata(convert(pixels) if convert else pixels, valid, fill)
-    margins = [(0, want - have) for want, have in zip(size, window.shape, strict=False)]
-    return np.pad(window, (*margins, (0, 0)), 'symmetric') if np.any(margins) else window
+    padding = [(0, target - actual) for target, actual in zip(size, window.shape, strict=False)]
+    return np.pad(window, (*padding, (0, 0)), 'symmetric') if np.any(padding) else window
 
 
 def read_batches(
@@ -90,10 +90,10 @@ def read_batches(
 ) -> Generator[Batch, None, None]:
     """Yield batches row by row. No batch spans two rows, so the outputs do not depend on where a run started."""
     if area:
-        read = _read_rows_in_area(area, imagery, rows, columns, size)
+        row_data = _read_rows_in_area(area, imagery, rows, columns, size)
     else:
-        read = _read_rows(imagery, rows, min(size[0], imagery.height))
-    for row, pixels, valid, wanted in read:
+        row_data = _read_rows(imagery, rows, min(size[0], imagery.height))
+    for row, pixels, valid, wanted in row_data:
         batch = Batch()
         for column in columns:
             across = slice(column.offset, column.offset + size[1])

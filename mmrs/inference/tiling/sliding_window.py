@@ -25,9 +25,8 @@ def default_batch_size(device: torch.device, window: Sequence[int]) -> int:
     return int(np.clip(pixels_per_batch(device) // (window[0] * window[1]), 1, 16))
 
 
-def _first_needed(rows: Sequence[Span], first: int) -> int:
-    """Return the first row of windows that overlaps the strip of row ``first``."""
-    return next(index for index, row in enumerate(rows) if row.start + len(row.weights) > rows[first].start)
+def _first_overlapping_row(rows: Sequence[Span], strip_index: int) -> int:
+    return next(index for index, row in enumerate(rows) if row.start + len(row.weights) > rows[strip_index].start)
 
 
 @dataclass
@@ -35,17 +34,18 @@ class SlidingWindow:
     """Runs a network over a scene in overlapping windows, and blends their probabilities."""
 
     network: Network
-    classes: int
+    num_classes: int
     window: Sequence[int]
     overlap: Sequence[int]
     fill: Sequence[float]  # what the network sees in place of missing pixels
     device: torch.device
     batch_size: int
-    num_requests: int = 0  # concurrent calls of the network; 0 runs batches on torch's threads
+    num_requests: int = 0  # the number of batches to run concurrently; 0 runs one at a time on torch's threads
     convert: Converter | None = None  # rescales the pixels
     area: Area | None = None
 
     def spans(self, imagery: Imagery) -> tuple[list[Span], list[Span]]:
+        """Return the spans of the rows of windows, and of the columns."""
         rows, columns = map(axis_spans, (imagery.height, imagery.width), self.window, self.overlap)
         return rows, columns
 
@@ -83,20 +83,20 @@ class SlidingWindow:
             imagery: The scene.
             keep_probabilities: Give each strip its probabilities.
             keep_confidence: Give each strip the probability of its labels.
-            indices: Only these strips, with exactly the pixels that they have in the whole map.
-            advance: Gets the number of windows after each batch, for a progress bar.
-            overlap_sums: Those of the strip before ``indices``. Without them, the windows above are run again.
+            indices: Yield only these strips. Their pixels are exactly as in the whole map.
+            advance: Called after each batch with its number of windows, for a progress bar.
+            overlap_sums: The sums of the strip before ``indices``. Without them, the windows above are run again.
             keep_overlap_sums: Give each strip its overlap sums, so that a later call can resume after it.
         """
         rows, columns = self.spans(imagery)
         indices = range(len(rows)) if indices is None else indices
         if not indices:
             return
-        first = _first_needed(rows, indices.start) if overlap_sums is None else indices.start
+        first = _first_overlapping_row(rows, indices.start) if overlap_sums is None else indices.start
         top, rows = rows[indices.start].start, rows[first : indices.stop]
-        blender = Blender(self.classes, rows, columns, self.device, keep_probabilities, keep_confidence)
+        blender = Blender(self.num_classes, rows, columns, self.device, keep_probabilities, keep_confidence)
         if overlap_sums is not None:
-            blender.load_overlap(overlap_sums, columns)
+            blender.load_overlap_sums(overlap_sums, columns)
         batches = read_batches(imagery, rows, columns, self.window, self.batch_size, self.fill, self.convert, self.area)
         with prefetch(batches) as ready, closing(self._run_batches(ready)) as results:
             for batch, outputs in results:
@@ -110,7 +110,7 @@ class SlidingWindow:
                     yield from filter(None, strips)
 
     def labels(self, imagery: Imagery, indices: range | None = None) -> np.ndarray:
-        """Return the map, or only those strips of it, as one uint8 array."""
+        """Return the map, or only the strips in ``indices``, as one uint8 array."""
         empty = np.empty((0, imagery.width), np.uint8)
         return np.concatenate([empty, *(strip.labels for strip in self.strips(imagery, indices=indices))])
 
@@ -122,6 +122,7 @@ class SlidingWindow:
         return list(filter(self.area.intersects, windows)) if self.area else windows
 
     def windows_by_row(self, imagery: Imagery) -> list[int]:
+        """Count the windows to run in each row."""
         counts = Counter(window.row_off for window in self.windows(imagery))
         return [counts[row.offset] for row in self.spans(imagery)[0]]
 
@@ -131,7 +132,7 @@ class SlidingWindow:
         order = np.random.default_rng(0).permutation(len(windows))
         found: list[np.ndarray] = []
         for attempt in range(4):
-            for index in sorted(order[attempt * count :][: count - len(found)]):  # from the top down, for PNGs
+            for index in sorted(order[attempt * count :][: count - len(found)]):  # PNGs decode top down
                 pixels, valid = imagery.read(windows[index])
                 if valid.any():
                     found.append(to_network_input(pixels, valid, self.window, self.fill, self.convert))
