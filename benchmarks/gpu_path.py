@@ -29,7 +29,7 @@ from mmrs.engine.optimizers.wrappers import configure_optim_wrapper
 from mmrs.geo.raster import Imagery
 from mmrs.inference.backends.torch_backend import TorchBackend
 from mmrs.inference.tiling.sliding_window import SlidingWindow, default_batch_size
-from mmrs.models.layers.rewriting import to_channels_last, with_portable_pooling
+from mmrs.models.layers.rewriting import replace_adaptive_pooling, to_channels_last
 
 from .fake_cuda import FakeDevice, Record, fake_cuda
 from .measuring import print_header, print_row
@@ -38,7 +38,7 @@ from .measuring import print_header, print_row
 def build_meta_model(config: Config) -> nn.Module:
     """Build the config's model on the meta device, with the runner's memory format and pooling."""
     with torch.device('meta'):
-        return to_channels_last(with_portable_pooling(build_model(config.model)))
+        return to_channels_last(replace_adaptive_pooling(build_model(config.model)))
 
 
 def _blank_batch(card: ModelCard, batch_size: int) -> dict[str, Any]:

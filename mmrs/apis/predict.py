@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..common.errors import InputError, format_list
 from ..common.files import PathLike
-from ..geo.remote import as_inputs
+from ..geo.remote import as_input_paths
 from ..inference.inputs import SceneJob, find_scenes, list_inputs
 from ..inference.model import SceneModel, load_model
 from ..inference.options import PredictOptions
@@ -86,7 +86,7 @@ def predict_scene(
         ['scene.areas.csv', 'scene.gpkg', 'scene.tif']
     """
     options = PredictOptions.from_arguments(locals())
-    inputs, out = as_inputs(source), Path(out)
+    inputs, out = as_input_paths(source), Path(out)
     scene, *others = find_scenes(list_inputs(inputs, out), inputs, options).values()
     if others:
         raise InputError(

@@ -25,7 +25,7 @@ from ..engine.optimizers.wrappers import WRAPPERS
 from ..inference.backends.torch_backend import TorchBackend
 from ..inference.tiling.grid import axis_spans
 from ..inference.tiling.sliding_window import default_batch_size
-from ..models.layers.rewriting import guard_single_values, to_channels_last, with_portable_pooling
+from ..models.layers.rewriting import guard_batch_norms, replace_adaptive_pooling, to_channels_last
 from ..sources.cache_key import cache_key
 from . import rules
 from .base_config import HEADS, dataset_settings, find_base_config, read_manifest
@@ -75,9 +75,9 @@ def measure_speed(config: Config, compute: Compute, batch_size: int) -> Speed:
     """Measure the speed of training and prediction with random weights and pixels, which takes a few seconds."""
     settings = model_config(config)
     card = ModelCard.from_config(settings, {})
-    model: Any = to_channels_last(with_portable_pooling(build_model(copy.deepcopy(settings))))
+    model: Any = to_channels_last(replace_adaptive_pooling(build_model(copy.deepcopy(settings))))
     model.to(compute.device).train()
-    guard_single_values(model)
+    guard_batch_norms(model)
     optimizer = OPTIMIZERS.build({**config.optim_wrapper.optimizer, 'params': model.parameters(), 'lr': 0})
     crop_size = settings['data_preprocessor']['size']
     crops = torch.randn(batch_size, len(card.bands), *crop_size, device=compute.device)

@@ -14,7 +14,7 @@ from mmseg.registry import MODELS
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
-from ..common.config import config_errors, drop_pretrained, load_config
+from ..common.config import drop_pretrained, load_config, wrap_config_errors
 from ..common.errors import InputError, first_line
 from ..common.files import PathLike
 from .card import ModelCard
@@ -126,7 +126,7 @@ def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[
             raise InputError(f'{checkpoint.path} holds weights but no model config. Give the config with --config.')
     drop_pretrained(full_config)
     model_cfg = model_config(full_config)
-    with config_errors(config or checkpoint.path):
+    with wrap_config_errors(config or checkpoint.path):
         segmentor = build_model(model_cfg) if config else build_embedded_model(model_cfg, checkpoint.path)
         if 'card' in checkpoint.meta:
             card = ModelCard.from_dict(checkpoint.meta['card'])

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ..datasets.facts import FACTS
+from ..datasets.facts import BENCHMARKS
 from .arguments import add_overwrite
 
 
@@ -30,7 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help='the predictions hold the class codes of the original labels, such as CORINE 311, instead of class '
         'indices (default: detected from the pixel values)',
     )
-    parser.add_argument('--dataset', choices=list(FACTS), help="the benchmark, if data_dir is in mmseg's patch layout")
+    parser.add_argument(
+        '--dataset', choices=list(BENCHMARKS), help="the benchmark, if data_dir is in mmseg's patch layout"
+    )
     add_overwrite(parser)
 
 
@@ -39,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
     from ..evaluation.offline import evaluate_folder
     from ..evaluation.report import METRICS_FILE, REPORT_FILE, format_scores
 
-    catalog = load_catalog(args.data_dir, Selection(args.split), FACTS.get(args.dataset))
+    catalog = load_catalog(args.data_dir, Selection(args.split), BENCHMARKS.get(args.dataset))
     metrics = evaluate_folder(args.prediction_dir, catalog, args.out, args.first_class, args.overwrite, args.codes)
     print(format_scores(metrics, catalog))
     print(f'Wrote {args.out / METRICS_FILE} and {REPORT_FILE}')

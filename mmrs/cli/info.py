@@ -126,11 +126,11 @@ def _describe_model(args: argparse.Namespace) -> None:
     config = load_config_with_overrides(args)
     from ..checkpoints.builder import build_model
     from ..checkpoints.card import ModelCard
-    from ..common.config import config_errors
+    from ..common.config import wrap_config_errors
     from ..engine.memory import GIB, estimate_training_memory
     from ..experiments.complexity import count_model_macs, count_parameters
 
-    with config_errors(config.filename):
+    with wrap_config_errors(config.filename):
         model, card = build_model(config.model), ModelCard.from_config(config.model, {})
         macs = count_model_macs(model, len(card.bands), card.window)
     _print_field('parameters', f'{count_parameters(model) / 1e6:.2f} M')
@@ -142,7 +142,7 @@ def _describe_model(args: argparse.Namespace) -> None:
         f'{macs.layers / 1e9:.2f} G in layers, and {macs.products / 1e9:.2f} G in attention products',
     )
     if batch_size := (config.get('train_dataloader') or {}).get('batch_size'):
-        with config_errors(config.filename):
+        with wrap_config_errors(config.filename):
             fp32, mixed = (
                 estimate_training_memory(config, batch_size, precision) / GIB for precision in ('fp32', 'fp16')
             )

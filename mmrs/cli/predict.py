@@ -5,7 +5,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from ..common.env import load_libraries
+from ..common.env import import_base_libraries
 from ..common.errors import InputError, plural
 from .arguments import add_bands, add_compute, add_imagery, add_model, add_overwrite, add_tta, positive_int
 
@@ -100,10 +100,10 @@ def _exit_on_signal(signum: int, frame: object) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    load_libraries()  # mmseg itself is imported only if the network has to be built
+    import_base_libraries()  # mmseg itself is imported only if the network has to be built
     from ..common.concurrency import signal_handler
     from ..common.dist import get_dist_info
-    from ..geo.remote import as_inputs
+    from ..geo.remote import as_input_paths
     from ..inference.inputs import find_jobs
     from ..inference.model import load_model
     from ..inference.options import PredictOptions
@@ -112,7 +112,7 @@ def run(args: argparse.Namespace) -> int:
 
     dist, log = get_dist_info(), partial(print, flush=True)
     options = PredictOptions.from_arguments({**vars(args), 'progress': dist.rank == 0})
-    jobs = find_jobs(as_inputs(args.inputs), args.out, options)
+    jobs = find_jobs(as_input_paths(args.inputs), args.out, options)
     kwargs = {name: getattr(args, name) for name in ('precision', 'config', 'compile', 'trust_checkpoint', 'engine')}
     predictor = ScenePredictor(load_model(args.checkpoint, args.device, **kwargs), options, jobs, log)
     shards = predictor.shards()

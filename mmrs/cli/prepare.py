@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ..datasets.facts import FACTS, POTSDAM_BANDS
+from ..datasets.facts import BENCHMARKS, POTSDAM_BANDS
 from .arguments import add_bands, add_imagery, add_overwrite, positive_int
 
 _HEIGHT_MODELS = {'potsdam': ['dsm', 'ndsm'], 'vaihingen': ['dsm']}
@@ -95,9 +95,11 @@ def _add_benchmark_arguments(parser: argparse.ArgumentParser, name: str) -> None
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     datasets = parser.add_subparsers(dest='dataset', metavar='DATASET', required=True)
-    for name in (*FACTS, 'folder'):
-        command = datasets.add_parser(name, help=FACTS[name].title if name in FACTS else 'your own images and labels')
-        if name in FACTS:
+    for name in (*BENCHMARKS, 'folder'):
+        command = datasets.add_parser(
+            name, help=BENCHMARKS[name].title if name in BENCHMARKS else 'your own images and labels'
+        )
+        if name in BENCHMARKS:
             _add_benchmark_arguments(command, name)
         else:
             add_folder_arguments(command)

@@ -49,7 +49,7 @@ def find_config(name: PathLike) -> Path:
 
 
 @contextmanager
-def config_errors(name: PathLike) -> Iterator[None]:
+def wrap_config_errors(name: PathLike) -> Iterator[None]:
     """Re-raise an error from loading or building a config as an InputError, since the config is the usual cause."""
     try:
         yield
@@ -71,7 +71,7 @@ def apply_options(config: Config, options: Sequence[str]) -> None:
         raise InputError(
             f'--cfg-options takes KEY=VALUE, not {malformed[0]!r}. Put the config and checkpoint before that flag.'
         )
-    with config_errors(config.filename):
+    with wrap_config_errors(config.filename):
         parsed = argparse.Namespace()
         DictAction(['--cfg-options'], 'options')(None, parsed, options)
         config.merge_from_dict(parsed.options)
@@ -80,7 +80,7 @@ def apply_options(config: Config, options: Sequence[str]) -> None:
 def load_config(name: PathLike, options: Sequence[str] = ()) -> Config:
     """Load a config by path or by name, and apply ``options`` as :func:`apply_options` does."""
     path = find_config(name)
-    with config_errors(path):
+    with wrap_config_errors(path):
         config = Config.fromfile(str(path))
     apply_options(config, options)
     if 'model' not in config:

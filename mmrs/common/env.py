@@ -103,7 +103,7 @@ def _pause_gc() -> Iterator[None]:
             gc.enable()
 
 
-def load_libraries() -> None:
+def import_base_libraries() -> None:
     """Import mmseg's dependencies, which suffice to run an exported model, or raise a :class:`StackError`."""
     _check_one_stack()
     with _pause_gc():
@@ -112,7 +112,7 @@ def load_libraries() -> None:
 
 def register_all() -> None:
     """Check the mmseg stack and fill its registries. ``import mmrs`` has done so already."""
-    load_libraries()
+    import_base_libraries()
     with _pause_gc():
         _import_quietly('mmseg.models', 'mmseg.datasets', 'mmseg.engine')
         for package in ('models', 'datasets.scene_datasets', 'evaluation.metric', 'engine'):

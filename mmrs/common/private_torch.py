@@ -55,7 +55,7 @@ def can_pack(dtype: torch.dtype = torch.float32) -> bool:
     return dtype == torch.float32 or (dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported())
 
 
-def pack_convolution(weight: Tensor, params: ConvParams, x: Tensor) -> Tensor:
+def prepack_conv_weight(weight: Tensor, params: ConvParams, x: Tensor) -> Tensor:
     return torch.ops.mkldnn._reorder_convolution_weight(weight, *params, list(x.shape))
 
 
@@ -63,7 +63,7 @@ def packed_convolution(x: Tensor, weight: Tensor, bias: Tensor | None, params: C
     return torch.ops.mkldnn._convolution_pointwise(x, weight, bias, *params, 'none', [], '')
 
 
-def pack_linear(weight: Tensor, x: Tensor) -> Tensor:
+def prepack_linear_weight(weight: Tensor, x: Tensor) -> Tensor:
     return torch.ops.mkldnn._reorder_linear_weight(weight, x.numel() // x.shape[-1])
 
 

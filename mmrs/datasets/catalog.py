@@ -12,7 +12,7 @@ from ..common.errors import InputError, format_list, logger, raise_problems, req
 from ..common.files import PathLike, is_hidden
 from ..geo.raster import RASTER_SUFFIXES, open_raster
 from ..visualization.pictures import distinct_colours
-from .facts import FACTS, ISAID, POTSDAM, POTSDAM_BANDS, SPLITS, DatasetFacts
+from .facts import BENCHMARKS, ISAID, POTSDAM, POTSDAM_BANDS, SPLITS, DatasetFacts
 from .manifest import ERODED_LABELS, IMAGES, LABELS, MANIFEST, PROGRESS_FOLDER, Manifest, SceneEntry, scene_path
 from .scene import Scene
 
@@ -136,7 +136,7 @@ def _resolve_bands(root: Path, manifest: Manifest, requested: Sequence[str | int
     if requested is None:
         return list(range(1, len(manifest.bands) + 1))
     if not all(band in numbers for band in requested):
-        command = _format_prepare_command(root.with_name('OTHER_FOLDER'), FACTS.get(manifest.name), requested)
+        command = _format_prepare_command(root.with_name('OTHER_FOLDER'), BENCHMARKS.get(manifest.name), requested)
         raise InputError(
             f'{root} has the bands {format_list(manifest.bands)}, but the config asks for {format_list(requested)}. '
             f"Change the dataset's bands in the config, or prepare a dataset with those bands:\n  {command}"
@@ -188,7 +188,7 @@ def _patch_manifest(root: Path, facts: DatasetFacts | None, classes: Sequence[st
 
 def _partial_reason(manifest: Manifest, selection: Selection, scenes: list[Scene], is_prepared: bool) -> str | None:
     """Describe how much of the split these scenes are, or return None if they are all of it."""
-    facts = FACTS.get(manifest.name)
+    facts = BENCHMARKS.get(manifest.name)
     found = len({scene.id if is_prepared else _parent_scene_id(scene.id) for scene in scenes})
     expected = facts.split_size(selection.split) if facts else len(manifest.splits.get(selection.split, ()))
     if found >= expected:
@@ -236,7 +236,7 @@ def load_catalog(
             f'{root} holds the dataset {manifest.name!r}, but the config is for {facts.title}. '
             f'Use a config for it, or write one with: mmrs config NETWORK {shlex.quote(str(root))} --out FILE'
         )
-    facts = FACTS.get(manifest.name)
+    facts = BENCHMARKS.get(manifest.name)
 
     # A list of ids, or a named split such as 'stunet_val', may take scenes from the train, val and test folders.
     scene_ids = selection.scenes

@@ -107,7 +107,7 @@ class ForegroundSampler:
     ) -> None:
         self._scenes = [scene for scene in scenes if scene.labels and scene.class_counts]
         self._locations = locations
-        self.window_fraction = 0.0  # the probability that a window is placed on a sampled pixel
+        self.oversample_prob = 0.0  # the probability that a window is placed on a sampled pixel
         self._counts = np.array([scene.class_counts for scene in self._scenes], float)
         if not self._counts.any():
             return
@@ -119,19 +119,19 @@ class ForegroundSampler:
         if chances:
             requested = np.array(chances) * present
             if requested.any():
-                self.window_fraction, self._class_probs = min(requested.sum(), 1), requested / requested.sum()
+                self.oversample_prob, self._class_probs = min(requested.sum(), 1), requested / requested.sum()
         elif enabled and is_sparse:
-            self.window_fraction = 1.0
+            self.oversample_prob = 1.0
         elif enabled and rare.any():
-            self.window_fraction, self._class_probs = _RARE_WINDOW_FRACTION, rare / rare.sum()
+            self.oversample_prob, self._class_probs = _RARE_WINDOW_FRACTION, rare / rare.sum()
 
     @property
-    def target_classes(self) -> list[int]:
-        return np.flatnonzero(self._class_probs).tolist() if self.window_fraction else []
+    def oversampled_classes(self) -> list[int]:
+        return np.flatnonzero(self._class_probs).tolist() if self.oversample_prob else []
 
     @property
-    def target_scenes(self) -> list[Scene]:
-        classes = self.target_classes
+    def oversampled_scenes(self) -> list[Scene]:
+        classes = self.oversampled_classes
         return [scene for scene, counts in zip(self._scenes, self._counts, strict=True) if counts[classes].any()]
 
     def _sample_in_scene(self, scene: Scene, class_index: int | None) -> tuple[Scene, Pixel] | None:
@@ -152,7 +152,7 @@ class ForegroundSampler:
 
         If nothing is oversampled, no random number is consumed.
         """
-        if self.window_fraction and np.random.random() < self.window_fraction:
+        if self.oversample_prob and np.random.random() < self.oversample_prob:
             return self._sample_by_class()
         return None
 

@@ -142,4 +142,4 @@ DUBAI = DatasetFacts(
 )
 DUBAI_UNLABELLED = ((155, 155, 155), (0, 0, 0))  # mask colours that mean ignore
 
-FACTS = {facts.name: facts for facts in (POTSDAM, VAIHINGEN, LOVEDA, ISAID, DUBAI)}
+BENCHMARKS = {facts.name: facts for facts in (POTSDAM, VAIHINGEN, LOVEDA, ISAID, DUBAI)}

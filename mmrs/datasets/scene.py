@@ -11,7 +11,7 @@ from rasterio.windows import Window
 
 from ..common.errors import InputError, format_list, plural
 from ..common.limits import IGNORE
-from ..geo.raster import Imagery, open_raster, read_errors
+from ..geo.raster import Imagery, open_raster, wrap_read_errors
 
 # Looking for a CRS and sidecar files takes longer than reading a window.
 _PIXELS_ONLY = {'GEOREF_SOURCES': 'NONE'}
@@ -25,7 +25,7 @@ class Scene:
     image: Path
     height: int
     width: int
-    classes: int
+    num_classes: int
     labels: dict[str, Path] = field(default_factory=dict)  # by kind, 'full' before 'eroded'
     bands: list[int] | None = None  # the 1-based indices of the bands to read; by default, all
     reduce_zero_label: bool = False  # as in mmseg: the stored classes start at 1, and 0 is ignore
@@ -67,7 +67,7 @@ class Scene:
         path = self.labels[kind] if kind else self.training_labels
         if path is None:
             raise InputError(f'{self.image} has no labels. Train on a labelled split.')
-        with open_raster(path, **_PIXELS_ONLY) as raster, read_errors(path):
+        with open_raster(path, **_PIXELS_ONLY) as raster, wrap_read_errors(path):
             if raster.count != 1 or raster.shape != (self.height, self.width):
                 raise InputError(
                     f'{path} has {plural(raster.count, "band")} of {raster.width} x {raster.height}, but labels must '
@@ -82,7 +82,7 @@ class Scene:
 
     def _to_class_indices(self, stored: np.ndarray, path: Path) -> np.ndarray:
         first = int(self.reduce_zero_label)
-        end = first + self.classes
+        end = first + self.num_classes
         if stored.dtype == np.uint8:  # check in one pass: adding 1 wraps IGNORE round to 0
             has_invalid = (stored + np.uint8(1)).max() > end
         else:

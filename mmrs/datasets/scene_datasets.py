@@ -13,7 +13,7 @@ from ..common.errors import InputError, plural
 from . import transforms  # noqa: F401  (registers them)
 from .catalog import Selection, load_catalog
 from .class_locations import ClassLocations, ForegroundSampler
-from .facts import DUBAI, FACTS, ISAID, LOVEDA, POTSDAM, VAIHINGEN, DatasetFacts
+from .facts import BENCHMARKS, DUBAI, ISAID, LOVEDA, POTSDAM, VAIHINGEN, DatasetFacts
 from .samplers import seed_generators
 from .scene import InMemoryScene, Scene
 
@@ -62,7 +62,7 @@ class SceneDataset(BaseDataset):
         selection = Selection(split, ids, domain, bands, labels)
         self.catalog = load_catalog(str(data_root), selection, self.facts, overrides.get('classes'), reduce_zero_label)
         manifest = self.catalog.manifest
-        self._seek_labels = manifest.name not in FACTS if seek_labels is None else seek_labels
+        self._seek_labels = manifest.name not in BENCHMARKS if seek_labels is None else seek_labels
         self._class_chances, self._in_memory = class_chances, in_memory
         if class_chances and (len(class_chances) != len(manifest.classes) or min(class_chances) < 0):
             raise InputError(

@@ -7,7 +7,7 @@ import torch.distributed
 from mmengine.config import Config
 from mmseg.registry import DATASETS, RUNNERS
 
-from ..common.config import config_errors, propagate_data_root
+from ..common.config import propagate_data_root, wrap_config_errors
 from ..common.errors import InputError
 from ..common.safe_load import trust_checkpoints
 from ..datasets.catalog import require_dataset
@@ -32,7 +32,7 @@ def run_stage(config: Config, stage: str, trust: bool = False) -> Any:
     _require_data(config, stage)
     config.runner_type = config.get('runner_type', 'SceneRunner')
     with trust_checkpoints(trust):
-        with config_errors(config.filename):
+        with wrap_config_errors(config.filename):
             runner = RUNNERS.get(config.runner_type).from_cfg(config)
             getattr(runner, f'{stage}_loop')  # build the loop here, so that its errors are blamed on the config
         result = getattr(runner, stage)()

@@ -22,7 +22,7 @@ from ..common.device.compute import Compute, adaptive_num_threads, choose_comput
 from ..common.errors import InputError
 from ..common.safe_load import load_torch_file
 from ..datasets.scene_datasets import SceneDataset
-from ..models.layers.rewriting import guard_single_values, to_channels_last, with_portable_pooling
+from ..models.layers.rewriting import guard_batch_norms, replace_adaptive_pooling, to_channels_last
 from ..models.pretrained.download import fetch_weights
 from .checkpointing import (
     build_checkpoint,
@@ -71,7 +71,7 @@ class SceneRunner(Runner):
     def setup_env(self, env_cfg: dict[str, Any]) -> None:
         precision = env_cfg.get('precision') or requested_precision(self.optim_wrapper)
         self.compute = choose_compute(env_cfg.get('device'), precision)
-        self.compute.select()
+        self.compute.set_device()
         if self.distributed and not is_distributed():
             check_launcher(self.launcher, self.compute)
             if self.compute.is_cpu:
@@ -134,7 +134,7 @@ class SceneRunner(Runner):
     def wrap_model(self, model_wrapper_cfg: dict[str, Any] | None, model: nn.Module) -> nn.Module:
         if is_model_wrapper(model):
             return super().wrap_model(model_wrapper_cfg, model)
-        with_portable_pooling(model)
+        replace_adaptive_pooling(model)
         if self.cfg.get('channels_last'):
             to_channels_last(model)
         if self.cfg.get('checkpoint_activations'):
@@ -146,7 +146,7 @@ class SceneRunner(Runner):
             if self.distributed:
                 find_unused = self.cfg.get('find_unused_parameters', False)
                 model = MMDistributedDataParallel(model, broadcast_buffers=False, find_unused_parameters=find_unused)
-        guard_single_values(model)
+        guard_batch_norms(model)
         return model
 
     def _init_model_weights(self) -> None:

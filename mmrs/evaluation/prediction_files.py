@@ -19,7 +19,7 @@ from ..common.files import atomic_path, visible_files
 from ..common.limits import IGNORE
 from ..datasets.manifest import Manifest
 from ..datasets.scene import Scene
-from ..geo.raster import RASTER_SUFFIXES, apply_lut, open_raster, read_errors, window_strips
+from ..geo.raster import RASTER_SUFFIXES, apply_lut, open_raster, window_strips, wrap_read_errors
 from ..prepare.labels.masks import has_colours, pack_colour, read_keys, unpack_colour
 from ..visualization.pictures import resize_labels, thumbnail_size
 
@@ -135,7 +135,7 @@ class Numbering:
 
 def _read_class_values(path: Path, scene: Scene) -> set[float]:
     """Return the values in a prediction's CLASS_n tags (from ``mmrs predict``), or else in its pixels; none if RGB."""
-    with open_raster(path) as raster, read_errors(path):
+    with open_raster(path) as raster, wrap_read_errors(path):
         if tagged := {int(match[1]) for tag in raster.tags() if (match := re.fullmatch(r'CLASS_(-?\d+)', tag))}:
             return set(tagged)
         if has_colours(raster):
@@ -179,7 +179,7 @@ def choose_numbering(
 
 def read_prediction(path: Path, scene: Scene, numbering: Numbering) -> np.ndarray:
     """Read a scene's prediction as class indices, from a single-band raster or one in the dataset's colours."""
-    with open_raster(path) as raster, read_errors(path):
+    with open_raster(path) as raster, wrap_read_errors(path):
         window, by_colour = _find_scene_window(scene, raster, path), has_colours(raster)
         if by_colour:
             lut = {0: IGNORE} | {pack_colour(colour): index for index, colour in enumerate(numbering.manifest.palette)}

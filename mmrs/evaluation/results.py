@@ -27,7 +27,9 @@ class SceneResult:
 
 
 def score_scene(scene: Scene, prediction: np.ndarray) -> SceneResult:
-    matrices = {kind: confusion_matrix(scene.scoring_labels(kind), prediction, scene.classes) for kind in scene.labels}
+    matrices = {
+        kind: confusion_matrix(scene.scoring_labels(kind), prediction, scene.num_classes) for kind in scene.labels
+    }
     return SceneResult(scene.id, matrices, encode_preview(prediction))
 
 

@@ -22,7 +22,7 @@ from ..checkpoints.card import ModelCard
 from ..common.device.compute import Compute
 from ..common.errors import InputError, format_list, logger, plural
 from ..geo.raster import Imagery, fill_nodata
-from ..inference.preprocess import rescale, select_bands
+from ..inference.preprocess import make_rescaler, select_bands
 from ..models import SCSMHead
 from ..models.layers.basic import channels_last, resize, spatial_size, to_feats
 from ..ops.windows import merge_blocks
@@ -223,7 +223,7 @@ class ImageCrop:
             raise InputError(f'{self.image}: no such file. Check the path.')
         with Imagery.open(self.image) as imagery:
             select_bands(imagery.select(self.bands), card, self.bands is not None)
-            rescaler = rescale(imagery, card, self.input_range)
+            rescaler = make_rescaler(imagery, card, self.input_range)
             pixels, valid = imagery.read(self._window(imagery))
         if not valid.any():
             raise InputError(f'{self.image} has no data in that window. Choose another with --at ROW COLUMN.')

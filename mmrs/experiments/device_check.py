@@ -18,7 +18,7 @@ from ..checkpoints.card import ModelCard
 from ..common.device.compute import Compute
 from ..common.errors import first_line, is_out_of_memory
 from ..common.private_torch import BATCH_NORMS
-from ..models.layers.rewriting import to_channels_last, with_portable_pooling
+from ..models.layers.rewriting import replace_adaptive_pooling, to_channels_last
 from ..ops.modes import imitate_device
 
 BATCH_SIZE = 2
@@ -98,7 +98,7 @@ def _make_images(num_bands: int, side: int) -> Tensor:
 @torch.no_grad()
 def _build_test_model(config: Config, images: Tensor) -> nn.Module:
     """Build a deterministic model whose random weights use every op and do not magnify rounding."""
-    model = to_channels_last(with_portable_pooling(build_model(config.model))).eval()
+    model = to_channels_last(replace_adaptive_pooling(build_model(config.model))).eval()
     for weight in model.parameters():
         if not weight.any():  # gates and offsets start at zero, where their ops would not matter
             weight.normal_(std=0.3 / weight[0].numel() ** 0.5 if weight.ndim > 1 else 0.1)

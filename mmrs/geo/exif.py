@@ -9,7 +9,7 @@ from PIL.TiffImagePlugin import TiffImageFile
 from rasterio.io import DatasetReader, MemoryFile
 
 from .pixel_grid import PixelGrid
-from .raster import open_raster, read_errors, read_palette
+from .raster import open_raster, read_palette, wrap_read_errors
 
 _ORIENTATION_TAG = 274
 # By EXIF orientation: whether to mirror left and right, and then the quarter turns anticlockwise.
@@ -44,7 +44,7 @@ def apply_orientation(raster: DatasetReader, path: Path) -> Iterator[DatasetRead
         yield raster
         return
     mirrored, quarter_turns = _ORIENTATIONS[orientation]
-    with read_errors(path):
+    with wrap_read_errors(path):
         pixels = raster.read()
     pixels = np.rot90(pixels[:, :, ::-1] if mirrored else pixels, quarter_turns, axes=(1, 2))
     count, height, width = pixels.shape

@@ -102,7 +102,7 @@ def _trace_pieces(piece_ids: np.ndarray, junctions: np.ndarray, top: int) -> np.
     return shapely.polygons(closed, indices=owners)
 
 
-def require_simplifier() -> None:
+def check_simplify_support() -> None:
     if not hasattr(shapely, 'coverage_simplify') or shapely.geos_version < (3, 12):
         raise InputError('--simplify needs shapely 2.1 or later. Run: pip install --upgrade shapely')
 

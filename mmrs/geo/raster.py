@@ -41,7 +41,7 @@ def limit_gdal_cache() -> rasterio.Env:
 
 
 @contextmanager
-def read_errors(name: PathLike) -> Iterator[None]:
+def wrap_read_errors(name: PathLike) -> Iterator[None]:
     """Re-raise GDAL's errors as an InputError that names the file, and make truncated PNGs and JPEGs raise."""
     # Reuse a strict environment, since entering one adds 10% to the time of reading a training window.
     is_strict = hasenv() and _STRICT_DECODING.items() <= getenv().items()
@@ -61,7 +61,7 @@ def open_raster(path: PathLike, name: PathLike | None = None, **options: Any) ->
     For a remote file, use only the metadata of the result. Read its pixels with :class:`RemoteImagery`.
     """
     name = name or path
-    with read_errors(name):
+    with wrap_read_errors(name):
         if is_remote(path):
             return _check_raster(RemoteRaster(path).raster, name)
         return _check_raster(rasterio.open(Path(path) if Path(path).exists() else path, **options), name)
@@ -130,7 +130,7 @@ class Imagery(ABC):
     count: int  # the number of bands, selected or not
     dtype: str
     bands: list[int]  # the selected bands, which ``read`` returns
-    extra_count = 0  # the number of trailing bands that --extra-bands added
+    num_extra_bands = 0  # the number of trailing bands that --extra-bands added
     nodata: float | None = None  # the value that missing pixels have, if they all have one
 
     @staticmethod
@@ -150,7 +150,7 @@ class Imagery(ABC):
 
     def with_extra_bands(self, bands: Sequence[int]) -> list[int]:
         """Return ``bands``, followed by the extra bands unless it already includes any of them."""
-        extra = range(self.count - self.extra_count + 1, self.count + 1)
+        extra = range(self.count - self.num_extra_bands + 1, self.count + 1)
         return list(bands) if set(bands) & set(extra) else [*bands, *extra]
 
     @property
@@ -190,7 +190,7 @@ class FileImagery(Imagery):
         self.bands = [band for band in range(1, self.count + 1) if band != self.alpha]
 
     def _guard_read(self, read: Callable[[], Result]) -> Result:
-        with read_errors(self.name):
+        with wrap_read_errors(self.name):
             return read()
 
     @property

@@ -135,7 +135,7 @@ def _register_url(source: str) -> Path:
     return path
 
 
-def as_inputs(sources: PathLike | Sequence[PathLike]) -> list[Path]:
+def as_input_paths(sources: PathLike | Sequence[PathLike]) -> list[Path]:
     """Convert one or several paths and URLs to a list of paths."""
     listed = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
     paths = [_register_url(each) if isinstance(each, str) and _URL.match(each) else Path(each) for each in listed]

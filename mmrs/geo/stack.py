@@ -14,11 +14,11 @@ from .warping import Warper
 
 
 @dataclass
-class Layer:
+class RasterLayer:
     """The bands that one file, or one mosaic of files, adds to a :class:`StackedImagery`."""
 
     tiles: Sequence[Imagery]
-    names: Sequence[str]
+    band_names: Sequence[str]
     by_georeference: bool = True  # True: warp the layer by its CRS and transform. False: stretch it over the scene.
 
 
@@ -34,13 +34,13 @@ class StackedImagery(Imagery):
     A pixel is valid only if it is valid in every layer that has a selected band.
     """
 
-    def __init__(self, layers: Sequence[Layer], grid: PixelGrid, name: str, extra_count: int = 0) -> None:
+    def __init__(self, layers: Sequence[RasterLayer], grid: PixelGrid, name: str, num_extra_bands: int = 0) -> None:
         self._layers, self._grid = layers, grid
-        self.name, self.extra_count = name, extra_count
+        self.name, self.num_extra_bands = name, num_extra_bands
         self.height, self.width = grid.shape
         # For each band: its layer's index, and its 0-based index in that layer.
         self._band_sources = [
-            (index, layer_band) for index, layer in enumerate(layers) for layer_band in range(len(layer.names))
+            (index, layer_band) for index, layer in enumerate(layers) for layer_band in range(len(layer.band_names))
         ]
         self._warpers = [[Warper(tile.grid, grid, layer.by_georeference) for tile in layer.tiles] for layer in layers]
         self._is_on_grid = [len(warpers) == 1 and warpers[0].is_same_grid for warpers in self._warpers]
@@ -58,7 +58,7 @@ class StackedImagery(Imagery):
         return [name for layer in self._layers for tile in layer.tiles for name in tile.files]
 
     def band_names(self) -> list[str]:
-        names = [name for layer in self._layers for name in layer.names]
+        names = [name for layer in self._layers for name in layer.band_names]
         return [names[band - 1] for band in self.bands]
 
     def _read_layer(self, index: int, window: Window, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +66,7 @@ class StackedImagery(Imagery):
         layer = self._layers[index]
         if self._is_on_grid[index]:
             return layer.tiles[0].read(window, size)
-        pixels = np.full((len(layer.names), *size), np.nan, np.float32)
+        pixels = np.full((len(layer.band_names), *size), np.nan, np.float32)
         for tile, warper in zip(layer.tiles, self._warpers[index], strict=True):
             warper.warp(partial(read_with_nan, tile), window, pixels, Resampling.bilinear, np.nan)
         valid = valid_mask(pixels, None)

@@ -34,7 +34,7 @@ def _check_written(path: Path) -> None:
 
 
 @contextmanager
-def _write_errors(path: Path) -> Iterator[None]:
+def _wrap_write_errors(path: Path) -> Iterator[None]:
     try:
         with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True, GDAL_PAM_ENABLED=False):
             yield
@@ -56,7 +56,11 @@ def _open_tiled(path: Path, count: int, dtype: str, tile: int, **profile: Any) -
 @contextmanager
 def tiled_writer(path: Path, count: int, dtype: str, tile: int = TILE, **profile: Any) -> Iterator[DatasetWriter]:
     """Open a tiled, losslessly compressed GeoTIFF, which appears under its name only when it is complete."""
-    with _write_errors(path), atomic_path(path) as scratch, _open_tiled(scratch, count, dtype, tile, **profile) as out:
+    with (
+        _wrap_write_errors(path),
+        atomic_path(path) as scratch,
+        _open_tiled(scratch, count, dtype, tile, **profile) as out,
+    ):
         yield out
 
 
@@ -96,7 +100,7 @@ class RowWriter:
 @contextmanager
 def cog_writer(path: Path, count: int, dtype: str, resampling: str, **profile: Any) -> Iterator[RowWriter]:
     """Open a Cloud-Optimised GeoTIFF. Its overviews come first in the file, so the rows go to a scratch file."""
-    with _write_errors(path), atomic_path(path) as scratch, scratch_path(path, '.rows') as rows:
+    with _wrap_write_errors(path), atomic_path(path) as scratch, scratch_path(path, '.rows') as rows:
         with _open_tiled(rows, count, dtype, TILE, **profile) as raster:
             yield RowWriter(raster)
         options = {'compress': 'deflate', 'level': 4, 'bigtiff': 'if_safer', 'overview_resampling': resampling}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..common.errors import InputError, require_choice
-from ..geo.polygonize import require_simplifier
+from ..geo.polygonize import check_simplify_support
 from ..sources.imagery import ImageryOptions
 
 
@@ -44,7 +44,7 @@ class PredictOptions(ImageryOptions):
         if self.simplify and not self.polygons:
             raise InputError('--simplify applies to polygons only. Add --polygons.')
         if self.simplify:
-            require_simplifier()
+            check_simplify_support()
 
     @property
     def symmetries(self) -> str:

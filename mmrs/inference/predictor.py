@@ -28,7 +28,7 @@ from .inputs import SceneJob
 from .model import SceneModel
 from .options import PredictOptions
 from .outputs import MapWriter
-from .preprocess import resampling_factor, rescale, select_bands
+from .preprocess import make_rescaler, resampling_factor, select_bands
 from .resume import DiskStripStore, StripStore, StripStoreGoneError, map_key, remove_strip_stores
 from .sharding import MIN_SHARDED_WINDOWS, Shard, shards_for
 from .tiling.grid import check_tiling
@@ -209,7 +209,7 @@ class ScenePredictor:
         if area and area.is_empty:
             raise InputError(f'No polygon of --area {options.area} lies on {imagery.name}. Check the CRS of both.')
         select_bands(imagery, card, options.bands is not None)
-        convert = rescale(imagery, card, options.input_range, area.bounding_window if area else None)
+        convert = make_rescaler(imagery, card, options.input_range, area.bounding_window if area else None)
         factor = resampling_factor(imagery, card, self._window, options.resample)
         window = [round(length / factor) for length in self._window]
         return SlidingWindow(

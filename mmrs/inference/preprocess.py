@@ -25,7 +25,7 @@ def _are_sensor_bands(names: Sequence[str]) -> bool:
 
 
 def _lacks_extra_bands(imagery: Imagery, card: ModelCard) -> bool:
-    return not imagery.extra_count and any(
+    return not imagery.num_extra_bands and any(
         name.startswith(EXTRA_BAND_PREFIX) or name.endswith('DSM') for name in card.bands
     )
 
@@ -97,7 +97,7 @@ def _warn_if_range_differs(imagery: Imagery, card: ModelCard, within: Window | N
         )
 
 
-def rescale(
+def make_rescaler(
     imagery: Imagery, card: ModelCard, input_range: Sequence[float] | None, within: Window | None = None
 ) -> Callable[[np.ndarray], np.ndarray] | None:
     """Return a function that clips pixels to ``input_range``, and maps that linearly onto the training range.

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .modes import at_least_float32, compute_dtype, has_fused_attention, no_autocast, on_eager_cpu
+from .modes import at_least_float32, autocast_dtype, has_fused_attention, no_autocast, on_eager_cpu
 
 # Attention scores per chunk: few enough for a CPU's cache, and enough to keep a GPU busy.
 _CPU_SCORES = 1 << 19
@@ -109,7 +109,7 @@ def global_attention(query: Tensor, key: Tensor, value: Tensor, rows: int | None
         return F.scaled_dot_product_attention(query, key, value, scale=1.0)
     if has_fused_attention(query):
         return _attend_fused(query, key, value)
-    dtype = compute_dtype(value)
+    dtype = autocast_dtype(value)
     if dtype == torch.float16:  # unscaled scores overflow half precision
         dtype = torch.float32
     with no_autocast(query):

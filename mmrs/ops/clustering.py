@@ -10,7 +10,7 @@ from torch import Tensor
 from .modes import at_least_float32, no_autocast
 
 
-def membership(labels: Tensor, num_clusters: int, dtype: torch.dtype) -> Tensor:
+def one_hot(labels: Tensor, num_clusters: int, dtype: torch.dtype) -> Tensor:
     """Return the one-hot labels, (B, K, N)."""
     return (labels[:, None] == torch.arange(num_clusters, device=labels.device)[:, None]).to(dtype)
 
@@ -39,7 +39,7 @@ def initial_centres(points: Tensor, num_clusters: int) -> Tensor:
     count = int(points.shape[1])
     labels = torch.arange(count, device=points.device) * num_clusters // count
     ordered = _gather_points(points, _argsort(points.mean(2)))
-    return cluster_means(ordered, membership(labels[None], num_clusters, points.dtype), ordered[:, -1:])
+    return cluster_means(ordered, one_hot(labels[None], num_clusters, points.dtype), ordered[:, -1:])
 
 
 def _assign_in_order(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,7 +63,7 @@ def kmeans(points: Tensor, clusters: int, iterations: int = 10) -> tuple[Tensor,
         points = at_least_float32(points.detach())
         centres = initial_centres(points, clusters)
         for _ in range(iterations):
-            members = membership(_nearest_centre(points, centres), clusters, points.dtype)
+            members = one_hot(_nearest_centre(points, centres), clusters, points.dtype)
             centres = cluster_means(points, members, centres)
         return _assign_in_order(points, centres)
 
@@ -89,7 +89,7 @@ def minibatch_kmeans(points: Tensor, clusters: int, iterations: int = 10, batche
         batches = min(batches, int(points.shape[1]))
         for step in range(iterations):
             batch = points[:, step % batches :: batches]
-            members = membership(_nearest_centre(batch, centres), clusters, points.dtype)
+            members = one_hot(_nearest_centre(batch, centres), clusters, points.dtype)
             counts = members.sum(2, keepdim=True)
             seen = seen + counts
             centres = centres + (members @ batch - counts * centres) / seen.clamp(min=1)
@@ -125,6 +125,6 @@ def agnes(points: Tensor, clusters: int) -> tuple[Tensor, Tensor]:
             sizes[images, kept] = (kept_size + removed_size)[:, 0]
             roots = torch.where(roots == removed[:, None], kept[:, None], roots)
         labels = ((roots == ids).cumsum(1) - 1).gather(1, roots)
-        centres = cluster_means(points, membership(labels, clusters, points.dtype), points[:, :1])
+        centres = cluster_means(points, one_hot(labels, clusters, points.dtype), points[:, :1])
         order = _argsort(centres.mean(2))
         return _argsort(order).gather(1, labels), _gather_points(centres, order)

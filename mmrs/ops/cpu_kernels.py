@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .modes import compute_dtype, is_cpu_inference, no_autocast, on_eager_cpu
+from .modes import autocast_dtype, is_cpu_inference, no_autocast, on_eager_cpu
 
 Pair = tuple[int, int]
 _MIN_ROWS = 1024  # a linear layer with fewer input rows is not worth running as a convolution
@@ -76,7 +76,7 @@ def depthwise_conv2d(x: Tensor, weight: Tensor, bias: Tensor | None, stride: Pai
     """
     if not (on_eager_cpu(x) and torch.is_grad_enabled()):
         return F.conv2d(x, weight, bias, stride, padding, groups=weight.shape[0])
-    dtype = compute_dtype(x)
+    dtype = autocast_dtype(x)
     with no_autocast(x):
         out = _Depthwise.apply(x.to(dtype), weight.to(dtype), stride, padding)
         return out if bias is None else out + bias.to(dtype)[:, None, None]

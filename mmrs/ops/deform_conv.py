@@ -21,7 +21,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..common.errors import InputError, require_choice
 from .cpu_kernels import linear
-from .modes import at_least_float32, cached_constant, compute_dtype, is_tracing_or_compiling, no_autocast, on_eager_cpu
+from .modes import at_least_float32, autocast_dtype, cached_constant, is_tracing_or_compiling, no_autocast, on_eager_cpu
 
 _CHUNK_NUMEL = 1 << 22  # the target number of sampled elements per chunk
 BACKENDS = ('auto', 'mmcv', 'torch')
@@ -71,7 +71,9 @@ def _as_matrix(weight: Tensor, groups: int) -> Tensor:
     return weight.permute(0, 2, 3, 1).flatten(1)
 
 
-def convolve_bags(x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight: Tensor, groups: int) -> Tensor:
+def convolve_by_embedding_bag(
+    x: Tensor, rows: Tensor, columns: Tensor, mask: Tensor, weight: Tensor, groups: int
+) -> Tensor:
     """Convolve by sampling each position as a weighted sum of four channels-last pixels, then one matrix product.
 
     ``embedding_bag`` sums contiguous channel vectors, which is far faster on a CPU than ``grid_sample``.
@@ -244,7 +246,7 @@ def modulated_deform_conv2d(
             raise InputError(f'The deformable convolution needs {name} of shape {expected} per image, not {found}.')
 
     is_eager = not (is_tracing_or_compiling() or x.is_meta)
-    if is_eager and resolve_backend(backend, x.device, compute_dtype(x)) == 'mmcv' and (compiled := mmcv_op()):
+    if is_eager and resolve_backend(backend, x.device, autocast_dtype(x)) == 'mmcv' and (compiled := mmcv_op()):
         with no_autocast(x):
             tensors = [at_least_float32(tensor).contiguous() for tensor in (x, offset, mask, weight)]
             return compiled(*tensors, bias, stride, padding, dilation, groups, deform_groups)
@@ -256,7 +258,7 @@ def modulated_deform_conv2d(
     if torch.jit.is_tracing() and x.is_cpu:
         out = convolve_by_gather(x, (rows, offset[0]), (columns, offset[1]), mask, weight, groups)
     else:
-        convolve = convolve_bags if on_eager_cpu(x) else convolve_by_grid_sample
+        convolve = convolve_by_embedding_bag if on_eager_cpu(x) else convolve_by_grid_sample
         out = convolve(x, offset[0] + rows, offset[1] + columns, mask, weight, groups)
     return out if bias is None else out + bias[:, None, None]
 

@@ -29,13 +29,13 @@ def imitate_device(device_type: str) -> Iterator[None]:
         _imitated_device = previous
 
 
-def device_kind(x: Tensor) -> str:
+def effective_device_type(x: Tensor) -> str:
     """Return ``x``'s device type, or the one set by :func:`imitate_device`."""
     return _imitated_device or x.device.type
 
 
 def on_eager_cpu(x: Tensor) -> bool:
-    return device_kind(x) == 'cpu' and not is_tracing_or_compiling()
+    return effective_device_type(x) == 'cpu' and not is_tracing_or_compiling()
 
 
 def is_cpu_inference(x: Tensor) -> bool:
@@ -44,10 +44,10 @@ def is_cpu_inference(x: Tensor) -> bool:
 
 def has_fused_attention(x: Tensor) -> bool:
     """Return whether SDPA has a memory-efficient kernel here, for any head dimension and for the backward pass."""
-    return device_kind(x) == 'cuda' and torch.version.hip is None
+    return effective_device_type(x) == 'cuda' and torch.version.hip is None
 
 
-def compute_dtype(x: Tensor) -> torch.dtype:
+def autocast_dtype(x: Tensor) -> torch.dtype:
     """Return the dtype that autocast would give to a matrix product with ``x``."""
     empty = x.new_empty(0, 0)
     return (empty @ empty).dtype

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .modes import cached_constant, device_kind
+from .modes import cached_constant, effective_device_type
 
 
 @cached_constant
@@ -28,7 +28,7 @@ def _average_by_matmul(x: Tensor, size: tuple[int, int]) -> Tensor:
 
 def adaptive_average(x: Tensor, size: tuple[int, int]) -> Tensor:
     """Compute ``F.adaptive_avg_pool2d``, even in ONNX and on MPS, where torch needs ``size`` to divide the input's."""
-    if torch.jit.is_tracing() or device_kind(x) == 'mps':
+    if torch.jit.is_tracing() or effective_device_type(x) == 'mps':
         return _average_by_matmul(x, size)
     return F.adaptive_avg_pool2d(x, size)
 

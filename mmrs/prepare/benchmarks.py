@@ -22,7 +22,7 @@ from ..datasets.facts import (
     DatasetFacts,
 )
 from ..datasets.manifest import SYNTHETIC_MARK, Manifest
-from ..geo.raster import read_errors
+from ..geo.raster import wrap_read_errors
 from ..sources.archives import ArchivePath, list_archive_paths
 from ..sources.band_files import ExtraBands
 from ..sources.diagnostics import Diagnostics
@@ -114,7 +114,7 @@ def _is_other_product(member: ArchivePath) -> bool:
 
 def _looks_like_isprs_labels(member: ArchivePath) -> bool:
     """Return whether the middle row is nearly all 0 and 255, the only values in ISPRS's palette."""
-    with member.open() as raster, read_errors(member.path):
+    with member.open() as raster, wrap_read_errors(member.path):
         middle = raster.read(window=Window(0, raster.height // 2, raster.width, 1))
     return bool(np.isin(middle, (0, 255)).mean() > 0.95)
 

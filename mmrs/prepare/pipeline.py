@@ -12,7 +12,7 @@ from ..common.errors import InputError, format_list, logger, plural, raise_probl
 from ..common.files import write_json
 from ..datasets.catalog import scene_from_entry
 from ..datasets.class_locations import ClassLocations, ForegroundSampler
-from ..datasets.facts import FACTS, SPLITS
+from ..datasets.facts import BENCHMARKS, SPLITS
 from ..datasets.manifest import (
     ERODED_LABELS,
     IMAGES,
@@ -195,13 +195,13 @@ def _save_class_locations(manifest: Manifest, root: Path, locations: ClassLocati
     scenes = [
         scene_from_entry(root, 'train', entry, len(manifest.classes)) for entry in manifest.splits.get('train', ())
     ]
-    foreground_sampler = ForegroundSampler(scenes, locations, enabled=manifest.name not in FACTS)
-    locations.save(foreground_sampler.target_scenes)
-    if foreground_sampler.window_fraction == 1:
+    foreground_sampler = ForegroundSampler(scenes, locations, enabled=manifest.name not in BENCHMARKS)
+    locations.save(foreground_sampler.oversampled_scenes)
+    if foreground_sampler.oversample_prob == 1:
         diagnostics.notes.add('The labels are sparse, so every training window will be placed on labelled pixels.')
-    elif foreground_sampler.window_fraction:
-        rare = format_list(manifest.classes[index] for index in foreground_sampler.target_classes)
-        diagnostics.notes.add(f'Half of the training windows will be placed on rare classes: {rare}.')
+    elif foreground_sampler.oversample_prob:
+        rare = format_list(manifest.classes[index] for index in foreground_sampler.oversampled_classes)
+        diagnostics.notes.add(f'Training will oversample the rare classes: {rare}.')
 
 
 def prepare_and_report(plan: PreparePlan, out: Path, workers: int | None = None, overwrite: bool = False) -> None:

@@ -14,9 +14,9 @@ from ..common.errors import InputError, format_list
 from ..geo.exif import apply_orientation, read_orientation
 from ..geo.nodata import Margin, UndeclaredNodata, find_margins
 from ..geo.pixel_grid import PixelGrid
-from ..geo.raster import FileImagery, Imagery, RemoteImagery, read_errors
-from ..geo.remote import as_inputs, is_remote
-from ..geo.stack import Layer, StackedImagery
+from ..geo.raster import FileImagery, Imagery, RemoteImagery, wrap_read_errors
+from ..geo.remote import as_input_paths, is_remote
+from ..geo.stack import RasterLayer, StackedImagery
 from ..geo.warping import Warper
 from .archives import ArchivePath
 from .band_files import ExtraBands, find_extra_bands, group_band_files, without_extra_bands
@@ -124,34 +124,36 @@ class ImagerySource:
             return file
         if location.path not in self._margins:
             should_search = self.detect_margins and self.nodata is None and not file.declares_nodata
-            with read_errors(location.path):
+            with wrap_read_errors(location.path):
                 self._margins[location.path] = find_margins(file) if should_search else []
         return UndeclaredNodata(file, self.nodata, self._margins[location.path], self.fill_values)
 
-    def _open_extra_layer(self, extra: ExtraBands, grid: PixelGrid, stack: ExitStack) -> Layer:
+    def _open_extra_layer(self, extra: ExtraBands, grid: PixelGrid, stack: ExitStack) -> RasterLayer:
         tiles: list[Imagery] = []
         for location in extra.files_for(self.path, grid):
             file = self._open_raw(location, stack, is_main=False)
             # Neither margins nor --nodata apply: a height of 0 is ground level.
             tiles.append(file if self.nodata == NO_NODATA else UndeclaredNodata(file, None, [], self.fill_values))
         if not extra.grids:  # a benchmark's heights, which a JPEG may repeat in three bands
-            return Layer([tiles[0].select([1])], [extra.name], by_georeference=False)
+            return RasterLayer([tiles[0].select([1])], [extra.name], by_georeference=False)
         if len({len(tile.bands) for tile in tiles}) > 1:
             raise InputError(
                 f'{format_list(tile.name for tile in tiles)} differ in their number of bands. '
                 'Put each kind in its own folder, and give those as --extra-bands.'
             )
         self._is_partly_covered |= sum(Warper(tile.grid, grid).coverage for tile in tiles) < 0.98
-        return Layer(tiles, _name_bands(tiles[0], extra.name))
+        return RasterLayer(tiles, _name_bands(tiles[0], extra.name))
 
     def _stack_layers(self, parts: list[Imagery], stack: ExitStack) -> Imagery:
         """Stack the scene's files and its extra bands on the grid of the largest file."""
         grid = max((part.grid for part in parts), key=lambda grid: grid.width * grid.height)
         if self.band_names:
-            layers = [Layer([part], _name_bands(part, name)) for part, name in zip(parts, self.band_names, strict=True)]
+            layers = [
+                RasterLayer([part], _name_bands(part, name)) for part, name in zip(parts, self.band_names, strict=True)
+            ]
         else:
             main = parts[0].select(range(1, parts[0].count + 1)) if self.bands else parts[0]  # --bands counts alpha too
-            layers = [Layer([main], main.band_names())]
+            layers = [RasterLayer([main], main.band_names())]
         for part in parts:
             warper = Warper(part.grid, grid)
             is_stretched = not warper.is_by_georeference and part.width * grid.height != part.height * grid.width
@@ -160,7 +162,7 @@ class ImagerySource:
                     f'{part.name} does not cover the same area as the other bands of {self}. Leave it out.'
                 )
         extras = [self._open_extra_layer(extra, grid, stack) for extra in self.extras]
-        return StackedImagery([*layers, *extras], grid, str(self), sum(len(layer.names) for layer in extras))
+        return StackedImagery([*layers, *extras], grid, str(self), sum(len(layer.band_names) for layer in extras))
 
     @contextmanager
     def open(self) -> Iterator[Imagery]:
@@ -199,7 +201,7 @@ class ImageryOptions:
     exif: bool = True
 
     def __post_init__(self) -> None:
-        self.extra_bands = as_inputs(self.extra_bands or ())
+        self.extra_bands = as_input_paths(self.extra_bands or ())
         if isinstance(self.nodata, str) and self.nodata != NO_NODATA:
             raise InputError(f"nodata={self.nodata!r} is neither a number nor '{NO_NODATA}'.")
         if self.bands is not None and not (

@@ -66,7 +66,7 @@ class MosaicImagery(Imagery):
     def __init__(self, tiles: Sequence[MosaicTile], like: Imagery, files: Sequence[str], name: str) -> None:
         self._tiles, self._files, self.name = tiles, list(files), name
         self.count, self.dtype = like.count, like.dtype
-        self.bands, self.extra_count = list(like.bands), like.extra_count
+        self.bands, self.num_extra_bands = list(like.bands), like.num_extra_bands
         self._names = dict(zip(like.bands, like.band_names(), strict=True))
         bounds = np.array([_tile_bounds(tile, tiles[0].grid) for tile in tiles])
         (left, top), (right, bottom) = bounds[:, :2].min(0).tolist(), bounds[:, 2:].max(0).tolist()

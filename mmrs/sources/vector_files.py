@@ -19,7 +19,7 @@ from .text_files import check_encoding_name, check_label_file_size, detect_unico
 
 TEXT_SUFFIXES = ('.geojson', '.json', '.kml')
 ARCHIVE_SUFFIXES = ('.zip', '.kmz')
-PLAIN_SUFFIXES = (*TEXT_SUFFIXES, '.gpkg', '.shp', '.fgb')
+VECTOR_SUFFIXES = (*TEXT_SUFFIXES, '.gpkg', '.shp', '.fgb')
 _SHAPEFILE_SUFFIXES = ('.shp', '.shx', '.dbf', '.prj', '.cpg')
 _LATIN_1 = 'ISO-8859-1'  # maps each byte to one character, so it can be undone
 _UNSPECIFIC_LDIDS = (0, 0x57)  # language driver IDs in a .dbf header: unset, and the writer's system code page
@@ -157,7 +157,7 @@ def _read_file(file: Path, display_path: Path, encoding: str | None, requested: 
 def list_vector_members(archive: Path) -> list[ArchivePath]:
     """List the vector files in an archive, with their sidecars."""
     members = list_archive_paths([archive], suffixes=ARCHIVE_SUFFIXES)
-    return [member for member in members if member.path.suffix.lower() in (*PLAIN_SUFFIXES, *_SHAPEFILE_SUFFIXES)]
+    return [member for member in members if member.path.suffix.lower() in (*VECTOR_SUFFIXES, *_SHAPEFILE_SUFFIXES)]
 
 
 def _read_archive(archive: Path, encoding: str | None, requested: Collection[str]) -> list[VectorLayer]:
@@ -173,7 +173,7 @@ def _read_archive(archive: Path, encoding: str | None, requested: Collection[str
             files[member.path] = Path(folder, f'{number}{member.path.suffix.lower()}')
             files[member.path].write_bytes(member.read_bytes())
         readable = {
-            path: file for path, file in files.items() if file.suffix in PLAIN_SUFFIXES and file.suffix != '.json'
+            path: file for path, file in files.items() if file.suffix in VECTOR_SUFFIXES and file.suffix != '.json'
         }
         return [layer for path, file in readable.items() for layer in _read_file(file, path, encoding, requested)]
 
@@ -188,5 +188,5 @@ def read_layers(path: Path, encoding: str | None, requested: Collection[str] = (
     except (DataSourceError, DataLayerError, UnicodeDecodeError, shapely.errors.GEOSException) as error:
         raise InputError(
             f'{path} cannot be read as a vector file ({first_line(error)}). The supported types are '
-            f'{format_list((*PLAIN_SUFFIXES, *ARCHIVE_SUFFIXES))}. A Shapefile needs its .shx and .dbf beside it.'
+            f'{format_list((*VECTOR_SUFFIXES, *ARCHIVE_SUFFIXES))}. A Shapefile needs its .shx and .dbf beside it.'
         ) from error

@@ -27,8 +27,8 @@ def train_and_test(cli, config, work, *flags, options=()):
 @pytest.mark.parametrize(
     ('args', 'num_bands', 'num_classes', 'message'),
     [
-        ('dubai {}/dubai', 3, 5, 'test has 0 of its 18 scenes'),
-        ('isaid {}/isaid', 3, 16, 'No image for P0002'),
+        ('dubai {}/dubai', 3, 5, 'The test split has 0 of its 18 scenes'),
+        ('isaid {}/isaid', 3, 16, 'Left out the scenes with no image: P0002'),
         (
             'folder --images {0}/spacenet-roads/road_mask_input.tif --labels '
             '{0}/spacenet-roads/sample_road_raster_mask.tif',
@@ -41,7 +41,7 @@ def train_and_test(cli, config, work, *flags, options=()):
             '{0}/potsdam-rgbir/train_lbl {0}/potsdam-rgbir/val_lbl',
             4,
             None,
-            'found from the masks',
+            'inferred from the masks',
         ),
     ],
     ids=['dubai', 'isaid', 'uint16', 'four bands'],

@@ -72,7 +72,7 @@ def test_a_runner_without_mmengines_private_fields():
     assert private_mmengine.accumulative_counts(object()) == 1
     private_mmengine.reseed(runner, 5)
     assert seeded == {'seed': 5, 'deterministic': True}
-    with pytest.raises(RuntimeError, match='does not let a run resume'):
+    with pytest.raises(RuntimeError, match='Cannot resume with this version of mmengine'):
         private_mmengine.set_epoch_and_iter(runner, 0, 30)
 
 

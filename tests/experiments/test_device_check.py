@@ -3,7 +3,7 @@ import torch
 
 from mmrs.common.config import NANO_CONFIGS
 from mmrs.ops import attention, clustering, deform_conv
-from mmrs.ops.modes import device_kind
+from mmrs.ops.modes import effective_device_type
 
 SUDNET = ('info', NANO_CONFIGS['sudnet'], '--check', '--device', 'cpu')
 
@@ -21,8 +21,8 @@ def test_a_sound_device_agrees(cli, name):
 
 
 def test_an_op_with_wrong_values_is_found(cli, monkeypatch):
-    convolve = deform_conv.convolve_bags
-    monkeypatch.setattr(deform_conv, 'convolve_bags', lambda x, rows, *rest: convolve(x, rows + 0.1, *rest))
+    convolve = deform_conv.convolve_by_embedding_bag
+    monkeypatch.setattr(deform_conv, 'convolve_by_embedding_bag', lambda x, rows, *rest: convolve(x, rows + 0.1, *rest))
     assert verdicts(cli.fails(*SUDNET))['fp32'].startswith('DISAGREES')
 
 
@@ -36,7 +36,7 @@ def test_an_op_that_picks_wrongly_is_found(cli, monkeypatch):
     monkeypatch.setattr(
         clustering,
         '_nearest_centre',
-        lambda points, centres: nearest(points, centres if device_kind(points) == 'cuda' else -centres),
+        lambda points, centres: nearest(points, centres if effective_device_type(points) == 'cuda' else -centres),
     )
     assert 'gives results that differ' in cli.fails(
         'info', NANO_CONFIGS['ssdt'], '--check', '--device', 'cpu', '--precision', 'fp32'

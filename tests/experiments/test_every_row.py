@@ -13,7 +13,7 @@ from mmseg.structures import SegDataSample
 
 from mmrs.checkpoints.builder import build_model, build_without_weights
 from mmrs.common.config import PAPER_CONFIGS, drop_pretrained, nested_dicts
-from mmrs.datasets.facts import FACTS
+from mmrs.datasets.facts import BENCHMARKS
 from mmrs.datasets.manifest import Manifest
 from mmrs.engine.memory import estimate_training_memory
 from mmrs.experiments.complexity import count_model_macs
@@ -81,7 +81,7 @@ def test_at_the_papers_size(network, monkeypatch):
     for config, (_, table, _) in zip(configs, ROWS[network], strict=True):
         assert bare_network(config) == bare_network(configs[0])
         counts = {part['num_classes'] for part in nested_dicts(config.model) if 'num_classes' in part}
-        assert counts == {len(FACTS[table.dataset].classes)}
+        assert counts == {len(BENCHMARKS[table.dataset].classes)}
 
     config, backbone = configs[0], repr(bare_network(configs[0]).backbone)
     if shapes := StubBackbone.shapes_by_settings.get(backbone):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mmrs.common.config import PAPER_CONFIGS, config_folder, load_config, nested_dicts
-from mmrs.datasets.facts import FACTS
+from mmrs.datasets.facts import BENCHMARKS
 from mmrs.evaluation.protocols import PAPER_SCORES, list_protocols
 from mmrs.evaluation.results import SUMMARY_METRICS
 from mmrs.experiments.reproduce.paper_tables import (
@@ -37,7 +37,7 @@ def build_config(paper, number, name, **recipe_changes):
 @each_paper
 def test_columns_and_protocols_are_known(paper):
     for table in paper.tables:
-        assert set(table.columns) <= {*FACTS[table.dataset].classes, *SUMMARY_METRICS, *COST_COLUMNS}
+        assert set(table.columns) <= {*BENCHMARKS[table.dataset].classes, *SUMMARY_METRICS, *COST_COLUMNS}
         protocols = [protocol.name for protocol in list_protocols(table.dataset, ('full', 'eroded'))]
         assert table.protocol in protocols or table.kind == 'cost'
         assert table.oa_protocol in (None, *protocols)
@@ -65,7 +65,7 @@ def test_the_quoted_class_scores_average_to_the_quoted_mean(paper):
     inconsistent = set()
     for table in paper.tables:
         for row in table.rows:
-            by_class = [figure for column, figure in row.quoted.items() if column in FACTS[table.dataset].classes]
+            by_class = [figure for column, figure in row.quoted.items() if column in BENCHMARKS[table.dataset].classes]
             if not by_class:
                 continue
             means = [np.mean(by_class)]
@@ -100,7 +100,7 @@ def ablation_table(paper):
             )
             quoted = figures.setdefault((table.number, row.name, text), [])
             if 'mIoU' in row.quoted:
-                quoted.append(f'{row.quoted["mIoU"]:g} {FACTS[table.dataset].title.split()[-1]}')
+                quoted.append(f'{row.quoted["mIoU"]:g} {BENCHMARKS[table.dataset].title.split()[-1]}')
     lines = [f'| {" | ".join(row)} | {", ".join(quoted)} |' for row, quoted in figures.items()]
     return '\n'.join(['| Table | Row | Config and switches | mIoU, quoted |', '|---|---|---|---|', *lines])
 

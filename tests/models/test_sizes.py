@@ -8,7 +8,7 @@ import torch
 
 from mmrs.checkpoints.builder import build_model
 from mmrs.common.config import builtin_configs, load_config, nested_dicts
-from mmrs.datasets.facts import FACTS
+from mmrs.datasets.facts import BENCHMARKS
 from mmrs.experiments.complexity import count_macs, count_model_macs, count_parameters
 
 PAPER_SIZE = [name for name in builtin_configs() if 'dubai' not in name]
@@ -60,9 +60,9 @@ def test_every_config_builds_and_fits_its_dataset(name):
     model, config = on_meta(name)
     dataset, crop = name.rpartition('_')[2].split('-')
     with torch.no_grad():
-        assert model(torch.empty(1, 3, 32, 32, device='meta')).shape[1] == len(FACTS[dataset].classes)
+        assert model(torch.empty(1, 3, 32, 32, device='meta')).shape[1] == len(BENCHMARKS[dataset].classes)
     assert {part['num_classes'] for part in nested_dicts(config.model) if 'num_classes' in part} == {
-        len(FACTS[dataset].classes)
+        len(BENCHMARKS[dataset].classes)
     }
     assert config.train_dataloader.dataset.type.lower() == f'{dataset}scenedataset'
     assert config.train_dataloader.dataset.pipeline[0].crop_size == int(crop)

@@ -20,9 +20,9 @@ def mmcv_op(*arguments):
     return deform_conv.mmcv_op()(*arguments)
 
 
-@pytest.fixture(params=['convolve_bags', 'convolve_by_grid_sample'])
+@pytest.fixture(params=['convolve_by_embedding_bag', 'convolve_by_grid_sample'])
 def _each_path(request, monkeypatch):
-    monkeypatch.setattr(deform_conv, 'convolve_bags', getattr(deform_conv, request.param))
+    monkeypatch.setattr(deform_conv, 'convolve_by_embedding_bag', getattr(deform_conv, request.param))
     monkeypatch.setattr(deform_conv, '_CHUNK_NUMEL', 500)  # several chunks, as on a large input
 
 

@@ -170,7 +170,7 @@ def test_a_server_that_answers_head_is_asked_only_for_ranges(server, monkeypatch
 
 
 def open_url(url):
-    return closing(RemoteImagery(*remote.as_inputs(url)))
+    return closing(RemoteImagery(*remote.as_input_paths(url)))
 
 
 @contextmanager

@@ -148,12 +148,12 @@ class Compute:
             return torch.cuda.mem_get_info(self.device)[0] + torch.cuda.memory_reserved(self.device)
         return psutil.virtual_memory().available
 
-    def select(self) -> None:
+    def set_device(self) -> None:
         """Make this the current CUDA device, which is where mmengine puts the model and the data."""
         if self.is_cuda:
             torch.cuda.set_device(self.device)
 
-    def loss_scaler(self, **settings: Any) -> Any:
+    def build_grad_scaler(self, **settings: Any) -> Any:
         if torch.__version__ >= '2.3':
             return torch.amp.GradScaler(self.device.type, **settings)
         if not self.is_cuda:

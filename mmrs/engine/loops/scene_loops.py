@@ -32,7 +32,7 @@ from ...inference.tiling.grid import axis_spans
 from ...inference.tiling.sliding_window import SlidingWindow, default_batch_size
 from ...inference.tiling.tta import with_tta
 from ...models import SceneTTAModel
-from ...models.layers.rewriting import with_portable_pooling
+from ...models.layers.rewriting import replace_adaptive_pooling
 from ..checkpointing import unwrap_model
 from ..distributed import average_buffers
 from ..preflight import check_model_fits_data
@@ -119,7 +119,7 @@ class _SceneLoop:
         runner.call_hook(f'before_{stage}_epoch')
         model, config = unwrap_model(runner), model_config(runner.cfg)
         card = ModelCard.from_config(config, dataset.metainfo)
-        check_model_fits_data(with_portable_pooling(model), card)
+        check_model_fits_data(replace_adaptive_pooling(model), card)
         average_buffers(model)
         backend = TorchBackend(revert_sync_batchnorm(copy.deepcopy(model)), card, self._choose_compute(stage))
         if stage == 'test':

@@ -48,7 +48,7 @@ class Float16OptimWrapper(OptimWrapper):
         settings = dict(loss_scale) if isinstance(loss_scale, dict) else {}
         if self.fixed_scale:
             settings['init_scale'] = self.fixed_scale
-        self.loss_scaler = self.compute.loss_scaler(**settings)
+        self.loss_scaler = self.compute.build_grad_scaler(**settings)
         self.overflowed = torch.zeros((), dtype=torch.bool, device=self.compute.device)  # in the last update
         self._previous_scale: Tensor | None = None
 

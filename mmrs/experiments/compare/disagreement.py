@@ -15,7 +15,7 @@ from ...common.device.compute import Compute
 from ...common.errors import InputError, first_line, logger
 from ...common.limits import IGNORE
 from ...datasets.catalog import Catalog, Selection, load_catalog
-from ...datasets.facts import FACTS
+from ...datasets.facts import BENCHMARKS
 from ...datasets.scene import Scene
 from ...evaluation.prediction_files import PREVIEW_SIDE, Previews
 from ...geo.raster import fill_nodata
@@ -80,7 +80,9 @@ def find_catalog(comparison: Comparison) -> Catalog | None:
     metrics = comparison.metrics
     for root in comparison.data_roots:
         try:
-            catalog = load_catalog(root, Selection(metrics['split']), FACTS.get(metrics['dataset']), comparison.classes)
+            catalog = load_catalog(
+                root, Selection(metrics['split']), BENCHMARKS.get(metrics['dataset']), comparison.classes
+            )
             scenes = [scene for scene in catalog.scenes if scene.id in metrics['scenes']]
             has_labels = all(comparison.protocol.labels in scene.labels for scene in scenes)
             if len(scenes) < len(comparison.scenes) or catalog.manifest.classes != comparison.classes or not has_labels:

@@ -9,10 +9,10 @@ from mmengine.config import Config
 
 from ...checkpoints.builder import build_without_weights
 from ...checkpoints.card import ModelCard
-from ...common.config import config_errors
+from ...common.config import wrap_config_errors
 from ...common.errors import InputError, format_list, logger, plural
 from ...datasets.catalog import Catalog, Selection, load_catalog, require_dataset
-from ...datasets.facts import DUBAI, FACTS
+from ...datasets.facts import BENCHMARKS, DUBAI
 from ...datasets.manifest import IMAGES, MANIFEST, Manifest
 from ...engine.memory import GIB, estimate_training_memory
 from ...evaluation.protocols import list_protocols
@@ -102,7 +102,7 @@ def _is_dataset(folder: Path) -> bool:
 def _load_split(root: Path, table: Table, config: Config, loader: str) -> Catalog:
     dataset = config[loader].dataset
     selection = Selection(dataset.split, dataset.get('scenes'), bands=dataset.get('bands'))
-    return load_catalog(root, selection, FACTS[table.dataset])
+    return load_catalog(root, selection, BENCHMARKS[table.dataset])
 
 
 def _check_data(root: Path, table: Table, config: Config) -> None:
@@ -249,7 +249,7 @@ def describe_dry_run(plan: RunPlan, precision: str, accumulate: int) -> Iterator
             for name, other in planned.experiments.items()
             if other.folder == experiment.folder
         ]
-        with config_errors(experiment.folder.name):
+        with wrap_config_errors(experiment.folder.name):
             estimate = _estimate_training(experiment.config, precision, accumulate)
         yield f'# {", ".join(rows)}'
         yield (

@@ -18,11 +18,11 @@ from torch import Tensor, nn
 from ...common import private_torch
 from ...common.private_torch import BATCH_NORMS
 from ...models.layers.basic import MLP, Linear, conv_settings
-from ...models.layers.rewriting import replace_modules, to_channels_last, with_portable_pooling
+from ...models.layers.rewriting import replace_adaptive_pooling, replace_modules, to_channels_last
 from ...models.layers.stunet import StandardisedBottleneck, StandardisedConv2d
 from ...models.layers.swin import SwinBlock
 from ...models.layers.timm_networks import DepthwiseConv2d, SamePadding
-from ...ops.modes import compute_dtype, is_cpu_inference
+from ...ops.modes import autocast_dtype, is_cpu_inference
 
 _can_pack = functools.cache(private_torch.can_pack)
 # A layer's packed weight and bias, by dtype. They are packed for the first input's shape; oneDNN reorders them itself
@@ -36,7 +36,7 @@ def _packed_dtype(x: Tensor) -> torch.dtype | None:
     """Return the dtype to compute in, or None if packed weights cannot be used."""
     if not is_cpu_inference(x):
         return None
-    dtype = compute_dtype(x)
+    dtype = autocast_dtype(x)
     return dtype if _can_pack(dtype) else None
 
 
@@ -62,7 +62,7 @@ class PackedConv2d(nn.Conv2d):
             return super().forward(x)
         x = x.to(dtype).contiguous(memory_format=torch.channels_last)
         if dtype not in self._packed:
-            weight = private_torch.pack_convolution(self.weight.to(dtype), self._conv_params, x)
+            weight = private_torch.prepack_conv_weight(self.weight.to(dtype), self._conv_params, x)
             self._packed[dtype] = weight, _bias_as(self.bias, dtype)
         return private_torch.packed_convolution(x, *self._packed[dtype], self._conv_params)
 
@@ -84,7 +84,10 @@ class PackedLinear(Linear):
             return F.gelu(super().forward(x)) if self.gelu else super().forward(x)
         x = x.to(dtype).contiguous()
         if dtype not in self._packed:
-            self._packed[dtype] = private_torch.pack_linear(self.weight.to(dtype), x), _bias_as(self.bias, dtype)
+            self._packed[dtype] = (
+                private_torch.prepack_linear_weight(self.weight.to(dtype), x),
+                _bias_as(self.bias, dtype),
+            )
         return private_torch.packed_linear(x, *self._packed[dtype], self.gelu)
 
 
@@ -178,5 +181,5 @@ def fuse_for_inference(model: nn.Module) -> nn.Module:
                 _fuse_conv_bn(conv, norm)
                 parent, _, name = norm_name.rpartition('.')
                 setattr(module.get_submodule(parent), name, nn.Identity())
-    pack_weights(to_channels_last(with_portable_pooling(model)))
+    pack_weights(to_channels_last(replace_adaptive_pooling(model)))
     return model.requires_grad_(False)

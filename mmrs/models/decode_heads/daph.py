@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ...common.errors import InputError
 from ..layers.basic import allow_single_value, channels_last, conv_block, project_resized, resize, spatial_size
-from ..layers.rewriting import with_portable_pooling
+from ..layers.rewriting import replace_adaptive_pooling
 from ..layers.sudnet import PAM, DynamicAttention
 from .base import MultiLevelHead
 
@@ -59,7 +59,7 @@ class DAPHead(MultiLevelHead):
             conv_block(width, channels, 1, norm_cfg) for width in self.in_channels[num_levels:]
         )
         self.ppm = PPM(pool_scales, deepest, channels, self.conv_cfg, norm_cfg, self.act_cfg, self.align_corners)
-        with_portable_pooling(self.ppm)
+        replace_adaptive_pooling(self.ppm)
         self.ppm_bottleneck = conv_block(deepest + len(pool_scales) * channels, channels, 3, norm_cfg)
         self.dynamic_attention = DynamicAttention(channels, deform_backend)
         self.pams = nn.ModuleList(PAM(channels, pam_reduction) for _ in range(num_levels))

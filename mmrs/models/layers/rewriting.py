@@ -20,7 +20,7 @@ def replace_modules(model: nn.Module, replacement: Callable[[nn.Module], nn.Modu
             setattr(model.get_submodule(parent), name, new.train(module.training))
 
 
-def with_portable_pooling(model: nn.Module) -> nn.Module:
+def replace_adaptive_pooling(model: nn.Module) -> nn.Module:
     """Replace adaptive average pooling, in place, with a version that also works in ONNX and on Apple's GPUs."""
 
     def portable(module: nn.Module) -> nn.Module | None:
@@ -52,7 +52,7 @@ class _SingleValueGuard:
             norm.train()
 
 
-def guard_single_values(model: nn.Module) -> None:
+def guard_batch_norms(model: nn.Module) -> None:
     """Make BatchNorm use its running statistics whenever it gets only one value per channel.
 
     In training mode it would raise on such an input, which global pooling gives for a batch of one.

@@ -4,7 +4,7 @@ from torch import Tensor, nn
 
 from ...common.errors import require_choice
 from ...ops import agnes, kmeans, minibatch_kmeans
-from ...ops.clustering import cluster_means, membership
+from ...ops.clustering import cluster_means, one_hot
 from .basic import Linear, spatial_size, to_feats, to_tokens
 
 _CLUSTERING_METHODS = {'kmeans': kmeans, 'minibatch_kmeans': minibatch_kmeans, 'agnes': agnes}
@@ -34,7 +34,7 @@ class SD(nn.Module):
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         points = to_tokens(x).flatten(1, 2)
         labels, centres = _CLUSTERING_METHODS[self.clustering](points, self.num_clusters)
-        members = membership(labels, self.num_clusters, x.dtype)
+        members = one_hot(labels, self.num_clusters, x.dtype)
         semantic_feats = _split_by_cluster(points, members.transpose(1, 2), spatial_size(x))
         return semantic_feats, cluster_means(points, members, centres.to(x.dtype))
 

@@ -11,7 +11,7 @@ from rasterio.windows import Window
 from ...common.errors import InputError, format_list
 from ...common.limits import IGNORE, MAX_CLASSES
 from ...datasets.facts import Colour
-from ...geo.raster import read_errors, read_palette, window_strips
+from ...geo.raster import read_palette, window_strips, wrap_read_errors
 from ...sources.archives import ArchivePath
 from ...sources.diagnostics import Diagnostics, format_message
 from .class_file import ClassEntry
@@ -67,7 +67,7 @@ def _survey_jpeg(raster: DatasetReader, path: Path, strips: Sequence[Window]) ->
 def survey_mask(path: Path, windows: Sequence[Window], exif: bool) -> MaskSurvey:
     """Collect the values and colours in these windows of a mask."""
     strips = [strip for window in windows for strip in window_strips(window)]
-    with open_mask(ArchivePath(path, ()), exif) as raster, read_errors(path):
+    with open_mask(ArchivePath(path, ()), exif) as raster, wrap_read_errors(path):
         if is_jpeg(raster):
             return _survey_jpeg(raster, path, strips)
         is_colour, keys = has_colours(raster), set()

@@ -18,7 +18,7 @@ from ...common.limits import IGNORE
 from ...datasets.facts import Colour
 from ...geo.exif import apply_orientation
 from ...geo.pixel_grid import PixelGrid
-from ...geo.raster import apply_lut, read_errors, read_palette
+from ...geo.raster import apply_lut, read_palette, wrap_read_errors
 from ...geo.warping import Warper
 from ...sources.archives import ArchivePath
 from ...visualization.pictures import resize_labels
@@ -109,7 +109,7 @@ class MaskLabels:
     def _read_keys(
         self, mask: DatasetReader, window: Window, size: tuple[int, int] | None, tally: Counter[str]
     ) -> np.ndarray:
-        with read_errors(self.file.path):
+        with wrap_read_errors(self.file.path):
             if self.jpeg_colours:
                 keys = self._read_snapped_keys(mask, window, tally)
                 return resize_labels(keys, size) if size else keys

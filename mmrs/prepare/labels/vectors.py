@@ -17,7 +17,7 @@ from ...sources.cache_key import file_key
 from ...sources.diagnostics import format_message
 from ...sources.discovery import InputFile, pair_by_name
 from ...sources.text_files import read_head_and_tail
-from ...sources.vector_files import ARCHIVE_SUFFIXES, PLAIN_SUFFIXES, VectorLayer, list_vector_members, read_layers
+from ...sources.vector_files import ARCHIVE_SUFFIXES, VECTOR_SUFFIXES, VectorLayer, list_vector_members, read_layers
 from .class_file import ClassEntry, clean_text
 from .interface import LabelRequest, Labels, LabelSource
 from .shapes import UNNAMED_CLASS, ShapeLabels, ShapeQuery, check_thin_shapes, parse_class, resolve_shape_classes
@@ -34,7 +34,7 @@ def _is_vector_file(path: Path) -> bool:
         )
     if suffix in ARCHIVE_SUFFIXES:
         return any(member.path.suffix.lower() != '.json' for member in list_vector_members(path))
-    return suffix in PLAIN_SUFFIXES
+    return suffix in VECTOR_SUFFIXES
 
 
 def select(files: Sequence[InputFile]) -> list[InputFile]:

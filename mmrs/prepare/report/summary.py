@@ -8,7 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ...common.errors import format_list, plural
-from ...datasets.facts import FACTS, SPLITS, DatasetFacts
+from ...datasets.facts import BENCHMARKS, SPLITS, DatasetFacts
 from ...datasets.manifest import Manifest
 from ...geo.measure import value_counts
 from ...geo.pixel_grid import PixelGrid
@@ -29,7 +29,7 @@ def format_percent(count: int, total: int) -> str:
 
 def summary_table(manifest: Manifest, root: Path) -> Table:
     """Return a table of each split's number of scenes and class balance."""
-    dataset = manifest.name if manifest.name in FACTS else root.resolve().name
+    dataset = manifest.name if manifest.name in BENCHMARKS else root.resolve().name
     table = Table('', *manifest.splits, title=Text(f'{dataset}: {format_list(manifest.bands)} in {manifest.dtype}'))
     for column in table.columns[1:]:
         column.justify = 'right'
@@ -131,6 +131,6 @@ def review_dataset(plan: PreparePlan, manifest: Manifest, diagnostics: Diagnosti
     for entry in manifest.entries:
         if entry.fill_values:
             diagnostics.notes.add(format_nodata_note(entry.fill_values), entry.whole_id)
-    if facts := FACTS.get(manifest.name):
+    if facts := BENCHMARKS.get(manifest.name):
         _review_benchmark(manifest, facts, diagnostics)
     _review_classes(plan, manifest, diagnostics)
