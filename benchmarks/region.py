@@ -1,4 +1,4 @@
-"""``mmrs predict`` from start to exit, on a large scene that is tiled from real images. Linux only."""
+"""The time of ``mmrs predict`` from start to exit, on a large scene that is tiled from real images. Linux only."""
 
 import argparse
 import os
@@ -22,7 +22,7 @@ _CHECKOUT = Path(__file__).resolve().parents[1]
 
 
 def _patchwork(images: list[Path]) -> np.ndarray:
-    """(H, W, bands): the images side by side, cut to the lowest."""
+    """Join the images side by side as (H, W, bands), cropped to the smallest height."""
     pixels = []
     for path in images:
         with rasterio.open(path) as raster:
@@ -31,7 +31,7 @@ def _patchwork(images: list[Path]) -> np.ndarray:
 
 
 def _predict(source: Path, checkpoint: Path, scene: Path, out: Path, *flags: str) -> tuple[float, float, str]:
-    """With the mmrs in the folder ``source``: seconds, peak GB, and what it chose."""
+    """Predict with the mmrs in the folder ``source``. Return the seconds, the peak GB and the chosen backend."""
     words = (sys.executable, '-m', 'mmrs', 'predict', checkpoint.resolve(), scene, '--out', out, '--overwrite', *flags)
     start = time.perf_counter()
     with subprocess.Popen([str(word) for word in words], cwd=source, stdout=subprocess.PIPE, text=True) as process:
@@ -54,7 +54,7 @@ def _cache_entries() -> set[Path]:
 
 
 def _cached_run(checkpoint: Path, scene: Path, out: Path) -> tuple[float, float, str]:
-    """Where quantising only just pays, it may be left to a later run. Such a run is not a cached one."""
+    """Time a run that adds nothing to the cache, repeating it if need be."""
     while True:
         entries = _cache_entries()
         run = _predict(_CHECKOUT, checkpoint, scene, out, '--precision', 'auto')
@@ -63,7 +63,7 @@ def _cached_run(checkpoint: Path, scene: Path, out: Path) -> tuple[float, float,
 
 
 def _speed(args: argparse.Namespace, folder: Path, scene: Path) -> None:
-    print_header('model', 'before', 'auto, first run', 'auto, cached', 'chosen', 'labels kept')
+    print_header('model', 'baseline', 'auto, first run', 'auto, cached', 'chosen', 'equal pixels')
     gains, exact, auto = [], folder / 'before.tif', folder / 'auto.tif'
     for checkpoint in (*args.checkpoints, *args.newer):
         is_known_before = args.before and checkpoint not in args.newer
@@ -100,7 +100,7 @@ def main() -> None:
     parser.add_argument('--images', type=Path, nargs='+', required=True)
     parser.add_argument('--side', type=int, default=6000)
     parser.add_argument('--repeats', type=int, default=2)
-    parser.add_argument('--before', type=Path, help='a clone of an earlier mmrs (default: this one, on torch)')
+    parser.add_argument('--before', type=Path, help='a clone of mmrs to use as the baseline (default: this one, on torch)')
     parser.add_argument('--newer', type=Path, nargs='+', default=[], help='more models, which --before cannot load')
     parser.add_argument('--polygons', action='store_true', help="instead, the first model's polygons at two sizes")
     args = parser.parse_args()

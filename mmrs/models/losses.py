@@ -25,7 +25,7 @@ class _MaskedLoss(nn.Module):
         weights = None if class_weight is None else torch.tensor(class_weight, dtype=torch.float32)
         self.register_buffer('class_weight', weights, persistent=False)
 
-    def get_class_weights(self, logits: Tensor) -> Tensor:
+    def class_weights(self, logits: Tensor) -> Tensor:
         num_classes = logits.shape[1]
         if num_classes < 2:
             raise InputError(f"{type(self).__name__} needs a logit for each class. Remove the head's out_channels.")
@@ -66,7 +66,7 @@ class MaskedCrossEntropyLoss(_MaskedLoss):
     ) -> Tensor:
         logits = at_least_float32(logits)
         labelled = labels != ignore_index
-        classes, weights = labels * labelled, self.get_class_weights(logits)
+        classes, weights = labels * labelled, self.class_weights(logits)
         if self.balance:
             # bincount would synchronise with the device.
             counts = labels.new_zeros(len(weights)).scatter_add_(0, classes.flatten(), labelled.flatten().long())
@@ -115,5 +115,5 @@ class SoftmaxDiceLoss(_MaskedLoss):
         overlap = (probabilities * targets).sum((0, 2, 3))
         total = (probabilities.square() * pixel_weights[:, None] + targets).sum((0, 2, 3))
         losses = 1 - (2 * overlap + self.smooth) / (total + self.smooth)
-        weights = self.get_class_weights(logits)
+        weights = self.class_weights(logits)
         return self.loss_weight * (losses * weights).sum() / weights.sum()

@@ -17,6 +17,7 @@ from mmengine.registry import Registry
 from mmseg import registry
 
 from mmrs.engine import TimedTrainLoop
+from mmrs.models import MaskedCrossEntropyLoss, SCSMHead
 
 from ..helpers import ROOT, read_raster
 from ..tiny import write_config
@@ -63,6 +64,13 @@ def test_names_flags_and_arguments_are_still_there():
         - {*surface(), *subpackage_names(), *registry_names(), *arguments()}
         == set()
     )
+
+
+def test_a_users_subclass_still_finds_the_methods_that_it_calls():
+    feats = [torch.zeros(1, 8, 4, 4), torch.ones(1, 16, 2, 2)]
+    (selected,) = SCSMHead(in_channels=16, channels=16, in_index=1, num_classes=2, frequencies=4).select(feats)
+    assert selected is feats[1]
+    assert MaskedCrossEntropyLoss(class_weight=[1, 3]).class_weights(torch.zeros(1, 2, 1, 1)).tolist() == [1, 3]
 
 
 @pytest.fixture

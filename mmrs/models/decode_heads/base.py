@@ -77,7 +77,7 @@ class MultiLevelHead(SyncFreeLossHead):
             widths, channels, in_index=indices, input_transform='multiple_select', **{**defaults, **kwargs}
         )
 
-    def select_inputs(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+    def select(self, inputs: Sequence[Tensor]) -> list[Tensor]:
         feats = select_feats(self, inputs, self.in_index)
         check_widths(self, feats, self.in_channels)
         return [channels_last(x) for x in feats]

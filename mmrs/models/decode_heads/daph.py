@@ -66,7 +66,7 @@ class DAPHead(MultiLevelHead):
         self.bottleneck = conv_block(num_levels * channels, channels, 1, norm_cfg)
 
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
-        feats = self.select_inputs(inputs)
+        feats = self.select(inputs)
         deepest, decoded = feats[self.num_levels - 1], feats[self.num_levels :]
         pyramid = [transform(x) for transform, x in zip(self.encoder_transforms, feats, strict=False)]
         for step, (transform, x) in enumerate(zip(self.decoder_transforms, decoded, strict=True), 1):

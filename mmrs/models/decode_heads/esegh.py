@@ -38,7 +38,7 @@ class ESegHead(MultiLevelHead):
             self.conv_seg = nn.Conv2d(self.in_channels[0], self.out_channels, 1)
 
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
-        feats = self.select_inputs(inputs)
+        feats = self.select(inputs)
         if not self.with_fusion:
             return self.cls_seg(feats[0])
         height, width = spatial_size(feats[0])

@@ -44,7 +44,7 @@ class MFFDHead(MultiLevelHead):
         self.refine = conv_block(channels, channels, 3, self.norm_cfg)
 
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
-        feats = self.select_inputs(inputs)
+        feats = self.select(inputs)
         size = spatial_size(feats[0])
         views = [
             project_resized(feats[view], project, size, self.align_corners)

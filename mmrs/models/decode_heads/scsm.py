@@ -62,7 +62,7 @@ class SCSMHead(MultiLevelHead):
 
     def _forward_logits(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor | None]:
         """Return the final logits, and the pre-classifier's logits or None if ``masks`` is None."""
-        feats = self.select_inputs(inputs)
+        feats = self.select(inputs)
         size = spatial_size(feats[0])
         feats = [resize(x, size, self.align_corners) for x in feats]
         features = self.bottleneck(torch.cat(feats, 1) if len(feats) > 1 else feats[0])

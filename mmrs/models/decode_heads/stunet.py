@@ -38,7 +38,7 @@ class STUNetHead(MultiLevelHead):
         self.conv_seg = nn.Conv2d(channels, self.out_channels, 3, padding=1)
 
     def forward(self, inputs: Sequence[Tensor]) -> Tensor:
-        *skips, x = self.select_inputs(inputs)
+        *skips, x = self.select(inputs)
         x = self.bridge(x)
         for level, skip in reversed(list(enumerate(skips))):
             x = crop_or_resize(self.upsamples[level](x), spatial_size(skip))
