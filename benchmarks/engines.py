@@ -1,4 +1,4 @@
-"""mmrs against ONNX Runtime and OpenVINO as they come, on the same exported network: ms for 512 x 512 px, in turns."""
+"""mmrs against stock ONNX Runtime and OpenVINO on the same exported network, in ms per window of 512 x 512 px."""
 
 import argparse
 import os
