@@ -100,7 +100,7 @@ def main() -> None:
     parser.add_argument('--images', type=Path, nargs='+', required=True)
     parser.add_argument('--side', type=int, default=6000)
     parser.add_argument('--repeats', type=int, default=2)
-    parser.add_argument('--before', type=Path, help='a clone of mmrs to use as the baseline (default: this one, on torch)')
+    parser.add_argument('--before', type=Path, help='a clone of mmrs as the baseline (default: this one, on torch)')
     parser.add_argument('--newer', type=Path, nargs='+', default=[], help='more models, which --before cannot load')
     parser.add_argument('--polygons', action='store_true', help="instead, the first model's polygons at two sizes")
     args = parser.parse_args()
