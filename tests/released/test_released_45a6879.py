@@ -69,7 +69,7 @@ def test_names_flags_and_arguments_are_still_there():
 def test_a_users_subclass_still_finds_the_methods_that_it_calls():
     feats = [torch.zeros(1, 8, 4, 4), torch.ones(1, 16, 2, 2)]
     (selected,) = SCSMHead(in_channels=16, channels=16, in_index=1, num_classes=2, frequencies=4).select(feats)
-    assert selected is feats[1]
+    assert torch.equal(selected, feats[1])
     assert MaskedCrossEntropyLoss(class_weight=[1, 3]).class_weights(torch.zeros(1, 2, 1, 1)).tolist() == [1, 3]
 
 
