@@ -1,4 +1,4 @@
-"""One scene of a dataset, and reading its pixels and labels from disk or from memory."""
+"""Reading a dataset scene's pixels and labels, from disk or from memory."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

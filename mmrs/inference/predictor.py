@@ -71,6 +71,10 @@ def _suppress_problems() -> Iterator[None]:
         logger.setLevel(level)
 
 
+def _outside_area_error(area: Path | None, scenes: str) -> InputError:
+    return InputError(f'No polygon of --area {area} lies on {scenes}. Check the CRS of both.')
+
+
 def _consecutive_ranges(indices: set[int]) -> list[range]:
     starts = sorted(index for index in indices if index - 1 not in indices)
     lasts = sorted(index for index in indices if index + 1 not in indices)
@@ -102,7 +106,7 @@ class ScenePredictor:
         self.jobs = [job for job in jobs if not options.area or self._is_in_area(job.source)]
         if not self.jobs:
             scenes = format_list((job.source for job in jobs), 3)
-            raise InputError(f'No polygon of --area {options.area} lies on {scenes}. Check the CRS of both.')
+            raise _outside_area_error(options.area, scenes)
 
     def shards(self) -> list[Shard]:
         """Return the scenes, and parts of scenes, that this rank is to predict."""
@@ -207,7 +211,7 @@ class ScenePredictor:
         """Select the imagery's bands, and return its sliding window on the model's default backend."""
         card, options, area = self.model.card, self.options, self._area(imagery)
         if area and area.is_empty:
-            raise InputError(f'No polygon of --area {options.area} lies on {imagery.name}. Check the CRS of both.')
+            raise _outside_area_error(options.area, imagery.name)
         select_bands(imagery, card, options.bands is not None)
         convert = make_rescaler(imagery, card, options.input_range, area.bounding_window if area else None)
         factor = resampling_factor(imagery, card, self._window, options.resample)

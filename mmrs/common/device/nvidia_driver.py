@@ -28,7 +28,7 @@ class Driver:
 
 @dataclass(frozen=True)
 class TorchBuild:
-    """One of torch's CUDA builds. Any driver of the same major version runs it."""
+    """A CUDA build of torch, which runs on any driver of the same major CUDA version."""
 
     name: str
     cuda_major: int

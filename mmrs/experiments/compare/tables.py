@@ -52,7 +52,7 @@ class Column:
 
 @dataclass
 class Sheet:
-    """One table of a document."""
+    """A titled table of results, whose row names are those of its :class:`Document`."""
 
     title: str
     columns: list[Column]

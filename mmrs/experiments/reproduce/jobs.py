@@ -90,7 +90,7 @@ class Experiment:
 
 @dataclass(frozen=True)
 class Step:
-    """One ``mmrs`` command of a job."""
+    """An ``mmrs`` command that a job runs, and the file that it writes."""
 
     command: Command
     output: Path  # the last file that it writes, which marks the step as done

@@ -48,7 +48,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Table:
-    """One of a paper's tables, on one dataset."""
+    """A results table from a paper, for a single dataset."""
 
     number: str
     title: str

@@ -35,7 +35,7 @@ def _evict(folder: Path) -> None:
 
 
 class ModelCache:
-    """One model's named entries in the cache on disk. ``key`` changes with everything that they depend on."""
+    """A disk cache of a model's converted forms, by name. ``key`` changes with everything that they depend on."""
 
     def __init__(self, key: str) -> None:
         self._key = key
