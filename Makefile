@@ -4,16 +4,19 @@ VENV := .venv$(if $(filter onedl,$(STACK)),,-$(STACK))
 BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint install install-dev
+.PHONY: demo test test-slow test-hub lint install install-dev
 
 demo: install
 	@$(BIN)/mmrs demo
 
 test: install-dev
-	$(PYTEST) -m 'not slow' $(PYTEST_ARGS)
+	$(PYTEST) -m 'not slow and not hub' $(PYTEST_ARGS)
 
 test-slow: install-dev
 	$(PYTEST) -m slow $(PYTEST_ARGS)
+
+test-hub: install-dev
+	$(PYTEST) -m hub $(PYTEST_ARGS)
 
 lint: install-dev
 	$(BIN)/ruff check .
