@@ -10,6 +10,7 @@ import torch
 from mmengine.runner.checkpoint import get_external_models, get_mmcls_models, get_torchvision_models
 
 from ...common.errors import InputError, first_line
+from .hub import download_from_hub
 
 # For each URL scheme, the function that returns its table of names and URLs.
 _MODEL_ZOOS = {
@@ -63,6 +64,8 @@ def _download(url: str) -> Path:
 def fetch_weights(source: str) -> Path:
     """Return the local file for a path, an http(s) URL or an mmengine name such as ``open-mmlab://resnet50_v1c``."""
     scheme, _, name = source.partition('://')
+    if scheme == 'hf':
+        return download_from_hub(name)
     if scheme in _MODEL_ZOOS:
         source = _MODEL_ZOOS[scheme]().get(name, source)
     if source.startswith(('http://', 'https://')):
