@@ -160,13 +160,18 @@ def draw_scene_panels(
     }
 
 
-def render_class_distribution(scores: dict[str, Any], split: str, catalog: Catalog | None) -> list[str]:
-    """Render the scored split's class distribution, beside the training split's if that is known."""
-    pixels = {}
+def count_split_pixels(scores: dict[str, Any], split: str, catalog: Catalog | None) -> dict[str, Sequence[int]]:
+    """Return each class's labelled pixels in the scored split, and in the training split if that is known."""
+    pixels: dict[str, Sequence[int]] = {}
     if catalog and any(catalog.manifest.class_counts.get('train', ())):
         pixels['train'] = catalog.manifest.class_counts['train']
     pixels[split] = [values['pixels'] for values in scores['classes'].values()]
-    chart = plot_class_fractions(list(scores['classes']), pixels)
+    return pixels
+
+
+def render_class_distribution(scores: dict[str, Any], split: str, catalog: Catalog | None) -> list[str]:
+    """Render the scored split's class distribution, beside the training split's if that is known."""
+    chart = plot_class_fractions(list(scores['classes']), count_split_pixels(scores, split, catalog))
     return [html.heading('Class distribution'), html.image(chart, 'class distribution')]
 
 
