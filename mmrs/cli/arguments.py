@@ -183,6 +183,7 @@ def load_run_config(args: argparse.Namespace) -> 'Config':
         if getattr(args, name):
             config.merge_from_dict({f'env_cfg.{name}': getattr(args, name)})
     config.work_dir = args.work_dir or config.get('work_dir') or str(Path('work_dirs', Path(config.filename).stem))
+    config.dumped_in = os.path.abspath(config.work_dir)  # so that the runner's dump can follow a move of the project
     if args.data_root:
         set_data_root(config, args.data_root)
     elif 'default_data_root' not in config and any(option.startswith('data_root=') for option in args.cfg_options):

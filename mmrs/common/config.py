@@ -2,15 +2,21 @@
 
 import argparse
 import difflib
+import importlib.util
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 from mmengine.config import Config, DictAction
 
-from .errors import InputError, first_line, format_list, is_out_of_memory
+from .custom_imports import import_custom_modules
+from .errors import InputError, first_line, format_list, is_out_of_memory, logger
 from .files import PathLike
+from .portable_paths import follow_move
+from .private_mmengine import BaseLookup, extend_base_lookup
 
 PAPER_CONFIGS = {
     'sudnet': 'sudnet_swin-t_potsdam-512',
@@ -21,6 +27,8 @@ PAPER_CONFIGS = {
 }
 NANO_CONFIGS = {network: f'{network}_nano_dubai-256' for network in PAPER_CONFIGS}
 DATALOADERS = ('train_dataloader', 'val_dataloader', 'test_dataloader')
+BUILTIN_PREFIX = 'mmrs::'
+_found_bases: ContextVar[list[Path] | None] = ContextVar('found_bases', default=None)
 
 
 def config_folder() -> Path:
@@ -33,19 +41,97 @@ def builtin_configs() -> dict[str, Path]:
     return {path.stem: path for path in sorted(config_folder().glob('[!_]*/*.py'))}
 
 
-def find_config(name: PathLike) -> Path:
-    """Return the path of a config that is given as a file, or by the name of a built-in one."""
-    path, builtin = Path(name), builtin_configs()
-    if path.is_file():
+def builtin_reference(path: PathLike) -> str | None:
+    """Return a built-in file's name in a ``_base_``, such as 'mmrs::_base_/nano.py', or None for any other file."""
+    path, folder = Path(path).resolve(), config_folder().resolve()
+    return BUILTIN_PREFIX + path.relative_to(folder).as_posix() if path.is_relative_to(folder) else None
+
+
+def _find_prefixed(reference: str) -> Path:
+    """Return the file for 'mmrs::' and a path in the built-in configs' folder, or a built-in config's name."""
+    name = reference.removeprefix(BUILTIN_PREFIX).replace('\\', '/').removeprefix('configs/').removesuffix('.py')
+    folder = config_folder()
+    files = {path.relative_to(folder).with_suffix('').as_posix(): path for path in sorted(folder.glob('*/**/*.py'))}
+    if path := files.get(name) or builtin_configs().get(name):
         return path
+    same_stem = [known for known, path in files.items() if path.stem == Path(name).name]
+    close = same_stem or difflib.get_close_matches(name, files, 3, 0.4)
+    suggestions = format_list(f'{BUILTIN_PREFIX}{known}.py' for known in close)
+    raise InputError(
+        f'{reference} is not a built-in config. '
+        + (f'Did you mean {suggestions}?' if close else f'The built-in configs are in {folder}.')
+    )
+
+
+def find_config(name: PathLike, folder: PathLike = '') -> Path:
+    """Return the path of a config that is given as a file in ``folder``, or by the name of a built-in one."""
+    if str(name).startswith(BUILTIN_PREFIX):
+        return _find_prefixed(str(name))
+    path, builtin = Path(name), builtin_configs()
+    if (folder / path).is_file():
+        return folder / path
     stem = path.name.removesuffix('.py')
     if stem in builtin and builtin[stem].match(str(path.with_name(f'{stem}.py'))):
         return builtin[stem]
-    suggestions = format_list(difflib.get_close_matches(stem, builtin, 3, 0.4))
+    beside = [str(path.with_name(file.name)) for file in (folder / path).parent.glob('*.py')] if path.name else []
+    close = difflib.get_close_matches(str(path), beside, 1, 0.8) or difflib.get_close_matches(stem, builtin, 3, 0.4)
     raise InputError(
-        f'{name} is neither a config file nor the name of a built-in config. '
-        + (f'Did you mean {suggestions}?' if suggestions else f'The built-in configs are in {config_folder()}.')
+        f'{name} is neither a config file{f" in {folder}" if folder else ""} nor the name of a built-in config. '
+        + (f'Did you mean {format_list(close)}?' if close else f'The built-in configs are in {config_folder()}.')
     )
+
+
+def _find_package_base(stock: BaseLookup, name: str, filename: str) -> tuple[str, str | None]:
+    """Find a base such as 'mmseg::...'. OneDL's mmengine looks for its own packages under OpenMMLab's names."""
+    try:
+        return stock(name, filename)
+    except ModuleNotFoundError:
+        scope, _, relative = name.partition('::')
+        spec = importlib.util.find_spec(scope)
+        if spec is None or spec.origin is None:
+            raise
+        return str(Path(spec.origin).parent / '.mim' / 'configs' / relative), scope
+
+
+def _find_missing_base(name: str, filename: str) -> Path | None:
+    """Return the built-in config for a base that is not a file: its name, or its path in an install that is gone."""
+    path = Path(name)
+    if not path.is_absolute():
+        return builtin_configs().get(name.removesuffix('.py'))
+    builtin = config_folder().joinpath(*path.parts[-2:])
+    was_written_by_mmrs = path.stem in builtin_configs() or path.parts[-2:] == ('_base_', 'fit.py')
+    if not (was_written_by_mmrs and path.match('configs/*/*') and builtin.is_file()):
+        return None
+    logger.warning(f'{filename} inherits {name}, which is gone, so {builtin_reference(builtin)!r} takes its place.')
+    return builtin
+
+
+def _find_base(stock: BaseLookup, name: str, filename: str) -> tuple[str, str | None]:
+    """Find an entry of ``_base_`` for mmengine. Whatever mmengine finds by itself stays as it is."""
+    if name.startswith(BUILTIN_PREFIX):
+        path, scope = str(_find_prefixed(name)), None
+    elif '::' in name:
+        return _find_package_base(stock, name, filename)
+    else:
+        path, scope = stock(name, filename)
+        if not os.path.exists(path):
+            path = str(_find_missing_base(name, filename) or path)
+    if (found := _found_bases.get()) is not None:  # so it is mmrs that reads the config
+        if not os.path.isfile(path):
+            raise InputError(f'{filename} inherits {name}, but there is no file {path}. {_suggest_base(name)}')
+        found.append(Path(os.path.abspath(path)))
+    return path, scope
+
+
+def _suggest_base(name: str) -> str:
+    """Return the remedy for a missing base, with the built-in files that it may mean."""
+    files = {path.stem: path for path in sorted(config_folder().glob('*/**/*.py'))}
+    files.update({path.stem: path for path in config_folder().glob('*/**/*.py') if path.parent.name in name})
+    close = [builtin_reference(files[stem]) for stem in difflib.get_close_matches(Path(name).stem, files, 2, 0.7)]
+    return f'Correct its _base_.{f" Did you mean the built-in {format_list(close)}?" if close else ""}'
+
+
+extend_base_lookup(_find_base)
 
 
 @contextmanager
@@ -59,9 +145,12 @@ def wrap_config_errors(name: PathLike) -> Iterator[None]:
         is_disk_error = isinstance(error, OSError) and not isinstance(error, FileNotFoundError)
         if is_disk_error or is_out_of_memory(error):
             raise
+        cause, remedy = first_line(error), 'Correct the config or --cfg-options.'
+        if isinstance(error, KeyError) and ' is not in the ' in cause:
+            cause = cause.partition('. Please')[0].lstrip('\'"')
+            remedy = 'Correct the type, or name its module in custom_imports, whose list replaces that of a base.'
         raise InputError(
-            f'{name} cannot be used: {type(error).__name__}: {first_line(error)}. Correct the config or '
-            '--cfg-options. Set MMRS_DEBUG=1 to see the traceback.'
+            f'{name} cannot be used: {type(error).__name__}: {cause}. {remedy} Set MMRS_DEBUG=1 to see the traceback.'
         ) from error
 
 
@@ -75,13 +164,28 @@ def apply_options(config: Config, options: Sequence[str]) -> None:
         parsed = argparse.Namespace()
         DictAction(['--cfg-options'], 'options')(None, parsed, options)
         config.merge_from_dict(parsed.options)
+    if any(option.startswith(('custom_imports', 'import_paths')) for option in options):
+        import_custom_modules(config, [config.filename])
+
+
+def read_config(path: Path) -> tuple[Config, list[Path]]:
+    """Run a config file and import its modules. Return the config, and its file followed by those of its bases."""
+    files = [Path(os.path.abspath(path))]
+    token = _found_bases.set(files)
+    try:
+        with wrap_config_errors(path):
+            config = Config.fromfile(str(path), import_custom_modules=False)
+    finally:
+        _found_bases.reset(token)
+    follow_move(config, path.parent)
+    import_custom_modules(config, [files[0], *(file for file in files[1:] if not builtin_reference(file))])
+    return config, files
 
 
 def load_config(name: PathLike, options: Sequence[str] = ()) -> Config:
     """Load a config by path or by name, and apply ``options`` as :func:`apply_options` does."""
     path = find_config(name)
-    with wrap_config_errors(path):
-        config = Config.fromfile(str(path))
+    config, _ = read_config(path)
     apply_options(config, options)
     if 'model' not in config:
         raise InputError(f'{path} has no model. Give a complete config, such as sudnet_nano_dubai-256.')
