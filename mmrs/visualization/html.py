@@ -2,7 +2,7 @@
 
 import base64
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from html import escape
 
 import cv2
@@ -58,12 +58,15 @@ def image(png: bytes, alt_text: str) -> str:
     return f'<img alt="{escape(alt_text)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
 
-def table(rows: Sequence[Sequence[str]]) -> str:
-    """Return a table whose first row is the header."""
+def table(rows: Sequence[Sequence[str]], bold: Collection[tuple[int, int]] = ()) -> str:
+    """Return a table whose first row is the header. ``bold`` holds (row, column) indices into ``rows``."""
+    cells = [list(map(escape, row)) for row in rows]
+    for row, column in bold:
+        cells[row][column] = f'<b>{cells[row][column]}</b>'
     lines = []
-    for index, row in enumerate(rows):
+    for index, texts in enumerate(cells):
         tag = 'td' if index else 'th'
-        lines.append('<tr>' + ''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in row) + '</tr>')
+        lines.append('<tr>' + ''.join(f'<{tag}>{text}</{tag}>' for text in texts) + '</tr>')
     return f'<div class="scroll"><table>{"".join(lines)}</table></div>'
 
 

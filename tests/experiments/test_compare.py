@@ -246,3 +246,21 @@ def test_peak_memory_counts_only_tensors_alive_at_once():
             x = x.view(500, 500).mul_(weight.T).exp()
 
     assert peak_cpu_bytes(work) == pytest.approx(2e6, rel=0.01)
+
+
+def test_any_runs_caveat_counts(evaluated, tmp_path):
+    """The tuned run is neither the reference nor the first seed of its row."""
+    tuned = copy_with_edit(
+        evaluated / 'wrong', tmp_path / 'tuned', lambda metrics: metrics.update(used_for_choices=True, partial=True)
+    )
+    augmented = copy_with_edit(
+        evaluated / 'right', tmp_path / 'tta', lambda metrics: metrics['source'].update(tta=True)
+    )
+    comparison = compare(find_entries([f'best={evaluated / "right"}', f'mixed={augmented}', f'mixed={tuned}']))
+    caveats = ' '.join(comparison.caveats())
+    assert comparison.reference.name == 'best' and comparison.as_json()['partial']
+    assert (
+        'For mixed: This split was used to choose settings or a checkpoint, so these scores are optimistic' in caveats
+    )
+    assert 'augmentation was used only for some seeds of mixed.' in caveats
+    assert any(note.startswith('This split was used') for note in compare(find_entries([str(tuned)])).caveats())

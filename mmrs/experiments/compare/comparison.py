@@ -156,11 +156,27 @@ class Comparison:
             return None
         return compute_difference(self._bootstraps[entry.name], self._bootstraps[other.name])
 
+    def _run_caveats(self) -> list[str]:
+        """Return every run's caveats. One that does not hold for all the rows names those that it holds for."""
+        names_by_note: dict[str, list[str]] = {}
+        for entry in self.entries:
+            for note in dict.fromkeys(note for run in entry.runs for note in list_caveats(run.metrics)):
+                names_by_note.setdefault(note, []).append(entry.name)
+        return [
+            note if len(names) == len(self.entries) else f'For {", ".join(names)}: {note}'
+            for note, names in names_by_note.items()
+        ]
+
     def caveats(self) -> list[str]:
-        notes = list_caveats(self.metrics)
-        augmented = [entry.name for entry in self.entries if entry.runs[0].metrics['source'].get('tta')]
-        if 0 < len(augmented) < len(self.entries):
-            notes.append(f'Test-time augmentation was used only for {format_list(augmented)}.')
+        notes = self._run_caveats()
+        uses_tta = {
+            entry.name: {bool(run.metrics['source'].get('tta')) for run in entry.runs} for entry in self.entries
+        }
+        if set().union(*uses_tta.values()) == {True, False}:
+            augmented = [
+                f'some seeds of {name}' if False in uses else name for name, uses in uses_tta.items() if True in uses
+            ]
+            notes.append(f'Test-time augmentation was used only for {", ".join(augmented)}.')
         if len(self.entries) < 2:
             return notes
         if not self.has_scene_scores:
@@ -218,7 +234,8 @@ class Comparison:
         """Return the content of ``comparison.json``. Its keys are a stable format, in which 'lead' means difference."""
         pairs = [(one, other, self.difference(one, other)) for one, other in combinations(self.entries, 2)]
         return {
-            **{key: self.metrics[key] for key in ('dataset', 'split', 'partial', 'synthetic')},
+            **{key: self.metrics[key] for key in ('dataset', 'split')},
+            **{key: any(run.metrics[key] for run in self.runs) for key in ('partial', 'synthetic')},
             'protocol': self.protocol.name,
             'scenes': len(self.scenes),
             'reference': self.reference.name,

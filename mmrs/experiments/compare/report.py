@@ -15,7 +15,7 @@ from ...evaluation.confusion import class_iou
 from ...evaluation.prediction_files import PREVIEW_SIDE
 from ...evaluation.report import render_class_distribution
 from ...evaluation.results import HEADLINE_METRICS
-from ...visualization import html
+from ...visualization import html, latex
 from ...visualization.charts import plot_boxes, select_frequent_classes
 from ...visualization.pictures import colourise_labels, read_thumbnail
 from .comparison import Comparison
@@ -23,7 +23,7 @@ from .costs import Costs
 from .disagreement import Disagreement, find_catalog, find_disagreements
 from .runs import Entry
 from .significance import nanmean
-from .tables import Cell, Column, Document, Sheet, as_latex, as_markdown, csv_rows
+from .tables import Cell, Column, Document, MainTable, Sheet, as_html, as_latex, as_markdown, csv_rows
 
 Item = TypeVar('Item')
 SUFFIXES = ('.html', '.json', '.csv', '.md', '.tex')
@@ -35,11 +35,17 @@ def make_cells(items: Sequence[Item | None], to_cell: Callable[[Item], Cell]) ->
 
 
 def mean_column(comparison: Comparison, entries: Sequence[Entry | None], key: str) -> Column:
-    return Column(key, make_cells(entries, lambda entry: comparison.mean_score(entry, key)))
+    return Column(key, make_cells(entries, lambda entry: comparison.mean_score(entry, key)), best=max)
 
 
 def class_column(comparison: Comparison, entries: Sequence[Entry | None], name: str, key: str = 'IoU') -> Column:
-    return Column(name, make_cells(entries, lambda entry: comparison.class_score(entry, name, key)))
+    return Column(name, make_cells(entries, lambda entry: comparison.class_score(entry, name, key)), best=max)
+
+
+def build_main_table(names: Sequence[str], by_class: Sequence[Column], means: Sequence[Column], key: str) -> MainTable:
+    """Return the table of a paper, from the columns of the classes' ``key`` and those of the means."""
+    title = f'{key} by class, and the means'
+    return MainTable(title, [*by_class, *means], row_names=list(names), class_metric=key, num_classes=len(by_class))
 
 
 def difference_columns(comparison: Comparison, entries: Sequence[Entry | None]) -> list[Column]:
@@ -60,37 +66,43 @@ def difference_columns(comparison: Comparison, entries: Sequence[Entry | None]) 
     ]
 
 
+def share_window(costs: Sequence[Costs | None]) -> bool:
+    """Return whether all the costs are for windows of one size. If not, only the parameters can be ranked."""
+    return len({tuple(cost.window) for cost in costs if cost}) < 2
+
+
 def cost_columns(costs: Sequence[Costs | None]) -> list[Column]:
+    best = min if share_window(costs) else None
     return [
         Column('window', make_cells(costs, lambda cost: f'{cost.window[0]} x {cost.window[1]}')),
-        Column('parameters (M)', make_cells(costs, lambda cost: cost.parameters / 1e6)),
-        Column('GFLOP', make_cells(costs, lambda cost: cost.flops / 1e9)),
-        Column('time (ms)', make_cells(costs, lambda cost: cost.seconds * 1e3), '.1f'),
-        Column('memory (MB)', make_cells(costs, lambda cost: cost.memory / 1e6), '.1f'),
+        Column('parameters (M)', make_cells(costs, lambda cost: cost.parameters / 1e6), best=min),
+        Column('GFLOP', make_cells(costs, lambda cost: cost.flops / 1e9), best=best),
+        Column('time (ms)', make_cells(costs, lambda cost: cost.seconds and cost.seconds * 1e3), '.1f', best),
+        Column('memory (MB)', make_cells(costs, lambda cost: cost.memory and cost.memory / 1e6), '.1f', best),
     ]
 
 
-def cost_note(hardware: str) -> str:
-    return (
+def cost_note(hardware: str, costs: Sequence[Costs | None]) -> str:
+    note = (
         'Costs are for predicting one window, without any auxiliary head. Time (a median) and peak memory were '
         f'measured on {hardware}; the time depends on the load on the machine. GFLOP includes attention.'
     )
+    return note if share_window(costs) else f'{note} The windows differ in size, so only the parameters are ranked.'
 
 
 def build_document(comparison: Comparison) -> Document:
-    entries = comparison.entries
-    scores = [
-        Column('seeds', [len(entry.runs) for entry in entries]),
-        *(mean_column(comparison, entries, key) for key in HEADLINE_METRICS),
-        *difference_columns(comparison, entries),
-    ]
+    entries, names = comparison.entries, [entry.name for entry in comparison.entries]
+    means = [mean_column(comparison, entries, key) for key in HEADLINE_METRICS]
     by_class = [class_column(comparison, entries, name) for name in comparison.classes]
-    sheets, notes = [Sheet('Scores', scores), Sheet('IoU by class', by_class, 'IoU ')], comparison.method_notes()
+    scores = [Column('seeds', [len(entry.runs) for entry in entries]), *means, *difference_columns(comparison, entries)]
+    sheets = [Sheet('Scores', scores), Sheet('IoU by class', by_class, 'IoU ', csv_only=True)]
+    notes = comparison.method_notes()
     if any(comparison.costs.values()):
-        sheets.append(Sheet('Costs', cost_columns([comparison.costs[entry.name] for entry in entries])))
-        notes.append(cost_note(comparison.hardware))
+        costs = [comparison.costs[name] for name in names]
+        sheets.append(Sheet('Costs', cost_columns(costs)))
+        notes.append(cost_note(comparison.hardware, costs))
     title = f'Comparison on {comparison.dataset_name} ({comparison.metrics["split"]} split)'
-    return Document(title, [entry.name for entry in entries], sheets, comparison.caveats(), notes)
+    return Document(title, names, sheets, comparison.caveats(), notes, build_main_table(names, by_class, means, 'IoU'))
 
 
 def _render_box_plots(comparison: Comparison) -> list[str]:
@@ -173,12 +185,10 @@ def output_files(stem: Path) -> list[Path]:
 def write_outputs(stem: Path, document: Document, data: dict[str, Any], pictures: list[str]) -> None:
     """Write the page and the tables to ``stem``, with each of ``SUFFIXES``."""
     page_file, json_file, csv_file, markdown_file, latex_file = output_files(stem)
-    parts = [*map(html.caveat, document.caveats)]
-    for sheet in document.sheets:
-        parts += [html.heading(sheet.title), html.table(document.rows(sheet))]
-    parts += map(html.remark, document.notes)
-    write_text(page_file, html.page(document.title, [*parts, *pictures]))
+    write_text(page_file, as_html(document, pictures))
     write_json(json_file, data)
     write_text(markdown_file, as_markdown(document))
-    write_text(latex_file, as_latex(document))
+    source = as_latex(document)
+    write_text(latex_file, source)
+    latex.warn_of_missing_characters(source, latex_file)
     write_csv(csv_file, csv_rows(document))

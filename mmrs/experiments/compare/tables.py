@@ -1,13 +1,16 @@
-"""Tables of results as plain text, CSV, Markdown and LaTeX. Names are escaped, so they cannot act as markup."""
+"""Tables of results as plain text, CSV, Markdown, HTML and LaTeX. Names are escaped, so they cannot act as markup."""
 
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from ...evaluation.report import format_table
+from ...visualization import html, latex
 from .significance import Interval, MeanStd
 
 Cell = str | int | float | MeanStd | Interval | None
+Best = Callable[[Iterable[float]], float]  # max for a score, and min for a cost
 
 # The CSV's titles are a stable format that users' scripts read, so some differ from the displayed titles.
 _CSV_TITLES = {
@@ -16,20 +19,12 @@ _CSV_TITLES = {
     'images/s': 'images a second',
     'images/s, quoted': 'images a second, quoted',
 }
-_LATEX_ESCAPES = {
-    **{character: '\\' + character for character in '&%$#_{}'},
-    '\\': r'\textbackslash{}',
-    '~': r'\textasciitilde{}',
-    '^': r'\textasciicircum{}',
-    '<': r'\textless{}',
-    '>': r'\textgreater{}',
-    '|': r'\textbar{}',
-    '±': r'$\pm$',
-    '[': '{[}',  # at the start of a row, [ and * would be parsed as options of the \\ before it
-    '*': '{*}',
-}
+_BOLD_NOTE = (
+    'Bold marks the best measured figure of a column, and any that are printed the same: the highest score, or the '
+    'lowest cost. It does not mean that a difference is significant.'
+)
 # An underscore inside a word is not markup, so it is not escaped.
-_MARKDOWN_SPECIAL = re.compile(r'[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])')
+_MARKDOWN_SPECIAL = re.compile(r'[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])|^#')
 
 
 @dataclass
@@ -39,6 +34,7 @@ class Column:
     title: str
     cells: Sequence[Cell]
     format_spec: str = '.2f'
+    best: Best | None = None  # chooses the value to print in bold
 
     def format_cell(self, cell: Cell) -> str:
         if cell is None:
@@ -49,6 +45,22 @@ class Column:
             return f'{cell.mean:{self.format_spec}}' + ('' if cell.sd is None else f' ± {cell.sd:{self.format_spec}}')
         return f'{cell:{self.format_spec}}' if isinstance(cell, float) else str(cell)
 
+    def find_best(self) -> list[int]:
+        """Return the rows with the best value as it is printed, or none if fewer than two rows compete.
+
+        A mean competes without its spread. Text, such as a quoted figure, does not compete.
+        """
+        numbers = (cell.mean if isinstance(cell, MeanStd) else cell for cell in self.cells)
+        printed = {
+            row: float(f'{number:{self.format_spec}}')
+            for row, number in enumerate(numbers)
+            if isinstance(number, float) and math.isfinite(number)
+        }
+        if self.best is None or len(printed) < 2:
+            return []
+        best = self.best(printed.values())
+        return [row for row, number in printed.items() if number == best]
+
 
 @dataclass
 class Sheet:
@@ -57,6 +69,21 @@ class Sheet:
     title: str
     columns: list[Column]
     csv_prefix: str = ''  # prepended to the column titles in the CSV, which joins all the sheets side by side
+    csv_only: bool = False  # the other formats have its numbers in the main table
+
+    def bold_cells(self) -> set[tuple[int, int]]:
+        """Return each column's best cells, as (row, column) indices into :meth:`Document.rows`."""
+        return {(row + 1, index + 1) for index, column in enumerate(self.columns) for row in column.find_best()}
+
+
+@dataclass(kw_only=True)
+class MainTable(Sheet):
+    """The usual table of a paper: a row for each method, with the classes' scores and then the means."""
+
+    row_names: list[str]  # the measured rows, and then any quoted ones
+    class_metric: str  # 'IoU' or 'F1'
+    num_classes: int
+    first_quoted: int | None = None  # an index into ``row_names``
 
 
 @dataclass
@@ -68,13 +95,27 @@ class Document:
     sheets: list[Sheet]
     caveats: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    main_table: MainTable | None = None  # it only rearranges the sheets' numbers, so the CSV leaves it out
+
+    @property
+    def shown_sheets(self) -> list[Sheet]:
+        """The tables of the page, the Markdown and the LaTeX."""
+        sheets = [sheet for sheet in self.sheets if not sheet.csv_only]
+        return [self.main_table, *sheets] if self.main_table else sheets
+
+    @property
+    def shown_notes(self) -> list[str]:
+        """The notes, with one on the bold figures if there are any."""
+        has_bold = any(sheet.bold_cells() for sheet in self.shown_sheets)
+        return [*self.notes, _BOLD_NOTE] if has_bold else self.notes
 
     def rows(self, sheet: Sheet) -> list[list[str]]:
         """Return a sheet's rows as text, with the header first."""
-        header = ['name', *(column.title for column in sheet.columns)]
+        corner, names = ('Method', sheet.row_names) if isinstance(sheet, MainTable) else ('name', self.row_names)
+        header = [corner, *(column.title for column in sheet.columns)]
         body = [
             [name, *(column.format_cell(column.cells[index]) for column in sheet.columns)]
-            for index, name in enumerate(self.row_names)
+            for index, name in enumerate(names)
         ]
         return [header, *body]
 
@@ -115,32 +156,32 @@ def _escape_markdown(text: str) -> str:
 
 def as_markdown(document: Document) -> str:
     blocks = [f'# {_escape_markdown(document.title)}', *(f'> {_escape_markdown(note)}' for note in document.caveats)]
-    for sheet in document.sheets:
-        header, *rows = ('| ' + ' | '.join(map(_escape_markdown, row)) + ' |' for row in document.rows(sheet))
+    for sheet in document.shown_sheets:
+        cells = [list(map(_escape_markdown, row)) for row in document.rows(sheet)]
+        for row, column in sheet.bold_cells():
+            cells[row][column] = f'**{cells[row][column]}**'
+        header, *rows = (f'| {" | ".join(row)} |' for row in cells)
         rule = '|---|' + '--:|' * len(sheet.columns)
         blocks += [f'## {_escape_markdown(sheet.title)}', '\n'.join([header, rule, *rows])]
-    return '\n\n'.join([*blocks, *map(_escape_markdown, document.notes)]) + '\n'
+    return '\n\n'.join([*blocks, *map(_escape_markdown, document.shown_notes)]) + '\n'
 
 
-def _escape_latex(text: str) -> str:
-    return ''.join(_LATEX_ESCAPES.get(character, character) for character in _one_line(text))
+def as_html(document: Document, pictures: Sequence[str] = ()) -> str:
+    """Format the tables as a page. ``pictures`` are HTML, and follow them."""
+    parts = [*map(html.caveat, document.caveats)]
+    for sheet in document.shown_sheets:
+        parts += [html.heading(sheet.title), html.table(document.rows(sheet), sheet.bold_cells())]
+    return html.page(document.title, [*parts, *map(html.remark, document.shown_notes), *pictures])
 
 
-def as_latex(document: Document) -> str:
-    """Format each sheet as a ``tabular``, which needs no package. The notes are comments, for the caption."""
-    lines = [f'% {_escape_latex(note)}' for note in (document.title, *document.caveats, *document.notes)]
-    for sheet in document.sheets:
-        header, *rows = (' & '.join(map(_escape_latex, row)) + r' \\' for row in document.rows(sheet))
-        begin = r'\begin{tabular}{l' + 'r' * len(sheet.columns) + '}'
-        lines += [
-            '',
-            f'% {_escape_latex(sheet.title)}',
-            begin,
-            r'\hline',
-            header,
-            r'\hline',
-            *rows,
-            r'\hline',
-            r'\end{tabular}',
-        ]
-    return '\n'.join(lines) + '\n'
+def as_latex(document: Document, first_only: bool = False) -> str:
+    """Format the tables, or only the first, as a file that compiles alone and can be input."""
+    parts = [latex.note(document.title, is_title=True), *map(latex.note, document.caveats)]
+    for sheet in document.shown_sheets[: 1 if first_only else None]:
+        rule_before, span = None, ('', 0)
+        if isinstance(sheet, MainTable):
+            rule_before = None if sheet.first_quoted is None else sheet.first_quoted + 1
+            span = f'{sheet.class_metric} (%)', sheet.num_classes
+        table = latex.table(document.rows(sheet), sheet.bold_cells(), rule_before, span)
+        parts += ['', latex.note(sheet.title, is_title=True), table]
+    return latex.document([*parts, '', *map(latex.note, document.shown_notes)])

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,11 @@ from ...checkpoints.builder import build_model
 from ...checkpoints.card import ModelCard
 from ...common.config import drop_pretrained
 from ...common.device.compute import Compute
-from ...evaluation.results import SUMMARY_METRICS
+from ...evaluation.results import HEADLINE_METRICS, SUMMARY_METRICS
 from ..compare.comparison import Comparison, compare, mean_std_json
 from ..compare.costs import Costs, measure_costs, try_measure
 from ..compare.report import (
+    build_main_table,
     class_column,
     cost_columns,
     cost_note,
@@ -24,23 +26,24 @@ from ..compare.report import (
     make_cells,
     mean_column,
     render_pictures,
+    share_window,
     write_outputs,
 )
 from ..compare.runs import Entry, Run, read_metrics
-from ..compare.tables import Column, Document, Sheet
+from ..compare.tables import Column, Document, MainTable, Sheet
 from .jobs import Experiment, find_scored_jobs
 from .paper_tables import Row, Table
 from .selection import PlannedTable, ReproduceRequest
 
 # For each cost column in tables.yaml: its title, and a function that gives our value in that title's unit.
 # The papers' MACs and FLOPs leave out attention's matrix products.
-COST_COLUMNS: dict[str, tuple[str, Callable[[Costs], float]]] = {
+COST_COLUMNS: dict[str, tuple[str, Callable[[Costs], float | None]]] = {
     'parameters': ('parameters (M)', lambda costs: costs.parameters / 1e6),
     'GMAC': ('GMAC in layers', lambda costs: costs.layer_macs / 1e9),
     'GFLOP': ('GFLOP in layers', lambda costs: 2 * costs.layer_macs / 1e9),
-    'images/s': ('images/s', lambda costs: 1 / costs.seconds),
-    'seconds': ('time (ms)', lambda costs: costs.seconds * 1e3),
-    'memory': ('memory (MB)', lambda costs: costs.memory / 1e6),
+    'images/s': ('images/s', lambda costs: costs.seconds and 1 / costs.seconds),
+    'seconds': ('time (ms)', lambda costs: costs.seconds and costs.seconds * 1e3),
+    'memory': ('memory (MB)', lambda costs: costs.memory and costs.memory / 1e6),
 }
 
 
@@ -68,11 +71,40 @@ def _measure_experiment(experiment: Experiment, head_only: bool, compute: Comput
     return measure_costs(segmentor, card, compute)
 
 
-def _quoted_column(table: Table, key: str, title: str) -> Column:
+def _choose_format(figures: Sequence[float]) -> str:
+    """Return a format with as many decimals as the paper printed. YAML drops trailing zeros, so ask every figure."""
+    return f'.{max((len(f"{figure:f}".rstrip("0").partition(".")[2]) for figure in figures), default=0)}f'
+
+
+def _quoted_score_format(table: Table) -> str:
+    return _choose_format([value for row in table.rows for key, value in row.quoted.items() if key not in COST_COLUMNS])
+
+
+def _quoted_columns(table: Table, key: str, title: str) -> list[Column]:
+    """Return the column of the paper's figures for ``key``, or no column if it has none. They are never in bold."""
     scale = 1e3 if key == 'seconds' else 1.0  # times are shown in ms
-    return Column(
-        f'{title}, quoted', [scale * row.quoted[key] if key in row.quoted else None for row in table.rows], 'g'
-    )
+    cells = [scale * row.quoted[key] if key in row.quoted else None for row in table.rows]
+    figures = [cell for cell in cells if cell is not None]
+    format_spec = _choose_format(figures) if key in COST_COLUMNS else _quoted_score_format(table)
+    return [Column(f'{title}, quoted', cells, format_spec)] if figures else []
+
+
+def _has_quotes(table: Table) -> bool:
+    return any(row.quoted for row in table.rows)
+
+
+def _add_quoted_rows(main: MainTable, table: Table, entries: Sequence[Entry | None]) -> MainTable:
+    """Return the main table with the paper's rows below ours. A row that has not run is left to its quoted one."""
+    quoted = [row for row in table.rows if any(column.title in row.quoted for column in main.columns)]
+    kept = [index for index, row in enumerate(table.rows) if entries[index] or row not in quoted]
+    names = [*(main.row_names[index] for index in kept), *(f'{row.name} (quoted)' for row in quoted)]
+    format_spec, columns = _quoted_score_format(table), []
+    for column in main.columns:
+        # As text, the paper's figures keep their own decimals and do not compete with ours for the bold.
+        figures = [row.quoted.get(column.title) for row in quoted]
+        texts = make_cells(figures, lambda figure: f'{figure:{format_spec}}')
+        columns.append(replace(column, cells=[*(column.cells[index] for index in kept), *texts]))
+    return replace(main, columns=columns, row_names=names, first_quoted=len(kept) if quoted else None)
 
 
 def _seeds_cell(row: Row, entry: Entry | None) -> int | str:
@@ -122,12 +154,14 @@ class TableWriter:
 
     def _caveats(self, table: Table, comparison: Comparison | None) -> list[str]:
         request, notes = self.request, []
-        if request.nano:
+        if request.nano and not _has_quotes(table):
+            notes.append('These are small (--nano) networks, trained with the nano recipe.')
+        elif request.nano:
             notes.append(
                 'These are small (--nano) networks, trained with different settings and data. The results are not '
                 "comparable with the paper's, which are shown only so that the rankings can be compared."
             )
-        elif comparison and comparison.protocol.name != table.protocol:
+        elif comparison and table.protocol not in (None, comparison.protocol.name):
             notes.append(
                 f"The data lacks the labels for the paper's {table.protocol}, so the scores are not comparable."
             )
@@ -147,27 +181,30 @@ class TableWriter:
             notes.append(f'The recipe was changed for every row: {", ".join(changes)}.')
         return notes + (comparison.caveats() if comparison else [])
 
-    def _score_sheets(self, table: Table, comparison: Comparison, entries: Sequence[Entry | None]) -> list[Sheet]:
-        scores = [Column('seeds', list(map(_seeds_cell, table.rows, entries)))]
-        if self.request.nano:
-            scores += [mean_column(comparison, entries, 'mIoU'), _quoted_column(table, 'mIoU', 'mIoU')]
-            by_class = [class_column(comparison, entries, name) for name in comparison.classes]
-            return [
-                Sheet('Scores', scores + difference_columns(comparison, entries)),
-                Sheet('IoU by class', by_class, 'IoU '),
-            ]
-        for key in (key for key in SUMMARY_METRICS if key in table.columns):
-            source = self._under_oa_protocol(table, comparison) if key == 'OA' else comparison
-            scores += [mean_column(source, entries, key), _quoted_column(table, key, key)]
-        by_class = []
-        for name in comparison.classes:
-            by_class.append(class_column(comparison, entries, name, table.per_class))
-            if name in table.columns:
-                by_class.append(_quoted_column(table, name, name))
-        sheets = [Sheet('Scores', scores), Sheet(f'{table.per_class} by class', by_class, f'{table.per_class} ')]
-        if differences := difference_columns(comparison, entries):
-            sheets.insert(1, Sheet('Differences', differences))
-        return sheets
+    def _add_scores(
+        self, document: Document, table: Table, comparison: Comparison, entries: Sequence[Entry | None]
+    ) -> None:
+        """Add the main table to ``document``, and the sheets that have our scores beside the paper's."""
+        is_nano = self.request.nano
+        metric = 'IoU' if is_nano else table.per_class
+        keys = [key for key in table.columns if key in SUMMARY_METRICS and not is_nano] or HEADLINE_METRICS
+        for_oa = self._under_oa_protocol(table, comparison)
+        means = {key: mean_column(for_oa if key == 'OA' else comparison, entries, key) for key in keys}
+        classes = {name: class_column(comparison, entries, name, metric) for name in comparison.classes}
+        main = build_main_table(document.row_names, list(classes.values()), list(means.values()), metric)
+        # With --nano the paper's scores are from other data, so they stay out of the main table.
+        document.main_table = main if is_nano else _add_quoted_rows(main, table, entries)
+
+        scores, by_class = [Column('seeds', list(map(_seeds_cell, table.rows, entries)))], []
+        for key in ['mIoU'] if is_nano else sorted(means, key=SUMMARY_METRICS.index):
+            scores += [means[key], *_quoted_columns(table, key, key)]
+        for name, column in classes.items():
+            by_class += [column] if is_nano else [column, *_quoted_columns(table, name, name)]
+        differences = difference_columns(comparison, entries)
+        document.sheets.append(Sheet('Scores', scores + differences if is_nano else scores))
+        if differences and not is_nano:
+            document.sheets.append(Sheet('Differences', differences))
+        document.sheets.append(Sheet(f'{metric} by class', by_class, f'{metric} ', csv_only=True))
 
     def _cost_sheet(self, table: Table, costs: Sequence[Costs | None]) -> Sheet:
         """Return the sheet of costs, with each of the paper's columns beside the one that we measured."""
@@ -175,9 +212,12 @@ class TableWriter:
         for key, (title, get_value) in COST_COLUMNS.items():
             if key in table.columns:
                 if title not in (column.title for column in columns):
-                    columns.append(Column(title, make_cells(costs, get_value)))
-                index = [column.title for column in columns].index(title)
-                columns.insert(index + 1, _quoted_column(table, key, title))
+                    best = max if key == 'images/s' else min
+                    columns.append(
+                        Column(title, make_cells(costs, get_value), best=best if share_window(costs) else None)
+                    )
+                after = [column.title for column in columns].index(title) + 1
+                columns[after:after] = _quoted_columns(table, key, title)
         return Sheet('Costs', columns)
 
     def stem(self, table: Table) -> Path:
@@ -195,18 +235,20 @@ class TableWriter:
         if comparison is None and table.kind != 'cost':
             return None
 
-        title = f'{paper.title}, table {table.number}: {table.title}'
+        title = f'{paper.title}, table {table.number}' + (f': {table.title}' if table.title else '')
         document = Document(title, [row.name for row in table.rows], [], self._caveats(table, comparison))
         pictures: list[str] = []
         if comparison:
             document.title += f', on {comparison.dataset_name}'
-            document.sheets += self._score_sheets(table, comparison, entries)
+            self._add_scores(document, table, comparison, entries)
             document.notes += comparison.method_notes()
             pictures = render_pictures(comparison, self.compute)
         costs = self._add_costs(document, planned, entries)
         if comparison:
             comparison.costs = costs
-        document.notes.append(f"Quoted numbers are the paper's, on {table.dataset}. {table.note}".strip())
+        source = f"Quoted numbers are the paper's, on {table.dataset}, and are never in bold. "
+        if note := f'{source if _has_quotes(table) else ""}{table.note}'.strip():
+            document.notes.append(note)
         if comparison and self._under_oa_protocol(table, comparison) is not comparison:
             document.notes.append(f"The paper's OA probably leaves clutter out, so ours is under {table.oa_protocol}.")
         write_outputs(self.stem(table), document, self._as_json(table, document, comparison, costs), pictures)
@@ -225,7 +267,7 @@ class TableWriter:
             costs[row.name] = self._measure_row(planned, row) if is_measured else None
         if table.kind == 'cost' or any(costs.values()):
             document.sheets.append(self._cost_sheet(table, list(costs.values())))
-            document.notes.append(cost_note(str(self.compute)))
+            document.notes.append(cost_note(str(self.compute), list(costs.values())))
         return costs
 
     def _as_json(
