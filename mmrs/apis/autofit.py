@@ -133,7 +133,7 @@ def fit(
     if folder.is_finished:
         print(f'{folder.path} already holds a finished fit. Pass --overwrite to start again.')
         return folder.model_file
-    checkpoint = folder.train(device, precision)
+    checkpoint = folder.train(request, device, precision)
     export_model(checkpoint, folder.model_file, overwrite=True)
-    folder.score(checkpoint, device)
+    folder.score(request, checkpoint, device)
     return folder.model_file

@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from ..autofit.base_config import find_base_config, make_dataset_config
-from ..autofit.config_writer import format_config
+from ..autofit.config_writer import format_portable_config
 from ..autofit.encoders import DEFAULT_ENCODER, Encoder
+from ..autofit.patches import PatchOptions
 from ..common.config import PAPER_CONFIGS as PAPER_CONFIGS  # re-exported for code that imports it from here
 from ..common.errors import InputError
 from ..common.files import check_overwrite, write_text
@@ -17,11 +18,13 @@ def write_config(
     overwrite: bool = False,
     encoder: str | None = None,
     weights: Path | None = None,
+    patch_options: PatchOptions | None = None,
 ) -> None:
-    """Write a config that trains ``network`` on a prepared dataset, with a timm encoder if one is given."""
+    """Write a config that trains ``network`` on a prepared dataset or on mmseg's patches, with any timm encoder."""
     find_base_config(network)  # raises for an unknown name
     if out.suffix != '.py':
         raise InputError(f'--out {out} must end in .py.')
     check_overwrite(out, overwrite)
     timm_encoder = Encoder(encoder or DEFAULT_ENCODER, weights) if encoder or weights else None
-    write_text(out, format_config(make_dataset_config(network, data_dir, timm_encoder)))
+    settings = make_dataset_config(network, data_dir, timm_encoder, patch_options or PatchOptions())
+    write_text(out, format_portable_config(settings, out.parent))

@@ -1,19 +1,23 @@
 """Built-in configs, adapted to a user's prepared dataset."""
 
+import os
 from pathlib import Path
 from typing import Any
 
-from ..common.config import NANO_CONFIGS, PAPER_CONFIGS, builtin_configs, load_config
+from ..common.config import BUILTIN_PREFIX, NANO_CONFIGS, PAPER_CONFIGS, builtin_configs, find_config, load_config
 from ..common.errors import InputError, format_list, logger
 from ..datasets.catalog import require_dataset
 from ..datasets.manifest import MANIFEST, Manifest
 from .encoders import Encoder, compute_normalisation, connect_encoder, round_statistics
+from .patches import PatchOptions, describe_patches
 
 HEADS = ('decode_head', 'auxiliary_head')
 
 
 def find_base_config(network: str) -> Path:
     """Return the built-in config for a network's name, such as 'SUD-Net' or 'scsm_nano', or for a config's name."""
+    if network.startswith(BUILTIN_PREFIX):
+        network = find_config(network).stem
     known = {**PAPER_CONFIGS, **{f'{name}_nano': config for name, config in NANO_CONFIGS.items()}}
     simplified = {name.replace('_', ''): config for name, config in known.items()}
     name = simplified.get(network.lower().replace('-', '').replace('_', ''), network)
@@ -37,15 +41,15 @@ def read_manifest(data_dir: Path) -> Manifest:
     return manifest
 
 
-def dataset_settings(data_dir: Path, manifest: Manifest) -> dict[str, Any]:
-    """Return the settings that point the three dataloaders at a prepared dataset."""
+def dataset_settings(data_dir: Path, manifest: Manifest, **extra: Any) -> dict[str, Any]:
+    """Return the settings that point the three dataloaders at a dataset, each with the ``extra`` ones."""
     eval_split = 'val' if 'val' in manifest.splits else 'train'
     if eval_split == 'train':
         logger.warning(f'{data_dir} has no val scenes, so the model will be scored on the training scenes.')
-    root = str(data_dir.resolve())
+    root = os.path.abspath(data_dir)
 
     def dataloader(split: str) -> dict[str, Any]:
-        return {'dataset': {'type': 'SceneDataset', 'data_root': root, 'bands': None, 'split': split}}
+        return {'dataset': {'type': 'SceneDataset', 'data_root': root, 'bands': None, 'split': split, **extra}}
 
     return {
         'data_root': root,
@@ -56,11 +60,23 @@ def dataset_settings(data_dir: Path, manifest: Manifest) -> dict[str, Any]:
     }
 
 
-def make_dataset_config(network: str, data_dir: Path, encoder: Encoder | None) -> dict[str, Any]:
+def _describe_dataset(data_dir: Path, options: PatchOptions) -> tuple[Manifest, dict[str, Any]]:
+    """Return the manifest of a prepared dataset or of mmseg's patches, and any settings that its dataset needs."""
+    require_dataset(data_dir)
+    if not (data_dir / MANIFEST).is_file():
+        return describe_patches(data_dir, options)
+    if options != PatchOptions():
+        raise InputError(
+            f'{data_dir} is prepared, so its classes are known. Leave out --dataset, --classes and --reduce-zero-label.'
+        )
+    return read_manifest(data_dir), {}
+
+
+def make_dataset_config(network: str, data_dir: Path, encoder: Encoder | None, options: PatchOptions) -> dict[str, Any]:
     """Return what ``mmrs config`` writes: a built-in config with the dataset's classes, bands and normalisation."""
-    base, manifest = find_base_config(network), read_manifest(data_dir)
+    base, (manifest, extra) = find_base_config(network), _describe_dataset(data_dir, options)
     config = load_config(base)
-    settings = {'_base_': str(base), **dataset_settings(data_dir, manifest)}
+    settings = {'_base_': str(base), **dataset_settings(data_dir, manifest, **extra)}
     mean, std = round_statistics(manifest.band_mean), round_statistics(manifest.band_std)
     model: dict[str, Any] = {'backbone': {'in_channels': len(manifest.bands)}}
     if encoder:

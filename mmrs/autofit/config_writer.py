@@ -4,7 +4,11 @@ import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from keyword import iskeyword
+from pathlib import Path
 from typing import Any
+
+from ..common.config import BUILTIN_PREFIX, DATALOADERS, builtin_reference
+from ..common.portable_paths import PATH_KEYS, Expression, anchor_path, quote
 
 _LINE_LENGTH = 120
 _INDENT = '    '
@@ -16,14 +20,6 @@ class Commented:
 
     value: Any
     reason: str
-
-
-def quote(text: object) -> str:
-    """Return a string literal in which mmengine finds no ``{{ }}`` template and no reference to a base config.
-
-    Class names and paths come from users, and must never be read as code.
-    """
-    return ascii(str(text)).replace('{', r'\x7b').replace('}', r'\x7d')
 
 
 def _format_comment(reason: str, indent: str) -> str:
@@ -59,6 +55,32 @@ def _format_value(value: Any, indent: str, prefix_length: int) -> str:
 
 def format_config(settings: Mapping[str, Any]) -> str:
     return ''.join(_format_entry(f'{name} = ', value, '', '') for name, value in settings.items())
+
+
+def _anchor_paths(value: Any, folder: Path, key: str = '') -> Any:
+    if isinstance(value, Commented):
+        return Commented(_anchor_paths(value.value, folder, key), value.reason)
+    if isinstance(value, Mapping):
+        return {name: _anchor_paths(item, folder, name) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(_anchor_paths(item, folder, key) for item in value)
+    return anchor_path(value, folder) if key in PATH_KEYS and isinstance(value, str) else value
+
+
+def format_portable_config(settings: Mapping[str, Any], folder: Path) -> str:
+    """Format the settings of a config in ``folder``, with no path into the install and relative ones to its files.
+
+    ``_base_`` is the path of a built-in config.
+    """
+    portable = _anchor_paths(settings, folder)
+    for part in [portable, *(portable[name]['dataset'] for name in DATALOADERS if portable.get(name))]:
+        key = 'default_data_root' if part is portable else 'data_root'
+        if part.get(key) == portable['data_root']:
+            part[key] = Expression('data_root')  # so that there is one place to edit
+    # mmengine evaluates this line before anything else in the file, and so before custom_imports.
+    base = Expression(f"__import__('mmrs') and {quote(builtin_reference(settings['_base_']))}")
+    reason = f"The import lets mmseg's own tools find a base that starts with {BUILTIN_PREFIX}, as mmrs's commands do."
+    return format_config({**portable, '_base_': Commented(base, reason)})
 
 
 def strip_comments(value: Any) -> Any:

@@ -1,5 +1,7 @@
 """A fit's output folder and its steps: prepare, plan, train and score. :func:`mmrs.fit` runs them in order."""
 
+import filecmp
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,7 +9,7 @@ from typing import Any
 from mmengine.config import Config
 
 from ..checkpoints.format import list_checkpoints
-from ..common.config import load_config
+from ..common.config import load_config, nested_dicts, set_data_root
 from ..common.device.compute import Compute
 from ..common.errors import InputError, format_list
 from ..common.files import check_overwrite, write_text
@@ -17,11 +19,20 @@ from ..prepare.folder import plan_folder
 from ..prepare.options import FolderOptions
 from ..prepare.pipeline import prepare_and_report
 from ..prepare.report.overview import check_overview_path
-from .config_writer import format_config
+from .config_writer import format_portable_config
 from .planner import FitRequest, make_plan
 
 # A config.py is recognised as a plan by this line, so changing it would stop earlier fits from resuming.
 _HEADER = '# The plan of `mmrs fit`. It is an ordinary config: you can edit it, and give it to `mmrs train`.\n'
+
+
+def _is_same_setting(name: str, stored: Any, requested: Any) -> bool:
+    """Compare one of a fit's arguments. A file of weights may have been copied, or moved and so known only by name."""
+    if name != 'weights' or not all(isinstance(path, str) and os.path.isabs(path) for path in (stored, requested)):
+        return stored == requested
+    if not os.path.isfile(stored):
+        return Path(stored).name == Path(requested).name
+    return os.path.samefile(stored, requested) or filecmp.cmp(stored, requested, shallow=False)
 
 
 @dataclass(frozen=True)
@@ -65,7 +76,8 @@ class FitFolder:
     def check_same_request(self, request: FitRequest) -> None:
         """Raise if the folder's plan was made for other arguments."""
         stored = load_config(self.config_file).get('fit', {})
-        if changed := [name for name, value in request.to_cfg().items() if stored.get(name) != value]:
+        requested = request.to_cfg()
+        if changed := [name for name in requested if not _is_same_setting(name, stored.get(name), requested[name])]:
             raise InputError(
                 f'{self.path} holds a fit that was started with different settings: {format_list(changed)}. '
                 'Repeat the original arguments to resume it, choose another --out, or pass --overwrite to start again.'
@@ -84,29 +96,34 @@ class FitFolder:
 
         An earlier fit's files are deleted only once the new plan is made.
         """
-        text = _HEADER + format_config(make_plan(request, compute, deadline))
+        text = _HEADER + format_portable_config(make_plan(request, compute, deadline), self.path)
         for path in self._files_to_replace():
             path.unlink(missing_ok=True)
         write_text(self.config_file, text)
 
-    def _load_config(self, device: str | None) -> Config:
+    def _load_config(self, request: FitRequest, device: str | None) -> Config:
+        """Load the plan, with the data and the weights at the request's paths, since either may have moved."""
         config = load_config(self.config_file)
+        set_data_root(config, os.path.abspath(request.data_dir))
+        for settings in nested_dicts(config.model):
+            if config.fit.weights and settings.get('checkpoint') == config.fit.weights:
+                settings['checkpoint'] = request.to_cfg()['weights']
         config.work_dir = str(self.path)
         if device:
             config.env_cfg.device = device
         return config
 
-    def train(self, device: str | None, precision: str | None) -> Path:
+    def train(self, request: FitRequest, device: str | None, precision: str | None) -> Path:
         """Train, resuming if there is a checkpoint, and return the last checkpoint."""
-        config = self._load_config(device)
+        config = self._load_config(request, device)
         config.resume = bool(list_checkpoints(self.path))
         if precision:
             config.env_cfg.precision = precision
         run_stage(config, 'train')
         return list_checkpoints(self.path)[0]
 
-    def score(self, checkpoint: Path, device: str | None) -> None:
+    def score(self, request: FitRequest, checkpoint: Path, device: str | None) -> None:
         """Evaluate a checkpoint, and write the metrics and the report."""
-        config = self._load_config(device)
+        config = self._load_config(request, device)
         config.load_from = str(checkpoint)
         run_stage(config, 'test')

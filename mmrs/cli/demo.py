@@ -1,10 +1,13 @@
 """Prepare, train, test and predict on a small synthetic town."""
 
 import argparse
+import os
 import shlex
 from pathlib import Path
 
+from .. import register_all
 from ..common.errors import InputError
+from ..common.files import write_text
 from .arguments import positive_int
 
 _CONFIG = 'sudnet_demo_potsdam-128'
@@ -29,6 +32,17 @@ def _run_command(*argv: object) -> None:
         raise InputError('The demo stopped at the command above.')
 
 
+def _write_config(path: Path) -> None:
+    register_all()
+    from ..autofit.config_writer import format_portable_config
+    from ..common.config import DATALOADERS, find_config
+
+    root = os.path.abspath(path.parent / 'data')
+    settings = {'_base_': find_config(_CONFIG), 'data_root': root, 'default_data_root': root}
+    loaders = {name: {'dataset': {'data_root': root}} for name in DATALOADERS}
+    write_text(path, format_portable_config({**settings, **loaders}, path.parent))
+
+
 def run(args: argparse.Namespace) -> None:
     from ..datasets.synthetic import write_synthetic_potsdam
 
@@ -38,12 +52,14 @@ def run(args: argparse.Namespace) -> None:
             raise InputError(f'{out} is not empty. Give the demo a new folder with --out.')
         print(f'Generating a synthetic town in the format of the Potsdam dataset: {download}')
         write_synthetic_potsdam(download)
-    folder_flags = ('--data-root', out / 'data', '--work-dir', out)
+    config = out / 'config.py'
     checkpoint, scene = out / f'iter_{args.iterations}.pth', out / 'data/img_dir/val/2_13.tif'
     _run_command('prepare', 'potsdam', download, '--out', out / 'data')
+    if not config.is_file():
+        _write_config(config)
     if not checkpoint.is_file():
-        _run_command('train', _CONFIG, *folder_flags, '--max-iters', args.iterations)
-    _run_command('test', _CONFIG, checkpoint, *folder_flags, '--show-dir', out / 'pictures')
+        _run_command('train', config, '--work-dir', out, '--max-iters', args.iterations)
+    _run_command('test', config, checkpoint, '--work-dir', out, '--show-dir', out / 'pictures')
     _run_command('predict', checkpoint, scene, '--out', out / 'map.tif', '--preview', '--overwrite')
     print(
         f'\nThe demo is finished. Its results, on synthetic data, are in:\n'

@@ -15,7 +15,7 @@ from mmengine.config import Config, DictAction
 from .custom_imports import import_custom_modules
 from .errors import InputError, first_line, format_list, is_out_of_memory, logger
 from .files import PathLike
-from .portable_paths import follow_move
+from .portable_paths import follow_move, replace_paths, tidy_path
 from .private_mmengine import BaseLookup, extend_base_lookup
 
 PAPER_CONFIGS = {
@@ -177,6 +177,7 @@ def read_config(path: Path) -> tuple[Config, list[Path]]:
             config = Config.fromfile(str(path), import_custom_modules=False)
     finally:
         _found_bases.reset(token)
+    replace_paths(config, tidy_path)
     follow_move(config, path.parent)
     import_custom_modules(config, [files[0], *(file for file in files[1:] if not builtin_reference(file))])
     return config, files
@@ -210,10 +211,20 @@ def propagate_data_root(config: Config, dataloader: Any) -> None:
 
 
 def set_data_root(config: Config, root: str) -> None:
-    config.data_root = root
-    for settings in nested_dicts([config.get(name) for name in DATALOADERS]):
-        if 'data_root' in settings:
+    """Point the dataloaders at ``root``. Of a ConcatDataset's several folders, only the config's own is replaced."""
+    own_roots = {config.get('data_root'), config.get('default_data_root')} - {None}
+    for name in DATALOADERS:
+        datasets = [settings for settings in nested_dicts(config.get(name)) if 'data_root' in settings]
+        if len(roots := {settings['data_root'] for settings in datasets} - {None}) > 1:
+            datasets = [settings for settings in datasets if settings['data_root'] in own_roots]
+            if not datasets:
+                raise InputError(
+                    f"--data-root cannot tell which of the ConcatDataset's folders ({format_list(sorted(roots))}) to "
+                    f'replace. Set one with --cfg-options {name}.dataset.datasets.0.data_root=DIR.'
+                )
+        for settings in datasets:
             settings['data_root'] = root
+    config.data_root = root
 
 
 def drop_pretrained(config: Config) -> None:
@@ -239,7 +250,7 @@ def set_max_iters(config: Config, iterations: int) -> None:
             scheduler['end'] = max(round(scheduler['end'] * ratio), scheduler['begin'] + 2)
     hook = config.get('default_hooks', {}).get('checkpoint') or {}
     for settings, key in ((config.train_cfg, 'val_interval'), (hook, 'interval')):
-        if key in settings:
+        if settings.get(key, 0) > 0:  # mmengine's -1 means only at the end
             settings[key] = max(round(settings[key] * ratio), min(iterations, 100))
 
 

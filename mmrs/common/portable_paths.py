@@ -74,9 +74,17 @@ def anchor_path(path: str, folder: Path) -> Expression | str:
     return Expression(f"'''{_CONFIG_FOLDER}/{escaped}'''")
 
 
+def tidy_path(path: str) -> str:
+    """Remove each '..' from an absolute path, following links only where that matters."""
+    if os.path.isabs(path) and '..' in Path(path).parts:
+        tidy = os.path.normpath(path)
+        return tidy if os.path.realpath(tidy) == os.path.realpath(path) else os.path.realpath(path)
+    return path
+
+
 def expand_anchors(settings: dict[str, Any], folder: Path) -> None:
     """Do what mmengine does with :func:`anchor_path`'s results, for a config that was parsed and not run."""
-    replace_paths(settings, lambda path: path.replace(_CONFIG_FOLDER, os.path.abspath(folder)))
+    replace_paths(settings, lambda path: tidy_path(path.replace(_CONFIG_FOLDER, os.path.abspath(folder))))
 
 
 def moved_path(path: str, origin: PathLike, folder: PathLike) -> str:
