@@ -91,6 +91,16 @@ def test_every_parameter_gets_a_gradient(network, overrides):
     assert [name for name, value in model.named_parameters() if value.ndim > 1 and not value.grad.any()] == []
 
 
+@pytest.mark.parametrize(
+    'variant', [*VARIANTS, ('stunet', 'model.backbone.swin.depths=[2,2,6,2]')], ids=' '.join
+)  # the paper size's six SIMs
+def test_activations_fit_in_fp16_on_a_larger_and_brighter_window_than_in_training(variant):
+    model = calibrated(nano(*variant), torch.randn(4, 3, 64, 64))
+    with torch.no_grad():
+        feats = model.eval().extract_feat(torch.randn(1, 3, 192, 192) + 3)
+    assert all(x.half().isfinite().all() for x in feats)
+
+
 @each_network
 def test_trains_on_a_batch_of_one(network):
     assert backward(nano(network), torch.randn(1, 3, 64, 64)).isfinite()

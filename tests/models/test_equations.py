@@ -116,6 +116,14 @@ class TestSTUNet:
             m(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2), m.restore(z.mean(3, keepdim=True) @ z.mean(2, keepdim=True))
         )
 
+    def test_sim_scales_down_only_the_image_whose_output_is_too_large(self):
+        m, x = randomised_eval(SIM(8)), torch.randn(2, 8, 5, 7) * torch.tensor([1, 100]).view(2, 1, 1, 1)
+        z = m.reduce(x)
+        usual, large = m.restore(z.mean(3, keepdim=True) @ z.mean(2, keepdim=True))
+        assert large.square().mean().sqrt() > 40
+        expected = torch.stack((usual, 4 * large / large.square().mean().sqrt()))
+        assert_close(m(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2), expected)
+
     def test_sim_bridges_each_pair_of_blocks(self):
         swin, x = (
             randomised_eval(nano('stunet', 'model.backbone.swin.depths=[4,2,2,2]').backbone.swin),

@@ -8,6 +8,9 @@ from torch import Tensor, nn
 from ...ops import ModulatedDeformConv2dPack, global_soft_pool, soft_pool2d
 from .basic import BN, ConfigType, GroupNorm, conv_block, to_feats, to_tokens
 
+# SIM ends in BatchNorm and GELU, so in training the RMS of its output is below 1 over a batch.
+_MAX_SIM_RMS = 4.0
+
 
 class StandardisedConv2d(nn.Conv2d):
     """A convolution whose filters are standardised to zero mean and unit variance. No bias; "same" padding."""
@@ -51,8 +54,18 @@ class StandardisedBottleneck(nn.Module):
         return (self.norm3(self.conv3(out)) + self.downsample(x)).relu_()
 
 
+def _limit_rms(tokens: Tensor, limit: float) -> Tensor:
+    """Scale down each image whose RMS is above ``limit``, and leave the others exactly as they are."""
+    excess = (tokens.float() / limit).square().mean((1, 2, 3), keepdim=True)
+    return tokens * excess.clamp(min=1).rsqrt().to(tokens.dtype)
+
+
 class SIM(nn.Module):
-    """Spatial interaction module: the per-channel outer product of row and column means. (B, H, W, C) in and out."""
+    """Spatial interaction module: the per-channel outer product of row and column means. (B, H, W, C) in and out.
+
+    Unlike the paper, it limits the RMS of each image's output. The product squares the input, and Swin-T chains six
+    SIMs. Batch statistics undo that in training, but running ones do not, so an unusual image would overflow.
+    """
 
     def __init__(self, channels: int, norm_cfg: ConfigType = BN) -> None:
         super().__init__()
@@ -62,7 +75,7 @@ class SIM(nn.Module):
     def forward(self, tokens: Tensor) -> Tensor:
         x = to_tokens(self.reduce(to_feats(tokens)))
         interaction = x.mean(2, keepdim=True) * x.mean(1, keepdim=True)
-        return to_tokens(self.restore(to_feats(interaction)))
+        return _limit_rms(to_tokens(self.restore(to_feats(interaction))), _MAX_SIM_RMS)
 
 
 class FCM(nn.Module):
