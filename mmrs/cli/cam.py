@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import register_all
-from ..common.errors import InputError
+from ..common.errors import InputError, format_list
 from ..common.files import check_overwrite
 from .arguments import add_bands, add_overwrite, add_trust, positive_int
 
@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     list_option: dict[str, Any] = {'nargs': '+', 'action': 'extend', 'default': []}
     parser.add_argument('checkpoint', help='a .pth from training or from `mmrs export`')
     parser.add_argument('image', type=Path, nargs='?', help="one file with all the model's bands")
-    parser.add_argument('--out', type=Path, help='the .png to write')
+    parser.add_argument('--out', type=Path, action='append', help='the .png or .pdf to write. Repeat it for both')
     parser.add_argument(
         '--class', dest='classes', metavar='NAME', help='class names, or indices from 0 (default: all)', **list_option
     )
@@ -41,11 +41,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _check_paths(args: argparse.Namespace) -> None:
     if not args.image or not args.out:
         raise InputError('Give an image and --out, for example: mmrs cam model.pth scene.tif --out cam.png')
-    if args.out.suffix.lower() != '.png':
-        raise InputError(f'The figure is a PNG, so --out {args.out} must end in .png.')
-    if args.out.resolve() == args.image.resolve():
-        raise InputError(f'{args.out} is the input image. Give another --out.')
-    check_overwrite(args.out, args.overwrite)
+    for out in args.out:
+        if out.suffix.lower() not in ('.png', '.pdf'):
+            raise InputError(f'The figure is a PNG or a PDF, so --out {out} must end in .png or .pdf.')
+        if out.resolve() == args.image.resolve():
+            raise InputError(f'{out} is the input image. Give another --out.')
+        check_overwrite(out, args.overwrite)
 
 
 def _short_names(paths: list[str]) -> list[str]:
@@ -79,4 +80,4 @@ def run(args: argparse.Namespace) -> None:
         return
     crop = ImageCrop(args.image, args.window or max(models[0].card.window), args.at, args.bands, args.input_range)
     save_activation_figure(models, crop, args.classes, args.layer, choose_compute(args.device), args.out)
-    print(f'Wrote {args.out}')
+    print(f'Wrote {format_list(args.out)}')

@@ -21,17 +21,19 @@ from torch import Tensor, nn
 from ..checkpoints.card import ModelCard
 from ..common.device.compute import Compute
 from ..common.errors import InputError, format_list, logger, plural
+from ..common.files import atomic_path
 from ..geo.raster import Imagery, fill_nodata
 from ..inference.preprocess import make_rescaler, select_bands
 from ..models import SCSMHead
 from ..models.layers.basic import channels_last, resize, spatial_size, to_feats
 from ..ops.windows import merge_blocks
-from ..visualization.pictures import escape_mathtext, new_figure, save_figure
+from ..visualization.grids import Panel, draw_heatmap_grid
+from ..visualization.pictures import render_for_print
+from .places import centred_window, require_inside
 
 _STRIDES = (1, 2, 4, 8, 16, 32, 64)
 _SCA_INPUT_LAYER = 'decode_head.bottleneck'  # its output is what SCSM's attention splits into blocks
 _MAX_CLASSES = 8  # a model with more needs --class
-_PANEL_INCHES = 2.8
 
 
 @dataclass
@@ -207,15 +209,8 @@ class ImageCrop:
 
     def _window(self, imagery: Imagery) -> Window:
         row, column = self.centre or (imagery.height // 2, imagery.width // 2)
-        if not (0 <= row < imagery.height and 0 <= column < imagery.width):
-            raise InputError(
-                f'--at {row} {column} is outside {self.image}, which has {plural(imagery.height, "row")} and '
-                f'{plural(imagery.width, "column")}. Give a pixel inside it, counted from 0.'
-            )
-        height, width = min(self.side, imagery.height), min(self.side, imagery.width)
-        top = min(max(row - height // 2, 0), imagery.height - height)
-        left = min(max(column - width // 2, 0), imagery.width - width)
-        return Window(left, top, width, height)
+        require_inside(row, column, imagery.height, imagery.width, self.image)
+        return centred_window(row, column, self.side, imagery.height, imagery.width)
 
     def read_normalised(self, card: ModelCard) -> np.ndarray:
         """Read the window as normalised (H, W, bands), in the file's band order, with zeros at nodata."""
@@ -289,9 +284,9 @@ def save_activation_figure(
     classes: Sequence[str],
     layers: Sequence[str],
     compute: Compute,
-    out: Path,
+    paths: Sequence[Path],
 ) -> None:
-    """Draw the heatmaps, with a row for each class and a column for each model and layer."""
+    """Draw the heatmaps, with a row for each class and a column for each model and layer, to PNG or PDF files."""
     card = models[0].card
     names = [card.classes[parse_class(text, card)] for text in classes] or card.classes
     if not classes and len(names) > _MAX_CLASSES:
@@ -302,16 +297,11 @@ def save_activation_figure(
             columns.append((f'{model.name}\n{layer}' if len(models) > 1 else layer, heatmaps))
 
     picture = _to_rgb(crop.read_normalised(card))
-    aspect = min(max(picture.shape[0] / picture.shape[1], 0.3), 2)
-    figure = new_figure(_PANEL_INCHES * (len(columns) + 1) + 1, math.ceil(_PANEL_INCHES * aspect * len(names) + 0.5))
-    grid = figure.subplots(len(names), len(columns) + 1, squeeze=False, subplot_kw={'xticks': [], 'yticks': []})
-    for row, name in enumerate(names):
-        for axes in grid[row]:
-            axes.imshow(picture)
-        grid[row, 0].set_ylabel(escape_mathtext(name))
-        for axes, (_, heatmaps) in zip(grid[row, 1:], columns, strict=True):
-            overlay = axes.imshow(heatmaps[row], cmap='turbo', vmin=0, vmax=1, alpha=0.55)
-    for axes, title in zip(grid[0], ['image', *(title for title, _ in columns)], strict=True):
-        axes.set_title(escape_mathtext(title), fontsize=9)
-    figure.colorbar(overlay, ax=grid, shrink=min(1, 1.5 / len(names)), label="fraction of the heatmap's peak")
-    save_figure(figure, out)
+    rows = [
+        (name, [Panel('image', picture), *(Panel(title, picture, heatmap=each[row]) for title, each in columns)])
+        for row, name in enumerate(names)
+    ]
+    contents = render_for_print(draw_heatmap_grid(rows, "fraction of the heatmap's peak"))
+    for path in paths:
+        with atomic_path(path) as scratch:
+            scratch.write_bytes(contents[path.suffix.lower()])

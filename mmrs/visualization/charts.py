@@ -3,24 +3,22 @@
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .pictures import escape_mathtext, new_figure, png_bytes, save_figure
+from .pictures import escape_mathtext, new_figure, png_bytes, save_figure, shorten
 
-_MAX_NAME_LENGTH = 36
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _MAX_NAMED_CLASSES = 24
 _BOX_COLOUR = '#a9c9ea'
 Series = Sequence[Sequence[float]]  # (iteration, value) pairs
 
 
 def _format_tick_labels(names: Sequence[str]) -> list[str]:
-    """Shorten and escape names. Long ones lose their middle, since runs often differ only at the end."""
-    half = _MAX_NAME_LENGTH // 2
-    return [
-        escape_mathtext(name if len(name) <= _MAX_NAME_LENGTH else f'{name[:half]}…{name[-half:]}') for name in names
-    ]
+    return [escape_mathtext(shorten(name)) for name in names]
 
 
 def plot_confusion_matrix(scores: dict[str, Any]) -> bytes:
@@ -49,7 +47,12 @@ def select_frequent_classes(pixels: Sequence[int]) -> list[int]:
 
 
 def plot_class_fractions(classes: Sequence[str], pixels: Mapping[str, Sequence[int]]) -> bytes:
-    """Plot each class's percentage of the labelled pixels as a PNG, with a bar for each split in ``pixels``."""
+    """Return :func:`draw_class_fractions` as a PNG for a page."""
+    return png_bytes(draw_class_fractions(classes, pixels))
+
+
+def draw_class_fractions(classes: Sequence[str], pixels: Mapping[str, Sequence[int]]) -> 'Figure':
+    """Draw each class's percentage of the labelled pixels, with a bar for each split in ``pixels``."""
     shown = select_frequent_classes(np.sum(list(pixels.values()), 0))
     figure = new_figure(8, 0.9 + 0.22 * len(shown) * (len(pixels) + 0.4))
     axes, thickness = figure.subplots(), 0.8 / len(pixels)
@@ -65,27 +68,35 @@ def plot_class_fractions(classes: Sequence[str], pixels: Mapping[str, Sequence[i
     axes.margins(x=0.08)
     axes.invert_yaxis()
     figure.legend(loc='outside right upper', frameon=False)
-    return png_bytes(figure)
+    return figure
 
 
 def plot_boxes(names: Sequence[str], panels: Sequence[tuple[str, Sequence[np.ndarray]]]) -> bytes:
-    """Draw box plots of percentages as a PNG, ignoring NaNs.
+    """Return :func:`draw_boxes` as a PNG for a page."""
+    return png_bytes(draw_boxes(names, panels))
+
+
+def draw_boxes(names: Sequence[str], panels: Sequence[tuple[str, Sequence[np.ndarray]]]) -> 'Figure':
+    """Draw box plots of percentages, ignoring NaNs.
 
     Each panel is a title and one array of values for each of ``names``.
     """
     columns = min(len(panels), 3)
     rows = math.ceil(len(panels) / columns)
-    figure = new_figure(11 if columns > 1 else 8, rows * (0.9 + 0.28 * len(names)))
+    labels = _format_tick_labels(names)
+    figure = new_figure(6.6 + 0.08 * max(map(len, labels)), 0.2 + rows * (0.7 + 0.22 * len(names)))
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     for axes, (title, samples) in zip(grid, panels, strict=False):
         for position, sample in enumerate(samples):
             _draw_box(axes, position, sample[~np.isnan(sample)])
-        axes.set(title=escape_mathtext(title), xlim=(-2, 102), ylim=(len(names) - 0.4, -0.6), axisbelow=True)
+        axes.set_title(escape_mathtext(shorten(title, 28)), fontsize='medium')
+        axes.set(xlim=(-2, 102), ylim=(len(names) - 0.4, -0.6), axisbelow=True)
         axes.grid(axis='x', color='0.9')
-    grid[0].set_yticks(range(len(names)), _format_tick_labels(names))
+    grid[0].set_yticks(range(len(names)), labels)
     for unused in grid[len(panels) :]:
-        unused.set_visible(False)
-    return png_bytes(figure)
+        unused.remove()
+    figure.supxlabel('percent', fontsize='medium')
+    return figure
 
 
 def _draw_box(axes: Any, position: int, values: np.ndarray) -> None:

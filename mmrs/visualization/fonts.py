@@ -42,6 +42,14 @@ def _select_families(characters: frozenset[str]) -> tuple[list[str], frozenset[s
     return families, missing
 
 
+@cache
+def character_width(character: str) -> float:
+    """Return a character's width in ems, in the default font. One that it lacks is taken to be square."""
+    font = FT2Font(font_manager.findfont(_DEFAULT_FAMILY))
+    font.set_size(100, 72)
+    return font.load_char(ord(character)).linearHoriAdvance / 65536 / 100 if font.get_char_index(ord(character)) else 1
+
+
 def assign_fonts(figure: Figure) -> None:
     """Give each text the fonts that it needs. Warn of characters that no font has."""
     texts = [text for text in figure.findobj(Text) if not text.get_text().isascii()]

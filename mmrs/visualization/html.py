@@ -54,8 +54,14 @@ def caveat(text: str) -> str:
     return f'<p class="caveat">{escape(text)}</p>'
 
 
-def image(png: bytes, alt_text: str) -> str:
-    return f'<img alt="{escape(alt_text)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+def code(text: str) -> str:
+    return f'<p><code>{escape(text)}</code></p>'
+
+
+def image(png: bytes, alt_text: str, width: int | None = None) -> str:
+    """Return an embedded picture. ``width`` is in the page's pixels, and by default is the picture's own."""
+    size = f' width="{width}"' if width else ''
+    return f'<img alt="{escape(alt_text)}"{size} src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
 
 def table(rows: Sequence[Sequence[str]], bold: Collection[tuple[int, int]] = ()) -> str:

@@ -5,7 +5,7 @@ import io
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Palette = Sequence[Sequence[int]]
+PRINT_SUFFIXES = ('.png', '.pdf')
+_MAX_NAME_LENGTH = 36
+_PRINT_DPI = 300
+# Publishers refuse matplotlib's default Type 3 fonts. The rest overrides what a user's matplotlibrc may say.
+_PRINT_SETTINGS: dict[Any, Any] = {'pdf.fonttype': 42, 'pdf.use14corefonts': False, 'savefig.transparent': False}
 
 
 def distinct_colours(count: int) -> list[tuple[int, int, int]]:
@@ -48,9 +53,9 @@ def read_thumbnail(imagery: Imagery, max_side: int, value_range: np.ndarray | No
 
 
 def resize_labels(labels: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
-    """Resize labels to (height, width) by nearest neighbour."""
+    """Resize labels, or a picture of them, to (height, width) by nearest neighbour."""
     rows, columns = (
-        ((np.arange(new) + 0.5) * old / new).astype(int) for old, new in zip(labels.shape, size, strict=True)
+        ((np.arange(new) + 0.5) * old / new).astype(int) for old, new in zip(labels.shape[:2], size, strict=True)
     )
     return labels[np.ix_(rows, columns)]
 
@@ -62,11 +67,17 @@ def colourise_labels(labels: np.ndarray, palette: Palette) -> np.ndarray:
     return colours[labels]
 
 
-def new_figure(width: float, height: float) -> 'Figure':
+def new_figure(width: float, height: float, layout: str = 'constrained') -> 'Figure':
     """Create a figure that needs no display and leaves pyplot's state alone."""
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(width, height), layout='constrained')
+    return Figure(figsize=(width, height), layout=layout)
+
+
+def shorten(name: str, length: int = _MAX_NAME_LENGTH) -> str:
+    """Shorten a long name to about ``length``. It loses its middle, since runs often differ only at the end."""
+    half = length // 2
+    return name if len(name) <= length else f'{name[:half]}…{name[-half:]}'
 
 
 def escape_mathtext(text: str) -> str:
@@ -74,15 +85,38 @@ def escape_mathtext(text: str) -> str:
     return text.replace('$', r'\$')
 
 
+def _encode(figure: 'Figure', **options: Any) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():  # assign_fonts has already warned of missing glyphs
+        warnings.filterwarnings('ignore', 'Glyph .* missing|Matplotlib currently does not support')
+        figure.savefig(buffer, **options)
+    return buffer.getvalue()
+
+
 def png_bytes(figure: 'Figure') -> bytes:
     from .fonts import assign_fonts
 
     assign_fonts(figure)
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():  # assign_fonts has already warned of missing glyphs
-        warnings.filterwarnings('ignore', 'Glyph .* missing|Matplotlib currently does not support')
-        figure.savefig(buffer, format='png', dpi=100)
-    return buffer.getvalue()
+    return _encode(figure, format='png', dpi=100)
+
+
+def render_for_print(figure: 'Figure') -> dict[str, bytes]:
+    """Return a figure as a 300 dpi PNG and as a PDF, keyed by suffix. The figure is changed, and cannot be reused.
+
+    The PDF has vector text in embedded fonts, and each picture at its own resolution. It has no date, so the same
+    figure gives the same file.
+    """
+    from matplotlib import rc_context
+
+    from .fonts import assign_fonts
+
+    assign_fonts(figure)
+    with rc_context(_PRINT_SETTINGS):
+        png = _encode(figure, format='png', dpi=_PRINT_DPI)
+        figure.set_layout_engine(None)  # keep the layout, which takes longer than the drawing
+        for image in (image for axes in figure.axes for image in axes.images):
+            image.set_interpolation('none')
+        return {'.png': png, '.pdf': _encode(figure, format='pdf', dpi=_PRINT_DPI, metadata={'CreationDate': None})}
 
 
 def save_figure(figure: 'Figure', path: Path) -> None:

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -63,6 +65,7 @@ def test_every_network_has_heatmaps_and_predicts_the_same_with_the_hooks_in(netw
 
 def test_the_command(cli, tiny, tmp_path):
     scene, out = tiny.data / 'img_dir/val/val0.tif', tmp_path / 'cam.png'
+    pdf = tmp_path / 'cam.PDF'
     argv = 'cam', tiny.checkpoint, scene, '--out', out
     assert 'decode_head.sca\n' in cli('cam', tiny.checkpoint, '--list-layers')
     for flags, message in (
@@ -72,10 +75,12 @@ def test_the_command(cli, tiny, tmp_path):
         (['--layer', 'decode_head.loss_decode'], 'does not call'),
         (['--class', 'lake'], "no class 'lake'"),
         (['--at', 500, 0], 'is outside'),
+        (['--out', tmp_path / 'cam.jpg'], 'must end in .png or .pdf'),
         (['--bands', '1'], 'the model takes 3'),
     ):
         assert message in cli.fails(*argv, *flags)
-    cli(*argv, '--class', 1, 2, '--beside', tiny.work / 'iter_10.pth', '--window', 64, '--at', 69, 0)
+    cli(*argv, '--class', 1, 2, '--beside', tiny.work / 'iter_10.pth', '--window', 64, '--at', 69, 0, '--out', pdf)
     with Image.open(out) as picture:
-        assert picture.width > 5 * 250
+        assert picture.width > 5 * 250 and picture.info['dpi'] == pytest.approx((300, 300), abs=0.1)
+    assert len(re.findall(rb'/Width 50\b', pdf.read_bytes())) >= 2 * 5 and b'/FontFile2' in pdf.read_bytes()
     assert 'exists already' in cli.fails(*argv)

@@ -18,7 +18,7 @@ from mmrs.experiments.compare.disagreement import find_catalog, find_disagreemen
 from mmrs.experiments.compare.runs import find_entries
 from mmrs.experiments.compare.tables import Column, Document, Sheet, as_latex, as_markdown, csv_rows
 
-from ..helpers import ROOT, blocky_labels, painted, read_raster, write_raster
+from ..helpers import ROOT, read_raster
 
 ODD_NAME = '+a_b & <i>50%</i> | $x$ \\ {é}'
 
@@ -36,24 +36,6 @@ def trained(tiny, tmp_path_factory):
         options = [option, 'train_cfg.val_begin=9', f'optim_wrapper.optimizer.lr={0.03 if name == "fast" else 0.01}']
         run('train', *target, '--max-iters', 4, '--cfg-options', *options)
         run('test', target[0], folder / name / 'iter_4.pth', *target[1:])
-    return folder
-
-
-@pytest.fixture(scope='module')
-def evaluated(tmp_path_factory):
-    """Predictions of two wide scenes: the labels themselves, and a copy that is wrong in one known square."""
-    folder = tmp_path_factory.mktemp('evaluated')
-    for index, split in enumerate(('train', 'val', 'val')):
-        labels = blocky_labels(260, 700, seed=index, block=32)
-        write_raster(folder / f'images/{split}/s{index}.png', painted(labels))
-        write_raster(folder / f'masks/{split}/s{index}.png', labels)
-        write_raster(folder / f'right_maps/s{index}.png', labels)
-        if index == 2:
-            labels[:256, 400:656] = (labels[:256, 400:656] + 1) % 3
-        write_raster(folder / f'wrong_maps/s{index}.png', labels)
-    run('prepare', 'folder', '--images', folder / 'images', '--labels', folder / 'masks', '--out', folder / 'data')
-    for name in ('right', 'wrong'):
-        run('evaluate', folder / f'{name}_maps', folder / 'data', '--out', folder / name)
     return folder
 
 

@@ -1,7 +1,7 @@
-"""Finding the crops in which the entries' predictions differ most."""
+"""Cropping the entries' predictions: at the places that the user chose, or else where they differ most."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import cv2
@@ -17,15 +17,18 @@ from ...common.limits import IGNORE
 from ...datasets.catalog import Catalog, Selection, load_catalog
 from ...datasets.facts import BENCHMARKS
 from ...datasets.scene import Scene
-from ...evaluation.prediction_files import PREVIEW_SIDE, Previews
+from ...evaluation.prediction_files import Previews
 from ...geo.raster import fill_nodata
 from ...inference.backends.torch_backend import TorchBackend
-from ...visualization.pictures import resize_labels, thumbnail_size
+from ...visualization.pictures import resize_labels, stretch, thumbnail_size
+from ..places import Place, PlaceChoice, centred_window
 from .comparison import Comparison
 from .significance import nanmean
 
 _MAX_CROPS_SHOWN = 4
-_CROP_SIDE = 256  # in a preview's pixels
+_SEARCH_SIDE = 2048  # a larger scene is reduced to this, to search it
+_CROP_SIDE = 256  # the default, in the pixels of the reduced scene
+_MAX_PICTURE_SIDE = 2048  # a larger crop is reduced to this
 _MAX_SCENES_SEARCHED = 48
 _MAX_SCENES_PREDICTED = 8  # fewer are searched if a run has no previews, since its network must predict them
 
@@ -35,34 +38,70 @@ class Disagreement:
     """A crop of a scene, and each entry's prediction of it."""
 
     scene: Scene
-    top: int  # top, left and size are in the preview's pixels
-    left: int
-    size: tuple[int, int]
-    predictions: dict[str, np.ndarray]  # keyed by entry name
+    window: Window
+    predictions: dict[str, np.ndarray] = field(default_factory=dict)  # keyed by entry name, each of ``size``
+    reduced: list[str] = field(default_factory=list)  # the entries whose predictions were saved coarser than ``size``
+
+    @classmethod
+    def around(cls, scene: Scene, row: int, column: int, side: int | None) -> 'Disagreement':
+        return cls(scene, centred_window(row, column, side or _default_side(scene), scene.height, scene.width))
 
     @property
-    def window(self) -> Window:
-        """The crop's window, in the scene's own pixels."""
-        scale = self.scene.height / _preview_size(self.scene)[0]
-        window = Window(*(round(length * scale) for length in (self.left, self.top, self.size[1], self.size[0])))
-        return window.intersection(Window(0, 0, self.scene.width, self.scene.height))
+    def top(self) -> int:
+        return self.window.row_off
+
+    @property
+    def left(self) -> int:
+        return self.window.col_off
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """The height and width of the crop's pictures."""
+        return thumbnail_size(self.window.height, self.window.width, _MAX_PICTURE_SIDE)
+
+    @property
+    def place(self) -> Place:
+        return Place.of_window(self.scene, self.window)
 
     @property
     def disputed_fraction(self) -> float:
         """The fraction of the pixels on which some entries disagree."""
         return float(np.mean(_count_dissent(list(self.predictions.values())) > 0))
 
-    def extract(self, picture: np.ndarray) -> np.ndarray:
-        """Cut the crop out of a picture of the whole scene at the preview's size."""
-        return picture[self.top : self.top + self.size[0], self.left : self.left + self.size[1]].copy()
+    def extract(self, labels: np.ndarray) -> np.ndarray:
+        """Cut the crop out of a label raster of the whole scene, at any resolution, by nearest neighbour."""
+        starts, lengths = (self.top, self.left), (self.window.height, self.window.width)
+        scales = np.divide(labels.shape, (self.scene.height, self.scene.width))
+        rows, columns = (
+            ((start + np.floor((np.arange(count) + 0.5) * length / count) + 0.5) * scale).astype(int)
+            for start, length, count, scale in zip(starts, lengths, self.size, scales, strict=True)
+        )
+        return labels[np.ix_(rows, columns)]
+
+    def add_previews(self, previews: dict[str, Previews]) -> None:
+        """Add each entry's saved prediction, at the best resolution that it has."""
+        for name, each in previews.items():
+            labels = each.read(self.scene.id)
+            self.predictions[name] = self.extract(labels)
+            if len(labels) * self.window.height < self.size[0] * self.scene.height:
+                self.reduced.append(name)
+
+    def read_image(self) -> np.ndarray:
+        with self.scene.imagery() as imagery:
+            return stretch(*imagery.read(self.window, self.size))
 
     def read_labels(self, label_kind: str) -> np.ndarray:
         with self.scene.label_reader(label_kind) as read:
             return resize_labels(read(self.window), self.size)
 
 
-def _preview_size(scene: Scene) -> tuple[int, int]:
-    return thumbnail_size(scene.height, scene.width, PREVIEW_SIDE)
+def _reduction(scene: Scene) -> float:
+    """Return how many of the scene's pixels lie along one pixel of the search."""
+    return max(1, max(scene.height, scene.width) / _SEARCH_SIDE)
+
+
+def _default_side(scene: Scene) -> int:
+    return round(_CROP_SIDE * _reduction(scene))
 
 
 def _count_dissent(predictions: Sequence[np.ndarray]) -> np.ndarray:
@@ -103,19 +142,22 @@ def _select_scenes(comparison: Comparison, catalog: Catalog, count: int) -> list
     return sorted(catalog.scenes, key=lambda scene: -ranges[scene.id])[:count]
 
 
-def _find_most_disputed_crop(scene: Scene, previews: dict[str, Previews], label_kind: str) -> Disagreement:
+def _find_most_disputed_crop(
+    scene: Scene, previews: dict[str, Previews], label_kind: str, side: int | None
+) -> Disagreement:
     """Find the crop with the most disagreement on labelled pixels. With under two previews, take the centre."""
-    height, width = _preview_size(scene)
-    size = min(_CROP_SIDE, height), min(_CROP_SIDE, width)
-    predictions = {name: resize_labels(each.read(scene.id), (height, width)) for name, each in previews.items()}
-    top, left = (height - size[0]) // 2, (width - size[1]) // 2
+    shape, reduction = thumbnail_size(scene.height, scene.width, _SEARCH_SIDE), _reduction(scene)
+    predictions = {name: resize_labels(each.read(scene.id), shape) for name, each in previews.items()}
+    row, column = scene.height // 2, scene.width // 2
     if len(predictions) > 1:
-        is_labelled = resize_labels(scene.read_labels(label_kind), (height, width)) != IGNORE
+        height, width = np.clip(round((side or _default_side(scene)) / reduction), 1, shape).tolist()
+        is_labelled = resize_labels(scene.read_labels(label_kind), shape) != IGNORE
         disputes = (_count_dissent(list(predictions.values())) * is_labelled).astype(np.float32)
-        sums = cv2.boxFilter(disputes, -1, size[::-1], anchor=(0, 0), normalize=False)
-        sums = sums[: height - size[0] + 1, : width - size[1] + 1]
+        sums = cv2.boxFilter(disputes, -1, (width, height), anchor=(0, 0), normalize=False)
+        sums = sums[: shape[0] - height + 1, : shape[1] - width + 1]
         top, left = divmod(int(sums.argmax()), sums.shape[1])
-    crop = Disagreement(scene, top, left, size, {})
+        row, column = int((top + height / 2) * reduction), int((left + width / 2) * reduction)
+    crop = Disagreement.around(scene, row, column, side)
     crop.predictions = {name: crop.extract(prediction) for name, prediction in predictions.items()}
     return crop
 
@@ -144,12 +186,24 @@ def _predict_crops(
         crop.predictions[name] = resize_labels(labels, crop.size)
 
 
-def find_disagreements(comparison: Comparison, catalog: Catalog, compute: Compute) -> list[Disagreement]:
-    """Return the crops in which the entries' first runs differ most.
+def _crop_places(choice: PlaceChoice, scenes: Sequence[Scene]) -> list[Disagreement]:
+    choice.check(scenes)
+    return [
+        Disagreement.around(scene, place.row, place.column, place.side)
+        for place in choice.places
+        if (scene := place.find_scene(scenes))
+    ]
 
-    Predictions come from a run's previews, or else from its checkpoint. At least two entries must have one or the
-    other, or the result is empty.
+
+def find_disagreements(
+    comparison: Comparison, catalog: Catalog, compute: Compute, choice: PlaceChoice | None = None
+) -> list[Disagreement]:
+    """Return the crops of the entries' first runs at the chosen places, or else those in which they differ most.
+
+    Predictions come from a run's previews, or else from its checkpoint. Without chosen places, at least two entries
+    must have one or the other, or the result is empty.
     """
+    choice = choice or PlaceChoice()
     previews, checkpoints = {}, {}
     for entry in comparison.entries:
         run = entry.runs[0]
@@ -158,14 +212,21 @@ def find_disagreements(comparison: Comparison, catalog: Catalog, compute: Comput
             previews[entry.name] = found
         elif run.checkpoint:
             checkpoints[entry.name] = run.checkpoint
-    if len(previews) + len(checkpoints) < 2:
+    if choice.places:
+        crops = _crop_places(choice, catalog.scenes)
+    elif len(previews) + len(checkpoints) < 2:
         return []
-    scenes = _select_scenes(comparison, catalog, _MAX_SCENES_PREDICTED if checkpoints else _MAX_SCENES_SEARCHED)
-    crops = [_find_most_disputed_crop(scene, previews, comparison.protocol.labels) for scene in scenes]
+    else:
+        scenes = _select_scenes(comparison, catalog, _MAX_SCENES_PREDICTED if checkpoints else _MAX_SCENES_SEARCHED)
+        crops = [_find_most_disputed_crop(scene, previews, comparison.protocol.labels, choice.side) for scene in scenes]
     for name, checkpoint in checkpoints.items():
         try:
             _predict_crops(name, checkpoint, crops, catalog, compute)
         except InputError as error:
-            logger.warning(f'The page shows no predictions of {name}: {first_line(error)}.')
-    crops = [crop for crop in crops if len(crop.predictions) > 1]
-    return sorted(crops, key=lambda crop: -crop.disputed_fraction)[:_MAX_CROPS_SHOWN]
+            logger.warning(f'The figures show no predictions of {name}: {first_line(error)}.')
+    if not choice.places:
+        crops = [crop for crop in crops if len(crop.predictions) > 1]
+        crops = sorted(crops, key=lambda crop: -crop.disputed_fraction)[:_MAX_CROPS_SHOWN]
+    for crop in crops:
+        crop.add_previews(previews)
+    return crops

@@ -1,32 +1,15 @@
-"""Reporting a comparison: its tables' columns, its page's charts and pictures, and the output files."""
+"""A comparison's tables: the columns of its scores, differences and costs."""
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import numpy as np
-
-from ...common.device.compute import Compute
-from ...common.errors import format_list
-from ...common.files import write_csv, write_json, write_text
-from ...common.limits import IGNORE
-from ...datasets.catalog import Catalog
-from ...evaluation.confusion import class_iou
-from ...evaluation.prediction_files import PREVIEW_SIDE
-from ...evaluation.report import render_class_distribution
 from ...evaluation.results import HEADLINE_METRICS
-from ...visualization import html, latex
-from ...visualization.charts import plot_boxes, select_frequent_classes
-from ...visualization.pictures import colourise_labels, read_thumbnail
 from .comparison import Comparison
 from .costs import Costs
-from .disagreement import Disagreement, find_catalog, find_disagreements
 from .runs import Entry
-from .significance import nanmean
-from .tables import Cell, Column, Document, MainTable, Sheet, as_html, as_latex, as_markdown, csv_rows
+from .tables import Cell, Column, Document, MainTable, Sheet
 
 Item = TypeVar('Item')
-SUFFIXES = ('.html', '.json', '.csv', '.md', '.tex')
 
 
 def make_cells(items: Sequence[Item | None], to_cell: Callable[[Item], Cell]) -> list[Cell]:
@@ -103,92 +86,3 @@ def build_document(comparison: Comparison) -> Document:
         notes.append(cost_note(comparison.hardware, costs))
     title = f'Comparison on {comparison.dataset_name} ({comparison.metrics["split"]} split)'
     return Document(title, names, sheets, comparison.caveats(), notes, build_main_table(names, by_class, means, 'IoU'))
-
-
-def _render_box_plots(comparison: Comparison) -> list[str]:
-    if not comparison.has_scene_scores:
-        return []
-    entries = comparison.entries
-    panels = [('mIoU', [nanmean(comparison.scene_miou(entry), 0) for entry in entries])]
-    if comparison.has_scene_counts:
-        by_entry = [nanmean(class_iou(comparison.scene_counts(entry)), 0) for entry in entries]
-        pixels = comparison.scene_counts(comparison.reference)[0, :, 1].sum(0)
-        for index in select_frequent_classes(pixels):
-            if pixels[index]:
-                panels.append((f'IoU of {comparison.classes[index]}', [iou[:, index] for iou in by_entry]))
-    return [
-        html.heading('Scores by scene'),
-        html.remark(
-            "Each scene's score, as the mean over seeds. A box holds the middle half of the scenes, with the median; "
-            'dots are outliers. A class counts in the scenes where it is labelled or predicted.'
-        ),
-        html.image(plot_boxes([entry.name for entry in entries], panels), 'box plots of the scores by scene'),
-    ]
-
-
-def _render_crop(crop: Disagreement, comparison: Comparison, catalog: Catalog) -> list[str]:
-    palette, window = catalog.manifest.palette, crop.window
-    with crop.scene.imagery() as imagery:
-        image = crop.extract(read_thumbnail(imagery, PREVIEW_SIDE))
-    labels = crop.read_labels(comparison.protocol.labels)
-    is_scored = ~np.isin(labels, [IGNORE, *comparison.protocol.ignored])
-    pictures = [('image', image), ('labels', colourise_labels(labels, palette))]
-    for entry in comparison.entries:
-        if (prediction := crop.predictions.get(entry.name)) is not None:
-            accuracy = f': {np.mean((prediction == labels)[is_scored]):.0%} correct' if is_scored.any() else ''
-            pictures.append((entry.name + accuracy, colourise_labels(prediction, palette)))
-    detail = (
-        f'top left at row {window.row_off}, column {window.col_off}; '
-        f'the predictions differ on {crop.disputed_fraction:.0%} of the pixels'
-    )
-    return [html.subheading(crop.scene.id, detail), html.panels(pictures)]
-
-
-def _render_disagreements(comparison: Comparison, catalog: Catalog | None, compute: Compute) -> list[str]:
-    if len(comparison.entries) < 2:
-        return []
-    parts = [html.heading('Where the predictions differ most')]
-    if catalog is None:
-        return [*parts, html.remark('The scenes were not found. Give the prepared dataset with --data-root.')]
-    crops = find_disagreements(comparison, catalog, compute)
-    shown = crops[0].predictions if crops else {}
-    if missing := [entry.name for entry in comparison.entries if entry.name not in shown]:
-        parts.append(
-            html.remark(
-                f'There are no predictions to show for {format_list(missing)}. '
-                'Scoring a run again saves its predictions.'
-            )
-        )
-    if crops:
-        parts.append(html.legend(catalog.manifest.classes, catalog.manifest.palette))
-        parts.append(html.remark("The predictions are from each row's first seed. Pixels without a label are black."))
-    for crop in crops:
-        parts += _render_crop(crop, comparison, catalog)
-    return parts
-
-
-def render_pictures(comparison: Comparison, compute: Compute) -> list[str]:
-    """Render the box plots, the predictions side by side and the class distribution, as HTML."""
-    catalog = find_catalog(comparison)
-    scores = comparison.protocol_scores(comparison.reference.runs[0])
-    return [
-        *_render_box_plots(comparison),
-        *_render_disagreements(comparison, catalog, compute),
-        *render_class_distribution(scores, comparison.metrics['split'], catalog),
-    ]
-
-
-def output_files(stem: Path) -> list[Path]:
-    return [stem.with_name(stem.name + suffix) for suffix in SUFFIXES]
-
-
-def write_outputs(stem: Path, document: Document, data: dict[str, Any], pictures: list[str]) -> None:
-    """Write the page and the tables to ``stem``, with each of ``SUFFIXES``."""
-    page_file, json_file, csv_file, markdown_file, latex_file = output_files(stem)
-    write_text(page_file, as_html(document, pictures))
-    write_json(json_file, data)
-    write_text(markdown_file, as_markdown(document))
-    source = as_latex(document)
-    write_text(latex_file, source)
-    latex.warn_of_missing_characters(source, latex_file)
-    write_csv(csv_file, csv_rows(document))

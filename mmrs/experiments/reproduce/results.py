@@ -12,11 +12,18 @@ from torch import Tensor, nn
 
 from ...checkpoints.builder import build_model
 from ...checkpoints.card import ModelCard
-from ...common.config import drop_pretrained
+from ...common.config import config_folder, drop_pretrained
 from ...common.device.compute import Compute
+from ...common.errors import InputError
+from ...datasets.catalog import Selection, load_catalog
+from ...datasets.facts import BENCHMARKS
+from ...datasets.manifest import MANIFEST
+from ...datasets.scene import Scene
 from ...evaluation.results import HEADLINE_METRICS, SUMMARY_METRICS
 from ..compare.comparison import Comparison, compare, mean_std_json
 from ..compare.costs import Costs, measure_costs, try_measure
+from ..compare.figures import Figures, draw_figures
+from ..compare.outputs import write_outputs
 from ..compare.report import (
     build_main_table,
     class_column,
@@ -25,16 +32,16 @@ from ..compare.report import (
     difference_columns,
     make_cells,
     mean_column,
-    render_pictures,
     share_window,
-    write_outputs,
 )
 from ..compare.runs import Entry, Run, read_metrics
 from ..compare.tables import Column, Document, MainTable, Sheet
+from ..places import PlaceChoice
 from .jobs import Experiment, find_scored_jobs
 from .paper_tables import Row, Table
 from .selection import PlannedTable, ReproduceRequest
 
+_BIBLIOGRAPHY = 'papers.bib'  # in the configs' folder
 # For each cost column in tables.yaml: its title, and a function that gives our value in that title's unit.
 # The papers' MACs and FLOPs leave out attention's matrix products.
 COST_COLUMNS: dict[str, tuple[str, Callable[[Costs], float | None]]] = {
@@ -113,11 +120,34 @@ def _seeds_cell(row: Row, entry: Entry | None) -> int | str:
     return 'quoted only' if row.quoted_only else 'not run'
 
 
+def _load_test_scenes(planned: PlannedTable) -> list[Scene]:
+    """Return the scenes that a table's rows are scored on, whether or not they have run."""
+    if planned.table.kind == 'cost':
+        return []
+    experiment = next(iter(planned.experiments.values()))
+    dataset = experiment.config.test_dataloader.dataset
+    selection = Selection(dataset.split, dataset.get('scenes'), dataset.get('domain'))
+    facts = None if (experiment.data_root / MANIFEST).is_file() else BENCHMARKS.get(planned.table.dataset)
+    return load_catalog(experiment.data_root, selection, facts, dataset.get('metainfo', {}).get('classes')).scenes
+
+
+def check_places(tables: Sequence[PlannedTable], choice: PlaceChoice) -> None:
+    """Raise unless each chosen place is in some table's scenes, so that a mistake does not surface after training."""
+    if not choice.places:
+        return
+    if not (scenes := [scene for planned in tables for scene in _load_test_scenes(planned)]):
+        raise InputError('A table of costs shows no predictions. Leave out --at, or choose a --table of scores.')
+    choice.check(scenes)
+
+
 class TableWriter:
     """Writes a paper's tables from the runs that have finished, measuring each network's costs only once."""
 
-    def __init__(self, request: ReproduceRequest, compute: Compute, with_costs: bool = True) -> None:
+    def __init__(
+        self, request: ReproduceRequest, compute: Compute, with_costs: bool = True, places: PlaceChoice | None = None
+    ) -> None:
         self.request, self.compute, self.with_costs = request, compute, with_costs
+        self.places = places or PlaceChoice()
         self._costs: dict[Path, Costs | None] = {}
 
     def _measure_row(self, planned: PlannedTable, row: Row) -> Costs | None:
@@ -220,6 +250,11 @@ class TableWriter:
                 columns[after:after] = _quoted_columns(table, key, title)
         return Sheet('Costs', columns)
 
+    def _places_in(self, planned: PlannedTable) -> PlaceChoice:
+        """Return the chosen places that are in this table's dataset. With none, they are chosen automatically."""
+        scenes = _load_test_scenes(planned) if self.places.places else []
+        return replace(self.places, places=tuple(place for place in self.places.places if place.find_scene(scenes)))
+
     def stem(self, table: Table) -> Path:
         """Return the path of a table's files, without a suffix."""
         data = 'nano' if self.request.nano else table.dataset
@@ -237,12 +272,12 @@ class TableWriter:
 
         title = f'{paper.title}, table {table.number}' + (f': {table.title}' if table.title else '')
         document = Document(title, [row.name for row in table.rows], [], self._caveats(table, comparison))
-        pictures: list[str] = []
+        figures = Figures()
         if comparison:
             document.title += f', on {comparison.dataset_name}'
             self._add_scores(document, table, comparison, entries)
             document.notes += comparison.method_notes()
-            pictures = render_pictures(comparison, self.compute)
+            figures = draw_figures(comparison, self.compute, self._places_in(planned))
         costs = self._add_costs(document, planned, entries)
         if comparison:
             comparison.costs = costs
@@ -251,7 +286,8 @@ class TableWriter:
             document.notes.append(note)
         if comparison and self._under_oa_protocol(table, comparison) is not comparison:
             document.notes.append(f"The paper's OA probably leaves clutter out, so ours is under {table.oa_protocol}.")
-        write_outputs(self.stem(table), document, self._as_json(table, document, comparison, costs), pictures)
+        data, bibliography = self._as_json(table, document, comparison, costs), config_folder() / _BIBLIOGRAPHY
+        write_outputs(self.stem(table), document, data, figures, bibliography=bibliography.read_bytes())
         return document
 
     def _add_costs(
