@@ -26,7 +26,7 @@ def export_model(
         checkpoint: A ``.pth`` from training or from ``mmrs fit``.
         out: The file to write. Its suffix, ``.onnx`` or ``.pth``, chooses the format.
         window: The side of the sliding window in pixels, in place of the model's. An ONNX file is fixed to it.
-        config: A config file to build the model from, for a model with modules of your own.
+        config: A config file to build the network from, as for :func:`mmrs.load_model`.
         overwrite: Replace ``out`` if it exists.
         trust_checkpoint: Unpickle a file that the allow-list refuses. The file can then run code.
 

@@ -1,9 +1,11 @@
 """Building the segmentor that a checkpoint holds, without running any code from its untrusted config."""
 
 import importlib
+import math
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -15,7 +17,7 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from ..common.config import drop_pretrained, load_config, wrap_config_errors
-from ..common.errors import InputError, first_line
+from ..common.errors import InputError, first_line, logger
 from ..common.files import PathLike
 from .card import ModelCard
 from .format import Checkpoint, to_plain_data
@@ -27,6 +29,7 @@ _SAFE_STRING = re.compile(r'[\w +-]*(\.\d+\w*)?')  # no slashes or brackets, and
 # Types that pass their arguments to other libraries' loaders. Our TimmEncoder is exempt: it takes only built-in names.
 _FOREIGN_BUILDERS = re.compile('timm(?!(?-i:Encoder)$)|huggingface|vpd|clip', re.IGNORECASE)
 _REMEDY = 'If you have the config and trust it, give it with --config.'
+_trusted_networks: list[dict[str, Any]] = []  # those of the configs that the user has given in this process
 
 
 def _is_safe_type(name: object) -> bool:
@@ -53,8 +56,8 @@ def _sanitise_config(value: Any, source: PathLike) -> Any:
     if isinstance(value, Mapping):
         if 'type' in value and not _is_safe_type(value['type']):
             raise InputError(
-                f'{source} was refused: its config builds {value["type"]!r}, '
-                f'which is not a registered model type that is safe to build. {_REMEDY}'
+                f'{source} was refused: its config builds {value["type"]!r}, which is not a registered model type '
+                f'that is safe to build, and a checkpoint may not import modules. {_REMEDY}'
             )
         if value.get('_scope_', 'mmseg') not in _SCOPES:
             raise InputError(f'{source} was refused: its config would import {value["_scope_"]!r}. {_REMEDY}')
@@ -79,6 +82,30 @@ def model_config(config: Config) -> dict[str, Any]:
     return model_cfg
 
 
+def describe_network(model_cfg: Any) -> Any:
+    """Return the part of a model's config that decides what its weights compute, in a form that can be compared."""
+    if isinstance(model_cfg, Mapping):
+        ignored = (*_UNUSED_KEYS, 'test_cfg')
+        return {key: describe_network(model_cfg[key]) for key in sorted(model_cfg, key=str) if key not in ignored}
+    return [describe_network(item) for item in model_cfg] if isinstance(model_cfg, list | tuple) else model_cfg
+
+
+def _drop_unused_keys(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _drop_unused_keys(item) for key, item in value.items() if key not in _UNUSED_KEYS}
+    return type(value)(map(_drop_unused_keys, value)) if isinstance(value, list | tuple) else value
+
+
+def trust_config(config: PathLike | Config) -> Any:
+    """Load a user's config with its modules, so that checkpoints of the same network can be built. Return that network.
+
+    Like the registries that the modules fill, this lasts as long as the process.
+    """
+    model_cfg = model_config(config if isinstance(config, Config) else load_config(config))
+    _trusted_networks.append(_drop_unused_keys(model_cfg))
+    return describe_network(model_cfg)
+
+
 def build_model(config: Mapping[str, Any]) -> nn.Module:
     with DefaultScope.overwrite_default_scope('mmseg'):
         return MODELS.build(ConfigDict(config))
@@ -101,31 +128,82 @@ def build_without_weights(model_cfg: Mapping[str, Any]) -> nn.Module:
 
 def build_embedded_model(config: Mapping[str, Any], source: PathLike) -> nn.Module:
     """Build the parts that prediction needs from a checkpoint's own config, if it is safe to build."""
+    network = describe_network(config)
+    trusted = next((known for known in _trusted_networks if describe_network(known) == network), None)
     try:
         with warnings.catch_warnings():
             # mmseg's and mmcv's warnings about a config are of no use once the model is trained.
             warnings.filterwarnings('ignore', category=UserWarning, module='mmseg|mmcv')
-            return build_model(_sanitise_config(config, source))
+            return build_model(trusted or _sanitise_config(config, source))
     except InputError:
         raise
     except Exception as error:
         raise InputError(f'The model in {source} cannot be built ({first_line(error)}). {_REMEDY}') from error
 
 
+def recorded_model_config(checkpoint: Checkpoint) -> dict[str, Any] | None:
+    """Return the model config that a checkpoint holds, without pretrained weights, or None if it has none."""
+    has_own_model = 'model' in checkpoint.meta  # mmseg's checkpoints have only the config's text
+    config = Config({'model': checkpoint.meta['model']} if has_own_model else checkpoint.config)
+    if not isinstance(config.get('model'), dict):
+        return None
+    drop_pretrained(config)
+    return model_config(config)
+
+
+def _are_close(left: Sequence[Any], right: Sequence[Any]) -> bool:
+    pairs = zip(left, right, strict=False)
+    return len(left) == len(right) and all(a == b or (isinstance(b, float) and math.isclose(a, b)) for a, b in pairs)
+
+
+def _list_card_settings(config: Config, card: ModelCard) -> dict[str, list[Any]]:
+    """Return the config's values for those fields of a model card that it sets, in the card's terms."""
+    model_cfg, found = model_config(config), {}
+    for key in ('mean', 'std'):
+        values = list((model_cfg['data_preprocessor'] or {}).get(key) or ())
+        found[key] = values * len(card.bands) if len(values) == 1 else values[:: -1 if card.reverse_bands else 1]
+    if (test_cfg := model_cfg.get('test_cfg') or {}).get('crop_size'):
+        sliding = ModelCard.from_config({'test_cfg': test_cfg}, {'classes': card.classes})
+        found.update(window=sliding.window, overlap=sliding.overlap)
+    dataset = (config.get('test_dataloader') or {}).get('dataset') or {}
+    if all(isinstance(band, str) for band in dataset.get('bands') or ()):  # numbers would need the dataset
+        found['bands'] = list(dataset.get('bands') or ())
+    metainfo = to_plain_data(dataset.get('metainfo') or {})
+    found.update(classes=list(metainfo.get('classes') or ()), palette=list(map(list, metainfo.get('palette') or ())))
+    return {key: values for key, values in found.items() if values}
+
+
+def _keep_trained_settings(config: Config, model_cfg: dict[str, Any], checkpoint: Checkpoint, card: ModelCard) -> None:
+    """Give ``model_cfg`` the checkpoint's normalisation and window, and warn of what the card overrules."""
+    differences = {
+        key: f'{key} {values} (the checkpoint has {getattr(card, key)})'
+        for key, values in _list_card_settings(config, card).items()
+        if not _are_close(values, getattr(card, key))
+    }
+    if trained := checkpoint.meta.get('model'):
+        for key in ('bgr_to_rgb', 'rgb_to_bgr'):
+            given, saved = (bool((each.get('data_preprocessor') or {}).get(key)) for each in (model_cfg, trained))
+            if given != saved:
+                differences[key] = f'{key}={given} (the checkpoint has {saved})'
+        model_cfg.update({key: trained[key] for key in ('data_preprocessor', 'test_cfg') if key in trained})
+    if differences:
+        logger.warning(
+            f'{config.filename} gives only the network. The rest is as {checkpoint.path} was trained, so these are not '
+            f'used: {"; ".join(differences.values())}.'
+            + (' For another window, pass --window.' if 'window' in differences else '')
+        )
+
+
 def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[nn.Module, ModelCard, dict[str, Any]]:
     """Return a checkpoint's model with its weights loaded, its model card and its model config.
 
-    A ``config`` file is trusted, and overrides the checkpoint's own config.
+    A ``config`` file is trusted, and gives the network. It gives the rest only if the checkpoint has no model card.
     """
-    if config:
-        full_config = load_config(config)
-    else:
-        has_own_model = 'model' in checkpoint.meta  # mmseg's checkpoints have only the config's text
-        full_config = Config({'model': checkpoint.meta['model']} if has_own_model else checkpoint.config)
-        if not isinstance(full_config.get('model'), dict):
-            raise InputError(f'{checkpoint.path} holds weights but no model config. Give the config with --config.')
-    drop_pretrained(full_config)
-    model_cfg = model_config(full_config)
+    if full_config := config and load_config(config):
+        drop_pretrained(full_config)
+    model_cfg = model_config(full_config) if full_config else recorded_model_config(checkpoint)
+    if model_cfg is None:
+        raise InputError(f'{checkpoint.path} holds weights but no model config. Give the config with --config.')
     with wrap_config_errors(config or checkpoint.path):
         segmentor = build_model(model_cfg) if config else build_embedded_model(model_cfg, checkpoint.path)
         if 'card' in checkpoint.meta:
@@ -133,4 +211,34 @@ def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[
         else:
             card = ModelCard.from_config(model_cfg, checkpoint.meta.get('dataset_meta') or {})
     checkpoint.load_into(segmentor)
+    if full_config and 'card' in checkpoint.meta:
+        with wrap_config_errors(checkpoint.path):
+            _keep_trained_settings(full_config, model_cfg, checkpoint, card)
     return revert_sync_batchnorm(segmentor).eval(), card, model_cfg
+
+
+def find_config_changes(checkpoint: Checkpoint, card: ModelCard, model_cfg: dict[str, Any]) -> tuple[Any, ...] | None:
+    """Return the network and card that a config gave, if the checkpoint alone describes others, or else None."""
+    with suppress(InputError, KeyError):
+        if recorded := recorded_model_config(checkpoint):
+            meta, network = checkpoint.meta, describe_network(model_cfg)
+            own_card = card if 'card' in meta else ModelCard.from_config(recorded, meta.get('dataset_meta') or {})
+            return (network, card) if (network, card) != (describe_network(recorded), own_card) else None
+    return None
+
+
+def restore_segmentors(
+    checkpoints: Sequence[Checkpoint], configs: Sequence[PathLike]
+) -> list[tuple[nn.Module, ModelCard, dict[str, Any]]]:
+    """Restore several checkpoints, as :func:`restore_segmentor` does, with configs for any of them.
+
+    A config goes to the checkpoints that record its network. If none does, it goes to the first that has no config.
+    """
+    networks = [trust_config(config) for config in configs]
+    recorded = [describe_network(checkpoint.meta.get('model')) for checkpoint in checkpoints]
+    matched = [configs[networks.index(network)] if network in networks else None for network in recorded]
+    unmatched = [config for config, network in zip(configs, networks, strict=True) if network not in recorded]
+    matched = [config or (unmatched.pop(0) if unmatched else None) for config in matched]
+    if unmatched:
+        raise InputError(f'--config {unmatched[0]} describes none of the models, and each has a config. Leave it out.')
+    return [restore_segmentor(checkpoint, config) for checkpoint, config in zip(checkpoints, matched, strict=True)]

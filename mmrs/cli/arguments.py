@@ -101,7 +101,7 @@ def add_trust(parser: argparse.ArgumentParser) -> None:
 
 def add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('checkpoint', help='a .pth from training or `mmrs export`; `mmrs predict` also takes an .onnx')
-    parser.add_argument('--config', help='build the model from this config, instead of the one in the checkpoint')
+    parser.add_argument('--config', help='build the network from this config, for a model with modules of your own')
     add_trust(parser)
 
 

@@ -1,6 +1,7 @@
 """Counting a model's parameters and multiply-accumulates (MACs)."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,4 +35,9 @@ def count_macs(forward: Callable[[], Any]) -> MacCount:
 def count_model_macs(model: nn.Module, num_bands: int, size: Sequence[int]) -> MacCount:
     """Count a model's MACs for one image. The model is moved to the meta device, which drops its weights."""
     model.eval().requires_grad_(False).to('meta')
-    return count_macs(lambda: model(torch.empty(1, num_bands, *size, device='meta')))
+    with suppress(RuntimeError, TypeError):
+        return count_macs(lambda: model(torch.empty(1, num_bands, *size, device='meta')))
+    # A user's module may read values, as .item() does, and the meta device has none.
+    for tensor in (*model.to_empty(device='cpu').parameters(), *model.buffers()):
+        tensor.zero_()
+    return count_macs(lambda: model(torch.zeros(1, num_bands, *size)))

@@ -37,16 +37,19 @@ class LazySegmentor:
 
     def __init__(self, checkpoint: Checkpoint, config: PathLike | None, compute: Compute, cache: ModelCache) -> None:
         self._checkpoint, self._config, self.compute, self._cache = checkpoint, config, compute, cache
+        self.key_suffix = ''  # tells maps apart if the config changes what the checkpoint computes
         cached = cache.read(_CARD_CACHE_NAME)
         self.card = ModelCard.from_dict(json.loads(cached)) if cached else self._built[1]
 
     @functools.cached_property
     def _built(self) -> tuple[nn.Module, ModelCard]:
         register_all()
-        from ..checkpoints.builder import restore_segmentor
+        from ..checkpoints.builder import find_config_changes, restore_segmentor
 
         with torch.inference_mode(False):
-            segmentor, card, _ = restore_segmentor(self._checkpoint, self._config)
+            segmentor, card, model_cfg = restore_segmentor(self._checkpoint, self._config)
+            if self._config and (changes := find_config_changes(self._checkpoint, card, model_cfg)):
+                self.key_suffix = f':{cache_key(changes)}'
             del self._checkpoint  # it holds a second copy of the weights
             return segmentor.to(self.compute.device), card
 
@@ -211,7 +214,7 @@ def _from_checkpoint(
     card, graphs = segmentor.card, OnnxGraphs(str(checkpoint.path), segmentor.to_onnx, cache, has_fixed_window=False)
     backends = BackendPool(graphs, default, functools.partial(LazyTorchBackend, segmentor, compile=compile), device)
     backend = backends.get(default, (card.window[0], card.window[1]))
-    return SceneModel(backend, card, f'{digest}:{requested.precision}', backends, requested)
+    return SceneModel(backend, card, f'{digest}:{requested.precision}{segmentor.key_suffix}', backends, requested)
 
 
 def load_model(
@@ -231,7 +234,8 @@ def load_model(
         device: Such as 'cpu' or 'cuda:1'. The default is a GPU where there is one.
         precision: 'fp32' or 'bf16'; on GPUs also 'tf32' or 'fp16'; on CPUs also 'int8'. 'auto' takes the lowest
             precision that matches fp32 on 99.5% of sampled pixels, and chooses again for each prediction.
-        config: A config file to build the model from, for a model with modules of your own.
+        config: A config file to build the network from, for a model with modules of your own. The classes, bands,
+            normalisation and window stay the checkpoint's, with a warning if the config's differ.
         compile: Run the network through ``torch.compile``.
         trust_checkpoint: Unpickle a file that the allow-list refuses. The file can then run code.
         engine: The inference backend: 'torch', 'onnxruntime' or 'openvino'. For large imagery on a CPU, 'auto'

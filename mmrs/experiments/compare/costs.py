@@ -1,24 +1,34 @@
 """A network's costs on one window: counted parameters and FLOPs, and measured time and memory."""
 
 import copy
+import json
 import weakref
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
+from mmengine.config import Config
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ...checkpoints.builder import build_embedded_model, restore_segmentor
+from ...checkpoints.builder import build_embedded_model, describe_network, model_config, restore_segmentor, trust_config
 from ...checkpoints.card import ModelCard
 from ...checkpoints.format import Checkpoint
+from ...common.custom_imports import has_own_modules
 from ...common.device.compute import Compute, adaptive_num_threads, measure_median_seconds
+from ...common.dist import get_dist_info
 from ...common.errors import InputError, first_line, is_out_of_memory, logger
+from ...common.files import write_json
 from ...inference.backends.torch_backend import TorchBackend
+from ...sources.cache_key import cache_key
 from ..complexity import count_model_macs, count_parameters
 from .runs import Run
+
+_COUNTS_FILE = 'counts.json'
 
 
 @dataclass(frozen=True)
@@ -29,8 +39,9 @@ class Costs:
     parameters: int
     layer_macs: int  # in convolutions and linear layers
     attention_macs: int  # in matrix products between activations, which papers leave out
-    seconds: float  # the median latency of one forward pass
-    memory: int  # peak bytes, including the weights
+    # The last two are None if the network was not built here, and its counts are those that its test recorded.
+    seconds: float | None  # the median latency of one forward pass
+    memory: int | None  # peak bytes, including the weights
 
     @property
     def flops(self) -> int:
@@ -102,10 +113,41 @@ def try_measure(name: object, measurement: Callable[[], Costs]) -> Costs | None:
     """Return the costs, or warn and return None if the network cannot run here, so that the report goes on."""
     try:
         return measurement()
-    except (InputError, RuntimeError) as error:
+    except Exception as error:  # a user's module may raise anything
         cause = 'out of memory' if is_out_of_memory(error) else first_line(error)
-        logger.warning(f'The costs of {name} are left blank: {cause}.')
+        logger.warning(f'The costs of {name} are left blank: {error if isinstance(error, InputError) else f"{cause}."}')
         return None
+
+
+def record_costs(config: Config) -> None:
+    """Note a tested network's parameters and FLOPs in its work folder, if it has modules of the user's own.
+
+    ``mmrs compare`` imports nothing on a run's word, so it could not count them itself.
+    """
+
+    def count() -> Costs:
+        segmentor, card = build_embedded_model(model_cfg, config.filename), ModelCard.from_config(model_cfg, {})
+        parameters, macs = count_parameters(segmentor), count_model_macs(segmentor, len(card.bands), card.window)
+        return Costs(card.window, parameters, macs.layers, macs.products, None, None)
+
+    if has_own_modules(config) and get_dist_info().rank == 0:
+        model_cfg, key = model_config(config), cache_key((trust_config(config),))
+        if costs := try_measure(config.filename, count):
+            write_json(Path(config.work_dir, _COUNTS_FILE), {'network': key, 'costs': asdict(costs)})
+
+
+def _read_recorded_costs(run: Run) -> Costs | None:
+    """Return what :func:`record_costs` noted, if it is of the network that the run tested."""
+    model_cfg = run.config.get('model') or {}
+    key = cache_key((describe_network(model_cfg.get('module', model_cfg)),))
+    for folder in (run.folder, run.folder.parent):  # a timestamped folder is inside its work folder
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            content = json.loads((folder / _COUNTS_FILE).read_bytes())
+            counts = [int(content['costs'][name]) for name in ('parameters', 'layer_macs', 'attention_macs')]
+            height, width = map(int, content['costs']['window'])
+            if content['network'] == key:
+                return Costs([height, width], counts[0], counts[1], counts[2], None, None)
+    return None
 
 
 def _load_network(run: Run) -> tuple[nn.Module, ModelCard]:
@@ -120,4 +162,15 @@ def measure_run(run: Run, compute: Compute) -> Costs | None:
     """Return a run's costs, or None if its network is unknown (another tool's predictions) or cannot run here."""
     if not run.checkpoint and 'model' not in run.config:
         return None
-    return try_measure(run.folder, lambda: measure_costs(*_load_network(run), compute))
+
+    def measure() -> Costs:
+        try:
+            segmentor, card = _load_network(run)
+        except InputError as error:
+            if (recorded := _read_recorded_costs(run)) is None:
+                raise
+            logger.warning(f'The time and memory of {run.folder} are left blank: {error}')
+            return recorded
+        return measure_costs(segmentor, card, compute)
+
+    return try_measure(run.folder, measure)

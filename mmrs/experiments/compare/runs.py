@@ -10,6 +10,8 @@ from typing import Any
 
 from ...checkpoints.format import Checkpoint, list_checkpoints
 from ...common.errors import InputError, first_line, logger
+from ...common.files import PathLike
+from ...common.portable_paths import moved_path
 from ...common.safe_load import parse_config_text
 from ...evaluation.prediction_files import Previews
 from ...evaluation.report import METRICS_FILE
@@ -18,7 +20,7 @@ from ...evaluation.results import SUMMARY_METRICS
 _SEED_SUFFIX = re.compile(r'[-_.]?seed[-_=]?(\d+)$', re.IGNORECASE)
 # Runs are seeds of one experiment if their configs agree in _RECIPE_KEYS, ignoring any nested _MACHINE_KEYS.
 _RECIPE_KEYS = ('model', 'optim_wrapper', 'param_scheduler', 'train_dataloader', 'total_batch_size')
-_MACHINE_KEYS = ('data_root', 'num_workers', 'persistent_workers', 'pin_memory')
+_MACHINE_KEYS = ('data_root', 'num_workers', 'persistent_workers', 'pin_memory', 'mirrors')
 
 
 @dataclass
@@ -42,7 +44,15 @@ class Run:
         """Return the dataset's paths in the run's previews and in its config."""
         previews = Previews.find(self.folder)
         configured = self.config.get('test_dataloader', {}).get('dataset', {}).get('data_root')
-        return [Path(root) for root in (previews and previews.data_root, configured) if root]
+        return [self.locate(root) for root in (previews and previews.data_root, configured) if root]
+
+    def locate(self, path: PathLike) -> Path:
+        """Return where a path that the run recorded is now, since it may have moved along with the run."""
+        origin = self.config.get('dumped_in')
+        if not isinstance(origin, str) or Path(path).exists():
+            return Path(path)
+        is_timestamped = (self.folder / 'vis_data').is_dir()
+        return Path(moved_path(str(path), origin, self.folder.absolute().parent if is_timestamped else self.folder))
 
 
 @dataclass
@@ -104,15 +114,15 @@ def _add_training_info(run: Run, path: Path) -> None:
         run.recipe = [*settings, checkpoint.meta.get('iter'), *test_settings]
 
 
-def _find_checkpoint(folder: Path, name: str, test_config: dict[str, Any]) -> Path | None:
+def _find_checkpoint(run: Run, name: str) -> Path | None:
     """Return the tested checkpoint, if it still exists.
 
     If it was in the work folder, look in ``folder`` and not at the recorded path: the folder may have moved, and
     another run may have taken its place.
     """
-    load_from = test_config.get('load_from')
-    if load_from and Path(load_from).resolve().parent != Path(test_config.get('work_dir', '')).resolve():
-        candidates = [Path(load_from)]
+    folder, load_from = run.folder, run.config.get('load_from')
+    if load_from and Path(load_from).resolve().parent != Path(run.config.get('work_dir', '')).resolve():
+        candidates = [run.locate(load_from)]
     else:
         candidates = [folder / name, folder.parent / name]  # a timestamped folder is inside its work folder
     return next((path for path in candidates if path.is_file()), None)
@@ -123,7 +133,7 @@ def load_run(folder: Path) -> Run:
     run = Run(folder, read_metrics(folder), int(seed_match[1]) if seed_match else None)
     if name := run.metrics['source'].get('checkpoint'):
         run.config = _read_test_config(folder, name)
-        if checkpoint := _find_checkpoint(folder, name, run.config):
+        if checkpoint := _find_checkpoint(run, name):
             _add_training_info(run, checkpoint)
     return run
 
