@@ -31,7 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('--window', type=positive_int, help="the window's side, in pixels (default: the model's)")
     add_bands(parser, 'the bands to read')
     parser.add_argument('--input-range', type=float, nargs=2, metavar=('LOW', 'HIGH'), help='as in `mmrs predict`')
-    parser.add_argument('--config', help="build the first model from this config instead of the checkpoint's")
+    parser.add_argument(
+        '--config',
+        action='append',
+        default=[],
+        help="build a model from this config instead of its checkpoint's, for modules of your own. Repeat it for the "
+        'models of --beside',
+    )
     parser.add_argument('--device', help='cpu, cuda, cuda:1, mps, ... (default: a working GPU, or else the CPU)')
     add_trust(parser)
     add_overwrite(parser)
@@ -60,21 +66,22 @@ def run(args: argparse.Namespace) -> None:
     if not args.list_layers:
         _check_paths(args)
     register_all()
-    from ..checkpoints.builder import restore_segmentor
+    from ..checkpoints.builder import restore_segmentors
     from ..checkpoints.format import Checkpoint
     from ..common.device.compute import choose_compute
     from ..experiments.cam import ImageCrop, NamedModel, list_layers, save_activation_figure
 
     paths = [args.checkpoint, *args.beside]
-    models: list[NamedModel] = []
-    for path, name in zip(paths, _short_names(paths), strict=True):
+    for path in paths:
         if Path(path).suffix.lower() == '.onnx':
             raise InputError(
                 f'Grad-CAM needs gradients, which {path} cannot give. Use the .pth that it was exported from.'
             )
-        config = None if models else args.config
-        segmentor, card, _ = restore_segmentor(Checkpoint.read(path, args.trust_checkpoint), config)
-        models.append(NamedModel(name, segmentor, card))
+    restored = restore_segmentors([Checkpoint.read(path, args.trust_checkpoint) for path in paths], args.config)
+    models = [
+        NamedModel(name, segmentor, card)
+        for name, (segmentor, card, _) in zip(_short_names(paths), restored, strict=True)
+    ]
     if args.list_layers:
         print('\n'.join(list_layers(models[0].segmentor)))
         return
