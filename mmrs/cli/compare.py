@@ -25,7 +25,7 @@ def add_places(parser: argparse.ArgumentParser) -> None:
         action='append',
         default=[],
         help="the window's side in pixels, once for all places or once for each (default: 256, or an eighth of a "
-        'larger scene than 2048)',
+        'scene of over 2048)',
     )
 
 
@@ -47,6 +47,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         '--data-root', type=Path, help='the prepared dataset, if it has moved; only the pictures need it'
     )
+    parser.add_argument(
+        '--config',
+        action='append',
+        default=[],
+        help='a config that you trust, to build a run that has modules of your own. Repeat it for several',
+    )
     parser.add_argument('--no-costs', action='store_true', help='do not measure parameters, FLOPs, time or memory')
     add_compute(parser, 'fp32', 'fp32')
     add_overwrite(parser)
@@ -55,6 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     register_all()
+    from ..checkpoints.builder import trust_config
     from ..common.device.compute import choose_compute
     from ..experiments.compare.comparison import compare
     from ..experiments.compare.costs import measure_run
@@ -68,6 +75,8 @@ def run(args: argparse.Namespace) -> None:
     stem, places = args.out / 'comparison', PlaceChoice.from_flags(args.at, args.window)
     for path in output_files(stem):
         check_overwrite(path, args.overwrite)
+    for config in args.config:
+        trust_config(config)
     compute = choose_compute(args.device, args.precision)
     comparison = compare(find_entries(args.runs), args.protocol, args.reference, args.data_root)
     figures = draw_figures(comparison, compute, places)

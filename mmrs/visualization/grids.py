@@ -104,7 +104,7 @@ class _Grid:
                 boxes.append((row, index, bottom, height))
 
         total = bottom + _GAP + footer_height
-        figure = new_figure(self.width, total, layout='none')
+        figure = new_figure(self.width, total, auto_layout=False)
         text: dict[str, Any] = {'fontsize': _FONT_SIZE, 'ha': 'center'}
         for row, index, bottom, height in boxes:
             left = self.margin + index % self.columns * (self.panel_width + _GAP)

@@ -150,7 +150,7 @@ def warn_of_missing_characters(text: str, name: object) -> None:
     if missing := [each for each in _foreign_characters(text) if each not in _MATH_SYMBOLS]:
         logger.warning(
             f'pdflatex has no font for {format_list(missing)} in {name}, and prints their Unicode numbers instead. '
-            'To print the characters, input the file in a document that has a font for them, with XeLaTeX or LuaLaTeX.'
+            'To print the characters, input the file in a document that has a font for them, and run LuaLaTeX.'
         )
 
 

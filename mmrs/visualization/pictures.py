@@ -67,11 +67,11 @@ def colourise_labels(labels: np.ndarray, palette: Palette) -> np.ndarray:
     return colours[labels]
 
 
-def new_figure(width: float, height: float, layout: str = 'constrained') -> 'Figure':
+def new_figure(width: float, height: float, auto_layout: bool = True) -> 'Figure':
     """Create a figure that needs no display and leaves pyplot's state alone."""
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(width, height), layout=layout)
+    return Figure(figsize=(width, height), layout='constrained' if auto_layout else None)
 
 
 def shorten(name: str, length: int = _MAX_NAME_LENGTH) -> str:

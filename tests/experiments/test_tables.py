@@ -17,6 +17,8 @@ from mmrs.experiments.compare.costs import Costs
 from mmrs.experiments.compare.report import build_main_table, cost_columns
 from mmrs.experiments.compare.significance import MeanStd
 from mmrs.experiments.compare.tables import Column, Document, Sheet, as_html, as_latex, as_markdown
+from mmrs.experiments.reproduce.paper_tables import Row, Table
+from mmrs.experiments.reproduce.results import _add_quoted_rows
 from mmrs.visualization import latex
 
 needs_latex = pytest.mark.skipif(
@@ -88,6 +90,33 @@ def test_the_best_printed_number_is_bold_in_every_format(column, best):
     winners = {name for name, number in printed.items() if len(printed) > 1 and number == best(printed.values())}
     assert {row[0][0] for row in table if row[1][1]} == winners
     assert not any(row[0][1] or row[2][1] for row in table)
+
+
+def test_quoted_figures_are_marked_and_do_not_compete():
+    rows = (
+        Row('ran', {'road': 90.0, 'mIoU': 90.5}),
+        Row('ours'),
+        Row('waiting', {'mIoU': 99.0}),
+        Row('failed'),
+        Row('theirs', {'road': 0, 'parameters': 1.234}, quoted_only=True),
+    )
+    table = Table('1', 'title', 'a_b_c-1', ('road', 'mIoU', 'parameters'), rows)
+    road, miou = (
+        Column(key, [MeanStd(1.0, None), MeanStd(2.0, 0.5), None, None, None], best=max) for key in table.columns[:2]
+    )
+    main = build_main_table([row.name for row in rows], [road], [miou], 'IoU')
+    document = Document('t', [], [], main_table=_add_quoted_rows(main, table, ['entry', 'entry', None, None, None]))
+    assert [line for line in as_markdown(document).splitlines() if line.startswith('| ')] == [
+        '| Method | road | mIoU |',
+        '| ran | 1.00 | 1.00 |',
+        '| ours | **2.00 ± 0.50** | **2.00 ± 0.50** |',
+        '| failed | - | - |',
+        '| ran (quoted) | 90.0 | 90.5 |',
+        '| waiting (quoted) | - | 99.0 |',
+        '| theirs (quoted) | 0.0 | - |',
+    ]
+    assert parse_latex(as_latex(document)) == parse_html(as_html(document)) == parse_markdown(as_markdown(document))
+    assert '\\midrule\nran (quoted)' in as_latex(document)
 
 
 def test_the_lowest_cost_is_best_but_only_for_equal_windows():

@@ -12,7 +12,7 @@ from rasterio.windows import Window
 from ...checkpoints.builder import restore_segmentor
 from ...checkpoints.format import Checkpoint
 from ...common.device.compute import Compute
-from ...common.errors import InputError, first_line, logger
+from ...common.errors import InputError, logger
 from ...common.limits import IGNORE
 from ...datasets.catalog import Catalog, Selection, load_catalog
 from ...datasets.facts import BENCHMARKS
@@ -171,7 +171,7 @@ def _predict_crops(
     """
     segmentor, card, _ = restore_segmentor(Checkpoint.read(checkpoint), None)
     if not set(card.bands) <= set(catalog.manifest.bands):
-        raise InputError(f'{checkpoint} needs bands that the dataset lacks')
+        raise InputError(f'{checkpoint} needs bands that the dataset lacks. Test it again to save its predictions.')
     order = [catalog.manifest.bands.index(band) for band in card.bands]
     backend = TorchBackend(segmentor.to(compute.device), card, compute)
     for crop in crops:
@@ -223,7 +223,7 @@ def find_disagreements(
         try:
             _predict_crops(name, checkpoint, crops, catalog, compute)
         except InputError as error:
-            logger.warning(f'The figures show no predictions of {name}: {first_line(error)}.')
+            logger.warning(f'The figures show no predictions of {name}: {error}')
     if not choice.places:
         crops = [crop for crop in crops if len(crop.predictions) > 1]
         crops = sorted(crops, key=lambda crop: -crop.disputed_fraction)[:_MAX_CROPS_SHOWN]
