@@ -1,4 +1,6 @@
 import gc
+import importlib.util
+import logging
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,6 +13,7 @@ from mmrs import load_model
 from mmrs.cli import main
 
 from .helpers import ROOT
+from .stand_in_hub import serve
 from .tiny import write_config, write_source
 from .workbench import Workbench
 
@@ -30,6 +33,13 @@ def _seeded():
 @pytest.fixture(scope='session', autouse=True)
 def _own_cache(tmp_path_factory):
     os.environ['MMRS_CACHE'] = str(tmp_path_factory.mktemp('cache'))
+
+
+@pytest.fixture(scope='session', autouse=True)
+def _mmpretrain_without_transformers():
+    """mmpretrain's language models fail to import with transformers 5, which is installed here as an oracle."""
+    if importlib.util.find_spec('mmpretrain') and importlib.util.find_spec('transformers'):
+        importlib.import_module('mmpretrain.utils.dependency').WITH_MULTIMODAL = False
 
 
 @pytest.fixture(scope='session')
@@ -85,3 +95,34 @@ def model(tiny):
 def bench(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return Workbench(cli)
+
+
+@pytest.fixture
+def hub(tmp_path, monkeypatch):
+    """A stand-in for the hub, which huggingface_hub is pointed at, and empty caches for it and for URLs."""
+    from huggingface_hub import constants
+
+    with serve() as server:
+        template = constants.HUGGINGFACE_CO_URL_TEMPLATE.replace(constants.ENDPOINT, server.address)
+        monkeypatch.setattr(constants, 'HUGGINGFACE_CO_URL_TEMPLATE', template)
+        monkeypatch.setattr(constants, 'ENDPOINT', server.address)
+        monkeypatch.setattr(constants, 'HF_HUB_CACHE', str(tmp_path / 'hub-cache'))
+        monkeypatch.setattr(constants, 'HF_HUB_OFFLINE', False)
+        monkeypatch.setattr(constants, 'HF_HUB_DISABLE_IMPLICIT_TOKEN', True)
+        monkeypatch.setenv('TORCH_HOME', str(tmp_path / 'torch-cache'))
+        monkeypatch.setenv('no_proxy', '127.0.0.1')
+        yield server
+
+
+@pytest.fixture
+def loader_log(monkeypatch):
+    """What the loader of pretrained weights logs, as ``info`` and ``warnings``."""
+    log = SimpleNamespace(info=[], warnings=[])
+
+    def record(text, logger, level=logging.INFO):
+        (log.warnings if level == logging.WARNING else log.info).append(text)
+
+    for module in ('loading', 'initializer'):
+        monkeypatch.setattr(f'mmrs.models.pretrained.{module}.print_log', record)
+    monkeypatch.setattr('mmrs.common.errors.logger.warning', log.warnings.append)
+    return log

@@ -3,12 +3,13 @@
 import inspect
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from ..autofit.base_config import find_base_config
-from ..autofit.encoders import DEFAULT_ENCODER, Encoder
+from ..autofit.encoders import choose_encoder
 from ..autofit.pipeline import FitFolder
 from ..autofit.planner import FitRequest
 from ..common.device.compute import choose_compute
@@ -61,6 +62,9 @@ def fit(
     seed: int = 0,
     overwrite: bool = False,
     started: float | None = None,
+    weights_bands: Sequence[str] | None = None,
+    weights_mean: Sequence[float] | float | None = None,
+    weights_std: Sequence[float] | float | None = None,
     **sources: Any,
 ) -> Path:
     """Train a model on labelled imagery within a time budget, choosing the settings from the data.
@@ -74,13 +78,17 @@ def fit(
         minutes: The time budget for the whole call, preparing and scoring included.
         network: 'sudnet', 'stunet', 'scsm', 'egunet' or 'ssdt', with '_nano' added for the small size. Its neck and
             head replace the default decoder.
-        encoder: The name of a pretrained timm network. The default is 'tf_efficientnet_lite0'.
-        weights: A file of the encoder's weights, in place of a download.
+        encoder: The name of a pretrained timm network. The default is the architecture of ``weights``, or else
+            'tf_efficientnet_lite0'.
+        weights: The encoder's weights, in place of timm's own: a file, a folder, a URL or 'hf://org/name'.
         device: 'cpu', 'cuda', 'cuda:1', 'mps' and so on. The default is a GPU, if there is one that works.
         precision: 'fp32', 'tf32', 'bf16' or 'fp16', for training. The default is the fastest that the device supports.
         seed: The seed of the split and of training.
         overwrite: Start again, replacing an earlier fit in ``out``.
         started: The value of ``time.monotonic`` at which the time budget began. The default is now.
+        weights_bands: The names of the bands that ``weights`` were trained on, in order. The default is RGB.
+        weights_mean: What their training subtracted from all those bands, or from each, in the imagery's units.
+        weights_std: What their training then divided by.
         **sources: The keyword arguments below, which describe unprepared data. Give them instead of ``data``.
 
     Keyword Args:
@@ -119,7 +127,7 @@ def fit(
     started = time.monotonic() if started is None else started
     _check_keywords(sources)
     _check_request(data, sources, minutes, network)
-    timm_encoder = Encoder(encoder or DEFAULT_ENCODER, Path(weights) if weights else None)
+    timm_encoder = choose_encoder(encoder, weights, weights_bands, weights_mean, weights_std)
     compute = choose_compute(device, precision or 'fastest')
     folder = FitFolder(Path(out))
     folder.check_writable(overwrite)

@@ -1,46 +1,37 @@
 """Connecting a pretrained timm encoder to a dataset's bands and to a config's neck and heads."""
 
-import re
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from mmengine.config import ConfigDict
 from torch import nn
 
-from ..common.errors import InputError
+from ..common.errors import InputError, logger
+from ..common.files import PathLike
 from ..datasets.manifest import Manifest
 from ..models import TimmEncoder
 from ..models.layers.timm_networks import get_pretrained_cfg
-from ..models.pretrained.timm_weights import load_from_file, load_from_hub
+from ..models.pretrained.architectures import guess_timm_name
+from ..models.pretrained.bands import RGB, TrainedBands, find_rgb_bands
+from ..models.pretrained.download import FetchError
+from ..models.pretrained.hub import STANDARD_FILES, parse_hub_name
+from ..models.pretrained.inputs import ModelInput
+from ..models.pretrained.loading import read_weights
+from ..models.pretrained.matching import match_weights
+from ..models.pretrained.source import PretrainedFile
+from ..models.pretrained.structure import MismatchError
+from ..models.pretrained.timm_weights import is_timm_name
 from .config_writer import Commented
 
 DEFAULT_ENCODER = 'tf_efficientnet_lite0'
 _IMAGENET_MEAN, _IMAGENET_STD = 0.45, 0.226  # averaged over RGB, for values from 0 to 1
-_RGB_NAMES = (('r', 'red'), ('g', 'green'), ('b', 'blue'))
+_MIN_NORMALISED, _MAX_NORMALISED = 1e-3, 50  # the spread of normalised values beyond which the units must be wrong
 _LARGE_ENCODER_PARAMETERS = 15_000_000
 _STRIDES = (2, 4, 8, 16, 32)
-
-
-def _sensor_rgb_names(names: Sequence[str]) -> tuple[str, ...]:
-    """Return the satellite band names of red, green and blue, such as 'b4', for the sensor that has ``names``.
-
-    Red is band 4 of Sentinel-2 and of Landsat 8 and 9, and band 3 of Landsat 4 to 7. The early Landsats are
-    recognised by their thermal band 6, which is either split in two or left out.
-    """
-    lacks_thermal = {'b5', 'b7'} <= set(names) and not {'b6', 'b8a', 'b10', 'b11', 'b12'} & set(names)
-    is_early_landsat = lacks_thermal or any('vcid' in name for name in names)
-    return ('b3', 'b2', 'b1') if is_early_landsat else ('b4', 'b3', 'b2')
-
-
-def find_rgb_bands(bands: Sequence[str]) -> list[int | None]:
-    """Return the indices of red, green and blue, with None for a colour that no band name identifies."""
-    names = [re.sub(r'^b0', 'b', name.lower()) for name in bands]
-    rgb_aliases = [
-        (*aliases, sensor_name) for aliases, sensor_name in zip(_RGB_NAMES, _sensor_rgb_names(names), strict=True)
-    ]
-    return [next((index for index, name in enumerate(names) if name in aliases), None) for aliases in rgb_aliases]
 
 
 def round_statistics(values: Sequence[float]) -> list[float]:
@@ -48,24 +39,52 @@ def round_statistics(values: Sequence[float]) -> list[float]:
     return [float(f'{value:.7g}') for value in values]
 
 
-def compute_normalisation(manifest: Manifest, encoder: str) -> tuple[list[float], list[float]]:
-    """Return the mean and std with which to normalise each band for a pretrained encoder.
-
-    8-bit red, green and blue use the encoder's own mean and std. Any other band gets values that give it the same
-    distribution as ImageNet's photos have once they are normalised.
-    """
-    pretrained, rgb_bands = get_pretrained_cfg(encoder), find_rgb_bands(manifest.bands)
-    means, stds = [], []
+def _normalise_like_photos(
+    manifest: Manifest, photo_mean: Sequence[float], photo_std: Sequence[float]
+) -> tuple[list[float], list[float]]:
+    rgb_bands, means, stds = find_rgb_bands(manifest.bands), [], []
     for band, (mean, std) in enumerate(zip(manifest.band_mean, manifest.band_std, strict=True)):
-        if band in rgb_bands and manifest.dtype == 'uint8' and len(pretrained.mean) == 3:
-            means.append(255 * pretrained.mean[rgb_bands.index(band)])
-            stds.append(255 * pretrained.std[rgb_bands.index(band)])
+        if band in rgb_bands and manifest.dtype == 'uint8' and len(photo_mean) == 3:
+            means.append(255 * photo_mean[rgb_bands.index(band)])
+            stds.append(255 * photo_std[rgb_bands.index(band)])
         else:
-            encoder_mean, encoder_std = (sum(values) / len(values) for values in (pretrained.mean, pretrained.std))
+            encoder_mean, encoder_std = (sum(values) / len(values) for values in (photo_mean, photo_std))
             full_range = std / _IMAGENET_STD  # in the band's units, what 0 to 1 spans in a photo
             means.append(mean + (encoder_mean - _IMAGENET_MEAN) * full_range)
             stds.append(encoder_std * full_range)
     return round_statistics(means), round_statistics(stds)
+
+
+def compute_normalisation(manifest: Manifest, encoder: str) -> tuple[list[float], list[float]]:
+    """Return the mean and std with which to normalise each band for one of timm's encoders.
+
+    8-bit red, green and blue use the encoder's own mean and std. Any other band gets values that give it the same
+    distribution as ImageNet's photos have once they are normalised.
+    """
+    pretrained = get_pretrained_cfg(encoder)
+    return _normalise_like_photos(manifest, pretrained.mean, pretrained.std)
+
+
+def _name_source(weights: PathLike) -> str:
+    """Return the source of ``--weights`` as a config stores it: a hub's name, a URL, or an absolute path."""
+    text, path = os.fspath(weights), Path(weights).expanduser()
+    if path.exists():
+        # In the hub's cache a standard name is a link, and the config lies beside the link.
+        return str(path.parent.resolve() / path.name if path.name in STANDARD_FILES else path.resolve())
+    if name := parse_hub_name(text):
+        return str(name)
+    if '://' not in text and not is_timm_name(text):
+        raise InputError(
+            f"--weights {text}: no such file or folder. Check the path, or write a hub's name as hf://ORG/NAME."
+        )
+    return text
+
+
+def _read_weights(source: str) -> PretrainedFile:
+    try:
+        return read_weights(source)
+    except FetchError as error:
+        raise FetchError(f'{error} You can give a local copy as --weights FILE.') from error
 
 
 @dataclass(frozen=True)
@@ -74,39 +93,90 @@ class Encoder:
 
     Args:
         name: timm's name for it, with or without the tag of its weights.
-        weights: A file of its weights. If None, they are downloaded from timm's hub.
+        weights: Any source of weights that :func:`load_pretrained` takes. If None, they are timm's own.
+        trained: The bands that ``weights`` were trained on, and their normalisation.
     """
 
     name: str = DEFAULT_ENCODER
-    weights: Path | None = None
+    weights: PathLike | None = None
+    trained: TrainedBands = field(default_factory=TrainedBands)
 
     def __post_init__(self) -> None:
         get_pretrained_cfg(self.name)  # raises for an unknown name
-        if self.weights and not self.weights.is_file():
-            raise InputError(f'--weights {self.weights}: no such file. Check the path.')
+        _ = self.source  # raises for a missing file
 
     @property
     def architecture(self) -> str:
         """The name without the weights' tag: 'resnet18' for 'resnet18.a1_in1k'."""
         return self.name.partition('.')[0]
 
+    @cached_property
+    def source(self) -> str:
+        return _name_source(self.weights) if self.weights else self.name
+
+    @cached_property
+    def _file(self) -> PretrainedFile:
+        return _read_weights(self.source)
+
+    def to_cfg(self) -> dict[str, Any]:
+        """Return the arguments that chose this encoder, as a fit's config stores them."""
+        described = {f'weights_{key}': value for key, value in self._band_options().items()}
+        return {'encoder': self.name, 'weights': self.source if self.weights else None, **described}
+
+    def _band_options(self) -> dict[str, list[Any]]:
+        options = {'bands': self.trained.names, 'mean': self.trained.mean, 'std': self.trained.std}
+        return {key: list(values) for key, values in options.items() if values}
+
     def fetch_weights(self, image_size: int) -> None:
-        """Download the weights into the hub's cache, or check that the given file matches the architecture."""
-        if self.weights:
-            load_from_file(self.weights, self.architecture, image_size, name_option='--encoder')
-        else:
-            load_from_hub(self.name, image_size, weights_option='--weights FILE')
+        """Download the weights, and check that timm's own fit, as :meth:`backbone_cfg` does for any others."""
+        if not self.weights:
+            self._check_weights(RGB, image_size)
+
+    def _check_weights(self, bands: Sequence[str], image_size: int = 256) -> None:
+        """Raise now, with the remedies of the command line, if training would refuse the weights."""
+        module = TimmEncoder(self.architecture, len(bands), image_size=image_size)
+        try:
+            match_weights(module, self._file, ModelInput(bands, bands_option='--weights-bands'), self.trained)
+        except MismatchError as error:
+            name = f', {error.timm_name}' if error.timm_name else ''
+            raise InputError(
+                f"{error.cause} Give the weights of timm's {self.architecture}, "
+                f"or set --encoder to the file's architecture{name}."
+            ) from error
 
     def backbone_cfg(self, manifest: Manifest, **settings: Any) -> dict[str, Any]:
-        source = str(self.weights.resolve()) if self.weights else self.name
+        """Return the backbone's config. Weights other than timm's own are fetched and checked first."""
+        init_cfg: dict[str, Any] = {'type': 'Pretrained', 'checkpoint': self.source}
+        if self.weights:
+            self._check_weights(manifest.bands)
+            if self._file.traits.eps and not self._file.traits.architecture:
+                settings['norm_eps'] = self._file.traits.eps
+        if self.trained.names:
+            init_cfg |= {**self._band_options(), 'input_bands': list(manifest.bands)}
         return {
             'type': 'TimmEncoder',
             'name': self.architecture,
             'in_channels': len(manifest.bands),
             'rgb_bands': find_rgb_bands(manifest.bands),
             **settings,
-            'init_cfg': {'type': 'Pretrained', 'checkpoint': source},
+            'init_cfg': init_cfg,
         }
+
+    def normalisation(self, manifest: Manifest) -> tuple[list[float], list[float]]:
+        """Return each band's mean and std: those that the weights were trained with, as far as they are known."""
+        if self.trained.std:
+            mean, std = self.trained.normalisation_for(manifest.bands, manifest.band_mean, manifest.band_std)
+            _warn_of_other_units(manifest, mean, std)
+            return round_statistics(mean), round_statistics(std)
+        if self.trained.names and sorted(self.trained.names) != sorted(RGB):
+            logger.warning(
+                "The weights' normalisation is not given, so each band is standardised by its own statistics. "
+                'If you know it, pass --weights-mean and --weights-std.'
+            )
+            return round_statistics(manifest.band_mean), round_statistics(manifest.band_std)
+        if self.weights and (traits := self._file.traits).mean and traits.std:
+            return _normalise_like_photos(manifest, traits.mean, traits.std)
+        return compute_normalisation(manifest, self.name)
 
     def out_channels(self, strides: tuple[int, ...]) -> list[int]:
         return TimmEncoder(self.architecture, strides=strides).out_channels
@@ -121,6 +191,35 @@ class Encoder:
         else:
             lr_mult, reason = 0.15, 'At the full learning rate, the encoder would forget its pretraining.'
         return Commented({'lr_mult': lr_mult}, reason)
+
+
+def _warn_of_other_units(manifest: Manifest, means: Sequence[float], stds: Sequence[float]) -> None:
+    for band, own_mean, own_std, mean, std in zip(
+        manifest.bands, manifest.band_mean, manifest.band_std, means, stds, strict=True
+    ):
+        if max(abs(own_mean - mean), own_std) > _MAX_NORMALISED * std or own_std < _MIN_NORMALISED * std:
+            logger.warning(
+                f'{band} has a mean of {own_mean:.4g} and a std of {own_std:.4g}, far from what --weights-mean '
+                f"{mean:g} and --weights-std {std:g} expect. Give them in the imagery's own units."
+            )
+            return
+
+
+def choose_encoder(
+    name: str | None,
+    weights: PathLike | None,
+    bands: Sequence[str] | None = None,
+    mean: Sequence[float] | float | None = None,
+    std: Sequence[float] | float | None = None,
+) -> Encoder:
+    """Return the encoder for a command's flags. Without a name, the architecture is read from the weights."""
+    trained = TrainedBands.parse(bands, mean, std)
+    if not weights and trained.names:
+        raise InputError('--weights-bands, --weights-mean and --weights-std describe --weights. Give that too.')
+    if weights and not name:
+        file = _read_weights(_name_source(weights))
+        name = guess_timm_name(file.select('', file.find_family()), file.traits)
+    return Encoder(name or DEFAULT_ENCODER, weights, trained)
 
 
 def _connect_single_level_head(model: ConfigDict, encoder: Encoder) -> dict[str, Any]:

@@ -56,8 +56,7 @@ class FitRequest:
 
     def to_cfg(self) -> Settings:
         """Return the request as the config's ``fit`` entry stores it."""
-        weights = self.encoder.weights and str(self.encoder.weights.resolve())
-        named = {'network': self.network, 'encoder': self.encoder.name, 'weights': weights}
+        named = {'network': self.network, **self.encoder.to_cfg()}
         manifest = read_manifest(self.data_dir)
         dataset_key = cache_key((manifest.classes, manifest.bands, manifest.splits), 16)
         return {'dataset': dataset_key, 'minutes': self.minutes, **named, 'seed': self.seed}

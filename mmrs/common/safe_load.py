@@ -102,6 +102,10 @@ class _UnsafeError(Exception):
     """A refusal to load something outside the allow-list. The message is the name of that thing."""
 
 
+class _TarError(Exception):
+    """A refusal to load a file in the tar format of PyTorch's first releases."""
+
+
 class _Placeholder:
     """A stand-in for an object that mmrs has no use for, such as mmengine's log history."""
 
@@ -162,28 +166,44 @@ def _load_with_allow_list(file: IO[bytes], **kwargs: Any) -> Any:
     return _AllowListUnpickler(file, **kwargs).load()
 
 
-def _refuse_other_formats(path: Path) -> None:
+def _refuse_other_formats(path: Path, header: bytes) -> None:
     """Refuse TorchScript and tar files, which torch.load hands to loaders that ignore the allow-list."""
-    with path.open('rb') as file:
-        header = file.read(tarfile.BLOCKSIZE)
     if header.startswith(_ZIP_MAGIC):
         with zipfile.ZipFile(path) as archive:
             if any(name.lower().endswith('constants.pkl') for name in archive.namelist()):
                 raise _UnsafeError('a TorchScript program')
-    elif not header.startswith(_LEGACY_TORCH_MAGIC) or tarfile.is_tarfile(path):
-        raise ValueError('it does not start like a file from torch.save')
+    elif tarfile.is_tarfile(path):
+        with tarfile.open(path) as tar:
+            raise _TarError if 'storages' in tar.getnames() else ValueError('it is an archive; unpack it first')
+    elif header.startswith(b'version https://git-lfs'):
+        raise ValueError('it is a Git LFS pointer, which `git lfs pull` replaces with the file')
+    elif not header.startswith(_LEGACY_TORCH_MAGIC):
+        raise ValueError('it does not start like a file from torch.save or safetensors')
+
+
+def _read_header(path: Path) -> bytes:
+    with path.open('rb') as file:
+        return file.read(tarfile.BLOCKSIZE)
+
+
+def is_safetensors(path: Path) -> bool:
+    """Tell by a file's content whether it is in the safetensors format. In the hub's cache, files have no suffix."""
+    return _read_header(path)[5:9] == b'\0\0\0{'  # a 64-bit length, then JSON
 
 
 def _read_file(path: Path, trust: bool) -> Any:
-    if path.suffix.lower() == '.safetensors':
+    if is_safetensors(path):
         from safetensors.torch import load_file
 
         return load_file(path)
-    if trust:
-        return torch.load(path, map_location='cpu', weights_only=False)
-    _refuse_other_formats(path)
-    restricted = types.SimpleNamespace(__name__='restricted', Unpickler=_AllowListUnpickler, load=_load_with_allow_list)
-    return torch.load(path, map_location='cpu', pickle_module=restricted, weights_only=False)
+    with path.open('rb') as file:  # given a name, torch.load would choose the format by its suffix
+        if trust:
+            return torch.load(file, map_location='cpu', weights_only=False)
+        _refuse_other_formats(path, _read_header(path))
+        restricted = types.SimpleNamespace(
+            __name__='restricted', Unpickler=_AllowListUnpickler, load=_load_with_allow_list
+        )
+        return torch.load(file, map_location='cpu', pickle_module=restricted, weights_only=False)
 
 
 @contextmanager
@@ -212,6 +232,12 @@ def load_torch_file(path: PathLike, trust: bool = False) -> dict[str, Any]:
         raise InputError(
             f'{path} was refused: it holds {error}, which could run code when loaded. If you trust '
             f"its source, pass --trust-checkpoint (with mmseg's own tools, set {TRUST_VARIABLE}=1)."
+        ) from None
+    except _TarError:
+        raise InputError(
+            f"{path} was refused: it is in PyTorch's old tar format, as torchvision's first weights are, and reading "
+            "that can run code. Use a newer copy, such as hf://timm/resnet50.tv_in1k for torchvision's ResNet-50, "
+            f'or set {TRUST_VARIABLE}=1 if you trust its source.'
         ) from None
     except ModuleNotFoundError as error:
         raise InputError(f'{path} needs the package {error.name}. Install it with pip.') from error
@@ -249,7 +275,7 @@ def embedded_config(content: dict[str, Any], source: PathLike, trust: bool) -> d
 
 def extract_state_dict(content: dict[str, Any], source: PathLike) -> dict[str, torch.Tensor]:
     """Return a checkpoint's state dict, from its top level or one of the usual keys, without DDP's prefix."""
-    for key in ('state_dict', 'model', 'state_dict_ema', 'model_ema'):
+    for key in ('state_dict', 'model', 'state_dict_ema', 'model_ema', 'model_state_dict', 'teacher'):
         if isinstance(content.get(key), dict):
             content = content[key]
             break

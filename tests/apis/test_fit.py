@@ -54,7 +54,7 @@ def test_fit_resumes_and_writes_a_self_contained_model(cli, tiny, tmp_path, stop
     assert 'different settings: minutes' in cli.fails(*argv[:-1], 2)
 
     # model.pth must need no other weights.
-    monkeypatch.setattr('mmrs.models.backbones.timm_encoder.load_pretrained_state', None)
+    monkeypatch.setattr('mmrs.models.pretrained.loading.read_weights', None)
     alone, scene = shutil.copy(tmp_path / 'model.pth', tmp_path / 'alone.pth'), tiny.data / 'img_dir/val/val0.tif'
     files = alone, export_model(alone, tmp_path / 'alone.onnx')
     predictions = [read_raster(mmrs.predict_scene(file, scene, f'{file}.tif')) for file in files]

@@ -14,7 +14,7 @@ from mmrs import InputError
 from mmrs.models import CSWinTransformer, SUDEncoder, SwinEncoder, load_pretrained
 from mmrs.models.backbones.ssdt import SwinUNet
 from mmrs.models.pretrained import download
-from mmrs.models.pretrained.convert import adapt_bands
+from mmrs.models.pretrained.adapt import adapt_bands
 
 from ..helpers import assert_same_weights, free_port, randomised
 
@@ -154,10 +154,10 @@ def test_other_bands_windows_and_patches_load(swin_file):
     assert load_pretrained(SwinUNet(8, 64, in_channels=4, **SWIN), swin_file) == 1
 
 
-def test_too_small_a_fraction_is_an_error_and_loads_nothing(swin_file):
+def test_another_width_is_an_error_and_loads_nothing(swin_file):
     model = SwinEncoder(**{**SWIN, 'embed_dims': 24})
     before = {name: value.clone() for name, value in model.state_dict().items()}
-    with pytest.raises(InputError, match=r'swin.safetensors covers only 0\.\d% of .* SwinEncoder.*--from-scratch'):
+    with pytest.raises(InputError, match=r'swin.safetensors does not match SwinEncoder.*embed_dims=16.*--from-scratch'):
         load_pretrained(model, swin_file)
     assert_same_weights(model.state_dict(), before)
 
@@ -183,7 +183,7 @@ def test_init_cfg_loads_from_a_url_and_logs_the_fraction(swin_file, tmp_path, mo
 def test_a_failed_download_names_the_remedies(tmp_path, monkeypatch):
     monkeypatch.setenv('TORCH_HOME', str(tmp_path))
     monkeypatch.setenv('no_proxy', '127.0.0.1')
-    with pytest.raises(InputError, match=r'--from-scratch.*--cfg-options.*save it as'):
+    with pytest.raises(InputError, match=r'save it as.*--cfg-options.*--from-scratch'):
         load_pretrained(SwinEncoder(**SWIN), f'http://127.0.0.1:{free_port()}/swin.pth')
 
 
@@ -200,6 +200,5 @@ def test_another_mirror_is_used_when_one_is_down(swin_file, tmp_path, monkeypatc
 
 
 @pytest.mark.parametrize('name', ['resnet50_v1c', 'resnet101_v1c', 'msra/hrnetv2_w32'])
-def test_mmengines_model_zoo_has_our_weights_on_a_mirror(monkeypatch, name):
-    monkeypatch.setattr(download, '_download', download._mirror_urls)
-    assert len(download.fetch_weights(f'open-mmlab://{name}')) == 2
+def test_mmengines_model_zoo_has_our_weights_on_a_mirror(name):
+    assert len(download.expand_source(f'open-mmlab://{name}')) == 2

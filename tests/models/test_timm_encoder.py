@@ -9,7 +9,7 @@ from mmrs import InputError
 from mmrs.checkpoints.builder import build_embedded_model, build_model
 from mmrs.inference.backends.fusion import fuse_for_inference
 from mmrs.models import TimmEncoder
-from mmrs.models.pretrained.convert import assign_rgb_filters
+from mmrs.models.pretrained.adapt import assign_rgb_filters
 from mmrs.models.pretrained.timm_weights import find_packaged_weights
 
 from ..helpers import randomised

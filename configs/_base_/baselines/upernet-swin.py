@@ -2,7 +2,15 @@ _base_ = './upernet.py'
 
 swin_weights = 'https://github.com/SwinTransformer/storage/releases/download/v1.0.0/swin_tiny_patch4_window7_224.pth'
 model = dict(
-    backbone=dict(_delete_=True, type='SwinEncoder', init_cfg=dict(type='ImageNetWeights', checkpoint=swin_weights)),
+    backbone=dict(
+        _delete_=True,
+        type='SwinEncoder',
+        init_cfg=dict(
+            type='ImageNetWeights',
+            checkpoint=swin_weights,
+            mirrors=['hf://timm/swin_tiny_patch4_window7_224.ms_in1k', swin_weights],
+        ),
+    ),
     decode_head=dict(in_channels=[96, 192, 384, 768]),
     auxiliary_head=dict(in_channels=384),
 )

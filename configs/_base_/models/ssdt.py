@@ -9,7 +9,13 @@ model = dict(
         type='SSDTBackbone',
         in_channels=3,
         patch_sizes=(4, 8, 16),
-        swin=dict(init_cfg=dict(type='ImageNetWeights', checkpoint=swin_weights)),
+        swin=dict(
+            init_cfg=dict(
+                type='ImageNetWeights',
+                checkpoint=swin_weights,
+                mirrors=['hf://timm/swin_tiny_patch4_window7_224.ms_in1k', swin_weights],
+            )
+        ),
         dcnn=dict(depth=101, init_cfg=dict(type='ImageNetWeights', checkpoint=resnet_weights)),
     ),
     neck=dict(type='SSDTNeck', in_channels=[96, 96, 96, 2048], channels=256, clusters=7, clustering='kmeans'),

@@ -5,7 +5,6 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from mmengine.logging import print_log
 from mmengine.model import BaseModule
 from mmseg.registry import MODELS
 from torch import Tensor, nn
@@ -14,8 +13,7 @@ from ...common.errors import InputError
 from ..layers.basic import ConfigType, channels_last, conv_block, crop_or_resize, resize, spatial_size, to_feats
 from ..layers.timm_networks import create_feature_extractor, replace_timm_layers, require_architecture
 from ..layers.wiring import check_bands, require_length
-from ..pretrained.convert import assign_rgb_filters
-from ..pretrained.timm_weights import load_pretrained_state
+from ..pretrained.initializer import ImageNetWeights, pretrained_entries
 
 _MIN_CHANNELS = 16
 
@@ -38,7 +36,8 @@ class TimmEncoder(BaseModule):
         name: One of timm's built-in architectures, such as 'resnet18'.
         in_channels: The number of bands.
         rgb_bands: The indices of red, green and blue among the bands, from 0, with None for one that is missing.
-            These bands get the pretrained filters. By default, the first three bands do.
+            These bands get the pretrained filters. By default, those with these names in the dataset do, or else
+            the first three.
         strides: The strides of the outputs.
         out_channels: The channels to which each output is projected. By default the network's own are kept, except
             for a plain ViT, whose finer outputs get fewer. The attribute ``out_channels`` lists the result.
@@ -47,11 +46,13 @@ class TimmEncoder(BaseModule):
             networks accept only their pretraining size; every image is then resized to that size.
         frozen_stride: Freeze the weights and statistics of the layers up to this stride. Their feature maps are the
             largest, so this speeds up training considerably. It has no effect on a plain ViT.
-        init_cfg: ``dict(type='Pretrained', checkpoint=...)``, with a file, a URL, or timm's name for the weights,
-            such as 'resnet18' or 'resnet18.a1_in1k'.
+        init_cfg: ``dict(type='Pretrained', checkpoint=...)``, with timm's name for the weights, such as
+            'resnet18' or 'resnet18.a1_in1k', or with any source and option of :class:`ImageNetWeights`.
         drop_path_rate: The stochastic depth rate of the last residual block; earlier ones get less.
+        norm_eps: The ``eps`` of every LayerNorm, for weights that were trained with another than timm's.
     """
 
+    pretrained_layout = 'timm'
     network: Any
     is_init: bool
 
@@ -67,6 +68,7 @@ class TimmEncoder(BaseModule):
         frozen_stride: int = 0,
         init_cfg: ConfigType | None = None,
         drop_path_rate: float = 0,
+        norm_eps: float | None = None,
     ) -> None:
         super().__init__(init_cfg)
         require_architecture(name)
@@ -78,6 +80,9 @@ class TimmEncoder(BaseModule):
         drop_path_cfg = {'drop_path_rate': drop_path_rate} if drop_path_rate else {}  # not every network has the option
         network, self.fixed_size = create_feature_extractor(name, in_channels, self.image_size, **drop_path_cfg)
         self.network = replace_timm_layers(network)
+        for layer in self.network.modules():
+            if norm_eps and isinstance(layer, nn.LayerNorm):
+                layer.eps = norm_eps
 
         reductions, self.widths = self.network.feature_info.reduction(), self.network.feature_info.channels()
         self.is_plain_vit = len(set(reductions)) == 1 and hasattr(self.network, 'out_indices')
@@ -127,19 +132,10 @@ class TimmEncoder(BaseModule):
 
     def init_weights(self) -> None:
         """Load the pretrained weights. mmengine's version would make timm's modules reinitialise themselves."""
-        source = (self.init_cfg or {}).get('checkpoint')
-        if not source or self.is_init:
-            return
-        weights = load_pretrained_state(self.name, str(source), self.image_size)
-        first_conv = next(
-            f'{name}.weight' for name, part in self.network.named_modules() if isinstance(part, nn.Conv2d)
-        )
-        for name, target in self.network.state_dict().items():
-            if name == first_conv or weights[name].shape != target.shape:
-                weights[name] = assign_rgb_filters(weights[name], self.in_channels, self.rgb_bands)
-        self.network.load_state_dict(weights)
-        self.is_init = True
-        print_log(f'Loaded the pretrained encoder weights {source}', 'current')
+        if not self.is_init:
+            for entry in pretrained_entries(self.init_cfg):
+                ImageNetWeights.from_cfg(entry).load(self)
+            self.is_init = True
 
     def _input_size(self, size: Sequence[int]) -> tuple[int, int]:
         if self.fixed_size:

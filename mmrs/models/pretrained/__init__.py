@@ -1,5 +1,6 @@
-"""ImageNet weights from other projects' files."""
+"""Pretrained weights from other projects: fetching them, converting them, and checking that they fit."""
 
-from .loading import ImageNetWeights, load_pretrained
+from .initializer import ImageNetWeights
+from .loading import load_pretrained
 
 __all__ = ['ImageNetWeights', 'load_pretrained']

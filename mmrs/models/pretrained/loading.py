@@ -1,85 +1,101 @@
-"""Loading ImageNet weights into one part of a model, and reporting how much of it they covered."""
+"""The one loader of pretrained weights: it fetches them, converts them, judges them, and only then loads them."""
 
+import logging
+from collections.abc import Sequence
+from contextvars import ContextVar
+from dataclasses import replace
 from typing import Any
 
 from mmengine.logging import print_log
-from mmengine.registry import WEIGHT_INITIALIZERS
 from torch import nn
 
-from ...common.errors import InputError, format_list
+from ...common.errors import InputError, format_list, plural
 from ...common.files import PathLike
-from ...common.safe_load import extract_state_dict, load_torch_file
-from .convert import CONVERTERS, adapt_tensor
-from .download import fetch_weights
+from .bands import TrainedBands
+from .download import FetchError
+from .inputs import ModelInput
+from .matching import MIN_LOADED_FRACTION, SCRATCH_REMEDY, match_weights
+from .source import PretrainedFile, read_pretrained
+from .timm_weights import is_timm_name, read_timm_weights
 
-MIN_LOADED_FRACTION = 0.6
+# The runner sets this, since mmengine hands an initialiser nothing but the module.
+MODEL_INPUT: ContextVar[ModelInput | None] = ContextVar('model_input', default=None)
+
+
+def read_weights(checkpoint: str, mirrors: Sequence[str] = ()) -> PretrainedFile:
+    """Fetch and read weights from any source, timm's own names included."""
+    return read_timm_weights(checkpoint) if is_timm_name(checkpoint) else read_pretrained(checkpoint, mirrors)
+
+
+def _as_words(value: Sequence[str]) -> list[str]:
+    """Return a config's list of words. ``--cfg-options`` gives a list of one as a plain string."""
+    return [value] if isinstance(value, str) else [str(word) for word in value]
+
+
+def _find_model_input(module: nn.Module, input_bands: Sequence[str] | None) -> ModelInput:
+    model_input = MODEL_INPUT.get() or ModelInput()
+    if input_bands is None:
+        return model_input
+    bands = _as_words(input_bands)
+    stem = next((part for part in module.modules() if isinstance(part, nn.Conv2d)), None)
+    if stem is not None and stem.in_channels != len(bands):
+        raise InputError(
+            f"{type(module).__name__} takes {plural(stem.in_channels, 'band')}, but the init_cfg's input_bands names "
+            f'{len(bands)}: {format_list(bands, 20)}. Name each band of the data, in order.'
+        )
+    return replace(model_input, bands=bands, is_reversed=False)
 
 
 def load_pretrained(
-    module: nn.Module, checkpoint: PathLike, prefix: str = '', min_share: float = MIN_LOADED_FRACTION
+    module: nn.Module,
+    checkpoint: PathLike,
+    prefix: str = '',
+    min_share: float = MIN_LOADED_FRACTION,
+    *,
+    mirrors: Sequence[str] = (),
+    not_pretrained: Sequence[str] = (),
+    bands: Sequence[str] | None = None,
+    mean: Sequence[float] | float | None = None,
+    std: Sequence[float] | float | None = None,
+    input_bands: Sequence[str] | None = None,
 ) -> float:
-    """Load another project's Swin, CSWin or ResNet weights, adapting them to the module's bands, patches and windows.
+    """Load pretrained weights from any library's layout, adapting them to the module's bands, patches and windows.
 
     Args:
-        module: A :class:`SwinEncoder`, a :class:`CSWinTransformer` or one of mmseg's ResNets.
-        checkpoint: A path, an http(s) URL, or a name that mmengine knows, such as 'open-mmlab://resnet50_v1c'.
-        prefix: Load only the weights under this name. By default, 'backbone.' is used if the file has it.
-        min_share: The minimum fraction of the module's parameters that the file must cover.
+        module: A backbone. ResNets, Swins, CSWins and ViTs take other libraries' layouts; any other takes its own.
+        checkpoint: A file or folder, an http(s) URL, a hub's name such as 'hf://timm/resnet50.a1_in1k', or a name that
+            mmengine knows, such as 'open-mmlab://resnet50_v1c'.
+        prefix: Load only the weights under this name. By default it is found, and is 'backbone.' if the file has that.
+        min_share: The minimum fraction of the parameters that the file must cover. The default applies only to a
+            network of no known family. Below the default, a missing part is a warning, and not an error.
+        mirrors: Sources of the same weights, in the order to try them. They count only if ``checkpoint`` is one.
+        not_pretrained: Prefixes of the module's layers that stay as initialised, such as 'stem' or 'layer4'.
+        bands: The names of the bands that the weights were trained on, in order. Three default to red, green and blue.
+        mean: The mean that training subtracted from all of ``bands``, or from each, in the imagery's units.
+        std: What training then divided by. The runner checks both against the data preprocessor.
+        input_bands: The names of the module's bands, in order. In the runner, the default is the dataset's.
 
     Returns:
         The fraction of the module's parameters that were loaded.
 
     Raises:
-        InputError: If the file cannot be read, or covers less than ``min_share``. Nothing is loaded then.
+        InputError: If the file cannot be read, lacks a part of the module, or is of a network that computes something
+            else. Nothing is loaded then.
     """
-    weights = extract_state_dict(load_torch_file(fetch_weights(str(checkpoint))), checkpoint)
-    if prefix:
-        prefix = prefix.rstrip('.') + '.'
-    elif any(name.startswith('backbone.') for name in weights):
-        prefix = 'backbone.'
-    weights = {name.removeprefix(prefix): value for name, value in weights.items() if name.startswith(prefix)}
-    converted = CONVERTERS[getattr(module, 'pretrained_layout', 'resnet')](weights)
-
-    first_conv = next((f'{name}.weight' for name, part in module.named_modules() if isinstance(part, nn.Conv2d)), '')
-    loaded = {
-        name: value
-        for name, target in module.state_dict().items()
-        if name in converted
-        and (value := adapt_tensor(name, converted[name], target.shape, name == first_conv)) is not None
-    }
-    skipped = getattr(module, 'not_pretrained', ())
-    sizes = {name: value.numel() for name, value in module.named_parameters() if not name.startswith(skipped)}
-    fraction = sum(size for name, size in sizes.items() if name in loaded) / sum(sizes.values())
-    missing = [name for name in sizes if name not in loaded]
-    part = type(module).__name__
-    if fraction < min_share:
-        raise InputError(
-            f'{checkpoint} covers only {fraction:.1%} of the parameters of {part}; '
-            f'missing or of a different shape: {format_list(missing, 3)}. '
-            f'The file has {format_list(weights, 3) or "nothing under that prefix"}. Give the weights of this '
-            "architecture and size, lower the init_cfg's min_share, or train with --from-scratch."
-        )
-    module.load_state_dict(loaded, strict=False)
-    missing_note = f'; left as initialised: {format_list(missing, 4)}' if missing else ''
-    print_log(f'{part}: {fraction:.1%} of the parameters loaded from {checkpoint}{missing_note}', 'current')
-    return fraction
-
-
-@WEIGHT_INITIALIZERS.register_module()
-class ImageNetWeights:
-    """An initialiser that runs :func:`load_pretrained`: ``init_cfg=dict(type='ImageNetWeights', checkpoint=...)``.
-
-    Args:
-        checkpoint: A path, an http(s) URL, or a name that mmengine knows, such as 'open-mmlab://resnet50_v1c'.
-        prefix: Load only the weights under this name. By default, 'backbone.' is used if the file has it.
-        min_share: The minimum fraction of the module's parameters that the file must cover.
-    """
-
-    def __init__(self, checkpoint: str, prefix: str | None = None, min_share: float = MIN_LOADED_FRACTION) -> None:
-        self.checkpoint, self.prefix, self.min_share = checkpoint, prefix or '', min_share
-
-    def __call__(self, module: nn.Module) -> None:
-        load_pretrained(module, self.checkpoint, self.prefix, self.min_share)
+    trained, model_input = TrainedBands.parse(bands, mean, std), _find_model_input(module, input_bands)
+    try:
+        file = read_weights(str(checkpoint), _as_words(mirrors))
+    except FetchError as error:
+        key = model_input.config_keys.get(module)
+        option = f'--cfg-options {key}.init_cfg.checkpoint=FILE' if key else 'init_cfg.checkpoint, with --cfg-options'
+        raise FetchError(f'{error} You can give a local copy as {option}. {SCRATCH_REMEDY}') from error
+    match = match_weights(module, file, model_input, trained, prefix, _as_words(not_pretrained), min_share)
+    module.load_state_dict(match.state, strict=False)
+    summary = f'{type(module).__name__}: {match.fraction:.1%} of the parameters loaded from {file.source}'
+    print_log('; '.join([summary, *match.notes]), 'current')
+    for warning in match.warnings:
+        print_log(warning, 'current', logging.WARNING)
+    return match.fraction
 
 
 def convert_pretrained_cfg(init_cfg: Any) -> Any:
