@@ -71,7 +71,9 @@ def new_figure(width: float, height: float, auto_layout: bool = True) -> 'Figure
     """Create a figure that needs no display and leaves pyplot's state alone."""
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(width, height), layout='constrained' if auto_layout else None)
+    figure = Figure(figsize=(width, height))
+    figure.set_layout_engine('constrained' if auto_layout else 'none')
+    return figure
 
 
 def shorten(name: str, length: int = _MAX_NAME_LENGTH) -> str:

@@ -119,6 +119,11 @@ def test_a_window_alone_sizes_the_automatic_places(evaluated):
     assert (crop.scene.id, crop.size, crop.disputed_fraction) == ('s2', (33, 33), 1)
 
 
+def test_a_single_run_is_shown_where_it_is_most_wrong(evaluated):
+    crops = crops_of([evaluated / 'wrong'], PlaceChoice())
+    assert [crop.scene.id for crop in crops] == ['s2', 's1'] and crops[0].place == Place('s2', 128, 528, 256)
+
+
 def test_a_prediction_that_was_saved_smaller_is_aligned_and_marked(evaluated, tmp_path):
     shutil.copytree(evaluated / 'right', tmp_path / 'half')
     labels, previews = {name: read_raster(evaluated / f'masks/val/{name}.png') for name in ('s1', 's2')}, {}

@@ -134,25 +134,31 @@ def find_catalog(comparison: Comparison) -> Catalog | None:
 
 
 def _select_scenes(comparison: Comparison, catalog: Catalog, count: int) -> list[Scene]:
-    """Return the ``count`` scenes whose scores differ most among the entries."""
+    """Return the ``count`` scenes whose scores differ most among the entries, or a single entry's few worst."""
     if not comparison.has_scene_scores:
         return catalog.scenes[:count]
-    scores = np.nan_to_num([nanmean(comparison.scene_miou(entry), 0) for entry in comparison.entries])
-    ranges = dict(zip(comparison.scenes, np.ptp(scores, axis=0), strict=True))
+    scores = np.array([nanmean(comparison.scene_miou(entry), 0) for entry in comparison.entries])
+    if len(scores) == 1:  # compare it with a perfect score
+        scores, count = np.array([scores[0], np.full_like(scores[0], 100)]), _MAX_CROPS_SHOWN
+    ranges = dict(zip(comparison.scenes, np.nan_to_num(np.ptp(scores, axis=0)), strict=True))
     return sorted(catalog.scenes, key=lambda scene: -ranges[scene.id])[:count]
 
 
 def _find_most_disputed_crop(
     scene: Scene, previews: dict[str, Previews], label_kind: str, side: int | None
 ) -> Disagreement:
-    """Find the crop with the most disagreement on labelled pixels. With under two previews, take the centre."""
+    """Find the crop with the most disagreement on labelled pixels.
+
+    A single preview is compared with the labels. With none, take the centre.
+    """
     shape, reduction = thumbnail_size(scene.height, scene.width, _SEARCH_SIDE), _reduction(scene)
     predictions = {name: resize_labels(each.read(scene.id), shape) for name, each in previews.items()}
     row, column = scene.height // 2, scene.width // 2
-    if len(predictions) > 1:
+    if predictions:
         height, width = np.clip(round((side or _default_side(scene)) / reduction), 1, shape).tolist()
-        is_labelled = resize_labels(scene.read_labels(label_kind), shape) != IGNORE
-        disputes = (_count_dissent(list(predictions.values())) * is_labelled).astype(np.float32)
+        labels = resize_labels(scene.read_labels(label_kind), shape)
+        rasters = [*predictions.values()] if len(predictions) > 1 else [*predictions.values(), labels]
+        disputes = (_count_dissent(rasters) * (labels != IGNORE)).astype(np.float32)
         sums = cv2.boxFilter(disputes, -1, (width, height), anchor=(0, 0), normalize=False)
         sums = sums[: shape[0] - height + 1, : shape[1] - width + 1]
         top, left = divmod(int(sums.argmax()), sums.shape[1])
@@ -200,8 +206,8 @@ def find_disagreements(
 ) -> list[Disagreement]:
     """Return the crops of the entries' first runs at the chosen places, or else those in which they differ most.
 
-    Predictions come from a run's previews, or else from its checkpoint. Without chosen places, at least two entries
-    must have one or the other, or the result is empty.
+    Predictions come from a run's previews, or else from its checkpoint. Without chosen places, the result is empty
+    if no entry has either.
     """
     choice = choice or PlaceChoice()
     previews, checkpoints = {}, {}
@@ -214,8 +220,6 @@ def find_disagreements(
             checkpoints[entry.name] = run.checkpoint
     if choice.places:
         crops = _crop_places(choice, catalog.scenes)
-    elif len(previews) + len(checkpoints) < 2:
-        return []
     else:
         scenes = _select_scenes(comparison, catalog, _MAX_SCENES_PREDICTED if checkpoints else _MAX_SCENES_SEARCHED)
         crops = [_find_most_disputed_crop(scene, previews, comparison.protocol.labels, choice.side) for scene in scenes]
@@ -225,7 +229,7 @@ def find_disagreements(
         except InputError as error:
             logger.warning(f'The figures show no predictions of {name}: {error}')
     if not choice.places:
-        crops = [crop for crop in crops if len(crop.predictions) > 1]
+        crops = [crop for crop in crops if crop.predictions]
         crops = sorted(crops, key=lambda crop: -crop.disputed_fraction)[:_MAX_CROPS_SHOWN]
     for crop in crops:
         crop.add_previews(previews)

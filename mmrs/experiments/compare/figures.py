@@ -113,7 +113,8 @@ def _add_crops(figures: Figures, comparison: Comparison, crops: Sequence[Disagre
 def _add_predictions(
     figures: Figures, comparison: Comparison, catalog: Catalog | None, compute: Compute, choice: PlaceChoice
 ) -> None:
-    figures.page.append(html.heading('Predictions' if choice.places else 'Where the predictions differ most'))
+    automatic = 'Where the predictions differ most' if len(comparison.entries) > 1 else 'Where the errors are'
+    figures.page.append(html.heading('Predictions' if choice.places else automatic))
     if catalog is None:
         problem = 'The scenes were not found. Give the prepared dataset with --data-root.'
         if choice.places:
@@ -144,8 +145,7 @@ def _add_predictions(
 def draw_figures(comparison: Comparison, compute: Compute, choice: PlaceChoice) -> Figures:
     """Draw the predictions side by side, the box plots and the class distribution."""
     figures, catalog = Figures(), find_catalog(comparison)
-    if choice.places or len(comparison.entries) > 1:
-        _add_predictions(figures, comparison, catalog, compute, choice)
+    _add_predictions(figures, comparison, catalog, compute, choice)
     if comparison.has_scene_scores:
         _add_box_plots(figures, comparison)
     scores = comparison.protocol_scores(comparison.reference.runs[0])
