@@ -32,7 +32,6 @@ def _resnet_settings(weights: Weights) -> dict[str, Any]:
         'base_channels': len(weights['layer1.0.conv3.weight']) // 4
         if is_bottleneck
         else len(weights['layer1.0.conv1.weight']),
-        'norm_cfg.type': 'GN' if 'layer1.0.gn1.weight' in weights else 'BN',
     }
 
 

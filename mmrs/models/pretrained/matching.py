@@ -191,6 +191,8 @@ class _Matcher:
             timm_name = None if timm_name == module.name else timm_name
             remedy = f"Give the weights of {title}, or set the backbone's name to the file's architecture"
             remedy += f', {timm_name}' if timm_name else ''
+        elif verdict.advice:
+            remedy = verdict.advice
         elif verdict.has_remedy and accepts(module, verdict.settings):
             changes_widths = not verdict.settings.keys().isdisjoint(('depth', 'embed_dims', 'base_channels'))
             widths = ', and the in_channels of what follows it to match' if changes_widths else ''

@@ -50,6 +50,7 @@ class Verdict:
     causes: list[str] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
     has_remedy: bool = True  # False if some cause has no setting
+    advice: str = ''  # a remedy that is not a matter of settings
     warnings: list[tuple[str, dict[str, Any]]] = field(default_factory=list)  # each with its settings
     notes: list[str] = field(default_factory=list)  # how the weights were adapted
 
@@ -183,11 +184,6 @@ def judge_parts(
         shapes = (' x '.join(map(str, side[first].shape)) for side in (weights, target))
         place = f"the stem's {first}" if re.match(_STEM, first) else first
         gaps.append('{} is {} in the file and {} in the module{}'.format(place, *shapes, more))
-    for gap in gaps:
-        if may_lack_parts:
-            verdict.warn(gap)
-        else:
-            verdict.refuse(gap, settings)
 
     shared, foreign, unused = _prefixes(weights.keys() & target.keys()), [], []
     for part in outermost_absent(
@@ -198,7 +194,16 @@ def judge_parts(
         is_inside = (parent in shared and not last.isdecimal()) or re.match(_ACTS_ON_EVERY_TOKEN, part)
         (foreign if is_inside else unused).append(part)
     if foreign:
-        verdict.refuse(f'it computes with layers that the module lacks: {format_list(foreign, 3)}', settings)
+        gaps.append(f'it computes with layers that the module lacks: {format_list(foreign, 3)}')
+    norms = ['GN' if 'layer1.0.gn1.weight' in side else 'BN' for side in (weights, target)]
+    if gaps and norms[0] != norms[1]:
+        gaps = [f'its norm layers are {norms[0]}, and those of the module are {norms[1]}']
+        verdict.advice = f"Set a norm_cfg of type {norms[0]}, or set the init_cfg's min_share=0.5 to load all but the norms"
+    for gap in gaps:
+        if may_lack_parts:
+            verdict.warn(gap)
+        else:
+            verdict.refuse(gap, settings)
     if unused:
         verdict.warn(f'the module has no place for {_describe(unused)}, so those weights are unused')
 
@@ -206,8 +211,8 @@ def judge_parts(
 def _find_activation(module: nn.Module) -> str:
     if getattr(module, 'pretrained_layout', None) in ('swin', 'cswin'):  # ours call the function
         return 'gelu'
-    for part in module.modules():
-        if activation := _ACTIVATIONS.get(type(part).__name__):
+    for path, part in module.named_modules():
+        if '.attn.' not in path and (activation := _ACTIVATIONS.get(type(part).__name__)):
             return 'gelu_tanh' if getattr(part, 'approximate', None) == 'tanh' else activation
     return 'another activation'
 
