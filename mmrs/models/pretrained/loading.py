@@ -37,10 +37,10 @@ def _find_model_input(module: nn.Module, input_bands: Sequence[str] | None) -> M
     if input_bands is None:
         return model_input
     bands = _as_words(input_bands)
-    stem = next((part for part in module.modules() if isinstance(part, nn.Conv2d)), None)
-    if stem is not None and stem.in_channels != len(bands):
+    counts = (getattr(part, 'in_channels', None) for part in module.modules())
+    if (count := next((each for each in counts if isinstance(each, int)), len(bands))) != len(bands):
         raise InputError(
-            f"{type(module).__name__} takes {plural(stem.in_channels, 'band')}, but the init_cfg's input_bands names "
+            f"{type(module).__name__} takes {plural(count, 'band')}, but the init_cfg's input_bands names "
             f'{len(bands)}: {format_list(bands, 20)}. Name each band of the data, in order.'
         )
     return replace(model_input, bands=bands, is_reversed=False)

@@ -144,14 +144,22 @@ class _Matcher:
         if self.stem not in self.weights or self.weights[self.stem].ndim != 4:
             return
         counts = self.weights[self.stem].shape[1], self.target[self.stem].shape[1]
-        chooser = FilterChooser(self.file, *counts, self.model_input, self.verdict)
+        # A stem such as TResNet's stacks the bands of several pixels before its convolution.
+        num_pixels = max(1, counts[1] // self.module.in_channels) if self.is_timm else 1
+        if counts[0] % num_pixels:
+            return
+        chooser = FilterChooser(
+            self.file, counts[0] // num_pixels, counts[1] // num_pixels, self.model_input, self.verdict
+        )
         filters = chooser.choose(names, getattr(self.module, 'rgb_bands', None))
         for name, own in self.target.items():
             value = self.weights.get(name)
             if value is not None and value.ndim == own.ndim == 4 and (value.shape[1], own.shape[1]) == counts:
                 has_several_stems = self.is_timm and counts[0] != counts[1]
                 if name == self.stem or has_several_stems or re.fullmatch(_INNER_STEM, name):
-                    self.weights[name] = filters(value)
+                    self.weights[name] = filters(value.reshape(-1, chooser.num_trained, *value.shape[2:])).reshape(
+                        len(value), -1, *value.shape[2:]
+                    )
 
     def judge(self, may_lack_parts: bool) -> None:
         verdict, module, weights, target = self.verdict, self.module, self.weights, self.target

@@ -198,7 +198,7 @@ def judge_parts(
     norms = ['GN' if 'layer1.0.gn1.weight' in side else 'BN' for side in (weights, target)]
     if gaps and norms[0] != norms[1]:
         gaps = [f'its norm layers are {norms[0]}, and those of the module are {norms[1]}']
-        verdict.advice = f"Set a norm_cfg of type {norms[0]}, or set the init_cfg's min_share=0.5 to load all but the norms"
+        verdict.advice = f"Set a norm_cfg of type {norms[0]}, or the init_cfg's min_share=0.5 to load all but the norms"
     for gap in gaps:
         if may_lack_parts:
             verdict.warn(gap)
