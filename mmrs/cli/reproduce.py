@@ -1,4 +1,4 @@
-"""Train and test the rows of a paper's tables, and report the results beside the published ones."""
+"""Train and test the rows of a paper's tables or your own, and report the results beside any quoted ones."""
 
 import argparse
 import re
@@ -10,14 +10,16 @@ from .. import register_all
 from ..common.errors import InputError, plural, raise_problems
 from ..common.files import write_text
 from .arguments import positive_int
+from .compare import add_places
 
 if TYPE_CHECKING:
+    from ..experiments.places import PlaceChoice
     from ..experiments.reproduce.selection import ReproduceRequest, RunPlan
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument('paper', help='sudnet, stunet, scsm, egunet or ssdt')
-    parser.add_argument('--out', type=Path, help='the folder for the runs and tables (default: work_dirs/PAPER)')
+    parser.add_argument('paper', help='sudnet, stunet, scsm, egunet or ssdt, or a tables file (.yaml) of your own')
+    parser.add_argument('--out', type=Path, help='the folder for the runs and tables (default: work_dirs/NAME)')
     list_option: dict[str, Any] = {'nargs': '+', 'action': 'extend', 'default': []}
     parser.add_argument('--table', metavar='N', help='only these tables, by their numbers in the paper', **list_option)
     parser.add_argument('--row', metavar='NAME', help='only these rows', **list_option)
@@ -26,7 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         '--nano', action='store_true', help='use small networks that train on a laptop, with any dataset'
     )
     parser.add_argument(
-        '--data-root', type=Path, help='a prepared dataset, or the parent of potsdam/, loveda/... (default: data)'
+        '--data-root',
+        type=Path,
+        help='a prepared dataset, or the parent of potsdam/, loveda/... (default: as configured)',
     )
     parser.add_argument('--no-costs', action='store_true', help='measure speed and memory only for cost tables')
 
@@ -48,6 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     training.add_argument('--from-scratch', action='store_true', help='load no pretrained weights')
     training.add_argument('--cfg-options', metavar='KEY=VALUE', help='override settings of the config', **list_option)
+    add_places(parser)
 
 
 def _train_flags(args: argparse.Namespace) -> list[str]:
@@ -65,8 +70,8 @@ def _train_flags(args: argparse.Namespace) -> list[str]:
 
 
 def _build_request(args: argparse.Namespace) -> 'ReproduceRequest':
-    from ..experiments.reproduce.paper_tables import load_paper
     from ..experiments.reproduce.selection import ReproduceRequest
+    from ..experiments.reproduce.tables_file import load_paper
 
     paper = load_paper(args.paper)
     out = args.out or Path('work_dirs', paper.name)
@@ -105,17 +110,20 @@ def _resolve_devices(requested: list[str]) -> list[str | None]:
     return devices or [None]
 
 
-def _write_tables(plan: 'RunPlan', device: str | None, with_costs: bool) -> list[str]:
+def _write_tables(plan: 'RunPlan', device: str | None, with_costs: bool, places: 'PlaceChoice') -> list[str]:
     """Write and print the tables. Return an error message for each that could not be written."""
     from ..common.device.compute import choose_compute
+    from ..experiments.compare.outputs import figure_folder
     from ..experiments.compare.tables import as_text
     from ..experiments.reproduce.results import TableWriter
 
-    writer, problems = TableWriter(plan.request, choose_compute(device), with_costs), []
+    writer, problems = TableWriter(plan.request, choose_compute(device), with_costs, places), []
     for planned in plan.tables:
         try:
             if document := writer.write(planned):
-                print(f'\n{as_text(document)}\nWrote {writer.stem(planned.table)}.html, .json, .csv, .md and .tex')
+                stem = writer.stem(planned.table)
+                print(f'\n{as_text(document)}')
+                print(f'Wrote {stem}.html, .json, .csv, .md, .tex and .bib, and the folder {figure_folder(stem)}')
         except InputError as error:
             problems.append(f'Table {planned.table.number}: {error}')
     return problems
@@ -123,15 +131,19 @@ def _write_tables(plan: 'RunPlan', device: str | None, with_costs: bool) -> list
 
 def run(args: argparse.Namespace) -> None:
     register_all()
+    from ..experiments.places import PlaceChoice
     from ..experiments.reproduce.jobs import format_slurm_array, run_jobs
+    from ..experiments.reproduce.results import check_places
     from ..experiments.reproduce.selection import describe_dry_run, plan_runs
 
+    places = PlaceChoice.from_flags(args.at, args.window)
     plan = plan_runs(_build_request(args))
     if args.dry_run:
         for line in describe_dry_run(plan, args.precision or ('fp16' if args.amp else 'fp32'), args.accumulate or 1):
             print(line, flush=True)
         return
 
+    check_places(plan.tables, places)
     devices = _resolve_devices(args.device)
     jobs = [job for job in plan.jobs() if job.pending_steps()]
     for job in jobs:
@@ -146,5 +158,5 @@ def run(args: argparse.Namespace) -> None:
         print('When the array has ended, run this command again for the tables.')
         return
     failures = run_jobs(jobs, devices)
-    failures += _write_tables(plan, devices[0], not args.no_costs)
+    failures += _write_tables(plan, devices[0], not args.no_costs, places)
     raise_problems('The following failed. Run the same command to retry; finished runs are kept:', failures)

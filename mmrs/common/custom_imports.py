@@ -31,9 +31,13 @@ def list_imports(config: Mapping[str, Any], source: object) -> list[str]:
     return list(names)
 
 
+def is_own_module(name: str) -> bool:
+    """Tell whether a module is neither of mmrs nor of the mmseg stack."""
+    return name.partition('.')[0] not in _LIBRARIES
+
+
 def has_own_modules(config: Mapping[str, Any]) -> bool:
-    """Tell whether a config imports anything but mmrs and the mmseg stack."""
-    return any(name.partition('.')[0] not in _LIBRARIES for name in list_imports(config, 'the config'))
+    return any(map(is_own_module, list_imports(config, 'the config')))
 
 
 def _find_in(folder: Path, name: str) -> Path | None:

@@ -3,6 +3,8 @@
 Each command runs in its own process, so a failure does not affect the other jobs.
 """
 
+import copy
+import os
 import pprint
 import shlex
 import subprocess
@@ -19,14 +21,18 @@ from mmengine.config import Config
 
 from ...checkpoints.format import list_checkpoints, to_plain_data
 from ...common.concurrency import Interrupted, signal_handler
+from ...common.config import DATALOADERS, nested_dicts
 from ...common.errors import InputError, format_list
 from ...common.files import write_text
+from ...common.portable_paths import Expression, anchor_path, expand_anchors, quote, replace_paths
 from ...common.safe_load import parse_config_text
 from ...evaluation.prediction_files import SUBMISSION_FILE
 from ...evaluation.report import METRICS_FILE, REPORT_FILE
 
 Command = list[str]  # the arguments of ``mmrs``
-MMRS = (sys.executable, '-m', 'mmrs')
+# -m would put the current directory first on a job's path, where a file could hide a module of the row's own.
+_SAFE_PATH = ['-P'] if sys.version_info >= (3, 11) and not {'', os.getcwd()} & set(sys.path) else []
+MMRS = (sys.executable, *_SAFE_PATH, '-m', 'mmrs')
 _POLL_SECONDS = 0.2
 _SBATCH_HEAD = """#!/bin/bash
 # Written by `mmrs reproduce --slurm`. Give sbatch the partition and the time limit.
@@ -39,7 +45,7 @@ _SBATCH_HEAD = """#!/bin/bash
 #SBATCH --requeue
 set -e
 cd {folder}
-mmrs() {{ {mmrs} "$@"; }}
+{environment}mmrs() {{ {mmrs} "$@"; }}
 
 case "$SLURM_ARRAY_TASK_ID" in
 """
@@ -51,6 +57,31 @@ esac
 """
 
 
+def _drop_neutral_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """Drop, in place, what changes no result: where things are, and parts that have changed since the first release."""
+    for key in ('custom_imports', 'import_paths', 'work_dir', 'visualizer', 'test_pipeline', 'tta_pipeline'):
+        settings.pop(key, None)
+    for key in ('safe_load', 'curves'):
+        settings.get('default_hooks', {}).pop(key, None)
+    for part in nested_dicts([settings.get('val_dataloader'), settings.get('test_dataloader')]):
+        part.pop('pipeline', None)  # the scene loops read the files themselves
+    for part in nested_dicts(settings):
+        for key in ('data_root', 'default_data_root', *(['mirrors'] if 'checkpoint' in part else [])):
+            part.pop(key, None)
+    if (backbone := settings.get('model', {}).get('backbone') or {}).get('in_channels') == 3:
+        del backbone['in_channels']  # the default
+    return settings
+
+
+def _escape_templates(value: Any) -> Any:
+    """Keep mmengine from taking a ``{{ }}`` in a class name or a path for a template."""
+    if isinstance(value, dict):
+        return {key: _escape_templates(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(map(_escape_templates, value))
+    return Expression(quote(value)) if isinstance(value, str) and '{{' in value else value
+
+
 @dataclass(frozen=True)
 class Experiment:
     """The config, data and folder that the seeds of a row share."""
@@ -60,29 +91,60 @@ class Experiment:
     data_root: Path
     tta: bool = False
     writes_submission: bool = False  # whether it also predicts LoveDA's test split, for its test server
+    dataset_key: str | None = None  # tells a user's datasets apart, wherever they are
 
     @property
     def config_file(self) -> Path:
         return self.folder / 'config.py'
 
-    def _settings(self) -> dict[str, Any]:
-        return {key: value for key, value in to_plain_data(self.config.to_dict()).items() if key.isidentifier()}
+    @property
+    def has_one_dataset(self) -> bool:
+        datasets = nested_dicts([self.config.get(name) for name in DATALOADERS])
+        return {settings['data_root'] for settings in datasets if 'data_root' in settings} == {str(self.data_root)}
+
+    def settings(self) -> dict[str, Any]:
+        """Return the config as the plain data that a job will read."""
+        settings = {key: value for key, value in to_plain_data(self.config.to_dict()).items() if key.isidentifier()}
+        return {**settings, 'dataset_key': self.dataset_key} if self.dataset_key else settings
+
+    def _read_stored(self, requested: dict[str, Any]) -> dict[str, Any]:
+        """Parse the folder's config. A file of weights that is no longer there is known by its name."""
+        stored = parse_config_text(self.config_file.read_text('utf-8'), self.config_file)
+        expand_anchors(stored, self.folder)
+        by_name: dict[str, str] = {}
+        replace_paths(copy.deepcopy(requested), lambda path: by_name.setdefault(Path(path).name, path))
+
+        def follow(path: str) -> str:
+            is_gone = os.path.isabs(path) and not os.path.exists(path)
+            return by_name.get(Path(path).name, path) if is_gone else path
+
+        replace_paths(stored, follow)
+        return stored
 
     def check_same_settings(self) -> None:
         """Raise if the folder has runs with a different config, which must not be resumed or averaged with new ones."""
         has_runs = any(self.folder.glob('seed*/*.pth')) or any(self.folder.glob(f'seed*/{METRICS_FILE}'))
         if not has_runs or not self.config_file.is_file():
             return
-        stored, requested = parse_config_text(self.config_file.read_text('utf-8'), self.config_file), self._settings()
+        requested = _drop_neutral_settings(self.settings())
+        stored = _drop_neutral_settings(self._read_stored(requested))
+        if not (self.dataset_key and 'dataset_key' in stored):  # an earlier release wrote none, or the data is missing
+            stored['dataset_key'] = requested['dataset_key'] = None
         if changed := [key for key in {**stored, **requested} if stored.get(key) != requested.get(key)]:
             raise InputError(
-                f'{self.folder} holds runs with different settings for {format_list(changed)}. '
-                'Repeat the flags and the data that those runs were started with, or give another --out.'
+                f'{self.folder} holds runs with different settings for {format_list(changed)}. Repeat the configs, the '
+                'flags and the data that those runs were started with, delete that folder, or give another --out.'
             )
 
     def write_config(self) -> None:
+        """Write the whole config, with no base, so that it stays a record of the run. Its paths are relative to it."""
+        settings = self.settings()
+        for part in nested_dicts(settings):
+            for key in {'data_root', 'default_data_root'} & set(part):
+                part[key] = part[key] and os.path.abspath(part[key])
+        replace_paths(settings, lambda path: anchor_path(path, self.folder))
         text = ''.join(
-            f'{key} = {pprint.pformat(value, sort_dicts=False)}\n' for key, value in self._settings().items()
+            f'{key} = {pprint.pformat(value, sort_dicts=False)}\n' for key, value in _escape_templates(settings).items()
         )
         if not self.config_file.is_file() or self.config_file.read_text('utf-8') != text:
             write_text(self.config_file, text)
@@ -126,7 +188,8 @@ class Job:
         ``may_restart`` adds ``--resume`` before there is a checkpoint, for a Slurm task that may be requeued.
         """
         experiment = self.experiment
-        config, data = str(experiment.config_file), ['--data-root', str(experiment.data_root)]
+        config = str(experiment.config_file)
+        data = ['--data-root', str(experiment.data_root)] if experiment.has_one_dataset else []
         run_flags = ['--work-dir', str(self.folder), *data, '--cfg-options', f'randomness.seed={self.seed}']
         # Test the last checkpoint, since choosing the best on the scored split would inflate the scores.
         checkpoint = self.folder / f'iter_{experiment.config.train_cfg.max_iters}.pth'
@@ -294,7 +357,12 @@ def _format_task(index: int, job: Job) -> str:
 
 def format_slurm_array(name: str, jobs: Sequence[Job]) -> str:
     """Return a Slurm array script, with one task and one GPU per job."""
+    path = os.environ.get('PYTHONPATH')  # sbatch may be run without it
     head = _SBATCH_HEAD.format(
-        name=name, last=len(jobs) - 1, folder=shlex.quote(str(Path.cwd())), mmrs=shlex.join(MMRS)
+        name=name,
+        last=len(jobs) - 1,
+        folder=shlex.quote(str(Path.cwd())),
+        mmrs=shlex.join(MMRS),
+        environment=f'export PYTHONPATH={shlex.quote(path)}\n' if path else '',
     )
     return head + ''.join(_format_task(index, job) for index, job in enumerate(jobs)) + _SBATCH_TAIL

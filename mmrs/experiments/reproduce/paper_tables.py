@@ -1,137 +1,52 @@
-"""Reading a paper's tables from ``configs/PAPER/tables.yaml``, and building each row's config.
+"""Building the config of each row of a paper's tables, and naming its folder.
 
-docs/reproducing.md describes the file. "Nano" means ``--nano``: small versions of the networks that train on a laptop.
+"Nano" means ``--nano``: small versions of the networks that train on a laptop.
 """
 
 import copy
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 from typing import Any
 
-import yaml
 from mmengine.config import Config
+from mmengine.registry import Registry
+from mmseg import registry
 
 from ...common.config import (
     DATALOADERS,
     NANO_CONFIGS,
     PAPER_CONFIGS,
     apply_options,
+    builtin_configs,
     config_folder,
     drop_pretrained,
     load_config,
     nested_dicts,
+    propagate_data_root,
+    read_config,
     set_crop_size,
     set_data_root,
     set_max_iters,
+    wrap_config_errors,
 )
+from ...common.custom_imports import is_own_module, list_imports
 from ...common.errors import InputError, format_list
 from ...datasets.manifest import Manifest
+from ...sources.cache_key import cache_key
+from .tables_file import Paper, Row, Table, baseline_file, slug
+from .tables_file import choose_tables as choose_tables
+from .tables_file import load_paper as load_paper
 
-TABLES_FILE = 'tables.yaml'
-_ROMAN = ('i', 'ii', 'iii', 'iv', 'v', 'vi', 'vii', 'viii', 'ix', 'x')
-
-
-@dataclass(frozen=True)
-class Row:
-    """A row of a table: how its network differs from the table's, and the paper's results for it."""
-
-    name: str
-    quoted: dict[str, float] = field(default_factory=dict)  # the numbers that the paper reports, keyed by column
-    model: str | None = None  # a config or a baseline, whose network replaces that of the table's config
-    overrides: tuple[str, ...] = ()  # KEY=VALUE strings, as for --cfg-options
-    crop_size: int | None = None
-    quoted_only: bool = False  # mmrs lacks this network, so the row shows only the paper's numbers
+_MAX_NAME_LENGTH = 120
+_ROLES = ('backbone', 'neck', 'decode_head')
+# Keys that a runner reads although the built-in configs do not set them.
+_OPTIONAL_KEYS = ('total_batch_size', 'find_unused_parameters', 'compile', 'auto_scale_lr', 'import_paths')
 
 
-@dataclass(frozen=True)
-class Table:
-    """A results table from a paper, for a single dataset."""
-
-    number: str
-    title: str
-    config: str  # the name of the config with the data, the training recipe and the default network
-    columns: tuple[str, ...]
-    rows: tuple[Row, ...]
-    kind: str = 'ablation'  # 'ablation', 'comparison', or 'cost' for a table that needs no training
-    protocol: str | None = None  # the name of the evaluation protocol, from evaluation/protocols.py
-    oa_protocol: str | None = None  # the protocol for overall accuracy, if it differs
-    per_class: str = 'IoU'  # the metric in the per-class columns: 'IoU' or 'F1'
-    quoted_split: str | None = None  # the split that the paper reports on, if it is not the one that the config tests
-    head_at: int | None = None  # if set, measure only the head's costs, for an image with this side in pixels
-    nano_overrides: tuple[str, ...] = ()  # overrides for every row under --nano
-    note: str = ''
-
-    @property
-    def dataset(self) -> str:
-        """The dataset's name, parsed from the config name NETWORK_SIZE_DATASET-CROP."""
-        return self.config.rpartition('_')[2].rpartition('-')[0]
-
-    @property
-    def crop_size(self) -> int:
-        return int(self.config.rpartition('-')[2])
-
-    @property
-    def implemented_rows(self) -> list[Row]:
-        return [row for row in self.rows if not row.quoted_only]
-
-
-@dataclass(frozen=True)
-class Paper:
-    """The content of a paper's ``tables.yaml``."""
-
-    name: str
-    title: str
-    tables: tuple[Table, ...]
-    nano: dict[str, dict[str, Any]]  # for each config that is a row's ``model``: what to merge into the nano model
-    tta: bool = False  # whether the paper uses test-time augmentation
-
-
-def _read_row(content: dict[str, Any], columns: Sequence[str]) -> Row:
-    settings = dict(content)
-    pairs = zip(columns, settings.pop('quoted', [None] * len(columns)), strict=True)
-    quoted = {column: value for column, value in pairs if value is not None}
-    overrides = tuple(settings.pop('set', ()))
-    return Row(**settings, quoted=quoted, overrides=overrides)
-
-
-def _read_table(content: dict[str, Any]) -> Table:
-    columns = tuple(content['columns'])
-    rows = tuple(_read_row(row, columns) for row in content['rows'])
-    settings = {**content, 'number': str(content['number']), 'columns': columns, 'rows': rows}
-    nano_overrides = tuple(settings.pop('nano_set', ()))
-    return Table(**settings, nano_overrides=nano_overrides)
-
-
-@cache
-def load_paper(name: str) -> Paper:
-    key = name.lower().replace('-', '').replace('_', '')
-    if key not in PAPER_CONFIGS:
-        raise InputError(f'{name!r} is not one of the papers. Use one of {format_list(PAPER_CONFIGS)}.')
-    content = yaml.safe_load((config_folder() / key / TABLES_FILE).read_text(encoding='utf-8'))
-    tables = tuple(_read_table(table) for table in content['tables'])
-    return Paper(key, content['paper'], tables, content.get('nano', {}), content.get('tta', False))
-
-
-def _to_arabic(number: str) -> str:
-    number = number.lower()
-    return str(_ROMAN.index(number) + 1) if number in _ROMAN else number
-
-
-def choose_tables(paper: Paper, numbers: Sequence[str]) -> list[Table]:
-    """Return the tables with these numbers, or every table if ``numbers`` is empty.
-
-    4 and IV are the same, and a number may have one table per dataset.
-    """
-    known = {_to_arabic(table.number): f'{table.number} ({table.title})' for table in paper.tables}
-    if unknown := [number for number in numbers if _to_arabic(number) not in known]:
-        raise InputError(
-            f'{paper.title} has no table {format_list(unknown)}. It has: {format_list(known.values(), 20)}.'
-        )
-    requested = [_to_arabic(number) for number in numbers] or known
-    return [table for table in paper.tables if _to_arabic(table.number) in requested]
+class NoNanoVersionError(InputError):
+    """A network that has no small version, so that --nano would have to train another in its place."""
 
 
 @dataclass(frozen=True)
@@ -142,6 +57,7 @@ class RecipeChanges:
     max_iters: int | None = None
     from_scratch: bool = False
     cfg_options: Sequence[str] = ()
+    allow_full_size: bool = False  # under --nano, keep a network that has no small version at its own size
 
     @property
     def is_nano(self) -> bool:
@@ -149,17 +65,21 @@ class RecipeChanges:
 
 
 @cache
-def _load_cached(name: str | Path) -> Config:
-    return load_config(name)
+def _load_builtin(name: str) -> tuple[Config, bool]:
+    """Return a built-in config or baseline, and whether it is of the nano size."""
+    config, files = read_config(builtin_configs().get(name) or baseline_file(name))
+    return config, config_folder() / '_base_' / 'nano.py' in files
 
 
-def _load_copy(name: str | Path) -> Config:
-    """Return a fresh copy of a built-in config."""
-    return copy.deepcopy(_load_cached(name))
+def _is_nano_size(paper: Paper, name: str) -> bool:
+    return paper.own_configs[name].is_nano if name in paper.own_configs else _load_builtin(name)[1]
 
 
-def _baseline_file(name: str) -> Path:
-    return config_folder() / '_base_' / 'baselines' / f'{name}.py'
+def load_named(paper: Paper, name: str) -> Config:
+    """Return a fresh copy of a config that a tables file names."""
+    config = copy.deepcopy(paper.own_configs[name].config if name in paper.own_configs else _load_builtin(name)[0])
+    propagate_data_root(config, [config.get(loader) for loader in DATALOADERS])
+    return config
 
 
 def _heads(model: dict[str, Any], key: str) -> list[dict[str, Any]]:
@@ -169,20 +89,67 @@ def _heads(model: dict[str, Any], key: str) -> list[dict[str, Any]]:
 
 
 def _is_pretrained(config: Config) -> bool:
-    return any('checkpoint' in settings for settings in nested_dicts(config.model))
+    parts = nested_dicts(config.model)
+    return any('checkpoint' in settings or isinstance(settings.get('pretrained'), str) for settings in parts)
 
 
-def _load_network_config(name: str, is_nano: bool) -> Config:
-    """Load the config of a row's ``model``, which is a baseline or one of the papers' configs."""
-    if _baseline_file(name).is_file():
-        config = _load_copy(_baseline_file(name))
-        nano_changes = config.nano
+def _list_types(config: Config) -> list[str]:
+    return [f'{role} {part.get("type")}' for role in _ROLES for part in _heads(config.model, role)]
+
+
+def _without_dataset(name: str) -> str:
+    return name.rpartition('_')[0] or name
+
+
+def _merge_into_model(config: Config, changes: Any) -> Config:
+    with wrap_config_errors(f'The nano version of {config.filename}'):
+        config.merge_from_dict({'model': copy.deepcopy(changes)})
+    return config
+
+
+def _shrink_papers_config(paper: Paper, name: str) -> Config | None:
+    """Return the nano version of one of the papers' configs: that paper's nano network, with its listed changes."""
+    owner = load_paper(name.partition('_')[0])
+    listed = {_without_dataset(key): changes for key, changes in owner.nano.items()}
+    listed[_without_dataset(PAPER_CONFIGS[owner.name])] = {}
+    changes = paper.nano.get(name, listed.get(_without_dataset(name)))
+    return None if changes is None else _merge_into_model(load_named(paper, NANO_CONFIGS[owner.name]), changes)
+
+
+def _shrink(paper: Paper, name: str) -> Config | None:
+    """Return the nano version of a config or a baseline, or None if it has none."""
+    config, version = load_named(paper, name), paper.nano.get(name)
+    if isinstance(version, str):
+        small = load_named(paper, version)
+        _add_imports(small, config)
+    elif name in builtin_configs() and not _is_nano_size(paper, name):
+        return _shrink_papers_config(paper, name)
+    elif (changes := config.get('nano') if version is None else version) is not None:
+        small = _merge_into_model(copy.deepcopy(config), changes)
     else:
-        paper = load_paper(name.partition('_')[0])
-        config = _load_copy(NANO_CONFIGS[paper.name] if is_nano else name)
-        nano_changes = paper.nano.get(name, {})
-    if is_nano:
-        config.merge_from_dict({'model': copy.deepcopy(nano_changes)})
+        return config if _is_nano_size(paper, name) else None
+    if (name in paper.own_configs or isinstance(version, str)) and _list_types(small) != _list_types(config):
+        raise InputError(
+            f'{paper.label(name)} has the {format_list(_list_types(config))}, but its nano version has the '
+            f'{format_list(_list_types(small))}, which is another network. In {paper.path}, make it narrower instead.'
+        )
+    return small
+
+
+def _load_network(paper: Paper, name: str, recipe_changes: RecipeChanges) -> Config:
+    """Load the config that has a row's network, at the requested size."""
+    if not recipe_changes.is_nano:
+        return load_named(paper, name)
+    config = _shrink(paper, name)
+    if config is None and not recipe_changes.allow_full_size:
+        raise NoNanoVersionError(
+            f'{paper.label(name)} has no nano version. Beside it in {paper.path}, add `nano:` with the changes to its '
+            'model, such as `nano: {backbone: {depth: 18}}`, or with a small config. `nano: {}` keeps its size.'
+        )
+    config = config or load_named(paper, name)
+    if name in paper.own_configs and _is_pretrained(config):  # the nano recipe starts from scratch
+        drop_pretrained(config)
+        config.get('optim_wrapper', {}).pop('paramwise_cfg', None)
     return config
 
 
@@ -192,40 +159,119 @@ def _set_num_classes(config: Config, num_classes: int) -> None:
             head['num_classes'] = num_classes
 
 
-def _replace_network(config: Config, source: Config, is_nano: bool) -> None:
-    """Put ``source``'s model into ``config``.
+def _set_num_bands(config: Config, num_bands: int) -> None:
+    """Set the backbone's ``in_channels``, unless it is the usual 3, since a user's backbone need not take it."""
+    if config.model.backbone.get('in_channels', 3) != num_bands:
+        config.model.backbone.in_channels = num_bands
 
-    ``config`` keeps its class count, decode loss, crop size and ``test_cfg``. If it is not pretrained, it stays so.
+
+def _add_imports(config: Config, source: Any) -> None:
+    """Make ``config`` import all that ``source`` does."""
+    names = [*list_imports(config, config.filename), *list_imports(source, config.filename)]
+    if names:
+        config.custom_imports = {**(config.get('custom_imports') or {}), 'imports': list(dict.fromkeys(names))}
+    if source.get('import_paths'):
+        config.import_paths = list(dict.fromkeys([*config.get('import_paths', ()), *source['import_paths']]))
+
+
+def _import_used_modules(paper: Paper, config: Config, row: Row) -> None:
+    """Add the row's modules, and those of other rows that it needs. This process has them all; a job's will not."""
+    packages = {name.partition('.')[0] for name in paper.imports if is_own_module(name)}
+    if not packages:
+        return
+    tables = [table for table in vars(registry).values() if isinstance(table, Registry)]
+    types = [part['type'] for part in nested_dicts(config.to_dict()) if isinstance(part.get('type'), str)]
+    classes = [owner.module_dict.get(name) for name in types for table in tables for owner in (table, table.root)]
+    modules = [*(getattr(value, '__module__', '') for value in classes), *(name.rpartition('.')[0] for name in types)]
+    if names := [*row.imports, *(module for module in modules if module.partition('.')[0] in packages)]:
+        _add_imports(config, {'custom_imports': {'imports': names}, 'import_paths': paper.import_paths})
+
+
+def _copy_paramwise(config: Config, source: Config) -> None:
+    """Take the source's per-layer learning rates, since they name the network's own layers."""
+    config.optim_wrapper.pop('paramwise_cfg', None)
+    if paramwise := source.get('optim_wrapper', {}).get('paramwise_cfg'):
+        config.optim_wrapper.paramwise_cfg = paramwise
+
+
+def _replace_network(config: Config, source: Config, keep_loss: bool) -> None:
+    """Put ``source``'s model into ``config``, which keeps its class count, crop size, ``test_cfg`` and decode loss.
+
+    With ``keep_loss``, the model keeps a loss of its own.
     """
-    old, new = config.model, source.model
-    if not _is_pretrained(config):
-        drop_pretrained(source)
-    new.data_preprocessor = {**old.data_preprocessor, **new.get('data_preprocessor', {})}
-    new.data_preprocessor.size, new.test_cfg = old.data_preprocessor.size, old.test_cfg
-    _heads(new, 'decode_head')[-1]['loss_decode'] = old.decode_head.get(
-        'loss_decode', {'type': 'MaskedCrossEntropyLoss'}
-    )
+    old, new, old_head = config.model, source.model, _heads(config.model, 'decode_head')[-1]
+    preprocessor = new.get('data_preprocessor') or source.get('data_preprocessor') or {}
+    for_loaders = ('bgr_to_rgb', 'rgb_to_bgr', 'size_divisor')  # these must suit the table's loaders
+    new.data_preprocessor = {**old.data_preprocessor, **{k: v for k, v in preprocessor.items() if k not in for_loaders}}
+    new.data_preprocessor.size, new.test_cfg = old.data_preprocessor.get('size'), old.get('test_cfg')
+    head = _heads(new, 'decode_head')[-1]
+    if not (keep_loss and 'loss_decode' in head):
+        head['loss_decode'] = old_head.get('loss_decode', {'type': 'MaskedCrossEntropyLoss'})
     config.model = new
-    _set_num_classes(config, old.decode_head.num_classes)
+    _set_num_classes(config, old_head.get('num_classes', 0))
+    _add_imports(config, source)
 
-    if is_nano:  # per-layer learning rates name the network's own layers, so take the source's
-        config.optim_wrapper.pop('paramwise_cfg', None)
-        if paramwise := source.get('optim_wrapper', {}).get('paramwise_cfg'):
-            config.optim_wrapper.paramwise_cfg = paramwise
+
+def _loss(config: Config) -> Any:
+    return _heads(config.model, 'decode_head')[-1].get('loss_decode')
+
+
+def _normalisation(config: Config) -> dict[str, Any]:
+    settings = config.model.get('data_preprocessor') or {}
+    return {key: settings[key] for key in ('mean', 'std') if settings.get(key)}
+
+
+def _use_rows_network(config: Config, paper: Paper, table: Table, name: str, recipe_changes: RecipeChanges) -> None:
+    """Put a row's ``model`` into the table's config.
+
+    A built-in network is adapted to the table. A user's own keeps its pretrained weights, and what its config changed
+    of the loss and the normalisation, since any of these may be the point of the row.
+    """
+    source, is_own = _load_network(paper, name, recipe_changes), name in paper.own_configs
+    normalisation = _normalisation(config)
+    if not is_own and not _is_pretrained(config):
+        drop_pretrained(source)
+    if recipe_changes.is_nano or ('optim_wrapper' in source and (is_own or _is_nano_size(paper, name))):
+        _copy_paramwise(config, source)
+    keep_loss = is_own and _loss(source) != _loss(load_named(paper, table.config))
+    _replace_network(config, source, keep_loss)
+    if paper.is_builtin:
+        return
+    config.load_from = None if recipe_changes.is_nano else source.get('load_from')
+    if is_own and 'channels_last' in source:
+        config.channels_last = source.channels_last
+    if table.config in paper.own_configs and normalisation:
+        num_bands, own = len(normalisation['mean']), _normalisation(config)
+        is_default = own == _normalisation(load_named(paper, NANO_CONFIGS['scsm']))
+        if not is_own or is_default or len(own['mean']) != num_bands:
+            config.model.data_preprocessor.update(normalisation)
+        _set_num_bands(config, num_bands)
+
+
+def _load_table_config(paper: Paper, table: Table, row: Row, recipe_changes: RecipeChanges) -> Config:
+    """Load a table's config, or under --nano the nano recipe, with the table's network if the row needs that."""
+    if not recipe_changes.is_nano:
+        return load_named(paper, table.config)
+    if paper.is_builtin:
+        return load_named(paper, NANO_CONFIGS[paper.name])
+    config = load_config(config_folder() / '_base_' / 'nano.py')
+    is_own = table.config in paper.own_configs
+    source = load_named(paper, table.config) if row.model else _load_network(paper, table.config, recipe_changes)
+    drop_pretrained(source)
+    _copy_paramwise(config, source)
+    _replace_network(config, source, keep_loss=is_own)
+    return config
 
 
 def _adapt_to_dataset(config: Config, manifest: Manifest) -> None:
-    """Adapt a config to a dataset as ``mmrs config`` does.
-
-    ``data_root`` is a placeholder that ``--data-root`` overrides, so moving the dataset does not change the config.
-    """
+    """Adapt a config to a dataset as ``mmrs config`` does. ``data_root`` is a placeholder for the job's."""
     eval_split = 'val' if 'val' in manifest.splits else 'train'
     for loader, split in zip(DATALOADERS, ('train', eval_split, eval_split), strict=True):
         config[loader].dataset.update(type='SceneDataset', split=split, bands=None)
     set_data_root(config, f'data/{manifest.name}')
     config.default_data_root = config.data_root
     config.model.data_preprocessor.update(mean=manifest.band_mean, std=manifest.band_std)
-    config.model.backbone.in_channels = len(manifest.bands)
+    _set_num_bands(config, len(manifest.bands))
     _set_num_classes(config, len(manifest.classes))
 
 
@@ -233,34 +279,65 @@ def _row_overrides(table: Table, row: Row, is_nano: bool) -> tuple[str, ...]:
     return (*table.nano_overrides, *row.overrides) if is_nano else row.overrides
 
 
+def _apply_overrides(config: Config, overrides: Sequence[str]) -> None:
+    """Apply a row's ``set``. mmengine would take a misspelt first key as a new one, and the row would not differ."""
+    for override in overrides:
+        if (key := re.split('[.=]', override)[0]) not in (*config, *_OPTIONAL_KEYS, 'custom_imports', 'load_from'):
+            raise InputError(
+                f'`set` has {override}, but the config has no key {key!r}. Give the whole key, such as '
+                'model.decode_head.channels or optim_wrapper.optimizer.lr.'
+            )
+    imports = copy.deepcopy({key: config.get(key) for key in ('custom_imports', 'import_paths')})
+    apply_options(config, overrides)
+    _add_imports(config, imports)
+
+
 def row_config(paper: Paper, table: Table, row: Row, recipe_changes: RecipeChanges) -> Config:
     """Build the whole config of a row."""
-    config = _load_copy(NANO_CONFIGS[paper.name] if recipe_changes.is_nano else table.config)
+    config = _load_table_config(paper, table, row, recipe_changes)
+    was_pretrained = _is_pretrained(config)
     if row.model:
-        _replace_network(config, _load_network_config(row.model, recipe_changes.is_nano), recipe_changes.is_nano)
+        _use_rows_network(config, paper, table, row.model, recipe_changes)
+        was_pretrained = _is_pretrained(config) if row.model in paper.own_configs else was_pretrained
     if recipe_changes.nano_data:
         _adapt_to_dataset(config, recipe_changes.nano_data)
-    apply_options(config, _row_overrides(table, row, recipe_changes.is_nano))
+    _apply_overrides(config, _row_overrides(table, row, recipe_changes.is_nano))
     if crop_size := row.crop_size or table.head_at:
-        # A nano config has smaller crops than the table's config, so scale the row's crop by the same ratio.
-        set_crop_size(config, crop_size * config.model.test_cfg.crop_size[0] // table.crop_size)
+        if recipe_changes.is_nano:  # which has other crops than the table's config, so scale by the same ratio
+            crop_size = crop_size * config.model.test_cfg.crop_size[0] // table.crop_size
+        set_crop_size(config, crop_size)
     if recipe_changes.from_scratch:
         drop_pretrained(config)
-    if not recipe_changes.is_nano and not _is_pretrained(config):
+    if was_pretrained and not _is_pretrained(config):
         config.optim_wrapper.pop('paramwise_cfg', None)  # a paper's lower learning rates are for pretrained weights
 
     apply_options(config, recipe_changes.cfg_options)
     if recipe_changes.max_iters:
         set_max_iters(config, recipe_changes.max_iters)
+    _import_used_modules(paper, config, row)
     return config
+
+
+def _name_own_experiment(paper: Paper, table: Table, row: Row, is_nano: bool) -> str:
+    """Name a row of a user's file. Where the name cannot hold all that defines the row, a hash keeps it unique."""
+    labels = [paper.label(name).removesuffix('.py') for name in (table.config, row.model) if name]
+    parts = [f'{labels[0]}_nano' if is_nano else labels[0], *labels[1:]]
+    parts += [override.removeprefix('model.') for override in _row_overrides(table, row, is_nano)]
+    parts += [f'crop={row.crop_size}'] if row.crop_size else []
+    parts += [f'head={table.head_at}'] if table.head_at else []
+    name = '+'.join('='.join(map(slug, part.split('='))) for part in parts)
+    if name == '+'.join(parts) and len(name.encode()) <= _MAX_NAME_LENGTH:
+        return name
+    return f'{name.encode()[:_MAX_NAME_LENGTH].decode(errors="ignore")}-{cache_key(parts, 6)}'
 
 
 def experiment_name(paper: Paper, table: Table, row: Row, is_nano: bool) -> str:
     """Return a row's folder name. Identical rows in different tables get the same name, so they are trained once."""
+    if not paper.is_builtin:
+        return _name_own_experiment(paper, table, row, is_nano)
     parts = [f'{paper.name}_nano' if is_nano else table.config]
     if row.model:
-        without_dataset = row.model.rpartition('_')[0] or row.model
-        parts.append(without_dataset.removeprefix(f'{paper.name}_'))
+        parts.append(_without_dataset(row.model).removeprefix(f'{paper.name}_'))
     # Drop each override's first two keys: 'model.backbone.depth=18' becomes 'depth=18'.
     parts += sorted(override.split('.', 2)[2] for override in _row_overrides(table, row, is_nano))
     if row.crop_size:

@@ -2,23 +2,26 @@
 
 import shlex
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mmengine.config import Config
 
-from ...checkpoints.builder import build_without_weights
+from ...checkpoints.builder import build_model, build_without_weights, trust_config
 from ...checkpoints.card import ModelCard
-from ...common.config import wrap_config_errors
-from ...common.errors import InputError, format_list, logger, plural
-from ...datasets.catalog import Catalog, Selection, load_catalog, require_dataset
+from ...common.config import DATALOADERS, apply_options, nested_dicts, propagate_data_root, wrap_config_errors
+from ...common.errors import InputError, format_list, logger, plural, raise_problems
+from ...datasets.catalog import require_dataset
 from ...datasets.facts import BENCHMARKS, DUBAI
 from ...datasets.manifest import IMAGES, MANIFEST, Manifest
 from ...engine.memory import GIB, estimate_training_memory
-from ...evaluation.protocols import list_protocols
+from ...sources.cache_key import cache_key
 from ..complexity import count_model_macs, count_parameters
 from .jobs import Experiment, Job
-from .paper_tables import Paper, RecipeChanges, Row, Table, choose_tables, experiment_name, row_config
+from .paper_tables import RecipeChanges, experiment_name, load_named, row_config
+from .preflight import TableError, check_columns, check_data, check_schedule, rehearse, warn_of_unused_settings
+from .tables_file import Paper, Row, Table, choose_tables
 
 _DEFAULT_DATA_ROOT = Path('data')
 _PASSES_PER_STEP = 3  # a training step costs about three forward passes
@@ -99,23 +102,6 @@ def _is_dataset(folder: Path) -> bool:
     return (folder / MANIFEST).is_file() or (folder / IMAGES).is_dir()
 
 
-def _load_split(root: Path, table: Table, config: Config, loader: str) -> Catalog:
-    dataset = config[loader].dataset
-    selection = Selection(dataset.split, dataset.get('scenes'), bands=dataset.get('bands'))
-    return load_catalog(root, selection, BENCHMARKS[table.dataset])
-
-
-def _check_data(root: Path, table: Table, config: Config) -> None:
-    """Check a table's training and test data now, so that a problem does not surface after days of training."""
-    _load_split(root, table, config, 'train_dataloader')
-    tested = _load_split(root, table, config, 'test_dataloader')
-    if table.protocol not in [protocol.name for protocol in list_protocols(table.dataset, tested.scenes[0].labels)]:
-        logger.warning(
-            f"{root} lacks the labels for {table.protocol}, so table {table.number} will not be under the paper's "
-            'protocol. Prepare both the full and the eroded labels.'
-        )
-
-
 def _filter_by_dataset(tables: list[Table], root: Path) -> list[Table]:
     """Return the tables that can run when --data-root is a single dataset, not the parent of several."""
     needed = dict.fromkeys(table.dataset for table in tables if table.kind != 'cost')
@@ -127,6 +113,13 @@ def _filter_by_dataset(tables: list[Table], root: Path) -> list[Table]:
             )
         return tables
     name = Manifest.load(root).name
+    if own := [table for table in tables if not table.is_benchmark and table.kind != 'cost']:
+        if len(datasets := dict.fromkeys(table.dataset for table in own)) > 1:
+            raise InputError(
+                f'--data-root {root} is one dataset, but these tables are on {format_list(datasets)}. '
+                'Give the folder that holds them, or choose a --table.'
+            )
+        return [table for table in tables if table.kind == 'cost' or table.dataset in (name, *datasets)]
     if needed and name not in needed:
         raise InputError(
             f'{root} holds the dataset {name!r}, but these tables are on {format_list(needed)}. '
@@ -148,6 +141,8 @@ def _select_tables(request: ReproduceRequest) -> list[Table]:
                 f'{name} is not implemented in mmrs, so its row is only quoted from the paper. Choose another --row.'
             )
     tables = [table for table in tables if any(map(request.includes, table.implemented_rows))]
+    if not tables:
+        raise InputError(f'Every row of {request.paper.title} is only quoted, so there is nothing to run. Add a row.')
     if request.nano:  # all rows use one dataset, so tables that differ only in their dataset are duplicates
         first_of_number: dict[str, Table] = {}
         for table in tables:
@@ -158,46 +153,131 @@ def _select_tables(request: ReproduceRequest) -> list[Table]:
     return tables
 
 
-def _paper_data_root(request: ReproduceRequest, config: Config) -> Path:
-    if request.data_root and _is_dataset(request.data_root):
-        return request.data_root
-    return (request.data_root or _DEFAULT_DATA_ROOT) / Path(config.data_root).name
+def _own_data_root(paper: Paper, table: Table) -> Path:
+    return Path(load_named(paper, table.config).test_dataloader.dataset.data_root)
 
 
-def _plan_table(request: ReproduceRequest, table: Table, recipe_changes: RecipeChanges, root: Path) -> PlannedTable:
-    paper, planned = request.paper, PlannedTable(table)
-    has_test_split = (root / IMAGES / 'test').is_dir()
-    writes_submission = table.dataset == 'loveda' and has_test_split and not request.nano
+def _move_data(config: Config, root: Path) -> None:
+    """Put ``root`` in place of the tested dataset's folder. A config that trains on another folder keeps that."""
+    dataloaders = [config.get(name) for name in DATALOADERS]
+    propagate_data_root(config, dataloaders)
+    tested = config.test_dataloader.dataset.data_root
+    for settings in nested_dicts(dataloaders):
+        if settings.get('data_root') == tested:
+            settings['data_root'] = str(root)
+    config.data_root = config.default_data_root = str(root)
+
+
+def _find_data_root(request: ReproduceRequest, config: Config) -> Path:
+    propagate_data_root(config, config.test_dataloader)
+    root = Path(config.test_dataloader.dataset.data_root)
+    if request.data_root:
+        return request.data_root if _is_dataset(request.data_root) else request.data_root / root.name
+    return root
+
+
+def _find_nano_root(request: ReproduceRequest, tables: Sequence[Table]) -> Path:
+    """Return --data-root, or else the dataset of a table with a user's own config, or else Dubai's folder."""
+    own = [_own_data_root(request.paper, table) for table in tables if table.config in request.paper.own_configs]
+    return request.data_root or next(filter(_is_dataset, own), _DEFAULT_DATA_ROOT / DUBAI.name)
+
+
+def _identify_dataset(manifest: Manifest | None) -> str | None:
+    """Return a key for a user's dataset, which stays the same if it is prepared again or elsewhere."""
+    if manifest is None or manifest.name in BENCHMARKS:
+        return None
+    scenes = {split: [(entry.id, entry.class_counts) for entry in manifest.splits[split]] for split in manifest.splits}
+    return cache_key((manifest.classes, manifest.bands, sorted(scenes.items())), 16)
+
+
+@contextmanager
+def _blame_row(paper: Paper, table: Table, row: Row) -> Iterator[None]:
+    """Say which row of a user's file an error is about."""
+    try:
+        with wrap_config_errors('Its config'):
+            yield
+    except InputError as error:
+        message = str(error).rpartition(f'{InputError.__name__}: ')[2]
+        raise InputError(f'{paper.title}, table {table.number}, row {row.name!r}: {message}') from error
+
+
+def _plan_row(
+    request: ReproduceRequest, table: Table, row: Row, changes: RecipeChanges, root: Path, manifest: Manifest | None
+) -> Experiment:
+    paper, is_included = request.paper, request.includes(row)
+    config = row_config(paper, table, row, changes if is_included else replace(changes, allow_full_size=True))
+    _move_data(config, root)
+    writes_submission = table.dataset == 'loveda' and (root / IMAGES / 'test').is_dir() and not request.nano
+    folder = request.out / 'runs' / experiment_name(paper, table, row, request.nano)
+    tta = paper.tta and not request.nano
+    experiment = Experiment(folder, config, root, tta, writes_submission, _identify_dataset(manifest))
+    if is_included and not paper.is_builtin:
+        trust_config(config)  # for the table's pictures, which come from checkpoints
+        if not request.nano:
+            warn_of_unused_settings(paper, table, row)
+    if table.kind != 'cost':
+        check_schedule(config)
+        experiment.check_same_settings()
+    return experiment
+
+
+def _needs_rehearsal(request: ReproduceRequest, table: Table, row: Row, experiment: Experiment) -> bool:
+    """Tell whether a row is about to be trained with settings of the user's. mmrs's tests rehearse the others."""
+    paper = request.paper
+    is_own = not paper.is_builtin and bool(row.overrides or {row.model, table.config} & set(paper.own_configs))
+    is_changed = is_own or (request.dry_run and bool(request.cfg_options))
+    is_pending = not all(Job(experiment, seed).is_scored for seed in range(request.seeds))
+    return is_changed and is_pending and table.kind != 'cost' and request.includes(row)
+
+
+def _plan_table(
+    request: ReproduceRequest, table: Table, changes: RecipeChanges, root: Path, manifest: Manifest | None
+) -> PlannedTable:
+    """Plan a table's rows. The mistakes of all of them are reported together."""
+    planned, problems = PlannedTable(table), []
     for row in table.implemented_rows:
-        folder = request.out / 'runs' / experiment_name(paper, table, row, request.nano)
-        config = row_config(paper, table, row, recipe_changes)
-        planned.experiments[row.name] = Experiment(
-            folder, config, root, paper.tta and not request.nano, writes_submission
-        )
-        if table.kind != 'cost':
-            planned.experiments[row.name].check_same_settings()
+        try:
+            with _blame_row(request.paper, table, row):
+                experiment = _plan_row(request, table, row, changes, root, manifest)
+                folders = {other.folder.name.lower(): name for name, other in planned.experiments.items()}
+                if twin := folders.get(experiment.folder.name.lower()):
+                    raise InputError(f'It is the same experiment as {twin!r}. Give it a `model` or a `set`.')
+                if _needs_rehearsal(request, table, row, experiment):
+                    rehearse(Config(experiment.settings()), manifest)
+            planned.experiments[row.name] = experiment
+        except InputError as error:
+            problems.append(str(error))
+    if len(problems) == 1:
+        raise InputError(problems[0])
+    raise_problems(f'{plural(len(problems), "row")} cannot run:', problems, limit=8)
     return planned
 
 
 def plan_runs(request: ReproduceRequest) -> RunPlan:
     """Plan the requested tables. Warn of and skip those whose data is missing, and raise if no run is left."""
     tables = _select_tables(request)
-    nano_root = request.data_root or _DEFAULT_DATA_ROOT / DUBAI.name
+    nano_root = _find_nano_root(request, tables)
     nano_data = _load_nano_manifest(nano_root, request.dry_run) if request.nano else None
-    recipe_changes = RecipeChanges(nano_data, request.max_iters, request.from_scratch, request.cfg_options)
+    changes = RecipeChanges(nano_data, request.max_iters, request.from_scratch, request.cfg_options)
     plan = RunPlan(request, [])
     tables_by_problem: dict[str, list[str]] = {}
     for table in tables:
-        config = row_config(request.paper, table, Row('unmodified'), recipe_changes)
-        root = nano_root if request.nano else _paper_data_root(request, config)
-        if table.kind != 'cost' and not request.nano:
+        check_columns(table, None)
+        root, manifest = nano_root, nano_data
+        if not request.nano:
+            config = load_named(request.paper, table.config)
+            apply_options(config, request.cfg_options)
+            root = _find_data_root(request, config)
+            _move_data(config, root)
             try:
-                _check_data(root, table, config)
+                manifest = None if table.kind == 'cost' else check_data(table, config)
+            except TableError:
+                raise
             except InputError as error:
                 tables_by_problem.setdefault(str(error), []).append(table.number)
                 if not request.dry_run:
                     continue
-        plan.tables.append(_plan_table(request, table, recipe_changes, root))
+        plan.tables.append(_plan_table(request, table, changes, root, manifest))
 
     problems = [
         f'{"Table" if len(numbers) == 1 else "Tables"} {format_list(numbers, 20)} cannot run. {problem}'
@@ -217,15 +297,18 @@ class _TrainingEstimate:
     parameters: int
     crop_flops: int  # one forward pass on one crop
     run_flops: int  # the whole training
-    memory: int  # peak bytes
+    memory: int | None  # peak bytes, if the network can run on the meta device
 
 
 def _estimate_training(config: Config, precision: str, accumulate: int) -> _TrainingEstimate:
     card, batch = ModelCard.from_config(config.model, {}), config.train_dataloader.batch_size
-    model = build_without_weights(config.model)
+    memory = model = None
+    with suppress(RuntimeError, TypeError):  # a user's module may read values, which the meta device lacks
+        model = build_without_weights(config.model)
+        memory = estimate_training_memory(config, batch // accumulate, precision)
+    model = model or build_model(config.model)
     macs = count_model_macs(model, len(card.bands), card.window)
     flops = 2 * (macs.layers + macs.products)
-    memory = estimate_training_memory(config, batch // accumulate, precision)
     return _TrainingEstimate(
         count_parameters(model), flops, _PASSES_PER_STEP * flops * batch * config.train_cfg.max_iters, memory
     )
@@ -251,11 +334,13 @@ def describe_dry_run(plan: RunPlan, precision: str, accumulate: int) -> Iterator
         ]
         with wrap_config_errors(experiment.folder.name):
             estimate = _estimate_training(experiment.config, precision, accumulate)
+        memory = (
+            f'about {estimate.memory / GIB:.1f} GiB of memory in {precision}' if estimate.memory else 'memory unknown'
+        )
         yield f'# {", ".join(rows)}'
         yield (
             f'# {estimate.parameters / 1e6:.2f} M parameters, {_format_flops(estimate.crop_flops)} per crop, '
-            f'{_format_flops(estimate.run_flops)} to train, about {estimate.memory / GIB:.1f} GiB of memory '
-            f'in {precision}'
+            f'{_format_flops(estimate.run_flops)} to train, {memory}'
         )
         for job in (job for job in jobs if job.experiment.folder == experiment.folder):
             if not job.pending_steps():
@@ -263,7 +348,7 @@ def describe_dry_run(plan: RunPlan, precision: str, accumulate: int) -> Iterator
                 continue
             to_run += 1
             total_flops += estimate.run_flops
-            max_memory = max(max_memory, estimate.memory)
+            max_memory = max(max_memory, estimate.memory or 0)
             yield from (f'mmrs {shlex.join(step.command)}' for step in job.pending_steps())
         yield ''
     for planned in plan.tables:
