@@ -8,7 +8,7 @@ from ..common.config import BUILTIN_PREFIX, NANO_CONFIGS, PAPER_CONFIGS, builtin
 from ..common.errors import InputError, format_list, logger
 from ..datasets.catalog import require_dataset
 from ..datasets.manifest import MANIFEST, Manifest
-from .encoders import Encoder, compute_normalisation, connect_encoder, round_statistics
+from .encoders import Encoder, connect_encoder, round_statistics
 from .patches import PatchOptions, describe_patches
 
 HEADS = ('decode_head', 'auxiliary_head')
@@ -80,7 +80,7 @@ def make_dataset_config(network: str, data_dir: Path, encoder: Encoder | None, o
     mean, std = round_statistics(manifest.band_mean), round_statistics(manifest.band_std)
     model: dict[str, Any] = {'backbone': {'in_channels': len(manifest.bands)}}
     if encoder:
-        mean, std = compute_normalisation(manifest, encoder.name)
+        mean, std = encoder.normalisation(manifest)
         model = connect_encoder(config.model, encoder)
         image_size = config.model.data_preprocessor.size[0]
         model['backbone'] = {

@@ -30,7 +30,7 @@ def _is_same_setting(name: str, stored: Any, requested: Any) -> bool:
     """Compare one of a fit's arguments. A file of weights may have been copied, or moved and so known only by name."""
     if name != 'weights' or not all(isinstance(path, str) and os.path.isabs(path) for path in (stored, requested)):
         return stored == requested
-    if not os.path.isfile(stored):
+    if not os.path.exists(stored):
         return Path(stored).name == Path(requested).name
     return os.path.samefile(stored, requested) or filecmp.cmp(stored, requested, shallow=False)
 
@@ -76,8 +76,8 @@ class FitFolder:
     def check_same_request(self, request: FitRequest) -> None:
         """Raise if the folder's plan was made for other arguments."""
         stored = load_config(self.config_file).get('fit', {})
-        requested = request.to_cfg()
-        if changed := [name for name in requested if not _is_same_setting(name, stored.get(name), requested[name])]:
+        names = {**(requested := request.to_cfg()), **stored}
+        if changed := [name for name in names if not _is_same_setting(name, stored.get(name), requested.get(name))]:
             raise InputError(
                 f'{self.path} holds a fit that was started with different settings: {format_list(changed)}. '
                 'Repeat the original arguments to resume it, choose another --out, or pass --overwrite to start again.'

@@ -30,7 +30,7 @@ from ..sources.cache_key import cache_key
 from . import rules
 from .base_config import HEADS, dataset_settings, find_base_config, read_manifest
 from .config_writer import Commented, strip_comments
-from .encoders import DEFAULT_ENCODER, Encoder, compute_normalisation, connect_encoder
+from .encoders import DEFAULT_ENCODER, Encoder, connect_encoder
 from .fingerprint import Fingerprint, extract_fingerprint
 from .regularization import add_precise_bn, regularize, will_overfit
 
@@ -145,8 +145,8 @@ def _plan_model(
         {'type': 'SoftmaxDiceLoss'},
     ]
     model['decode_head']['loss_decode'] = losses
-    mean, std = compute_normalisation(manifest, encoder.name)
-    reason = 'Each band is normalised to match the photos on which the encoder was pretrained.'
+    mean, std = encoder.normalisation(manifest)
+    reason = 'Each band is normalised to match the imagery on which the encoder was pretrained.'
     preprocessor = Commented({'mean': mean, 'std': std, 'size': (crop_size, crop_size)}, reason)
     return {'data_preprocessor': preprocessor, **model, 'test_cfg': _plan_test_cfg(request, fingerprint, crop_size)}
 

@@ -125,7 +125,17 @@ def add_encoder(parser: argparse._ActionsContainer, default_text: str) -> None:
     parser.add_argument(
         '--encoder', metavar='TIMM_NAME', help=f"one of timm's pretrained networks (default: {default_text})"
     )
-    parser.add_argument('--weights', type=Path, metavar='FILE', help="the encoder's weights, in place of a download")
+    parser.add_argument(
+        '--weights',
+        metavar='SOURCE',
+        help="the encoder's weights, as a file, a folder, a URL or hf://ORG/NAME; --encoder defaults to their network",
+    )
+    parser.add_argument(
+        '--weights-bands', nargs='+', metavar='NAME', help='the bands that --weights were trained on (default: R G B)'
+    )
+    for name in ('mean', 'std'):
+        text = f"the {name} that they were normalised with, in the imagery's units: one, or one for each band"
+        parser.add_argument(f'--weights-{name}', nargs='+', type=float, metavar='X', help=text)
 
 
 def add_config(parser: argparse.ArgumentParser) -> None:

@@ -39,5 +39,8 @@ def run(args: argparse.Namespace) -> None:
     from ..autofit.patches import PatchOptions
 
     patch_options = PatchOptions(args.dataset, args.classes, args.reduce_zero_label)
-    write_config(args.network, args.data_dir, args.out, args.overwrite, args.encoder, args.weights, patch_options)
+    described = {name: getattr(args, name) for name in ('weights_bands', 'weights_mean', 'weights_std')}
+    write_config(
+        args.network, args.data_dir, args.out, args.overwrite, args.encoder, args.weights, patch_options, **described
+    )
     print(f'Wrote {args.out}. Train with: mmrs train {shlex.quote(str(args.out))}')

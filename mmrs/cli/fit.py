@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
     from ..common.concurrency import Interrupted
 
     names = ('minutes', 'network', 'encoder', 'weights', 'device', 'precision', 'seed', 'overwrite')
-    settings = {name: getattr(args, name) for name in names}
+    settings = {name: getattr(args, name) for name in (*names, 'weights_bands', 'weights_mean', 'weights_std')}
     try:
         model = fit(args.data, args.out, started=started, **settings, **_collect_folder_options(args))
     except Interrupted:
