@@ -17,7 +17,7 @@ from mmrs.common.config import PAPER_CONFIGS
 from mmrs.datasets.facts import BENCHMARKS
 from mmrs.evaluation.protocols import PAPER_SCORES
 from mmrs.evaluation.results import HEADLINE_METRICS
-from mmrs.experiments.reproduce.paper_tables import load_paper
+from mmrs.experiments.reproduce.tables_file import load_paper
 
 from ..helpers import ROOT
 

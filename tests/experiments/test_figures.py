@@ -1,12 +1,14 @@
 """The figures' files, the places that they show, and what a second call does to them."""
 
 import io
+import json
 import re
 import shlex
 import shutil
 import subprocess
 from html import unescape
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -28,10 +30,11 @@ from mmrs.experiments.compare.outputs import write_outputs
 from mmrs.experiments.compare.runs import find_entries
 from mmrs.experiments.compare.tables import Column, Document, Sheet
 from mmrs.experiments.places import Place, PlaceChoice
+from mmrs.experiments.reproduce import jobs
 from mmrs.visualization.grids import Panel, draw_label_grid
 from mmrs.visualization.pictures import render_for_print, resize_labels
 
-from ..helpers import read_raster
+from ..helpers import ROOT, read_raster
 
 PLACES = '--at s2 100 420 --window 90', '--at s1 130 350 --window 700'
 
@@ -147,6 +150,41 @@ def test_a_prediction_that_was_saved_smaller_is_aligned_and_marked(evaluated, tm
 def test_a_wrong_place_is_explained(cli, evaluated, tmp_path, flags, message):
     assert message in cli.fails('compare', evaluated / 'right', '--out', tmp_path / 'out', *flags.split())
     assert not (tmp_path / 'out').exists()
+
+
+@pytest.mark.slow
+def test_reproduce_writes_what_a_paper_needs(cli, tiny, tmp_path, monkeypatch):
+    def run_in_process(argv, **_):
+        status = main(argv[len(jobs.MMRS) :])
+        return SimpleNamespace(poll=lambda: status, wait=lambda: status)
+
+    monkeypatch.setattr(jobs, 'subprocess', SimpleNamespace(Popen=run_in_process, DEVNULL=None))
+    rows = [
+        {'name': 'Ours'},
+        {'name': 'Wide', 'set': ['model.decode_head.channels=32']},
+        {'name': 'Theirs', 'quoted_only': True, 'quoted': {'mIoU': 99.9}},
+    ]
+    (tmp_path / 'mine.yaml').write_text(json.dumps({'tables': [{'config': str(tiny.config), 'rows': rows}]}))
+    out = tmp_path / 'out'
+    argv = 'reproduce', tmp_path / 'mine.yaml', '--out', out, '--max-iters', 2, '--no-costs'
+    assert 'not one of the scenes that are scored' in cli.fails(*argv, '--at', 'train0', 5, 5) and not out.exists()
+
+    cli(*argv, '--at', 'val2', 20, 45, '--window', 30)
+    (page,) = out.glob('*.html')
+    folder = out / f'{page.stem}-figures'
+    assert re.findall('<code>(.*?)</code>', page.read_text('utf-8')) == ['--at val2 20 45 --window 30']
+    assert page.with_suffix('.bib').read_bytes() == (ROOT / 'configs/papers.bib').read_bytes()
+    table = (folder / 'table.tex').read_text('utf-8')
+    assert r'Theirs (quoted) & -- & -- & -- & 99.9 & -- & -- \\' in table and table.count(r'\textbf{') >= 2 + 6
+
+    chosen = (folder / 'predictions.pdf').read_bytes()
+    cli(*argv)
+    assert (folder / 'predictions.pdf').read_bytes() != chosen
+    (folder / 'table.tex').write_text('edited')
+    assert 'mmrs did not write what is there now' in cli.fails(*argv)
+    (folder / 'table.tex').rename(folder / 'my-table.tex')
+    cli(*argv)
+    assert (folder / 'table.tex').read_text('utf-8') == table and (folder / 'my-table.tex').read_text() == 'edited'
 
 
 def write(folder, files, **options):

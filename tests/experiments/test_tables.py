@@ -17,8 +17,8 @@ from mmrs.experiments.compare.costs import Costs
 from mmrs.experiments.compare.report import build_main_table, cost_columns
 from mmrs.experiments.compare.significance import MeanStd
 from mmrs.experiments.compare.tables import Column, Document, Sheet, as_html, as_latex, as_markdown
-from mmrs.experiments.reproduce.paper_tables import Row, Table
 from mmrs.experiments.reproduce.results import _add_quoted_rows
+from mmrs.experiments.reproduce.tables_file import Row, Table
 from mmrs.visualization import latex
 
 needs_latex = pytest.mark.skipif(
@@ -100,7 +100,7 @@ def test_quoted_figures_are_marked_and_do_not_compete():
         Row('failed'),
         Row('theirs', {'road': 0, 'parameters': 1.234}, quoted_only=True),
     )
-    table = Table('1', 'title', 'a_b_c-1', ('road', 'mIoU', 'parameters'), rows)
+    table = Table('1', 'title', 'config', 'dataset', False, 256, ('road', 'mIoU', 'parameters'), rows)
     road, miou = (
         Column(key, [MeanStd(1.0, None), MeanStd(2.0, 0.5), None, None, None], best=max) for key in table.columns[:2]
     )

@@ -38,8 +38,8 @@ from ..compare.runs import Entry, Run, read_metrics
 from ..compare.tables import Column, Document, MainTable, Sheet
 from ..places import PlaceChoice
 from .jobs import Experiment, find_scored_jobs
-from .paper_tables import Row, Table
 from .selection import PlannedTable, ReproduceRequest
+from .tables_file import Row, Table
 
 _BIBLIOGRAPHY = 'papers.bib'  # in the configs' folder
 # For each cost column in tables.yaml: its title, and a function that gives our value in that title's unit.
@@ -281,8 +281,9 @@ class TableWriter:
         costs = self._add_costs(document, planned, entries)
         if comparison:
             comparison.costs = costs
-        source = f"Quoted numbers are the paper's, on {table.dataset}, and are never in bold. "
-        if note := f'{source if _has_quotes(table) else ""}{table.note}'.strip():
+        source = f"the paper's, on {table.dataset}" if paper.is_builtin else f'from {paper.path.name}'
+        on_quotes = f'Quoted numbers are {source}. They were not measured here, and are never in bold. '
+        if note := f'{on_quotes if _has_quotes(table) else ""}{table.note}'.strip():
             document.notes.append(note)
         if comparison and self._under_oa_protocol(table, comparison) is not comparison:
             document.notes.append(f"The paper's OA probably leaves clutter out, so ours is under {table.oa_protocol}.")
