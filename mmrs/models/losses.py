@@ -7,15 +7,28 @@ import torch.nn.functional as F
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
-from ..common.errors import InputError, plural
+from ..common.errors import InputError, plural, require_choice
 from ..common.limits import IGNORE
 from ..ops.modes import at_least_float32
 
 __all__ = ['MaskedCrossEntropyLoss', 'SoftmaxDiceLoss']
 
 
+def merge_ignored(labels: Tensor, ignore_index: int) -> Tensor:
+    """Give unlabelled pixels and padding, which are 255, the ``ignore_index`` of a head that ignores a class too."""
+    return labels if ignore_index == IGNORE else labels.masked_fill(labels == IGNORE, ignore_index)
+
+
+def _is_per_pixel(reduction_override: str | None) -> bool:
+    require_choice('reduction_override', reduction_override, (None, 'mean', 'none'))
+    return reduction_override == 'none'
+
+
 class _MaskedLoss(nn.Module):
-    """The base of losses on logits (B, K, H, W), labels (B, H, W) and optional pixel weights (B, H, W)."""
+    """The base of losses on logits (B, K, H, W), labels (B, H, W) and optional pixel weights (B, H, W).
+
+    With ``reduction_override='none'`` they return each pixel's loss, by which ``OHEMPixelSampler`` ranks the pixels.
+    """
 
     class_weight: Tensor | None
 
@@ -62,9 +75,14 @@ class MaskedCrossEntropyLoss(_MaskedLoss):
         self.balance = balance
 
     def forward(
-        self, logits: Tensor, labels: Tensor, weight: Tensor | None = None, ignore_index: int = IGNORE
+        self,
+        logits: Tensor,
+        labels: Tensor,
+        weight: Tensor | None = None,
+        ignore_index: int = IGNORE,
+        reduction_override: str | None = None,
     ) -> Tensor:
-        logits = at_least_float32(logits)
+        logits, labels = at_least_float32(logits), merge_ignored(labels, ignore_index)
         labelled = labels != ignore_index
         classes, weights = labels * labelled, self.class_weights(logits)
         if self.balance:
@@ -75,6 +93,8 @@ class MaskedCrossEntropyLoss(_MaskedLoss):
         if weight is not None:
             pixel_weights = pixel_weights * weight
         losses = F.cross_entropy(logits, labels, ignore_index=ignore_index, reduction='none')
+        if _is_per_pixel(reduction_override):
+            return self.loss_weight * losses * pixel_weights
         return self.loss_weight * (losses * pixel_weights).sum() / pixel_weights.sum().clamp(min=1e-12)
 
 
@@ -103,15 +123,22 @@ class SoftmaxDiceLoss(_MaskedLoss):
         self.smooth = smooth
 
     def forward(
-        self, logits: Tensor, labels: Tensor, weight: Tensor | None = None, ignore_index: int = IGNORE
+        self,
+        logits: Tensor,
+        labels: Tensor,
+        weight: Tensor | None = None,
+        ignore_index: int = IGNORE,
+        reduction_override: str | None = None,
     ) -> Tensor:
-        logits = at_least_float32(logits).contiguous()
+        logits, labels = at_least_float32(logits).contiguous(), merge_ignored(labels, ignore_index)
         pixel_weights = (labels != ignore_index).to(logits.dtype)
         if weight is not None:
             pixel_weights = pixel_weights * weight
         classes = torch.arange(logits.shape[1], device=labels.device)[:, None, None]
         targets = (labels[:, None] == classes) * pixel_weights[:, None]
         probabilities = logits.softmax(1)
+        if _is_per_pixel(reduction_override):  # Dice has no such term, so give the overlap that each pixel misses
+            return self.loss_weight * ((1 - probabilities) * targets * self.class_weights(logits)[:, None, None]).sum(1)
         overlap = (probabilities * targets).sum((0, 2, 3))
         total = (probabilities.square() * pixel_weights[:, None] + targets).sum((0, 2, 3))
         losses = 1 - (2 * overlap + self.smooth) / (total + self.smooth)

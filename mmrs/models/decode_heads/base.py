@@ -14,6 +14,7 @@ from ...common.errors import InputError, plural
 from ...ops.modes import at_least_float32
 from ..layers.basic import BN, channels_last, resize
 from ..layers.wiring import as_channel_list, check_widths, require_length, select_feats
+from ..losses import merge_ignored
 
 _PRIOR_FLOOR = 0.01  # a class without labels must still get a finite logit
 
@@ -29,7 +30,7 @@ class SyncFreeLossHead(BaseDecodeHead):
     """A head whose loss never synchronises with the device. mmseg's accuracy metric synchronises twice per step."""
 
     def loss_by_feat(self, seg_logits: Tensor, batch_data_samples: list[Any]) -> dict[str, Tensor]:
-        labels = torch.cat([sample.gt_sem_seg.data for sample in batch_data_samples])
+        labels = merge_ignored(torch.cat([sample.gt_sem_seg.data for sample in batch_data_samples]), self.ignore_index)
         # With few classes, resizing is several times faster in the NCHW layout.
         logits = resize(
             at_least_float32(seg_logits).contiguous(), (labels.shape[1], labels.shape[2]), self.align_corners
