@@ -22,8 +22,11 @@ default_hooks = dict(
     logger=dict(type='LoggerHook', interval=50, log_metric_by_epoch=False),
     checkpoint=dict(type='SafeCheckpointHook', by_epoch=False, interval=2000, max_keep_ckpts=3),
     visualization=dict(type='SceneVisualizationHook'),
+    # These two are also in custom_hooks, and run once. A config may replace either without losing them.
+    safe_load=dict(type='SafeLoadHook'),
+    curves=dict(type='CurvesHook'),
 )
 custom_hooks = [dict(type='SafeLoadHook'), dict(type='CurvesHook')]
-visualizer = dict(type='SegLocalVisualizer', vis_backends=[dict(type='LocalVisBackend')], name='visualizer')
+visualizer = dict(type='SceneVisualizer', vis_backends=[dict(type='LocalVisBackend')], name='visualizer')
 log_processor = dict(by_epoch=False)
 log_level = 'INFO'

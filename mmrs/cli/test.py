@@ -23,13 +23,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     config = load_run_config(args)
     from ..common.config import nested_dicts
+    from ..datasets.wrappers import is_scene_config
     from ..engine.launch import run_stage
+    from ..experiments.compare.costs import record_costs
 
     config.load_from = args.checkpoint
-    if args.split:
-        if 'split' not in config.test_dataloader.dataset:
+    # The innermost datasets, within any ConcatDataset or other wrapper.
+    parts = nested_dicts(config.get('test_dataloader', {}).get('dataset'))
+    datasets = [
+        part for part in parts if {'pipeline', 'data_root'} & set(part) and not {'dataset', 'datasets'} & set(part)
+    ]
+    for dataset in datasets if args.split else ():
+        if not is_scene_config(dataset):
             raise InputError(f"--split needs one of mmrs's scene datasets, which {config.filename} does not use.")
-        config.test_dataloader.dataset.split = args.split
+        dataset['split'] = args.split
     for metric in nested_dicts(config.get('test_evaluator')):
         if args.out:
             metric['output_dir'] = args.out
@@ -38,13 +45,17 @@ def run(args: argparse.Namespace) -> None:
     if args.show or args.show_dir:
         visualization = {'draw': True, 'show': args.show, 'wait_time': args.wait_time}
         config.merge_from_dict({'default_hooks.visualization': visualization})
-        if args.show_dir:
+        if args.show_dir and config.default_hooks.visualization.get('type') == 'SceneVisualizationHook':
+            config.default_hooks.visualization.out_dir = args.show_dir
+        elif args.show_dir:
             config.visualizer.save_dir = args.show_dir
     if args.tta:
         if 'tta_model' not in config or 'tta_pipeline' not in config:
             raise InputError(f'--tta needs tta_model and tta_pipeline, which {config.filename} lacks.')
-        config.test_dataloader.dataset.pipeline = config.tta_pipeline
+        for dataset in datasets:
+            dataset['pipeline'] = config.tta_pipeline
         config.model = {**config.tta_model, 'module': config.model}
         if args.tta == 'all':
             config.model.symmetries = 'all'
     run_stage(config, 'test', args.trust_checkpoint)
+    record_costs(config)

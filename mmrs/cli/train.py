@@ -51,6 +51,11 @@ def run(args: argparse.Namespace) -> None:
     config.resume = args.resume or config.get('resume', False)
     if args.from_scratch:
         drop_pretrained(config)
+    if args.max_iters and 'max_epochs' in config.train_cfg:
+        raise InputError(
+            f'--max-iters needs a config that counts iterations, and {config.filename} counts epochs. Shorten it with '
+            '--cfg-options train_cfg.max_epochs=N, or its epochs with train_dataloader.num_batch_per_epoch=N.'
+        )
     if args.max_iters:
         set_max_iters(config, args.max_iters)
     if args.amp and config.optim_wrapper.get('type', 'OptimWrapper') == 'OptimWrapper':

@@ -17,6 +17,7 @@ _MODULES = {
     'PotsdamSceneDataset': 'scene_datasets',
     'RandomAngle': 'transforms',
     'RandomSymmetry': 'transforms',
+    'RestoreScene': 'transforms',
     'SceneDataset': 'scene_datasets',
     'VaihingenSceneDataset': 'scene_datasets',
     'WindowSampler': 'samplers',

@@ -38,6 +38,7 @@ class Catalog:
     split: str
     scenes: list[Scene]
     partial_reason: str | None  # such as '3 of the 14 scenes of val'; None if the split is complete
+    is_trained_on: bool = False  # whether training draws on these scenes, though their split is not named train
 
 
 def _parent_scene_id(patch_id: str) -> str:
@@ -83,7 +84,6 @@ def _list_patches(
 ) -> list[Scene]:
     """List a split in mmseg's patch layout. All labels are read, so that a wrong value stops a run before it starts."""
     if not _has_split_folders(root):
-        logger.warning(f'{root / IMAGES} has no train and val folders, so all splits use the same images.')
         split = ''
     images, labels = _find_rasters(root / IMAGES / split), _find_rasters(root / LABELS / split)
     kind = 'eroded' if facts and facts.patches_eroded else 'full'
@@ -237,6 +237,11 @@ def load_catalog(
             f'Use a config for it, or write one with: mmrs config NETWORK {shlex.quote(str(root))} --out FILE'
         )
     facts = BENCHMARKS.get(manifest.name)
+    if is_prepared and reduce_zero_label and not (facts and facts.patches_reduce_zero_label):
+        logger.warning(
+            f"reduce_zero_label has no effect on {root}, since a prepared dataset's classes start at 0. "
+            'To ignore a label value, prepare it again with that value as ignore in the class file.'
+        )
 
     # A list of ids, or a named split such as 'stunet_val', may take scenes from the train, val and test folders.
     scene_ids = selection.scenes
@@ -292,4 +297,11 @@ def load_catalog(
     for name in ('bands', 'band_mean', 'band_std'):
         if values := getattr(manifest, name):
             setattr(manifest, name, [values[number - 1] for number in numbers])
-    return Catalog(manifest, selection.split, scenes, _partial_reason(manifest, selection, scenes, is_prepared))
+    is_unsplit = not is_prepared and scene_ids is None and not _has_split_folders(root)
+    if is_unsplit and selection.split != 'train':
+        logger.warning(
+            f'{root / IMAGES} has no train and val folders, so all splits use the same images, and the scores will '
+            'overstate the accuracy. Move the patches and their labels into such folders, or run `mmrs prepare folder`.'
+        )
+    partial_reason = _partial_reason(manifest, selection, scenes, is_prepared)
+    return Catalog(manifest, selection.split, scenes, partial_reason, is_unsplit)

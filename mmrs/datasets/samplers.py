@@ -17,6 +17,19 @@ class SeededIndex(int):
 
     seed: int
 
+    # ConcatDataset and RepeatDataset find an index in their members with these two.
+    def __sub__(self, other: int) -> 'SeededIndex':
+        return seeded_index(int(self) - other, self.seed)
+
+    def __mod__(self, other: int) -> 'SeededIndex':
+        return seeded_index(int(self) % other, self.seed)
+
+
+def seeded_index(value: int, seed: int) -> SeededIndex:
+    index = SeededIndex(value)
+    index.seed = seed
+    return index
+
 
 @contextmanager
 def seed_generators(index: int) -> Iterator[None]:
@@ -41,7 +54,8 @@ def seed_generators(index: int) -> Iterator[None]:
 class WindowSampler(Sampler):
     """An infinite sampler that draws scenes in proportion to their area, each with a seed for its window.
 
-    Setting the attribute ``start`` skips that many samples at no cost.
+    Setting the attribute ``start`` skips that many samples at no cost. Its length is that of an epoch, which an
+    epoch-based loop sets in the attribute ``epoch_size``.
 
     Args:
         dataset: The dataset. An item without an ``area`` has the weight 1.
@@ -51,7 +65,7 @@ class WindowSampler(Sampler):
     def __init__(self, dataset: Any, seed: int | None = None) -> None:
         self.rank, self.world_size = get_dist_info()
         self.seed = sync_random_seed() if seed is None else seed
-        self.start = 0
+        self.start, self.epoch_size = 0, len(dataset)
         weights = [self._weight(dataset.get_data_info(index)) for index in range(len(dataset))]
         self._cumulative_probs = np.cumsum(weights, dtype=np.float64) / sum(weights)
 
@@ -61,12 +75,11 @@ class WindowSampler(Sampler):
     def __iter__(self) -> Iterator[int]:
         for position in itertools.count(self.start):
             generator = np.random.default_rng((self.seed, position * self.world_size + self.rank))
-            index = SeededIndex(np.searchsorted(self._cumulative_probs, generator.random(), side='right'))
-            index.seed = int(generator.integers(2**32))
-            yield index
+            index = np.searchsorted(self._cumulative_probs, generator.random(), side='right')
+            yield seeded_index(int(index), int(generator.integers(2**32)))
 
     def __len__(self) -> int:
-        return len(self._cumulative_probs)
+        return self.epoch_size
 
 
 @DATA_SAMPLERS.register_module()

@@ -1,6 +1,8 @@
 """Datasets of whole scenes."""
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,12 +12,29 @@ from mmengine.dataset import BaseDataset
 from mmseg.registry import DATASETS
 
 from ..common.errors import InputError, plural
-from . import transforms  # noqa: F401  (registers them)
-from .catalog import Selection, load_catalog
+from ..common.limits import IGNORE
+from .catalog import Catalog, Selection, load_catalog
 from .class_locations import ClassLocations, ForegroundSampler
 from .facts import BENCHMARKS, DUBAI, ISAID, LOVEDA, POTSDAM, VAIHINGEN, DatasetFacts
-from .samplers import seed_generators
+from .pipelines import adapt_pipeline, converts_from_bgr, find_crop_size, loads_in_file_order, measure_reversal
+from .samplers import seed_generators, seeded_index
 from .scene import InMemoryScene, Scene
+
+
+class _Metainfo(dict[str, Any]):
+    """A dataset's metainfo, whose ``keys()`` leaves out what may differ between the members of a ``ConcatDataset``.
+
+    mmengine requires every key listed there to be equal. It is stored as a plain dict.
+    """
+
+    def keys(self) -> Any:
+        return super().keys() - {'palette', 'value_range', 'resolution', 'codes'}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> '_Metainfo':
+        return _Metainfo(copy.deepcopy(dict(self.items()), memo))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (list(self.items()),)
 
 
 @DATASETS.register_module()
@@ -41,6 +60,9 @@ class SceneDataset(BaseDataset):
     """
 
     facts: DatasetFacts | None = None
+    # mmseg's analysis tools read these. The labels that the pipeline gives always start at 0.
+    ignore_index = IGNORE
+    reduce_zero_label = False
 
     def __init__(
         self,
@@ -87,10 +109,15 @@ class SceneDataset(BaseDataset):
         }
         super().__init__(data_root=str(data_root), serialize_data=False, **kwargs)
         # Not passed as metainfo=, since mmengine would try to open its strings as files.
-        self._metainfo.update({**overrides, **from_manifest})
+        self._metainfo = _Metainfo({**self._metainfo, **overrides, **from_manifest})  # type: dict[str, Any]
+        self.METAINFO = dict(self._metainfo.items())
+        self.pipeline.transforms = adapt_pipeline(self.pipeline.transforms, self.catalog)
 
     def load_data_list(self) -> list[dict[str, Any]]:
-        manifest = self.catalog.manifest
+        manifest, scenes = self.catalog.manifest, self.catalog.scenes
+        if self.pipeline.transforms and not find_crop_size(self.pipeline.transforms):
+            # mmseg's confusion_matrix.py pairs the items with the sorted names of the prediction files.
+            scenes = sorted(scenes, key=lambda scene: f'{scene.id}.png')
         return [
             {
                 'scene': InMemoryScene(scene) if self._in_memory else scene,
@@ -103,8 +130,32 @@ class SceneDataset(BaseDataset):
                 'label_map': None,
                 'seg_fields': [],
             }
-            for scene in self.catalog.scenes
+            for scene in scenes
         ]
+
+    @property
+    def used_catalog(self) -> Catalog:
+        """The catalog, without the scenes that ``indices`` or a subclass's filter has left out."""
+        used = {self.get_data_info(index)['scene'].id for index in range(len(self))}
+        catalog = self.catalog
+        if len(used) == len(catalog.scenes):
+            return catalog
+        reason = f'{len(used)} of the {len(catalog.scenes)} prepared scenes of {catalog.split}'
+        return replace(catalog, scenes=[scene for scene in catalog.scenes if scene.id in used], partial_reason=reason)
+
+    @cached_property
+    def _loader_reverses(self) -> bool | None:
+        """Whether a loader other than ours gives the bands reversed, or None if that cannot be told."""
+        with seed_generators(seeded_index(0, 0)):
+            return measure_reversal(self.pipeline.transforms, self.get_data_info(0))
+
+    def _is_in_file_order(self) -> bool | None:
+        """Return whether the pipeline's images are in file order, or None if that cannot be told."""
+        transforms = self.pipeline.transforms
+        if not transforms or loads_in_file_order(transforms):
+            return True
+        is_reversed = self._loader_reverses
+        return True if converts_from_bgr(transforms) else None if is_reversed is None else not is_reversed
 
     @cached_property
     def foreground_sampler(self) -> ForegroundSampler:
@@ -114,7 +165,7 @@ class SceneDataset(BaseDataset):
     def prepare_data(self, idx: int) -> Any:
         """Run the pipeline, which may oversample the foreground and draw more scenes for a mosaic.
 
-        The data sample lists the additional scenes in ``mosaic_paths``.
+        The data sample lists the additional scenes in ``mosaic_paths``, and gives its band order in ``in_file_order``.
         """
 
         def draw_scene() -> Scene:
@@ -122,12 +173,20 @@ class SceneDataset(BaseDataset):
 
         paths: list[str] = []
         helpers = {'draw_scene': draw_scene, 'foreground_sampler': self.foreground_sampler, 'mosaic_paths': paths}
-        item = self.pipeline({**self.get_data_info(idx), **helpers})
+        info, in_file_order = self.get_data_info(idx), self._is_in_file_order()
+        if in_file_order is False:
+            info.update(band_mean=info['band_mean'][::-1], band_std=info['band_std'][::-1])
+        elif in_file_order and not converts_from_bgr(self.pipeline.transforms):
+            info['in_file_order'] = True
+        item = self.pipeline({**info, **helpers})
         if isinstance(item, dict):
-            for key in helpers:  # a worker could not pickle them
+            for key in (*helpers, 'loaded_scene'):  # a worker could not pickle the helpers
                 item.pop(key, None)
-            if paths and 'data_samples' in item:
-                item['data_samples'].set_metainfo({'mosaic_paths': paths})
+            notes: dict[str, Any] = {'in_file_order': in_file_order, 'is_8_bit': self.catalog.manifest.dtype == 'uint8'}
+            notes.update({'mosaic_paths': paths} if paths else {})
+            samples = item.get('data_samples', [])
+            for sample in samples if isinstance(samples, list) else [samples]:  # TestTimeAug makes several
+                sample.set_metainfo(notes)
         return item
 
     def __getitem__(self, index: int) -> dict[str, Any]:

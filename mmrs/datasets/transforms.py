@@ -27,6 +27,7 @@ __all__ = [
     'LoadSceneLabels',
     'RandomAngle',
     'RandomSymmetry',
+    'RestoreScene',
 ]
 
 Results = dict[str, Any]
@@ -50,10 +51,33 @@ def _set_image(results: Results, image: np.ndarray) -> Results:
 class LoadScene(BaseTransform):
     """A transform that loads a whole image, with every band at its full bit depth."""
 
-    def transform(self, results: Results) -> Results:
+    def transform(self, results: Results | str | np.ndarray) -> Results:
+        # MMSegInferencer passes a bare path or array.
+        if isinstance(results, np.ndarray):
+            return {'img': results}
+        if not isinstance(results, dict):
+            results = {'img_path': str(results)}
+        if 'img' in results and not results.get('img_path'):
+            return results
         with results['scene'].imagery() if 'scene' in results else Imagery.open(results['img_path']) as imagery:
             pixels, valid = imagery.read()
-        return _set_image(results, _to_image(pixels, valid, results.get('band_mean')))
+        image = _to_image(pixels, valid, results.get('band_mean'))
+        results['loaded_scene'] = results.get('img_path'), image
+        return _set_image(results, image)
+
+
+@TRANSFORMS.register_module()
+class RestoreScene(BaseTransform):
+    """A transform that puts back the image and path of :class:`LoadScene`, after one of mmseg's loaders has run.
+
+    ``MMSegInferencer`` needs a ``LoadImageFromFile`` in the pipeline, which would reduce a scene to 8-bit BGR.
+    """
+
+    def transform(self, results: Results) -> Results:
+        if 'loaded_scene' not in results:
+            return results
+        results['img_path'], image = results.pop('loaded_scene')
+        return _set_image(results, image)
 
 
 @TRANSFORMS.register_module()

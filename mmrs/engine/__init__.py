@@ -2,7 +2,7 @@
 
 from .hooks.checkpoint import SafeCheckpointHook, SafeLoadHook
 from .hooks.precise_bn import SettleNormsHook
-from .hooks.visualization import CurvesHook, SceneVisualizationHook
+from .hooks.visualization import CurvesHook, SceneVisualizationHook, SceneVisualizer
 from .hooks.weight_averaging import AverageWeightsHook
 from .loops.scene_loops import SceneTestLoop, SceneValLoop
 from .loops.train_loops import ResumableTrainLoop, TimedTrainLoop
@@ -27,6 +27,7 @@ __all__ = [
     'SceneTestLoop',
     'SceneValLoop',
     'SceneVisualizationHook',
+    'SceneVisualizer',
     'SettleNormsHook',
     'TimedLR',
     'TimedTrainLoop',

@@ -15,13 +15,14 @@ from mmengine.runner import Runner
 from torch import nn
 
 from ..checkpoints.builder import model_config
-from ..checkpoints.card import ModelCard
 from ..checkpoints.format import FORMAT_VERSION, Checkpoint, list_checkpoints, to_plain_data
 from ..common.errors import InputError, first_line, format_list
 from ..common.files import remove_partial_files
 from ..common.safe_load import DamagedFileError, extract_state_dict
+from ..datasets.wrappers import merge_metainfo
 from ..models.pretrained.download import fetch_weights
 from ..version import __version__
+from .band_order import band_order_state, build_card, restore_band_order
 from .private_mmengine import mark_loaded, reseed, set_epoch_and_iter
 
 _SCHEDULE_KEYS = ('begin', 'end')
@@ -48,7 +49,7 @@ def build_checkpoint(
 
     The layout is mmengine's, without the pickled log history, plus the format version, model config and model card.
     """
-    dataset_meta, model_cfg = getattr(runner.train_dataloader.dataset, 'metainfo', {}), model_config(runner.cfg)
+    dataset, weights = runner.train_dataloader.dataset, unwrap_model(runner).state_dict()
     best = {key: value for key, value in runner.message_hub.runtime_info.items() if key.startswith('best_')}
     content: dict[str, Any] = {
         'meta': {
@@ -59,16 +60,18 @@ def build_checkpoint(
             'world_size': runner.world_size,
             'batch_size': runner.train_dataloader.batch_size,
             'cfg': _dump_config(runner.cfg),
-            'dataset_meta': dataset_meta,
-            'model': model_cfg,
+            'dataset_meta': merge_metainfo(dataset),
+            'model': model_config(runner.cfg),
         },
-        'state_dict': {name: value.contiguous() for name, value in unwrap_model(runner).state_dict().items()},
+        'state_dict': {name: value.contiguous() for name, value in {**weights, **band_order_state(runner)}.items()},
         'message_hub': {'log_scalars': {}, 'runtime_info': best, 'resumed_keys': dict.fromkeys(best, True)},
     }
     if hasattr(runner.train_loop, 'progress'):
         content['meta']['progress'] = runner.train_loop.progress
     with suppress(InputError, KeyError):  # save an mmseg model even if no card can be made for it
-        content['meta']['card'] = asdict(ModelCard.from_config(model_cfg, dataset_meta))
+        card = build_card(runner, dataset)
+        # Earlier versions wrote a card that could be wrong about this, so its presence marks one that is right.
+        content['meta'].update(card=asdict(card), reverse_bands=card.reverse_bands)
     if with_optimizer:
         content['optimizer'] = runner.optim_wrapper.state_dict()
     if with_schedulers and runner.param_schedulers:
@@ -110,6 +113,7 @@ def _restore_normalisation(runner: Runner, checkpoint: Checkpoint) -> None:
 def load_weights(runner: Runner, source: str, fine_tuning: bool = False) -> Checkpoint:
     """Load weights from a path or URL into the runner's model, without running any code in the file."""
     checkpoint = Checkpoint.read(fetch_weights(source) if '://' in source else source)
+    checkpoint.content.setdefault('state_dict', checkpoint.weights)  # where hooks look for them
     runner.call_hook('after_load_checkpoint', checkpoint=checkpoint.content)
     checkpoint.weights = extract_state_dict(checkpoint.content, source)  # EMAHook swaps in its own weights
     if missing := checkpoint.load_into(unwrap_model(runner), fine_tuning):
@@ -119,6 +123,7 @@ def load_weights(runner: Runner, source: str, fine_tuning: bool = False) -> Chec
         )
     if not fine_tuning:
         _restore_normalisation(runner, checkpoint)
+    restore_band_order(runner, checkpoint)
     mark_loaded(runner)
     runner.logger.info(f'Loaded {source}')
     return checkpoint
@@ -221,7 +226,15 @@ def _checkpoint_folder(runner: Runner) -> Path:
 
 def list_run_checkpoints(runner: Runner) -> list[Path]:
     """Return the checkpoints in the run's folder, the newest first."""
-    return list_checkpoints(_checkpoint_folder(runner))
+    paths = list_checkpoints(_checkpoint_folder(runner))
+    if len({path.stem.partition('_')[0] for path in paths}) == 1:
+        return paths
+
+    def count_iterations(path: Path) -> tuple[int, bool]:  # a run by epochs saves iter_N.pth when a signal stops it
+        unit, _, number = path.stem.partition('_')
+        return int(number) * (len(runner.train_dataloader) if unit == 'epoch' else 1), unit == 'epoch'
+
+    return sorted(paths, key=count_iterations, reverse=True)
 
 
 def _resume_newest(runner: Runner) -> None:
@@ -257,7 +270,8 @@ def start_training(runner: Runner, load_from: str | None, resume: bool) -> None:
     """Resume the run, load weights to fine-tune, or start afresh, as ``load_from`` and ``resume`` request."""
     folder = _checkpoint_folder(runner)
     if is_main_process():
-        remove_partial_files(folder, 'iter_')
+        for prefix in ('iter_', 'epoch_'):
+            remove_partial_files(folder, prefix)
     # --resume prefers the run's newest checkpoint to a load_from elsewhere, which only started the fine-tuning.
     is_from_this_run = load_from and Path(load_from).resolve().parent == folder.resolve()
     if resume and list_run_checkpoints(runner) and not is_from_this_run:

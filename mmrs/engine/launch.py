@@ -7,7 +7,7 @@ import torch.distributed
 from mmengine.config import Config
 from mmseg.registry import DATASETS, RUNNERS
 
-from ..common.config import propagate_data_root, wrap_config_errors
+from ..common.config import nested_dicts, propagate_data_root, wrap_config_errors
 from ..common.errors import InputError
 from ..common.safe_load import trust_checkpoints
 from ..datasets.catalog import require_dataset
@@ -17,11 +17,12 @@ def _require_data(config: Config, stage: str) -> None:
     """Check that the dataset exists before a large model is built, since missing data is the commonest error."""
     if not config.get(f'{stage}_dataloader'):
         raise InputError(f'{config.filename} has no {stage}_dataloader. Give a complete config, not a _base_ file.')
-    dataset = config[f'{stage}_dataloader']['dataset']
-    propagate_data_root(config, dataset)
-    dataset_type = DATASETS.module_dict.get(dataset.get('type'))
-    if hasattr(dataset_type, 'facts'):
-        require_dataset(Path(str(dataset['data_root'])), dataset_type.facts, dataset.get('bands'))
+    dataloader = config[f'{stage}_dataloader']
+    propagate_data_root(config, dataloader)
+    for dataset in nested_dicts(dataloader):
+        dataset_type = DATASETS.module_dict.get(dataset.get('type'))
+        if hasattr(dataset_type, 'facts') and 'data_root' in dataset:
+            require_dataset(Path(str(dataset['data_root'])), dataset_type.facts, dataset.get('bands'))
 
 
 def run_stage(config: Config, stage: str, trust: bool = False) -> Any:

@@ -1,33 +1,23 @@
-"""A training step's memory: estimating it from shapes alone, and reducing it by activation checkpointing."""
+"""Estimating a training step's memory from shapes alone."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from mmengine.config import Config
-from mmseg.models.backbones.resnet import BasicBlock, Bottleneck
 from mmseg.models.decode_heads.cascade_decode_head import BaseCascadeDecodeHead
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils.checkpoint import checkpoint
 
 from ..checkpoints.builder import build_without_weights, model_config
 from ..checkpoints.card import ModelCard
 from ..common.config import nested_dicts
 from ..common.device.compute import Compute
 from ..common.errors import plural
-from ..common.private_torch import BATCH_NORMS
-from ..models.layers.cswin import CSWinBlock
-from ..models.layers.egunet import AASPP, FAFM
-from ..models.layers.scsm import SCA
-from ..models.layers.stunet import FCM, RAM, SIM, StandardisedBottleneck
-from ..models.layers.sudnet import MPFM, PAM, DynamicAttention
-from ..models.layers.swin import SwinBlock
+from .activation_checkpointing import find_blocks
 from .preflight import list_heads
 
 GIB = 2**30
@@ -36,22 +26,6 @@ _MAX_BYTES_PER_PIXEL = 16_000  # an upper bound on activations: twice those of o
 _USABLE_FRACTION = 0.88  # the rest of the free memory goes to workspaces and fragmentation
 _AUTOCAST_TO_FP16 = (F.conv2d, F.conv_transpose2d, F.linear, F.scaled_dot_product_attention, Tensor.matmul, torch.bmm)
 _AUTOCAST_TO_FP32 = (F.layer_norm, F.group_norm, torch.group_norm, F.interpolate, Tensor.softmax)
-_CHECKPOINTED_BLOCKS = (
-    AASPP,
-    FAFM,
-    FCM,
-    MPFM,
-    PAM,
-    RAM,
-    SCA,
-    SIM,
-    BasicBlock,
-    Bottleneck,
-    CSWinBlock,
-    DynamicAttention,
-    StandardisedBottleneck,
-    SwinBlock,
-)
 
 
 class _FusedAttention(torch.autograd.Function):
@@ -106,23 +80,37 @@ def _storage_sizes(tensors: Iterable[Tensor]) -> dict[int, int]:
     return {id(storage): storage.nbytes() for storage in storages}
 
 
-def _activation_bytes(model: Any, images: Tensor, is_mixed: bool) -> int:
+def _activation_bytes(model: Any, images: Tensor, is_mixed: bool, recomputes: bool) -> int:
     """Return the bytes that the forward pass saves for the backward pass.
 
-    The losses are left out, since some cannot run on the meta device.
+    The losses are left out, since some cannot run on the meta device. Blocks that are recomputed save their inputs,
+    and only one at a time holds the rest.
     """
     saved: list[Tensor] = []
+    saved_by_block: list[list[Tensor]] = []
+    targets = [saved]
 
     def record(tensor: Tensor) -> Tensor:
-        saved.append(tensor)
+        targets[-1].append(tensor)
         return tensor
+
+    def enter_block(block: nn.Module, args: tuple[Any, ...]) -> None:
+        saved.extend(value for value in args if isinstance(value, Tensor))
+        targets.append([])
+
+    for block in find_blocks(model) if recomputes else ():
+        block.register_forward_pre_hook(enter_block)
+        block.register_forward_hook(lambda *args: saved_by_block.append(targets.pop()))
 
     with _SimulatedGpuMode(is_mixed) as mode, torch.autograd.graph.saved_tensors_hooks(record, lambda tensor: tensor):
         feats, logits = model.extract_feat(images), None
         for head in list_heads(model):
             logits = head(feats, logits) if isinstance(head, BaseCascadeDecodeHead) else head(feats)
     weights = _storage_sizes([*model.parameters(), *mode.fp16_weights])
-    return sum(size for storage, size in _storage_sizes(saved).items() if storage not in weights)
+    return max(
+        sum(size for storage, size in _storage_sizes([*saved, *in_block]).items() if storage not in weights)
+        for in_block in saved_by_block or [[]]
+    )
 
 
 def _count_losses(model_cfg: dict[str, Any]) -> int:
@@ -137,12 +125,12 @@ def _crop_size(config: Config) -> list[int]:
 
 
 def _estimate_memory(config: Config, is_mixed: bool) -> _MemoryEstimate:
-    """Estimate a step's memory without activation checkpointing. Tests compare it with a simulated CUDA device's."""
+    """Estimate a step's memory. Tests compare it with a simulated CUDA device's."""
     model_cfg = model_config(config)
     card = ModelCard.from_config(model_cfg, {})
     model = build_without_weights(copy.deepcopy(model_cfg)).train()
     images = torch.empty(_PROBE_BATCH_SIZE, len(card.bands), *_crop_size(config), device='meta')
-    activation_bytes = _activation_bytes(model, images, is_mixed)
+    activation_bytes = _activation_bytes(model, images, is_mixed, bool(config.get('checkpoint_activations')))
     # Each loss keeps about two copies of the logits at the image's size, in fp32.
     logit_bytes = 2 * 4 * len(card.classes) * images[:, 0].numel() * _count_losses(model_cfg)
 
@@ -192,39 +180,10 @@ def memory_warning(config: Config, compute: Compute, batch_size: int, accumulate
     amp_parts = None if compute.is_mixed else _min_accumulate(_estimate_memory(config, True), batch_size, budget)
     if amp_parts and amp_parts != parts:
         remedies.append('--amp' if amp_parts <= accumulate else f'--amp --accumulate {amp_parts}')
-    remedy = ' or '.join(remedies) or '--checkpoint-activations and a smaller --crop-size'
+    recomputing = '' if config.get('checkpoint_activations') else '--checkpoint-activations and '
+    remedy = ' or '.join(remedies) or f'{recomputing}a smaller --crop-size'
     return (
         f'A step of {plural(micro_batch, "image")} needs about {estimate.total_bytes(micro_batch) / GIB:.0f} GiB, and '
         f'{compute.device} has {free_bytes / GIB:.0f} GiB free. It should fit with {remedy}. '
         'Or use more GPUs with the same total --batch-size.'
     )
-
-
-@contextmanager
-def _preserve_running_statistics(block: nn.Module) -> Iterator[None]:
-    """Restore BatchNorm's buffers afterwards, so that recomputing a block does not update them twice."""
-    norms = [module for module in block.modules() if isinstance(module, BATCH_NORMS)]
-    saved = [(buffer, buffer.clone()) for norm in norms for buffer in norm.buffers()]
-    try:
-        yield
-    finally:
-        for buffer, value in saved:
-            buffer.data.copy_(value)
-
-
-def _checkpointed_forward(block: nn.Module, *args: Any) -> Any:
-    forward = partial(type(block).forward, block)
-    if not (block.training and torch.is_grad_enabled()):
-        return forward(*args)
-    return checkpoint(
-        forward, *args, use_reentrant=False, context_fn=lambda: (nullcontext(), _preserve_running_statistics(block))
-    )
-
-
-def checkpoint_activations(model: nn.Module) -> None:
-    """Make the blocks of known types save only their inputs, and run again in the backward pass."""
-    for child in model.children():
-        if isinstance(child, _CHECKPOINTED_BLOCKS):
-            child.forward = partial(_checkpointed_forward, child)  # type: ignore[method-assign]
-        else:
-            checkpoint_activations(child)

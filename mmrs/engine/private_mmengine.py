@@ -5,15 +5,21 @@ from contextlib import contextmanager
 from typing import Any
 
 from mmengine.optim import OptimWrapper
-from mmengine.runner import BaseLoop, CheckpointLoader, Runner
+from mmengine.runner import CheckpointLoader, Runner
+from mmengine.visualization import Visualizer
 
 
 def is_training(runner: Runner) -> bool:
-    """Return whether the runner has built its training loop.
+    """Return whether the runner has built its optimiser, as only training does.
 
-    Reading the public ``runner.train_loop`` would build it.
+    The training loop would not tell, since ``EarlyStoppingHook`` builds it in a test too.
     """
-    return isinstance(getattr(runner, '_train_loop', None), BaseLoop)
+    return isinstance(getattr(runner, 'optim_wrapper', None), OptimWrapper)
+
+
+def list_vis_backends(visualizer: Visualizer) -> list[Any]:
+    """Return a visualiser's backends, or none if this mmengine keeps them elsewhere."""
+    return list(getattr(visualizer, '_vis_backends', {}).values())
 
 
 def get_load_from(runner: Runner) -> str | None:

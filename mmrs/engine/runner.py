@@ -1,7 +1,7 @@
 """The runner that mmrs's configs name as ``runner_type``."""
 
 import copy
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -11,37 +11,37 @@ from mmengine.dist import is_distributed, master_only
 from mmengine.logging import MMLogger
 from mmengine.model import MMDistributedDataParallel, is_model_wrapper, revert_sync_batchnorm
 from mmengine.runner import BaseLoop, Runner
-from mmseg.registry import RUNNERS
+from mmengine.visualization import Visualizer
+from mmseg.registry import RUNNERS, VISUALIZERS
 from torch import nn
+from torch.utils.data import DataLoader
 
-from ..checkpoints.builder import model_config
-from ..checkpoints.card import ModelCard
 from ..checkpoints.format import write_checkpoint
-from ..common.config import DATALOADERS, propagate_data_root
+from ..common.config import DATALOADERS, propagate_data_root, wrap_config_errors
 from ..common.device.compute import Compute, adaptive_num_threads, choose_compute, cpu_fallback_warning
 from ..common.errors import InputError
-from ..common.safe_load import load_torch_file
-from ..datasets.scene_datasets import SceneDataset
+from ..datasets.wrappers import build_concat_members, holds_scenes
 from ..models.layers.rewriting import guard_batch_norms, replace_adaptive_pooling, to_channels_last
-from ..models.pretrained.download import fetch_weights
+from ..models.pretrained.initializer import pretrained_init
+from .activation_checkpointing import checkpoint_activations
+from .band_order import build_card, match_band_order, type_name
 from .checkpointing import (
     build_checkpoint,
-    flatten_schedulers,
     list_run_checkpoints,
     load_weights,
     restore_checkpoint,
     start_training,
     unwrap_model,
 )
+from .compatibility import check_stock_loop, check_training
 from .dataloader import configure_dataloader
 from .distributed import check_launcher, init_gloo
 from .hooks.progress import ProgressHook, hide_boilerplate
-from .loops.scene_loops import SceneTestLoop
-from .loops.train_loops import ResumableTrainLoop
-from .memory import checkpoint_activations
+from .loops.scene_loops import SceneTestLoop, SceneValLoop
+from .loops.train_loops import ResumableTrainLoop, choose_epoch_loop
 from .optimizers.wrappers import configure_optim_wrapper, requested_precision
 from .preflight import check_model_fits_data
-from .private_mmengine import is_training, override_checkpoint_loader
+from .private_mmengine import override_checkpoint_loader
 from .startup_log import log_training_start
 
 
@@ -60,6 +60,8 @@ class SceneRunner(Runner):
 
     compute: Compute
     _experiment_name: str
+    _resume: bool
+    _is_training = _is_testing = False
 
     @classmethod
     def from_cfg(cls, cfg: Config) -> 'SceneRunner':
@@ -81,11 +83,53 @@ class SceneRunner(Runner):
     def build_optim_wrapper(self, optim_wrapper: Any) -> Any:
         if isinstance(optim_wrapper, dict):
             optim_wrapper = configure_optim_wrapper(optim_wrapper, self.compute)
-        return super().build_optim_wrapper(optim_wrapper)
+        with self._blame_config():
+            try:
+                return super().build_optim_wrapper(optim_wrapper)
+            except NotImplementedError as error:  # mmseg's layer decay knows only BEiT, MAE and ConvNeXt
+                raise InputError(
+                    f'{optim_wrapper.get("constructor", "The optimiser")} does not support this backbone. Remove '
+                    'optim_wrapper.constructor, and give its parts their own lr_mult in paramwise_cfg.custom_keys.'
+                ) from error
+
+    def build_param_scheduler(self, scheduler: Any) -> Any:
+        with self._blame_config():
+            return super().build_param_scheduler(scheduler)
+
+    def build_val_loop(self, loop: Any) -> BaseLoop:
+        with self._blame_config():
+            return super().build_val_loop(loop)
+
+    def _blame_config(self) -> AbstractContextManager[None]:
+        return wrap_config_errors(self.cfg.filename or 'The config')
+
+    @staticmethod
+    def build_dataloader(dataloader: Any, *args: Any, **kwargs: Any) -> DataLoader:
+        if isinstance(dataloader, dict):
+            dataloader = build_concat_members(dataloader)
+        return Runner.build_dataloader(dataloader, *args, **kwargs)
+
+    def build_visualizer(self, visualizer: Any = None) -> Visualizer:
+        # A second run in a process would get the first one's visualiser, which writes to the first one's folder.
+        if isinstance(visualizer, dict) and 'name' in visualizer:
+            kind = VISUALIZERS.get(visualizer['type']) if isinstance(visualizer['type'], str) else visualizer['type']
+            if kind and kind.check_instance_created(visualizer['name']):
+                visualizer = {**visualizer, 'name': f'{visualizer["name"]}_{self._experiment_name}'}
+        return super().build_visualizer(visualizer)
+
+    def register_hooks(self, default_hooks: Any = None, custom_hooks: Any = None) -> None:
+        # Our configs have these two in both places, so that replacing either place does not drop them.
+        custom = {type_name(hook) for hook in custom_hooks or () if isinstance(hook, dict)}
+        default_hooks = dict(default_hooks or {})
+        for key in ('safe_load', 'curves'):
+            if key in default_hooks and (not default_hooks[key] or type_name(default_hooks[key]) in custom):
+                del default_hooks[key]
+        super().register_hooks(default_hooks, custom_hooks)
 
     def build_train_loop(self, loop: Any) -> BaseLoop:
         if isinstance(loop, dict) and isinstance(self._train_dataloader, dict):
             configure_dataloader(self._train_dataloader, self.cfg, self.compute, self.world_size)
+            loop = choose_epoch_loop(loop, self._train_dataloader)
         return super().build_train_loop(loop)
 
     def train(self) -> nn.Module:
@@ -96,13 +140,23 @@ class SceneRunner(Runner):
             self.register_hook(progress := ProgressHook())
         with self.compute.activate() if sets_precision else nullcontext(), adaptive_num_threads():
             log_training_start(self, self.compute)
-            with progress.show(self):
-                return super().train()
+            self._is_training = True
+            try:
+                with progress.show(self):
+                    return super().train()
+            finally:
+                self._is_training = False
+
+    def val(self) -> dict[str, Any]:
+        self._is_testing = False
+        return super().val()
 
     def test(self) -> dict[str, Any]:
+        self._is_testing = True
         with adaptive_num_threads():
             if isinstance(self.test_loop, SceneTestLoop):
                 return super().test()
+            self._check_evaluation('test')
             requested = self.cfg.get('env_cfg', {}).get('precision')
             if requested and self.compute.is_mixed:
                 raise InputError(
@@ -149,27 +203,35 @@ class SceneRunner(Runner):
         guard_batch_norms(model)
         return model
 
+    def _check_evaluation(self, stage: str) -> None:
+        loop = getattr(self, f'{stage}_loop')
+        if loop is not None and not isinstance(loop, SceneValLoop | SceneTestLoop):  # which check themselves
+            check_stock_loop(self, stage, loop.dataloader.dataset)
+
     def _init_model_weights(self) -> None:
         dataset = self.train_dataloader.dataset
-        if isinstance(dataset, SceneDataset):
-            check_model_fits_data(unwrap_model(self), ModelCard.from_config(model_config(self.cfg), dataset.metainfo))
-        ends = [scheduler.end for scheduler in flatten_schedulers(self.param_schedulers) if not scheduler.by_epoch]
-        if ends and max(ends) < self.max_iters:
-            self.logger.warning(
-                f'The learning rate schedule ends at iteration {max(ends)}, but training runs to {self.max_iters}. '
-                'Set the length with --max-iters instead of train_cfg.max_iters, so that the schedule is scaled too.'
-            )
+        match_band_order(self, 'train', dataset)
+        card = build_card(self, dataset) if holds_scenes(dataset) else None
+        if card:
+            check_model_fits_data(unwrap_model(self), card)
+        check_training(self)
+        self._check_evaluation('val')
         if self._resume and (self._load_from or list_run_checkpoints(self)):
             return  # the checkpoint has every weight, and the pretrained ones may no longer be available
-        with override_checkpoint_loader(lambda source: load_torch_file(fetch_weights(source))):
+        bands, is_reversed = (card.bands, card.reverse_bands) if card else ((), False)
+        with pretrained_init(unwrap_model(self), bands, is_reversed) as read, override_checkpoint_loader(read):
             super()._init_model_weights()
 
     def load_or_resume(self) -> None:
+        if not self._is_training:
+            stage = 'test' if self._is_testing else 'val'
+            match_band_order(self, stage, getattr(self, f'{stage}_dataloader').dataset)
         if self._has_loaded:
             return
-        if is_training(self):
+        if self._is_training:
             start_training(self, self._load_from, self._resume)
         elif self._load_from:
+            self._resume = False  # or EMAHook would put the unaveraged weights back
             load_weights(self, str(self._load_from))
 
     def load_checkpoint(self, filename: str, *args: Any, **kwargs: Any) -> dict[str, Any]:

@@ -4,6 +4,8 @@ from mmengine.runner import Runner
 
 from ..common.device.compute import Compute
 from ..common.errors import first_line
+from .activation_checkpointing import describe_checkpointing
+from .checkpointing import unwrap_model
 from .loops.train_loops import ResumableTrainLoop
 from .memory import memory_warning
 from .private_mmengine import accumulative_counts
@@ -29,7 +31,8 @@ def _recipe_batch_size(runner: Runner) -> int | None:
 
 def _warn_about_memory(runner: Runner, compute: Compute, batch_size: int, accumulate: int) -> None:
     if runner.cfg.get('checkpoint_activations'):
-        return  # the estimate does not cover it
+        message, covers_backbone = describe_checkpointing(unwrap_model(runner))
+        (runner.logger.info if covers_backbone else runner.logger.warning)(message)
     try:
         warning = memory_warning(runner.cfg, compute, batch_size, accumulate, compute.free_memory())
     except Exception as error:  # a model that cannot run on the meta device may still train

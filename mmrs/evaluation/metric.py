@@ -10,7 +10,6 @@ from mmengine.evaluator import BaseMetric
 from mmengine.logging import print_log
 from mmseg.registry import METRICS
 
-from ..common.errors import InputError
 from ..common.files import check_overwrite
 from ..common.limits import IGNORE
 from ..datasets.catalog import Catalog
@@ -18,7 +17,7 @@ from ..datasets.manifest import Manifest
 from .confusion import confusion_matrix
 from .prediction_files import prediction_path, write_prediction, write_submission
 from .report import METRICS_FILE, REPORT_FILE, format_scores, write_report
-from .results import HEADLINE_METRICS, SceneResult, score_scene, summarise_results
+from .results import HEADLINE_METRICS, SceneResult, monitored_scores, score_scene, summarise_results
 
 
 @METRICS.register_module()
@@ -26,7 +25,8 @@ class SceneMetric(BaseMetric):
     """An IoU metric that reports mIoU, mF1 and OA under the dataset's headline (default) protocol.
 
     In mmrs's whole-scene loops it scores every protocol, and when testing writes ``metrics.json`` and ``report.html``.
-    In mmseg's own loops it scores each sample's ``gt_sem_seg``, with all classes in the mean.
+    In mmseg's own loops it scores each sample's ``gt_sem_seg``, with all classes in the mean. It also reports any
+    score that a hook monitors, under our name for it or that of mmseg's ``IoUMetric``.
 
     Args:
         output_dir: A folder to write each prediction to, as a PNG. ``--out`` sets it.
@@ -48,6 +48,7 @@ class SceneMetric(BaseMetric):
         super().__init__()
         self.output_dir, self.overwrite = Path(output_dir) if output_dir else None, overwrite
         self.used_for_choices = used_for_choices
+        self.reported = list(HEADLINE_METRICS)  # the runner adds the scores that hooks monitor
         self._catalog: Catalog | None = None
         self._report_folders: Sequence[Path] = ()
         self._source: dict[str, Any] = {}
@@ -58,12 +59,7 @@ class SceneMetric(BaseMetric):
         ``report_folders`` is empty for validation. ``source`` describes the model, for ``metrics.json``.
         """
         self._catalog, self._report_folders, self._source = catalog, report_folders, source
-        if not self.output_dir and not catalog.scenes[0].labels:
-            if not report_folders:
-                raise InputError(
-                    f'The split {catalog.split!r} has no labels to validate on. '
-                    "Set the config's val_dataloader.dataset.split to one that has labels."
-                )
+        if report_folders and not self.output_dir and not catalog.scenes[0].labels:
             self.output_dir = report_folders[0] / f'predictions_{catalog.split}'
         if self.output_dir and report_folders:
             for scene in catalog.scenes:
@@ -75,7 +71,7 @@ class SceneMetric(BaseMetric):
             prediction = sample['pred_sem_seg']['data'][0].cpu().numpy().astype(np.uint8, copy=False)
             scene = sample.get('scene')
             if scene:
-                result = score_scene(scene, prediction)
+                result = score_scene(scene, prediction, with_preview=bool(self._report_folders))
             else:
                 name, matrices = str(sample.get('img_path', len(self.results))), {}
                 if 'gt_sem_seg' in sample:
@@ -120,4 +116,5 @@ class SceneMetric(BaseMetric):
             if self._report_folders:
                 write_report(metrics, catalog, results, *self._report_folders)
                 print_log(f'Wrote {self._report_folders[0] / METRICS_FILE} and {REPORT_FILE}', 'current')
-        return {key: metrics[key] for key in HEADLINE_METRICS if metrics[key] is not None}
+        scores = monitored_scores(metrics)
+        return {key: score for key in self.reported if (score := scores[key]) is not None}

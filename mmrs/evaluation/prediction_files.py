@@ -25,7 +25,7 @@ from ..visualization.pictures import resize_labels, thumbnail_size
 
 SUBMISSION_FILE = 'loveda_submission.zip'
 PREVIEWS_FILE = 'previews.zip'
-PREVIEW_SIDE = 2048  # the maximum side of a preview, in pixels
+PREVIEW_SIDE = 6144  # the maximum side of a preview, in pixels; Potsdam's tiles are kept whole
 _INDEX_FILE = 'index.json'  # inside the previews' zip
 _BLOCK_SUFFIX = re.compile(r'_r\d+c\d+')  # in the id of a block that was cut from a larger scene
 

@@ -42,7 +42,7 @@ def _isprs_protocols(labels: str) -> list[Protocol]:
 
 def list_protocols(dataset: str, label_kinds: Collection[str]) -> list[Protocol]:
     """Return a dataset's protocols for the kinds of labels that it has. The first is the headline (default) one."""
-    if dataset in ('potsdam', 'vaihingen'):
+    if set(dataset.split('+')) <= {'potsdam', 'vaihingen'}:  # a ConcatDataset's names are joined with +
         return [
             protocol for labels in ('eroded', 'full') if labels in label_kinds for protocol in _isprs_protocols(labels)
         ]

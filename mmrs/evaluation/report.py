@@ -59,18 +59,25 @@ def display_name(dataset: str, data_root: Path | None) -> str:
 
 
 def _find_data_root(catalog: Catalog) -> Path | None:
-    """Return the folder that holds img_dir, which may or may not have a subfolder per split."""
-    folders = catalog.scenes[0].image.parents if catalog.scenes else ()
-    return next((folder.parent for folder in folders if folder.name == IMAGES), None)
+    """Return the folder that holds img_dir, which may or may not have a subfolder per split. None if several do."""
+    folders = {scene.image.parent for scene in catalog.scenes}
+    roots = {
+        next((path.parent for path in (folder, *folder.parents) if path.name == IMAGES), None) for folder in folders
+    }
+    return roots.pop() if len(roots) == 1 else None
 
 
 def _format_title(metrics: dict[str, Any], catalog: Catalog) -> str:
     return f'Scores on {display_name(metrics["dataset"], _find_data_root(catalog))} ({metrics["split"]} split)'
 
 
+def _is_trained_on(metrics: dict[str, Any]) -> bool:
+    return 'train' in metrics['split'] or bool(metrics.get('trained_on'))
+
+
 def is_independent(metrics: dict[str, Any]) -> bool:
     """Return whether the scored split is known to have had no part in training or tuning."""
-    return metrics.get('used_for_choices') is False and 'train' not in metrics['split']
+    return metrics.get('used_for_choices') is False and not _is_trained_on(metrics)
 
 
 def list_caveats(metrics: dict[str, Any]) -> list[str]:
@@ -83,7 +90,7 @@ def list_caveats(metrics: dict[str, Any]) -> list[str]:
             f'Only part of the split was scored ({metrics["partial_reason"]}), '
             'so these scores are not comparable with published ones.'
         )
-    if 'train' in metrics['split']:
+    if _is_trained_on(metrics):
         notes.append('These are the training scenes, so the scores overstate the accuracy on unseen imagery.')
     elif metrics.get('used_for_choices'):
         notes.append('This split was used to choose settings or a checkpoint, so these scores are optimistic.')
@@ -111,8 +118,8 @@ def class_rows(scores: dict[str, Any]) -> Rows:
 
 
 def quoted_rows(metrics: dict[str, Any]) -> Rows:
-    """Return the published scores for this split, beside our mIoU. Empty if the data is partial or synthetic."""
-    if metrics['partial'] or metrics['synthetic']:
+    """Return the published scores for this split, beside our mIoU. Empty if the scores are not comparable."""
+    if metrics['partial'] or metrics['synthetic'] or metrics.get('trained_on'):
         return []
     rows = []
     for quote in PAPER_SCORES:

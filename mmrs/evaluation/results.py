@@ -15,6 +15,8 @@ from .protocols import list_protocols
 
 HEADLINE_METRICS = ('mIoU', 'mF1', 'OA')
 SUMMARY_METRICS = (*HEADLINE_METRICS, 'mAcc', 'FWIoU')
+# What a hook may monitor: our names, and those of mmseg's IoUMetric.
+MONITORED_METRICS = (*SUMMARY_METRICS, 'aAcc', 'mDice', 'mFscore', 'mPrecision', 'mRecall')
 
 
 @dataclass
@@ -26,11 +28,25 @@ class SceneResult:
     preview: bytes = b''  # the downsized prediction, as a PNG
 
 
-def score_scene(scene: Scene, prediction: np.ndarray) -> SceneResult:
+def score_scene(scene: Scene, prediction: np.ndarray, with_preview: bool = True) -> SceneResult:
     matrices = {
         kind: confusion_matrix(scene.scoring_labels(kind), prediction, scene.num_classes) for kind in scene.labels
     }
-    return SceneResult(scene.id, matrices, encode_preview(prediction))
+    return SceneResult(scene.id, matrices, encode_preview(prediction) if with_preview else b'')
+
+
+def monitored_scores(metrics: dict[str, Any]) -> dict[str, float | None]:
+    """Return each of ``MONITORED_METRICS`` under the headline protocol, from the content of ``metrics.json``."""
+    headline = metrics['protocols'][metrics['protocol']]
+    precisions = [values['precision'] for values in headline['classes'].values() if values['in_mean']]
+    return {
+        **{key: headline[key] for key in SUMMARY_METRICS},
+        'aAcc': headline['OA'],
+        'mDice': headline['mF1'],
+        'mFscore': headline['mF1'],
+        'mPrecision': float(np.mean(precisions)) if precisions else None,
+        'mRecall': headline['mAcc'],
+    }
 
 
 def summarise_results(catalog: Catalog, results: Sequence[SceneResult]) -> dict[str, Any]:
@@ -70,6 +86,7 @@ def summarise_results(catalog: Catalog, results: Sequence[SceneResult]) -> dict[
         'partial': catalog.partial_reason is not None,
         'partial_reason': catalog.partial_reason,
         'synthetic': manifest.synthetic,
+        **({'trained_on': True} if catalog.is_trained_on else {}),
         'protocols': by_protocol,
         'scenes': {scene: {key: values[key] for key in HEADLINE_METRICS} for scene, values in by_scene.items()},
     }

@@ -1,5 +1,6 @@
 """SUD-Net, ST-UNet, SCSM, EGUNet and SSDT, as backbones, necks and decode heads in mmseg's registries."""
 
+from . import band_order  # noqa: F401  (lets data preprocessors load one from a checkpoint)
 from .backbones import CSWinTransformer, SSDTBackbone, STUNetEncoder, SUDEncoder, SwinEncoder, TimmEncoder
 from .data_preprocessor import ScenePreProcessor
 from .decode_heads import ClassPrior, CrissCrossHead, DAPHead, ESegHead, MFFDHead, SceneFCNHead, SCSMHead, STUNetHead

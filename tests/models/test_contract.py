@@ -6,7 +6,7 @@ import io
 import pytest
 import torch
 
-from mmrs.engine.memory import checkpoint_activations
+from mmrs.engine.activation_checkpointing import checkpoint_activations
 from mmrs.inference.backends.fusion import fuse_for_inference
 
 from ..helpers import NETWORKS, calibrated, nano, randomised, samples

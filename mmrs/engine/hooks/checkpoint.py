@@ -9,7 +9,10 @@ from mmengine.runner import Runner
 from mmseg.registry import HOOKS
 
 from ...checkpoints.format import list_checkpoints
+from ...common.errors import InputError, format_list
 from ...common.files import write_text
+from ...evaluation.results import MONITORED_METRICS
+from ..band_order import match_band_order
 from ..checkpointing import load_weights, unwrap_model
 from ..distributed import average_buffers
 from ..private_mmengine import get_load_from, has_loaded, is_training
@@ -19,8 +22,19 @@ from ..private_mmengine import get_load_from, has_loaded, is_training
 class SafeCheckpointHook(CheckpointHook):
     """A ``CheckpointHook`` that deletes an old checkpoint only once the new one is completely written.
 
-    mmengine's hook, whose arguments it takes, deletes before it writes.
+    mmengine's hook, whose arguments it takes, deletes before it writes. ``save_best`` needs no ``rule`` for any score
+    of ``SceneMetric`` or ``IoUMetric``.
     """
+
+    def _init_rule(self, rules: list[str | None], key_indicators: list[str]) -> None:
+        self.greater_keys: list[str] = [*self.greater_keys, *MONITORED_METRICS]
+        try:
+            super()._init_rule(rules, key_indicators)
+        except ValueError as error:
+            raise InputError(
+                f'save_best={format_list(map(repr, key_indicators))} names a score that is not known. Use one of '
+                f"{format_list(MONITORED_METRICS, 20)}, or give rule='greater' or 'less' for a metric of your own."
+            ) from error
 
     def _save_checkpoint_with_step(self, runner: Runner, step: int, meta: dict[str, Any]) -> None:
         average_buffers(unwrap_model(runner))
@@ -43,9 +57,11 @@ class SafeLoadHook(Hook):
     It is needed because mmseg's test.py ignores ``runner_type``.
     """
 
-    priority = 'HIGHEST'
+    priority = 'LOWEST'  # other hooks, such as EMAHook, must be set up before they are shown the checkpoint
 
     def before_run(self, runner: Runner) -> None:
         source = get_load_from(runner)
-        if source and not has_loaded(runner) and not is_training(runner):
+        is_safe_already = hasattr(runner, 'compute')  # a SceneRunner
+        if source and not (is_safe_already or has_loaded(runner) or is_training(runner)):
+            match_band_order(runner, 'test', None)
             load_weights(runner, source)

@@ -12,6 +12,7 @@ from mmengine.runner import Runner
 from mmseg.registry import HOOKS
 
 from ...common.private_torch import BATCH_NORMS
+from ...datasets.wrappers import with_pipeline
 from ..checkpointing import unwrap_model
 from ..loops.train_step import Batch
 
@@ -48,8 +49,7 @@ class SettleNormsHook(Hook):
 
     def _load_batches(self, runner: Runner) -> Iterator[Batch]:
         loader = runner.train_dataloader
-        dataset = copy.copy(loader.dataset)  # shallow, to share the scenes that are held in memory
-        dataset.pipeline = self.pipeline
+        dataset = with_pipeline(loader.dataset, self.pipeline)
         sampler = copy.copy(loader.sampler)
         sampler.start = 0  # so that a resumed run draws the same windows
         indices = iter(sampler)

@@ -1,20 +1,30 @@
-"""Hooks that plot training curves and draw predictions."""
+"""Hooks that plot training curves and draw predictions, and a visualiser for mmseg's own tools."""
 
 import json
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import mmcv
-from mmengine.dist import master_only
+import numpy as np
+from mmengine.dist import is_main_process, master_only
 from mmengine.hooks import Hook
 from mmengine.runner import Runner
-from mmseg.registry import HOOKS
+from mmengine.visualization import LocalVisBackend
+from mmseg.registry import HOOKS, VISUALIZERS
+from mmseg.visualization import SegLocalVisualizer
 
 from ...common.files import write_json
+from ...datasets.scene import Scene
+from ...datasets.wrappers import holds_scenes, merge_catalogs
 from ...evaluation.report import draw_scene_panels
+from ...geo.raster import Imagery
 from ...visualization.charts import save_curves
-from ...visualization.pictures import save_panels
+from ...visualization.pictures import Palette, distinct_colours, save_panels, stretch
+from ..private_mmengine import is_training, list_vis_backends
+
+_PICTURE_SIDE = 1024
 
 
 @HOOKS.register_module()
@@ -55,27 +65,92 @@ class CurvesHook(Hook):
 
 @HOOKS.register_module()
 class SceneVisualizationHook(Hook):
-    """A hook that draws each tested scene with its labels and prediction, at any bit depth and band count.
+    """A hook that draws scenes with their labels and predictions, at any bit depth and band count.
 
-    Pictures go to the visualiser's ``save_dir``, or else to ``pictures/`` in the run's log folder.
+    Pictures go to the visualiser's backends, such as TensorBoard. A test also saves them with a legend.
 
     Args:
         draw: Whether to draw at all. ``--show-dir`` and ``--show`` turn it on.
-        show: Whether to open each picture in a window too, as ``--show`` does.
+        show: Whether to open each picture of a test in a window too, as ``--show`` does.
         wait_time: The seconds for which each window stays open.
         interval: Draw every ``interval``-th scene.
+        max_val_scenes: The most scenes to draw in a validation. They are the same each time.
+        out_dir: The folder for a test's pictures. By default, the visualiser's ``save_dir``, or else ``pictures/``
+            in the run's log folder.
     """
 
-    def __init__(self, draw: bool = False, show: bool = False, wait_time: float = 2, interval: int = 1) -> None:
+    def __init__(
+        self,
+        draw: bool = False,
+        show: bool = False,
+        wait_time: float = 2,
+        interval: int = 1,
+        max_val_scenes: int = 8,
+        out_dir: str | None = None,
+    ) -> None:
         self.draw, self.show, self.wait_time, self.interval = draw, show, wait_time, interval
+        self.max_val_scenes, self.out_dir = max_val_scenes, out_dir
+
+    def _draw_panels(self, outputs: Any, dataset: Any) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
+        """Yield the name and the pictures of each sample, from a scene loop or from one of mmengine's."""
+        for sample in outputs:
+            prediction = sample.pred_sem_seg.data[0].cpu().numpy().astype(np.uint8)
+            scene = sample.get('scene') or _find_scene(sample.img_path, dataset, prediction.shape)
+            yield scene.id, draw_scene_panels(scene, prediction, _get_palette(dataset), _PICTURE_SIDE)
+
+    def after_val_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+        interval = max(self.interval, math.ceil(len(runner.val_dataloader) / self.max_val_scenes))
+        if self.draw and batch_idx % interval == 0:
+            step = runner.iter if is_training(runner) else 0
+            for name, panels in self._draw_panels(outputs, runner.val_dataloader.dataset):
+                runner.visualizer.add_image(f'val_{name}', np.hstack(list(panels.values())), step)
 
     def after_test_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         if not self.draw or batch_idx % self.interval:
             return
-        meta, save_dir = runner.test_dataloader.dataset.metainfo, runner.cfg.visualizer.get('save_dir')
-        for sample in (sample for sample in outputs if 'scene' in sample.metainfo_keys()):
-            path = Path(save_dir or Path(runner.log_dir, 'pictures'), f'{sample.scene.id}.preview.png')
-            panels = draw_scene_panels(sample.scene, sample.pred_sem_seg.data[0].numpy(), meta['palette'], 1024)
-            save_panels(panels, meta['classes'], meta['palette'], path)
+        dataset = runner.test_dataloader.dataset
+        folder = self.out_dir or runner.cfg.get('visualizer', {}).get('save_dir') or Path(runner.log_dir, 'pictures')
+        for name, panels in self._draw_panels(outputs, dataset):
+            path = Path(folder, f'{name}.preview.png')
+            save_panels(panels, dataset.metainfo['classes'], _get_palette(dataset), path)
+            for backend in list_vis_backends(runner.visualizer) if is_main_process() else ():
+                if not isinstance(backend, LocalVisBackend):  # which would save it a second time
+                    backend.add_image(f'test_{name}', np.hstack(list(panels.values())), 0)
             if self.show:
-                runner.visualizer.show(mmcv.imread(str(path), channel_order='rgb'), sample.scene.id, self.wait_time)
+                runner.visualizer.show(mmcv.imread(str(path), channel_order='rgb'), name, self.wait_time)
+
+
+def _get_palette(dataset: Any) -> Palette:
+    return dataset.metainfo.get('palette') or distinct_colours(len(dataset.metainfo['classes']))
+
+
+def _find_scene(path: str, dataset: Any, size: tuple[int, ...]) -> Scene:
+    """Return the scene at ``path``. For a dataset of mmseg's, that is the image alone."""
+    scenes = merge_catalogs(dataset).scenes if holds_scenes(dataset) else []
+    unlabelled = Scene(Path(path).stem, Path(path), size[0], size[1], len(dataset.metainfo['classes']))
+    return next((scene for scene in scenes if scene.image == Path(path)), unlabelled)
+
+
+@VISUALIZERS.register_module()
+class SceneVisualizer(SegLocalVisualizer):
+    """mmseg's ``SegLocalVisualizer``, with the same arguments, but true to the colours of scenes.
+
+    ``browse_dataset.py`` takes every sample to be 8-bit BGR, and ``MMSegInferencer`` reads every file as such.
+    """
+
+    def add_datasample(self, name: str, image: np.ndarray, data_sample: Any = None, *args: Any, **kwargs: Any) -> None:
+        if data_sample is not None and data_sample.get('in_file_order'):
+            if 'pred_sem_seg' not in data_sample:  # browse_dataset.py has reversed the first three bands
+                image = _to_picture(image[..., ::-1], data_sample.get('is_8_bit'))
+            elif data_sample.get('img_path'):
+                with Imagery.open(data_sample.img_path) as imagery:
+                    image = stretch(*imagery.read())
+            elif image.shape[2:] == (3,):  # an array for MMSegInferencer, which is BGR
+                image = _to_picture(image[..., ::-1], False)
+        super().add_datasample(name, np.ascontiguousarray(image), data_sample, *args, **kwargs)
+
+
+def _to_picture(image: np.ndarray, is_8_bit: bool) -> np.ndarray:
+    """Render (H, W, 3) values as uint8. Jittering has made 8-bit values float, but they need no stretch."""
+    pixels = image.transpose(2, 0, 1)
+    return stretch(pixels.clip(0, 255).astype(np.uint8) if is_8_bit else pixels, np.ones(image.shape[:2], bool))

@@ -14,16 +14,15 @@ from mmengine.dist import all_gather_object, get_dist_info
 from mmengine.model import revert_sync_batchnorm
 from mmengine.runner import Runner, TestLoop, ValLoop
 from mmengine.structures import PixelData
+from mmseg.engine import SegVisualizationHook
 from mmseg.registry import LOOPS
 from mmseg.structures import SegDataSample
 
 from ...checkpoints.builder import model_config
-from ...checkpoints.card import ModelCard
 from ...common.config import propagate_data_root
 from ...common.device.compute import Compute, choose_compute
-from ...common.errors import InputError
 from ...datasets.scene import Scene
-from ...datasets.scene_datasets import SceneDataset
+from ...datasets.wrappers import merge_catalogs
 from ...evaluation.metric import SceneMetric
 from ...geo.raster import limit_gdal_cache
 from ...inference.backends.torch_backend import TorchBackend
@@ -33,7 +32,9 @@ from ...inference.tiling.sliding_window import SlidingWindow, default_batch_size
 from ...inference.tiling.tta import with_tta
 from ...models import SceneTTAModel
 from ...models.layers.rewriting import replace_adaptive_pooling
+from ..band_order import build_card
 from ..checkpointing import unwrap_model
+from ..compatibility import check_scene_loop
 from ..distributed import average_buffers
 from ..preflight import check_model_fits_data
 from ..private_mmengine import get_load_from
@@ -90,7 +91,9 @@ class _SceneLoop:
     def _make_sample(self, scene: Scene, prediction: np.ndarray) -> SegDataSample:
         sample = SegDataSample(metainfo={'img_path': str(scene.image), 'scene': scene, 'ori_shape': prediction.shape})
         sample.pred_sem_seg = PixelData(data=torch.from_numpy(prediction)[None])
-        if scene.labels and not all(isinstance(metric, SceneMetric) for metric in self.evaluator.metrics):
+        has_stock_metric = not all(isinstance(metric, SceneMetric) for metric in self.evaluator.metrics)
+        is_drawn = any(isinstance(hook, SegVisualizationHook) and hook.draw for hook in self.runner.hooks)
+        if scene.labels and (has_stock_metric or is_drawn):
             # mmseg's metrics get the eroded labels if there are any, as they would from mmseg's converters.
             sample.gt_sem_seg = PixelData(data=torch.from_numpy(scene.scoring_labels(list(scene.labels)[-1]))[None])
         return sample
@@ -110,15 +113,11 @@ class _SceneLoop:
 
     def _evaluate(self, stage: str, report_folders: Sequence[Path] = ()) -> dict[str, float]:
         runner, dataset = self.runner, self.dataloader.dataset
-        if not isinstance(dataset, SceneDataset):
-            raise InputError(
-                f"{type(self).__name__} needs one of mmrs's scene datasets, not {type(dataset).__name__}. "
-                f"For other datasets, set {stage}_cfg=dict(type='{stage.title()}Loop')."
-            )
+        catalog = merge_catalogs(dataset)
         runner.call_hook(f'before_{stage}')
         runner.call_hook(f'before_{stage}_epoch')
         model, config = unwrap_model(runner), model_config(runner.cfg)
-        card = ModelCard.from_config(config, dataset.metainfo)
+        card = build_card(runner, dataset)
         check_model_fits_data(replace_adaptive_pooling(model), card)
         average_buffers(model)
         backend = TorchBackend(revert_sync_batchnorm(copy.deepcopy(model)), card, self._choose_compute(stage))
@@ -134,7 +133,7 @@ class _SceneLoop:
         }
         for metric in self.evaluator.metrics:
             if isinstance(metric, SceneMetric):
-                metric.attach(dataset.catalog, report_folders, provenance)
+                metric.attach(catalog, report_folders, provenance)
         is_whole_mode = (config.get('test_cfg') or {}).get('mode') == 'whole'
 
         def make_sliding_window(scene: Scene) -> SlidingWindow:
@@ -143,13 +142,13 @@ class _SceneLoop:
             return SlidingWindow(predict, len(card.classes), window, overlap, card.mean, backend.device, batch_size)
 
         with limit_gdal_cache():
-            predictions = _predict_sharded(dataset.catalog.scenes, make_sliding_window)
+            predictions = _predict_sharded(catalog.scenes, make_sliding_window)
             for index, (scene, get_prediction) in enumerate(predictions):
                 runner.call_hook(f'before_{stage}_iter', batch_idx=index, data_batch=None)
                 outputs = [self._make_sample(scene, get_prediction())]
                 self.evaluator.process(data_samples=outputs, data_batch=None)
                 runner.call_hook(f'after_{stage}_iter', batch_idx=index, data_batch=None, outputs=outputs)
-        metrics = self.evaluator.evaluate(len(dataset.catalog.scenes))
+        metrics = self.evaluator.evaluate(len(catalog.scenes))
         runner.call_hook(f'after_{stage}_epoch', metrics=metrics)
         runner.call_hook(f'after_{stage}')
         return metrics
@@ -159,8 +158,16 @@ class _SceneLoop:
 class SceneValLoop(_SceneLoop, ValLoop):
     """A validation loop over whole scenes, in the sliding windows of the model's ``test_cfg``.
 
-    It takes the arguments of mmengine's ``ValLoop``.
+    Args:
+        runner: The runner.
+        dataloader: A dataloader of a scene dataset, or its config. Only its dataset is used.
+        evaluator: An evaluator, or the config of one or more metrics.
+        fp16: Whether to use mixed precision.
     """
+
+    def __init__(self, runner: Runner, dataloader: Any, evaluator: Any, fp16: bool = False) -> None:
+        super().__init__(runner, dataloader, evaluator, fp16)
+        check_scene_loop(runner, 'val', self.dataloader.dataset)
 
     def run(self) -> dict[str, float]:
         return self._evaluate('val')
@@ -183,6 +190,7 @@ class SceneTestLoop(_SceneLoop, TestLoop):
         if isinstance(dataloader, dict):
             propagate_data_root(runner.cfg, dataloader)  # mmseg's test.py does not use SceneRunner
         super().__init__(runner, dataloader, evaluator, fp16)
+        check_scene_loop(runner, 'test', self.dataloader.dataset)
 
     def run(self) -> dict[str, float]:
         return self._evaluate('test', [Path(self.runner.work_dir), Path(self.runner.log_dir)])

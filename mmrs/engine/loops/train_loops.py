@@ -1,9 +1,10 @@
-"""Training loops of a fixed number of iterations or minutes, which can be stopped and resumed at any iteration."""
+"""Training loops of so many iterations, epochs or minutes, which can be stopped and resumed at any iteration."""
 
+import bisect
 import math
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
 from pathlib import Path
@@ -13,16 +14,20 @@ from typing import Any
 import numpy as np
 import torch
 from mmengine.dist import all_gather_object, broadcast_object_list
+from mmengine.hooks import EMAHook
 from mmengine.runner import IterBasedTrainLoop, Runner
 from mmseg.registry import LOOPS
 from torch import nn
 
 from ...common.concurrency import Interrupted, init_worker_ignoring_signals, signal_handler
 from ...common.device.compute import adaptive_num_threads
-from ...common.errors import InputError, format_list
+from ...common.errors import InputError, format_list, plural
 from ...common.private_torch import stop_workers
+from ...datasets.pipelines import find_crop_size
 from ...datasets.samplers import WindowSampler
+from ...datasets.wrappers import list_members
 from ...geo.raster import limit_gdal_cache
+from ..band_order import type_name
 from ..checkpointing import flatten_schedulers, unwrap_model
 from ..dataloader import PinnableBatch, collate_pinnable
 from ..distributed import average_buffers
@@ -76,7 +81,9 @@ class ResumableTrainLoop(IterBasedTrainLoop):
 
     def _on_signal(self, signum: int, frame: Any) -> None:
         self._local_signal = signum
-        if self._is_validating and self.runner.world_size == 1:  # the weights are not changing, so stop at once
+        # The weights do not change in a validation, so stop at once, unless EMAHook has swapped them for its own.
+        has_swapped = any(isinstance(hook, EMAHook) for hook in self.runner.hooks)
+        if self._is_validating and self.runner.world_size == 1 and not has_swapped:
             self._is_validating = False
             raise Interrupted(signum)
 
@@ -129,21 +136,26 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         if self._skipped_in_a_row == 1:
             self.runner.logger.warning(f'The loss overflowed in fp16 {where}. That step was skipped.')
 
+    def _batch_index(self) -> int:
+        return self._iter
+
     def run_iter(self, data_batch: Batch) -> None:
         runner = self.runner
-        runner.call_hook('before_train_iter', batch_idx=self._iter, data_batch=data_batch)
+        batch_idx = self._batch_index()
+        runner.call_hook('before_train_iter', batch_idx=batch_idx, data_batch=data_batch)
         seeds = np.random.SeedSequence((runner.seed, self._iter, runner.rank))
         torch.manual_seed(int(seeds.generate_state(1)[0]))
         result = self._step(data_batch, self._local_signal)
         self._check_step(result, data_batch)
         self._stop_signal = result.signal
-        runner.call_hook('after_train_iter', batch_idx=self._iter, data_batch=data_batch, outputs=result.logged)
+        runner.call_hook('after_train_iter', batch_idx=batch_idx, data_batch=data_batch, outputs=result.logged)
         self._iter += 1
 
-    def _validate_if_due(self) -> None:
-        self._decide_current_val_interval()
-        is_due = self._iter % self.val_interval == 0 or self._iter == self._max_iters
-        if self.runner.val_loop is not None and self._iter >= self.val_begin and is_due:
+    def _validate_if_due(self, done: int, total: int) -> None:
+        """Validate if it is due after ``done`` of the ``total`` iterations or epochs."""
+        self.val_interval = self.dynamic_intervals[bisect.bisect(self.dynamic_milestones, done + 1) - 1]
+        is_due = done % self.val_interval == 0 or done == total
+        if self.runner.val_loop is not None and done >= self.val_begin and is_due:
             self._is_validating = True
             self.runner.val_loop.run()
             self._is_validating = False
@@ -158,6 +170,15 @@ class ResumableTrainLoop(IterBasedTrainLoop):
             'or by repeating the command if it was `mmrs fit`.'
         )
 
+    def _run_steps(self, take_step: Callable[[], None]) -> None:
+        self.runner.call_hook('before_train_epoch')
+        while self._iter < self._max_iters and not self.stop_training:
+            take_step()
+            self._validate_if_due(self._iter, self._max_iters)
+
+    def _end_last_epoch(self) -> None:
+        self.runner.call_hook('after_train_epoch')
+
     def run(self) -> nn.Module:
         runner = self.runner
         if self.accumulate > 1:
@@ -166,28 +187,89 @@ class ResumableTrainLoop(IterBasedTrainLoop):
                 runner.model, self._iter * self.accumulate, self._iteration_limit() * self.accumulate
             )
         runner.call_hook('before_train')
-        runner.call_hook('before_train_epoch')
         with (
             signal_handler(self._on_signal),
             limit_gdal_cache(),
             self._open_batches() as batches,
             adaptive_num_threads() as adapt_threads,
         ):
+
+            def take_step() -> None:
+                adapt_threads()
+                runner.model.train()
+                self.run_iter(next(batches).batch)
+                if self._stop_signal:
+                    raise Interrupted(self._stop_signal)
+
             try:
-                while self._iter < self._max_iters and not self.stop_training:
-                    adapt_threads()
-                    runner.model.train()
-                    self.run_iter(next(batches).batch)
-                    if self._stop_signal:
-                        raise Interrupted(self._stop_signal)
-                    self._validate_if_due()
+                self._run_steps(take_step)
             except Interrupted:
                 self._save_on_signal()
-                runner.call_hook('after_train_epoch')
+                self._end_last_epoch()
                 raise
-        runner.call_hook('after_train_epoch')
+        self._end_last_epoch()
         runner.call_hook('after_train')
         return runner.model
+
+
+def _count_covering_crops(dataset: Any) -> int:
+    """Return the number of crops whose area is that of the dataset. An image gives at least one."""
+    pipeline = getattr(list_members(dataset)[0], 'pipeline', None)
+    crop_size = find_crop_size(getattr(pipeline, 'transforms', ()))
+    if crop_size is None:
+        return len(dataset)
+    areas = (dataset.get_data_info(index).get('area', 1) for index in range(len(dataset)))
+    return math.ceil(sum(max(1, area / math.prod(crop_size)) for area in areas))
+
+
+class EpochWindowLoop(ResumableTrainLoop):
+    """What runs for an ``EpochBasedTrainLoop`` whose sampler is a ``WindowSampler``, which has no end of its own.
+
+    An epoch has as many crops as cover the training scenes, or else the dataloader's ``num_batch_per_epoch``.
+    """
+
+    def __init__(self, runner: Runner, dataloader: Any, max_epochs: int, val_interval: int = 1, **kwargs: Any) -> None:
+        dataloader = dict(dataloader)
+        length = dataloader.pop('num_batch_per_epoch', None)
+        kwargs.pop('max_iters', None)  # inherited from a config that counts iterations
+        super().__init__(runner, dataloader, 1, val_interval=val_interval, **kwargs)
+        loader = self.dataloader
+        length = length or math.ceil(_count_covering_crops(loader.dataset) / (loader.batch_size * runner.world_size))
+        loader.sampler.epoch_size = length * loader.batch_size
+        self._max_epochs, self._max_iters = max_epochs, max_epochs * length
+        runner.logger.info(f'An epoch is {plural(length, "iteration")}, so training runs to {self._max_iters}')
+
+    def _batch_index(self) -> int:
+        return self._iter % len(self.dataloader)
+
+    def _run_steps(self, take_step: Callable[[], None]) -> None:
+        while self._epoch < self._max_epochs and not self.stop_training:
+            self.runner.call_hook('before_train_epoch')
+            while self._iter < (self._epoch + 1) * len(self.dataloader):
+                take_step()
+            self.runner.call_hook('after_train_epoch')
+            self._epoch += 1
+            self._validate_if_due(self._epoch, self._max_epochs)
+
+    def _end_last_epoch(self) -> None:
+        """Do nothing: an epoch has ended already, or a signal has cut it short."""
+
+
+def choose_epoch_loop(loop: dict[str, Any], dataloader: dict[str, Any]) -> dict[str, Any]:
+    """Return a ``train_cfg``, with a loop that ends if it counts epochs of a sampler that never does."""
+    if type_name(loop) != 'EpochBasedTrainLoop' and not loop.get('by_epoch'):
+        if 'max_epochs' in loop and type_name(loop) in ('ResumableTrainLoop', 'TimedTrainLoop'):
+            raise InputError(f"{type_name(loop)} counts iterations. For max_epochs, set type='EpochBasedTrainLoop'.")
+        return loop
+    sampler = type_name(dataloader['sampler']) if isinstance(dataloader.get('sampler'), dict) else ''
+    if sampler == 'InfiniteSampler':
+        raise InputError(
+            "An epoch of InfiniteSampler never ends. For whole scenes, set the training dataloader's "
+            "sampler=dict(_delete_=True, type='WindowSampler'); for patches, set its type to 'DefaultSampler'."
+        )
+    if not sampler.endswith('WindowSampler'):
+        return loop
+    return {**{key: value for key, value in loop.items() if key != 'by_epoch'}, 'type': EpochWindowLoop}
 
 
 @LOOPS.register_module()

@@ -1,0 +1,79 @@
+"""Giving a network its bands in one order, whichever loader read them.
+
+mmseg's loaders give BGR and ours give the file's order, while ``bgr_to_rgb`` swaps whatever arrives. A
+:class:`BandOrder` on the data preprocessor makes up the difference. The runner sets it. A checkpoint that needs it
+holds it among its weights, since ``init_model`` and ``MMSegInferencer`` run none of our code but these hooks.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from mmseg.models import SegDataPreProcessor
+from torch import Tensor, nn
+
+STATE_KEY = 'data_preprocessor.band_order'
+
+
+@dataclass(frozen=True)
+class BandOrder:
+    """Where three bands are in the reverse of their file's order, as BGR is of RGB."""
+
+    in_network: bool
+    in_unmarked: bool | None = None  # in samples without ``in_file_order``; None leaves those to ``bgr_to_rgb``
+
+    def to_tensor(self) -> Tensor:
+        return torch.tensor([flag for flag in (self.in_network, self.in_unmarked) if flag is not None])
+
+    @classmethod
+    def from_tensor(cls, flags: Tensor) -> 'BandOrder':
+        return cls(*flags.bool().tolist()[:2])
+
+
+def swaps_bands(preprocessor: nn.Module) -> bool:
+    """Return whether a preprocessor has ``bgr_to_rgb`` or ``rgb_to_bgr``, which each stack keeps under its own name."""
+    return bool(getattr(preprocessor, 'channel_conversion', getattr(preprocessor, '_channel_conversion', False)))
+
+
+def get_band_order(preprocessor: nn.Module) -> BandOrder | None:
+    return getattr(preprocessor, 'band_order', None)
+
+
+def _reorder_bands(preprocessor: Any, args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Reverse the images that would otherwise leave the preprocessor in the wrong order."""
+    order, (data, *others) = preprocessor.band_order, args
+
+    def is_wrong(image: Tensor, sample: Any) -> bool:
+        in_file_order = None if sample is None else sample.get('in_file_order')
+        is_reversed = order.in_unmarked if in_file_order is None else not in_file_order
+        return (
+            len(image) == 3 and is_reversed is not None and is_reversed ^ swaps_bands(preprocessor) != order.in_network
+        )
+
+    wrong = list(map(is_wrong, data['inputs'], data.get('data_samples') or [None] * len(data['inputs'])))
+    if not any(wrong):
+        return args
+    images = preprocessor.cast_data(data['inputs'])  # first, since a flipped copy would not be in pinned memory
+    images = [image[[2, 1, 0]] if flips else image for image, flips in zip(images, wrong, strict=True)]
+    return {**data, 'inputs': images}, *others
+
+
+def set_band_order(preprocessor: Any, order: BandOrder) -> None:
+    if get_band_order(preprocessor) is None:
+        preprocessor.register_forward_pre_hook(_reorder_bands)
+    preprocessor.band_order = order
+
+
+def _load_band_order(preprocessor: nn.Module, state: dict[str, Tensor], prefix: str, *args: Any) -> None:
+    if (flags := state.pop(f'{prefix}band_order', None)) is not None:
+        set_band_order(preprocessor, BandOrder.from_tensor(flags))
+
+
+def _accept_band_order(parent: nn.Module, name: str, module: Any) -> None:
+    """Let a segmentor's preprocessor load a band order. Nothing changes for a checkpoint that has none."""
+    is_preprocessor = name == 'data_preprocessor' and isinstance(module, SegDataPreProcessor)
+    if is_preprocessor and hasattr(module, 'register_load_state_dict_pre_hook'):
+        module.register_load_state_dict_pre_hook(_load_band_order)
+
+
+nn.modules.module.register_module_module_registration_hook(_accept_band_order)
