@@ -68,7 +68,7 @@ def compute_normalisation(manifest: Manifest, encoder: str) -> tuple[list[float]
 def _name_source(weights: PathLike) -> str:
     """Return the source of ``--weights`` as a config stores it: a hub's name, a URL, or an absolute path."""
     text, path = os.fspath(weights), Path(weights).expanduser()
-    if path.exists():
+    if os.path.exists(path):  # Path.exists raises for a long URL
         # In the hub's cache a standard name is a link, and the config lies beside the link.
         return str(path.parent.resolve() / path.name if path.name in STANDARD_FILES else path.resolve())
     if name := parse_hub_name(text):
@@ -120,7 +120,8 @@ class Encoder:
 
     def to_cfg(self) -> dict[str, Any]:
         """Return the arguments that chose this encoder, as a fit's config stores them."""
-        described = {f'weights_{key}': value for key, value in self._band_options().items()}
+        options = self._band_options()
+        described = {f'weights_{key}': options.get(key) for key in ('bands', 'mean', 'std') if self.weights}
         return {'encoder': self.name, 'weights': self.source if self.weights else None, **described}
 
     def _band_options(self) -> dict[str, list[Any]]:

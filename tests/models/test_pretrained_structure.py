@@ -107,7 +107,7 @@ def test_a_relative_is_refused_with_settings_that_make_it_exact(save, theirs, ou
 def test_any_missing_part_is_an_error_unless_it_is_declared(save, loader_log, backbone, part, named):
     source, model = build_model(backbone), build_model(backbone)
     file, before = save(source, part), {key: value.clone() for key, value in model.state_dict().items()}
-    with pytest.raises(InputError, match=f'it lacks {named}'):
+    with pytest.raises(InputError, match=f'it lacks {named}.*not_pretrained'):
         load_pretrained(model, file)
     assert_same_weights(model.state_dict(), before)
     assert load_pretrained(model, file, not_pretrained=[part]) == 1

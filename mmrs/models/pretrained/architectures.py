@@ -8,9 +8,19 @@ from typing import Any
 from .convert import Weights, detect_family, standardise
 from .source import Traits
 
-_RESNET_DEPTHS = {(2, 2, 2, 2): 18, (3, 4, 6, 3): 34, (3, 4, 23, 3): 101, (3, 8, 36, 3): 152}
+_RESNET_DEPTHS: dict[tuple[int, ...], int] = {
+    (2, 2, 2, 2): 18,
+    (3, 4, 6, 3): 34,
+    (3, 4, 23, 3): 101,
+    (3, 8, 36, 3): 152,
+}
 _VIT_SIZES = {192: 'tiny', 384: 'small', 768: 'base', 1024: 'large', 1536: 'giant'}
 _SWIN_SIZES = {(96, 6): 'tiny', (96, 18): 'small', (128, 18): 'base', (192, 18): 'large'}
+# The combinations of those sizes that timm has.
+_TIMM_NAMES = (
+    r'resnet\d+d?|resnet(50|101|152)c|swin_\w+_window7_224|swin_(base|large)_patch4_window12_384'
+    r'|vit_(tiny_patch16|(small|base)_patch(8|16|32)|large_patch(14|16|32))_224|vit_(?!tiny)\w+_dinov2'
+)
 
 
 def _count_blocks(weights: Weights, stage: str) -> tuple[int, ...]:
@@ -117,5 +127,7 @@ def guess_timm_name(weights: Weights, traits: Traits) -> str | None:
     if traits.architecture or not settings or family == 'CSWin':
         return traits.architecture
     if family == 'ResNet':
-        return _name_resnet(standard, settings, has_avg_down(weights)) if traits.style != 'caffe' else None
-    return (_name_swin if family == 'Swin' else _name_vit)(standard, settings)
+        name = _name_resnet(standard, settings, has_avg_down(weights)) if traits.style != 'caffe' else None
+    else:
+        name = (_name_swin if family == 'Swin' else _name_vit)(standard, settings)
+    return name if re.fullmatch(_TIMM_NAMES, name or '') else None

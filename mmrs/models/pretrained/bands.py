@@ -71,6 +71,12 @@ def match_bands(trained: Sequence[str], bands: Sequence[str]) -> list[int | None
     return sources
 
 
+def is_renumbered(band: str, other: str) -> bool:
+    """Tell whether two names are different band numbers, which can match only if they are of two sensors."""
+    names = {_simplify(band), _simplify(other)}
+    return len(names) == 2 and all(re.match(r'b\d', name) for name in names)
+
+
 @dataclass(frozen=True)
 class TrainedBands:
     """The bands that weights were trained on, and their normalisation in the imagery's own units."""

@@ -192,6 +192,8 @@ def fetch_any(sources: Sequence[str], hub_timeout: float | None = None) -> tuple
             if has_fallback:
                 logger.warning(f'Could not download {failures[-1]}. Trying the next source.')
     urls = [source for source in remote if not parse_hub_name(source)]
+    if remote[0] == sources[0] and not re.match(r'[\w-]+:', sources[0]):
+        failures[0] += ', which is not a local path either'
     by_hand = f', or download {urls[0]} elsewhere and save it as {cache_path(urls[0])}' if urls else ''
     raise FetchError(
         f'The weights could not be downloaded from {" or from ".join(failures)}. '

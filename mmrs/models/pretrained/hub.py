@@ -2,6 +2,7 @@
 
 import logging
 import re
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from ...common.errors import first_line, format_list
 STANDARD_FILES = ('model.safetensors', 'pytorch_model.bin')
 WEIGHT_SUFFIXES = ('.safetensors', '.pth', '.pt', '.bin', '.ckpt', '.tar')
 _MAX_RESUMES = 8
+_CLIENT_LOCK = threading.Lock()  # the client's settings are global, so one thread must not restore them under another
 # pathlib turns hf:// into hf:/. Of the hub's addresses, those of pages are names; /resolve/ ones are plain URLs.
 _SCHEME = re.compile(r'hf://?|hf[-_]hub:/{0,2}|https://?(?:huggingface|hf)\.co/(?!.*/resolve/)')
 _NAME = re.compile(
@@ -74,18 +76,20 @@ class _ResumeLimit(logging.Filter):
 @contextmanager
 def _client() -> Iterator[Any]:
     """Yield huggingface_hub with its telemetry off, and turn the many types that it raises into ``OSError``."""
-    import huggingface_hub
+    import huggingface_hub.constants
+    import huggingface_hub.errors
 
     constants, download_log = huggingface_hub.constants, logging.getLogger('huggingface_hub.file_download')
-    was_disabled, constants.HF_HUB_DISABLE_TELEMETRY = constants.HF_HUB_DISABLE_TELEMETRY, True
-    download_log.addFilter(limit := _ResumeLimit())
-    try:
-        yield huggingface_hub
-    except Exception as error:
-        raise OSError(_describe_failure(error)) from error
-    finally:
-        constants.HF_HUB_DISABLE_TELEMETRY = was_disabled
-        download_log.removeFilter(limit)
+    with _CLIENT_LOCK:
+        was_disabled, constants.HF_HUB_DISABLE_TELEMETRY = constants.HF_HUB_DISABLE_TELEMETRY, True
+        download_log.addFilter(limit := _ResumeLimit())
+        try:
+            yield huggingface_hub
+        except Exception as error:
+            raise OSError(_describe_failure(error)) from error
+        finally:
+            constants.HF_HUB_DISABLE_TELEMETRY = was_disabled
+            download_log.removeFilter(limit)
 
 
 def _status(error: Exception) -> int | None:

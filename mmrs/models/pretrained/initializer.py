@@ -3,6 +3,7 @@
 import functools
 import inspect
 import logging
+import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -97,7 +98,7 @@ _honour_our_type(SwinTransformer)
 def _is_beyond_mmengine(source: str) -> bool:
     """Tell whether mmengine cannot read a source, so that no stock config can depend on how it is loaded."""
     path = Path(source).expanduser()
-    if path.exists():
+    if os.path.exists(path):  # Path.exists raises for a long URL
         return path.is_dir() or is_safetensors(path)
     return source.endswith('.safetensors') or parse_hub_name(source) is not None or is_timm_name(source)
 
@@ -122,6 +123,8 @@ def _describe_input(model: nn.Module, bands: Sequence[str], is_reversed: bool) -
         [float(f'{value:.7g}') for value in values.flatten().tolist()] if torch.is_tensor(values) else []
         for values in (getattr(preprocessor, name, None) for name in ('mean', 'std'))
     )
+    if preprocessor is not None:  # it may have one value for all bands, or not normalise at all
+        mean, std = (each * len(bands) if len(each) == 1 else each for each in (mean or [0.0], std or [1.0]))
     # SSDT builds each of its streams from the one config 'swin'.
     keys = {part: re.sub(r'streams\.\d+$', 'swin', f'model.{path}'.rstrip('.')) for path, part in model.named_modules()}
     return ModelInput(bands[::-1] if is_reversed else bands, mean, std, is_reversed, keys)

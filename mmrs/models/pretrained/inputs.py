@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ...common.errors import InputError, format_list, plural
 from .adapt import adapt_bands, assign_rgb_filters
-from .bands import RGB, TrainedBands, find_rgb_bands, match_bands, require_match, select_filters
+from .bands import RGB, TrainedBands, find_rgb_bands, is_renumbered, match_bands, require_match, select_filters
 from .source import PretrainedFile
 from .structure import Verdict, format_settings
 
@@ -75,6 +75,11 @@ class FilterChooser:
         sources = match_bands(names, self.bands)
         pairs = {band: names[index] for band, index in zip(self.bands, sources, strict=True) if index is not None}
         self.verdict.notes.append(f'{format_list(pairs, 20)} get the filters of {format_list(pairs.values(), 20)}')
+        if moved := [f'{band} as its {name}' for band, name in pairs.items() if is_renumbered(band, name)]:
+            self.verdict.warn(
+                f'the data seems to be from another sensor, and is read with {format_list(moved)}. If that is wrong, '
+                "name the data's bands, as red, rededge1, nir and so on, in the init_cfg's input_bands"
+            )
         if new := [band for band in self.bands if band not in pairs]:
             self.verdict.warn(f'it has no filters for {format_list(new, 20)}, so those start at zero')
         if unused := [name for name in names if name not in pairs.values()]:

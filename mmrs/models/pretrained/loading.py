@@ -88,7 +88,9 @@ def load_pretrained(
     except FetchError as error:
         key = model_input.config_keys.get(module)
         option = f'--cfg-options {key}.init_cfg.checkpoint=FILE' if key else 'init_cfg.checkpoint, with --cfg-options'
-        raise FetchError(f'{error} You can give a local copy as {option}. {SCRATCH_REMEDY}') from error
+        is_listed = not mirrors or str(checkpoint) in _as_words(mirrors)
+        skipped = '' if is_listed else " The init_cfg's mirrors do not list this checkpoint, so they were not tried."
+        raise FetchError(f'{error}{skipped} You can give a local copy as {option}. {SCRATCH_REMEDY}') from error
     match = match_weights(module, file, model_input, trained, prefix, _as_words(not_pretrained), min_share)
     module.load_state_dict(match.state, strict=False)
     summary = f'{type(module).__name__}: {match.fraction:.1%} of the parameters loaded from {file.source}'

@@ -183,6 +183,8 @@ class _Matcher:
             judge_traits(verdict, module, self.file.traits, target, self.family)
         elif not verdict.causes and (layer := find_other_computation(module.name, architecture)):
             verdict.refuse(f'it is a {architecture}, whose {layer} computes something else', {})
+        if detect_library(self.given) == 'transformers' and self.file.traits.activation is None:
+            verdict.notes.append('there is no config.json beside it, so only its tensors were checked')
         self._raise_if_refused()
 
     def _format_settings(self, settings: dict[str, Any]) -> str:

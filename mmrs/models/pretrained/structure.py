@@ -85,8 +85,10 @@ def is_essential(name: str, family: str | None, in_file: Collection[str]) -> boo
     """
     if family is not None:
         return bool(re.fullmatch(_OWN_LAYERS[family], re.sub(_TENSOR, '', name)))
+    if re.match(_HEAD, name):
+        return False
     pattern = re.compile(re.sub(r'\d+', r'\\d+', re.escape(name)))
-    return not re.match(_HEAD, name) and any(map(pattern.fullmatch, in_file))
+    return name in in_file or any(map(pattern.fullmatch, in_file))
 
 
 def _prefixes(names: Iterable[str]) -> set[str]:
@@ -160,6 +162,21 @@ def judge_resnet_variant(
         )
 
 
+def _sort_surplus(weights: Weights, target: Weights) -> tuple[list[str], list[str]]:
+    """Return the parts that only the file has: those that the shared layers depend on, and those that can be left out.
+
+    A further block can be left out. A further layer inside a block changes what the rest was trained for.
+    """
+    shared = _prefixes(weights.keys() & target.keys())
+
+    def is_inside(part: str) -> bool:
+        parent, _, last = part.rpartition('.')
+        return (parent in shared and not last.isdecimal()) or bool(re.match(_ACTS_ON_EVERY_TOKEN, part))
+
+    parts = outermost_absent([name for name in weights if name not in target and not re.match(_HEAD, name)], target)
+    return [part for part in parts if is_inside(part)], [part for part in parts if not is_inside(part)]
+
+
 def judge_parts(
     verdict: Verdict,
     weights: Weights,
@@ -185,18 +202,14 @@ def judge_parts(
         place = f"the stem's {first}" if re.match(_STEM, first) else first
         gaps.append('{} is {} in the file and {} in the module{}'.format(place, *shapes, more))
 
-    shared, foreign, unused = _prefixes(weights.keys() & target.keys()), [], []
-    for part in outermost_absent(
-        [name for name in weights if name not in target and not re.match(_HEAD, name)], target
-    ):
-        parent, _, last = part.rpartition('.')
-        # A further block can be left out. A further layer inside a block changes what the rest was trained for.
-        is_inside = (parent in shared and not last.isdecimal()) or re.match(_ACTS_ON_EVERY_TOKEN, part)
-        (foreign if is_inside else unused).append(part)
+    foreign, unused = _sort_surplus(weights, target)
     if foreign:
         gaps.append(f'it computes with layers that the module lacks: {format_list(foreign, 3)}')
+    if absent and len(gaps) == 1 and not settings:
+        verdict.advice = "Give weights that have every part, or name that part in the init_cfg's not_pretrained"
     norms = ['GN' if 'layer1.0.gn1.weight' in side else 'BN' for side in (weights, target)]
     if gaps and norms[0] != norms[1]:
+        unused = [part for part in unused if part not in ('bn1', 'gn1')]
         gaps = [f'its norm layers are {norms[0]}, and those of the module are {norms[1]}']
         verdict.advice = f"Set a norm_cfg of type {norms[0]}, or the init_cfg's min_share=0.5 to load all but the norms"
     for gap in gaps:
