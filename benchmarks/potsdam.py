@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import shutil
 import statistics
 import subprocess
@@ -10,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from .measuring import print_hardware, print_header, print_row, time_call
+from .measuring import print_hardware, print_header, print_row
 
 
 class Row(NamedTuple):
@@ -26,10 +27,21 @@ class Row(NamedTuple):
 # differ only in the weights.
 _PLAIN_STEM = 'model.backbone.type=ResNet'
 _RESNET_WEIGHTS = 'model.backbone.init_cfg.checkpoint=hf://timm/resnet50.a1_in1k'
+# The optimiser of mmseg's own configs for those weights.
+_ADAMW = (
+    'optim_wrapper.optimizer._delete_=True',
+    'optim_wrapper.optimizer.type=AdamW',
+    'optim_wrapper.optimizer.lr=5e-4',
+    'optim_wrapper.optimizer.weight_decay=0.05',
+)
 ROWS = {
     'egunet': Row('EGUNet', 'egunet'),
     'scsm': Row('SCSM', 'scsm', options=(_PLAIN_STEM,)),
     'scsm-imagenet': Row('SCSM, from ImageNet weights', 'scsm', True, (_PLAIN_STEM, _RESNET_WEIGHTS)),
+    'scsm-adamw': Row('SCSM with AdamW', 'scsm', options=(_PLAIN_STEM, *_ADAMW)),
+    'scsm-adamw-imagenet': Row(
+        'SCSM with AdamW, from ImageNet weights', 'scsm', True, (_PLAIN_STEM, _RESNET_WEIGHTS, *_ADAMW)
+    ),
     'ssdt': Row('SSDT', 'ssdt'),
     'stunet': Row('ST-UNet', 'stunet'),
     'sudnet': Row('SUD-Net', 'sudnet'),
@@ -45,13 +57,19 @@ def _mmrs(log: Path, *words: object) -> None:
         sys.exit(f'mmrs {words[0]} failed. Its output is in {log}.')
 
 
+def _cpu_minutes() -> float:
+    """Return the CPU time of this process's finished children."""
+    times = os.times()
+    return (times.children_user + times.children_system) / 60
+
+
 def _run_folder(args: argparse.Namespace, name: str, seed: int) -> Path:
     schedule = f'{args.iterations}x{args.batch_size}x{args.crop_size}-{args.precision}'
     return args.out / schedule / name / f'seed{seed}'
 
 
 def _run(args: argparse.Namespace, name: str, seed: int) -> None:
-    """Train and test a row, and write the minutes that the training took."""
+    """Train and test a row, and write the CPU minutes that the training took."""
     row, folder = ROWS[name], _run_folder(args, name, seed)
     if (folder / _MINUTES).is_file():
         return
@@ -59,14 +77,15 @@ def _run(args: argparse.Namespace, name: str, seed: int) -> None:
     folder.mkdir(parents=True)
     mmrs, config = partial(_mmrs, folder / 'printed.log'), folder / 'config.py'
     mmrs('config', row.network, args.out / 'data', '--out', config)
-    shared = ('--work-dir', folder, '--crop-size', args.crop_size, '--precision', args.precision)
-    shared += ('--cfg-options', f'randomness.seed={seed}', *row.options)
-    schedule = ('--max-iters', args.iterations, '--batch-size', args.batch_size)
-    schedule += () if row.pretrained else ('--from-scratch',)
-    one_checkpoint = 'default_hooks.checkpoint.interval=-1'
-    seconds = time_call(lambda: mmrs('train', config, *schedule, *shared, *_NO_VALIDATION, one_checkpoint))
+    shared = ['--work-dir', folder, '--crop-size', args.crop_size, '--precision', args.precision]
+    shared += ['--cfg-options', f'randomness.seed={seed}', *row.options]
+    schedule = ['--max-iters', args.iterations, '--batch-size', args.batch_size]
+    schedule += [] if row.pretrained else ['--from-scratch']
+    start = _cpu_minutes()
+    mmrs('train', config, *schedule, *shared, *_NO_VALIDATION, 'default_hooks.checkpoint.interval=-1')
+    minutes = _cpu_minutes() - start
     mmrs('test', config, folder / f'iter_{args.iterations}.pth', *shared)
-    (folder / _MINUTES).write_text(json.dumps(seconds / 60))
+    (folder / _MINUTES).write_text(json.dumps(minutes))
 
 
 def _print_table(args: argparse.Namespace) -> None:
@@ -76,7 +95,7 @@ def _print_table(args: argparse.Namespace) -> None:
         minutes = max(json.loads((folder / _MINUTES).read_bytes()) for folder in folders)
         classes = list(runs[0]['classes'])
         if name == args.rows[0]:
-            print_header('network', 'mIoU', *classes, 'minutes')
+            print_header('network', 'mIoU', *classes, 'CPU minutes')
         scores = [run['mIoU'] for run in runs]
         by_seed = f' ({", ".join(f"{score:.1f}" for score in scores)})' if args.seeds > 1 else ''
         ious = (f'{statistics.fmean(run["classes"][key]["IoU"] for run in runs):.1f}' for key in classes)
