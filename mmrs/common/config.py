@@ -12,7 +12,7 @@ from typing import Any
 
 from mmengine.config import Config, DictAction
 
-from .custom_imports import import_custom_modules
+from .custom_imports import extend_import_path, import_custom_modules
 from .errors import InputError, first_line, format_list, is_out_of_memory, logger
 from .files import PathLike
 from .portable_paths import follow_move, replace_paths, tidy_path
@@ -29,6 +29,7 @@ NANO_CONFIGS = {network: f'{network}_nano_dubai-256' for network in PAPER_CONFIG
 DATALOADERS = ('train_dataloader', 'val_dataloader', 'test_dataloader')
 BUILTIN_PREFIX = 'mmrs::'
 _found_bases: ContextVar[list[Path] | None] = ContextVar('found_bases', default=None)
+_inherited_by: dict[str, str] = {}  # for each base, the config that last named it, where mmrs is not the reader
 
 
 def config_folder() -> Path:
@@ -120,7 +121,18 @@ def _find_base(stock: BaseLookup, name: str, filename: str) -> tuple[str, str | 
         if not os.path.isfile(path):
             raise InputError(f'{filename} inherits {name}, but there is no file {path}. {_suggest_base(name)}')
         found.append(Path(os.path.abspath(path)))
+    elif name.startswith(BUILTIN_PREFIX):
+        _expose_folders(filename)
+    else:
+        _inherited_by[os.path.abspath(path)] = filename
     return path, scope
+
+
+def _expose_folders(filename: str | None) -> None:
+    """Let mmengine import ``custom_imports`` from beside a config that inherits ours, and beside its heirs."""
+    while filename:
+        extend_import_path(os.path.dirname(filename))
+        filename = _inherited_by.pop(filename, None)
 
 
 def _suggest_base(name: str) -> str:
@@ -170,6 +182,8 @@ def apply_options(config: Config, options: Sequence[str]) -> None:
 
 def read_config(path: Path) -> tuple[Config, list[Path]]:
     """Run a config file and import its modules. Return the config, and its file followed by those of its bases."""
+    if path.suffix not in ('.py', '.json', '.yaml', '.yml'):
+        raise InputError(f'{path} is not a config. Give a .py file; training leaves a copy beside its checkpoints.')
     files = [Path(os.path.abspath(path))]
     token = _found_bases.set(files)
     try:

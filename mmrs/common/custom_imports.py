@@ -77,7 +77,7 @@ def _is_hidden(own: Path, top_level: str, source: object) -> bool:
     return True
 
 
-def _extend_path(folder: str) -> None:
+def extend_import_path(folder: str) -> None:
     if folder not in sys.path:
         # Appended, so that a config named timm.py hides no library. Spawned dataloader workers get sys.path too.
         sys.path.append(folder)
@@ -94,7 +94,7 @@ def _add_folder(name: str, folders: Sequence[Path], configs: Sequence[Path], sou
             continue
         if _is_hidden(_find_in(folder, top_level) or found, top_level, source):
             return None
-        _extend_path(str(folder))
+        extend_import_path(str(folder))
         return folder
     return None
 
@@ -147,7 +147,7 @@ def import_custom_modules(config: Any, files: Iterable[Path]) -> None:
     # All folders are added first, since one module may import another.
     used = [_add_folder(name, folders, configs, source) for name in names if not name.startswith('.')]
     for folder in listed:
-        _extend_path(folder)
+        extend_import_path(folder)
     for name in names:
         try:
             importlib.import_module(name)

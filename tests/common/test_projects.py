@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from mmengine.config import Config
+from mmseg.apis import init_model
 
 from mmrs import InputError
 from mmrs.common import custom_imports
@@ -106,6 +107,16 @@ def test_modules_import_from_beside_the_config_and_its_bases(tmp_path):
     assert sys.modules['own_package.heads'].WIDTH == 7 and 'own_namespace.loss' in sys.modules
 
 
+def test_mmengine_imports_from_beside_a_config_only_if_that_inherits_ours(tmp_path):
+    write(tmp_path / 'runs/own_head.py', '')
+    write(tmp_path / 'stock.py', 'model = dict()')
+    with pytest.raises(ImportError, match='PYTHONPATH'):
+        Config.fromfile(importing(tmp_path / 'runs/a.py', 'own_head', base='../stock.py'))
+    importing(tmp_path / 'ours.py')
+    config = importing(tmp_path / 'runs/a.py', 'own_head', base='../ours.py')
+    assert type(init_model(config, device='cpu').decode_head).__name__ == 'SCSMHead' and 'own_head' in sys.modules
+
+
 def test_a_module_can_be_named_in_cfg_options(tmp_path):
     write(tmp_path / 'own_late.py', '')
     load_config(importing(tmp_path / 'a.py'), ['custom_imports.imports=[own_late]'])
@@ -180,6 +191,7 @@ def test_anchored_paths_and_links(tmp_path):
     assert anchor_path('/elsewhere/data', tmp_path) == '/elsewhere/data'
 
 
+@pytest.mark.slow
 def test_a_dumped_config_follows_its_project(cli, tiny, tmp_path, monkeypatch):
     old, new = tmp_path / 'old', tmp_path / 'new'
     shutil.copytree(tiny.data, old / 'data')
