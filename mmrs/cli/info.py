@@ -2,6 +2,7 @@
 
 import argparse
 import platform
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -142,11 +143,13 @@ def _describe_model(args: argparse.Namespace) -> None:
         f'{macs.layers / 1e9:.2f} G in layers, and {macs.products / 1e9:.2f} G in attention products',
     )
     if batch_size := (config.get('train_dataloader') or {}).get('batch_size'):
-        with wrap_config_errors(config.filename):
+        estimate = 'unknown, since the network does not run on the meta device'  # as when it calls .item()
+        with wrap_config_errors(config.filename), suppress(RuntimeError):
             fp32, mixed = (
                 estimate_training_memory(config, batch_size, precision) / GIB for precision in ('fp32', 'fp16')
             )
-        _print_field(f'training batch of {batch_size}', f'about {fp32:.1f} GiB, or {mixed:.1f} with --amp')
+            estimate = f'about {fp32:.1f} GiB, or {mixed:.1f} with --amp'
+        _print_field(f'training batch of {batch_size}', estimate)
 
 
 def _check_device(args: argparse.Namespace) -> bool:

@@ -118,6 +118,12 @@ def test_a_map_is_not_kept_for_a_config_that_computes_another(cli, tiny, command
     assert '--overwrite' in cli.fails(*words, '--config', tmp_path / 'a.py')
 
 
+def test_info_counts_a_network_that_reads_values(cli, own):
+    printed = cli('info', own.config)
+    assert 'OwnHead' in printed and 'G in layers' in printed and 'unknown, since' in printed
+    assert 'is not a config' in cli.fails('info', own.checkpoint)
+
+
 def test_a_config_goes_to_the_checkpoint_that_it_describes(tiny, own):
     checkpoints = [Checkpoint.read(path) for path in (tiny.checkpoint, own.checkpoint, own.checkpoint)]
     heads = [type(model.decode_head).__name__ for model, _, _ in restore_segmentors(checkpoints, [own.config])]

@@ -107,6 +107,9 @@ class Experiment:
         settings = {key: value for key, value in to_plain_data(self.config.to_dict()).items() if key.isidentifier()}
         return {**settings, 'dataset_key': self.dataset_key} if self.dataset_key else settings
 
+    def is_same_as(self, other: 'Experiment') -> bool:
+        return _drop_neutral_settings(self.settings()) == _drop_neutral_settings(other.settings())
+
     def _read_stored(self, requested: dict[str, Any]) -> dict[str, Any]:
         """Parse the folder's config. A file of weights that is no longer there is known by its name."""
         stored = parse_config_text(self.config_file.read_text('utf-8'), self.config_file)

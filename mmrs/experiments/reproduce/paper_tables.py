@@ -14,6 +14,7 @@ from mmengine.config import Config
 from mmengine.registry import Registry
 from mmseg import registry
 
+from ...checkpoints.builder import describe_network
 from ...common.config import (
     DATALOADERS,
     NANO_CONFIGS,
@@ -35,7 +36,7 @@ from ...common.custom_imports import is_own_module, list_imports
 from ...common.errors import InputError, format_list
 from ...datasets.manifest import Manifest
 from ...sources.cache_key import cache_key
-from .tables_file import Paper, Row, Table, baseline_file, slug
+from .tables_file import Paper, Row, Table, list_baselines, slug
 from .tables_file import choose_tables as choose_tables
 from .tables_file import load_paper as load_paper
 
@@ -43,10 +44,6 @@ _MAX_NAME_LENGTH = 120
 _ROLES = ('backbone', 'neck', 'decode_head')
 # Keys that a runner reads although the built-in configs do not set them.
 _OPTIONAL_KEYS = ('total_batch_size', 'find_unused_parameters', 'compile', 'auto_scale_lr', 'import_paths')
-
-
-class NoNanoVersionError(InputError):
-    """A network that has no small version, so that --nano would have to train another in its place."""
 
 
 @dataclass(frozen=True)
@@ -67,8 +64,13 @@ class RecipeChanges:
 @cache
 def _load_builtin(name: str) -> tuple[Config, bool]:
     """Return a built-in config or baseline, and whether it is of the nano size."""
-    config, files = read_config(builtin_configs().get(name) or baseline_file(name))
+    config, files = read_config(builtin_configs().get(name) or list_baselines()[name])
     return config, config_folder() / '_base_' / 'nano.py' in files
+
+
+@cache
+def _load_nano_recipe() -> Config:
+    return load_config(config_folder() / '_base_' / 'nano.py')
 
 
 def _is_nano_size(paper: Paper, name: str) -> bool:
@@ -107,13 +109,25 @@ def _merge_into_model(config: Config, changes: Any) -> Config:
     return config
 
 
+def _describe_without_classes(paper: Paper, name: str) -> Any:
+    config = load_named(paper, name)
+    _set_num_classes(config, 0)
+    return describe_network(config.model)
+
+
 def _shrink_papers_config(paper: Paper, name: str) -> Config | None:
-    """Return the nano version of one of the papers' configs: that paper's nano network, with its listed changes."""
-    owner = load_paper(name.partition('_')[0])
-    listed = {_without_dataset(key): changes for key, changes in owner.nano.items()}
-    listed[_without_dataset(PAPER_CONFIGS[owner.name])] = {}
-    changes = paper.nano.get(name, listed.get(_without_dataset(name)))
-    return None if changes is None else _merge_into_model(load_named(paper, NANO_CONFIGS[owner.name]), changes)
+    """Return the paper's nano network with the changes that its file lists for this network, if it lists any."""
+    key = name.partition('_')[0]
+    if name in paper.own_configs or key not in PAPER_CONFIGS or _is_nano_size(paper, name):
+        return None
+    owner, network = load_paper(key), _describe_without_classes(paper, name)
+    listed = {PAPER_CONFIGS[key]: {}, **owner.nano}
+    for known in [name] if name in listed else listed:
+        if isinstance(listed[known], dict) and _describe_without_classes(owner, known) == network:
+            config = _merge_into_model(load_named(paper, NANO_CONFIGS[key]), paper.nano.get(name, listed[known]))
+            _add_imports(config, load_named(paper, name))
+            return config
+    return None
 
 
 def _shrink(paper: Paper, name: str) -> Config | None:
@@ -122,13 +136,13 @@ def _shrink(paper: Paper, name: str) -> Config | None:
     if isinstance(version, str):
         small = load_named(paper, version)
         _add_imports(small, config)
-    elif name in builtin_configs() and not _is_nano_size(paper, name):
-        return _shrink_papers_config(paper, name)
+    elif papers_nano := _shrink_papers_config(paper, name):
+        return papers_nano
     elif (changes := config.get('nano') if version is None else version) is not None:
         small = _merge_into_model(copy.deepcopy(config), changes)
     else:
         return config if _is_nano_size(paper, name) else None
-    if (name in paper.own_configs or isinstance(version, str)) and _list_types(small) != _list_types(config):
+    if _list_types(small) != _list_types(config):
         raise InputError(
             f'{paper.label(name)} has the {format_list(_list_types(config))}, but its nano version has the '
             f'{format_list(_list_types(small))}, which is another network. In {paper.path}, make it narrower instead.'
@@ -142,7 +156,7 @@ def _load_network(paper: Paper, name: str, recipe_changes: RecipeChanges) -> Con
         return load_named(paper, name)
     config = _shrink(paper, name)
     if config is None and not recipe_changes.allow_full_size:
-        raise NoNanoVersionError(
+        raise InputError(
             f'{paper.label(name)} has no nano version. Beside it in {paper.path}, add `nano:` with the changes to its '
             'model, such as `nano: {backbone: {depth: 18}}`, or with a small config. `nano: {}` keeps its size.'
         )
@@ -235,8 +249,6 @@ def _use_rows_network(config: Config, paper: Paper, table: Table, name: str, rec
         _copy_paramwise(config, source)
     keep_loss = is_own and _loss(source) != _loss(load_named(paper, table.config))
     _replace_network(config, source, keep_loss)
-    if paper.is_builtin:
-        return
     config.load_from = None if recipe_changes.is_nano else source.get('load_from')
     if is_own and 'channels_last' in source:
         config.channels_last = source.channels_last
@@ -252,9 +264,7 @@ def _load_table_config(paper: Paper, table: Table, row: Row, recipe_changes: Rec
     """Load a table's config, or under --nano the nano recipe, with the table's network if the row needs that."""
     if not recipe_changes.is_nano:
         return load_named(paper, table.config)
-    if paper.is_builtin:
-        return load_named(paper, NANO_CONFIGS[paper.name])
-    config = load_config(config_folder() / '_base_' / 'nano.py')
+    config = copy.deepcopy(_load_nano_recipe())
     is_own = table.config in paper.own_configs
     source = load_named(paper, table.config) if row.model else _load_network(paper, table.config, recipe_changes)
     drop_pretrained(source)
@@ -333,7 +343,8 @@ def _name_own_experiment(paper: Paper, table: Table, row: Row, is_nano: bool) ->
 
 def experiment_name(paper: Paper, table: Table, row: Row, is_nano: bool) -> str:
     """Return a row's folder name. Identical rows in different tables get the same name, so they are trained once."""
-    if not paper.is_builtin:
+    is_own = {table.config, row.model} & set(paper.own_configs) or any(text.count('.') < 2 for text in row.overrides)
+    if is_own or not paper.is_builtin:
         return _name_own_experiment(paper, table, row, is_nano)
     parts = [f'{paper.name}_nano' if is_nano else table.config]
     if row.model:

@@ -12,7 +12,7 @@ from mmengine.model import revert_sync_batchnorm
 from mmengine.optim import build_optim_wrapper
 from mmengine.registry import DefaultScope, Registry
 from mmengine.structures import PixelData
-from mmseg.registry import DATA_SAMPLERS, DATASETS, HOOKS, LOOPS, METRICS, PARAM_SCHEDULERS
+from mmseg.registry import DATA_SAMPLERS, DATASETS, HOOKS, LOOPS, METRICS, OPTIMIZERS, PARAM_SCHEDULERS
 from mmseg.structures import SegDataSample
 
 from ...checkpoints.builder import build_model, model_config
@@ -37,11 +37,11 @@ _RECIPE_PATHS = (
 )
 
 
-def _load_catalogs(dataloader: Any) -> list[Catalog]:
+def load_catalogs(dataloader: Any) -> list[Catalog]:
     """Return the catalog of each of mmrs's datasets in a dataloader's config."""
     catalogs = []
     for dataset in nested_dicts(dataloader):
-        dataset_type = DATASETS.module_dict.get(dataset.get('type')) if 'data_root' in dataset else None
+        dataset_type: Any = DATASETS.module_dict.get(dataset.get('type')) if 'data_root' in dataset else None
         if hasattr(dataset_type, 'facts'):
             split, classes = dataset.get('split', 'train'), (dataset.get('metainfo') or {}).get('classes')
             selection = Selection(split, dataset.get('scenes'), dataset.get('domain'), dataset.get('bands'))
@@ -52,8 +52,8 @@ def _load_catalogs(dataloader: Any) -> list[Catalog]:
 
 def check_data(table: Table, config: Config) -> Manifest:
     """Check a table's training and test data, and return the manifest of the latter."""
-    _load_catalogs(config.train_dataloader)
-    tested = _load_catalogs(config.test_dataloader)[0]
+    load_catalogs(config.train_dataloader)
+    tested = load_catalogs(config.test_dataloader)[0]
     check_columns(table, tested.manifest)
     available = [protocol.name for protocol in list_protocols(tested.manifest.name, tested.scenes[0].labels)]
     if table.protocol not in (None, *available):
@@ -85,7 +85,7 @@ def check_columns(table: Table, manifest: Manifest | None) -> None:
             raise TableError(f'Table {table.number} has the {what} {name!r}, which {table.dataset} lacks. {remedy}')
 
 
-def check_schedule(config: Config) -> None:
+def check_schedule(config: Config, tta: bool) -> None:
     """Check that training will leave ``iter_N.pth`` and the test a report, which is how a job finds them."""
     loop, hook = config.get('train_cfg') or {}, config.get('default_hooks', {}).get('checkpoint') or {}
     if 'max_iters' not in loop or loop.get('minutes'):
@@ -105,6 +105,8 @@ def check_schedule(config: Config) -> None:
         )
     if not any(metric.get('type') == 'SceneMetric' for metric in nested_dicts(config.get('test_evaluator'))):
         raise InputError("A table is made from SceneMetric's scores. Add dict(type='SceneMetric') to test_evaluator.")
+    if tta and not ('tta_model' in config and 'tta_pipeline' in config):
+        raise InputError('The file has `tta: true`, and the config lacks tta_model or tta_pipeline. Add them.')
 
 
 def warn_of_unused_settings(paper: Paper, table: Table, row: Row) -> None:
@@ -150,6 +152,15 @@ def rehearse(config: Config, manifest: Manifest | None) -> None:
     model = revert_sync_batchnorm(build_model(model_config(config)))
     check_model_fits_data(model, card)
     with DefaultScope.overwrite_default_scope('mmseg'):
+        for registry, settings in (
+            (DATASETS, config.train_dataloader.dataset),
+            (DATA_SAMPLERS, config.train_dataloader.get('sampler')),
+            (OPTIMIZERS, config.optim_wrapper.get('optimizer')),
+            (LOOPS, config.train_cfg),
+            (PARAM_SCHEDULERS, config.get('param_scheduler')),
+            (METRICS, config.test_evaluator),
+        ):
+            _require_registered(registry, settings)
         for dataset in nested_dicts(config.train_dataloader):
             Compose(dataset.get('pipeline'))
         wrapper = {
@@ -160,14 +171,6 @@ def rehearse(config: Config, manifest: Manifest | None) -> None:
         build_optim_wrapper(model, wrapper)
         for hook in config.get('custom_hooks') or ():
             HOOKS.build({key: value for key, value in hook.items() if key != 'priority'})
-        for registry, settings in (
-            (DATASETS, config.train_dataloader.dataset),
-            (DATA_SAMPLERS, config.train_dataloader.get('sampler')),
-            (LOOPS, config.train_cfg),
-            (PARAM_SCHEDULERS, config.get('param_scheduler')),
-            (METRICS, config.test_evaluator),
-        ):
-            _require_registered(registry, settings)
     try:
         _take_step(model, card, [_PROBE_SIZE] * 2)
     except RuntimeError:  # a network may take its own size only

@@ -1,5 +1,6 @@
 """Planning ``mmrs reproduce``: selecting the experiments, finding their data, and describing a dry run."""
 
+import re
 import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -206,17 +207,19 @@ def _plan_row(
 ) -> Experiment:
     paper, is_included = request.paper, request.includes(row)
     config = row_config(paper, table, row, changes if is_included else replace(changes, allow_full_size=True))
+    if any(re.match(r'(test_dataloader\.dataset\.)?data_root=', override) for override in row.overrides):
+        raise InputError("A table's rows are scored on one dataset. Put a row on other data in a table of its own.")
     _move_data(config, root)
     writes_submission = table.dataset == 'loveda' and (root / IMAGES / 'test').is_dir() and not request.nano
     folder = request.out / 'runs' / experiment_name(paper, table, row, request.nano)
     tta = paper.tta and not request.nano
     experiment = Experiment(folder, config, root, tta, writes_submission, _identify_dataset(manifest))
-    if is_included and not paper.is_builtin:
+    if is_included and (paper.own_configs or paper.imports):
         trust_config(config)  # for the table's pictures, which come from checkpoints
         if not request.nano:
             warn_of_unused_settings(paper, table, row)
     if table.kind != 'cost':
-        check_schedule(config)
+        check_schedule(config, tta)
         experiment.check_same_settings()
     return experiment
 
@@ -224,7 +227,7 @@ def _plan_row(
 def _needs_rehearsal(request: ReproduceRequest, table: Table, row: Row, experiment: Experiment) -> bool:
     """Tell whether a row is about to be trained with settings of the user's. mmrs's tests rehearse the others."""
     paper = request.paper
-    is_own = not paper.is_builtin and bool(row.overrides or {row.model, table.config} & set(paper.own_configs))
+    is_own = bool({row.model, table.config} & set(paper.own_configs) or (row.overrides and not paper.is_builtin))
     is_changed = is_own or (request.dry_run and bool(request.cfg_options))
     is_pending = not all(Job(experiment, seed).is_scored for seed in range(request.seeds))
     return is_changed and is_pending and table.kind != 'cost' and request.includes(row)
@@ -243,7 +246,11 @@ def _plan_table(
                 if twin := folders.get(experiment.folder.name.lower()):
                     raise InputError(f'It is the same experiment as {twin!r}. Give it a `model` or a `set`.')
                 if _needs_rehearsal(request, table, row, experiment):
-                    rehearse(Config(experiment.settings()), manifest)
+                    has_own_data = manifest and not request.nano and any('dataloader' in text for text in row.overrides)
+                    rehearse(
+                        Config(experiment.settings()),
+                        check_data(table, experiment.config) if has_own_data else manifest,
+                    )
             planned.experiments[row.name] = experiment
         except InputError as error:
             problems.append(str(error))
@@ -251,6 +258,17 @@ def _plan_table(
         raise InputError(problems[0])
     raise_problems(f'{plural(len(problems), "row")} cannot run:', problems, limit=8)
     return planned
+
+
+def _check_shared_folders(plan: RunPlan) -> None:
+    """Raise if rows of different tables would share a folder, and so one run, although they differ."""
+    first: dict[str, tuple[str, Experiment]] = {}
+    for planned in plan.tables:
+        for name, experiment in planned.experiments.items():
+            row = f'{name!r} of table {planned.table.number}'
+            other_row, other = first.setdefault(experiment.folder.name.lower(), (row, experiment))
+            if other is not experiment and planned.table.kind != 'cost' and not other.is_same_as(experiment):
+                raise InputError(f'{row} and {other_row} differ, but would share {other.folder}. Rename a config.')
 
 
 def plan_runs(request: ReproduceRequest) -> RunPlan:
@@ -278,6 +296,7 @@ def plan_runs(request: ReproduceRequest) -> RunPlan:
                 if not request.dry_run:
                     continue
         plan.tables.append(_plan_table(request, table, changes, root, manifest))
+    _check_shared_folders(plan)
 
     problems = [
         f'{"Table" if len(numbers) == 1 else "Tables"} {format_list(numbers, 20)} cannot run. {problem}'

@@ -103,7 +103,8 @@ def read_yaml(path: Path) -> Any:
     """Return a file's content, with a :class:`Section` for each mapping."""
     data = path.read_bytes()
     try:
-        loader = _Loader(data.decode(detect_unicode(data) or 'utf-8').lstrip('\ufeff'))
+        text = data.decode(detect_unicode(data) or 'utf-8').lstrip('\ufeff')
+        loader = _Loader(text.replace('\xa0', ' '))  # text pasted from a page has no-break spaces
         loader.path = path
         return loader.get_single_data()
     except UnicodeDecodeError as error:

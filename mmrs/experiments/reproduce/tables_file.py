@@ -30,6 +30,7 @@ from ...common.config import (
 )
 from ...common.custom_imports import import_custom_modules, list_imports
 from ...common.errors import InputError, format_list, plural
+from ...datasets.facts import BENCHMARKS
 from ...evaluation.results import HEADLINE_METRICS
 from .strict_yaml import Section, read_yaml
 
@@ -41,6 +42,7 @@ _TABLE_KEYS = (
     *('quoted_split', 'head_at', 'nano', 'nano_set', 'note'),
 )
 _ROW_KEYS = ('name', 'model', 'set', 'crop_size', 'custom_imports', 'nano', 'quoted', 'quoted_only')
+_BUILTIN_NAME = re.compile(rf'.+_({"|".join(BENCHMARKS)})-(\d+)')  # NETWORK_SIZE_DATASET-CROP
 _ROMAN = ('i', 'ii', 'iii', 'iv', 'v', 'vi', 'vii', 'viii', 'ix', 'x')
 
 
@@ -107,7 +109,7 @@ class Paper:
 
     @property
     def is_builtin(self) -> bool:
-        return builtin_reference(self.path) is not None
+        return self.name in PAPER_CONFIGS and self.path == config_folder() / self.name / TABLES_FILE
 
     def label(self, config: str) -> str:
         """Return the name by which the file refers to a config, which does not change when its folder moves."""
@@ -116,8 +118,8 @@ class Paper:
         return builtin_reference(config) or Path(os.path.relpath(config, self.path.parent)).as_posix()
 
 
-def baseline_file(name: str) -> Path:
-    return config_folder() / '_base_' / 'baselines' / f'{name}.py'
+def list_baselines() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((config_folder() / '_base_' / 'baselines').glob('*.py'))}
 
 
 def slug(text: str) -> str:
@@ -175,7 +177,7 @@ class _Reader:
         if name.startswith(BUILTIN_PREFIX):
             return find_config(name)
         name = os.path.expanduser(name.replace('\\', '/'))
-        builtin = baseline_file(name) if baseline_file(name).is_file() else builtin_configs().get(name)
+        builtin = {**builtin_configs(), **list_baselines()}.get(name.lower())
         beside = folder / f'{name}.py'
         if builtin and beside.is_file() and not builtin_reference(beside):
             raise InputError(
@@ -188,16 +190,14 @@ class _Reader:
         except InputError as error:
             if '/' in name or name.endswith('.py'):
                 raise
-            baselines = format_list(sorted(path.stem for path in baseline_file('').parent.glob('*.py')), 30)
-            raise InputError(f'{error} The baselines are {baselines}.') from None
+            raise InputError(f'{error} The baselines are {format_list(list_baselines(), 30)}.') from None
 
     def resolve(self, name: str, section: Section, key: str) -> str:
         """Return the built-in name or the absolute path of a config that the file names, and load it if it is own."""
         try:
             path = Path(os.path.abspath(self._find(name)))
-            if builtin_reference(path) and (
-                baseline_file(path.stem) == path or builtin_configs().get(path.stem) == path
-            ):
+            is_papers = builtin_configs().get(path.stem) == path and _BUILTIN_NAME.fullmatch(path.stem)
+            if is_papers or list_baselines().get(path.stem) == path:
                 return path.stem
             if str(path) not in self.own_configs:
                 config, files = read_config(path)
@@ -247,12 +247,11 @@ class _Reader:
 
     def describe_data(self, config: str, table: Section) -> tuple[str, bool, int]:
         """Return a table's dataset, whether that is a benchmark, and its window's side."""
-        if config in builtin_configs():  # named NETWORK_SIZE_DATASET-CROP
-            dataset, _, crop_size = config.rpartition('_')[2].rpartition('-')
-            return dataset, True, int(crop_size)
+        if config not in self.own_configs and (match := _BUILTIN_NAME.fullmatch(config)):
+            return match[1], True, int(match[2])
         settings = self.own_configs[config].config if config in self.own_configs else Config()
         tested = (settings.get('test_dataloader') or {}).get('dataset') or {}
-        dataset_type = DATASETS.module_dict.get(tested.get('type'))
+        dataset_type: Any = DATASETS.module_dict.get(tested.get('type'))
         if not hasattr(dataset_type, 'facts') or not settings.get('train_dataloader'):
             raise table.error(
                 f"{table.text('config')} does not train and test on one of mmrs's datasets, so it can only be a row's "
@@ -350,8 +349,8 @@ def load_paper(name: str) -> Paper:
             f'{name} is a config. Give a .yaml file that lists it, such as:\n'
             f'  tables:\n  - config: {path.name}\n    rows:\n    - name: Mine'
         )
-    if builtin_reference(path) and path.name == TABLES_FILE:
-        return _load_builtin(path.resolve().parent.name)
+    if (key := path.resolve().parent.name) in PAPER_CONFIGS and path.resolve() == config_folder() / key / TABLES_FILE:
+        return _load_builtin(key)
     return _Reader(path).read(slug(path.stem) or 'tables')
 
 
