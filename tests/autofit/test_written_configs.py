@@ -58,6 +58,7 @@ def test_a_written_config_trains_in_mmsegs_own_script(cli, tiny, tmp_path):
     assert (tmp_path / 'work/iter_1.pth').is_file(), result.stderr
 
 
+@pytest.mark.slow
 def test_a_moved_fit_resumes_and_then_counts_as_finished(cli, tiny, tmp_path, monkeypatch):
     timm = pytest.importorskip('timm')
     old, new = tmp_path / 'old', tmp_path / 'new'
