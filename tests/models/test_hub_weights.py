@@ -18,6 +18,7 @@ from mmrs import InputError
 from mmrs.autofit.encoders import DEFAULT_ENCODER, Encoder
 from mmrs.common.config import builtin_configs, config_folder, load_config, nested_dicts
 from mmrs.common.safe_load import load_torch_file
+from mmrs.experiments.reproduce.jobs import Experiment
 from mmrs.models import TimmEncoder
 from mmrs.models.pretrained import download, timm_weights
 from mmrs.models.pretrained.download import cache_path, fetch_weights
@@ -229,6 +230,21 @@ def test_another_checkpoint_never_falls_back_to_inherited_mirrors(hub, host):
         with pytest.raises(InputError, match=r'absent\.pth'):
             fetched(absent, mirrors)
     assert hub.requests == []
+
+
+def test_runs_from_before_the_mirrors_were_named_have_the_same_settings(tmp_path):
+    def experiment(*options):
+        return Experiment(tmp_path, load_config('sudnet_swin-t_potsdam-512', options), tmp_path)
+
+    released = experiment()
+    for part in ('swin', 'resnet'):
+        del released.config.model.backbone[part].init_cfg['mirrors']
+    released.write_config()
+    (tmp_path / 'seed0').mkdir()
+    (tmp_path / 'seed0/iter_1.pth').touch()
+    experiment().check_same_settings()
+    with pytest.raises(InputError, match='different settings for model'):
+        experiment('model.backbone.swin.init_cfg.checkpoint=other.pth').check_same_settings()
 
 
 def test_a_failed_load_from_does_not_advise_from_scratch(cli, tiny, host, tmp_path):

@@ -12,7 +12,7 @@ from mmrs.models import TimmEncoder
 from mmrs.models.pretrained.adapt import assign_rgb_filters
 from mmrs.models.pretrained.timm_weights import find_packaged_weights
 
-from ..helpers import randomised
+from ..helpers import assert_same_weights, randomised
 
 timm = pytest.importorskip('timm')
 LITE = 'tf_efficientnet_lite0'
@@ -125,3 +125,11 @@ def test_weights_of_another_network_are_refused(tmp_path):
     for name in ('test_efficientnet', 'test_vit'):
         with pytest.raises(InputError, match=r"other.pth (covers only|does not match).*set the backbone's name"):
             TimmEncoder(name, init_cfg=pretrained(tmp_path / 'other.pth')).init_weights()
+
+
+def test_a_trained_encoder_loads_with_its_adapters(tmp_path):
+    trained = randomised(TimmEncoder('test_efficientnet', out_channels=[8] * 4))
+    torch.save({'state_dict': trained.state_dict(prefix='backbone.')}, tmp_path / 'model.pth')
+    encoder = TimmEncoder('test_efficientnet', out_channels=[8] * 4, init_cfg=pretrained(tmp_path / 'model.pth'))
+    encoder.init_weights()
+    assert_same_weights(encoder.state_dict(), trained.state_dict())

@@ -63,7 +63,7 @@ class _Matcher:
         own: Weights = module.state_dict()
         # A trained TimmEncoder's weights already have its keys. Any others have timm's.
         self.is_timm = getattr(module, 'pretrained_layout', None) == 'timm' and not any(
-            re.match(r'(backbone\.)?network\.', name) for name in file.weights
+            name.removeprefix('backbone.') in own for name in file.weights
         )
         if self.is_timm:
             own = {key: value for key, value in own.items() if key.startswith('network.')}
