@@ -6,7 +6,7 @@ from itertools import takewhile
 from typing import Any
 
 import numpy as np
-from mmcv.transforms import LoadImageFromFile
+from mmcv.transforms import LoadImageFromFile, RandomChoiceResize, RandomResize, Resize
 from mmseg.datasets.transforms import CLAHE, AdjustGamma, Albu, LoadAnnotations, PhotoMetricDistortion
 
 from ..common.errors import InputError, format_list, logger, plural
@@ -32,6 +32,34 @@ def find_crop_size(transforms: Sequence[Transform]) -> tuple[int, int] | None:
     sizes = (transform.crop_size for transform in transforms if hasattr(transform, 'crop_size'))
     size = next(sizes, None)
     return (size, size) if isinstance(size, int) else size
+
+
+def _list_resize_factors(transform: Transform, size: Sequence[float]) -> list[float]:
+    """Return the extreme factors by which a transform resizes an image of ``size``."""
+    if isinstance(transform, RandomResize):
+        scales = [transform.scale] if isinstance(transform.scale[0], int) else transform.scale
+        ratios = transform.ratio_range or (1,)
+    elif isinstance(transform, RandomChoiceResize):
+        scales, ratios = transform.scales, (1,)
+    elif isinstance(transform, Resize) and transform.scale:
+        scales, ratios = [transform.scale], (1,)
+    else:
+        return [1]
+    factors = [
+        min(max(scale) / max(size), min(scale) / min(size)) if isinstance(scale, Sequence) else scale / min(size)
+        for scale in scales
+    ]
+    return [factor * ratio for factor in factors for ratio in ratios]
+
+
+def find_scale_range(transforms: Sequence[Transform], size: Sequence[float]) -> tuple[float, float]:
+    """Return the least and greatest factor by which mmseg's transforms to a fixed size rescale an image."""
+    low = high = 1.0
+    for transform in transforms:
+        factors = _list_resize_factors(transform, size)
+        low, high = low * min(factors), high * max(factors)
+        size = find_crop_size([transform]) or [length * max(factors) for length in size]
+    return low, high
 
 
 def _compare_with_file(image: np.ndarray, pixels: np.ndarray, valid: np.ndarray) -> list[bool]:

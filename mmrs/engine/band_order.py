@@ -150,7 +150,12 @@ def restore_band_order(runner: Runner, checkpoint: Checkpoint) -> None:
         if saved:  # as under mmseg's runner, which would load it with the weights
             set_band_order(preprocessor, saved)
     elif (trained := _read_trained_reversal(runner, checkpoint)) is not None:
-        known = [order.in_unmarked for order in (get_band_order(preprocessor), saved) if order]
+        current = get_band_order(preprocessor)
+        if trained and current and not current.in_network and len(getattr(preprocessor, 'mean', 'RGB')) == 3:
+            runner.logger.warning(
+                f'{checkpoint.path} was trained on BGR, so this run gives the network that order too.'
+            )
+        known = [order.in_unmarked for order in (current, saved) if order]
         set_band_order(preprocessor, BandOrder(trained, next((flag for flag in known if flag is not None), None)))
 
 

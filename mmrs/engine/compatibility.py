@@ -18,6 +18,7 @@ from mmseg.structures import SegDataSample
 from ..common.config import nested_dicts
 from ..common.errors import InputError, first_line, format_list
 from ..common.limits import IGNORE
+from ..datasets.pipelines import find_scale_range
 from ..datasets.samplers import seeded_index
 from ..datasets.wrappers import describe_mismatch, holds_scenes, list_members, merge_catalogs
 from ..evaluation.metric import SceneMetric
@@ -35,6 +36,7 @@ _IOU_METRIC_KEYS = {
     'mFscore': ('mFscore', 'mPrecision', 'mRecall'),
 }
 _PIXEL_TRANSFORMS = {'AdjustGamma', 'CLAHE', 'Normalize', 'RGB2Gray', 'Rerange'}
+_MAX_SCALE_GAP = 1.5  # between the scale of scoring and the nearest one of training
 _PROBE_SIZE = 8  # the side of the dummy labels
 
 
@@ -109,6 +111,24 @@ def _check_pipeline(dataset: Any, name: str, needs_labels: bool) -> None:
     sample = item['data_samples'][0] if isinstance(item['data_samples'], list) else item['data_samples']
     if needs_labels and 'gt_sem_seg' not in sample:
         raise InputError(f"The pipeline of {name} loads no labels. Add dict(type='LoadSceneLabels') after its loader.")
+
+
+def _check_training_scale(runner: Runner, dataset: Any) -> None:
+    """Catch a pipeline for patches, whose resize to a patch's size would shrink a whole scene many times over."""
+    for member in list_members(dataset):
+        scenes = sorted(member.catalog.scenes, key=lambda scene: scene.height * scene.width)
+        typical = scenes[len(scenes) // 2]
+        low, high = find_scale_range(member.pipeline.transforms, (typical.height, typical.width))
+        if low <= _MAX_SCALE_GAP and high >= 1 / _MAX_SCALE_GAP:
+            continue
+        message = (
+            f'The training pipeline resizes images of {typical.width} x {typical.height} by {low:.2g} to {high:.2g} '
+            'times, but scenes are scored and predicted at their own size. Replace its loaders, resize and crop with '
+            "dict(type='LoadRandomWindow', crop_size=..., scale_range=(0.5, 2.0))."
+        )
+        if type_name(runner.cfg.get('val_cfg') or {}) == 'SceneValLoop':
+            raise InputError(message)
+        runner.logger.warning(message)
 
 
 def _check_skipped_transforms(runner: Runner, stage: str) -> None:
@@ -296,6 +316,7 @@ def check_training(runner: Runner) -> None:
         return
     if not runner.cfg.get('resume'):
         _check_pipeline(dataset, 'train_dataloader', needs_labels=True)
+    _check_training_scale(runner, dataset)
     _check_losses(unwrap_model(runner), dataset)
     if runner.val_loop is not None and holds_scenes(runner.val_dataloader.dataset):
         _compare_splits(runner, dataset, runner.val_dataloader.dataset)

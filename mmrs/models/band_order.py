@@ -12,6 +12,8 @@ import torch
 from mmseg.models import SegDataPreProcessor
 from torch import Tensor, nn
 
+from ..common.errors import logger
+
 STATE_KEY = 'data_preprocessor.band_order'
 
 
@@ -39,9 +41,9 @@ def get_band_order(preprocessor: nn.Module) -> BandOrder | None:
     return getattr(preprocessor, 'band_order', None)
 
 
-def _reorder_bands(preprocessor: Any, args: tuple[Any, ...]) -> tuple[Any, ...]:
+def _reorder_bands(preprocessor: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, Any] | None:
     """Reverse the images that would otherwise leave the preprocessor in the wrong order."""
-    order, (data, *others) = preprocessor.band_order, args
+    order, data = preprocessor.band_order, args[0] if args else kwargs['data']
 
     def is_wrong(image: Tensor, sample: Any) -> bool:
         in_file_order = None if sample is None else sample.get('in_file_order')
@@ -52,15 +54,16 @@ def _reorder_bands(preprocessor: Any, args: tuple[Any, ...]) -> tuple[Any, ...]:
 
     wrong = list(map(is_wrong, data['inputs'], data.get('data_samples') or [None] * len(data['inputs'])))
     if not any(wrong):
-        return args
+        return None
     images = preprocessor.cast_data(data['inputs'])  # first, since a flipped copy would not be in pinned memory
     images = [image[[2, 1, 0]] if flips else image for image, flips in zip(images, wrong, strict=True)]
-    return {**data, 'inputs': images}, *others
+    data = {**data, 'inputs': images}
+    return ((data, *args[1:]), kwargs) if args else (args, {**kwargs, 'data': data})
 
 
 def set_band_order(preprocessor: Any, order: BandOrder) -> None:
     if get_band_order(preprocessor) is None:
-        preprocessor.register_forward_pre_hook(_reorder_bands)
+        preprocessor.register_forward_pre_hook(_reorder_bands, with_kwargs=True)
     preprocessor.band_order = order
 
 
@@ -69,11 +72,27 @@ def _load_band_order(preprocessor: nn.Module, state: dict[str, Tensor], prefix: 
         set_band_order(preprocessor, BandOrder.from_tensor(flags))
 
 
-def _accept_band_order(parent: nn.Module, name: str, module: Any) -> None:
+def _warn_of_swap(preprocessor: Any, args: tuple[Any, ...]) -> None:
+    """Warn once if our loaders' images are swapped, with no runner or checkpoint to say whether that is meant."""
+    samples = args[0].get('data_samples') if args else None
+    if not samples or get_band_order(preprocessor) or hasattr(preprocessor, 'has_warned'):
+        return
+    if samples[0].get('in_file_order') and len(args[0]['inputs'][0]) == 3:
+        preprocessor.has_warned = True
+        logger.warning(
+            "The data preprocessor swaps bands that are already in the file's order, so the network sees BGR. Unless "
+            "its weights were trained so, set bgr_to_rgb=False, or train with runner_type='SceneRunner'."
+        )
+
+
+def _watch_preprocessor(parent: nn.Module, name: str, module: Any) -> None:
     """Let a segmentor's preprocessor load a band order. Nothing changes for a checkpoint that has none."""
-    is_preprocessor = name == 'data_preprocessor' and isinstance(module, SegDataPreProcessor)
-    if is_preprocessor and hasattr(module, 'register_load_state_dict_pre_hook'):
+    if name != 'data_preprocessor' or not isinstance(module, SegDataPreProcessor):
+        return
+    if hasattr(module, 'register_load_state_dict_pre_hook'):
         module.register_load_state_dict_pre_hook(_load_band_order)
+    if swaps_bands(module):
+        module.register_forward_pre_hook(_warn_of_swap)
 
 
-nn.modules.module.register_module_module_registration_hook(_accept_band_order)
+nn.modules.module.register_module_module_registration_hook(_watch_preprocessor)

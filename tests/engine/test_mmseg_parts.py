@@ -11,11 +11,13 @@ from types import SimpleNamespace
 
 import cv2
 import mmcv
+import mmseg
 import numpy as np
 import pytest
 import torch
 from affine import Affine
 from mmcv.transforms import BaseTransform
+from mmengine.config import Config
 from mmengine.dataset import Compose
 from mmengine.registry import DefaultScope
 from mmseg.apis import MMSegInferencer, inference_model, init_model, show_result_pyplot
@@ -166,7 +168,7 @@ def sees(order, project, has_stock_inference=True, **statistics):
     uses = {
         'training and validation': project.train,
         'test': project.test,
-        "mmseg's test.py": lambda: project.run_tool('test.py', config, checkpoint, '--work-dir', project.folder),
+        "mmseg's test.py": lambda: project.run_tool('test.py', config, checkpoint, '--work-dir', project.work),
         'export': lambda: (
             project.cli('export', checkpoint, '--out', project.folder / 'slim.pth'),
             project.cli(
@@ -202,12 +204,36 @@ def keeps_an_earlier_versions_bgr(project):
     card.update(reverse_bands=True, mean=card['mean'][::-1], std=card['std'][::-1])
     (project.work / 'iter_4.pth').unlink()
     torch.save(content, project.work / 'iter_2.pth')
-    project.train('--resume')
+    assert 'was trained on BGR' in project.train('--resume')
     assert pop_order(seen) == 'BGR'
     for name in ('iter_2.pth', 'iter_4.pth'):
         project.test(checkpoint=name)
         inference_model(init_model(str(project.config), str(project.work / name), 'cpu'), str(project.scene))
         assert pop_order(seen) == 'BGR' and load_model(project.work / name).card.reverse_bands
+
+
+def sees_rgb_through_gdal(project):
+    """GDAL's own bindings are no dependency, so rasterio stands in for the two calls that the loader makes."""
+    gdal = SimpleNamespace(Open=lambda path: SimpleNamespace(ReadAsArray=partial(read_raster, path)))
+    project.monkeypatch.setattr('mmseg.datasets.transforms.loading.gdal', gdal)
+    sees('RGB', project, has_stock_inference=False)
+
+
+def warns_without_a_checkpoint(project):
+    messages = []
+    project.monkeypatch.setattr('mmrs.common.errors.logger.warning', messages.append)
+    inference_model(init_model(str(project.config), device='cpu'), [str(project.scene)] * 2)
+    assert len(messages) == 1 and 'the network sees BGR' in messages[0]
+
+
+def reads_a_benchmarks_labels(project):
+    """The pipelines in mmseg's Potsdam configs subtract 1, which `mmrs prepare` has done already."""
+    root = shutil.copytree(project.data['rgb'], project.folder / 'potsdam')
+    manifest = json.loads((root / 'dataset.json').read_text())
+    (root / 'dataset.json').write_text(json.dumps({**manifest, 'name': 'potsdam'}))
+    project.write({**project.settings, 'train_dataloader.dataset.data_root': str(root)})
+    labels = build_dataset(project)[0]['data_samples'].gt_sem_seg.data[0]
+    np.testing.assert_array_equal(labels, read_raster(root / 'ann_dir/train/a.tif'))
 
 
 def build_dataset(project, stage='train'):
@@ -353,7 +379,7 @@ def keeps_our_hooks(project):
     assert len(project.curves['loss']) == 4
     torch.save({**project.read(), 'note': project.folder}, project.work / 'unsafe.pth')
     with pytest.raises(ValueError, match=UNSAFE):
-        project.run_tool('test.py', project.config, project.work / 'unsafe.pth', '--work-dir', project.folder)
+        project.run_tool('test.py', project.config, project.work / 'unsafe.pth', '--work-dir', project.work)
 
 
 def read_events(folder):
@@ -421,6 +447,8 @@ def joins(project):
     resumes_exactly(project, 'iter_2.pth', 'iter_4.pth')
     assert {path.split('/img_dir')[0] for path in paths} == {str(project.data[name]) for name in ('rgb', 'coarse')}
     assert load_model(project.work / 'iter_4.pth').card.resolution is None
+    printed = project.cli.fails('train', project.config, '--data-root', project.data['deep'])  # only the first member's
+    assert f'{project.data["deep"]} has the bands' in printed and f'but {project.data["coarse"]} has R, G, B' in printed
 
     def count_pixels():
         project.test()
@@ -498,6 +526,8 @@ def gives_our_confusion_matrix(project):
 
 
 def counts_flops(project):
+    if mmseg.__version__ == '1.2.2':
+        pytest.skip('its get_flops.py fails on every config, since mmengine refuses a shape together with inputs')
     _, printed = project.run_tool('analysis_tools/get_flops.py', project.config, '--shape', 32)
     count = sum(weight.numel() for weight in build_model(project.load().model).parameters())
     assert f'Params: {count / 1000:.3f}'.rstrip('0') in printed and re.search(r'Flops: \d', printed)
@@ -685,6 +715,8 @@ PARTS = [
         for order in ('rgb', 'bgr')
         for title, settings in (('', trained_with), (' on a stock dataset', stock_datasets))
     ),
+    row('LoadSingleRSImageFromFile', trained_with('LoadSingleRSImageFromFile') | SWAP, sees_rgb_through_gdal),
+    row('bgr_to_rgb with no checkpoint', STOCK_PREPROCESSOR | SWAP, warns_without_a_checkpoint),
     row('an earlier checkpoint', STOCK_PREPROCESSOR | SWAP, keeps_an_earlier_versions_bgr),
     row(
         'PhotoMetricDistortion',
@@ -755,6 +787,29 @@ PARTS = [
         STOCK_LOOPS | {'val_dataloader.dataset.pipeline': steps('LoadScene', 'PackSegInputs')},
         'loads no labels',
         scored_with('LoadScene'),
+    ),
+    row(
+        "a benchmark's reduce_zero_label",
+        {TRAIN_PIPELINE: steps(BGR_LOADER, {'type': 'LoadAnnotations', 'reduce_zero_label': True}, 'PackSegInputs')},
+        reads_a_benchmarks_labels,
+    ),
+    error(
+        'a resize for patches',
+        {
+            TRAIN_PIPELINE: steps(
+                BGR_LOADER,
+                'LoadAnnotations',
+                {'type': 'RandomResize', 'scale': (16, 16), 'ratio_range': (0.5, 2.0), 'keep_ratio': True},
+                CROP,
+                'PackSegInputs',
+            )
+        },
+        'by 0.12 to 0.5 times',
+        {
+            TRAIN_PIPELINE: steps(
+                {'type': 'LoadRandomWindow', 'crop_size': 32, 'scale_range': (0.5, 2.0)}, 'PackSegInputs'
+            )
+        },
     ),
     # Inference
     row('MMSegInferencer and inference_model', {}, infers),
@@ -982,6 +1037,9 @@ def test_a_part_of_mmseg(settings, check, datasets, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ('engine.hooks.visualization.save_curves', 'evaluation.report.render_report'):
         monkeypatch.setattr(f'mmrs.{name}', lambda *args: '')  # other tests hold these charts, which are slow to draw
+    # So are mmengine's formatting of the config and its look at the environment, several times a run.
+    monkeypatch.setattr(Config, 'pretty_text', property(lambda config: f'# {config.filename}'))
+    monkeypatch.setattr('mmengine.runner.runner.collect_env', dict)
     project = Project(tmp_path, datasets, cli, monkeypatch)
     project.settings = settings
     project.write(settings)

@@ -17,7 +17,7 @@ from mmseg.visualization import SegLocalVisualizer
 
 from ...common.files import write_json
 from ...datasets.scene import Scene
-from ...datasets.wrappers import holds_scenes, merge_catalogs
+from ...datasets.wrappers import holds_scenes, list_members
 from ...evaluation.report import draw_scene_panels
 from ...geo.raster import Imagery
 from ...visualization.charts import save_curves
@@ -126,7 +126,8 @@ def _get_palette(dataset: Any) -> Palette:
 
 def _find_scene(path: str, dataset: Any, size: tuple[int, ...]) -> Scene:
     """Return the scene at ``path``. For a dataset of mmseg's, that is the image alone."""
-    scenes = merge_catalogs(dataset).scenes if holds_scenes(dataset) else []
+    members = list_members(dataset) if holds_scenes(dataset) else []
+    scenes = (scene for member in members for scene in member.catalog.scenes)
     unlabelled = Scene(Path(path).stem, Path(path), size[0], size[1], len(dataset.metainfo['classes']))
     return next((scene for scene in scenes if scene.image == Path(path)), unlabelled)
 
