@@ -70,3 +70,11 @@ def prepack_linear_weight(weight: Tensor, x: Tensor) -> Tensor:
 def packed_linear(x: Tensor, weight: Tensor, bias: Tensor | None, gelu: bool) -> Tensor:
     activation, approximation = ('gelu', 'none') if gelu else ('none', '')
     return torch.ops.mkldnn._linear_pointwise(x, weight, bias, activation, [], approximation)
+
+
+def register_load_pre_hook(module: nn.Module, hook: Callable[..., None]) -> None:
+    """Call ``hook(module, state_dict, prefix, ...)`` before a module loads its state. Torch 2.5 made this public."""
+    if hasattr(module, 'register_load_state_dict_pre_hook'):
+        module.register_load_state_dict_pre_hook(hook)
+    else:
+        module._register_load_state_dict_pre_hook(hook, with_module=True)
