@@ -168,6 +168,8 @@ def test_reproduce_writes_what_a_paper_needs(cli, tiny, tmp_path, monkeypatch):
     out = tmp_path / 'out'
     argv = 'reproduce', tmp_path / 'mine.yaml', '--out', out, '--max-iters', 2, '--no-costs'
     assert 'not one of the scenes that are scored' in cli.fails(*argv, '--at', 'train0', 5, 5) and not out.exists()
+    nano = 'reproduce', 'scsm', '--nano', '--data-root', tiny.data, '--out', out, '--at', 'val0', 70, 0, '--table'
+    assert 'is outside scene val0' in cli.fails(*nano, 6) and 'shows no predictions' in cli.fails(*nano, 7)
 
     cli(*argv, '--at', 'val2', 20, 45, '--window', 30)
     (page,) = out.glob('*.html')

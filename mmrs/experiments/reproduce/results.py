@@ -15,9 +15,6 @@ from ...checkpoints.card import ModelCard
 from ...common.config import config_folder, drop_pretrained
 from ...common.device.compute import Compute
 from ...common.errors import InputError
-from ...datasets.catalog import Selection, load_catalog
-from ...datasets.facts import BENCHMARKS
-from ...datasets.manifest import MANIFEST
 from ...datasets.scene import Scene
 from ...evaluation.results import HEADLINE_METRICS, SUMMARY_METRICS
 from ..compare.comparison import Comparison, compare, mean_std_json
@@ -38,6 +35,7 @@ from ..compare.runs import Entry, Run, read_metrics
 from ..compare.tables import Column, Document, MainTable, Sheet
 from ..places import PlaceChoice
 from .jobs import Experiment, find_scored_jobs
+from .preflight import load_catalogs
 from .selection import PlannedTable, ReproduceRequest
 from .tables_file import Row, Table
 
@@ -125,10 +123,7 @@ def _load_test_scenes(planned: PlannedTable) -> list[Scene]:
     if planned.table.kind == 'cost':
         return []
     experiment = next(iter(planned.experiments.values()))
-    dataset = experiment.config.test_dataloader.dataset
-    selection = Selection(dataset.split, dataset.get('scenes'), dataset.get('domain'))
-    facts = None if (experiment.data_root / MANIFEST).is_file() else BENCHMARKS.get(planned.table.dataset)
-    return load_catalog(experiment.data_root, selection, facts, dataset.get('metainfo', {}).get('classes')).scenes
+    return load_catalogs(experiment.config.test_dataloader)[0].scenes
 
 
 def check_places(tables: Sequence[PlannedTable], choice: PlaceChoice) -> None:
