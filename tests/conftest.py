@@ -1,5 +1,4 @@
 import gc
-import importlib.util
 import logging
 import os
 from pathlib import Path
@@ -33,13 +32,6 @@ def _seeded():
 @pytest.fixture(scope='session', autouse=True)
 def _own_cache(tmp_path_factory):
     os.environ['MMRS_CACHE'] = str(tmp_path_factory.mktemp('cache'))
-
-
-@pytest.fixture(scope='session', autouse=True)
-def _mmpretrain_without_transformers():
-    """mmpretrain's language models fail to import with transformers 5, which is installed here as an oracle."""
-    if importlib.util.find_spec('mmpretrain') and importlib.util.find_spec('transformers'):
-        importlib.import_module('mmpretrain.utils.dependency').WITH_MULTIMODAL = False
 
 
 @pytest.fixture(scope='session')

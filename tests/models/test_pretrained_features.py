@@ -1,7 +1,10 @@
 """Loaded weights give the features that their own library gives: random ones, and real ones from the hub."""
 
+import importlib.util
 import os
 import re
+import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -35,6 +38,11 @@ def _without_gradients():
 
 @pytest.fixture
 def transformers():
+    # mmpretrain fails to import where it finds transformers 5, so the oracle lies apart, and mmpretrain looks first.
+    if importlib.util.find_spec('mmpretrain'):
+        importlib.import_module('mmpretrain.utils.dependency')
+    if (oracles := str(Path(sys.prefix, 'oracles'))) not in sys.path:
+        sys.path.append(oracles)
     return pytest.importorskip('transformers')
 
 
