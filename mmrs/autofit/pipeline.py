@@ -108,7 +108,7 @@ class FitFolder:
         for settings in nested_dicts(config.model):
             if config.fit.weights and settings.get('checkpoint') == config.fit.weights:
                 settings['checkpoint'] = request.to_cfg()['weights']
-        config.work_dir = str(self.path)
+        config.work_dir, config.dumped_in = str(self.path), os.path.abspath(self.path)
         if device:
             config.env_cfg.device = device
         return config

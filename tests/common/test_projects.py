@@ -18,7 +18,7 @@ from mmrs.common import custom_imports
 from mmrs.common.config import builtin_configs, load_config, nested_dicts
 from mmrs.common.portable_paths import anchor_path
 
-from ..helpers import ROOT
+from ..helpers import ROOT, run_python
 
 SCSM = 'scsm/scsm_r50_potsdam-512.py'
 CHANGES = """
@@ -56,6 +56,26 @@ def test_a_built_in_base_gives_what_its_path_gives(tmp_path, base):
     by_name = Config.fromfile(write(tmp_path / 'name.py', f'_base_ = {base!r}{CHANGES}'))
     assert by_name.to_dict() == by_path.to_dict()
     assert by_name.train_dataloader.dataset.pipeline[0].crop_size == 64 and by_name.head.type == 'SCSMHead'
+
+
+@pytest.mark.slow
+def test_without_mmrs_imported_only_the_importing_form_is_read(tmp_path):
+    """This is as far as mmengine allows, which docs/projects.md says."""
+    write(tmp_path / 'own_head.py', '')
+    write(tmp_path / 'plain.py', f"_base_ = 'mmrs::{SCSM}'")
+    write(
+        tmp_path / 'importing.py',
+        f"_base_ = __import__('mmrs') and 'mmrs::{SCSM}'\ncustom_imports = dict(imports=['own_head'])",
+    )
+    script = 'import sys, mmengine\nfor name in sys.argv[1:]:\n try: print(mmengine.Config.fromfile(name).model.type)'
+    script += '\n except AssertionError as error: print(error)'
+    result = run_python('-c', script, tmp_path / 'plain.py', tmp_path / 'importing.py')
+    assert result.stdout.splitlines()[-2:] == ['mmengine does not support to load mmrs config.', 'EncoderDecoder']
+
+
+def test_a_config_in_mmengines_python_style_still_loads(tmp_path):
+    text = "from torch.nn import Conv2d\nmodel = dict(type=Conv2d)\ndata_root = 'data/a'"
+    assert load_config(write(tmp_path / 'a.py', text)).model.type.__name__ == 'Conv2d'
 
 
 def test_ours_and_mmsegs_bases_mix(tmp_path):

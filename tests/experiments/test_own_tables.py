@@ -211,7 +211,7 @@ def test_a_recipe_that_a_rows_config_changes_is_reported(cli, project):
     with (project / 'mine.py').open('a') as file:
         file.write('optim_wrapper = dict(optimizer=dict(lr=5))\n')
     printed = cli('reproduce', write_table(project, 'name: Mine, model: mine.py'), '--dry-run')
-    assert "the table's own optim_wrapper.optimizer, which" in printed
+    assert 'are not used: optim_wrapper.optimizer.' in printed
 
 
 def test_a_slurm_script_keeps_pythonpath(project, monkeypatch):

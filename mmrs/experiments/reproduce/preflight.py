@@ -121,8 +121,8 @@ def warn_of_unused_settings(paper: Paper, table: Table, row: Row) -> None:
         own, tables = paper.own_configs[row.model].config, load_named(paper, table.config)
         if keys := [path for path in _RECIPE_PATHS if look_up(own, path) not in (None, look_up(tables, path))]:
             logger.warning(
-                f"The row {row.name!r} takes the network of {paper.label(row.model)}, and the table's own "
-                f'{format_list(keys)}, which differ there. To change these for the row, use `set`.'
+                f'The row {row.name!r} takes only the network of {paper.label(row.model)}. These settings of it differ '
+                f"from the table's, and are not used: {format_list(keys)}. To change them for the row, use `set`."
             )
 
 

@@ -124,7 +124,8 @@ def _filter_by_dataset(tables: list[Table], root: Path) -> list[Table]:
     if needed and name not in needed:
         raise InputError(
             f'{root} holds the dataset {name!r}, but these tables are on {format_list(needed)}. '
-            'With --nano, their rows run on any dataset.'
+            'With --nano, their rows run on any dataset. At full size, they need a table whose config is for this one, '
+            'as `mmrs config` writes it.'
         )
     return [table for table in tables if table.kind == 'cost' or table.dataset == name]
 
