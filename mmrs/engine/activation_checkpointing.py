@@ -117,7 +117,7 @@ def checkpoint_activations(model: nn.Module) -> None:
         for module in block.modules():
             if getattr(module, 'with_cp', False):
                 module.with_cp = False  # type: ignore[assignment]  # or it would run three times
-        block.forward = partial(_checkpointed_forward, block, vars(block).get('forward'))  # type: ignore[method-assign]
+        block.forward = partial(_checkpointed_forward, block, vars(block).get('forward'))
 
 
 def describe_checkpointing(model: nn.Module) -> tuple[str, bool]:

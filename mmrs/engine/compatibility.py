@@ -1,6 +1,7 @@
 """Checking before a run's first step that its datasets, loops, losses and hooks can work together."""
 
 import copy
+import re
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +11,7 @@ from mmengine.hooks import CheckpointHook, EarlyStoppingHook
 from mmengine.model import BaseTTAModel
 from mmengine.runner import EpochBasedTrainLoop, Runner
 from mmengine.structures import PixelData
+from mmseg.datasets import MultiImageMixDataset
 from mmseg.engine import SegVisualizationHook
 from mmseg.evaluation import IoUMetric
 from mmseg.models.decode_heads.decode_head import BaseDecodeHead
@@ -18,7 +20,7 @@ from mmseg.structures import SegDataSample
 from ..common.config import nested_dicts
 from ..common.errors import InputError, first_line, format_list
 from ..common.limits import IGNORE
-from ..datasets.pipelines import find_scale_range
+from ..datasets.pipelines import find_scale_range, is_users_own
 from ..datasets.samplers import seeded_index
 from ..datasets.wrappers import describe_mismatch, holds_scenes, list_members, merge_catalogs
 from ..evaluation.metric import SceneMetric
@@ -53,6 +55,15 @@ def _list_metric_keys(metric: Any) -> list[str] | None:
         )
     keys = dict.fromkeys(['aAcc', *(key for group in groups for key in _IOU_METRIC_KEYS[group])])
     return [f'{metric.prefix}/{key}' if metric.prefix else key for key in keys]
+
+
+def with_known_rule(hook: Any) -> Any:
+    """Return a hook's config with ``rule='greater'`` if it follows only our scores, which mmengine may not know."""
+    if not isinstance(hook, dict) or type_name(hook) not in ('CheckpointHook', 'EarlyStoppingHook') or hook.get('rule'):
+        return hook
+    keys = hook.get('save_best') or hook.get('monitor') or ()
+    is_known = keys and set([keys] if isinstance(keys, str) else keys) <= set(MONITORED_METRICS)
+    return {**hook, 'rule': 'greater'} if is_known and 'less_keys' not in hook else hook
 
 
 def _list_monitored(runner: Runner) -> Iterator[tuple[str, str]]:
@@ -113,6 +124,38 @@ def _check_pipeline(dataset: Any, name: str, needs_labels: bool) -> None:
         raise InputError(f"The pipeline of {name} loads no labels. Add dict(type='LoadSceneLabels') after its loader.")
 
 
+def _check_batch_sizes(loader: Any, name: str, padded_size: Any) -> None:
+    """Check that whole images, if the pipeline leaves them whole, are of one size and so can be batched."""
+    members = list_members(loader.dataset)
+    transforms = [step for member in members for step in member.pipeline.transforms]
+    may_resize = any(
+        is_users_own(step) or re.search('Crop|Window|Resize|Pad|Aug', type(step).__name__) for step in transforms
+    )
+    if may_resize or (loader.batch_size or 1) == 1 or isinstance(loader.dataset, MultiImageMixDataset):
+        return
+    height, width = padded_size or (0, 0)
+    sizes = {
+        (max(scene.height, height), max(scene.width, width)) for member in members for scene in member.catalog.scenes
+    }
+    if len(sizes) > 1:
+        remedy = "Crop them, with dict(type='LoadRandomWindow', crop_size=...), or set" if 'train' in name else 'Set'
+        raise InputError(f'The scenes of {name} differ in size, so they cannot be batched. {remedy} batch_size=1.')
+
+
+def _check_metrics(loop: Any) -> None:
+    """Check that ``IoUMetric`` leaves out the pixels that the dataset ignores."""
+    dataset = loop.dataloader.dataset
+    for metric in getattr(loop.evaluator, 'metrics', ()):
+        if not isinstance(metric, IoUMetric) or metric.ignore_index == IGNORE:
+            continue
+        scenes = [scene for scene in merge_catalogs(dataset).scenes if scene.labels]
+        if scenes and (any('eroded' in scene.labels for scene in scenes) or _has_unlabelled_pixels(dataset, None)):
+            raise InputError(
+                f"IoUMetric has ignore_index={metric.ignore_index}, so it would count the dataset's ignored pixels, "
+                f'which are {IGNORE}, as errors. Remove it. For ISPRS, SceneMetric scores with and without clutter.'
+            )
+
+
 def _check_training_scale(runner: Runner, dataset: Any) -> None:
     """Catch a pipeline for patches, whose resize to a patch's size would shrink a whole scene many times over."""
     for member in list_members(dataset):
@@ -158,8 +201,9 @@ def _check_visualisation(runner: Runner, dataset: Any) -> None:
         )
 
 
-def check_scene_loop(runner: Runner, stage: str, dataset: Any) -> None:
+def check_scene_loop(runner: Runner, stage: str, loop: Any) -> None:
     """Check the parts of a config that a ``SceneValLoop`` or ``SceneTestLoop`` depends on."""
+    dataset = loop.dataloader.dataset
     stock_loop = f"{stage}_cfg=dict(type='{stage.title()}Loop')"
     if not holds_scenes(dataset):
         kind = format_list(dict.fromkeys(type(member).__name__ for member in list_members(dataset)))
@@ -178,18 +222,21 @@ def check_scene_loop(runner: Runner, stage: str, dataset: Any) -> None:
             "Set the config's val_dataloader.dataset.split to one that has labels."
         )
     _check_skipped_transforms(runner, stage)
+    _check_metrics(loop)
     _check_visualisation(runner, dataset)
 
 
-def check_stock_loop(runner: Runner, stage: str, dataset: Any) -> None:
+def check_stock_loop(runner: Runner, stage: str, loop: Any) -> None:
     """Check the parts of a config that mmengine's ``ValLoop`` or ``TestLoop`` depends on."""
     if any(isinstance(module, SceneTTAModel) for module in runner.model.modules()):
         raise InputError(
             "SceneTTAModel needs test_cfg=dict(type='SceneTestLoop'). For mmseg's own loop, set "
             "tta_model=dict(_delete_=True, type='SegTTAModel') and a tta_pipeline with TestTimeAug."
         )
-    if holds_scenes(dataset):
+    if holds_scenes(dataset := loop.dataloader.dataset):
         _check_pipeline(dataset, f'{stage}_dataloader', stage == 'val')
+        _check_batch_sizes(loop.dataloader, f'{stage}_dataloader', None)
+        _check_metrics(loop)
         _check_visualisation(runner, dataset)
 
 
@@ -316,6 +363,8 @@ def check_training(runner: Runner) -> None:
         return
     if not runner.cfg.get('resume'):
         _check_pipeline(dataset, 'train_dataloader', needs_labels=True)
+    padded_size = getattr(unwrap_model(runner).data_preprocessor, 'size', None)
+    _check_batch_sizes(runner.train_dataloader, 'train_dataloader', padded_size)
     _check_training_scale(runner, dataset)
     _check_losses(unwrap_model(runner), dataset)
     if runner.val_loop is not None and holds_scenes(runner.val_dataloader.dataset):

@@ -33,7 +33,7 @@ from .checkpointing import (
     start_training,
     unwrap_model,
 )
-from .compatibility import check_stock_loop, check_training
+from .compatibility import check_stock_loop, check_training, with_known_rule
 from .dataloader import configure_dataloader
 from .distributed import check_launcher, init_gloo
 from .hooks.progress import ProgressHook, hide_boilerplate
@@ -116,6 +116,9 @@ class SceneRunner(Runner):
             if kind and kind.check_instance_created(visualizer['name']):
                 visualizer = {**visualizer, 'name': f'{visualizer["name"]}_{self._experiment_name}'}
         return super().build_visualizer(visualizer)
+
+    def register_hook(self, hook: Any, priority: Any = None) -> None:
+        super().register_hook(with_known_rule(hook), priority)
 
     def register_hooks(self, default_hooks: Any = None, custom_hooks: Any = None) -> None:
         # Our configs have these two in both places, so that replacing either place does not drop them.
@@ -206,7 +209,7 @@ class SceneRunner(Runner):
     def _check_evaluation(self, stage: str) -> None:
         loop = getattr(self, f'{stage}_loop')
         if loop is not None and not isinstance(loop, SceneValLoop | SceneTestLoop):  # which check themselves
-            check_stock_loop(self, stage, loop.dataloader.dataset)
+            check_stock_loop(self, stage, loop)
 
     def _init_model_weights(self) -> None:
         dataset = self.train_dataloader.dataset

@@ -13,6 +13,7 @@ from mmseg.models import SegDataPreProcessor
 from torch import Tensor, nn
 
 from ..common.errors import logger
+from ..common.private_torch import register_load_pre_hook
 
 STATE_KEY = 'data_preprocessor.band_order'
 
@@ -89,8 +90,7 @@ def _watch_preprocessor(parent: nn.Module, name: str, module: Any) -> None:
     """Let a segmentor's preprocessor load a band order. Nothing changes for a checkpoint that has none."""
     if name != 'data_preprocessor' or not isinstance(module, SegDataPreProcessor):
         return
-    if hasattr(module, 'register_load_state_dict_pre_hook'):
-        module.register_load_state_dict_pre_hook(_load_band_order)
+    register_load_pre_hook(module, _load_band_order)
     if swaps_bands(module):
         module.register_forward_pre_hook(_warn_of_swap)
 

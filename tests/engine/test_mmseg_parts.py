@@ -613,6 +613,13 @@ def scores_only_those_scenes(project):
     assert list(project.metrics['scenes']) == ['s-1', 's'] and project.metrics['partial']
 
 
+def weighs_classes(project):
+    if mmseg.__version__ == '1.2.2':  # it looks up a weight for the label 255
+        refused('ignored pixels', losses({'type': 'MaskedCrossEntropyLoss', 'class_weight': [1, 2, 1]}), project)
+    else:
+        learns(project)
+
+
 def ignores_a_class(project):
     project.train('--max-iters', 30, '--cfg-options', 'train_cfg.val_interval=4')
     assert {
@@ -811,6 +818,18 @@ PARTS = [
             )
         },
     ),
+    error(
+        'whole scenes of several sizes',
+        {'train_dataloader.dataset': concat(*(member(name, 'val') for name in ('rgb', 'coarse')))},
+        'cannot be batched',
+        {'train_dataloader.batch_size': 1},
+    ),
+    error(
+        'the same in validation',
+        CONCAT | STOCK_LOOPS | {'val_dataloader.batch_size': 2},
+        'cannot be batched',
+        {'val_dataloader.batch_size': 1},
+    ),
     # Inference
     row('MMSegInferencer and inference_model', {}, infers),
     row('the same on four bands of 16 bits', DEEP, infers, has_colour=False),
@@ -832,6 +851,11 @@ PARTS = [
         {'default_hooks.visualization.type': 'SceneVisualizationHook'},
     ),
     row('save_best', {'default_hooks.checkpoint.save_best': SCORES}, saves_the_best),
+    row(
+        "save_best in mmengine's hook",
+        {'default_hooks.checkpoint.type': 'CheckpointHook', 'default_hooks.checkpoint.save_best': ['mFscore', 'mIoU']},
+        saves_the_best,
+    ),
     row('early stopping', {'custom_hooks': [STOPPING]}, stops_early),
     error(
         'an unknown save_best',
@@ -949,6 +973,17 @@ PARTS = [
         {'model.auxiliary_head': AUXILIARY, 'optim_wrapper.type': 'AmpOptimWrapper'},
         learns,
         messages=('aux.loss_ce', 'bf16'),
+    ),
+    row(
+        'class_weight',
+        STOCK_HEAD | losses({'type': 'CrossEntropyLoss', 'class_weight': [1.0, 2.0, 1.0]}),
+        weighs_classes,
+    ),
+    error(
+        "IoUMetric's ignore_index",
+        {'val_evaluator.type': 'IoUMetric', 'val_evaluator.ignore_index': 2},
+        'as errors',
+        {'val_evaluator.ignore_index': 255},
     ),
     row('ignore_index', {'model.decode_head.ignore_index': 2}, ignores_a_class),
     error(

@@ -167,7 +167,7 @@ class SceneValLoop(_SceneLoop, ValLoop):
 
     def __init__(self, runner: Runner, dataloader: Any, evaluator: Any, fp16: bool = False) -> None:
         super().__init__(runner, dataloader, evaluator, fp16)
-        check_scene_loop(runner, 'val', self.dataloader.dataset)
+        check_scene_loop(runner, 'val', self)
 
     def run(self) -> dict[str, float]:
         return self._evaluate('val')
@@ -190,7 +190,7 @@ class SceneTestLoop(_SceneLoop, TestLoop):
         if isinstance(dataloader, dict):
             propagate_data_root(runner.cfg, dataloader)  # mmseg's test.py does not use SceneRunner
         super().__init__(runner, dataloader, evaluator, fp16)
-        check_scene_loop(runner, 'test', self.dataloader.dataset)
+        check_scene_loop(runner, 'test', self)
 
     def run(self) -> dict[str, float]:
         return self._evaluate('test', [Path(self.runner.work_dir), Path(self.runner.log_dir)])
