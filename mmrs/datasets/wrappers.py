@@ -85,7 +85,7 @@ def build_concat_members(dataloader: dict[str, Any]) -> dict[str, Any]:
         if not isinstance(settings, dict):
             return settings
         settings = dict(settings)
-        if 'dataset' in settings and not isinstance(settings['dataset'], list) and 'pipeline' not in settings:
+        if 'dataset' in settings and 'pipeline' not in settings:  # MultiImageMixDataset must build its own
             settings['dataset'] = build(settings['dataset'])
         elif 'datasets' in settings:
             settings['datasets'] = [build(inner) for inner in settings['datasets']]

@@ -126,6 +126,8 @@ def _read_trained_reversal(runner: Runner, checkpoint: Checkpoint) -> bool | Non
     on_card = (checkpoint.meta.get('card') or {}).get('reverse_bands')
     if 'reverse_bands' in checkpoint.meta:
         return bool(checkpoint.meta['reverse_bands'])
+    if STATE_KEY in checkpoint.weights:
+        return BandOrder.from_tensor(checkpoint.weights[STATE_KEY]).in_network
     trained = None
     with suppress(InputError):
         config = checkpoint.config

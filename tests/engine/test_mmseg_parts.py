@@ -36,6 +36,7 @@ from mmrs.engine.loops.train_step import TrainingStep
 from mmrs.evaluation.metric import SceneMetric
 
 from ..helpers import NETWORKS, assert_same_weights, nano, read_raster, samples, weights_of
+from ..prepare import downloads
 from .mmseg_project import BLUE, MEAN, RED, SCENES, STD, Project, steps, write_dataset
 
 pytestmark = pytest.mark.filterwarnings(
@@ -462,6 +463,19 @@ def joins(project):
     np.testing.assert_array_equal(joined, first + count_pixels())
 
 
+def joins_potsdam_and_vaihingen(project):
+    for name, flags in (('potsdam', ('--bands', 'RGBIR')), ('vaihingen', ())):
+        source = downloads.lay_out(getattr(downloads, name)(), 'inner zips', project.folder / f'{name} download')
+        project.cli('prepare', name, source, '--out', project.folder / name, *flags)
+    project.train()
+    project.test()
+    metrics = project.metrics
+    assert (metrics['dataset'], metrics['protocol']) == ('potsdam+vaihingen', 'eroded_clutter_excluded')
+    assert '2_13' in metrics['scenes'] and 'area2' in metrics['scenes']
+    card = load_model(project.work / 'iter_4.pth').card
+    assert (card.bands, card.resolution) == (['IR', 'R', 'G'], None)
+
+
 def settles_norms_on_its_own_pipeline(project):
     seen = project.watch_backbone()
     project.train('--cfg-options', 'train_cfg.val_begin=9')
@@ -649,6 +663,13 @@ CONCAT = {
         f'{stage}_dataloader.dataset': concat(member('rgb', 'val'), member('coarse', 'val'))
         for stage in ('val', 'test')
     },
+}
+ISPRS = {
+    f'{stage}_dataloader.dataset': concat(
+        member('', split, type='PotsdamSceneDataset', data_root='potsdam', bands=('IR', 'R', 'G')),
+        member('', split, type='VaihingenSceneDataset', data_root='vaihingen'),
+    )
+    for stage, split in (('train', 'train'), ('val', 'val'), ('test', 'val'))
 }
 REPEAT = {'_delete_': True, 'type': 'RepeatDataset', 'times': 2, 'dataset': member('rgb')}
 SCORES = ['mIoU', 'mF1', 'OA', 'FWIoU', 'aAcc', 'mAcc', 'mDice', 'mFscore', 'mPrecision', 'mRecall']
@@ -923,6 +944,7 @@ PARTS = [
     error('SceneTTAModel in a stock loop', STOCK_LOOPS, 'SegTTAModel', STOCK_TTA, command='test', flags=['--tta']),
     # Datasets
     row('ConcatDataset', CONCAT, joins),
+    row('Potsdam and Vaihingen', ISPRS | {'model.decode_head.num_classes': 6}, joins_potsdam_and_vaihingen),
     row(
         'SettleNormsHook on a ConcatDataset',
         CONCAT
