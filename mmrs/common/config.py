@@ -248,6 +248,8 @@ def drop_pretrained(config: Config) -> None:
             settings['init_cfg'] = None
         if isinstance(settings.get('pretrained'), str):
             settings['pretrained'] = None
+        elif settings.get('pretrained') is True or str(settings.get('type')).endswith('TIMMBackbone'):
+            settings['pretrained'] = False  # mmseg's TIMMBackbone downloads by default
 
 
 def set_max_iters(config: Config, iterations: int) -> None:

@@ -15,6 +15,7 @@ from mmseg.datasets import MultiImageMixDataset
 from mmseg.engine import SegVisualizationHook
 from mmseg.evaluation import IoUMetric
 from mmseg.models.decode_heads.decode_head import BaseDecodeHead
+from mmseg.registry import TRANSFORMS
 from mmseg.structures import SegDataSample
 
 from ..common.config import nested_dicts
@@ -37,7 +38,9 @@ _IOU_METRIC_KEYS = {
     'mDice': ('mDice', 'mAcc'),
     'mFscore': ('mFscore', 'mPrecision', 'mRecall'),
 }
-_PIXEL_TRANSFORMS = {'AdjustGamma', 'CLAHE', 'Normalize', 'RGB2Gray', 'Rerange'}
+# mmseg's transforms that change every image's values in the same way. The first kind changes their range or bands.
+_RESCALING_TRANSFORMS = {'Normalize', 'RGB2Gray', 'Rerange'}
+_PIXEL_TRANSFORMS = {'AdjustGamma', 'CLAHE', *_RESCALING_TRANSFORMS}
 _MAX_SCALE_GAP = 1.5  # between the scale of scoring and the nearest one of training
 _PROBE_SIZE = 8  # the side of the dummy labels
 
@@ -174,11 +177,36 @@ def _check_training_scale(runner: Runner, dataset: Any) -> None:
         runner.logger.warning(message)
 
 
+def _list_transforms(runner: Runner, stage: str) -> list[str]:
+    """Return the types in a stage's pipelines, without those that only load or pack."""
+    steps = [step for part in nested_dicts(runner.cfg.get(f'{stage}_dataloader')) for step in part.get('pipeline', ())]
+    neutral = ('Load', 'Pack', 'FromBGRArray', 'RestoreScene')
+    return list(dict.fromkeys(name for name in map(type_name, steps) if not name.startswith(neutral)))
+
+
+def _check_pixel_transforms(runner: Runner) -> None:
+    """Catch a network that would be trained on other values than scoring or prediction gives it."""
+    trained = _list_transforms(runner, 'train')
+    scored = {*_list_transforms(runner, 'val'), *_list_transforms(runner, 'test')}
+    if unmatched := [name for name in trained if name in _PIXEL_TRANSFORMS and name not in scored]:
+        message = (
+            f'Only the training pipeline has {format_list(unmatched)}, so the network would be scored and used on '
+            "other values than it is trained on. Remove that step; the data preprocessor's mean and std normalise."
+        )
+        if _RESCALING_TRANSFORMS.intersection(unmatched):
+            raise InputError(message)
+        runner.logger.warning(message)
+    shared = [name for name in trained if name in scored and name != 'Pad']
+    if shared and type_name(runner.cfg.get('val_cfg') or {}) != 'SceneValLoop':  # which says that it skips them
+        runner.logger.warning(
+            f'Training and scoring both have {format_list(shared)}, but `mmrs predict` and `mmrs export` apply no '
+            "pipeline. Predict with mmseg's inference_model, or change the images in this way before `mmrs prepare`."
+        )
+
+
 def _check_skipped_transforms(runner: Runner, stage: str) -> None:
     """Say so if a scene loop, which reads the files itself, skips a transform that would change the scores."""
-    steps = [step for part in nested_dicts(runner.cfg.get(f'{stage}_dataloader')) for step in part.get('pipeline', ())]
-    names = [name for name in map(type_name, steps) if not name.startswith(('Load', 'Pack'))]
-    skipped = [name for name in names if name not in ('FromBGRArray', 'RestoreScene')]
+    skipped = _list_transforms(runner, stage)
     if not skipped:
         return
     message = (
@@ -186,7 +214,11 @@ def _check_skipped_transforms(runner: Runner, stage: str) -> None:
         'stored, as `mmrs predict` reads them. To apply the pipeline, set '
         f"{stage}_cfg=dict(type='{stage.title()}Loop')."
     )
-    if _PIXEL_TRANSFORMS.intersection(skipped):
+    # A user's own transform in both pipelines is preprocessing, and no augmentation.
+    trained = [
+        name for name in _list_transforms(runner, 'train') if (kind := TRANSFORMS.get(name)) and is_users_own(kind)
+    ]
+    if _PIXEL_TRANSFORMS.union(trained).intersection(skipped):
         raise InputError(message)
     runner.logger.warning(message)
 
@@ -366,6 +398,7 @@ def check_training(runner: Runner) -> None:
     padded_size = getattr(unwrap_model(runner).data_preprocessor, 'size', None)
     _check_batch_sizes(runner.train_dataloader, 'train_dataloader', padded_size)
     _check_training_scale(runner, dataset)
+    _check_pixel_transforms(runner)
     _check_losses(unwrap_model(runner), dataset)
     if runner.val_loop is not None and holds_scenes(runner.val_dataloader.dataset):
         _compare_splits(runner, dataset, runner.val_dataloader.dataset)

@@ -22,7 +22,7 @@ from ..common.device.compute import Compute, adaptive_num_threads, choose_comput
 from ..common.errors import InputError
 from ..datasets.wrappers import build_concat_members, holds_scenes
 from ..models.layers.rewriting import guard_batch_norms, replace_adaptive_pooling, to_channels_last
-from ..models.pretrained.initializer import pretrained_init
+from ..models.pretrained.initializer import pretrained_init, restore_init_cfg
 from .activation_checkpointing import checkpoint_activations
 from .band_order import build_card, match_band_order, type_name
 from .checkpointing import (
@@ -221,6 +221,8 @@ class SceneRunner(Runner):
         self._check_evaluation('val')
         if self._resume and (self._load_from or list_run_checkpoints(self)):
             return  # the checkpoint has every weight, and the pretrained ones may no longer be available
+        if backbone := getattr(unwrap_model(self), 'backbone', None):
+            restore_init_cfg(backbone, self.cfg.get('model', {}).get('backbone') or {})
         bands, is_reversed = (card.bands, card.reverse_bands) if card else ((), False)
         with pretrained_init(unwrap_model(self), bands, is_reversed) as read, override_checkpoint_loader(read):
             super()._init_model_weights()

@@ -68,9 +68,15 @@ class UsersLoader(BaseTransform):
         return {**results, 'img': image, 'img_shape': image.shape[:2], 'ori_shape': image.shape[:2]}
 
 
+@TRANSFORMS.register_module(force=True)
+class UsersDarkening(BaseTransform):
+    def transform(self, results):
+        return {**results, 'img': results['img'] // 2}
+
+
 @MODELS.register_module(force=True)
 class UsersBackbone(nn.Module):
-    def __init__(self, has_blocks):
+    def __init__(self, has_blocks, init_cfg=None):
         super().__init__()
         self.stem = nn.Conv2d(3, 8, 3, 2, 1)
         for name in ('first', 'second'):
@@ -437,6 +443,16 @@ def warns(message, project):
     assert message in project.train()
 
 
+def loads_into_a_plain_module(project):
+    weights, file = UsersBackbone(has_blocks=False).state_dict(), project.folder / 'weights.pth'
+    torch.save(weights, file)
+    init_cfg = {'type': 'ImageNetWeights', 'checkpoint': str(file)}
+    backbone = {'_delete_': True, 'type': 'UsersBackbone', 'has_blocks': False, 'init_cfg': init_cfg}
+    project.write({'model.backbone': backbone, 'optim_wrapper.paramwise_cfg.custom_keys.backbone.lr_mult': 0})
+    project.train('--cfg-options', 'param_scheduler.0.eta_min=0')
+    assert all(torch.equal(project.read()['state_dict'][f'backbone.{key}'], weights[key]) for key in weights)
+
+
 def joins(project):
     assert len(build_dataset(project)) == 4  # also without our runner
     paths, step = set(), TrainingStep.__call__
@@ -655,6 +671,7 @@ def error(name, settings, message, remedy, **kwargs):
 
 BGR_LOADER = 'LoadImageFromFile'
 PILLOW = {'type': BGR_LOADER, 'imdecode_backend': 'pillow', 'color_type': 'unchanged', 'to_float32': True}
+DARKENED = trained_with(BGR_LOADER, 'UsersDarkening') | scored_with(BGR_LOADER, 'UsersDarkening')
 OHEM = {'model.decode_head.sampler': {'type': 'OHEMPixelSampler', 'min_kept': 600}}
 TENSORBOARD = {'default_hooks.visualization.draw': True, 'visualizer.vis_backends': steps('TensorboardVisBackend')}
 CONCAT = {
@@ -800,6 +817,16 @@ PARTS = [
         'has Resize, but whole scenes',
     ),
     error('CLAHE in a test pipeline', scored_with(BGR_LOADER, 'CLAHE'), 'has CLAHE', STOCK_LOOPS),
+    error(
+        'Normalize in training alone',
+        trained_with(BGR_LOADER, {'type': 'Normalize', 'mean': [9, 9, 9], 'std': [2, 2, 2]}),
+        'Only the training pipeline has Normalize',
+        trained_with(BGR_LOADER),
+    ),
+    row('CLAHE in training alone', trained_with(BGR_LOADER, 'CLAHE'), warns, 'Only the training pipeline has CLAHE'),
+    error("a user's preprocessing", DARKENED, 'has UsersDarkening', STOCK_LOOPS),
+    row("a user's preprocessing in mmseg's loops", DARKENED | STOCK_LOOPS, warns, 'both have UsersDarkening'),
+    row('weights for a backbone that drops its init_cfg', {}, loads_into_a_plain_module),
     error(
         'reduce_zero_label',
         {

@@ -214,6 +214,14 @@ def test_a_recipe_that_a_rows_config_changes_is_reported(cli, project):
     assert 'are not used: optim_wrapper.optimizer.' in printed
 
 
+@pytest.mark.parametrize('flags', [(), ('--nano',)])
+def test_a_row_that_differs_only_in_its_configs_recipe_is_refused(cli, project, flags):
+    (project / 'averaged.py').write_text("_base_ = 'mine.py'\ncustom_hooks = [dict(type='EMAHook')]\n")
+    table = write_table(project, 'name: Mine, model: mine.py, nano: {}', 'name: EMA, model: averaged.py, nano: {}')
+    printed = cli.fails('reproduce', table, '--dry-run', *flags)
+    assert "the same experiment as 'Mine'" in printed and 'are not used: custom_hooks' in printed
+
+
 def test_a_slurm_script_keeps_pythonpath(project, monkeypatch):
     monkeypatch.setenv('PYTHONPATH', '/my code')
     jobs = plan_runs(ReproduceRequest(load_paper(str(write_table(project, 'name: A'))), project)).jobs()

@@ -7,13 +7,13 @@ import pytest
 import torch
 from mmengine.config import Config
 from mmengine.model import BaseModule
-from mmseg.models import MobileNetV2, ResNet, SwinTransformer
+from mmseg.models import MobileNetV2, ResNet, SwinTransformer, TIMMBackbone
 from safetensors.torch import save_file
 from torch import nn
 
 from mmrs import InputError
 from mmrs.checkpoints.builder import build_model
-from mmrs.common.config import apply_options, load_config
+from mmrs.common.config import apply_options, drop_pretrained, load_config
 from mmrs.engine.private_mmengine import override_checkpoint_loader
 from mmrs.models import SUDEncoder, SwinEncoder, TimmEncoder, load_pretrained
 from mmrs.models.backbones.stunet import AuxiliarySwin
@@ -277,3 +277,21 @@ def test_timms_relatives_are_refused(tmp_path, theirs, ours, cause):
         with pytest.raises(InputError, match=f'(SwinV2|blurs|lacks: layer1.0.se).*TimmEncoder with name={theirs}'):
             load_pretrained(SwinEncoder() if 'swin' in theirs else ResNet(18), tmp_path)
     assert load_pretrained(TimmEncoder(theirs), tmp_path) == 1
+
+
+@pytest.mark.parametrize('name', ['resnet18', 'mobilenetv3_small_050'])  # of a known family, and of none
+def test_a_backbone_that_wraps_the_network_takes_its_weights(name, save):
+    timm = pytest.importorskip('timm')
+    source, image = timm.create_model(name, features_only=True), torch.randn(1, 3, 32, 32)
+    backbone = TIMMBackbone(name, pretrained=False)
+    load_pretrained(backbone, save(source))
+    torch.testing.assert_close(backbone.eval()(image), source.eval()(image))
+    with pytest.raises(InputError, match='it lacks'):
+        load_pretrained(backbone, save(source, without=('layer4', 'blocks.1.1')))
+
+
+@pytest.mark.parametrize('settings', [{}, {'pretrained': True}])
+def test_from_scratch_keeps_timms_weights_out(settings):
+    config = Config({'model': {'backbone': {'type': 'TIMMBackbone', 'model_name': 'resnet18', **settings}}})
+    drop_pretrained(config)
+    assert config.model.backbone.pretrained is False

@@ -109,8 +109,8 @@ def check_schedule(config: Config, tta: bool) -> None:
         raise InputError('The file has `tta: true`, and the config lacks tta_model or tta_pipeline. Add them.')
 
 
-def warn_of_unused_settings(paper: Paper, table: Table, row: Row) -> None:
-    """Warn if a row's own config changes the table's recipe, since only its network is taken."""
+def describe_unused_settings(paper: Paper, table: Table, row: Row) -> str:
+    """Return a message if a row's own config changes the table's recipe, since only its network is taken."""
 
     def look_up(config: Any, path: str) -> Any:
         for key in path.split('.'):
@@ -120,10 +120,11 @@ def warn_of_unused_settings(paper: Paper, table: Table, row: Row) -> None:
     if row.model in paper.own_configs:
         own, tables = paper.own_configs[row.model].config, load_named(paper, table.config)
         if keys := [path for path in _RECIPE_PATHS if look_up(own, path) not in (None, look_up(tables, path))]:
-            logger.warning(
+            return (
                 f'The row {row.name!r} takes only the network of {paper.label(row.model)}. These settings of it differ '
                 f"from the table's, and are not used: {format_list(keys)}. To change them for the row, use `set`."
             )
+    return ''
 
 
 def _require_file(path: str) -> str:

@@ -21,7 +21,7 @@ from ...sources.cache_key import cache_key
 from ..complexity import count_model_macs, count_parameters
 from .jobs import Experiment, Job
 from .paper_tables import RecipeChanges, experiment_name, load_named, row_config
-from .preflight import TableError, check_columns, check_data, check_schedule, rehearse, warn_of_unused_settings
+from .preflight import TableError, check_columns, check_data, check_schedule, describe_unused_settings, rehearse
 from .tables_file import Paper, Row, Table, choose_tables
 
 _DEFAULT_DATA_ROOT = Path('data')
@@ -217,8 +217,8 @@ def _plan_row(
     experiment = Experiment(folder, config, root, tta, writes_submission, _identify_dataset(manifest))
     if is_included and (paper.own_configs or paper.imports):
         trust_config(config)  # for the table's pictures, which come from checkpoints
-        if not request.nano:
-            warn_of_unused_settings(paper, table, row)
+        if not request.nano and (message := describe_unused_settings(paper, table, row)):
+            logger.warning(message)
     if table.kind != 'cost':
         check_schedule(config, tta)
         experiment.check_same_settings()
@@ -234,6 +234,19 @@ def _needs_rehearsal(request: ReproduceRequest, table: Table, row: Row, experime
     return is_changed and is_pending and table.kind != 'cost' and request.includes(row)
 
 
+def _check_is_distinct(paper: Paper, planned: PlannedTable, row: Row, experiment: Experiment) -> None:
+    """Raise if a row would repeat an earlier one under another name."""
+    for earlier in planned.table.implemented_rows:
+        if (other := planned.experiments.get(earlier.name)) is None:
+            continue
+        message = f'It is the same experiment as {earlier.name!r}.'
+        if other.folder.name.lower() == experiment.folder.name.lower():
+            raise InputError(f'{message} Give it a `model` or a `set`.')
+        unused = [describe_unused_settings(paper, planned.table, each) for each in (row, earlier)]
+        if any(unused) and experiment.is_same_as(other):
+            raise InputError(f'{message} {unused[0] or unused[1]}')
+
+
 def _plan_table(
     request: ReproduceRequest, table: Table, changes: RecipeChanges, root: Path, manifest: Manifest | None
 ) -> PlannedTable:
@@ -243,9 +256,7 @@ def _plan_table(
         try:
             with _blame_row(request.paper, table, row):
                 experiment = _plan_row(request, table, row, changes, root, manifest)
-                folders = {other.folder.name.lower(): name for name, other in planned.experiments.items()}
-                if twin := folders.get(experiment.folder.name.lower()):
-                    raise InputError(f'It is the same experiment as {twin!r}. Give it a `model` or a `set`.')
+                _check_is_distinct(request.paper, planned, row, experiment)
                 if _needs_rehearsal(request, table, row, experiment):
                     has_own_data = manifest and not request.nano and any('dataloader' in text for text in row.overrides)
                     rehearse(

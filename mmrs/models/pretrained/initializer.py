@@ -81,6 +81,13 @@ def pretrained_entries(init_cfg: Any, types: Sequence[str | None] = (*_TYPES, No
     ]
 
 
+def restore_init_cfg(backbone: Any, settings: Mapping[str, Any]) -> None:
+    """Give a backbone the ``ImageNetWeights`` in its config, if it took that ``init_cfg`` and did not keep it."""
+    entries = pretrained_entries(settings.get('init_cfg'), ['ImageNetWeights'])
+    if entries and not any(pretrained_entries(getattr(part, 'init_cfg', None)) for part in backbone.modules()):
+        backbone.init_cfg = entries
+
+
 def _honour_our_type(backbone: Any) -> None:
     """Make a stock backbone that reads any ``init_cfg`` as 'Pretrained' run ours. It would match no key, in silence."""
     stock = backbone.init_weights

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import nn
@@ -250,6 +250,16 @@ class _Matcher:
         return Match(state, fraction, notes, warnings)
 
 
+def _find_wrapped(module: nn.Module, file: PretrainedFile) -> str | None:
+    """Return the name of the child that is the network, in a backbone that wraps one as mmseg's TIMMBackbone does."""
+    children = {name: list(child.state_dict()) for name, child in module.named_children()}
+    networks = [name for name, keys in children.items() if detect_family(keys)]
+    networks = networks or [
+        name for name, keys in children.items() if 2 * len(file.weights.keys() & set(keys)) > len(keys) > 2
+    ]
+    return networks[0] if len(networks) == 1 else None
+
+
 def match_weights(
     module: nn.Module,
     file: PretrainedFile,
@@ -261,6 +271,15 @@ def match_weights(
 ) -> Match:
     """Return a file's weights as the module needs them, or raise if they are another network's. Nothing is loaded."""
     matcher = _Matcher(module, file, prefix, model_input)
+    if matcher.weights.keys().isdisjoint(matcher.target) and (name := _find_wrapped(module, file)):
+        inner = [part.removeprefix(f'{name}.') for part in not_pretrained]
+        model_input = replace(model_input, config_keys={})  # the config has no key for the child's settings
+        match = match_weights(module.get_submodule(name), file, model_input, trained, prefix, inner, min_share)
+        match.state = {f'{name}.{key}': value for key, value in match.state.items()}
+        others = [key for key, _ in module.named_parameters() if not key.startswith(f'{name}.')]
+        added = f', and not in {format_list(outermost_absent(others, match.state), 6)}' if others else ''
+        match.notes.insert(0, f'these are in its {name}{added}')
+        return match
     matcher.check_family()
     matcher.skip((*getattr(module, 'not_pretrained', ()), *not_pretrained))
     if matcher.family == 'Swin':
