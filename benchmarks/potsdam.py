@@ -27,21 +27,10 @@ class Row(NamedTuple):
 # differ only in the weights.
 _PLAIN_STEM = 'model.backbone.type=ResNet'
 _RESNET_WEIGHTS = 'model.backbone.init_cfg.checkpoint=hf://timm/resnet50.a1_in1k'
-# The optimiser of mmseg's own configs for those weights.
-_ADAMW = (
-    'optim_wrapper.optimizer._delete_=True',
-    'optim_wrapper.optimizer.type=AdamW',
-    'optim_wrapper.optimizer.lr=5e-4',
-    'optim_wrapper.optimizer.weight_decay=0.05',
-)
 ROWS = {
     'egunet': Row('EGUNet', 'egunet'),
     'scsm': Row('SCSM', 'scsm', options=(_PLAIN_STEM,)),
     'scsm-imagenet': Row('SCSM, from ImageNet weights', 'scsm', True, (_PLAIN_STEM, _RESNET_WEIGHTS)),
-    'scsm-adamw': Row('SCSM with AdamW', 'scsm', options=(_PLAIN_STEM, *_ADAMW)),
-    'scsm-adamw-imagenet': Row(
-        'SCSM with AdamW, from ImageNet weights', 'scsm', True, (_PLAIN_STEM, _RESNET_WEIGHTS, *_ADAMW)
-    ),
     'ssdt': Row('SSDT', 'ssdt'),
     'stunet': Row('ST-UNet', 'stunet'),
     'sudnet': Row('SUD-Net', 'sudnet'),

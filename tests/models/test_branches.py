@@ -8,6 +8,7 @@ from torch.overrides import TorchFunctionMode
 
 from mmrs.checkpoints.builder import build_model
 from mmrs.common.config import NANO_CONFIGS, PAPER_CONFIGS, drop_pretrained, load_config
+from mmrs.models import SCSMHead
 from mmrs.models.layers.basic import Linear
 
 from ..helpers import nano
@@ -107,3 +108,11 @@ def test_sudnet_pairs_each_swin_stage_with_a_resnet_stage(is_reversed, resnet_st
     feats = encoder(torch.randn(2, 3, 64, 64))
     assert input_sizes == [16 // 2**stage for stage in resnet_stages]
     assert [x.shape[1:] for x in feats] == [(16, 16, 16), (32, 8, 8), (64, 4, 4), (128, 2, 2)]
+
+
+def test_sgd_moves_scsms_bottleneck_as_fast_as_a_plain_torch_layer():
+    head = SCSMHead(512, in_index=0, channels=32, num_classes=3)
+    head.init_weights()
+    # Before a BatchNorm, a step turns a filter by the learning rate over its squared norm.
+    plain = torch.nn.Conv2d(512, 32, 3).weight
+    assert head.bottleneck.conv.weight.norm().item() == pytest.approx(plain.norm().item(), rel=0.02)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from mmcv.cnn import ConvModule
 from mmseg.registry import MODELS
 from torch import Tensor, nn
 
@@ -12,6 +13,18 @@ from ...ops.windows import merge_blocks, split_blocks
 from ..layers.basic import ConfigType, conv_block, resize, spatial_size
 from ..layers.scsm import SCA, semantic_mask
 from .base import MultiLevelHead
+
+
+class _Bottleneck(ConvModule):
+    """A conv-BN-ReLU with torch's default initialisation, in place of mmcv's.
+
+    mmcv's goes by the fan-out, which makes filters from 2048 to 128 channels ten times as long. Before a BatchNorm,
+    that slows SGD a hundredfold, in the one layer that has to learn to read a pretrained backbone.
+    """
+
+    def init_weights(self) -> None:
+        super().init_weights()
+        self.conv.reset_parameters()
 
 
 @MODELS.register_module()
@@ -52,7 +65,7 @@ class SCSMHead(MultiLevelHead):
         require_choice('masks', masks, ('local_global', 'global', None))
         self.block_size, self.masks, self.pre_loss_weight = block_size, masks, pre_loss_weight
         half, norm_cfg = channels // 2, self.norm_cfg
-        self.bottleneck = conv_block(sum(self.in_channels), channels, 3, norm_cfg)
+        self.bottleneck = _Bottleneck(sum(self.in_channels), channels, 3, padding=1, norm_cfg=norm_cfg)
         if masks:
             self.pre_classifier = nn.Sequential(
                 conv_block(channels, half, 1, norm_cfg), nn.Dropout2d(0.1), nn.Conv2d(half, self.out_channels, 1)
