@@ -4,7 +4,7 @@ import importlib
 import math
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -17,13 +17,16 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from ..common.config import drop_pretrained, load_config, wrap_config_errors
-from ..common.errors import InputError, first_line, logger
+from ..common.errors import InputError, first_line, format_list, logger
 from ..common.files import PathLike
 from .card import ModelCard
 from .format import Checkpoint, to_plain_data
 
 # Config keys that prediction does not need. Several can hold paths that would be opened or unpickled.
 _UNUSED_KEYS = ('init_cfg', 'pretrained', 'loss_decode', 'sampler', 'train_cfg', 'data_preprocessor', 'auxiliary_head')
+# Settings that may differ between training and use, or that the weights' shapes check.
+_NEUTRAL_KEYS = re.compile(r'_scope_|in_channels|with_cp|norm_cfg|norm_eval|frozen_stages|deform_backend|.*drop.*')
+_STOCK_PREPROCESSORS = ('ScenePreProcessor', 'SegDataPreProcessor')
 _SCOPES = ('mmengine', 'mmseg', 'mmpretrain')
 _SAFE_STRING = re.compile(r'[\w +-]*(\.\d+\w*)?')  # no slashes or brackets, and a dot only before a digit
 # Types that pass their arguments to other libraries' loaders. Our TimmEncoder is exempt: it takes only built-in names.
@@ -88,6 +91,35 @@ def describe_network(model_cfg: Any) -> Any:
         ignored = (*_UNUSED_KEYS, 'test_cfg')
         return {key: describe_network(model_cfg[key]) for key in sorted(model_cfg, key=str) if key not in ignored}
     return [describe_network(item) for item in model_cfg] if isinstance(model_cfg, list | tuple) else model_cfg
+
+
+def _list_differences(trained: Any, given: Any, key: str = 'model') -> Iterator[str]:
+    if isinstance(trained, dict) and isinstance(given, dict) and trained.get('type') == given.get('type'):
+        for name in sorted({*trained, *given}, key=str):
+            if not _NEUTRAL_KEYS.fullmatch(str(name)):
+                yield from _list_differences(trained.get(name), given.get(name), f'{key}.{name}')
+    elif trained != given:
+        old, new = (value.get('type', value) if isinstance(value, dict) else value for value in (trained, given))
+        yield f'{key} was {"unset" if old is None else old} and is {"unset" if new is None else new}'
+
+
+def warn_of_another_network(checkpoint: Checkpoint, model_cfg: Mapping[str, Any]) -> None:
+    """Warn if weights that fit a config's network by their shapes were trained in one that computes something else."""
+    trained = checkpoint.meta.get('model')
+    if trained and (changes := list(_list_differences(describe_network(trained), describe_network(model_cfg)))):
+        logger.warning(
+            f"{checkpoint.path} was trained in another network than the config's: {format_list(changes, 4)}. "
+            'Unless that is meant, use the config that training saved in its work folder.'
+        )
+
+
+def _warn_of_own_preprocessor(checkpoint: Checkpoint, model_cfg: Mapping[str, Any]) -> None:
+    kind = str((model_cfg['data_preprocessor'] or {}).get('type', _STOCK_PREPROCESSORS[0])).rpartition('.')[2]
+    if kind not in _STOCK_PREPROCESSORS:
+        logger.warning(
+            f'{checkpoint.path} has the data preprocessor {kind}, of which only the mean, std and band order are '
+            "applied. If it does more outside training, predict with mmseg's inference_model."
+        )
 
 
 def _drop_unused_keys(value: Any) -> Any:
@@ -211,6 +243,9 @@ def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[
         else:
             card = ModelCard.from_config(model_cfg, checkpoint.meta.get('dataset_meta') or {})
     checkpoint.load_into(segmentor)
+    if full_config:
+        warn_of_another_network(checkpoint, model_cfg)
+    _warn_of_own_preprocessor(checkpoint, model_cfg)
     if full_config and 'card' in checkpoint.meta:
         with wrap_config_errors(checkpoint.path):
             _keep_trained_settings(full_config, model_cfg, checkpoint, card)

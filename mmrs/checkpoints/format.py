@@ -109,10 +109,10 @@ class Checkpoint:
                 else f'{name} is missing'
                 for name in missing_required
             ] + [f'{name} is not in the model' for name in unexpected]
-            raise InputError(
-                f'{self.path} does not match the model in the config: {format_list(details, 3)}. '
-                'Use the config that it was trained with; training saves a copy in its work folder.'
-            )
+            remedy = 'Use the config that it was trained with; training saves a copy in its work folder.'
+            if fine_tuning and not any(name.startswith('decode_head.') for name in self.weights):
+                remedy = "It has no head, so give it in the backbone's init_cfg, with type='ImageNetWeights'."
+            raise InputError(f'{self.path} does not match the model in the config: {format_list(details, 3)}. {remedy}')
         # Reuse the model's state dict for its _metadata, without which some of mmseg's modules assume an old layout.
         state.update(matching)
         model.load_state_dict(state)

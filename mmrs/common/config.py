@@ -161,6 +161,8 @@ def wrap_config_errors(name: PathLike) -> Iterator[None]:
         if isinstance(error, KeyError) and ' is not in the ' in cause:
             cause = cause.partition('. Please')[0].lstrip('\'"')
             remedy = 'Correct the type, or name its module in custom_imports, whose list replaces that of a base.'
+        elif isinstance(error, TypeError) and 'unexpected keyword argument' in cause:
+            remedy += ' If that argument is inherited from a base, add _delete_=True beside the new type.'
         raise InputError(
             f'{name} cannot be used: {type(error).__name__}: {cause}. {remedy} Set MMRS_DEBUG=1 to see the traceback.'
         ) from error

@@ -103,6 +103,15 @@ def measure_reversal(transforms: Sequence[Transform], info: Results) -> bool | N
     return matches[0] if matches else None
 
 
+def changes_values(loader: Transform, info: Results) -> bool:
+    """Return whether a loader gives a scene whole, but with other values or bands than its file has."""
+    image = (loader(dict(info)) or {}).get('img')
+    if not isinstance(image, np.ndarray) or image.shape[:2] != (info['scene'].height, info['scene'].width):
+        return False
+    with info['scene'].imagery() as imagery:
+        return not _compare_with_file(np.atleast_3d(image), *imagery.read())
+
+
 def loads_in_file_order(transforms: Sequence[Transform]) -> bool:
     """Return whether the image comes from one of our loaders, whatever was loaded before it."""
     return any(isinstance(transform, LoadScene | LoadRandomWindow) for transform in transforms)

@@ -128,6 +128,7 @@ def describe_checkpointing(model: nn.Module) -> tuple[str, bool]:
         return f'Recomputing {plural(len(blocks), "block")} in the backward pass', True
     message = (
         f'--checkpoint-activations cannot recompute {"most of " if in_backbone else ""}{type(backbone).__name__}, so '
-        'it saves little memory. Group its layers into blocks, such as nn.Sequential, or use --accumulate or --amp.'
+        'it saves little memory. Group its layers into blocks, such as nn.Sequential, of at least two convolutions '
+        'or linear layers each, or use --accumulate or --amp.'
     )
     return message, False

@@ -14,7 +14,7 @@ from mmengine.model import is_model_wrapper
 from mmengine.runner import Runner
 from torch import nn
 
-from ..checkpoints.builder import model_config
+from ..checkpoints.builder import model_config, warn_of_another_network
 from ..checkpoints.format import FORMAT_VERSION, Checkpoint, list_checkpoints, to_plain_data
 from ..common.errors import InputError, first_line, format_list
 from ..common.files import remove_partial_files
@@ -123,6 +123,8 @@ def load_weights(runner: Runner, source: str, fine_tuning: bool = False) -> Chec
         )
     if not fine_tuning:
         _restore_normalisation(runner, checkpoint)
+        if isinstance(runner.cfg.get('model'), dict):
+            warn_of_another_network(checkpoint, model_config(runner.cfg))
     restore_band_order(runner, checkpoint)
     mark_loaded(runner)
     runner.logger.info(f'Loaded {source}')

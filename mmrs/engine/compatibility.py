@@ -15,14 +15,11 @@ from mmseg.datasets import MultiImageMixDataset
 from mmseg.engine import SegVisualizationHook
 from mmseg.evaluation import IoUMetric
 from mmseg.models.decode_heads.decode_head import BaseDecodeHead
-from mmseg.registry import TRANSFORMS
 from mmseg.structures import SegDataSample
 
-from ..common.config import nested_dicts
 from ..common.errors import InputError, first_line, format_list
 from ..common.limits import IGNORE
-from ..datasets.pipelines import find_scale_range, is_users_own
-from ..datasets.samplers import seeded_index
+from ..datasets.pipelines import is_users_own
 from ..datasets.wrappers import describe_mismatch, holds_scenes, list_members, merge_catalogs
 from ..evaluation.metric import SceneMetric
 from ..evaluation.results import MONITORED_METRICS
@@ -30,6 +27,7 @@ from ..models.decode_heads.base import SyncFreeLossHead
 from ..models.segmentors import SceneTTAModel
 from .band_order import is_stock_run, type_name
 from .checkpointing import flatten_schedulers, unwrap_model
+from .input_checks import check_pipeline, check_scoring_input, check_training_input
 from .loops.train_loops import EpochWindowLoop
 from .preflight import list_heads
 
@@ -38,10 +36,6 @@ _IOU_METRIC_KEYS = {
     'mDice': ('mDice', 'mAcc'),
     'mFscore': ('mFscore', 'mPrecision', 'mRecall'),
 }
-# mmseg's transforms that change every image's values in the same way. The first kind changes their range or bands.
-_RESCALING_TRANSFORMS = {'Normalize', 'RGB2Gray', 'Rerange'}
-_PIXEL_TRANSFORMS = {'AdjustGamma', 'CLAHE', *_RESCALING_TRANSFORMS}
-_MAX_SCALE_GAP = 1.5  # between the scale of scoring and the nearest one of training
 _PROBE_SIZE = 8  # the side of the dummy labels
 
 
@@ -108,25 +102,6 @@ def _provide_monitored_scores(runner: Runner) -> None:
         ours.reported = [key for key in ours.reported if key not in from_others]
 
 
-def _check_pipeline(dataset: Any, name: str, needs_labels: bool) -> None:
-    """Load one sample, so that a pipeline's fault shows now and not in a loader's worker, or hours later."""
-    try:
-        item = dataset[seeded_index(0, 0)]
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"The pipeline of {name} fails on the dataset's first image ({type(error).__name__}: {first_line(error)}). "
-            'It must begin with LoadRandomWindow, or with LoadScene and LoadSceneLabels, unless the images are '
-            "ones that mmseg's loaders read. Set MMRS_DEBUG=1 to see the traceback."
-        ) from error
-    if not isinstance(item, dict) or 'data_samples' not in item:
-        raise InputError(f"The pipeline of {name} does not pack its results. End it with dict(type='PackSegInputs').")
-    sample = item['data_samples'][0] if isinstance(item['data_samples'], list) else item['data_samples']
-    if needs_labels and 'gt_sem_seg' not in sample:
-        raise InputError(f"The pipeline of {name} loads no labels. Add dict(type='LoadSceneLabels') after its loader.")
-
-
 def _check_batch_sizes(loader: Any, name: str, padded_size: Any) -> None:
     """Check that whole images, if the pipeline leaves them whole, are of one size and so can be batched."""
     members = list_members(loader.dataset)
@@ -159,70 +134,6 @@ def _check_metrics(loop: Any) -> None:
             )
 
 
-def _check_training_scale(runner: Runner, dataset: Any) -> None:
-    """Catch a pipeline for patches, whose resize to a patch's size would shrink a whole scene many times over."""
-    for member in list_members(dataset):
-        scenes = sorted(member.catalog.scenes, key=lambda scene: scene.height * scene.width)
-        typical = scenes[len(scenes) // 2]
-        low, high = find_scale_range(member.pipeline.transforms, (typical.height, typical.width))
-        if low <= _MAX_SCALE_GAP and high >= 1 / _MAX_SCALE_GAP:
-            continue
-        message = (
-            f'The training pipeline resizes images of {typical.width} x {typical.height} by {low:.2g} to {high:.2g} '
-            'times, but scenes are scored and predicted at their own size. Replace its loaders, resize and crop with '
-            "dict(type='LoadRandomWindow', crop_size=..., scale_range=(0.5, 2.0))."
-        )
-        if type_name(runner.cfg.get('val_cfg') or {}) == 'SceneValLoop':
-            raise InputError(message)
-        runner.logger.warning(message)
-
-
-def _list_transforms(runner: Runner, stage: str) -> list[str]:
-    """Return the types in a stage's pipelines, without those that only load or pack."""
-    steps = [step for part in nested_dicts(runner.cfg.get(f'{stage}_dataloader')) for step in part.get('pipeline', ())]
-    neutral = ('Load', 'Pack', 'FromBGRArray', 'RestoreScene')
-    return list(dict.fromkeys(name for name in map(type_name, steps) if not name.startswith(neutral)))
-
-
-def _check_pixel_transforms(runner: Runner) -> None:
-    """Catch a network that would be trained on other values than scoring or prediction gives it."""
-    trained = _list_transforms(runner, 'train')
-    scored = {*_list_transforms(runner, 'val'), *_list_transforms(runner, 'test')}
-    if unmatched := [name for name in trained if name in _PIXEL_TRANSFORMS and name not in scored]:
-        message = (
-            f'Only the training pipeline has {format_list(unmatched)}, so the network would be scored and used on '
-            "other values than it is trained on. Remove that step; the data preprocessor's mean and std normalise."
-        )
-        if _RESCALING_TRANSFORMS.intersection(unmatched):
-            raise InputError(message)
-        runner.logger.warning(message)
-    shared = [name for name in trained if name in scored and name != 'Pad']
-    if shared and type_name(runner.cfg.get('val_cfg') or {}) != 'SceneValLoop':  # which says that it skips them
-        runner.logger.warning(
-            f'Training and scoring both have {format_list(shared)}, but `mmrs predict` and `mmrs export` apply no '
-            "pipeline. Predict with mmseg's inference_model, or change the images in this way before `mmrs prepare`."
-        )
-
-
-def _check_skipped_transforms(runner: Runner, stage: str) -> None:
-    """Say so if a scene loop, which reads the files itself, skips a transform that would change the scores."""
-    skipped = _list_transforms(runner, stage)
-    if not skipped:
-        return
-    message = (
-        f'The pipeline of {stage}_dataloader has {format_list(skipped)}, but whole scenes are scored as they are '
-        'stored, as `mmrs predict` reads them. To apply the pipeline, set '
-        f"{stage}_cfg=dict(type='{stage.title()}Loop')."
-    )
-    # A user's own transform in both pipelines is preprocessing, and no augmentation.
-    trained = [
-        name for name in _list_transforms(runner, 'train') if (kind := TRANSFORMS.get(name)) and is_users_own(kind)
-    ]
-    if _PIXEL_TRANSFORMS.union(trained).intersection(skipped):
-        raise InputError(message)
-    runner.logger.warning(message)
-
-
 def _check_visualisation(runner: Runner, dataset: Any) -> None:
     metainfo = dataset.metainfo
     is_drawing = any(isinstance(hook, SegVisualizationHook) and hook.draw for hook in runner.hooks)
@@ -253,7 +164,7 @@ def check_scene_loop(runner: Runner, stage: str, loop: Any) -> None:
             f'The split {merge_catalogs(dataset).split!r} has no labels to validate on. '
             "Set the config's val_dataloader.dataset.split to one that has labels."
         )
-    _check_skipped_transforms(runner, stage)
+    check_scoring_input(runner, stage, dataset)
     _check_metrics(loop)
     _check_visualisation(runner, dataset)
 
@@ -266,7 +177,7 @@ def check_stock_loop(runner: Runner, stage: str, loop: Any) -> None:
             "tta_model=dict(_delete_=True, type='SegTTAModel') and a tta_pipeline with TestTimeAug."
         )
     if holds_scenes(dataset := loop.dataloader.dataset):
-        _check_pipeline(dataset, f'{stage}_dataloader', stage == 'val')
+        check_pipeline(dataset, f'{stage}_dataloader', stage == 'val')
         _check_batch_sizes(loop.dataloader, f'{stage}_dataloader', None)
         _check_metrics(loop)
         _check_visualisation(runner, dataset)
@@ -394,11 +305,10 @@ def check_training(runner: Runner) -> None:
     if not holds_scenes(dataset):
         return
     if not runner.cfg.get('resume'):
-        _check_pipeline(dataset, 'train_dataloader', needs_labels=True)
+        check_pipeline(dataset, 'train_dataloader', needs_labels=True)
     padded_size = getattr(unwrap_model(runner).data_preprocessor, 'size', None)
     _check_batch_sizes(runner.train_dataloader, 'train_dataloader', padded_size)
-    _check_training_scale(runner, dataset)
-    _check_pixel_transforms(runner)
+    check_training_input(runner, dataset)
     _check_losses(unwrap_model(runner), dataset)
     if runner.val_loop is not None and holds_scenes(runner.val_dataloader.dataset):
         _compare_splits(runner, dataset, runner.val_dataloader.dataset)

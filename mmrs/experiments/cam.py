@@ -190,7 +190,10 @@ def compute_heatmaps(segmentor: Any, image: Tensor, classes: Sequence[int], laye
         )
         for layer, gradient in zip(layers, gradients, strict=True):
             if gradient is None:
-                raise InputError(f'The prediction has no gradient through {layer}. Choose another --layer.')
+                raise InputError(
+                    f'The prediction has no gradient through {layer}. Choose another --layer, such as backbone:0 for '
+                    "the backbone's first output."
+                )
             heatmaps[class_index, layer] = _grad_cam(
                 reshapes[layer](tensors[layer].detach()), reshapes[layer](gradient), size
             )

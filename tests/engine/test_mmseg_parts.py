@@ -22,6 +22,7 @@ from mmengine.dataset import Compose
 from mmengine.registry import DefaultScope
 from mmseg.apis import MMSegInferencer, inference_model, init_model, show_result_pyplot
 from mmseg.datasets.transforms import PhotoMetricDistortion
+from mmseg.models import EncoderDecoder, SegDataPreProcessor
 from mmseg.registry import DATASETS, MODELS, TRANSFORMS
 from torch import nn
 
@@ -66,6 +67,42 @@ class UsersLoader(BaseTransform):
     def transform(self, results):
         image = mmcv.imread(results['img_path'], channel_order=self.channel_order)
         return {**results, 'img': image, 'img_shape': image.shape[:2], 'ori_shape': image.shape[:2]}
+
+
+@TRANSFORMS.register_module(force=True)
+class LoadScaled(UsersLoader):
+    def transform(self, results):
+        results = super().transform(results)
+        return {**results, 'img': results['img'].astype(np.float32) / 255}
+
+
+@MODELS.register_module(force=True)
+class UsersPreprocessor(SegDataPreProcessor):
+    def __init__(self, in_training_only, **settings):
+        super().__init__(**settings)
+        self.in_training_only = in_training_only
+
+    def forward(self, data, training=False):
+        data = super().forward(data, training)
+        return {**data, 'inputs': data['inputs'].tanh()} if training or not self.in_training_only else data
+
+
+def favouring_class_one(method):
+    def biased(self, *args):
+        logits = getattr(EncoderDecoder, method)(self, *args)
+        return logits + torch.tensor([0, 1e4, 0]).view(-1, 1, 1)
+
+    return MODELS.register_module(f'Own_{method}', force=True, module=type('Own', (EncoderDecoder,), {method: biased}))
+
+
+for name in ('encode_decode', 'inference'):
+    favouring_class_one(name)
+
+
+@MODELS.register_module(force=True)
+class UsersSegmentor(EncoderDecoder):
+    def postprocess_result(self, *args):
+        return super().postprocess_result(*args)
 
 
 @TRANSFORMS.register_module(force=True)
@@ -121,6 +158,10 @@ def scored_with(*first):
         'test_pipeline': pipeline,
         **{f'{stage}_dataloader.dataset.pipeline': pipeline for stage in ('val', 'test')},
     }
+
+
+def own_preprocessor(in_training_only):
+    return {'model.data_preprocessor': {'type': 'UsersPreprocessor', 'in_training_only': in_training_only}}
 
 
 def stock_datasets(*first):
@@ -453,6 +494,33 @@ def loads_into_a_plain_module(project):
     assert all(torch.equal(project.read()['state_dict'][f'backbone.{key}'], weights[key]) for key in weights)
 
 
+def predicts_only_class_one(project):
+    project.train()
+    project.test()
+    matrix = np.array(project.metrics['protocols']['all_classes']['confusion_matrix'])
+    assert matrix[:, 1].sum() == matrix.sum() > 0
+    for command, extra in (('predict', [project.scene]), ('export', [])):
+        out = project.folder / ('own.onnx' if command == 'export' else 'own.tif')
+        project.cli(command, project.work / 'iter_4.pth', *extra, '--config', project.config, '--out', out)
+    project.cli('predict', project.folder / 'own.onnx', project.scene, '--out', project.folder / 'onnx.tif')
+    assert all((read_raster(project.folder / name) == 1).all() for name in ('own.tif', 'onnx.tif'))
+
+
+def says_that_predict_skips_the_preprocessor(project):
+    assert '`mmrs predict` will not do' in project.train()
+    printed = project.cli('predict', project.work / 'iter_4.pth', project.scene, '--out', project.folder / 'map.tif')
+    assert 'has the data preprocessor UsersPreprocessor' in printed
+
+
+def names_the_settings_of_another_network(project):
+    project.train()
+    assert 'another network' not in project.test()
+    project.write({'model.decode_head.align_corners': True, 'model.backbone.with_cp': True})
+    words = ('predict', project.work / 'iter_4.pth', project.scene, '--config', project.config, '--out', 'map.tif')
+    for printed in (project.test('--overwrite'), project.cli(*words)):
+        assert "the config's: model.decode_head.align_corners was unset and is True." in printed
+
+
 def joins(project):
     assert len(build_dataset(project)) == 4  # also without our runner
     paths, step = set(), TrainingStep.__call__
@@ -671,7 +739,9 @@ def error(name, settings, message, remedy, **kwargs):
 
 BGR_LOADER = 'LoadImageFromFile'
 PILLOW = {'type': BGR_LOADER, 'imdecode_backend': 'pillow', 'color_type': 'unchanged', 'to_float32': True}
+SCALING_LOADER = {'type': 'LoadScaled', 'channel_order': 'rgb'}
 DARKENED = trained_with(BGR_LOADER, 'UsersDarkening') | scored_with(BGR_LOADER, 'UsersDarkening')
+SCALED = trained_with(SCALING_LOADER) | scored_with(SCALING_LOADER)
 OHEM = {'model.decode_head.sampler': {'type': 'OHEMPixelSampler', 'min_kept': 600}}
 TENSORBOARD = {'default_hooks.visualization.draw': True, 'visualizer.vis_backends': steps('TensorboardVisBackend')}
 CONCAT = {
@@ -825,6 +895,19 @@ PARTS = [
     ),
     row('CLAHE in training alone', trained_with(BGR_LOADER, 'CLAHE'), warns, 'Only the training pipeline has CLAHE'),
     error("a user's preprocessing", DARKENED, 'has UsersDarkening', STOCK_LOOPS),
+    error("a user's loader that rescales", SCALED, 'LoadScaled changes', STOCK_LOOPS),
+    error("a user's preprocessor", own_preprocessor(False), 'does more than normalise', own_preprocessor(True)),
+    row(
+        "a user's preprocessor in mmseg's loops",
+        own_preprocessor(False) | STOCK_LOOPS,
+        says_that_predict_skips_the_preprocessor,
+    ),
+    *(
+        row(f"a segmentor's own {name}", {'model.type': f'Own_{name}'}, predicts_only_class_one)
+        for name in ('encode_decode', 'inference')
+    ),
+    row("a segmentor's own postprocess_result", {'model.type': 'UsersSegmentor'}, warns, 'will not run'),
+    row('another network of the same shapes', {}, names_the_settings_of_another_network),
     row("a user's preprocessing in mmseg's loops", DARKENED | STOCK_LOOPS, warns, 'both have UsersDarkening'),
     row('weights for a backbone that drops its init_cfg', {}, loads_into_a_plain_module),
     error(

@@ -152,7 +152,7 @@ def _find_run_folders(path: Path) -> list[Path]:
     remedy = 'Give folders that `mmrs test` or `mmrs evaluate` wrote.'
     if checkpoints := list_checkpoints(path):
         flags = shlex.join([str(checkpoints[0]), '--work-dir', str(path)])
-        remedy = f'Score it first: mmrs test CONFIG {flags}'
+        remedy = f'That needs SceneTestLoop and SceneMetric in the config. Score it first: mmrs test CONFIG {flags}'
     raise InputError(f'{path} has no {METRICS_FILE}. {remedy}')
 
 

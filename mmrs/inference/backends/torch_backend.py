@@ -7,14 +7,15 @@ from torch import Tensor, nn
 
 from ...checkpoints.card import ModelCard
 from ...common.device.compute import Compute
+from ...common.errors import logger
 from ...models.layers.basic import channels_last, resize, spatial_size
 from .fusion import fuse_for_inference
 
+_SKIPPED_METHODS = ('predict', 'postprocess_result')
 
-def _has_stock_predict(head: nn.Module) -> bool:
-    return all(
-        getattr(type(head), name, None) is getattr(BaseDecodeHead, name) for name in ('predict', 'predict_by_feat')
-    )
+
+def _overrides(module: nn.Module, base: type, *methods: str) -> bool:
+    return any(getattr(type(module), name, None) is not getattr(base, name) for name in methods)
 
 
 class ProbabilityNetwork(nn.Module):
@@ -30,15 +31,25 @@ class ProbabilityNetwork(nn.Module):
         self.register_buffer('mean', torch.tensor(card.mean, device=device).view(1, -1, 1, 1))
         self.register_buffer('std', torch.tensor(card.std, device=device).view(1, -1, 1, 1))
         self.eval()
+        if skipped := [name for name in _SKIPPED_METHODS if _overrides(segmentor, EncoderDecoder, name)]:
+            logger.warning(
+                f"{type(segmentor).__name__}'s own {' and '.join(skipped)} will not run, since mmrs blends the logits "
+                'of windows. Move what changes the result into its encode_decode or inference.'
+            )
 
     def _logits(self, images: Tensor) -> Tensor:
-        head, size = self.segmentor.decode_head, spatial_size(images)
-        if _has_stock_predict(head):
-            logits = head(self.segmentor.extract_feat(images))
-            # With few classes, resizing and softmax are several times faster in NCHW layout.
-            return resize(logits.float().contiguous(), size, head.align_corners)
-        metas = [{'ori_shape': size, 'img_shape': size, 'pad_shape': size} for _ in images]
-        return self.segmentor.encode_decode(images, metas).float()
+        segmentor, head, size = self.segmentor, self.segmentor.decode_head, spatial_size(images)
+        has_own_inference = _overrides(segmentor, EncoderDecoder, 'inference', 'whole_inference', 'slide_inference')
+        if (
+            has_own_inference
+            or _overrides(segmentor, EncoderDecoder, 'encode_decode')
+            or _overrides(head, BaseDecodeHead, 'predict', 'predict_by_feat')
+        ):
+            metas = [{'ori_shape': size, 'img_shape': size, 'pad_shape': size} for _ in images]
+            return (segmentor.inference if has_own_inference else segmentor.encode_decode)(images, metas).float()
+        logits = head(segmentor.extract_feat(images))
+        # With few classes, resizing and softmax are several times faster in NCHW layout.
+        return resize(logits.float().contiguous(), size, head.align_corners)
 
     def forward(self, windows: Tensor) -> Tensor:
         images = (windows - self.mean) / self.std
