@@ -52,9 +52,12 @@ def trained(tiny, tmp_path_factory):
     (folder / 'own_head.py').write_text(HEAD)
     config, work = folder / 'mine.py', folder / 'work'
     config.write_text(CONFIG.format(base=str(tiny.config)))
-    for words in (('train', config, '--max-iters', 2), ('test', config, work / 'iter_2.pth')):
-        assert main([*map(str, words), '--work-dir', str(work)]) == 0
-    return SimpleNamespace(config=config, work=work, checkpoint=work / 'iter_2.pth')
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, 'path', list(sys.path))  # other tests have an own_head too
+        for words in (('train', config, '--max-iters', 2), ('test', config, work / 'iter_2.pth')):
+            assert main([*map(str, words), '--work-dir', str(work)]) == 0
+        yield SimpleNamespace(config=config, work=work, checkpoint=work / 'iter_2.pth')
+    forget_own_head()
 
 
 @pytest.fixture
