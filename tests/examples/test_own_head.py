@@ -42,14 +42,14 @@ def mmrs(cli, monkeypatch):
 def project(tmp_path, monkeypatch):
     folder = shutil.copytree(EXAMPLE, tmp_path / 'my project')
     config = folder / 'baseline.py'
-    config.write_text(config.read_text().replace('max_iters=100', 'max_iters=2'))
+    config.write_text(config.read_text().replace('max_iters=100', 'max_iters=40'))  # enough to predict each class
     runpy.run_path(str(folder / 'make_data.py'), run_name='__main__')
     monkeypatch.chdir(folder)
     return folder
 
 
 def readme_commands():
-    lines = (EXAMPLE / 'README.md').read_text().replace('iter_100', 'iter_2').replace('\\\n', '').splitlines()
+    lines = (EXAMPLE / 'README.md').read_text().replace('iter_100', 'iter_40').replace('\\\n', '').splitlines()
     return {words[0]: words for words in (shlex.split(line)[1:] for line in lines if line.startswith('mmrs '))}
 
 
@@ -82,11 +82,11 @@ def test_from_training_to_the_table_and_on_after_a_move(mmrs, project, tmp_path,
     assert all(counted[key] == rows['Gated']['costs'][key] for key in ('parameters', 'flops'))
 
     work = moved / 'work_dirs/gated'
-    assert 'Resumed at iteration 2' in mmrs('train', work / 'gated.py', '--resume', '--max-iters', 3)
+    assert 'Resumed at iteration 40' in mmrs('train', work / 'gated.py', '--resume', '--max-iters', 41)
     assert 'GatedHead' in mmrs('info', moved / 'results/runs/baseline+gated/config.py')
     mmrs('predict', moved / 'gated.onnx', moved / 'raw/images/val/village8.png', '--out', 'map.tif')
     assert (read_raster('map.tif') == read_raster(moved / 'maps/village8.tif')).mean() > 0.999
-    assert (work / 'iter_3.pth').is_file() and not project.exists()
+    assert (work / 'iter_41.pth').is_file() and not project.exists()
 
 
 @pytest.mark.skipif(sys.platform == 'win32', reason='needs gloo on the loopback interface')
@@ -104,6 +104,7 @@ def test_modules_reach_spawned_workers_under_torchrun(mmrs, project, tmp_path, m
         "train_dataloader = dict(num_workers=1, multiprocessing_context='spawn', dataset=dict(pipeline=pipeline))\n"
     )
     monkeypatch.chdir(tmp_path)
-    result = torchrun(ROOT / 'tools/train.py', project / 'workers.py', '--launcher', 'pytorch', '--work-dir', 'work')
+    flags = ('--launcher', 'pytorch', '--work-dir', 'work', '--max-iters', '2')
+    result = torchrun(ROOT / 'tools/train.py', project / 'workers.py', *flags)
     assert result.returncode == 0, result.stderr
     assert (project / 'SpawnProcess').is_file() and 'decode_head.gates.0.weight' in weights_of('work/iter_2.pth')
