@@ -113,7 +113,7 @@ def _check_own_loaders(runner: Runner, dataset: Any) -> None:
 
 def _check_own_preprocessor(runner: Runner, dataset: Any, is_scored_as_stored: bool) -> None:
     """Try a user's data preprocessor outside training, where mmrs applies only its mean, std and band order."""
-    preprocessor = unwrap_model(runner).data_preprocessor
+    preprocessor: Any = unwrap_model(runner).data_preprocessor
     if not is_users_own(preprocessor):
         return
     num_bands = len(list_members(dataset)[0].metainfo['bands'])
