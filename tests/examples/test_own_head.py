@@ -41,15 +41,13 @@ def mmrs(cli, monkeypatch):
 @pytest.fixture
 def project(tmp_path, monkeypatch):
     folder = shutil.copytree(EXAMPLE, tmp_path / 'my project')
-    config = folder / 'baseline.py'
-    config.write_text(config.read_text().replace('max_iters=100', 'max_iters=40'))  # enough to predict each class
     runpy.run_path(str(folder / 'make_data.py'), run_name='__main__')
     monkeypatch.chdir(folder)
     return folder
 
 
 def readme_commands():
-    lines = (EXAMPLE / 'README.md').read_text().replace('iter_100', 'iter_40').replace('\\\n', '').splitlines()
+    lines = (EXAMPLE / 'README.md').read_text().replace('\\\n', '').splitlines()
     return {words[0]: words for words in (shlex.split(line)[1:] for line in lines if line.startswith('mmrs '))}
 
 
@@ -64,6 +62,7 @@ def test_from_training_to_the_table_and_on_after_a_move(mmrs, project, tmp_path,
         assert 'warning:' not in mmrs(*words)
     rows = read_rows('results/tables-table-1-data.json')
     assert rows['Gated']['mIoU']['mean'] == json.loads(Path('work_dirs/gated/metrics.json').read_bytes())['mIoU']
+    assert min(rows[name]['mIoU']['mean'] for name in ('SCSM', 'Gated')) > 60
     assert 0 < rows['Gated']['costs']['parameters'] < rows['SCSM']['costs']['parameters'] and not rows['Sum']['runs']
     assert read_rows('comparison/comparison.json')['Gated']['costs']['seconds'] > 0
     assert read_raster('cam.png').size and 'quoted' not in Path('results/tables-table-1-data.md').read_text('utf-8')
@@ -82,11 +81,11 @@ def test_from_training_to_the_table_and_on_after_a_move(mmrs, project, tmp_path,
     assert all(counted[key] == rows['Gated']['costs'][key] for key in ('parameters', 'flops'))
 
     work = moved / 'work_dirs/gated'
-    assert 'Resumed at iteration 40' in mmrs('train', work / 'gated.py', '--resume', '--max-iters', 41)
+    assert 'Resumed at iteration 100' in mmrs('train', work / 'gated.py', '--resume', '--max-iters', 101)
     assert 'GatedHead' in mmrs('info', moved / 'results/runs/baseline+gated/config.py')
     mmrs('predict', moved / 'gated.onnx', moved / 'raw/images/val/village8.png', '--out', 'map.tif')
     assert (read_raster('map.tif') == read_raster(moved / 'maps/village8.tif')).mean() > 0.999
-    assert (work / 'iter_41.pth').is_file() and not project.exists()
+    assert (work / 'iter_101.pth').is_file() and not project.exists()
 
 
 @pytest.mark.skipif(sys.platform == 'win32', reason='needs gloo on the loopback interface')
