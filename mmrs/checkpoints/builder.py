@@ -16,7 +16,7 @@ from mmseg.registry import MODELS
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
-from ..common.config import drop_pretrained, load_config, wrap_config_errors
+from ..common.config import drop_pretrained, load_config, type_name, wrap_config_errors
 from ..common.errors import InputError, first_line, format_list, logger
 from ..common.files import PathLike
 from .card import ModelCard
@@ -42,15 +42,15 @@ def _is_safe_type(name: object) -> bool:
     """
     if not isinstance(name, str):
         return False
-    scope, _, type_name = name.rpartition('.')
+    scope, _, class_name = name.rpartition('.')
     if scope == 'mmpretrain':
         importlib.import_module('mmpretrain.models')
     root: Registry = MODELS.root
     registries = [root, *(child for key, child in root.children.items() if key in _SCOPES and scope in ('', key))]
     return (
         scope in ('', *_SCOPES)
-        and not _FOREIGN_BUILDERS.search(type_name)
-        and any(type_name in registry.module_dict for registry in registries)
+        and not _FOREIGN_BUILDERS.search(class_name)
+        and any(class_name in registry.module_dict for registry in registries)
     )
 
 
@@ -114,8 +114,8 @@ def warn_of_another_network(checkpoint: Checkpoint, model_cfg: Mapping[str, Any]
 
 
 def _warn_of_own_preprocessor(checkpoint: Checkpoint, model_cfg: Mapping[str, Any]) -> None:
-    kind = str((model_cfg['data_preprocessor'] or {}).get('type', _STOCK_PREPROCESSORS[0])).rpartition('.')[2]
-    if kind not in _STOCK_PREPROCESSORS:
+    kind = type_name(model_cfg['data_preprocessor'] or {})
+    if kind and kind not in _STOCK_PREPROCESSORS:
         logger.warning(
             f'{checkpoint.path} has the data preprocessor {kind}, of which only the mean, std and band order are '
             "applied. If it does more outside training, predict with mmseg's inference_model."

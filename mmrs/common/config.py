@@ -4,7 +4,7 @@ import argparse
 import difflib
 import importlib.util
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -217,6 +217,12 @@ def nested_dicts(value: Any) -> Iterator[dict[str, Any]]:
     if isinstance(value, list | tuple):
         for item in value:
             yield from nested_dicts(item)
+
+
+def type_name(settings: Mapping[str, Any]) -> str:
+    """Return the class name that a dict in a config builds, without its scope."""
+    kind = settings.get('type', '')
+    return str(getattr(kind, '__name__', kind)).rpartition('.')[2]
 
 
 def propagate_data_root(config: Config, dataloader: Any) -> None:

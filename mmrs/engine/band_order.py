@@ -15,7 +15,7 @@ from mmseg.registry import TRANSFORMS
 from ..checkpoints.builder import model_config
 from ..checkpoints.card import ModelCard
 from ..checkpoints.format import Checkpoint
-from ..common.config import DATALOADERS, nested_dicts
+from ..common.config import DATALOADERS, nested_dicts, type_name
 from ..common.errors import InputError, format_list
 from ..datasets.pipelines import is_users_own, measure_reversal
 from ..datasets.wrappers import is_scene_config, list_members, merge_metainfo
@@ -27,12 +27,6 @@ Pipeline = Sequence[Mapping[str, Any]]
 _OUR_LOADERS = {'LoadScene', 'LoadRandomWindow', 'FromBGRArray'}
 _FILE_ORDER_LOADERS = {*_OUR_LOADERS, 'LoadSingleRSImageFromFile', 'LoadMultipleRSImageFromFile'}
 _IMAGENET_BGR_MEAN = (103.53, 116.28, 123.675)
-
-
-def type_name(settings: Mapping[str, Any]) -> str:
-    """Return the class name that a dict in a config builds, without its scope."""
-    kind = settings.get('type', '')
-    return str(getattr(kind, '__name__', kind)).rpartition('.')[2]
 
 
 def _get_preprocessor(runner: Runner) -> Any:

@@ -17,6 +17,7 @@ from mmseg.evaluation import IoUMetric
 from mmseg.models.decode_heads.decode_head import BaseDecodeHead
 from mmseg.structures import SegDataSample
 
+from ..common.config import type_name
 from ..common.errors import InputError, first_line, format_list
 from ..common.limits import IGNORE
 from ..datasets.pipelines import is_users_own
@@ -25,7 +26,7 @@ from ..evaluation.metric import SceneMetric
 from ..evaluation.results import MONITORED_METRICS
 from ..models.decode_heads.base import SyncFreeLossHead
 from ..models.segmentors import SceneTTAModel
-from .band_order import is_stock_run, type_name
+from .band_order import is_stock_run
 from .checkpointing import flatten_schedulers, unwrap_model
 from .input_checks import check_pipeline, check_scoring_input, check_training_input
 from .loops.train_loops import EpochWindowLoop

@@ -8,18 +8,16 @@ from mmseg.registry import TRANSFORMS
 from mmseg.structures import SegDataSample
 
 from ..checkpoints.builder import model_config
-from ..common.config import nested_dicts
+from ..common.config import nested_dicts, type_name
 from ..common.errors import InputError, first_line, format_list
 from ..datasets.pipelines import changes_values, find_scale_range, is_users_own
 from ..datasets.samplers import seed_generators, seeded_index
 from ..datasets.wrappers import list_members
-from .band_order import type_name
 from .checkpointing import unwrap_model
 
 # mmseg's transforms that change every image's values in the same way. The first kind changes their range or bands.
 _RESCALING_TRANSFORMS = {'Normalize', 'RGB2Gray', 'Rerange'}
 _PIXEL_TRANSFORMS = {'AdjustGamma', 'CLAHE', *_RESCALING_TRANSFORMS}
-_SCORING = ('val', 'test')
 _MAX_SCALE_GAP = 1.5  # between the scale of scoring and the nearest one of training
 _PROBE_SIZE = 8  # the side of the dummy image
 
@@ -43,6 +41,10 @@ def check_pipeline(dataset: Any, name: str, needs_labels: bool) -> None:
         raise InputError(f"The pipeline of {name} loads no labels. Add dict(type='LoadSceneLabels') after its loader.")
 
 
+def _has_scene_loop(runner: Runner, *stages: str) -> bool:
+    return any(type_name(runner.cfg.get(f'{stage}_cfg') or {}) == f'Scene{stage.title()}Loop' for stage in stages)
+
+
 def _check_training_scale(runner: Runner, dataset: Any) -> None:
     """Catch a pipeline for patches, whose resize to a patch's size would shrink a whole scene many times over."""
     for member in list_members(dataset):
@@ -56,7 +58,7 @@ def _check_training_scale(runner: Runner, dataset: Any) -> None:
             'times, but scenes are scored and predicted at their own size. Replace its loaders, resize and crop with '
             "dict(type='LoadRandomWindow', crop_size=..., scale_range=(0.5, 2.0))."
         )
-        if type_name(runner.cfg.get('val_cfg') or {}) == 'SceneValLoop':
+        if _has_scene_loop(runner, 'val'):
             raise InputError(message)
         runner.logger.warning(message)
 
@@ -81,7 +83,7 @@ def _check_pixel_transforms(runner: Runner) -> None:
             raise InputError(message)
         runner.logger.warning(message)
     shared = [name for name in trained if name in scored and name != 'Pad']
-    if shared and type_name(runner.cfg.get('val_cfg') or {}) != 'SceneValLoop':  # which says that it skips them
+    if shared and not _has_scene_loop(runner, 'val'):  # which says that it skips them
         runner.logger.warning(
             f'Training and scoring both have {format_list(shared)}, but `mmrs predict` and `mmrs export` apply no '
             "pipeline. Predict with mmseg's inference_model, or change the images in this way before `mmrs prepare`."
@@ -98,17 +100,13 @@ def _report_own_preprocessing(runner: Runner, cause: str, is_scored_as_stored: b
     runner.logger.warning(f"{cause}, which `mmrs predict` will not do. Predict with mmseg's inference_model.")
 
 
-def _has_scene_loop(runner: Runner) -> bool:
-    return any(type_name(runner.cfg.get(f'{stage}_cfg') or {}) == f'Scene{stage.title()}Loop' for stage in _SCORING)
-
-
 def _check_own_loaders(runner: Runner, dataset: Any) -> None:
     for member in list_members(dataset):
         loader = member.pipeline.transforms[0]
         with seed_generators(seeded_index(0, 0)):
             if is_users_own(loader) and changes_values(loader, member.get_data_info(0)):
                 cause = f"{type(loader).__name__} changes the files' values or bands"
-                _report_own_preprocessing(runner, cause, _has_scene_loop(runner))
+                _report_own_preprocessing(runner, cause, _has_scene_loop(runner, 'val', 'test'))
 
 
 def _check_own_preprocessor(runner: Runner, dataset: Any, is_scored_as_stored: bool) -> None:
@@ -159,4 +157,4 @@ def check_training_input(runner: Runner, dataset: Any) -> None:
     _check_training_scale(runner, dataset)
     _check_pixel_transforms(runner)
     _check_own_loaders(runner, dataset)
-    _check_own_preprocessor(runner, dataset, _has_scene_loop(runner))
+    _check_own_preprocessor(runner, dataset, _has_scene_loop(runner, 'val', 'test'))

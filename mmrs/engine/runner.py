@@ -17,14 +17,14 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from ..checkpoints.format import write_checkpoint
-from ..common.config import DATALOADERS, propagate_data_root, wrap_config_errors
+from ..common.config import DATALOADERS, propagate_data_root, type_name, wrap_config_errors
 from ..common.device.compute import Compute, adaptive_num_threads, choose_compute, cpu_fallback_warning
 from ..common.errors import InputError
 from ..datasets.wrappers import build_concat_members, holds_scenes
 from ..models.layers.rewriting import guard_batch_norms, replace_adaptive_pooling, to_channels_last
 from ..models.pretrained.initializer import pretrained_init, restore_init_cfg
 from .activation_checkpointing import checkpoint_activations
-from .band_order import build_card, match_band_order, type_name
+from .band_order import build_card, match_band_order
 from .checkpointing import (
     build_checkpoint,
     list_run_checkpoints,

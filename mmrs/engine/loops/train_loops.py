@@ -20,6 +20,7 @@ from mmseg.registry import LOOPS
 from torch import nn
 
 from ...common.concurrency import Interrupted, init_worker_ignoring_signals, signal_handler
+from ...common.config import type_name
 from ...common.device.compute import adaptive_num_threads
 from ...common.errors import InputError, format_list, plural
 from ...common.private_torch import stop_workers
@@ -27,7 +28,6 @@ from ...datasets.pipelines import find_crop_size
 from ...datasets.samplers import WindowSampler
 from ...datasets.wrappers import list_members
 from ...geo.raster import limit_gdal_cache
-from ..band_order import type_name
 from ..checkpointing import flatten_schedulers, unwrap_model
 from ..dataloader import PinnableBatch, collate_pinnable
 from ..distributed import average_buffers
