@@ -27,8 +27,8 @@ class Workbench:
         """Run a ``prepare`` that must fail, and return what it printed."""
         return self.cli.fails(*shlex.split(f'prepare folder {flags} --out data --overwrite'))
 
-    def train(self):
-        """Train a tiny network for one step, and return its checkpoint."""
+    def train(self, steps=1):
+        """Train a tiny network, and return its checkpoint."""
         manifest = self.manifest
         options = {
             'decode_head.num_classes': len(manifest['classes']),
@@ -39,8 +39,8 @@ class Workbench:
         config = write_config(Path('tiny.py'), Path('data').resolve())
         settings = [f'model.{key}={value}'.replace(' ', '') for key, value in options.items()]
         settings += ['val_cfg=None', 'val_dataloader=None', 'val_evaluator=None']
-        self.cli('train', config, '--max-iters', 1, '--work-dir', 'work', '--cfg-options', *settings)
-        return 'work/iter_1.pth'
+        self.cli('train', config, '--max-iters', steps, '--work-dir', 'work', '--cfg-options', *settings)
+        return f'work/iter_{steps}.pth'
 
     @property
     def manifest(self):

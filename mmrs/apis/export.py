@@ -4,6 +4,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from ..checkpoints.builder import restore_segmentor
+from ..checkpoints.card import warn_of_skipped_steps
 from ..checkpoints.format import FORMAT_VERSION, Checkpoint, write_checkpoint
 from ..common.errors import InputError
 from ..common.files import PathLike, check_overwrite
@@ -47,6 +48,8 @@ def export_model(
     check_overwrite(out, overwrite)
     source = Checkpoint.read(checkpoint, trust_checkpoint)
     segmentor, card, model_cfg = restore_segmentor(source, config)
+    if out.suffix.lower() == '.onnx':  # a .pth keeps them in its card, and says so when it predicts
+        warn_of_skipped_steps(card.skipped_steps, checkpoint)
     if window:
         card = replace(card, window=[window] * 2, overlap=[window // 4] * 2)
     if out.suffix.lower() == '.onnx':

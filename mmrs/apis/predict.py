@@ -6,7 +6,7 @@ from pathlib import Path
 from ..common.errors import InputError, format_list
 from ..common.files import PathLike
 from ..geo.remote import as_input_paths
-from ..inference.inputs import SceneJob, find_scenes, list_inputs
+from ..inference.inputs import SceneJob, check_paths, find_scenes, list_inputs
 from ..inference.model import SceneModel, load_model
 from ..inference.options import PredictOptions
 from ..inference.predictor import ScenePredictor
@@ -53,7 +53,8 @@ def predict_scene(
         window: The side of the sliding window in pixels. The default is the model's.
         overlap: The pixels that neighbouring windows share. The default is the model's, scaled with ``window``.
         batch_size: The windows per forward pass. The default depends on the device.
-        bands: The bands to read, counted from 1, in the model's order.
+        bands: The bands to read, counted from 1, in the model's order. By default they are found by name, or are
+            those that were chosen for training.
         input_range: (low, high): clip the source to this range, and rescale it linearly to the training data's range.
         resample: Predict at the training data's resolution. For a source without a CRS, give its metres per pixel.
         tta: Test-time augmentation: True or 'flips' averages over flips and three scales, and 'all' adds rotations.
@@ -63,7 +64,7 @@ def predict_scene(
         areas: Also write each class's area to ``NAME.areas.csv``.
         overwrite: Predict again, and replace existing outputs.
         progress: Show a progress bar in a terminal.
-        stack: True stacks any files as bands, and False none. By default, Sentinel-2 and Landsat files are stacked.
+        stack: True stacks any files as bands, and False none. The default is that of training.
         extra_bands: Files or folders of extra bands, on any grid.
         nodata: The value of missing pixels. By default undeclared nodata is detected, and 'none' turns that off.
         exif: Rotate a photo by its EXIF orientation.
@@ -87,13 +88,14 @@ def predict_scene(
     """
     options = PredictOptions.from_arguments(locals())
     inputs, out = as_input_paths(source), Path(out)
-    scene, *others = find_scenes(list_inputs(inputs, out), inputs, options).values()
+    files = list_inputs(inputs, out, [options.area])
+    check_paths([file.path for file in files], out)  # fail before the model is loaded, which takes seconds
+    model = model if isinstance(model, SceneModel) else load_model(model)
+    scene, *others = find_scenes(files, inputs, options, model.card).values()
     if others:
         raise InputError(
             f'There are {1 + len(others)} scenes in {format_list(inputs)}. Give one at a time, stack=True if they are '
             'the bands of one, or mosaic=True if they are its tiles.'
         )
-    job = SceneJob(scene, out)
-    job.check_paths()  # fail before the model is loaded, which takes seconds
-    ScenePredictor(model if isinstance(model, SceneModel) else load_model(model), options, [job]).predict(Shard(0))
+    ScenePredictor(model, options, [SceneJob(scene, out)]).predict(Shard(0))
     return out

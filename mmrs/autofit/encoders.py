@@ -42,7 +42,7 @@ def round_statistics(values: Sequence[float]) -> list[float]:
 def _normalise_like_photos(
     manifest: Manifest, photo_mean: Sequence[float], photo_std: Sequence[float]
 ) -> tuple[list[float], list[float]]:
-    rgb_bands, means, stds = find_rgb_bands(manifest.bands), [], []
+    rgb_bands, means, stds = find_rgb_bands(manifest.qualified_bands), [], []
     for band, (mean, std) in enumerate(zip(manifest.band_mean, manifest.band_std, strict=True)):
         if band in rgb_bands and manifest.dtype == 'uint8' and len(photo_mean) == 3:
             means.append(255 * photo_mean[rgb_bands.index(band)])
@@ -149,16 +149,16 @@ class Encoder:
         """Return the backbone's config. Weights other than timm's own are fetched and checked first."""
         init_cfg: dict[str, Any] = {'type': 'Pretrained', 'checkpoint': self.source}
         if self.weights:
-            self._check_weights(manifest.bands)
+            self._check_weights(manifest.qualified_bands)
             if self._file.traits.eps and not self._file.traits.architecture:
                 settings['norm_eps'] = self._file.traits.eps
         if self.trained.names:
-            init_cfg |= {**self._band_options(), 'input_bands': list(manifest.bands)}
+            init_cfg |= {**self._band_options(), 'input_bands': list(manifest.qualified_bands)}
         return {
             'type': 'TimmEncoder',
             'name': self.architecture,
             'in_channels': len(manifest.bands),
-            'rgb_bands': find_rgb_bands(manifest.bands),
+            'rgb_bands': find_rgb_bands(manifest.qualified_bands),
             **settings,
             'init_cfg': init_cfg,
         }
@@ -166,7 +166,7 @@ class Encoder:
     def normalisation(self, manifest: Manifest) -> tuple[list[float], list[float]]:
         """Return each band's mean and std: those that the weights were trained with, as far as they are known."""
         if self.trained.std:
-            mean, std = self.trained.normalisation_for(manifest.bands, manifest.band_mean, manifest.band_std)
+            mean, std = self.trained.normalisation_for(manifest.qualified_bands, manifest.band_mean, manifest.band_std)
             _warn_of_other_units(manifest, mean, std)
             return round_statistics(mean), round_statistics(std)
         if self.trained.names and sorted(self.trained.names) != sorted(RGB):

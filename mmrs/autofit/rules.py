@@ -58,7 +58,7 @@ def is_rgb_photo(fingerprint: Fingerprint) -> bool:
     return (
         fingerprint.manifest.dtype == 'uint8'
         and len(fingerprint.manifest.bands) == 3
-        and None not in find_rgb_bands(fingerprint.manifest.bands)
+        and None not in find_rgb_bands(fingerprint.manifest.qualified_bands)
     )
 
 
@@ -109,7 +109,7 @@ def choose_classifier_init(fingerprint: Fingerprint) -> dict[str, Any]:
 
 
 def _choose_jitter(fingerprint: Fingerprint) -> Commented:
-    bands = fingerprint.manifest.bands
+    bands = fingerprint.manifest.qualified_bands
     is_photo = fingerprint.manifest.dtype == 'uint8' and len(bands) in (3, 4) and find_rgb_bands(bands).count(None) < 2
     if is_photo:
         amounts = 0.2, 0.2, 0.8, 0.15

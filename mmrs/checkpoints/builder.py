@@ -21,6 +21,7 @@ from ..common.errors import InputError, first_line, format_list, logger
 from ..common.files import PathLike
 from .card import ModelCard
 from .format import Checkpoint, to_plain_data
+from .stock import add_pipeline_settings, add_pipeline_steps, read_dataset_meta
 
 # Config keys that prediction does not need. Several can hold paths that would be opened or unpickled.
 _UNUSED_KEYS = ('init_cfg', 'pretrained', 'loss_decode', 'sampler', 'train_cfg', 'data_preprocessor', 'auxiliary_head')
@@ -180,7 +181,25 @@ def recorded_model_config(checkpoint: Checkpoint) -> dict[str, Any] | None:
     if not isinstance(config.get('model'), dict):
         return None
     drop_pretrained(config)
-    return model_config(config)
+    with wrap_config_errors(checkpoint.path):
+        return add_pipeline_settings(model_config(config), config)
+
+
+def _read_config_if_safe(checkpoint: Checkpoint) -> dict[str, Any]:
+    with suppress(InputError):
+        return checkpoint.config
+    return {}
+
+
+def _complete_config(config: Config, checkpoint: Checkpoint) -> dict[str, Any]:
+    """Return the model of a user's config. If that does not normalise, it does so as a stock checkpoint did."""
+    model_cfg = model_config(config)
+    if 'card' in checkpoint.meta:
+        return model_cfg
+    model_cfg, recorded = add_pipeline_settings(model_cfg, config), None
+    with suppress(InputError):
+        recorded = None if model_cfg['data_preprocessor'] else recorded_model_config(checkpoint)
+    return {**model_cfg, 'data_preprocessor': recorded['data_preprocessor']} if recorded else model_cfg
 
 
 def _are_close(left: Sequence[Any], right: Sequence[Any]) -> bool:
@@ -233,7 +252,8 @@ def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[
     """
     if full_config := config and load_config(config):
         drop_pretrained(full_config)
-    model_cfg = model_config(full_config) if full_config else recorded_model_config(checkpoint)
+    with wrap_config_errors(config or checkpoint.path):
+        model_cfg = _complete_config(full_config, checkpoint) if full_config else recorded_model_config(checkpoint)
     if model_cfg is None:
         raise InputError(f'{checkpoint.path} holds weights but no model config. Give the config with --config.')
     with wrap_config_errors(config or checkpoint.path):
@@ -241,7 +261,10 @@ def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[
         if 'card' in checkpoint.meta:
             card = ModelCard.from_dict(checkpoint.meta['card'])
         else:
-            card = ModelCard.from_config(model_cfg, checkpoint.meta.get('dataset_meta') or {})
+            card = ModelCard.from_config(model_cfg, read_dataset_meta(checkpoint.meta))
+        is_stock = 'card' not in checkpoint.meta
+        if tested_with := (full_config if is_stock else None) or _read_config_if_safe(checkpoint):
+            card = add_pipeline_steps(card, tested_with, can_resize=is_stock)
     checkpoint.load_into(segmentor)
     if full_config:
         warn_of_another_network(checkpoint, model_cfg)
@@ -257,7 +280,7 @@ def find_config_changes(checkpoint: Checkpoint, card: ModelCard, model_cfg: dict
     with suppress(InputError, KeyError):
         if recorded := recorded_model_config(checkpoint):
             meta, network = checkpoint.meta, describe_network(model_cfg)
-            own_card = card if 'card' in meta else ModelCard.from_config(recorded, meta.get('dataset_meta') or {})
+            own_card = card if 'card' in meta else ModelCard.from_config(recorded, read_dataset_meta(meta))
             return (network, card) if (network, card) != (describe_network(recorded), own_card) else None
     return None
 

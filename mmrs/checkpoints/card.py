@@ -4,11 +4,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from ..common.errors import InputError, plural
+from ..common.errors import InputError, format_list, logger, plural
 from ..common.limits import MAX_CLASSES
+from ..geo.bands import Band
+from ..matching.description import PERCENTILES, ImageryDescription, qualify_names
 from ..visualization.pictures import distinct_colours
 
 _DEFAULT_WINDOW = 512
+# What mmseg's own datasets are taken to hold: red, green and blue, over the whole range of 8 bits.
+_PHOTOS = ImageryDescription(
+    [Band(name, number, is_guess=True) for number, name in enumerate('RGB', 1)],
+    [[2.55 * percent for percent in PERCENTILES]] * 3,
+)
 
 
 @dataclass
@@ -27,6 +34,10 @@ class ModelCard:
     window: list[int]  # height, width
     overlap: list[int]  # between neighbouring windows, in pixels
     codes: list[list[int]] = field(default_factory=list)  # each class's values in the user's own labels
+    # The repr goes into the cache key of some maps, so later fields stay out of it.
+    imagery: dict[str, Any] | None = field(default=None, repr=False)  # an ImageryDescription
+    skipped_steps: list[str] = field(default_factory=list, repr=False, compare=False)  # of the test pipeline
+    resize: dict[str, Any] | None = field(default=None, repr=False, compare=False)  # that pipeline's, for photos
 
     def __post_init__(self) -> None:
         sizes_match = len(self.bands) == len(self.mean) == len(self.std) and len(self.classes) == len(self.palette)
@@ -40,8 +51,17 @@ class ModelCard:
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> 'ModelCard':
-        content = {'codes': [], **content}  # older checkpoints have no codes
-        return cls(**{item.name: content[item.name] for item in fields(cls)})
+        optional: dict[str, Any] = {'codes': [], 'imagery': None, 'skipped_steps': [], 'resize': None}  # in older cards
+        return cls(**{item.name: {**optional, **content}[item.name] for item in fields(cls)})
+
+    @property
+    def description(self) -> ImageryDescription | None:
+        return ImageryDescription.from_dict(self.imagery)
+
+    @property
+    def qualified_bands(self) -> list[str]:
+        """The band names, with their sensor where the numbers alone would mislead."""
+        return qualify_names(self.bands, self.imagery)
 
     @classmethod
     def from_config(cls, model: Mapping[str, Any], dataset_meta: Mapping[str, Any]) -> 'ModelCard':
@@ -76,6 +96,15 @@ class ModelCard:
             window=window,
             overlap=[max(0, length - step) for length, step in zip(window, stride, strict=True)],
             codes=[[int(code) for code in codes] for codes in dataset_meta.get('codes') or ()],
+            imagery=_PHOTOS.to_dict() if loader_reverses and num_bands == 3 else dataset_meta.get('imagery'),
+        )
+
+
+def warn_of_skipped_steps(steps: Sequence[str], source: object) -> None:
+    if steps:
+        logger.warning(
+            f'The test pipeline of {source} has {format_list(steps)}, which mmrs leaves out. If the model needs that, '
+            "change the images in the same way first, or predict with mmseg's inference_model."
         )
 
 

@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_overwrite(parser)
 
     reading = parser.add_argument_group('input')
-    add_bands(reading, "the bands to read, in the model's order")
+    add_bands(reading, 'the bands to read, if not those that the model finds by name or remembers')
     add_imagery(reading, path_type=str)
     reading.add_argument('--mosaic', action='store_true', help='the inputs are adjacent tiles: make one map of them')
     reading.add_argument('--area', type=Path, metavar='FILE', help='predict only inside these polygons')
@@ -104,7 +104,7 @@ def run(args: argparse.Namespace) -> int:
     from ..common.concurrency import signal_handler
     from ..common.dist import get_dist_info
     from ..geo.remote import as_input_paths
-    from ..inference.inputs import find_jobs
+    from ..inference.inputs import find_jobs, list_inputs
     from ..inference.model import load_model
     from ..inference.options import PredictOptions
     from ..inference.predictor import ScenePredictor
@@ -112,9 +112,11 @@ def run(args: argparse.Namespace) -> int:
 
     dist, log = get_dist_info(), partial(print, flush=True)
     options = PredictOptions.from_arguments({**vars(args), 'progress': dist.rank == 0})
-    jobs = find_jobs(as_input_paths(args.inputs), args.out, options)
+    inputs = as_input_paths(args.inputs)
+    files = list_inputs(inputs, args.out, [Path(args.checkpoint), options.area, args.config and Path(args.config)])
     kwargs = {name: getattr(args, name) for name in ('precision', 'config', 'compile', 'trust_checkpoint', 'engine')}
-    predictor = ScenePredictor(load_model(args.checkpoint, args.device, **kwargs), options, jobs, log)
+    model = load_model(args.checkpoint, args.device, **kwargs)
+    predictor = ScenePredictor(model, options, find_jobs(files, inputs, args.out, options, model.card), log)
     shards = predictor.shards()
     as_rank = (
         f', as rank {dist.rank} of {dist.world_size}, with {len(shards)} of {plural(len(predictor.jobs), "scene")}'

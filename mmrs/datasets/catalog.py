@@ -4,13 +4,15 @@ import re
 import shlex
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ..common.concurrency import map_in_threads
 from ..common.errors import InputError, format_list, logger, raise_problems, require_choice
 from ..common.files import PathLike, is_hidden
+from ..geo.bands import Band
 from ..geo.raster import RASTER_SUFFIXES, open_raster
+from ..matching.bands import pair_bands
 from ..visualization.pictures import distinct_colours
 from .facts import BENCHMARKS, ISAID, POTSDAM, POTSDAM_BANDS, SPLITS, DatasetFacts
 from .manifest import ERODED_LABELS, IMAGES, LABELS, MANIFEST, PROGRESS_FOLDER, Manifest, SceneEntry, scene_path
@@ -39,6 +41,7 @@ class Catalog:
     scenes: list[Scene]
     partial_reason: str | None  # such as '3 of the 14 scenes of val'; None if the split is complete
     is_trained_on: bool = False  # whether training draws on these scenes, though their split is not named train
+    caveats: list[str] = field(default_factory=list)  # why the scenes and the model may not belong together
 
 
 def _parent_scene_id(patch_id: str) -> str:
@@ -135,6 +138,13 @@ def _resolve_bands(root: Path, manifest: Manifest, requested: Sequence[str | int
     }
     if requested is None:
         return list(range(1, len(manifest.bands) + 1))
+    if description := manifest.description:  # so that R finds Red, and band4 the band that was fourth in its file
+        names = [band for band in requested if isinstance(band, str) and band not in numbers]
+        pairs = pair_bands(description.bands, [Band(name, 0) for name in names])
+        spellings: dict[str | int, int] = {
+            f'band{band.number}': number for number, band in enumerate(description.bands, 1)
+        }
+        numbers = {**spellings, **{names[index]: own + 1 for index, own in pairs.items()}, **numbers}
     if not all(band in numbers for band in requested):
         command = _format_prepare_command(root.with_name('OTHER_FOLDER'), BENCHMARKS.get(manifest.name), requested)
         raise InputError(
@@ -290,13 +300,17 @@ def load_catalog(
         _choose_training_labels(root, scenes, selection.labels, is_prepared)
     if not manifest.bands:
         with scenes[0].imagery() as imagery:
-            manifest = replace(manifest, bands=imagery.band_names(), dtype=imagery.dtype)
+            manifest = replace(
+                manifest, bands=[band.plain_name for band in imagery.selected_bands], dtype=imagery.dtype
+            )
     numbers = _resolve_bands(root, manifest, selection.bands)
     for scene in scenes:
         scene.bands = numbers
     for name in ('bands', 'band_mean', 'band_std'):
         if values := getattr(manifest, name):
             setattr(manifest, name, [values[number - 1] for number in numbers])
+    if description := manifest.description:
+        manifest.imagery = description.select([number - 1 for number in numbers]).to_dict()
     is_unsplit = not is_prepared and scene_ids is None and not _has_split_folders(root)
     if is_unsplit and selection.split != 'train':
         logger.warning(

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from ..common.errors import InputError, first_line, require_readable_version
 from ..common.files import write_json
+from ..matching.description import ImageryDescription, qualify_names
 
 FORMAT_VERSION = 1
 MANIFEST = 'dataset.json'
@@ -67,10 +68,20 @@ class Manifest:
     missing: dict[str, list[str]] = field(default_factory=dict)  # by split, a benchmark's ids that were not found
     codes: list[list[int]] = field(default_factory=list)  # each class's values in the user's own labels
     ignored_codes: list[int] = field(default_factory=list)  # the values in those labels that mean ignore
+    imagery: dict[str, Any] | None = None  # an ImageryDescription; earlier releases wrote none
 
     @property
     def entries(self) -> list[SceneEntry]:
         return [entry for entries in self.splits.values() for entry in entries]
+
+    @property
+    def description(self) -> ImageryDescription | None:
+        return ImageryDescription.from_dict(self.imagery)
+
+    @property
+    def qualified_bands(self) -> list[str]:
+        """The band names, with their sensor where the numbers alone would mislead."""
+        return qualify_names(self.bands, self.imagery)
 
     def save(self, root: Path) -> None:
         write_json(root / MANIFEST, {'format_version': FORMAT_VERSION, **asdict(self)})

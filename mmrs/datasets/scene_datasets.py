@@ -11,8 +11,9 @@ import numpy as np
 from mmengine.dataset import BaseDataset
 from mmseg.registry import DATASETS
 
-from ..common.errors import InputError, plural
+from ..common.errors import InputError, format_list, logger, plural
 from ..common.limits import IGNORE
+from ..matching.classes import pair_names
 from .catalog import Catalog, Selection, load_catalog
 from .class_locations import ClassLocations, ForegroundSampler
 from .facts import BENCHMARKS, DUBAI, ISAID, LOVEDA, POTSDAM, VAIHINGEN, DatasetFacts
@@ -28,7 +29,7 @@ class _Metainfo(dict[str, Any]):
     """
 
     def keys(self) -> Any:
-        return super().keys() - {'palette', 'value_range', 'resolution', 'codes'}
+        return super().keys() - {'palette', 'value_range', 'resolution', 'codes', 'imagery'}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> '_Metainfo':
         return _Metainfo(copy.deepcopy(dict(self.items()), memo))
@@ -97,6 +98,13 @@ class SceneDataset(BaseDataset):
                     f"metainfo['{key}'] has {plural(len(overrides[key]), 'entry', 'entries')}, but {data_root} has "
                     f'{plural(len(manifest.classes), "class")}. Give one per class.'
                 )
+            if key == 'classes' and any(
+                new != old for new, old in pair_names(overrides[key], manifest.classes).items()
+            ):
+                logger.warning(
+                    f'{data_root} has the classes {format_list(manifest.classes, 40)}, and metainfo renames them by '
+                    f'position to {format_list(overrides[key], 40)}. It does not reorder the labels.'
+                )
             setattr(manifest, key, list(overrides[key]))
         from_manifest = {
             'classes': tuple(manifest.classes),
@@ -106,6 +114,7 @@ class SceneDataset(BaseDataset):
             'value_range': manifest.value_range,
             'resolution': manifest.resolution,
             'codes': manifest.codes,
+            'imagery': manifest.imagery,
         }
         super().__init__(data_root=str(data_root), serialize_data=False, **kwargs)
         # Not passed as metainfo=, since mmengine would try to open its strings as files.

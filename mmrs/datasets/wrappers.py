@@ -7,14 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mmseg.registry import DATASETS
 
 from ..common.config import nested_dicts
 from ..common.errors import InputError, format_list, logger
+from ..geo.bands import Band
+from ..matching.description import ImageryDescription
+from ..matching.values import format_units, have_same_units
 from .catalog import Catalog
 from .scene_datasets import SceneDataset
 
-_MATCHING_KEYS = ('classes', 'bands', 'dtype')
+_MATCHING_KEYS = ('classes', 'bands', 'dtype', 'units')
 
 
 def list_members(dataset: Any) -> list[Any]:
@@ -49,8 +53,18 @@ def with_pipeline(dataset: Any, pipeline: Callable[..., Any]) -> Any:
     return dataset
 
 
+def _list_declared_bands(dataset: SceneDataset) -> list[Band]:
+    description = dataset.catalog.manifest.description
+    return [band for band in description.bands if band.units] if description else []
+
+
 def describe_mismatch(first: SceneDataset, second: SceneDataset, key: str) -> str | None:
-    """Show both sides if two datasets differ in their 'classes', 'bands' or 'dtype'."""
+    """Show both sides if two datasets differ in their 'classes', 'bands', 'dtype' or declared 'units'."""
+    if key == 'units':
+        ours, theirs = (_list_declared_bands(dataset) for dataset in (first, second))
+        if len(ours) != len(theirs) or have_same_units(ours, theirs):
+            return None
+        return f'{first.data_root} has {format_units(ours)}, but {second.data_root} has {format_units(theirs)}'
     values = [dataset.metainfo[key] for dataset in (first, second)]
     if values[0] == values[1]:
         return None
@@ -63,12 +77,13 @@ def _check_members(members: Sequence[SceneDataset], ignored: Sequence[str]) -> N
         'classes': "Prepare both with the same classes in the same order, or rename them with a dataset's metainfo",
         'bands': "Select the same bands in the same order, with each dataset's bands=(...)",
         'dtype': 'Convert the imagery to one type',
+        'units': 'Prepare all the images as one dataset, which converts them',
     }
     for key in _MATCHING_KEYS:
         for member in members[1:]:
             if not (mismatch := describe_mismatch(members[0], member, key)):
                 continue
-            can_pair = key == 'dtype' or len(members[0].metainfo[key]) == len(member.metainfo[key])
+            can_pair = key in ('dtype', 'units') or len(members[0].metainfo[key]) == len(member.metainfo[key])
             if not (can_pair and key in ignored):
                 waiver = f", or give ConcatDataset ignore_keys=['{key}'] to mix them as they are" if can_pair else ''
                 raise InputError(f'ConcatDataset cannot join its datasets: {mismatch}. {remedies[key]}{waiver}.')
@@ -101,6 +116,18 @@ def build_concat_members(dataloader: dict[str, Any]) -> dict[str, Any]:
     return dataloader
 
 
+def _merge_descriptions(stored: Sequence[dict[str, Any] | None]) -> dict[str, Any] | None:
+    """Return the first member's description, with values and resolutions that span those of all, if all have one."""
+    described = [each for each in map(ImageryDescription.from_dict, stored) if each and each.percentiles]
+    if len(stored) == 1 or len(described) < len(stored):
+        return stored[0] if len(stored) == 1 else None
+    percentiles = np.array([each.percentiles for each in described])
+    merged = np.median(percentiles, 0)
+    merged[:, 0], merged[:, -1] = percentiles[:, :, 0].min(0), percentiles[:, :, -1].max(0)
+    known = [metres for each in described for metres in each.resolutions]
+    return replace(described[0], percentiles=merged.tolist(), resolutions=known and [min(known), max(known)]).to_dict()
+
+
 def merge_metainfo(dataset: Any) -> dict[str, Any]:
     """Return a dataset's metainfo as a plain dict. A wrapper's would describe only its first member."""
     metainfo = dict(getattr(dataset, 'metainfo', {}).items())
@@ -112,6 +139,7 @@ def merge_metainfo(dataset: Any) -> dict[str, Any]:
     for key, unknown in (('resolution', None), ('codes', [])):
         if any(member[key] != metainfo[key] for member in members):
             metainfo[key] = unknown
+    metainfo['imagery'] = _merge_descriptions([member['imagery'] for member in members])
     return metainfo
 
 

@@ -12,7 +12,7 @@ from mmengine.runner import Runner
 from mmseg.models import SegDataPreProcessor
 from mmseg.registry import TRANSFORMS
 
-from ..checkpoints.builder import model_config
+from ..checkpoints.builder import model_config, recorded_model_config
 from ..checkpoints.card import ModelCard
 from ..checkpoints.format import Checkpoint
 from ..common.config import DATALOADERS, nested_dicts, type_name
@@ -128,6 +128,8 @@ def _read_trained_reversal(runner: Runner, checkpoint: Checkpoint) -> bool | Non
         loaders = [dataset['pipeline'][0] for dataset in _list_loading_datasets(config.get('train_dataloader'))]
         if loaders and type_name(loaders[0]) in {*_FILE_ORDER_LOADERS, 'LoadImageFromFile'}:
             trained = _guess_training_reversal(config)
+        elif 'data' in config and 'card' not in checkpoint.meta and (recorded := recorded_model_config(checkpoint)):
+            trained = ModelCard.from_config(recorded, {}).reverse_bands  # mmseg 0.x
     if None not in (trained, on_card) and trained != on_card and len(checkpoint.meta['card']['bands']) == 3:
         runner.logger.warning(
             f'{checkpoint.path} was trained on another band order than its model card says. This run uses the order '
@@ -168,9 +170,12 @@ def band_order_state(runner: Runner) -> dict[str, Any]:
     return {} if is_right else {STATE_KEY: order.to_tensor()}
 
 
-def build_card(runner: Runner, dataset: Any) -> ModelCard:
-    """Return the model card of a run on ``dataset``, with the band order that the network really gets."""
-    card = ModelCard.from_config(model_config(runner.cfg), merge_metainfo(dataset))
+def build_card(runner: Runner, dataset: Any, **metainfo: Any) -> ModelCard:
+    """Return the model card of a run on ``dataset``, with the band order that the network really gets.
+
+    ``metainfo`` replaces entries of the dataset's.
+    """
+    card = ModelCard.from_config(model_config(runner.cfg), {**merge_metainfo(dataset), **metainfo})
     order = get_band_order(_get_preprocessor(runner))
     is_reversed = order.in_network if order else _guess_training_reversal(runner.cfg)
     if is_reversed in (None, card.reverse_bands) or len(card.bands) != 3:

@@ -14,7 +14,7 @@ from mmengine.model import is_model_wrapper
 from mmengine.runner import Runner
 from torch import nn
 
-from ..checkpoints.builder import model_config, warn_of_another_network
+from ..checkpoints.builder import model_config, recorded_model_config, warn_of_another_network
 from ..checkpoints.format import FORMAT_VERSION, Checkpoint, list_checkpoints, to_plain_data
 from ..common.errors import InputError, first_line, format_list
 from ..common.files import remove_partial_files
@@ -22,7 +22,9 @@ from ..common.safe_load import DamagedFileError, extract_state_dict
 from ..datasets.wrappers import merge_metainfo
 from ..models.pretrained.download import fetch_weights
 from ..version import __version__
-from .band_order import band_order_state, build_card, restore_band_order
+from .band_order import band_order_state, build_card, is_stock_run, restore_band_order
+from .checkpoint_match import DataDescription, remember_checkpoint, require_same_order
+from .fine_tuning import rearrange_for_dataset
 from .private_mmengine import mark_loaded, reseed, set_epoch_and_iter
 
 _SCHEDULE_KEYS = ('begin', 'end')
@@ -93,7 +95,11 @@ def _restore_normalisation(runner: Runner, checkpoint: Checkpoint) -> None:
 
     The weights need the normalisation that they were trained with, and the config may have changed since.
     """
-    trained = (checkpoint.meta.get('model') or {}).get('data_preprocessor') or {}
+    recorded = checkpoint.meta.get('model')
+    if not recorded and not is_stock_run(runner):  # mmseg's checkpoint in a config of ours
+        with suppress(InputError):
+            recorded = recorded_model_config(checkpoint)
+    trained = (recorded or {}).get('data_preprocessor') or {}
     configured = runner.cfg.get('model', {})
     configured = configured.get('module', configured).get('data_preprocessor') or {}
     preprocessor = unwrap_model(runner).data_preprocessor
@@ -116,6 +122,10 @@ def load_weights(runner: Runner, source: str, fine_tuning: bool = False) -> Chec
     checkpoint.content.setdefault('state_dict', checkpoint.weights)  # where hooks look for them
     runner.call_hook('after_load_checkpoint', checkpoint=checkpoint.content)
     checkpoint.weights = extract_state_dict(checkpoint.content, source)  # EMAHook swaps in its own weights
+    if fine_tuning and isinstance(runner.cfg.get('model'), dict) and not is_stock_run(runner):
+        rearrange_for_dataset(runner, unwrap_model(runner), checkpoint, runner.train_dataloader.dataset)
+    elif not is_stock_run(runner):
+        remember_checkpoint(runner, DataDescription.of_checkpoint(checkpoint))
     if missing := checkpoint.load_into(unwrap_model(runner), fine_tuning):
         runner.logger.warning(
             f'Weights that are missing from {source}, or have another shape there, keep their initial values: '
@@ -203,6 +213,10 @@ def restore_checkpoint(runner: Runner, checkpoint: Checkpoint) -> None:
             f'{checkpoint.path} holds weights only, so a run cannot resume from it. '
             'To fine-tune from it, replace --resume with --cfg-options load_from=FILE.'
         )
+    if not is_stock_run(runner):
+        remedy = 'Resume on the data that it was trained on, or replace --resume with --cfg-options load_from=FILE.'
+        data = DataDescription.of_dataset(runner.train_dataloader.dataset)
+        require_same_order(runner, DataDescription.of_checkpoint(checkpoint), data, remedy)
     set_epoch_and_iter(runner, meta.get('epoch', 0), meta['iter'])
     if hasattr(runner.train_loop, 'progress'):
         runner.train_loop.progress = meta.get('progress', 0.0)

@@ -185,7 +185,7 @@ def check_stock_loop(runner: Runner, stage: str, loop: Any) -> None:
 
 
 def _compare_splits(runner: Runner, training: Any, validation: Any) -> None:
-    """Check that validation has the classes and bands of training, and other images."""
+    """Check that validation has the classes, bands and units of training, and other images."""
     trained, validated = list_members(training), list_members(validation)
     for key in ('classes', 'bands'):
         mismatches = [describe_mismatch(member, validated[0], key) for member in trained]
@@ -196,6 +196,9 @@ def _compare_splits(runner: Runner, training: Any, validation: Any) -> None:
         if len(ours) != len(theirs) or set(ours) == set(theirs):
             raise InputError(f'{message} Give both datasets the same {key}, in the same order.')
         runner.logger.warning(f'{message} They are matched by position.')
+    mismatches = [describe_mismatch(member, validated[0], 'units') for member in trained]
+    if all(mismatches):
+        raise InputError(f'Training and validation differ: {mismatches[0]}. Prepare all the images as one dataset.')
     images = {scene.image.resolve() for scene in merge_catalogs(training).scenes}
     for member in validated:
         catalog = member.catalog

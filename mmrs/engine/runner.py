@@ -25,6 +25,7 @@ from ..models.layers.rewriting import guard_batch_norms, replace_adaptive_poolin
 from ..models.pretrained.initializer import pretrained_init, restore_init_cfg
 from .activation_checkpointing import checkpoint_activations
 from .band_order import build_card, match_band_order
+from .checkpoint_match import check_stock_loop_order
 from .checkpointing import (
     build_checkpoint,
     list_run_checkpoints,
@@ -223,7 +224,7 @@ class SceneRunner(Runner):
             return  # the checkpoint has every weight, and the pretrained ones may no longer be available
         if backbone := getattr(unwrap_model(self), 'backbone', None):
             restore_init_cfg(backbone, self.cfg.get('model', {}).get('backbone') or {})
-        bands, is_reversed = (card.bands, card.reverse_bands) if card else ((), False)
+        bands, is_reversed = (card.qualified_bands, card.reverse_bands) if card else ((), False)
         with pretrained_init(unwrap_model(self), bands, is_reversed) as read, override_checkpoint_loader(read):
             super()._init_model_weights()
 
@@ -231,13 +232,13 @@ class SceneRunner(Runner):
         if not self._is_training:
             stage = 'test' if self._is_testing else 'val'
             match_band_order(self, stage, getattr(self, f'{stage}_dataloader').dataset)
-        if self._has_loaded:
-            return
-        if self._is_training:
+        if self._is_training and not self._has_loaded:
             start_training(self, self._load_from, self._resume)
-        elif self._load_from:
+        elif self._load_from and not self._has_loaded:
             self._resume = False  # or EMAHook would put the unaveraged weights back
             load_weights(self, str(self._load_from))
+        if not self._is_training:
+            check_stock_loop_order(self, stage)
 
     def load_checkpoint(self, filename: str, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return load_weights(self, str(filename)).content

@@ -82,7 +82,7 @@ def is_independent(metrics: dict[str, Any]) -> bool:
 
 def list_caveats(metrics: dict[str, Any]) -> list[str]:
     """Return the reasons not to take the scores at face value."""
-    notes = []
+    notes = list(metrics.get('caveats', ()))
     if metrics['synthetic']:
         notes.append('The data is synthetic, so these scores say nothing about real imagery.')
     if metrics['partial']:

@@ -87,6 +87,7 @@ def summarise_results(catalog: Catalog, results: Sequence[SceneResult]) -> dict[
         'partial_reason': catalog.partial_reason,
         'synthetic': manifest.synthetic,
         **({'trained_on': True} if catalog.is_trained_on else {}),
+        **({'caveats': catalog.caveats} if catalog.caveats else {}),
         'protocols': by_protocol,
         'scenes': {scene: {key: values[key] for key in HEADLINE_METRICS} for scene, values in by_scene.items()},
     }

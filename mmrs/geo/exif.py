@@ -51,7 +51,8 @@ def apply_orientation(raster: DatasetReader, path: Path) -> Iterator[DatasetRead
     with MemoryFile() as memory:
         with memory.open('GTiff', width, height, count, dtype=pixels.dtype, nodata=raster.nodata) as copy:
             if read_palette(raster) is None:
-                copy.colorinterp = raster.colorinterp
+                for name in ('colorinterp', 'descriptions', 'scales', 'offsets'):
+                    setattr(copy, name, getattr(raster, name))
             else:
                 copy.write_colormap(1, raster.colormap(1))
             copy.write(pixels)

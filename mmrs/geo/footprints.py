@@ -5,29 +5,27 @@ from collections.abc import Sequence
 import numpy as np
 import shapely
 
-from .pixel_grid import PixelGrid, reproject_shapes
+from .pixel_grid import DEGREES, PixelGrid
 
 _EDGE_TOLERANCE = 0.6  # pixels; neighbours that share no more than an edge or one row do not overlap
-
-
-def _has_location(grid: PixelGrid) -> bool:
-    """Tell whether a grid has a location. With no CRS, a transform whose origin is (0, 0) is only a pixel size."""
-    return grid.is_georeferenced or (grid.has_transform and (grid.transform.c, grid.transform.f) != (0, 0))
 
 
 class Footprints:
     """A spatial index of the footprints of pixel grids. A grid without a location overlaps nothing."""
 
     def __init__(self, grids: Sequence[PixelGrid]) -> None:
-        systems = {grid.crs.wkt: grid.crs for grid in grids if grid.crs and grid.has_transform}
-        self._crs = next(iter(systems.values()), None) if len(systems) < 2 else 'EPSG:4326'
+        systems = {crs.wkt: crs for grid in grids if grid.has_coordinates and (crs := grid.world_crs)}
+        self._crs = next(iter(systems.values()), None) if len(systems) < 2 else DEGREES
+        self._near: float | None = None  # the first footprint's x, so that neighbours meet at the antimeridian
         self._footprints = np.array([self._make_footprint(grid) for grid in grids], object)
         self._tree = shapely.STRtree(self._footprints)
 
     def _make_footprint(self, grid: PixelGrid) -> shapely.Geometry | None:
-        if not _has_location(grid):
+        if not grid.has_location:
             return None
-        outline = reproject_shapes(grid.outline(-min(_EDGE_TOLERANCE, min(grid.shape) / 4)), grid.crs, self._crs)
+        outline = grid.outline_in(self._crs, -min(_EDGE_TOLERANCE, min(grid.shape) / 4), self._near)
+        if outline is not None and self._near is None:
+            self._near = outline.bounds[0]
         return outline if outline is None or outline.is_valid else outline.convex_hull
 
     def overlapping(self, grid: PixelGrid, min_overlap: float = 0) -> list[int]:

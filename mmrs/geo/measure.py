@@ -13,9 +13,10 @@ from rasterio.io import DatasetReader
 from rasterio.warp import transform as reproject_points
 from rasterio.windows import Window
 
-from .pixel_grid import PixelGrid, transform_points
+from .pixel_grid import PixelGrid, transform_points, wrap_near
 
 _EQUAL_AREA = 'EPSG:6933'
+_EQUAL_AREA_WIDTH = 34_735_060.890323  # its span of x once round the globe
 _EXACT_IN_FLOAT32 = 1 << 24  # cv2.calcHist returns float32, which holds counts exactly up to here
 _PIXEL_CORNERS = np.array([(0, 0), (1, 0), (0, 1)])
 
@@ -31,17 +32,20 @@ def pixel_area(grid: PixelGrid, row: float, column: float) -> float | None:
     If the projection distorts area by less than 1% there, like UTM, this is the nominal area that a GIS shows.
     Otherwise, as in a geographic CRS or Web Mercator, the pixel is measured on the ellipsoid.
     """
-    transform, crs = grid.approximate_transform, grid.crs
-    if not crs or transform.is_identity:
+    crs = grid.world_crs
+    if not crs or not grid.has_coordinates:
         return None
+    transform = grid.local_transform(row, column)
     nominal = abs(transform.determinant) * crs.linear_units_factor[1] ** 2 if crs.is_projected else None
     corners = transform_points(np.add(_PIXEL_CORNERS, (column, row)), transform)
     try:
         xs, ys = reproject_points(crs, _EQUAL_AREA, *corners.T)
     except (CRSError, CPLE_BaseError):
         return nominal
-    measured = abs(_affine_from_corners(xs, ys).determinant)
-    if not 0 < measured < math.inf:
+    if not np.isfinite([xs, ys]).all():
+        return nominal
+    measured = abs(_affine_from_corners(wrap_near(np.array(xs), xs[0], _EQUAL_AREA_WIDTH), ys).determinant)
+    if not measured:
         return nominal
     return nominal if nominal and abs(nominal / measured - 1) < 0.01 else measured
 
@@ -61,11 +65,11 @@ def ground_resolution(grid: PixelGrid) -> float | None:
 
 def pixels_to_metres(grid: PixelGrid) -> Affine:
     """Return the linear transform from pixels to metres, at the centre of a grid that has a CRS."""
-    corners = transform_points(np.add(_PIXEL_CORNERS, (grid.width / 2, grid.height / 2)), grid.transform)
-    unit = 1 if grid.crs is None or grid.crs.is_geographic else grid.crs.units_factor[1]
+    corners, crs = grid.to_world(np.add(_PIXEL_CORNERS, (grid.width / 2, grid.height / 2))), grid.world_crs
+    unit = 1 if crs is None or crs.is_geographic else crs.units_factor[1]
     nominal = _affine_from_corners(*corners.T * unit)
     try:
-        longitudes, latitudes = reproject_points(grid.crs, 'EPSG:4326', *corners.T)
+        longitudes, latitudes = reproject_points(crs, 'EPSG:4326', *corners.T)
         local = CRS.from_dict(proj='aeqd', lon_0=longitudes[0], lat_0=latitudes[0], datum='WGS84')
         measured = _affine_from_corners(*reproject_points('EPSG:4326', local, longitudes, latitudes))
     except (CRSError, CPLE_BaseError):

@@ -1,15 +1,14 @@
 """Undeclared nodata: customary fill values such as -9999, and wide margins of pure white or black."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 from rasterio.windows import Window
 
-from .pixel_grid import PixelGrid
-from .raster import FileImagery, Imagery, valid_mask
+from .raster import FileImagery, Imagery, WrappedImagery, valid_mask
 
 _INTEGER_FILLS = (-9999, -32767, -32768, -99999, -999999, -(2**31), 1 - 2**31)
 _FLOAT_FILLS = (-999, *_INTEGER_FILLS)
@@ -20,15 +19,17 @@ _MIN_BORDER_CONTACT = 256  # pixels along one side of the scene; on a short side
 _MIN_THICKNESS = 4  # pixels
 _JPEG_RINGING = 8  # JPEG blurs a margin's edge by up to this many pixels
 _MIN_EDGE_CONTRAST = 6  # in 8-bit grey levels
+_SPECK_LEVELS = 8  # the most 8-bit levels by which a speck differs from its margin
+_MAX_SPECK_SIDE = 4  # in the overview's pixels
 
 
 @dataclass(frozen=True)
 class Margin:
-    """A nodata margin: the pixels within ``mask`` whose bands all equal ``value``."""
+    """A nodata margin: the pixels within ``mask`` whose bands all equal ``value``, and in ``core`` nearly do."""
 
     value: int
     mask: np.ndarray  # covers the whole scene, at the overview's resolution
-    fraction: float  # the fraction of the scene that the margin covers
+    core: np.ndarray  # likewise, without the margin's surroundings
 
     @property
     def colour(self) -> str:
@@ -37,6 +38,22 @@ class Margin:
 
 def _dilate(mask: np.ndarray, radius: int) -> np.ndarray:
     return cv2.dilate(mask.astype(np.uint8), np.ones((2 * radius + 1,) * 2, np.uint8)) > 0
+
+
+def _is_near(pixels: np.ndarray, value: int) -> np.ndarray:
+    """Return the mask of the pixels that are white or black but for compression noise."""
+    if value:
+        return pixels.min(0) >= value - _SPECK_LEVELS * value // 255
+    return pixels.max(0) <= _SPECK_LEVELS if pixels.dtype == np.uint8 else ~np.asarray(pixels.any(0))
+
+
+def _make_margin(value: int, region: np.ndarray, overview: np.ndarray, step: int) -> Margin:
+    """Return the margin of a pure region, with the specks in it. A bright roof beside it is no speck."""
+    kernel = np.ones((_MAX_SPECK_SIDE + 1,) * 2, np.uint8)
+    core = cv2.morphologyEx(region.astype(np.uint8), cv2.MORPH_CLOSE, kernel) > 0
+    _, holes = cv2.connectedComponents((~core).astype(np.uint8), connectivity=4)
+    core |= ~np.isin(holes, holes[~core & ~_is_near(overview, value)])  # holes that are nothing but near
+    return Margin(value, _dilate(core, 2), _dilate(core, 1) if step > 1 else core)
 
 
 def _has_long_contact(edges: list[np.ndarray], step: int = 1) -> bool:
@@ -77,11 +94,16 @@ def _find_wide_regions(overview: np.ndarray, value: int, step: int) -> np.ndarra
     return wide
 
 
-def find_margins(imagery: Imagery) -> list[Margin]:
-    """Find wide margins of pure white or black. The interior is read only if the border suggests a margin."""
+def list_margin_values(imagery: Imagery) -> list[int]:
+    """Return the values that a margin could have: white, black or both."""
     values = [_WHITES[imagery.dtype]] if imagery.dtype in _WHITES else []
     if len(imagery.bands) > 1 or np.dtype(imagery.dtype).kind == 'u':  # in a one-band height model, 0 is valid
         values.append(0)
+    return values
+
+
+def find_margins(imagery: Imagery, values: Collection[int]) -> list[Margin]:
+    """Find wide margins of these values. The interior is read only if the border suggests a margin."""
     height, width = imagery.height, imagery.width
     if not values or min(height, width) < 4 * _MIN_THICKNESS:
         return []
@@ -102,43 +124,35 @@ def find_margins(imagery: Imagery) -> list[Margin]:
     if overview.min() < overview.max() and np.isin(overview, (0, _WHITES.get(imagery.dtype, 0))).all():
         return []  # a drawing in black and white
     regions = {value: _find_wide_regions(overview, value, step) for value in values}
-    return [Margin(value, _dilate(mask, 2), float(mask.mean())) for value, mask in regions.items() if mask.any()]
+    return [_make_margin(value, mask, overview, step) for value, mask in regions.items() if mask.any()]
 
 
-class UndeclaredNodata(Imagery):
+class UndeclaredNodata(WrappedImagery):
     """A wrapper around a file that adds undeclared nodata to its valid mask.
 
     Args:
         file: The file, with its declared nodata.
         value: The user's nodata value. If None, customary fill values such as -9999 are treated as nodata.
-        margins: The margins to treat as nodata.
         found: A set to which ``read`` adds the customary fill values that it meets.
+        margin_values: The values that a margin may have.
+        get_margins: Returns the margins. It is called only once a pixel that could be in one has been read.
     """
 
-    def __init__(self, file: FileImagery, value: float | None, margins: list[Margin], found: set[float]) -> None:
-        self._file, self._value, self._margins, self._found = file, value, margins, found
-        self.name, self.height, self.width = file.name, file.height, file.width
-        self.count, self.dtype, self.bands, self.nodata = file.count, file.dtype, file.bands, file.nodata
-
-    def select(self, bands: Sequence[int] | None) -> Imagery:
-        self.bands = self._file.select(bands).bands
-        return self
-
-    @property
-    def grid(self) -> PixelGrid:
-        return self._file.grid
-
-    @property
-    def files(self) -> list[str]:
-        return self._file.files
+    def __init__(
+        self,
+        file: FileImagery,
+        value: float | None,
+        found: set[float],
+        margin_values: Collection[int] = (),
+        get_margins: Callable[[], list[Margin]] = list,
+    ) -> None:
+        super().__init__(file)
+        self._value, self._found, self._margin_values, self._get_margins = value, found, margin_values, get_margins
 
     @property
     def may_have_nodata(self) -> bool:
         is_signed = np.dtype(self.dtype).kind != 'u'
-        return self._file.may_have_nodata or is_signed or self._value is not None or bool(self._margins)
-
-    def band_names(self) -> list[str]:
-        return self._file.band_names()
+        return self._inner.may_have_nodata or is_signed or self._value is not None or bool(self._margin_values)
 
     def _find_customary_fill(self, pixels: np.ndarray, valid: np.ndarray) -> np.ndarray:
         is_float = pixels.dtype.kind == 'f'
@@ -150,21 +164,26 @@ class UndeclaredNodata(Imagery):
         self._found.update(np.unique(pixels[fill])[:4].tolist())
         return fill.any(0)
 
-    def _sample_margin_mask(self, margin: Margin, window: Window, size: tuple[int, ...]) -> np.ndarray:
+    def _sample_mask(self, mask: np.ndarray, window: Window, size: tuple[int, ...]) -> np.ndarray:
         rows = (window.row_off + (np.arange(size[0]) + 0.5) * window.height / size[0]) / self.height
         columns = (window.col_off + (np.arange(size[1]) + 0.5) * window.width / size[1]) / self.width
-        mask_height, mask_width = margin.mask.shape
-        return margin.mask[(rows * mask_height).astype(int)][:, (columns * mask_width).astype(int)]
+        return mask[(rows * mask.shape[0]).astype(int)][:, (columns * mask.shape[1]).astype(int)]
 
     def read(self, window: Window | None = None, size: tuple[int, int] | None = None) -> tuple[np.ndarray, np.ndarray]:
-        pixels, valid = self._file.read(window, size)
+        pixels, valid = self._inner.read(window, size)
         if self._value == 0:  # in any dtype, a valid pixel may be 0 in some bands, so only all zeros are nodata
             valid &= pixels.any(0)
         elif self._value is not None:
             valid &= valid_mask(pixels, self._value)
         elif pixels.dtype.kind != 'u':
             valid &= ~self._find_customary_fill(pixels, valid)
-        for margin in self._margins:
-            inside = self._sample_margin_mask(margin, window or self.grid.whole, valid.shape)
-            valid &= ~(inside & (pixels == margin.value).all(0))
+        for value in self._margin_values:
+            is_near = _is_near(pixels, value) & valid
+            for margin in self._get_margins() if is_near.any() else ():
+                if margin.value == value:
+                    inside, in_core = (
+                        self._sample_mask(mask, window or self.grid.whole, valid.shape)
+                        for mask in (margin.mask, margin.core)
+                    )
+                    valid &= ~(inside & (pixels == value).all(0) | in_core & is_near)
         return pixels, valid

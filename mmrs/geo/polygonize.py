@@ -22,10 +22,11 @@ from ..common.errors import InputError, first_line
 from ..common.files import atomic_path, scratch_path
 from ..common.limits import IGNORE
 from .measure import value_counts
-from .pixel_grid import PixelGrid, transform_shapes
+from .pixel_grid import DEGREES, PixelGrid
 
 _LAYER = 'classes'
 _FIELDS = ('value', 'class', 'area_m2', 'confidence')
+_MAX_BENT_EDGE = 16  # pixels between vertices, where GCPs or RPCs bend an edge
 
 
 @dataclass
@@ -192,9 +193,21 @@ def _append_regions(
         shapely.area(outlines) * square_metres / pixels,  # from the outline, since simplifying changes the area
         np.round(confidence / np.where(known, known, np.nan), 4),
     ]
-    geometries = shapely.to_wkb(transform_shapes(outlines, grid.approximate_transform))
-    options = {'layer': _LAYER, 'driver': 'GPKG', 'geometry_type': 'Polygon', 'crs': grid.crs and grid.crs.to_wkt()}
+    if not grid.is_affine:  # rounded, so that neighbours get the same new vertices
+        outlines = shapely.transform(shapely.segmentize(outlines, _MAX_BENT_EDGE), lambda points: points.round(6))
+    geometries = shapely.to_wkb(shapely.transform(outlines, grid.to_world))
+    crs = grid.world_crs.to_wkt() if grid.world_crs and grid.has_coordinates else None
+    options = {'layer': _LAYER, 'driver': 'GPKG', 'geometry_type': 'Polygon', 'crs': crs}
     pyogrio.raw.write(path, geometries, columns, _FIELDS, append=path.exists(), **options)
+
+
+def check_geojson_support(grid: PixelGrid, name: str) -> None:
+    """Raise if a grid has coordinates that cannot be turned into degrees, which is all that GeoJSON may hold."""
+    if grid.has_coordinates and (not grid.world_crs or grid.outline_in(DEGREES) is None):
+        raise InputError(
+            f'{name} has coordinates, but no CRS that gives their longitude and latitude, which GeoJSON must hold. '
+            'Assign it a CRS (beside a world file, as a .prj), or pass --polygons gpkg.'
+        )
 
 
 def _convert_to_geojson(geopackage: Path, path: Path, is_georeferenced: bool) -> None:
@@ -221,6 +234,6 @@ def write_polygons(
                 if regions or not geopackage.exists():
                     _append_regions(geopackage, regions, grid, values, names)
             if geopackage != scratch:
-                _convert_to_geojson(geopackage, scratch, bool(grid.crs))
+                _convert_to_geojson(geopackage, scratch, grid.is_georeferenced)
         except (DataLayerError, DataSourceError, FeatureError) as error:
             raise OSError(f'{path} could not be written ({first_line(error)}). Check the free space.') from error

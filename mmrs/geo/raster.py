@@ -5,6 +5,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,17 +17,19 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
-from ..common.errors import InputError, first_line, plural
+from ..common.errors import InputError, first_line, format_list, plural
 from ..common.files import PathLike
 from ..common.limits import IGNORE, MAX_BANDS, MAX_SCENE_PIXELS
+from .bands import Band, read_bands
+from .georeference import find_grid
 from .pixel_grid import PixelGrid
 from .remote import RemoteRaster, is_remote
+from .variables import VARIABLE_DRIVERS, stack_variables
 
 Result = TypeVar('Result')
 RASTER_SUFFIXES = ('.tif', '.tiff', '.png', '.jpg', '.jpeg', '.jp2', '.bmp', '.vrt')
 STRIP_PIXELS = 1 << 22
 _MAX_BANDS_COPIED_SINGLY = 4  # up to this many bands, copying one by one is several times faster than transposing
-COLOUR_NAMES = {ColorInterp.red: 'R', ColorInterp.green: 'G', ColorInterp.blue: 'B'}
 
 # GDAL's shortcut for whole PNGs returns garbage for a truncated file, with no error.
 _STRICT_DECODING = {'GDAL_PNG_WHOLE_IMAGE_OPTIM': 'NO', 'GDAL_ERROR_ON_LIBJPEG_WARNING': 'YES'}
@@ -51,7 +54,7 @@ def wrap_read_errors(name: PathLike) -> Iterator[None]:
     except RasterioError as error:
         raise InputError(
             f'{name} cannot be read as an image ({first_line(error.__cause__ or error)}). '
-            'Check that it is a complete GeoTIFF, PNG or JPEG.'
+            'Check that it is a complete GeoTIFF, PNG, JPEG or other raster that GDAL opens.'
         ) from error
 
 
@@ -64,18 +67,24 @@ def open_raster(path: PathLike, name: PathLike | None = None, **options: Any) ->
     with wrap_read_errors(name):
         if is_remote(path):
             return _check_raster(RemoteRaster(path).raster, name)
-        return _check_raster(rasterio.open(Path(path) if Path(path).exists() else path, **options), name)
+        raster = rasterio.open(Path(path) if Path(path).exists() else path, **options)
+        if not raster.count and raster.subdatasets and raster.driver in VARIABLE_DRIVERS:
+            with raster:
+                return _check_raster(stack_variables(raster), name)
+        return _check_raster(raster, name)
 
 
 def read_grid(path: PathLike) -> PixelGrid:
     """Return a raster's size and georeference, without reading its pixels."""
     with open_raster(path) as raster:
-        return PixelGrid.of(raster)
+        return find_grid(raster)
 
 
 def _check_raster(raster: DatasetReader, name: PathLike) -> DatasetReader:
     problem = None
-    if not 0 < raster.count <= MAX_BANDS:
+    if not raster.count and raster.subdatasets:
+        problem = f'several rasters: {format_list(raster.subdatasets, 4)}. Extract one with gdal_translate'
+    elif not 0 < raster.count <= MAX_BANDS:
         bands = plural(raster.count, 'band')
         problem = f'{bands}; mmrs reads 1 to {MAX_BANDS}. Extract the ones you need with gdal_translate'
     elif raster.width * raster.height > MAX_SCENE_PIXELS:
@@ -167,12 +176,46 @@ class Imagery(ABC):
         """Whether any pixel may be nodata, as far as is known without reading one."""
         return True
 
+    @property
     @abstractmethod
-    def band_names(self) -> list[str]: ...
+    def all_bands(self) -> list[Band]:
+        """What the files say about every band, selected or not."""
+
+    @property
+    def selected_bands(self) -> list[Band]:
+        return [self.all_bands[number - 1] for number in self.bands]
+
+    def band_names(self) -> list[str]:
+        return [band.name for band in self.selected_bands]
 
     @abstractmethod
     def read(self, window: Window | None = None, size: tuple[int, int] | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the pixels (bands, H, W) and their valid mask (H, W), subsampled to ``size`` if that is given."""
+
+
+class WrappedImagery(Imagery):
+    """The base of imagery that changes what it reads from other imagery."""
+
+    def __init__(self, inner: Imagery) -> None:
+        self._inner = inner
+        self.name, self.height, self.width = inner.name, inner.height, inner.width
+        self.count, self.dtype, self.bands, self.nodata = inner.count, inner.dtype, inner.bands, inner.nodata
+
+    def select(self, bands: Sequence[int] | None) -> Imagery:
+        self.bands = self._inner.select(bands).bands
+        return self
+
+    @property
+    def grid(self) -> PixelGrid:
+        return self._inner.grid
+
+    @property
+    def files(self) -> list[str]:
+        return self._inner.files
+
+    @property
+    def all_bands(self) -> list[Band]:
+        return self._inner.all_bands
 
 
 class FileImagery(Imagery):
@@ -197,18 +240,16 @@ class FileImagery(Imagery):
     def grid(self) -> PixelGrid:
         """The pixel grid. It is looked up on demand, since that takes longer than reading a training window."""
         if self._grid is None:
-            self._grid = PixelGrid.of(self.raster)
+            self._grid = find_grid(self.raster)
         return self._grid
 
     @property
     def files(self) -> list[str]:
         return [self.name, *self.raster.files]
 
-    def band_names(self) -> list[str]:
-        """Return R, G and B where the file says so, and otherwise band1, band2 and so on."""
-        if self._palette is not None:
-            return ['RGB'[band - 1] for band in self.bands]
-        return [COLOUR_NAMES.get(self.raster.colorinterp[band - 1], f'band{band}') for band in self.bands]
+    @cached_property
+    def all_bands(self) -> list[Band]:
+        return self._guard_read(lambda: read_bands(self.raster, Path(self.name)))
 
     @property
     def has_mask(self) -> bool:

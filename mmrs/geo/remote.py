@@ -159,7 +159,7 @@ def _read_header(raster: DatasetReader) -> str:
     """Return the metadata that mmrs uses, as text. GDAL would otherwise fetch some of it later, on demand."""
     grid = PixelGrid.of(raster)
     georeference = tuple(grid.transform), grid.crs, [(p.row, p.col, p.x, p.y) for p in grid.gcps], raster.tags(ns='RPC')
-    bands = raster.mask_flag_enums, raster.colorinterp, raster.descriptions
+    bands = raster.mask_flag_enums, raster.colorinterp, raster.descriptions, raster.scales, raster.offsets
     return repr((raster.profile, georeference, bands, raster.tags()))
 
 

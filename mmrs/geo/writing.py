@@ -108,6 +108,16 @@ def cog_writer(path: Path, count: int, dtype: str, resampling: str, **profile: A
         _check_written(scratch)
 
 
+def write_class_names(
+    raster: DatasetWriter, values: Sequence[int], classes: Sequence[str], codes: Sequence[Sequence[int]] = ()
+) -> None:
+    """Write the tags CLASS_n and CODES_n, which ``class_tags.read_class_tags`` reads."""
+    raster.update_tags(**{f'CLASS_{value}': name for value, name in zip(values, classes, strict=True)})
+    raster.update_tags(
+        **{f'CODES_{value}': ' '.join(map(str, class_codes)) for value, class_codes in zip(values, codes, strict=False)}
+    )
+
+
 def write_class_metadata(
     raster: DatasetWriter,
     values: Sequence[int],
@@ -122,8 +132,5 @@ def write_class_metadata(
     if raster.dtypes[0] in ('uint8', 'uint16'):  # no other type can have a colour table
         colours = {value: (*colour, 255) for value, colour in zip(values, palette, strict=True)}
         raster.write_colormap(1, {**colours, int(raster.nodata): (0, 0, 0, 0)})
-    raster.update_tags(**{f'CLASS_{value}': name for value, name in zip(values, classes, strict=True)})
-    raster.update_tags(
-        **{f'CODES_{value}': ' '.join(map(str, class_codes)) for value, class_codes in zip(values, codes, strict=False)}
-    )
+    write_class_names(raster, values, classes, codes)
     raster.set_band_description(1, 'class')

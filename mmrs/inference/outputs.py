@@ -1,5 +1,6 @@
 """Writing a scene's map, and the files derived from it: probabilities, a preview, polygons and class areas."""
 
+import json
 import math
 import os
 from collections.abc import Iterator
@@ -17,10 +18,11 @@ from ..common.files import check_overwrite, write_csv
 from ..common.limits import IGNORE
 from ..geo.measure import ground_resolution, measure_class_areas, measure_column_areas
 from ..geo.pixel_grid import PixelGrid
-from ..geo.polygonize import LabelStrip, polygonize, write_polygons
+from ..geo.polygonize import LabelStrip, check_geojson_support, polygonize, write_polygons
 from ..geo.raster import Imagery, apply_lut, open_raster, strips
 from ..geo.sieve import sieve
 from ..geo.writing import cog_writer, write_class_metadata
+from ..matching.description import ImageryDescription
 from ..visualization.pictures import colourise_labels, read_thumbnail, save_panels
 from .options import PredictOptions
 from .resume import KEY_TAG, StripStore, files_read, read_map_key
@@ -28,6 +30,7 @@ from .resume import KEY_TAG, StripStore, files_read, read_map_key
 # The data types of a map, smallest first, each with its nodata value.
 _NODATA_BY_DTYPE = {'uint8': IGNORE, 'uint16': 65535, 'int32': -(2**31)}
 _PREVIEW_SIDE = 1024
+IMAGERY_TAG = 'MMRS_IMAGERY'
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,8 @@ class MapWriter:
         self._encoding = MapEncoding.from_card(card, options.codes)
         self._rasters = [path, path.with_name(f'{path.stem}.probabilities.tif')] if options.probabilities else [path]
         self._derived = [path.with_name(path.stem + suffix) for suffix in options.output_suffixes]
+        if options.polygons == 'geojson':
+            check_geojson_support(imagery.grid, imagery.name)
         inputs = files_read(imagery) | ({os.path.realpath(options.area)} if options.area else set())
         if clashes := [output for output in (*self._rasters, *self._derived) if os.path.realpath(output) in inputs]:
             raise InputError(f'{clashes[0]} is the input itself. Give another --out.')
@@ -105,7 +110,7 @@ class MapWriter:
                 cog_writer(self.path, 1, encoding.dtype, 'nearest', nodata=encoding.nodata, **grid)
             )
             write_class_metadata(out.raster, encoding.values, card.classes, card.palette, card.codes)
-            out.raster.update_tags(**{KEY_TAG: key})
+            out.raster.update_tags(**{KEY_TAG: key, IMAGERY_TAG: self._describe_imagery()})
             for labels in self._sieved_labels(store):
                 out.append(encoding.encode(labels)[None])
             if self._options.probabilities:
@@ -117,6 +122,12 @@ class MapWriter:
                 out.raster.update_tags(**{KEY_TAG: key})
                 for index in sorted(store.indices()):
                     out.append(store.get(index, 'probabilities').probabilities)
+
+    def _describe_imagery(self) -> str:
+        """Return the description of the bands that the map was made from, as JSON."""
+        imagery = self._imagery
+        count = imagery.count - imagery.num_extra_bands
+        return json.dumps(ImageryDescription(imagery.selected_bands, band_count=count).to_dict())
 
     def write_derived_files(self, store: StripStore | None) -> None:
         """Write the preview, polygons and areas, if missing or overwritten. Without ``store``, confidence is NaN."""
@@ -170,6 +181,8 @@ class MapWriter:
                 f'{path} has no confidence values, since an earlier run made the map. Pass --overwrite to get them.'
             )
         grid, simplify = PixelGrid.of(raster), self._options.simplify
+        if path.suffix == '.geojson' and not grid.has_coordinates:
+            logger.warning(f'{self._imagery.name} has no georeference, so {path} holds columns and rows, not degrees.')
         tolerance = simplify / self._pixel_size('--simplify') if simplify else 0
         regions = polygonize(self._label_strips(raster, grid, store), tolerance)
         write_polygons(regions, grid, self._encoding.values, self._card.classes, path)

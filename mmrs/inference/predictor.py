@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..checkpoints.card import warn_of_skipped_steps
 from ..common.concurrency import background_writer, progress_bar
 from ..common.dist import get_dist_info
 from ..common.errors import InputError, format_list, logger
@@ -24,10 +25,11 @@ from ..sources.diagnostics import Diagnostics
 from ..sources.imagery import ImagerySource, format_nodata_note
 from .autotune import Autotuner, Workload
 from .backends.base import Backend, BackendSpec
-from .inputs import SceneJob
+from .inputs import SceneJob, check_paths
 from .model import SceneModel
 from .options import PredictOptions
 from .outputs import MapWriter
+from .photo_resize import find_resized_shape, with_resize
 from .preprocess import make_rescaler, resampling_factor, select_bands
 from .resume import DiskStripStore, StripStore, StripStoreGoneError, map_key, remove_strip_stores
 from .sharding import MIN_SHARDED_WINDOWS, Shard, shards_for
@@ -99,6 +101,7 @@ class ScenePredictor:
         log: Callable[[str], None] = logger.info,
     ) -> None:
         self.model, self.options, self._log = model, options, log
+        self._said: set[str] = set()  # what is said once, however many scenes there are
         self._area_shapes = read_area(options.area) if options.area else None
         self._window, self._overlap = _window_and_overlap(model, options)
         is_multi_scale = options.symmetries != 'none' and not model.backend.has_fixed_window
@@ -118,7 +121,7 @@ class ScenePredictor:
     def predict(self, shard: Shard) -> bool:
         """Predict a shard and, on the scene's main rank, write the outputs. Return False if the map already existed."""
         job = self.jobs[shard.scene]
-        job.check_paths()
+        check_paths([file.path for file in job.source.files], job.out)
         with limit_gdal_cache(), job.source.open() as imagery:
             try:
                 is_new = self._predict_open_scene(job, imagery, shard)
@@ -137,7 +140,7 @@ class ScenePredictor:
     def _predict_open_scene(self, job: SceneJob, imagery: Imagery, shard: Shard) -> bool:
         options = self.options
         writer = MapWriter(job.out, imagery, self.model.card, options)
-        sliding = self._sliding_window(imagery)
+        sliding = self._sliding_window(imagery, is_logged=shard.is_main)
         key = map_key(self.model, job.source, imagery, sliding, options)
         rows, columns = map(len, sliding.spans(imagery))
         if shard.is_whole and rows * columns < MIN_SHARDED_WINDOWS:
@@ -158,7 +161,7 @@ class ScenePredictor:
     def _predict_shard(self, sliding: SlidingWindow, imagery: Imagery, store: StripStore, shard: Shard) -> None:
         """Put the shard's strips into the store. The main rank then waits for the other ranks' strips."""
         if (spec := store.shared_backend(lambda: self._chosen_backend)) != self.model.backends.default:
-            sliding = replace(sliding, **self._backend_settings(self._autotuner.backend(spec), sliding.window))
+            sliding = replace(sliding, **self._backend_settings(self._autotuner.backend(spec), sliding.window, imagery))
         windows_by_row = sliding.windows_by_row(imagery)
         seconds_per_strip = self._predict_strips(sliding, imagery, store, shard.rows(windows_by_row))
         timeout = max(_TIMEOUT_SECONDS, _TIMEOUT_STRIPS * seconds_per_strip)
@@ -196,34 +199,63 @@ class ScenePredictor:
             return not (area := self._area(imagery)) or not area.is_empty
         return True  # keep a scene that cannot be opened, so that its error is reported
 
-    def _backend_settings(self, backend: Backend, scene_window: Sequence[int]) -> dict[str, Any]:
+    def _resized_shape(self, imagery: Imagery) -> tuple[int, int] | None:
+        """Return the size that the model's own pipeline gives a photo, unless an option asks for windows."""
+        options = self.options
+        if options.window or options.overlap is not None or options.resample or self.model.backend.has_fixed_window:
+            return None
+        return find_resized_shape(imagery, self.model.card)
+
+    def _log_reading(self, imagery: Imagery, band_note: str | None) -> None:
+        """Say, once in a run, which bands are read and what becomes of the model's test pipeline."""
+        card, is_resized = self.model.card, self._resized_shape(imagery)
+        applied = card.resize['step'] if card.resize and is_resized else None
+        resize_note = (
+            applied and f"Applying the model's {applied} to photos. To predict at their own size, pass --window"
+        )
+        for note in filter(None, (band_note, resize_note)):
+            if note not in self._said:
+                self._log(note)
+                self._said.add(note)
+        steps = [step for step in card.skipped_steps if step != applied and step not in self._said]
+        warn_of_skipped_steps(steps, self.model.backends.graphs.name)
+        self._said.update(steps)
+
+    def _backend_settings(self, backend: Backend, scene_window: Sequence[int], imagery: Imagery) -> dict[str, Any]:
         """Return the arguments of :class:`SlidingWindow` that depend on the backend."""
         largest = max(self._window, list(scene_window))
         batch_size = 1 if backend.num_requests else default_batch_size(backend.device, largest)
+        resized = self._resized_shape(imagery)
+        network = with_tta(backend, self.options.symmetries, self._scales, None if resized else self._window)
         return {
-            'network': with_tta(backend, self.options.symmetries, self._scales, self._window),
+            'network': with_resize(network, resized) if resized else network,
             'device': backend.device,
             'batch_size': self.options.batch_size or batch_size,
             'num_requests': backend.num_requests,
         }
 
-    def _sliding_window(self, imagery: Imagery) -> SlidingWindow:
+    def _sliding_window(self, imagery: Imagery, is_logged: bool = False) -> SlidingWindow:
         """Select the imagery's bands, and return its sliding window on the model's default backend."""
         card, options, area = self.model.card, self.options, self._area(imagery)
         if area and area.is_empty:
             raise _outside_area_error(options.area, imagery.name)
-        select_bands(imagery, card, options.bands is not None)
+        band_note = select_bands(imagery, card, options.bands is not None)
+        if is_logged:
+            self._log_reading(imagery, band_note)
         convert = make_rescaler(imagery, card, options.input_range, area.bounding_window if area else None)
         factor = resampling_factor(imagery, card, self._window, options.resample)
         window = [round(length / factor) for length in self._window]
+        overlap = [min(round(self._overlap[axis] / factor), window[axis] - 1) for axis in (0, 1)]
+        if self._resized_shape(imagery):
+            window, overlap = [imagery.height, imagery.width], [0, 0]
         return SlidingWindow(
             num_classes=len(card.classes),
             window=window,
-            overlap=[min(round(self._overlap[axis] / factor), window[axis] - 1) for axis in (0, 1)],
+            overlap=overlap,
             fill=card.mean,
             convert=convert,
             area=area,
-            **self._backend_settings(self.model.backend, window),
+            **self._backend_settings(self.model.backend, window, imagery),
         )
 
     def _count_windows(self, source: ImagerySource) -> int:

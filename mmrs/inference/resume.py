@@ -18,6 +18,7 @@ from ..common.errors import InputError
 from ..common.files import atomic_path
 from ..geo.raster import Imagery, open_raster
 from ..geo.remote import is_remote
+from ..matching.values import Conversion
 from ..sources.cache_key import cache_key, file_key
 from ..sources.imagery import ImagerySource
 from .backends.base import BackendSpec
@@ -57,7 +58,10 @@ def map_key(
         options.input_range and list(options.input_range),
         options.symmetries,
         *source.cache_key_parts,
+        *source.conformance_key_parts,
     ]
+    if isinstance(sliding.convert, Conversion):
+        settings.append(sliding.convert)
     if options.codes:
         settings.append('codes')
     if options.nodata is not None:

@@ -22,7 +22,9 @@ from ..datasets.facts import (
     DatasetFacts,
 )
 from ..datasets.manifest import SYNTHETIC_MARK, Manifest
+from ..geo.bands import Band
 from ..geo.raster import wrap_read_errors
+from ..matching.description import ImageryDescription
 from ..sources.archives import ArchivePath, list_archive_paths
 from ..sources.band_files import ExtraBands
 from ..sources.diagnostics import Diagnostics
@@ -266,4 +268,6 @@ def plan_benchmark(
         synthetic=any(member.path.name == SYNTHETIC_MARK for member in members),
         missing={split: ids for split, ids in missing.items() if ids},
     )
+    bands_read = [Band(name, number) for number, name in enumerate(manifest.bands, 1)]
+    manifest.imagery = ImageryDescription(bands_read, band_count=len(facts.bands)).to_dict()
     return PreparePlan(manifest, scenes, diagnostics)

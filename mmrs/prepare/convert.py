@@ -7,13 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from rasterio.io import DatasetWriter
 from rasterio.windows import Window
 
 from ..common.limits import IGNORE
 from ..datasets.manifest import ERODED_LABELS, IMAGES, LABELS, Manifest, SceneEntry, scene_path
+from ..geo.bands import Band, read_bands
 from ..geo.measure import ground_resolution, value_counts
 from ..geo.raster import strips
-from ..geo.writing import ImageWriter, tiled_writer
+from ..geo.spectrum import common_name
+from ..geo.writing import ImageWriter, tiled_writer, write_class_names
+from ..matching.description import ImageryDescription
 from .plan import SceneSource
 
 # Reading a random 512 px window decodes 1.6 times as many pixels with tiles of 128, and 2.3 times with tiles of 256.
@@ -59,6 +63,14 @@ class _BandStatistics:
             entry.band_mean, entry.band_variance = pooled_moments(self._pixel_counts, means, variances)
 
 
+def _write_band_metadata(image: DatasetWriter, bands: Sequence[Band]) -> None:
+    """Give a prepared image the dataset's band names and units, so that it can be predicted like any other file."""
+    if [band.name for band in bands] != [band.name for band in read_bands(image, Path())]:
+        image.descriptions = ImageryDescription(bands).qualified_names
+    if any(band.units for band in bands):
+        image.scales, image.offsets = zip(*(band.units or (1, 0) for band in bands), strict=True)
+
+
 def convert_scene(source: SceneSource, manifest: Manifest, root: Path) -> SceneEntry:
     """Write the scene's image and labels, and return its entry for the manifest."""
     with ExitStack() as stack:
@@ -67,7 +79,8 @@ def convert_scene(source: SceneSource, manifest: Manifest, root: Path) -> SceneE
         block = source.block or imagery.grid.whole
         grid = imagery.grid.part(block)
 
-        is_rgb = manifest.bands in (['R', 'G', 'B'], ['IR', 'R', 'G']) and imagery.dtype == 'uint8'
+        meanings = [common_name(name, None) for name in manifest.bands]
+        is_rgb = meanings in (['red', 'green', 'blue'], ['nir', 'red', 'green']) and imagery.dtype == 'uint8'
         image_file = tiled_writer(
             scene_path(root, IMAGES, source.split, source.id),
             len(imagery.bands),
@@ -79,12 +92,17 @@ def convert_scene(source: SceneSource, manifest: Manifest, root: Path) -> SceneE
             photometric='rgb' if is_rgb else 'minisblack',  # so that no band is taken for alpha
             **grid.profile(),
         )
-        image_writer = ImageWriter(stack.enter_context(image_file))
+        image = stack.enter_context(image_file)
+        if description := manifest.description:
+            _write_band_metadata(image, description.bands)
+        image_writer = ImageWriter(image)
         label_paths = [scene_path(root, folder, source.split, source.id) for folder in (LABELS, ERODED_LABELS)]
         label_writers = [
             stack.enter_context(tiled_writer(path, 1, 'uint8', nodata=IGNORE, **grid.profile()))
             for path in label_paths[: len(readers)]
         ]
+        for writer in label_writers:
+            write_class_names(writer, range(len(manifest.classes)), manifest.classes, manifest.codes)
 
         counts, tallies = np.zeros(256, np.int64), [Counter[str]() for _ in readers]
         statistics = _BandStatistics()

@@ -2,24 +2,30 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from ..common.errors import InputError, format_list, plural, raise_problems
 from ..common.limits import MAX_CLASSES
+from ..datasets.class_locations import LOCATIONS_FILE
 from ..datasets.manifest import IMAGES, LABELS, MANIFEST, Manifest
-from ..geo.footprints import Footprints
 from ..geo.pixel_grid import PixelGrid
-from ..geo.raster import RASTER_SUFFIXES, limit_gdal_cache
+from ..geo.raster import limit_gdal_cache
+from ..matching.description import ImageryDescription
 from ..sources.band_files import without_extra_bands
 from ..sources.diagnostics import Diagnostics
-from ..sources.discovery import InputFile, list_files, list_images, scene_ids, separate_masks
+from ..sources.discovery import InputFile, list_files, scene_ids, separate_masks
+from ..sources.harmonise import SceneSurvey, harmonise, warn_of_unlike_values
 from ..sources.imagery import ImagerySource
+from ..sources.raster_files import sort_files
+from ..sources.vector_files import has_vector_layers
 from .labels import FORMATS
 from .labels.area import clip_to_area
 from .labels.class_file import ClassEntry, clean_text, parse_colour, parse_integer, read_class_file, simplify_name
 from .labels.interface import LabelFormat, LabelRequest, Labels
 from .options import FolderOptions
 from .plan import PreparePlan, SceneSource
+from .report.overview import OVERVIEW
 from .splits.scenes import split_randomly, split_scenes
 
 
@@ -35,21 +41,38 @@ def _drop_non_inputs(files: Sequence[InputFile], roots: Sequence[Path], options:
 
     Any of the last three is kept if it contains all of ``roots``, since the user then gave it as the input.
     """
-    written = [options.out / name for name in (IMAGES, LABELS, MANIFEST)] if options.out else []
+    written = (
+        [options.out / name for name in (IMAGES, LABELS, MANIFEST, OVERVIEW, LOCATIONS_FILE)] if options.out else []
+    )
     others = [path.resolve() for path in (options.classes, options.area, *written) if path]
     others = [other for other in others if not all(root.resolve().is_relative_to(other) for root in roots)]
     files = without_extra_bands(files, options.extra_bands)
     return [file for file in files if not any(map(file.path.resolve().is_relative_to, others))]
 
 
-def _find_files(options: FolderOptions) -> tuple[list[InputFile], list[InputFile]]:
+def _sort_label_files(options: FolderOptions) -> list[InputFile]:
+    """Return the files of --labels, with the rasters marked. A GeoPackage that has vector layers is not one."""
+    files = _drop_non_inputs(list_files(options.labels, '--labels'), options.labels, options)
+    rasters = set(sort_files([file for file in files if not has_vector_layers(file.path)]).rasters)
+    return [replace(file, is_raster=file in rasters) for file in files]
+
+
+def _find_files(options: FolderOptions, diagnostics: Diagnostics) -> tuple[list[InputFile], list[InputFile]]:
     """Return the images, and the files that may be labels. Both may be in the same folder."""
-    candidates = _drop_non_inputs(list_files(options.labels, None, '--labels'), options.labels, options)
-    rasters = [file for file in candidates if file.path.suffix.lower() in RASTER_SUFFIXES]
-    images, masks = separate_masks(_drop_non_inputs(list_images(options.images), options.images, options), rasters)
+    candidates, files = _sort_label_files(options), list_files(options.images, '--images')
+    found = sort_files(files, options.images)
+    if not found.rasters:
+        raise InputError(
+            f'No image in {format_list(options.images)}. Expected: GeoTIFF, PNG, JPEG or any other raster that GDAL '
+            f'opens. Found: {format_list(file.path.name for file in files) or "no files"}.'
+        )
+    found.others = _drop_non_inputs(found.others, options.images, options)
+    found.report(diagnostics, [file.path for file in candidates])
+    rasters = [file for file in candidates if file.is_raster]
+    images, masks = separate_masks(_drop_non_inputs(found.rasters, options.images, options), rasters)
     if not images:
         raise InputError(f'There are only labels and extra bands in {format_list(options.images)}. Check --images.')
-    return images, masks + [file for file in candidates if file.path.suffix.lower() not in RASTER_SUFFIXES]
+    return images, masks + [file for file in candidates if not file.is_raster]
 
 
 def _choose_format(
@@ -84,38 +107,19 @@ def _choose_format(
 
 def _check_images(
     sources: dict[InputFile, ImagerySource], diagnostics: Diagnostics
-) -> tuple[dict[InputFile, PixelGrid], list[str]]:
-    """Return the readable images' grids and the band names. Report images whose bands or dtype differ from most."""
-
-    def inspect(file: InputFile) -> tuple[PixelGrid, list[str], str]:
-        """Return the image's grid, its band names, and a description such as '3 bands of uint8'."""
-        with sources[file].open() as imagery:
-            names = imagery.band_names()
-            bands = f'the bands {format_list(names, 20)}' if file.band_files else plural(len(names), 'band')
-            return imagery.grid, names, f'{bands} of {imagery.dtype}'
-
+) -> tuple[dict[InputFile, PixelGrid], ImageryDescription]:
+    """Make the images alike in their bands and units. Return the readable ones' grids, and their description."""
     inspected = diagnostics.check_each(
-        inspect, list(sources), 'Checking images', lambda file: [file, *sources[file].files]
+        lambda file: SceneSurvey.of(sources[file]),
+        list(sources),
+        'Checking images',
+        lambda file: [file, *sources[file].files],
     )
-    if not inspected:
-        return {}, []
-    grids = {file: grid for file, (grid, _, _) in inspected}
-    commonest = Counter(description for _, (_, _, description) in inspected).most_common(1)[0][0]
-    bands = next(names for _, (_, names, description) in inspected if description == commonest)
-    first_grid = next(iter(grids.values()))
-    may_be_bands = len(bands) == 1 and len(Footprints(list(grids.values())).overlapping(first_grid, 0.99)) > 1
-    remedy = 'If these files are the bands of one scene, pass --stack.'
-    for file, (_, _, description) in inspected:
-        if description != commonest:
-            advice = remedy if may_be_bands else 'Convert [it|them], or choose bands with --bands.'
-            diagnostics.problems.add(
-                f'{{files}} [has|have] {description}, but most images have {commonest}. {advice}', file
-            )
-    if may_be_bands:
-        diagnostics.warnings.add(
-            f'Several single-band images cover the same area, and were read as separate scenes. {remedy}'
-        )
-    return grids, bands
+    surveys = [survey for _, survey in inspected]
+    description = harmonise(surveys, diagnostics) if surveys else ImageryDescription([])
+    if not diagnostics.problems.texts():
+        warn_of_unlike_values(surveys, diagnostics)
+    return {file: survey.grid for file, survey in inspected}, description
 
 
 def _read_labels(label_format: LabelFormat, files: Sequence[InputFile], request: LabelRequest) -> Labels:
@@ -155,11 +159,11 @@ def _build_plan(options: FolderOptions) -> PreparePlan:
     diagnostics = Diagnostics()
     class_file_entries = read_class_file(options.classes, options.encoding) if options.classes else []
     ignored = [_parse_ignore_flag(text) for text in options.ignore]
-    images, candidates = _find_files(options)
+    images, candidates = _find_files(options, diagnostics)
     label_format, label_files = _choose_format(candidates, options, diagnostics)
 
     imagery = options.find_scenes(images, options.images, diagnostics)
-    grids, bands = _check_images(imagery, diagnostics)
+    grids, description = _check_images(imagery, diagnostics)
     labels = _read_labels(
         label_format, label_files, LabelRequest(imagery, grids, class_file_entries, ignored, options, diagnostics)
     )
@@ -168,6 +172,7 @@ def _build_plan(options: FolderOptions) -> PreparePlan:
     whole_scenes = []
     for scene_id, file in zip(scene_ids(labelled), labelled, strict=True):
         imagery[file].report(diagnostics)
+        imagery[file].report_bands(diagnostics)
         split = file.split or labels.splits.get(file, 'train')
         scene_labels = {'full': labels.sources[file]}
         whole_scenes.append(SceneSource(scene_id, split, imagery[file], scene_labels, nodata_flag=options.nodata))
@@ -177,7 +182,8 @@ def _build_plan(options: FolderOptions) -> PreparePlan:
     scenes = split_scenes(
         whole_scenes, [grids[file] for file in labelled], len(legend.classes), options, split_diagnostics
     )
-    manifest = Manifest('folder', legend.classes, [list(colour) for colour in legend.palette], bands)
+    manifest = Manifest('folder', legend.classes, [list(colour) for colour in legend.palette], description.names)
+    manifest.imagery = replace(description, stack=options.stack).to_dict()
     manifest.codes, manifest.ignored_codes = legend.codes, legend.ignored_codes
     return PreparePlan(
         manifest, scenes, diagnostics, split_diagnostics, split_randomly(whole_scenes, options), labels.used_classes

@@ -1,7 +1,9 @@
 """Writing a planned dataset, in parallel and resumably, and reporting on it."""
 
 import json
+import math
 import shutil
+import statistics
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -24,8 +26,12 @@ from ..datasets.manifest import (
     from_known_keys,
     scene_path,
 )
-from ..geo.raster import limit_gdal_cache
+from ..geo.raster import Imagery, limit_gdal_cache, sample_values
+from ..matching.classes import is_placeholder
+from ..matching.description import ImageryDescription
+from ..matching.values import measure_percentiles
 from ..sources.diagnostics import Diagnostics
+from ..sources.harmonise import MAX_RESOLUTION_RATIO
 from .convert import convert_scene, pooled_moments
 from .labels.masks import MaskLabels
 from .plan import PreparePlan, SceneSource
@@ -33,6 +39,7 @@ from .report.overview import OVERVIEW, write_overview
 from .report.summary import review_dataset, summary_table
 
 _FOLDERS = (IMAGES, LABELS, ERODED_LABELS)
+_MAX_SAMPLED_SCENES, _MAX_SAMPLED_PIXELS = 48, 200_000  # for the percentiles
 FinishedScenes = dict[tuple[str, str], SceneEntry]  # by split and id
 
 
@@ -71,10 +78,45 @@ def _keep_earlier_split(root: Path, plan: PreparePlan) -> None:
         )
 
 
+def _describe_files(manifest: Manifest) -> tuple[object, ...]:
+    """Return what the prepared files say about themselves."""
+    return manifest.classes, manifest.codes, manifest.description and list(manifest.description.bands)
+
+
+def _keep_undescribed_dataset(root: Path, plan: PreparePlan) -> Manifest | None:
+    """Return the manifest of a whole dataset that a release without descriptions made from the plan's inputs.
+
+    Models may have been trained on it, so it stays as it is, even if these inputs are now read in another way.
+    """
+    if not (root / MANIFEST).is_file() or (old := Manifest.load(root)).imagery:
+        return None
+    prepared = {(split, entry.id): entry.source for split, entries in old.splits.items() for entry in entries}
+    has_same_classes = old.classes == plan.manifest.classes or all(map(is_placeholder, old.classes))
+    if prepared != {(scene.split, scene.id): scene.plain_cache_key for scene in plan.scenes} or not has_same_classes:
+        return None
+    if old.name != plan.manifest.name or not all(_has_files(root, scene) for scene in plan.scenes):
+        return None
+    is_converted = any(scene.cache_key != scene.plain_cache_key for scene in plan.scenes)
+    if is_converted or (old.bands, old.classes) != (plan.manifest.bands, plan.manifest.classes):
+        plan.diagnostics = Diagnostics()  # which would describe the reading that was not used
+        plan.diagnostics.warnings.add(
+            f'{root} is kept as an earlier mmrs prepared it, which read the bands, values and classes by position. '
+            'Pass --overwrite to read them by their names and units.'
+        )
+    return old
+
+
+def _has_files(root: Path, scene: SceneSource) -> bool:
+    folders = _FOLDERS[: 1 + len(scene.labels)]  # the image's, and one for each kind of labels
+    return all(scene_path(root, folder, scene.split, scene.id).is_file() for folder in folders)
+
+
 def _read_prepared_scenes(root: Path, plan: PreparePlan, overwrite: bool) -> FinishedScenes:
     """Return the finished dataset's scenes. Without ``overwrite``, raise if the plan would change or drop any."""
     old = Manifest.load(root)
     scenes = {(split, entry.id): entry for split, entries in old.splits.items() for entry in entries}
+    if overwrite and _describe_files(old) != _describe_files(plan.manifest):
+        scenes = {key: replace(entry, source='') for key, entry in scenes.items()}  # so that all are written again
     changes = [
         f'{what} (prepared: {", ".join(prepared)}; requested: {", ".join(requested)})'
         for what, prepared, requested in (
@@ -107,6 +149,32 @@ def _init_output_folder(root: Path, plan: PreparePlan, overwrite: bool) -> Finis
     return finished
 
 
+def _choose_resolution(resolutions: list[float]) -> float | None:
+    """Return the median resolution. Between two that differ, it is the finer, so that some scene has it."""
+    if not resolutions:
+        return None
+    low, high = statistics.median_low(resolutions), statistics.median_high(resolutions)
+    return low if high > MAX_RESOLUTION_RATIO * low else (low + high) / 2
+
+
+def _describe_values(manifest: Manifest, root: Path) -> ImageryDescription | None:
+    """Return the manifest's description, with the percentiles and resolutions of its training scenes."""
+    with_data = [
+        (split, entry) for split, entries in manifest.splits.items() for entry in entries if entry.valid_pixels
+    ]
+    chosen = [pair for pair in with_data if pair[0] == 'train'] or with_data
+    sampled, samples = chosen[:: math.ceil(len(chosen) / _MAX_SAMPLED_SCENES)], []
+    for split, entry in sampled:
+        with Imagery.open(scene_path(root, IMAGES, split, entry.id)) as imagery:
+            values = sample_values(imagery.select(range(1, imagery.count + 1)), 5 if len(sampled) < 4 else 2)
+        count = min(values.shape[1], _MAX_SAMPLED_PIXELS // len(sampled))
+        samples.append(values[:, np.random.default_rng(0).choice(values.shape[1], count, replace=False)])
+    known = [manifest.resolution or 0, *(entry.resolution or 0 for _, entry in chosen)]
+    resolutions = [pick(filter(None, known)) for pick in (min, max)] if any(known) else []
+    percentiles = measure_percentiles(np.concatenate(samples, 1)).tolist()
+    return manifest.description and replace(manifest.description, percentiles=percentiles, resolutions=resolutions)
+
+
 def _complete_manifest(manifest: Manifest, splits: dict[str, list[SceneEntry]]) -> Manifest:
     """Add the scenes and their statistics. Band statistics come from train alone, so that val and test do not leak."""
     with_data = [entry for entries in splits.values() for entry in entries if entry.valid_pixels]
@@ -126,7 +194,7 @@ def _complete_manifest(manifest: Manifest, splits: dict[str, list[SceneEntry]]) 
         band_mean=mean,
         band_std=[value**0.5 or 1.0 for value in variance],
         value_range=[0, 255] if dtype == 'uint8' else [min(extremes), max(extremes)],
-        resolution=manifest.resolution or (float(np.median(resolutions)) if resolutions else None),
+        resolution=manifest.resolution or _choose_resolution(resolutions),
         class_counts={
             split: np.sum([entry.class_counts for entry in entries], 0).tolist() for split, entries in splits.items()
         },
@@ -156,13 +224,13 @@ def prepare(plan: PreparePlan, root: Path, workers: int | None = None, overwrite
         raise InputError(f'The images lie in the folders that would be written under {root}. Give another --out.')
     if not overwrite:
         _keep_earlier_split(root, plan)
+        if old := _keep_undescribed_dataset(root, plan):
+            return old, len(plan.scenes)
     finished = _init_output_folder(root, plan, overwrite)
 
     def is_finished(scene: SceneSource) -> bool:
         entry = finished.get((scene.split, scene.id))
-        folders = _FOLDERS[: 1 + len(scene.labels)]  # the image's, and one for each kind of labels
-        paths = (scene_path(root, folder, scene.split, scene.id) for folder in folders)
-        return entry is not None and entry.source == scene.cache_key and all(map(Path.is_file, paths))
+        return entry is not None and entry.source == scene.cache_key and _has_files(root, scene)
 
     def convert(scene: SceneSource) -> None:
         progress_file = _progress_path(root, scene.split, scene.id)
@@ -182,6 +250,9 @@ def prepare(plan: PreparePlan, root: Path, workers: int | None = None, overwrite
     splits = {split: [finished[split, scene.id] for scene in plan.scenes if scene.split == split] for split in SPLITS}
     manifest = _complete_manifest(plan.manifest, {split: entries for split, entries in splits.items() if entries})
     _require_labels(manifest)
+    with limit_gdal_cache():
+        description = _describe_values(manifest, root)
+    manifest.imagery = description.to_dict() if description else None
     for key in finished.keys() - {(scene.split, scene.id) for scene in plan.scenes}:  # dropped from the plan
         for folder in _FOLDERS:
             scene_path(root, folder, *key).unlink(missing_ok=True)

@@ -33,6 +33,14 @@ class SceneSource:
     @property
     def cache_key(self) -> str:
         """A hash of the scene's inputs and settings. It is stored, so a new setting's default must not change it."""
+        return self._hash(self.image.conformance_key_parts)
+
+    @property
+    def plain_cache_key(self) -> str:
+        """The key of the scene as it is stored, which is how releases that did not match bands or units read it."""
+        return self._hash([])
+
+    def _hash(self, more: list[object]) -> str:
         parts = [
             self.image.files[0].cache_key,
             self.image.bands,
@@ -43,7 +51,7 @@ class SceneSource:
             parts.append(self.nodata_flag)
         if self.block:
             parts.append(self.block.flatten())
-        return cache_key(parts, 16)
+        return cache_key([*parts, *more], 16)
 
 
 @dataclass

@@ -9,9 +9,9 @@ import shapely
 from rasterio.windows import Window
 
 from ..common.errors import InputError
-from ..geo.pixel_grid import PixelGrid
+from ..geo.pixel_grid import DEGREES, PixelGrid
 from ..geo.vectors import Rasterizer, VectorIndex, explode
-from .vector_files import read_layers
+from .vector_files import fits_degrees, read_layers
 
 
 class Area:
@@ -55,4 +55,6 @@ def read_area(path: Path, encoding: str | None = None, label_layers: Collection[
         raise InputError(f'--area {path} holds no polygons. Draw a polygon around the area of interest.')
     if path.suffix.lower() == '.gpkg' and len(layers) > 1:
         raise InputError(f'--area {path} has several layers. Save the one with the area as a file of its own.')
-    return VectorIndex([(layer.shapes, layer.crs) for layer in layers], str(path))
+    if any(len(layer.shapes) and not layer.crs and not fits_degrees(layer.shapes) for layer in layers):
+        raise InputError(f'--area {path} has no CRS. Put its CRS beside it, as {path.stem}.prj.')
+    return VectorIndex([(layer.shapes, layer.crs or DEGREES) for layer in layers], str(path))

@@ -8,17 +8,17 @@ from pathlib import Path
 
 from ..common.errors import InputError, format_list
 from ..geo.footprints import Footprints
+from ..geo.georeference import find_grid
 from ..geo.pixel_grid import PixelGrid
-from ..geo.raster import RASTER_SUFFIXES, open_raster, read_grid
+from ..geo.products import BAND_FILE
+from ..geo.raster import open_raster, read_grid
 from ..geo.warping import Warper
+from ..matching.bands import EXTRA_BAND_PREFIX
 from .archives import ArchivePath
 from .diagnostics import Diagnostics
 from .discovery import InputFile, common_prefix_length, list_files, pair_by_name
+from .raster_files import sort_files
 
-# T33TWM_20240601T100031_B02_10m, LC08_..._SR_B4, LE07_..._B6_VCID_1, LT05_..._sr_band3, HLS.S30...B8A, B04
-_SENSOR_NAME = re.compile(
-    r'(?:(?P<scene>.*?)(?:_(?:SR|ST|TOA))?[_.\-])?B(?:AND)?(?P<band>\d{1,2}A?(?:_VCID_\d)?)(?:_\d{2}m)?', re.IGNORECASE
-)
 _RESOLUTION_FOLDER = re.compile(r'R\d{2}m|IMG_DATA')
 _BAND_WORD = re.compile(
     r'(?<![a-z0-9])(?:red(?:[_\-]?edge\d?)?|green|blue|nir\d*|swir\d*|coastal|pan|thermal|vv|vh|hh|hv|b(?:and)?_?\d+a?)'
@@ -28,7 +28,6 @@ _BAND_WORD = re.compile(
 _MIN_BAND_OVERLAP = 0.9  # the fraction of their footprint that the bands of one scene share
 _FULL_COVERAGE = 0.99  # the fraction of a scene that one file of extra bands must cover to be used alone
 _ASPECT_TOLERANCE = 0.02  # between the aspect ratios of a scene and of its extra bands, without a georeference
-EXTRA_BAND_PREFIX = 'extra'
 Band = tuple[str, InputFile]  # a band's name and file
 
 
@@ -43,7 +42,7 @@ def _try_read_grid(file: InputFile, band_count: int | None = None) -> PixelGrid 
     """
     try:
         with open_raster(file.path) as raster:
-            return PixelGrid.of(raster) if band_count in (None, raster.count) else None
+            return find_grid(raster) if band_count in (None, raster.count) else None
     except InputError:
         return None
 
@@ -69,7 +68,7 @@ def _select_sensor_bands(candidates: Sequence[Band]) -> list[Band]:
     if len({band for band, _ in candidates}) < 2:
         return []
     grids = {file: _try_read_grid(file, band_count=1) for _, file in candidates}
-    georeferenced = {file: grid for file, grid in grids.items() if grid and grid.has_transform}
+    georeferenced = {file: grid for file, grid in grids.items() if grid and grid.has_coordinates}
     first = next(iter(georeferenced.values()), None)
     if not first or any(Warper(grid, first).coverage < _MIN_BAND_OVERLAP for grid in georeferenced.values()):
         return []
@@ -82,7 +81,7 @@ def _stack_sensor_scenes(files: Sequence[InputFile], diagnostics: Diagnostics) -
     """Stack the files that are named like Sentinel-2's or Landsat's bands, and drop those products' other files."""
     candidates: dict[tuple[Path, str], list[Band]] = defaultdict(list)
     for file in files:
-        match = _SENSOR_NAME.fullmatch(file.path.stem)
+        match = BAND_FILE.fullmatch(file.path.stem)
         if match and 'QI_DATA' not in file.path.parts:  # Sentinel-2's quality masks are named like bands
             candidates[_scene_folder(file.path), match['scene'] or ''].append((f'B{match["band"].upper()}', file))
     bands_by_scene = {key: bands for key, group in candidates.items() if (bands := _select_sensor_bands(group))}
@@ -237,19 +236,23 @@ class ExtraBands:
         return True
 
 
-def _group_into_layers(roots: Sequence[Path], scene_count: int) -> list[dict[InputFile, PixelGrid]]:
+def _group_into_layers(
+    roots: Sequence[Path], scene_count: int, diagnostics: Diagnostics
+) -> list[dict[InputFile, PixelGrid]]:
     """Group ``--extra-bands`` into layers: one per folder or file, except that adjacent files are tiles of one."""
     layers: list[dict[InputFile, PixelGrid]] = []
     file_layers: list[dict[InputFile, PixelGrid]] = []
     for root in roots:
-        grids = {file: read_grid(file.path) for file in list_files([root], RASTER_SUFFIXES, '--extra-bands')}
+        found = sort_files(list_files([root], '--extra-bands'), [root])
+        found.report(diagnostics)
+        grids = {file: read_grid(file.path) for file in found.rasters}
         if not grids:
-            raise InputError(f'--extra-bands {root} holds no raster. Expected: {format_list(RASTER_SUFFIXES)}.')
+            raise InputError(f'--extra-bands {root} holds no raster that GDAL opens. Check the path.')
         if root.is_dir():
             layers.append(grids)
             continue
         (grid,) = grids.values()
-        may_be_tile = grid.has_transform or scene_count > 1
+        may_be_tile = grid.has_coordinates or scene_count > 1
         adjacent = [layer for layer in file_layers if not Footprints(list(layer.values())).overlapping(grid, 0.5)]
         if may_be_tile and adjacent:
             adjacent[0].update(grids)
@@ -259,9 +262,9 @@ def _group_into_layers(roots: Sequence[Path], scene_count: int) -> list[dict[Inp
     return layers
 
 
-def find_extra_bands(roots: Sequence[Path], scenes: Sequence[InputFile]) -> list[ExtraBands]:
+def find_extra_bands(roots: Sequence[Path], scenes: Sequence[InputFile], diagnostics: Diagnostics) -> list[ExtraBands]:
     extras = []
-    for number, grids in enumerate(_group_into_layers(roots, len(scenes)), 1):
+    for number, grids in enumerate(_group_into_layers(roots, len(scenes), diagnostics), 1):
         files = list(grids)
         pairs = {scenes[0]: files[0]} if len(scenes) == len(files) == 1 else pair_by_name(scenes, files)
         file_indices = {file: index for index, file in enumerate(files)}

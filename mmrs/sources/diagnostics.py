@@ -11,6 +11,7 @@ from ..common.errors import InputError, format_list, logger
 
 Item = TypeVar('Item')
 Result = TypeVar('Result')
+_ESCAPE = '\0'
 _SINGULAR_OR_PLURAL = re.compile(r'\[([\w ]*)\|([\w ]*)\]')
 
 
@@ -21,7 +22,12 @@ def format_message(text: str, files: Collection[object], limit: int = 4) -> str:
     scene ids, classes or values.
     """
     text = _SINGULAR_OR_PLURAL.sub(r'\1' if len(files) == 1 else r'\2', text)
-    return text.replace('{files}', format_list(files, limit))
+    return text.replace('{files}', format_list(files, limit)).replace(_ESCAPE, '')
+
+
+def escape_message(text: object) -> str:
+    """Return a user's text, such as a band's name, so that :func:`format_message` leaves it as it is."""
+    return re.sub(r'[{|]', rf'\g<0>{_ESCAPE}', str(text))
 
 
 class Messages:

@@ -6,12 +6,11 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..common.errors import InputError, format_list
+from ..common.errors import InputError
 from ..common.files import visible_files
-from ..geo.raster import RASTER_SUFFIXES
 from ..geo.remote import is_remote
 
 # Words in a file's or folder's name that give its role, image or label, and so do not identify the scene.
@@ -31,6 +30,7 @@ class InputFile:
     folders: tuple[str, ...]  # below the root that it was found in
     split: str | None
     band_files: tuple[tuple[str, Path], ...] = ()  # each band's name and file, if the scene is a stack of files
+    is_raster: bool = field(default=False, compare=False)  # set only among the files of --labels
 
     def __str__(self) -> str:
         return str(self.path)
@@ -58,8 +58,8 @@ def split_from_folders(folders: Sequence[str]) -> str | None:
     return next((match[1].lower() for match in matches if match), None)
 
 
-def list_files(roots: Sequence[Path], suffixes: Sequence[str] | None, flag: str) -> list[InputFile]:
-    """List each file under ``roots`` once, at any depth. ``suffixes=None`` lists all; ``flag`` is for messages."""
+def list_files(roots: Sequence[Path], flag: str) -> list[InputFile]:
+    """List each file under ``roots`` once, at any depth. ``flag`` is for messages."""
     # The parts in which several roots differ may name a split too, as in train/images and val/images.
     absolute = [Path(os.path.abspath(root)).parts for root in roots]
     shared = common_prefix_length(absolute)
@@ -68,20 +68,9 @@ def list_files(roots: Sequence[Path], suffixes: Sequence[str] | None, flag: str)
         if not (root.exists() or is_remote(root)):
             raise InputError(f'{flag} {root}: no such file or folder. Check the path.')
         for path in visible_files(root) if root.is_dir() else [root]:
-            if suffixes is None or path.suffix.lower() in suffixes:
-                folders = path.relative_to(root).parts[:-1]
-                files.setdefault(path, InputFile(path, folders, split_from_folders([*parts[shared:], *folders])))
+            folders = path.relative_to(root).parts[:-1]
+            files.setdefault(path, InputFile(path, folders, split_from_folders([*parts[shared:], *folders])))
     return list(files.values())
-
-
-def list_images(roots: Sequence[Path]) -> list[InputFile]:
-    images = list_files(roots, RASTER_SUFFIXES, '--images')
-    if not images:
-        found = format_list(path.name for root in roots for path in (visible_files(root) if root.is_dir() else [root]))
-        raise InputError(
-            f'No image in {format_list(roots)}. Expected: GeoTIFF, PNG or JPEG files. Found: {found or "no files"}.'
-        )
-    return images
 
 
 def _is_mask_by_name(file: InputFile) -> bool:

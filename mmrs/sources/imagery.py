@@ -11,16 +11,20 @@ from affine import loadsw
 from rasterio.io import DatasetReader
 
 from ..common.errors import InputError, format_list
+from ..geo.bands import find_stated_sensor
 from ..geo.exif import apply_orientation, read_orientation
-from ..geo.nodata import Margin, UndeclaredNodata, find_margins
+from ..geo.georeference import find_grid, find_web_tile
+from ..geo.nodata import Margin, UndeclaredNodata, find_margins, list_margin_values
 from ..geo.pixel_grid import PixelGrid
 from ..geo.raster import FileImagery, Imagery, RemoteImagery, wrap_read_errors
 from ..geo.remote import as_input_paths, is_remote
 from ..geo.stack import RasterLayer, StackedImagery
+from ..geo.variables import LEFT_OUT_TAG
 from ..geo.warping import Warper
 from .archives import ArchivePath
 from .band_files import ExtraBands, find_extra_bands, group_band_files, without_extra_bands
-from .diagnostics import Diagnostics
+from .conformed import Conformance, ConformedImagery
+from .diagnostics import Diagnostics, escape_message
 from .discovery import InputFile
 
 Options = TypeVar('Options', bound='ImageryOptions')
@@ -51,7 +55,10 @@ class ImagerySource:
         exif: Rotate photos by their EXIF orientation.
         world_file: The transform for a file that has no georeference of its own.
         grey_as_colour: Repeat a single band for all the requested ones, as some of iSAID's scenes need.
-        detect_margins: Look for margins of undeclared nodata, which reads the whole border.
+        detect_margins: Look for margins of undeclared nodata on opening, which reads the whole border.
+        detect_margins_late: If not, look for them once a pixel that could be in one has been read.
+        keep_thermal: Read a satellite's thermal bands, even if ``bands`` does not list them.
+        conformance: How to read it like the other scenes of its dataset or mosaic.
     """
 
     path: Path
@@ -64,12 +71,21 @@ class ImagerySource:
     world_file: ArchivePath | None = None
     grey_as_colour: bool = False
     detect_margins: bool = True
+    detect_margins_late: bool = False
+    keep_thermal: bool = False
+    conformance: Conformance | None = None
 
     # Found while opening and reading.
     orientation: int | None = field(default=None, init=False)
     fill_values: set[float] = field(default_factory=set, init=False)  # undeclared values that were taken for nodata
     _margins: dict[Path, list[Margin]] = field(default_factory=dict, init=False)
+    _late_margins: dict[Path, list[Margin]] = field(default_factory=dict, init=False)
+    _specked_margins: dict[Path, list[Margin]] = field(default_factory=dict, init=False)  # those of declared nodata
     _is_partly_covered: bool = field(default=False, init=False)
+    _is_web_tile: bool = field(default=False, init=False)
+    _left_out_variables: str = field(default='', init=False)
+    _thermal_bands: dict[int, str] = field(default_factory=dict, init=False)  # those left out, by number
+    _selected: list[int] = field(default_factory=list, init=False)
 
     def __str__(self) -> str:
         return str(self.path)
@@ -84,13 +100,40 @@ class ImagerySource:
             parts.append(f'orientation {self.orientation}')
         return parts
 
+    @property
+    def conformance_key_parts(self) -> list[object]:
+        """What making it like the other scenes changes, for a cache key. The scene must have been opened."""
+        return self.conformance.cache_key_parts(self._selected) if self.conformance else []
+
+    def report_bands(self, diagnostics: Diagnostics) -> None:
+        """Add to ``diagnostics`` which bands are left out."""
+        if self._thermal_bands:
+            wanted = ','.join(map(str, sorted({*self._selected, *self._thermal_bands})))
+            diagnostics.notes.add(
+                f'Left out the thermal {format_list(self._thermal_bands.values())} of {{files}}, whose holes would '
+                f'remove good pixels. To keep every band, pass --bands {wanted}.',
+                self.path.stem,
+            )
+
     def report(self, diagnostics: Diagnostics) -> None:
         """Add to ``diagnostics`` what was inferred on opening the scene."""
+        if self._is_web_tile:
+            diagnostics.notes.add(
+                '{files} [is|are] named like [a web tile|web tiles], and [was|were] placed by the zoom, x and y in '
+                '[its name|their names]. To prevent that, rename [it|them].',
+                self,
+            )
+        if self._left_out_variables:
+            diagnostics.notes.add(
+                f'Variables of another size in {{files}} were left out: {escape_message(self._left_out_variables)}.',
+                self,
+            )
         if self.orientation:
             diagnostics.notes.add(
                 '{files} [was|were] rotated by [its|their] EXIF orientation. Pass --no-exif to prevent that.', self
             )
-        for colour in sorted({margin.colour for margins in self._margins.values() for margin in margins}):
+        found = (*self._margins.values(), *self._late_margins.values())
+        for colour in sorted({margin.colour for margins in found for margin in margins}):
             diagnostics.warnings.add(
                 f'A wide margin of pure {colour} was taken for nodata in {{files}}. '
                 f'Pass --nodata {NO_NODATA} to keep it.',
@@ -100,7 +143,8 @@ class ImagerySource:
             diagnostics.warnings.add('--extra-bands covers only a part of {files}. The rest counts as nodata.', self)
 
     def _read_grid(self, raster: DatasetReader) -> PixelGrid:
-        grid = PixelGrid.of(raster)
+        grid, self._is_web_tile = find_grid(raster), find_web_tile(raster) is not None
+        self._left_out_variables = raster.tags().get(LEFT_OUT_TAG, '')
         if not self.world_file or grid.has_transform:
             return grid
         try:
@@ -122,18 +166,35 @@ class ImagerySource:
         file = self._open_raw(location, stack)
         if isinstance(self.nodata, str):
             return file
-        if location.path not in self._margins:
-            should_search = self.detect_margins and self.nodata is None and not file.declares_nodata
-            with wrap_read_errors(location.path):
-                self._margins[location.path] = find_margins(file) if should_search else []
-        return UndeclaredNodata(file, self.nodata, self._margins[location.path], self.fill_values)
+        path, values = location.path, list_margin_values(file)
+        if self.nodata is not None or file.declares_nodata:
+            declared = file.nodata if self.nodata is None else self.nodata
+            # A declared white margin may still have specks. They are not worth the requests for a remote file's border.
+            values = [value for value in values if value and value == declared and not is_remote(path)]
+            found = self._specked_margins
+        else:
+            found = self._margins if self.detect_margins else self._late_margins
+            values = values if self.detect_margins or self.detect_margins_late else []
+        all_bands = list(file.bands)
+
+        def get_margins() -> list[Margin]:
+            if path not in found:
+                selected = file.bands
+                with wrap_read_errors(path):
+                    found[path] = find_margins(file.select(all_bands), values)
+                file.select(selected)
+            return found[path]
+
+        if found is self._margins:
+            values = [margin.value for margin in get_margins()]
+        return UndeclaredNodata(file, self.nodata, self.fill_values, values, get_margins)
 
     def _open_extra_layer(self, extra: ExtraBands, grid: PixelGrid, stack: ExitStack) -> RasterLayer:
         tiles: list[Imagery] = []
         for location in extra.files_for(self.path, grid):
             file = self._open_raw(location, stack, is_main=False)
             # Neither margins nor --nodata apply: a height of 0 is ground level.
-            tiles.append(file if self.nodata == NO_NODATA else UndeclaredNodata(file, None, [], self.fill_values))
+            tiles.append(file if self.nodata == NO_NODATA else UndeclaredNodata(file, None, self.fill_values))
         if not extra.grids:  # a benchmark's heights, which a JPEG may repeat in three bands
             return RasterLayer([tiles[0].select([1])], [extra.name], by_georeference=False)
         if len({len(tile.bands) for tile in tiles}) > 1:
@@ -153,7 +214,7 @@ class ImagerySource:
             ]
         else:
             main = parts[0].select(range(1, parts[0].count + 1)) if self.bands else parts[0]  # --bands counts alpha too
-            layers = [RasterLayer([main], main.band_names())]
+            layers = [RasterLayer([main])]
         for part in parts:
             warper = Warper(part.grid, grid)
             is_stretched = not warper.is_by_georeference and part.width * grid.height != part.height * grid.width
@@ -162,7 +223,16 @@ class ImagerySource:
                     f'{part.name} does not cover the same area as the other bands of {self}. Leave it out.'
                 )
         extras = [self._open_extra_layer(extra, grid, stack) for extra in self.extras]
-        return StackedImagery([*layers, *extras], grid, str(self), sum(len(layer.band_names) for layer in extras))
+        return StackedImagery([*layers, *extras], grid, str(self), sum(layer.count for layer in extras))
+
+    def _drop_thermal_bands(self, imagery: Imagery) -> None:
+        """Deselect the thermal bands, if the sensor is stated. A guess from the band numbers is not enough."""
+        bands = imagery.selected_bands
+        thermal = {band.number: band.name for band in bands if band.sensor and 'lwir' in (band.meaning or '')}
+        has_others = len(thermal) < len(bands) - imagery.num_extra_bands
+        if thermal and has_others and find_stated_sensor(imagery.band_names(), self.files[0].path):
+            self._thermal_bands = thermal
+            imagery.select([number for number in imagery.bands if number not in thermal])
 
     @contextmanager
     def open(self) -> Iterator[Imagery]:
@@ -173,7 +243,10 @@ class ImagerySource:
                 imagery.select([1] * len(self.bands))
             elif self.bands is not None:
                 imagery.select(imagery.with_extra_bands(self.bands))
-            yield imagery
+            elif not self.keep_thermal:
+                self._drop_thermal_bands(imagery)
+            self._selected = list(imagery.bands)
+            yield ConformedImagery(imagery, self.conformance) if self.conformance else imagery
 
 
 def _name_bands(part: Imagery, name: str) -> list[str]:
@@ -187,7 +260,7 @@ class ImageryOptions:
     """How files become scenes: the options that prepare, fit and predict share.
 
     Args:
-        bands: The bands to read, counted from 1. None reads all.
+        bands: The bands to read, counted from 1. None reads all but alpha and a satellite's thermal bands.
         stack: True stacks any files as bands, and False none. None stacks only Sentinel-2's and Landsat's band files.
         extra_bands: Files or folders of extra bands, on any grid.
         nodata: The value of missing pixels. None looks for undeclared nodata, and 'none' turns that off.
@@ -219,10 +292,11 @@ class ImageryOptions:
     ) -> dict[InputFile, ImagerySource]:
         """Group the files that were found under ``roots`` into scenes, each with its extra bands."""
         scenes = group_band_files(without_extra_bands(files, self.extra_bands), self.stack, roots, diagnostics)
-        extras = find_extra_bands(self.extra_bands, scenes)
+        extras = find_extra_bands(self.extra_bands, scenes, diagnostics)
         sources = {}
         for scene in scenes:
             names = [name for name, _ in scene.band_files]
             paths = [ArchivePath(path, ()) for _, path in scene.band_files] or [ArchivePath(scene.path, ())]
             sources[scene] = ImagerySource(scene.path, paths, names, self.bands, extras, self.nodata, self.exif)
+            sources[scene].keep_thermal = bool(self.stack) and all(map(Path.is_file, roots))  # each file was asked for
         return sources

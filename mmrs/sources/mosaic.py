@@ -14,13 +14,15 @@ import shapely
 from rasterio.enums import Resampling
 from rasterio.windows import Window
 
-from ..common.errors import InputError, format_list, raise_problems
+from ..common.errors import InputError, raise_problems
 from ..common.limits import MAX_SCENE_PIXELS
-from ..geo.pixel_grid import PixelGrid, reproject_shapes, transform_points, transform_shapes
+from ..geo.bands import Band
+from ..geo.pixel_grid import PixelGrid, transform_points, transform_shapes, world_width, wrap_near
 from ..geo.raster import Imagery, valid_mask
 from ..geo.stack import read_with_nan
 from ..geo.warping import Warper
 from .diagnostics import Diagnostics, format_message
+from .harmonise import SceneSurvey, harmonise
 from .imagery import ImagerySource
 
 _MAX_OPEN_TILES = 64
@@ -38,7 +40,7 @@ class MosaicTile:
 
 def _tile_bounds(tile: MosaicTile, grid: PixelGrid) -> tuple[int, int, int, int]:
     """Return a tile's left, top, right and bottom in the pixels of ``grid``. They may lie outside it."""
-    outline = reproject_shapes(tile.grid.outline(), tile.grid.crs, grid.crs)
+    outline = tile.grid.outline_in(grid.crs, near=grid.centre[0])
     if outline is None:
         raise InputError(f'{tile.name} cannot be reprojected to the CRS of the first tile. Predict it separately.')
     left, top, right, bottom = transform_shapes(outline, ~grid.transform).bounds
@@ -52,23 +54,30 @@ def _tile_bounds(tile: MosaicTile, grid: PixelGrid) -> tuple[int, int, int, int]
 
 def _is_aligned(tile: PixelGrid, grid: PixelGrid, left: int, top: int) -> bool:
     corners = np.array([(0, 0), (tile.width, 0), (0, tile.height)])
-    on_grid = transform_points(transform_points(corners, tile.transform), ~grid.transform)
-    return tile.crs == grid.crs and bool(np.abs(on_grid - corners - (left, top)).max() <= _ALIGN_TOLERANCE)
+    if not tile.is_affine or tile.crs != grid.crs:
+        return False
+    shift = wrap_near(tile.centre[0], grid.centre[0], world_width(grid.crs)) - tile.centre[0]
+    on_grid = transform_points(tile.to_world(corners) + np.array([shift, 0]), ~grid.transform)
+    return bool(np.abs(on_grid - corners - (left, top)).max() <= _ALIGN_TOLERANCE)
 
 
 class MosaicImagery(Imagery):
     """Tiles read as one raster, on the grid of the first tile extended to hold them all.
 
     Where tiles overlap, the first with data wins. Tiles on another grid are resampled. The bands and dtype are those of
-    ``like``. Recently read tiles stay open until :meth:`close`.
+    ``like``, as ``all_bands`` describes them. Recently read tiles stay open until :meth:`close`.
     """
 
-    def __init__(self, tiles: Sequence[MosaicTile], like: Imagery, files: Sequence[str], name: str) -> None:
+    def __init__(
+        self, tiles: Sequence[MosaicTile], like: Imagery, all_bands: list[Band], files: Sequence[str], name: str
+    ) -> None:
         self._tiles, self._files, self.name = tiles, list(files), name
         self.count, self.dtype = like.count, like.dtype
         self.bands, self.num_extra_bands = list(like.bands), like.num_extra_bands
-        self._names = dict(zip(like.bands, like.band_names(), strict=True))
-        bounds = np.array([_tile_bounds(tile, tiles[0].grid) for tile in tiles])
+        self._all_bands = all_bands
+        first = tiles[0].grid
+        first = PixelGrid(*first.shape, first.local_transform(first.height / 2, first.width / 2), first.world_crs)
+        bounds = np.array([_tile_bounds(tile, first) for tile in tiles])
         (left, top), (right, bottom) = bounds[:, :2].min(0).tolist(), bounds[:, 2:].max(0).tolist()
         self.height, self.width = bottom - top, right - left
         if self.height * self.width > MAX_SCENE_PIXELS:
@@ -76,7 +85,7 @@ class MosaicImagery(Imagery):
                 f'The tiles of {name} span {self.width} x {self.height} pixels, past the limit of '
                 f'{MAX_SCENE_PIXELS:,}. Give --mosaic only adjacent tiles.'
             )
-        self._grid = tiles[0].grid.part(Window(left, top, self.width, self.height))
+        self._grid = first.part(Window(left, top, self.width, self.height))
         self._bounds = (bounds - (left, top, left, top)).tolist()
         self._tree = shapely.STRtree([shapely.box(*each) for each in self._bounds])
         self._open_tiles: OrderedDict[int, tuple[Imagery, ExitStack]] = OrderedDict()
@@ -89,8 +98,9 @@ class MosaicImagery(Imagery):
     def files(self) -> list[str]:
         return self._files
 
-    def band_names(self) -> list[str]:
-        return [self._names.get(band, f'band{band}') for band in self.bands]
+    @property
+    def all_bands(self) -> list[Band]:
+        return self._all_bands
 
     def close(self) -> None:
         while self._open_tiles:
@@ -144,6 +154,8 @@ class MosaicSource(ImagerySource):
         self._sources = sources
         self._tiles: list[MosaicTile] = []
         self._files_read: list[str] = []
+        self._bands: dict[int, Band] = {}  # the selected ones, by number
+        self._diagnostics = Diagnostics()
         for source in sources:
             source.fill_values = self.fill_values
 
@@ -151,35 +163,39 @@ class MosaicSource(ImagerySource):
     def cache_key_parts(self) -> list[object]:
         return ['mosaic', *(part for source in self._sources for part in source.cache_key_parts)]
 
+    @property
+    def conformance_key_parts(self) -> list[object]:
+        return [part for source in self._sources for part in source.conformance_key_parts]
+
     def report(self, diagnostics: Diagnostics) -> None:
+        diagnostics.include(self._diagnostics)
         for source in self._sources:
             source.report(diagnostics)
 
     def _index_tiles(self) -> None:
         """Read the grid and bands of every tile. Any problem is an error, since a skipped tile would leave a hole."""
-        tiles, files, by_bands, problems = [], [], {}, []
+        surveys, problems, diagnostics = [], [], Diagnostics()
         for source in self._sources:
             try:
-                with source.open() as imagery:
-                    tiles.append(MosaicTile(str(source), imagery.grid, source.open))
-                    files += imagery.files
-                    by_bands[f'{format_list(imagery.band_names(), 20)} in {imagery.dtype}'] = source
+                surveys.append(SceneSurvey.of(source))
             except InputError as error:
                 problems.append(str(error))
-        if ungeoreferenced := [tile.name for tile in tiles if not tile.grid.has_transform]:
+        if ungeoreferenced := [survey.source for survey in surveys if not survey.grid.has_coordinates]:
             text = '{files} [has|have] no georeference, which --mosaic needs. Leave [it|them] out.'
             problems.append(format_message(text, ungeoreferenced))
-        if len(by_bands) > 1:
-            description = '; '.join(f'{source} has {bands}' for bands, source in by_bands.items())
-            problems.append(f'The tiles differ in their bands: {description}. Predict each kind separately.')
+        if surveys:
+            self._bands = {band.number: band for band in harmonise(surveys, diagnostics, is_mosaic=True).bands}
+        problems += [f'The tiles differ in their bands: {text}' for text in diagnostics.problems.texts()]
         raise_problems(f'{self} cannot be read as a mosaic:', problems)
-        self._tiles, self._files_read = tiles, files
+        self._tiles = [MosaicTile(str(survey.source), survey.grid, survey.source.open) for survey in surveys]
+        self._files_read, self._diagnostics = [name for survey in surveys for name in survey.files], diagnostics
 
     @contextmanager
     def open(self) -> Iterator[Imagery]:
         if not self._tiles:
             self._index_tiles()
         with self._sources[0].open() as first:
-            mosaic = MosaicImagery(self._tiles, first, self._files_read, str(self))
+            bands = [self._bands.get(band.number, band) for band in first.all_bands]
+            mosaic = MosaicImagery(self._tiles, first, bands, self._files_read, str(self))
         with closing(mosaic):
             yield mosaic

@@ -3,7 +3,8 @@
 import re
 import tempfile
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..common import limits
 from ..common.errors import InputError, first_line, format_list
 from .archives import ArchivePath, list_archive_paths
 from .text_files import check_encoding_name, check_label_file_size, detect_unicode, read_text
+from .vector_tables import TABLE_SUFFIXES, read_table
 
 TEXT_SUFFIXES = ('.geojson', '.json', '.kml')
 ARCHIVE_SUFFIXES = ('.zip', '.kmz')
@@ -101,22 +103,33 @@ def _read_layer(source: Path | bytes, path: Path, name: str, encoding: str | Non
         max_features=limits.MAX_FEATURES + 1,
         datetime_as_string=True,
     )
-    if len(geometries) > limits.MAX_FEATURES:
+    crs = CRS.from_user_input(meta['crs']) if meta['crs'] else None
+    fields = dict(zip(meta['fields'], columns, strict=True))
+    layer = _check_layer(VectorLayer(path, name, crs, shapely.from_wkb(geometries), fields, undecoded, encoding))
+    if len(layer.shapes) and not crs:
+        raise InputError(f'{path} has no CRS. Assign one in a GIS; a Shapefile needs its .prj beside it.')
+    return layer
+
+
+def fits_degrees(shapes: np.ndarray) -> bool:
+    return not any(abs(shapely.total_bounds(shapes)) > _MAX_DEGREES)
+
+
+def _check_layer(layer: VectorLayer) -> VectorLayer:
+    """Check a layer's size and coordinates, and return it without the features that have no shape."""
+    path, crs, shapes = layer.path, layer.crs, layer.shapes
+    if len(shapes) > limits.MAX_FEATURES:
         raise InputError(
             f'{path} has more than {limits.MAX_FEATURES:,} features, the limit. Keep only those that lie on the images.'
         )
-    shapes = shapely.from_wkb(geometries)
     kept = ~shapely.is_missing(shapes) & ~shapely.is_empty(shapes)
-    crs = CRS.from_user_input(meta['crs']) if meta['crs'] else None
-    if kept.any() and not crs:
-        raise InputError(f'{path} has no CRS. Assign one in a GIS; a Shapefile needs its .prj beside it.')
-    if kept.any() and crs and crs.is_geographic and any(abs(shapely.total_bounds(shapes[kept])) > _MAX_DEGREES):
+    if kept.any() and crs and crs.is_geographic and not fits_degrees(shapes[kept]):
         raise InputError(
             f'{path}: its coordinates do not fit its CRS, {crs}, which is in degrees. '
             'Assign the right CRS in a GIS, and save it again.'
         )
-    fields = {field_name: column[kept] for field_name, column in zip(meta['fields'], columns, strict=True)}
-    return VectorLayer(path, name, crs, shapes[kept], fields, undecoded, encoding, int(np.sum(~kept)))
+    fields = {name: column[kept] for name, column in layer.fields.items()}
+    return replace(layer, shapes=shapes[kept], fields=fields, invalid_count=int(np.sum(~kept)))
 
 
 def _read_as_utf8(path: Path, encoding: str | None) -> bytes:
@@ -154,6 +167,13 @@ def _read_file(file: Path, display_path: Path, encoding: str | None, requested: 
         return read(_read_as_utf8(file, encoding)) if is_text else read(file, suffix == '.shp')
 
 
+def has_vector_layers(path: Path) -> bool:
+    """Tell whether a file is a GeoPackage with shapes. One may hold rasters instead, or both."""
+    with suppress(DataSourceError, DataLayerError):
+        return path.suffix.lower() == '.gpkg' and any(geometry for _, geometry in pyogrio.list_layers(path))
+    return False
+
+
 def list_vector_members(archive: Path) -> list[ArchivePath]:
     """List the vector files in an archive, with their sidecars."""
     members = list_archive_paths([archive], suffixes=ARCHIVE_SUFFIXES)
@@ -179,8 +199,14 @@ def _read_archive(archive: Path, encoding: str | None, requested: Collection[str
 
 
 def read_layers(path: Path, encoding: str | None, requested: Collection[str] = ()) -> list[VectorLayer]:
-    """Read the layers named in ``requested``, or every layer if no name matches. Empty features are dropped."""
+    """Read the layers named in ``requested``, or every layer if no name matches. Empty features are dropped.
+
+    Only a table's layer may lack a CRS.
+    """
     check_encoding_name(encoding)
+    if path.suffix.lower() in TABLE_SUFFIXES:
+        table = read_table(path, encoding)
+        return [_check_layer(VectorLayer(path, path.stem, table.crs, table.shapes, table.fields))]
     try:
         if path.suffix.lower() in ARCHIVE_SUFFIXES:
             return _read_archive(path, encoding, requested)
@@ -188,5 +214,6 @@ def read_layers(path: Path, encoding: str | None, requested: Collection[str] = (
     except (DataSourceError, DataLayerError, UnicodeDecodeError, shapely.errors.GEOSException) as error:
         raise InputError(
             f'{path} cannot be read as a vector file ({first_line(error)}). The supported types are '
-            f'{format_list((*VECTOR_SUFFIXES, *ARCHIVE_SUFFIXES))}. A Shapefile needs its .shx and .dbf beside it.'
+            f'{format_list((*VECTOR_SUFFIXES, *ARCHIVE_SUFFIXES, *TABLE_SUFFIXES), 20)}. '
+            'A Shapefile needs its .shx and .dbf beside it.'
         ) from error

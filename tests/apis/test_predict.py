@@ -259,7 +259,7 @@ def test_ranks_share_the_scenes_and_continue_after_a_failure(tiny, predict, tmp_
         ('cog_rgb_mask.tif', None, {}),
         ('cogeo.tif', None, {}),
         ('RGBA.uint16.tif', '--input-range', {'input_range': (0, 10000)}),
-        ('all-nodata.tif', '--bands', {'bands': [3, 2, 1], 'input_range': (0, 10000)}),
+        ('all-nodata.tif', '--input-range', {'input_range': (0, 10000)}),
         ('float_raster_with_nodata.tif', '--bands', {'bands': [1, 1, 1], 'input_range': (0, 1)}),
         ('rotated.tif', '--bands', {'bands': [1, 1, 1]}),
     ],

@@ -1,5 +1,6 @@
 """Writing the same shapes in every label format. A writer takes (class name, polygon in pixels) pairs."""
 
+import itertools
 import json
 import warnings
 import zipfile
@@ -96,6 +97,39 @@ def yolo(folder, shapes):
     return folder
 
 
+def encode_brush(mask):
+    """Return a mask as Label Studio stores a brush stroke: RGBA, in runs with lengths of 3, 4, 8 or 16 bits."""
+    values = np.repeat(np.uint8(255) * (mask.ravel() > 0), 4)
+    bits = f'{values.size:032b}{7:05b}' + ''.join(f'{size - 1:04b}' for size in (3, 4, 8, 16))
+    for value, run in itertools.groupby(values.tolist()):
+        length = len(list(run))
+        index, size = next((index, size) for index, size in enumerate((3, 4, 8, 16)) if length <= 2**size)
+        bits += f'1{index:02b}{length - 1:0{size}b}{value:08b}'
+    return np.packbits(np.array(list(bits), np.uint8)).tolist()
+
+
+def label_studio(folder, shapes, kind='polygonlabels', minimal=False):
+    def encode(shape):
+        if kind == 'brushlabels':
+            return {'format': 'rle', 'rle': encode_brush(reference_labels([(NAMES[0], shape)]))}
+        return {'points': (ring(shape) / (WIDTH, HEIGHT) * 100).tolist()}
+
+    size, image = {'original_width': WIDTH, 'original_height': HEIGHT}, '/data/upload/3/0a1b2c3d-scene.tif'
+    values = [{**encode(shape), kind: [name]} for name, shape in shapes]
+    results = [{'id': f'r{number}', 'type': kind, 'value': value, **size} for number, value in enumerate(values)]
+    task = {'id': 5, 'data': {'image': image}, 'annotations': [{'id': 9, 'result': results}]}
+    if minimal:
+        task = {'id': 5, 'image': image, 'annotation_id': 9, 'label': [{**value, **size} for value in values]}
+    (folder / 'project.json').write_text(json.dumps([task]))
+    return folder / 'project.json'
+
+
+def wkt_table(folder, shapes):
+    rows = [f'"{transform_shapes(shape, UTM["transform"]).wkt}",{name}\n' for name, shape in shapes]
+    (folder / 'shapes.csv').write_text(''.join(['WKT,class\n', *rows]), encoding='utf-8')
+    return folder / 'shapes.csv'
+
+
 def finer_mask(folder, shapes):
     labels = np.pad(reference_labels(shapes).repeat(2, 0).repeat(2, 1), 4)
     transform = Affine(0.25, 0, 399999, 0, -0.25, 5800001)
@@ -117,6 +151,10 @@ WRITERS = {
     'coco compressed runs': lambda folder, shapes: coco(folder, shapes, compressed_rle),
     'labelme': labelme,
     'yolo': yolo,
+    'label studio': label_studio,
+    'label studio minimal': lambda folder, shapes: label_studio(folder, shapes, minimal=True),
+    'label studio brush': lambda folder, shapes: label_studio(folder, shapes, 'brushlabels'),
+    'wkt table': wkt_table,
     'mask': lambda folder, shapes: write_raster(folder / 'scene.png', reference_labels(shapes)),
     'finer mask': finer_mask,
 }

@@ -61,6 +61,11 @@ def test_the_same_shapes_give_the_same_labels_on_any_window(tmp_path_factory, ki
     with scene.image.open() as imagery, scene.labels['full'].open(imagery.grid, 'scene') as read:
         whole, part = read(imagery.grid.whole, Counter()), read(Window(left, top, WIDTH - left, 1), Counter())
     assert whole.dtype == np.uint8
+    if kind.startswith(('coco', 'yolo')):  # small shapes are drawn over large ones, and runs hold only pixels
+        size = (
+            (lambda pair: np.count_nonzero(reference_labels([pair]))) if 'runs' in kind else lambda pair: pair[1].area
+        )
+        shapes = sorted(shapes, key=size, reverse=True)
     np.testing.assert_array_equal(whole, reference_labels(shapes))
     np.testing.assert_array_equal(part, whole[top : top + 1, left:])
 

@@ -65,7 +65,9 @@ def test_landsat_scenes_in_one_folder_with_mixed_types(bench):
         for band, dtype, value in (('SR_B2', 'uint16', 40000), ('ST_B10', 'int16', -5), ('QA_PIXEL', 'uint16', 1)):
             write_raster(f'images/{scene}_{band}.TIF', np.full((48, 64), value, dtype), **grid_at(30, top=5000 * row))
         write_raster(f'masks/{scene}_mask.png', LABELS)
-    manifest = bench.prepare('--images images --labels masks').manifest
+    assert bench.prepare('--images images --labels masks').manifest['bands'] == ['B2']
+    assert 'Left out the thermal B10' in bench.printed and '--bands 1,2' in bench.printed
+    manifest = bench.prepare('--images images --labels masks --bands 1,2').manifest
     assert (manifest['bands'], manifest['band_mean'], manifest['dtype']) == (['B2', 'B10'], [40000, -5], 'int32')
     assert 'left out: LC08_L2SP_01_T1_QA_PIXEL.TIF' in bench.printed
 

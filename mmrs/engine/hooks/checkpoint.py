@@ -13,6 +13,7 @@ from ...common.errors import InputError, format_list
 from ...common.files import write_text
 from ...evaluation.results import MONITORED_METRICS
 from ..band_order import match_band_order
+from ..checkpoint_match import check_stock_loop_order
 from ..checkpointing import load_weights, unwrap_model
 from ..distributed import average_buffers
 from ..private_mmengine import get_load_from, has_loaded, is_training
@@ -65,3 +66,4 @@ class SafeLoadHook(Hook):
         if source and not (is_safe_already or has_loaded(runner) or is_training(runner)):
             match_band_order(runner, 'test', None)
             load_weights(runner, source)
+            check_stock_loop_order(runner, 'test')

@@ -4,6 +4,7 @@ import copy
 import math
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from mmseg.registry import LOOPS
 from mmseg.structures import SegDataSample
 
 from ...checkpoints.builder import model_config
+from ...checkpoints.card import ModelCard
 from ...common.config import propagate_data_root
 from ...common.device.compute import Compute, choose_compute
 from ...datasets.scene import Scene
@@ -33,16 +35,18 @@ from ...inference.tiling.tta import with_tta
 from ...models import SceneTTAModel
 from ...models.layers.rewriting import replace_adaptive_pooling
 from ..band_order import build_card
+from ..checkpoint_match import CheckpointMatch, DataDescription, get_trained_on, match_checkpoint
 from ..checkpointing import unwrap_model
 from ..compatibility import check_scene_loop
 from ..distributed import average_buffers
 from ..preflight import check_model_fits_data
-from ..private_mmengine import get_load_from
+from ..private_mmengine import get_load_from, is_training
 
 
-def _predict_shard(scene: Scene, sliding: SlidingWindow, shard: Shard) -> np.ndarray:
+def _predict_shard(scene: Scene, sliding: SlidingWindow, shard: Shard, match: CheckpointMatch) -> np.ndarray:
     with scene.imagery() as imagery:
-        return sliding.labels(imagery, shard.rows(sliding.windows_by_row(imagery)))
+        imagery.select(match.select_bands(scene))
+        return match.relabel(sliding.labels(imagery, shard.rows(sliding.windows_by_row(imagery))))
 
 
 def _count_windows(scene: Scene, sliding: SlidingWindow) -> int:
@@ -54,7 +58,7 @@ def _join_shards(compressed: Sequence[bytes], width: int) -> np.ndarray:
 
 
 def _predict_sharded(
-    scenes: Sequence[Scene], make_sliding_window: Callable[[Scene], SlidingWindow]
+    scenes: Sequence[Scene], make_sliding_window: Callable[[Scene], SlidingWindow], match: CheckpointMatch
 ) -> Iterator[tuple[Scene, Callable[[], np.ndarray]]]:
     """Yield the scenes that this rank is to score, each with a function that returns its whole prediction.
 
@@ -66,9 +70,9 @@ def _predict_sharded(
     for shard in shards:
         scene = scenes[shard.scene]
         if shard.is_whole:
-            yield scene, partial(_predict_shard, scene, make_sliding_window(scene), shard)
+            yield scene, partial(_predict_shard, scene, make_sliding_window(scene), shard, match)
         else:
-            labels = _predict_shard(scene, make_sliding_window(scene), shard)
+            labels = _predict_shard(scene, make_sliding_window(scene), shard, match)
             parts.append((shard.scene, zlib.compress(labels.tobytes(), 1)))
     gathered = [part for rank_parts in all_gather_object(parts) for part in rank_parts]
     for shard in shards:
@@ -87,6 +91,7 @@ class _SceneLoop:
     dataloader: Any
     evaluator: Any
     fp16: bool
+    matches_checkpoint = True
 
     def _make_sample(self, scene: Scene, prediction: np.ndarray) -> SegDataSample:
         sample = SegDataSample(metainfo={'img_path': str(scene.image), 'scene': scene, 'ori_shape': prediction.shape})
@@ -111,13 +116,27 @@ class _SceneLoop:
             precision = 'fp32' if requested == 'fp32' else 'tf32_or_fp32'
         return choose_compute(next(self.runner.model.parameters()).device, precision)
 
+    def _match_checkpoint(self, stage: str) -> tuple[CheckpointMatch, ModelCard]:
+        """Match the dataset to the loaded checkpoint, if any. Return that, and the card of the network as it is."""
+        runner, dataset = self.runner, self.dataloader.dataset
+        trained = None if stage == 'val' and is_training(runner) else get_trained_on(runner)
+        match = match_checkpoint(trained, DataDescription.of_dataset(dataset))
+        match.log(runner)
+        metainfo: dict[str, Any] = {}
+        if trained and match.classes:
+            metainfo.update(classes=list(trained.classes.names), palette=[], codes=[])
+        if trained and match.band_indices:
+            metainfo.update(bands=list(trained.bands))
+        return match, build_card(runner, dataset, **metainfo)
+
     def _evaluate(self, stage: str, report_folders: Sequence[Path] = ()) -> dict[str, float]:
         runner, dataset = self.runner, self.dataloader.dataset
         catalog = merge_catalogs(dataset)
         runner.call_hook(f'before_{stage}')
         runner.call_hook(f'before_{stage}_epoch')
         model, config = unwrap_model(runner), model_config(runner.cfg)
-        card = build_card(runner, dataset)
+        match, card = self._match_checkpoint(stage)
+        catalog = replace(catalog, caveats=match.caveats)
         check_model_fits_data(replace_adaptive_pooling(model), card)
         average_buffers(model)
         backend = TorchBackend(revert_sync_batchnorm(copy.deepcopy(model)), card, self._choose_compute(stage))
@@ -139,10 +158,11 @@ class _SceneLoop:
         def make_sliding_window(scene: Scene) -> SlidingWindow:
             window, overlap = ((scene.height, scene.width), (0, 0)) if is_whole_mode else (card.window, card.overlap)
             batch_size = default_batch_size(backend.device, window)
-            return SlidingWindow(predict, len(card.classes), window, overlap, card.mean, backend.device, batch_size)
+            settings = len(card.classes), window, overlap, card.mean, backend.device, batch_size
+            return SlidingWindow(predict, *settings, convert=match.conversion)
 
         with limit_gdal_cache():
-            predictions = _predict_sharded(catalog.scenes, make_sliding_window)
+            predictions = _predict_sharded(catalog.scenes, make_sliding_window, match)
             for index, (scene, get_prediction) in enumerate(predictions):
                 runner.call_hook(f'before_{stage}_iter', batch_idx=index, data_batch=None)
                 outputs = [self._make_sample(scene, get_prediction())]

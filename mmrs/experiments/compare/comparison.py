@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from ...common.errors import InputError, format_list, plural
+from ...datasets.manifest import MANIFEST, Manifest
 from ...evaluation.protocols import Protocol, list_protocols
 from ...evaluation.report import INDEPENDENCE_NOTE, display_name, is_independent, list_caveats
 from ...evaluation.results import SUMMARY_METRICS
+from ...matching.classes import pair_names
 from .costs import Costs
 from .runs import Entry, Run
 from .significance import (
@@ -43,11 +45,30 @@ def _require_same(runs: Sequence[Run], what: str, get_value: Callable[[dict[str,
             )
 
 
-def _choose_protocol(runs: Sequence[Run], name: str | None) -> Protocol:
+def _align_classes(runs: Sequence[Run], data_root: Path | None) -> None:
+    """Put the classes of all runs in one order: that of the dataset at ``data_root``, or else of the first run."""
+    names = runs[0].classes
+    if data_root and (data_root / MANIFEST).is_file():
+        prepared = Manifest.load(data_root).classes
+        names = prepared if len(pair_names(prepared, names)) == len(prepared) == len(names) else names
+    for run in runs:
+        pairs = pair_names(names, run.classes)
+        if not len(pairs) == len(names) == len(run.classes):
+            raise InputError(
+                f'{runs[0].folder} and {run.folder} have different classes, so they are not comparable: '
+                f'{format_list(names, 40)} against {format_list(run.classes, 40)}. '
+                'Score them on the same prepared data.'
+            )
+        if run.classes != names:
+            run.reorder_classes(names, [pairs[index] for index in range(len(names))])
+
+
+def _choose_protocol(runs: Sequence[Run], name: str | None, data_root: Path | None) -> Protocol:
     """Return the named protocol, or else the runs' headline one, after checking that they scored the same pixels."""
     _require_same(runs, 'datasets', lambda metrics: metrics['dataset'], 'Compare each dataset separately.')
     _require_same(runs, 'splits', lambda metrics: metrics['split'], 'Score them all with the same --split.')
     _require_same(runs, 'scenes', lambda metrics: set(metrics['scenes']), 'Score them all on the same scenes.')
+    _align_classes(runs, data_root)
     known = {protocol.name: protocol for protocol in list_protocols(runs[0].metrics['dataset'], ('eroded', 'full'))}
     shared = [each for each in known if all(each in run.metrics['protocols'] for run in runs)]
     remedy = 'Score them on the same prepared data.'
@@ -260,7 +281,7 @@ def compare(
 ) -> Comparison:
     """Check that the entries are comparable, and return their comparison. The default reference has the best mIoU."""
     runs = [run for entry in entries for run in entry.runs]
-    shared = _choose_protocol(runs, protocol)
+    shared = _choose_protocol(runs, protocol, data_root)
     for run in runs:
         if run.metrics['protocols'][shared.name]['mIoU'] is None:
             raise InputError(

@@ -1,7 +1,7 @@
 """Cropping the entries' predictions: at the places that the user chose, or else where they differ most."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 import cv2
@@ -17,6 +17,7 @@ from ...common.limits import IGNORE
 from ...datasets.catalog import Catalog, Selection, load_catalog
 from ...datasets.facts import BENCHMARKS
 from ...datasets.scene import Scene
+from ...engine.checkpoint_match import DataDescription, match_checkpoint
 from ...evaluation.prediction_files import Previews
 from ...geo.raster import fill_nodata
 from ...inference.backends.torch_backend import TorchBackend
@@ -175,21 +176,27 @@ def _predict_crops(
 
     The test used sliding windows over the whole scene, so its prediction may differ slightly.
     """
-    segmentor, card, _ = restore_segmentor(Checkpoint.read(checkpoint), None)
-    if not set(card.bands) <= set(catalog.manifest.bands):
+    loaded = Checkpoint.read(checkpoint)
+    segmentor, card, _ = restore_segmentor(loaded, None)
+    data = DataDescription.from_metainfo('the dataset', asdict(catalog.manifest))
+    match = match_checkpoint(DataDescription.of_checkpoint(loaded), data)
+    order = match.band_indices or list(range(len(data.bands)))
+    if set(card.bands) <= set(data.bands) and not card.imagery:
+        order = [catalog.manifest.bands.index(band) for band in card.bands]
+    if len(order) != len(card.bands):
         raise InputError(f'{checkpoint} needs bands that the dataset lacks. Test it again to save its predictions.')
-    order = [catalog.manifest.bands.index(band) for band in card.bands]
     backend = TorchBackend(segmentor.to(compute.device), card, compute)
     for crop in crops:
         with crop.scene.imagery() as imagery:
             pixels, valid = imagery.read(crop.window)
         height, width = valid.shape
         padding = (0, -height % card.window[0]), (0, -width % card.window[1]), (0, 0)
-        image = np.pad(fill_nodata(pixels[order], valid, card.mean), padding, 'symmetric')
+        pixels = match.conversion(pixels[order]) if match.conversion else pixels[order]
+        image = np.pad(fill_nodata(pixels, valid, card.mean), padding, 'symmetric')
         with torch.inference_mode():
             probabilities = backend(torch.from_numpy(image).to(compute.device)[None].permute(0, 3, 1, 2))
         labels = probabilities[0, :, :height, :width].argmax(0).byte().cpu().numpy()
-        crop.predictions[name] = resize_labels(labels, crop.size)
+        crop.predictions[name] = resize_labels(match.relabel(labels), crop.size)
 
 
 def _crop_places(choice: PlaceChoice, scenes: Sequence[Scene]) -> list[Disagreement]:
@@ -213,7 +220,7 @@ def find_disagreements(
     previews, checkpoints = {}, {}
     for entry in comparison.entries:
         run = entry.runs[0]
-        found = Previews.find(run.folder)
+        found = Previews.find(run.folder, run.class_lut)
         if found and 'scene_counts' in comparison.protocol_scores(run) and set(found.members) == set(comparison.scenes):
             previews[entry.name] = found
         elif run.checkpoint:

@@ -8,9 +8,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...checkpoints.format import Checkpoint, list_checkpoints
 from ...common.errors import InputError, first_line, logger
 from ...common.files import PathLike
+from ...common.limits import IGNORE
 from ...common.portable_paths import moved_path
 from ...common.safe_load import parse_config_text
 from ...evaluation.prediction_files import Previews
@@ -33,12 +36,32 @@ class Run:
     checkpoint: Path | None = None
     config: dict[str, Any] = field(default_factory=dict)  # empty for predictions from another tool
     recipe: list[Any] | None = None  # the settings that all seeds of an experiment share; None without a checkpoint
+    class_lut: np.ndarray | None = None  # from the class indices of its previews to those of ``metrics``, if reordered
 
     @property
     def path_without_seed(self) -> Path:
         """The folder's path without its seed suffix: x for both x_seed1 and x/seed1."""
         folder = self.folder.resolve()
         return folder.parent / _SEED_SUFFIX.sub('', folder.name)
+
+    @property
+    def classes(self) -> list[str]:
+        return list(self.metrics['protocols'][self.metrics['protocol']]['classes'])
+
+    def reorder_classes(self, names: Sequence[str], order: Sequence[int]) -> None:
+        """Give the scores other class names. ``order`` has the present index of each."""
+        for scores in self.metrics['protocols'].values():
+            by_class = list(scores['classes'].values())
+            scores['classes'] = {name: by_class[index] for name, index in zip(names, order, strict=True)}
+            if 'confusion_matrix' in scores:
+                scores['confusion_matrix'] = np.array(scores['confusion_matrix'])[np.ix_(order, order)].tolist()
+            if 'unpredicted' in scores:
+                scores['unpredicted'] = [scores['unpredicted'][index] for index in order]
+            for scene, counts in scores.get('scene_counts', {}).items():
+                scores['scene_counts'][scene] = np.array(counts)[:, list(order)].tolist()
+        lut = np.full(256, IGNORE, np.uint8)
+        lut[list(order)] = range(len(order))
+        self.class_lut = lut if self.class_lut is None else lut[self.class_lut]
 
     def recorded_data_roots(self) -> list[Path]:
         """Return the dataset's paths in the run's previews and in its config."""

@@ -20,7 +20,7 @@ from ...common.errors import InputError, first_line, require_readable_version
 from ...common.files import atomic_path
 
 INPUT_NAME, OUTPUT_NAME = 'image', 'probabilities'
-GRAPH_VERSION = 3  # increase it when a network's computation changes, to invalidate cached graphs
+GRAPH_VERSION = 4  # increase it when a network's computation changes, to invalidate cached graphs
 _OPSET = 17
 _USE_TORCH = 'Keep it as a .pth, and run it on torch.'
 

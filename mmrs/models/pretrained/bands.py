@@ -7,47 +7,15 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ...common.errors import InputError, format_list, plural
+from ...geo.spectrum import common_name, guess_sensor, simplify_band
 
 RGB = ('R', 'G', 'B')
-_ALIASES = {'r': 'red', 'g': 'green', 'b': 'blue', 'ir': 'nir', 'nearinfrared': 'nir', 'infrared': 'nir'}
-_ALIASES |= {'swir16': 'swir1', 'swir22': 'swir2', 'coastalaerosol': 'coastal'}
-_VISIBLE = {'b2': 'blue', 'b3': 'green', 'b4': 'red'}
-# What each sensor's band numbers mean. They clash: B8 is near infrared on Sentinel-2, and panchromatic on Landsat.
-_SENSORS = {
-    'sentinel2': {'b1': 'coastal', **_VISIBLE, 'b5': 'rededge1', 'b6': 'rededge2', 'b7': 'rededge3', 'b8': 'nir'}
-    | {'b8a': 'nir08', 'b9': 'nir09', 'b10': 'cirrus', 'b11': 'swir1', 'b12': 'swir2'},
-    'landsat8': {'b1': 'coastal', **_VISIBLE, 'b5': 'nir', 'b6': 'swir1', 'b7': 'swir2', 'b8': 'pan', 'b9': 'cirrus'}
-    | {'b10': 'lwir11', 'b11': 'lwir12'},
-    'landsat7': {'b1': 'blue', 'b2': 'green', 'b3': 'red', 'b4': 'nir', 'b5': 'swir1', 'b6': 'lwir', 'b7': 'swir2'}
-    | {'b8': 'pan'},
-}
-
-
-def _simplify(band: str) -> str:
-    """Return one spelling for names such as 'B4', 'B04' and 'SR_B4'."""
-    return re.sub(r'^(?:sr|st|toa)?b0?(?=\d)', 'b', re.sub(r'[\W_]', '', band.lower()))
-
-
-def _guess_sensor(names: set[str]) -> str | None:
-    """Return the sensor that has these band numbers, or None if they leave it open.
-
-    Landsat 4 to 7 are recognised by their thermal band 6, which is either split in two or left out.
-    """
-    lacks_thermal = {'b5', 'b7'} <= names and not {'b6', 'b8a', 'b10', 'b11', 'b12'} & names
-    if lacks_thermal or any('vcid' in name for name in names):
-        return 'landsat7'
-    if names & {'b8a', 'b12'}:
-        return 'sentinel2'
-    if 'b10' in names or ({'b5', 'b6', 'b7'} <= names and 'b8' not in names):
-        return 'landsat8'
-    return 'sentinel2' if 'b8' in names else None
 
 
 def _common_names(bands: Sequence[str]) -> list[str]:
     """Return each band's name in the spectrum, such as 'red' or 'nir', or its own name if that is not known."""
-    names = [_simplify(band) for band in bands]
-    meanings = {**_ALIASES, **_SENSORS.get(_guess_sensor(set(names)) or '', _VISIBLE)}
-    return [meanings.get(name, name) for name in names]
+    sensor = guess_sensor(bands)
+    return [common_name(band, sensor) or simplify_band(band) for band in bands]
 
 
 def find_rgb_bands(bands: Sequence[str]) -> list[int | None]:
@@ -58,8 +26,8 @@ def find_rgb_bands(bands: Sequence[str]) -> list[int | None]:
 
 def match_bands(trained: Sequence[str], bands: Sequence[str]) -> list[int | None]:
     """Return the index in ``trained`` of each of ``bands``, or None. Numbers match as such if a sensor is unknown."""
-    numbers = [[_simplify(band) for band in side] for side in (trained, bands)]
-    sensors = [_guess_sensor(set(side)) for side in numbers]
+    numbers = [[simplify_band(band) for band in side] for side in (trained, bands)]
+    sensors = [guess_sensor(side) for side in (trained, bands)]
     known, sources = _common_names(trained), []
     for name, number in zip(_common_names(bands), numbers[1], strict=True):
         if name in known:
@@ -73,7 +41,7 @@ def match_bands(trained: Sequence[str], bands: Sequence[str]) -> list[int | None
 
 def is_renumbered(band: str, other: str) -> bool:
     """Tell whether two names are different band numbers, which can match only if they are of two sensors."""
-    names = {_simplify(band), _simplify(other)}
+    names = {simplify_band(band), simplify_band(other)}
     return len(names) == 2 and all(re.match(r'b\d', name) for name in names)
 
 
@@ -93,7 +61,7 @@ class TrainedBands:
         if names is not None:
             words = [names] if isinstance(names, str) else names
             names = tuple(name.strip() for word in words for name in str(word).split(','))
-            if len(set(map(_simplify, names))) < len(names):
+            if len(set(map(simplify_band, names))) < len(names):
                 raise InputError(f"The weights' bands {format_list(names, 20)} repeat a name. Name each band once.")
         if std is None:
             if mean is not None:

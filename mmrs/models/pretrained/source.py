@@ -10,6 +10,7 @@ from typing import Any
 
 from ...common.errors import InputError, first_line, format_list
 from ...common.safe_load import embedded_config, extract_state_dict, load_torch_file
+from ...matching.description import qualify_names
 from .convert import Weights, detect_family, detect_library
 from .download import fetch_any
 from .hub import STANDARD_FILES, download_beside, parse_hub_name
@@ -149,7 +150,8 @@ def _add_checkpoint_traits(traits: Traits, content: dict[str, Any], source: str)
         traits.style = backbone.get('style', 'pytorch' if 'depth' in backbone else None)
         traits.num_heads = backbone['num_heads'] if isinstance(backbone.get('num_heads'), int) else None
     with suppress(KeyError, TypeError):
-        traits.bands = meta['card']['bands'][:: -1 if meta['card']['reverse_bands'] else 1]
+        card = meta['card']
+        traits.bands = qualify_names(card['bands'], card.get('imagery'))[:: -1 if card['reverse_bands'] else 1]
 
 
 def read_pretrained(

@@ -71,8 +71,8 @@ def _infer_split(file: InputFile) -> str | None:
     return file.split or split_from_folders(re.findall('[a-z]+', file.path.stem.lower()))
 
 
-class _ImageFinder:
-    """A lookup of images by the paths in a COCO file, which may have any root and an outdated extension."""
+class ImageFinder:
+    """A lookup of images by the paths in an annotation file, which may have any root and an outdated extension."""
 
     def __init__(self, images: Sequence[InputFile]) -> None:
         self._by_stem: dict[str, list[InputFile]] = defaultdict(list)
@@ -80,7 +80,7 @@ class _ImageFinder:
             self._by_stem[normalise_name(image.path.stem)].append(image)
 
     def find(self, name: str, file: InputFile) -> InputFile | None:
-        """Return the image that the COCO file ``file`` calls ``name``, or None."""
+        """Return the image that the annotation file ``file`` calls ``name``, or None."""
         named = PurePosixPath(normalise_name(name.replace('\\', '/')))
         split = _infer_split(file)
 
@@ -99,7 +99,7 @@ class _ImageFinder:
 
 
 def _read_file(
-    file: InputFile, finder: _ImageFinder, request: LabelRequest
+    file: InputFile, finder: ImageFinder, request: LabelRequest
 ) -> tuple[list[ClassEntry], dict[InputFile, Annotations]]:
     """Return a file's categories, and the shapes of each image that it annotates."""
     content = read_json(file.path, request.options.encoding)
@@ -128,18 +128,25 @@ def _read_file(
             if (entry := categories.get(str(annotation['category_id']))) is None:
                 raise ValueError(f'the category {annotation["category_id"]} is used, but not listed')
             _add_annotation(shapes_by_image[image], annotation, entry, size, file.path)
-    # Roboflow lists the project itself as the first category, and as the parent of the others.
-    parents = {
-        clean_text(item.get('supercategory'))
-        for item in content['categories']
-        if item['name'] != item.get('supercategory')
-    }
-    used = {entry for shapes in shapes_by_image.values() for entry in shapes.classes}
-    return [entry for entry in categories.values() if entry in used or entry.name not in parents], shapes_by_image
+    parents = _find_unused_parents(content)
+    return [entry for entry in categories.values() if entry not in parents], shapes_by_image
+
+
+def _find_unused_parents(content: dict[str, Any]) -> set[ClassEntry]:
+    """Return the categories that only group others. Roboflow lists the project so, as id 0 with the parent 'none'."""
+    items, used = content['categories'], {str(each['category_id']) for each in content['annotations']}
+
+    def is_parent(item: dict[str, Any]) -> bool:
+        is_root = str(item['id']) == '0' and item.get('supercategory') == 'none' and len(items) > 1
+        return is_root or any(other is not item and other.get('supercategory') == item['name'] for other in items)
+
+    parents = [item for item in items if str(item['id']) not in used and is_parent(item)]
+    entries = {ClassEntry(clean_text(item['name']), parse_integer(item['id'])) for item in parents}
+    return {entry for entry in entries if not entry.is_background}
 
 
 def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
-    finder = _ImageFinder(request.images)
+    finder = ImageFinder(request.images)
 
     def read_file(file: InputFile) -> tuple[list[ClassEntry], dict[InputFile, Annotations]]:
         try:
@@ -171,7 +178,7 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     request.warn_of_unannotated(shapes_by_image)
     _, (first_categories, _) = opened[0]
     categories = list(declared.values()) if len(files) > 1 else first_categories
-    labels = labels_from_annotations(shapes_by_image, categories, request)
+    labels = labels_from_annotations(shapes_by_image, categories, request, small_on_top=True)
     if len({_infer_split(file) for file in files} - {None}) > 1:  # one split alone would leave the others empty
         labels.splits = {
             image: split for file, (_, file_shapes) in opened for image in file_shapes if (split := _infer_split(file))

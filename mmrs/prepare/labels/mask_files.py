@@ -8,14 +8,15 @@ from dataclasses import replace
 from rasterio.windows import Window
 
 from ...geo.footprints import Footprints
+from ...geo.georeference import find_grid
 from ...geo.pixel_grid import PixelGrid
-from ...geo.raster import RASTER_SUFFIXES
 from ...geo.warping import Warper
 from ...sources.archives import ArchivePath
 from ...sources.discovery import InputFile, normalise_name, pair_by_name
 from .class_file import read_class_file
 from .interface import LabelRequest, Labels, LabelSource
-from .mask_survey import infer_decoding, survey_mask
+from .mask_decoding import infer_decoding
+from .mask_survey import survey_mask
 from .masks import MaskLabels, MaskMosaic, open_mask
 
 TITLE = 'masks'
@@ -25,7 +26,7 @@ _LABEL_MAP = 'labelmap.txt'
 
 
 def select(files: Sequence[InputFile]) -> list[InputFile]:
-    masks = [file for file in files if file.path.suffix.lower() in RASTER_SUFFIXES]
+    masks = [file for file in files if file.is_raster]
     if any('SegmentationClass' in file.folders for file in masks):  # Pascal VOC: skip SegmentationObject
         return [file for file in masks if 'SegmentationClass' in file.folders]
     others = [file for file in files if file.path.suffix.lower() in ('.txt', '.json')]
@@ -62,7 +63,7 @@ def _assign_masks(
             unassigned.append(image)
         elif mask not in masks:
             continue  # the mask is unreadable, and was reported
-        elif not (grid.has_transform and masks[mask].has_transform):
+        elif not (grid.has_coordinates and masks[mask].has_coordinates):
             if request.check_size(image, masks[mask].shape, mask.path):
                 assigned[image] = [mask]
         elif Warper(masks[mask], grid).coverage > _FULL_COVERAGE:
@@ -74,7 +75,7 @@ def _assign_masks(
     exclusive = {
         mask
         for image, (mask,) in assigned.items()
-        if not masks[mask].has_transform or Warper(request.grids[image], masks[mask]).coverage > 0.5
+        if not masks[mask].has_coordinates or Warper(request.grids[image], masks[mask]).coverage > 0.5
     }
     partly_covering = {pairs[image] for image in unassigned if image in pairs}
     shared = [mask for mask in masks if mask not in exclusive]
@@ -110,7 +111,7 @@ def _report_unpaired(
             continue
         if image.split == 'test' and image not in pairs:
             diagnostics.warnings.add('Test images without labels were left out: {files}.', image)
-        elif grid.has_transform and is_by_footprint:
+        elif grid.has_coordinates and is_by_footprint:
             diagnostics.warnings.add('No label raster lies on {files}, which [was|were] left out.', image)
         elif image not in pairs:
             diagnostics.problems.add(
@@ -143,7 +144,7 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
 
     def read_mask_grid(mask: InputFile) -> PixelGrid:
         with open_mask(ArchivePath(mask.path, ()), exif) as raster:
-            return PixelGrid.of(raster)
+            return find_grid(raster)
 
     grids = dict(diagnostics.check_each(read_mask_grid, files, 'Opening masks'))
     pairs = _pair_masks(files, request)
@@ -151,7 +152,7 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     _report_unpaired(list(grids), pairs, assigned, request)
     for image, mask in pairs.items():
         both = (request.grids.get(image), grids.get(mask))
-        if image not in assigned and all(grid and grid.has_transform for grid in both):
+        if image not in assigned and all(grid and grid.has_coordinates for grid in both):
             diagnostics.problems.add(
                 '{files} [does|do] not lie on the [image|images] of the same name. Check the CRS of both.', mask
             )
@@ -182,11 +183,12 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
         parts = [
             MaskLabels(
                 ArchivePath(mask.path, ()),
-                decoding.table,
+                decoding.tables[mask.path],
                 decoding.by_colour,
                 use_georeference=True,
                 exif=exif,
                 jpeg_colours=decoding.jpeg_colours.get(mask.path, ()),
+                min_alpha=decoding.min_alphas.get(mask.path, 0),
             )
             for mask in assigned.get(image, ())
         ]

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
-from rasterio.enums import Resampling
+from rasterio.enums import ColorInterp, Resampling
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
@@ -17,6 +17,7 @@ from ...common.errors import InputError, format_list
 from ...common.limits import IGNORE
 from ...datasets.facts import Colour
 from ...geo.exif import apply_orientation
+from ...geo.georeference import find_grid
 from ...geo.pixel_grid import PixelGrid
 from ...geo.raster import apply_lut, read_palette, wrap_read_errors
 from ...geo.warping import Warper
@@ -26,6 +27,7 @@ from .interface import LabelReader
 from .jpeg_masks import SEARCH_RADIUS, nearest_colours, read_picture
 
 GREY = 0x010101  # a grey value times this is its packed colour
+CLEAR = 1 << 24  # the key of a transparent pixel, in a mask whose alpha tells classes apart
 
 
 def pack_colour(colour: Sequence[int]) -> int:
@@ -39,6 +41,10 @@ def unpack_colour(key: int) -> tuple[int, int, int]:
 
 def has_colours(raster: DatasetReader) -> bool:
     return raster.count >= 3
+
+
+def has_alpha(raster: DatasetReader) -> bool:
+    return raster.count in (2, 4) and raster.colorinterp[-1] == ColorInterp.alpha
 
 
 @contextmanager
@@ -76,7 +82,8 @@ class MaskLabels:
         tolerance: The fraction of the pixels that may belong to no class, and are ignored. More is an error.
         use_georeference: Warp the mask onto the image's grid, if both are georeferenced.
         exif: Rotate the mask by its EXIF orientation.
-        jpeg_colours: For a JPEG, the colours that its pixels are snapped to.
+        jpeg_colours: For a JPEG or a smoothed mask, the colours that its pixels are snapped to.
+        min_alpha: A pixel with less alpha has the key ``CLEAR``.
     """
 
     file: ArchivePath
@@ -87,6 +94,7 @@ class MaskLabels:
     use_georeference: bool = False
     exif: bool = False
     jpeg_colours: Sequence[Colour] = ()
+    min_alpha: float = 0
 
     @property
     def cache_key(self) -> str:
@@ -114,6 +122,9 @@ class MaskLabels:
                 keys = self._read_snapped_keys(mask, window, tally)
                 return resize_labels(keys, size) if size else keys
             keys = read_keys(mask, window, self.by_colour, size)
+            if self.min_alpha:
+                is_clear = mask.read(mask.count, window=window, out_shape=size) < self.min_alpha
+                keys = np.where(is_clear, CLEAR, keys.astype(np.int32))
         if self.thresholded:
             exact, keys = keys, (keys >> 7 & GREY) * 255  # each channel's top bit
             tally['snapped'] += int(np.count_nonzero(keys != exact))
@@ -132,7 +143,7 @@ class MaskLabels:
     @contextmanager
     def open(self, grid: PixelGrid, name: str) -> Iterator[LabelReader]:
         with open_mask(self.file, self.exif) as mask:
-            warper = Warper(PixelGrid.of(mask), grid, self.use_georeference)
+            warper = Warper(find_grid(mask), grid, self.use_georeference)
             if not warper.is_by_georeference and mask.shape != grid.shape:
                 raise InputError(
                     f'{self.file} is {mask.width} x {mask.height}, but its image {name} is {grid.width} x '

@@ -216,6 +216,7 @@ class Annotations:
     shapes: list[shapely.Geometry] = field(default_factory=list)
     classes: list[ClassEntry] = field(default_factory=list)
     box_count: int = 0  # how many of the shapes are only bounding boxes
+    other_paths: Sequence[Path] = ()  # further files that the shapes came from
 
     def add(self, shape: shapely.Geometry, entry: ClassEntry) -> None:
         if not shape.is_empty:
@@ -240,9 +241,15 @@ def _constant_query(shapes: np.ndarray, indices: np.ndarray) -> ShapeQuery:
 
 
 def labels_from_annotations(
-    annotations_by_image: Mapping[InputFile, Annotations], declared: Sequence[ClassEntry], request: LabelRequest
+    annotations_by_image: Mapping[InputFile, Annotations],
+    declared: Sequence[ClassEntry],
+    request: LabelRequest,
+    small_on_top: bool = False,
 ) -> Labels:
-    """Turn each image's annotations into labels. ``declared`` are the classes that the files list, in order."""
+    """Turn each image's annotations into labels. ``declared`` are the classes that the files list, in order.
+
+    ``small_on_top`` is for formats in which the order of the shapes means nothing.
+    """
     _check_boxes(list(annotations_by_image.values()), request)
     by_file: dict[Path, list[shapely.Geometry]] = {}
     for annotations in annotations_by_image.values():
@@ -257,7 +264,8 @@ def labels_from_annotations(
         indices = np.array([classes.indices[entry] for entry in annotations.classes], np.uint8)
         digest = hashlib.sha256(indices.tobytes()).hexdigest()
         key = repr((annotations.path and file_key(annotations.path), digest, classes.fill, width))
-        sources[image] = ShapeLabels(
-            key, _constant_query(np.array(annotations.shapes, object), indices), classes.fill, width
-        )
+        key += ''.join(map(file_key, annotations.other_paths))
+        shapes = np.array(annotations.shapes, object)
+        order = np.argsort(-shapely.area(shapes).round(3), kind='stable') if small_on_top else slice(None)
+        sources[image] = ShapeLabels(key, _constant_query(shapes[order], indices[order]), classes.fill, width)
     return Labels(classes.legend, sources, classes.used)

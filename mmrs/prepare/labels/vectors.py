@@ -11,13 +11,20 @@ import shapely
 
 from ...common.errors import InputError, format_list, plural
 from ...geo.footprints import Footprints
-from ...geo.pixel_grid import PixelGrid
+from ...geo.pixel_grid import DEGREES, PixelGrid
 from ...geo.vectors import VectorIndex
 from ...sources.cache_key import file_key
 from ...sources.diagnostics import format_message
 from ...sources.discovery import InputFile, pair_by_name
 from ...sources.text_files import read_head_and_tail
-from ...sources.vector_files import ARCHIVE_SUFFIXES, VECTOR_SUFFIXES, VectorLayer, list_vector_members, read_layers
+from ...sources.vector_files import (
+    ARCHIVE_SUFFIXES,
+    VECTOR_SUFFIXES,
+    VectorLayer,
+    fits_degrees,
+    list_vector_members,
+    read_layers,
+)
 from .class_file import ClassEntry, clean_text
 from .interface import LabelRequest, Labels, LabelSource
 from .shapes import UNNAMED_CLASS, ShapeLabels, ShapeQuery, check_thin_shapes, parse_class, resolve_shape_classes
@@ -247,7 +254,7 @@ def _check_overlap_with_images(shapes: VectorIndex, request: LabelRequest) -> No
     diagnostics = request.diagnostics
     if ungeoreferenced := [image for image, grid in request.grids.items() if not grid.is_georeferenced]:
         diagnostics.problems.add(
-            '{files} [has|have] no CRS and transform, so shapes cannot be placed on [it|them]. '
+            '{files} [has|have] no CRS or no georeference, so shapes cannot be placed on [it|them]. '
             'Georeference [it|them], or use masks.',
             *ungeoreferenced,
         )
@@ -256,6 +263,22 @@ def _check_overlap_with_images(shapes: VectorIndex, request: LabelRequest) -> No
         diagnostics.problems.add(f'No shape of {shapes.name} lies on any image. Check the CRS of both.')
     elif without_shapes := [image for image, is_touched in touched.items() if not is_touched]:
         diagnostics.notes.add('No shape lies on {files}.', *without_shapes)
+
+
+def _assume_crs(layers: Sequence[VectorLayer], request: LabelRequest) -> None:
+    """Give a CRS to the tables that state none: degrees if their coordinates fit, and otherwise that of the images."""
+    systems = {crs.wkt: crs for grid in request.grids.values() if (crs := grid.world_crs)}
+    for layer in (layer for layer in layers if not layer.crs and len(layer.shapes)):
+        if fits_degrees(layer.shapes):
+            layer.crs, assumed = DEGREES, 'longitude and latitude'
+        elif len(systems) == 1:
+            (layer.crs,), assumed = systems.values(), "in the images' CRS"
+        else:
+            raise InputError(f'{layer.path} has no CRS. Put its CRS beside it, as {layer.path.stem}.prj.')
+        request.diagnostics.notes.add(
+            f'The coordinates of {{files}} were taken to be {assumed}. For another CRS, add a .prj of the same name.',
+            layer.path,
+        )
 
 
 def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
@@ -267,6 +290,7 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
         return None
     by_file = _select_layers(dict(opened), request)
     all_layers = [layer for layers in by_file.values() for layer in layers]
+    _assume_crs(all_layers, request)
     if damaged := [layer.path for layer in all_layers if layer.invalid_count]:
         count = plural(sum(layer.invalid_count for layer in all_layers), 'feature')
         diagnostics.warnings.add(f'Left out {count} without a valid geometry in {{files}}.', *damaged)

@@ -12,7 +12,7 @@ from ...common import limits
 from ...common.errors import InputError
 from ...sources.discovery import InputFile, pair_by_name
 from ...sources.text_files import read_head_and_tail, read_text
-from .class_file import ClassEntry, clean_text, parse_integer, read_class_file
+from .class_file import ClassEntry, clean_text, parse_integer, read_class_file, simplify_name
 from .interface import LabelRequest, Labels
 from .shapes import Annotations, labels_from_annotations, make_polygon, numbered_class
 
@@ -63,6 +63,12 @@ def _number_entries(entries: Sequence[ClassEntry]) -> list[ClassEntry]:
     if any(entry.value is not None for entry in entries):
         return list(entries)
     return [replace(entry, value=index) for index, entry in enumerate(entries)]
+
+
+def _is_roboflow_project(name: str, names_file: Path) -> bool:
+    """Tell whether a class is named after the file's Roboflow project, whose id may end in five random characters."""
+    project = re.search(r'^roboflow:.*?^\s+project:\s*(\S+)', read_head_and_tail(names_file), re.MULTILINE | re.DOTALL)
+    return bool(project and simplify_name(name) in map(simplify_name, (project[1], re.sub(r'-\w{5}$', '', project[1]))))
 
 
 def _read_file(
@@ -139,6 +145,8 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     )
     if len(shapes_by_image) < len(readable):
         return None
-    return labels_from_annotations(
-        {image: shapes_by_image.get(image, Annotations(None)) for image in request.images}, declared, request
-    )
+    if names_file and declared and not request.class_file_entries:
+        used = {entry for shapes in shapes_by_image.values() for entry in shapes.classes}
+        declared = declared[declared[0] not in used and _is_roboflow_project(declared[0].name, names_file) :]
+    annotations = {image: shapes_by_image.get(image, Annotations(None)) for image in request.images}
+    return labels_from_annotations(annotations, declared, request, small_on_top=True)

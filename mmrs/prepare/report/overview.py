@@ -21,7 +21,7 @@ from ...datasets.catalog import scene_from_entry
 from ...datasets.class_locations import ClassLocations, Pixel
 from ...datasets.manifest import Manifest
 from ...datasets.scene import Scene
-from ...geo.pixel_grid import reproject_shapes, transform_shapes
+from ...geo.pixel_grid import reproject_shapes, world_width, wrap_near
 from ...geo.raster import limit_gdal_cache, open_raster, read_grid, sample_values
 from ...sources.diagnostics import Diagnostics
 from ...visualization.pictures import Palette, colourise_labels, read_thumbnail, resize_labels, stretch
@@ -120,19 +120,18 @@ def _map_corners(scenes: Sequence[Scene]) -> np.ndarray | None:
 
     Return None unless all the scenes can be placed in the first scene's CRS.
     """
-    corners, first = [], read_grid(scenes[0].image)
+    corners, crs = [], read_grid(scenes[0].image).world_crs
     for scene in scenes:
         grid = read_grid(scene.image)
-        if not grid.has_transform or bool(grid.crs) != bool(first.crs):
+        if not grid.has_coordinates or bool(grid.world_crs) != bool(crs):
             return None
-        points_in_crs = transform_shapes(
-            shapely.MultiPoint([(0, 0), (grid.width, 0), (0, grid.height)]), grid.transform
-        )
-        if (projected := reproject_shapes(points_in_crs, grid.crs, first.crs)) is None:
+        own = shapely.multipoints(grid.to_world([(0, 0), (grid.width, 0), (0, grid.height)]))
+        if (projected := reproject_shapes(own, grid.world_crs, crs)) is None:
             return None
         corners.append(shapely.get_coordinates(projected))
     points = np.array(corners)
-    x_scale = np.cos(np.radians(points[..., 1].mean())) if first.crs and first.crs.is_geographic else 1
+    points[..., 0] = wrap_near(points[..., 0], points[0, 0, 0], world_width(crs))
+    x_scale = np.cos(np.radians(points[..., 1].mean())) if crs and crs.is_geographic else 1
     return points * (x_scale, -1)
 
 

@@ -16,8 +16,9 @@ from rasterio.windows import Window, intersect
 
 from ...common.limits import IGNORE
 from ...geo.measure import value_counts
-from ...geo.pixel_grid import PixelGrid, reproject_shapes, transform_points, transform_shapes
+from ...geo.pixel_grid import PixelGrid, transform_points, transform_shapes
 from ...geo.raster import window_strips
+from ...geo.warping import Warper
 from ..plan import SceneSource
 from .block_search import Rect, choose_blocks
 
@@ -67,10 +68,9 @@ def _pixel_transform(source: PixelGrid, target: PixelGrid) -> Affine:
     """Return the transform from one grid's pixels to another's. Across CRSs it is a close approximation."""
     if source is target:
         return Affine.identity()
-    corners = transform_shapes(shapely.MultiPoint([(0, 0), (source.width, 0), (0, source.height)]), source.transform)
-    origin, right, down = shapely.get_coordinates(
-        transform_shapes(reproject_shapes(corners, source.crs, target.crs), ~target.transform)
-    )
+    corners = Warper(target, source).to_source_pixels(np.array([(0, 0), (source.width, 0), (0, source.height)]))
+    assert corners is not None  # the scenes overlap
+    origin, right, down = corners
     x_step, y_step = (right - origin) / source.width, (down - origin) / source.height
     return Affine(x_step[0], y_step[0], origin[0], x_step[1], y_step[1], origin[1])
 

@@ -1,0 +1,64 @@
+"""Recognising masks that were resized with smoothing, whose edges blend the classes into many other values."""
+
+from collections import Counter
+from collections.abc import Iterable
+from itertools import combinations
+
+import cv2
+import numpy as np
+
+from ...datasets.facts import Colour
+
+_KERNEL = np.ones((3, 3), np.uint8)
+_MIN_FLAT_FRACTION = 0.1  # of a colour's pixels that lie in uniform areas, for it to be a class
+_MIN_CLASS_DISTANCE = 32  # in 8-bit levels; between closer values, smoothing leaves too few others to tell
+_MAX_RINGING = 24  # how far a bicubic or Lanczos filter overshoots a class's value
+_MANY_COLOURS = 32  # with as many, half may be the peaks of thin lines rather than slopes
+_MIN_LINE_CONTRAST = 96
+
+
+def _count(keys: np.ndarray) -> Counter[int]:
+    """Count a flat array's values by its runs, which are few in a mask."""
+    starts = np.flatnonzero(np.diff(keys, prepend=-1))
+    values, runs = np.unique(keys[starts], return_inverse=True)
+    counts = np.bincount(runs, np.diff(starts, append=len(keys)), len(values)).astype(int)
+    return Counter(dict(zip(values.tolist(), counts.tolist(), strict=True)))
+
+
+def _to_colours(keys: Iterable[int]) -> np.ndarray:
+    return np.array([(key >> 16, key >> 8 & 255, key & 255) for key in keys], int).reshape(-1, 3)
+
+
+def find_smoothed_classes(pictures: Iterable[np.ndarray], colour_count: int) -> list[Colour] | None:
+    """Return the class colours of a smoothed mask, given as (H, W, 3) strips, or None if it is not one.
+
+    In such a mask, a few colours fill areas. All the others lie only on slopes between their neighbours.
+    """
+    total, flat, sloped = Counter[int](), Counter[int](), Counter[int]()
+    for picture in pictures:
+        keys = picture[..., 0].astype(np.int32) << 16 | picture[..., 1].astype(np.int32) << 8 | picture[..., 2]
+        low, high = cv2.erode(picture, _KERNEL), cv2.dilate(picture, _KERNEL)
+        is_flat = (low == high).all(2)
+        flat.update(_count(keys[is_flat]))
+        if len(flat) >= colour_count - 1:
+            return None
+        total.update(_count(keys[~is_flat]))
+        sloped.update(_count(keys[((low < picture) & (picture < high)).any(2)]))
+    total.update(flat)
+    classes = [key for key, count in flat.items() if count >= _MIN_FLAT_FRACTION * total[key]]
+    blends, colours = [key for key in total if key not in classes], _to_colours(classes)
+    if (
+        not classes
+        or len(blends) < 2
+        or any(abs(a - b).max() < _MIN_CLASS_DISTANCE for a, b in combinations(colours, 2))
+    ):
+        return None
+    distances = np.abs(_to_colours(blends)[:, None] - colours).max(2).min(1)
+    far = [key for key, distance in zip(blends, distances, strict=True) if distance > _MAX_RINGING]
+    on_slopes = sum(sloped[key] for key in far) / max(1, sum(total[key] for key in far))
+    if on_slopes < (0.5 if len(blends) >= _MANY_COLOURS else 0.9):
+        return None
+    if len(classes) == 1 and distances.max() >= _MIN_LINE_CONTRAST:  # the other class has only thin lines
+        peak = _to_colours(blends)[distances.argmax()]
+        colours = np.vstack((colours, np.where(peak == colours[0], peak, 255 * (peak > colours[0]))))
+    return [(red, green, blue) for red, green, blue in colours.tolist()] if len(colours) > 1 else None
