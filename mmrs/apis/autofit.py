@@ -93,8 +93,8 @@ def fit(
 
     Keyword Args:
         images: Files or folders of imagery. Required.
-        labels: Files or folders of masks, vector files, or COCO, LabelMe or YOLO annotations. Required.
-        bands: The bands to keep, counted from 1. The default is all.
+        labels: Files or folders of masks, vector files, CSV, or COCO, Label Studio, LabelMe or YOLO files. Required.
+        bands: The bands to keep, counted from 1. The default is all but a satellite's thermal bands.
         stack: Stack single-band files into one scene. By default, only files with Sentinel-2 or Landsat names are.
         extra_bands: Files or folders of extra bands on any grid, such as a height model.
         nodata: The value of missing pixels. By default undeclared nodata is detected; 'none' turns that off.

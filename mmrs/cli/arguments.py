@@ -49,7 +49,7 @@ def add_imagery(parser: argparse._ActionsContainer, path_type: type = Path) -> N
         '--stack',
         action=argparse.BooleanOptionalAction,
         help="treat each file as one band of a scene, whatever its name (default: only files with Sentinel-2's or "
-        "Landsat's band names)",
+        "Landsat's band names; to predict, as in training)",
     )
     parser.add_argument(
         '--extra-bands',

@@ -13,7 +13,11 @@ def add_folder_arguments(parser: argparse.ArgumentParser, required: bool = True)
     """Add the flags of ``mmrs prepare folder``, which ``mmrs fit`` takes too."""
     images = parser.add_argument_group('images')
     images.add_argument(
-        '--images', type=Path, nargs='+', required=required, help='folders or files: GeoTIFF, PNG, JPEG or JPEG 2000'
+        '--images',
+        type=Path,
+        nargs='+',
+        required=required,
+        help='folders or files: GeoTIFF, PNG, JPEG or any other raster that GDAL opens',
     )
     add_bands(images, 'the bands to keep')
     add_imagery(images)
@@ -24,7 +28,7 @@ def add_folder_arguments(parser: argparse.ArgumentParser, required: bool = True)
         type=Path,
         nargs='+',
         required=required,
-        help='folders or files: masks, vector files, COCO, LabelMe or YOLO',
+        help='folders or files: masks, vector files, CSV, COCO, Label Studio, LabelMe or YOLO',
     )
     labels.add_argument(
         '--classes',

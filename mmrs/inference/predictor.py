@@ -22,7 +22,7 @@ from ..common.limits import TTA_SCALES
 from ..geo.raster import Imagery, limit_gdal_cache
 from ..sources.area import Area, read_area
 from ..sources.diagnostics import Diagnostics
-from ..sources.imagery import ImagerySource, format_nodata_note
+from ..sources.imagery import WEB_TILE_NOTE, ImagerySource, format_nodata_note
 from .autotune import Autotuner, Workload
 from .backends.base import Backend, BackendSpec
 from .inputs import SceneJob, check_paths
@@ -132,6 +132,7 @@ class ScenePredictor:
         if shard.is_main:
             diagnostics = Diagnostics()
             job.source.report(diagnostics)
+            diagnostics.notes.say_once(WEB_TILE_NOTE, self._said)
             if job.source.fill_values:
                 diagnostics.notes.add(format_nodata_note(list(job.source.fill_values)), job.source)
             diagnostics.log()

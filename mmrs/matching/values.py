@@ -148,6 +148,7 @@ def find_unlike_bands(percentiles: np.ndarray, reference: np.ndarray, is_one_sce
         (usual_low >= 0) & (upper < 0) & (excess > spread)
     )
     is_very_far = is_other_sign | (has_spread & (excess > 30 * spread)) | ((size > 0) & (size < usual_size / 300))
+    is_very_far |= (high > low) & (high - low < (usual_high - usual_low) / 1000)  # all squeezed against an offset
     is_far = is_very_far | (has_spread & (excess > spread)) | (size < usual_size / 30)
     is_far |= (size < usual_size / 5) & (high < usual_low)
     if is_one_scene:

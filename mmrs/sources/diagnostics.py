@@ -40,6 +40,13 @@ class Messages:
         """Add a message, or add files to an earlier one with the same text. See :func:`format_message`."""
         self._files.setdefault(text, {}).update(dict.fromkeys(map(str, files)))
 
+    def say_once(self, text: str, said: set[str]) -> None:
+        """Drop a message if it is in ``said``, and otherwise add it there."""
+        if text in said:
+            self._files.pop(text, None)
+        elif text in self._files:
+            said.add(text)
+
     def texts(self) -> list[str]:
         return [format_message(text, files) if files else text for text, files in self._files.items()]
 

@@ -181,8 +181,11 @@ def warn_of_unlike_values(surveys: Sequence[SceneSurvey], diagnostics: Diagnosti
     if not ranked:
         return
     typical, usual = ranked[(len(ranked) - 1) // 2]
-    unlike = {survey: (find_unlike_bands(values, usual, is_one_scene=True), values) for survey, values in ranked}
-    if unlike := {survey: found for survey, found in unlike.items() if found[0]}:
+    unlike = {}
+    for survey, values in ranked:
+        if indices := find_unlike_bands(values, usual, True) or find_unlike_bands(usual, values, True):
+            unlike[survey] = indices, values
+    if unlike:
         first, (indices, values) = next(iter(unlike.items()))
         ours, theirs = (format_ranges(each, typical.bands, indices) for each in (values, usual))
         details = escape_message(f'{first.source} has {ours}, and {typical.source} has {theirs}')

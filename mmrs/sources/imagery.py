@@ -30,6 +30,9 @@ from .discovery import InputFile
 Options = TypeVar('Options', bound='ImageryOptions')
 
 NO_NODATA = 'none'
+WEB_TILE_NOTE = (
+    'Files that are named like web tiles were placed by their zoom, x and y: {files}. To prevent that, rename them.'
+)
 
 
 def format_nodata_note(values: Sequence[float]) -> str:
@@ -118,11 +121,7 @@ class ImagerySource:
     def report(self, diagnostics: Diagnostics) -> None:
         """Add to ``diagnostics`` what was inferred on opening the scene."""
         if self._is_web_tile:
-            diagnostics.notes.add(
-                '{files} [is|are] named like [a web tile|web tiles], and [was|were] placed by the zoom, x and y in '
-                '[its name|their names]. To prevent that, rename [it|them].',
-                self,
-            )
+            diagnostics.notes.add(WEB_TILE_NOTE, self)
         if self._left_out_variables:
             diagnostics.notes.add(
                 f'Variables of another size in {{files}} were left out: {escape_message(self._left_out_variables)}.',
