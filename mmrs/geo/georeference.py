@@ -1,4 +1,4 @@
-"""Finding the georeference that GDAL does not read: the .prj beside a world file, and a web tile's name."""
+"""Finding the georeference that GDAL does not read: the .prj beside a world file, CF's degrees, and a web tile's name."""
 
 import re
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ from rasterio.errors import CRSError
 from rasterio.io import DatasetReader
 
 from ..common.errors import InputError, first_line
-from .pixel_grid import EQUATOR, PixelGrid
+from .pixel_grid import DEGREES, EQUATOR, PixelGrid
 
 _MAX_PRJ_BYTES = 1 << 16
 _TILE_SIDES = (256, 512, 1024)
@@ -130,6 +130,8 @@ def find_grid(raster: DatasetReader) -> PixelGrid:
     grid = PixelGrid.of(raster)
     if grid.is_georeferenced or raster.name.startswith(('/vsi', '<')):  # a remote or virtual file has no sidecars
         return grid
+    if grid.has_transform and raster.driver == 'netCDF' and 'degrees_east' in raster.tags().values():
+        return replace(grid, crs=DEGREES)  # CF needs no grid mapping for longitude and latitude
     if grid.has_coordinates:
         return _add_prj(grid, Path(raster.name))
     tile = find_web_tile(raster)

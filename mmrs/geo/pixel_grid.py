@@ -221,7 +221,7 @@ class PixelGrid:
             return outline
         middle = (unwrapped.min() + unwrapped.max()) / 2
         shift = 0 if near is None else wrap_near(middle, near, width) - middle
-        return shapely.Polygon(np.column_stack((unwrapped + shift, ys)))
+        return shapely.Polygon(np.column_stack((unwrapped + shift, ys))[:-1])  # rounding may have moved the last
 
     def profile(self) -> dict[str, Any]:
         """Return the size and georeference as arguments for ``rasterio.open``."""

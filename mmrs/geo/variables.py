@@ -9,6 +9,8 @@ import rasterio
 from rasterio.dtypes import dtype_rev, typename_fwd
 from rasterio.io import DatasetReader
 
+from .georeference import find_grid
+
 VARIABLE_DRIVERS = ('netCDF', 'HDF5')
 LEFT_OUT_TAG = 'MMRS_LEFT_OUT'  # the names of the variables that are not bands
 _COORDINATES = {'lat', 'lon', 'latitude', 'longitude', 'x', 'y'}
@@ -34,8 +36,8 @@ def stack_variables(container: DatasetReader) -> DatasetReader:
         first, dtype = next(iter(kept.values())), np.result_type(*(each.dtypes[0] for each in kept.values()))
 
         root = Element('VRTDataset', rasterXSize=str(width), rasterYSize=str(height))
-        if first.crs:
-            _add_text(root, 'SRS', first.crs.to_wkt())
+        if crs := find_grid(first).crs:
+            _add_text(root, 'SRS', crs.to_wkt())
         if not first.transform.is_identity:
             _add_text(root, 'GeoTransform', ', '.join(map(repr, first.transform.to_gdal())))
         if left_out := [name for name in data if name not in kept]:

@@ -12,7 +12,7 @@ from ..geo.products import Units
 from .description import PERCENTILES, ImageryDescription
 
 _PLAIN: Units = (1.0, 0.0)  # what GDAL takes a band without tags to have
-_MAX_PLAUSIBLE_DISTANCE = 1 / 3  # by `_distance`, values that differ by a factor of two
+_MAX_PLAUSIBLE_DISTANCE = 0.6  # by `_distance`, values that differ by a factor of four
 
 
 @dataclass(frozen=True)

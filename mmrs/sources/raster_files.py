@@ -20,7 +20,7 @@ from .discovery import InputFile
 _DOCUMENT_SUFFIXES = {'.csv', '.tsv', '.txt', '.md', '.json', '.geojson', '.xml', '.html', '.htm', '.pdf', '.wkt'}
 _DOCUMENT_SUFFIXES |= {'.kml', '.kmz', '.zip', '.yaml', '.yml', '.shp', '.dbf', '.shx', '.fgb', '.py', '.pth'}
 _SIDECAR = re.compile(
-    r'\.(aux\.xml|aux|ovr|msk|rrd|hdr|prj|wld|[a-z]{2}w|(tiff?|png|jpe?g)w|rpb|imd|stx|sta|clr|qml|vat\.\w+|\w+\.xml)$'
+    r'\.(aux\.xml|aux|ovr|msk|rrd|hdr|prj|wld|(tf|pg|jg|jp|j2|bp|gf|bl|bq|ig|sd|ew)w|(tiff?|png|jpe?g)w|rpb|imd|stx|sta|clr|qml|vat\.\w+|\w+\.xml)$'
     r'|_(rpc\.txt|MTL\.\w+|ANG\.txt)$|^(thumbs\.db|desktop\.ini)$|\.gpkg-(wal|shm)$',
     re.IGNORECASE,
 )

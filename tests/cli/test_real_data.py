@@ -4,7 +4,9 @@ import json
 
 import cv2
 import numpy as np
+import pyogrio.raw
 import pytest
+import shapely
 
 from ..helpers import read_raster
 from .conftest import metrics_in
@@ -83,6 +85,27 @@ def test_one_real_scene_is_split_trained_on_and_predicted(cli, real_data, tmp_pa
     imagery = args[1 : args.index('--labels')]
     cli('predict', tmp_path / 'work/iter_2.pth', *imagery, '--out', tmp_path / 'map.tif')
     assert read_raster(tmp_path / 'map.tif').size > 400**2
+
+
+@pytest.mark.parametrize(('town', 'metres'), [('kampala', 0.149), ('zanzibar', 0.296)])
+def test_web_tiles_lie_under_their_buildings(cli, real_data, tmp_path, town, metres):
+    source = real_data / 'towns' / town
+    cli('prepare', 'folder', '--images', source / 'tiles', '--labels', source / 'buildings.geojson', '--out', tmp_path)
+    manifest = json.loads((tmp_path / 'dataset.json').read_text())
+    assert manifest['classes'] == ['background', 'building'] and manifest['resolution'] == pytest.approx(
+        metres, abs=1e-3
+    )
+    # Each building's centre, by the slippy map formula, is on a building pixel of the tile that is named after it.
+    shapes = shapely.from_wkb(pyogrio.raw.read(source / 'buildings.geojson')[2])
+    longitudes, latitudes = shapely.get_coordinates(shapely.point_on_surface(shapes)).T
+    zoom = int(next((source / 'tiles').iterdir()).stem[-2:])
+    places = np.array([(longitudes + 180) / 360, (1 - np.arcsinh(np.tan(np.radians(latitudes))) / np.pi) / 2]) * 2**zoom
+    found = [
+        read_raster(path)[int(y % 1 * 256), int(x % 1 * 256)]
+        for x, y in places.T
+        for path in tmp_path.glob(f'ann_dir/*/OAM-{int(x)}-{int(y)}-{zoom}.tif')
+    ]
+    assert len(found) > 100 and 0 not in found
 
 
 def test_real_yolo_polygons_cover_what_opencv_fills(cli, real_data, tmp_path):

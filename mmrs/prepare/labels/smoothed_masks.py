@@ -13,6 +13,7 @@ _KERNEL = np.ones((3, 3), np.uint8)
 _MIN_FLAT_FRACTION = 0.1  # of a colour's pixels that lie in uniform areas, for it to be a class
 _MIN_CLASS_DISTANCE = 32  # in 8-bit levels; between closer values, smoothing leaves too few others to tell
 _MAX_RINGING = 24  # how far a bicubic or Lanczos filter overshoots a class's value
+_MAX_RIPPLE = 4  # how far what is left of that overshoot can move a uniform area
 _MANY_COLOURS = 32  # with as many, half may be the peaks of thin lines rather than slopes
 _MIN_LINE_CONTRAST = 96
 
@@ -45,7 +46,11 @@ def find_smoothed_classes(pictures: Iterable[np.ndarray], colour_count: int) -> 
         total.update(_count(keys[~is_flat]))
         sloped.update(_count(keys[((low < picture) & (picture < high)).any(2)]))
     total.update(flat)
-    classes = [key for key, count in flat.items() if count >= _MIN_FLAT_FRACTION * total[key]]
+    classes: list[int] = []
+    for key, count in flat.most_common():
+        is_ripple = (np.abs(_to_colours(classes) - _to_colours([key])).max(1) <= _MAX_RIPPLE).any()
+        if count >= _MIN_FLAT_FRACTION * total[key] and not is_ripple:
+            classes.append(key)
     blends, colours = [key for key in total if key not in classes], _to_colours(classes)
     if (
         not classes
@@ -54,7 +59,8 @@ def find_smoothed_classes(pictures: Iterable[np.ndarray], colour_count: int) -> 
     ):
         return None
     distances = np.abs(_to_colours(blends)[:, None] - colours).max(2).min(1)
-    far = [key for key, distance in zip(blends, distances, strict=True) if distance > _MAX_RINGING]
+    nearest = _MAX_RINGING if distances.max() > _MAX_RINGING else _MAX_RIPPLE
+    far = [key for key, distance in zip(blends, distances, strict=True) if distance > nearest]
     on_slopes = sum(sloped[key] for key in far) / max(1, sum(total[key] for key in far))
     if on_slopes < (0.5 if len(blends) >= _MANY_COLOURS else 0.9):
         return None
