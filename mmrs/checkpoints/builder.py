@@ -21,7 +21,7 @@ from ..common.errors import InputError, first_line, format_list, logger
 from ..common.files import PathLike
 from .card import ModelCard
 from .format import Checkpoint, to_plain_data
-from .stock import add_pipeline_settings, add_pipeline_steps, read_dataset_meta
+from .stock import add_loader, add_pipeline_settings, add_pipeline_steps, read_dataset_meta
 
 # Config keys that prediction does not need. Several can hold paths that would be opened or unpickled.
 _UNUSED_KEYS = ('init_cfg', 'pretrained', 'loss_decode', 'sampler', 'train_cfg', 'data_preprocessor', 'auxiliary_head')
@@ -264,7 +264,10 @@ def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[
             card = ModelCard.from_config(model_cfg, read_dataset_meta(checkpoint.meta))
         is_stock = 'card' not in checkpoint.meta
         if tested_with := (full_config if is_stock else None) or _read_config_if_safe(checkpoint):
-            card = add_pipeline_steps(card, tested_with, can_resize=is_stock)
+            is_ours = not is_stock or 'bands' in read_dataset_meta(checkpoint.meta)
+            card = add_pipeline_steps(
+                card if is_ours else add_loader(card, tested_with), tested_with, can_resize=is_stock
+            )
     checkpoint.load_into(segmentor)
     if full_config:
         warn_of_another_network(checkpoint, model_cfg)

@@ -10,6 +10,7 @@ from ..geo.bands import Band
 from ..matching.description import PERCENTILES, ImageryDescription, qualify_names
 from ..visualization.pictures import distinct_colours
 
+ANY_DTYPE = 'any'  # of a model whose config does not tell
 _DEFAULT_WINDOW = 512
 # What mmseg's own datasets are taken to hold: red, green and blue, over the whole range of 8 bits.
 _PHOTOS = ImageryDescription(

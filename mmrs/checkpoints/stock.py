@@ -5,12 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 from ..common.config import nested_dicts, type_name
-from .card import ModelCard
+from ..geo.bands import Band
+from ..matching.description import ImageryDescription
+from .card import ANY_DTYPE, ModelCard
 
 Step = Mapping[str, Any]
 # These load, pack or pad. A flip in a test pipeline happens only under test-time augmentation.
 _NEUTRAL_PREFIXES = ('Load', 'Pack', 'FromBGRArray', 'RestoreScene', 'Collect', 'ImageToTensor', 'ToTensor')
 _NEUTRAL_PREFIXES += ('DefaultFormatBundle', 'Pad', 'RandomFlip', 'ResizeToMultiple')  # type: ignore[assignment]
+_RASTER_LOADERS = ('LoadSingleRSImageFromFile', 'LoadMultipleRSImageFromFile')
 _PATCH_DATASETS = {
     'PotsdamDataset',
     'ISPRSDataset',
@@ -37,7 +40,7 @@ def _find_test_dataset(config: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _list_test_steps(config: Mapping[str, Any]) -> Iterator[Step]:
-    """Yield the test pipeline's steps. Those in 0.x's MultiScaleFlipAug get its first scale."""
+    """Yield the test pipeline's steps. Those in 0.x's MultiScaleFlipAug get its unaugmented scale."""
     for step in _find_test_dataset(config).get('pipeline') or config.get('test_pipeline') or ():
         if not isinstance(step, Mapping):
             continue
@@ -46,8 +49,12 @@ def _list_test_steps(config: Mapping[str, Any]) -> Iterator[Step]:
             continue
         scale = step.get('img_scale') or step.get('scales')
         scale = scale[0] if scale and isinstance(scale[0], list | tuple) else scale
+        ratios = step.get('img_ratios') or step.get('scale_factor') or [1]
+        ratios = ratios if isinstance(ratios, list | tuple) else [ratios]
+        ratio = 1 if 1 in ratios else ratios[0]
+        size = {'scale': [int(side * ratio) for side in scale]} if scale else {'scale_factor': ratio}
         for inner in step.get('transforms') or ():
-            yield {**inner, 'scale': scale} if type_name(inner) == 'Resize' else inner
+            yield {**inner, **size} if type_name(inner) == 'Resize' else inner
 
 
 def _normalises(model_cfg: Mapping[str, Any]) -> bool:
@@ -69,6 +76,26 @@ def add_pipeline_settings(model_cfg: Mapping[str, Any], config: Mapping[str, Any
     return completed
 
 
+def add_loader(card: ModelCard, config: Mapping[str, Any]) -> ModelCard:
+    """Return a stock model's card with what its loader and dataset say against 8-bit RGB that is loaded as BGR."""
+    loader = next(_list_test_steps(config), {})
+    keeps_file = type_name(loader) in _RASTER_LOADERS or loader.get('imdecode_backend') == 'tifffile'
+    if keeps_file and len(card.bands) == 3:
+        card = replace(card, reverse_bands=not card.reverse_bands, mean=card.mean[::-1], std=card.std[::-1])
+    if keeps_file and not 1 < max(card.mean) <= 255 and max(card.std) != 1:
+        lows, highs = (
+            [mean + 3 * sign * std for mean, std in zip(card.mean, card.std, strict=True)] for sign in (-1, 1)
+        )
+        return replace(card, dtype=ANY_DTYPE, value_range=[min(lows), max(highs)], imagery=None)
+    if type_name(loader) == 'LoadImageFromFile' and len(card.bands) == 4 and not keeps_file:  # OpenCV gives BGRA
+        bands = [Band(name, number, is_guess=True) for name, number in zip('BGR', (3, 2, 1), strict=True)]
+        return replace(card, imagery=ImageryDescription([*bands, Band('band4', 4)], band_count=4).to_dict())
+    if type_name(_find_test_dataset(config)) == 'ISPRSDataset' and (photos := card.description):  # Vaihingen's IR, R, G
+        unnamed = [Band(f'band{band.number}', band.number) for band in photos.bands]
+        return replace(card, imagery=replace(photos, bands=unnamed).to_dict())
+    return card
+
+
 def add_pipeline_steps(card: ModelCard, config: Mapping[str, Any], can_resize: bool) -> ModelCard:
     """Return the card with the steps of the config's test pipeline that prediction leaves out, and its Resize."""
     model_cfg, skipped, resize = config.get('model') or {}, [], None
@@ -80,11 +107,15 @@ def add_pipeline_steps(card: ModelCard, config: Mapping[str, Any], can_resize: b
             continue
         if name != 'Resize':
             skipped.append(name)
-        elif scale:
-            width, height = (scale, scale) if isinstance(scale, int) else scale
-            skipped.append(f'Resize to {width} x {height}')
-            if can_resize and is_whole and type_name(_find_test_dataset(config)) not in _PATCH_DATASETS:
-                resize = {'step': skipped[-1], 'scale': [width, height], 'keep_ratio': bool(step.get('keep_ratio'))}
-        elif step.get('scale_factor') not in (None, 1):
-            skipped.append(f'Resize by {step["scale_factor"]}')
+        elif scale or step.get('scale_factor') not in (None, 1):
+            scale, factor = [scale] * 2 if isinstance(scale, int) else scale and list(scale), step.get('scale_factor')
+            skipped.append(f'Resize to {scale[0]} x {scale[1]}' if scale else f'Resize by {factor}')
+            is_known = scale or isinstance(factor, int | float)
+            if can_resize and is_whole and is_known and type_name(_find_test_dataset(config)) not in _PATCH_DATASETS:
+                resize = {
+                    'step': skipped[-1],
+                    'scale': scale,
+                    'factor': factor,
+                    'keep_ratio': bool(step.get('keep_ratio')),
+                }
     return replace(card, skipped_steps=skipped, resize=resize)

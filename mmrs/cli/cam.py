@@ -67,6 +67,7 @@ def run(args: argparse.Namespace) -> None:
         _check_paths(args)
     register_all()
     from ..checkpoints.builder import restore_segmentors
+    from ..checkpoints.card import warn_of_skipped_steps
     from ..checkpoints.format import Checkpoint
     from ..common.device.compute import choose_compute
     from ..experiments.cam import ImageCrop, NamedModel, list_layers, save_activation_figure
@@ -85,6 +86,8 @@ def run(args: argparse.Namespace) -> None:
     if args.list_layers:
         print('\n'.join(list_layers(models[0].segmentor)))
         return
+    for model in models:
+        warn_of_skipped_steps(model.card.skipped_steps, model.name)
     crop = ImageCrop(args.image, args.window or max(models[0].card.window), args.at, args.bands, args.input_range)
     save_activation_figure(models, crop, args.classes, args.layer, choose_compute(args.device), args.out)
     print(f'Wrote {format_list(args.out)}')

@@ -32,6 +32,7 @@ from .private_torch import tensor_rebuilders
 _PATH_LINE = re.compile(r'^[^=#()\'"\n]*\.py\r?$', re.MULTILINE)
 _HARMLESS_CALLS = {'dict', 'list', 'tuple', 'range', 'len', 'int', 'float', 'str', 'min', 'max', 'sum', 'round'}
 _CODE = (ast.Import, ast.ImportFrom, ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Lambda)
+_MAX_RANGE = 4096
 _ZIP_MAGIC, _LEGACY_TORCH_MAGIC = b'PK\x03\x04', b'\x80\x02\x8a\x0a'
 TRUST_VARIABLE = 'MMRS_TRUST_CHECKPOINT'
 _trusting = ContextVar('trusting', default=False)
@@ -78,7 +79,14 @@ def _eval_literal(node: ast.expr) -> Any:
         return items if isinstance(node, ast.List) else tuple(items)
     if isinstance(node, ast.Name) and node.id in ('inf', 'nan'):
         return float(node.id)
-    return ast.literal_eval(node)
+    if isinstance(node, ast.Call) and getattr(node.func, 'id', None) == 'range':  # mmseg 0.x's gpu_ids
+        numbers = range(*map(_eval_literal, node.args))
+        if not numbers[_MAX_RANGE:]:
+            return list(numbers)
+    try:
+        return ast.literal_eval(node)
+    except ValueError:
+        raise ValueError(f'line {node.lineno} has {ast.unparse(node)}') from None
 
 
 def parse_config_text(text: object, source: PathLike) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Matching the classes, bands and values of a run's dataset to those that its checkpoint was trained on."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,12 +10,12 @@ from mmengine.runner import Runner
 
 from ..checkpoints.format import Checkpoint
 from ..checkpoints.stock import read_dataset_meta
-from ..common.errors import InputError
+from ..common.errors import InputError, format_list
 from ..datasets.scene import Scene
 from ..datasets.wrappers import merge_metainfo
 from ..geo.bands import Band
 from ..matching.bands import SceneBands, format_bands, match_bands
-from ..matching.classes import Classes, ClassMatch, match_classes
+from ..matching.classes import Classes, ClassMatch, describe_by_position, match_classes
 from ..matching.description import ImageryDescription
 from ..matching.values import Conversion, find_unlike_bands, format_ranges, format_units, match_values
 
@@ -96,6 +97,8 @@ def _match_classes(trained: DataDescription, data: DataDescription, match: Check
     if not (trained.classes.names and data.classes.names):
         return
     match.classes = classes = match_classes(trained.classes, data.classes, _RENAME)
+    if not classes and (trained.classes.is_named or data.classes.is_named):
+        match.notes.append(describe_by_position(trained.classes, data.classes))
     if classes and classes.message:
         wrong = ' Predictions of a class that the dataset lacks count as errors.' if None in classes.indices else ''
         (match.caveats if classes.is_doubtful else match.notes).append(classes.message + wrong)
@@ -115,7 +118,7 @@ def match_dataset_bands(trained: DataDescription, data: DataDescription, match: 
             raise InputError(f"{sides}. Prepare the data with the model's bands.")
         return  # a different count is reported with the network
     if found.is_doubtful:
-        match.caveats.append(f'{sides}. They were paired by position.')
+        match.caveats.append(f'{sides}. The model reads its bands {format_list(found.numbers, 20)}, which is a guess.')
     elif found.numbers != everything:
         match.notes.append(f'{sides}. They were matched by name.')
     if found.numbers != everything:
@@ -132,9 +135,8 @@ def _match_values(trained: DataDescription, data: DataDescription, match: Checkp
     sides += f'{data.classes.owner} has {format_units(own.bands)}.'
     if conversion := found.conversion:
         match.conversion, percentiles = conversion, conversion.exact(percentiles) if percentiles.size else percentiles
-        match.notes.append(f'{sides} The values were converted.')
-    if found.is_unconfirmed:
-        match.caveats.append(f'{sides} The stored values were used as they are.')
+    if conversion or found.is_unconfirmed:
+        (match.caveats if found.is_unconfirmed else match.notes).append(f'{sides} {found.outcome}')
     is_photo = data.dtype == trained.dtype == 'uint8' and not conversion
     if not is_photo and (unlike := find_unlike_bands(percentiles, reference := np.array(target.percentiles))):
         match.caveats.append(
@@ -157,7 +159,10 @@ def require_same_order(runner: Runner, trained: DataDescription | None, data: Da
     """Raise if a dataset would need converting for some weights, where nothing can convert it."""
     match = match_checkpoint(trained, data)
     if match.changes_anything:
-        sides = ' '.join(message.partition('. Th')[0] + '.' for message in (*match.notes, *match.caveats))
+        sides = ' '.join(
+            re.split(r'\. (?:They|The|Only) (?!dataset)', message)[0] + '.'
+            for message in (*match.notes, *match.caveats)
+        )
         raise InputError(f'{sides} {remedy}')
     match.log(runner)
 

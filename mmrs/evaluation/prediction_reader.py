@@ -22,7 +22,7 @@ from ..geo.georeference import find_grid
 from ..geo.pixel_grid import DEGREES, PixelGrid
 from ..geo.raster import apply_lut, open_raster, read_grid, strips, window_strips, wrap_read_errors
 from ..geo.warping import Warper
-from ..matching.classes import Classes, match_classes
+from ..matching.classes import Classes, describe_by_position, match_classes
 from ..prepare.labels.masks import has_colours, pack_colour, read_keys, unpack_colour
 from ..sources.diagnostics import Diagnostics, escape_message
 from ..sources.discovery import list_files
@@ -182,16 +182,18 @@ def _match_tags(raster: DatasetReader, manifest: Manifest, diagnostics: Diagnost
     """Return the lookup table that a map's own class names give, or None if they say nothing."""
     if not (tags := read_class_tags(raster)):
         return None
-    own = Classes('The map', list(tags.names.values()), tags.codes)
+    own = Classes('the map', list(tags.names.values()), tags.codes)
+    target = Classes('the dataset', manifest.classes, manifest.codes)
     try:
-        match = match_classes(own, Classes('the dataset', manifest.classes, manifest.codes), _RENAME)
+        match = match_classes(own, target, _RENAME)
     except InputError as error:
         raise InputError(f'{raster.name}: {error}') from None
+    message = match.message if match else (own.is_named or target.is_named) and describe_by_position(own, target)
+    if message:  # a class that the dataset lacks matters only if it is predicted, which gets its own warning
+        is_guess = match and match.is_doubtful and None not in match.indices
+        (diagnostics.warnings if is_guess else diagnostics.notes).add(escape_message(f'T{message[1:]}'))
     if not match:
         return None
-    if match.message:
-        wrong = ' Pixels of a class that the dataset lacks count as errors.' if None in match.indices else ''
-        (diagnostics.warnings if match.is_doubtful else diagnostics.notes).add(escape_message(match.message + wrong))
     return {IGNORE: IGNORE} | dict(zip(tags.names, match.lut.tolist(), strict=False))
 
 
@@ -280,6 +282,10 @@ def _read_one(path: Path, scene: Scene, numbering: Numbering, diagnostics: Diagn
                 raise InputError(
                     f"{path} has the colour {unpack_colour(key)}, which is not in the dataset's palette. "
                     'Save class indices instead.'
+                )
+            if key % 1:
+                raise InputError(
+                    f'{path} has values such as {key:g}, not classes. Take the argmax of probabilities first.'
                 )
             if named:
                 raise InputError(f'{path} has the value {key}, to which its own tags give no class. Correct them.')

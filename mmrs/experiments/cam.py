@@ -251,13 +251,13 @@ def parse_class(text: str, card: ModelCard) -> int:
 
 
 def _compute_columns(
-    model: NamedModel, crop: ImageCrop, classes: Sequence[str], layers: Sequence[str], compute: Compute
+    model: NamedModel, image: np.ndarray, side: int, classes: Sequence[str], layers: Sequence[str], compute: Compute
 ) -> dict[str, list[np.ndarray]]:
     """Compute one model's columns of the figure: for each layer, one heatmap per class."""
-    card, image = model.card, crop.read_normalised(model.card)
+    card = model.card
     class_indices, layers = [parse_class(name, card) for name in classes], layers or default_layers(model.segmentor)
     height, width = image.shape[:2]
-    padded = np.pad(image, ((0, crop.side - height), (0, crop.side - width), (0, 0)), 'symmetric')
+    padded = np.pad(image, ((0, side - height), (0, side - width), (0, 0)), 'symmetric')
     batch = torch.from_numpy(padded).to(compute.device)[None].permute(0, 3, 1, 2)
     segmentor = model.segmentor.to(compute.device).requires_grad_(False)
     with compute.activate():
@@ -294,12 +294,12 @@ def save_activation_figure(
     names = [card.classes[parse_class(text, card)] for text in classes] or card.classes
     if not classes and len(names) > _MAX_CLASSES:
         raise InputError(f'The model has {len(names)} classes. Choose some with --class: {format_list(names, 30)}.')
-    columns = []
-    for model in models:
-        for layer, heatmaps in _compute_columns(model, crop, names, layers, compute).items():
+    columns, images = [], [crop.read_normalised(model.card) for model in models]
+    for model, image in zip(models, images, strict=True):
+        for layer, heatmaps in _compute_columns(model, image, crop.side, names, layers, compute).items():
             columns.append((f'{model.name}\n{layer}' if len(models) > 1 else layer, heatmaps))
 
-    picture = _to_rgb(crop.read_normalised(card))
+    picture = _to_rgb(images[0])
     rows = [
         (name, [Panel('image', picture), *(Panel(title, picture, heatmap=each[row]) for title, each in columns)])
         for row, name in enumerate(names)

@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,13 +10,13 @@ from rasterio.enums import ColorInterp
 from rasterio.io import DatasetReader
 
 from .products import Units, find_product_units, find_sensor
-from .spectrum import common_name, guess_sensor, is_band_number, sensor_in_names, simplify_band
+from .spectrum import band_number, common_name, guess_sensor, has_landsat_prefix, sensor_in_names
 
 _COLOUR_NAMES = {'red': 'R', 'green': 'G', 'blue': 'B'}
 _SPECTRAL_TAGS = ('nir', 'rededge', 'coastal', 'pan')  # colour interpretations since GDAL 3.10
 _RGB = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
-_PLACEHOLDER = re.compile(r'band\d+')
-_DEFAULT_DESCRIPTION = re.compile(r'(band|layer|channel|gdal band number)?[ _]?\d*', re.IGNORECASE)
+_PLACEHOLDER = re.compile(r'band\d+')  # a prepared image has these too, to say which band of its source each is
+_NUMBERED_DESCRIPTION = re.compile(r'(?:band|layer|channel|gdal band number)?[ _]?(\d{1,9})', re.IGNORECASE)
 _UNKNOWN_SENSOR = 'unknown'
 
 
@@ -32,6 +31,7 @@ class Band:
         offset: What is added after scaling.
         sensor: The sensor whose band number ``name`` is: a key of ``SENSORS``, 'unknown' or None.
         is_guess: Whether the name is only the colour that GDAL gives any 8-bit file of three or four bands.
+        is_sensor_stated: Whether a name states the sensor. If not, it is a guess from the band numbers.
         plain_name: Its name without the file's band descriptions, which models of earlier releases go by.
     """
 
@@ -41,6 +41,7 @@ class Band:
     offset: float = 0.0
     sensor: str | None = None
     is_guess: bool = False
+    is_sensor_stated: bool = False
     plain_name: str = field(default='', compare=False)
 
     @property
@@ -62,31 +63,28 @@ class Band:
         return self.sensor == _UNKNOWN_SENSOR
 
 
-def find_stated_sensor(names: Sequence[str], path: Path) -> str | None:
-    """Return the sensor that the product's name or a band's name states."""
-    return find_sensor(path) or sensor_in_names(names)
-
-
 def assign_sensor(bands: Sequence[Band], path: Path) -> list[Band]:
     """Give a sensor to the bands that are named by number: the one that is stated, or else a guess from the numbers."""
-    names = [band.name for band in bands if is_band_number(band.name)]
+    names = [band.name for band in bands if band_number(band.name)]
     if not names:
         return list(bands)
-    is_plain_count = set(map(simplify_band, names)) == {f'b{number}' for number in range(1, len(names) + 1)}
-    sensor = find_stated_sensor(names, path) or (_UNKNOWN_SENSOR if is_plain_count else guess_sensor(names))
-    return [replace(band, sensor=sensor) if is_band_number(band.name) else band for band in bands]
+    is_plain_count = set(map(band_number, names)) == {f'b{number}' for number in range(1, len(names) + 1)}
+    stated = find_sensor(path) or sensor_in_names(names)
+    guess = _UNKNOWN_SENSOR if is_plain_count and not any(map(has_landsat_prefix, names)) else guess_sensor(names)
+    sensor = {'sensor': stated or guess, 'is_sensor_stated': bool(stated)}
+    return [replace(band, **sensor) if band_number(band.name) else band for band in bands]  # type: ignore[arg-type]
 
 
 def _read_descriptions(raster: DatasetReader) -> list[str | None]:
     """Return the bands' descriptions, without those that say nothing, such as 'Layer_1' or one that all share."""
     texts = [' '.join((text or '').split()) for text in raster.descriptions]
-    counts = Counter(texts)
+    counted = [_NUMBERED_DESCRIPTION.fullmatch(text) for text in texts]
+    if len(texts) > 1 and len(set(texts)) == 1:
+        return [None] * len(texts)
+    is_plain_count = any(all(n and int(n[1]) == i for i, n in enumerate(counted, start)) for start in (0, 1))
     return [
-        text
-        if _PLACEHOLDER.fullmatch(text)  # as prepared images have, to say which band of the source each was
-        or not (_DEFAULT_DESCRIPTION.fullmatch(text) or counts[text] == len(texts) > 1)
-        else None
-        for text in texts
+        None if number and not _PLACEHOLDER.fullmatch(text) and (is_plain_count or not all(counted)) else text or None
+        for text, number in zip(texts, counted, strict=True)
     ]
 
 
@@ -109,10 +107,18 @@ def read_bands(raster: DatasetReader, path: Path) -> list[Band]:
     bands = []
     for index, (tag, description) in enumerate(zip(tags, descriptions, strict=True)):
         colour = _COLOUR_NAMES.get(tag.name) or (tag.name if tag.name in _SPECTRAL_TAGS else None)
-        if colour and common_name(colour, None) in meanings:  # a description gives that name to another band
+        # A description may give that name to another band. ENVI's colours are only what a viewer shows first.
+        if colour and (common_name(colour, None) in meanings or (raster.driver == 'ENVI' and raster.count > 3)):
             colour = None
+        if (
+            colour
+            and description
+            and _NUMBERED_DESCRIPTION.fullmatch(description)
+            and not _PLACEHOLDER.fullmatch(description)
+        ):
+            description = None
         placeholder, (scale, offset) = f'band{index + 1}', _read_units(raster, index, path) or (None, 0.0)
         is_guess = has_default_tags and bool(colour) and not description
         name, plain_name = description or colour or placeholder, _COLOUR_NAMES.get(tag.name, placeholder)
-        bands.append(Band(name, index + 1, scale, offset, None, is_guess, plain_name))
+        bands.append(Band(name, index + 1, scale, offset, is_guess=is_guess, plain_name=plain_name))
     return assign_sensor(bands, path)

@@ -1,13 +1,17 @@
 """Reading the class names that a map or a label raster gives its own values."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
-from html import unescape
-from pathlib import Path
+from xml.etree.ElementTree import Element, ParseError, fromstring
 
-from rasterio.io import DatasetReader
+import rasterio.shutil
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import RasterioError
+from rasterio.io import DatasetReader, MemoryFile
 
-_MAX_AUX_BYTES = 16 << 20
+# GDAL's code for the usage of an attribute table's column of names, and of values, and their usual titles.
+_COLUMNS = (('2', ('class', 'class_name', 'class_names', 'classname', 'label', 'name')), ('5', ('value',)))
 _NOT_CLASSES = ('', 'nodata', 'no data')
 
 
@@ -19,25 +23,47 @@ class ClassTags:
     codes: list[list[int]]
 
 
-def _read_category_names(raster: DatasetReader) -> dict[int, str]:
-    """Return GDAL's category names, which it keeps in the .aux.xml and rasterio does not give."""
-    aux = next((Path(name) for name in raster.files if name.endswith('.aux.xml')), None)
-    if not aux or not aux.is_file() or aux.stat().st_size > _MAX_AUX_BYTES:
+def _read_attribute_table(table: Element) -> dict[int, str]:
+    """Return the names in a raster attribute table, by the column of values or else by the row."""
+    fields = [((each.findtext('Name') or '').lower(), each.findtext('Usage')) for each in table.iterfind('FieldDefn')]
+    name, value = (
+        next((index for index, (title, usage) in enumerate(fields) if usage == wanted or title in titles), None)
+        for wanted, titles in _COLUMNS
+    )
+    names = {}
+    for index, row in enumerate(table.iterfind('Row') if name is not None else ()):
+        cells = [cell.text or '' for cell in row]
+        with suppress(ValueError, IndexError):
+            number = float(table.get('Row0Min', 0)) + index if value is None else float(cells[value])
+            names[int(number)] = cells[name or 0]
+    return names
+
+
+def _read_gdal_names(raster: DatasetReader) -> dict[int, str]:
+    """Return the category names or those of the attribute table. rasterio has neither, but a VRT has both."""
+    with MemoryFile(ext='.vrt') as memory:
+        try:
+            rasterio.shutil.copy(raster, memory.name, driver='VRT')
+            band = fromstring(memory.read()).find('VRTRasterBand')
+        except (RasterioError, CPLE_BaseError, ParseError):
+            return {}
+    if band is None:
         return {}
-    listed = re.search(r'<CategoryNames>(.*?)</CategoryNames>', aux.read_text('utf-8', 'replace'), re.DOTALL)
-    names = re.findall(r'<Category\s*/>|<Category>([^<]*)</Category>', listed[1]) if listed else []
-    return {value: unescape(name).strip() for value, name in enumerate(names)}
+    names = {value: each.text or '' for value, each in enumerate(band.iterfind('CategoryNames/Category'))}
+    table = band.find('GDALRasterAttributeTable')
+    names = names or ({} if table is None else _read_attribute_table(table))
+    return {value: name.strip() for value, name in names.items()}
 
 
 def read_class_tags(raster: DatasetReader) -> ClassTags | None:
-    """Read the tags CLASS_n that mmrs writes, or else GDAL's category names. Return None if there are neither."""
+    """Read the tags CLASS_n that mmrs writes, or else the names that GDAL reads. Return None if there are none."""
     if raster.count != 1:
         return None
     tags = raster.tags()
     names = {int(match[1]): name for tag, name in tags.items() if (match := re.fullmatch(r'CLASS_(-?\d+)', tag))}
     names = names or {
         value: name
-        for value, name in _read_category_names(raster).items()
+        for value, name in _read_gdal_names(raster).items()
         if name.lower() not in _NOT_CLASSES and value != raster.nodata
     }
     codes = [list(map(int, re.findall(r'-?\d+', tags.get(f'CODES_{value}', '')))) for value in sorted(names)]

@@ -1,4 +1,4 @@
-"""Finding the georeference that GDAL does not read: the .prj beside a world file, CF's degrees, and a web tile's name."""
+"""Finding the georeference that GDAL does not read: a world file's .prj, NetCDF's degrees and a web tile's name."""
 
 import re
 from dataclasses import dataclass, replace
@@ -94,7 +94,11 @@ def _tile_from_folders(path: Path) -> WebTile | None:
     template = f'<x>/<y>{at}{density}{path.suffix}'
     if not tile.is_plausible or not (tile.zoom >= 10 or _has_neighbour(path.parents[1], template, tile.x, tile.y)):
         return None
-    return replace(tile, y=2**tile.zoom - 1 - tile.y) if (path.parents[2] / _TMS_INDEX).is_file() else tile
+    if not (index := path.parents[2] / _TMS_INDEX).is_file():
+        return tile
+    with index.open('rb') as file:
+        profile = re.search(rb'profile="(\w+)"', file.read(_MAX_PRJ_BYTES))
+    return None if profile and profile[1] != b'mercator' else replace(tile, y=2**tile.zoom - 1 - tile.y)
 
 
 def _tile_from_name(path: Path) -> WebTile | None:

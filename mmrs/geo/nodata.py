@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 from rasterio.windows import Window
 
-from .raster import FileImagery, Imagery, WrappedImagery, valid_mask
+from .raster import FileImagery, Imagery, WrappedImagery, is_jpeg, valid_mask
 
 _INTEGER_FILLS = (-9999, -32767, -32768, -99999, -999999, -(2**31), 1 - 2**31)
 _FLOAT_FILLS = (-999, *_INTEGER_FILLS)
@@ -20,6 +20,7 @@ _MIN_THICKNESS = 4  # pixels
 _JPEG_RINGING = 8  # JPEG blurs a margin's edge by up to this many pixels
 _MIN_EDGE_CONTRAST = 6  # in 8-bit grey levels
 _SPECK_LEVELS = 8  # the most 8-bit levels by which a speck differs from its margin
+_RINGING_LEVELS = 40  # likewise, along the edge of a white margin in a JPEG
 _MAX_SPECK_SIDE = 4  # in the overview's pixels
 
 
@@ -30,6 +31,7 @@ class Margin:
     value: int
     mask: np.ndarray  # covers the whole scene, at the overview's resolution
     core: np.ndarray  # likewise, without the margin's surroundings
+    fringe: np.ndarray  # likewise, as far as JPEG blurs its edge
 
     @property
     def colour(self) -> str:
@@ -40,10 +42,10 @@ def _dilate(mask: np.ndarray, radius: int) -> np.ndarray:
     return cv2.dilate(mask.astype(np.uint8), np.ones((2 * radius + 1,) * 2, np.uint8)) > 0
 
 
-def _is_near(pixels: np.ndarray, value: int) -> np.ndarray:
+def _is_near(pixels: np.ndarray, value: int, levels: int = _SPECK_LEVELS) -> np.ndarray:
     """Return the mask of the pixels that are white or black but for compression noise."""
     if value:
-        return pixels.min(0) >= value - _SPECK_LEVELS * value // 255
+        return pixels.min(0) >= value - levels * value // 255
     return pixels.max(0) <= _SPECK_LEVELS if pixels.dtype == np.uint8 else ~np.asarray(pixels.any(0))
 
 
@@ -53,7 +55,12 @@ def _make_margin(value: int, region: np.ndarray, overview: np.ndarray, step: int
     core = cv2.morphologyEx(region.astype(np.uint8), cv2.MORPH_CLOSE, kernel) > 0
     _, holes = cv2.connectedComponents((~core).astype(np.uint8), connectivity=4)
     core |= ~np.isin(holes, holes[~core & ~_is_near(overview, value)])  # holes that are nothing but near
-    return Margin(value, _dilate(core, 2), _dilate(core, 1) if step > 1 else core)
+    return Margin(
+        value,
+        _dilate(core, 2),
+        _dilate(core, 1) if step > 1 else core,
+        _dilate(core, math.ceil(2 * _JPEG_RINGING / step)),
+    )
 
 
 def _has_long_contact(edges: list[np.ndarray], step: int = 1) -> bool:
@@ -147,6 +154,7 @@ class UndeclaredNodata(WrappedImagery):
         get_margins: Callable[[], list[Margin]] = list,
     ) -> None:
         super().__init__(file)
+        self._is_jpeg = bool(margin_values) and is_jpeg(file.raster)
         self._value, self._found, self._margin_values, self._get_margins = value, found, margin_values, get_margins
 
     @property
@@ -179,11 +187,15 @@ class UndeclaredNodata(WrappedImagery):
             valid &= ~self._find_customary_fill(pixels, valid)
         for value in self._margin_values:
             is_near = _is_near(pixels, value) & valid
-            for margin in self._get_margins() if is_near.any() else ():
+            is_candidate = _is_near(pixels, value, _RINGING_LEVELS) & valid if self._is_jpeg else is_near
+            for margin in self._get_margins() if is_candidate.any() else ():
                 if margin.value == value:
                     inside, in_core = (
                         self._sample_mask(mask, window or self.grid.whole, valid.shape)
                         for mask in (margin.mask, margin.core)
                     )
                     valid &= ~(inside & (pixels == value).all(0) | in_core & is_near)
+                    if self._is_jpeg and value:
+                        in_fringe = self._sample_mask(margin.fringe, window or self.grid.whole, valid.shape)
+                        valid &= ~(in_fringe & _is_near(pixels, value, _RINGING_LEVELS))
         return pixels, valid

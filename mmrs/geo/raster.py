@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import rasterio
-from rasterio.enums import ColorInterp, MaskFlags, Resampling
+from rasterio.enums import ColorInterp, Compression, MaskFlags, Resampling
 from rasterio.env import getenv, hasenv
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
@@ -52,6 +52,8 @@ def wrap_read_errors(name: PathLike) -> Iterator[None]:
         with nullcontext() if is_strict else rasterio.Env(**_STRICT_DECODING):
             yield
     except RasterioError as error:
+        if Path(name).suffix.lower() in ('.zip', '.tar', '.gz'):
+            raise InputError(f'{name} is an archive. Unpack it, and give its folder.') from error
         raise InputError(
             f'{name} cannot be read as an image ({first_line(error.__cause__ or error)}). '
             'Check that it is a complete GeoTIFF, PNG, JPEG or other raster that GDAL opens.'
@@ -107,6 +109,10 @@ def window_strips(window: Window) -> Iterator[Window]:
     """Split a window into strips, whose offsets are relative to the whole raster."""
     for strip in strips(window.height, window.width):
         yield Window(window.col_off, window.row_off + strip.row_off, strip.width, strip.height)
+
+
+def is_jpeg(raster: DatasetReader) -> bool:
+    return raster.dtypes[0] == 'uint8' and (raster.driver == 'JPEG' or raster.compression == Compression.jpeg)
 
 
 def read_palette(raster: DatasetReader) -> np.ndarray | None:

@@ -14,9 +14,10 @@ SENSORS = {
     | {'b8': 'pan', 'b6vcid1': 'lwir', 'b6vcid2': 'lwir'},
 }
 SENSOR_TITLES = {'sentinel2': 'Sentinel-2', 'landsat8': 'Landsat 8 or 9', 'landsat7': 'Landsat 4 to 7'}
+_OWN_BANDS = {'landsat7': r'ST_B6|B6_VCID_\d', 'landsat8': 'SR_B6|ST_B10', 'sentinel2': 'B8A'}
 _ALIASES = {'r': 'red', 'g': 'green', 'b': 'blue', 'ir': 'nir', 'nearinfrared': 'nir', 'infrared': 'nir', 'nir1': 'nir'}
 _ALIASES |= {'nearir': 'nir', 'swir16': 'swir1', 'swir22': 'swir2', 'coastalaerosol': 'coastal'}
-_ALIASES |= {'coastalblue': 'coastal', 'rededge': 'rededge1', 'panchromatic': 'pan'}
+_ALIASES |= {'coastalblue': 'coastal', 'rededge': 'rededge1', 'panchromatic': 'pan', 'n': 'nir'}
 _COMMON_NAMES = {name for names in SENSORS.values() for name in names.values()} | {'yellow', 'thermal'}
 _COMMON_NAMES |= {'vv', 'vh', 'hh', 'hv'}
 _MAX_WORDS = 3  # in a common name, as in "near infra red"
@@ -29,8 +30,16 @@ def simplify_band(name: str) -> str:
     return re.sub(r'^(?:sr|st|toa)?b0?(?=\d)', 'b', re.sub(r'[\W_]', '', name.lower()))
 
 
-def is_band_number(name: str) -> bool:
-    return bool(re.fullmatch(r'b\d+(a|vcid\d)?', simplify_band(name)))
+def band_number(name: str) -> str | None:
+    """Return the sensor's band number that a name is or holds, such as 'b8' for 'B08' and 'B8_median', or None."""
+    if re.fullmatch(r'b\d+(a|vcid\d)?', simple := simplify_band(name)):
+        return simple
+    numbers = re.findall(r'(?<![A-Za-z0-9])B\d\d?A?(?![A-Za-z0-9])', name)
+    return simplify_band(numbers[0]) if len(numbers) == 1 and not _find_common_name(name) else None
+
+
+def has_landsat_prefix(name: str) -> bool:
+    return bool(re.search(r'(?<![A-Za-z])S[RT]_B\d', name))
 
 
 def sensor_in_names(names: Collection[str]) -> str | None:
@@ -38,24 +47,25 @@ def sensor_in_names(names: Collection[str]) -> str | None:
     for name in names:
         if (sensor := name.partition(':')[0]) in SENSORS:
             return sensor
-        if re.fullmatch(r'ST_B6|B6_VCID_\d', name, re.IGNORECASE):
-            return 'landsat7'
-        if name.upper() == 'ST_B10':
-            return 'landsat8'
+        for sensor, pattern in _OWN_BANDS.items():
+            if re.search(rf'(?<![a-z0-9])(?:{pattern})(?![a-z0-9])', name, re.IGNORECASE):
+                return sensor
     return None
 
 
 def guess_sensor(names: Collection[str]) -> str | None:
-    """Return the sensor that has these band numbers, or None if they leave it open.
+    """Return the sensor that most likely has these band numbers, or None if they leave it open.
 
-    Landsat 4 to 7 are recognised by their thermal band 6, which is either split in two or left out.
+    Landsat 4 to 7 are recognised by their thermal band 6, which is left out, and Landsat 8 by its unused coastal band.
     """
-    numbers = set(map(simplify_band, names))
+    numbers = set(map(band_number, names))
     if sensor := sensor_in_names(names):
         return sensor
-    if {'b5', 'b7'} <= numbers and not {'b6', 'b8a', 'b10', 'b11', 'b12'} & numbers:
+    if any(map(has_landsat_prefix, names)):
+        return 'landsat7' if 'b1' in numbers or {'b5', 'b7'} <= numbers else 'landsat8'
+    if {'b5', 'b7'} <= numbers and not {'b6', 'b10', 'b11', 'b12'} & numbers:
         return 'landsat7'
-    if numbers & {'b8a', 'b12'}:
+    if 'b12' in numbers:
         return 'sentinel2'
     if 'b10' in numbers or ({'b5', 'b6', 'b7'} <= numbers and 'b8' not in numbers):
         return 'landsat8'
@@ -80,7 +90,6 @@ def common_name(name: str, sensor: str | None) -> str | None:
 
     With no sensor, B2, B3 and B4 are taken for blue, green and red, as on Sentinel-2 and Landsat 8.
     """
-    simple = simplify_band(name)
-    if is_band_number(name):
-        return SENSORS.get(sensor or '', _VISIBLE).get(simple)
-    return _ALIASES.get(simple) or _find_common_name(name)
+    if number := band_number(name):
+        return SENSORS.get(sensor or '', _VISIBLE).get(number)
+    return _ALIASES.get(simplify_band(name)) or _find_common_name(name)

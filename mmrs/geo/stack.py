@@ -33,7 +33,10 @@ class RasterLayer:
         if not self.band_names:
             return own
         pairs = zip(own, self.band_names, strict=True)
-        return [replace(band, name=name, plain_name=name, sensor=None, is_guess=False) for band, name in pairs]
+        return [
+            replace(band, name=name, plain_name=name, sensor=None, is_guess=False, is_sensor_stated=False)
+            for band, name in pairs
+        ]
 
 
 def read_with_nan(tile: Imagery, window: Window, size: tuple[int, int] | None) -> np.ndarray:

@@ -19,11 +19,13 @@ def find_resized_shape(imagery: Imagery, card: ModelCard) -> tuple[int, int] | N
     is_small = max(shape) <= _MAX_PHOTO_SIDE and shape[0] * shape[1] * len(card.classes) <= _MAX_PROBABILITIES
     if not card.resize or imagery.grid.has_coordinates or not is_small:
         return None
-    scale = card.resize['scale']
-    if not card.resize['keep_ratio']:
-        return scale[1], scale[0]
-    factor = min(max(scale) / max(shape), min(scale) / min(shape))
-    return max(1, int(shape[0] * factor + 0.5)), max(1, int(shape[1] * factor + 0.5))
+    scale, factor = card.resize['scale'], card.resize['factor']
+    if scale:
+        factor = min(max(scale) / max(shape), min(scale) / min(shape))
+    height, width = (max(1, int(length * factor + 0.5)) for length in shape)
+    if scale and not card.resize['keep_ratio']:
+        width, height = scale
+    return (height, width) if max(height, width) <= _MAX_PHOTO_SIDE else None
 
 
 def with_resize(network: Network, shape: tuple[int, int]) -> Network:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from rasterio.windows import Window
 
-from ..checkpoints.card import ModelCard
+from ..checkpoints.card import ANY_DTYPE, ModelCard
 from ..common.errors import InputError, format_list, logger, plural
 from ..geo.bands import Band
 from ..geo.measure import ground_resolution
@@ -96,8 +96,8 @@ def _select_described_bands(imagery: Imagery, card: ModelCard, target: ImageryDe
     is_as_trained = match.numbers == [band.number for band in target.bands] and offered.band_count == target.band_count
     if match.is_doubtful:
         logger.warning(
-            f'{imagery.name} says its bands are {own}, but the model was trained on {wanted}. They were paired by '
-            f'position, so the map may be poor. If they are the same, pass {flag}.'
+            f'{imagery.name} says its bands are {own}, but the model was trained on {wanted}. They were read as by '
+            f"{flag}, which is a guess, so the map may be poor. Pass --bands to say which are the model's."
         )
     elif is_as_trained:
         return f'Reading {flag}, as in training' if match.numbers != offered.selected else None
@@ -192,7 +192,9 @@ def _warn_of_unapplied_offset(imagery: Imagery, card: ModelCard, percentiles: np
 
 
 def _require_same_dtype(imagery: Imagery, card: ModelCard) -> None:
-    if imagery.dtype != card.dtype and not (imagery.dtype.startswith('float') and card.dtype.startswith('float')):
+    if card.dtype not in (imagery.dtype, ANY_DTYPE) and not (
+        imagery.dtype.startswith('float') and card.dtype.startswith('float')
+    ):
         raise InputError(
             f'{imagery.name} is {imagery.dtype}, '
             f'but the model was trained on {card.dtype} from {card.value_range[0]:g} '
@@ -222,12 +224,10 @@ def _match_units(imagery: Imagery, card: ModelCard, within: Window | None) -> Ca
     else:
         percentiles = match.conversion.exact(sample()) if match.conversion and sample().size else sample()
     unlike = find_unlike_bands(percentiles, reference := np.array(target.percentiles))
-    if match.conversion:
-        logger.warning(f'{sides} Its values were converted.')
-    elif unlike and match.is_unconfirmed:
+    if unlike and match.is_unconfirmed and not match.conversion:
         _require_same_dtype(imagery, card)
-    if match.is_unconfirmed:
-        logger.warning(f'{sides} Its stored values were used as they are, since they fit the model best.')
+    if match.conversion or match.is_unconfirmed:
+        logger.warning(f'{sides} {match.outcome}')
     if unlike and (match.conversion or not _warn_if_range_differs(imagery, card, values())):
         logger.warning(
             f'The values of {imagery.name} ({format_ranges(percentiles, bands, unlike)}) are unlike those that the '

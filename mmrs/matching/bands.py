@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from ..common.errors import format_list, plural
 from ..geo.bands import Band
-from ..geo.spectrum import SENSOR_TITLES, simplify_band
+from ..geo.spectrum import SENSOR_TITLES, band_number, has_landsat_prefix, simplify_band
 from .description import ImageryDescription
 
 EXTRA_BAND_PREFIX = 'extra'
@@ -38,13 +38,17 @@ class BandMatch:
 
     numbers: list[int]
     is_by_name: bool = False  # whether any band was found by its name, away from its position
-    is_doubtful: bool = False  # whether some pair has different names, so that it only goes by position
+    is_doubtful: bool = False  # whether some pair is only a guess, by its position or by an uncertain sensor
     is_wrong: bool = False  # whether some pair is known to be in different parts of the spectrum
 
 
 def format_bands(bands: Sequence[Band]) -> str:
     """List bands for a message, with their sensor if it is known."""
-    titles = {SENSOR_TITLES[band.sensor] for band in bands if band.sensor in SENSOR_TITLES}
+    titles = {
+        'probably ' * (not band.is_sensor_stated) + SENSOR_TITLES[band.sensor]
+        for band in bands
+        if band.sensor in SENSOR_TITLES
+    }
     return format_list((band.name for band in bands), 20) + (f' ({titles.pop()})' if len(titles) == 1 else '')
 
 
@@ -58,10 +62,27 @@ def describe_bands(bands: Sequence[Band]) -> str:
     )
 
 
+def _may_be_sentinel(band: Band) -> bool:
+    """Tell whether a band could be Sentinel-2's, which has every number that makes a guess say Landsat."""
+    return band.sensor == 'sentinel2' or not (band.is_sensor_stated or has_landsat_prefix(band.name))
+
+
 def _have_same_name(left: Band, right: Band) -> bool:
-    if not left.is_named or simplify_band(left.name) != simplify_band(right.name):
+    number = band_number(left.name)
+    is_same = simplify_band(left.name) == simplify_band(right.name)
+    if not (left.is_named and right.is_named and is_same):
         return False
+    if number and 'sentinel2' in (left.sensor, right.sensor) and _may_be_sentinel(left) and _may_be_sentinel(right):
+        return True
     return left.meaning == right.meaning or None in (left.meaning, right.meaning)  # B4 is not red on every sensor
+
+
+def _rests_on_guessed_sensor(left: Band, right: Band) -> bool:
+    """Tell whether two band numbers are a pair only if a guess of a sensor is right, or is wrong."""
+    numbers = band_number(left.name), band_number(right.name)
+    if not all(numbers) or left.sensor == right.sensor or (left.is_sensor_stated and right.is_sensor_stated):
+        return False
+    return numbers[0] != numbers[1] or left.meaning != right.meaning
 
 
 def _have_same_meaning(left: Band, right: Band) -> bool:
@@ -119,10 +140,12 @@ def judge_bands(
         for pair in zip(scene.pick(numbers), wanted, strict=True)
         if all(band.is_named for band in pair)
         and not any(rule(*pair) for rule in _RULES)
-        and (all(band.is_only_numbered for band in pair) or not any(band.is_only_numbered for band in pair))
+        and (all(band_number(band.name) for band in pair) or not any(band.is_only_numbered for band in pair))
     ]
     is_wrong = any(all(band.meaning and not band.is_guess for band in pair) for pair in differing)
-    return BandMatch(list(numbers), is_by_name, bool(differing), is_wrong)
+    have_same_numbers = {band_number(band.name) for band in scene.pick()} == {band_number(band.name) for band in wanted}
+    rests_on_guess = not have_same_numbers and any(map(_rests_on_guessed_sensor, scene.pick(numbers), wanted))
+    return BandMatch(list(numbers), is_by_name, bool(differing) or rests_on_guess, is_wrong)
 
 
 def find_by_name(scene: SceneBands, target: ImageryDescription) -> list[int] | None:

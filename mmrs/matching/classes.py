@@ -107,6 +107,10 @@ def _describe(source: Classes, target: Classes, pairs: dict[int, int], how: str)
     return ClassMatch(match.indices, message, bool(extra))
 
 
+def describe_by_position(source: Classes, target: Classes) -> str:
+    return f'{source}, and {target}. They were paired by position, since one side has no names of its own.'
+
+
 def match_classes(source: Classes, target: Classes, remedy: str) -> ClassMatch | None:
     """Match classes by name, in any order and letter case, or without names by their labels' codes or colours.
 

@@ -48,7 +48,15 @@ class ValueMatch:
     """How a scene's stored values become the target's."""
 
     conversion: Conversion | None = None
-    is_unconfirmed: bool = False  # whether only one side declares its units, and the stored values fit best as they are
+    is_unconfirmed: bool = False  # whether only one side declares its units, and the other's were guessed
+
+    @property
+    def outcome(self) -> str:
+        """What was done, for a message that has given the units of both sides."""
+        if not self.is_unconfirmed:
+            return 'The values were converted.'
+        done = 'Only the offset was converted' if self.conversion else 'The stored values were used as they are'
+        return f'{done}, which is a guess from their percentiles. To be sure, tag every file with its scale and offset.'
 
 
 def measure_percentiles(values: np.ndarray) -> np.ndarray:
@@ -107,26 +115,32 @@ def match_values(
 ) -> ValueMatch:
     """Work out the conversion from a scene's stored values to the target's, in ``dtype``.
 
-    A side without tags may hold real values, or stored ones whose tags were lost. So if only one side declares its
-    units, the scene's percentiles, which ``sample`` returns, decide between the two.
+    A side without tags may hold real values, or stored ones whose tags were lost, with the other side's offset or none.
+    So if only one side declares its units, the scene's percentiles, which ``sample`` returns, decide.
     """
     units = [(band.units, other.units) for band, other in zip(bands, target.bands, strict=True)]
     is_one_sided = np.array([(own is None) != (other is None) for own, other in units])
-    certain = [
-        (own, other) if own and other and not _are_same(own, other) else (_PLAIN, _PLAIN) for own, other in units
-    ]
-    if is_one_sided.any():
-        pairs = zip(units, certain, is_one_sided, strict=True)
-        literal = _make_conversion([(a or _PLAIN, b or _PLAIN) if one else sure for (a, b), sure, one in pairs], dtype)
-        stored, reference = sample(), np.array(target.percentiles)
-        if stored.size and reference.size:
-            converted, as_stored = (
-                _distance(values[is_one_sided], reference[is_one_sided]) for values in (literal.exact(stored), stored)
-            )
-            if converted <= max(as_stored, _MAX_PLAUSIBLE_DISTANCE):
-                return ValueMatch(literal)
-    is_identity = all(own == other for own, other in certain)
-    return ValueMatch(None if is_identity else _make_conversion(certain, dtype), bool(is_one_sided.any()))
+
+    def convert(assume: Callable[[Units], Units]) -> Conversion | None:
+        """Return the conversion if a band without tags has the units that ``assume`` gives from its counterpart's."""
+        pairs = [(own or assume(other or _PLAIN), other or assume(own or _PLAIN)) for own, other in units]
+        if all(_are_same(*pair) for pair in pairs):
+            return None
+        return _make_conversion([(_PLAIN, _PLAIN) if _are_same(*pair) else pair for pair in pairs], dtype)
+
+    as_stored = convert(lambda declared: declared)
+    if not is_one_sided.any() or not (stored := sample()).size or not target.percentiles:
+        return ValueMatch(as_stored, bool(is_one_sided.any()))
+
+    def measure(conversion: Conversion | None) -> float:
+        values = conversion.exact(stored) if conversion else stored
+        return _distance(values[is_one_sided], np.array(target.percentiles)[is_one_sided])
+
+    literal = convert(lambda declared: _PLAIN)
+    guess = min(as_stored, convert(lambda declared: (declared[0], 0.0)), key=measure)
+    if measure(literal) <= max(measure(guess), _MAX_PLAUSIBLE_DISTANCE):
+        return ValueMatch(literal)
+    return ValueMatch(guess, is_unconfirmed=True)
 
 
 def find_unlike_bands(percentiles: np.ndarray, reference: np.ndarray, is_one_scene: bool = False) -> list[int]:

@@ -65,6 +65,8 @@ def _find_files(options: FolderOptions, diagnostics: Diagnostics) -> tuple[list[
         raise InputError(
             f'No image in {format_list(options.images)}. Expected: GeoTIFF, PNG, JPEG or any other raster that GDAL '
             f'opens. Found: {format_list(file.path.name for file in files) or "no files"}.'
+            + ' Unpack the archives first.'
+            * any(file.path.suffix.lower() in ('.zip', '.tar', '.gz') for file in files)
         )
     found.others = _drop_non_inputs(found.others, options.images, options)
     found.report(diagnostics, [file.path for file in candidates])
@@ -144,7 +146,8 @@ def _read_labels(label_format: LabelFormat, files: Sequence[InputFile], request:
         raise InputError(
             f'The labels in {format_list(options.labels)} have {plural(len(classes), "class")} '
             f'({format_list(classes, 4)}); mmrs takes 2 to {MAX_CLASSES}. '
-            'List the classes, including the background, in a file for --classes.'
+            'List the classes, including the background, in a file for --classes. '
+            'If shapes have their class in a field, name it with --label-field.'
         )
     spellings = Counter(simplify_name(name) for name in classes)
     if similar := [name for name in classes if spellings[simplify_name(name)] > 1]:

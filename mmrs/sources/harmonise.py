@@ -68,7 +68,14 @@ def _choose_band_reference(surveys: Sequence[SceneSurvey]) -> SceneSurvey:
     count = Counter(len(survey.numbers) for survey in surveys).most_common(1)[0][0]
     names = {survey: tuple(band.name for band in survey.bands) for survey in surveys if len(survey.numbers) == count}
     frequency = Counter(names.values())
-    return max(names, key=lambda survey: (any(band.is_named for band in survey.bands), frequency[names[survey]]))
+    first = max(names, key=lambda survey: (any(band.is_named for band in survey.bands), frequency[names[survey]]))
+    # Another sensor may have just the bands that all share, as Landsat 5 has among Landsat 8.
+    by_sensor = {survey.bands[0].sensor: survey for survey in (*reversed(surveys), first)}
+    for candidate in sorted(by_sensor.values(), key=lambda survey: survey is not first):
+        matches = [match_bands(survey.offered, candidate.offered.describe()) for survey in by_sensor.values()]
+        if all(match and not match.is_wrong for match in matches):
+            return candidate
+    return first
 
 
 def _match_bands(surveys: Sequence[SceneSurvey], reference: SceneSurvey, advice: str, diagnostics: Diagnostics) -> None:
@@ -89,15 +96,16 @@ def _match_bands(surveys: Sequence[SceneSurvey], reference: SceneSurvey, advice:
                 survey.source,
             )
             continue
+        numbers = ','.join(map(str, match.numbers))
         if match.is_doubtful:
             diagnostics.warnings.add(
-                f'{{files}} [has|have] the bands {own}, but most images have {wanted}. They were paired by position. '
-                'If they are not the same bands, leave [it|them] out.',
+                f'{{files}} [has|have] the bands {own}, but most images have {wanted}. [Its|Their] bands '
+                f'{numbers} were taken for those, which is a guess. If it is wrong, name the bands in the files.',
                 survey.source,
             )
         elif match.numbers != survey.numbers:
             diagnostics.warnings.add(
-                f'{{files}} [has|have] the bands {own}, so [its|their] bands {",".join(map(str, match.numbers))} were '
+                f'{{files}} [has|have] the bands {own}, so [its|their] bands {numbers} were '
                 f'read, to match the {wanted} of most images.',
                 survey.source,
             )
@@ -139,18 +147,11 @@ def _match_values(
             match = match_values(survey.bands, lambda survey=survey: survey.percentiles, target, dtype)  # type: ignore[misc]
             if match.conversion:
                 conversions[survey] = match.conversion
-                diagnostics.warnings.add(
-                    f'{{files}} [declares|declare] {own}, so [its|their] values were converted to the units of '
-                    f'{escape_message(reference.source)}, with {wanted}.',
-                    survey.source,
-                )
-            if match.is_unconfirmed:
-                diagnostics.warnings.add(
-                    f'{{files}} [declares|declare] {own}, but {escape_message(reference.source)} declares {wanted}. '
-                    'The stored values were used as they are. If their units differ, give every file its scale and '
-                    'offset tags.',
-                    survey.source,
-                )
+            diagnostics.warnings.add(
+                f'{{files}} [declares|declare] {own}, and {escape_message(reference.source)} declares {wanted}. '
+                + match.outcome,
+                survey.source,
+            )
         if survey not in conversions and survey.dtype != dtype:
             if is_declared:
                 conversions[survey] = Conversion((1.0,) * len(survey.bands), (0.0,) * len(survey.bands), dtype)

@@ -11,7 +11,6 @@ from affine import loadsw
 from rasterio.io import DatasetReader
 
 from ..common.errors import InputError, format_list
-from ..geo.bands import find_stated_sensor
 from ..geo.exif import apply_orientation, read_orientation
 from ..geo.georeference import find_grid, find_web_tile
 from ..geo.nodata import Margin, UndeclaredNodata, find_margins, list_margin_values
@@ -227,9 +226,9 @@ class ImagerySource:
     def _drop_thermal_bands(self, imagery: Imagery) -> None:
         """Deselect the thermal bands, if the sensor is stated. A guess from the band numbers is not enough."""
         bands = imagery.selected_bands
-        thermal = {band.number: band.name for band in bands if band.sensor and 'lwir' in (band.meaning or '')}
+        thermal = {band.number: band.name for band in bands if band.is_sensor_stated and 'lwir' in (band.meaning or '')}
         has_others = len(thermal) < len(bands) - imagery.num_extra_bands
-        if thermal and has_others and find_stated_sensor(imagery.band_names(), self.files[0].path):
+        if thermal and has_others:
             self._thermal_bands = thermal
             imagery.select([number for number in imagery.bands if number not in thermal])
 

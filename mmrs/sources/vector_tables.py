@@ -102,6 +102,10 @@ def _parse_shape(cells: Sequence[str], srids: set[int]) -> shapely.Geometry | No
         return None
     if len(cells) == 2:
         return shapely.Point(*map(_parse_number, cells))
+    if re.fullmatch(r'(?:[0-9A-Fa-f]{2}){9,}', cells[0]):  # PostGIS's hexadecimal EWKB
+        shape = shapely.from_wkb(cells[0])
+        srids.update({int(shapely.get_srid(shape))} - {0})
+        return shapely.force_2d(shape)
     if extended := _EWKT.fullmatch(cells[0]):
         srids.add(int(extended[1]))
     text = extended[2] if extended else cells[0]

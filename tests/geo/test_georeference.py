@@ -164,6 +164,11 @@ def test_web_tiles_by_their_names(tmp_path, names, tile):
         np.testing.assert_allclose(np.array(position) * 2 ** tile[0] - 0.5, tile[1:], atol=1e-5)
 
 
+def test_tiles_in_degrees_are_not_taken_for_web_mercator(tmp_path):
+    (tmp_path / 'tilemapresource.xml').write_text('<TileMap><TileSets profile="geodetic"/></TileMap>')
+    assert not read_grid(write_raster(tmp_path / '18/141994/98304.png', np.zeros((256, 256), np.uint8))).has_coordinates
+
+
 @pytest.mark.parametrize(('text', 'cause'), [('nonsense', 'does not describe a CRS'), (DEGREES.wkt, 'is in degrees')])
 def test_a_wrong_prj_is_named(tmp_path, text, cause):
     path = write_raster(tmp_path / 'sheet.png', LABELS)

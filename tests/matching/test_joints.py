@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 import torch
 from mmengine.runner import Runner
 from PIL import Image
@@ -307,3 +308,90 @@ def test_a_mosaic_across_the_antimeridian(desk):
         write_raster(Path(f'tiles/{name}.tif'), cases.roofs((8, 8, 16)), crs=cases.DEGREES, transform=transform)
     assert desk.predict('red.pth tiles --mosaic') == {'ground': 7680, 'roof': 512}
     assert read_raster('m.tif').shape == (64, 128)
+
+
+def write_stock_model(path, text, num_bands=3):
+    """Write red.pth with more settings in its config. Its first channel decides, whichever band that is."""
+    cases.write_red_model(path, version=0)
+    content, key = torch.load(path), 'backbone.encoder.0.0.convs.0.conv.weight'
+    content['state_dict'][key] = torch.nn.functional.pad(content['state_dict'][key], (0, 0, 0, 0, 0, num_bands - 3))
+    config = content['meta']['config'].replace("'type': 'UNet'", f"'type': 'UNet', 'in_channels': {num_bands}")
+    content['meta']['config'] = f'{config}gpu_ids = range(0, 1)\n{text}\n'
+    torch.save(content, path)
+
+
+@pytest.mark.parametrize(
+    ('loader', 'dtype', 'gain', 'order'),
+    [
+        ("type='LoadSingleRSImageFromFile'", 'uint16', 20, [0, 1, 2]),
+        ("type='LoadImageFromFile', imdecode_backend='tifffile'", 'uint8', 1, [0, 1, 2]),
+        ("type='LoadImageFromFile'", 'uint8', 1, [2, 1, 0]),
+        ("type='LoadImageFromFile', color_type='unchanged'", 'uint8', 1, [2, 1, 0, 1]),
+    ],
+)
+def test_a_stock_model_gets_the_band_order_of_its_loader(desk, loader, dtype, gain, order):
+    statistics = f'mean={[128 * gain] * len(order)}, std={[64 * gain] * len(order)}, to_rgb=False'
+    write_stock_model(
+        Path('k.pth'), f"test_pipeline = [dict({loader}), dict(type='Normalize', {statistics})]", len(order)
+    )
+    write_raster(Path('ortho.tif'), cases.roofs((8, 8, 16))[order].astype(dtype) * gain, photometric='minisblack')
+    assert desk.predict('k.pth ortho.tif') == {'ground': 3840, 'roof': 256}
+
+
+@pytest.mark.parametrize('scale', [None, (256, 256)])
+def test_the_ratios_of_mmseg_0(desk, scale):
+    steps = f"img_scale={scale}, img_ratios=[0.25], transforms=[dict(type='Resize', keep_ratio=True)]"
+    write_stock_model(
+        Path('k.pth'), f"test_pipeline = [dict(type='LoadImageFromFile'), dict(type='MultiScaleFlipAug', {steps})]"
+    )
+    write_picture(Path('photo.png'), cases.roofs((32, 32, 64), (160, 160, 1), side=256))
+    assert desk.predict('k.pth photo.png')['roof'] > 4000 and not read_raster('m.tif')[160, 160]
+
+
+@pytest.mark.parametrize('kind', ['ENVI', 'VRT', 'attribute table'])
+def test_class_names_in_other_formats(desk, kind):
+    write_dataset(desk, 'data')
+    write_raster(Path('maps/site.tif'), np.argsort([2, 0, 1]).astype('uint8')[LABELS])
+    listed = ''.join(f'<Category>{name}</Category>' for name in CLASSES[[2, 0, 1]])
+    band = f'<CategoryNames>{listed}</CategoryNames>'
+    if kind == 'attribute table':
+        column = '<FieldDefn index="0"><Name>Cover</Name><Type>2</Type><Usage>2</Usage></FieldDefn>'
+        rows = ''.join(f'<Row index="{row}"><F>{name}</F></Row>' for row, name in enumerate(CLASSES[[2, 0, 1]]))
+        band = f'<GDALRasterAttributeTable>{column}{rows}</GDALRasterAttributeTable>'
+    Path('maps/site.tif.aux.xml').write_text(f'<PAMDataset><PAMRasterBand band="1">{band}</PAMRasterBand></PAMDataset>')
+    if kind != 'attribute table':
+        copy = cases.placed(Path(kind, 'site.dat' if kind == 'ENVI' else 'site.vrt'))
+        rasterio.shutil.copy('maps/site.tif', copy, driver=kind)
+        Path(f'{copy}.aux.xml').unlink(missing_ok=True)
+    assert desk.evaluate('maps' if kind == 'attribute table' else kind)['mIoU'] == 100
+
+
+def test_landsat_8_and_5_share_six_bands_in_either_order(desk):
+    for product, numbers in (('LC08', (2, 3, 4, 5, 6, 7, 1)), ('LT05', (1, 2, 3, 4, 5, 7))):
+        for level, number in enumerate(numbers):
+            write_raster(Path(product, f'{product}_L2SP_1_SR_B{number}.TIF'), IMAGE[0] + level)
+    write_raster(Path('mask.tif'), LABELS)
+    for products in ('LC08 LT05', 'LT05 LC08'):
+        desk.prepare(f'--images {products} --labels mask.tif')
+        for product in ('LC08', 'LT05'):
+            np.testing.assert_array_equal(desk.image(f'{product}*'), IMAGE[0] + np.arange(6)[:, None, None])
+
+
+def test_smoothed_paints_on_transparency_and_smoothed_lines(desk):
+    write_picture(Path('photo.png'))
+    paints, lines = np.zeros((256, 256, 4), 'uint8'), np.zeros((256, 256), 'uint8')
+    paints[40:200, 30:130], paints[40:200, 130:230], lines[:, 101:107] = (255, 0, 0, 255), (0, 0, 255, 255), 255
+    lines[203:209] = 255
+    for pixels, count, painted_pixels in ((paints, 3, 2000), (lines, 2, 190)):
+        Image.fromarray(pixels).resize((64, 64), Image.Resampling.BILINEAR).save('mask.png')
+        assert len(desk.prepare('--images photo.png --labels mask.png').manifest['classes']) == count
+        assert np.count_nonzero(desk.labels()) == pytest.approx(painted_pixels, rel=0.03)
+
+
+def test_jpegs_ringing_along_a_white_margin(desk):
+    pixels, margin = np.full((3, 128, 128), 90, 'uint8'), np.add(*np.mgrid[:128, :128]) < 90
+    pixels[:, margin] = 255
+    write_raster(Path('scene.tif'), pixels, compress='jpeg', photometric='ycbcr', tiled=True)
+    write_raster(Path('mask.tif'), blocky_labels(128, 128))
+    is_ignored = desk.prepare('--images scene.tif --labels mask.tif').labels() == 255
+    assert is_ignored[margin].mean() > 0.995 and not is_ignored[~margin].any()

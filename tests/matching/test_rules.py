@@ -16,6 +16,8 @@ from mmrs.matching.description import ImageryDescription
 from mmrs.matching.values import find_unlike_bands, match_values, measure_percentiles
 from mmrs.models.pretrained.bands import find_rgb_bands
 
+from ..helpers import read_raster
+
 SENTINEL, LANDSAT_8, LANDSAT_5 = 'S2B_MSIL2A_2024', 'LC08_L2SP_1', 'LT05_L2SP_1'
 
 
@@ -47,6 +49,11 @@ def match(offered, wanted, chosen=None):
         (bands('B1 B2 B3 B4 B5', LANDSAT_8), bands('B04 B08', SENTINEL), ([4, 5], 'sure')),
         (bands('B1 B2 B3 B4 B5', LANDSAT_5), bands('B4 B3 B2', LANDSAT_8), ([3, 2, 1], 'sure')),
         (bands('SR_B1 SR_B2 SR_B3 SR_B4 ST_B6'), bands('red nir'), ([3, 4], 'sure')),
+        (bands('B8_median B4_median'), bands('B04 B08', SENTINEL), ([2, 1], 'sure')),
+        (bands('SR_B1 SR_B2 SR_B3 SR_B4 SR_B5 SR_B6'), bands('B1 B4', LANDSAT_5), ([2, 5], 'sure')),
+        (bands('SR_B1 SR_B2 SR_B3 SR_B4'), bands('SR_B2 SR_B3 SR_B4 SR_B5'), ([1, 2, 3, 4], 'doubtful')),
+        (bands('B5 B6 B7 B8 B8A B11 B12'), bands('B5 B6 B7'), ([1, 2, 3], 'doubtful')),
+        (bands('B1 B2 B3 B4 B5', LANDSAT_5), bands('B2 B3 B4 B5'), ([1, 2, 3, 5], 'doubtful')),
         (bands('- - -'), bands('Blue Green Red'), ([1, 2, 3], 'sure')),
         (bands('b1 b2 b3'), bands('R G B'), ([1, 2, 3], 'sure')),
         (bands('R? G? B?'), bands('IR R G'), ([1, 2, 3], 'doubtful')),
@@ -112,15 +119,19 @@ def test_tags_on_one_side_apply_only_if_the_values_then_fit(untagged_scale, gain
     assert (found.conversion and found.conversion.gains[0], found.is_unconfirmed) == (gain, gain is None)
 
 
-def test_other_land_cover_is_not_other_units(real_data):
-    import rasterio
+@pytest.mark.parametrize('lost_offset', [0, 1000])
+def test_an_untagged_export_may_have_lost_its_offset_or_only_its_tags(lost_offset):
+    percentiles = np.array([[200.0, 800, 1200, 2500, 4000]])
+    target = ImageryDescription([Band('red', 1)], (1.1 * percentiles + lost_offset).tolist())
+    found = match_values([Band('red', 1, 1e-4, -0.1)], lambda: percentiles + 1000, target, 'uint16')
+    assert found.is_unconfirmed and (found.conversion.biases[0] if found.conversion else 0) == lost_offset - 1000
 
+
+def test_other_land_cover_is_not_other_units(real_data):
     paths = sorted((real_data / 'landsat/bands').glob('*.tif'))
-    pixels = np.stack([rasterio.open(path).read(1, masked=True).astype(float).filled(np.nan) for path in paths]) * 40
-    pixels, cover = (
-        pixels[:, np.isfinite(pixels).all(0)],
-        rasterio.open(real_data / 'landsat/strata.tif').read(1)[np.isfinite(pixels).all(0)],
-    )
+    pixels, cover = np.stack(list(map(read_raster, paths))).astype(float), read_raster(real_data / 'landsat/strata.tif')
+    valid = (pixels > 0).all(0)
+    pixels, cover = 40 * pixels[:, valid], cover[valid]
     usual = measure_percentiles(pixels)
     by_class = [measure_percentiles(pixels[:, cover == value]) for value in range(1, 8)]
     assert not any(find_unlike_bands(each, usual) for each in by_class)

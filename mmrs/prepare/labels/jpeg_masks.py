@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 
 import cv2
 import numpy as np
-from rasterio.enums import Compression
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
@@ -33,10 +32,6 @@ _MAX_FLAT_COLOURS = 4096  # a picture with this many is a photo
 _BLACK, _WHITE = (0, 0, 0), (255, 255, 255)
 # JPEG keeps brightness sharp and colour coarse, so brightness counts for more.
 _RGB_TO_WEIGHTED_YCC = np.array([(0.299, 0.587, 0.114), (-0.068, -0.132, 0.2), (0.2, -0.168, -0.032)], np.float32)
-
-
-def is_jpeg(raster: DatasetReader) -> bool:
-    return raster.dtypes[0] == 'uint8' and (raster.driver == 'JPEG' or raster.compression == Compression.jpeg)
 
 
 def read_picture(raster: DatasetReader, window: Window) -> np.ndarray:

@@ -22,7 +22,7 @@ from .interface import LabelRequest, Labels
 from .shapes import Annotations, labels_from_annotations, make_polygon, parse_class, parse_points
 
 TITLE = "Label Studio's exports"
-_BRUSH_FILE = re.compile(r'task-(?P<task>\d+)-annotation-(?P<annotation>\d+)-by-.+?-(?P<rest>[^-]+-.+)-\d+')
+_BRUSH_FILE = re.compile(r'task-(?P<task>\d+)-annotation-(?P<annotation>\d+)-by-[^-]*-(?P<rest>[^-]+-.+)-\d+')
 _UPLOAD_PREFIX = re.compile(r'[0-9a-f]{8}-')  # which Label Studio puts before the name of an uploaded file
 _LABEL_KEYS = ('polygonlabels', 'brushlabels', 'rectanglelabels', 'ellipselabels', 'keypointlabels', 'labels')
 _CHANNELS = 4  # a brush stroke is stored as RGBA

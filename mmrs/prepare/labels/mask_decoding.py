@@ -40,7 +40,7 @@ def _resolve_alpha(surveys: Sequence[MaskSurvey], request: LabelRequest) -> dict
     with_alpha = [survey for survey in surveys if survey.min_alpha]
     for survey in with_alpha:
         survey.set_colours({*survey.opaque, CLEAR})
-        survey.smoothed = None
+        survey.smoothed = [colour for colour in survey.smoothed or () if pack_colour(colour) in survey.opaque] or None
     return {survey.path: survey.min_alpha for survey in with_alpha}
 
 
@@ -49,15 +49,15 @@ def _resolve_smoothing(surveys: Sequence[MaskSurvey], request: LabelRequest) -> 
     entries = [*request.class_file_entries, *request.ignored]
     listed = {pack_colour(entry.colour) for entry in entries if entry.colour}
     listed |= {entry.value * GREY for entry in entries if entry.value is not None}
-    smoothed = [survey for survey in surveys if survey.smoothed and not survey.colours <= listed]
+    smoothed = [survey for survey in surveys if survey.smoothed and not survey.colours <= listed | {CLEAR}]
     for survey in smoothed:
-        survey.set_colours(set(map(pack_colour, survey.smoothed or ())))
+        survey.set_colours(set(map(pack_colour, survey.smoothed or ())) | (survey.colours & {CLEAR}))
         request.diagnostics.warnings.add(
             '{files} [seems|seem] to have been resized with smoothing, which blends edges, so each pixel was snapped '
             'to the nearest class. If every value is a class, list them in a file for --classes.',
             survey.path,
         )
-    colours = set[int]().union(*(survey.colours for survey in smoothed))
+    colours = set[int]().union(*(survey.colours for survey in smoothed)) - {CLEAR}
     return dict.fromkeys((survey.path for survey in smoothed), tuple(map(unpack_colour, sorted(colours))))
 
 
@@ -102,7 +102,7 @@ def _resolve_jpeg_colours(surveys: Sequence[MaskSurvey], request: LabelRequest) 
         return {}
     jpeg_surveys = [survey.jpeg for survey in jpegs if survey.jpeg]
     entries = [*request.class_file_entries, *request.ignored]
-    known = [unpack_colour(colour) for survey in surveys for colour in survey.colours]
+    known = [unpack_colour(colour) for survey in surveys for colour in survey.colours - {CLEAR}]
     levels = [entry.value for entry in entries if entry.value is not None and 0 <= entry.value <= 255]
     if levels and all(max(colour) - min(colour) <= 2 for jpeg in jpeg_surveys for colour in jpeg.flat):
         known += [(level, level, level) for level in levels]

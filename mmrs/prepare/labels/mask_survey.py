@@ -12,11 +12,11 @@ from ...common.errors import InputError
 from ...common.limits import MAX_CLASSES
 from ...datasets.facts import Colour
 from ...geo.class_tags import read_class_tags
-from ...geo.raster import read_palette, window_strips, wrap_read_errors
+from ...geo.raster import is_jpeg, read_palette, window_strips, wrap_read_errors
 from ...matching.classes import Classes
 from ...sources.archives import ArchivePath
 from ...sources.diagnostics import format_message
-from .jpeg_masks import JpegSurvey, is_jpeg, read_picture
+from .jpeg_masks import JpegSurvey, read_picture
 from .masks import CLEAR, GREY, has_alpha, has_colours, open_mask, pack_colour, read_keys
 from .smoothed_masks import find_smoothed_classes
 
@@ -78,6 +78,14 @@ def _survey_alpha(survey: MaskSurvey, raster: DatasetReader, strips: Sequence[Wi
     survey.min_alpha = min_alpha if survey.hidden else 0
 
 
+def _read_paint(raster: DatasetReader, window: Window, min_alpha: float) -> np.ndarray:
+    """Read a window's colours, with black where it is transparent."""
+    picture = read_picture(raster, window)
+    if min_alpha:
+        picture[raster.read(raster.count, window=window) < min_alpha] = 0
+    return picture
+
+
 def survey_mask(path: Path, windows: Sequence[Window], exif: bool) -> MaskSurvey:
     """Collect the values and colours in these windows of a mask."""
     strips = [strip for window in windows for strip in window_strips(window)]
@@ -88,16 +96,15 @@ def survey_mask(path: Path, windows: Sequence[Window], exif: bool) -> MaskSurvey
         for strip in strips:
             if len(keys) <= _MAX_KEYS:
                 keys.update(_list_keys(read_keys(raster, strip, is_colour)))
-        survey, tags = (
-            MaskSurvey(path, None, set(), nodata=None if is_colour else raster.nodata),
-            read_class_tags(raster),
-        )
+        survey, tags = MaskSurvey(path, None, set()), read_class_tags(raster)
+        survey.nodata, is_8_bit = None if is_colour else raster.nodata, raster.dtypes[0] == 'uint8'
+        if is_8_bit and has_alpha(raster):
+            _survey_alpha(survey, raster, strips)
         if tags and Classes('', list(tags.names.values())).is_named:
             survey.names = tags.names
-        elif raster.dtypes[0] == 'uint8' and palette is None and len(keys) >= _MIN_SMOOTHED_KEYS and max(keys) >= 64:
-            survey.smoothed = find_smoothed_classes((read_picture(raster, strip) for strip in strips), len(keys))
-        if has_alpha(raster) and raster.dtypes[0] == 'uint8':
-            _survey_alpha(survey, raster, strips)
+        elif is_8_bit and palette is None and len(keys) >= _MIN_SMOOTHED_KEYS and max(keys) >= 64:
+            pictures = (_read_paint(raster, strip, survey.min_alpha) for strip in strips)
+            survey.smoothed = find_smoothed_classes(pictures, len(keys))
     if len(survey.opaque if survey.min_alpha else keys) > _MAX_KEYS and not survey.smoothed:
         raise InputError(format_message(TOO_MANY_KEYS, [path]))
     if is_colour:

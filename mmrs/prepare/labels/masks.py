@@ -120,8 +120,9 @@ class MaskLabels:
         with wrap_read_errors(self.file.path):
             if self.jpeg_colours:
                 keys = self._read_snapped_keys(mask, window, tally)
-                return resize_labels(keys, size) if size else keys
-            keys = read_keys(mask, window, self.by_colour, size)
+                keys = resize_labels(keys, size) if size else keys
+            else:
+                keys = read_keys(mask, window, self.by_colour, size)
             if self.min_alpha:
                 is_clear = mask.read(mask.count, window=window, out_shape=size) < self.min_alpha
                 keys = np.where(is_clear, CLEAR, keys.astype(np.int32))

@@ -19,6 +19,7 @@ from ...common.limits import IGNORE, MAX_CLASSES
 from ...geo.measure import pixels_to_metres
 from ...geo.pixel_grid import PixelGrid, transform_shapes
 from ...geo.vectors import Rasterizer, explode
+from ...matching.classes import pair_names
 from ...sources.cache_key import file_key
 from ...sources.diagnostics import format_message
 from ...sources.discovery import InputFile
@@ -66,6 +67,11 @@ def _match_classes(used: Collection[ClassEntry], entries: Sequence[ClassEntry]) 
     names = {entry.name.casefold(): entry for entry in entries}
     values = {entry.value: entry for entry in entries if entry.value is not None}
     by_name = {entry: names[entry.name.casefold()] for entry in used if entry.name.casefold() in names}
+    rest = [entry for entry in used if entry not in by_name and entry.value is None]
+    known = list(names.values())
+    by_name |= {
+        rest[own]: known[other] for own, other in pair_names([e.name for e in rest], [e.name for e in known]).items()
+    }
     by_value = {entry: values[entry.value] for entry in used if entry.value in values}
     matches = by_value if len(by_name) < len(by_value) == len(used) else by_value | by_name
     foreground = {entry.name.casefold(): entry for entry in entries if not entry.is_ignored and not entry.is_background}

@@ -62,7 +62,8 @@ def find_smoothed_classes(pictures: Iterable[np.ndarray], colour_count: int) -> 
     nearest = _MAX_RINGING if distances.max() > _MAX_RINGING else _MAX_RIPPLE
     far = [key for key, distance in zip(blends, distances, strict=True) if distance > nearest]
     on_slopes = sum(sloped[key] for key in far) / max(1, sum(total[key] for key in far))
-    if on_slopes < (0.5 if len(blends) >= _MANY_COLOURS else 0.9):
+    # A thin line has a peak between its two slopes.
+    if on_slopes < (0.3 if len(classes) == 1 else 0.5 if len(blends) >= _MANY_COLOURS else 0.9):
         return None
     if len(classes) == 1 and distances.max() >= _MIN_LINE_CONTRAST:  # the other class has only thin lines
         peak = _to_colours(blends)[distances.argmax()]
