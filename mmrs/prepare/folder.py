@@ -17,9 +17,9 @@ from ..sources.diagnostics import Diagnostics
 from ..sources.discovery import InputFile, list_files, scene_ids, separate_masks
 from ..sources.harmonise import SceneSurvey, harmonise, warn_of_unlike_values
 from ..sources.imagery import ImagerySource
-from ..sources.raster_files import sort_files
+from ..sources.raster_files import SortedFiles, sort_files
 from ..sources.vector_files import has_vector_layers
-from .labels import FORMATS
+from .labels import FORMATS, yolo
 from .labels.area import clip_to_area
 from .labels.class_file import ClassEntry, clean_text, parse_colour, parse_integer, read_class_file, simplify_name
 from .labels.interface import LabelFormat, LabelRequest, Labels
@@ -57,8 +57,8 @@ def _sort_label_files(options: FolderOptions) -> list[InputFile]:
     return [replace(file, is_raster=file in rasters) for file in files]
 
 
-def _find_files(options: FolderOptions, diagnostics: Diagnostics) -> tuple[list[InputFile], list[InputFile]]:
-    """Return the images, and the files that may be labels. Both may be in the same folder."""
+def _find_files(options: FolderOptions) -> tuple[list[InputFile], list[InputFile], SortedFiles]:
+    """Return the images, the files that may be labels, and all that --images holds. They may share a folder."""
     candidates, files = _sort_label_files(options), list_files(options.images, '--images')
     found = sort_files(files, options.images)
     if not found.rasters:
@@ -69,12 +69,11 @@ def _find_files(options: FolderOptions, diagnostics: Diagnostics) -> tuple[list[
             * any(file.path.suffix.lower() in ('.zip', '.tar', '.gz') for file in files)
         )
     found.others = _drop_non_inputs(found.others, options.images, options)
-    found.report(diagnostics, [file.path for file in candidates])
     rasters = [file for file in candidates if file.is_raster]
     images, masks = separate_masks(_drop_non_inputs(found.rasters, options.images, options), rasters)
     if not images:
         raise InputError(f'There are only labels and extra bands in {format_list(options.images)}. Check --images.')
-    return images, masks + [file for file in candidates if not file.is_raster]
+    return images, masks + [file for file in candidates if not file.is_raster], found
 
 
 def _choose_format(
@@ -162,8 +161,11 @@ def _build_plan(options: FolderOptions) -> PreparePlan:
     diagnostics = Diagnostics()
     class_file_entries = read_class_file(options.classes, options.encoding) if options.classes else []
     ignored = [_parse_ignore_flag(text) for text in options.ignore]
-    images, candidates = _find_files(options, diagnostics)
+    images, candidates, found = _find_files(options)
     label_format, label_files = _choose_format(candidates, options, diagnostics)
+    # YOLO's data.yaml stands for the text files among the images.
+    implied = [file for file in found.others if label_format is yolo and file.path.suffix.lower() == '.txt']
+    found.report(diagnostics, [file.path for file in (*candidates, *implied)])
 
     imagery = options.find_scenes(images, options.images, diagnostics)
     grids, description = _check_images(imagery, diagnostics)

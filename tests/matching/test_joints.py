@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,9 +15,9 @@ from rasterio.transform import Affine
 from scipy.io import netcdf_file
 
 from mmrs.common.config import load_config
-from mmrs.engine import SceneRunner
+from mmrs.engine import SceneRunner, fine_tuning
 
-from ..helpers import blocky_labels, painted, read_raster
+from ..helpers import NETWORKS, blocky_labels, calibrated, nano, painted, read_raster
 from . import cases
 from .cases import write_picture, write_raster
 
@@ -103,6 +104,21 @@ def test_fine_tuning_starts_from_the_same_function(desk, bands, classes):
     images = torch.randn(2, 4, 32, 32)
     before, after = start('data', 3, 3)(images[:, :3]), start('other', len(bands), len(classes))(images[:, list(bands)])
     torch.testing.assert_close(after[:, [classes.index(value) for value in range(3)]], before, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize('network', NETWORKS)
+def test_every_network_can_be_rearranged(network):
+    config, model = load_config(f'{network}_nano_dubai-256'), calibrated(nano(network), torch.randn(4, 3, 64, 64))
+    runner, images = SimpleNamespace(cfg=config), torch.randn(1, 3, 64, 64)
+    checkpoint = SimpleNamespace(weights={name: value.clone() for name, value in model.state_dict().items()})
+    bands, classes = [2, 0, 1], [4, 2, 0, 1, 3]
+    for part, key, order in (('backbone', 'in_channels', bands), ('head', 'num_classes', classes)):
+        axes = fine_tuning._find_axes(runner, model, part, key, len(order))
+        assert fine_tuning._rearrange(checkpoint, model, axes, order, len(order), zero=False)
+    with torch.no_grad():
+        before = model(images)
+        model.load_state_dict(checkpoint.weights)
+        torch.testing.assert_close(model(images[:, bands]), before[:, classes], atol=1e-4, rtol=1e-3)
 
 
 def test_stacking_is_remembered(desk):
@@ -380,7 +396,7 @@ def test_landsat_8_and_5_share_six_bands_in_either_order(desk):
 def test_smoothed_paints_on_transparency_and_smoothed_lines(desk):
     write_picture(Path('photo.png'))
     paints, lines = np.zeros((256, 256, 4), 'uint8'), np.zeros((256, 256), 'uint8')
-    paints[40:200, 30:130], paints[40:200, 130:230], lines[:, 101:107] = (255, 0, 0, 255), (0, 0, 255, 255), 255
+    paints[40:200, 30:129], paints[40:200, 129:230], lines[:, 101:107] = (255, 0, 0, 255), (0, 0, 255, 255), 255
     lines[203:209] = 255
     for pixels, count, painted_pixels in ((paints, 3, 2000), (lines, 2, 190)):
         Image.fromarray(pixels).resize((64, 64), Image.Resampling.BILINEAR).save('mask.png')

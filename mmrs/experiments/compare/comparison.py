@@ -55,7 +55,7 @@ def _align_classes(runs: Sequence[Run], data_root: Path | None) -> None:
         pairs = pair_names(names, run.classes)
         if not len(pairs) == len(names) == len(run.classes):
             raise InputError(
-                f'{runs[0].folder} and {run.folder} have different classes, so they are not comparable: '
+                f'{runs[0].folder} and {run.folder} have different classes or labels, so they are not comparable: '
                 f'{format_list(names, 40)} against {format_list(run.classes, 40)}. '
                 'Score them on the same prepared data.'
             )
