@@ -2,8 +2,9 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ from ..geo.pixel_grid import DEGREES, PixelGrid
 from ..geo.raster import apply_lut, open_raster, read_grid, strips, window_strips, wrap_read_errors
 from ..geo.warping import Warper
 from ..matching.classes import Classes, describe_by_position, match_classes
-from ..prepare.labels.masks import has_colours, pack_colour, read_keys, unpack_colour
+from ..prepare.labels.masks import GREY, has_colours, pack_colour, read_keys, unpack_colour
 from ..sources.diagnostics import Diagnostics, escape_message
 from ..sources.discovery import list_files
 from ..sources.raster_files import sort_files
@@ -150,6 +151,7 @@ class Numbering:
     first_class: int = 0
     as_codes: bool = False
     white_class: int | None = None  # of two classes, the one that is 255 in a map of black and white
+    is_grey: bool = False  # maps in RGB hold values in three equal channels, not the palette's colours
 
     @property
     def lut(self) -> dict[int, int]:
@@ -161,6 +163,9 @@ class Numbering:
             return unpredicted | {code: index for index, codes in enumerate(self.manifest.codes) for code in codes}
         indices = range(len(self.manifest.classes))
         return {0: IGNORE, IGNORE: IGNORE} | {index + self.first_class: index for index in indices}
+
+    def reads_colours(self, raster: DatasetReader) -> bool:
+        return has_colours(raster) and not self.is_grey
 
     def unknown_value_error(self, path: Path, value: float) -> InputError:
         codes = format_list(code for codes in self.manifest.codes for code in codes)
@@ -197,10 +202,23 @@ def _match_tags(raster: DatasetReader, manifest: Manifest, diagnostics: Diagnost
     return {IGNORE: IGNORE} | dict(zip(tags.names, match.lut.tolist(), strict=False))
 
 
-def _read_class_values(path: Path, scene: Scene, manifest: Manifest) -> set[float]:
+def _are_grey(paths: Iterable[Path], manifest: Manifest) -> bool:
+    """Return whether the predictions in RGB have only greys, some of which are not the palette's."""
+    found: set[int] = set()
+    for path in paths:
+        with suppress(InputError), open_raster(path) as raster, wrap_read_errors(path):  # scoring reports it
+            for strip in strips(*raster.shape) if has_colours(raster) else ():
+                keys = read_keys(raster, strip, True)
+                if (keys % GREY).any():
+                    return False
+                found.update(np.unique(keys).tolist())
+    return not found <= {0, *map(pack_colour, manifest.palette)}
+
+
+def _read_class_values(path: Path, scene: Scene, numbering: Numbering) -> set[float]:
     """Return the values in a prediction's tags, or else its pixels. None count if it has colours or names."""
     with open_raster(path) as raster, wrap_read_errors(path):
-        if has_colours(raster) or _match_tags(raster, manifest, Diagnostics()):
+        if numbering.reads_colours(raster) or _match_tags(raster, numbering.manifest, Diagnostics()):
             return set()
         if tags := read_class_tags(raster):
             return set(tags.names)
@@ -219,7 +237,9 @@ def choose_numbering(
     diagnostics: Diagnostics,
 ) -> Numbering:
     """Choose how maps without class names are read. If ``as_codes`` is None, that is whichever way fits them best."""
-    indices, codes = Numbering(manifest, first_class), Numbering(manifest, as_codes=True)
+    is_grey = _are_grey(dict.fromkeys(path for scene in scenes for path in paths[scene.id]), manifest)
+    indices = Numbering(manifest, first_class, is_grey=is_grey)
+    codes = Numbering(manifest, as_codes=True, is_grey=is_grey)
     if as_codes and not manifest.codes:
         raise InputError('This dataset has no codes, since its labels had only names or colours. Remove --codes.')
     if as_codes is not None:
@@ -228,7 +248,7 @@ def choose_numbering(
     if first_class or not (has_own_codes or len(manifest.classes) == 2):
         return indices
     pairs = [(path, scene) for scene in scenes for path in paths[scene.id]]
-    by_file, _ = map_in_threads(lambda pair: _read_class_values(*pair, manifest), pairs, 'Checking values')
+    by_file, _ = map_in_threads(lambda pair: _read_class_values(*pair, indices), pairs, 'Checking values')
     values: set[float] = set().union(*by_file)
     if IGNORE in values and values <= {0, IGNORE} and len(manifest.classes) == 2 and codes.lut[IGNORE] == IGNORE:
         white = 0 if manifest.classes[1].casefold() == 'background' else 1
@@ -236,7 +256,7 @@ def choose_numbering(
             f'The predictions hold only 0 and 255, so 255 was read as {escape_message(manifest.classes[white])}. '
             'If it means that nothing was predicted, pass --no-codes.'
         )
-        return Numbering(manifest, white_class=white)
+        return replace(indices, white_class=white)
     if not has_own_codes:
         return indices
     from_codes, from_indices = ([each.lut.get(int(value)) for value in values] for each in (codes, indices))
@@ -261,7 +281,7 @@ def choose_numbering(
 def _read_one(path: Path, scene: Scene, numbering: Numbering, diagnostics: Diagnostics) -> tuple[np.ndarray, float]:
     """Read one file on a scene's grid. Return its class indices, and the fraction of the scene that it covers."""
     with open_raster(path) as raster, wrap_read_errors(path):
-        place, by_colour = _place(scene, raster, path), has_colours(raster)
+        place, by_colour = _place(scene, raster, path), numbering.reads_colours(raster)
         named = _match_tags(raster, numbering.manifest, diagnostics)
         if by_colour:
             lut = {0: IGNORE} | {pack_colour(colour): index for index, colour in enumerate(numbering.manifest.palette)}

@@ -1,4 +1,4 @@
-"""Reading the variables of a NetCDF or HDF5 file as the bands of one raster."""
+"""Reading the variables of a NetCDF, HDF5 or Zarr dataset as the bands of one raster."""
 
 from collections import Counter
 from contextlib import ExitStack
@@ -11,7 +11,7 @@ from rasterio.io import DatasetReader
 
 from .georeference import find_grid
 
-VARIABLE_DRIVERS = ('netCDF', 'HDF5')
+VARIABLE_DRIVERS = ('netCDF', 'HDF5', 'Zarr')
 LEFT_OUT_TAG = 'MMRS_LEFT_OUT'  # the names of the variables that are not bands
 _COORDINATES = {'lat', 'lon', 'latitude', 'longitude', 'x', 'y'}
 

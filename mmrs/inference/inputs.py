@@ -13,7 +13,7 @@ from ..geo.raster import RASTER_SUFFIXES, open_raster
 from ..geo.remote import is_remote
 from ..sources.band_files import without_extra_bands
 from ..sources.diagnostics import Diagnostics
-from ..sources.discovery import InputFile, list_files
+from ..sources.discovery import InputFile, is_zarr, list_files
 from ..sources.imagery import ImagerySource
 from ..sources.mosaic import MosaicSource
 from ..sources.raster_files import SortedFiles, sort_files
@@ -35,7 +35,7 @@ class SceneJob:
 def check_paths(files: Sequence[Path], out: Path) -> None:
     if out.suffix.lower() not in MAP_SUFFIXES:
         raise InputError(f'The map is a GeoTIFF, so {out} must end in .tif. For a picture, add --preview.')
-    if missing := [path for path in files if not (path.is_file() or is_remote(path))]:
+    if missing := [path for path in files if not (path.is_file() or is_zarr(path) or is_remote(path))]:
         raise InputError(f'{missing[0]}: no such file. Check the path.')
 
 

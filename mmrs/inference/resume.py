@@ -20,6 +20,7 @@ from ..geo.raster import Imagery, open_raster
 from ..geo.remote import is_remote
 from ..matching.values import Conversion
 from ..sources.cache_key import cache_key, file_key
+from ..sources.discovery import is_zarr
 from ..sources.imagery import ImagerySource
 from .backends.base import BackendSpec
 from .model import SceneModel
@@ -49,7 +50,8 @@ def map_key(
     model: SceneModel, source: ImagerySource, imagery: Imagery, sliding: SlidingWindow, options: PredictOptions
 ) -> str:
     """Return a map's cache key, from the model, the files that are read and each option that changes the map."""
-    files = [name for name in files_read(imagery) if os.path.isfile(name) and not name.endswith('.aux.xml')]
+    paths = [Path(name) for name in files_read(imagery) if not name.endswith('.aux.xml')]
+    files = [path for path in paths if os.path.isfile(path) or is_zarr(path)]
     settings: list[object] = [
         sliding.window,
         sliding.overlap,

@@ -16,7 +16,7 @@ from ..geo.warping import Warper
 from ..matching.bands import EXTRA_BAND_PREFIX
 from .archives import ArchivePath
 from .diagnostics import Diagnostics
-from .discovery import InputFile, common_prefix_length, list_files, pair_by_name
+from .discovery import InputFile, common_prefix_length, is_zarr, list_files, pair_by_name
 from .raster_files import sort_files
 
 _RESOLUTION_FOLDER = re.compile(r'R\d{2}m|IMG_DATA')
@@ -248,7 +248,7 @@ def _group_into_layers(
         grids = {file: read_grid(file.path) for file in found.rasters}
         if not grids:
             raise InputError(f'--extra-bands {root} holds no raster that GDAL opens. Check the path.')
-        if root.is_dir():
+        if root.is_dir() and not is_zarr(root):
             layers.append(grids)
             continue
         (grid,) = grids.values()

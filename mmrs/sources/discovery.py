@@ -19,6 +19,7 @@ _ROLE_AFFIX = re.compile(rf'^(?:{_ROLES})[_\-. ]|[_\-. ](?:{_ROLES})$')
 _MASK_AFFIX = re.compile(
     r'^(?:mask|label|gt)[_\-. ]|[_\-. ](?:masks?|labels?|lbl|gt|instance_color_rgb)$', re.IGNORECASE
 )
+_ZARR_MARKS = ('.zgroup', '.zarray', 'zarr.json')
 _SPLIT_FOLDER = re.compile(r'(train|val|test)(?:ing|id|idation)?(?:20\d\d)?(?:[_\- ].*)?', re.IGNORECASE)
 
 
@@ -58,6 +59,21 @@ def split_from_folders(folders: Sequence[str]) -> str | None:
     return next((match[1].lower() for match in matches if match), None)
 
 
+def is_zarr(path: Path) -> bool:
+    """Return whether a path is a Zarr store: a folder that is one raster."""
+    return path.suffix.lower() == '.zarr' and any((path / name).is_file() for name in _ZARR_MARKS)
+
+
+def _list_folder(root: Path) -> list[Path]:
+    """List a folder's files, with each Zarr store in place of its chunks."""
+    paths: list[Path] = []
+    for path in visible_files(root):
+        if not (paths and paths[-1].suffix.lower() == '.zarr' and path.is_relative_to(paths[-1])):
+            stores = filter(is_zarr, path.parents) if '.zarr' in str(path).lower() else ()
+            paths.append(next((store for store in stores if store.is_relative_to(root)), path))
+    return paths
+
+
 def list_files(roots: Sequence[Path], flag: str) -> list[InputFile]:
     """List each file under ``roots`` once, at any depth. ``flag`` is for messages."""
     # The parts in which several roots differ may name a split too, as in train/images and val/images.
@@ -67,7 +83,7 @@ def list_files(roots: Sequence[Path], flag: str) -> list[InputFile]:
     for root, parts in zip(roots, absolute, strict=True):
         if not (root.exists() or is_remote(root)):
             raise InputError(f'{flag} {root}: no such file or folder. Check the path.')
-        for path in visible_files(root) if root.is_dir() else [root]:
+        for path in _list_folder(root) if root.is_dir() and not is_zarr(root) else [root]:
             folders = path.relative_to(root).parts[:-1]
             files.setdefault(path, InputFile(path, folders, split_from_folders([*parts[shared:], *folders])))
     return list(files.values())

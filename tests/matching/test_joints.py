@@ -179,6 +179,37 @@ def test_netcdf_variables_with_their_names_and_packing(desk):
         assert raster.crs.to_epsg() == 4326 and raster.bounds.left == pytest.approx(14.99995)
 
 
+def test_zarr_stores_are_rasters(desk):
+    cases.write_red_model(Path('red.pth'))
+    Path('stores').mkdir()
+    for name, side in (('a', 16), ('b', 8)):
+        write_raster(Path(f'{name}.tif'), cases.roofs((8, 8, side)))
+        rasterio.shutil.copy(f'{name}.tif', f'stores/{name}.zarr', driver='Zarr', single_array='NO')
+    write_raster(Path('labels.tif'), LABELS)
+    rasterio.shutil.copy('labels.tif', 'labels.zarr', driver='Zarr')
+    np.testing.assert_array_equal(desk.prepare('--images stores/a.zarr --labels labels.zarr').labels(), LABELS)
+
+    desk.run('predict red.pth stores --out maps')
+    assert 'passed over' not in desk.printed
+    assert [read_raster(f'maps/{name}.tif').sum() for name in 'ab'] == [256, 64]
+    with rasterio.open('maps/a.tif') as found, rasterio.open('a.tif') as expected:
+        assert (found.crs, found.transform) == (expected.crs, expected.transform)
+
+    with rasterio.open('ZARR:"stores/a.zarr":/Band1', 'r+') as red:  # changes a chunk, and not the folder
+        red.write(cases.roofs((0, 0, 4))[:1])
+    assert 'maps/a.tif' in desk.error('predict red.pth stores --out maps')
+    assert desk.predict('red.pth stores/a.zarr')['roof'] == 16
+
+
+@pytest.mark.parametrize('levels', [(0, 255), (0, 1), (0, 1, 2)])
+def test_grey_maps_that_were_saved_in_rgb(desk, levels):
+    for name, labels in (('a', LABELS % len(levels)), ('blank', 0 * LABELS)):
+        write_raster(Path(f'images/{name}.tif'), IMAGE)
+        write_raster(Path(f'masks/{name}.tif'), labels)
+        write_picture(Path(f'maps/{name}.png'), np.stack([np.array(levels, 'uint8')[labels]] * 3))
+    assert desk.prepare('--images images --labels masks').evaluate('maps')['mIoU'] == 100
+
+
 def test_maps_are_found_and_placed_by_their_footprints(desk):
     for left in (0, 64):
         write_raster(Path(f'images/tile{left}.tif'), painted(LABELS), left=left)
@@ -214,6 +245,19 @@ def test_a_smoothed_colour_mask(desk, method, side):
     write_picture(Path('photo.png'), painted(expected))
     desk.prepare('--images photo.png --labels mask.png')
     assert desk.manifest['palette'] == colours.tolist() and np.mean(desk.labels() == expected) > 0.97
+
+
+@pytest.mark.parametrize('method', ['BILINEAR', 'BICUBIC', 'LANCZOS'])
+@pytest.mark.parametrize('side', [64, 400])
+@pytest.mark.parametrize('colours', [[0, 128, 255], [(0, 0, 0), (128, 0, 0), (255, 0, 0)]])
+def test_a_blend_of_two_classes_is_not_the_class_between_them(desk, method, side, colours):
+    rows, columns = np.mgrid[:256, :256]
+    labels = np.uint8((np.hypot(rows - 60, columns - 60) < 50) + 2 * (np.hypot(rows - 190, columns - 190) < 55))
+    Image.fromarray(np.array(colours, 'uint8')[labels]).resize((side, side), Image.Resampling[method]).save('mask.png')
+    expected = np.array(Image.fromarray(labels).resize((side, side), Image.Resampling.NEAREST))
+    write_picture(Path('photo.png'), painted(expected))
+    found = desk.prepare('--images photo.png --labels mask.png').labels()
+    assert np.mean(found == expected) > 0.99 and not (found[side // 2 :] == 1).any()
 
 
 def test_thin_classes_are_not_taken_for_smoothing(desk):

@@ -27,6 +27,7 @@ class MaskDecoding:
     by_colour: bool
     used_classes: set[int]
     jpeg_colours: dict[Path, tuple[Colour, ...]]  # for a JPEG or smoothed mask, the colours to snap to
+    smoothed: set[Path]
     min_alphas: dict[Path, float]  # for the masks whose transparent pixels are a class
 
 
@@ -182,7 +183,8 @@ def _report_unknown(keys: dict[Path, set[int]], known: set[int], by_colour: bool
 def infer_decoding(surveys: Sequence[MaskSurvey], request: LabelRequest) -> MaskDecoding:
     """Work out the classes and their lookup table, from the class file or else from what the masks hold."""
     diagnostics, min_alphas = request.diagnostics, _resolve_alpha(surveys, request)
-    jpeg_colours = _resolve_smoothing(surveys, request) | _resolve_jpeg_colours(surveys, request)
+    smoothed = _resolve_smoothing(surveys, request)
+    jpeg_colours = smoothed | _resolve_jpeg_colours(surveys, request)
     file_entries = _resolve_names(surveys, request)
     by_colour = _needs_colours(surveys, [*file_entries, *request.ignored] if file_entries else [])
     by_colour = by_colour and not all(survey.names and survey.values is not None for survey in surveys)
@@ -251,4 +253,4 @@ def infer_decoding(surveys: Sequence[MaskSurvey], request: LabelRequest) -> Mask
         for survey in surveys
     }
     used = {table[key] for key in present if key in table}
-    return MaskDecoding(legend, tables, by_colour, used, jpeg_colours, min_alphas)
+    return MaskDecoding(legend, tables, by_colour, used, jpeg_colours, set(smoothed), min_alphas)

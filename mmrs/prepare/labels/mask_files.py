@@ -12,7 +12,7 @@ from ...geo.georeference import find_grid
 from ...geo.pixel_grid import PixelGrid
 from ...geo.warping import Warper
 from ...sources.archives import ArchivePath
-from ...sources.discovery import InputFile, normalise_name, pair_by_name
+from ...sources.discovery import InputFile, is_zarr, normalise_name, pair_by_name
 from .class_file import read_class_file
 from .interface import LabelRequest, Labels, LabelSource
 from .mask_decoding import infer_decoding
@@ -37,7 +37,7 @@ def select(files: Sequence[InputFile]) -> list[InputFile]:
 
 def _pair_masks(masks: Sequence[InputFile], request: LabelRequest) -> dict[InputFile, InputFile]:
     images, options = request.images, request.options
-    is_single_pair = all(root.is_file() for root in options.labels) and len(images) == len(masks) == 1
+    is_single_pair = len(images) == len(masks) == 1 and all(root.is_file() or is_zarr(root) for root in options.labels)
     pairs = {images[0]: masks[0]} if is_single_pair else pair_by_name(images, masks)
     differently_named = [
         (image, mask)
@@ -188,6 +188,7 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
                 use_georeference=True,
                 exif=exif,
                 jpeg_colours=decoding.jpeg_colours.get(mask.path, ()),
+                is_smoothed=mask.path in decoding.smoothed,
                 min_alpha=decoding.min_alphas.get(mask.path, 0),
             )
             for mask in assigned.get(image, ())

@@ -25,6 +25,7 @@ from ...sources.archives import ArchivePath
 from ...visualization.pictures import resize_labels
 from .interface import LabelReader
 from .jpeg_masks import SEARCH_RADIUS, nearest_colours, read_picture
+from .smoothed_masks import unblend_colours
 
 GREY = 0x010101  # a grey value times this is its packed colour
 CLEAR = 1 << 24  # the key of a transparent pixel, in a mask whose alpha tells classes apart
@@ -83,6 +84,7 @@ class MaskLabels:
         use_georeference: Warp the mask onto the image's grid, if both are georeferenced.
         exif: Rotate the mask by its EXIF orientation.
         jpeg_colours: For a JPEG or a smoothed mask, the colours that its pixels are snapped to.
+        is_smoothed: The mask was resized with smoothing.
         min_alpha: A pixel with less alpha has the key ``CLEAR``.
     """
 
@@ -94,6 +96,7 @@ class MaskLabels:
     use_georeference: bool = False
     exif: bool = False
     jpeg_colours: Sequence[Colour] = ()
+    is_smoothed: bool = False
     min_alpha: float = 0
 
     @property
@@ -108,7 +111,8 @@ class MaskLabels:
         padded = padded.intersection(Window(0, 0, mask.width, mask.height))
         inner = Window(window.col_off - padded.col_off, window.row_off - padded.row_off, window.width, window.height)
         picture = read_picture(mask, padded)
-        nearest = nearest_colours(picture, self.jpeg_colours)[inner.toslices()]
+        snap = unblend_colours if self.is_smoothed else nearest_colours
+        nearest = snap(picture, self.jpeg_colours)[inner.toslices()]
         tally['snapped'] += int(
             (picture[inner.toslices()] != np.array(self.jpeg_colours, np.uint8)[nearest]).any(2).sum()
         )

@@ -1,13 +1,14 @@
-"""Recognising masks that were resized with smoothing, whose edges blend the classes into many other values."""
+"""Recovering the classes of masks that were resized with smoothing, which blends their edges into many other values."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 
 import cv2
 import numpy as np
 
 from ...datasets.facts import Colour
+from .jpeg_masks import SEARCH_RADIUS, nearest_colours
 
 _KERNEL = np.ones((3, 3), np.uint8)
 _MIN_FLAT_FRACTION = 0.1  # of a colour's pixels that lie in uniform areas, for it to be a class
@@ -69,3 +70,28 @@ def find_smoothed_classes(pictures: Iterable[np.ndarray], colour_count: int) -> 
         peak = _to_colours(blends)[distances.argmax()]
         colours = np.vstack((colours, np.where(peak == colours[0], peak, 255 * (peak > colours[0]))))
     return [(red, green, blue) for red, green, blue in colours.tolist()] if len(colours) > 1 else None
+
+
+def unblend_colours(picture: np.ndarray, colours: Sequence[Colour]) -> np.ndarray:
+    """Return the index of each pixel's class colour, where a blend of two nearby classes is the nearer of the two.
+
+    By colour alone, the edge between black and white would be a ring of a grey class.
+    """
+    indices, corners = nearest_colours(picture, colours), np.array(colours, np.float32)
+    if len(colours) < 3:
+        return indices
+    rows, columns = np.nonzero(cv2.morphologyEx(picture, cv2.MORPH_GRADIENT, _KERNEL).any(2))
+    reach = np.ones((2 * SEARCH_RADIUS + 1,) * 2, np.uint8)
+    fills = (cv2.inRange(picture, corner - _MAX_RINGING, corner + _MAX_RINGING) for corner in corners.astype(float))
+    is_nearby = np.array([cv2.dilate(cv2.erode(fill, _KERNEL), reach)[rows, columns] > 0 for fill in fills])
+    is_stray = ~is_nearby[indices[rows, columns], np.arange(len(rows))]
+    rows, columns, is_nearby = rows[is_stray], columns[is_stray], is_nearby[:, is_stray]
+    pixels, min_distance = picture[rows, columns], np.full(len(rows), float(_MAX_RINGING))
+    for one, other in combinations(np.flatnonzero(is_nearby.any(1)), 2):
+        step = corners[other] - corners[one]
+        fraction = np.clip((pixels - corners[one]) @ step / (step @ step), 0, 1)
+        distance = np.abs(pixels - corners[one] - fraction[:, None] * step).max(1)
+        is_blend = is_nearby[one] & is_nearby[other] & (distance < min_distance)
+        indices[rows[is_blend], columns[is_blend]] = np.where(fraction[is_blend] < 0.5, one, other)
+        min_distance[is_blend] = distance[is_blend]
+    return indices
