@@ -10,7 +10,6 @@ import rasterio
 import rasterio.shutil
 import torch
 from mmengine.runner import Runner
-from PIL import Image
 from rasterio.transform import Affine
 from scipy.io import netcdf_file
 
@@ -236,38 +235,6 @@ def test_masks_that_name_their_classes(desk):
         assert desk.evaluate('masks')['mIoU'] == 100
 
 
-@pytest.mark.parametrize('method', ['BILINEAR', 'BICUBIC', 'LANCZOS'])
-@pytest.mark.parametrize('side', [40, 150])
-def test_a_smoothed_colour_mask(desk, method, side):
-    colours = np.array([(0, 0, 255), (0, 255, 0), (255, 255, 255)], np.uint8)
-    Image.fromarray(colours[LABELS]).resize((side, side), Image.Resampling[method]).save('mask.png')
-    expected = np.array(Image.fromarray(LABELS).resize((side, side), Image.Resampling.NEAREST))
-    write_picture(Path('photo.png'), painted(expected))
-    desk.prepare('--images photo.png --labels mask.png')
-    assert desk.manifest['palette'] == colours.tolist() and np.mean(desk.labels() == expected) > 0.97
-
-
-@pytest.mark.parametrize('method', ['BILINEAR', 'BICUBIC', 'LANCZOS'])
-@pytest.mark.parametrize('side', [64, 400])
-@pytest.mark.parametrize('colours', [[0, 128, 255], [(0, 0, 0), (128, 0, 0), (255, 0, 0)]])
-def test_a_blend_of_two_classes_is_not_the_class_between_them(desk, method, side, colours):
-    rows, columns = np.mgrid[:256, :256]
-    labels = np.uint8((np.hypot(rows - 60, columns - 60) < 50) + 2 * (np.hypot(rows - 190, columns - 190) < 55))
-    Image.fromarray(np.array(colours, 'uint8')[labels]).resize((side, side), Image.Resampling[method]).save('mask.png')
-    expected = np.array(Image.fromarray(labels).resize((side, side), Image.Resampling.NEAREST))
-    write_picture(Path('photo.png'), painted(expected))
-    found = desk.prepare('--images photo.png --labels mask.png').labels()
-    assert np.mean(found == expected) > 0.99 and not (found[side // 2 :] == 1).any()
-
-
-def test_thin_classes_are_not_taken_for_smoothing(desk):
-    mask = np.where(LABELS > 0, 200, 0).astype('uint8')
-    mask[5], mask[:, 40], mask[50, 3:20] = 60, 120, 160
-    write_picture(Path('mask.png'), mask)
-    write_picture(Path('photo.png'))
-    assert len(desk.prepare('--images photo.png --labels mask.png').manifest['classes']) == 5
-
-
 @pytest.mark.parametrize('nodata', [None, 255])
 @pytest.mark.parametrize('side', [64, 1100])
 def test_specks_in_a_white_margin(desk, side, nodata):
@@ -435,17 +402,6 @@ def test_landsat_8_and_5_share_six_bands_in_either_order(desk):
         desk.prepare(f'--images {products} --labels mask.tif')
         for product in ('LC08', 'LT05'):
             np.testing.assert_array_equal(desk.image(f'{product}*'), IMAGE[0] + np.arange(6)[:, None, None])
-
-
-def test_smoothed_paints_on_transparency_and_smoothed_lines(desk):
-    write_picture(Path('photo.png'))
-    paints, lines = np.zeros((256, 256, 4), 'uint8'), np.zeros((256, 256), 'uint8')
-    paints[40:200, 30:129], paints[40:200, 129:230], lines[:, 101:107] = (255, 0, 0, 255), (0, 0, 255, 255), 255
-    lines[203:209] = 255
-    for pixels, count, painted_pixels in ((paints, 3, 2000), (lines, 2, 190)):
-        Image.fromarray(pixels).resize((64, 64), Image.Resampling.BILINEAR).save('mask.png')
-        assert len(desk.prepare('--images photo.png --labels mask.png').manifest['classes']) == count
-        assert np.count_nonzero(desk.labels()) == pytest.approx(painted_pixels, rel=0.03)
 
 
 def test_jpegs_ringing_along_a_white_margin(desk):

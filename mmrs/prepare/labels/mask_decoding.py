@@ -51,8 +51,11 @@ def _resolve_smoothing(surveys: Sequence[MaskSurvey], request: LabelRequest) -> 
     listed = {pack_colour(entry.colour) for entry in entries if entry.colour}
     listed |= {entry.value * GREY for entry in entries if entry.value is not None}
     smoothed = [survey for survey in surveys if survey.smoothed and not survey.colours <= listed | {CLEAR}]
+    found = {pack_colour(colour) for survey in smoothed for colour in survey.smoothed or ()}
+    palette = {pack_colour(entry.colour) for entry in entries if entry.colour}
+    thin = palette if len(found) == 1 and found < palette else set()  # no other class fills an area to show its colour
     for survey in smoothed:
-        survey.set_colours(set(map(pack_colour, survey.smoothed or ())) | (survey.colours & {CLEAR}))
+        survey.set_colours(set(map(pack_colour, survey.smoothed or ())) | thin | (survey.colours & {CLEAR}))
         request.diagnostics.warnings.add(
             '{files} [seems|seem] to have been resized with smoothing, which blends edges, so each pixel was snapped '
             'to the nearest class. If every value is a class, list them in a file for --classes.',
