@@ -244,7 +244,9 @@ def test_real_vits(real_hub, transformers, loader_log, repository, side, setting
     assert_close(network(image), [expected.hidden_states[block] for block in (3, 6, 9, 12)])
     norm_cfg = {'type': 'LN', 'eps': source.config.layer_norm_eps}
     model = VisionTransformer(side, **settings, norm_cfg=norm_cfg, final_norm=True)
-    assert_close(features(model, f'hf://{repository}', image), expected.last_hidden_state)
+    # In float64: at 518 px, the source's own rounding in float32 exceeds the tolerance on some CPUs.
+    expected = source.double()(image.double())
+    assert_close(features(model.double(), f'hf://{repository}', image.double()), expected.last_hidden_state)
     assert loader_log.warnings == []
 
     model.data_preprocessor = ScenePreProcessor([123.675, 116.28, 103.53], [58.395, 57.12, 57.375])
