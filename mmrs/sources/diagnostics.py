@@ -48,7 +48,9 @@ class Messages:
             said.add(text)
 
     def texts(self) -> list[str]:
-        return [format_message(text, files) if files else text for text, files in self._files.items()]
+        return [
+            format_message(text, files) if files else text.replace(_ESCAPE, '') for text, files in self._files.items()
+        ]
 
 
 @dataclass

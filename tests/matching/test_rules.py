@@ -15,6 +15,7 @@ from mmrs.matching.classes import Classes, match_classes
 from mmrs.matching.description import ImageryDescription
 from mmrs.matching.values import find_unlike_bands, match_values, measure_percentiles
 from mmrs.models.pretrained.bands import find_rgb_bands
+from mmrs.sources.diagnostics import Diagnostics, escape_message
 
 from ..helpers import read_raster
 
@@ -168,3 +169,10 @@ def test_classes(source, target, indices, is_doubtful):
 def test_classes_that_cannot_be_paired_are_an_error_with_both_lists():
     with pytest.raises(InputError, match=r'roof, road, tree, but it has the classes water, field, roof\. Rename'):
         match_classes(classes('roof road tree'), classes('water field roof'), 'Rename them.')
+
+
+@pytest.mark.parametrize('files', [(), ('a.tif',)])
+def test_a_users_text_stays_as_it_is_in_a_message(files):
+    notes, text = Diagnostics().notes, 'roof|wall [a|b] {files}'
+    notes.add(escape_message(text), *files)
+    assert notes.texts() == [text]
