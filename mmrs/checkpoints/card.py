@@ -7,7 +7,7 @@ from typing import Any
 from ..common.errors import InputError, format_list, logger, plural
 from ..common.limits import MAX_CLASSES
 from ..geo.bands import Band
-from ..matching.description import PERCENTILES, ImageryDescription, qualify_names
+from ..matching.description import PERCENTILES, DescriptionMixin, ImageryDescription
 from ..visualization.pictures import distinct_colours
 
 ANY_DTYPE = 'any'  # of a model whose config does not tell
@@ -20,7 +20,7 @@ _PHOTOS = ImageryDescription(
 
 
 @dataclass
-class ModelCard:
+class ModelCard(DescriptionMixin):
     """A model's classes, the imagery that it expects, its normalisation and its sliding window."""
 
     classes: list[str]
@@ -54,15 +54,6 @@ class ModelCard:
     def from_dict(cls, content: Mapping[str, Any]) -> 'ModelCard':
         optional: dict[str, Any] = {'codes': [], 'imagery': None, 'skipped_steps': [], 'resize': None}  # in older cards
         return cls(**{item.name: {**optional, **content}[item.name] for item in fields(cls)})
-
-    @property
-    def description(self) -> ImageryDescription | None:
-        return ImageryDescription.from_dict(self.imagery)
-
-    @property
-    def qualified_bands(self) -> list[str]:
-        """The band names, with their sensor where the numbers alone would mislead."""
-        return qualify_names(self.bands, self.imagery)
 
     @classmethod
     def from_config(cls, model: Mapping[str, Any], dataset_meta: Mapping[str, Any]) -> 'ModelCard':

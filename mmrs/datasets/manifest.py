@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from ..common.errors import InputError, first_line, require_readable_version
 from ..common.files import write_json
-from ..matching.description import ImageryDescription, qualify_names
+from ..matching.description import DescriptionMixin
 
 FORMAT_VERSION = 1
 MANIFEST = 'dataset.json'
@@ -50,7 +50,7 @@ class SceneEntry:
 
 
 @dataclass
-class Manifest:
+class Manifest(DescriptionMixin):
     """A prepared dataset's classes, bands, statistics and splits."""
 
     name: str
@@ -73,15 +73,6 @@ class Manifest:
     @property
     def entries(self) -> list[SceneEntry]:
         return [entry for entries in self.splits.values() for entry in entries]
-
-    @property
-    def description(self) -> ImageryDescription | None:
-        return ImageryDescription.from_dict(self.imagery)
-
-    @property
-    def qualified_bands(self) -> list[str]:
-        """The band names, with their sensor where the numbers alone would mislead."""
-        return qualify_names(self.bands, self.imagery)
 
     def save(self, root: Path) -> None:
         write_json(root / MANIFEST, {'format_version': FORMAT_VERSION, **asdict(self)})

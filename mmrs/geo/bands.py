@@ -22,7 +22,7 @@ _UNKNOWN_SENSOR = 'unknown'
 
 @dataclass(frozen=True)
 class Band:
-    """One band of a scene.
+    """The name, units and sensor that a file declares for one band, by which it is matched to others.
 
     Args:
         name: Its name, or band1, band2 and so on if it has none.
@@ -52,6 +52,10 @@ class Band:
     def meaning(self) -> str | None:
         """The band's name in the spectrum, such as 'red' or 'nir', if that is known."""
         return None if self.sensor == _UNKNOWN_SENSOR else common_name(self.name, self.sensor)
+
+    @property
+    def is_thermal(self) -> bool:
+        return 'lwir' in (self.meaning or '')
 
     @property
     def is_named(self) -> bool:
@@ -101,9 +105,8 @@ def read_bands(raster: DatasetReader, path: Path) -> list[Band]:
     if tags[0] == ColorInterp.palette:
         return [Band(name, number, plain_name=name) for number, name in enumerate('RGB', 1)]
     has_default_tags = raster.dtypes[0] == 'uint8' and tags in (_RGB, (*_RGB, ColorInterp.alpha))
-    meanings = [
-        text and common_name(text, guess_sensor([each for each in descriptions if each])) for text in descriptions
-    ]
+    sensor = guess_sensor([text for text in descriptions if text])
+    meanings = [text and common_name(text, sensor) for text in descriptions]
     bands = []
     for index, (tag, description) in enumerate(zip(tags, descriptions, strict=True)):
         colour = _COLOUR_NAMES.get(tag.name) or (tag.name if tag.name in _SPECTRAL_TAGS else None)

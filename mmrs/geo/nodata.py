@@ -197,5 +197,5 @@ class UndeclaredNodata(WrappedImagery):
                     valid &= ~(inside & (pixels == value).all(0) | in_core & is_near)
                     if self._is_jpeg and value:
                         in_fringe = self._sample_mask(margin.fringe, window or self.grid.whole, valid.shape)
-                        valid &= ~(in_fringe & _is_near(pixels, value, _RINGING_LEVELS))
+                        valid &= ~(in_fringe & is_candidate)
         return pixels, valid

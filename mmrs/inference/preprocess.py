@@ -35,10 +35,6 @@ def _lacks_extra_bands(imagery: Imagery, card: ModelCard) -> bool:
     )
 
 
-def _offered_bands(imagery: Imagery) -> SceneBands:
-    return SceneBands(imagery.all_bands, list(imagery.bands), imagery.num_extra_bands)
-
-
 def _format_flag(numbers: Sequence[int], imagery: Imagery) -> str:
     own = [number for number in numbers if number <= imagery.count - imagery.num_extra_bands]
     return f'--bands {",".join(map(str, own))}'
@@ -49,7 +45,7 @@ def _missing_bands_error(imagery: Imagery, card: ModelCard) -> InputError:
     target = card.description or ImageryDescription([Band(name, 0) for name in card.bands])
     if _lacks_extra_bands(imagery, card):
         advice = _EXTRA_BANDS_ADVICE
-    elif numbers := find_by_name(_offered_bands(imagery), target):
+    elif numbers := find_by_name(SceneBands.of(imagery), target):
         advice = f'If those names are right, pass {_format_flag(numbers, imagery)}.'
     else:
         advice = "To say which band to read for each of the model's, list their numbers as --bands."
@@ -71,7 +67,7 @@ def _check_chosen_bands(imagery: Imagery, card: ModelCard) -> None:
         )
     if not (target := card.description):
         return
-    offered = _offered_bands(imagery)
+    offered = SceneBands.of(imagery)
     match = match_bands(offered, target)
     is_remembered = offered.band_count == target.band_count and match and not match.is_by_name
     is_plain = [band.number for band in target.bands] == list(range(1, count + 1))
@@ -87,7 +83,7 @@ def _check_chosen_bands(imagery: Imagery, card: ModelCard) -> None:
 
 
 def _select_described_bands(imagery: Imagery, card: ModelCard, target: ImageryDescription) -> str | None:
-    offered, own = _offered_bands(imagery), format_bands(imagery.selected_bands)
+    offered, own = SceneBands.of(imagery), format_bands(imagery.selected_bands)
     match = match_bands(offered, target)
     if not match or match.is_wrong:
         raise _missing_bands_error(imagery, card)
@@ -120,7 +116,7 @@ def _warn_of_alpha(imagery: Imagery, card: ModelCard) -> None:
 
 def _select_undescribed_bands(imagery: Imagery, card: ModelCard) -> None:
     """Select the bands for a model without a description, whose names came from colour tags and file names alone."""
-    thermal = [band.number for band in imagery.all_bands if 'lwir' in (band.meaning or '')]
+    thermal = [band.number for band in imagery.all_bands if band.is_thermal]
     imagery.select(sorted({*imagery.bands, *thermal}))
     count, names = len(card.bands), [band.plain_name for band in imagery.selected_bands]
     if _are_sensor_bands(card.bands) and set(card.bands) <= set(names):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from ..common.errors import format_list, plural
 from ..geo.bands import Band
+from ..geo.raster import Imagery
 from ..geo.spectrum import SENSOR_TITLES, band_number, has_landsat_prefix, simplify_band
 from .description import ImageryDescription
 
@@ -19,6 +20,10 @@ class SceneBands:
     bands: Sequence[Band]  # all of them, by number
     selected: Sequence[int]  # the numbers of those that are read unless others are chosen
     num_extra_bands: int = 0
+
+    @classmethod
+    def of(cls, imagery: Imagery) -> 'SceneBands':
+        return cls(imagery.all_bands, list(imagery.bands), imagery.num_extra_bands)
 
     @property
     def band_count(self) -> int:

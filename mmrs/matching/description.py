@@ -63,3 +63,19 @@ def qualify_names(names: Sequence[str], description: Mapping[str, Any] | None) -
     """Return a manifest's or a card's band names, qualified by their sensor if the stored description calls for it."""
     described = ImageryDescription.from_dict(description)
     return described.qualified_names if described and described.names == list(names) else list(names)
+
+
+class DescriptionMixin:
+    """Reads the stored description of a manifest or a model card."""
+
+    bands: list[str]
+    imagery: dict[str, Any] | None
+
+    @property
+    def description(self) -> ImageryDescription | None:
+        return ImageryDescription.from_dict(self.imagery)
+
+    @property
+    def qualified_bands(self) -> list[str]:
+        """The band names, with their sensor where the numbers alone would mislead."""
+        return qualify_names(self.bands, self.imagery)

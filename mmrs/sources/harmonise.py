@@ -49,7 +49,7 @@ class SceneSurvey:
     def of(cls, source: ImagerySource) -> 'SceneSurvey':
         source.conformance = None
         with source.open() as imagery:
-            offered = SceneBands(imagery.all_bands, imagery.bands, imagery.num_extra_bands)
+            offered = SceneBands.of(imagery)
             return cls(source, imagery.grid, offered, imagery.dtype, imagery.files, list(imagery.bands))
 
     @property
@@ -78,6 +78,11 @@ def _choose_band_reference(surveys: Sequence[SceneSurvey]) -> SceneSurvey:
     return first
 
 
+def _report_mismatch(survey: SceneSurvey, reference: SceneSurvey, advice: str, diagnostics: Diagnostics) -> None:
+    ours, theirs = (f'{escape_message(describe_bands(each.bands))} of {each.dtype}' for each in (survey, reference))
+    diagnostics.problems.add(f'{{files}} [has|have] {ours}, but most images have {theirs}. {advice}', survey.source)
+
+
 def _match_bands(surveys: Sequence[SceneSurvey], reference: SceneSurvey, advice: str, diagnostics: Diagnostics) -> None:
     """Set each survey's band numbers to those that are the reference's bands."""
     target, wanted = reference.offered.describe(), escape_message(format_bands(reference.bands))
@@ -89,12 +94,7 @@ def _match_bands(surveys: Sequence[SceneSurvey], reference: SceneSurvey, advice:
         if is_chosen and (not match or match.is_doubtful):
             match = replace(judge_bands(survey.offered, survey.numbers, target.bands), is_wrong=False)
         if not match or match.is_wrong:
-            ours, theirs = (escape_message(describe_bands(each.bands)) for each in (survey, reference))
-            diagnostics.problems.add(
-                f'{{files}} [has|have] {ours} of {survey.dtype}, but most images have {theirs} of {reference.dtype}. '
-                + advice,
-                survey.source,
-            )
+            _report_mismatch(survey, reference, advice, diagnostics)
             continue
         numbers = ','.join(map(str, match.numbers))
         if match.is_doubtful:
@@ -140,6 +140,7 @@ def _match_values(
 ) -> tuple[dict[SceneSurvey, Conversion], str]:
     """Return the conversion of each scene that needs one, and the dtype that all then have."""
     conversions, dtype, wanted = {}, reference.dtype, format_units(reference.bands)
+    identity = Conversion((1.0,) * len(reference.bands), (0.0,) * len(reference.bands), dtype)
     for survey in surveys:
         own, is_declared = format_units(survey.bands), any(band.units for band in (*survey.bands, *reference.bands))
         if not have_same_units(survey.bands, reference.bands):
@@ -154,16 +155,11 @@ def _match_values(
             )
         if survey not in conversions and survey.dtype != dtype:
             if is_declared:
-                conversions[survey] = Conversion((1.0,) * len(survey.bands), (0.0,) * len(survey.bands), dtype)
+                conversions[survey] = identity
             else:
-                ours, theirs = (escape_message(describe_bands(each.bands)) for each in (survey, reference))
-                diagnostics.problems.add(
-                    f'{{files}} [has|have] {ours} of {survey.dtype}, but most images have {theirs} of {dtype}. '
-                    + advice,
-                    survey.source,
-                )
+                _report_mismatch(survey, reference, advice, diagnostics)
     if any(_overflows(survey, conversion) for survey, conversion in conversions.items()):
-        identity = Conversion((1.0,) * len(reference.bands), (0.0,) * len(reference.bands), dtype := 'float32')
+        dtype = 'float32'
         conversions = {survey: replace(conversions.get(survey, identity), dtype=dtype) for survey in surveys}
     return conversions, dtype
 

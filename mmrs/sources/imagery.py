@@ -226,7 +226,7 @@ class ImagerySource:
     def _drop_thermal_bands(self, imagery: Imagery) -> None:
         """Deselect the thermal bands, if the sensor is stated. A guess from the band numbers is not enough."""
         bands = imagery.selected_bands
-        thermal = {band.number: band.name for band in bands if band.is_sensor_stated and 'lwir' in (band.meaning or '')}
+        thermal = {band.number: band.name for band in bands if band.is_sensor_stated and band.is_thermal}
         has_others = len(thermal) < len(bands) - imagery.num_extra_bands
         if thermal and has_others:
             self._thermal_bands = thermal

@@ -13,12 +13,12 @@ import numpy as np
 from ...checkpoints.format import Checkpoint, list_checkpoints
 from ...common.errors import InputError, first_line, logger
 from ...common.files import PathLike
-from ...common.limits import IGNORE
 from ...common.portable_paths import moved_path
 from ...common.safe_load import parse_config_text
 from ...evaluation.prediction_files import Previews
 from ...evaluation.report import METRICS_FILE
 from ...evaluation.results import SUMMARY_METRICS
+from ...matching.classes import ClassMatch
 
 _SEED_SUFFIX = re.compile(r'[-_.]?seed[-_=]?(\d+)$', re.IGNORECASE)
 # Runs are seeds of one experiment if their configs agree in _RECIPE_KEYS, ignoring any nested _MACHINE_KEYS.
@@ -59,8 +59,7 @@ class Run:
                 scores['unpredicted'] = [scores['unpredicted'][index] for index in order]
             for scene, counts in scores.get('scene_counts', {}).items():
                 scores['scene_counts'][scene] = np.array(counts)[:, list(order)].tolist()
-        lut = np.full(256, IGNORE, np.uint8)
-        lut[list(order)] = range(len(order))
+        lut = ClassMatch(np.argsort(order).tolist()).lut
         self.class_lut = lut if self.class_lut is None else lut[self.class_lut]
 
     def recorded_data_roots(self) -> list[Path]:

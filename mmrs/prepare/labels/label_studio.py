@@ -31,7 +31,7 @@ Region = dict[str, Any]  # a shape's own keys, with the size of its image
 
 @dataclass
 class _Task:
-    """One image of a project, and the regions of the annotation that counts."""
+    """Links an image's possible paths to the regions and brush masks that label it."""
 
     names: list[str]  # the texts that may be the image's path
     regions: list[Region] | None = None  # None if it has not been annotated

@@ -48,11 +48,10 @@ def _resolve_alpha(surveys: Sequence[MaskSurvey], request: LabelRequest) -> dict
 def _resolve_smoothing(surveys: Sequence[MaskSurvey], request: LabelRequest) -> dict[Path, tuple[Colour, ...]]:
     """Set the colours of each smoothed mask's survey. Return, for each, the colours to snap its pixels to."""
     entries = [*request.class_file_entries, *request.ignored]
-    listed = {pack_colour(entry.colour) for entry in entries if entry.colour}
-    listed |= {entry.value * GREY for entry in entries if entry.value is not None}
+    palette = {pack_colour(entry.colour) for entry in entries if entry.colour}
+    listed = palette | {entry.value * GREY for entry in entries if entry.value is not None}
     smoothed = [survey for survey in surveys if survey.smoothed and not survey.colours <= listed | {CLEAR}]
     found = {pack_colour(colour) for survey in smoothed for colour in survey.smoothed or ()}
-    palette = {pack_colour(entry.colour) for entry in entries if entry.colour}
     thin = palette if len(found) == 1 and found < palette else set()  # no other class fills an area to show its colour
     for survey in smoothed:
         survey.set_colours(set(map(pack_colour, survey.smoothed or ())) | thin | (survey.colours & {CLEAR}))
