@@ -22,6 +22,20 @@ is_reachable() {
   "${pip[@]}" index versions torch --isolated --index-url "$1" --retries 0 --timeout 10 >>"$log" 2>&1
 }
 
+# The pins have wheels for Apple silicon from macOS 14 on. Elsewhere pip would fail late, and not say why.
+check_mac() {
+  local machine release
+  machine=$("$python" -c 'import platform; print(platform.machine())')
+  [ "$machine" = arm64 ] ||
+    fail "$python is built for Intel Macs, where torch ends at 2.2.2, too old for the pinned versions." \
+      "On Apple silicon, name an arm64 Python, as in: make PYTHON=/opt/homebrew/bin/python3." \
+      "On an Intel Mac, see \"On a Mac\" in docs/install.md."
+  release=$(sw_vers -productVersion)
+  [ "${release%%.*}" -ge 14 ] ||
+    fail "The pinned versions need macOS 14 or later, and this is $release." \
+      "In an environment of your own, run: pip install --prefer-binary \".[onedl,fit,openvino]\""
+}
+
 install_torch() {
   local build=${TORCH_BUILD:-} names=(torch) wanted=() name
   [ "$stack" = openmmlab ] || names+=(torchvision)
@@ -72,6 +86,7 @@ if [ "$part" = dev ]; then
   exit
 fi
 
+[ "$(uname)" != Darwin ] || check_mac
 "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
   fail "The pinned versions need Python 3.11 or later. Name one, as in: make PYTHON=python3.11"
 [ -x "$venv/bin/pip" ] || "$python" -m venv "$venv" ||
