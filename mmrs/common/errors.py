@@ -1,13 +1,53 @@
 """The exception for bad user input, and helpers that format its messages."""
 
 import logging
+import os
+import re
 from collections.abc import Collection, Iterable, Sequence
+from pathlib import PurePath
+
+# Control characters, and the surrogates that stand for bytes that are not UTF-8. Messages use NUL, tab and line feed.
+_UNPRINTABLE = re.compile(r'[\x01-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]')
+_names_with_line_breaks: set[str] = set()
+
+
+def register_odd_name(path: str | os.PathLike[str]) -> None:
+    """Note the line breaks in a path, so that :func:`printable` can tell them from a message's own."""
+    for part in PurePath(path).parts:
+        # The stem also finds the files that are named after this one.
+        name = stem if '\n' in (stem := PurePath(part).stem) and stem.strip() else part
+        if '\n' in name and name.strip():
+            _names_with_line_breaks.add(name)
+
+
+def _escape(match: re.Match[str]) -> str:
+    code = ord(match[0])
+    return f'\\x{code - 0xDC00:02x}' if 0xDC80 <= code <= 0xDCFF else ascii(match[0])[1:-1]
+
+
+def printable(text: object) -> str:
+    """Return a message with backslash escapes for what a file's name may hold, but a terminal or a log cannot."""
+    message = str(text)
+    if '\n' in message:
+        for name in sorted(_names_with_line_breaks, key=len, reverse=True):
+            message = message.replace(name, name.replace('\n', '\\n'))
+    return _UNPRINTABLE.sub(_escape, message)
+
+
+def _make_printable(record: logging.LogRecord) -> bool:
+    record.msg, record.args = printable(record.getMessage()), ()
+    return True
+
 
 logger = logging.getLogger('mmrs')
+logger.addFilter(_make_printable)
 
 
 class InputError(ValueError):
     """An error in a file, flag or config. The message names the input, the cause and the remedy."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 def format_list(items: Iterable[object], limit: int = 8) -> str:
