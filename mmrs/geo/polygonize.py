@@ -5,27 +5,24 @@ joined once the region reaches no further strip. Neighbours have the same vertic
 so the polygons tile the map with no gap or overlap.
 """
 
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 
 import cv2
 import numpy as np
-import pyogrio.raw
 import shapely
-from pyogrio.errors import DataLayerError, DataSourceError, FeatureError
 from rasterio.features import shapes
 
-from ..common.errors import InputError, first_line
-from ..common.files import atomic_path, scratch_path
+from ..common.errors import InputError
+from ..common.files import atomic_path
 from ..common.limits import IGNORE
+from .geojson import geojson_writer, read_geojson_metadata
+from .geopackage import geopackage_writer, read_geopackage_metadata
 from .measure import value_counts
 from .pixel_grid import DEGREES, PixelGrid
 
-_LAYER = 'classes'
-_FIELDS = ('value', 'class', 'area_m2', 'confidence')
 _MAX_BENT_EDGE = 16  # pixels between vertices, where GCPs or RPCs bend an edge
 
 
@@ -181,9 +178,9 @@ def polygonize(strips: Iterable[LabelStrip], tolerance: float = 0) -> Iterator[l
     yield merger.flush()
 
 
-def _append_regions(
-    path: Path, regions: list[Region], grid: PixelGrid, values: Sequence[int], names: Sequence[str]
-) -> None:
+def _describe(
+    regions: list[Region], grid: PixelGrid, values: Sequence[int], names: Sequence[str]
+) -> tuple[np.ndarray, list[np.ndarray]]:
     outlines = np.array([region.outline() for region in regions], object)
     labels = np.array([region.label for region in regions], int)
     pixels, square_metres, confidence, known = np.reshape([region.totals for region in regions], (-1, 4)).T
@@ -195,10 +192,7 @@ def _append_regions(
     ]
     if not grid.is_affine:  # rounded, so that neighbours get the same new vertices
         outlines = shapely.transform(shapely.segmentize(outlines, _MAX_BENT_EDGE), lambda points: points.round(6))
-    geometries = shapely.to_wkb(shapely.transform(outlines, grid.to_world))
-    crs = grid.world_crs.to_wkt() if grid.world_crs and grid.has_coordinates else None
-    options = {'layer': _LAYER, 'driver': 'GPKG', 'geometry_type': 'Polygon', 'crs': crs}
-    pyogrio.raw.write(path, geometries, columns, _FIELDS, append=path.exists(), **options)
+    return shapely.transform(outlines, grid.to_world), columns
 
 
 def check_geojson_support(grid: PixelGrid, name: str) -> None:
@@ -210,30 +204,29 @@ def check_geojson_support(grid: PixelGrid, name: str) -> None:
         )
 
 
-def _convert_to_geojson(geopackage: Path, path: Path, is_georeferenced: bool) -> None:
-    """Copy a GeoPackage to GeoJSON in one stream, since GDAL reads a whole GeoJSON file to append to it."""
-    options = {'RFC7946': 'YES', 'COORDINATE_PRECISION': '9'} if is_georeferenced else None
-    with pyogrio.raw.open_arrow(geopackage, batch_size=4096, use_pyarrow=False) as (layer, stream):
-        schema = {'geometry_name': layer['geometry_name'], 'geometry_type': 'Polygon', 'crs': layer['crs']}
-        pyogrio.raw.write_arrow(stream, path, _LAYER, 'GeoJSON', layer_options=options, **schema)
-
-
 def write_polygons(
-    batches: Iterable[list[Region]], grid: PixelGrid, values: Sequence[int], names: Sequence[str], path: Path
+    batches: Iterable[list[Region]],
+    grid: PixelGrid,
+    values: Sequence[int],
+    names: Sequence[str],
+    path: Path,
+    metadata: Mapping[str, str] | None = None,
 ) -> None:
     """Write batches of regions to a GeoPackage, or to GeoJSON in longitude and latitude.
 
-    ``values`` and ``names`` give each class index's 'value' and 'class' fields.
+    ``values`` and ``names`` give each class index's 'value' and 'class' fields. ``metadata`` is stored in the file.
     """
-    with atomic_path(path) as scratch, scratch_path(path, '.gpkg') as intermediate, warnings.catch_warnings():
-        # Hide the warnings that the map has no CRS, and that the temporary name does not end in .gpkg.
-        warnings.filterwarnings('ignore', "'crs' was not provided|.*(filename|file) extension")
-        geopackage = intermediate if path.suffix == '.geojson' else scratch
-        try:
-            for regions in batches:
-                if regions or not geopackage.exists():
-                    _append_regions(geopackage, regions, grid, values, names)
-            if geopackage != scratch:
-                _convert_to_geojson(geopackage, scratch, grid.is_georeferenced)
-        except (DataLayerError, DataSourceError, FeatureError) as error:
-            raise OSError(f'{path} could not be written ({first_line(error)}). Check the free space.') from error
+    crs = grid.world_crs.to_wkt() if grid.world_crs and grid.has_coordinates else None
+    open_writer = geojson_writer if path.suffix == '.geojson' else geopackage_writer
+    with atomic_path(path) as scratch, open_writer(scratch, crs, metadata or {}) as writer:
+        for regions in filter(None, batches):
+            writer.append(*_describe(regions, grid, values, names))
+
+
+def read_polygon_metadata(path: Path) -> dict[str, str]:
+    """Return the metadata that :func:`write_polygons` stored. It is empty for any other file, or a truncated one."""
+    try:
+        metadata = read_geojson_metadata(path) if path.suffix == '.geojson' else read_geopackage_metadata(path)
+    except (OSError, ValueError):
+        return {}
+    return metadata if isinstance(metadata, dict) else {}

@@ -1,0 +1,125 @@
+"""Writing polygons to a GeoPackage.
+
+GDAL makes the empty file, and sqlite3 fills it. GDAL would hide a full disk, and hold a large polygon in memory several
+times over.
+"""
+
+import io
+import json
+import re
+import sqlite3
+import struct
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pyogrio.raw
+import shapely
+
+from .write_errors import diagnose_failed_write
+
+LAYER = 'classes'
+FIELDS = ('value', 'class', 'area_m2', 'confidence')
+_METADATA_ITEM = 'MMRS'
+_INDEX = f'rtree_{LAYER}_geom'
+# The geometry comes last, since only there does SQLite reserve a blob without building it in memory.
+_CREATE_TABLE = (
+    f'CREATE TABLE "{LAYER}" ("fid" INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, '
+    '"value" MEDIUMINT, "class" TEXT, "area_m2" REAL, "confidence" REAL, "geom" POLYGON)'
+)
+_HEADER = struct.Struct('<2sBBi4d')  # of a geometry: 'GP', the version, flags, the CRS's id, and the envelope
+_LITTLE_ENDIAN_WITH_ENVELOPE = 0b11
+
+
+def _connect(path: Path, options: str) -> 'closing[sqlite3.Connection]':
+    uri = re.sub('^file://(?!/)', 'file:////', path.absolute().as_uri())  # SQLite's form of a Windows share
+    return closing(sqlite3.connect(f'{uri}?{options}', uri=True))
+
+
+def _make_empty_file(crs: str | None, metadata: Mapping[str, str]) -> bytes:
+    file, columns = io.BytesIO(), [np.empty(0, dtype) for dtype in (np.int32, object, float, float)]
+    items = {_METADATA_ITEM: json.dumps(dict(metadata))} if metadata else None
+    options = {'layer': LAYER, 'driver': 'GPKG', 'geometry_type': 'Polygon', 'crs': crs, 'dataset_metadata': items}
+    with warnings.catch_warnings():
+        warnings.filterwarnings('ignore', "'crs' was not provided|.*(filename|file) extension")
+        pyogrio.raw.write(file, np.empty(0, object), columns, FIELDS, **options)
+    return file.getvalue()
+
+
+class GeoPackageWriter:
+    """A writer of features to the empty layer of a GeoPackage, which keeps its spatial index up to date."""
+
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database, self._count = database, 0
+        self._low, self._high = np.full(2, np.inf), np.full(2, -np.inf)
+        (self._srs_id,) = database.execute('SELECT srs_id FROM gpkg_geometry_columns').fetchone()
+        # The triggers call functions that only GDAL defines, so they are put back at the end.
+        query = "SELECT sql FROM sqlite_master WHERE type = 'trigger' AND tbl_name = ?"
+        self._triggers = [sql for (sql,) in database.execute(query, (LAYER,))]
+        database.execute(f'DROP TABLE "{LAYER}"')
+        database.execute(_CREATE_TABLE)
+
+    def _index(self, bounds: np.ndarray) -> tuple[range, list[bytes]]:
+        """Add the (N, 4) bounds of the next features to the index. Return their ids, and their geometries' headers."""
+        ids, envelopes = range(self._count + 1, self._count + len(bounds) + 1), bounds[:, [0, 2, 1, 3]].tolist()
+        rows = ((fid, *envelope) for fid, envelope in zip(ids, envelopes, strict=True))
+        self._database.executemany(f'INSERT INTO "{_INDEX}" VALUES (?, ?, ?, ?, ?)', rows)
+        self._count += len(bounds)
+        self._low, self._high = (
+            np.minimum(self._low, bounds[:, :2].min(0)),
+            np.maximum(self._high, bounds[:, 2:].max(0)),
+        )
+        return ids, [_HEADER.pack(b'GP', 0, _LITTLE_ENDIAN_WITH_ENVELOPE, self._srs_id, *each) for each in envelopes]
+
+    def append(self, polygons: np.ndarray, columns: Sequence[np.ndarray]) -> None:
+        """Add polygons in world coordinates, with a column of values for each of ``FIELDS``."""
+        ids, headers = self._index(shapely.bounds(polygons))
+        blobs = map(bytes.__add__, headers, shapely.to_wkb(polygons, byte_order=1))
+        rows = zip(ids, *(column.tolist() for column in columns), blobs, strict=True)
+        self._database.executemany(f'INSERT INTO "{LAYER}" VALUES (?, ?, ?, ?, ?, ?)', rows)
+
+    def finish(self) -> None:
+        if self._count:
+            extent = [*self._low.tolist(), *self._high.tolist()]
+            self._database.execute('UPDATE gpkg_contents SET min_x = ?, min_y = ?, max_x = ?, max_y = ?', extent)
+        self._database.execute('UPDATE gpkg_ogr_contents SET feature_count = ?', (self._count,))
+        for trigger in self._triggers:
+            self._database.execute(trigger)
+        self._database.commit()
+
+
+@contextmanager
+def geopackage_writer(path: Path, crs: str | None, metadata: Mapping[str, str]) -> Iterator[GeoPackageWriter]:
+    """Create a GeoPackage with one layer. After an error, the file is of no use."""
+    path.write_bytes(_make_empty_file(crs, metadata))
+    try:
+        # No other process opens the file, and some network file systems cannot lock one.
+        with _connect(path, 'nolock=1') as database:
+            database.executescript('PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; BEGIN')
+            writer = GeoPackageWriter(database)
+            yield writer
+            writer.finish()
+    except sqlite3.OperationalError as error:
+        raise diagnose_failed_write(path, str(error)) from error
+
+
+def read_geopackage_metadata(path: Path) -> object:
+    """Return what was stored as the metadata of a GeoPackage, or None if it has none or is truncated."""
+    try:
+        with _connect(path, 'mode=ro&immutable=1') as database:
+            pages, page_size = (
+                database.execute(f'PRAGMA {name}').fetchone()[0] for name in ('page_count', 'page_size')
+            )
+            if path.stat().st_size < pages * page_size:
+                return None
+            for (text,) in database.execute(
+                "SELECT metadata FROM gpkg_metadata WHERE md_standard_uri LIKE '%gdal.org'"
+            ):
+                if item := ElementTree.fromstring(text).findtext(f"Metadata/MDI[@key='{_METADATA_ITEM}']"):
+                    return json.loads(item)
+    except (sqlite3.Error, ElementTree.ParseError):
+        pass
+    return None
