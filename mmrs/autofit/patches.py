@@ -1,7 +1,6 @@
 """Describing a folder in mmseg's patch layout, which has no ``dataset.json``, for ``mmrs config``."""
 
 import re
-import shlex
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from ..common.concurrency import map_in_threads
 from ..common.errors import InputError, format_list, logger, plural, raise_problems
 from ..common.limits import IGNORE, MAX_CLASSES
+from ..common.shell import format_command, quote_argument
 from ..datasets import scene_datasets
 from ..datasets.catalog import Catalog, Selection, load_catalog
 from ..datasets.facts import BENCHMARKS, ISAID, LOVEDA, POTSDAM, VAIHINGEN, DatasetFacts
@@ -49,7 +49,7 @@ def _recognise_benchmark(root: Path) -> DatasetFacts | None:
 
 
 def _format_prepare_command(root: Path) -> str:
-    return shlex.join(['mmrs', 'prepare', 'folder', '--images', str(root / IMAGES), '--labels', str(root / LABELS)])
+    return format_command(['mmrs', 'prepare', 'folder', '--images', str(root / IMAGES), '--labels', str(root / LABELS)])
 
 
 def _read_classes(root: Path, options: PatchOptions) -> tuple[dict[str, Any], bool]:
@@ -66,7 +66,7 @@ def _read_classes(root: Path, options: PatchOptions) -> tuple[dict[str, Any], bo
         raise InputError(
             f"{options.classes} gives its classes the values {format_list(values)}, but mmseg's layout needs one "
             f'value per class, counting up from {first}. Convert the labels with:\n'
-            f'  {_format_prepare_command(root)} --classes {shlex.quote(str(options.classes))} --out NEW_FOLDER'
+            f'  {_format_prepare_command(root)} --classes {quote_argument(options.classes)} --out NEW_FOLDER'
         )
     metainfo: dict[str, Any] = {'classes': names}
     if all(entry.colour for entry in classes):

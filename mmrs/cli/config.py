@@ -1,10 +1,10 @@
 """Write a config for a dataset, with its classes, bands and normalisation."""
 
 import argparse
-import shlex
 from pathlib import Path
 
 from .. import register_all
+from ..common.shell import quote_argument
 from ..datasets.facts import BENCHMARKS
 from .arguments import add_encoder, add_overwrite
 
@@ -43,4 +43,4 @@ def run(args: argparse.Namespace) -> None:
     write_config(
         args.network, args.data_dir, args.out, args.overwrite, args.encoder, args.weights, patch_options, **described
     )
-    print(f'Wrote {args.out}. Train with: mmrs train {shlex.quote(str(args.out))}')
+    print(f'Wrote {args.out}. Train with: mmrs train {quote_argument(args.out)}')

@@ -2,12 +2,12 @@
 
 import argparse
 import os
-import shlex
 from pathlib import Path
 
 from .. import register_all
 from ..common.errors import InputError
 from ..common.files import write_text
+from ..common.shell import format_command
 from .arguments import positive_int
 
 _CONFIG = 'sudnet_demo_potsdam-128'
@@ -26,7 +26,7 @@ def _run_command(*argv: object) -> None:
     from . import build_parser
 
     arguments = [str(argument) for argument in argv]
-    print(f'\n$ mmrs {shlex.join(arguments)}', flush=True)
+    print(f'\n$ mmrs {format_command(arguments)}', flush=True)
     args = build_parser().parse_args(arguments)
     if args.run(args):
         raise InputError('The demo stopped at the command above.')

@@ -1,13 +1,13 @@
 """Train a model on your data within a time budget, choosing the settings automatically."""
 
 import argparse
-import shlex
 import time
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from .. import register_all
+from ..common.shell import quote_argument
 from .arguments import add_compute, add_encoder, add_overwrite
 from .prepare import add_folder_arguments
 
@@ -56,4 +56,4 @@ def run(args: argparse.Namespace) -> None:
         print('To resume, repeat the `mmrs fit` command without --overwrite.', flush=True)
         raise
     print(f'The scores are in {args.out / "report.html"}')
-    print(f'Predict with: mmrs predict {shlex.quote(str(model))} IMAGERY --out map.tif')
+    print(f'Predict with: mmrs predict {quote_argument(model)} IMAGERY --out map.tif')

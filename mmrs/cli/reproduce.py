@@ -2,13 +2,13 @@
 
 import argparse
 import re
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import register_all
 from ..common.errors import InputError, plural, raise_problems
 from ..common.files import write_text
+from ..common.shell import quote_argument
 from .arguments import positive_int
 from .compare import add_places
 
@@ -153,7 +153,7 @@ def run(args: argparse.Namespace) -> None:
     if args.slurm and jobs:
         script = plan.request.out / f'{plan.request.paper.name}.sbatch'
         write_text(script, format_slurm_array(plan.request.paper.name, jobs))
-        command = f'sbatch --partition PARTITION {shlex.quote(str(script))}'
+        command = f'sbatch --partition PARTITION {quote_argument(script)}'
         print(f'Start the remaining {plural(len(jobs), "run")} with: {command}')
         print('When the array has ended, run this command again for the tables.')
         return

@@ -3,7 +3,6 @@
 import importlib
 import importlib.util
 import os
-import shlex
 import sys
 import traceback
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .errors import InputError, first_line, format_list, logger
+from .shell import advise_variable
 
 _LIBRARIES = ('mmrs', 'mmseg', 'mmengine', 'mmcv', 'mmpretrain')  # a folder of such a name is a clone, or holds configs
 _added_folders: set[str] = set()  # those that configs have put on sys.path
@@ -108,8 +108,7 @@ def _describe_missing(name: str, folders: Sequence[Path], configs: Sequence[Path
     nearby = [Path.cwd(), *(path for folder in folders for path in (*folder.parents[:2], *_list_subfolders(folder)))]
     if folder := next((folder for folder in nearby if _find_in(folder, name)), None):
         return (
-            f'{searched} It is in {folder}, so put this before the command: PYTHONPATH={shlex.quote(str(folder))}\n'
-            'Or move it beside the config.'
+            f'{searched} It is in {folder}, so {advise_variable("PYTHONPATH", folder)}\nOr move it beside the config.'
         )
     return f'{searched} Check the name, move the module beside the config, or add its folder to PYTHONPATH.'
 

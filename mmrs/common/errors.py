@@ -78,7 +78,10 @@ def require_choice(name: str, value: object, choices: Collection[object]) -> Non
 
 def require_readable_version(path: object, version: object, newest: int) -> None:
     if not isinstance(version, int) or version > newest:
-        raise InputError(f'{path} has format version {version}, but this mmrs reads only up to {newest}. Upgrade mmrs.')
+        raise InputError(
+            f'{path} has format version {version}, but this mmrs reads only up to {newest}. '
+            'Upgrade mmrs from a newer checkout.'
+        )
 
 
 def first_line(error: BaseException) -> str:

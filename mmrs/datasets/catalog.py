@@ -1,7 +1,6 @@
 """Listing the scenes of one split, whether ``mmrs prepare`` wrote them or mmseg's converters cut them into patches."""
 
 import re
-import shlex
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,6 +9,7 @@ from pathlib import Path
 from ..common.concurrency import map_in_threads
 from ..common.errors import InputError, format_list, logger, raise_problems, require_choice
 from ..common.files import PathLike, is_hidden
+from ..common.shell import quote_argument
 from ..geo.bands import Band
 from ..geo.raster import RASTER_SUFFIXES, open_raster
 from ..matching.bands import pair_bands
@@ -111,10 +111,10 @@ def _list_patches(
 
 def _format_prepare_command(root: Path, facts: DatasetFacts | None, bands: Sequence[str | int] | None) -> str:
     if facts is None:
-        return f'mmrs prepare folder --images IMAGES --labels LABELS --out {shlex.quote(str(root))}'
+        return f'mmrs prepare folder --images IMAGES --labels LABELS --out {quote_argument(root)}'
     flags = [f' --bands {name}' for name, known in POTSDAM_BANDS.items() if known == tuple(bands or ()) != facts.bands]
     source = facts.download + ''.join(flags) if facts is POTSDAM else facts.download
-    return f'mmrs prepare {facts.name} {source} --out {shlex.quote(str(root))}'
+    return f'mmrs prepare {facts.name} {source} --out {quote_argument(root)}'
 
 
 def require_dataset(root: Path, facts: DatasetFacts | None = None, bands: Sequence[str | int] | None = None) -> None:
@@ -244,7 +244,7 @@ def load_catalog(
     if facts and manifest.name != facts.name:
         raise InputError(
             f'{root} holds the dataset {manifest.name!r}, but the config is for {facts.title}. '
-            f'Use a config for it, or write one with: mmrs config NETWORK {shlex.quote(str(root))} --out FILE'
+            f'Use a config for it, or write one with: mmrs config NETWORK {quote_argument(root)} --out FILE'
         )
     facts = BENCHMARKS.get(manifest.name)
     if is_prepared and reduce_zero_label and not (facts and facts.patches_reduce_zero_label):

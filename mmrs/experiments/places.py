@@ -1,7 +1,6 @@
 """The places that figures show: square windows of a scene, which ``--at`` and ``--window`` choose."""
 
 import difflib
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 from rasterio.windows import Window
 
 from ..common.errors import InputError, format_list, plural
+from ..common.shell import quote_argument
 from ..datasets.scene import Scene
 
 
@@ -47,7 +47,7 @@ class Place:
     def flags(self) -> str:
         """The flags that choose this place."""
         scene = f'./{self.scene}' if self.scene.startswith('-') else self.scene  # or it would be read as a flag
-        return f'--at {shlex.quote(scene)} {self.row} {self.column} --window {self.side}'
+        return f'--at {quote_argument(scene)} {self.row} {self.column} --window {self.side}'
 
     def find_scene(self, scenes: Sequence[Scene]) -> Scene | None:
         """Return this place's scene, or None if it is not among ``scenes``. Raise if its centre is outside it."""

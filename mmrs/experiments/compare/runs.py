@@ -2,7 +2,6 @@
 
 import json
 import re
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +14,7 @@ from ...common.errors import InputError, first_line, logger
 from ...common.files import PathLike
 from ...common.portable_paths import moved_path
 from ...common.safe_load import parse_config_text
+from ...common.shell import format_command
 from ...evaluation.prediction_files import Previews
 from ...evaluation.report import METRICS_FILE
 from ...evaluation.results import SUMMARY_METRICS
@@ -173,7 +173,7 @@ def _find_run_folders(path: Path) -> list[Path]:
         return seeds
     remedy = 'Give folders that `mmrs test` or `mmrs evaluate` wrote.'
     if checkpoints := list_checkpoints(path):
-        flags = shlex.join([str(checkpoints[0]), '--work-dir', str(path)])
+        flags = format_command([str(checkpoints[0]), '--work-dir', str(path)])
         remedy = f'That needs SceneTestLoop and SceneMetric in the config. Score it first: mmrs test CONFIG {flags}'
     raise InputError(f'{path} has no {METRICS_FILE}. {remedy}')
 

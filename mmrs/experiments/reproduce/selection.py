@@ -1,7 +1,6 @@
 """Planning ``mmrs reproduce``: selecting the experiments, finding their data, and describing a dry run."""
 
 import re
-import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -13,6 +12,7 @@ from ...checkpoints.builder import build_model, build_without_weights, trust_con
 from ...checkpoints.card import ModelCard
 from ...common.config import DATALOADERS, apply_options, nested_dicts, propagate_data_root, wrap_config_errors
 from ...common.errors import InputError, format_list, logger, plural, raise_problems
+from ...common.shell import format_command
 from ...datasets.catalog import require_dataset
 from ...datasets.facts import BENCHMARKS, DUBAI
 from ...datasets.manifest import IMAGES, MANIFEST, Manifest
@@ -380,7 +380,7 @@ def describe_dry_run(plan: RunPlan, precision: str, accumulate: int) -> Iterator
             to_run += 1
             total_flops += estimate.run_flops
             max_memory = max(max_memory, estimate.memory or 0)
-            yield from (f'mmrs {shlex.join(step.command)}' for step in job.pending_steps())
+            yield from (f'mmrs {format_command(step.command)}' for step in job.pending_steps())
         yield ''
     for planned in plan.tables:
         table = planned.table

@@ -38,9 +38,7 @@ def _decode_rle(encoded: dict[str, Any], path: Path) -> np.ndarray:
     try:
         from pycocotools.mask import decode
     except ImportError:
-        raise InputError(
-            f"{path} has compressed masks, which need pycocotools. Run: pip install 'mmrs[coco]'"
-        ) from None
+        raise InputError(f'{path} has compressed masks, which need pycocotools. Run: pip install pycocotools') from None
     with warnings.catch_warnings():
         warnings.simplefilter('ignore', DeprecationWarning)  # pycocotools uses numpy in a deprecated way
         return decode(encoded)
