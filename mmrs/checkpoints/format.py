@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..common.errors import InputError, format_list, require_readable_version
+from ..common.errors import InputError, first_line, format_list, require_readable_version
 from ..common.files import PathLike, atomic_path
 from ..common.safe_load import DamagedFileError, embedded_config, extract_state_dict, load_torch_file
 
@@ -35,16 +35,13 @@ def to_plain_data(value: Any) -> Any:
 
 
 def write_checkpoint(content: dict[str, Any], path: PathLike) -> None:
-    try:
-        with atomic_path(path) as scratch, scratch.open('wb') as file:
+    with atomic_path(path) as scratch, scratch.open('wb') as file:
+        try:
             torch.save(to_plain_data(content), file)
-    except (OSError, RuntimeError) as error:
-        # torch wraps the failed write in a RuntimeError of its own.
-        cause = error.__context__ if isinstance(error.__context__, OSError) else error
-        raise OSError(
-            f'{path} could not be saved ({getattr(cause, "strerror", cause)}). Earlier checkpoints are intact. '
-            'Free some disk space and run the command again; for `mmrs train`, add --resume.'
-        ) from error
+        except RuntimeError as error:  # torch wraps a failed write in an error of its own
+            raise OSError(
+                f'{path} could not be saved ({first_line(error.__context__ or error)}). Check the disk.'
+            ) from error
 
 
 def _verify_checksums(path: PathLike) -> None:

@@ -1,9 +1,11 @@
 """Listing files, and writing them so that a crash never leaves a half-written one under its final name."""
 
 import csv
+import errno
 import glob
 import json
 import os
+import time
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +16,34 @@ from .errors import InputError
 
 PathLike = str | os.PathLike[str]
 _PARTIAL = '.partial'
+# What GDAL and SQLite keep beside a file. They would apply an earlier file's to the one that replaces it.
+_DEPENDENT_SUFFIXES = ('.aux.xml', '.ovr', '.msk', '-wal', '-shm', '-journal')
+# A file name that is not UTF-8 holds surrogates. JSON and Python read their escapes back.
+_ESCAPE_SURROGATES = 'backslashreplace'
+_REPLACE_DELAYS = (0.02, 0.05, 0.1, 0.3, 0.5, 1)  # seconds
+_NO_SPACE = {
+    errno.ENOSPC: 'the disk is full',
+    errno.EDQUOT: 'the disk quota is used up',
+    errno.EFBIG: 'it is past the size limit for a file',
+}
+
+
+class NoSpaceError(OSError):
+    """A write that failed for lack of space, with a message that names the file and the remedy."""
+
+    def __str__(self) -> str:
+        return str(self.strerror)
+
+
+def find_no_space_error(error: BaseException | None, path: PathLike | None = None) -> NoSpaceError | None:
+    """Return the failure to write ``path``, if lack of space is behind ``error``. Libraries often wrap it."""
+    while error and not isinstance(error, NoSpaceError):
+        if isinstance(error, OSError) and error.errno in _NO_SPACE:
+            name = path or error.filename or 'A file'
+            text = f'{name} could not be written: {_NO_SPACE[error.errno]}. Free some space, and run the command again.'
+            return NoSpaceError(error.errno, text)
+        error = error.__cause__ or error.__context__
+    return error
 
 
 @contextmanager
@@ -25,6 +55,44 @@ def scratch_path(path: Path, suffix: str = '') -> Iterator[Path]:
         yield scratch
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _remove_dependent_files(path: Path) -> None:
+    for suffix in _DEPENDENT_SUFFIXES:
+        with suppress(OSError):
+            os.unlink(f'{path}{suffix}')
+
+
+def remove_file(path: Path) -> None:
+    """Delete a file, if it exists, with its statistics, overviews and journal."""
+    path.unlink(missing_ok=True)
+    _remove_dependent_files(path)
+
+
+def replace_file(source: Path, path: Path) -> None:
+    """Rename ``source`` over ``path``, waiting a moment if that is open, since Windows cannot replace it then."""
+    for delay in (*_REPLACE_DELAYS, None):
+        try:
+            os.replace(source, path)
+            break
+        except PermissionError as error:
+            if delay is None:
+                raise PermissionError(
+                    f'{path} cannot be replaced ({error.strerror}). Close any program that has it open, check its '
+                    'permissions, and run the command again.'
+                ) from error
+            time.sleep(delay)
+    _remove_dependent_files(path)
+
+
+@contextmanager
+def _name_no_space_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        if (no_space := find_no_space_error(error, path)) and no_space is not error:
+            raise no_space from error
+        raise
 
 
 @contextmanager
@@ -39,9 +107,9 @@ def atomic_path(path: PathLike, *, concurrent: bool = False, sync: bool = True, 
         replace: If False, an existing ``path`` is kept, so that the first of several writers wins.
     """
     path = Path(path)
-    if not concurrent:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    with scratch_path(path, f'.{uuid.uuid4().hex}' if concurrent else '') as scratch:
+    with _name_no_space_errors(path), scratch_path(path, f'.{uuid.uuid4().hex}' if concurrent else '') as scratch:
+        if not concurrent:
+            path.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
         if sync:
             with scratch.open('rb+') as written:
@@ -50,7 +118,7 @@ def atomic_path(path: PathLike, *, concurrent: bool = False, sync: bool = True, 
             with suppress(OSError):  # ``path`` exists, or the file system has no hard links
                 os.link(scratch, path)
         if replace or not path.exists():
-            scratch.replace(path)
+            replace_file(scratch, path)
 
 
 def remove_partial_files(folder: Path, prefix: str) -> None:
@@ -61,7 +129,7 @@ def remove_partial_files(folder: Path, prefix: str) -> None:
 
 def write_text(path: PathLike, text: str) -> None:
     with atomic_path(path) as scratch:
-        scratch.write_text(text, encoding='utf-8')
+        scratch.write_text(text, 'utf-8', _ESCAPE_SURROGATES)
 
 
 def write_json(path: PathLike, data: Any) -> None:
@@ -103,5 +171,8 @@ def write_csv(path: PathLike, rows: Iterable[Iterable[Any]]) -> None:
     cells = [[escape_cell(value) for value in row] for row in rows]
     # Without the byte-order mark, Excel garbles non-ASCII text.
     encoding = 'utf-8' if all(str(cell).isascii() for row in cells for cell in row) else 'utf-8-sig'
-    with atomic_path(path) as scratch, scratch.open('w', newline='', encoding=encoding) as file:
+    with (
+        atomic_path(path) as scratch,
+        scratch.open('w', newline='', encoding=encoding, errors=_ESCAPE_SURROGATES) as file,
+    ):
         csv.writer(file).writerows(cells)
