@@ -1,11 +1,14 @@
 """Importing the modules that a config names in ``custom_imports``, from beside the config if they lie there."""
 
+import ast
 import importlib
 import importlib.util
 import os
 import sys
+import sysconfig
 import traceback
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
@@ -63,6 +66,32 @@ def _find_installed(name: str) -> Path | None:
 def _read_code(path: Path) -> list[bytes]:
     files = sorted(path.parent.rglob('*.py')) if path.name == '__init__.py' else [path]
     return [file.read_bytes() for file in files]
+
+
+def _list_imported_names(code: bytes, package: str | None) -> Iterator[str]:
+    """Yield each name in a module's import statements that may be another module."""
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            with suppress(ImportError):
+                yield (base := importlib.util.resolve_name('.' * node.level + (node.module or ''), package))
+                yield from (f'{base}.{alias.name}' for alias in node.names)
+
+
+def read_own_code(names: Iterable[str]) -> list[bytes]:
+    """Return the source of the user's own among these imported modules, and of their own that those import."""
+    installed = [os.path.realpath(sysconfig.get_path(kind)) for kind in ('stdlib', 'purelib', 'platlib')]
+    pending, found = set(names), {}
+    while pending:
+        module = sys.modules.get(name := pending.pop())
+        path = Path(getattr(module, '__file__', None) or '').resolve()
+        is_installed = any(map(path.is_relative_to, installed)) or {'site-packages', 'dist-packages'} & set(path.parts)
+        if name not in found and is_own_module(name) and path.suffix == '.py' and not is_installed:
+            with suppress(OSError, SyntaxError):
+                found[name] = path.read_bytes()
+                pending.update(_list_imported_names(found[name], getattr(module, '__package__', None)))
+    return [found[name] for name in sorted(found)]
 
 
 def _is_hidden(own: Path, top_level: str, source: object) -> bool:

@@ -17,11 +17,10 @@ from ..sources.discovery import InputFile, is_zarr, list_files
 from ..sources.imagery import ImagerySource
 from ..sources.mosaic import MosaicSource
 from ..sources.raster_files import SortedFiles, sort_files
-from .options import PredictOptions
-from .resume import read_map_key
+from .options import BY_PRODUCT_SUFFIXES, PredictOptions
+from .records import read_map_tags
 
 MAP_SUFFIXES = ('.tif', '.tiff')
-_DERIVED_SUFFIXES = ('.preview.png', '.areas.csv', '.gpkg', '.geojson')
 
 
 @dataclass(frozen=True)
@@ -43,10 +42,10 @@ def _is_earlier_output(path: Path, out: Path) -> bool:
     out_folder = out.parent if out.suffix.lower() in MAP_SUFFIXES else out
     if not path.resolve().is_relative_to(out_folder.resolve()):
         return False
-    if suffix := next((suffix for suffix in _DERIVED_SUFFIXES if path.name.endswith(suffix)), None):
+    if suffix := next((suffix for suffix in BY_PRODUCT_SUFFIXES if path.name.endswith(suffix)), None):
         stem = path.name.removesuffix(suffix)
-        return suffix.endswith('.png') or any(read_map_key(path.with_name(stem + each)) for each in MAP_SUFFIXES)
-    return path.suffix.lower() in MAP_SUFFIXES and read_map_key(path) is not None
+        return suffix.endswith('.png') or any(read_map_tags(path.with_name(stem + each)) for each in MAP_SUFFIXES)
+    return path.suffix.lower() in MAP_SUFFIXES and bool(read_map_tags(path))
 
 
 def list_inputs(inputs: Sequence[Path], out: Path, used: Sequence[Path | None] = ()) -> list[InputFile]:

@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import json
-import uuid
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 
 from ..checkpoints.card import ModelCard
 from ..checkpoints.format import Checkpoint
+from ..common.custom_imports import read_own_code
 from ..common.device.compute import Compute, adaptive_num_threads, choose_compute, cpu_fallback_warning, max_threads
 from ..common.device.cpu import core_count
 from ..common.env import is_installed, register_all
@@ -21,7 +21,7 @@ from ..common.files import PathLike
 from ..sources.cache_key import cache_key
 from ..version import __version__
 from .backends.base import AUTO, Backend, BackendSpec, Size
-from .backends.cache import ModelCache, OnnxGraphs
+from .backends.cache import MemoryCache, ModelCache, OnnxGraphs
 from .backends.export import GRAPH_VERSION, read_onnx, trace_onnx
 from .backends.onnxruntime_backend import OnnxRuntimeBackend
 from .backends.openvino_backend import OpenVinoBackend
@@ -38,18 +38,24 @@ class LazySegmentor:
     def __init__(self, checkpoint: Checkpoint, config: PathLike | None, compute: Compute, cache: ModelCache) -> None:
         self._checkpoint, self._config, self.compute, self._cache = checkpoint, config, compute, cache
         self.key_suffix = ''  # tells maps apart if the config changes what the checkpoint computes
+        self.config_record = ''  # the same, also for a checkpoint without a config, and with the user's modules
         cached = cache.read(_CARD_CACHE_NAME)
         self.card = ModelCard.from_dict(json.loads(cached)) if cached else self._built[1]
 
     @functools.cached_property
     def _built(self) -> tuple[nn.Module, ModelCard]:
         register_all()
-        from ..checkpoints.builder import find_config_changes, restore_segmentor
+        from ..checkpoints.builder import describe_network, find_config_changes, restore_segmentor
 
         with torch.inference_mode(False):
             segmentor, card, model_cfg = restore_segmentor(self._checkpoint, self._config)
             if self._config and (changes := find_config_changes(self._checkpoint, card, model_cfg)):
                 self.key_suffix = f':{cache_key(changes)}'
+            if self._config:
+                reading = card.classes, card.palette, card.mean, card.std, card.reverse_bands, card.resize
+                given = [] if 'model' in self._checkpoint.meta else [describe_network(model_cfg), *reading]
+                code = read_own_code(type(module).__module__ for module in segmentor.modules())
+                self.config_record = cache_key([*given, *code]) if given or code else ''
             del self._checkpoint  # it holds a second copy of the weights
             return segmentor.to(self.compute.device), card
 
@@ -147,6 +153,7 @@ class SceneModel:
     cache_key: str  # changes with anything that changes the predictions
     backends: BackendPool
     requested: BackendSpec
+    config_record: str = ''  # a hash of what a config adds, beyond ``cache_key``
 
     @property
     def classes(self) -> list[str]:
@@ -208,13 +215,14 @@ def _from_checkpoint(
     if requested.precision not in (AUTO, 'int8'):
         requested = replace(requested, precision=default.precision)
     digest = _sha256(checkpoint.path)
-    # The code of a config's custom modules may change unnoticed, so a random key keeps its graphs from being reused.
-    cache = _model_cache(digest, torch.__version__, checkpoint.is_trusted, uuid.uuid4() if config else None)
+    # The code of a config's custom modules may change unnoticed, so its graphs are not kept for another run.
+    cache = MemoryCache() if config else _model_cache(digest, torch.__version__, checkpoint.is_trusted)
     segmentor = LazySegmentor(checkpoint, config, compute, cache)
     card, graphs = segmentor.card, OnnxGraphs(str(checkpoint.path), segmentor.to_onnx, cache, has_fixed_window=False)
     backends = BackendPool(graphs, default, functools.partial(LazyTorchBackend, segmentor, compile=compile), device)
     backend = backends.get(default, (card.window[0], card.window[1]))
-    return SceneModel(backend, card, f'{digest}:{requested.precision}{segmentor.key_suffix}', backends, requested)
+    key = f'{digest}:{requested.precision}{segmentor.key_suffix}'
+    return SceneModel(backend, card, key, backends, requested, segmentor.config_record)
 
 
 def load_model(

@@ -9,6 +9,8 @@ from ..common.errors import InputError, require_choice
 from ..geo.polygonize import check_simplify_support
 from ..sources.imagery import ImageryOptions
 
+BY_PRODUCT_SUFFIXES = ('.preview.png', '.areas.csv', '.gpkg', '.geojson')
+
 
 @dataclass(kw_only=True)
 class PredictOptions(ImageryOptions):

@@ -1,5 +1,7 @@
 """Writing a scene's map, and the files derived from it: probabilities, a preview, polygons and class areas."""
 
+import csv
+import io
 import json
 import math
 import os
@@ -14,7 +16,7 @@ from rasterio.windows import Window
 
 from ..checkpoints.card import ModelCard
 from ..common.errors import InputError, logger
-from ..common.files import check_overwrite, write_csv
+from ..common.files import escape_cell, write_csv
 from ..common.limits import IGNORE
 from ..geo.measure import ground_resolution, measure_class_areas, measure_column_areas
 from ..geo.pixel_grid import PixelGrid
@@ -25,7 +27,9 @@ from ..geo.writing import cog_writer, write_class_metadata
 from ..matching.description import ImageryDescription
 from ..visualization.pictures import colourise_labels, read_thumbnail, save_panels
 from .options import PredictOptions
-from .resume import KEY_TAG, StripStore, files_read, read_map_key
+from .output_files import AREAS_HEADER, OutputFiles
+from .records import MapRecord, files_read
+from .resume import StripStore
 
 # The data types of a map, smallest first, each with its nodata value.
 _NODATA_BY_DTYPE = {'uint8': IGNORE, 'uint16': 65535, 'int32': -(2**31)}
@@ -78,48 +82,61 @@ def _predictions_by_window(store: StripStore, windows: list[Window]) -> Iterator
 
 
 class MapWriter:
-    """Writes one scene's outputs: the map at ``path``, and the other files beside it under the same stem."""
+    """Writes one scene's outputs: the map at ``path``, and the other files beside it under the same stem.
 
-    def __init__(self, path: Path, imagery: Imagery, card: ModelCard, options: PredictOptions) -> None:
+    Making one finds the outputs that are missing, and raises if another file is in the way of any.
+    """
+
+    def __init__(
+        self, path: Path, imagery: Imagery, card: ModelCard, options: PredictOptions, record: MapRecord
+    ) -> None:
         self.path, self._imagery, self._card, self._options = path, imagery, card, options
         self._encoding = MapEncoding.from_card(card, options.codes)
-        self._rasters = [path, path.with_name(f'{path.stem}.probabilities.tif')] if options.probabilities else [path]
-        self._derived = [path.with_name(path.stem + suffix) for suffix in options.output_suffixes]
         if options.polygons == 'geojson':
             check_geojson_support(imagery.grid, imagery.name)
         inputs = files_read(imagery) | ({os.path.realpath(options.area)} if options.area else set())
-        if clashes := [output for output in (*self._rasters, *self._derived) if os.path.realpath(output) in inputs]:
-            raise InputError(f'{clashes[0]} is the input itself. Give another --out.')
+        self._files = OutputFiles(path, record, options, inputs)
+        self.missing = self._files.find_missing(self._is_current_table)
 
-    def is_finished(self, key: str) -> bool:
-        """Return whether the map and any probabilities exist with this key. Raise if another file is in the way."""
-        overwrite = self._options.overwrite
-        finished = [path for path in self._rasters if not overwrite and read_map_key(path) == key]
-        to_write = [path for path in self._rasters if path not in finished]
-        if self.path not in finished:  # existing derived files then belong to some other map
-            to_write += self._derived
-        for path in to_write:
-            check_overwrite(path, overwrite)
-        return finished == self._rasters
+    @property
+    def needs_network(self) -> bool:
+        """Whether any missing output cannot be derived from the map. Polygons hold the network's confidence."""
+        return any(path.suffix not in ('.png', '.csv') for path in self.missing)
 
-    def write_rasters(self, store: StripStore, key: str) -> None:
+    def write(self, store: StripStore) -> None:
+        """Write the missing outputs. A new map takes the place of an earlier one, and of all its by-products."""
+        files = self._files
+        earlier = files.list_earlier_files() if self.path in self.missing else {}
+        self._write_rasters(store)
+        files.discard(earlier, self._is_current_table)
+        for path in (path for path in self.missing if path not in (self.path, files.probabilities)):
+            with open_raster(self.path) as raster:
+                if path.suffix == '.png':
+                    self._write_preview(raster, path)
+                elif path.suffix == '.csv':
+                    self._write_areas(raster, path)
+                else:
+                    self._write_polygons(raster, path, store)
+            files.mark_unedited(path)
+
+    def _write_rasters(self, store: StripStore) -> None:
         """Write the map and any probabilities. The map appears last, so that its presence means both are complete."""
         card, encoding, grid = self._card, self._encoding, self._imagery.grid.profile()
+        tags = self._files.record.tags
         with ExitStack() as stack:
-            out = stack.enter_context(
-                cog_writer(self.path, 1, encoding.dtype, 'nearest', nodata=encoding.nodata, **grid)
-            )
-            write_class_metadata(out.raster, encoding.values, card.classes, card.palette, card.codes)
-            out.raster.update_tags(**{KEY_TAG: key, IMAGERY_TAG: self._describe_imagery()})
-            for labels in self._sieved_labels(store):
-                out.append(encoding.encode(labels)[None])
-            if self._options.probabilities:
-                profile = {'nodata': np.nan, 'interleave': 'band', 'photometric': 'minisblack', **grid}
+            if self.path in self.missing:
                 out = stack.enter_context(
-                    cog_writer(self._rasters[1], len(card.classes), 'float32', 'average', **profile)
+                    cog_writer(self.path, 1, encoding.dtype, 'nearest', nodata=encoding.nodata, **grid)
                 )
+                write_class_metadata(out.raster, encoding.values, card.classes, card.palette, card.codes)
+                out.raster.update_tags(**tags, **{IMAGERY_TAG: self._describe_imagery()})
+                for labels in self._sieved_labels(store):
+                    out.append(encoding.encode(labels)[None])
+            if (path := self._files.probabilities) in self.missing:
+                profile = {'nodata': np.nan, 'interleave': 'band', 'photometric': 'minisblack', **grid}
+                out = stack.enter_context(cog_writer(path, len(card.classes), 'float32', 'average', **profile))
                 out.raster.descriptions = card.classes
-                out.raster.update_tags(**{KEY_TAG: key})
+                out.raster.update_tags(**tags)
                 for index in sorted(store.indices()):
                     out.append(store.get(index, 'probabilities').probabilities)
 
@@ -128,19 +145,6 @@ class MapWriter:
         imagery = self._imagery
         count = imagery.count - imagery.num_extra_bands
         return json.dumps(ImageryDescription(imagery.selected_bands, band_count=count).to_dict())
-
-    def write_derived_files(self, store: StripStore | None) -> None:
-        """Write the preview, polygons and areas, if missing or overwritten. Without ``store``, confidence is NaN."""
-        for path in self._derived:
-            if path.exists() and not self._options.overwrite:
-                continue
-            with open_raster(self.path) as raster:
-                if path.suffix == '.png':
-                    self._write_preview(raster, path)
-                elif path.suffix == '.csv':
-                    self._write_areas(raster, path)
-                else:
-                    self._write_polygons(raster, path, store)
 
     def _pixel_size(self, flag: str) -> float:
         """Return the metres per pixel at the scene's centre, or 1 without a CRS. ``flag`` is for the warning."""
@@ -161,38 +165,43 @@ class MapWriter:
     def _write_preview(self, raster: DatasetReader, path: Path) -> None:
         card, image = self._card, read_thumbnail(self._imagery, _PREVIEW_SIDE)
         prediction = colourise_labels(self._encoding.decode(raster.read(1, out_shape=image.shape[:2])), card.palette)
-        save_panels({'image': image, 'prediction': prediction}, card.classes, card.palette, path)
+        panels = {'image': image, 'prediction': prediction}
+        save_panels(panels, card.classes, card.palette, path, self._files.by_product_metadata())
 
-    def _label_strips(self, raster: DatasetReader, grid: PixelGrid, store: StripStore | None) -> Iterator[LabelStrip]:
+    def _label_strips(self, raster: DatasetReader, grid: PixelGrid, store: StripStore) -> Iterator[LabelStrip]:
         windows = list(strips(raster.height, raster.width, multiple=128))
-        predictions = store and _predictions_by_window(store, windows)
-        for window in windows:
+        for window, (predicted, stored) in zip(windows, _predictions_by_window(store, windows), strict=True):
             labels = self._encoding.decode(raster.read(1, window=window))
             confidence = np.full(labels.shape, np.nan, np.float32)
-            if predictions:
-                predicted, stored_confidence = next(predictions)
-                # Where the sieve changed the class, the stored confidence is that of another class.
-                np.divide(stored_confidence, np.float32(255), out=confidence, where=predicted == labels)
+            # Where the sieve changed the class, the stored confidence is that of another class.
+            np.divide(stored, np.float32(255), out=confidence, where=predicted == labels)
             yield LabelStrip(labels, confidence, measure_column_areas(grid, window))
 
-    def _write_polygons(self, raster: DatasetReader, path: Path, store: StripStore | None) -> None:
-        if store is None:
-            logger.warning(
-                f'{path} has no confidence values, since an earlier run made the map. Pass --overwrite to get them.'
-            )
+    def _write_polygons(self, raster: DatasetReader, path: Path, store: StripStore) -> None:
         grid, simplify = PixelGrid.of(raster), self._options.simplify
         if path.suffix == '.geojson' and not grid.has_coordinates:
             logger.warning(f'{self._imagery.name} has no georeference, so {path} holds columns and rows, not degrees.')
         tolerance = simplify / self._pixel_size('--simplify') if simplify else 0
         regions = polygonize(self._label_strips(raster, grid, store), tolerance)
-        write_polygons(regions, grid, self._encoding.values, self._card.classes, path)
+        write_polygons(
+            regions, grid, self._encoding.values, self._card.classes, path, self._files.by_product_metadata()
+        )
+
+    def _is_current_table(self, path: Path) -> bool:
+        """Tell whether a table of areas is whole, and has the map's classes and numbers of pixels."""
+        with open_raster(self.path) as raster:
+            pixels, _ = measure_class_areas(raster, len(self._card.classes), self._encoding.decode)
+        text = path.read_bytes().decode('utf-8-sig', 'replace')
+        columns = self._encoding.values, map(escape_cell, self._card.classes), pixels
+        expected = [list(map(str, row)) for row in zip(*columns, strict=True)]
+        return text.endswith('\n') and [row[:3] for row in csv.reader(io.StringIO(text, ''))][1:] == expected
 
     def _write_areas(self, raster: DatasetReader, path: Path) -> None:
         pixels, areas = measure_class_areas(raster, len(self._card.classes), self._encoding.decode)
         if areas is None:
             logger.warning(f'{self._imagery.name} has no CRS, so {path} gives pixels but no square metres.')
         sizes = pixels if areas is None else areas
-        rows: list[list[object]] = [['value', 'class', 'pixels', 'area_m2', 'percent']]
+        rows: list[list[object]] = [list(AREAS_HEADER)]
         for index, name in enumerate(self._card.classes):
             area = '' if areas is None else f'{areas[index]:.4f}'
             percent = 100 * sizes[index] / (sizes.sum() or 1)

@@ -19,8 +19,10 @@ from ..common.concurrency import background_writer, progress_bar
 from ..common.dist import get_dist_info
 from ..common.errors import InputError, format_list, logger
 from ..common.limits import TTA_SCALES
+from ..common.locks import describe_job, lock_file
 from ..geo.raster import Imagery, limit_gdal_cache
 from ..sources.area import Area, read_area
+from ..sources.cache_key import cache_key
 from ..sources.diagnostics import Diagnostics
 from ..sources.imagery import WEB_TILE_NOTE, ImagerySource, format_nodata_note
 from .autotune import Autotuner, Workload
@@ -31,7 +33,8 @@ from .options import PredictOptions
 from .outputs import MapWriter
 from .photo_resize import find_resized_shape, with_resize
 from .preprocess import make_rescaler, resampling_factor, select_bands
-from .resume import DiskStripStore, StripStore, StripStoreGoneError, map_key, remove_strip_stores
+from .records import MapRecord, record_map
+from .resume import DiskStripStore, StripStore, StripStoreGoneError, remove_strip_stores
 from .sharding import MIN_SHARDED_WINDOWS, Shard, shards_for
 from .tiling.grid import check_tiling
 from .tiling.sliding_window import SlidingWindow, default_batch_size
@@ -119,10 +122,10 @@ class ScenePredictor:
         return shards_for(dist.rank, dist.world_size, [self._count_windows(job.source) for job in self.jobs])
 
     def predict(self, shard: Shard) -> bool:
-        """Predict a shard and, on the scene's main rank, write the outputs. Return False if the map already existed."""
+        """Predict a shard and, on the scene's main rank, write the outputs. Return whether the network had to run."""
         job = self.jobs[shard.scene]
         check_paths([file.path for file in job.source.files], job.out)
-        with limit_gdal_cache(), job.source.open() as imagery:
+        with lock_file(job.out, shared=not shard.is_whole), limit_gdal_cache(), job.source.open() as imagery:
             try:
                 is_new = self._predict_open_scene(job, imagery, shard)
             except StripStoreGoneError:
@@ -138,26 +141,34 @@ class ScenePredictor:
             diagnostics.log()
         return is_new
 
-    def _predict_open_scene(self, job: SceneJob, imagery: Imagery, shard: Shard) -> bool:
+    def _open_store(self, out: Path, record: MapRecord, shard: Shard, windows: int) -> StripStore:
+        """Return the store for a scene's strips. With --overwrite, it holds none from an earlier run."""
         options = self.options
-        writer = MapWriter(job.out, imagery, self.model.card, options)
+        if shard.is_whole and options.overwrite:
+            remove_strip_stores(out)
+        if shard.is_whole and windows < MIN_SHARDED_WINDOWS:
+            return StripStore()
+        content = f'{self.model.requested.backend}-{options.probabilities:d}{bool(options.polygons):d}'
+        if not options.overwrite:
+            return DiskStripStore(out, f'{record.digest}-{content}', f'{record.released_key}-{content}')
+        # No rank can clear the store, since the others may have started first.
+        job = '' if shard.is_whole else f'-{cache_key(describe_job(), 8)}'
+        return DiskStripStore(out, f'{record.digest}-{content}{job}')
+
+    def _predict_open_scene(self, job: SceneJob, imagery: Imagery, shard: Shard) -> bool:
         sliding = self._sliding_window(imagery, is_logged=shard.is_main)
-        key = map_key(self.model, job.source, imagery, sliding, options)
+        record = record_map(self.model, job.source, imagery, sliding, self.options)
+        writer = MapWriter(job.out, imagery, self.model.card, self.options, record)
         rows, columns = map(len, sliding.spans(imagery))
-        if shard.is_whole and rows * columns < MIN_SHARDED_WINDOWS:
-            store = StripStore()
-        else:
-            stored_arrays = f'{options.probabilities:d}{bool(options.polygons):d}'  # polygons need the confidence
-            store = DiskStripStore(job.out, f'{key}-{self.model.requested.backend}-{stored_arrays}')
-        is_new = not writer.is_finished(key)
-        if is_new and len(store.indices()) < rows:
+        store = self._open_store(job.out, record, shard, rows * columns)
+        if writer.needs_network and len(store.indices()) < rows:
+            if shard.is_main and job.out not in writer.missing:
+                self._log(f'{job.out} is complete, but the network must run again for {writer.missing[0].name}')
             self._predict_shard(sliding, imagery, store, shard)
         if shard.is_main:
-            if is_new:
-                writer.write_rasters(store, key)
-            writer.write_derived_files(store if len(store.indices()) == rows else None)
+            writer.write(store)
             remove_strip_stores(job.out)
-        return is_new
+        return writer.needs_network
 
     def _predict_shard(self, sliding: SlidingWindow, imagery: Imagery, store: StripStore, shard: Shard) -> None:
         """Put the shard's strips into the store. The main rank then waits for the other ranks' strips."""

@@ -1,7 +1,6 @@
-"""Resuming a prediction: recognising a finished map, and storing the strips of an unfinished one."""
+"""Storing the strips of an unfinished map, so that ranks share them and a rerun resumes."""
 
 import json
-import os
 import shutil
 import time
 import zipfile
@@ -14,67 +13,14 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..common.errors import InputError
 from ..common.files import atomic_path
-from ..geo.raster import Imagery, open_raster
-from ..geo.remote import is_remote
-from ..matching.values import Conversion
-from ..sources.cache_key import cache_key, file_key
-from ..sources.discovery import is_zarr
-from ..sources.imagery import ImagerySource
 from .backends.base import BackendSpec
-from .model import SceneModel
-from .options import PredictOptions
 from .tiling.blender import Strip
-from .tiling.sliding_window import SlidingWindow
 
-KEY_TAG = 'MMRS_RUN'  # the GeoTIFF tag that holds a map's cache key
 # Do not change these names or the npz key 'carry': a map that an earlier release left unfinished must still resume.
 _BACKEND_FILE, _SUMS_SUFFIX = 'way.json', 'carry'
 _OPTIONAL_ARRAYS = ('probabilities', 'confidence')
 _DAMAGED_NPZ = (zipfile.BadZipFile, zlib.error, ValueError, KeyError, EOFError)
-
-
-def files_read(imagery: Imagery) -> set[str]:
-    return {os.path.realpath(name) for name in imagery.files}
-
-
-def read_map_key(path: Path) -> str | None:
-    """Return the cache key in a raster that mmrs predicted, or None for any other file."""
-    with suppress(InputError), open_raster(path) as raster:
-        return raster.tags().get(KEY_TAG)
-    return None
-
-
-def map_key(
-    model: SceneModel, source: ImagerySource, imagery: Imagery, sliding: SlidingWindow, options: PredictOptions
-) -> str:
-    """Return a map's cache key, from the model, the files that are read and each option that changes the map."""
-    paths = [Path(name) for name in files_read(imagery) if not name.endswith('.aux.xml')]
-    files = [path for path in paths if os.path.isfile(path) or is_zarr(path)]
-    settings: list[object] = [
-        sliding.window,
-        sliding.overlap,
-        options.window if options.resample else None,
-        imagery.bands,
-        options.input_range and list(options.input_range),
-        options.symmetries,
-        *source.cache_key_parts,
-        *source.conformance_key_parts,
-    ]
-    if isinstance(sliding.convert, Conversion):
-        settings.append(sliding.convert)
-    if options.codes:
-        settings.append('codes')
-    if options.nodata is not None:
-        settings.append(f'nodata {options.nodata}')
-    if options.area:
-        settings.append(f'area {file_key(options.area)}')
-    if options.min_area or options.simplify:
-        settings.append(f'at least {options.min_area}, simplified by {options.simplify}')
-    if remote := sorted(file_key(name) for name in imagery.files if is_remote(name)):
-        settings.append([remote, imagery.grid.shape, tuple(imagery.grid.transform)])
-    return cache_key([model.cache_key, sorted(map(file_key, files)), settings])
 
 
 class StripStore:
@@ -127,10 +73,14 @@ def remove_strip_stores(out: Path) -> None:
 
 
 class DiskStripStore(StripStore):
-    """A store in a hidden folder beside the map ``out``, shared by all ranks and reruns with the same ``key``."""
+    """A store in a hidden folder beside the map ``out``, shared by all ranks and reruns with the same ``key``.
 
-    def __init__(self, out: Path, key: str) -> None:
-        self._folder = _stores_folder(out) / key
+    If an earlier release left a store under ``released_key``, that one is used.
+    """
+
+    def __init__(self, out: Path, key: str, released_key: str | None = None) -> None:
+        is_released = released_key and (_stores_folder(out) / released_key).is_dir()
+        self._folder = _stores_folder(out) / (released_key if released_key and is_released else key)
 
     @contextmanager
     def _create(self, name: str, sync: bool = True, replace: bool = True) -> Iterator[BinaryIO]:

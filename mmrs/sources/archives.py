@@ -22,6 +22,7 @@ from ..common.errors import InputError, first_line
 from ..common.files import is_hidden, visible_files
 from ..geo.raster import open_raster
 from .cache_key import file_key
+from .records import record_raster
 
 _BLOCK = 1 << 18  # compressed bytes per read
 _SNAPSHOT_EVERY = 4 << 20  # output bytes between snapshots of the decompressor
@@ -137,6 +138,10 @@ class ArchivePath:
     @property
     def cache_key(self) -> str:
         return f'{self.info.file_size}:{self.info.CRC}' if self.info else file_key(self.path)
+
+    def record(self) -> str:
+        """Return the record of a raster with its sidecars. In an archive it has none, and a checksum."""
+        return self.cache_key if self.info else record_raster(self.path)
 
     def read_bytes(self) -> bytes:
         if self.archive is None or self.info is None:

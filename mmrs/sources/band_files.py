@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 from ..common.errors import InputError, format_list
@@ -15,6 +16,7 @@ from ..geo.raster import open_raster, read_grid
 from ..geo.warping import Warper
 from ..matching.bands import EXTRA_BAND_PREFIX
 from .archives import ArchivePath
+from .cache_key import cache_key
 from .diagnostics import Diagnostics
 from .discovery import InputFile, common_prefix_length, is_zarr, list_files, pair_by_name
 from .raster_files import sort_files
@@ -209,6 +211,10 @@ class ExtraBands:
 
     def __post_init__(self) -> None:
         self._footprints = Footprints(self.grids)
+
+    @cached_property
+    def record(self) -> str:
+        return cache_key([self.name, *(file.record() for file in self.files)])
 
     def files_for(self, scene: Path, grid: PixelGrid) -> list[ArchivePath]:
         """Return the file with the scene's name if it covers the scene, or else all files that overlap it."""

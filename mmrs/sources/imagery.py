@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeVar
@@ -106,6 +107,12 @@ class ImagerySource:
     def conformance_key_parts(self) -> list[object]:
         """What making it like the other scenes changes, for a cache key. The scene must have been opened."""
         return self.conformance.cache_key_parts(self._selected) if self.conformance else []
+
+    @cached_property
+    def record(self) -> list[object]:
+        """Every file that is read for the scene, in order. A remote one must have been opened."""
+        world_file = self.world_file and self.world_file.read_bytes()
+        return [*(file.record() for file in self.files), *(extra.record for extra in self.extras), world_file]
 
     def report_bands(self, diagnostics: Diagnostics) -> None:
         """Add to ``diagnostics`` which bands are left out."""

@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -166,6 +166,10 @@ class MosaicSource(ImagerySource):
     @property
     def conformance_key_parts(self) -> list[object]:
         return [part for source in self._sources for part in source.conformance_key_parts]
+
+    @cached_property
+    def record(self) -> list[object]:
+        return [source.record for source in self._sources]
 
     def report(self, diagnostics: Diagnostics) -> None:
         diagnostics.include(self._diagnostics)

@@ -95,11 +95,11 @@ def _encode(figure: 'Figure', **options: Any) -> bytes:
     return buffer.getvalue()
 
 
-def png_bytes(figure: 'Figure') -> bytes:
+def png_bytes(figure: 'Figure', metadata: Mapping[str, str] | None = None) -> bytes:
     from .fonts import assign_fonts
 
     assign_fonts(figure)
-    return _encode(figure, format='png', dpi=100)
+    return _encode(figure, format='png', dpi=100, metadata=metadata)
 
 
 def render_for_print(figure: 'Figure') -> dict[str, bytes]:
@@ -121,12 +121,18 @@ def render_for_print(figure: 'Figure') -> dict[str, bytes]:
         return {'.png': png, '.pdf': _encode(figure, format='pdf', dpi=_PRINT_DPI, metadata={'CreationDate': None})}
 
 
-def save_figure(figure: 'Figure', path: Path) -> None:
+def save_figure(figure: 'Figure', path: Path, metadata: Mapping[str, str] | None = None) -> None:
     with atomic_path(path) as scratch:
-        scratch.write_bytes(png_bytes(figure))
+        scratch.write_bytes(png_bytes(figure, metadata))
 
 
-def save_panels(panels: Mapping[str, np.ndarray], classes: Sequence[str], palette: Palette, path: Path) -> None:
+def save_panels(
+    panels: Mapping[str, np.ndarray],
+    classes: Sequence[str],
+    palette: Palette,
+    path: Path,
+    metadata: Mapping[str, str] | None = None,
+) -> None:
     """Save titled pictures side by side, above a legend of the classes."""
     from matplotlib.patches import Patch
 
@@ -141,4 +147,4 @@ def save_panels(panels: Mapping[str, np.ndarray], classes: Sequence[str], palett
     figure.legend(
         patches, [escape_mathtext(name) for name in classes], loc='outside lower center', ncols=columns, frameon=False
     )
-    save_figure(figure, path)
+    save_figure(figure, path, metadata)

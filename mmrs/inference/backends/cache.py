@@ -70,6 +70,22 @@ class ModelCache:
         return content
 
 
+class MemoryCache(ModelCache):
+    """A cache for a model that no later run could recognise."""
+
+    def __init__(self) -> None:
+        self._entries: dict[str, bytes] = {}
+
+    def has(self, name: str) -> bool:
+        return name in self._entries
+
+    def read(self, name: str) -> bytes | None:
+        return self._entries.get(name)
+
+    def write(self, name: str, content: bytes) -> None:
+        self._entries[name] = content
+
+
 class SizeCache:
     """A thread-safe memo of one value for each window size."""
 
