@@ -9,6 +9,7 @@ import rasterio
 from rasterio.dtypes import dtype_rev, typename_fwd
 from rasterio.io import DatasetReader
 
+from .gdal_paths import gdal_path
 from .georeference import find_grid
 
 VARIABLE_DRIVERS = ('netCDF', 'HDF5', 'Zarr')
@@ -23,7 +24,7 @@ def _add_text(parent: Element, tag: str, text: object, **attributes: str) -> Non
 def stack_variables(container: DatasetReader) -> DatasetReader:
     """Open the variables of the commonest size as one virtual raster, whose bands are named after them."""
     with ExitStack() as stack:
-        driver, path = container.driver.upper(), container.name
+        driver, path = container.driver.upper(), gdal_path(container.name)
         # rasterio's own names of the subdatasets lack the quotes that a path with a colon needs.
         sources = {
             name.rpartition(':')[2]: f'{driver}:"{path}":{name.rpartition(":")[2]}' for name in container.subdatasets
