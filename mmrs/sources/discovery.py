@@ -1,5 +1,6 @@
 """Finding a user's files, and pairing images with their labels by name."""
 
+import functools
 import hashlib
 import os
 import re
@@ -19,6 +20,16 @@ _ROLE_AFFIX = re.compile(rf'^(?:{_ROLES})[_\-. ]|[_\-. ](?:{_ROLES})$')
 _MASK_AFFIX = re.compile(
     r'^(?:mask|label|gt)[_\-. ]|[_\-. ](?:masks?|labels?|lbl|gt|instance_color_rgb)$', re.IGNORECASE
 )
+# Words that mark labels wherever they stand, and short ones that do so only among neutral words: not in Ann Arbor.
+_LABEL_WORD = re.compile(
+    r'(?:seg)?(?:mask|label)s?(?:ids?|maps?|dir|imgs?|images?)?|(?:ground)?truths?|annotations?|segmentations?(?:class)?'
+)
+_SHORT_LABEL_WORD = re.compile(r'(?:gt|ann|anno|annot|lbl)s?(?:dir|fine|coarse)?')
+_NEUTRAL_WORD = re.compile(
+    r'train(?:ing)?|val(?:id|idation)?|test(?:ing)?|images?|imgs?|rgb|png|jpe?g|tiff?|txt|json|dir|data(?:set)?|sets?'
+    r'|files|tiles|patches|scenes|split|fine|coarse|ground|v|\d+'
+)
+_IMAGE_FOLDER = re.compile(r'images?|imgs?|jpegimages', re.IGNORECASE)
 _ZARR_MARKS = ('.zgroup', '.zarray', 'zarr.json')
 _SPLIT_FOLDER = re.compile(r'(train|val|test)(?:ing|id|idation)?(?:20\d\d)?(?:[_\- ].*)?', re.IGNORECASE)
 
@@ -53,10 +64,39 @@ def common_prefix_length(sequences: Sequence[Sequence[str]]) -> int:
     return next((index for index, column in enumerate(columns) if len(set(column)) > 1), len(columns))
 
 
+def _list_words(name: str) -> list[str]:
+    """Return a name's words in lower case. They end at punctuation, at digits and at the capitals of camelCase."""
+    return re.findall(r'\d+|[^\W\d_]+', re.sub(r'(?<=[a-z])(?=[A-Z])', ' ', unicodedata.normalize('NFC', name)).lower())
+
+
+@functools.lru_cache(4096)
+def _is_generic(name: str) -> bool:
+    """Tell whether a name has only words for roles, splits and formats, as ann_dir has and ann_arbor has not."""
+    patterns = (_LABEL_WORD, _SHORT_LABEL_WORD, _NEUTRAL_WORD)
+    return all(any(pattern.fullmatch(word) for pattern in patterns) for word in _list_words(name))
+
+
+def is_in_image_folder(file: InputFile) -> bool:
+    return any(map(_IMAGE_FOLDER.fullmatch, file.folders))
+
+
 def split_from_folders(folders: Sequence[str]) -> str | None:
-    """Return the split of the innermost folder that is named after one, or None."""
-    matches = (_SPLIT_FOLDER.fullmatch(folder) for folder in reversed(folders))
-    return next((match[1].lower() for match in matches if match), None)
+    """Return the split of the innermost folder that is named after one, or None.
+
+    A folder such as val_gardena counts only if there is none such as train or val_images.
+    """
+    matches = [match for folder in reversed(folders) if (match := _SPLIT_FOLDER.fullmatch(folder))]
+    return min(matches, key=lambda match: not _is_generic(match[0]))[1].lower() if matches else None
+
+
+def _drop_accidental_splits(folders: dict[Path, list[str]]) -> dict[Path, list[str]]:
+    """Drop a folder such as val_gardena or train_station, where no other split is named and other files have none."""
+    paths = {tuple(names) for names in folders.values()}
+    splits = {split_from_folders(names) for names in paths}
+    if len(splits) != 2 or None not in splits:
+        return folders
+    generic = set(filter(_is_generic, {name for names in paths for name in names}))
+    return {path: [name for name in names if name in generic] for path, names in folders.items()}
 
 
 def is_zarr(path: Path) -> bool:
@@ -79,33 +119,68 @@ def list_files(roots: Sequence[Path], flag: str) -> list[InputFile]:
     # The parts in which several roots differ may name a split too, as in train/images and val/images.
     absolute = [Path(os.path.abspath(root)).parts for root in roots]
     shared = common_prefix_length(absolute)
-    files: dict[Path, InputFile] = {}
+    folders: dict[Path, tuple[str, ...]] = {}
+    split_folders: dict[Path, list[str]] = {}
     for root, parts in zip(roots, absolute, strict=True):
         if not (root.exists() or is_remote(root)):
             raise InputError(f'{flag} {root}: no such file or folder. Check the path.')
         for path in _list_folder(root) if root.is_dir() and not is_zarr(root) else [root]:
-            folders = path.relative_to(root).parts[:-1]
-            files.setdefault(path, InputFile(path, folders, split_from_folders([*parts[shared:], *folders])))
-    return list(files.values())
+            folders.setdefault(path, path.relative_to(root).parts[:-1])
+            split_folders.setdefault(path, [*parts[shared:], *folders[path]])
+    split_folders = _drop_accidental_splits(split_folders)
+    return [InputFile(path, names, split_from_folders(split_folders[path])) for path, names in folders.items()]
+
+
+def _is_mask_folder(name: str) -> bool:
+    first = next(iter(_list_words(name)), '')
+    if _SHORT_LABEL_WORD.fullmatch(first):
+        return _is_generic(name)
+    return first.startswith(('mask', 'label', 'annotation')) and bool(_LABEL_WORD.fullmatch(first))
 
 
 def _is_mask_by_name(file: InputFile) -> bool:
-    in_mask_folder = any(re.match('mask|label|gt|ann', folder.lower()) for folder in file.folders)
-    return in_mask_folder or bool(_MASK_AFFIX.search(file.path.stem))
+    return any(map(_is_mask_folder, file.folders)) or bool(_MASK_AFFIX.search(file.path.stem))
 
 
 def _mentions_labels(file: InputFile) -> bool:
-    return bool(re.search('mask|label|truth|segmentation', '/'.join((*file.folders, file.path.stem)).lower()))
+    return any(map(_LABEL_WORD.fullmatch, _list_words(' '.join((*file.folders, file.path.stem)))))
+
+
+def _find_masks_by_compounds(files: Sequence[InputFile]) -> list[InputFile]:
+    """Return the files in a folder such as roadmasks/ or with a name such as a_roadmask, if they have images.
+
+    Annecy and Damask look the same, so the images must lie in images/, or have the start of the masks' names.
+    """
+    compound = re.compile(r'mask|label|truth|segmentation|(?:^|/)(?:gt|ann)')
+    masks, images = [], []
+    for file in files:
+        (masks if compound.search('/'.join((*file.folders, file.path.stem)).lower()) else images).append(file)
+    stems = {file.path.stem for file in images}
+    lie_apart = all(map(is_in_image_folder, images)) and not any(map(is_in_image_folder, masks))
+    if lie_apart and pair_by_name(images, masks):
+        return masks
+    extend_names = all(any(mask.path.stem[:end] in stems for end in range(len(mask.path.stem))) for mask in masks)
+    return masks if extend_names and all(compound.search(mask.path.stem.lower()) for mask in masks) else []
+
+
+def _find_masks(files: Sequence[InputFile]) -> list[InputFile]:
+    """Return the masks among images and masks, by the surest kind of name that any of them has."""
+    return (
+        list(filter(_is_mask_by_name, files))
+        or list(filter(_mentions_labels, files))
+        or _find_masks_by_compounds(files)
+    )
 
 
 def separate_masks(images: list[InputFile], masks: list[InputFile]) -> tuple[list[InputFile], list[InputFile]]:
     """Return the images and the masks without overlap, for when one's folder holds or equals the other's."""
     image_paths, mask_paths = ({file.path.resolve() for file in files} for files in (images, masks))
     if image_paths == mask_paths:
-        is_mask = _is_mask_by_name if any(map(_is_mask_by_name, masks)) else _mentions_labels
-        if all(map(is_mask, images)):
+        found = _find_masks(masks)
+        found_paths = {file.path.resolve() for file in found}
+        if found_paths == image_paths:
             return images, []
-        return [file for file in images if not is_mask(file)], list(filter(is_mask, masks))
+        return [file for file in images if file.path.resolve() not in found_paths], found
     if mask_paths < image_paths:
         return [file for file in images if file.path.resolve() not in mask_paths], masks
     return images, [file for file in masks if file.path.resolve() not in image_paths]
@@ -159,10 +234,10 @@ def pair_by_name(
         [{file: normalise_name(file.path.stem) for file in files} for files in sides],
         [{file: _ROLE_AFFIX.sub('', normalise_name(file.path.stem)) for file in files} for files in sides],
     ]
-    attempts = [(names, by_folder) for by_folder in (True, False) for names in spellings]
     pairs: dict[InputFile, InputFile] = {}
-    for names, by_folder in attempts:
-        _pair_remaining(pairs, names, by_folder)
+    for place in (_get_exact_place, _get_place, None):
+        for names in spellings:
+            _pair_remaining(pairs, names, place)
     if not pairs and not strict:  # if some names match as they are, the rest are taken to have no label file
         for names in (
             _drop_one_sided_words(sides, _split_words),
@@ -170,20 +245,32 @@ def pair_by_name(
             [_drop_common_affixes(files) for files in sides],
         ):
             attempt: dict[InputFile, InputFile] = {}
-            for by_folder in (True, False):
-                _pair_remaining(attempt, names, by_folder)
+            for place in (_get_exact_place, _get_place, None):
+                _pair_remaining(attempt, names, place)
             pairs = max(pairs, attempt, key=len)
     return {image: pairs[image] for image in images if image in pairs}
 
 
-def _pair_remaining(pairs: dict[InputFile, InputFile], names: Sequence[dict[InputFile, str]], by_folder: bool) -> None:
-    """Add to ``pairs`` each image and label file that share a name which no other unpaired file has."""
+def _get_place(file: InputFile) -> object:
+    return file.split, *map(normalise_name, file.identifying_folders)
+
+
+def _get_exact_place(file: InputFile) -> object:
+    """Return a file's place, with folders such as ann_arbor and val_gardena, which only start like a role or split."""
+    return _get_place(file), *(normalise_name(folder) for folder in file.folders if not _is_generic(folder))
+
+
+def _pair_remaining(
+    pairs: dict[InputFile, InputFile],
+    names: Sequence[dict[InputFile, str]],
+    place: Callable[[InputFile], object] | None,
+) -> None:
+    """Add to ``pairs`` each image and label file that share a name, and a place, which no other unpaired file has."""
     groups: dict[object, tuple[list[InputFile], list[InputFile]]] = defaultdict(lambda: ([], []))
     for side, taken in enumerate((set(pairs), set(pairs.values()))):
         for file, name in names[side].items():
             if name and file not in taken:
-                folders = (file.split, *map(normalise_name, file.identifying_folders)) if by_folder else ()
-                groups[name, folders][side].append(file)
+                groups[name, place and place(file)][side].append(file)
     pairs.update((left[0], right[0]) for left, right in groups.values() if len(left) == len(right) == 1)
 
 

@@ -1,6 +1,5 @@
 """The mask format: a mask of the same name for each image, or label rasters that overlap the images."""
 
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +11,7 @@ from ...geo.georeference import find_grid
 from ...geo.pixel_grid import PixelGrid
 from ...geo.warping import Warper
 from ...sources.archives import ArchivePath
-from ...sources.discovery import InputFile, is_zarr, normalise_name, pair_by_name
+from ...sources.discovery import InputFile, is_in_image_folder, is_zarr, normalise_name, pair_by_name
 from .class_file import read_class_file
 from .interface import LabelRequest, Labels, LabelSource
 from .mask_decoding import infer_decoding
@@ -21,7 +20,6 @@ from .masks import MaskLabels, MaskMosaic, open_mask
 
 TITLE = 'masks'
 _FULL_COVERAGE = 0.99  # a mask that covers more of its image than this needs no others
-_IMAGE_FOLDER = re.compile(r'images?|imgs?|jpegimages', re.IGNORECASE)
 _LABEL_MAP = 'labelmap.txt'
 
 
@@ -30,7 +28,7 @@ def select(files: Sequence[InputFile]) -> list[InputFile]:
     if any('SegmentationClass' in file.folders for file in masks):  # Pascal VOC: skip SegmentationObject
         return [file for file in masks if 'SegmentationClass' in file.folders]
     others = [file for file in files if file.path.suffix.lower() in ('.txt', '.json')]
-    if others and all(any(map(_IMAGE_FOLDER.fullmatch, file.folders)) for file in masks):
+    if others and all(map(is_in_image_folder, masks)):
         return []  # these rasters are another split's images, and the labels are the text or JSON files
     return masks
 
