@@ -16,6 +16,7 @@ from rasterio.crs import CRS
 from ..common import limits
 from ..common.errors import InputError, first_line, format_list
 from .archives import ArchivePath, list_archive_paths
+from .geojson import standardise_geojson
 from .text_files import check_encoding_name, check_label_file_size, detect_unicode, read_text
 from .vector_tables import TABLE_SUFFIXES, read_table
 
@@ -93,11 +94,13 @@ def _trusts_code_page(path: Path, encoding: str | None) -> bool:
     return len(header) == 30 and header[29] not in _UNSPECIFIC_LDIDS
 
 
-def _read_layer(source: Path | bytes, path: Path, name: str, encoding: str | None, undecoded: bool) -> VectorLayer:
+def _read_layer(
+    source: Path | bytes, path: Path, name: str, encoding: str | None, undecoded: bool, is_only: bool = False
+) -> VectorLayer:
     """Read one layer of ``source``, a file or its content. ``path`` is the file's name in messages."""
     meta, _, geometries, columns = pyogrio.raw.read(
         source,
-        layer=name,
+        layer=0 if is_only else name,  # unnamed GeoJSON in memory gets a new name each time it is opened
         force_2d=True,
         encoding=_LATIN_1 if undecoded else None,
         max_features=limits.MAX_FEATURES + 1,
@@ -137,6 +140,17 @@ def _read_as_utf8(path: Path, encoding: str | None) -> bytes:
     return re.sub(r'^<\?xml[^>]*\?>', '<?xml version="1.0" encoding="UTF-8"?>', text.strip()).encode()
 
 
+def _read_variant_geojson(file: Path, display_path: Path, encoding: str | None) -> bytes | None:
+    """Return a JSON file as standard GeoJSON, or None if GDAL can read the file itself."""
+    try:
+        text = read_text(file, encoding, limits.MAX_TEXT_LABEL_BYTES)
+    except InputError:  # the bytes that cannot be decoded may lie in a member that GDAL does not read
+        if standardise_geojson(file.read_bytes().decode('utf-8-sig', 'replace'), display_path):
+            raise
+        return None
+    return standardise_geojson(text, display_path)
+
+
 def _read_file(file: Path, display_path: Path, encoding: str | None, requested: Collection[str]) -> list[VectorLayer]:
     suffix = file.suffix.lower()
     is_text = suffix in TEXT_SUFFIXES
@@ -145,9 +159,10 @@ def _read_file(file: Path, display_path: Path, encoding: str | None, requested: 
         check_label_file_size(display_path, part.stat().st_size, limit)
 
     def read(source: Path | bytes, undecoded: bool = False) -> list[VectorLayer]:
-        names = [name for name, geometry in pyogrio.list_layers(source) if geometry]
+        layers = pyogrio.list_layers(source)
+        names = [name for name, geometry in layers if geometry]
         if len(names) == 1 and suffix != '.gpkg':  # a file's only layer is usually named after the file
-            layer = _read_layer(source, display_path, names[0], encoding, undecoded)
+            layer = _read_layer(source, display_path, names[0], encoding, undecoded, len(layers) == 1)
             if layer.name not in requested and suffix != '.kml':
                 layer.name = display_path.stem
             return [layer]
@@ -159,6 +174,8 @@ def _read_file(file: Path, display_path: Path, encoding: str | None, requested: 
             start = opened.read(4096)
         if len(start) < 4096 and not start.strip(b' \t\r\n\xef\xbb\xbf'):
             return [VectorLayer(display_path, display_path.stem, None, np.array([], object))]
+        if suffix != '.kml' and (standard := _read_variant_geojson(file, display_path, encoding)):
+            return read(standard)
         if detect_unicode(start):
             return read(_read_as_utf8(file, encoding))
     try:
