@@ -278,10 +278,34 @@ def set_max_iters(config: Config, iterations: int) -> None:
             settings[key] = max(round(settings[key] * ratio), min(iterations, 100))
 
 
+def _as_pair(size: Any) -> tuple[Any, ...]:
+    return tuple(size) if isinstance(size, list | tuple) else (size, size)
+
+
 def set_crop_size(config: Config, size: int) -> None:
-    """Set the size of the training crops, the padding and the test windows, which overlap by a quarter."""
-    for settings in nested_dicts([config.get('train_dataloader'), config.model.get('test_cfg')]):
-        if 'crop_size' in settings:
-            settings['crop_size'] = (size, size)
-    config.model.data_preprocessor.size = (size, size)
-    config.model.test_cfg.stride = (size - size // 4,) * 2
+    """Set the size of the training crops, the padding and the test windows, which overlap by a quarter.
+
+    Hooks follow too. A backbone's ``image_size`` stays, since it shapes weights that a checkpoint must still fit.
+    """
+    model, pair = config.model, (size, size)
+    preprocessor = model.get('data_preprocessor') or config.get('data_preprocessor') or {}
+    keys = ('train_dataloader', 'train_pipeline', 'train_cfg', 'custom_hooks', 'default_hooks')
+    parts = list(nested_dicts([*map(config.get, keys), model.get('train_cfg')]))
+    old_sizes = [_as_pair(old) for old in (preprocessor.get('size'), *(part.get('crop_size') for part in parts)) if old]
+    is_cropped = any('crop_size' in part for part in nested_dicts(config.get('train_dataloader')))
+    for part in parts:
+        if 'crop_size' in part:
+            part['crop_size'] = pair
+        # mmseg's pipelines also pad to the crop's size, or resize to it in place of a crop.
+        key = {'Pad': 'size', 'Resize': None if is_cropped else 'scale'}.get(type_name(part))
+        if key and _as_pair(part.get(key)) in old_sizes:
+            part[key] = pair
+    if 'crop_size' in config:
+        config.crop_size = pair
+    if preprocessor:
+        preprocessor['size'] = pair
+        preprocessor.pop('size_divisor', None)  # mmseg takes only one of the two
+    if test_cfg := model.get('test_cfg'):
+        test_cfg.stride = (size - size // 4,) * 2
+        if 'crop_size' in test_cfg:
+            test_cfg.crop_size = pair

@@ -12,6 +12,7 @@ from mmengine.runner import Runner
 from mmseg.registry import HOOKS
 
 from ...common.private_torch import BATCH_NORMS
+from ...datasets.pipelines import find_crop_size
 from ...datasets.wrappers import with_pipeline
 from ..checkpointing import unwrap_model
 from ..loops.train_step import Batch
@@ -57,5 +58,14 @@ class SettleNormsHook(Hook):
             yield pseudo_collate([dataset[index] for index in islice(indices, loader.batch_size)])
 
     def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
-        if self.is_last_train_iter(runner):
-            update_bn(unwrap_model(runner), self._load_batches(runner))
+        if not self.is_last_train_iter(runner):
+            return
+        model = unwrap_model(runner)
+        preprocessor = model.data_preprocessor
+        # Pad to this hook's crop and not to training's, or padding would enter the statistics where the two differ.
+        training_size = getattr(preprocessor, 'size', None)
+        preprocessor.size = training_size and (find_crop_size(self.pipeline.transforms) or training_size)
+        try:
+            update_bn(model, self._load_batches(runner))
+        finally:
+            preprocessor.size = training_size
