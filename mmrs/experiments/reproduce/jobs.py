@@ -26,6 +26,7 @@ from ...common.errors import InputError, format_list
 from ...common.files import write_text
 from ...common.portable_paths import Expression, anchor_path, expand_anchors, quote, replace_paths
 from ...common.safe_load import parse_config_text
+from ...common.shell import format_command
 from ...evaluation.prediction_files import SUBMISSION_FILE
 from ...evaluation.report import METRICS_FILE, REPORT_FILE
 
@@ -34,6 +35,7 @@ Command = list[str]  # the arguments of ``mmrs``
 _SAFE_PATH = ['-P'] if sys.version_info >= (3, 11) and not {'', os.getcwd()} & set(sys.path) else []
 MMRS = (sys.executable, *_SAFE_PATH, '-m', 'mmrs')
 _POLL_SECONDS = 0.2
+_LOG_ENCODING = 'utf-8'  # Python would print to a file in the system's code page
 _SBATCH_HEAD = """#!/bin/bash
 # Written by `mmrs reproduce --slurm`. Give sbatch the partition and the time limit.
 # A task that is run again skips what it has finished, and resumes its training.
@@ -45,7 +47,21 @@ _SBATCH_HEAD = """#!/bin/bash
 #SBATCH --requeue
 set -e
 cd {folder}
-{environment}mmrs() {{ {mmrs} "$@"; }}
+export PYTHONIOENCODING={encoding}
+{environment}
+# Slurm ends a task as soon as this script ends, so at the time limit it waits for training to save.
+stop() {{
+  trap '' TERM INT
+  kill -TERM $(jobs -p) 2>/dev/null || true
+  wait
+  exit "$1"
+}}
+trap 'stop 143' TERM
+trap 'stop 130' INT
+mmrs() {{
+  {mmrs} "$@" &
+  wait $!
+}}
 
 case "$SLURM_ARRAY_TASK_ID" in
 """
@@ -60,6 +76,8 @@ esac
 def _drop_neutral_settings(settings: dict[str, Any]) -> dict[str, Any]:
     """Drop, in place, what changes no result: where things are, and parts that have changed since the first release."""
     for key in ('custom_imports', 'import_paths', 'work_dir', 'visualizer', 'test_pipeline', 'tta_pipeline'):
+        settings.pop(key, None)
+    for key in ('train_pipeline', 'crop_size'):  # variables, of which the dataloader has the copy that counts
         settings.pop(key, None)
     for key in ('safe_load', 'curves'):
         settings.get('default_hooks', {}).pop(key, None)
@@ -243,7 +261,7 @@ def _describe_failure(job: Job, status: int) -> str:
     """Return one line on why a job failed: the signal, or else the last error, or else the last line of output."""
     if status < 0:
         return f'killed by signal {-status}'
-    output = job.log_file.read_text('utf-8', 'replace').rpartition('\n$ mmrs ')[2]
+    output = job.log_file.read_text(_LOG_ENCODING, 'replace').rpartition('\n$ mmrs ')[2]
     lines = output.strip().splitlines()[1:] or [f'exit status {status}']
     errors = [line.removeprefix('error: ') for line in lines if line.startswith('error: ')]
     return (errors or lines)[-1][:300]
@@ -264,8 +282,14 @@ class _RunningJob:
         if status != 0 or not self.commands:
             return status
         command = self.commands.popleft()
-        self.log.write(f'\n$ mmrs {shlex.join(command)}\n'.encode(errors='replace'))
-        self.process = subprocess.Popen([*MMRS, *command], stdin=subprocess.DEVNULL, stdout=self.log, stderr=self.log)
+        self.log.write(f'\n$ mmrs {format_command(command)}\n'.encode(errors='replace'))
+        self.process = subprocess.Popen(
+            [*MMRS, *command],
+            stdin=subprocess.DEVNULL,
+            stdout=self.log,
+            stderr=self.log,
+            env={**os.environ, 'PYTHONIOENCODING': _LOG_ENCODING},
+        )
         return None
 
     def request_stop(self) -> None:
@@ -366,6 +390,7 @@ def format_slurm_array(name: str, jobs: Sequence[Job]) -> str:
         last=len(jobs) - 1,
         folder=shlex.quote(str(Path.cwd())),
         mmrs=shlex.join(MMRS),
+        encoding=_LOG_ENCODING,
         environment=f'export PYTHONPATH={shlex.quote(path)}\n' if path else '',
     )
     return head + ''.join(_format_task(index, job) for index, job in enumerate(jobs)) + _SBATCH_TAIL
