@@ -6,7 +6,7 @@ Importing the package adds its models, datasets, metrics and runner to mmseg's r
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .common.env import register_all, started_as_command
+from .common.env import disable_telemetry, register_all, started_as_command
 from .common.errors import InputError
 from .version import __version__
 
@@ -21,6 +21,8 @@ def __getattr__(name: str) -> Any:
         return getattr(importlib.import_module(f'{__name__}.apis'), name)
     raise AttributeError(f'module {__name__!r} has no attribute {name!r}')
 
+
+disable_telemetry()
 
 # torch takes seconds to import, so each command fills the registries itself, if it needs them.
 if not started_as_command():

@@ -1,6 +1,7 @@
 import gc
 import logging
 import os
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -18,6 +19,9 @@ from .workbench import Workbench
 
 gc.freeze()  # what the imports made is no garbage, and searching it again and again slows every test
 os.environ['MPLBACKEND'] = 'agg'  # --show must open no window
+# Importing mmrs has set these two, unless the shell had. No test may send telemetry, whatever the shell says.
+os.environ.update(ORT_DISABLE_TELEMETRY='1', HF_HUB_DISABLE_TELEMETRY='1')
+sys.modules.setdefault('openvino_telemetry', None)
 settings.register_profile(
     'quick', max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )

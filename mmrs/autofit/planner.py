@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import psutil
 import torch
 from mmengine.config import Config
 from mmengine.structures import PixelData
@@ -18,6 +17,7 @@ from ..checkpoints.builder import build_model, model_config
 from ..checkpoints.card import ModelCard
 from ..common.config import config_folder, load_config
 from ..common.device.compute import Compute, adaptive_num_threads, measure_median_seconds
+from ..common.device.ram import available_memory
 from ..common.errors import logger, plural
 from ..datasets.manifest import Manifest
 from ..engine.memory import GIB, max_batch_size
@@ -174,7 +174,7 @@ def _format_bytes(size: int) -> str:
 def _choose_in_memory(fingerprint: Fingerprint, compute: Compute) -> Commented:
     """Choose whether to hold the training scenes in memory, where each dataloader worker may get a copy."""
     needed = fingerprint.bytes_in_memory * (1 + compute.loader_workers())
-    fits = needed <= min(_MAX_BYTES_IN_MEMORY, psutil.virtual_memory().available / 4)
+    fits = needed <= min(_MAX_BYTES_IN_MEMORY, available_memory() / 4)
     return Commented(fits, f'The training scenes take {_format_bytes(fingerprint.bytes_in_memory)} in memory.')
 
 

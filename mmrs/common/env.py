@@ -7,6 +7,7 @@ import gc
 import importlib
 import importlib.util
 import io
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -40,6 +41,15 @@ _REMEDIES = {  # keyed by a substring of the import error
 
 class StackError(ImportError):
     """An environment that cannot run mmseg. The message holds the command that fixes it."""
+
+
+def disable_telemetry() -> None:
+    """Turn off the telemetry of ONNX Runtime and huggingface_hub, unless the user has set their variables.
+
+    Each reads its variable when it starts, and torch or timm may be the one to start it, so ``import mmrs`` does this.
+    """
+    for name in ('ORT_DISABLE_TELEMETRY', 'HF_HUB_DISABLE_TELEMETRY'):
+        os.environ[name] = os.environ.get(name) or '1'
 
 
 def installed_version(distribution: str) -> str | None:

@@ -12,6 +12,7 @@ from mmengine.structures import BaseDataElement
 from torch import Tensor
 
 from ..common.device.compute import Compute
+from ..common.device.ram import available_memory
 from ..common.errors import InputError
 from .distributed import count_local_processes
 
@@ -57,9 +58,11 @@ def batch_size_per_rank(total: int, num_processes: int) -> int:
 def _choose_num_workers(compute: Compute, num_processes: int, batch_bytes: int) -> int:
     """Return the number of workers that the cores allow and whose batches fit into shared memory.
 
-    Docker's /dev/shm has only 64 MB by default, and a worker dies when it is full.
+    Docker's /dev/shm has only 64 MB by default, and a worker dies when it is full. What it holds also counts against
+    a limit on RAM.
     """
-    free_bytes = shutil.disk_usage(_SHARED_MEMORY).free / num_processes if _SHARED_MEMORY.is_dir() else math.inf
+    shared_bytes = shutil.disk_usage(_SHARED_MEMORY).free if _SHARED_MEMORY.is_dir() else math.inf
+    free_bytes = min(shared_bytes, available_memory()) / num_processes
     return int(min(compute.loader_workers(num_processes), free_bytes / (_BATCHES_PER_WORKER * batch_bytes)))
 
 

@@ -3,6 +3,7 @@
 import os
 import platform
 import subprocess
+from dataclasses import astuple
 from datetime import timedelta
 from typing import Any
 
@@ -12,7 +13,7 @@ from mmengine.dist import all_gather_object, get_world_size
 from torch import Tensor, nn
 
 from ..common.device.compute import Compute, gpu_count
-from ..common.dist import RANK_VARIABLES, read_dist_info
+from ..common.dist import RANK_VARIABLES, DistInfo, read_dist_info
 from ..common.errors import InputError, plural
 
 _LAUNCH_COMMANDS = {
@@ -27,12 +28,13 @@ def check_launcher(launcher: str, compute: Compute) -> None:
     """Raise an error unless the launcher started this process and its device supports distributed runs."""
     if launcher not in RANK_VARIABLES:
         return
-    rank_variable = RANK_VARIABLES[launcher][0]
-    if rank_variable not in os.environ:
-        raise InputError(
-            f'--launcher {launcher} must be started by {_LAUNCH_COMMANDS[launcher]}, but {rank_variable} is not set.'
-        )
-    local_rank = read_dist_info(launcher).local_rank
+    if (info := read_dist_info(launcher)) is None:
+        variables = [names[0] for names in RANK_VARIABLES[launcher]]
+        cause = f'{" or ".join(variables)} is not set'
+        if launcher == 'slurm' and variables[0] in os.environ:
+            cause = "this is the job's own script or shell"
+        raise InputError(f'--launcher {launcher} must be started by {_LAUNCH_COMMANDS[launcher]}, but {cause}.')
+    local_rank = info.local_rank
     if compute.is_cuda and compute.device.index != local_rank:
         raise InputError(
             f'Local rank {local_rank} must run on cuda:{local_rank}, but it is on '
@@ -43,14 +45,24 @@ def check_launcher(launcher: str, compute: Compute) -> None:
         raise InputError(f'{compute.device} does not support distributed runs. Use one process, or pass --device cpu.')
 
 
+def export_mpi_ranks() -> None:
+    """Set Open MPI's variables to the ranks of any MPI, since mmengine reads no others."""
+    info = read_dist_info('mpi') or DistInfo()
+    if 'MASTER_ADDR' not in os.environ:
+        raise InputError("--launcher mpi needs MASTER_ADDR. Set it to the name of rank 0's machine, for every rank.")
+    os.environ.update(zip(RANK_VARIABLES['mpi'][0], map(str, astuple(info)), strict=True))
+    os.environ['LOCAL_RANK'] = str(info.local_rank)  # which picks the GPU from now on, since mmengine sets RANK
+
+
 def init_gloo(launcher: str, dist_cfg: dict[str, Any]) -> None:
     """Start a process group on CPUs, which mmengine cannot do, since its launchers all select a GPU."""
-    info = read_dist_info(launcher)
+    info = read_dist_info(launcher) or DistInfo()
     os.environ.update(RANK=str(info.rank), WORLD_SIZE=str(info.world_size), LOCAL_RANK=str(info.local_rank))
     if launcher == 'slurm' and 'MASTER_ADDR' not in os.environ:
-        hosts = subprocess.run(
-            ['scontrol', 'show', 'hostname', os.environ['SLURM_NODELIST']], capture_output=True, text=True, check=True
-        )
+        # A step may run on only some of the job's nodes.
+        nodes = os.environ.get('SLURM_STEP_NODELIST') or os.environ['SLURM_NODELIST']
+        command = ['scontrol', 'show', 'hostname', nodes]
+        hosts = subprocess.run(command, capture_output=True, encoding='utf-8', check=True)
         os.environ['MASTER_ADDR'] = hosts.stdout.split()[0]
     os.environ.setdefault('MASTER_ADDR', '127.0.0.1')
     os.environ.setdefault('MASTER_PORT', str(dist_cfg.get('port') or 29500))

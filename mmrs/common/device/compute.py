@@ -11,7 +11,6 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-import psutil
 import torch
 from mmengine.device import get_device
 from torch import Tensor
@@ -21,6 +20,7 @@ from ..errors import InputError, first_line, logger, require_choice
 from ..private_torch import cpu_has_bfloat16
 from .cpu import core_count, usable_threads
 from .gpu_diagnostics import diagnose_cuda, kernel_error
+from .ram import available_memory
 
 PRECISIONS = ('fp32', 'tf32', 'bf16', 'fp16')
 _AUTOCAST_TYPES = {'bf16': torch.bfloat16, 'fp16': torch.float16}
@@ -143,10 +143,10 @@ class Compute:
         return None
 
     def free_memory(self) -> int:
-        """Return the free bytes of RAM, or on CUDA the GPU's free bytes plus those that torch has reserved."""
+        """Return the bytes of RAM that this process may take, or on CUDA the free ones plus torch's reserve."""
         if self.is_cuda:
             return torch.cuda.mem_get_info(self.device)[0] + torch.cuda.memory_reserved(self.device)
-        return psutil.virtual_memory().available
+        return available_memory()
 
     def set_device(self) -> None:
         """Make this the current CUDA device, which is where mmengine puts the model and the data."""

@@ -12,6 +12,8 @@ from pathlib import Path
 
 import psutil
 
+from .cgroups import GROUPS, MOUNT, list_cgroups, read_words
+
 # If the user has set any of these variables, the thread count is left alone.
 _THREAD_VARIABLES = (
     'OMP_NUM_THREADS',
@@ -33,8 +35,8 @@ def _read_cgroup_quota(folder: Path) -> float | None:
     """Return one cgroup's CPU quota in cores, from the files of cgroup v2 or v1."""
     for names in (['cpu.max'], ['cpu.cfs_quota_us', 'cpu.cfs_period_us']):
         try:
-            quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
-        except (OSError, ValueError):  # no such file, or 'max'
+            quota, period = (int(word) for name in names for word in read_words(folder / name))
+        except ValueError:  # no such file, or 'max'
             continue
         if quota > 0:
             return quota / period
@@ -42,18 +44,9 @@ def _read_cgroup_quota(folder: Path) -> float | None:
 
 
 @functools.cache
-def cpu_quota(groups: Path = Path('/proc/self/cgroup'), mount: Path = Path('/sys/fs/cgroup')) -> float | None:
+def cpu_quota(groups: Path = GROUPS, mount: Path = MOUNT) -> float | None:
     """Return the lowest CPU quota, in cores, of this process's cgroups and their parents (``docker --cpus``)."""
-    try:
-        lines = groups.read_text().splitlines()
-    except OSError:
-        return None
-    quotas = []
-    for line in lines:
-        _, controllers, path = line.split(':', 2)
-        if not controllers or 'cpu' in controllers.split(','):
-            group = Path(path.lstrip('/'))
-            quotas += [_read_cgroup_quota(mount / controllers / folder) for folder in (group, *group.parents)]
+    quotas = map(_read_cgroup_quota, list_cgroups('cpu', groups, mount))
     return min(filter(None, quotas), default=None)
 
 
