@@ -36,14 +36,15 @@ from .checkpointing import (
 )
 from .compatibility import check_stock_loop, check_training, with_known_rule
 from .dataloader import configure_dataloader
-from .distributed import check_launcher, init_gloo
+from .distributed import check_launcher, export_mpi_ranks, init_gloo
 from .hooks.progress import ProgressHook, hide_boilerplate
 from .loops.scene_loops import SceneTestLoop, SceneValLoop
 from .loops.train_loops import ResumableTrainLoop, choose_epoch_loop
 from .optimizers.wrappers import configure_optim_wrapper, requested_precision
 from .preflight import check_model_fits_data
 from .private_mmengine import override_checkpoint_loader
-from .startup_log import log_training_start
+from .startup_log import log_environment, log_training_start, write_log_in_utf8
+from .workers import with_safe_start_method, with_safe_workers
 
 
 @RUNNERS.register_module()
@@ -79,7 +80,15 @@ class SceneRunner(Runner):
             check_launcher(self.launcher, self.compute)
             if self.compute.is_cpu:
                 init_gloo(self.launcher, env_cfg.get('dist_cfg', {}))
-        super().setup_env(env_cfg)
+            elif self.launcher == 'mpi':
+                export_mpi_ranks()
+        super().setup_env(with_safe_start_method(env_cfg))
+
+    def _log_env(self, env_cfg: dict[str, Any]) -> None:
+        try:
+            super()._log_env(env_cfg)
+        except Exception as error:  # mmengine looks for compilers, which fails in many ways on Windows
+            log_environment(self, env_cfg, error)
 
     def build_optim_wrapper(self, optim_wrapper: Any) -> Any:
         if isinstance(optim_wrapper, dict):
@@ -107,7 +116,7 @@ class SceneRunner(Runner):
     @staticmethod
     def build_dataloader(dataloader: Any, *args: Any, **kwargs: Any) -> DataLoader:
         if isinstance(dataloader, dict):
-            dataloader = build_concat_members(dataloader)
+            dataloader = with_safe_workers(build_concat_members(dataloader))
         return Runner.build_dataloader(dataloader, *args, **kwargs)
 
     def build_visualizer(self, visualizer: Any = None) -> Visualizer:
@@ -179,6 +188,7 @@ class SceneRunner(Runner):
             number += 1
             self._experiment_name = f'{name}_{number}'
         logger = super().build_logger(*args, **kwargs)
+        write_log_in_utf8(logger)
         hide_boilerplate(logger)
         if self.compute.fallback_reason and self.rank == 0:
             logger.warning(cpu_fallback_warning(self.compute))

@@ -1,14 +1,54 @@
-"""The log lines at the start of training: the device and batch size, and warnings if they do not suit the config."""
+"""The start of a run's log: the environment, the device and batch size, and warnings if they do not suit the config."""
 
+import io
+import logging
+import platform
+import sys
+from typing import Any
+
+import torch
 from mmengine.runner import Runner
 
 from ..common.device.compute import Compute
+from ..common.env import installed_stacks, installed_version
 from ..common.errors import first_line
 from .activation_checkpointing import describe_checkpointing
 from .checkpointing import unwrap_model
 from .loops.train_loops import ResumableTrainLoop
 from .memory import memory_warning
 from .private_mmengine import accumulative_counts
+
+
+def write_log_in_utf8(logger: logging.Logger) -> None:
+    """Make a logger write its files in UTF-8, and escape what the terminal's code page cannot show."""
+    for handler in logger.handlers:
+        stream = getattr(handler, 'stream', None)
+        if isinstance(handler, logging.FileHandler):
+            handler.encoding, handler.errors = 'utf-8', 'backslashreplace'  # for when it opens the file again
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(encoding=handler.encoding, errors=handler.errors)
+        elif isinstance(stream, io.TextIOWrapper) and stream.errors == 'strict':
+            stream.reconfigure(errors='backslashreplace')
+
+
+def log_environment(runner: Runner, env_cfg: dict[str, Any], failure: Exception) -> None:
+    """Log the versions and the config, in place of mmengine's report, which ended in ``failure``."""
+    facts = {
+        'Platform': platform.platform(),
+        'Python': sys.version.replace('\n', ''),
+        'Compiler': f'n/a ({first_line(failure)})',
+        'PyTorch': torch.__version__,
+        'TorchVision': installed_version('torchvision'),
+        **{name: version for versions in installed_stacks().values() for name, version in versions.items()},
+        **env_cfg,
+        'seed': runner.seed,
+        'Distributed launcher': runner.launcher,
+        'Processes': runner.world_size,
+    }
+    rule, lines = '-' * 60, ''.join(f'    {name}: {value}\n' for name, value in facts.items())
+    runner.logger.info(f'\n{rule}\nSystem environment:\n{lines}{rule}\n')
+    if runner.cfg:
+        runner.logger.info(f'Config:\n{runner.cfg.pretty_text}')
 
 
 def _local_batch_size(runner: Runner) -> int:

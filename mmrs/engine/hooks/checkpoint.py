@@ -1,5 +1,6 @@
 """Hooks that save and load checkpoints safely."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,8 @@ class SafeCheckpointHook(CheckpointHook):
             saved = list_checkpoints(self.out_dir)
             if self.max_keep_ckpts > 0 and path in saved:
                 for old in saved[saved.index(path) + self.max_keep_ckpts :]:
-                    old.unlink()
+                    with suppress(PermissionError):  # Windows keeps a file that is open; the next save tries again
+                        old.unlink()
 
 
 @HOOKS.register_module()

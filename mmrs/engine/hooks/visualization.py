@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from mmengine.visualization import LocalVisBackend
 from mmseg.registry import HOOKS, VISUALIZERS
 from mmseg.visualization import SegLocalVisualizer
 
+from ...common.errors import InputError, first_line
 from ...common.files import write_json
 from ...datasets.scene import Scene
 from ...datasets.wrappers import holds_scenes, list_members
@@ -33,6 +35,21 @@ class CurvesHook(Hook):
 
     def __init__(self) -> None:
         self.series: dict[str, list[list[float]]] = {'loss': []}  # [iteration, value] points, by name
+        self._failed: set[Path] = set()
+
+    @contextmanager
+    def _optional_file(self, runner: Runner, name: str) -> Iterator[Path]:
+        """Yield a file's path, and only warn if writing it fails. Windows cannot replace a file that a viewer holds."""
+        path = Path(runner.work_dir, name)
+        try:
+            yield path
+        except (OSError, InputError) as error:
+            if path not in self._failed:
+                runner.logger.warning(
+                    f'{path} was not updated, but training goes on ({first_line(error)}). '
+                    'If another program has it open, close it there.'
+                )
+            self._failed.add(path)
 
     def before_train(self, runner: Runner) -> None:
         path = Path(runner.work_dir, 'curves.json')
@@ -57,10 +74,12 @@ class CurvesHook(Hook):
     def after_train_epoch(self, runner: Runner) -> None:
         self.before_save_checkpoint(runner, {})
         validation = {name: points for name, points in self.series.items() if name != 'loss' and points}
-        save_curves(self.series['loss'], validation, Path(runner.work_dir, 'curves.png'))
+        with self._optional_file(runner, 'curves.png') as path:
+            save_curves(self.series['loss'], validation, path)
 
     def before_save_checkpoint(self, runner: Runner, checkpoint: dict[str, Any]) -> None:
-        write_json(Path(runner.work_dir, 'curves.json'), self.series)
+        with self._optional_file(runner, 'curves.json') as path:
+            write_json(path, self.series)
 
 
 @HOOKS.register_module()
