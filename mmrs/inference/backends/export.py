@@ -38,6 +38,7 @@ def _deepness_metadata(card: ModelCard) -> dict[str, object]:
         'tiles_overlap': round(100 * card.overlap[0] / card.window[0]),
         'standardization_mean': [0.0] * len(card.bands),
         'standardization_std': [1 / 255] * len(card.bands),
+        'seg_thresh': 0.0,  # by default, a pixel whose best class has under 0.5 would become class 0
     }
     if card.resolution:
         settings['resolution'] = round(100 * card.resolution, 4)  # in centimetres
@@ -80,6 +81,10 @@ def write_onnx(serialised: bytes, card: ModelCard, path: Path) -> None:
     """Write a traced graph to a file, with the model card in its metadata."""
     onnx = import_onnx('onnx')
     graph = onnx.load_from_string(serialised)
+    # Tracing leaves these sizes symbolic, but Deepness needs the number of classes as a number.
+    (output,) = graph.graph.output
+    shape = ['batch', len(card.classes), *card.window]
+    output.CopyFrom(onnx.helper.make_tensor_value_info(output.name, output.type.tensor_type.elem_type, shape))
     metadata = {
         'format_version': FORMAT_VERSION,
         'classes': card.classes,

@@ -1,5 +1,6 @@
 """Running an ONNX graph on ONNX Runtime."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,22 @@ _NO_CUDA = (
 )
 
 
+def _import_runtime() -> Any:
+    runtime = import_onnx('onnxruntime')
+    if os.environ.get('ORT_DISABLE_TELEMETRY') != '0':
+        runtime.disable_telemetry_events()  # the variable came too late if the runtime was imported before mmrs
+    return runtime
+
+
+def _prepare_cuda(runtime: Any, index: int) -> dict[str, int]:
+    """Load pip's CUDA and cuDNN libraries, which the runtime does not find by itself. Return the provider's options."""
+    if hasattr(runtime, 'preload_dlls'):  # from 1.21 on
+        runtime.preload_dlls()
+    # TF32 is on by default. Before 1.18, the option is unknown, and would keep CUDA from starting.
+    has_option = tuple(map(int, runtime.__version__.split('.')[:2])) >= (1, 18)
+    return {'device_id': index, **({'use_tf32': 0} if has_option else {})}
+
+
 def _wants_cuda(runtime: Any, device: str | None) -> bool:
     has_cuda = _CUDA in runtime.get_available_providers()
     if device in (None, 'cpu'):
@@ -34,10 +51,10 @@ class OnnxRuntimeBackend:
     device = torch.device('cpu')  # the runtime makes its own copies to a GPU
 
     def __init__(self, graphs: OnnxGraphs, window: tuple[int, int], device: str | None, threads: int) -> None:
-        self._runtime, self._graphs, self._threads = import_onnx('onnxruntime'), graphs, threads
+        self._runtime, self._graphs, self._threads = _import_runtime(), graphs, threads
         self.has_fixed_window = graphs.has_fixed_window
         wants_cuda, index = _wants_cuda(self._runtime, device), gpu_index(device)
-        self._providers = [(_CUDA, {'device_id': index}), _CPU] if wants_cuda else [_CPU]
+        self._providers = [(_CUDA, _prepare_cuda(self._runtime, index)), _CPU] if wants_cuda else [_CPU]
         self.num_requests = 0 if wants_cuda else num_streams(threads)
         self._sessions = SizeCache(self._create_session)
 
