@@ -9,58 +9,78 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 from rasterio._err import CPLE_BaseError
+from rasterio.enums import Interleaving, MaskFlags
 from rasterio.errors import RasterioError
-from rasterio.io import DatasetWriter
+from rasterio.io import DatasetReader, DatasetWriter
 from rasterio.windows import Window
 
 from ..common.device.cpu import core_count
 from ..common.errors import first_line
 from ..common.files import atomic_path, scratch_path
+from .blocks import blocks
+from .gdal_paths import gdal_path
 from .raster import strips, valid_mask
+from .write_errors import diagnose_failed_write
 
 TILE = 256  # the side of a GeoTIFF's internal tiles, in pixels
 
 
-def _check_written(path: Path) -> None:
-    """Raise if a tile is missing. GDAL only logs a write that fails while it closes a file, as on a full disk."""
-    size = path.stat().st_size
+def _check_tiles(raster: DatasetReader) -> None:
+    """Raise unless every tile of one image of a TIFF is there, and can be decoded."""
+    bands = raster.indexes if raster.interleaving == Interleaving.band else (1,)
+    for (row, column), _ in raster.block_windows(1):
+        if not all(raster.get_tag_item(f'BLOCK_SIZE_{column}_{row}', 'TIFF', band) for band in bands):
+            raise RasterioError('a tile is missing')
+    for window in blocks(*raster.shape):
+        raster.read(window=window)
+
+
+def _list_properties(raster: DatasetReader | DatasetWriter) -> tuple[set[str], bool]:
+    """Return the names of a raster's tags, and whether it has a mask band."""
+    tags = {name for name, value in raster.tags().items() if value.strip()} - {'AREA_OR_POINT'}
+    return tags, raster.mask_flag_enums[0] == [MaskFlags.per_dataset]
+
+
+def _check_written(path: Path, properties: tuple[set[str], bool]) -> None:
+    """Read a file back, with its overviews and mask. GDAL only logs a write that fails while it closes a file."""
     with rasterio.open(path) as raster:
-        for (row, column), _ in raster.block_windows(1):
-            offset, length = (
-                int(raster.get_tag_item(f'BLOCK_{item}_{column}_{row}', 'TIFF', 1) or 0) for item in ('OFFSET', 'SIZE')
-            )
-            if not length or offset + length > size:
-                raise RasterioError('the file is incomplete')
+        tags, has_mask = _list_properties(raster)
+        if not tags >= properties[0] or has_mask != properties[1]:
+            raise RasterioError('the file is incomplete')
+        num_images = (1 + len(raster.overviews(1))) * (1 + has_mask)
+        _check_tiles(raster)
+    for number in range(2, num_images + 1):
+        with rasterio.open(f'GTIFF_DIR:{number}:{path}') as image:
+            _check_tiles(image)
 
 
 @contextmanager
-def _wrap_write_errors(path: Path) -> Iterator[None]:
+def _writing_with_gdal(scratch: Path) -> Iterator[Path]:
+    """Yield the name by which GDAL can write a scratch file, and turn its errors into the system's."""
+    scratch.touch()  # gdal_path links only to a file that exists
     try:
         with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True, GDAL_PAM_ENABLED=False):
-            yield
+            yield gdal_path(scratch)
     except (RasterioError, CPLE_BaseError) as error:
-        reason = first_line(error.__cause__ or error)
-        raise OSError(f'{path} could not be written ({reason}). Check the free space and permissions.') from error
+        raise diagnose_failed_write(scratch, first_line(error.__cause__ or error)) from error
 
 
 @contextmanager
-def _open_tiled(path: Path, count: int, dtype: str, tile: int, **profile: Any) -> Iterator[DatasetWriter]:
+def _open_tiled(scratch: Path, count: int, dtype: str, tile: int, **profile: Any) -> Iterator[DatasetWriter]:
     options = {'tiled': True, 'blockxsize': tile, 'blockysize': tile, 'compress': 'deflate', **profile}
     if options['compress'] == 'deflate':
         options['zlevel'] = 1
-    with rasterio.open(path, 'w', 'GTiff', count=count, dtype=dtype, bigtiff='if_safer', **options) as out:
-        yield out
-    _check_written(path)
+    with _writing_with_gdal(scratch) as name:
+        with rasterio.open(name, 'w', 'GTiff', count=count, dtype=dtype, bigtiff='if_safer', **options) as out:
+            yield out
+            properties = _list_properties(out)
+        _check_written(name, properties)
 
 
 @contextmanager
 def tiled_writer(path: Path, count: int, dtype: str, tile: int = TILE, **profile: Any) -> Iterator[DatasetWriter]:
     """Open a tiled, losslessly compressed GeoTIFF, which appears under its name only when it is complete."""
-    with (
-        _wrap_write_errors(path),
-        atomic_path(path) as scratch,
-        _open_tiled(scratch, count, dtype, tile, **profile) as out,
-    ):
+    with atomic_path(path) as scratch, _open_tiled(scratch, count, dtype, tile, **profile) as out:
         yield out
 
 
@@ -100,12 +120,17 @@ class RowWriter:
 @contextmanager
 def cog_writer(path: Path, count: int, dtype: str, resampling: str, **profile: Any) -> Iterator[RowWriter]:
     """Open a Cloud-Optimised GeoTIFF. Its overviews come first in the file, so the rows go to a scratch file."""
-    with _wrap_write_errors(path), atomic_path(path) as scratch, scratch_path(path, '.rows') as rows:
+    with atomic_path(path) as scratch, scratch_path(path, '.rows') as rows:
         with _open_tiled(rows, count, dtype, TILE, **profile) as raster:
             yield RowWriter(raster)
+            properties = _list_properties(raster)
         options = {'compress': 'deflate', 'level': 4, 'bigtiff': 'if_safer', 'overview_resampling': resampling}
-        rasterio.shutil.copy(rows, scratch, driver='COG', num_threads=core_count(), **options)
-        _check_written(scratch)
+        with _writing_with_gdal(scratch) as name:
+            try:
+                rasterio.shutil.copy(gdal_path(rows), name, driver='COG', num_threads=core_count(), **options)
+            finally:
+                Path(f'{name}.ovr.tmp').unlink(missing_ok=True)  # GDAL's own, from this run or a killed one
+            _check_written(name, properties)
 
 
 def write_class_names(
