@@ -124,6 +124,7 @@ def _default_folder(args: argparse.Namespace) -> Path:
 
 
 def run(args: argparse.Namespace) -> None:
+    from ..common.locks import lock_folder
     from ..prepare.benchmarks import plan_benchmark
     from ..prepare.folder import plan_folder
     from ..prepare.options import FolderOptions
@@ -131,9 +132,10 @@ def run(args: argparse.Namespace) -> None:
     from ..prepare.report.overview import check_overview_path
 
     out = args.out or _default_folder(args)
-    check_overview_path(out, args.overwrite)
-    if args.dataset == 'folder':
-        plan = plan_folder(FolderOptions.from_arguments(vars(args)))
-    else:
-        plan = plan_benchmark(args.dataset, args.source, args.bands, args.extra_bands)
-    prepare_and_report(plan, out, args.workers, args.overwrite)
+    with lock_folder(out):
+        check_overview_path(out, args.overwrite)
+        if args.dataset == 'folder':
+            plan = plan_folder(FolderOptions.from_arguments(vars(args)))
+        else:
+            plan = plan_benchmark(args.dataset, args.source, args.bands, args.extra_bands)
+        prepare_and_report(plan, out, args.workers, args.overwrite)

@@ -69,6 +69,7 @@ class Manifest(DescriptionMixin):
     codes: list[list[int]] = field(default_factory=list)  # each class's values in the user's own labels
     ignored_codes: list[int] = field(default_factory=list)  # the values in those labels that mean ignore
     imagery: dict[str, Any] | None = None  # an ImageryDescription; earlier releases wrote none
+    records: dict[str, Any] = field(default_factory=dict)  # by 'split/id': what a scene was made from, and its files
 
     @property
     def entries(self) -> list[SceneEntry]:

@@ -1,33 +1,24 @@
 """Writing a planned dataset, in parallel and resumably, and reporting on it."""
 
-import json
 import math
 import shutil
 import statistics
-from dataclasses import asdict, replace
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from rich.console import Console
 
 from ..common.errors import InputError, format_list, logger, plural, raise_problems
-from ..common.files import write_json
+from ..common.files import remove_file, replace_file
+from ..common.locks import lock_folder
 from ..datasets.catalog import scene_from_entry
-from ..datasets.class_locations import ClassLocations, ForegroundSampler
+from ..datasets.class_locations import LOCATIONS_FILE, ClassLocations, ForegroundSampler
 from ..datasets.facts import BENCHMARKS, SPLITS
-from ..datasets.manifest import (
-    ERODED_LABELS,
-    IMAGES,
-    LABELS,
-    MANIFEST,
-    PROGRESS_FOLDER,
-    Manifest,
-    SceneEntry,
-    from_known_keys,
-    scene_path,
-)
+from ..datasets.manifest import IMAGES, MANIFEST, PROGRESS_FOLDER, Manifest, SceneEntry, scene_path
 from ..geo.raster import Imagery, limit_gdal_cache, sample_values
-from ..matching.classes import is_placeholder
 from ..matching.description import ImageryDescription
 from ..matching.values import measure_percentiles
 from ..sources.diagnostics import Diagnostics
@@ -37,116 +28,23 @@ from .labels.masks import MaskLabels
 from .plan import PreparePlan, SceneSource
 from .report.overview import OVERVIEW, write_overview
 from .report.summary import review_dataset, summary_table
+from .resume import (
+    FOLDERS,
+    PreparedScene,
+    SceneKey,
+    keep_earlier_split,
+    keep_undescribed_dataset,
+    list_scenes,
+    progress_path,
+    read_finished_manifest,
+    read_progress,
+    record_name,
+    require_same_dataset,
+)
 
-_FOLDERS = (IMAGES, LABELS, ERODED_LABELS)
 _MAX_SAMPLED_SCENES, _MAX_SAMPLED_PIXELS = 48, 200_000  # for the percentiles
-FinishedScenes = dict[tuple[str, str], SceneEntry]  # by split and id
-
-
-def _progress_path(root: Path, split: str, scene_id: str) -> Path:
-    return root / PROGRESS_FOLDER / split / f'{scene_id}.json'
-
-
-def _read_progress(root: Path) -> FinishedScenes:
-    """Return the scenes that an interrupted run finished."""
-    paths = (root / PROGRESS_FOLDER).glob('*/*.json')
-    return {(path.parent.name, path.stem): from_known_keys(SceneEntry, json.loads(path.read_bytes())) for path in paths}
-
-
-def _find_changed_scenes(old: Manifest, scenes: list[SceneSource]) -> list[str]:
-    """Return the ids of the prepared scenes that are not among ``scenes``, or whose inputs have changed."""
-    planned = {(scene.split, scene.id): scene.cache_key for scene in scenes}
-    return [
-        entry.id
-        for split, entries in old.splits.items()
-        for entry in entries
-        if planned.get((split, entry.id)) != entry.source  # `source` is the stored cache key
-    ]
-
-
-def _keep_earlier_split(root: Path, plan: PreparePlan) -> None:
-    """Switch the plan to the random split if ``root`` was prepared with it, since models may have trained on it."""
-    if not plan.random_split or not (root / MANIFEST).is_file():
-        return
-    old = Manifest.load(root)
-    if _find_changed_scenes(old, plan.scenes) and not _find_changed_scenes(old, plan.random_split):
-        plan.scenes = plan.random_split
-        plan.split_diagnostics = Diagnostics()
-        plan.split_diagnostics.warnings.add(
-            f'{root} keeps its earlier split, in which whole scenes were drawn at random. '
-            'Pass --overwrite for a new split that takes the classes and overlapping scenes into account.'
-        )
-
-
-def _describe_files(manifest: Manifest) -> tuple[object, ...]:
-    """Return what the prepared files say about themselves."""
-    return manifest.classes, manifest.codes, manifest.description and list(manifest.description.bands)
-
-
-def _keep_undescribed_dataset(root: Path, plan: PreparePlan) -> Manifest | None:
-    """Return the manifest of a whole dataset that a release without descriptions made from the plan's inputs.
-
-    Models may have been trained on it, so it stays as it is, even if these inputs are now read in another way.
-    """
-    if not (root / MANIFEST).is_file() or (old := Manifest.load(root)).imagery:
-        return None
-    prepared = {(split, entry.id): entry.source for split, entries in old.splits.items() for entry in entries}
-    has_same_classes = old.classes == plan.manifest.classes or all(map(is_placeholder, old.classes))
-    if prepared != {(scene.split, scene.id): scene.plain_cache_key for scene in plan.scenes} or not has_same_classes:
-        return None
-    if old.name != plan.manifest.name or not all(_has_files(root, scene) for scene in plan.scenes):
-        return None
-    is_converted = any(scene.cache_key != scene.plain_cache_key for scene in plan.scenes)
-    if is_converted or (old.bands, old.classes) != (plan.manifest.bands, plan.manifest.classes):
-        plan.diagnostics = Diagnostics()  # which would describe the reading that was not used
-        plan.diagnostics.warnings.add(
-            f'{root} is kept as an earlier mmrs prepared it, which read the bands, values and classes by position. '
-            'Pass --overwrite to read them by their names and units.'
-        )
-    return old
-
-
-def _has_files(root: Path, scene: SceneSource) -> bool:
-    folders = _FOLDERS[: 1 + len(scene.labels)]  # the image's, and one for each kind of labels
-    return all(scene_path(root, folder, scene.split, scene.id).is_file() for folder in folders)
-
-
-def _read_prepared_scenes(root: Path, plan: PreparePlan, overwrite: bool) -> FinishedScenes:
-    """Return the finished dataset's scenes. Without ``overwrite``, raise if the plan would change or drop any."""
-    old = Manifest.load(root)
-    scenes = {(split, entry.id): entry for split, entries in old.splits.items() for entry in entries}
-    if overwrite and _describe_files(old) != _describe_files(plan.manifest):
-        scenes = {key: replace(entry, source='') for key, entry in scenes.items()}  # so that all are written again
-    changes = [
-        f'{what} (prepared: {", ".join(prepared)}; requested: {", ".join(requested)})'
-        for what, prepared, requested in (
-            ('a different name', [old.name], [plan.manifest.name]),
-            ('different bands', old.bands, plan.manifest.bands),
-            ('different classes', old.classes, plan.manifest.classes),
-        )
-        if prepared != requested
-    ]
-    if changed := _find_changed_scenes(old, plan.scenes):
-        changes.append(f'scenes from other files or settings: {format_list(changed, 3)}')
-    if changes and not overwrite:
-        raise InputError(f'{root} holds a prepared dataset with {changes[0]}. Give another --out, or pass --overwrite.')
-    return scenes
-
-
-def _init_output_folder(root: Path, plan: PreparePlan, overwrite: bool) -> FinishedScenes:
-    """Mark the folder as unfinished, and return the scenes that are already in it."""
-    if root.exists() and not root.is_dir():
-        raise InputError(f'{root} is a file. Give a folder as --out.')
-    finished = _read_progress(root)
-    if (root / MANIFEST).exists():
-        finished = _read_prepared_scenes(root, plan, overwrite)
-        for key, entry in finished.items():
-            write_json(_progress_path(root, *key), asdict(entry))
-    elif not (root / PROGRESS_FOLDER).is_dir() and any((root / folder).exists() for folder in _FOLDERS):
-        raise InputError(f'{root} has an {IMAGES} or {LABELS} folder that mmrs did not write. Give another --out.')
-    (root / PROGRESS_FOLDER).mkdir(parents=True, exist_ok=True)
-    (root / MANIFEST).unlink(missing_ok=True)
-    return finished
+_STAGING = Path(PROGRESS_FOLDER, '.staged')  # where new scenes wait, so that a finished dataset stays whole meanwhile
+ManifestCheck = Callable[[Manifest], None]
 
 
 def _choose_resolution(resolutions: list[float]) -> float | None:
@@ -217,48 +115,127 @@ def _require_labels(manifest: Manifest) -> None:
             )
 
 
-def prepare(plan: PreparePlan, root: Path, workers: int | None = None, overwrite: bool = False) -> tuple[Manifest, int]:
-    """Write the dataset to ``root``. Return its manifest, and how many scenes were kept from an earlier run."""
-    inputs = [file.path.resolve() for scene in plan.scenes for file in scene.image.files]
-    if any(path.is_relative_to((root / folder).resolve()) for folder in _FOLDERS for path in inputs):
-        raise InputError(f'The images lie in the folders that would be written under {root}. Give another --out.')
-    if not overwrite:
-        _keep_earlier_split(root, plan)
-        if old := _keep_undescribed_dataset(root, plan):
-            return old, len(plan.scenes)
-    finished = _init_output_folder(root, plan, overwrite)
-
-    def is_finished(scene: SceneSource) -> bool:
-        entry = finished.get((scene.split, scene.id))
-        return entry is not None and entry.source == scene.cache_key and _has_files(root, scene)
+def _convert_scenes(
+    scenes: Sequence[SceneSource], manifest: Manifest, root: Path, workers: int | None
+) -> dict[SceneKey, PreparedScene]:
+    converted, diagnostics = {}, Diagnostics()
 
     def convert(scene: SceneSource) -> None:
-        progress_file = _progress_path(root, scene.split, scene.id)
-        progress_file.unlink(missing_ok=True)
-        entry = finished[scene.split, scene.id] = convert_scene(scene, plan.manifest, root)
-        write_json(progress_file, asdict(entry))
+        progress_path(root, scene.split, scene.id).unlink(missing_ok=True)
+        inputs = scene.record(manifest)  # first, so that an edit during the conversion shows in the next run
+        prepared = PreparedScene(root, scene.split, convert_scene(scene, manifest, root))
+        prepared.take_record(inputs)
+        prepared.save_progress(root)
+        converted[scene.split, scene.id] = prepared
 
-    pending = [scene for scene in plan.scenes if not is_finished(scene)]
-    diagnostics = Diagnostics()
-    with limit_gdal_cache():
-        diagnostics.check_each(convert, pending, 'Preparing scenes', _list_source_files, workers)
+    if scenes:
+        (root / PROGRESS_FOLDER).mkdir(parents=True, exist_ok=True)
+        diagnostics.check_each(convert, scenes, 'Preparing scenes', _list_source_files, workers)
     raise_problems(
         'Some scenes could not be prepared. Fix them and run the command again; the others are kept.',
         diagnostics.problems.texts(),
     )
+    return converted
 
-    splits = {split: [finished[split, scene.id] for scene in plan.scenes if scene.split == split] for split in SPLITS}
+
+def _build_manifest(plan: PreparePlan, scenes: dict[SceneKey, PreparedScene]) -> Manifest:
+    splits = {split: [scenes[split, each.id].entry for each in plan.scenes if each.split == split] for split in SPLITS}
     manifest = _complete_manifest(plan.manifest, {split: entries for split, entries in splits.items() if entries})
     _require_labels(manifest)
-    with limit_gdal_cache():
-        description = _describe_values(manifest, root)
+    for source in plan.scenes:
+        if not (scene := scenes[source.split, source.id]).record:  # from an earlier release
+            scene.take_record(source.record(plan.manifest))
+    manifest.records = {record_name(*key): scenes[key].record for key in sorted(scenes)}
+    return manifest
+
+
+def _remove_scene_files(root: Path, paths: Iterable[Path]) -> None:
+    for path in paths:
+        remove_file(path)
+    for folder in (root / name / split for name in FOLDERS for split in (*SPLITS, '')):
+        with suppress(OSError):  # it is not empty
+            folder.rmdir()
+
+
+def _put_in_place(root: Path, scenes: dict[SceneKey, PreparedScene], earlier: dict[SceneKey, PreparedScene]) -> None:
+    """Mark the dataset as unfinished, and move the staged scenes into it."""
+    for scene in {**earlier, **scenes}.values():
+        scene.save_progress(root)
+    (root / MANIFEST).unlink(missing_ok=True)
+    for scene in (scene for scene in scenes.values() if scene.root != root):
+        staged, scene.root = scene.files, root
+        for source, path in zip(staged, scene.files, strict=True):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            replace_file(source, path)
+
+
+def _write_dataset(
+    plan: PreparePlan, root: Path, old: Manifest | None, workers: int | None, overwrite: bool, check: ManifestCheck
+) -> tuple[Manifest, int]:
+    """Write what ``root`` lacks. Any earlier dataset there stays as it is until the new one has passed every check."""
+    was_unfinished = not old and (root / PROGRESS_FOLDER).is_dir()
+    is_staged = not was_unfinished and any((root / name).exists() for name in (MANIFEST, *FOLDERS))
+    earlier = list_scenes(root, old) if old else read_progress(root)
+    scenes: dict[SceneKey, PreparedScene] = {}
+    for found in () if overwrite else (read_progress(root / _STAGING), earlier):
+        for source in plan.scenes:
+            if (scene := found.get((source.split, source.id))) and scene.is_current(source, plan.manifest):
+                scenes[source.split, source.id] = scene
+    pending = [source for source in plan.scenes if (source.split, source.id) not in scenes]
+
+    with ExitStack() as undo:
+        if is_staged and overwrite:  # no rerun would take these scenes
+            undo.callback(shutil.rmtree, root / PROGRESS_FOLDER, ignore_errors=True)
+        scenes |= _convert_scenes(pending, plan.manifest, root / _STAGING if is_staged else root, workers)
+        try:
+            check(manifest := _build_manifest(plan, scenes))
+        except InputError:
+            if not was_unfinished:
+                if not is_staged:
+                    _remove_scene_files(root, [path for scene in scenes.values() for path in scene.files])
+                shutil.rmtree(root / PROGRESS_FOLDER, ignore_errors=True)
+            raise
+        undo.pop_all()
+
+    if pending or any(scene.root != root for scene in scenes.values()):
+        _put_in_place(root, scenes, earlier)
+        (root / LOCATIONS_FILE).unlink(missing_ok=True)
+    description = _describe_values(manifest, root)
     manifest.imagery = description.to_dict() if description else None
-    for key in finished.keys() - {(scene.split, scene.id) for scene in plan.scenes}:  # dropped from the plan
-        for folder in _FOLDERS:
-            scene_path(root, folder, *key).unlink(missing_ok=True)
+    written = {path for scene in earlier.values() for path in scene.files}
+    if is_staged and not old:  # its manifest was lost
+        written = {path for name in FOLDERS for path in (root / name).glob('*/*.tif')}
+    _remove_scene_files(root, written - {path for scene in scenes.values() for path in scene.files})
     manifest.save(root)
-    shutil.rmtree(root / PROGRESS_FOLDER)
+    shutil.rmtree(root / PROGRESS_FOLDER, ignore_errors=True)
     return manifest, len(plan.scenes) - len(pending)
+
+
+def prepare(
+    plan: PreparePlan,
+    root: Path,
+    workers: int | None = None,
+    overwrite: bool = False,
+    check: ManifestCheck = lambda manifest: None,
+) -> tuple[Manifest, int]:
+    """Write the dataset to ``root``. Return its manifest, and how many scenes were kept from an earlier run.
+
+    ``check`` may refuse the new manifest with an ``InputError``, and ``root`` then stays as it was.
+    """
+    inputs = [file.path.resolve() for scene in plan.scenes for file in scene.image.files]
+    if any(path.is_relative_to((root / folder).resolve()) for folder in FOLDERS for path in inputs):
+        raise InputError(f'The images lie in the folders that would be written under {root}. Give another --out.')
+    if root.exists() and not root.is_dir():
+        raise InputError(f'{root} is a file. Give a folder as --out.')
+    with lock_folder(root), limit_gdal_cache():
+        old = read_finished_manifest(root, overwrite)
+        if old and not overwrite:
+            keep_earlier_split(root, old, plan)
+            if keep_undescribed_dataset(root, old, plan):
+                check(old)
+                return old, len(plan.scenes)
+            require_same_dataset(root, old, plan)
+        return _write_dataset(plan, root, old, workers, overwrite, check)
 
 
 def _save_class_locations(manifest: Manifest, root: Path, locations: ClassLocations, diagnostics: Diagnostics) -> None:
@@ -275,10 +252,16 @@ def _save_class_locations(manifest: Manifest, root: Path, locations: ClassLocati
         diagnostics.notes.add(f'Training will oversample the rare classes: {rare}.')
 
 
-def prepare_and_report(plan: PreparePlan, out: Path, workers: int | None = None, overwrite: bool = False) -> None:
+def prepare_and_report(
+    plan: PreparePlan,
+    out: Path,
+    workers: int | None = None,
+    overwrite: bool = False,
+    check: ManifestCheck = lambda manifest: None,
+) -> None:
     """Write the dataset and its overview page, and print a summary with all notes and warnings."""
     print(f'Found {plural(len({scene.whole_id or scene.id for scene in plan.scenes}), "scene")}.', flush=True)
-    manifest, kept = prepare(plan, out, workers, overwrite)
+    manifest, kept = prepare(plan, out, workers, overwrite, check)
 
     diagnostics, locations = plan.diagnostics, ClassLocations(out)
     diagnostics.include(plan.split_diagnostics)

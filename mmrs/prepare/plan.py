@@ -40,6 +40,13 @@ class SceneSource:
         """The key of the scene as it is stored, which is how releases that did not match bands or units read it."""
         return self._hash([])
 
+    def record(self, manifest: Manifest) -> str:
+        """Return a hash of every file that is read for the scene, and of the names that its own files are given."""
+        described = manifest.description.bands if manifest.description else ()
+        bands = [(band.name, band.units and list(band.units)) for band in described]
+        labels = [labels.record for labels in self.labels.values()]
+        return cache_key([self.image.record, labels, manifest.classes, manifest.codes, bands], 16)
+
     def _hash(self, more: list[object]) -> str:
         parts = [
             self.image.files[0].cache_key,

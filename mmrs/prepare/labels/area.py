@@ -13,8 +13,9 @@ from ...common.limits import IGNORE
 from ...geo.pixel_grid import PixelGrid
 from ...geo.vectors import VectorIndex
 from ...sources.area import Area, read_area
-from ...sources.cache_key import file_key
+from ...sources.cache_key import cache_key, file_key
 from ...sources.discovery import InputFile
+from ...sources.records import record_vectors
 from .interface import LabelReader, LabelRequest, LabelSource
 
 
@@ -25,10 +26,15 @@ class ClippedLabels:
     labels: LabelSource
     shapes: VectorIndex
     shapes_key: str  # the cache key of the area's file
+    shapes_record: str
 
     @property
     def cache_key(self) -> str:
         return f'{self.labels.cache_key} within {self.shapes_key}'
+
+    @property
+    def record(self) -> object:
+        return self.labels.record, self.shapes_record
 
     @contextmanager
     def open(self, grid: PixelGrid, name: str) -> Iterator[LabelReader]:
@@ -59,4 +65,5 @@ def clip_to_area(
         )
     elif grids and not any(shapes.intersects(grid) for grid in grids.values()):
         request.diagnostics.problems.add(f'No polygon of --area {path} lies on any image. Check the CRS of both.')
-    return {image: ClippedLabels(labels, shapes, file_key(path)) for image, labels in sources.items()}
+    keys = file_key(path), cache_key((record_vectors(path), sorted(request.options.layer)))
+    return {image: ClippedLabels(labels, shapes, *keys) for image, labels in sources.items()}

@@ -66,7 +66,11 @@ class LabelSource(Protocol):
 
     @property
     def cache_key(self) -> str:
-        """A string that changes when the labels do."""
+        """The labels' settings, and the sizes and times of their files. Datasets store it, so its form is fixed."""
+
+    @property
+    def record(self) -> object:
+        """All else that the labels depend on: the content of their files and sidecars, and how they are read."""
 
     def open(self, grid: PixelGrid, name: str) -> AbstractContextManager[LabelReader]:
         """Open a reader of the labels on the image's ``grid``. ``name`` is the image's name, for messages."""

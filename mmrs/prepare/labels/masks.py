@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from rasterio.enums import ColorInterp, Resampling
@@ -103,6 +104,10 @@ class MaskLabels:
     def cache_key(self) -> str:
         return f'{self.file.cache_key}:{self.by_colour}:{sorted(self.table.items())}{self.jpeg_colours or ""}'
 
+    @cached_property
+    def record(self) -> object:
+        return self.file.record(), self.use_georeference, self.exif, self.is_smoothed, float(self.min_alpha)
+
     def _read_snapped_keys(self, mask: DatasetReader, window: Window, tally: Counter[str]) -> np.ndarray:
         margin = SEARCH_RADIUS + 1
         padded = Window(
@@ -180,6 +185,10 @@ class MaskMosaic:
     @property
     def cache_key(self) -> str:
         return ' '.join(part.cache_key for part in self.parts)
+
+    @property
+    def record(self) -> object:
+        return [part.record for part in self.parts]
 
     @contextmanager
     def open(self, grid: PixelGrid, name: str) -> Iterator[LabelReader]:

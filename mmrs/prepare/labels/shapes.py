@@ -144,18 +144,27 @@ def resolve_shape_classes(
     return ShapeClasses(legend, indices, fill)
 
 
+def record_shapes(shapes: np.ndarray) -> str:
+    """Return a hash of the shapes' coordinates, in order."""
+    digest = hashlib.sha256(shapely.get_num_coordinates(shapes).astype('<i8').tobytes())
+    digest.update(shapely.get_coordinates(shapes).astype('<f8').tobytes())
+    return digest.hexdigest()
+
+
 @dataclass(frozen=True)
 class ShapeLabels:
     """An image's labels from shapes. A pixel takes the class of the last shape that holds its centre.
 
     Args:
-        cache_key: A string that changes when the labels do.
+        cache_key: As in :class:`LabelSource`.
+        record: Likewise.
         find: A function that returns the shapes on a grid, and their class indices.
         fill: The label of pixels outside all shapes.
         line_width: The width of lines and points in metres, or in pixels on an image without a CRS. None drops them.
     """
 
     cache_key: str
+    record: object
     find: ShapeQuery
     fill: int
     line_width: float | None = None
@@ -273,5 +282,6 @@ def labels_from_annotations(
         key += ''.join(map(file_key, annotations.other_paths))
         shapes = np.array(annotations.shapes, object)
         order = np.argsort(-shapely.area(shapes).round(3), kind='stable') if small_on_top else slice(None)
-        sources[image] = ShapeLabels(key, _constant_query(shapes[order], indices[order]), classes.fill, width)
+        find = _constant_query(shapes[order], indices[order])
+        sources[image] = ShapeLabels(key, record_shapes(shapes[order]), find, classes.fill, width)
     return Labels(classes.legend, sources, classes.used)

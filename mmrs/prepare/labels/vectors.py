@@ -13,9 +13,10 @@ from ...common.errors import InputError, format_list, plural
 from ...geo.footprints import Footprints
 from ...geo.pixel_grid import DEGREES, PixelGrid
 from ...geo.vectors import VectorIndex
-from ...sources.cache_key import file_key
+from ...sources.cache_key import cache_key, file_key
 from ...sources.diagnostics import format_message
 from ...sources.discovery import InputFile, pair_by_name
+from ...sources.records import record_vectors
 from ...sources.text_files import read_head_and_tail
 from ...sources.vector_files import (
     ARCHIVE_SUFFIXES,
@@ -27,7 +28,15 @@ from ...sources.vector_files import (
 )
 from .class_file import ClassEntry, clean_text
 from .interface import LabelRequest, Labels, LabelSource
-from .shapes import UNNAMED_CLASS, ShapeLabels, ShapeQuery, check_thin_shapes, parse_class, resolve_shape_classes
+from .shapes import (
+    UNNAMED_CLASS,
+    ShapeLabels,
+    ShapeQuery,
+    check_thin_shapes,
+    parse_class,
+    record_shapes,
+    resolve_shape_classes,
+)
 
 TITLE = 'vector files'
 _CLASS_FIELDS = ('class', 'class_name', 'classname', 'label', 'category', 'class_id', 'landcover', 'value')
@@ -318,10 +327,11 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     )
     excluded_by_image = _find_files_to_exclude(file_by_image, request)
     key = repr(([file_key(file.path) for file in files], hash(tuple(class_indices.tolist())), classes.fill))
+    record = cache_key(([record_vectors(file.path) for file in files], [record_shapes(each.shapes) for each in layers]))
     sources: dict[InputFile, LabelSource] = {}
     for image in request.images:
         excluded_files = [file_indices[file] for file in excluded_by_image.get(image, ())]
         settings = ''.join(f' {setting}' for setting in (options.line_width, excluded_files) if setting)
         find = _make_shape_query(shapes, class_indices, file_of_shape, excluded_files)
-        sources[image] = ShapeLabels(key + settings, find, classes.fill, options.line_width)
+        sources[image] = ShapeLabels(key + settings, record, find, classes.fill, options.line_width)
     return Labels(classes.legend, sources, classes.used)

@@ -205,13 +205,17 @@ def _render_histogram(name: str, by_split: dict[str, np.ndarray]) -> str:
     )
 
 
+def has_overview(root: Path) -> bool:
+    """Tell whether a folder has an ``overview.html`` that mmrs wrote."""
+    if not (root / OVERVIEW).is_file():
+        return False
+    with (root / OVERVIEW).open('rb') as file:
+        return file.read(len(_SIGNATURE)) == _SIGNATURE.encode()
+
+
 def check_overview_path(root: Path, overwrite: bool) -> None:
     """Refuse to replace an ``overview.html`` that mmrs did not write, unless ``overwrite``."""
-    path = root / OVERVIEW
-    if path.is_file():
-        with path.open('rb') as file:
-            overwrite = overwrite or file.read(len(_SIGNATURE)) == _SIGNATURE.encode()
-    check_overwrite(path, overwrite)
+    check_overwrite(root / OVERVIEW, overwrite or has_overview(root))
 
 
 def _render_swatch(colour: str | Sequence[int], name: str) -> str:
