@@ -8,7 +8,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from ..autofit.base_config import find_base_config
+from ..autofit.base_config import find_base_config, read_manifest
 from ..autofit.encoders import choose_encoder
 from ..autofit.pipeline import FitFolder
 from ..autofit.planner import FitRequest
@@ -16,6 +16,7 @@ from ..common.device.compute import choose_compute
 from ..common.dist import get_dist_info
 from ..common.errors import InputError, format_list
 from ..common.files import PathLike
+from ..common.locks import lock_folder
 from ..datasets.manifest import MANIFEST
 from ..prepare.options import FolderOptions
 from .export import export_model
@@ -130,18 +131,22 @@ def fit(
     timm_encoder = choose_encoder(encoder, weights, weights_bands, weights_mean, weights_std)
     compute = choose_compute(device, precision or 'fastest')
     folder = FitFolder(Path(out))
-    folder.check_writable(overwrite)
-
-    data_dir = folder.prepare(sources, seed, overwrite) if data is None else Path(data)
-    request = FitRequest(data_dir, minutes, network, timm_encoder, seed)
-    if overwrite or not folder.has_plan:
-        folder.plan(request, compute, deadline=started + 60 * minutes)
-        print(f'The chosen settings, and the reason for each, are in {folder.config_file}', flush=True)
-    folder.check_same_request(request)
-    if folder.is_finished:
-        print(f'{folder.path} already holds a finished fit. Pass --overwrite to start again.')
-        return folder.model_file
-    checkpoint = folder.train(request, device, precision)
-    export_model(checkpoint, folder.model_file, overwrite=True)
-    folder.score(request, checkpoint, device)
+    request = FitRequest(folder.path / 'data' if data is None else Path(data), minutes, network, timm_encoder, seed)
+    with lock_folder(out):
+        folder.check_writable(overwrite)
+        if data is None:
+            folder.prepare(sources, request, overwrite)
+        if overwrite or not folder.has_plan:
+            folder.plan(request, compute, deadline=started + 60 * minutes)
+            print(f'The chosen settings, and the reason for each, are in {folder.config_file}', flush=True)
+        folder.check_same_request(request, read_manifest(request.data_dir))
+        if folder.is_finished:
+            print(f'{folder.path} already holds a finished fit. Pass --overwrite to start again.')
+        elif folder.needs_only_scores:
+            folder.score(request, folder.model_file, device)
+        else:
+            checkpoint = folder.train(request, device, precision)
+            export_model(checkpoint, folder.model_file, overwrite=True)
+            folder.record_model()
+            folder.score(request, checkpoint, device)
     return folder.model_file

@@ -8,6 +8,7 @@ from ..checkpoints.card import warn_of_skipped_steps
 from ..checkpoints.format import FORMAT_VERSION, Checkpoint, write_checkpoint
 from ..common.errors import InputError
 from ..common.files import PathLike, check_overwrite
+from ..common.locks import lock_file
 from ..inference.backends.export import trace_onnx, write_onnx
 from ..version import __version__
 
@@ -45,7 +46,15 @@ def export_model(
     out = Path(out)
     if out.suffix.lower() not in ('.onnx', '.pth'):
         raise InputError(f'--out {out} must end in .onnx or .pth.')
-    check_overwrite(out, overwrite)
+    with lock_file(out):
+        check_overwrite(out, overwrite)
+        _export(checkpoint, out, window, config, trust_checkpoint)
+    return out
+
+
+def _export(
+    checkpoint: PathLike, out: Path, window: int | None, config: PathLike | None, trust_checkpoint: bool
+) -> None:
     source = Checkpoint.read(checkpoint, trust_checkpoint)
     segmentor, card, model_cfg = restore_segmentor(source, config)
     if out.suffix.lower() == '.onnx':  # a .pth keeps them in its card, and says so when it predicts
@@ -54,7 +63,7 @@ def export_model(
         card = replace(card, window=[window] * 2, overlap=[window // 4] * 2)
     if out.suffix.lower() == '.onnx':
         write_onnx(trace_onnx(segmentor, card, card.window), card, out)
-        return out
+        return
     meta = {
         'format_version': FORMAT_VERSION,
         'mmrs_version': __version__,
@@ -63,4 +72,3 @@ def export_model(
         'card': asdict(card),
     }
     write_checkpoint({'meta': meta, 'state_dict': source.weights}, out)
-    return out

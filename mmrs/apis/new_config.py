@@ -10,6 +10,7 @@ from ..autofit.patches import PatchOptions
 from ..common.config import PAPER_CONFIGS as PAPER_CONFIGS  # re-exported for code that imports it from here
 from ..common.errors import InputError
 from ..common.files import PathLike, check_overwrite, write_text
+from ..common.locks import lock_file
 
 
 def write_config(
@@ -29,8 +30,9 @@ def write_config(
     find_base_config(network)  # raises for an unknown name
     if out.suffix != '.py':
         raise InputError(f'--out {out} must end in .py.')
-    check_overwrite(out, overwrite)
-    encoder_options = encoder, weights, weights_bands, weights_mean, weights_std
-    timm_encoder = choose_encoder(*encoder_options) if any(encoder_options) else None
-    settings = make_dataset_config(network, data_dir, timm_encoder, patch_options or PatchOptions())
-    write_text(out, format_portable_config(settings, out.parent))
+    with lock_file(out):
+        check_overwrite(out, overwrite)
+        encoder_options = encoder, weights, weights_bands, weights_mean, weights_std
+        timm_encoder = choose_encoder(*encoder_options) if any(encoder_options) else None
+        settings = make_dataset_config(network, data_dir, timm_encoder, patch_options or PatchOptions())
+        write_text(out, format_portable_config(settings, out.parent))

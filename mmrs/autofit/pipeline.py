@@ -2,7 +2,7 @@
 
 import filecmp
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +13,19 @@ from ..common.config import load_config, nested_dicts, set_data_root
 from ..common.device.compute import Compute
 from ..common.errors import InputError, format_list
 from ..common.files import check_overwrite, write_text
+from ..common.shell import format_command
+from ..datasets.manifest import Manifest
 from ..engine.launch import run_stage
 from ..evaluation.report import METRICS_FILE, REPORT_FILE
 from ..prepare.folder import plan_folder
 from ..prepare.options import FolderOptions
 from ..prepare.pipeline import prepare_and_report
 from ..prepare.report.overview import check_overview_path
+from ..sources.records import content_key
+from .base_config import read_manifest
 from .config_writer import format_portable_config
 from .planner import FitRequest, make_plan
+from .record import FitRecord, is_whole_result, record_dataset, record_plan
 
 # A config.py is recognised as a plan by this line, so changing it would stop earlier fits from resuming.
 _HEADER = '# The plan of `mmrs fit`. It is an ordinary config: you can edit it, and give it to `mmrs train`.\n'
@@ -60,7 +65,7 @@ class FitFolder:
 
     @property
     def is_finished(self) -> bool:
-        return all(path.is_file() for path in self.result_files)
+        return all(map(is_whole_result, self.result_files))
 
     def _files_to_replace(self) -> list[Path]:
         return [*self.result_files, *list_checkpoints(self.path), self.config_file]
@@ -73,23 +78,42 @@ class FitFolder:
             for path in self._files_to_replace():
                 check_overwrite(path, overwrite)
 
-    def check_same_request(self, request: FitRequest) -> None:
-        """Raise if the folder's plan was made for other arguments."""
-        stored = load_config(self.config_file).get('fit', {})
-        names = {**(requested := request.to_cfg()), **stored}
-        if changed := [name for name in names if not _is_same_setting(name, stored.get(name), requested.get(name))]:
+    def check_same_request(self, request: FitRequest, manifest: Manifest) -> None:
+        """Raise if the folder's plan was made for other arguments or data, or its results for another plan."""
+        stored, record = load_config(self.config_file).get('fit', {}), FitRecord.load(self.path)
+        names = {**(requested := request.to_cfg(manifest)), **stored}
+        changed = [name for name in names if not _is_same_setting(name, stored.get(name), requested.get(name))]
+        if not changed and len({record.dataset, record_dataset(manifest)} - {None}) > 1:
+            changed = ['dataset']
+        if changed:
             raise InputError(
                 f'{self.path} holds a fit that was started with different settings: {format_list(changed)}. '
                 'Repeat the original arguments to resume it, choose another --out, or pass --overwrite to start again.'
             )
+        if record.plan and (self.model_file.exists() or list_checkpoints(self.path)):
+            plan = record_plan(self.config_file)
+            if edited := [name for name in {**record.plan, **plan} if record.plan.get(name) != plan.get(name)]:
+                command = format_command(('mmrs', 'train', self.config_file, '--work-dir', 'OTHER_FOLDER'))
+                raise InputError(
+                    f'{self.config_file} has been edited since its training ended: {format_list(edited)}. Undo that, '
+                    f'pass --overwrite for a new plan, or train the edited one with: {command}'
+                )
+        if record.model and is_whole_result(self.model_file) and record.model != content_key(self.model_file):
+            raise InputError(
+                f'{self.model_file} is not the model that this fit made. Move it away, or pass --overwrite to start '
+                'again.'
+            )
 
-    def prepare(self, folder_options: dict[str, Any], seed: int, overwrite: bool) -> Path:
-        """Prepare images and labels as ``mmrs prepare folder`` does, and return the dataset's folder."""
-        data_dir = self.path / 'data'
-        check_overview_path(data_dir, overwrite)
-        options = FolderOptions(**folder_options, seed=seed, out=data_dir)
-        prepare_and_report(plan_folder(options), data_dir, overwrite=overwrite)
-        return data_dir
+    def prepare(self, folder_options: dict[str, Any], request: FitRequest, overwrite: bool) -> None:
+        """Prepare images and labels as ``mmrs prepare folder`` does, unless an earlier fit was made from others."""
+
+        def check(manifest: Manifest) -> None:
+            if self.has_plan and not overwrite:
+                self.check_same_request(request, manifest)
+
+        check_overview_path(request.data_dir, overwrite)
+        options = FolderOptions(**folder_options, seed=request.seed, out=request.data_dir)
+        prepare_and_report(plan_folder(options), request.data_dir, overwrite=overwrite, check=check)
 
     def plan(self, request: FitRequest, compute: Compute, deadline: float) -> None:
         """Write ``config.py`` for a fit that ends by ``deadline``, a value of ``time.monotonic``.
@@ -99,6 +123,7 @@ class FitFolder:
         text = _HEADER + format_portable_config(make_plan(request, compute, deadline), self.path)
         for path in self._files_to_replace():
             path.unlink(missing_ok=True)
+        FitRecord(record_dataset(read_manifest(request.data_dir))).save(self.path)
         write_text(self.config_file, text)
 
     def _load_config(self, request: FitRequest, device: str | None) -> Config:
@@ -115,12 +140,23 @@ class FitFolder:
 
     def train(self, request: FitRequest, device: str | None, precision: str | None) -> Path:
         """Train, resuming if there is a checkpoint, and return the last checkpoint."""
-        config = self._load_config(request, device)
+        config, plan = self._load_config(request, device), record_plan(self.config_file)
         config.resume = bool(list_checkpoints(self.path))
         if precision:
             config.env_cfg.precision = precision
         run_stage(config, 'train')
+        replace(FitRecord.load(self.path), plan=plan, model=None).save(self.path)
+        for path in self.result_files[1:]:  # scores of other weights
+            path.unlink(missing_ok=True)
         return list_checkpoints(self.path)[0]
+
+    def record_model(self) -> None:
+        replace(FitRecord.load(self.path), model=content_key(self.model_file)).save(self.path)
+
+    @property
+    def needs_only_scores(self) -> bool:
+        """Whether the model is whole, and no checkpoint is left to make it from again."""
+        return is_whole_result(self.model_file) and not list_checkpoints(self.path)
 
     def score(self, request: FitRequest, checkpoint: Path, device: str | None) -> None:
         """Evaluate a checkpoint, and write the metrics and the report."""

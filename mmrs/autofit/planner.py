@@ -54,10 +54,10 @@ class FitRequest:
     encoder: Encoder
     seed: int
 
-    def to_cfg(self) -> Settings:
-        """Return the request as the config's ``fit`` entry stores it."""
+    def to_cfg(self, manifest: Manifest | None = None) -> Settings:
+        """Return the request as the config's ``fit`` entry stores it. ``manifest`` replaces that of ``data_dir``."""
         named = {'network': self.network, **self.encoder.to_cfg()}
-        manifest = read_manifest(self.data_dir)
+        manifest = manifest or read_manifest(self.data_dir)
         dataset_key = cache_key((manifest.classes, manifest.bands, manifest.splits), 16)
         return {'dataset': dataset_key, 'minutes': self.minutes, **named, 'seed': self.seed}
 

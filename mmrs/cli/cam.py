@@ -1,6 +1,7 @@
 """Draw class activation maps (Grad-CAM), which show the parts of an image that drive a class's prediction."""
 
 import argparse
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -63,8 +64,17 @@ def _short_names(paths: list[str]) -> list[str]:
 
 
 def run(args: argparse.Namespace) -> None:
-    if not args.list_layers:
-        _check_paths(args)
+    from ..common.locks import lock_file
+
+    with ExitStack() as stack:
+        if not args.list_layers:
+            for out in args.out or ():
+                stack.enter_context(lock_file(out))
+            _check_paths(args)
+        _draw(args)
+
+
+def _draw(args: argparse.Namespace) -> None:
     register_all()
     from ..checkpoints.builder import restore_segmentors
     from ..checkpoints.card import warn_of_skipped_steps

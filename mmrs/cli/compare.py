@@ -63,6 +63,7 @@ def run(args: argparse.Namespace) -> None:
     register_all()
     from ..checkpoints.builder import trust_config
     from ..common.device.compute import choose_compute
+    from ..common.locks import lock_file
     from ..experiments.compare.comparison import compare
     from ..experiments.compare.costs import measure_run
     from ..experiments.compare.figures import draw_figures
@@ -73,17 +74,18 @@ def run(args: argparse.Namespace) -> None:
     from ..experiments.places import PlaceChoice
 
     stem, places = args.out / 'comparison', PlaceChoice.from_flags(args.at, args.window)
-    for path in output_files(stem):
-        check_overwrite(path, args.overwrite)
-    for config in args.config:
-        trust_config(config)
-    compute = choose_compute(args.device, args.precision)
-    comparison = compare(find_entries(args.runs), args.protocol, args.reference, args.data_root)
-    figures = draw_figures(comparison, compute, places)
-    if not args.no_costs:
-        comparison.costs = {entry.name: measure_run(entry.runs[0], compute) for entry in comparison.entries}
-        comparison.hardware = str(compute)
-    document = build_document(comparison)
-    write_outputs(stem, document, comparison.as_json(), figures, args.overwrite)
+    with lock_file(stem):
+        for path in output_files(stem):
+            check_overwrite(path, args.overwrite)
+        for config in args.config:
+            trust_config(config)
+        compute = choose_compute(args.device, args.precision)
+        comparison = compare(find_entries(args.runs), args.protocol, args.reference, args.data_root)
+        figures = draw_figures(comparison, compute, places)
+        if not args.no_costs:
+            comparison.costs = {entry.name: measure_run(entry.runs[0], compute) for entry in comparison.entries}
+            comparison.hardware = str(compute)
+        document = build_document(comparison)
+        write_outputs(stem, document, comparison.as_json(), figures, args.overwrite)
     print(as_text(document))
     print(f'Wrote {stem}.html, the tables as .json, .csv, .md and .tex, and the figures in {figure_folder(stem)}')

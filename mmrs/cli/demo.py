@@ -44,6 +44,13 @@ def _write_config(path: Path) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from ..common.locks import lock_folder
+
+    with lock_folder(args.out):
+        _run_steps(args)
+
+
+def _run_steps(args: argparse.Namespace) -> None:
     from ..datasets.synthetic import write_synthetic_potsdam
 
     out, download = args.out, args.out / 'synthetic_potsdam.zip'

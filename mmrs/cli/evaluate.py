@@ -37,11 +37,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from ..common.locks import lock_file
     from ..datasets.catalog import Selection, load_catalog
     from ..evaluation.offline import evaluate_folder
     from ..evaluation.report import METRICS_FILE, REPORT_FILE, format_scores
 
     catalog = load_catalog(args.data_dir, Selection(args.split), BENCHMARKS.get(args.dataset))
-    metrics = evaluate_folder(args.prediction_dir, catalog, args.out, args.first_class, args.overwrite, args.codes)
+    with lock_file(args.out / METRICS_FILE):
+        metrics = evaluate_folder(args.prediction_dir, catalog, args.out, args.first_class, args.overwrite, args.codes)
     print(format_scores(metrics, catalog))
     print(f'Wrote {args.out / METRICS_FILE} and {REPORT_FILE}')

@@ -95,9 +95,17 @@ def moved_path(path: str, origin: PathLike, folder: PathLike) -> str:
     return moved if os.path.exists(moved) else path
 
 
+def _is_lost_fit_data(data_root: Path, folder: Path) -> bool:
+    return (
+        data_root.is_absolute() and data_root.name == 'data' and not data_root.exists() and (folder / 'data').is_dir()
+    )
+
+
 def follow_move(settings: Config | dict[str, Any], folder: PathLike) -> None:
     """Update the paths of a dumped config that now lies in ``folder``. Those that did not move along stay."""
     origin, folder = settings.pop('dumped_in', None), Path(os.path.abspath(folder))
+    if 'fit' in settings and _is_lost_fit_data(data_root := Path(str(settings.get('data_root'))), folder):
+        origin = origin or str(data_root.parent)  # the plans of earlier releases hold absolute paths, and no origin
     if not isinstance(origin, str):
         return
     twins = {}
