@@ -7,7 +7,7 @@ import io
 import json
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -21,6 +21,10 @@ from .geopackage import FIELDS, LAYER
 _DIGITS = 9  # of a degree
 _START = f'{{\n"type": "FeatureCollection",\n"name": "{LAYER}",\n'.encode()
 _METADATA_MEMBER, _FEATURES_MEMBER, _END = b'"mmrs": ', b'"features": [', b'\n]\n}\n'
+
+
+def _format_points(points: np.ndarray) -> str:
+    return ', '.join([f'[{x:.{_DIGITS}f}, {y:.{_DIGITS}f}]' for x, y in points.tolist()])
 
 
 class GeoJsonWriter:
@@ -44,6 +48,27 @@ class GeoJsonWriter:
         text = formatted.getvalue()
         self._start_feature()
         self._file.write(text[text.index(_FEATURES_MEMBER) + len(_FEATURES_MEMBER) : text.rindex(b']')].strip())
+
+    def append_in_parts(
+        self, rings: Iterable[Iterable[np.ndarray]], holes: Iterable[np.ndarray], fields: Sequence[object]
+    ) -> None:
+        """Add one polygon that is too large to hold, from the parts that ``SpooledOutline`` gives, in degrees."""
+        known = {name: None if value != value else value for name, value in zip(FIELDS, fields, strict=True)}
+        self._start_feature()
+        self._write(f'{{ "type": "Feature", "properties": {json.dumps(known)}, ')
+        self._write('"geometry": { "type": "Polygon", "coordinates": [')
+        for number, ring in enumerate(rings):
+            self._write(', [' if number else '[')
+            for index, run in enumerate(ring):
+                self._write(f', {_format_points(run[1:])}' if index else _format_points(run))
+            self._write(']')
+        for batch in holes:
+            points = np.split(shapely.get_coordinates(batch), np.cumsum(shapely.get_num_coordinates(batch))[:-1])
+            self._write(''.join(f', [{_format_points(each)}]' for each in points))
+        self._write('] } }')
+
+    def _write(self, text: str) -> None:
+        self._file.write(text.encode())
 
 
 @contextmanager

@@ -6,13 +6,17 @@ times over.
 
 import io
 import json
+import os
 import re
+import shutil
 import sqlite3
 import struct
+import tempfile
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
+from typing import IO
 from xml.etree import ElementTree
 
 import numpy as np
@@ -32,6 +36,12 @@ _CREATE_TABLE = (
 )
 _HEADER = struct.Struct('<2sBBi4d')  # of a geometry: 'GP', the version, flags, the CRS's id, and the envelope
 _LITTLE_ENDIAN_WITH_ENVELOPE = 0b11
+_POLYGON_WKB = struct.pack('<BII', 1, 3, 0)  # little-endian, the type, and the number of rings
+_MAX_GEOMETRY_BYTES = 999_000_000  # SQLite's limit on a row is 1 GB
+
+
+class PolygonTooLargeError(Exception):
+    """A polygon has more vertices than a GeoPackage can hold."""
 
 
 def _connect(path: Path, options: str) -> 'closing[sqlite3.Connection]':
@@ -49,11 +59,37 @@ def _make_empty_file(crs: str | None, metadata: Mapping[str, str]) -> bytes:
     return file.getvalue()
 
 
+def _write_wkb(file: IO[bytes], rings: Iterable[Iterable[np.ndarray]], holes: Iterable[np.ndarray]) -> np.ndarray:
+    """Write a polygon's WKB to an empty file, and return its bounds."""
+
+    def write_count(offset: int, count: int) -> None:
+        file.seek(offset)
+        file.write(struct.pack('<I', count))
+        file.seek(0, os.SEEK_END)
+
+    file.write(_POLYGON_WKB)
+    num_rings, low, high = 0, np.full(2, np.inf), np.full(2, -np.inf)
+    for ring in rings:
+        offset, count = file.tell(), 0
+        file.write(bytes(4))
+        for run in ring:
+            points = run[1:] if count else run
+            file.write(points.astype('<f8').tobytes())
+            count, low, high = count + len(points), np.minimum(low, run.min(0)), np.maximum(high, run.max(0))
+        write_count(offset, count)
+        num_rings += 1
+    for batch in holes:
+        file.writelines(wkb[len(_POLYGON_WKB) :] for wkb in shapely.to_wkb(shapely.polygons(batch), byte_order=1))
+        num_rings += len(batch)
+    write_count(len(_POLYGON_WKB) - 4, num_rings)
+    return np.concatenate((low, high))
+
+
 class GeoPackageWriter:
     """A writer of features to the empty layer of a GeoPackage, which keeps its spatial index up to date."""
 
-    def __init__(self, database: sqlite3.Connection) -> None:
-        self._database, self._count = database, 0
+    def __init__(self, database: sqlite3.Connection, folder: Path) -> None:
+        self._database, self._folder, self._count = database, folder, 0
         self._low, self._high = np.full(2, np.inf), np.full(2, -np.inf)
         (self._srs_id,) = database.execute('SELECT srs_id FROM gpkg_geometry_columns').fetchone()
         # The triggers call functions that only GDAL defines, so they are put back at the end.
@@ -81,6 +117,25 @@ class GeoPackageWriter:
         rows = zip(ids, *(column.tolist() for column in columns), blobs, strict=True)
         self._database.executemany(f'INSERT INTO "{LAYER}" VALUES (?, ?, ?, ?, ?, ?)', rows)
 
+    def append_in_parts(
+        self, rings: Iterable[Iterable[np.ndarray]], holes: Iterable[np.ndarray], fields: Sequence[object]
+    ) -> None:
+        """Add one polygon that is too large to hold, from the parts that ``SpooledOutline`` gives."""
+        with tempfile.TemporaryFile(dir=self._folder) as wkb:
+            (fid,), (header,) = self._index(_write_wkb(wkb, rings, holes)[None])
+            size = len(header) + wkb.seek(0, os.SEEK_END)
+            if size > _MAX_GEOMETRY_BYTES:
+                raise PolygonTooLargeError
+            wkb.seek(0)
+            insert = f'INSERT INTO "{LAYER}" VALUES (?, ?, ?, ?, ?, {{}})'
+            if not hasattr(self._database, 'blobopen'):  # Python 3.10
+                self._database.execute(insert.format('?'), (fid, *fields, header + wkb.read()))
+                return
+            self._database.execute(insert.format('zeroblob(?)'), (fid, *fields, size))
+            with self._database.blobopen(LAYER, 'geom', fid) as blob:
+                blob.write(header)
+                shutil.copyfileobj(wkb, blob)
+
     def finish(self) -> None:
         if self._count:
             extent = [*self._low.tolist(), *self._high.tolist()]
@@ -99,7 +154,7 @@ def geopackage_writer(path: Path, crs: str | None, metadata: Mapping[str, str]) 
         # No other process opens the file, and some network file systems cannot lock one.
         with _connect(path, 'nolock=1') as database:
             database.executescript('PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; BEGIN')
-            writer = GeoPackageWriter(database)
+            writer = GeoPackageWriter(database, path.parent)
             yield writer
             writer.finish()
     except sqlite3.OperationalError as error:

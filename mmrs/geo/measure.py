@@ -1,7 +1,7 @@
 """Measuring pixels in metres, and the area of each class."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import cv2
 import numpy as np
@@ -50,11 +50,11 @@ def pixel_area(grid: PixelGrid, row: float, column: float) -> float | None:
     return nominal if nominal and abs(nominal / measured - 1) < 0.01 else measured
 
 
-def measure_column_areas(grid: PixelGrid, strip: Window) -> np.ndarray:
-    """Return the square metres of a pixel in each column, half way down the strip. NaN without a CRS."""
-    columns = np.linspace(0, grid.width, 9)
-    areas = [pixel_area(grid, strip.row_off + strip.height / 2, column) or np.nan for column in columns]
-    return np.interp(np.arange(grid.width) + 0.5, columns, areas)
+def measure_column_areas(grid: PixelGrid, window: Window) -> np.ndarray:
+    """Return the square metres of a pixel in each column of a block, half way down it. NaN without a CRS."""
+    row, sides = window.row_off + window.height / 2, (0, window.width)
+    areas = [pixel_area(grid, row, window.col_off + side) or np.nan for side in sides]
+    return np.interp(np.arange(window.width) + 0.5, sides, areas)
 
 
 def ground_resolution(grid: PixelGrid) -> float | None:
@@ -87,15 +87,15 @@ def value_counts(values: np.ndarray) -> np.ndarray:
 
 
 def measure_class_areas(
-    labels: DatasetReader, num_classes: int, decode: Callable[[np.ndarray], np.ndarray]
+    labels: DatasetReader, windows: Iterable[Window], num_classes: int, decode: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return each class's pixel count, and its square metres or None without a CRS.
 
-    ``decode`` turns the raster's values into class indices.
+    ``windows`` are the blocks that may hold data. ``decode`` turns the raster's values into class indices.
     """
     pixels, areas = np.zeros(256, np.int64), np.zeros(256)
     grid, is_georeferenced = PixelGrid.of(labels), True
-    for _, window in labels.block_windows(1):
+    for window in windows:
         counts = value_counts(decode(labels.read(1, window=window)))
         area = pixel_area(grid, window.row_off + window.height / 2, window.col_off + window.width / 2)
         is_georeferenced = is_georeferenced and area is not None

@@ -1,12 +1,14 @@
-"""Turning a label map into a file of polygons, a strip at a time.
+"""Turning a label map into polygons, a block at a time, in memory that does not grow with the map.
 
-Each strip is polygonised on its own. A piece is a connected component within one strip, and a region's pieces are
-joined once the region reaches no further strip. Neighbours have the same vertices along the boundary that they share,
-so the polygons tile the map with no gap or overlap.
+Each block is traced and simplified on its own. A *piece* is a connected component within one block, and a *seam* is an
+edge at which it goes on in the next block. A region is complete once each of its seams has met its other side.
+Neighbours have the same vertices along the boundary that they share, so the polygons leave no gap or overlap.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+import tempfile
+from array import array
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
@@ -14,43 +16,39 @@ import cv2
 import numpy as np
 import shapely
 from rasterio.features import shapes
+from rasterio.windows import Window
 
 from ..common.errors import InputError
-from ..common.files import atomic_path
 from ..common.limits import IGNORE
-from .geojson import geojson_writer, read_geojson_metadata
-from .geopackage import geopackage_writer, read_geopackage_metadata
 from .measure import value_counts
-from .pixel_grid import DEGREES, PixelGrid
+from .outlines import Spool, SpooledOutline
 
-_MAX_BENT_EDGE = 16  # pixels between vertices, where GCPs or RPCs bend an edge
+POLYGON_BLOCK = 256  # pixels. Memory follows a block of noise, and each seam keeps a vertex that --simplify would drop
+MAX_BATCH_POINTS = 1 << 16  # a polygon with more vertices is never held whole
+
+_Edge = tuple[int, ...]  # the x and y of its start, and of its end
 
 
 @dataclass
-class LabelStrip:
-    """Consecutive full-width rows of a label map."""
+class LabelBlock:
+    """One block of a label map."""
 
-    labels: np.ndarray  # (H, W) uint8
+    window: Window
+    labels: np.ndarray  # (H + 2, W + 2) uint8: with one pixel of its surroundings, which are nodata beyond the map
     confidence: np.ndarray  # (H, W): the probability of each pixel's class; NaN where it is not known
     pixel_areas: np.ndarray  # (W,): the square metres of one pixel in each column; NaN without a CRS
 
 
-@dataclass
+@dataclass(slots=True)
 class Region:
-    """A connected region of one class, as its pieces in each strip."""
+    """A connected region of one class. A spooled outline can be read only until the next batch is asked for."""
 
     label: int
     totals: np.ndarray  # [pixel count, square metres, sum of confidence, count of pixels with a known confidence]
-    pieces: list[shapely.Polygon] = field(default_factory=list)
+    shape: shapely.Polygon | SpooledOutline
 
     def outline(self) -> shapely.Polygon:
-        """Join the pieces into one polygon. A piece's holes are final, so only the outer rings need joining."""
-        if len(self.pieces) == 1:
-            return self.pieces[0]
-        rings, owners = shapely.get_rings(self.pieces, return_index=True)
-        is_outer = np.diff(owners, prepend=-1) > 0
-        joined = shapely.union_all(shapely.polygons(rings[is_outer]))
-        return shapely.Polygon(joined.exterior, [*joined.interiors, *rings[~is_outer]])
+        return self.shape.load() if isinstance(self.shape, SpooledOutline) else self.shape
 
 
 def find_pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,27 +62,27 @@ def find_pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return piece_ids, np.array(piece_labels, np.uint8)
 
 
-def _find_junctions(labels: np.ndarray, above: np.ndarray | None, below: np.ndarray | None) -> np.ndarray:
+def _find_junctions(padded: np.ndarray) -> np.ndarray:
     """Return the (H + 1, W + 1) mask of the pixel corners where 3 or more boundaries meet.
 
-    The strip's top and bottom edges count as boundaries.
+    The block's own sides count as boundaries.
     """
-    padded = np.full((labels.shape[0] + 2, labels.shape[1] + 2), IGNORE, np.uint8)
-    padded[1:-1, 1:-1] = labels
-    for row, values in ((0, above), (-1, below)):
-        if values is not None:
-            padded[row, 1:-1] = values
     vertical, horizontal = padded[:, 1:] != padded[:, :-1], padded[1:] != padded[:-1]
-    horizontal[[0, -1]] = True
+    vertical[:, [0, -1]] = horizontal[[0, -1]] = True
     return vertical[:-1].astype(np.uint8) + vertical[1:] + horizontal[:, :-1] + horizontal[:, 1:] >= 3
 
 
-def _trace_pieces(piece_ids: np.ndarray, junctions: np.ndarray, top: int) -> np.ndarray:
+def _trace_pieces(piece_ids: np.ndarray, junctions: np.ndarray, origin: tuple[int, int]) -> np.ndarray:
     """Return the polygons of pieces 1, 2 and so on, with a vertex wherever a neighbour has one."""
-    found = sorted(shapes(piece_ids, piece_ids > 0), key=lambda pair: pair[1])
-    rings = [ring for shape, _ in found for ring in shape['coordinates']]
-    corners = np.array(list(chain.from_iterable(rings)), np.int32)
-    ring_of_corner = np.repeat(np.arange(len(rings)), [len(ring) for ring in rings])
+    numbers, ring_lengths, ring_counts, ids = array('d'), [], [], []
+    for shape, piece_id in shapes(piece_ids, piece_ids > 0):
+        rings = shape['coordinates']
+        numbers.extend(chain.from_iterable(chain.from_iterable(rings)))
+        ring_lengths += map(len, rings)
+        ring_counts.append(len(rings))
+        ids.append(piece_id)
+    corners = np.array(numbers).astype(np.int32).reshape(-1, 2)
+    ring_of_corner = np.repeat(np.arange(len(ring_lengths)), ring_lengths)
 
     # GDAL gives a vertex only where an outline turns. Walk each edge pixel by pixel, to add one at every junction.
     edges = np.diff(corners, axis=0, append=corners[-1:])
@@ -95,9 +93,8 @@ def _trace_pieces(piece_ids: np.ndarray, junctions: np.ndarray, top: int) -> np.
     points = corners[edge] + np.sign(edges)[edge] * steps[:, None]
     kept = (steps == 0) | junctions[points[:, 1], points[:, 0]]
 
-    closed = shapely.linearrings(points[kept] + (0, top), indices=ring_of_corner[edge[kept]])
-    owners = np.repeat(np.arange(len(found)), [len(shape['coordinates']) for shape, _ in found])
-    return shapely.polygons(closed, indices=owners)
+    closed = shapely.linearrings(points[kept] + origin, indices=ring_of_corner[edge[kept]])
+    return shapely.polygons(closed, indices=np.repeat(np.arange(len(ids)), ring_counts))[np.argsort(ids)]
 
 
 def check_simplify_support() -> None:
@@ -105,128 +102,160 @@ def check_simplify_support() -> None:
         raise InputError('--simplify needs shapely 2.1 or later. Run: pip install --upgrade shapely')
 
 
-def _polygonize_strip(
-    strip: LabelStrip, top: int, above: np.ndarray | None, below: np.ndarray | None, tolerance: float
-) -> tuple[np.ndarray, list[Region]]:
-    """Return the strip's raster of piece ids, and a one-piece region for each id from 1.
-
-    ``top`` is the strip's first row in the map. ``above`` and ``below`` are the adjacent rows of labels.
-    """
-    piece_ids, labels = find_pieces(strip.labels)
-    if len(labels) == 1:
-        return piece_ids, []
-    polygons = _trace_pieces(piece_ids, _find_junctions(strip.labels, above, below), top)
-    if tolerance:  # the outer boundary is not simplified, so that the strip still fits its neighbours
-        polygons = shapely.coverage_simplify(polygons, tolerance, simplify_boundary=False)
-    flat, is_known = piece_ids.ravel(), ~np.isnan(strip.confidence)
-    weights = None, np.broadcast_to(strip.pixel_areas, piece_ids.shape), np.nan_to_num(strip.confidence), is_known
-    sums = [np.bincount(flat, None if each is None else each.ravel(), len(labels)) for each in weights]
-    each_piece = zip(labels[1:].tolist(), np.column_stack(sums)[1:], polygons, strict=True)
-    return piece_ids, [Region(label, totals.copy(), [polygon]) for label, totals, polygon in each_piece]
+def _sum_pieces(block: LabelBlock, piece_ids: np.ndarray, count: int) -> np.ndarray:
+    """Return the totals of a :class:`Region` for each piece id below ``count``."""
+    is_known = ~np.isnan(block.confidence)
+    weights = (
+        None,
+        np.broadcast_to(block.pixel_areas, piece_ids.shape),
+        np.where(is_known, block.confidence, 0),
+        is_known,
+    )
+    flat = piece_ids.ravel().astype(np.intp)
+    return np.column_stack([np.bincount(flat, None if each is None else each.ravel(), count) for each in weights])
 
 
-class _RegionMerger:
-    """A union-find over the pieces of consecutive strips. Open regions reach the bottom of the latest strip."""
-
-    def __init__(self) -> None:
-        self._open: list[Region] = []
-        self._bottom: np.ndarray | None = None  # for each pixel of the bottom row, its region's index in _open, or -1
-
-    def add(self, piece_ids: np.ndarray, new: list[Region]) -> list[Region]:
-        """Add the next strip's pieces, and return the regions that are now complete."""
-        regions, offset = [*self._open, *new], len(self._open) - 1
-        parents = list(range(len(regions)))
-
-        def find_root(index: int) -> int:
-            while parents[index] != index:
-                parents[index] = parents[parents[index]]  # path halving
-                index = parents[index]
-            return index
-
-        if self._bottom is not None:
-            touching = np.column_stack((self._bottom, piece_ids[0] + offset))[(self._bottom >= 0) & (piece_ids[0] > 0)]
-            for upper, lower in np.unique(touching, axis=0).tolist():
-                if regions[upper].label != regions[lower].label:
-                    continue
-                kept, absorbed = find_root(upper), find_root(lower)
-                if kept != absorbed:
-                    parents[absorbed] = kept
-                    regions[kept].totals += regions[absorbed].totals
-                    regions[kept].pieces += regions[absorbed].pieces
-
-        roots = np.array([find_root(index) for index in range(len(regions))] + [-1])
-        bottom = roots[np.where(piece_ids[-1] > 0, piece_ids[-1] + offset, -1)]
-        still_open = np.unique(bottom[bottom >= 0])
-        self._open = [regions[index] for index in still_open]
-        self._bottom = np.where(bottom >= 0, np.searchsorted(still_open, bottom), -1)
-        return [regions[index] for index in np.setdiff1d(roots[:-1], still_open)]
-
-    def flush(self) -> list[Region]:
-        return self._open
-
-
-def polygonize(strips: Iterable[LabelStrip], tolerance: float = 0) -> Iterator[list[Region]]:
-    """Yield, after each strip, the regions that are now complete. Coordinates and ``tolerance`` are in pixels."""
-    merger, top, above = _RegionMerger(), 0, None
-    remaining = iter(strips)
-    strip = next(remaining, None)
-    while strip is not None:
-        following = next(remaining, None)
-        below = None if following is None else following.labels[0]
-        yield merger.add(*_polygonize_strip(strip, top, above, below, tolerance))
-        top, above, strip = top + len(strip.labels), strip.labels[-1], following
-    yield merger.flush()
-
-
-def _describe(
-    regions: list[Region], grid: PixelGrid, values: Sequence[int], names: Sequence[str]
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    outlines = np.array([region.outline() for region in regions], object)
-    labels = np.array([region.label for region in regions], int)
-    pixels, square_metres, confidence, known = np.reshape([region.totals for region in regions], (-1, 4)).T
-    columns = [
-        np.array(values, np.int32)[labels],
-        np.array(names, object)[labels],
-        shapely.area(outlines) * square_metres / pixels,  # from the outline, since simplifying changes the area
-        np.round(confidence / np.where(known, known, np.nan), 4),
+def _find_open_pieces(padded: np.ndarray, piece_ids: np.ndarray) -> np.ndarray:
+    """Return the ids of the pieces that go on in another block."""
+    found = [
+        ids[side][labels[side, 1:-1] == labels[inner, 1:-1]]
+        for labels, ids in ((padded, piece_ids), (padded.T, piece_ids.T))
+        for side, inner in ((0, 1), (-1, -2))
     ]
-    if not grid.is_affine:  # rounded, so that neighbours get the same new vertices
-        outlines = shapely.transform(shapely.segmentize(outlines, _MAX_BENT_EDGE), lambda points: points.round(6))
-    return shapely.transform(outlines, grid.to_world), columns
+    return np.setdiff1d(np.concatenate(found), 0)
 
 
-def check_geojson_support(grid: PixelGrid, name: str) -> None:
-    """Raise if a grid has coordinates that cannot be turned into degrees, which is all that GeoJSON may hold."""
-    if grid.has_coordinates and (not grid.world_crs or grid.outline_in(DEGREES) is None):
-        raise InputError(
-            f'{name} has coordinates, but no CRS that gives their longitude and latitude, which GeoJSON must hold. '
-            'Assign it a CRS (beside a world file, as a .prj), or pass --polygons gpkg.'
-        )
+def _find_seams(padded: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Tell for each two consecutive points of a ring, in the block's coordinates, whether a seam joins them."""
+    is_seam = np.zeros(len(points) - 1, bool)
+    for labels, (along, across) in ((padded, points.T), (padded.T, points.T[::-1])):
+        position = np.minimum(along[:-1], along[1:]) + 1
+        for line in (0, len(labels) - 2):
+            is_on_side = (across[:-1] == line) & (across[1:] == line)
+            is_seam |= is_on_side & (labels[line] == labels[line + 1])[position]
+    return is_seam
 
 
-def write_polygons(
-    batches: Iterable[list[Region]],
-    grid: PixelGrid,
-    values: Sequence[int],
-    names: Sequence[str],
-    path: Path,
-    metadata: Mapping[str, str] | None = None,
-) -> None:
-    """Write batches of regions to a GeoPackage, or to GeoJSON in longitude and latitude.
+def _find_pinches(padded: np.ndarray, piece_ids: np.ndarray, open_ids: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Tell for each point whether two pieces that may be of one region touch there by their corners."""
+    ids = np.pad(piece_ids, 1, constant_values=-1)
+    xs, ys = points.T
+    is_pinch = np.zeros(len(points), bool)
+    for upper, lower in (((ys, xs), (ys + 1, xs + 1)), ((ys, xs + 1), (ys + 1, xs))):
+        are_open = np.isin([ids[upper], ids[lower]], [-1, *open_ids]).all(0)
+        is_pinch |= (padded[upper] == padded[lower]) & (ids[upper] != ids[lower]) & are_open
+    return is_pinch
 
-    ``values`` and ``names`` give each class index's 'value' and 'class' fields. ``metadata`` is stored in the file.
+
+@dataclass(slots=True, eq=False)
+class _OpenRegion:
+    """A node of a union-find over pieces."""
+
+    label: int
+    totals: np.ndarray
+    outline: SpooledOutline
+    num_seams: int = 0  # those that have not met their other side
+    parent: '_OpenRegion | None' = None
+
+    def find_root(self) -> '_OpenRegion':
+        root = self
+        while root.parent:
+            root = root.parent
+        return root
+
+    def join(self, other: '_OpenRegion') -> None:
+        """Join two roots at a seam that both have counted."""
+        kept = self
+        if other is not self:
+            absorbed, kept = sorted((self, other), key=lambda region: region.totals[0])
+            kept.outline.absorb(absorbed.outline)
+            kept.totals = kept.totals + absorbed.totals
+            kept.num_seams += absorbed.num_seams
+            absorbed.parent = kept
+        kept.num_seams -= 2
+
+
+class _Polygonizer:
+    """The regions that are still open, between one block and the next."""
+
+    def __init__(self, spool: Spool, tolerance: float) -> None:
+        self._spool, self._tolerance, self._num_pieces = spool, tolerance, 0
+        self._waiting: dict[_Edge, _OpenRegion] = {}  # by each seam that has not met its other side
+
+    def _cut_rings(
+        self, block: LabelBlock, piece_ids: np.ndarray, open_ids: np.ndarray, pieces: np.ndarray
+    ) -> tuple[list[np.ndarray], Iterator[tuple[int, _Edge]]]:
+        """Cut the open pieces' outer rings. Return each one's chains, and every seam after the index of its piece."""
+        rings = shapely.get_exterior_ring(pieces)
+        rings = np.where(shapely.is_ccw(rings), rings, shapely.reverse(rings))
+        points, owners = shapely.get_coordinates(rings, return_index=True)
+        points = points.astype(np.int64)
+        local = points - (block.window.col_off, block.window.row_off)
+        is_edge = owners[:-1] == owners[1:]
+        is_seam = is_edge & _find_seams(block.labels, local)
+        is_kept, is_pinch = is_edge & ~is_seam, _find_pinches(block.labels, piece_ids, open_ids, local)
+        is_left, is_reached = np.append(is_kept, False), np.append(False, is_kept)
+        firsts = np.flatnonzero(is_left & (~is_reached | is_pinch))
+        lasts = np.flatnonzero(is_reached & (~is_left | is_pinch))
+        chains = self._spool.store_chains(points, firsts, lasts, owners[firsts] + self._num_pieces)
+        self._num_pieces += len(pieces)
+        seams = map(tuple, np.hstack((points[:-1], points[1:]))[is_seam].tolist())
+        by_piece = np.split(chains, np.searchsorted(owners[firsts], np.arange(1, len(pieces))))
+        return by_piece, zip(owners[:-1][is_seam].tolist(), seams, strict=True)
+
+    def _join(self, regions: list[_OpenRegion], seams: Iterable[tuple[int, _Edge]]) -> Iterator[Region]:
+        """Join new pieces to those before them, and yield the regions that this completes."""
+        for index, seam in seams:
+            root = regions[index].find_root()
+            root.num_seams += 1
+            if other := self._waiting.pop(seam[2:] + seam[:2], None):
+                root.join(other.find_root())
+            else:
+                self._waiting[seam] = root
+        for root in dict.fromkeys(region.find_root() for region in regions):
+            if not root.num_seams:
+                yield Region(root.label, root.totals, root.outline)
+
+    def add(self, block: LabelBlock) -> Iterator[tuple[Region, int]]:
+        """Add a block. Yield the regions that are now complete, each with its number of vertices."""
+        piece_ids, labels = find_pieces(block.labels[1:-1, 1:-1])
+        if len(labels) == 1:
+            return
+        polygons = _trace_pieces(piece_ids, _find_junctions(block.labels), (block.window.col_off, block.window.row_off))
+        if self._tolerance:  # the outer boundary is not simplified, so that the block still fits its neighbours
+            polygons = shapely.coverage_simplify(polygons, self._tolerance, simplify_boundary=False)
+        totals, open_ids = _sum_pieces(block, piece_ids, len(labels)), _find_open_pieces(block.labels, piece_ids)
+        closed = np.setdiff1d(np.arange(1, len(labels)), open_ids)
+        whole = map(Region, labels[closed].tolist(), totals[closed], polygons[closed - 1])
+        yield from zip(whole, shapely.get_num_coordinates(polygons[closed - 1]).tolist(), strict=True)
+        if not len(open_ids):
+            return
+        pieces = polygons[open_ids - 1]
+        chains, seams = self._cut_rings(block, piece_ids, open_ids, pieces)
+        outlines = [SpooledOutline(self._spool, each.tobytes()) for each in chains]
+        for index in np.flatnonzero(shapely.get_num_interior_rings(pieces)):
+            outlines[index].add_holes(pieces[index])
+        regions = list(map(_OpenRegion, labels[open_ids].tolist(), map(np.copy, totals[open_ids]), outlines))
+        for region in self._join(regions, seams):
+            if (num_points := region.shape.num_points) <= MAX_BATCH_POINTS:
+                region.shape = region.outline()
+            yield region, num_points
+
+
+def polygonize(
+    blocks: Iterable[LabelBlock], tolerance: float = 0, folder: Path | None = None
+) -> Iterator[list[Region]]:
+    """Yield a map's regions in batches of bounded size. Coordinates and ``tolerance`` are in pixels.
+
+    ``blocks`` come row by row from a regular grid, and may leave out those of pure nodata. The vertices of unfinished
+    regions go to a file without a name in ``folder``.
     """
-    crs = grid.world_crs.to_wkt() if grid.world_crs and grid.has_coordinates else None
-    open_writer = geojson_writer if path.suffix == '.geojson' else geopackage_writer
-    with atomic_path(path) as scratch, open_writer(scratch, crs, metadata or {}) as writer:
-        for regions in filter(None, batches):
-            writer.append(*_describe(regions, grid, values, names))
-
-
-def read_polygon_metadata(path: Path) -> dict[str, str]:
-    """Return the metadata that :func:`write_polygons` stored. It is empty for any other file, or a truncated one."""
-    try:
-        metadata = read_geojson_metadata(path) if path.suffix == '.geojson' else read_geopackage_metadata(path)
-    except (OSError, ValueError):
-        return {}
-    return metadata if isinstance(metadata, dict) else {}
+    with tempfile.TemporaryFile(dir=folder) as file:
+        polygonizer, batch, size = _Polygonizer(Spool(file), tolerance), [], 0
+        for region, num_points in chain.from_iterable(map(polygonizer.add, blocks)):
+            batch.append(region)
+            size += num_points
+            if size > MAX_BATCH_POINTS:
+                yield batch
+                batch, size = [], 0
+        yield batch

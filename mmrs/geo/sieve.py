@@ -3,7 +3,7 @@
 ``rasterio.features.sieve`` is not used, because it needs the whole map in memory.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -29,13 +29,15 @@ def _connected_components(count: int, pairs: np.ndarray) -> np.ndarray:
     return connected_components(graph, directed=False)[1]
 
 
-def _scan_strips(strips: Iterable[np.ndarray], min_size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _scan_strips(
+    strips: Iterable[np.ndarray], columns: Sequence[np.ndarray] | None, min_size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each piece's class, each piece's size, and pairs of adjacent pieces. Ids run on across the strips.
 
     Within a strip, pairs of two large pieces are omitted, since neither will be merged.
     """
     labels, sizes, pairs, offset, above = [], [], [_NO_PAIRS], 0, None
-    for strip in strips:
+    for index, strip in enumerate(strips):
         ids, strip_labels = find_pieces(strip)
         strip_sizes = np.bincount(ids.ravel(), minlength=len(strip_labels))
         vertical, horizontal = _find_adjacent_pairs(ids[1:], ids[:-1]), _find_adjacent_pairs(ids[:, 1:], ids[:, :-1])
@@ -43,6 +45,11 @@ def _scan_strips(strips: Iterable[np.ndarray], min_size: int) -> tuple[np.ndarra
         pairs.append(touching[strip_sizes[touching].min(1) < min_size] + offset)
         top, bottom = (np.where(row > 0, row + offset, 0) for row in (ids[0], ids[-1]))
         if above is not None:
+            if columns:
+                _, upper, lower = np.intersect1d(
+                    *columns[index - 1 : index + 1], assume_unique=True, return_indices=True
+                )
+                above, top = above[upper], top[lower]
             pairs.append(_find_adjacent_pairs(above, top))
         labels.append(strip_labels)
         sizes.append(strip_sizes)
@@ -76,12 +83,15 @@ def _find_merge_targets(sizes: np.ndarray, pairs: np.ndarray, min_size: int) -> 
     return targets
 
 
-def sieve(strips: Callable[[], Iterable[np.ndarray]], min_size: int) -> Iterator[np.ndarray]:
+def sieve(
+    strips: Callable[[], Iterable[np.ndarray]], min_size: int, columns: Sequence[np.ndarray] | None = None
+) -> Iterator[np.ndarray]:
     """Yield the strips, with each region under ``min_size`` pixels given the class of its largest neighbour.
 
-    Regions are 4-connected, and nodata is unchanged. ``strips`` is called twice.
+    Regions are 4-connected, and nodata is unchanged. ``strips`` is called twice. If the strips hold only some of
+    the map's columns, ``columns`` lists those of each. Nodata must then border the rows and columns that are left out.
     """
-    labels, sizes, pairs = _scan_strips(strips(), min_size)
+    labels, sizes, pairs = _scan_strips(strips(), columns, min_size)
     is_same_class = labels[pairs[:, 0]] == labels[pairs[:, 1]]
     regions = _connected_components(len(labels), pairs[is_same_class])
     region_labels = np.empty(regions.max() + 1, np.uint8)

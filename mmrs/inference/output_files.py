@@ -18,7 +18,7 @@ from ..common.errors import InputError, logger
 from ..common.files import check_overwrite, remove_file
 from ..geo.gdal_paths import gdal_path
 from ..geo.geopackage import FIELDS
-from ..geo.polygonize import read_polygon_metadata
+from ..geo.polygon_files import read_polygon_metadata
 from ..geo.tiff_layout import is_whole_tiff
 from ..sources.records import content_key
 from .options import BY_PRODUCT_SUFFIXES, PredictOptions
@@ -26,6 +26,11 @@ from .records import RECORD_TAG, MapRecord, read_map_tags
 
 AREAS_HEADER = ('value', 'class', 'pixels', 'area_m2', 'percent')
 _MAP_ITEM = 'MMRS_MAP'  # in a by-product's metadata
+# A glob would list the folder for each scene. The last three are of earlier releases, in which GDAL wrote the polygons.
+_SCRATCH_ENDINGS = (
+    *('.partial', '.rows.partial', '.partial.ovr.tmp'),
+    *('.partial-journal', '.gpkg.partial', '.gpkg.partial-journal'),
+)
 
 
 def _read_preview_metadata(path: Path) -> dict[str, str]:
@@ -77,6 +82,13 @@ class OutputFiles:
 
     def _beside(self, suffix: str) -> Path:
         return self.map.with_name(self.map.stem + suffix)
+
+    def remove_scratch_files(self) -> None:
+        """Delete what a killed run was writing, whichever outputs it was asked for."""
+        for path in (self.map, self.probabilities, *map(self._beside, BY_PRODUCT_SUFFIXES)):
+            for ending in _SCRATCH_ENDINGS:
+                with suppress(OSError):
+                    path.with_name(f'.{path.name}{ending}').unlink()
 
     def by_product_metadata(self) -> dict[str, str]:
         return {_MAP_ITEM: content_key(self.map)}

@@ -5,10 +5,11 @@ import io
 import json
 import math
 import os
-from collections.abc import Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from rasterio.io import DatasetReader
@@ -18,23 +19,31 @@ from ..checkpoints.card import ModelCard
 from ..common.errors import InputError, logger
 from ..common.files import escape_cell, write_csv
 from ..common.limits import IGNORE
+from ..geo.blocks import BLOCK, blocks
 from ..geo.measure import ground_resolution, measure_class_areas, measure_column_areas
 from ..geo.pixel_grid import PixelGrid
-from ..geo.polygonize import LabelStrip, check_geojson_support, polygonize, write_polygons
-from ..geo.raster import Imagery, apply_lut, open_raster, strips
+from ..geo.polygon_files import check_geojson_support, write_polygons
+from ..geo.polygonize import POLYGON_BLOCK, LabelBlock, polygonize
+from ..geo.raster import Imagery, apply_lut, open_raster
 from ..geo.sieve import sieve
-from ..geo.writing import cog_writer, write_class_metadata
+from ..geo.sparse_cog import SparseWriter, sparse_cog_writer
+from ..geo.writing import RowWriter, cog_writer, write_class_metadata
 from ..matching.description import ImageryDescription
+from ..sources.area import Area
 from ..visualization.pictures import colourise_labels, read_thumbnail, save_panels
+from .area_preview import read_area_thumbnails
 from .options import PredictOptions
 from .output_files import AREAS_HEADER, OutputFiles
 from .records import MapRecord, files_read
 from .resume import StripStore
+from .tiling.blender import Strip
 
 # The data types of a map, smallest first, each with its nodata value.
 _NODATA_BY_DTYPE = {'uint8': IGNORE, 'uint16': 65535, 'int32': -(2**31)}
 _PREVIEW_SIDE = 1024
 IMAGERY_TAG = 'MMRS_IMAGERY'
+
+_StripReader = Callable[..., Iterator[Strip]]  # from the top down, with the arrays that it is given the names of
 
 
 @dataclass(frozen=True)
@@ -70,15 +79,28 @@ class MapEncoding:
         return apply_lut(stored, {value: index for index, value in enumerate(self.values)})[0]
 
 
-def _predictions_by_window(store: StripStore, windows: list[Window]) -> Iterator[np.ndarray]:
-    """Yield the stored labels and confidence as (2, rows, width), for each of consecutive full-width windows."""
-    indices, buffer = iter(sorted(store.indices())), np.empty((2, 0, windows[0].width), np.uint8)
+def _read_predictions(strips: Iterator[Strip], windows: Iterable[Window]) -> Iterator[np.ndarray]:
+    """Yield the network's labels and confidence as (2, H, W), for blocks that come row by row."""
+    held: list[tuple[Strip, np.ndarray]] = []
     for window in windows:
-        while buffer.shape[1] < window.height:
-            strip = store.get(next(indices), 'confidence')
-            buffer = np.concatenate((buffer, np.array([strip.labels, strip.confidence])), 1)
-        yield buffer[:, : window.height]
-        buffer = buffer[:, window.height :]
+        (top, bottom), (left, right) = window.toranges()
+        while (not held or held[-1][0].top + len(held[-1][0].labels) < bottom) and (strip := next(strips, None)):
+            held.append((strip, strip.pixel_columns))
+        held = [(strip, columns) for strip, columns in held if strip.top + len(strip.labels) > top]
+        found = np.full((2, window.height, window.width), IGNORE, np.uint8)
+        for strip, columns in held:
+            rows = slice(max(top - strip.top, 0), max(bottom - strip.top, 0))
+            across = slice(*np.searchsorted(columns, (left, right)))
+            part = np.array([array[rows, across] for array in (strip.labels, strip.confidence) if array is not None])
+            found[:, max(strip.top - top, 0) :][:, : part.shape[1], columns[across] - left] = part
+        yield found
+
+
+def _write_strip(out: RowWriter | SparseWriter, strip: Strip, pixels: Any) -> None:
+    if isinstance(out, SparseWriter):
+        out.write(pixels, strip.top, strip.pixel_columns)
+    else:
+        out.append(pixels)
 
 
 class MapWriter:
@@ -88,10 +110,16 @@ class MapWriter:
     """
 
     def __init__(
-        self, path: Path, imagery: Imagery, card: ModelCard, options: PredictOptions, record: MapRecord
+        self,
+        path: Path,
+        imagery: Imagery,
+        card: ModelCard,
+        options: PredictOptions,
+        record: MapRecord,
+        area: Area | None,
     ) -> None:
         self.path, self._imagery, self._card, self._options = path, imagery, card, options
-        self._encoding = MapEncoding.from_card(card, options.codes)
+        self._area, self._encoding = area, MapEncoding.from_card(card, options.codes)
         if options.polygons == 'geojson':
             check_geojson_support(imagery.grid, imagery.name)
         inputs = files_read(imagery) | ({os.path.realpath(options.area)} if options.area else set())
@@ -103,11 +131,19 @@ class MapWriter:
         """Whether any missing output cannot be derived from the map. Polygons hold the network's confidence."""
         return any(path.suffix not in ('.png', '.csv') for path in self.missing)
 
-    def write(self, store: StripStore) -> None:
-        """Write the missing outputs. A new map takes the place of an earlier one, and of all its by-products."""
+    def write(self, store: StripStore, indices: Sequence[int]) -> None:
+        """Write the missing outputs, from the strips at ``indices``.
+
+        A new map takes the place of an earlier one, and of all its by-products.
+        """
+
+        def strips(*arrays: str) -> Iterator[Strip]:
+            return (store.get(index, *arrays) for index in indices)
+
         files = self._files
+        files.remove_scratch_files()
         earlier = files.list_earlier_files() if self.path in self.missing else {}
-        self._write_rasters(store)
+        self._write_rasters(strips)
         files.discard(earlier, self._is_current_table)
         for path in (path for path in self.missing if path not in (self.path, files.probabilities)):
             with open_raster(self.path) as raster:
@@ -116,29 +152,31 @@ class MapWriter:
                 elif path.suffix == '.csv':
                     self._write_areas(raster, path)
                 else:
-                    self._write_polygons(raster, path, store)
+                    self._write_polygons(raster, path, strips('confidence'))
             files.mark_unedited(path)
 
-    def _write_rasters(self, store: StripStore) -> None:
+    def _write_rasters(self, strips: _StripReader) -> None:
         """Write the map and any probabilities. The map appears last, so that its presence means both are complete."""
         card, encoding, grid = self._card, self._encoding, self._imagery.grid.profile()
         tags = self._files.record.tags
+        open_cog: Callable[..., AbstractContextManager[RowWriter | SparseWriter]]
+        open_cog = sparse_cog_writer if self._area else cog_writer
         with ExitStack() as stack:
             if self.path in self.missing:
                 out = stack.enter_context(
-                    cog_writer(self.path, 1, encoding.dtype, 'nearest', nodata=encoding.nodata, **grid)
+                    open_cog(self.path, 1, encoding.dtype, 'nearest', nodata=encoding.nodata, **grid)
                 )
                 write_class_metadata(out.raster, encoding.values, card.classes, card.palette, card.codes)
                 out.raster.update_tags(**tags, **{IMAGERY_TAG: self._describe_imagery()})
-                for labels in self._sieved_labels(store):
-                    out.append(encoding.encode(labels)[None])
+                for strip in self._sieved(strips):
+                    _write_strip(out, strip, encoding.encode(strip.labels)[None])
             if (path := self._files.probabilities) in self.missing:
                 profile = {'nodata': np.nan, 'interleave': 'band', 'photometric': 'minisblack', **grid}
-                out = stack.enter_context(cog_writer(path, len(card.classes), 'float32', 'average', **profile))
+                out = stack.enter_context(open_cog(path, len(card.classes), 'float32', 'average', **profile))
                 out.raster.descriptions = card.classes
                 out.raster.update_tags(**tags)
-                for index in sorted(store.indices()):
-                    out.append(store.get(index, 'probabilities').probabilities)
+                for strip in strips('probabilities'):
+                    _write_strip(out, strip, strip.probabilities)
 
     def _describe_imagery(self) -> str:
         """Return the description of the bands that the map was made from, as JSON."""
@@ -153,36 +191,47 @@ class MapWriter:
             logger.warning(f'{self._imagery.name} has no CRS, so {flag} is taken to be in pixels.')
         return resolution or 1
 
-    def _sieved_labels(self, store: StripStore) -> Iterator[np.ndarray]:
-        def labels() -> Iterator[np.ndarray]:
-            return (store.get(index).labels for index in sorted(store.indices()))
-
+    def _sieved(self, strips: _StripReader) -> Iterator[Strip]:
         if not self._options.min_area:
-            return labels()
+            return strips()
         min_pixels = self._options.min_area / self._pixel_size('--min-area') ** 2
-        return sieve(labels, math.ceil(min_pixels - 1e-6))  # so that a rounding error does not add a pixel
+        columns = [strip.pixel_columns for strip in strips()] if self._area else None
+        # Less a little, so that a rounding error does not add a pixel.
+        sieved = sieve(lambda: (strip.labels for strip in strips()), math.ceil(min_pixels - 1e-6), columns)
+        return (replace(strip, labels=labels) for strip, labels in zip(strips(), sieved, strict=True))
+
+    def _blocks(self, side: int) -> Iterable[Window]:
+        """Return the blocks of the map that may hold data, row by row."""
+        return self._area.blocks(side) if self._area else blocks(*self._imagery.grid.shape, side)
 
     def _write_preview(self, raster: DatasetReader, path: Path) -> None:
-        card, image = self._card, read_thumbnail(self._imagery, _PREVIEW_SIDE)
-        prediction = colourise_labels(self._encoding.decode(raster.read(1, out_shape=image.shape[:2])), card.palette)
-        panels = {'image': image, 'prediction': prediction}
+        card = self._card
+        if self._area:
+            image, labels = read_area_thumbnails(self._imagery, raster, self._area, _PREVIEW_SIDE)
+        else:
+            image = read_thumbnail(self._imagery, _PREVIEW_SIDE)
+            labels = raster.read(1, out_shape=image.shape[:2])
+        panels = {'image': image, 'prediction': colourise_labels(self._encoding.decode(labels), card.palette)}
         save_panels(panels, card.classes, card.palette, path, self._files.by_product_metadata())
 
-    def _label_strips(self, raster: DatasetReader, grid: PixelGrid, store: StripStore) -> Iterator[LabelStrip]:
-        windows = list(strips(raster.height, raster.width, multiple=128))
-        for window, (predicted, stored) in zip(windows, _predictions_by_window(store, windows), strict=True):
-            labels = self._encoding.decode(raster.read(1, window=window))
-            confidence = np.full(labels.shape, np.nan, np.float32)
+    def _label_blocks(self, raster: DatasetReader, grid: PixelGrid, strips: Iterator[Strip]) -> Iterator[LabelBlock]:
+        predictions = _read_predictions(strips, self._blocks(POLYGON_BLOCK))
+        for window, (predicted, stored) in zip(self._blocks(POLYGON_BLOCK), predictions, strict=True):
+            wanted = np.add(window.toranges(), (-1, 1))
+            there = wanted.clip(0, np.reshape(grid.shape, (2, 1)))
+            labels = self._encoding.decode(raster.read(1, window=Window.from_slices(*there.tolist())))
+            labels = np.pad(labels, np.abs(wanted - there), constant_values=IGNORE)
+            confidence = np.full(stored.shape, np.nan, np.float32)
             # Where the sieve changed the class, the stored confidence is that of another class.
-            np.divide(stored, np.float32(255), out=confidence, where=predicted == labels)
-            yield LabelStrip(labels, confidence, measure_column_areas(grid, window))
+            np.divide(stored, np.float32(255), out=confidence, where=predicted == labels[1:-1, 1:-1])
+            yield LabelBlock(window, labels, confidence, measure_column_areas(grid, window))
 
-    def _write_polygons(self, raster: DatasetReader, path: Path, store: StripStore) -> None:
+    def _write_polygons(self, raster: DatasetReader, path: Path, strips: Iterator[Strip]) -> None:
         grid, simplify = PixelGrid.of(raster), self._options.simplify
         if path.suffix == '.geojson' and not grid.has_coordinates:
             logger.warning(f'{self._imagery.name} has no georeference, so {path} holds columns and rows, not degrees.')
         tolerance = simplify / self._pixel_size('--simplify') if simplify else 0
-        regions = polygonize(self._label_strips(raster, grid, store), tolerance)
+        regions = polygonize(self._label_blocks(raster, grid, strips), tolerance, path.parent)
         write_polygons(
             regions, grid, self._encoding.values, self._card.classes, path, self._files.by_product_metadata()
         )
@@ -190,14 +239,14 @@ class MapWriter:
     def _is_current_table(self, path: Path) -> bool:
         """Tell whether a table of areas is whole, and has the map's classes and numbers of pixels."""
         with open_raster(self.path) as raster:
-            pixels, _ = measure_class_areas(raster, len(self._card.classes), self._encoding.decode)
+            pixels, _ = measure_class_areas(raster, self._blocks(BLOCK), len(self._card.classes), self._encoding.decode)
         text = path.read_bytes().decode('utf-8-sig', 'replace')
         columns = self._encoding.values, map(escape_cell, self._card.classes), pixels
         expected = [list(map(str, row)) for row in zip(*columns, strict=True)]
         return text.endswith('\n') and [row[:3] for row in csv.reader(io.StringIO(text, ''))][1:] == expected
 
     def _write_areas(self, raster: DatasetReader, path: Path) -> None:
-        pixels, areas = measure_class_areas(raster, len(self._card.classes), self._encoding.decode)
+        pixels, areas = measure_class_areas(raster, self._blocks(BLOCK), len(self._card.classes), self._encoding.decode)
         if areas is None:
             logger.warning(f'{self._imagery.name} has no CRS, so {path} gives pixels but no square metres.')
         sizes = pixels if areas is None else areas

@@ -20,6 +20,7 @@ from ..common.dist import get_dist_info
 from ..common.errors import InputError, format_list, logger
 from ..common.limits import TTA_SCALES
 from ..common.locks import describe_job, lock_file
+from ..geo.blocks import consecutive_runs
 from ..geo.raster import Imagery, limit_gdal_cache
 from ..sources.area import Area, read_area
 from ..sources.cache_key import cache_key
@@ -78,12 +79,6 @@ def _suppress_problems() -> Iterator[None]:
 
 def _outside_area_error(area: Path | None, scenes: str) -> InputError:
     return InputError(f'No polygon of --area {area} lies on {scenes}. Check the CRS of both.')
-
-
-def _consecutive_ranges(indices: set[int]) -> list[range]:
-    starts = sorted(index for index in indices if index - 1 not in indices)
-    lasts = sorted(index for index in indices if index + 1 not in indices)
-    return [range(start, last + 1) for start, last in zip(starts, lasts, strict=True)]
 
 
 class ScenePredictor:
@@ -158,15 +153,15 @@ class ScenePredictor:
     def _predict_open_scene(self, job: SceneJob, imagery: Imagery, shard: Shard) -> bool:
         sliding = self._sliding_window(imagery, is_logged=shard.is_main)
         record = record_map(self.model, job.source, imagery, sliding, self.options)
-        writer = MapWriter(job.out, imagery, self.model.card, self.options, record)
-        rows, columns = map(len, sliding.spans(imagery))
-        store = self._open_store(job.out, record, shard, rows * columns)
-        if writer.needs_network and len(store.indices()) < rows:
+        writer = MapWriter(job.out, imagery, self.model.card, self.options, record, sliding.area)
+        store = self._open_store(job.out, record, shard, math.prod(sliding.grid_shape(imagery)))
+        indices = [row.index for row in sliding.rows(imagery)]
+        if writer.needs_network and not store.indices().issuperset(indices):
             if shard.is_main and job.out not in writer.missing:
                 self._log(f'{job.out} is complete, but the network must run again for {writer.missing[0].name}')
             self._predict_shard(sliding, imagery, store, shard)
         if shard.is_main:
-            writer.write(store)
+            writer.write(store, indices)
             remove_strip_stores(job.out)
         return writer.needs_network
 
@@ -177,18 +172,20 @@ class ScenePredictor:
         windows_by_row = sliding.windows_by_row(imagery)
         seconds_per_strip = self._predict_strips(sliding, imagery, store, shard.rows(windows_by_row))
         timeout = max(_TIMEOUT_SECONDS, _TIMEOUT_STRIPS * seconds_per_strip)
-        if shard.is_main and not store.wait_for(len(windows_by_row), timeout):
+        indices = {index for index, count in enumerate(windows_by_row) if count}
+        if shard.is_main and not store.wait_for(indices, timeout):
             logger.warning(f'Timed out waiting for the other ranks, so this one predicts the rest of {imagery.name}.')
             self._predict_strips(sliding, imagery, store, range(len(windows_by_row)))
 
     def _predict_strips(self, sliding: SlidingWindow, imagery: Imagery, store: StripStore, wanted: range) -> float:
         """Predict the wanted strips that the store lacks, and return the seconds per strip."""
-        options, missing, start = self.options, set(wanted) - store.indices(), time.monotonic()
-        rows, columns = map(len, sliding.spans(imagery))
+        options, start = self.options, time.monotonic()
+        counts = {row.index: len(row.columns) for row in sliding.rows(imagery) if row.index in wanted}
+        missing, num_rows = counts.keys() - store.indices(), sliding.grid_shape(imagery)[0]
         with progress_bar(options.progress) as bar, background_writer(store.put) as submit:
-            done = (len(wanted) - len(missing)) * columns
-            task = bar.add_task(Path(imagery.name).name, total=len(wanted) * columns, completed=done)
-            for indices in _consecutive_ranges(missing):
+            done = sum(count for index, count in counts.items() if index not in missing)
+            task = bar.add_task(Path(imagery.name).name, total=sum(counts.values()), completed=done)
+            for _, indices in consecutive_runs(np.array(sorted(missing), int)):
                 strips = sliding.strips(
                     imagery,
                     keep_probabilities=options.probabilities,
@@ -196,7 +193,7 @@ class ScenePredictor:
                     indices=indices,
                     advance=functools.partial(bar.advance, task),
                     overlap_sums=store.overlap_sums(indices.start - 1),
-                    keep_overlap_sums=isinstance(store, DiskStripStore) and rows <= _MAX_ROWS_TO_STORE_SUMS,
+                    keep_overlap_sums=isinstance(store, DiskStripStore) and num_rows <= _MAX_ROWS_TO_STORE_SUMS,
                 )
                 with closing(strips):
                     for indexed_strip in zip(indices, strips, strict=True):

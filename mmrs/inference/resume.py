@@ -48,15 +48,14 @@ class StripStore:
         """Return the backend first chosen for this map, so that all ranks and reruns use the same backend."""
         return choose()
 
-    def wait_for(self, count: int, timeout: float) -> bool:
-        """Wait until there are ``count`` strips. Return False if no new one arrives for ``timeout`` seconds."""
-        found, last_arrival = -1, time.monotonic()
-        while found < count and time.monotonic() - last_arrival < timeout:
-            if (current := len(self.indices())) > found:
-                found, last_arrival = current, time.monotonic()
-            else:
-                time.sleep(0.1)
-        return found == count
+    def wait_for(self, indices: set[int], timeout: float) -> bool:
+        """Wait until these strips are there. Return False if no new one arrives for ``timeout`` seconds."""
+        missing, last_arrival = indices - self.indices(), time.monotonic()
+        while missing and time.monotonic() - last_arrival < timeout:
+            time.sleep(0.1)
+            if arrived := missing & self.indices():
+                missing, last_arrival = missing - arrived, time.monotonic()
+        return not missing
 
 
 class StripStoreGoneError(Exception):
@@ -102,7 +101,7 @@ class DiskStripStore(StripStore):
             with self._create(f'{index}.{_SUMS_SUFFIX}', sync=False) as file:  # if damaged, one row is rerun
                 np.savez(file, carry=strip.overlap_sums)
         with self._create(f'{index}.npz') as file, zipfile.ZipFile(file, 'w', compresslevel=1) as archive:
-            for name in ('top', 'labels', *_OPTIONAL_ARRAYS):
+            for name in ('top', 'labels', 'columns', *_OPTIONAL_ARRAYS):
                 if (array := getattr(strip, name)) is not None:
                     # Probabilities hardly compress.
                     archive.compression = zipfile.ZIP_STORED if name == 'probabilities' else zipfile.ZIP_DEFLATED
@@ -115,7 +114,7 @@ class DiskStripStore(StripStore):
         try:
             with path.open('rb') as file, np.load(file) as stored:
                 optional = {name: stored.get(name) if name in arrays else None for name in _OPTIONAL_ARRAYS}
-                return Strip(int(stored['top']), stored['labels'], **optional)
+                return Strip(int(stored['top']), stored['labels'], columns=stored.get('columns'), **optional)
         except _DAMAGED_NPZ as error:
             path.unlink()
             raise OSError(f'{path} was damaged, and has been removed. Run the command again.') from error

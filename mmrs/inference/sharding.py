@@ -36,8 +36,8 @@ class Shard:
         windows_above = list(accumulate(windows_by_row, initial=0))
 
         def nearest_row(fraction: Fraction) -> int:
-            if fraction == 1:
-                return len(windows_by_row)
+            if fraction in (0, 1):
+                return int(fraction) * len(windows_by_row)
             target = fraction * windows_above[-1]
             return min(range(len(windows_above)), key=lambda row: abs(windows_above[row] - target))
 

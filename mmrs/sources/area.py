@@ -1,7 +1,7 @@
 """The area of interest (``--area``) of ``mmrs prepare`` and ``mmrs predict``."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +9,7 @@ import shapely
 from rasterio.windows import Window
 
 from ..common.errors import InputError
+from ..geo.blocks import block_window
 from ..geo.pixel_grid import DEGREES, PixelGrid
 from ..geo.vectors import Rasterizer, VectorIndex, explode
 from .vector_files import fits_degrees, read_layers
@@ -24,6 +25,8 @@ class Area:
         polygons = shapely.make_valid(parts[shapely.get_dimensions(parts) == 2])
         parts, _ = explode(shapely.intersection(polygons, shapely.box(0, 0, grid.width, grid.height)))
         self._polygons = parts[shapely.area(parts) > 0]
+        self._shape = grid.shape
+        self._cells: dict[tuple[int, ...], dict[int, np.ndarray]] = {}
         self._tree = shapely.STRtree(self._polygons)
         self._rasterizer = Rasterizer(self._polygons, np.ones(len(self._polygons), np.uint8))
 
@@ -36,9 +39,33 @@ class Area:
         left, top, right, bottom = shapely.total_bounds(self._polygons)
         return Window.from_slices((math.floor(top), math.ceil(bottom)), (math.floor(left), math.ceil(right)))
 
-    def intersects(self, window: Window) -> bool:
-        (top, bottom), (left, right) = window.toranges()
-        return len(self._tree.query(shapely.box(left, top, right, bottom), 'intersects')) > 0
+    def find_cells(self, size: Sequence[int], stride: Sequence[int], counts: Sequence[int]) -> dict[int, np.ndarray]:
+        """Return the columns, by row, of the cells that come within a pixel of the area. Empty rows are left out.
+
+        The cells have a ``size``, and start at every ``stride``. Each argument is for the rows, and then the columns.
+        """
+
+        def cells_between(bounds: np.ndarray, axis: int) -> np.ndarray:
+            lows, highs = bounds[:, 1 - axis], bounds[:, 3 - axis]
+            firsts = np.floor((lows - 1 - size[axis]) / stride[axis]).astype(int) + 1
+            stops = np.ceil((highs + 1) / stride[axis]).astype(int)
+            ranges = set(zip(np.maximum(firsts, 0).tolist(), np.minimum(stops, counts[axis]).tolist(), strict=True))
+            return np.unique(np.concatenate([np.empty(0, int), *(np.arange(*each) for each in ranges)]))
+
+        if (key := (*size, *stride, *counts)) not in self._cells:
+            cells = {}
+            for row in cells_between(shapely.bounds(self._polygons), 0).tolist():
+                band = shapely.box(-1, row * stride[0] - 1, self._shape[1] + 1, row * stride[0] + size[0] + 1)
+                parts, _ = explode(shapely.intersection(self._polygons[self._tree.query(band)], band))
+                if len(columns := cells_between(shapely.bounds(parts), 1)):
+                    cells[row] = columns
+            self._cells[key] = cells
+        return self._cells[key]
+
+    def blocks(self, side: int) -> list[Window]:
+        """List the square blocks of the grid that the area touches, row by row."""
+        cells = self.find_cells((side, side), (side, side), [math.ceil(length / side) for length in self._shape])
+        return [block_window(row, column, *self._shape, side) for row in cells for column in cells[row].tolist()]
 
     def mask(self, window: Window) -> np.ndarray:
         """Return (H, W) booleans that are True inside the area."""

@@ -8,10 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mmrs.geo.pixel_grid import PixelGrid
-from mmrs.geo.polygonize import LabelStrip, polygonize, write_polygons
+from mmrs.geo.polygon_files import write_polygons
+from mmrs.geo.polygonize import polygonize
 from mmrs.geo.sieve import sieve
 
 from ..helpers import UTM
+from .label_blocks import label_blocks
 
 
 @st.composite
@@ -23,19 +25,14 @@ def label_maps(draw):
     return np.where(labels == 2, 255, labels).astype(np.uint8)
 
 
-def polygonize_in_strips(labels, rows, tolerance=0, confidence=None):
-    confidence = np.ones(labels.shape) if confidence is None else confidence
-    strips = [
-        LabelStrip(labels[top : top + rows], confidence[top : top + rows], np.full(labels.shape[1], 0.25))
-        for top in range(0, len(labels), rows)
-    ]
-    return [region for batch in polygonize(strips, tolerance) for region in batch]
+def polygonize_in_blocks(labels, side, tolerance=0, confidence=None):
+    return [region for batch in polygonize(label_blocks(labels, side, confidence), tolerance) for region in batch]
 
 
-@given(labels=label_maps(), rows=st.integers(1, 12))
-def test_strips_give_the_polygons_that_gdal_finds_in_the_whole_map(labels, rows):
+@given(labels=label_maps(), side=st.integers(1, 12))
+def test_blocks_give_the_polygons_that_gdal_finds_in_the_whole_map(labels, side):
     confidence = np.random.default_rng(0).random(labels.shape)
-    found = polygonize_in_strips(labels, rows, confidence=confidence)
+    found = polygonize_in_blocks(labels, side, confidence=confidence)
     expected = [
         (shapely.geometry.shape(shape), value) for shape, value in rasterio.features.shapes(labels, labels != 255)
     ]
@@ -47,10 +44,10 @@ def test_strips_give_the_polygons_that_gdal_finds_in_the_whole_map(labels, rows)
         assert region.totals == pytest.approx([inside.sum(), inside.sum() / 4, confidence[inside].sum(), inside.sum()])
 
 
-@given(labels=label_maps(), rows=st.integers(2, 20), tolerance=st.sampled_from([1, 3, 10]))
-def test_simplified_neighbours_leave_no_gap_or_overlap(labels, rows, tolerance):
-    outlines = [region.outline() for region in polygonize_in_strips(labels, rows, tolerance)]
-    assert len(outlines) == len(polygonize_in_strips(labels, rows)) and shapely.is_valid(outlines).all()
+@given(labels=label_maps(), side=st.integers(2, 20), tolerance=st.sampled_from([1, 3, 10]))
+def test_simplified_neighbours_leave_no_gap_or_overlap(labels, side, tolerance):
+    outlines = [region.outline() for region in polygonize_in_blocks(labels, side, tolerance)]
+    assert len(outlines) == len(polygonize_in_blocks(labels, side)) and shapely.is_valid(outlines).all()
     mapped = np.sum(labels != 255)
     assert shapely.area(outlines).sum() == pytest.approx(mapped)
     assert shapely.union_all(outlines).area == pytest.approx(mapped)
@@ -60,7 +57,7 @@ def test_simplified_neighbours_leave_no_gap_or_overlap(labels, rows, tolerance):
 def test_simplifying_removes_stair_steps():
     labels = np.tri(200, dtype=np.uint8)
     plain, simple = (
-        [region.outline() for region in polygonize_in_strips(labels, 64, tolerance)] for tolerance in (0, 2)
+        [region.outline() for region in polygonize_in_blocks(labels, 64, tolerance)] for tolerance in (0, 2)
     )
     assert shapely.get_num_coordinates(simple).sum() < shapely.get_num_coordinates(plain).sum() / 5
     assert shapely.hausdorff_distance(plain, simple).max() < 2
@@ -94,7 +91,7 @@ def test_a_small_region_takes_the_class_of_its_largest_neighbour_as_in_gdal():
 @pytest.mark.parametrize('profile', [{**UTM, 'crs': rasterio.CRS.from_string(UTM['crs'])}, {}])
 def test_every_batch_is_written_and_an_empty_map_gives_an_empty_file(tmp_path, name, profile):
     labels, grid = np.arange(8, dtype=np.uint8).repeat(4).reshape(8, 4) % 2, PixelGrid(8, 4, **profile)
-    found = polygonize_in_strips(labels, 2)
+    found = polygonize_in_blocks(labels, 2)
     write_polygons([[], found[:3], [], found[3:]], grid, [311, 512], ['forêt', '=水'], tmp_path / name)
     meta, _, _, (values, names, areas, confidence) = pyogrio.raw.read(tmp_path / name)
     assert list(meta['fields']) == ['value', 'class', 'area_m2', 'confidence']

@@ -17,11 +17,13 @@ from rasterio.windows import Window
 
 from mmrs.geo import sparse_cog
 from mmrs.geo.pixel_grid import PixelGrid
-from mmrs.geo.polygonize import LabelStrip, polygonize, read_polygon_metadata, write_polygons
+from mmrs.geo.polygon_files import read_polygon_metadata, write_polygons
+from mmrs.geo.polygonize import polygonize
 from mmrs.geo.sparse_cog import sparse_cog_writer
 from mmrs.geo.writing import ImageWriter, cog_writer, tiled_writer, write_class_metadata
 
 from ..helpers import UTM, blocky_labels
+from .label_blocks import label_blocks
 
 LABELS = blocky_labels(40, 600, block=16)
 GRID = PixelGrid(*LABELS.shape, UTM['transform'], rasterio.CRS.from_string(UTM['crs']))
@@ -50,8 +52,7 @@ def write_masked_bands(path):
 
 
 def write_regions(path):
-    strip = LabelStrip(LABELS, np.ones(LABELS.shape), np.ones(GRID.width))
-    write_polygons(polygonize([strip]), GRID, range(3), list('abc'), path, METADATA)
+    write_polygons(polygonize(label_blocks(LABELS, 512)), GRID, range(3), list('abc'), path, METADATA)
 
 
 each_format = pytest.mark.parametrize(

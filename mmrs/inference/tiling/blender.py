@@ -10,7 +10,7 @@ from torch import Tensor
 from ...common.device.compute import to_device
 from ...common.errors import InputError
 from ...common.limits import IGNORE
-from .grid import Span
+from .grid import Span, WindowRow
 from .reader import Tile
 
 _MAX_PENDING = 16  # tiles that stay on the device before they are copied to the host
@@ -25,6 +25,11 @@ class Strip:
     probabilities: np.ndarray | None  # (classes, rows, width) float32, NaN where there is no data
     confidence: np.ndarray | None = None  # (rows, width) uint8: the label's probability, times 255
     overlap_sums: np.ndarray | None = None  # (classes, rows, width) float32: partial sums for the rows below
+    columns: np.ndarray | None = None  # with an area, the columns of the map that the arrays hold
+
+    @property
+    def pixel_columns(self) -> np.ndarray:
+        return np.arange(self.labels.shape[1]) if self.columns is None else self.columns
 
 
 @dataclass
@@ -60,27 +65,31 @@ class Blender:
     def __init__(
         self,
         num_classes: int,
-        rows: Sequence[Span],
-        columns: Sequence[Span],
+        rows: Sequence[WindowRow],
+        width: int,
         device: torch.device,
         keep_probabilities: bool,
         keep_confidence: bool = False,
     ) -> None:
         self.num_classes, self.device = num_classes, device
         self.keep_probabilities, self.keep_confidence = keep_probabilities, keep_confidence
-        self.width = columns[-1].start + columns[-1].finished
-        self._row_weights, self._column_weights = _weights_by_start(device, rows), _weights_by_start(device, columns)
+        self.width = width
+        self._row_weights = _weights_by_start(device, [row.span for row in rows])
+        columns = {column.start: column for row in rows for column in row.columns}
+        self._column_weights = _weights_by_start(device, list(columns.values()))
         # Weighted sums in the overlap with the previous window, and with the row above by each column's start.
         self._from_left: Tensor | None = None
         self._from_above: dict[int, Tensor] = {}
         self._pending: list[_FinishedTile] = []
+        self._previous: Tile | None = None
+        self._filled = 0  # how many of the strip's columns are written
 
     def _blend(self, tile: Tile, probabilities: Tensor) -> Tensor:
         """Add a window's weighted probabilities, and return the sums of the pixels that are now final."""
-        row, column = tile.row, tile.column
+        row, column = tile.row.span, tile.column
         weights = torch.outer(self._row_weights[row.start], self._column_weights[column.start])
         total = probabilities[:, row.used, column.used] * weights
-        if column.start and self._from_left is not None:
+        if self._from_left is not None:
             total[:, :, : self._from_left.shape[2]] += self._from_left
         total, self._from_left = total[:, :, : column.finished], total[:, :, column.finished :]
         if (above := self._from_above.get(column.start)) is not None:
@@ -115,8 +124,9 @@ class Blender:
                 'The network gave NaN. Its weights may be damaged, the imagery may hold an undeclared nodata '
                 'value, or the precision may be too low: try --precision fp32.'
             )
-        valid, left = np.concatenate([finished.tile.valid for finished in pending], 1), pending[0].tile.column.start
-        columns = slice(left, left + labels.shape[1])
+        valid = np.concatenate([finished.tile.valid for finished in pending], 1)
+        columns = slice(self._filled, self._filled + labels.shape[1])
+        self._filled = columns.stop
         self._strip.labels[:, columns] = np.where(valid, labels, IGNORE)
         if self._strip.confidence is not None:
             self._strip.confidence[:, columns] = confidence[0] * valid
@@ -140,15 +150,27 @@ class Blender:
         probabilities = torch.zeros(self.num_classes, *shape, device=self.device) if self.keep_probabilities else None
         return _FinishedTile(tile, output, probabilities)
 
+    def _start_strip(self, row: WindowRow) -> None:
+        """Allocate a row's strip, and drop the partial sums that are not for its windows."""
+        if self._previous:
+            starts = {column.start for column in row.columns} if row.index == self._previous.row.index + 1 else set()
+            self._from_above = {start: sums for start, sums in self._from_above.items() if start in starts}
+        shape = row.span.finished, sum(column.finished for column in row.columns)
+        probabilities = np.empty((self.num_classes, *shape), np.float32) if self.keep_probabilities else None
+        confidence = np.empty(shape, np.uint8) if self.keep_confidence else None
+        columns = row.pixel_columns if shape[1] < self.width else None
+        self._strip = Strip(row.span.start, np.empty(shape, np.uint8), probabilities, confidence, columns=columns)
+        self._filled, self._from_left = 0, None
+
     def add(self, tile: Tile, probabilities: Tensor | None) -> Strip | None:
         """Add a window, with None if it has no data. Return the finished strip after the last window of a row."""
-        if tile.column.start == 0:
-            shape = tile.row.finished, self.width
-            strip_probabilities = np.empty((self.num_classes, *shape), np.float32) if self.keep_probabilities else None
-            confidence = np.empty(shape, np.uint8) if self.keep_confidence else None
-            self._strip = Strip(tile.row.start, np.empty(shape, np.uint8), strip_probabilities, confidence)
+        if not self._previous or tile.row is not self._previous.row:
+            self._start_strip(tile.row)
+        elif self._previous.column.start + self._previous.column.finished < tile.column.start:
+            self._from_left = None
+        self._previous = tile
         self._pending.append(self._skip(tile) if probabilities is None else self._finish(tile, probabilities))
-        ends_row = tile.column.start + tile.column.finished == self.width
+        ends_row = tile.column is tile.row.columns[-1]
         if ends_row or len(self._pending) == _MAX_PENDING:
             self._flush()
         return self._strip if ends_row else None
