@@ -152,7 +152,7 @@ def _find_masks_by_compounds(files: Sequence[InputFile]) -> list[InputFile]:
     Annecy and Damask look the same, so the images must lie in images/, or have the start of the masks' names.
     """
     compound = re.compile(r'mask|label|truth|segmentation|(?:^|/)(?:gt|ann)')
-    masks, images = [], []
+    masks, images = list[InputFile](), list[InputFile]()
     for file in files:
         (masks if compound.search('/'.join((*file.folders, file.path.stem)).lower()) else images).append(file)
     stems = {file.path.stem for file in images}

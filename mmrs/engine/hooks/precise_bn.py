@@ -61,7 +61,7 @@ class SettleNormsHook(Hook):
         if not self.is_last_train_iter(runner):
             return
         model = unwrap_model(runner)
-        preprocessor = model.data_preprocessor
+        preprocessor: Any = model.data_preprocessor
         # Pad to this hook's crop and not to training's, or padding would enter the statistics where the two differ.
         training_size = getattr(preprocessor, 'size', None)
         preprocessor.size = training_size and (find_crop_size(self.pipeline.transforms) or training_size)
