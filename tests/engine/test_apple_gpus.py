@@ -95,8 +95,7 @@ def find_unsupported(run):
 
 def test_each_kind_of_unsupported_op_is_detected():
     x = torch.ones(1, 2, 4, 4)
-    assert 'adaptive_avg_pool2d' in find_unsupported(lambda: F.adaptive_avg_pool2d(x, 3))
-    assert 'linalg_eig' in find_unsupported(lambda: torch.linalg.eig(x))
+    assert {'pdist', '_pdist_forward'} <= find_unsupported(lambda: F.pdist(x[0, 0]))  # listed, and without a kernel
     assert '_to_copy in float64' in find_unsupported(x.double)
 
 

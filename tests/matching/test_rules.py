@@ -109,7 +109,7 @@ def test_a_conversion_keeps_the_real_values(own, other):
     conversion = match_values([Band('red', 1, *own)], None, target, 'float64').conversion
     assert (conversion is None) == (own == other)
     converted = conversion(stored) if conversion else stored
-    np.testing.assert_allclose(converted * other[0] + other[1], stored * float(own[0]) + own[1], atol=1e-6)
+    np.testing.assert_allclose(converted * float(other[0]) + other[1], stored * float(own[0]) + own[1], atol=1e-6)
 
 
 @pytest.mark.parametrize(('untagged_scale', 'gain'), [(1e-4, 1e-4), (1, None)])
