@@ -15,6 +15,7 @@ from rasterio.crs import CRS
 
 from ..common import limits
 from ..common.errors import InputError, first_line, format_list
+from ..geo.gdal_paths import gdal_path
 from .archives import ArchivePath, list_archive_paths
 from .geojson import standardise_geojson
 from .text_files import check_encoding_name, check_label_file_size, detect_unicode, read_text
@@ -159,6 +160,7 @@ def _read_file(file: Path, display_path: Path, encoding: str | None, requested: 
         check_label_file_size(display_path, part.stat().st_size, limit)
 
     def read(source: Path | bytes, undecoded: bool = False) -> list[VectorLayer]:
+        source = gdal_path(source) if isinstance(source, Path) else source
         layers = pyogrio.list_layers(source)
         names = [name for name, geometry in layers if geometry]
         if len(names) == 1 and suffix != '.gpkg':  # a file's only layer is usually named after the file
@@ -187,7 +189,7 @@ def _read_file(file: Path, display_path: Path, encoding: str | None, requested: 
 def has_vector_layers(path: Path) -> bool:
     """Tell whether a file is a GeoPackage with shapes. One may hold rasters instead, or both."""
     with suppress(DataSourceError, DataLayerError):
-        return path.suffix.lower() == '.gpkg' and any(geometry for _, geometry in pyogrio.list_layers(path))
+        return path.suffix.lower() == '.gpkg' and any(kind for _, kind in pyogrio.list_layers(gdal_path(path)))
     return False
 
 
