@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from itertools import compress
 
 import cv2
 import numpy as np
@@ -22,6 +23,7 @@ _MIN_EDGE_CONTRAST = 6  # in 8-bit grey levels
 _SPECK_LEVELS = 8  # the most 8-bit levels by which a speck differs from its margin
 _RINGING_LEVELS = 40  # likewise, along the edge of a white margin in a JPEG
 _MAX_SPECK_SIDE = 4  # in the overview's pixels
+_MAX_GLANCED_FRACTION = 1 / 8  # of the overview, beyond which finding the margins costs less than glancing again
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,12 @@ def list_margin_values(imagery: Imagery) -> list[int]:
     return values
 
 
+def _overview_layout(imagery: Imagery) -> tuple[int, tuple[int, int]]:
+    """Return the step and the shape of the overview in which margins are found."""
+    step = math.ceil(max(imagery.height, imagery.width) / _OVERVIEW_SIZE)
+    return step, (math.ceil(imagery.height / step), math.ceil(imagery.width / step))
+
+
 def find_margins(imagery: Imagery, values: Collection[int]) -> list[Margin]:
     """Find wide margins of these values. The interior is read only if the border suggests a margin."""
     height, width = imagery.height, imagery.width
@@ -126,8 +134,8 @@ def find_margins(imagery: Imagery, values: Collection[int]) -> list[Margin]:
     if not values:
         return []
 
-    step = math.ceil(max(height, width) / _OVERVIEW_SIZE)
-    overview = imagery.read(size=(math.ceil(height / step), math.ceil(width / step)))[0]
+    step, shape = _overview_layout(imagery)
+    overview = imagery.read(size=shape)[0]
     if overview.min() < overview.max() and np.isin(overview, (0, _WHITES.get(imagery.dtype, 0))).all():
         return []  # a drawing in black and white
     regions = {value: _find_wide_regions(overview, value, step) for value in values}
@@ -156,6 +164,7 @@ class UndeclaredNodata(WrappedImagery):
         super().__init__(file)
         self._is_jpeg = bool(margin_values) and is_jpeg(file.raster)
         self._value, self._found, self._margin_values, self._get_margins = value, found, margin_values, get_margins
+        self._glanced_fraction = 0.0
 
     @property
     def may_have_nodata(self) -> bool:
@@ -171,6 +180,31 @@ class UndeclaredNodata(WrappedImagery):
             fill |= (np.abs(pixels) >= _MIN_HUGE_FILL) & valid
         self._found.update(np.unique(pixels[fill])[:4].tolist())
         return fill.any(0)
+
+    def _may_touch_margin(self, window: Window, value: int) -> bool:
+        """Glance at the overview around a window, since finding the margins reads the whole border, or more.
+
+        A margin that reaches the window shows there as a patch that is wider than a speck, or lies on the border.
+        """
+        if self._glanced_fraction > _MAX_GLANCED_FRACTION:
+            return True
+        step, shape = _overview_layout(self)
+        scale = np.reshape([self.height / shape[0], self.width / shape[1]], (2, 1))
+        reach = max(2, math.ceil(2 * _JPEG_RINGING / step)) + 2 * _MAX_SPECK_SIDE
+        cells = np.floor(window.toranges() / scale).astype(int) + np.array([-reach, reach + 1])
+        cells = cells.clip(0, np.reshape(shape, (2, 1)))
+        rows, columns = np.diff(cells).ravel().tolist()
+        self._glanced_fraction += rows * columns / math.prod(shape)
+        if self._glanced_fraction > _MAX_GLANCED_FRACTION:
+            return True
+        (top, bottom), (left, right) = np.minimum(cells * scale, [[self.height], [self.width]]).tolist()
+        is_near = _is_near(self._inner.read(Window(left, top, right - left, bottom - top), (rows, columns))[0], value)
+        patches = cv2.connectedComponentsWithStats(is_near.astype(np.uint8), connectivity=4)[2][1:]
+        is_on_border = (cells == [[0, shape[0]], [0, shape[1]]]).ravel()
+        is_wide = patches[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]].max(initial=0) >= _MAX_SPECK_SIDE
+        if may_touch := bool(is_wide or any(edge.any() for edge in compress(_get_edges(is_near), is_on_border))):
+            self._glanced_fraction = math.inf  # the margins are known from now on
+        return may_touch
 
     def _sample_mask(self, mask: np.ndarray, window: Window, size: tuple[int, ...]) -> np.ndarray:
         rows = (window.row_off + (np.arange(size[0]) + 0.5) * window.height / size[0]) / self.height
@@ -188,7 +222,8 @@ class UndeclaredNodata(WrappedImagery):
         for value in self._margin_values:
             is_near = _is_near(pixels, value) & valid
             is_candidate = _is_near(pixels, value, _RINGING_LEVELS) & valid if self._is_jpeg else is_near
-            for margin in self._get_margins() if is_candidate.any() else ():
+            may_touch = is_candidate.any() and self._may_touch_margin(window or self.grid.whole, value)
+            for margin in self._get_margins() if may_touch else ():
                 if margin.value == value:
                     inside, in_core = (
                         self._sample_mask(mask, window or self.grid.whole, valid.shape)

@@ -1,17 +1,27 @@
 """--mosaic, --area, and the polygons with --min-area and --simplify."""
 
+import os
+import shutil
+from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
 import pyogrio
 import pytest
 import rasterio.features
+import rasterio.shutil
 import scipy.ndimage
 import shapely
 from affine import Affine
+from rasterio.windows import Window
 
 from mmrs import InputError, predict_scene
+from mmrs.geo.geopackage import GeoPackageWriter
 from mmrs.geo.raster import FileImagery
+from mmrs.geo.sieve import sieve
+from mmrs.geo.sparse_cog import SparseWriter
+from mmrs.inference import outputs
+from mmrs.inference.tiling.blender import Blender
 
 from ..helpers import UTM, blocky_labels, painted, read_raster, write_area, write_raster
 
@@ -123,3 +133,114 @@ def test_min_area_sieves_both_the_map_and_the_polygons(cli, tiny, tmp_path):
     assert shapely.count_coordinates(simplified.shapes) < shapely.count_coordinates(sieved.shapes) / 2
     assert simplified.areas.sum() == pytest.approx(200 * 230 / 4)
     assert 'Add --polygons' in cli.fails(*args[:3], '--out', tmp_path / 'other.tif', '--simplify', 1)
+
+
+@pytest.mark.parametrize(('window', 'overlap'), [(32, 0), (48, 30)])
+def test_an_area_of_several_parts_gives_the_outputs_of_the_masked_whole(model, tmp_path, monkeypatch, window, overlap):
+    monkeypatch.setattr(outputs, 'POLYGON_BLOCK', 48)
+    # The boxes end exactly where windows do, and their columns are side by side in a strip.
+    boxes = shapely.box(0, 0, 32, 32), shapely.box(128, 0, 160, 32), shapely.box(128, 96, 230, 110)
+    shape = shapely.union_all([*boxes, shapely.LineString([(3.3, 50.1), (90.2, 108.4)]).buffer(2.2)])
+    image = painted(blocky_labels(110, 230, block=6))
+    scene, area = write_raster(tmp_path / 'scene.tif', image, **UTM), write_area(tmp_path / 'a.gpkg', shape)
+    options = {'window': window, 'overlap': overlap, 'probabilities': True, 'batch_size': 16}
+    predict_scene(model, scene, tmp_path / 'whole.tif', **options)
+    predict_scene(model, scene, tmp_path / 'map.tif', area=area, min_area=12, polygons='gpkg', areas=True, **options)
+
+    inside = rasterio.features.rasterize([shape], image.shape[1:]) > 0
+    probabilities = np.where(inside, read_raster(tmp_path / 'whole.probabilities.tif'), np.nan)
+    np.testing.assert_allclose(read_raster(tmp_path / 'map.probabilities.tif'), probabilities, atol=1e-5)
+    plain, labels = np.where(inside, read_raster(tmp_path / 'whole.tif'), 255), read_raster(tmp_path / 'map.tif')
+    strips = np.split(plain, range(window - overlap, 110 - overlap, window - overlap))
+    np.testing.assert_array_equal(labels, np.concatenate(list(sieve(lambda: strips, 48))))
+    assert (labels != plain).any()
+    table = np.genfromtxt(tmp_path / 'map.areas.csv', delimiter=',', skip_header=1)
+    np.testing.assert_array_equal(table[:, 2], np.bincount(labels[inside], minlength=3))
+    _, _, shapes, (values, _, _, confidence) = pyogrio.raw.read(tmp_path / 'map.gpkg')
+    numbered = zip(shapely.from_wkb(shapes), range(len(shapes)), strict=True)
+    ids = rasterio.features.rasterize(numbered, labels.shape, -1, transform=UTM['transform'], dtype='int32')
+    np.testing.assert_array_equal(np.append(values, 255)[ids], labels)
+    expected = scipy.ndimage.mean(probabilities.max(0), np.where(plain == labels, ids, -1), range(len(shapes)))
+    np.testing.assert_allclose(confidence, expected, atol=0.0021)
+
+
+def write_sparse(path, side, corners, shift=0, nodata=0):
+    """Write a large GeoTIFF that has imagery only at these points of its diagonal."""
+    profile = {'crs': UTM['crs'], 'transform': Affine(0.5, 0, 400000 + shift / 2, 0, -0.5, 5800000 - shift / 2)}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with rasterio.open(
+        path, 'w', 'GTiff', side, side, 3, dtype='uint8', nodata=nodata, tiled=True, sparse_ok=True, **profile
+    ) as raster:
+        for corner in corners:
+            raster.write(IMAGE, window=Window(corner, corner, 230, 200))
+    return path
+
+
+@pytest.fixture
+def work(monkeypatch):
+    """A counter of what a prediction reads, blends, traces, measures and compresses."""
+    counts = Counter()
+
+    def count(owner, name, amount=lambda *args: 1):
+        function = getattr(owner, name)
+
+        def counting(*args, **kwargs):
+            counts[name] += amount(*args, **kwargs)
+            return function(*args, **kwargs)
+
+        monkeypatch.setattr(owner, name, counting)
+
+    count(FileImagery, 'read', lambda self, window=None, size=None: (window or self).width * (window or self).height)
+    count(Blender, 'add')
+    count(outputs.MapEncoding, 'encode', lambda self, labels: labels.size)
+    count(outputs.MapEncoding, 'decode', lambda self, stored: stored.size)
+    count(SparseWriter, '_store')
+    monkeypatch.setattr(outputs, 'save_panels', lambda panels, classes, palette, path, metadata: path.touch())
+    return counts
+
+
+@pytest.mark.parametrize('kind', ['GeoTIFF', 'VRT', 'mosaic'])
+def test_the_work_for_an_area_does_not_grow_with_the_raster(model, tmp_path, work, kind):
+    found = []
+    for side in (6144, 64512):
+        folder, far = tmp_path / str(side), side - 1536  # at the same place among the windows and blocks
+        scene = write_sparse(
+            folder / 'in/a.tif', side // 2 if kind == 'mosaic' else side, [0] + [far] * (kind != 'mosaic')
+        )
+        if kind == 'mosaic':
+            scene = write_sparse(folder / 'in/b.tif', side // 2, [far - side // 2], side // 2).parent
+        elif kind == 'VRT':
+            rasterio.shutil.copy(scene, scene := folder / 'in/a.vrt', driver='VRT')
+        shape = shapely.box(60, 60, 90, 90) | shapely.box(far + 60, far + 60, far + 90, far + 90)
+        options = {'polygons': 'gpkg', 'areas': True, 'min_area': 2, 'mosaic': kind == 'mosaic', 'preview': True}
+        options['resample'] = kind == 'VRT' and 0.25
+        work.clear()
+        predict_scene(model, scene, folder / 'map.tif', area=write_area(folder / 'a.gpkg', shape), **options)
+        found.append(dict(work))
+        with rasterio.open(folder / 'map.tif') as raster:
+            assert raster.shape == (side, side) and raster.transform == UTM['transform']
+            assert (raster.read(1, window=Window(far, far, 200, 200)) != 255).sum() == 900
+        assert read_polygons(folder / 'map.gpkg').areas.sum() == 2 * 900 / 4
+    assert all(0 < found[1][name] < 2 * found[0][name] for name in ('read', 'add', 'encode', 'decode', '_store')), found
+
+
+def test_an_area_looks_for_undeclared_margins_only_if_one_is_near(model, tmp_path, work):
+    image = np.tile(IMAGE, (1, 4, 6))
+    image[:, :, :200] = image[:, 400:404, 900:904] = 0
+    scene = write_raster(tmp_path / 'scene.tif', image, **UTM)
+    for name, left, valid in (('far', 880, 40 * 40), ('near', 190, 30 * 40)):
+        area = write_area(tmp_path / f'{name}.area.gpkg', shapely.box(left, 380, left + 40, 420))
+        work.clear()
+        assert (read_raster(predict_scene(model, scene, tmp_path / f'{name}.tif', area=area)) != 255).sum() == valid
+        assert (work['read'] < image[0].size / 10) == (name == 'far')
+
+
+@pytest.mark.parametrize('rerun', [{'polygons': 'gpkg'}, {}])
+def test_a_run_that_was_killed_during_the_polygons_leaves_nothing_after_the_next(model, tmp_path, monkeypatch, rerun):
+    scene, out = write_raster(tmp_path / 'scene.tif', IMAGE[:, :32, :224].repeat(4, 1), **UTM), tmp_path / 'out'
+    with monkeypatch.context() as patch:  # a kill leaves the folder as it is at that moment
+        patch.setattr(GeoPackageWriter, 'finish', lambda self: shutil.copytree(tmp_path / 'killed', out))
+        predict_scene(model, scene, tmp_path / 'killed/map.tif', polygons='gpkg')
+    assert {'.map.gpkg.partial', '.map.tif.parts.partial', 'map.tif'} <= set(os.listdir(out))
+    predict_scene(model, scene, out / 'map.tif', **rerun)
+    assert set(os.listdir(out)) == {'map.tif', *(f'map.{suffix}' for suffix in rerun.values())}
