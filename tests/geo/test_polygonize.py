@@ -1,12 +1,18 @@
+import json
+
 import numpy as np
 import pyogrio
 import pytest
 import rasterio.features
 import scipy.ndimage
 import shapely
+from affine import Affine
 from hypothesis import given
 from hypothesis import strategies as st
+from rasterio.control import GroundControlPoint
 
+from mmrs import InputError
+from mmrs.geo.outlines import SpooledOutline
 from mmrs.geo.pixel_grid import PixelGrid
 from mmrs.geo.polygon_files import write_polygons
 from mmrs.geo.polygonize import polygonize
@@ -101,3 +107,67 @@ def test_every_batch_is_written_and_an_empty_map_gives_an_empty_file(tmp_path, n
     )
     write_polygons([[]], grid, [311], ['forêt'], tmp_path / name)
     assert pyogrio.read_info(tmp_path / name)['features'] == 0 and [path.name for path in tmp_path.iterdir()] == [name]
+
+
+NOISE = (np.random.default_rng(0).random((24, 30)) > 0.68).astype(np.uint8)  # class 0 percolates, and touches itself
+POINTS = tuple(GroundControlPoint(row, x, 400000 + x, 5800000 + row) for row, x in ((0, 0), (0, 30), (24, 0)))
+GRIDS = {
+    'transform': PixelGrid(*NOISE.shape, UTM['transform'], rasterio.CRS.from_string(UTM['crs'])),
+    'mirrored GCPs': PixelGrid(*NOISE.shape, crs=rasterio.CRS.from_string(UTM['crs']), gcps=POINTS),
+    'antimeridian': PixelGrid(*NOISE.shape, Affine(0.125, 0, 179, 0, -0.125, 10), rasterio.CRS.from_epsg(4326)),
+    'none': PixelGrid(*NOISE.shape),
+}
+
+
+def limit_batches(monkeypatch, points):
+    for module in ('polygonize', 'polygon_files'):
+        monkeypatch.setattr(f'mmrs.geo.{module}.MAX_BATCH_POINTS', points)
+
+
+def write_noise(path, grid):
+    blocks = label_blocks(NOISE, 8, np.full(NOISE.shape, np.nan))
+    write_polygons(polygonize(blocks), grid, [7, 9], ['forêt', 'b'], path)
+    _, _, shapes, fields = pyogrio.raw.read(path)
+    shapes = shapely.normalize(shapely.from_wkb(shapes))
+    order = np.lexsort(shapely.get_coordinates(shapely.centroid(shapes)).round(7).T)
+    return shapes[order], [field[order].tolist() for field in fields[:3]], pyogrio.read_info(path)['total_bounds']
+
+
+@pytest.mark.parametrize('suffix', ['.gpkg', '.geojson'])
+@pytest.mark.parametrize('grid', GRIDS)
+def test_a_large_polygon_is_written_in_parts_as_it_would_be_whole(tmp_path, monkeypatch, grid, suffix):
+    shapes, fields, bounds = write_noise(tmp_path / f'whole{suffix}', GRIDS[grid])
+    limit_batches(monkeypatch, 100)
+    sizes, load = [], SpooledOutline.load
+    monkeypatch.setattr(SpooledOutline, 'load', lambda self: sizes.append(self.num_points) or load(self))
+    found = write_noise(path := tmp_path / f'parts{suffix}', GRIDS[grid])
+    assert shapely.equals_exact(found[0], shapes, 2e-9).all() and found[1:] == (fields, pytest.approx(bounds))
+    assert shapely.get_num_coordinates(shapes).max() > 400
+    assert (max(sizes) > 100) == (grid == 'antimeridian' and suffix == '.geojson')
+    if suffix == '.geojson' and grid != 'none':
+        features = json.loads(path.read_bytes(), parse_constant=pytest.fail)['features']
+        for polygon in shapely.get_parts([shapely.geometry.shape(feature['geometry']) for feature in features]):
+            assert polygon.exterior.is_ccw and not any(ring.is_ccw for ring in polygon.interiors)
+
+
+def test_a_polygon_past_the_geopackages_limit_is_refused(tmp_path, monkeypatch):
+    limit_batches(monkeypatch, 100)
+    monkeypatch.setattr('mmrs.geo.geopackage._MAX_GEOMETRY_BYTES', 5000)
+    with pytest.raises(InputError, match=r'a.gpkg cannot hold a polygon of forêt.*--min-area'):
+        write_noise(tmp_path / 'a.gpkg', GRIDS['none'])
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize('pattern', [[[0, 1], [1, 0]], [[0, 0], [0, 1]]])
+def test_no_batch_and_no_simplification_grows_with_the_map(monkeypatch, pattern):
+    limit_batches(monkeypatch, 200)
+    simplified, simplify = [], shapely.coverage_simplify
+
+    def counting_simplify(polygons, *args, **kwargs):
+        simplified.append(shapely.count_coordinates(polygons))
+        return simplify(polygons, *args, **kwargs)
+
+    monkeypatch.setattr(shapely, 'coverage_simplify', counting_simplify)
+    for batch in polygonize(label_blocks(np.tile(np.uint8(pattern), (12, 24)), 8), 1):
+        assert shapely.count_coordinates([each.shape for each in batch if shapely.is_geometry(each.shape)]) <= 400
+    assert len(simplified) == 18 and max(simplified) <= 5 * 8 * 8
