@@ -51,8 +51,9 @@ def _connect(path: Path, options: str) -> 'closing[sqlite3.Connection]':
 
 def _make_empty_file(crs: str | None, metadata: Mapping[str, str]) -> bytes:
     file, columns = io.BytesIO(), [np.empty(0, dtype) for dtype in (np.int32, object, float, float)]
+    # It goes with the layer, since GDAL copies a file's own metadata to an .aux.xml whenever it reads it.
     items = {_METADATA_ITEM: json.dumps(dict(metadata))} if metadata else None
-    options = {'layer': LAYER, 'driver': 'GPKG', 'geometry_type': 'Polygon', 'crs': crs, 'dataset_metadata': items}
+    options = {'layer': LAYER, 'driver': 'GPKG', 'geometry_type': 'Polygon', 'crs': crs, 'layer_metadata': items}
     with warnings.catch_warnings():
         warnings.filterwarnings('ignore', "'crs' was not provided|.*(filename|file) extension")
         pyogrio.raw.write(file, np.empty(0, object), columns, FIELDS, **options)
