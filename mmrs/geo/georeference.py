@@ -1,5 +1,6 @@
 """Finding the georeference that GDAL does not read: a world file's .prj, NetCDF's degrees and a web tile's name."""
 
+import functools
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -32,17 +33,22 @@ def find_sidecar(path: Path, suffix: str) -> Path | None:
     return next((file for file in map(path.with_name, names) if file.is_file()), None)
 
 
+@functools.lru_cache(16)
+def _parse_prj(text: str) -> CRS:
+    """Parse a CRS, and look up the EPSG code that ESRI's spelling lacks. That is slow, and tiles share one."""
+    crs = CRS.from_string(text) if re.fullmatch(r'EPSG:\d+|\+proj=.*', text, re.IGNORECASE) else CRS.from_wkt(text)
+    return CRS.from_epsg(code) if (code := crs.to_epsg(confidence_threshold=90)) else crs
+
+
 def read_prj(path: Path) -> CRS:
-    """Read a .prj. ESRI's spelling of a CRS has no EPSG code, so one is looked up."""
     with path.open('rb') as file:
         text = file.read(_MAX_PRJ_BYTES).decode('utf-8-sig', 'replace').strip()
     try:
-        crs = CRS.from_string(text) if re.fullmatch(r'EPSG:\d+|\+proj=.*', text, re.IGNORECASE) else CRS.from_wkt(text)
+        return _parse_prj(text)
     except CRSError as error:
         raise InputError(
             f'{path} does not describe a CRS ({first_line(error)}). Export it again, or remove it.'
         ) from None
-    return CRS.from_epsg(code) if (code := crs.to_epsg(confidence_threshold=90)) else crs
 
 
 def _add_prj(grid: PixelGrid, path: Path) -> PixelGrid:
