@@ -7,11 +7,13 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from ..common.env import StackError
-from ..common.errors import InputError, first_line, is_out_of_memory, logger
+from ..common.errors import InputError, first_line, is_out_of_memory, logger, printable
 from ..version import __version__
 from . import cam, compare, config, demo, evaluate, export, fit, info, predict, prepare, reproduce, test, train
+from .interrupts import prompt_interrupts
 
 __all__ = ['main']
 
@@ -49,7 +51,7 @@ def _set_torch_defaults() -> None:
 
 def _unwrap_message(error: Exception) -> str:
     """Return the error's original message, without the prefix that registries and dataloader workers add."""
-    return str(error).rpartition(f'{InputError.__name__}: ')[2].strip()
+    return printable(error).rpartition(f'{InputError.__name__}: ')[2].strip()
 
 
 def _describe_out_of_memory(error: BaseException) -> str:
@@ -58,17 +60,8 @@ def _describe_out_of_memory(error: BaseException) -> str:
     return f'Out of memory ({summary}).'
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run an ``mmrs`` command.
-
-    Set ``MMRS_DEBUG=1`` to see tracebacks and the warnings of dependencies.
-
-    Args:
-        argv: The command and its arguments, without the program's name. The default is ``sys.argv[1:]``.
-
-    Returns:
-        The exit status: 0 on success, 1 after an error, and 130 after Ctrl-C.
-    """
+def _start(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Parse the arguments, and set up the output and the environment."""
     args = build_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a class name must not crash a terminal that cannot show it
         sys.stdout.reconfigure(errors='backslashreplace')
@@ -76,8 +69,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     handler.setFormatter(logging.Formatter('warning: %(message)s'))
     logger.handlers, logger.propagate = [handler], False
     _set_torch_defaults()
-    if os.environ.get('MMRS_DEBUG'):
-        return args.run(args) or 0
+    return args
+
+
+def _run(args: argparse.Namespace) -> int:
+    """Run a command, and report its errors without a traceback."""
     _silence_dependencies()
     try:
         return args.run(args) or 0
@@ -89,6 +85,28 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f'error: {_describe_out_of_memory(error)} {getattr(args, "memory_advice", "")}'.strip(), file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run an ``mmrs`` command.
+
+    Set ``MMRS_DEBUG=1`` to see tracebacks and the warnings of dependencies.
+
+    Args:
+        argv: The command and its arguments, without the program's name. The default is ``sys.argv[1:]``, and then
+            mmrs takes the process for its own: Ctrl-C ends it within a few seconds, whatever it is doing.
+
+    Returns:
+        The exit status: 0 on success, 1 after an error, and 130 after Ctrl-C.
+    """
+    if os.environ.get('MMRS_DEBUG'):
+        args = _start(argv)
+        return args.run(args) or 0
+    try:
+        with prompt_interrupts() if argv is None else nullcontext():
+            return _run(_start(argv))
+    except KeyboardInterrupt as stop:
         print('Interrupted.', file=sys.stderr)
+        if isinstance(stop, SystemExit):  # of a command that has saved its work
+            raise
         return 130

@@ -2,11 +2,11 @@
 
 import argparse
 import sys
-from functools import partial
 from pathlib import Path
+from typing import TextIO
 
 from ..common.env import import_base_libraries
-from ..common.errors import InputError, plural
+from ..common.errors import InputError, plural, printable
 from .arguments import add_bands, add_compute, add_imagery, add_model, add_overwrite, add_tta, positive_int
 
 _MEMORY_ADVICE = 'Try --batch-size 1, --precision bf16 or fp16, or a smaller --window.'
@@ -95,13 +95,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _exit_on_signal(signum: int, frame: object) -> None:
-    raise SystemExit(128 + signum)  # unwinds the stack, so that temporary files are removed
+def _log(message: str, file: TextIO | None = None) -> None:
+    print(printable(message), file=file, flush=True)
 
 
 def run(args: argparse.Namespace) -> int:
     import_base_libraries()  # mmseg itself is imported only if the network has to be built
-    from ..common.concurrency import signal_handler
+    from ..common.concurrency import unwind_on_signals
     from ..common.dist import get_dist_info
     from ..geo.remote import as_input_paths
     from ..inference.inputs import find_jobs, list_inputs
@@ -110,7 +110,7 @@ def run(args: argparse.Namespace) -> int:
     from ..inference.predictor import ScenePredictor
     from ..inference.sharding import final_barrier
 
-    dist, log = get_dist_info(), partial(print, flush=True)
+    dist, log = get_dist_info(), _log
     options = PredictOptions.from_arguments({**vars(args), 'progress': dist.rank == 0})
     inputs = as_input_paths(args.inputs)
     files = list_inputs(inputs, args.out, [Path(args.checkpoint), options.area, args.config and Path(args.config)])
@@ -124,7 +124,7 @@ def run(args: argparse.Namespace) -> int:
     log(f'Predicting on {predictor.model.backend.description}{as_rank if dist.world_size > 1 else ""}')
 
     failures = 0
-    with signal_handler(_exit_on_signal):
+    with unwind_on_signals():
         for shard in shards:
             out = predictor.jobs[shard.scene].out
             try:

@@ -52,9 +52,9 @@ class InputError(ValueError):
 
 def format_list(items: Iterable[object], limit: int = 8) -> str:
     """Join the first ``limit`` items with commas, and count the rest."""
-    words = [str(item) for item in items]
+    words = [str(item).replace('\n', '\\n') for item in items]
     rest = f' and {len(words) - limit} more' if len(words) > limit else ''
-    return ', '.join(words[:limit]) + rest
+    return printable(', '.join(words[:limit])) + rest
 
 
 def plural(count: int, noun: str, plural_noun: str | None = None) -> str:

@@ -2,10 +2,12 @@
 
 import bisect
 import math
+import os
+import signal
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property, partial
 from pathlib import Path
 from statistics import median
@@ -22,8 +24,9 @@ from torch import nn
 from ...common.concurrency import Interrupted, init_worker_ignoring_signals, signal_handler
 from ...common.config import type_name
 from ...common.device.compute import adaptive_num_threads
-from ...common.errors import InputError, format_list, plural
+from ...common.errors import InputError, format_list, plural, printable
 from ...common.private_torch import stop_workers
+from ...common.watchdog import REPEAT_SECONDS
 from ...datasets.pipelines import find_crop_size
 from ...datasets.samplers import WindowSampler
 from ...datasets.wrappers import list_members
@@ -72,7 +75,8 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         self.accumulate = accumulate
         self._local_signal = 0  # received by this rank
         self._stop_signal = 0  # received by any rank, as of the last step
-        self._is_validating = False
+        self._first_ctrl_c: float | None = None  # its time
+        self._can_stop_now = False
         self._skipped_in_a_row = 0
 
     def _iteration_limit(self) -> int:
@@ -80,12 +84,38 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         return self._max_iters
 
     def _on_signal(self, signum: int, frame: Any) -> None:
-        self._local_signal = signum
-        # The weights do not change in a validation, so stop at once, unless EMAHook has swapped them for its own.
-        has_swapped = any(isinstance(hook, EMAHook) for hook in self.runner.hooks)
-        if self._is_validating and self.runner.world_size == 1 and not has_swapped:
-            self._is_validating = False
-            raise Interrupted(signum)
+        self._local_signal = self._local_signal or signum
+        if signum == signal.SIGINT:
+            if self._first_ctrl_c is None:
+                self._first_ctrl_c = time.monotonic()
+                if self.runner.rank == 0:
+                    with suppress(OSError):  # print is not reentrant
+                        os.write(2, b'\nSaving a checkpoint. Press Ctrl-C again to stop without it.\n')
+            elif time.monotonic() - self._first_ctrl_c > REPEAT_SECONDS:
+                raise KeyboardInterrupt
+        if self._can_stop_now:
+            self._can_stop_now = False
+            raise Interrupted(self._local_signal)
+
+    @contextmanager
+    def _stopping_at_once(self, is_safe: bool = True) -> Iterator[None]:
+        """Let a signal cut short a block that changes no weights. Several ranks can only stop together."""
+        self._can_stop_now = is_safe and self.runner.world_size == 1
+        try:
+            yield
+        finally:
+            self._can_stop_now = False
+
+    def _any_ranks_signal(self) -> int:
+        """Return a signal that any rank has received, or 0. Every rank must call this together."""
+        return max(all_gather_object(self._local_signal))
+
+    @property
+    def _is_fit(self) -> bool:
+        """Whether this trains a fit in its own folder, which resumes by itself."""
+        config = self.runner.cfg
+        is_plan = 'fit' in config and config.filename
+        return bool(is_plan) and Path(config.filename).resolve().parent == Path(self.runner.work_dir).resolve()
 
     @contextmanager
     def _open_batches(self) -> Iterator[Iterator[PinnableBatch]]:
@@ -121,10 +151,10 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         if not result.loss_is_finite:
             where += f', on the scenes {self._format_non_finite_scenes(result, batch)}'
         if self._skipped_in_a_row >= MAX_SKIPPED_STEPS:
+            resume = '' if self._is_fit else ', and with --resume'
             raise InputError(
                 f'fp16 overflowed in {MAX_SKIPPED_STEPS} steps in a row, the last {where}. Training stopped, and the '
-                'saved checkpoints are intact. Run the command again with --precision bf16 or fp32; '
-                'for `mmrs train`, also add --resume.'
+                f'saved checkpoints are intact. Run the command again with --precision bf16 or fp32{resume}.'
             )
         if result.loss_is_finite:
             return
@@ -155,20 +185,18 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         """Validate if it is due after ``done`` of the ``total`` iterations or epochs."""
         self.val_interval = self.dynamic_intervals[bisect.bisect(self.dynamic_milestones, done + 1) - 1]
         is_due = done % self.val_interval == 0 or done == total
-        if self.runner.val_loop is not None and done >= self.val_begin and is_due:
-            self._is_validating = True
-            self.runner.val_loop.run()
-            self._is_validating = False
+        if self.runner.val_loop is not None and done >= self.val_begin and is_due and not self._any_ranks_signal():
+            # EMAHook swaps the weights for its own during a validation.
+            with self._stopping_at_once(not any(isinstance(hook, EMAHook) for hook in self.runner.hooks)):
+                self.runner.val_loop.run()
 
     def _save_on_signal(self) -> None:
         average_buffers(unwrap_model(self.runner))
         hook = next((hook for hook in self.runner.hooks if hasattr(hook, 'save_last')), None)
         folder, name = getattr(hook, 'out_dir', None) or self.runner.work_dir, f'iter_{self._iter}.pth'
         self.runner.save_checkpoint(folder, name, meta={'iter': self._iter}, by_epoch=False)
-        self.runner.logger.warning(
-            f'Stopped by a signal. Saved {Path(folder, name)}; continue with --resume, '
-            'or by repeating the command if it was `mmrs fit`.'
-        )
+        remedy = 'run the same fit again to continue' if self._is_fit else 'continue with --resume'
+        self.runner.logger.warning(printable(f'Stopped by a signal. Saved {Path(folder, name)}; {remedy}.'))
 
     def _run_steps(self, take_step: Callable[[], None]) -> None:
         self.runner.call_hook('before_train_epoch')
@@ -187,22 +215,25 @@ class ResumableTrainLoop(IterBasedTrainLoop):
                 runner.model, self._iter * self.accumulate, self._iteration_limit() * self.accumulate
             )
         runner.call_hook('before_train')
-        with (
-            signal_handler(self._on_signal),
-            limit_gdal_cache(),
-            self._open_batches() as batches,
-            adaptive_num_threads() as adapt_threads,
-        ):
+        # The workers are stopped last, under the watchdog's clock, since one may be stalled.
+        with ExitStack() as stack, signal_handler(self._on_signal):
+            stack.enter_context(limit_gdal_cache())
+            batches = stack.enter_context(self._open_batches())
+            adapt_threads = stack.enter_context(adaptive_num_threads())
 
             def take_step() -> None:
                 adapt_threads()
                 runner.model.train()
-                self.run_iter(next(batches).batch)
+                with self._stopping_at_once():  # the imagery may be on a server that stalls
+                    batch = next(batches).batch
+                self.run_iter(batch)
                 if self._stop_signal:
                     raise Interrupted(self._stop_signal)
 
             try:
                 self._run_steps(take_step)
+                if signum := self._any_ranks_signal():  # it came in the last step
+                    raise Interrupted(signum)
             except Interrupted:
                 self._save_on_signal()
                 self._end_last_epoch()
