@@ -17,13 +17,16 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
+from ..common.cancellation import check_cancelled
 from ..common.errors import InputError, first_line, format_list, plural
 from ..common.files import PathLike
 from ..common.limits import IGNORE, MAX_BANDS, MAX_SCENE_PIXELS
 from .bands import Band, read_bands
 from .georeference import find_grid
 from .pixel_grid import PixelGrid
+from .readers import open_reader
 from .remote import RemoteRaster, is_remote
+from .remote_advice import advise_on_http
 from .variables import VARIABLE_DRIVERS, stack_variables
 
 Result = TypeVar('Result')
@@ -46,6 +49,7 @@ def limit_gdal_cache() -> rasterio.Env:
 @contextmanager
 def wrap_read_errors(name: PathLike) -> Iterator[None]:
     """Re-raise GDAL's errors as an InputError that names the file, and make truncated PNGs and JPEGs raise."""
+    check_cancelled()  # every long job in a thread passes here often
     # Reuse a strict environment, since entering one adds 10% to the time of reading a training window.
     is_strict = hasenv() and _STRICT_DECODING.items() <= getenv().items()
     try:
@@ -54,9 +58,17 @@ def wrap_read_errors(name: PathLike) -> Iterator[None]:
     except RasterioError as error:
         if Path(name).suffix.lower() in ('.zip', '.tar', '.gz'):
             raise InputError(f'{name} is an archive. Unpack it, and give its folder.') from error
+        cause = first_line(error.__cause__ or error)
+        if 'HTTP' in cause and (advice := advise_on_http(cause, is_signed=False)):
+            raise InputError(f'{name} refers to a URL that cannot be read ({cause}). {advice}.') from error
         raise InputError(
-            f'{name} cannot be read as an image ({first_line(error.__cause__ or error)}). '
+            f'{name} cannot be read as an image ({cause}). '
             'Check that it is a complete GeoTIFF, PNG, JPEG or other raster that GDAL opens.'
+        ) from error
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f'{name} holds text that is not UTF-8, such as the name of another file. '
+            'Rename that file and build this one again, or convert it to a GeoTIFF with gdal_translate.'
         ) from error
 
 
@@ -69,7 +81,7 @@ def open_raster(path: PathLike, name: PathLike | None = None, **options: Any) ->
     with wrap_read_errors(name):
         if is_remote(path):
             return _check_raster(RemoteRaster(path).raster, name)
-        raster = rasterio.open(Path(path) if Path(path).exists() else path, **options)
+        raster = open_reader(path, **options)
         if not raster.count and raster.subdatasets and raster.driver in VARIABLE_DRIVERS:
             with raster:
                 return _check_raster(stack_variables(raster), name)
@@ -251,7 +263,7 @@ class FileImagery(Imagery):
 
     @property
     def files(self) -> list[str]:
-        return [self.name, *self.raster.files]
+        return [self.name, *self._guard_read(lambda: self.raster.files)]
 
     @cached_property
     def all_bands(self) -> list[Band]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from ..common.concurrency import map_in_threads
-from ..common.errors import InputError, format_list, logger
+from ..common.errors import InputError, format_list, logger, printable
 
 Item = TypeVar('Item')
 Result = TypeVar('Result')
@@ -22,7 +22,7 @@ def format_message(text: str, files: Collection[object], limit: int = 4) -> str:
     scene ids, classes or values.
     """
     text = _SINGULAR_OR_PLURAL.sub(r'\1' if len(files) == 1 else r'\2', text)
-    return text.replace('{files}', format_list(files, limit)).replace(_ESCAPE, '')
+    return printable(text.replace('{files}', format_list(files, limit)).replace(_ESCAPE, ''))
 
 
 def escape_message(text: object) -> str:
@@ -49,7 +49,8 @@ class Messages:
 
     def texts(self) -> list[str]:
         return [
-            format_message(text, files) if files else text.replace(_ESCAPE, '') for text, files in self._files.items()
+            format_message(text, files) if files else printable(text.replace(_ESCAPE, ''))
+            for text, files in self._files.items()
         ]
 
 
@@ -96,7 +97,7 @@ class Diagnostics:
         errors: dict[str, list[tuple[str, str]]] = defaultdict(list)
         for item, outcome in zip(items, map_in_threads(attempt, items, description, workers)[0], strict=True):
             if isinstance(outcome, InputError):
-                names, message = [str(file) for file in get_files(item)], str(outcome)
+                names, message = [printable(file) for file in get_files(item)], str(outcome)
                 culprit = next((name for name in names if message.startswith(name)), names[0])
                 errors[_error_template(message, names)].append((culprit, message))
             else:

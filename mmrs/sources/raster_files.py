@@ -9,9 +9,10 @@ from pathlib import Path
 import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
-from rasterio.io import DatasetReader
 
+from ..common.errors import InputError
 from ..geo.raster import RASTER_SUFFIXES
+from ..geo.readers import open_reader
 from ..geo.remote import is_remote
 from .diagnostics import Diagnostics
 from .discovery import InputFile
@@ -32,9 +33,9 @@ _SAFE_MARKS = ('manifest.safe', 'MTD_MSIL1C.xml', 'MTD_MSIL2A.xml')
 
 def _probe(path: Path) -> list[Path] | None:
     """Return the files of the raster that GDAL opens at ``path``, or None if it opens none."""
-    with suppress(RasterioError, CPLE_BaseError), rasterio.Env() as env:
+    with suppress(RasterioError, CPLE_BaseError, InputError, UnicodeDecodeError), rasterio.Env() as env:
         drivers = [name for name in env.drivers() if name not in _NETWORK_DRIVERS]
-        with DatasetReader(path, driver=drivers) as raster:
+        with open_reader(path, driver=drivers) as raster:
             return list(map(Path, raster.files)) if raster.count or raster.subdatasets else None
     return None
 

@@ -1,5 +1,6 @@
 """Reading remote GeoTIFFs, from an HTTP server that the tests start on loopback."""
 
+import itertools
 import logging
 import multiprocessing
 import re
@@ -17,8 +18,10 @@ import rasterio
 import rasterio.shutil
 import shapely
 from affine import Affine
+from rasterio.windows import Window
 
 from mmrs import InputError, predict_scene
+from mmrs.common import web
 from mmrs.geo import remote
 from mmrs.geo.raster import Imagery, RemoteImagery
 
@@ -33,14 +36,14 @@ class RangeHandler(BaseHTTPRequestHandler):
     """A handler of range requests that, like a signed URL, allows only GET.
 
     ``server.failures`` yields each request's failure: None, an HTTP status, 'short' (the body is cut off), 'less' (a
-    smaller range than was requested) or 'drop' (no reply).
+    smaller range than was requested), 'drop' (no reply), or a function that may answer instead, and then returns True.
     """
 
     def do_GET(self):
         server, (path, _, query) = self.server, self.path.partition('?')
         file, failure = server.folder / path.lstrip('/'), next(server.failures, None)
         server.requests.value += 1
-        if failure == 'drop':
+        if failure == 'drop' or (callable(failure) and failure(self)):
             return
         is_allowed = path.startswith('/bucket') or f'?{query}' == QUERY
         if isinstance(failure, int) or not file.is_file() or not is_allowed:
@@ -234,3 +237,127 @@ def test_a_vrt_is_refused_and_gdals_messages_hold_no_signature(server, monkeypat
         with pytest.raises(InputError, match='Check that it is a GeoTIFF') as caught, open_url(url) as imagery:
             imagery.read()
         assert 'secret42' not in ''.join([*traceback.format_exception(caught.value), caplog.text, *capfd.readouterr()])
+
+
+def refuse(status, body='', **headers):
+    """Return a failure that answers with this status, body and headers."""
+
+    def answer(handler):
+        handler.send_response_only(status)
+        for name, value in {'Content_Length': len(body), **headers}.items():
+            handler.send_header(name.replace('_', '-'), value)
+        handler.end_headers()
+        handler.wfile.write(body.encode())
+        return True
+
+    return answer
+
+
+def write_vrt_of(url, path):
+    source = f'<SourceFilename>/vsicurl/{url.replace("&", "&amp;")}</SourceFilename><SourceBand>1</SourceBand>'
+    band = f'<VRTRasterBand dataType="Byte" band="1"><SimpleSource>{source}</SimpleSource></VRTRasterBand>'
+    path.write_text(f'<VRTDataset rasterXSize="768" rasterYSize="640">{band}</VRTDataset>')
+    return path
+
+
+def test_every_request_names_mmrs_as_hosts_behind_cloudflare_need(server, tmp_path):
+    agents = set()
+    server.failures = itertools.repeat(lambda handler: agents.add(handler.headers['User-Agent']))
+    with open_url(server.url) as imagery, Imagery.open(write_vrt_of(server.url, tmp_path / 'a.vrt')) as mosaic:
+        np.testing.assert_array_equal(imagery.read()[0][:1], mosaic.read()[0])
+    assert agents == {web.USER_AGENT}
+
+
+@pytest.mark.parametrize('start', [0, 5])
+@pytest.mark.parametrize(
+    ('status', 'headers'),
+    [
+        (429, {'Retry_After': '40'}),
+        (503, {'Retry_After': 'Wed, 21 Oct 2015 07:28:40 GMT', 'Date': 'Wed, 21 Oct 2015 07:28:00 GMT'}),
+    ],
+)
+def test_a_rate_limit_is_waited_out(server, monkeypatch, start, status, headers):
+    waits = []
+    monkeypatch.setattr(web, 'sleep', waits.append)
+    monkeypatch.setitem(remote._GDAL_OPTIONS, 'GDAL_HTTP_RETRY_DELAY', '0.001')
+    limit = itertools.repeat(lambda handler: not waits and refuse(status, **headers)(handler))
+    server.failures = itertools.chain([None] * start, limit)
+    with open_url(server.url) as imagery:
+        np.testing.assert_array_equal(imagery.read()[0], read_raster(server.scene))
+    assert waits == [40]
+
+
+@pytest.mark.parametrize(
+    ('failure', 'advice'),
+    [
+        (refuse(403, 'error code: 1010', Server='cloudflare'), 'Cloudflare keeps programs'),
+        (refuse(403, 'Anonymous users cannot invoke requests against Requester Pays buckets'), 'AWS_REQUEST_PAYER'),
+        (refuse(400, 'Bucket is a requester pays bucket but no user project provided.'), '--billing-project'),
+        (refuse(403, 'Access Denied', Server='AmazonS3'), 'private, give a signed URL.*AWS_REQUEST_PAYER'),
+        (refuse(403), 'needs no login'),
+        (refuse(404), 'Check the URL'),
+        (refuse(429, Retry_After=3600), 'asks to wait 3,600 s'),
+    ],
+)
+def test_a_refusal_gets_its_own_remedy(server, failure, advice):
+    server.failures = itertools.repeat(failure)
+    with pytest.raises(InputError, match=advice) as caught:
+        open_url(f'http://{server.host}/bucket/scene.tif')
+    assert 'expired' not in str(caught.value) and server.requests.value == 1
+
+
+@pytest.mark.parametrize('is_unsigned', [True, False])
+def test_the_remedy_for_a_requester_pays_bucket_works(server, monkeypatch, is_unsigned):
+    # With keys of its own, GDAL looks for none elsewhere.
+    settings = {'S3_ENDPOINT': server.host, 'HTTPS': 'NO', 'VIRTUAL_HOSTING': 'FALSE', 'EC2_METADATA_DISABLED': 'true'}
+    settings |= {'ACCESS_KEY_ID': 'made-up', 'SECRET_ACCESS_KEY': 'made-up', 'REGION': 'us-east-1'}
+    for name, value in {**settings, 'NO_SIGN_REQUEST': 'YES' if is_unsigned else 'NO'}.items():
+        monkeypatch.setenv(f'AWS_{name}', value)
+    monkeypatch.delenv('AWS_REQUEST_PAYER', raising=False)
+    (server.folder / 'bucket').mkdir()
+    name = f'bucket/paid-{is_unsigned}.tif'
+    shutil.copy(server.scene, server.folder / name)
+    denied = refuse(
+        403, '<?xml version="1.0"?><Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>'
+    )
+    server.failures = itertools.repeat(lambda handler: 'x-amz-request-payer' not in handler.headers and denied(handler))
+    with pytest.raises(InputError, match='AWS_REQUEST_PAYER=requester') as caught:
+        open_url(f's3://{name}')
+    assert ('unset AWS_NO_SIGN_REQUEST' in str(caught.value)) == is_unsigned
+    monkeypatch.setenv('AWS_NO_SIGN_REQUEST', 'NO')
+    monkeypatch.setenv('AWS_REQUEST_PAYER', 'requester')
+    with open_url(f's3://{name}') as imagery:
+        np.testing.assert_array_equal(imagery.read()[0], read_raster(server.scene))
+
+
+def test_files_threads_and_windows_share_their_connections(server, monkeypatch):
+    def answer_head(handler):
+        clients.add(handler.client_address)
+        refuse(200, Content_Length=server.scene.stat().st_size)(handler)
+
+    def read(url):
+        with open_url(url) as imagery:
+            imagery.read(Window(200, 0, 100, 640))  # a range for each row of tiles
+
+    clients = set()
+    monkeypatch.setattr(RangeHandler, 'protocol_version', 'HTTP/1.1')
+    monkeypatch.setattr(RangeHandler, 'do_HEAD', answer_head, raising=False)
+    server.failures = itertools.repeat(lambda handler: clients.add(handler.client_address))
+    for number in range(4):
+        shutil.copy(server.scene, server.folder / f'bucket{number}.tif')
+        thread = threading.Thread(target=read, args=[f'http://{server.host}/bucket{number}.tif'])
+        thread.start()
+        thread.join()
+    assert len(clients) == 2  # GDAL's, and the one that asks for versions
+
+
+def test_tiles_whose_offsets_did_not_arrive_are_not_read_as_empty(server):
+    with open_url(server.url) as imagery:
+        with open_url(server.url):  # closing it drops the header from GDAL's cache
+            pass
+        server.failures = itertools.repeat(
+            lambda handler: handler.headers['Range'] != 'bytes=0-0' and refuse(500)(handler)
+        )
+        imagery._remote._file.gdal_retries = 0
+        with pytest.raises(InputError, match='cannot be read'):
+            imagery.read()

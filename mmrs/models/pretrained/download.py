@@ -4,9 +4,11 @@ import hashlib
 import http.client
 import os
 import re
+import sys
 import urllib.request
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from urllib.parse import urlparse
 
@@ -16,13 +18,16 @@ from mmengine.runner.checkpoint import get_external_models, get_mmcls_models, ge
 from rich.console import Console
 from rich.progress import Progress
 
+from ...common.cancellation import InterruptibleCalls, check_cancelled
 from ...common.errors import InputError, first_line, format_list, is_out_of_memory, logger
 from ...common.files import atomic_path, remove_partial_files
 from ...common.safe_load import DamagedFileError, load_torch_file
+from ...common.web import USER_AGENT, with_retry_after
 from .hub import STANDARD_FILES, WEIGHT_SUFFIXES, download_from_hub, find_in_hub_cache, parse_hub_name
 
 STALL_SECONDS = 30  # without any data, after which the next source is tried
 _CHUNK_BYTES = 2**20
+_SIGNALS_END_SOCKET_WAITS = sys.platform != 'win32'
 # For each URL scheme, the function that returns its table of names and URLs.
 _MODEL_ZOOS = {
     'open-mmlab': get_external_models,
@@ -96,15 +101,16 @@ def _find_cached(source: str) -> Path | None:
 def _stream(url: str, path: Path) -> str:
     """Copy a URL's content to ``path`` and return its SHA-256. Raise ``OSError`` if it is cut short or stalls."""
     digest, console = hashlib.sha256(), Console(stderr=True)
-    request = urllib.request.Request(url, headers={'User-Agent': 'mmrs'})
+    request = urllib.request.Request(url, headers={'User-Agent': USER_AGENT})
     with (
-        urllib.request.urlopen(request, timeout=STALL_SECONDS) as response,
+        with_retry_after(lambda: urllib.request.urlopen(request, timeout=STALL_SECONDS), 'the weights') as response,
         path.open('wb') as file,
         Progress(console=console, transient=True, disable=not console.is_terminal) as progress,
     ):
         length = response.length
         task = progress.add_task('Downloading the weights', total=length)
-        while chunk := response.read(_CHUNK_BYTES):
+        while chunk := response.read1(_CHUNK_BYTES):
+            check_cancelled()
             file.write(chunk)
             digest.update(chunk)
             progress.advance(task, len(chunk))
@@ -186,7 +192,9 @@ def fetch_any(sources: Sequence[str], hub_timeout: float | None = None) -> tuple
     for source in remote:
         has_fallback = source != remote[-1]
         try:
-            return _download(source, hub_timeout or (STALL_SECONDS if has_fallback else None)), source
+            download = partial(_download, source, hub_timeout or (STALL_SECONDS if has_fallback else None))
+            # Prefer this thread: one that is abandoned holds the cache's locks until its server answers or times out.
+            return download() if _SIGNALS_END_SOCKET_WAITS else InterruptibleCalls().call(download), source
         except (OSError, ValueError, http.client.HTTPException) as error:
             failures.append(f'{source} ({first_line(error)})')
             if has_fallback:

@@ -10,10 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from ...common.errors import first_line, format_list
+from ...common.web import with_retry_after
+from ...version import __version__
 
 STANDARD_FILES = ('model.safetensors', 'pytorch_model.bin')
 WEIGHT_SUFFIXES = ('.safetensors', '.pth', '.pt', '.bin', '.ckpt', '.tar')
 _MAX_RESUMES = 8
+_LIBRARY = {'library_name': 'mmrs', 'library_version': __version__}  # for the User-Agent
 _CLIENT_LOCK = threading.Lock()  # the client's settings are global, so one thread must not restore them under another
 # pathlib turns hf:// into hf:/. Of the hub's addresses, those of pages are names; /resolve/ ones are plain URLs.
 _SCHEME = re.compile(r'hf://?|hf[-_]hub:/{0,2}|https://?(?:huggingface|hf)\.co/(?!.*/resolve/)')
@@ -118,8 +121,13 @@ def find_in_hub_cache(name: HubName) -> Path | None:
 def _download_file(hub: Any, name: HubName, filename: str, timeout: float | None) -> Path:
     # Ask first, since the download would retry for half a minute if the hub is down.
     timeout = min(hub.constants.HF_HUB_ETAG_TIMEOUT, timeout or float('inf'))
-    hub.get_hf_file_metadata(hub.hf_hub_url(name.repository, filename, revision=name.revision), timeout=timeout)
-    return Path(hub.hf_hub_download(name.repository, filename, revision=name.revision))
+    url = hub.hf_hub_url(name.repository, filename, revision=name.revision)
+
+    def download() -> str:
+        hub.get_hf_file_metadata(url, timeout=timeout, **_LIBRARY)
+        return hub.hf_hub_download(name.repository, filename, revision=name.revision, **_LIBRARY)
+
+    return Path(with_retry_after(download, name))
 
 
 def download_from_hub(name: HubName, timeout: float | None) -> Path:
@@ -141,7 +149,7 @@ def download_from_hub(name: HubName, timeout: float | None) -> Path:
                     raise
         files = []
         with suppress(Exception):
-            files = hub.HfApi().list_repo_files(name.repository, revision=name.revision)
+            files = hub.HfApi(**_LIBRARY).list_repo_files(name.repository, revision=name.revision)
         others = format_list(file for file in files if file.endswith(WEIGHT_SUFFIXES)) or 'one'
         raise OSError(f'it has no {" or ".join(name.filenames)}; name {others} as hf://{name.repository}/FILE')
 
