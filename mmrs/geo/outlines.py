@@ -26,6 +26,7 @@ class Spool:
         """Add bytes, and return their offset."""
         offset = self._file.seek(0, os.SEEK_END)
         self._file.write(data)
+        self._file.flush()  # so that a full disk shows now, and not on closing
         return offset
 
     def read(self, offset: int, size: int) -> bytes:
@@ -98,7 +99,8 @@ class SpooledOutline:
             yield order[starts[ring] : ends[ring]]
 
     def _read_ring(self, ring: np.ndarray, max_points: int, step: int) -> Iterator[np.ndarray]:
-        chains, parts, size = np.frombuffer(self._chains, CHAIN), [], 0
+        chains, size = np.frombuffer(self._chains, CHAIN), 0
+        parts: list[np.ndarray] = []
         for index in ring[::step]:
             *_, offset, count, _ = chains[index].item()
             points = np.frombuffer(self._spool.read(offset, count * _POINT_BYTES), np.int32).reshape(-1, 2)[::step]

@@ -74,7 +74,8 @@ def _find_junctions(padded: np.ndarray) -> np.ndarray:
 
 def _trace_pieces(piece_ids: np.ndarray, junctions: np.ndarray, origin: tuple[int, int]) -> np.ndarray:
     """Return the polygons of pieces 1, 2 and so on, with a vertex wherever a neighbour has one."""
-    numbers, ring_lengths, ring_counts, ids = array('d'), [], [], []
+    numbers, ring_counts, ids = array('d'), [], []
+    ring_lengths: list[int] = []
     for shape, piece_id in shapes(piece_ids, piece_ids > 0):
         rings = shape['coordinates']
         numbers.extend(chain.from_iterable(chain.from_iterable(rings)))

@@ -46,9 +46,7 @@ def _scan_strips(
         top, bottom = (np.where(row > 0, row + offset, 0) for row in (ids[0], ids[-1]))
         if above is not None:
             if columns:
-                _, upper, lower = np.intersect1d(
-                    *columns[index - 1 : index + 1], assume_unique=True, return_indices=True
-                )
+                _, upper, lower = np.intersect1d(columns[index - 1], columns[index], return_indices=True)
                 above, top = above[upper], top[lower]
             pairs.append(_find_adjacent_pairs(above, top))
         labels.append(strip_labels)

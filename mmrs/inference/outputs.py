@@ -6,7 +6,7 @@ import json
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -159,8 +159,7 @@ class MapWriter:
         """Write the map and any probabilities. The map appears last, so that its presence means both are complete."""
         card, encoding, grid = self._card, self._encoding, self._imagery.grid.profile()
         tags = self._files.record.tags
-        open_cog: Callable[..., AbstractContextManager[RowWriter | SparseWriter]]
-        open_cog = sparse_cog_writer if self._area else cog_writer
+        open_cog: Callable[..., Any] = sparse_cog_writer if self._area else cog_writer
         with ExitStack() as stack:
             if self.path in self.missing:
                 out = stack.enter_context(
