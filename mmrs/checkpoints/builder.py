@@ -16,6 +16,7 @@ from mmseg.registry import MODELS
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
+from ..common.advice import advise
 from ..common.config import drop_pretrained, load_config, type_name, wrap_config_errors
 from ..common.errors import InputError, first_line, format_list, logger
 from ..common.files import PathLike
@@ -32,8 +33,11 @@ _SCOPES = ('mmengine', 'mmseg', 'mmpretrain')
 _SAFE_STRING = re.compile(r'[\w +-]*(\.\d+\w*)?')  # no slashes or brackets, and a dot only before a digit
 # Types that pass their arguments to other libraries' loaders. Our TimmEncoder is exempt: it takes only built-in names.
 _FOREIGN_BUILDERS = re.compile('timm(?!(?-i:Encoder)$)|huggingface|vpd|clip', re.IGNORECASE)
-_REMEDY = 'If you have the config and trust it, give it with --config.'
 _trusted_networks: list[dict[str, Any]] = []  # those of the configs that the user has given in this process
+
+
+def _advise_config() -> str:
+    return advise('If you have the config and trust it, give it with --config.', 'Train it again from its config.')
 
 
 def _is_safe_type(name: object) -> bool:
@@ -61,10 +65,10 @@ def _sanitise_config(value: Any, source: PathLike) -> Any:
         if 'type' in value and not _is_safe_type(value['type']):
             raise InputError(
                 f'{source} was refused: its config builds {value["type"]!r}, which is not a registered model type '
-                f'that is safe to build, and a checkpoint may not import modules. {_REMEDY}'
+                f'that is safe to build, and a checkpoint may not import modules. {_advise_config()}'
             )
         if value.get('_scope_', 'mmseg') not in _SCOPES:
-            raise InputError(f'{source} was refused: its config would import {value["_scope_"]!r}. {_REMEDY}')
+            raise InputError(f'{source} was refused: its config would import {value["_scope_"]!r}. {_advise_config()}')
         return {
             key: item if key == 'type' else _sanitise_config(item, source)
             for key, item in value.items()
@@ -74,7 +78,7 @@ def _sanitise_config(value: Any, source: PathLike) -> Any:
         return type(value)(_sanitise_config(item, source) for item in value)
     if isinstance(value, str) and not _SAFE_STRING.fullmatch(value):
         raise InputError(
-            f'{source} was refused: its config holds {value[:80]!r}, which may be a path or code. {_REMEDY}'
+            f'{source} was refused: its config holds {value[:80]!r}, which may be a path or code. {_advise_config()}'
         )
     return value
 
@@ -171,7 +175,7 @@ def build_embedded_model(config: Mapping[str, Any], source: PathLike) -> nn.Modu
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f'The model in {source} cannot be built ({first_line(error)}). {_REMEDY}') from error
+        raise InputError(f'The model in {source} cannot be built ({first_line(error)}). {_advise_config()}') from error
 
 
 def recorded_model_config(checkpoint: Checkpoint) -> dict[str, Any] | None:
@@ -255,7 +259,7 @@ def restore_segmentor(checkpoint: Checkpoint, config: PathLike | None) -> tuple[
     with wrap_config_errors(config or checkpoint.path):
         model_cfg = _complete_config(full_config, checkpoint) if full_config else recorded_model_config(checkpoint)
     if model_cfg is None:
-        raise InputError(f'{checkpoint.path} holds weights but no model config. Give the config with --config.')
+        raise InputError(f'{checkpoint.path} holds weights but no model config. {_advise_config()}')
     with wrap_config_errors(config or checkpoint.path):
         segmentor = build_model(model_cfg) if config else build_embedded_model(model_cfg, checkpoint.path)
         if 'card' in checkpoint.meta:

@@ -12,6 +12,7 @@ from typing import Any
 
 from mmengine.config import Config, DictAction
 
+from .advice import advise
 from .custom_imports import extend_import_path, import_custom_modules
 from .errors import InputError, first_line, format_list, is_out_of_memory, logger
 from .files import PathLike
@@ -157,7 +158,7 @@ def wrap_config_errors(name: PathLike) -> Iterator[None]:
         is_disk_error = isinstance(error, OSError) and not isinstance(error, FileNotFoundError)
         if is_disk_error or is_out_of_memory(error):
             raise
-        cause, remedy = first_line(error), 'Correct the config or --cfg-options.'
+        cause, remedy = first_line(error), advise('Correct the config or --cfg-options.', 'Correct the config.')
         if isinstance(error, KeyError) and ' is not in the ' in cause:
             cause = cause.partition('. Please')[0].lstrip('\'"')
             remedy = 'Correct the type, or name its module in custom_imports, whose list replaces that of a base.'

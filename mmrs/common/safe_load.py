@@ -24,6 +24,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
+from .advice import advise
 from .errors import InputError, first_line
 from .files import PathLike
 from .private_torch import tensor_rebuilders
@@ -38,10 +39,15 @@ TRUST_VARIABLE = 'MMRS_TRUST_CHECKPOINT'
 _trusting = ContextVar('trusting', default=False)
 
 
+def _advise_trust() -> str:
+    variable = f'set {TRUST_VARIABLE}=1'
+    return advise(f"pass --trust-checkpoint (with mmseg's own tools, {variable})", variable)
+
+
 def _config_is_code_error(source: PathLike, reason: str) -> InputError:
     return InputError(
         f'{source} was refused: its embedded config is code, not plain data ({reason}), and mmrs '
-        'never runs it. If you trust its source, pass --trust-checkpoint, and --config if the command has no config.'
+        f'never runs it. If you trust its source, {_advise_trust()}{advise(", and give its config as --config")}.'
     )
 
 
@@ -239,7 +245,7 @@ def load_torch_file(path: PathLike, trust: bool = False) -> dict[str, Any]:
     except _UnsafeError as error:
         raise InputError(
             f'{path} was refused: it holds {error}, which could run code when loaded. If you trust '
-            f"its source, pass --trust-checkpoint (with mmseg's own tools, set {TRUST_VARIABLE}=1)."
+            f'its source, {_advise_trust()}.'
         ) from None
     except _TarError:
         raise InputError(

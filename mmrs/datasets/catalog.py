@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from ..common.advice import advise
 from ..common.concurrency import map_in_threads
 from ..common.errors import InputError, format_list, logger, raise_problems, require_choice
 from ..common.files import PathLike, is_hidden
@@ -127,7 +128,7 @@ def require_dataset(root: Path, facts: DatasetFacts | None = None, bands: Sequen
         source = f'Get {facts.title} from {facts.source}, then prepare' if facts else 'Prepare'
         raise InputError(
             f'There is no dataset at {root}. {source} it with:\n  {_format_prepare_command(root, facts, bands)}\n'
-            'If it is prepared elsewhere, give that folder instead (to train or test, with --data-root DIR).'
+            f'If it is prepared elsewhere, give that folder instead{advise(", with --data-root DIR")}.'
         )
 
 
@@ -190,8 +191,9 @@ def _patch_manifest(root: Path, facts: DatasetFacts | None, classes: Sequence[st
         return Manifest(facts.name, list(facts.classes), palette, list(facts.bands), resolution=facts.resolution)
     if not classes:
         raise InputError(
-            f'{root} has no {MANIFEST}, so its classes are not known. Name the benchmark (by its dataset type, '
-            "or --dataset), give the dataset's metainfo=dict(classes=[...]), or run `mmrs prepare folder`."
+            f'{root} has no {MANIFEST}, so its classes are not known. Name the benchmark '
+            f"{advise('with --dataset', 'by its dataset type')}, give the dataset's metainfo=dict(classes=[...]), "
+            'or run `mmrs prepare folder`.'
         )
     return Manifest('folder', list(classes), [list(colour) for colour in distinct_colours(len(classes))], [])
 
@@ -288,7 +290,7 @@ def load_catalog(
         present = [split for split in SPLITS if any((root / IMAGES / split).glob('*.*'))]
         raise InputError(
             f'{root} has no scenes in the split {selection.split!r}. It has: {format_list(present) or "none"}. '
-            "Choose one of those (--split, or the dataset's split in a config), or prepare the missing scenes."
+            f'Choose one of those {advise("with --split", "in the config")}, or prepare the missing scenes.'
         )
 
     if is_prepared and all(scene.labels and not any(scene.class_counts or [1]) for scene in scenes):

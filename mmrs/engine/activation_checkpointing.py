@@ -10,6 +10,7 @@ from mmseg.models.backbones.resnet import BasicBlock, Bottleneck
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
+from ..common.advice import advise
 from ..common.errors import plural
 from ..common.private_torch import BATCH_NORMS
 from ..models.layers.cswin import CSWinBlock
@@ -127,8 +128,8 @@ def describe_checkpointing(model: nn.Module) -> tuple[str, bool]:
     if 2 * _count_weights(*in_backbone) >= _count_weights(backbone):
         return f'Recomputing {plural(len(blocks), "block")} in the backward pass', True
     message = (
-        f'--checkpoint-activations cannot recompute {"most of " if in_backbone else ""}{type(backbone).__name__}, so '
+        f'Checkpointing cannot recompute {"most of " if in_backbone else ""}{type(backbone).__name__}, so '
         'it saves little memory. Group its layers into blocks, such as nn.Sequential, of at least two convolutions '
-        'or linear layers each, or use --accumulate or --amp.'
+        f'or linear layers each{advise(", or use --accumulate or --amp")}.'
     )
     return message, False

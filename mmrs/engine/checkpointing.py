@@ -16,6 +16,7 @@ from torch import nn
 
 from ..checkpoints.builder import model_config, recorded_model_config, warn_of_another_network
 from ..checkpoints.format import FORMAT_VERSION, Checkpoint, list_checkpoints, to_plain_data
+from ..common.advice import advise
 from ..common.errors import InputError, first_line, format_list
 from ..common.files import remove_partial_files
 from ..common.safe_load import DamagedFileError, extract_state_dict
@@ -156,13 +157,21 @@ def _regroup_optimizer_state(runner: Runner, checkpoint: Checkpoint) -> bool:
     return True
 
 
+def _advise_fresh_start() -> str:
+    return advise(
+        'replace --resume with --cfg-options load_from=FILE to load only its weights',
+        'pass --overwrite to start again',
+        'delete its folder to start again',
+    )
+
+
 def _restore_optimizer(runner: Runner, checkpoint: Checkpoint) -> None:
     try:
         runner.optim_wrapper.load_state_dict(checkpoint.content['optimizer'])
     except (ValueError, KeyError) as error:
         raise InputError(
             f'{checkpoint.path} was saved with a different optimiser ({first_line(error)}). Resume with the config '
-            'that it was trained with, or replace --resume with --cfg-options load_from=FILE to load only its weights.'
+            f'that it was trained with, or {_advise_fresh_start()}.'
         ) from error
     # Give the state the memory format of its parameter, such as channels-last.
     for parameter, state in getattr(getattr(runner.optim_wrapper, 'optimizer', None), 'state', {}).items():
@@ -210,11 +219,10 @@ def restore_checkpoint(runner: Runner, checkpoint: Checkpoint) -> None:
     meta = checkpoint.meta
     if not isinstance(meta.get('iter'), int) or 'optimizer' not in checkpoint.content:
         raise InputError(
-            f'{checkpoint.path} holds weights only, so a run cannot resume from it. '
-            'To fine-tune from it, replace --resume with --cfg-options load_from=FILE.'
+            f'{checkpoint.path} holds weights only, so a run cannot resume from it. Instead, {_advise_fresh_start()}.'
         )
     if not is_stock_run(runner):
-        remedy = 'Resume on the data that it was trained on, or replace --resume with --cfg-options load_from=FILE.'
+        remedy = f'Resume on the data that it was trained on, or {_advise_fresh_start()}.'
         data = DataDescription.of_dataset(runner.train_dataloader.dataset)
         require_same_order(runner, DataDescription.of_checkpoint(checkpoint), data, remedy)
     set_epoch_and_iter(runner, meta.get('epoch', 0), meta['iter'])
@@ -278,7 +286,7 @@ def _back_up_earlier_run(runner: Runner) -> None:
         for path in (*earlier, *Path(runner.work_dir).glob('curves.*'), *folder.glob('best_*.pth')):
             shutil.move(path, backup / path.name)
         runner.logger.warning(
-            f"Moved an earlier run's checkpoints to {backup}. To continue a run instead, pass --resume."
+            f"Moved an earlier run's checkpoints to {backup}.{advise(' To continue a run instead, pass --resume.')}"
         )
 
 

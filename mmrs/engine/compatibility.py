@@ -17,6 +17,7 @@ from mmseg.evaluation import IoUMetric
 from mmseg.models.decode_heads.decode_head import BaseDecodeHead
 from mmseg.structures import SegDataSample
 
+from ..common.advice import advise
 from ..common.config import type_name
 from ..common.errors import InputError, first_line, format_list
 from ..common.limits import IGNORE
@@ -297,7 +298,10 @@ def _check_schedule(runner: Runner) -> None:
     elif end and end < runner.max_iters:
         runner.logger.warning(
             f'The learning rate schedule ends at iteration {end}, but training runs to {runner.max_iters}. '
-            'Set the length with --max-iters instead of train_cfg.max_iters, so that the schedule is scaled too.'
+            + advise(
+                'Set the length with --max-iters instead of train_cfg.max_iters, so that the schedule is scaled too.',
+                'Give param_scheduler the same end.',
+            )
         )
 
 

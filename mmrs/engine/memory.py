@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..checkpoints.builder import build_without_weights, model_config
 from ..checkpoints.card import ModelCard
+from ..common.advice import advise
 from ..common.config import nested_dicts
 from ..common.device.compute import Compute
 from ..common.errors import plural
@@ -176,14 +177,14 @@ def memory_warning(config: Config, compute: Compute, batch_size: int, accumulate
         return None
     remedies = []
     if parts := _min_accumulate(estimate, batch_size, budget):
-        remedies.append(f'--accumulate {parts}')
+        remedies.append(advise(f'--accumulate {parts}', f'train_cfg.accumulate={parts} in the config'))
     amp_parts = None if compute.is_mixed else _min_accumulate(_estimate_memory(config, True), batch_size, budget)
     if amp_parts and amp_parts != parts:
-        remedies.append('--amp' if amp_parts <= accumulate else f'--amp --accumulate {amp_parts}')
-    recomputing = '' if config.get('checkpoint_activations') else '--checkpoint-activations and '
-    remedy = ' or '.join(remedies) or f'{recomputing}a smaller --crop-size'
+        remedies.append(advise('--amp' if amp_parts <= accumulate else f'--amp --accumulate {amp_parts}'))
+    recomputing = '' if config.get('checkpoint_activations') else advise('--checkpoint-activations and ')
+    remedy = ' or '.join(filter(None, remedies)) or recomputing + advise('a smaller --crop-size', 'a smaller crop')
     return (
         f'A step of {plural(micro_batch, "image")} needs about {estimate.total_bytes(micro_batch) / GIB:.0f} GiB, and '
-        f'{compute.device} has {free_bytes / GIB:.0f} GiB free. It should fit with {remedy}. '
-        'Or use more GPUs with the same total --batch-size.'
+        f'{compute.device} has {free_bytes / GIB:.0f} GiB free. It should fit with {remedy}.'
+        + advise(' Or use more GPUs with the same total --batch-size.')
     )

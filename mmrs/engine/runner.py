@@ -17,6 +17,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from ..checkpoints.format import write_checkpoint
+from ..common.advice import advise
 from ..common.config import DATALOADERS, propagate_data_root, type_name, wrap_config_errors
 from ..common.device.compute import Compute, adaptive_num_threads, choose_compute, cpu_fallback_warning
 from ..common.errors import InputError
@@ -174,7 +175,7 @@ class SceneRunner(Runner):
             if requested and self.compute.is_mixed:
                 raise InputError(
                     f"mmengine's TestLoop does not support --precision {requested}. "
-                    'Use --cfg-options test_cfg.fp16=True instead.'
+                    + advise('Use --cfg-options test_cfg.fp16=True instead.', 'Set test_cfg.fp16=True in the config.')
                 )
             self.logger.info(f'Testing on {self.compute if requested else self.compute.hardware}')
             with self.compute.activate() if requested else nullcontext():

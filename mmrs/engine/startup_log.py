@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from mmengine.runner import Runner
 
+from ..common.advice import advise
 from ..common.device.compute import Compute
 from ..common.env import installed_stacks, installed_version
 from ..common.errors import first_line
@@ -99,7 +100,8 @@ def log_training_start(runner: Runner, compute: Compute) -> None:
 
     tuned = _recipe_batch_size(runner)
     if tuned and effective != tuned:
-        remedy = f'--batch-size {tuned}' if tuned % processes == 0 else f'a number of processes that divides {tuned}'
+        batch = advise(f'--batch-size {tuned}', f'a total batch size of {tuned}')
+        remedy = batch if tuned % processes == 0 else f'a number of processes that divides {tuned}'
         runner.logger.warning(
             f"The effective batch is {effective}, but the config's learning rate and schedule are for {tuned}. "
             f'To match them, train with {remedy}.'

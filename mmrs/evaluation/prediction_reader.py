@@ -32,7 +32,7 @@ from ..sources.raster_files import sort_files
 _BLOCK_SUFFIX = re.compile(r'_r\d+c\d+')  # in the id of a block that was cut from a larger scene
 _BY_PRODUCTS = ('.preview', '.probabilities')
 _FULL_COVERAGE = 0.999
-_RENAME = 'To rename the classes of a dataset, prepare it again with --classes.'
+_RENAME = 'To rename the classes of a dataset, run `mmrs prepare folder` again with --classes.'
 
 
 def _index_by_name(files: Sequence[Path], ids: set[str]) -> tuple[dict[str, list[Path]], dict[str, set[Path]]]:

@@ -8,6 +8,7 @@ import numpy as np
 from rasterio.windows import Window
 
 from ..checkpoints.card import ANY_DTYPE, ModelCard
+from ..common.advice import advise
 from ..common.errors import InputError, format_list, logger, plural
 from ..geo.bands import Band
 from ..geo.measure import ground_resolution
@@ -17,11 +18,15 @@ from ..matching.description import ImageryDescription
 from ..matching.values import find_unlike_bands, format_ranges, format_units, match_values, measure_percentiles
 from ..sources.harmonise import MAX_RESOLUTION_RATIO
 
-_EXTRA_BANDS_ADVICE = 'The model was trained with extra bands. Pass the matching files with --extra-bands.'
 _INPUT_RANGE_ADVICE = "Pass this imagery's value range as --input-range LOW HIGH, to rescale it to the model's."
 _OTHER_RANGE_ADVICE = 'If they only span another range, pass that as --input-range LOW HIGH.'
 _MAX_VALUE_RATIO = 30  # between the training mean and the scene's values, before a warning
 _VALID_WINDOW_SIDES = range(8, 8193)  # in the scene's pixels, before resampling
+
+
+def _advise_extra_bands() -> str:
+    remedy = advise('Pass the matching files with --extra-bands.', 'Give an image of a dataset prepared with them.')
+    return f'The model was trained with extra bands. {remedy}'
 
 
 def _are_sensor_bands(names: Sequence[str]) -> bool:
@@ -44,12 +49,12 @@ def _missing_bands_error(imagery: Imagery, card: ModelCard) -> InputError:
     count, available = len(card.bands), len(imagery.bands)
     target = card.description or ImageryDescription([Band(name, 0) for name in card.bands])
     if _lacks_extra_bands(imagery, card):
-        advice = _EXTRA_BANDS_ADVICE
+        advice = _advise_extra_bands()
     elif numbers := find_by_name(SceneBands.of(imagery), target):
         advice = f'If those names are right, pass {_format_flag(numbers, imagery)}.'
     else:
         advice = "To say which band to read for each of the model's, list their numbers as --bands."
-        advice += ' If each file is one band, give them all, with --stack.' if available == 1 < count else ''
+        advice += advise(' If each file is one band, give them all, with --stack.') if available == 1 < count else ''
     return InputError(
         f'{imagery.name} has {plural(available, "band")} ({format_bands(imagery.selected_bands)}), but the model takes '
         f'{count}: {format_bands(target.bands)}. {advice}'
@@ -60,7 +65,7 @@ def _check_chosen_bands(imagery: Imagery, card: ModelCard) -> None:
     """Check the bands that ``--bands`` chose, and warn if their names or the model's memory speak against them."""
     count, chosen = len(card.bands), list(imagery.bands)
     if len(chosen) != count:
-        advice = f' {_EXTRA_BANDS_ADVICE}' if _lacks_extra_bands(imagery, card) else ''
+        advice = f' {_advise_extra_bands()}' if _lacks_extra_bands(imagery, card) else ''
         raise InputError(
             f'--bands lists {plural(len(chosen), "band")}, but the model takes {count}: '
             f'{format_list(card.bands)}.{advice}'
@@ -265,7 +270,7 @@ def resampling_factor(imagery: Imagery, card: ModelCard, window: Sequence[int], 
             logger.warning(
                 f'{imagery.name} has a ground resolution of {resolution:.3g} m, but the model was trained on '
                 f'{card.resolution:.3g} m, so the map may be poor. '
-                "Pass --resample to predict at the model's resolution."
+                + advise("Pass --resample to predict at the model's resolution.", 'Resample it first.')
             )
         return 1
     if not card.resolution:

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from rich.console import Console
 
+from ..common.advice import advise
 from ..common.errors import InputError, format_list, logger, plural, raise_problems
 from ..common.files import remove_file, replace_file
 from ..common.locks import lock_folder
@@ -79,7 +80,8 @@ def _complete_manifest(manifest: Manifest, splits: dict[str, list[SceneEntry]]) 
     stats_entries = [entry for entry in splits.get('train', ()) if entry.valid_pixels] or with_data
     if not stats_entries:
         raise InputError(
-            "Every pixel of every image is nodata or blank. Check the images' nodata value, or pass --nodata none."
+            "Every pixel of every image is nodata or blank. Check the images' nodata value"
+            f'{advise(", or pass --nodata none")}.'
         )
     mean, variance = pooled_moments(
         *zip(*((entry.valid_pixels, entry.band_mean, entry.band_variance) for entry in stats_entries), strict=True)
@@ -111,7 +113,7 @@ def _require_labels(manifest: Manifest) -> None:
             scene_ids = format_list((entry.id for entry in manifest.splits[split]), 4)
             raise InputError(
                 f'The {split} split ({scene_ids}) has no labelled pixel: every pixel is ignored, nodata, or outside '
-                'the labels. Check --ignore, --nodata and --area, and the CRS.'
+                f'the labels. Check {advise("--ignore, --nodata and --area, and the CRS", "the download")}.'
             )
 
 

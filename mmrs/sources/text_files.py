@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..common import limits
+from ..common.advice import advise
 from ..common.errors import InputError, first_line
 
 _BYTE_ORDER_MARKS = (
@@ -60,7 +61,7 @@ def decode(data: bytes, name: object, encoding: str | None, prefer_utf8: bool = 
             return data.decode(candidate).lstrip('\ufeff').replace('\0', '')
         except UnicodeDecodeError as error:
             line = data[: error.start].count(b'\n') + 1
-    alternative = '' if detected else ', or give its encoding, for example --encoding cp1252'
+    alternative = '' if detected else advise(', or give its encoding, for example --encoding cp1252')
     raise InputError(
         f'{name}, line {line}: the text is not valid {" or ".join(candidates).upper()}. '
         f'Save it as UTF-8 (in a spreadsheet, "CSV UTF-8"){alternative}.'

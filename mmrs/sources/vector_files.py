@@ -14,6 +14,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from rasterio.crs import CRS
 
 from ..common import limits
+from ..common.advice import advise
 from ..common.errors import InputError, first_line, format_list
 from ..geo.gdal_paths import gdal_path
 from .archives import ArchivePath, list_archive_paths
@@ -73,7 +74,9 @@ class VectorLayer:
             ):
                 raise InputError(
                     f'{self.path}: the field {name!r} is not valid {self.encoding or "UTF-8"}. '
-                    "Give the file's encoding, for example --encoding gbk, cp1251 or cp1252."
+                    + advise(
+                        "Give the file's encoding, for example --encoding gbk, cp1251 or cp1252.", 'Save it as UTF-8.'
+                    )
                 )
             decoded = {text: text.encode(_LATIN_1).decode('cp1252', 'replace') for text in texts}
         return [decoded.get(value, value) for value in values], is_guess

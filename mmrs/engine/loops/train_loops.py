@@ -21,6 +21,7 @@ from mmengine.runner import IterBasedTrainLoop, Runner
 from mmseg.registry import LOOPS
 from torch import nn
 
+from ...common.advice import advise
 from ...common.concurrency import Interrupted, init_worker_ignoring_signals, signal_handler
 from ...common.config import type_name
 from ...common.device.compute import adaptive_num_threads
@@ -151,7 +152,7 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         if not result.loss_is_finite:
             where += f', on the scenes {self._format_non_finite_scenes(result, batch)}'
         if self._skipped_in_a_row >= MAX_SKIPPED_STEPS:
-            resume = '' if self._is_fit else ', and with --resume'
+            resume = '' if self._is_fit else advise(', and with --resume')
             raise InputError(
                 f'fp16 overflowed in {MAX_SKIPPED_STEPS} steps in a row, the last {where}. Training stopped, and the '
                 f'saved checkpoints are intact. Run the command again with --precision bf16 or fp32{resume}.'
@@ -195,7 +196,8 @@ class ResumableTrainLoop(IterBasedTrainLoop):
         hook = next((hook for hook in self.runner.hooks if hasattr(hook, 'save_last')), None)
         folder, name = getattr(hook, 'out_dir', None) or self.runner.work_dir, f'iter_{self._iter}.pth'
         self.runner.save_checkpoint(folder, name, meta={'iter': self._iter}, by_epoch=False)
-        remedy = 'run the same fit again to continue' if self._is_fit else 'continue with --resume'
+        again = 'run the same command again to continue'
+        remedy = 'run the same fit again to continue' if self._is_fit else advise('continue with --resume', again)
         self.runner.logger.warning(printable(f'Stopped by a signal. Saved {Path(folder, name)}; {remedy}.'))
 
     def _run_steps(self, take_step: Callable[[], None]) -> None:

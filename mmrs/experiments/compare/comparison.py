@@ -66,7 +66,7 @@ def _align_classes(runs: Sequence[Run], data_root: Path | None) -> None:
 def _choose_protocol(runs: Sequence[Run], name: str | None, data_root: Path | None) -> Protocol:
     """Return the named protocol, or else the runs' headline one, after checking that they scored the same pixels."""
     _require_same(runs, 'datasets', lambda metrics: metrics['dataset'], 'Compare each dataset separately.')
-    _require_same(runs, 'splits', lambda metrics: metrics['split'], 'Score them all with the same --split.')
+    _require_same(runs, 'splits', lambda metrics: metrics['split'], 'Run `mmrs test` on all with the same --split.')
     _require_same(runs, 'scenes', lambda metrics: set(metrics['scenes']), 'Score them all on the same scenes.')
     _align_classes(runs, data_root)
     known = {protocol.name: protocol for protocol in list_protocols(runs[0].metrics['dataset'], ('eroded', 'full'))}

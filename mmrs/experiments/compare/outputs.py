@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ...common.advice import advise
 from ...common.errors import InputError, format_list, logger
 from ...common.files import atomic_path, write_csv, write_json, write_text
 from ...visualization import html, latex
@@ -48,7 +49,7 @@ def _replace_own_files(files: Mapping[Path, bytes | None], record_file: Path, ov
     old = {path: _hash(path.read_bytes()) if path.is_file() else '' for path in files if os.path.lexists(path)}
     own = {path for path, digest in old.items() if digest in (new.get(path), *recorded.get(path.name, ()))}
     if blocking := [path for path in new if path in old and path not in own and (not overwrite or path.is_dir())]:
-        remedy = ', or pass --overwrite' if overwrite is False else ''
+        remedy = advise(', or pass --overwrite') if overwrite is False else ''
         raise InputError(
             f'{format_list(blocking)} would be replaced, but mmrs did not write what is there now. '
             f'Move or rename that and run the command again{remedy}.'

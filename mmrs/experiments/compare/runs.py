@@ -173,8 +173,8 @@ def _find_run_folders(path: Path) -> list[Path]:
         return seeds
     remedy = 'Give folders that `mmrs test` or `mmrs evaluate` wrote.'
     if checkpoints := list_checkpoints(path):
-        flags = format_command([str(checkpoints[0]), '--work-dir', str(path)])
-        remedy = f'That needs SceneTestLoop and SceneMetric in the config. Score it first: mmrs test CONFIG {flags}'
+        command = format_command(['mmrs', 'test', 'CONFIG', checkpoints[0], '--work-dir', path])
+        remedy = f'That needs SceneTestLoop and SceneMetric in the config. Score it first: {command}'
     raise InputError(f'{path} has no {METRICS_FILE}. {remedy}')
 
 

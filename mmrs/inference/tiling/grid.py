@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...common.advice import advise
 from ...common.errors import InputError
 
 
@@ -45,7 +46,8 @@ class WindowRow:
 def check_tiling(window: int, overlap: int) -> None:
     if not 0 <= overlap < window:
         raise InputError(
-            f'An overlap of {overlap} does not fit a window of {window}. Give an --overlap from 0 to {window - 1}.'
+            f'An overlap of {overlap} does not fit a window of {window}. '
+            + advise(f'Give an --overlap from 0 to {window - 1}.', f'Give test_cfg a stride from 1 to {window}.')
         )
 
 

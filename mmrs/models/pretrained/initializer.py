@@ -23,7 +23,7 @@ from .download import FetchError, fetch_weights
 from .hub import parse_hub_name
 from .inputs import ModelInput
 from .loading import MODEL_INPUT, convert_pretrained_cfg, load_pretrained
-from .matching import MIN_LOADED_FRACTION, SCRATCH_REMEDY
+from .matching import MIN_LOADED_FRACTION, advise_scratch
 from .timm_weights import is_timm_name
 
 _TYPES = ('Pretrained', 'ImageNetWeights')
@@ -157,7 +157,7 @@ def pretrained_init(
         try:
             contents[source] = load_torch_file(fetch_weights(source))
         except FetchError as error:
-            raise FetchError(f'{error} {SCRATCH_REMEDY}') from error
+            raise FetchError(f'{error} {advise_scratch()}') from error
         return contents[source]
 
     token = MODEL_INPUT.set(_describe_input(model, bands, is_reversed))

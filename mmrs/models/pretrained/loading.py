@@ -9,12 +9,13 @@ from typing import Any
 from mmengine.logging import print_log
 from torch import nn
 
+from ...common.advice import advise
 from ...common.errors import InputError, format_list, plural
 from ...common.files import PathLike
 from .bands import TrainedBands
 from .download import FetchError
 from .inputs import ModelInput
-from .matching import MIN_LOADED_FRACTION, SCRATCH_REMEDY, match_weights
+from .matching import MIN_LOADED_FRACTION, advise_scratch, match_weights
 from .source import PretrainedFile, read_pretrained
 from .timm_weights import is_timm_name, read_timm_weights
 
@@ -87,10 +88,14 @@ def load_pretrained(
         file = read_weights(str(checkpoint), _as_words(mirrors))
     except FetchError as error:
         key = model_input.config_keys.get(module)
-        option = f'--cfg-options {key}.init_cfg.checkpoint=FILE' if key else 'init_cfg.checkpoint, with --cfg-options'
+        option = advise(
+            f'--cfg-options {key}.init_cfg.checkpoint=FILE' if key else 'init_cfg.checkpoint, with --cfg-options',
+            '--weights FILE',
+            'init_cfg.checkpoint',
+        )
         is_listed = not mirrors or str(checkpoint) in _as_words(mirrors)
         skipped = '' if is_listed else " The init_cfg's mirrors do not list this checkpoint, so they were not tried."
-        raise FetchError(f'{error}{skipped} You can give a local copy as {option}. {SCRATCH_REMEDY}') from error
+        raise FetchError(f'{error}{skipped} You can give a local copy as {option}. {advise_scratch()}') from error
     match = match_weights(module, file, model_input, trained, prefix, _as_words(not_pretrained), min_share)
     module.load_state_dict(match.state, strict=False)
     summary = f'{type(module).__name__}: {match.fraction:.1%} of the parameters loaded from {file.source}'

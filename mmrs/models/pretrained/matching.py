@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import nn
 
+from ...common.advice import advise
 from ...common.errors import InputError, format_list
 from . import adapt
 from .architectures import guess_timm_name, has_avg_down
@@ -37,12 +38,15 @@ from .structure import (
 from .timm_weights import find_other_computation, view_as_timm
 
 MIN_LOADED_FRACTION = 0.6
-SCRATCH_REMEDY = 'To train without pretrained weights, pass --from-scratch.'
 _COMPUTED = ('num_batches_tracked', 'relative_position_index', 'relative_coords_table', 'attn_mask')  # not learned
 _INNER_STEM = (
     r'.*\.(patch_embed\.proj(ection)?|stem\.0)\.weight|(.*\.)?(resnet|dcnn)\.conv1\.weight'  # in a dual encoder
 )
 _RESNET_STEM = ('stem.', 'conv1.', 'bn1.', 'gn1.')
+
+
+def advise_scratch() -> str:
+    return advise('To train without pretrained weights, pass --from-scratch.')
 
 
 @dataclass
@@ -211,7 +215,7 @@ class _Matcher:
             name = f'name={timm_name}' if timm_name else "timm's name for the file's architecture, if it has one"
             remedy = f"Give this network's own weights, or use a backbone of type TimmEncoder with {name}"
         cause = f'{self.file.source} does not match {title}: {"; ".join(verdict.causes)}.'
-        error = MismatchError(f'{cause} {remedy}. {SCRATCH_REMEDY}')
+        error = MismatchError(f'{cause} {remedy}. {advise_scratch()}')
         error.cause, error.timm_name = cause, timm_name
         raise error
 
@@ -235,7 +239,7 @@ class _Matcher:
             raise InputError(
                 f'{source} covers only {fraction:.1%} of the parameters of {title}; it lacks {format_list(new, 4)}. '
                 "Give this network's own weights, name its new layers in the init_cfg's not_pretrained, or lower "
-                f'its min_share. {SCRATCH_REMEDY}'
+                f'its min_share. {advise_scratch()}'
             )
         notes = [*dict.fromkeys(self.verdict.notes), *([f'left as initialised: {format_list(new, 6)}'] if new else [])]
         warnings = [

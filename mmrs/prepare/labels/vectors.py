@@ -46,7 +46,11 @@ def _is_vector_file(path: Path) -> bool:
     suffix = path.suffix.lower()
     if suffix == '.json':
         return bool(
-            re.search(r'"(Feature|FeatureCollection|Topology|esriGeometry\w+)"|"coordinates"', read_head_and_tail(path))
+            re.search(
+                r'"(Feature|FeatureCollection|Topology|esriGeometry\w+)"|"coordinates"',
+                read_head_and_tail(path),
+                re.IGNORECASE,
+            )
         )
     if suffix in ARCHIVE_SUFFIXES:
         return any(member.path.suffix.lower() != '.json' for member in list_vector_members(path))

@@ -7,6 +7,7 @@ import numpy as np
 from rich.table import Table
 from rich.text import Text
 
+from ...common.advice import advise
 from ...common.errors import format_list, plural
 from ...datasets.facts import BENCHMARKS, SPLITS, DatasetFacts
 from ...datasets.manifest import Manifest
@@ -66,13 +67,13 @@ def _explain_empty_classes(plan: PreparePlan, empty: set[int]) -> dict[int, str]
 
     def explain(index: int) -> str:
         if index in in_area:
-            return 'the images are nodata wherever [it is|they are] labelled. Check their nodata value, and --nodata.'
+            flag = advise(', and --nodata')
+            return f'the images are nodata wherever [it is|they are] labelled. Check their nodata value{flag}.'
         if index in rasterised:
             return '[it is|they are] labelled only outside --area. Enlarge the area, or label [it|them] inside it.'
         if index in in_shapes:
-            return (
-                'other shapes cover [it|them], or [its|their] shapes are smaller than a pixel. '
-                'If a shape only outlines what was surveyed, give it as --area.'
+            return 'other shapes cover [it|them], or [its|their] shapes are smaller than a pixel.' + advise(
+                ' If a shape only outlines what was surveyed, give it as --area.'
             )
         if index in plan.used_classes:
             return 'none of [its|their] labels lies on a pixel of the images. Add the images that show [it|them].'
