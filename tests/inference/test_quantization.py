@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from mmrs.inference.backends import quantization
+from mmrs.inference.backends.export import tracing_options
 from mmrs.inference.backends.openvino_backend import import_openvino
 
 
@@ -19,7 +20,7 @@ def to_openvino(network, windows):
     graph = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter('ignore', DeprecationWarning)
-        torch.onnx.export(network, (windows[:1],), graph, dynamo=False)
+        torch.onnx.export(network, (windows[:1],), graph, **tracing_options())
     return import_openvino().Core().read_model(graph.getvalue())
 
 

@@ -45,6 +45,11 @@ def _deepness_metadata(card: ModelCard) -> dict[str, object]:
     return settings
 
 
+def tracing_options() -> dict[str, bool]:
+    """Return the arguments of ``torch.onnx.export`` that choose tracing, which every supported torch has."""
+    return {'dynamo': False} if 'dynamo' in inspect.signature(torch.onnx.export).parameters else {}
+
+
 def trace_onnx(segmentor: nn.Module, card: ModelCard, window: Sequence[int]) -> bytes:
     """Trace a segmentor that is on the CPU, and return the serialised graph. Its layers are fused in place."""
     # Imported here, since they import mmseg, which is slow and not needed for a cached graph.
@@ -56,8 +61,6 @@ def trace_onnx(segmentor: nn.Module, card: ModelCard, window: Sequence[int]) -> 
     if any(isinstance(module, SD) and module.clustering == 'agnes' for module in segmentor.modules()):
         raise InputError(f'This model clusters with AGNES, which cannot be exported to ONNX. {_USE_TORCH}')
     network = ProbabilityNetwork(fuse_for_inference(segmentor), card, Compute(torch.device('cpu')))
-    # The tracing exporter is the one that every supported torch has.
-    options = {'dynamo': False} if 'dynamo' in inspect.signature(torch.onnx.export).parameters else {}
     buffer = io.BytesIO()
     try:
         with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings():
@@ -70,7 +73,7 @@ def trace_onnx(segmentor: nn.Module, card: ModelCard, window: Sequence[int]) -> 
                 output_names=[OUTPUT_NAME],
                 dynamic_axes={INPUT_NAME: {0: 'batch'}, OUTPUT_NAME: {0: 'batch'}},
                 opset_version=_OPSET,
-                **options,  # type: ignore[arg-type]
+                **tracing_options(),  # type: ignore[arg-type]
             )
     except RuntimeError as error:
         raise InputError(f'This model cannot be exported to ONNX ({first_line(error)}). {_USE_TORCH}') from error
