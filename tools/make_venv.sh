@@ -68,7 +68,7 @@ print(sysconfig.get_config_var("SOABI"), torch.__version__, "gpu" if torch.cuda.
     command -v c++ >/dev/null || fail "mmcv's ops need a C++ compiler. Run: sudo apt-get install g++"
     # Python's own flags ask for debugging information, which is slow to write for torch's headers.
     step "compiling mmcv (ten minutes or more)" \
-      env PATH="$(cd "$venv/bin" && pwd):$PATH" MAX_JOBS="$(getconf _NPROCESSORS_ONLN)" \
+      env PATH="$(cd "$venv/bin" && pwd):$PATH" MAX_JOBS="${MAX_JOBS:-$(getconf _NPROCESSORS_ONLN)}" \
       CFLAGS="${CFLAGS:--O2 -g0 -DNDEBUG}" CXXFLAGS="${CXXFLAGS:--O2 -g0 -DNDEBUG}" \
       "${pip[@]}" wheel --constraint "$pins" --no-deps --no-cache-dir --no-build-isolation --wheel-dir "$cache" mmcv
   fi
