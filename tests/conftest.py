@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, settings
 from mmrs import load_model
 from mmrs.cli import main
 
+from .advised_flags import assert_takes_advised_flags
 from .helpers import ROOT
 from .stand_in_hub import serve
 from .tiny import write_config, write_source
@@ -57,6 +58,7 @@ class Commands:
         status = main([str(word) for word in words])
         printed = ''.join(self.capture.readouterr())
         assert status == expected, printed
+        assert_takes_advised_flags([str(word) for word in words], printed)
         return printed
 
     def __call__(self, *words):

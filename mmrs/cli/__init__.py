@@ -9,27 +9,38 @@ import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 
+from ..common.advice import advise, command_flags
 from ..common.env import StackError
 from ..common.errors import InputError, first_line, is_out_of_memory, logger, printable
+from ..common.files import find_no_space_error
 from ..version import __version__
-from . import cam, compare, config, demo, evaluate, export, fit, info, predict, prepare, reproduce, test, train
 from .interrupts import prompt_interrupts
 
 __all__ = ['main']
 
-_COMMANDS = (fit, prepare, config, train, test, predict, evaluate, compare, reproduce, cam, export, info, demo)
+
+def _note_flags(parser: argparse.ArgumentParser) -> None:
+    """Give the parsed arguments the flags of their command, or of its subcommand."""
+    parser.set_defaults(flags=[flag for action in parser._actions for flag in action.option_strings])
+    for action in parser._actions:
+        for command in action.choices.values() if isinstance(action.choices, dict) else ():
+            _note_flags(command)
 
 
 def build_parser() -> argparse.ArgumentParser:
+    # Imported here, so that Ctrl-C is handled by then.
+    from . import cam, compare, config, demo, evaluate, export, fit, info, predict, prepare, reproduce, test, train
+
     parser = argparse.ArgumentParser(prog='mmrs', description='Segment aerial and satellite imagery.')
     parser.add_argument('--version', action='version', version=f'mmrs {__version__}')
     commands = parser.add_subparsers(metavar='COMMAND', required=True)
-    for module in _COMMANDS:
+    for module in (fit, prepare, config, train, test, predict, evaluate, compare, reproduce, cam, export, info, demo):
         command = commands.add_parser(
             module.__name__.rpartition('.')[2], help=module.__doc__, description=module.__doc__
         )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
+        _note_flags(command)
     return parser
 
 
@@ -37,6 +48,7 @@ def _silence_dependencies() -> None:
     warnings.simplefilter('ignore', append=True)  # appended, so that the caller's own filters take priority
     os.environ.setdefault('PYTHONWARNINGS', 'ignore')  # for spawned loader workers
     os.environ.setdefault('TORCH_CPP_LOG_LEVEL', 'ERROR')
+    logging.raiseExceptions = False  # a log on a full disk would print a traceback for each line
     for name in ('matplotlib', 'rasterio', 'torch'):
         logging.getLogger(name).setLevel(logging.CRITICAL)
 
@@ -78,12 +90,15 @@ def _run(args: argparse.Namespace) -> int:
     try:
         return args.run(args) or 0
     except (InputError, StackError, OSError) as error:
-        print(f'error: {_unwrap_message(error)}', file=sys.stderr)
+        no_space = find_no_space_error(error) if isinstance(error, OSError) else None
+        resume = advise(' Add --resume to continue from the last checkpoint.') if no_space else ''
+        print(f'error: {_unwrap_message(no_space or error)}{resume}', file=sys.stderr)
         return 1
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise
-        print(f'error: {_describe_out_of_memory(error)} {getattr(args, "memory_advice", "")}'.strip(), file=sys.stderr)
+        remedy = advise(getattr(args, 'memory_advice', ''), 'Try --amp or --accumulate N.')
+        print(f'error: {_describe_out_of_memory(error)} {remedy}'.strip(), file=sys.stderr)
         return 1
 
 
@@ -104,7 +119,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return args.run(args) or 0
     try:
         with prompt_interrupts() if argv is None else nullcontext():
-            return _run(_start(argv))
+            args = _start(argv)
+            with command_flags(args.flags):
+                return _run(args)
     except KeyboardInterrupt as stop:
         print('Interrupted.', file=sys.stderr)
         if isinstance(stop, SystemExit):  # of a command that has saved its work

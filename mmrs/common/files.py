@@ -39,7 +39,7 @@ def find_no_space_error(error: BaseException | None, path: PathLike | None = Non
     """Return the failure to write ``path``, if lack of space is behind ``error``. Libraries often wrap it."""
     while error and not isinstance(error, NoSpaceError):
         if isinstance(error, OSError) and error.errno in _NO_SPACE:
-            name = path or error.filename or 'A file'
+            name = path or error.filename or 'A file in the output folder or the temporary folder'
             text = f'{name} could not be written: {_NO_SPACE[error.errno]}. Free some space, and run the command again.'
             return NoSpaceError(error.errno, text)
         error = error.__cause__ or error.__context__
