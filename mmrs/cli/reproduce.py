@@ -113,6 +113,7 @@ def _resolve_devices(requested: list[str]) -> list[str | None]:
 def _write_tables(plan: 'RunPlan', device: str | None, with_costs: bool, places: 'PlaceChoice') -> list[str]:
     """Write and print the tables. Return an error message for each that could not be written."""
     from ..common.device.compute import choose_compute
+    from ..common.locks import lock_file
     from ..experiments.compare.outputs import figure_folder
     from ..experiments.compare.tables import as_text
     from ..experiments.reproduce.results import TableWriter
@@ -120,8 +121,9 @@ def _write_tables(plan: 'RunPlan', device: str | None, with_costs: bool, places:
     writer, problems = TableWriter(plan.request, choose_compute(device), with_costs, places), []
     for planned in plan.tables:
         try:
-            if document := writer.write(planned):
-                stem = writer.stem(planned.table)
+            with lock_file(stem := writer.stem(planned.table)):
+                document = writer.write(planned)
+            if document:
                 print(f'\n{as_text(document)}')
                 print(f'Wrote {stem}.html, .json, .csv, .md, .tex and .bib, and the folder {figure_folder(stem)}')
         except InputError as error:

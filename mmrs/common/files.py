@@ -43,7 +43,7 @@ def find_no_space_error(error: BaseException | None, path: PathLike | None = Non
             text = f'{name} could not be written: {_NO_SPACE[error.errno]}. Free some space, and run the command again.'
             return NoSpaceError(error.errno, text)
         error = error.__cause__ or error.__context__
-    return error
+    return error if isinstance(error, NoSpaceError) else None
 
 
 @contextmanager

@@ -36,8 +36,9 @@ def _lock_results(config: Config, stage: str) -> Iterator[None]:
         if work_dir := config.get('work_dir'):
             lock, path = (lock_folder, work_dir) if stage == 'train' else (lock_file, Path(work_dir, METRICS_FILE))
             stack.enter_context(lock(path, shared=True))
-        for folder in {metric.get('output_dir') for metric in nested_dicts(config.get(f'{stage}_evaluator'))} - {None}:
-            stack.enter_context(lock_file(Path(folder, METRICS_FILE), shared=True))
+        for metric in nested_dicts(config.get(f'{stage}_evaluator')):
+            if folder := metric.get('output_dir'):
+                stack.enter_context(lock_file(Path(folder, METRICS_FILE), shared=True))
         yield
 
 

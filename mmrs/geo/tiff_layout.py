@@ -19,7 +19,7 @@ def _find_end(file: BinaryIO) -> int:
     def unpack(layout: str) -> tuple[int, ...]:
         return struct.unpack(order + layout, file.read(struct.calcsize(order + layout)))
 
-    count_type, word = {42: 'HI', 43: 'QQ'}[unpack('H')[0]]  # TIFF, and BigTIFF
+    count_type, word = {42: ('H', 'I'), 43: ('Q', 'Q')}[unpack('H')[0]]  # TIFF, and BigTIFF
     word_bytes, end, seen = struct.calcsize(word), 0, {0}
     file.seek(word_bytes)
     (directory,) = unpack(word)

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 from rasterio.windows import Window
 
-from ..common.errors import InputError
+from ..common.errors import InputError, logger, plural
 from ..geo.blocks import block_window
 from ..geo.pixel_grid import DEGREES, PixelGrid
 from ..geo.vectors import Rasterizer, VectorIndex, explode
@@ -84,4 +84,6 @@ def read_area(path: Path, encoding: str | None = None, label_layers: Collection[
         raise InputError(f'--area {path} has several layers. Save the one with the area as a file of its own.')
     if any(len(layer.shapes) and not layer.crs and not fits_degrees(layer.shapes) for layer in layers):
         raise InputError(f'--area {path} has no CRS. Put its CRS beside it, as {path.stem}.prj.')
+    if damaged := sum(layer.invalid_count for layer in layers):
+        logger.warning(f'Left out {plural(damaged, "feature")} without a valid geometry in --area {path}.')
     return VectorIndex([(layer.shapes, layer.crs or DEGREES) for layer in layers], str(path))

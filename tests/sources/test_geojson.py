@@ -7,6 +7,7 @@ import pytest
 import shapely
 
 from mmrs import InputError
+from mmrs.sources.area import read_area
 from mmrs.sources.geojson import standardise_geojson
 from mmrs.sources.vector_files import read_layers
 
@@ -74,6 +75,12 @@ def test_variants_give_every_feature(tmp_path, variant):
 def test_what_cannot_be_read_is_counted(tmp_path, entry):
     layer = read(tmp_path, collection(FEATURE, entry))
     assert (len(layer.shapes), layer.invalid_count) == (1, 1)
+
+
+def test_a_damaged_feature_of_an_area_is_counted_too(tmp_path, loader_log):
+    read(tmp_path, collection(FEATURE, {'type': 'FEATURE'}))
+    read_area(tmp_path / 'labels.geojson')
+    assert [text.split(' in ')[0] for text in loader_log.warnings] == ['Left out 1 feature without a valid geometry']
 
 
 def test_a_variant_keeps_its_crs_in_any_encoding_and_in_a_zip(tmp_path):
