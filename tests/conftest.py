@@ -98,12 +98,14 @@ def bench(cli, tmp_path, monkeypatch):
 @pytest.fixture
 def hub(tmp_path, monkeypatch):
     """A stand-in for the hub, which huggingface_hub is pointed at, and empty caches for it and for URLs."""
-    from huggingface_hub import constants
+    from huggingface_hub import constants, file_download
 
     with serve() as server:
         template = constants.HUGGINGFACE_CO_URL_TEMPLATE.replace(constants.ENDPOINT, server.address)
         monkeypatch.setattr(constants, 'HUGGINGFACE_CO_URL_TEMPLATE', template)
+        monkeypatch.setattr(file_download, 'HUGGINGFACE_CO_URL_TEMPLATE', template, raising=False)  # 0.26's own copy
         monkeypatch.setattr(constants, 'ENDPOINT', server.address)
+        assert file_download.hf_hub_url('org/net', 'file').startswith(server.address)
         monkeypatch.setattr(constants, 'HF_HUB_CACHE', str(tmp_path / 'hub-cache'))
         monkeypatch.setattr(constants, 'HF_HUB_OFFLINE', False)
         monkeypatch.setattr(constants, 'HF_HUB_DISABLE_IMPLICIT_TOKEN', True)
