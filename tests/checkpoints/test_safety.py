@@ -7,6 +7,7 @@ import pytest
 import torch
 from mmengine.config import Config
 from mmengine.logging import MessageHub
+from torch.jit._trace import trace  # torch 2.16 has no public name for it
 
 from mmrs import load_model
 from mmrs.common.safe_load import load_torch_file
@@ -68,7 +69,7 @@ def test_code_in_other_file_formats_is_refused_too(cli, tiny, tmp_path, routes, 
             tiny, file, lambda meta: meta.update(note=Touch(marker)), _use_new_zipfile_serialization=False
         )
     elif container == 'torchscript':
-        torch.jit.trace(torch.nn.ReLU(), torch.ones(1)).save(str(file))
+        trace(torch.nn.ReLU(), torch.ones(1)).save(str(file))
     else:
         (tmp_path / 'storages').write_bytes(pickle.dumps(Touch(marker), 2))
         file.write_bytes((tmp_path / 'storages').read_bytes())

@@ -3,6 +3,7 @@ import torch
 import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.jit._trace import trace  # torch 2.16 has no public name for it
 
 from mmrs import InputError
 from mmrs.ops import ModulatedDeformConv2dPack, deform_conv, modulated_deform_conv2d
@@ -101,6 +102,6 @@ def test_the_traced_graph_matches_at_another_batch_size(monkeypatch, chunk, sett
     def convolve(*inputs):
         return modulated_deform_conv2d(*inputs, weight, bias, *settings, backend='torch')
 
-    traced = torch.jit.trace(convolve, tuple(each[:1] for each in inputs), check_trace=False)
+    traced = trace(convolve, tuple(each[:1] for each in inputs), check_trace=False)
     assert 'embedding(' in str(traced.graph)
     torch.testing.assert_close(traced(*inputs), torchvision_op(*inputs, weight, bias, *settings), atol=1e-4, rtol=1e-4)

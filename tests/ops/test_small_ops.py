@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.fft import dctn
+from torch.jit._trace import trace  # torch 2.16 has no public name for it
 
 from mmrs.ops import dct_basis, global_soft_pool, rope_angles, rotate_pairs, soft_pool2d
 from mmrs.ops.cpu_kernels import linear
@@ -90,6 +91,4 @@ def test_fast_linear_equals_the_plain_one():
 @pytest.mark.filterwarnings('ignore::torch.jit.TracerWarning')  # sizes are meant to become constants
 def test_exportable_pooling_equals_torchs():
     x = torch.randn(2, 3, 16, 5)
-    torch.testing.assert_close(
-        torch.jit.trace(lambda x: adaptive_average(x, (3, 6)), x)(x), F.adaptive_avg_pool2d(x, (3, 6))
-    )
+    torch.testing.assert_close(trace(lambda x: adaptive_average(x, (3, 6)), x)(x), F.adaptive_avg_pool2d(x, (3, 6)))
