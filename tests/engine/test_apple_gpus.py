@@ -62,8 +62,9 @@ class FunctionWatcher(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name = getattr(function, '__name__', '')
-        # torch lists `to` only for casts to float64, which OpWatcher detects.
-        if name in listed_as_unimplemented() and name != 'to':
+        # torch lists `to` only for casts to float64, which OpWatcher detects, and `grid_sample` only for 5-D input.
+        is_other_case = name == 'to' or (name == 'grid_sample' and args[0].ndim == 4)
+        if name in listed_as_unimplemented() and not is_other_case:
             failing = listed_as_unimplemented()[name]
             if failing is None or str(args[0].dtype) in failing:
                 self.found.add(name)
