@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
+from typing import Any
 
 from ..common.advice import advise, command_flags
 from ..common.env import StackError
@@ -19,19 +20,19 @@ from .interrupts import prompt_interrupts
 __all__ = ['main']
 
 
-def _note_flags(parser: argparse.ArgumentParser) -> None:
-    """Give the parsed arguments the flags of their command, or of its subcommand."""
-    parser.set_defaults(flags=[flag for action in parser._actions for flag in action.option_strings])
-    for action in parser._actions:
-        for command in action.choices.values() if isinstance(action.choices, dict) else ():
-            _note_flags(command)
+class _Parser(argparse.ArgumentParser):
+    """A parser that gives the parsed arguments the ``flags`` of their command, or of its subcommand."""
+
+    def parse_known_args(self, *args: Any, **kwargs: Any) -> Any:
+        self.set_defaults(flags=[flag for action in self._actions for flag in action.option_strings])
+        return super().parse_known_args(*args, **kwargs)
 
 
 def build_parser() -> argparse.ArgumentParser:
     # Imported here, so that Ctrl-C is handled by then.
     from . import cam, compare, config, demo, evaluate, export, fit, info, predict, prepare, reproduce, test, train
 
-    parser = argparse.ArgumentParser(prog='mmrs', description='Segment aerial and satellite imagery.')
+    parser = _Parser(prog='mmrs', description='Segment aerial and satellite imagery.')
     parser.add_argument('--version', action='version', version=f'mmrs {__version__}')
     commands = parser.add_subparsers(metavar='COMMAND', required=True)
     for module in (fit, prepare, config, train, test, predict, evaluate, compare, reproduce, cam, export, info, demo):
@@ -40,7 +41,6 @@ def build_parser() -> argparse.ArgumentParser:
         )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
-        _note_flags(command)
     return parser
 
 

@@ -148,8 +148,20 @@ def map_in_threads(
     Any other exception is re-raised, and cancels the remaining items.
     """
     done: queue.Queue[Future[Result]] = queue.Queue()
+    failures: list[BaseException] = []
+
+    def run(item: Item) -> Result:
+        if failures:  # a thread takes its next item before the caller has seen the failure
+            raise failures[0]
+        try:
+            return function(item)
+        except BaseException as error:
+            if not isinstance(error, InputError):
+                failures.append(error)
+            raise
+
     with _thread_pool(workers or core_count()) as pool:
-        futures = [pool.submit(function, item) for item in items]
+        futures = [pool.submit(run, item) for item in items]
         for future in futures:
             future.add_done_callback(done.put)
         with progress_bar() as progress:

@@ -27,7 +27,8 @@ def find_private_uses(source):
             is_own = ast.unparse(node.value) in ('self', 'cls', 'super()')
             assigns_class = node.attr == '__class__' and isinstance(node.ctx, ast.Store)
             is_type_hint = ast.unparse(node) == 'argparse._ActionsContainer'  # for a parser or one of its groups
-            if assigns_class or (is_private(node.attr) and not is_own and not is_type_hint):
+            is_documented = ast.unparse(node) == 'os._exit'  # public, in spite of its name
+            if assigns_class or (is_private(node.attr) and not (is_own or is_type_hint or is_documented)):
                 yield ast.unparse(node)
         elif isinstance(node, ast.Import | ast.ImportFrom):
             names = [alias.name for alias in node.names]
