@@ -21,11 +21,7 @@ _DEPENDENT_SUFFIXES = ('.aux.xml', '.ovr', '.msk', '-wal', '-shm', '-journal')
 # A file name that is not UTF-8 holds surrogates. JSON and Python read their escapes back.
 _ESCAPE_SURROGATES = 'backslashreplace'
 _REPLACE_DELAYS = (0.02, 0.05, 0.1, 0.3, 0.5, 1)  # seconds
-_NO_SPACE = {
-    errno.ENOSPC: 'the disk is full',
-    errno.EDQUOT: 'the disk quota is used up',
-    errno.EFBIG: 'it is past the size limit for a file',
-}
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class NoSpaceError(OSError):
@@ -40,8 +36,8 @@ def find_no_space_error(error: BaseException | None, path: PathLike | None = Non
     while error and not isinstance(error, NoSpaceError):
         if isinstance(error, OSError) and error.errno in _NO_SPACE:
             name = path or error.filename or 'A file in the output folder or the temporary folder'
-            text = f'{name} could not be written: {_NO_SPACE[error.errno]}. Free some space, and run the command again.'
-            return NoSpaceError(error.errno, text)
+            text = f'{name} could not be written ({os.strerror(error.errno)}).'
+            return NoSpaceError(error.errno, f'{text} Free some space, and run the command again.')
         error = error.__cause__ or error.__context__
     return error if isinstance(error, NoSpaceError) else None
 

@@ -48,40 +48,40 @@ class SpooledOutline:
     """The outline of a polygon in pixel coordinates, which can be read a part at a time."""
 
     def __init__(self, spool: Spool, chains: bytes) -> None:
-        self._spool, self._chains = spool, bytearray(chains)
-        self._holed_pieces: list[tuple[int, int]] = []  # the offset and size of their WKB
-        self._hole_area, self._hole_points = 0.0, 0
+        self._spool, self.chains = spool, bytearray(chains)
+        self.holed_pieces: list[tuple[int, int]] = []  # the offset and size of their WKB
+        self.hole_area, self.hole_points = 0.0, 0
 
     def add_holes(self, piece: shapely.Polygon) -> None:
         data = shapely.to_wkb(piece)
-        self._holed_pieces.append((self._spool.append(data), len(data)))
-        self._hole_area += shapely.Polygon(piece.exterior).area - piece.area
-        self._hole_points += shapely.get_num_coordinates(piece) - shapely.get_num_coordinates(piece.exterior)
+        self.holed_pieces.append((self._spool.append(data), len(data)))
+        self.hole_area += shapely.Polygon(piece.exterior).area - piece.area
+        self.hole_points += shapely.get_num_coordinates(piece) - shapely.get_num_coordinates(piece.exterior)
 
     def absorb(self, other: 'SpooledOutline') -> None:
         """Take over the parts of another outline of the same polygon."""
-        self._chains += other._chains
-        self._holed_pieces += other._holed_pieces
-        self._hole_area += other._hole_area
-        self._hole_points += other._hole_points
-        other._chains.clear()
-        other._holed_pieces.clear()
+        self.chains += other.chains
+        self.holed_pieces += other.holed_pieces
+        self.hole_area += other.hole_area
+        self.hole_points += other.hole_points
+        other.chains.clear()
+        other.holed_pieces.clear()
 
     def _sum(self, name: str) -> int:
-        return int(np.frombuffer(self._chains, CHAIN)[name].sum())
+        return int(np.frombuffer(self.chains, CHAIN)[name].sum())
 
     @property
     def area(self) -> float:
-        return self._sum('area') / 2 - self._hole_area
+        return self._sum('area') / 2 - self.hole_area
 
     @property
     def num_points(self) -> int:
         """About how many vertices it has."""
-        return self._sum('count') + self._hole_points
+        return self._sum('count') + self.hole_points
 
     def _link_chains(self) -> Iterator[np.ndarray]:
         """Yield the chains of each ring in order, those of the outer ring first."""
-        chains = np.frombuffer(self._chains, CHAIN)
+        chains = np.frombuffer(self.chains, CHAIN)
         # Where two pieces touch at a corner, each goes on along the other. Otherwise a ring would touch itself.
         following = np.empty(len(chains), np.int64)
         following[np.lexsort((chains['piece'], chains['end']))] = np.lexsort((-chains['piece'], chains['start']))
@@ -99,7 +99,7 @@ class SpooledOutline:
             yield order[starts[ring] : ends[ring]]
 
     def _read_ring(self, ring: np.ndarray, max_points: int, step: int) -> Iterator[np.ndarray]:
-        chains, size = np.frombuffer(self._chains, CHAIN), 0
+        chains, size = np.frombuffer(self.chains, CHAIN), 0
         parts: list[np.ndarray] = []
         for index in ring[::step]:
             *_, offset, count, _ = chains[index].item()
@@ -120,7 +120,7 @@ class SpooledOutline:
 
     def holes(self) -> Iterator[np.ndarray]:
         """Yield the other holes, as an array of rings for each piece."""
-        return (shapely.get_rings(shapely.from_wkb(self._spool.read(*place)))[1:] for place in self._holed_pieces)
+        return (shapely.get_rings(shapely.from_wkb(self._spool.read(*place)))[1:] for place in self.holed_pieces)
 
     def load(self) -> shapely.Polygon:
         rings = [shapely.linearrings(next(ring)) for ring in self.joined_rings(self.num_points)]

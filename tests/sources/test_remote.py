@@ -351,13 +351,13 @@ def test_files_threads_and_windows_share_their_connections(server, monkeypatch):
     assert len(clients) == 2  # GDAL's, and the one that asks for versions
 
 
-def test_tiles_whose_offsets_did_not_arrive_are_not_read_as_empty(server):
+def test_tiles_whose_offsets_did_not_arrive_are_not_read_as_empty(server, monkeypatch):
+    monkeypatch.setitem(remote._GDAL_OPTIONS, 'GDAL_HTTP_RETRY_DELAY', '0.001')  # GDAL retries for each tile
     with open_url(server.url) as imagery:
         with open_url(server.url):  # closing it drops the header from GDAL's cache
             pass
         server.failures = itertools.repeat(
             lambda handler: handler.headers['Range'] != 'bytes=0-0' and refuse(500)(handler)
         )
-        imagery._remote._file.gdal_retries = 0
         with pytest.raises(InputError, match='cannot be read'):
             imagery.read()
