@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+from collections import Counter
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -37,8 +38,9 @@ LABEL_EDITS = {
     'mask.png': lambda n: inputs.write_png('mask.png', blocky_labels(SIDE, SIDE, seed=n)),
     'mask.pgw': lambda n: inputs.write_world_file('mask.pgw', n),
 }
-SHARED_OPTIONS = {'area': [None, 'area.shp'], 'nodata': [None, 'none'], 'bands': [None, [3, 2, 1]]}
+SHARED_OPTIONS = {'area': ['area.shp', None], 'nodata': [None, 'none'], 'bands': [None, [3, 2, 1]]}
 IMAGES = ['photo.png', 'outer.vrt']
+RARELY = st.sampled_from([False, False, False, True])
 
 
 class Reruns(RuleBasedStateMachine):
@@ -46,7 +48,7 @@ class Reruns(RuleBasedStateMachine):
 
     def __init__(self):
         super().__init__()
-        self.home, self.truncated = os.getcwd(), {}
+        self.home, self.truncated, self.variants = os.getcwd(), {}, Counter()
         os.chdir(tempfile.mkdtemp(dir=self.home))
         inputs.write_nested_vrt()
         inputs.write_prj('mask.prj')
@@ -61,21 +63,25 @@ class Reruns(RuleBasedStateMachine):
         self.options = {name: data.draw(st.sampled_from(values), name) for name, values in self.choices.items()}
         self.run('out', False)
 
-    @rule(data=st.data(), variant=st.integers(1, 3), keeps_time=st.booleans(), overwrite=st.booleans())
-    def edit_an_input(self, data, variant, keeps_time, overwrite):
-        name = data.draw(st.sampled_from(sorted(self.edits)))
-        # A VRT's tiles go by their sizes and times.
-        with inputs.keeping_time(name) if keeps_time and name != 'tile.tif' else nullcontext():
-            self.edits[name](variant)
-        self.rerun(overwrite)
+    @rule(data=st.data(), step=st.integers(1, 3), keeps_time=st.booleans())
+    def edit_inputs(self, data, step, keeps_time):
+        """Edit some files that the options lead to, with a rerun after each."""
+        stems = {Path(value).stem for value in self.options.values() if isinstance(value, str)}
+        names = [name for name in sorted(self.edits) if name.partition('.')[0].replace('tile', 'outer') in stems]
+        for name in data.draw(st.permutations(names))[:3]:
+            self.variants[name] = (self.variants[name] + step) % 4
+            # A VRT's tiles go by their sizes and times.
+            with inputs.keeping_time(name) if keeps_time and name != 'tile.tif' else nullcontext():
+                self.edits[name](self.variants[name])
+            self.rerun(data.draw(RARELY))
 
-    @rule(data=st.data(), overwrite=st.booleans())
+    @rule(data=st.data(), overwrite=RARELY)
     def change_an_option(self, data, overwrite):
         name = data.draw(st.sampled_from(sorted(self.choices)))
         self.options[name] = data.draw(st.sampled_from(self.choices[name]))
         self.rerun(overwrite)
 
-    @rule(index=st.integers(0, 9), fraction=st.sampled_from([None, 0, 0.5, 0.97]), overwrite=st.booleans())
+    @rule(index=st.integers(0, 9), fraction=st.sampled_from([None, 0, 0.5, 0.97]), overwrite=RARELY)
     def damage_an_output(self, index, fraction, overwrite):
         if files := sorted(path for path in Path('out').rglob('*') if path.is_file()):
             path = files[index % len(files)]
@@ -91,6 +97,8 @@ class Reruns(RuleBasedStateMachine):
         except InputError as error:
             assert inputs.snapshot('out') == before
             assert self.may_refuse(overwrite), error
+            if not overwrite:  # or else this change would hide whether the next one is seen
+                self.rerun(True)
             return
         shutil.rmtree('fresh', ignore_errors=True)
         self.run('fresh', False)
