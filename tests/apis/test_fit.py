@@ -62,6 +62,7 @@ def test_fit_resumes_and_writes_a_self_contained_model(cli, tiny, tmp_path, stop
     assert np.mean(predictions[0] == read_raster(tiny.data / 'ann_dir/val/val0.tif')) > 0.75
 
 
+@pytest.mark.slow
 def test_a_vit_from_a_weights_file_trains_with_a_papers_head(cli, tiny, tmp_path, stop_at):
     torch.save(timm.create_model('test_vit').state_dict(), tmp_path / 'vit.pth')
     flags = '--network', 'scsm_nano', '--encoder', 'test_vit', '--weights', tmp_path / 'vit.pth'

@@ -33,6 +33,7 @@ for argv in (
 
 
 @pytest.mark.skipif((torch.version.cuda or '').startswith('12.'), reason='the driver is new enough for this torch')
+@pytest.mark.slow
 def test_an_old_driver_is_named_with_the_remedy_and_the_cpu_takes_over(tiny, tmp_path):
     driver, scene = build_driver(tmp_path / 'driver', 12040), tiny.data / 'img_dir/val/val1.tif'
     done = run_python('-W', 'ignore', '-c', UNDER_AN_OLD_DRIVER, tiny.config, tmp_path, scene, **driver)

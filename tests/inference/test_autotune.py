@@ -205,6 +205,7 @@ def test_a_conversion_is_cached_and_a_damaged_or_unwritable_cache_does_no_harm(
     assert predict_and_count_conversions() == 3
 
 
+@pytest.mark.slow
 def test_a_cached_model_needs_mmseg_only_for_another_window_size(tiny, scene, tmp_path, monkeypatch):
     monkeypatch.setattr(openvino_backend, '_MIN_OPS_TO_CACHE', 0)  # so that the compiled model is kept too
     expected = read_raster(predict_scene(load_model(tiny.checkpoint, engine='openvino'), scene, tmp_path / 'a.tif'))
@@ -242,6 +243,7 @@ def test_impossible_combinations_are_refused(tiny):
             load_model(tiny.checkpoint, **settings)
 
 
+@pytest.mark.slow
 def test_openvinos_telemetry_is_never_loaded(tiny, scene, tmp_path, monkeypatch):
     """A fake openvino_telemetry creates a marker file if anything imports it."""
     (tmp_path / 'openvino_telemetry.py').write_text(f'open({str(tmp_path / "marker")!r}, "w")\nraise ImportError')
