@@ -99,7 +99,11 @@ def bench(cli, tmp_path, monkeypatch):
 def hub(tmp_path, monkeypatch):
     """A stand-in for the hub, which huggingface_hub is pointed at, and empty caches for it and for URLs."""
     from huggingface_hub import constants, file_download
+    from huggingface_hub.utils import _http
 
+    # Before 1.0, a cached session stays online or offline as it was made.
+    if cached := getattr(_http, '_get_session_from_cache', None):
+        monkeypatch.setattr(_http, '_get_session_from_cache', cached.__wrapped__)
     with serve() as server:
         template = constants.HUGGINGFACE_CO_URL_TEMPLATE.replace(constants.ENDPOINT, server.address)
         monkeypatch.setattr(constants, 'HUGGINGFACE_CO_URL_TEMPLATE', template)

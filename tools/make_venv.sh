@@ -33,7 +33,7 @@ check_mac() {
   release=$(sw_vers -productVersion)
   [ "${release%%.*}" -ge 14 ] ||
     fail "The pinned versions need macOS 14 or later, and this is $release." \
-      "In an environment of your own, run: pip install --prefer-binary \".[onedl,fit,openvino]\""
+      "In a conda environment with conda-forge's rasterio=1.4.4, run: pip install --prefer-binary \".[onedl,fit,openvino]\""
 }
 
 install_torch() {

@@ -4,6 +4,7 @@ import io
 import os
 import tarfile
 from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -179,7 +180,8 @@ def test_a_hub_that_always_cuts_a_large_file_is_given_up(hub, impatient, monkeyp
     monkeypatch.setattr(constants, 'DOWNLOAD_CHUNK_SIZE', 100)  # so that each attempt counts as progress
     hub.add_repository('org/net', WEIGHTS)
     hub.fault = 'cut'
-    with pytest.raises(InputError, match='interrupted 9 times'):
+    resumes = not version('huggingface_hub').startswith('0.26.')  # which gives up at the first cut
+    with pytest.raises(InputError, match='interrupted 9 times' if resumes else 'Connection broken'):
         fetch_weights('hf://org/net')
 
 
