@@ -35,7 +35,8 @@ def segmentor(**backbone):
 def test_the_pretrained_weights_are_loaded_and_survive_init_weights():
     model = build_model(segmentor(name=LITE, init_cfg=pretrained(LITE)))
     model.init_weights()
-    stored, ours = torch.load(find_packaged_weights(LITE), weights_only=True), model.backbone.network.state_dict()
+    # An installed package's file, in the legacy format, which torch 2.16 refuses with weights_only.
+    stored, ours = torch.load(find_packaged_weights(LITE), weights_only=False), model.backbone.network.state_dict()
     assert len(ours) > 280 and all(map(torch.equal, ours.values(), stored.values()))
     reference = timm.create_model(LITE).eval()
     reference.load_state_dict(dict(zip(reference.state_dict(), stored.values(), strict=True)))
