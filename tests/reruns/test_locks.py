@@ -6,6 +6,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -56,8 +57,9 @@ def test_every_command_names_the_holder_of_its_output_and_changes_nothing(cli, t
         ('config', 'scsm', tiny.data, '--out', 'out/mine.py'),
         ('cam', tiny.checkpoint, scene, '--out', 'out/cam.png'),
         ('demo', '--out', 'out'),
-        ('fit', tiny.data, '--out', 'out'),
     ]
+    if find_spec('timm'):
+        commands.append(('fit', tiny.data, '--out', 'out'))
     names = ('map.tif', 'metrics.json', 'comparison', 'model.pth', 'mine.py', 'cam.png')
     with other_process(', '.join(['lock_folder("out")', *(f'lock_file("out/{name}")' for name in names)])) as holder:
         before = snapshot('.')
