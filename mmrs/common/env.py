@@ -3,6 +3,7 @@
 A stack is one family of mmengine, mmcv and mmsegmentation packages: OpenMMLab's originals, or OneDL's forks.
 """
 
+import atexit
 import gc
 import importlib
 import importlib.util
@@ -99,6 +100,11 @@ def started_as_command() -> bool:
     return Path(program).stem == 'mmrs'
 
 
+def _unfreeze_for_triton() -> None:
+    if 'triton' in sys.modules:  # its bindings report every object that is still frozen at exit as a leak
+        gc.unfreeze()
+
+
 @contextmanager
 def _pause_gc() -> Iterator[None]:
     """Pause garbage collection, which would spend a quarter of the import time scanning live objects."""
@@ -109,6 +115,7 @@ def _pause_gc() -> Iterator[None]:
     finally:
         if started_as_command() and len(sys.modules) > num_modules:
             gc.freeze()  # mmrs owns the process, so the imported objects need never be scanned, even at exit
+            atexit.register(_unfreeze_for_triton)
         if was_enabled:
             gc.enable()
 

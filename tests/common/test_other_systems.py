@@ -13,7 +13,7 @@ import torch
 
 from mmrs import InputError
 from mmrs.autofit import planner
-from mmrs.common import shell
+from mmrs.common import env, shell
 from mmrs.common.device import cgroups
 from mmrs.common.device.compute import Compute
 from mmrs.common.dist import DistInfo, get_dist_info
@@ -199,3 +199,18 @@ def test_importing_mmrs_turns_telemetry_off_before_any_library_starts():
         'import mmrs\n'
     )
     assert subprocess.check_output([sys.executable, '-c', script], env=variables, text=True).split() == ['1', '1']
+
+
+@pytest.mark.parametrize(('module', 'calls'), [('triton', ['freeze', 'unfreeze']), ('another', ['freeze'])])
+def test_a_command_leaves_nothing_frozen_for_triton_to_report_as_a_leak(monkeypatch, module, calls):
+    seen, at_exit = [], []
+    monkeypatch.setattr(env, 'started_as_command', lambda: True)
+    monkeypatch.setattr(env, 'sys', SimpleNamespace(modules={}))
+    monkeypatch.setattr(env, 'atexit', SimpleNamespace(register=at_exit.append))
+    for name in ('freeze', 'unfreeze'):
+        monkeypatch.setattr(env.gc, name, lambda name=name: seen.append(name))
+    with env._pause_gc():
+        env.sys.modules[module] = object()
+    for handler in at_exit:
+        handler()
+    assert seen == calls
