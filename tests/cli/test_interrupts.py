@@ -119,9 +119,11 @@ def test_one_ctrl_c_ends_a_call_that_holds_the_gil(start):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize('signals', [(signal.SIGTERM,), (signal.SIGINT, signal.SIGINT, signal.SIGTERM)])
+@pytest.mark.parametrize('signals', [(signal.SIGTERM,), (signal.SIGINT, signal.SIGINT)])
 def test_saving_may_take_long_though_a_launcher_repeats_the_signal(start, signals):
     process = start(SAVES.format(seconds=6))
     for signum in signals:
         process.send_signal(signum)
+    assert process.stdout.readline() == 'saving\n'  # two kinds of signal sent at once arrive in any order
+    process.send_signal(signal.SIGTERM)
     assert 'saved' in finish(process, 128 + signals[0])
