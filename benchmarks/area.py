@@ -2,7 +2,6 @@
 
 import argparse
 import resource
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -27,7 +26,7 @@ from mmrs.checkpoints.format import write_checkpoint
 from mmrs.common.config import NANO_CONFIGS, load_config
 from mmrs.datasets.synthetic import draw_town
 
-from .measuring import print_hardware, print_header, print_row
+from .measuring import median_times, print_hardware, print_header, print_row
 
 _SIDES, _CRS, _PATCH = (6300, 63_000), 'EPSG:32633', 1400
 _OPTIONS: dict[str, Any] = {'polygons': 'gpkg', 'areas': True, 'preview': True, 'min_area': 2, 'overwrite': True}
@@ -78,13 +77,7 @@ def _cpu_seconds() -> float:
 
 def _measure(runs: list[Callable[[], object]], repeats: int, clock: Callable[[], float]) -> list[str]:
     """Return the median seconds of two runs, which alternate, and their ratio."""
-    seconds: list[list[float]] = [[], []]
-    for _ in range(repeats):
-        for run, found in zip(runs, seconds, strict=True):
-            start = clock()
-            run()
-            found.append(clock() - start)
-    small, large = map(statistics.median, seconds)
+    small, large = median_times(runs, repeats, clock)
     return [f'{small:.2f} s', f'{large:.2f} s', f'{large / small:.2f}']
 
 
@@ -110,7 +103,6 @@ def main() -> None:
                     partial(subprocess.run, [*map(str, words), *_FLAGS, *mosaic], check=True, capture_output=True)
                 )
                 calls.append(partial(predict_scene, model, scene, out, area=area, mosaic=bool(mosaic), **_OPTIONS))
-            calls[0]()  # to warm up
             print_row(kind, *_measure(commands, args.repeats, clock), *_measure(calls, args.repeats, clock))
 
 

@@ -15,15 +15,17 @@ from mmrs.common.device.cpu import core_count
 Result = TypeVar('Result')
 
 
-def time_call(run: Callable[[], Any]) -> float:
-    start = time.perf_counter()
+def time_call(run: Callable[[], Any], clock: Callable[[], float] = time.perf_counter) -> float:
+    start = clock()
     run()
-    return time.perf_counter() - start
+    return clock() - start
 
 
-def median_times(runs: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
+def median_times(
+    runs: Sequence[Callable[[], Any]], repeats: int, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """Return each run's median seconds, after a warm-up. Runs alternate, so a drift in speed affects all alike."""
-    rounds = [[time_call(run) for run in runs] for _ in range(repeats + 1)]
+    rounds = [[time_call(run, clock) for run in runs] for _ in range(repeats + 1)]
     return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
 
 
