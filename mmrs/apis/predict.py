@@ -40,6 +40,7 @@ def predict_scene(
     area: PathLike | None = None,
     min_area: float = 0,
     simplify: float = 0,
+    confidence: bool = False,
 ) -> Path:
     """Predict a scene of any size by sliding window, and write its map as a Cloud-Optimised GeoTIFF.
 
@@ -73,6 +74,8 @@ def predict_scene(
         area: A file of polygons. Only what lies inside them is predicted.
         min_area: Sieve the map and the polygons: a region smaller than this, in m², joins its largest neighbour.
         simplify: The tolerance in metres for simplifying the polygons; 1 to 3 pixel sizes removes the stair steps.
+        confidence: Also write ``NAME.confidence.tif``, the probability of each pixel's class in percent, and
+            ``NAME.review.gpkg``, the least certain places.
 
     Returns:
         ``out``, as a path.

@@ -71,6 +71,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     outputs = parser.add_argument_group('also write')
     outputs.add_argument('--probabilities', action='store_true', help='NAME.probabilities.tif, one band per class')
+    outputs.add_argument(
+        '--confidence',
+        action='store_true',
+        help="NAME.confidence.tif, the probability of each pixel's class in percent, and NAME.review.gpkg, the least "
+        'certain places',
+    )
     outputs.add_argument('--preview', action='store_true', help='NAME.preview.png, with a legend')
     outputs.add_argument(
         '--polygons', nargs='?', const='gpkg', choices=['gpkg', 'geojson'], help='NAME.gpkg or NAME.geojson'

@@ -9,7 +9,8 @@ from ..common.errors import InputError, require_choice
 from ..geo.polygonize import check_simplify_support
 from ..sources.imagery import ImageryOptions
 
-BY_PRODUCT_SUFFIXES = ('.preview.png', '.areas.csv', '.gpkg', '.geojson')
+REVIEW_SUFFIX = '.review.gpkg'
+BY_PRODUCT_SUFFIXES = ('.preview.png', '.areas.csv', REVIEW_SUFFIX, '.gpkg', '.geojson')
 
 
 @dataclass(kw_only=True)
@@ -33,6 +34,7 @@ class PredictOptions(ImageryOptions):
     area: Path | None = None
     min_area: float = 0
     simplify: float = 0
+    confidence: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,4 +61,10 @@ class PredictOptions(ImageryOptions):
     def output_suffixes(self) -> list[str]:
         """The suffixes of the requested files that are derived from the map, such as '.gpkg'."""
         requested = {'.preview.png': self.preview, f'.{self.polygons}': self.polygons, '.areas.csv': self.areas}
+        requested[REVIEW_SUFFIX] = self.confidence
         return [suffix for suffix, is_requested in requested.items() if is_requested]
+
+    @property
+    def keeps_confidence(self) -> bool:
+        """Whether any output needs the probability of each pixel's class."""
+        return bool(self.polygons) or self.confidence

@@ -21,7 +21,7 @@ from ..geo.geopackage import FIELDS
 from ..geo.polygon_files import read_polygon_metadata
 from ..geo.tiff_layout import is_whole_tiff
 from ..sources.records import content_key
-from .options import BY_PRODUCT_SUFFIXES, PredictOptions
+from .options import BY_PRODUCT_SUFFIXES, REVIEW_SUFFIX, PredictOptions
 from .records import RECORD_TAG, MapRecord, read_map_tags
 
 AREAS_HEADER = ('value', 'class', 'pixels', 'area_m2', 'percent')
@@ -74,8 +74,10 @@ class OutputFiles:
 
     def __init__(self, path: Path, record: MapRecord, options: PredictOptions, inputs: Collection[str]) -> None:
         self.map, self.record, self._overwrite, self._inputs = path, record, options.overwrite, inputs
-        self.probabilities = self._beside('.probabilities.tif')
-        self._rasters = [path, self.probabilities] if options.probabilities else [path]
+        self.probabilities, self.confidence = self._beside('.probabilities.tif'), self._beside('.confidence.tif')
+        self.review = self._beside(REVIEW_SUFFIX)
+        self._extra_rasters = {self.probabilities: options.probabilities, self.confidence: options.confidence}
+        self._rasters = [path, *(each for each, is_requested in self._extra_rasters.items() if is_requested)]
         self._by_products = [self._beside(suffix) for suffix in options.output_suffixes]
         if clashes := [each for each in (*self._rasters, *self._by_products) if os.path.realpath(each) in inputs]:
             raise InputError(f'{clashes[0]} is the input itself. Give another --out.')
@@ -85,7 +87,7 @@ class OutputFiles:
 
     def remove_scratch_files(self) -> None:
         """Delete what a killed run was writing, whichever outputs it was asked for."""
-        for path in (self.map, self.probabilities, *map(self._beside, BY_PRODUCT_SUFFIXES)):
+        for path in (self.map, *self._extra_rasters, *map(self._beside, BY_PRODUCT_SUFFIXES)):
             for ending in _SCRATCH_ENDINGS:
                 with suppress(OSError):
                     path.with_name(f'.{path.name}{ending}').unlink()
@@ -146,9 +148,10 @@ class OutputFiles:
                 earlier[path] = self._overwrite and (path in self._by_products or self._is_unedited(path))
             elif is_released and _has_our_form(path):
                 earlier[path] = self._overwrite and path in self._by_products
-        tags = {} if self.probabilities in self._rasters else read_map_tags(self.probabilities)
-        if tags and (self._overwrite or not self.record.matches(tags)):
-            earlier[self.probabilities] = self._overwrite
+        for path, is_requested in self._extra_rasters.items():
+            tags = {} if is_requested else read_map_tags(path)
+            if tags and (self._overwrite or not self.record.matches(tags)):
+                earlier[path] = self._overwrite
         return {path: is_free for path, is_free in earlier.items() if os.path.realpath(path) not in self._inputs}
 
     def discard(self, earlier: dict[Path, bool], is_current_table: Callable[[Path], bool]) -> None:
@@ -156,5 +159,5 @@ class OutputFiles:
         for path, may_delete in earlier.items():
             if may_delete:
                 remove_file(path)
-            elif path == self.probabilities or not self._is_current_by_product(path, is_current_table):
+            elif path in self._extra_rasters or not self._is_current_by_product(path, is_current_table):
                 logger.warning(f'{path} belonged to an earlier map, and was renamed {_set_aside(path).name}.')

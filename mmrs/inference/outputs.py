@@ -1,4 +1,4 @@
-"""Writing a scene's map, and the files derived from it: probabilities, a preview, polygons and class areas."""
+"""Writing a scene's map, and the files derived from it: probabilities, confidence, a preview, polygons and areas."""
 
 import csv
 import io
@@ -37,6 +37,7 @@ from .output_files import AREAS_HEADER, OutputFiles
 from .records import MapRecord, files_read
 from .resume import StripStore
 from .tiling.blender import Strip
+from .uncertainty import confidence_percent, find_least_certain
 
 # The data types of a map, smallest first, each with its nodata value.
 _NODATA_BY_DTYPE = {'uint8': IGNORE, 'uint16': 65535, 'int32': -(2**31)}
@@ -129,7 +130,7 @@ class MapWriter:
     @property
     def needs_network(self) -> bool:
         """Whether any missing output cannot be derived from the map. Polygons hold the network's confidence."""
-        return any(path.suffix not in ('.png', '.csv') for path in self.missing)
+        return any(path.suffix not in ('.png', '.csv') and path != self._files.review for path in self.missing)
 
     def write(self, store: StripStore, indices: Sequence[int]) -> None:
         """Write the missing outputs, from the strips at ``indices``.
@@ -145,18 +146,20 @@ class MapWriter:
         earlier = files.list_earlier_files() if self.path in self.missing else {}
         self._write_rasters(strips)
         files.discard(earlier, self._is_current_table)
-        for path in (path for path in self.missing if path not in (self.path, files.probabilities)):
+        for path in (path for path in self.missing if path not in (self.path, files.probabilities, files.confidence)):
             with open_raster(self.path) as raster:
                 if path.suffix == '.png':
                     self._write_preview(raster, path)
                 elif path.suffix == '.csv':
                     self._write_areas(raster, path)
+                elif path == files.review:
+                    self._write_review(raster, path)
                 else:
                     self._write_polygons(raster, path, strips('confidence'))
             files.mark_unedited(path)
 
     def _write_rasters(self, strips: _StripReader) -> None:
-        """Write the map and any probabilities. The map appears last, so that its presence means both are complete."""
+        """Write the map and the other rasters. The map appears last, so that its presence means all are complete."""
         card, encoding, grid = self._card, self._encoding, self._imagery.grid.profile()
         tags = self._files.record.tags
         open_cog: Callable[..., Any] = sparse_cog_writer if self._area else cog_writer
@@ -176,6 +179,12 @@ class MapWriter:
                 out.raster.update_tags(**tags)
                 for strip in strips('probabilities'):
                     _write_strip(out, strip, strip.probabilities)
+            if (path := self._files.confidence) in self.missing:
+                out = stack.enter_context(open_cog(path, 1, 'uint8', 'average', nodata=IGNORE, **grid))
+                out.raster.descriptions = ['confidence, %']
+                out.raster.update_tags(**tags)
+                for strip in strips('confidence'):
+                    _write_strip(out, strip, confidence_percent(strip)[None])
 
     def _describe_imagery(self) -> str:
         """Return the description of the bands that the map was made from, as JSON."""
@@ -234,6 +243,15 @@ class MapWriter:
         write_polygons(
             regions, grid, self._encoding.values, self._card.classes, path, self._files.by_product_metadata()
         )
+
+    def _write_review(self, raster: DatasetReader, path: Path) -> None:
+        def read_labels(window: Window) -> np.ndarray:
+            return self._encoding.decode(raster.read(1, window=window))
+
+        with open_raster(self._files.confidence) as confidence:
+            places = find_least_certain(confidence, read_labels, self._blocks(BLOCK))
+        values, metadata = self._encoding.values, self._files.by_product_metadata()
+        write_polygons([places], PixelGrid.of(raster), values, self._card.classes, path, metadata)
 
     def _is_current_table(self, path: Path) -> bool:
         """Tell whether a table of areas is whole, and has the map's classes and numbers of pixels."""

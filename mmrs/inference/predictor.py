@@ -143,7 +143,7 @@ class ScenePredictor:
             remove_strip_stores(out)
         if shard.is_whole and windows < MIN_SHARDED_WINDOWS:
             return StripStore()
-        content = f'{self.model.requested.backend}-{options.probabilities:d}{bool(options.polygons):d}'
+        content = f'{self.model.requested.backend}-{options.probabilities:d}{options.keeps_confidence:d}'
         if not options.overwrite:
             return DiskStripStore(out, f'{record.digest}-{content}', f'{record.released_key}-{content}')
         # No rank can clear the store, since the others may have started first.
@@ -189,7 +189,7 @@ class ScenePredictor:
                 strips = sliding.strips(
                     imagery,
                     keep_probabilities=options.probabilities,
-                    keep_confidence=bool(options.polygons),
+                    keep_confidence=options.keeps_confidence,
                     indices=indices,
                     advance=functools.partial(bar.advance, task),
                     overlap_sums=store.overlap_sums(indices.start - 1),

@@ -149,6 +149,7 @@ class PredictReruns(Reruns):
             'polygons': ['gpkg', 'geojson', None],
             'areas': [True, False],
             'probabilities': [False, True],
+            'confidence': [False, True],
             'preview': [False, with_preview],
         }
 
@@ -165,7 +166,7 @@ class PredictReruns(Reruns):
         extra = {name for name in set(os.listdir('out')) - set(os.listdir('fresh')) if '.earlier' not in name}
         if extra - self.damaged():
             for polygons in ('gpkg', 'geojson'):
-                self.run('fresh', False, polygons=polygons, areas=True, probabilities=True)
+                self.run('fresh', False, polygons=polygons, areas=True, probabilities=True, confidence=True)
             self.run('fresh', False, preview='map.preview.png' in extra)
         for name in self.damaged() & extra:  # which was not asked for, and is no longer known to be ours
             os.remove(f'out/{name}')
