@@ -4,11 +4,13 @@ import inspect
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from ..autofit.base_config import find_base_config, read_manifest
+from ..autofit.default_encoder import choose_default_encoder
+from ..autofit.earlier import EarlierModel
 from ..autofit.encoders import choose_encoder
 from ..autofit.pipeline import FitFolder
 from ..autofit.planner import FitRequest
@@ -50,6 +52,11 @@ def _check_request(data: PathLike | None, sources: dict[str, Any], minutes: floa
         find_base_config(network)  # raises for an unknown name
 
 
+def _refuse_with(flag: str, reason: str, others: dict[str, Any]) -> None:
+    if given := [f'--{name.replace("_", "-")}' for name, value in others.items() if value]:
+        raise InputError(f'{flag} {reason}, so {format_list(given)} cannot apply. Leave out one or the other.')
+
+
 def fit(
     data: PathLike | None = None,
     out: PathLike = 'work_dirs/fit',
@@ -66,6 +73,8 @@ def fit(
     weights_bands: Sequence[str] | None = None,
     weights_mean: Sequence[float] | float | None = None,
     weights_std: Sequence[float] | float | None = None,
+    from_model: PathLike | None = None,
+    from_scratch: bool = False,
     **sources: Any,
 ) -> Path:
     """Train a model on labelled imagery within a time budget, choosing the settings from the data.
@@ -79,8 +88,8 @@ def fit(
         minutes: The time budget for the whole call, preparing and scoring included.
         network: 'sudnet', 'stunet', 'scsm', 'egunet' or 'ssdt', with '_nano' added for the small size. Its neck and
             head replace the default decoder.
-        encoder: The name of a pretrained timm network. The default is the architecture of ``weights``, or else
-            'tf_efficientnet_lite0'.
+        encoder: The name of a pretrained timm network. The default is the architecture of ``weights``, or else a
+            ResNet that suits the device and ``minutes``.
         weights: The encoder's weights, in place of timm's own: a file, a folder, a URL or 'hf://org/name'.
         device: 'cpu', 'cuda', 'cuda:1', 'mps' and so on. The default is a GPU, if there is one that works.
         precision: 'fp32', 'tf32', 'bf16' or 'fp16', for training. The default is the fastest that the device supports.
@@ -90,6 +99,9 @@ def fit(
         weights_bands: The names of the bands that ``weights`` were trained on, in order. The default is RGB.
         weights_mean: What their training subtracted from all those bands, or from each, in the imagery's units.
         weights_std: What their training then divided by.
+        from_model: A model to improve, or the folder of its fit. Its network and classes are kept, and the labels may
+            be corrections of a few places.
+        from_scratch: Start the encoder from random weights, and download nothing.
         **sources: The keyword arguments below, which describe unprepared data. Give them instead of ``data``.
 
     Keyword Args:
@@ -107,7 +119,8 @@ def fit(
         layer: The layers to read from a vector file that has several.
         line_width: The width of lines and the diameter of points, in metres.
         area: A vector file of polygons inside which the labels are complete.
-        uncovered: The label of pixels that no vector shape covers: 'background' (the default) or 'ignore'.
+        uncovered: The label of pixels that no vector shape covers: 'background' or 'ignore'. The default is
+            'background', and 'ignore' with ``from_model``.
         val_fraction: The fraction of the data for the val split. The default is 0.2.
         test_fraction: The fraction of the data for the test split. The default is 0.
 
@@ -128,12 +141,23 @@ def fit(
     started = time.monotonic() if started is None else started
     _check_keywords(sources)
     _check_request(data, sources, minutes, network)
-    timm_encoder = choose_encoder(encoder, weights, weights_bands, weights_mean, weights_std)
+    if from_model:
+        others = {'network': network, 'encoder': encoder, 'weights': weights, 'from_scratch': from_scratch}
+        _refuse_with('--from', "keeps the model's network and weights", others)
+    if from_scratch:
+        _refuse_with('--from-scratch', 'loads no weights', {'weights': weights})
+    named = choose_encoder(encoder, weights, weights_bands, weights_mean, weights_std)
+    named = named.from_scratch() if named and from_scratch else named
     compute = choose_compute(device, precision or 'fastest')
-    folder = FitFolder(Path(out))
-    request = FitRequest(folder.path / 'data' if data is None else Path(data), minutes, network, timm_encoder, seed)
+    folder, earlier = FitFolder(Path(out)), EarlierModel(from_model) if from_model else None
+    data_dir = folder.path / 'data' if data is None else Path(data)
+    request = FitRequest(data_dir, minutes, network, named, seed, from_scratch, earlier)
     with lock_folder(out):
-        folder.check_writable(overwrite)
+        folder.check_writable(request, overwrite)
+        if not earlier and (overwrite or not folder.has_plan):  # first, so that a missing hub shows at once
+            chosen = named or choose_default_encoder(compute, minutes, network is None, not from_scratch)
+            chosen.fetch_weights()
+            request = replace(request, encoder=chosen)
         if data is None:
             folder.prepare(sources, request, overwrite)
         if overwrite or not folder.has_plan:

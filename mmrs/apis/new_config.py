@@ -32,7 +32,6 @@ def write_config(
         raise InputError(f'--out {out} must end in .py.')
     with lock_file(out):
         check_overwrite(out, overwrite)
-        encoder_options = encoder, weights, weights_bands, weights_mean, weights_std
-        timm_encoder = choose_encoder(*encoder_options) if any(encoder_options) else None
+        timm_encoder = choose_encoder(encoder, weights, weights_bands, weights_mean, weights_std)
         settings = make_dataset_config(network, data_dir, timm_encoder, patch_options or PatchOptions())
         write_text(out, format_portable_config(settings, out.parent))

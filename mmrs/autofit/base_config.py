@@ -41,12 +41,16 @@ def read_manifest(data_dir: Path) -> Manifest:
     return manifest
 
 
+def choose_eval_split(data_dir: Path, manifest: Manifest) -> str:
+    if 'val' in manifest.splits:
+        return 'val'
+    logger.warning(f'{data_dir} has no val scenes, so the model will be scored on the training scenes.')
+    return 'train'
+
+
 def dataset_settings(data_dir: Path, manifest: Manifest, **extra: Any) -> dict[str, Any]:
     """Return the settings that point the three dataloaders at a dataset, each with the ``extra`` ones."""
-    eval_split = 'val' if 'val' in manifest.splits else 'train'
-    if eval_split == 'train':
-        logger.warning(f'{data_dir} has no val scenes, so the model will be scored on the training scenes.')
-    root = os.path.abspath(data_dir)
+    eval_split, root = choose_eval_split(data_dir, manifest), os.path.abspath(data_dir)
 
     def dataloader(split: str) -> dict[str, Any]:
         return {'dataset': {'type': 'SceneDataset', 'data_root': root, 'bands': None, 'split': split, **extra}}

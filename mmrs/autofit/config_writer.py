@@ -22,6 +22,14 @@ class Commented:
     reason: str
 
 
+@dataclass(frozen=True)
+class Reference:
+    """A setting that is written as the name of an earlier top-level one, so that its value stands once."""
+
+    name: str
+    value: Any
+
+
 def _format_comment(reason: str, indent: str) -> str:
     lines = textwrap.wrap(reason, _LINE_LENGTH, initial_indent=f'{indent}# ', subsequent_indent=f'{indent}# ')
     return '\n'.join(lines) + '\n'
@@ -35,6 +43,8 @@ def _format_entry(prefix: str, value: Any, indent: str, suffix: str) -> str:
 
 def _format_value(value: Any, indent: str, prefix_length: int) -> str:
     """Format a value on one line if it fits and has no comments, and otherwise with one item per line."""
+    if isinstance(value, Reference):
+        return value.name
     if isinstance(value, Mapping) and all(key.isidentifier() and not iskeyword(key) for key in value):
         brackets, items = ('dict(', ')'), [(f'{key}=', item) for key, item in value.items()]
     elif isinstance(value, Mapping):
@@ -84,8 +94,8 @@ def format_portable_config(settings: Mapping[str, Any], folder: Path) -> str:
 
 
 def strip_comments(value: Any) -> Any:
-    """Return the settings with every :class:`Commented` replaced by its value."""
-    if isinstance(value, Commented):
+    """Return the settings with every :class:`Commented` and :class:`Reference` replaced by its value."""
+    if isinstance(value, Commented | Reference):
         return strip_comments(value.value)
     if isinstance(value, Mapping):
         return {key: strip_comments(item) for key, item in value.items()}

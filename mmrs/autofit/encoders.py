@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 from mmengine.config import ConfigDict
 from torch import nn
 
+from ..common.advice import advise
 from ..common.errors import InputError, logger
 from ..common.files import PathLike
 from ..datasets.manifest import Manifest
@@ -27,7 +28,10 @@ from ..models.pretrained.structure import MismatchError
 from ..models.pretrained.timm_weights import is_timm_name
 from .config_writer import Commented
 
-DEFAULT_ENCODER = 'tf_efficientnet_lite0'
+# The default of earlier releases. Whoever has its weights as a package can still fit without the hub.
+RELEASED_ENCODER = 'tf_efficientnet_lite0'
+# These have no global pooling or attention, so a pixel's class does not depend on the window's size.
+_LOCAL_ARCHITECTURES = ('resnet18', 'resnet34', 'resnet50', RELEASED_ENCODER)
 _IMAGENET_MEAN, _IMAGENET_STD = 0.45, 0.226  # averaged over RGB, for values from 0 to 1
 _MIN_NORMALISED, _MAX_NORMALISED = 1e-3, 50  # the spread of normalised values beyond which the units must be wrong
 _LARGE_ENCODER_PARAMETERS = 15_000_000
@@ -84,7 +88,8 @@ def _read_weights(source: str) -> PretrainedFile:
     try:
         return read_weights(source)
     except FetchError as error:
-        raise FetchError(f'{error} You can give a local copy as --weights FILE.') from error
+        scratch = advise(' Or pass --from-scratch, to train without pretrained weights, which needs far more labels.')
+        raise FetchError(f'{error} You can give a local copy as --weights FILE.{scratch}') from error
 
 
 @dataclass(frozen=True)
@@ -95,11 +100,17 @@ class Encoder:
         name: timm's name for it, with or without the tag of its weights.
         weights: Any source of weights that :func:`load_pretrained` takes. If None, they are timm's own.
         trained: The bands that ``weights`` were trained on, and their normalisation.
+        max_stride: The stride after which its stages are left out.
+        is_pretrained: If False, it starts from random weights.
+        is_default: Whether the fit chose it, and not the user.
     """
 
-    name: str = DEFAULT_ENCODER
+    name: str
     weights: PathLike | None = None
     trained: TrainedBands = field(default_factory=TrainedBands)
+    max_stride: int | None = None
+    is_pretrained: bool = True
+    is_default: bool = False
 
     def __post_init__(self) -> None:
         get_pretrained_cfg(self.name)  # raises for an unknown name
@@ -109,6 +120,14 @@ class Encoder:
     def architecture(self) -> str:
         """The name without the weights' tag: 'resnet18' for 'resnet18.a1_in1k'."""
         return self.name.partition('.')[0]
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it is known to see only a pixel's surroundings, and never the whole window."""
+        return self.architecture in _LOCAL_ARCHITECTURES
+
+    def from_scratch(self) -> 'Encoder':
+        return replace(self, is_pretrained=False)
 
     @cached_property
     def source(self) -> str:
@@ -128,9 +147,14 @@ class Encoder:
         options = {'bands': self.trained.names, 'mean': self.trained.mean, 'std': self.trained.std}
         return {key: list(values) for key, values in options.items() if values}
 
-    def fetch_weights(self, image_size: int) -> None:
-        """Download the weights, and check that timm's own fit, as :meth:`backbone_cfg` does for any others."""
-        if not self.weights:
+    def fetch_weights(self) -> None:
+        """Download any weights now, or raise."""
+        if self.is_pretrained:
+            _ = self._file
+
+    def check_own_weights(self, image_size: int) -> None:
+        """Check that timm's own weights fit, as :meth:`backbone_cfg` does for any others."""
+        if self.is_pretrained and not self.weights:
             self._check_weights(RGB, image_size)
 
     def _check_weights(self, bands: Sequence[str], image_size: int = 256) -> None:
@@ -140,9 +164,12 @@ class Encoder:
             match_weights(module, self._file, ModelInput(bands, bands_option='--weights-bands'), self.trained)
         except MismatchError as error:
             name = f', {error.timm_name}' if error.timm_name else ''
+            is_model = any(key.startswith('decode_head.') for key in self._file.weights)
             raise InputError(
                 f"{error.cause} Give the weights of timm's {self.architecture}, "
                 f"or set --encoder to the file's architecture{name}."
+                + advise(' To improve a whole model, give it as --from instead.')
+                * is_model
             ) from error
 
     def backbone_cfg(self, manifest: Manifest, **settings: Any) -> dict[str, Any]:
@@ -152,6 +179,9 @@ class Encoder:
             self._check_weights(manifest.qualified_bands)
             if self._file.traits.eps and not self._file.traits.architecture:
                 settings['norm_eps'] = self._file.traits.eps
+        if self.max_stride:
+            reason = 'The last stage would take a third of each step. A small one of its own stands in for it.'
+            settings['max_stride'] = Commented(self.max_stride, reason)
         if self.trained.names:
             init_cfg |= {**self._band_options(), 'input_bands': list(manifest.qualified_bands)}
         return {
@@ -160,7 +190,7 @@ class Encoder:
             'in_channels': len(manifest.bands),
             'rgb_bands': find_rgb_bands(manifest.qualified_bands),
             **settings,
-            'init_cfg': init_cfg,
+            'init_cfg': init_cfg if self.is_pretrained else None,
         }
 
     def normalisation(self, manifest: Manifest) -> tuple[list[float], list[float]]:
@@ -185,7 +215,9 @@ class Encoder:
     def choose_lr_mult(self) -> Commented:
         """Return the encoder's entry in ``custom_keys``, for MuonAdamW at a learning rate of 1e-2."""
         network = TimmEncoder(self.architecture).network
-        if not any(isinstance(module, nn.BatchNorm2d) for module in network.modules()):
+        if not self.is_pretrained:
+            lr_mult, reason = 0.3, 'The encoder has no pretraining to forget.'
+        elif not any(isinstance(module, nn.BatchNorm2d) for module in network.modules()):
             lr_mult, reason = 0.01, 'A pretrained encoder without BatchNorm tolerates only a low learning rate.'
         elif sum(weight.numel() for weight in network.parameters()) > _LARGE_ENCODER_PARAMETERS:
             lr_mult, reason = 0.05, 'A large pretrained encoder needs little fine-tuning.'
@@ -212,15 +244,15 @@ def choose_encoder(
     bands: Sequence[str] | None = None,
     mean: Sequence[float] | float | None = None,
     std: Sequence[float] | float | None = None,
-) -> Encoder:
-    """Return the encoder for a command's flags. Without a name, the architecture is read from the weights."""
+) -> Encoder | None:
+    """Return the encoder that a command's flags name, if any. Without a name, it is read from the weights."""
     trained = TrainedBands.parse(bands, mean, std)
     if not weights and trained.names:
         raise InputError('--weights-bands, --weights-mean and --weights-std describe --weights. Give that too.')
     if weights and not name:
         file = _read_weights(_name_source(weights))
         name = guess_timm_name(file.select('', file.find_family()), file.traits)
-    return Encoder(name or DEFAULT_ENCODER, weights, trained)
+    return Encoder(name or RELEASED_ENCODER, weights, trained) if name or weights else None
 
 
 def _connect_single_level_head(model: ConfigDict, encoder: Encoder) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 from rasterio.windows import Window
 
 from ..common.errors import InputError
-from ..datasets.catalog import Selection, load_catalog
+from ..datasets.catalog import Catalog, Selection, load_catalog
 from ..datasets.class_locations import ClassLocations
 from ..datasets.manifest import Manifest
 from ..datasets.scene import Scene
@@ -71,7 +71,10 @@ def _estimate_class_width(class_index: int, scenes: list[Scene], locations: Clas
 
 
 def extract_fingerprint(data_dir: Path) -> Fingerprint:
-    catalog = load_catalog(data_dir, Selection('train'))
+    return measure_fingerprint(load_catalog(data_dir, Selection('train')), data_dir)
+
+
+def measure_fingerprint(catalog: Catalog, data_dir: Path) -> Fingerprint:
     scenes, manifest, locations = catalog.scenes, catalog.manifest, ClassLocations(data_dir)
     counts = np.array([scene.class_counts or [0] * len(manifest.classes) for scene in scenes])
     if not counts.any():

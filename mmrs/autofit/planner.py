@@ -1,44 +1,38 @@
 """Planning a fit's config from the rules' choices, the device's speed and the time budget."""
 
-import copy
 import math
 import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
 from mmengine.config import Config
-from mmengine.structures import PixelData
-from mmseg.registry import OPTIMIZERS
-from mmseg.structures import SegDataSample
 
-from ..checkpoints.builder import build_model, model_config
-from ..checkpoints.card import ModelCard
 from ..common.config import config_folder, load_config
-from ..common.device.compute import Compute, adaptive_num_threads, measure_median_seconds
-from ..common.device.ram import available_memory
+from ..common.device.compute import Compute
 from ..common.errors import logger, plural
+from ..datasets.catalog import Selection, load_catalog
 from ..datasets.manifest import Manifest
-from ..engine.memory import GIB, max_batch_size
+from ..datasets.scene import Scene
+from ..engine.memory import max_batch_size
 from ..engine.optimizers.wrappers import WRAPPERS
-from ..inference.backends.torch_backend import TorchBackend
 from ..inference.tiling.grid import axis_spans
-from ..inference.tiling.sliding_window import default_batch_size
-from ..models.layers.rewriting import guard_batch_norms, replace_adaptive_pooling, to_channels_last
-from ..sources.cache_key import cache_key
 from . import rules
 from .base_config import HEADS, dataset_settings, find_base_config, read_manifest
 from .config_writer import Commented, strip_comments
-from .encoders import DEFAULT_ENCODER, Encoder, connect_encoder
+from .earlier import EarlierModel
+from .encoders import Encoder, connect_encoder
 from .fingerprint import Fingerprint, extract_fingerprint
+from .improvement import load_converted_catalog, plan_improvement
+from .record import EARLIER_MODEL_FILE, dataset_key
 from .regularization import add_precise_bn, regularize, will_overfit
+from .speed import Speed, measure_speed
 
 Settings = dict[str, Any]
 _DECODER_CHANNELS = {2: 16, 4: 32, 8: 48, 16: 64, 32: 96}  # by stride
 _MIN_BATCH_SIZE, _MAX_BATCH_SIZE = 4, 32
 _MIN_STEPS = 2500  # the batch size is raised only if this many steps still fit in the time budget
-_MAX_BYTES_IN_MEMORY = 2 * GIB
+_MAX_COMPARISON_FRACTION = 0.1  # of the time budget, for scoring two models on the earlier data
 _MIN_TRAINING_FRACTION = 0.3  # of the time budget, even if the fit then overruns
 _FINISHING_SECONDS = 6  # to save, export and write the report
 _SECONDS_PER_MEGAPIXEL = 0.08  # to read, blend and score, without the network
@@ -51,69 +45,45 @@ class FitRequest:
     data_dir: Path
     minutes: float
     network: str | None
-    encoder: Encoder
+    encoder: Encoder | None  # None with ``earlier``, and until the default is chosen
     seed: int
+    from_scratch: bool = False
+    earlier: EarlierModel | None = None
 
     def to_cfg(self, manifest: Manifest | None = None) -> Settings:
         """Return the request as the config's ``fit`` entry stores it. ``manifest`` replaces that of ``data_dir``."""
-        named = {'network': self.network, **self.encoder.to_cfg()}
-        manifest = manifest or read_manifest(self.data_dir)
-        dataset_key = cache_key((manifest.classes, manifest.bands, manifest.splits), 16)
-        return {'dataset': dataset_key, 'minutes': self.minutes, **named, 'seed': self.seed}
-
-
-@dataclass(frozen=True)
-class Speed:
-    """A network's measured speed on this machine."""
-
-    seconds_per_crop: float  # in training
-    seconds_per_window: float  # in prediction, in fp32
-
-
-def measure_speed(config: Config, compute: Compute, batch_size: int) -> Speed:
-    """Measure the speed of training and prediction with random weights and pixels, which takes a few seconds."""
-    settings = model_config(config)
-    card = ModelCard.from_config(settings, {})
-    model: Any = to_channels_last(replace_adaptive_pooling(build_model(copy.deepcopy(settings))))
-    model.to(compute.device).train()
-    guard_batch_norms(model)
-    optimizer = OPTIMIZERS.build({**config.optim_wrapper.optimizer, 'params': model.parameters(), 'lr': 0})
-    crop_size = settings['data_preprocessor']['size']
-    crops = torch.randn(batch_size, len(card.bands), *crop_size, device=compute.device)
-    labels = torch.randint(len(card.classes), (1, *crop_size), device=compute.device)
-    samples = [SegDataSample(gt_sem_seg=PixelData(data=labels)) for _ in range(batch_size)]
-
-    def step() -> None:
-        with compute.autocast():
-            loss, _ = model.parse_losses(model.loss(crops, samples))
-        loss.backward()
-        optimizer.step()
-        optimizer.zero_grad()
-
-    with adaptive_num_threads(), compute.activate():
-        step()
-        seconds_per_step = measure_median_seconds(step, compute, min_calls=1)
-        backend = TorchBackend(model.eval(), card, Compute(compute.device))
-        num_windows = default_batch_size(compute.device, card.window)
-        windows = torch.randn(num_windows, *card.window, len(card.bands), device=compute.device).permute(0, 3, 1, 2)
-        with torch.inference_mode():
-            backend(windows)
-            seconds_per_batch = measure_median_seconds(lambda: backend(windows), compute, min_calls=1)
-    return Speed(seconds_per_step / batch_size, seconds_per_batch / num_windows)
+        is_named = self.encoder and not self.encoder.is_default
+        encoder = self.encoder.to_cfg() if self.encoder and is_named else {'encoder': None, 'weights': None}
+        return {
+            'dataset': dataset_key(manifest or read_manifest(self.data_dir)),
+            'minutes': self.minutes,
+            'network': self.network,
+            **encoder,
+            'seed': self.seed,
+            **({'from_scratch': True} if self.from_scratch else {}),
+            **({'from_model': self.earlier.key} if self.earlier else {}),
+        }
 
 
 def _plan_default_decoder(fingerprint: Fingerprint, zoom: float) -> Settings:
     strides = rules.choose_strides(fingerprint, zoom)
+    loss_stride = Commented(round(2 / zoom), 'The loss is taken at half the resolution, which is four times as fast.')
     widths = [_DECODER_CHANNELS[stride] for stride in strides.value]
     return {
         'backbone': {'strides': strides, 'out_channels': widths},
         'neck': {'type': 'EGUNeck', 'in_channels': widths, 'aaspp_skips': ()},
-        'decode_head': {'type': 'ESegHead', 'in_channels': widths, 'channels': 32, 'upsample': 1},
+        'decode_head': {
+            'type': 'ESegHead',
+            'in_channels': widths,
+            'channels': 32,
+            'upsample': 1,
+            'loss_stride': loss_stride,
+        },
     }
 
 
-def _plan_test_cfg(request: FitRequest, fingerprint: Fingerprint, crop_size: int) -> Any:
-    if request.network is None and request.encoder.name == DEFAULT_ENCODER and fingerprint.scene_side >= 2 * crop_size:
+def _plan_test_cfg(request: FitRequest, encoder: Encoder, fingerprint: Fingerprint, crop_size: int) -> Any:
+    if request.network is None and encoder.is_local and fingerprint.scene_side >= 2 * crop_size:
         reason = 'This network has no global pooling, so it can predict in large windows, which overlap less.'
         window, stride = 2 * crop_size, 2 * crop_size - crop_size // 4
         return Commented({'mode': 'slide', 'crop_size': (window, window), 'stride': (stride, stride)}, reason)
@@ -124,13 +94,14 @@ def _plan_model(
     request: FitRequest, base: Config, fingerprint: Fingerprint, compute: Compute, zoom: Commented, crop_size: int
 ) -> Settings:
     manifest, encoder = fingerprint.manifest, request.encoder
+    assert encoder
     model = connect_encoder(base.model, encoder) if request.network else _plan_default_decoder(fingerprint, zoom.value)
     backbone = encoder.backbone_cfg(
         manifest,
         **model['backbone'],
         zoom=zoom,
         image_size=crop_size,
-        frozen_stride=rules.choose_frozen_stride(fingerprint, compute.is_cpu),
+        frozen_stride=rules.choose_frozen_stride(fingerprint, compute.is_cpu, encoder.is_pretrained),
     )
     model['backbone'] = {'_delete_': True, **backbone}
     for head in HEADS:
@@ -148,10 +119,12 @@ def _plan_model(
     mean, std = encoder.normalisation(manifest)
     reason = 'Each band is normalised to match the imagery on which the encoder was pretrained.'
     preprocessor = Commented({'mean': mean, 'std': std, 'size': (crop_size, crop_size)}, reason)
-    return {'data_preprocessor': preprocessor, **model, 'test_cfg': _plan_test_cfg(request, fingerprint, crop_size)}
+    test_cfg = _plan_test_cfg(request, encoder, fingerprint, crop_size)
+    return {'data_preprocessor': preprocessor, **model, 'test_cfg': test_cfg}
 
 
 def _plan_optim_wrapper(request: FitRequest, compute: Compute) -> Settings:
+    assert request.encoder
     lr_mult = request.encoder.choose_lr_mult()
     reason = f"{lr_mult.reason} AdamW updates it, since Muon would take a quarter of each step's time."
     custom_keys: Settings = {'backbone.network': Commented({**lr_mult.value, 'muon': False}, reason)}
@@ -166,18 +139,6 @@ def _plan_optim_wrapper(request: FitRequest, compute: Compute) -> Settings:
     }
 
 
-def _format_bytes(size: int) -> str:
-    unit, name = (GIB, 'GiB') if size >= GIB else (2**20, 'MiB') if size >= 2**20 else (2**10, 'KiB')
-    return f'{size / unit:.1f} {name}'
-
-
-def _choose_in_memory(fingerprint: Fingerprint, compute: Compute) -> Commented:
-    """Choose whether to hold the training scenes in memory, where each dataloader worker may get a copy."""
-    needed = fingerprint.bytes_in_memory * (1 + compute.loader_workers())
-    fits = needed <= min(_MAX_BYTES_IN_MEMORY, available_memory() / 4)
-    return Commented(fits, f'The training scenes take {_format_bytes(fingerprint.bytes_in_memory)} in memory.')
-
-
 def _to_config(settings: Settings) -> Config:
     plain = strip_comments(settings)
     config = load_config(plain.pop('_base_'))
@@ -185,13 +146,26 @@ def _to_config(settings: Settings) -> Config:
     return config
 
 
-def _estimate_scoring_seconds(config: Config, manifest: Manifest, speed: Speed) -> float:
-    window, stride = config.model.test_cfg.crop_size[0], config.model.test_cfg.stride[0]
-    seconds = float(_FINISHING_SECONDS)
-    for scene in manifest.splits[config.test_dataloader.dataset.split]:
+def _estimate_scoring_seconds(config: Config, scenes: list[Scene], speed: Speed) -> float:
+    window, stride, seconds = config.model.test_cfg.crop_size[0], config.model.test_cfg.stride[0], 0.0
+    for scene in scenes:
         windows = math.prod(len(axis_spans(side, window, window - stride)) for side in (scene.height, scene.width))
         seconds += windows * speed.seconds_per_window + scene.height * scene.width / 1e6 * _SECONDS_PER_MEGAPIXEL
     return seconds
+
+
+def _limit_earlier_val(settings: Settings, config: Config, speed: Speed, minutes: float) -> float:
+    """Thin out the earlier val scenes if scoring two models on all would take too long. Return the seconds it takes."""
+    datasets, total = settings['earlier_val'].value, 0.0
+    for dataset in datasets:
+        scenes = load_converted_catalog(dataset).scenes
+        seconds = 2 * _estimate_scoring_seconds(config, scenes, speed)
+        allowed = max(_MAX_COMPARISON_FRACTION * 60 * minutes, _FINISHING_SECONDS) / len(datasets)
+        if (step := math.ceil(seconds / allowed)) > 1:
+            scenes = scenes[::step]
+            dataset['scenes'] = Commented([scene.id for scene in scenes], 'A sample, since all would take too long.')
+        total += 2 * _estimate_scoring_seconds(config, scenes, speed)
+    return total
 
 
 def _choose_training_seconds(request: FitRequest, seconds_left: float, scoring_seconds: float) -> Commented:
@@ -231,37 +205,53 @@ def _plan_from_fingerprint(request: FitRequest, fingerprint: Fingerprint, comput
     settings['train_dataloader']['sampler'] = {'type': 'EvenWindowSampler'}
     settings['train_dataloader']['dataset'].update(
         class_chances=rules.choose_class_chances(fingerprint),
-        in_memory=_choose_in_memory(fingerprint, compute),
+        in_memory=rules.choose_in_memory(fingerprint, compute),
         pipeline=rules.choose_pipeline(fingerprint, crop_size),
     )
-    reason = 'No checkpoint or setting is selected by its score, so the model is evaluated only once, at the end.'
-    settings.update(val_cfg=Commented(None, reason), val_dataloader=None, val_evaluator=None)
     settings['test_evaluator'] = {'used_for_choices': settings['test_dataloader']['dataset']['split'] == 'train'}
     settings['optim_wrapper'] = _plan_optim_wrapper(request, compute)
     settings['param_scheduler'] = [{'type': 'TimedLR', 'warmup': 0.03, 'hold': 0.3}]
-    settings['randomness'] = {'seed': request.seed}
     return settings
 
 
-def make_plan(request: FitRequest, compute: Compute, deadline: float) -> Settings:
-    """Return the settings of a fit that ends by ``deadline``, a value of ``time.monotonic``."""
+def _measure_batch(config: Config, compute: Compute, seconds_left: float) -> tuple[Commented, Speed]:
+    """Choose the batch size, and return it with the speed at that size."""
+    probe_size = max_batch_size(config, compute, _MIN_BATCH_SIZE if compute.is_cpu else _MAX_BATCH_SIZE // 2)
+    speed = measure_speed(config, compute, probe_size)
+    batch_size = _choose_batch_size(config, compute, seconds_left / speed.seconds_per_crop)
+    return batch_size, speed if batch_size.value == probe_size else measure_speed(config, compute, batch_size.value)
+
+
+def make_plan(request: FitRequest, compute: Compute, deadline: float, folder: Path) -> Settings:
+    """Return the settings of a fit in ``folder`` that ends by ``deadline``, a value of ``time.monotonic``."""
     read_manifest(request.data_dir)  # raises unless it is a prepared dataset
-    fingerprint = extract_fingerprint(request.data_dir)
-    settings = _plan_from_fingerprint(request, fingerprint, compute)
+    if request.earlier:
+        fingerprint = None
+        settings = plan_improvement(request.earlier, request.data_dir, folder / EARLIER_MODEL_FILE, compute)
+    else:
+        fingerprint = extract_fingerprint(request.data_dir)
+        settings = _plan_from_fingerprint(request, fingerprint, compute)
+    reason = 'No checkpoint or setting is selected by its score, so the model is evaluated only once, at the end.'
+    settings.update(val_cfg=Commented(None, reason), val_dataloader=None, val_evaluator=None)
+    settings['randomness'] = {'seed': request.seed}
+    base_hooks = load_config(settings['_base_']).custom_hooks
+    settings['custom_hooks'] = [*map(dict, base_hooks), *settings.get('custom_hooks', ())]
 
     config = _to_config(settings)
-    request.encoder.fetch_weights(config.model.backbone.image_size)  # before the remaining time is measured
-    probe_batch_size = _MIN_BATCH_SIZE if compute.is_cpu else _MAX_BATCH_SIZE // 2  # keeps the device busy
-    speed = measure_speed(config, compute, max_batch_size(config, compute, probe_batch_size))
-    scoring_seconds = _estimate_scoring_seconds(config, fingerprint.manifest, speed)
-    seconds = _choose_training_seconds(request, deadline - time.monotonic(), scoring_seconds)
-    crop_size, num_crops = config.model.data_preprocessor.size[0], seconds.value / speed.seconds_per_crop
-    batch_size = _choose_batch_size(config, compute, num_crops)
+    if request.encoder:
+        request.encoder.check_own_weights(config.model.backbone.image_size)
+    batch_size, speed = _measure_batch(config, compute, deadline - time.monotonic())
+    scenes = load_catalog(request.data_dir, Selection(config.test_dataloader.dataset.split)).scenes
+    scoring_seconds = _estimate_scoring_seconds(config, scenes, speed)
+    if request.earlier:  # the new val scenes are scored for the comparison too
+        scoring_seconds = 3 * scoring_seconds + _limit_earlier_val(settings, config, speed, request.minutes)
+    seconds = _choose_training_seconds(request, deadline - time.monotonic(), scoring_seconds + _FINISHING_SECONDS)
     seconds_per_step = batch_size.value * speed.seconds_per_crop
-    settings['custom_hooks'] = [dict(hook) for hook in config.custom_hooks]
-    if will_overfit(fingerprint, crop_size, num_crops):
-        regularize(settings, fingerprint)
-    steps = add_precise_bn(settings, fingerprint, crop_size, seconds.value / seconds_per_step)
+    steps, crop_size = seconds.value / seconds_per_step, config.model.data_preprocessor.size[0]
+    if fingerprint:
+        if will_overfit(fingerprint, crop_size, steps * batch_size.value):
+            regularize(settings, fingerprint)
+        steps = add_precise_bn(settings, fingerprint, crop_size, steps)
     settings['train_dataloader']['batch_size'] = batch_size
     settings['train_cfg'] = {
         '_delete_': True,

@@ -11,8 +11,21 @@ from ..common.files import write_json
 from ..datasets.manifest import Manifest
 from ..sources.cache_key import cache_key
 
-RECORD_FILE = '.fit.json'
+RECORD_FILE, PLAN_FILE, MODEL_FILE = '.fit.json', 'config.py', 'model.pth'
+EARLIER_MODEL_FILE = 'earlier/model.pth'  # beside the checkpoints, --resume would take it for one of them
+# A config.py is recognised as a plan by this line, so changing it would stop earlier fits from resuming.
+PLAN_HEADER = '# The plan of `mmrs fit`. It is an ordinary config: you can edit it, and give it to `mmrs train`.\n'
 _MOVABLE_SETTINGS = ('_base_', 'data_root', 'default_data_root')
+
+
+def is_plan(path: Path) -> bool:
+    """Tell whether a file exists and was written by ``mmrs fit``."""
+    return path.is_file() and path.read_text('utf-8-sig', 'replace').startswith(PLAN_HEADER)
+
+
+def dataset_key(manifest: Manifest) -> str:
+    """Return the hash by which a plan knows its dataset."""
+    return cache_key((manifest.classes, manifest.bands, manifest.splits), 16)
 
 
 def record_plan(config_file: Path) -> dict[str, str]:
@@ -49,12 +62,13 @@ class FitRecord:
     dataset: str | None = None
     plan: dict[str, str] | None = None  # once training has ended; until then, the plan may be edited
     model: str | None = None  # the content key of model.pth
+    steps: int | None = None  # that training took
 
     @classmethod
     def load(cls, folder: Path) -> 'FitRecord':
         with suppress(OSError, ValueError, AttributeError):
             content = json.loads((folder / RECORD_FILE).read_bytes())
-            return cls(content.get('dataset'), content.get('plan'), content.get('model'))
+            return cls(content.get('dataset'), content.get('plan'), content.get('model'), content.get('steps'))
         return cls()
 
     def save(self, folder: Path) -> None:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from .config_writer import Commented
-from .encoders import DEFAULT_ENCODER
+from .encoders import RELEASED_ENCODER
 from .fingerprint import Fingerprint
 from .rules import SMALL_DATASET_PIXELS, is_rgb_photo, make_precise_bn_pipeline
 
@@ -30,7 +30,7 @@ def regularize(settings: dict[str, Any], fingerprint: Fingerprint) -> None:
         custom_keys['backbone.network'] = Commented(
             {**encoder_cfg, 'lr_mult': round(encoder_cfg['lr_mult'] / _LR_FACTOR, 4)}, reason
         )
-    if (backbone := settings['model']['backbone'])['name'] == DEFAULT_ENCODER:
+    if (backbone := settings['model']['backbone'])['name'] == RELEASED_ENCODER:
         backbone['drop_path_rate'] = Commented(0.3, 'Stochastic depth regularises the encoder against overfitting.')
     reason = 'With few labels, weights averaged over the second half of training are steadier than the last ones.'
     settings['custom_hooks'].append(Commented({'type': 'AverageWeightsHook', 'begin': 0.5}, reason))

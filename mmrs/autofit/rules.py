@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..common.device.compute import Compute
+from ..common.device.ram import available_memory
+from ..engine.memory import GIB
 from .config_writer import Commented, quote, strip_comments
 from .encoders import find_rgb_bands
 from .fingerprint import Fingerprint
@@ -16,6 +19,7 @@ _MAX_WEIGHT_RATIO = 3  # the rarest class's loss weight divided by the commonest
 _DOMINANT_FRACTION = 0.75  # a class dominates if it has more of the labelled pixels than this
 _DENSE_LABEL_FRACTION = 0.75  # labels are sparse if they cover less of the area than this
 SMALL_DATASET_PIXELS = 20_000_000  # a dataset is small if it has fewer labelled pixels than this
+_MAX_BYTES_IN_MEMORY = 2 * GIB
 _SCALES = (0.6, 0.7, 0.85, 1, 1, 1, 1.2, 1.4)  # for random rescaling; 1 is repeated to make it likelier
 
 
@@ -62,8 +66,10 @@ def is_rgb_photo(fingerprint: Fingerprint) -> bool:
     )
 
 
-def choose_frozen_stride(fingerprint: Fingerprint, is_cpu: bool) -> Commented:
+def choose_frozen_stride(fingerprint: Fingerprint, is_cpu: bool, is_pretrained: bool = True) -> Commented:
     """Choose the stride up to which the encoder's layers are frozen."""
+    if not is_pretrained:
+        return Commented(0, 'Nothing is frozen, since nothing is pretrained.')
     if not is_rgb_photo(fingerprint):
         return Commented(0, 'Nothing is frozen, since the first layers must learn these bands.')
     if is_cpu:
@@ -148,3 +154,15 @@ def choose_pipeline(fingerprint: Fingerprint, crop_size: Commented) -> list[Any]
         reason = f'With only {fingerprint.labelled_pixels:,} labelled pixels, random rotation reduces overfitting.'
         transforms.append(Commented({'type': 'RandomAngle', 'prob': 0.5}, reason))
     return [*transforms, {'type': 'PackSegInputs'}]
+
+
+def _format_bytes(size: int) -> str:
+    unit, name = (GIB, 'GiB') if size >= GIB else (2**20, 'MiB') if size >= 2**20 else (2**10, 'KiB')
+    return f'{size / unit:.1f} {name}'
+
+
+def choose_in_memory(fingerprint: Fingerprint, compute: Compute, num_datasets: int = 1) -> Commented:
+    """Choose whether to hold the training scenes in memory, where each dataloader worker may get a copy."""
+    needed = fingerprint.bytes_in_memory * (1 + compute.loader_workers())
+    fits = needed <= min(_MAX_BYTES_IN_MEMORY, available_memory() / 4) / num_datasets
+    return Commented(fits, f'The training scenes take {_format_bytes(fingerprint.bytes_in_memory)} in memory.')

@@ -27,7 +27,9 @@ from .stock import add_loader, add_pipeline_settings, add_pipeline_steps, read_d
 # Config keys that prediction does not need. Several can hold paths that would be opened or unpickled.
 _UNUSED_KEYS = ('init_cfg', 'pretrained', 'loss_decode', 'sampler', 'train_cfg', 'data_preprocessor', 'auxiliary_head')
 # Settings that may differ between training and use, or that the weights' shapes check.
-_NEUTRAL_KEYS = re.compile(r'_scope_|in_channels|with_cp|norm_cfg|norm_eval|frozen_stages|deform_backend|.*drop.*')
+_NEUTRAL_KEYS = re.compile(
+    r'_scope_|in_channels|with_cp|norm_cfg|norm_eval|frozen_stages|deform_backend|loss_stride|.*drop.*'
+)
 _STOCK_PREPROCESSORS = ('ScenePreProcessor', 'SegDataPreProcessor')
 _SCOPES = ('mmengine', 'mmseg', 'mmpretrain')
 _SAFE_STRING = re.compile(r'[\w +-]*(\.\d+\w*)?')  # no slashes or brackets, and a dot only before a digit
@@ -59,7 +61,7 @@ def _is_safe_type(name: object) -> bool:
     )
 
 
-def _sanitise_config(value: Any, source: PathLike) -> Any:
+def sanitise_config(value: Any, source: PathLike) -> Any:
     """Drop the keys that prediction does not use, and refuse unsafe types and strings that may be paths or code."""
     if isinstance(value, Mapping):
         if 'type' in value and not _is_safe_type(value['type']):
@@ -70,12 +72,12 @@ def _sanitise_config(value: Any, source: PathLike) -> Any:
         if value.get('_scope_', 'mmseg') not in _SCOPES:
             raise InputError(f'{source} was refused: its config would import {value["_scope_"]!r}. {_advise_config()}')
         return {
-            key: item if key == 'type' else _sanitise_config(item, source)
+            key: item if key == 'type' else sanitise_config(item, source)
             for key, item in value.items()
             if key not in _UNUSED_KEYS
         }
     if isinstance(value, list | tuple):
-        return type(value)(_sanitise_config(item, source) for item in value)
+        return type(value)(sanitise_config(item, source) for item in value)
     if isinstance(value, str) and not _SAFE_STRING.fullmatch(value):
         raise InputError(
             f'{source} was refused: its config holds {value[:80]!r}, which may be a path or code. {_advise_config()}'
@@ -171,7 +173,7 @@ def build_embedded_model(config: Mapping[str, Any], source: PathLike) -> nn.Modu
         with warnings.catch_warnings():
             # mmseg's and mmcv's warnings about a config are of no use once the model is trained.
             warnings.filterwarnings('ignore', category=UserWarning, module='mmseg|mmcv')
-            return build_model(trusted or _sanitise_config(config, source))
+            return build_model(trusted or sanitise_config(config, source))
     except InputError:
         raise
     except Exception as error:

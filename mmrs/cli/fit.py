@@ -21,12 +21,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         '--network', help='use the decoder of sudnet, stunet, scsm, egunet or ssdt; add _nano for its small size'
     )
-    add_encoder(parser, 'tf_efficientnet_lite0')
+    parser.add_argument(
+        '--from',
+        dest='from_model',
+        type=Path,
+        metavar='MODEL',
+        help='a model or the folder of its fit, to improve with these labels, which may be a few corrections',
+    )
+    add_encoder(parser, 'a ResNet that suits the device and --minutes')
+    parser.add_argument('--from-scratch', action='store_true', help='load no pretrained weights')
     add_compute(parser, 'the fastest that the device supports')
     add_overwrite(parser)
     add_folder_arguments(parser, required=False)
     parser.set_defaults(
-        memory_advice="Lower batch_size in the --out folder's config.py, and repeat the command without --overwrite."
+        uncovered=None,  # it depends on --from
+        memory_advice="Lower batch_size in the --out folder's config.py, and repeat the command without --overwrite.",
     )
 
 
@@ -39,6 +48,8 @@ def _collect_folder_options(args: argparse.Namespace) -> dict[str, Any]:
         value = getattr(args, item.name)
         if item.name not in ('out', 'seed') and value not in (None, [], item.default):
             given[item.name] = value
+    if args.from_model and args.uncovered and not args.data:
+        given['uncovered'] = args.uncovered
     return given
 
 
@@ -49,7 +60,8 @@ def run(args: argparse.Namespace) -> None:
     from ..common.concurrency import Interrupted
 
     names = ('minutes', 'network', 'encoder', 'weights', 'device', 'precision', 'seed', 'overwrite')
-    settings = {name: getattr(args, name) for name in (*names, 'weights_bands', 'weights_mean', 'weights_std')}
+    more = ('weights_bands', 'weights_mean', 'weights_std', 'from_model', 'from_scratch')
+    settings = {name: getattr(args, name) for name in (*names, *more)}
     try:
         model = fit(args.data, args.out, started=started, **settings, **_collect_folder_options(args))
     except Interrupted:

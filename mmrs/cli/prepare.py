@@ -62,7 +62,8 @@ def add_folder_arguments(parser: argparse.ArgumentParser, required: bool = True)
         '--uncovered',
         choices=['background', 'ignore'],
         default='background',
-        help='how to label pixels outside the shapes (default: background)',
+        help='how to label pixels outside the shapes (default: background%s)'
+        % ('' if required else ', and ignore with --from'),
     )
 
     split = parser.add_argument_group('split')

@@ -6,6 +6,7 @@ from typing import Any
 # Looked up on demand, so that preparing and scoring data do not import torch.
 _MODULES = {
     'BandJitter': 'transforms',
+    'ConvertedSceneDataset': 'converted',
     'DubaiSceneDataset': 'scene_datasets',
     'EvenWindowSampler': 'samplers',
     'FromBGRArray': 'transforms',
@@ -14,6 +15,7 @@ _MODULES = {
     'LoadScene': 'transforms',
     'LoadSceneLabels': 'transforms',
     'LoveDASceneDataset': 'scene_datasets',
+    'MixingWindowSampler': 'samplers',
     'PotsdamSceneDataset': 'scene_datasets',
     'RandomAngle': 'transforms',
     'RandomSymmetry': 'transforms',

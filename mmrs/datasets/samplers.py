@@ -2,7 +2,7 @@
 
 import itertools
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,6 +10,8 @@ import numpy as np
 from mmengine.dist import get_dist_info, sync_random_seed
 from mmseg.registry import DATA_SAMPLERS
 from torch.utils.data import Sampler
+
+from ..common.errors import InputError
 
 
 class SeededIndex(int):
@@ -72,11 +74,13 @@ class WindowSampler(Sampler):
     def _weight(self, info: dict[str, Any]) -> int:
         return info.get('area', 1)
 
+    def _draw_scene(self, generator: np.random.Generator, position: int) -> int:
+        return int(np.searchsorted(self._cumulative_probs, generator.random(), side='right'))
+
     def __iter__(self) -> Iterator[int]:
         for position in itertools.count(self.start):
             generator = np.random.default_rng((self.seed, position * self.world_size + self.rank))
-            index = np.searchsorted(self._cumulative_probs, generator.random(), side='right')
-            yield seeded_index(int(index), int(generator.integers(2**32)))
+            yield seeded_index(self._draw_scene(generator, position), int(generator.integers(2**32)))
 
     def __len__(self) -> int:
         return self.epoch_size
@@ -93,3 +97,26 @@ class EvenWindowSampler(WindowSampler):
 
     def _weight(self, info: dict[str, Any]) -> int:
         return 1
+
+
+@DATA_SAMPLERS.register_module()
+class MixingWindowSampler(WindowSampler):
+    """A :class:`WindowSampler` that gives each member of a ``ConcatDataset`` a fixed share, whatever its size.
+
+    The members take turns, so that even a small batch holds each. Within one, scenes are drawn uniformly.
+
+    Args:
+        dataset: The ``ConcatDataset``.
+        turns: The indices of the members from which consecutive windows come, repeated without end.
+        seed: The seed, which all ranks must share. By default, a random one.
+    """
+
+    def __init__(self, dataset: Any, turns: Sequence[int], seed: int | None = None) -> None:
+        super().__init__(dataset, seed)
+        self._bounds, self.turns = [0, *getattr(dataset, 'cumulative_sizes', [len(dataset)])], list(turns)
+        if not self.turns or not all(0 <= turn < len(self._bounds) - 1 for turn in self.turns):
+            raise InputError(f"turns={self.turns} must list indices of the ConcatDataset's datasets, counted from 0.")
+
+    def _draw_scene(self, generator: np.random.Generator, position: int) -> int:
+        turn = self.turns[position % len(self.turns)]
+        return int(generator.integers(self._bounds[turn], self._bounds[turn + 1]))

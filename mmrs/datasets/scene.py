@@ -11,10 +11,24 @@ from rasterio.windows import Window
 
 from ..common.errors import InputError, format_list, plural
 from ..common.limits import IGNORE
-from ..geo.raster import Imagery, open_raster, wrap_read_errors
+from ..geo.raster import Imagery, WrappedImagery, open_raster, wrap_read_errors
+from ..matching.classes import ClassMatch
+from ..matching.values import Conversion
 
 # Looking for a CRS and sidecar files takes longer than reading a window.
 _PIXELS_ONLY = {'GEOREF_SOURCES': 'NONE'}
+
+
+class _ConvertedImagery(WrappedImagery):
+    """Imagery whose selected bands are read in other units."""
+
+    def __init__(self, inner: Imagery, conversion: Conversion) -> None:
+        super().__init__(inner)
+        self._conversion, self._numbers, self.dtype, self.nodata = conversion, list(inner.bands), conversion.dtype, None
+
+    def read(self, window: Window | None = None, size: tuple[int, int] | None = None) -> tuple[np.ndarray, np.ndarray]:
+        pixels, valid = self._inner.read(window, size)
+        return self._conversion.select([self._numbers.index(number) for number in self.bands])(pixels), valid
 
 
 @dataclass
@@ -32,11 +46,14 @@ class Scene:
     # The overlaps with earlier patches, each as (top, left, bottom, right).
     already_scored: list[tuple[int, int, int, int]] = field(default_factory=list)
     training_label_kind: str | None = None  # a key of labels; by default, the first
-    # The remaining fields are copied from a prepared scene's SceneEntry.
+    # These fields are copied from a prepared scene's SceneEntry.
     class_counts: list[int] | None = None
     valid_pixels: int = 0
     source: str = ''  # the cache key of the files that it was prepared from
     cut_from: dict[str, Any] | None = None
+    # For a scene that is read in the classes and units of a model.
+    class_indices: list[int | None] | None = None  # what each stored class is read as; None is ignore
+    conversion: Conversion | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> 'Scene':
         """Return the scene itself: mmengine copies an item for every sample, but a dataset's scenes never change."""
@@ -51,7 +68,8 @@ class Scene:
     @contextmanager
     def imagery(self) -> Iterator[Imagery]:
         with Imagery.open(self.image, **_PIXELS_ONLY) as imagery:
-            yield imagery.select(self.bands)
+            imagery.select(self.bands)
+            yield _ConvertedImagery(imagery, self.conversion) if self.conversion else imagery
 
     def read_pixels(self, window: Window | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the pixels (bands, H, W) and their valid mask (H, W)."""
@@ -82,7 +100,7 @@ class Scene:
 
     def _to_class_indices(self, stored: np.ndarray, path: Path) -> np.ndarray:
         first = int(self.reduce_zero_label)
-        end = first + self.num_classes
+        end = first + (len(self.class_indices) if self.class_indices else self.num_classes)
         if stored.dtype == np.uint8:  # check in one pass: adding 1 wraps IGNORE round to 0
             has_invalid = (stored + np.uint8(1)).max() > end
         else:
@@ -96,7 +114,8 @@ class Scene:
                 'file, or use the config of the dataset that it belongs to.'
             )
         labels = stored.astype(np.uint8, copy=False)
-        return np.where(labels == IGNORE, labels, labels - np.uint8(1)) if first else labels
+        labels = np.where(labels == IGNORE, labels, labels - np.uint8(1)) if first else labels
+        return ClassMatch(self.class_indices).lut[labels] if self.class_indices else labels
 
     def scoring_labels(self, kind: str) -> np.ndarray:
         """Return the labels, with ignore for the pixels that an overlapping patch has scored."""

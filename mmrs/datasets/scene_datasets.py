@@ -83,7 +83,8 @@ class SceneDataset(BaseDataset):
         overrides = dict(metainfo or {})
         ids = None if scenes is None else [str(name) for name in ([scenes] if isinstance(scenes, str) else scenes)]
         selection = Selection(split, ids, domain, bands, labels)
-        self.catalog = load_catalog(str(data_root), selection, self.facts, overrides.get('classes'), reduce_zero_label)
+        catalog = load_catalog(str(data_root), selection, self.facts, overrides.get('classes'), reduce_zero_label)
+        self.catalog = self._convert(catalog)
         manifest = self.catalog.manifest
         self._seek_labels = manifest.name not in BENCHMARKS if seek_labels is None else seek_labels
         self._class_chances, self._in_memory = class_chances, in_memory
@@ -121,6 +122,10 @@ class SceneDataset(BaseDataset):
         self._metainfo = _Metainfo({**self._metainfo, **overrides, **from_manifest})  # type: dict[str, Any]
         self.METAINFO = dict(self._metainfo.items())
         self.pipeline.transforms = adapt_pipeline(self.pipeline.transforms, self.catalog)
+
+    def _convert(self, catalog: Catalog) -> Catalog:
+        """Return the catalog as this dataset presents it."""
+        return catalog
 
     def load_data_list(self) -> list[dict[str, Any]]:
         manifest, scenes = self.catalog.manifest, self.catalog.scenes

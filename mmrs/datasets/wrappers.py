@@ -116,7 +116,7 @@ def build_concat_members(dataloader: dict[str, Any]) -> dict[str, Any]:
     return dataloader
 
 
-def _merge_descriptions(stored: Sequence[dict[str, Any] | None]) -> dict[str, Any] | None:
+def merge_descriptions(stored: Sequence[dict[str, Any] | None]) -> dict[str, Any] | None:
     """Return the first member's description, with values and resolutions that span those of all, if all have one."""
     described = [each for each in map(ImageryDescription.from_dict, stored) if each and each.percentiles]
     if len(stored) == 1 or len(described) < len(stored):
@@ -139,7 +139,7 @@ def merge_metainfo(dataset: Any) -> dict[str, Any]:
     for key, unknown in (('resolution', None), ('codes', [])):
         if any(member[key] != metainfo[key] for member in members):
             metainfo[key] = unknown
-    metainfo['imagery'] = _merge_descriptions([member['imagery'] for member in members])
+    metainfo['imagery'] = merge_descriptions([member['imagery'] for member in members])
     return metainfo
 
 

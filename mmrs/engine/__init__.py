@@ -1,6 +1,7 @@
 """The runner, loops, hooks, optimisers and schedulers that mmrs adds to mmseg's registries."""
 
 from .hooks.checkpoint import SafeCheckpointHook, SafeLoadHook
+from .hooks.distillation import DistillationHook
 from .hooks.precise_bn import SettleNormsHook
 from .hooks.visualization import CurvesHook, SceneVisualizationHook, SceneVisualizer
 from .hooks.weight_averaging import AverageWeightsHook
@@ -16,6 +17,7 @@ __all__ = [
     'AverageWeightsHook',
     'Bfloat16OptimWrapper',
     'CurvesHook',
+    'DistillationHook',
     'Float16OptimWrapper',
     'GroupedConstructor',
     'HeldPolyLR',

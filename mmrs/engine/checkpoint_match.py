@@ -125,7 +125,8 @@ def match_dataset_bands(trained: DataDescription, data: DataDescription, match: 
         match.band_indices = [number - 1 for number in found.numbers]
 
 
-def _match_values(trained: DataDescription, data: DataDescription, match: CheckpointMatch) -> None:
+def match_dataset_values(trained: DataDescription, data: DataDescription, match: CheckpointMatch) -> None:
+    """Find how the values of the matched bands become the checkpoint's, and add that to ``match``."""
     if not (trained.imagery and data.imagery):
         return
     own, target = data.imagery.select(match.band_indices or range(len(data.bands))), trained.imagery
@@ -151,7 +152,7 @@ def match_checkpoint(trained: DataDescription | None, data: DataDescription) -> 
     if trained:
         _match_classes(trained, data, match)
         match_dataset_bands(trained, data, match)
-        _match_values(trained, data, match)
+        match_dataset_values(trained, data, match)
     return match
 
 

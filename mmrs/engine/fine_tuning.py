@@ -63,6 +63,8 @@ def _rearrange(
 def _find_class_sources(trained: DataDescription, data: DataDescription) -> Sources | None:
     """Return each class's index in the checkpoint, or None if the names say nothing."""
     old, new = trained.classes, data.classes
+    if list(new.names[: len(old.names)]) == list(old.names):  # even made-up names agree then
+        return [*range(len(old.names)), *[None] * (len(new.names) - len(old.names))]
     pairs = pair_names(new.names, old.names)
     if not (old.is_named and new.is_named):
         match = match_classes(new, old, '')

@@ -34,6 +34,8 @@ class SceneMetric(BaseMetric):
         keep_results: Unused. It is accepted because mmseg's ``tools/test.py`` passes it with ``--out``.
         used_for_choices: Whether this split was used for tuning or to select a checkpoint. If True, the report warns
             that the scores are optimistic; if False, it notes that they are independent; if None, it says neither.
+        caveats: Reasons not to take the scores at face value, which the report shows first.
+        before_and_after: The scores of this model and of the one that it improves, from ``mmrs fit --from``.
     """
 
     default_prefix = 'scene'
@@ -44,10 +46,12 @@ class SceneMetric(BaseMetric):
         overwrite: bool = False,
         keep_results: bool = False,
         used_for_choices: bool | None = None,
+        caveats: Sequence[str] = (),
+        before_and_after: Sequence[dict[str, Any]] = (),
     ) -> None:
         super().__init__()
         self.output_dir, self.overwrite = Path(output_dir) if output_dir else None, overwrite
-        self.used_for_choices = used_for_choices
+        self.used_for_choices, self.caveats, self.before_and_after = used_for_choices, caveats, before_and_after
         self.reported = list(HEADLINE_METRICS)  # the runner adds the scores that hooks monitor
         self._catalog: Catalog | None = None
         self._report_folders: Sequence[Path] = ()
@@ -111,6 +115,10 @@ class SceneMetric(BaseMetric):
         metrics = {**summarise_results(catalog, results), 'source': self._source}
         if self.used_for_choices is not None:
             metrics['used_for_choices'] = self.used_for_choices
+        if self.caveats:
+            metrics['caveats'] = [*metrics.get('caveats', ()), *self.caveats]
+        if self.before_and_after:
+            metrics['before_and_after'] = list(self.before_and_after)
         if is_main_process():
             print_log(format_scores(metrics, catalog), 'current')
             if self._report_folders:

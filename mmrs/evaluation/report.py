@@ -1,5 +1,6 @@
 """Reporting scores: as text for a terminal, as ``metrics.json``, and as a self-contained HTML page."""
 
+import statistics
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 from prettytable import PrettyTable
 
-from ..common.errors import plural
+from ..common.errors import format_list, plural
 from ..common.files import write_json, write_text
 from ..common.limits import IGNORE
 from ..datasets.catalog import Catalog
@@ -30,6 +31,7 @@ INDEPENDENCE_NOTE = (
 )
 _CLASS_METRICS = ('IoU', 'F1', 'precision', 'recall')
 _MAX_WORST_SCENES = 6
+_MIN_REGRESSION = 0.5  # points of IoU; the table shows smaller ones too
 _THUMBNAIL_SIDE = 384
 _ERROR_COLOURS = ((235, 235, 235), (214, 39, 40))  # correct, wrong
 
@@ -117,6 +119,35 @@ def class_rows(scores: dict[str, Any]) -> Rows:
     return [['class', *_CLASS_METRICS, 'note'], *rows]
 
 
+def _list_changes(comparison: dict[str, Any]) -> list[tuple[str, float, float]]:
+    """Return each labelled class's IoU before and after. Corrections of a few classes say nothing of the others."""
+    before, after = (comparison[side]['classes'] for side in ('before', 'after'))
+    return [(name, values['IoU'], after[name]['IoU']) for name, values in before.items() if values['pixels']]
+
+
+def before_and_after_tables(metrics: dict[str, Any]) -> dict[str, Rows]:
+    """Return, by title, a table of an improved model's scores beside the earlier one's, for each kind of data."""
+    tables = {}
+    for each in metrics.get('before_and_after', ()):
+        changes = _list_changes(each)
+        _, *sides = zip(*changes, strict=True)
+        changes += [('mean', *map(statistics.fmean, sides)), ('OA', each['before']['OA'], each['after']['OA'])]
+        rows = [[name, format_score(old), format_score(new), f'{new - old:+.2f}'] for name, old, new in changes]
+        title = f'Before and after, on the {each["data"]} data ({plural(each["scenes"], "scene")})'
+        tables[title] = [['IoU', 'before', 'after', 'change'], *rows]
+    return tables
+
+
+def list_regressions(before_and_after: Sequence[dict[str, Any]]) -> list[str]:
+    """Return a warning for each kind of data on which a class got worse."""
+    warnings = []
+    for each in before_and_after:
+        changes = _list_changes(each)
+        if worse := [f'{name} ({old:.1f} to {new:.1f})' for name, old, new in changes if old - new >= _MIN_REGRESSION]:
+            warnings.append(f'On the {each["data"]} data, the IoU got worse for {format_list(worse, len(worse))}.')
+    return warnings
+
+
 def quoted_rows(metrics: dict[str, Any]) -> Rows:
     """Return the published scores for this split, beside our mIoU. Empty if the scores are not comparable."""
     if metrics['partial'] or metrics['synthetic'] or metrics.get('trained_on'):
@@ -141,6 +172,7 @@ def format_scores(metrics: dict[str, Any], catalog: Catalog) -> str:
         f'{_format_title(metrics, catalog)}, {plural(len(metrics["scenes"]), "scene")}, under {metrics["protocol"]}:',
         format_table(class_rows(metrics['protocols'][metrics['protocol']])),
         format_table(protocol_rows(metrics)),
+        *(f'{title}:\n{format_table(rows)}' for title, rows in before_and_after_tables(metrics).items()),
         *list_caveats(metrics),
     ]
     if is_independent(metrics):
@@ -227,6 +259,7 @@ def render_report(metrics: dict[str, Any], catalog: Catalog, results: Sequence[S
     if is_independent(metrics):
         parts.append(html.remark(INDEPENDENCE_NOTE))
     parts += [
+        *(html.heading(title) + html.table(rows) for title, rows in before_and_after_tables(metrics).items()),
         html.heading('Protocols') + html.table(protocol_rows(metrics)),
         html.heading('Classes') + html.table(class_rows(headline)),
     ]

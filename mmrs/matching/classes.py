@@ -95,6 +95,35 @@ def _pair_unnamed(source: Classes, target: Classes) -> dict[int, int] | None:
     return next((pairs for pairs in candidates if len(pairs) >= min(len(source.names), len(target.names))), None)
 
 
+def pair_partial_labels(labels: Classes, model: Classes) -> dict[int, int]:
+    """Return the model's index by the labels', for labels that may use only some of its classes, and add others.
+
+    Names come first. Where either name is made up, codes and colours decide, and never the position.
+    """
+    pairs = pair_names(labels.names, model.names)
+    by_code = {code: index for index, codes in enumerate(model.codes) for code in codes}
+    by_colour = {tuple(colour): index for index, colour in enumerate(model.palette)}
+    for index, name in enumerate(labels.names):
+        codes = labels.codes[index] if labels.codes and name not in ('background', 'foreground') else ()
+        # A model without codes writes its indices into a map.
+        found = next((by_code.get(code) if by_code else code for code in codes), None)
+        if found is None and labels.palette:
+            found = by_colour.get(tuple(labels.palette[index]))
+            found = found if found is not None and 'colour_' in name + model.names[found] else None
+        is_free = index not in pairs and found is not None and 0 <= found < len(model.names)
+        if is_free and found is not None and (is_placeholder(name) or is_placeholder(model.names[found])):
+            pairs[index] = found
+    if len(model.names) == 2 and (names := set(model.names) & {'background', 'class_0'}):
+        background = model.names.index(names.pop())
+        free = [index for index, name in enumerate(labels.names) if index not in pairs and name != 'background']
+        if 'background' in labels.names:
+            pairs.setdefault(labels.names.index('background'), background)
+        is_unnamed = len(free) == 1 and any(map(is_placeholder, (labels.names[free[0]], model.names[1 - background])))
+        if is_unnamed and 1 - background not in pairs.values():
+            pairs[free[0]] = 1 - background
+    return pairs
+
+
 def _describe(source: Classes, target: Classes, pairs: dict[int, int], how: str) -> ClassMatch:
     match = ClassMatch([pairs.get(index) for index in range(len(source.names))])
     if match.is_identity and len(source.names) == len(target.names):

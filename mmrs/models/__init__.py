@@ -4,7 +4,7 @@ from . import band_order  # noqa: F401  (lets data preprocessors load one from a
 from .backbones import CSWinTransformer, SSDTBackbone, STUNetEncoder, SUDEncoder, SwinEncoder, TimmEncoder
 from .data_preprocessor import ScenePreProcessor
 from .decode_heads import ClassPrior, CrissCrossHead, DAPHead, ESegHead, MFFDHead, SceneFCNHead, SCSMHead, STUNetHead
-from .losses import MaskedCrossEntropyLoss, SoftmaxDiceLoss
+from .losses import DistillationLoss, MaskedCrossEntropyLoss, PerImagePixelSampler, SoftmaxDiceLoss
 from .necks import EGUNeck, SSDTNeck, SwinUNetNeck
 from .pretrained import ImageNetWeights, load_pretrained
 from .segmentors import SceneTTAModel
@@ -14,11 +14,13 @@ __all__ = [
     'ClassPrior',
     'CrissCrossHead',
     'DAPHead',
+    'DistillationLoss',
     'EGUNeck',
     'ESegHead',
     'ImageNetWeights',
     'MFFDHead',
     'MaskedCrossEntropyLoss',
+    'PerImagePixelSampler',
     'SCSMHead',
     'SSDTBackbone',
     'SSDTNeck',

@@ -1,17 +1,20 @@
-"""Losses that exclude ignored pixels from both the value and the gradient."""
+"""Losses and pixel weights for labels that may leave pixels ignored."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
-from mmseg.registry import MODELS
+from mmseg.registry import MODELS, TASK_UTILS
+from mmseg.structures import BasePixelSampler
 from torch import Tensor, nn
 
 from ..common.errors import InputError, plural, require_choice
 from ..common.limits import IGNORE
 from ..ops.modes import at_least_float32
+from .layers.basic import resize, spatial_size
 
-__all__ = ['MaskedCrossEntropyLoss', 'SoftmaxDiceLoss']
+__all__ = ['DistillationLoss', 'MaskedCrossEntropyLoss', 'PerImagePixelSampler', 'SoftmaxDiceLoss']
 
 
 def merge_ignored(labels: Tensor, ignore_index: int) -> Tensor:
@@ -144,3 +147,51 @@ class SoftmaxDiceLoss(_MaskedLoss):
         losses = 1 - (2 * overlap + self.smooth) / (total + self.smooth)
         weights = self.class_weights(logits)
         return self.loss_weight * (losses * weights).sum() / weights.sum()
+
+
+@MODELS.register_module()
+class DistillationLoss(nn.Module):
+    """The KL divergence from a teacher's probabilities, on the pixels that have no label (Li and Hoiem, 2017).
+
+    :class:`DistillationHook` runs the teacher. Classes that the teacher lacks come last, and it gives them no
+    probability. The mean is over all pixels, so an image counts by how much of it is unlabelled.
+
+    Args:
+        loss_weight: The weight of this loss in the total.
+        loss_name: The name in the logs. mmseg only optimises losses whose names contain 'loss'.
+    """
+
+    def __init__(self, loss_weight: float = 1.0, loss_name: str = 'loss_distill') -> None:
+        super().__init__()
+        self.loss_weight, self.loss_name = loss_weight, loss_name
+        self.teacher_logits: Tensor | None = None
+
+    def forward(
+        self, logits: Tensor, labels: Tensor, weight: Tensor | None = None, ignore_index: int = IGNORE
+    ) -> Tensor:
+        if self.teacher_logits is None:
+            raise InputError("DistillationLoss has no teacher. Add dict(type='DistillationHook', ...) to custom_hooks.")
+        targets = resize(at_least_float32(self.teacher_logits).contiguous(), spatial_size(logits)).log_softmax(1)
+        own = at_least_float32(logits).log_softmax(1)[:, : targets.shape[1]]
+        divergences = (targets.exp() * (targets - own)).sum(1)
+        return self.loss_weight * (divergences * (merge_ignored(labels, ignore_index) == ignore_index)).mean()
+
+
+@TASK_UTILS.register_module()
+class PerImagePixelSampler(BasePixelSampler):
+    """Pixel weights by which each image counts equally in the loss, however little of it is labelled.
+
+    It is a head's ``sampler``. Without it, a few corrections would be lost in a batch with fully labelled images.
+
+    Args:
+        context: The head, which passes itself.
+        min_fraction: An image with a smaller labelled fraction counts less, since a sliver's gradient is noisy.
+    """
+
+    def __init__(self, context: Any, min_fraction: float = 0.05) -> None:
+        super().__init__()
+        self.ignore_index, self.min_fraction = context.ignore_index, min_fraction
+
+    def sample(self, seg_logit: Tensor, seg_label: Tensor) -> Tensor:
+        labelled = (merge_ignored(seg_label[:, 0], self.ignore_index) != self.ignore_index).float()
+        return labelled / labelled.mean((1, 2), keepdim=True).clamp(min=self.min_fraction)

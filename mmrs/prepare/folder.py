@@ -123,7 +123,9 @@ def _check_images(
     return {file: survey.grid for file, survey in inspected}, description
 
 
-def _read_labels(label_format: LabelFormat, files: Sequence[InputFile], request: LabelRequest) -> Labels:
+def _read_labels(
+    label_format: LabelFormat, files: Sequence[InputFile], request: LabelRequest, min_classes: int
+) -> Labels:
     """Read and check the labels. Raise if they or the images have any problem."""
     options, problems = request.options, request.diagnostics.problems
     labels = None
@@ -141,10 +143,10 @@ def _read_labels(label_format: LabelFormat, files: Sequence[InputFile], request:
             f'No label in {format_list(options.labels)} belongs to any image. Check --images and --labels.'
         )
     classes = labels.legend.classes
-    if not 2 <= len(classes) <= MAX_CLASSES:
+    if not min_classes <= len(classes) <= MAX_CLASSES:
         raise InputError(
             f'The labels in {format_list(options.labels)} have {plural(len(classes), "class")} '
-            f'({format_list(classes, 4)}); mmrs takes 2 to {MAX_CLASSES}. '
+            f'({format_list(classes, 4)}); mmrs takes {min_classes} to {MAX_CLASSES}. '
             'List the classes, including the background, in a file for --classes. '
             'If shapes have their class in a field, name it with --label-field.'
         )
@@ -157,7 +159,7 @@ def _read_labels(label_format: LabelFormat, files: Sequence[InputFile], request:
     return labels
 
 
-def _build_plan(options: FolderOptions) -> PreparePlan:
+def _build_plan(options: FolderOptions, min_classes: int) -> PreparePlan:
     diagnostics = Diagnostics()
     class_file_entries = read_class_file(options.classes, options.encoding) if options.classes else []
     ignored = [_parse_ignore_flag(text) for text in options.ignore]
@@ -169,9 +171,8 @@ def _build_plan(options: FolderOptions) -> PreparePlan:
 
     imagery = options.find_scenes(images, options.images, diagnostics)
     grids, description = _check_images(imagery, diagnostics)
-    labels = _read_labels(
-        label_format, label_files, LabelRequest(imagery, grids, class_file_entries, ignored, options, diagnostics)
-    )
+    request = LabelRequest(imagery, grids, class_file_entries, ignored, options, diagnostics)
+    labels = _read_labels(label_format, label_files, request, min_classes)
 
     labelled = [file for file in imagery if file in labels.sources]
     whole_scenes = []
@@ -195,7 +196,7 @@ def _build_plan(options: FolderOptions) -> PreparePlan:
     )
 
 
-def plan_folder(options: FolderOptions) -> PreparePlan:
+def plan_folder(options: FolderOptions, min_classes: int = 2) -> PreparePlan:
     """Find and check the images and labels, and split them. Nothing is written."""
     with limit_gdal_cache():
-        return _build_plan(options)
+        return _build_plan(options, min_classes)

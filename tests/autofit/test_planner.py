@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mmengine.config import Config
 
-from mmrs.autofit import planner, regularization, rules
+from mmrs.autofit import regularization, rules
 from mmrs.autofit.config_writer import Commented, format_config, quote, strip_comments
 from mmrs.autofit.encoders import compute_normalisation, find_rgb_bands
 from mmrs.autofit.fingerprint import Fingerprint, extract_fingerprint
@@ -70,7 +70,7 @@ def test_widths_are_measured_from_the_labels(cli, tmp_path):
 
 @pytest.mark.parametrize(('size', 'text'), [(512, '0.5 KiB'), (5 * 2**19, '2.5 MiB'), (2**40, '1024.0 GiB')])
 def test_memory_is_given_in_a_unit_that_suits_its_size(size, text):
-    assert planner._format_bytes(size) == text
+    assert rules._format_bytes(size) == text
 
 
 def make_fingerprint(pixels, widths, side=1000):

@@ -11,11 +11,17 @@ from torch import Tensor, nn
 
 from ...common.errors import InputError
 from ..layers.basic import ConfigType, channels_last, conv_block, crop_or_resize, resize, spatial_size, to_feats
-from ..layers.timm_networks import create_feature_extractor, replace_timm_layers, require_architecture
+from ..layers.timm_networks import create_feature_extractor, list_stages, replace_timm_layers, require_architecture
 from ..layers.wiring import check_bands, require_length
 from ..pretrained.initializer import ImageNetWeights, pretrained_entries
 
 _MIN_CHANNELS = 16
+
+
+def _build_stage(width: int, out_width: int) -> nn.Module:
+    """Build a small stage that halves the size, in place of one that the network has lost."""
+    blocks = conv_block(width, out_width, 3, stride=2), conv_block(out_width, out_width, 3)
+    return nn.Sequential(*blocks, conv_block(out_width, out_width, 3, act=None))
 
 
 def _build_adapter(width: int, out_width: int, scale_factor: int) -> nn.Module:
@@ -50,6 +56,8 @@ class TimmEncoder(BaseModule):
             'resnet18' or 'resnet18.a1_in1k', or with any source and option of :class:`ImageNetWeights`.
         drop_path_rate: The stochastic depth rate of the last residual block; earlier ones get less.
         norm_eps: The ``eps`` of every LayerNorm, for weights that were trained with another than timm's.
+        max_stride: Leave out the network's stages beyond this stride, which in a ResNet hold most of the weights.
+            A coarser output then comes from three 3x3 convolutions of its ``out_channels``.
     """
 
     pretrained_layout = 'timm'
@@ -69,6 +77,7 @@ class TimmEncoder(BaseModule):
         init_cfg: ConfigType | None = None,
         drop_path_rate: float = 0,
         norm_eps: float | None = None,
+        max_stride: int | None = None,
     ) -> None:
         super().__init__(init_cfg)
         require_architecture(name)
@@ -78,7 +87,10 @@ class TimmEncoder(BaseModule):
         self.name, self.in_channels, self.rgb_bands, self.strides = name, in_channels, rgb_bands, list(strides)
         self.zoom, self.image_size = zoom, round(image_size * zoom)
         drop_path_cfg = {'drop_path_rate': drop_path_rate} if drop_path_rate else {}  # not every network has the option
-        network, self.fixed_size = create_feature_extractor(name, in_channels, self.image_size, **drop_path_cfg)
+        self.stages_cfg = {'out_indices': list_stages(name, max_stride)} if max_stride else {}
+        network, self.fixed_size = create_feature_extractor(
+            name, in_channels, self.image_size, **drop_path_cfg, **self.stages_cfg
+        )
         self.network = replace_timm_layers(network)
         for layer in self.network.modules():
             if norm_eps and isinstance(layer, nn.LayerNorm):
@@ -98,7 +110,9 @@ class TimmEncoder(BaseModule):
         self.out_channels = list(out_channels or default_widths)
         require_length(self, 'out_channels', self.out_channels, len(strides), 'one for each of strides')
         self.adapters = nn.ModuleList(
-            _build_adapter(self.widths[index], out_width, round(reductions[index] / stride))
+            _build_stage(self.widths[index], out_width)
+            if max_stride and stride > max_stride
+            else _build_adapter(self.widths[index], out_width, round(reductions[index] / stride))
             for index, out_width, stride in zip(self.feat_indices, self.out_channels, strides, strict=True)
         )
         self._frozen_paths = self._list_layers_up_to(frozen_stride)

@@ -29,8 +29,13 @@ def pixel_accuracy(logits: Tensor, labels: Tensor, ignore_index: int) -> Tensor:
 class SyncFreeLossHead(BaseDecodeHead):
     """A head whose loss never synchronises with the device. mmseg's accuracy metric synchronises twice per step."""
 
+    loss_stride = 1
+
     def loss_by_feat(self, seg_logits: Tensor, batch_data_samples: list[Any]) -> dict[str, Tensor]:
         labels = merge_ignored(torch.cat([sample.gt_sem_seg.data for sample in batch_data_samples]), self.ignore_index)
+        if (stride := self.loss_stride) > 1:  # a random pixel of each cell, so that the labels are not shifted
+            top, left = torch.randint(stride, (2,), device='cpu').tolist()
+            labels = labels[:, top::stride, left::stride].contiguous()
         # With few classes, resizing is several times faster in the NCHW layout.
         logits = resize(
             at_least_float32(seg_logits).contiguous(), (labels.shape[1], labels.shape[2]), self.align_corners

@@ -20,15 +20,22 @@ class ESegHead(MultiLevelHead):
         upsample: The size of the sum and the logits, as a multiple of the finest feature map's. At stride 4, a value
             of 4 gives the image's size and is closest to the paper's cost; 1 makes the network about 25% cheaper.
         with_fusion: If False, classify the finest stage alone, as in the paper's ablation without ESegH.
+        loss_stride: Compute the loss on one pixel of each cell of this side, which saves much time on a CPU.
         **kwargs: Arguments of mmseg's ``BaseDecodeHead``, such as ``num_classes``. The defaults here are BatchNorm,
             no dropout and :class:`MaskedCrossEntropyLoss`.
     """
 
     def __init__(
-        self, in_channels: Sequence[int], channels: int = 64, upsample: int = 4, with_fusion: bool = True, **kwargs: Any
+        self,
+        in_channels: Sequence[int],
+        channels: int = 64,
+        upsample: int = 4,
+        with_fusion: bool = True,
+        loss_stride: int = 1,
+        **kwargs: Any,
     ) -> None:
         super().__init__(in_channels, channels, **kwargs)
-        self.upsample, self.with_fusion = upsample, with_fusion
+        self.upsample, self.with_fusion, self.loss_stride = upsample, with_fusion, loss_stride
         if with_fusion:
             self.projections = nn.ModuleList(
                 conv_block(width, channels, 1, self.norm_cfg) for width in self.in_channels

@@ -1,0 +1,181 @@
+"""The plan of ``mmrs fit --from``: fine-tuning a model on new labels, without its forgetting what it knew."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..common.config import config_folder
+from ..common.device.compute import Compute
+from ..common.errors import format_list
+from ..datasets.catalog import Catalog, Selection, load_catalog
+from ..datasets.converted import convert_catalog
+from ..datasets.scene import Scene
+from ..engine.optimizers.wrappers import WRAPPERS
+from ..geo.footprints import Footprints
+from ..geo.raster import Imagery
+from . import rules
+from .base_config import choose_eval_split
+from .config_writer import Commented, Reference, strip_comments
+from .conversion import DatasetConversion, Settings, Target
+from .earlier import EarlierData, EarlierModel
+from .fingerprint import Fingerprint, measure_fingerprint
+
+KNOBS: dict[str, Any] = {}
+
+
+def load_converted_catalog(dataset: Settings) -> Catalog:
+    """Return the catalog of a ``ConvertedSceneDataset``'s config."""
+    plain = strip_comments(dataset)
+    selection = Selection(**{key: plain[key] for key in ('split', 'scenes', 'domain', 'bands') if key in plain})
+    conversion = (plain.get(key) for key in ('target', 'class_indices', 'gains', 'biases'))
+    return convert_catalog(load_catalog(plain['data_root'], selection), *conversion)
+
+
+def _plan_member(dataset: Settings, crop_size: int, compute: Compute, count: int) -> tuple[Settings, Fingerprint]:
+    """Return a dataset's config for training, as one of ``count``, and its fingerprint."""
+    fingerprint = measure_fingerprint(load_converted_catalog(dataset), Path(dataset['data_root']))
+    settings = {
+        'class_chances': rules.choose_class_chances(fingerprint),
+        'in_memory': rules.choose_in_memory(fingerprint, compute, count),
+        'pipeline': rules.choose_pipeline(fingerprint, Commented(crop_size, 'As the model was trained.')),
+    }
+    return {**dataset, **settings}, fingerprint
+
+
+def _plan_stand_in(new: Settings) -> Commented:
+    """Return the new imagery without its labels, changed enough to stand in for the earlier imagery."""
+    window, jitter, *rest = strip_comments(new['pipeline'])
+    k = KNOBS.get('jit', 3)
+    jitter = {**jitter, **{key: round(k * jitter[key], 2) for key in ('brightness', 'contrast', 'tint')}, 'prob': 1}
+    window = {**window, 'scales': KNOBS.get('scales', (0.5, 0.7, 1, 1.4, 2)), 'cat_max_ratio': 1}
+    unlabelled = [None] * len(new['class_indices'].value)
+    dataset = {**new, 'class_indices': unlabelled, 'class_chances': None, 'pipeline': [window, jitter, *rest]}
+    reason = "No earlier data is at hand. In its place, the earlier model's answers are held on altered new imagery."
+    return Commented(dataset, reason)
+
+
+def _plan_model(earlier: EarlierModel, num_classes: int, crop_size: int, balance: Any) -> Settings:
+    card, order = earlier.card, -1 if earlier.card.reverse_bands else 1
+    head = {key: value for key, value in earlier.network['decode_head'].items() if key != 'ignore_index'}
+    head.update(num_classes=num_classes, **({'out_channels': num_classes} if head.get('out_channels') else {}))
+    reason = 'A crop with a few corrections counts as much as one that is fully labelled.'
+    head['sampler'] = Commented({'type': 'PerImagePixelSampler', 'min_fraction': KNOBS.get('minf', 0.05)}, reason)
+    reason = "Where there is no label, the model is held to the earlier one's answers."
+    head['loss_decode'] = [
+        {'type': 'MaskedCrossEntropyLoss', 'balance': balance},
+        *[{'type': 'SoftmaxDiceLoss'}] * KNOBS.get('dice', 1),
+        Commented({'type': 'DistillationLoss', 'loss_weight': KNOBS.get('kd', 4)}, reason),
+    ]
+    preprocessor = {'mean': card.mean[::order], 'std': card.std[::order], 'size': (crop_size, crop_size)}
+    stride = tuple(window - overlap for window, overlap in zip(card.window, card.overlap, strict=True))
+    return {
+        **earlier.network,
+        'data_preprocessor': Commented(
+            preprocessor, 'The network and its normalisation are those of the earlier model.'
+        ),
+        'decode_head': head,
+        'test_cfg': {'mode': 'slide', 'crop_size': tuple(card.window), 'stride': stride},
+    }
+
+
+def _plan_optim_wrapper(compute: Compute) -> Settings:
+    reason = 'A low learning rate keeps the model near the earlier one.'
+    lr = KNOBS.get('lr', 1e-3)
+    return {
+        '_delete_': True,
+        'type': Commented(WRAPPERS.get(compute.precision, 'OptimWrapper'), f'Chosen for training on {compute}.'),
+        'optimizer': {'type': 'MuonAdamW', 'lr': Commented(lr, reason), 'betas': (0.9, 0.99), 'weight_decay': 0},
+        'constructor': 'GroupedConstructor',
+        'paramwise_cfg': {'custom_keys': {'backbone': {'lr_mult': KNOBS.get('mult', 0.15), 'muon': False}}},
+    }
+
+
+def _find_shared_scenes(scenes: Sequence[Scene], others: Sequence[Scene]) -> list[str]:
+    """Return the ids of the scenes that overlap one of ``others``, or that are the same picture without a location."""
+
+    def read_grid(scene: Scene) -> Any:
+        with Imagery.open(scene.image) as imagery:
+            return imagery.grid
+
+    def identify(scene: Scene) -> tuple[object, ...]:
+        whole = scene.cut_from or {'id': scene.id, 'height': scene.height, 'width': scene.width}
+        return whole['id'], whole['height'], whole['width']
+
+    footprints, known = Footprints(list(map(read_grid, others))), set(map(identify, others))
+    return [
+        scene.id
+        for scene, grid in zip(scenes, map(read_grid, scenes), strict=True)
+        if (footprints.overlapping(grid) if grid.has_location else identify(scene) in known)
+    ]
+
+
+def _list_leaks(new: dict[str, Settings], earlier: Sequence[dict[str, Settings]]) -> list[str]:
+    """Say where one dataset's validation scenes are imagery that the other trains on."""
+
+    def list_scenes(datasets: Sequence[dict[str, Settings]], split: str) -> list[Scene]:
+        return [scene for each in datasets if split in each for scene in load_converted_catalog(each[split]).scenes]
+
+    leaks = []
+    for scored, trained, names in (([new], earlier, ('new', 'earlier')), (earlier, [new], ('earlier', 'new'))):
+        if earlier and (shared := _find_shared_scenes(list_scenes(scored, 'val'), list_scenes(trained, 'train'))):
+            leaks.append(
+                f'The {names[1]} data trains on the imagery of the {names[0]} val scenes {format_list(shared, 4)}, so '
+                'the scores there overstate the accuracy on unseen imagery.'
+            )
+    return leaks
+
+
+def _split_datasets(conversion: DatasetConversion, data: EarlierData, target: Reference) -> dict[str, Settings]:
+    selections = {'train': data.train, 'val': data.val}
+    return {split: conversion.to_cfg(target, selection) for split, selection in selections.items() if selection}
+
+
+def plan_improvement(earlier: EarlierModel, data_dir: Path, copy: Path, compute: Compute) -> Settings:
+    """Return the settings that do not depend on the device's speed. ``copy`` is where the earlier model will be."""
+    target = Target(earlier.card, earlier.path)
+    conversion = target.convert_new_data(data_dir)
+    shared = Reference('target', target.settings)
+    split = choose_eval_split(data_dir, conversion.manifest)
+    new = _split_datasets(conversion, EarlierData(data_dir, val={'split': split}), shared)
+    others = [data for data in earlier.data if data.root.resolve() != data_dir.resolve()]
+    old = [_split_datasets(target.convert_earlier_data(data.root), data, shared) for data in others]
+
+    crop_size = min(earlier.crop_size)
+    planned = [_plan_member(each['train'], crop_size, compute, max(len(old), 1) + 1) for each in (new, *old)]
+    members: list[Any] = [member for member, _ in planned]
+    if others:
+        print(f'Mixing in the earlier data: {format_list(data.root for data in others)}.', flush=True)
+    elif not earlier.data:
+        print("The earlier data is not at hand, so the model's own answers stand in for it.", flush=True)
+        if KNOBS.get('standin', 1):
+            members.append(_plan_stand_in(members[0]))
+    turns = [turn for other in range(1, len(members)) for turn in (0, other)] or [0]
+    turns = KNOBS.get('turns', turns)
+    balance = rules.choose_loss_balance(max((each for _, each in planned), key=lambda each: each.labelled_pixels))
+
+    root, checkpoint = os.path.abspath(data_dir), os.path.abspath(copy)
+    return {
+        '_base_': str(config_folder() / '_base_/fit.py'),
+        'data_root': root,
+        'default_data_root': root,
+        'target': Commented(target.settings, 'The classes and the imagery of the improved model.'),
+        'train_dataloader': {
+            'dataset': {'_delete_': True, 'type': 'ConcatDataset', 'datasets': members},
+            'sampler': Commented(
+                {'type': 'MixingWindowSampler', 'turns': turns}, 'Every other crop is of the new data.'
+            ),
+        },
+        'test_dataloader': {'dataset': new['val']},
+        'earlier_data': Commented([data.to_cfg() for data in others], 'The next `mmrs fit --from` mixes these in too.'),
+        'earlier_val': Commented([each['val'] for each in old if 'val' in each], 'Both models are scored on these.'),
+        'load_from': checkpoint,
+        'model': _plan_model(earlier, len(target.settings['classes']), crop_size, balance),
+        'optim_wrapper': _plan_optim_wrapper(compute),
+        'param_scheduler': [{'type': 'TimedLR', 'warmup': 0.1, 'hold': 0.3}],
+        'test_evaluator': {
+            'used_for_choices': True if split == 'train' else None,
+            'caveats': _list_leaks(new, old) if split == 'val' else _list_leaks({'train': new['train']}, old),
+        },
+        'custom_hooks': [{'type': 'DistillationHook', 'checkpoint': checkpoint, 'norm_eval': KNOBS.get('bn', True)}],
+    }
