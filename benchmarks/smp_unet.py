@@ -11,8 +11,10 @@ import torch.nn.functional as F
 from mmengine.registry import init_default_scope
 from torch import Tensor, nn
 
-from mmrs.autofit.encoders import DEFAULT_ENCODER, compute_normalisation
+from mmrs.autofit.default_encoder import SMALL_ENCODER
+from mmrs.autofit.encoders import compute_normalisation
 from mmrs.common.device.compute import Compute, choose_compute
+from mmrs.common.device.ram import retain_freed_memory
 from mmrs.common.env import import_extra
 from mmrs.common.files import write_json
 from mmrs.common.limits import IGNORE
@@ -20,7 +22,6 @@ from mmrs.datasets import SceneDataset, WindowSampler
 from mmrs.datasets.catalog import Selection, load_catalog
 from mmrs.evaluation.results import score_scene, summarise_results
 from mmrs.inference.tiling.sliding_window import SlidingWindow
-from mmrs.models.pretrained.timm_weights import find_packaged_weights, rename_to_timm_keys
 
 from .measuring import median_times
 
@@ -33,14 +34,12 @@ class UNet(nn.Module):
     def __init__(self, dataset: SceneDataset) -> None:
         super().__init__()
         smp = import_extra('segmentation_models_pytorch', 'The comparisons', '-r requirements/benchmarks.txt')
-        manifest, file = dataset.catalog.manifest, find_packaged_weights(DEFAULT_ENCODER)
-        assert file, 'Run: make install'
-        overlay = {'state_dict': rename_to_timm_keys(torch.load(file, weights_only=True), DEFAULT_ENCODER)}
+        manifest = dataset.catalog.manifest
         sizes = {'in_channels': len(manifest.bands), 'classes': len(manifest.classes)}
-        self.unet = smp.Unet(f'tu-{DEFAULT_ENCODER}', encoder_weights=True, pretrained_cfg_overlay=overlay, **sizes)
+        self.unet = smp.Unet(f'tu-{SMALL_ENCODER}', encoder_weights=True, **sizes)
         self.dice = smp.losses.DiceLoss('multiclass', ignore_index=IGNORE)
         self.mean, self.std = (
-            torch.tensor(each)[:, None, None] for each in compute_normalisation(manifest, DEFAULT_ENCODER)
+            torch.tensor(each)[:, None, None] for each in compute_normalisation(manifest, SMALL_ENCODER)
         )
         self.to(memory_format=torch.channels_last)
 
@@ -75,6 +74,7 @@ def _choose_faster_precision(model: UNet, images: Tensor, labels: Tensor) -> Com
 def train(data: Path, minutes: float, seed: int) -> tuple[UNet, dict[str, object]]:
     """Train for all of ``minutes``, and return the model with its step count and precision."""
     torch.manual_seed(seed)
+    retain_freed_memory()  # as mmrs's training loop does
     pipeline = [{'type': 'LoadRandomWindow', 'crop_size': _CROP}, {'type': 'RandomSymmetry'}]
     dataset = SceneDataset(str(data), pipeline=pipeline, seek_labels=False, in_memory=True)
     model, batches = UNet(dataset), _generate_batches(dataset, seed)

@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 
 from mmrs import load_model
 from mmrs.cli import main
+from mmrs.models.pretrained.download import FetchError, fetch_weights
 
 from .advised_flags import assert_takes_advised_flags
 from .helpers import ROOT
@@ -116,6 +117,24 @@ def hub(tmp_path, monkeypatch):
         monkeypatch.setenv('TORCH_HOME', str(tmp_path / 'torch-cache'))
         monkeypatch.setenv('no_proxy', '127.0.0.1')
         yield server
+
+
+@pytest.fixture
+def real_hub(monkeypatch):
+    """Go online, with the user's own cache. Return a function that fetches a repository or skips the test."""
+    from huggingface_hub import constants
+
+    monkeypatch.setattr(constants, 'HF_HUB_OFFLINE', False)
+    monkeypatch.setattr(constants, 'HF_HUB_CACHE', os.path.join(constants.HF_HOME, 'hub'))
+    monkeypatch.delenv('HF_HUB_OFFLINE')
+
+    def fetch(repository):
+        try:
+            return fetch_weights(f'hf://{repository}').parent
+        except FetchError as error:
+            pytest.skip(f'the hub is out of reach: {error}')
+
+    return fetch
 
 
 @pytest.fixture

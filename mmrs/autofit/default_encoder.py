@@ -9,7 +9,7 @@ from ..models.pretrained.download import FetchError
 from ..models.pretrained.timm_weights import find_packaged_weights
 from .encoders import RELEASED_ENCODER, Encoder
 
-_SMALL, _LARGE = 'resnet18.a1_in1k', 'resnet50.a1_in1k'
+SMALL_ENCODER, _LARGE_ENCODER = 'resnet18.a1_in1k', 'resnet50.a1_in1k'
 _MIN_FLOPS_FOR_LARGE = 3e15  # at the device's peak rate, over the whole budget
 
 
@@ -31,7 +31,7 @@ def measure_peak_rate(compute: Compute) -> float:
 
 def choose_default_encoder(compute: Compute, minutes: float, has_own_decoder: bool, is_pretrained: bool) -> Encoder:
     """Return the best encoder whose weights can be had, and download them. Raise if there is none."""
-    small = Encoder(_SMALL, is_default=True, max_stride=16 if has_own_decoder else None)
+    small = Encoder(SMALL_ENCODER, is_default=True, max_stride=16 if has_own_decoder else None)
     if not is_pretrained:
         return small.from_scratch()
     try:
@@ -42,7 +42,7 @@ def choose_default_encoder(compute: Compute, minutes: float, has_own_decoder: bo
         return Encoder(RELEASED_ENCODER, is_default=True)
     if 60 * minutes * measure_peak_rate(compute) < _MIN_FLOPS_FOR_LARGE:
         return small
-    large = Encoder(_LARGE, is_default=True)
+    large = Encoder(_LARGE_ENCODER, is_default=True)
     try:
         large.fetch_weights()
     except FetchError:

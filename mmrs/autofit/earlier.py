@@ -88,6 +88,7 @@ class EarlierModel:
         self.card: ModelCard = card
         self.network: dict[str, Any] = sanitise_config(model_cfg, self.path)
         self.crop_size: list[int] = list((model_cfg['data_preprocessor'] or {}).get('size') or card.window)
+        self.num_parameters = sum(weight.numel() for weight in segmentor.parameters())
         self.key = content_key(self.path)
 
     def _check_trainable(self, segmentor: Any) -> None:
@@ -112,7 +113,7 @@ class EarlierModel:
                 )
             else:
                 val = entry.get('val', {'split': 'val'} if 'val' in manifest.splits else None)
-                yield EarlierData(root, entry.get('train', {'split': 'train'}), val)
+                yield EarlierData(root, entry.get('train') or {'split': 'train'}, val)
 
     def _list_data_of_training(self) -> Iterator[EarlierData]:
         """Yield the prepared datasets in a training checkpoint's own config. An exported model has no such config."""

@@ -11,7 +11,6 @@ from ..common.errors import format_list
 from ..datasets.catalog import Catalog, Selection, load_catalog
 from ..datasets.converted import convert_catalog
 from ..datasets.scene import Scene
-from ..engine.optimizers.wrappers import WRAPPERS
 from ..geo.footprints import Footprints
 from ..geo.raster import Imagery
 from . import rules
@@ -21,7 +20,10 @@ from .conversion import DatasetConversion, Settings, Target
 from .earlier import EarlierData, EarlierModel
 from .fingerprint import Fingerprint, measure_fingerprint
 
-KNOBS: dict[str, Any] = {}
+_LEARNING_RATE, _LARGE_MODEL_LEARNING_RATE, _LARGE_MODEL_PARAMETERS = 1e-3, 2e-4, 15_000_000
+_MAX_LABEL_WEIGHT, _ADDED_CLASS_WEIGHT = 1.5, 8
+_BLEND = 0.25
+_STAND_IN_JITTER, _STAND_IN_SCALES = 3, (0.5, 0.7, 1, 1.4, 2)  # the first is a multiple of training's jitter
 
 
 def load_converted_catalog(dataset: Settings) -> Catalog:
@@ -46,27 +48,24 @@ def _plan_member(dataset: Settings, crop_size: int, compute: Compute, count: int
 def _plan_stand_in(new: Settings) -> Commented:
     """Return the new imagery without its labels, changed enough to stand in for the earlier imagery."""
     window, jitter, *rest = strip_comments(new['pipeline'])
-    k = KNOBS.get('jit', 3)
-    jitter = {**jitter, **{key: round(k * jitter[key], 2) for key in ('brightness', 'contrast', 'tint')}, 'prob': 1}
-    window = {**window, 'scales': KNOBS.get('scales', (0.5, 0.7, 1, 1.4, 2)), 'cat_max_ratio': 1}
+    jitter.update({key: round(_STAND_IN_JITTER * jitter[key], 2) for key in ('brightness', 'contrast', 'tint')}, prob=1)
+    window = {**window, 'scales': _STAND_IN_SCALES, 'cat_max_ratio': 1}
     unlabelled = [None] * len(new['class_indices'].value)
     dataset = {**new, 'class_indices': unlabelled, 'class_chances': None, 'pipeline': [window, jitter, *rest]}
     reason = "No earlier data is at hand. In its place, the earlier model's answers are held on altered new imagery."
     return Commented(dataset, reason)
 
 
-def _plan_model(earlier: EarlierModel, num_classes: int, crop_size: int, balance: Any) -> Settings:
+def _plan_model(earlier: EarlierModel, num_classes: int, crop_size: int) -> Settings:
     card, order = earlier.card, -1 if earlier.card.reverse_bands else 1
     head = {key: value for key, value in earlier.network['decode_head'].items() if key != 'ignore_index'}
     head.update(num_classes=num_classes, **({'out_channels': num_classes} if head.get('out_channels') else {}))
-    reason = 'A crop with a few corrections counts as much as one that is fully labelled.'
-    head['sampler'] = Commented({'type': 'PerImagePixelSampler', 'min_fraction': KNOBS.get('minf', 0.05)}, reason)
     reason = "Where there is no label, the model is held to the earlier one's answers."
-    head['loss_decode'] = [
-        {'type': 'MaskedCrossEntropyLoss', 'balance': balance},
-        *[{'type': 'SoftmaxDiceLoss'}] * KNOBS.get('dice', 1),
-        Commented({'type': 'DistillationLoss', 'loss_weight': KNOBS.get('kd', 4)}, reason),
-    ]
+    loss: Settings = {'type': 'DistillationLoss', 'max_label_weight': _MAX_LABEL_WEIGHT}
+    if added := num_classes - len(card.classes):
+        weights = [1] * len(card.classes) + [_ADDED_CLASS_WEIGHT] * added
+        loss['class_weight'] = Commented(weights, 'An added class must outweigh its unlabelled examples.')
+    head['loss_decode'] = Commented(loss, reason)
     preprocessor = {'mean': card.mean[::order], 'std': card.std[::order], 'size': (crop_size, crop_size)}
     stride = tuple(window - overlap for window, overlap in zip(card.window, card.overlap, strict=True))
     return {
@@ -79,16 +78,19 @@ def _plan_model(earlier: EarlierModel, num_classes: int, crop_size: int, balance
     }
 
 
-def _plan_optim_wrapper(compute: Compute) -> Settings:
-    reason = 'A low learning rate keeps the model near the earlier one.'
-    lr = KNOBS.get('lr', 1e-3)
-    return {
-        '_delete_': True,
-        'type': Commented(WRAPPERS.get(compute.precision, 'OptimWrapper'), f'Chosen for training on {compute}.'),
-        'optimizer': {'type': 'MuonAdamW', 'lr': Commented(lr, reason), 'betas': (0.9, 0.99), 'weight_decay': 0},
-        'constructor': 'GroupedConstructor',
-        'paramwise_cfg': {'custom_keys': {'backbone': {'lr_mult': KNOBS.get('mult', 0.15), 'muon': False}}},
-    }
+def _plan_optim_wrapper(earlier: EarlierModel, compute: Compute) -> Settings:
+    rate = _LARGE_MODEL_LEARNING_RATE if earlier.num_parameters > _LARGE_MODEL_PARAMETERS else _LEARNING_RATE
+    lr = Commented(rate, 'A low learning rate keeps the model near the earlier one.')
+    return rules.plan_optim_wrapper(compute, lr, 0, {'backbone': {'lr_mult': 0.15, 'muon': False}}, has_offsets=True)
+
+
+def _plan_hook(checkpoint: str, is_correction: bool, num_datasets: int) -> Settings:
+    hook: Settings = {'type': 'DistillationHook', 'checkpoint': checkpoint}
+    if is_correction:
+        hook['blend'] = Commented(_BLEND, 'Going part of the way back undoes more of the drift than of the gain.')
+        reason = 'Corrections favour their own classes everywhere, which is undone in the bias.'
+        hook['prior_datasets'] = Commented(list(range(1, num_datasets)), reason)
+    return hook
 
 
 def _find_shared_scenes(scenes: Sequence[Scene], others: Sequence[Scene]) -> list[str]:
@@ -148,11 +150,9 @@ def plan_improvement(earlier: EarlierModel, data_dir: Path, copy: Path, compute:
         print(f'Mixing in the earlier data: {format_list(data.root for data in others)}.', flush=True)
     elif not earlier.data:
         print("The earlier data is not at hand, so the model's own answers stand in for it.", flush=True)
-        if KNOBS.get('standin', 1):
-            members.append(_plan_stand_in(members[0]))
+        members.append(_plan_stand_in(members[0]))
     turns = [turn for other in range(1, len(members)) for turn in (0, other)] or [0]
-    turns = KNOBS.get('turns', turns)
-    balance = rules.choose_loss_balance(max((each for _, each in planned), key=lambda each: each.labelled_pixels))
+    is_correction = rules.is_sparse(planned[0][1]) and target.settings['classes'] == earlier.card.classes
 
     root, checkpoint = os.path.abspath(data_dir), os.path.abspath(copy)
     return {
@@ -170,12 +170,12 @@ def plan_improvement(earlier: EarlierModel, data_dir: Path, copy: Path, compute:
         'earlier_data': Commented([data.to_cfg() for data in others], 'The next `mmrs fit --from` mixes these in too.'),
         'earlier_val': Commented([each['val'] for each in old if 'val' in each], 'Both models are scored on these.'),
         'load_from': checkpoint,
-        'model': _plan_model(earlier, len(target.settings['classes']), crop_size, balance),
-        'optim_wrapper': _plan_optim_wrapper(compute),
+        'model': _plan_model(earlier, len(target.settings['classes']), crop_size),
+        'optim_wrapper': _plan_optim_wrapper(earlier, compute),
         'param_scheduler': [{'type': 'TimedLR', 'warmup': 0.1, 'hold': 0.3}],
         'test_evaluator': {
             'used_for_choices': True if split == 'train' else None,
             'caveats': _list_leaks(new, old) if split == 'val' else _list_leaks({'train': new['train']}, old),
         },
-        'custom_hooks': [{'type': 'DistillationHook', 'checkpoint': checkpoint, 'norm_eval': KNOBS.get('bn', True)}],
+        'custom_hooks': [_plan_hook(checkpoint, is_correction, len(members))],
     }

@@ -14,8 +14,8 @@ from ..common.errors import logger, plural
 from ..datasets.catalog import Selection, load_catalog
 from ..datasets.manifest import Manifest
 from ..datasets.scene import Scene
+from ..engine.hooks.distillation import PRIOR_CROPS
 from ..engine.memory import max_batch_size
-from ..engine.optimizers.wrappers import WRAPPERS
 from ..inference.tiling.grid import axis_spans
 from . import rules
 from .base_config import HEADS, dataset_settings, find_base_config, read_manifest
@@ -126,17 +126,9 @@ def _plan_model(
 def _plan_optim_wrapper(request: FitRequest, compute: Compute) -> Settings:
     assert request.encoder
     lr_mult = request.encoder.choose_lr_mult()
-    reason = f"{lr_mult.reason} AdamW updates it, since Muon would take a quarter of each step's time."
+    reason = f'{lr_mult.reason} AdamW updates it, since Muon is slower there, and no better.'
     custom_keys: Settings = {'backbone.network': Commented({**lr_mult.value, 'muon': False}, reason)}
-    if request.network:
-        custom_keys['offset'] = {'lr_mult': 0.02}  # the offset predictors of deformable convolutions
-    return {
-        '_delete_': True,
-        'type': Commented(WRAPPERS.get(compute.precision, 'OptimWrapper'), f'Chosen for training on {compute}.'),
-        'optimizer': {'type': 'MuonAdamW', 'lr': 1e-2, 'betas': (0.9, 0.99), 'weight_decay': 0.1},
-        'constructor': 'GroupedConstructor',
-        'paramwise_cfg': {'custom_keys': custom_keys},
-    }
+    return rules.plan_optim_wrapper(compute, 1e-2, 0.1, custom_keys, has_offsets=bool(request.network))
 
 
 def _to_config(settings: Settings) -> Config:
@@ -243,8 +235,9 @@ def make_plan(request: FitRequest, compute: Compute, deadline: float, folder: Pa
     batch_size, speed = _measure_batch(config, compute, deadline - time.monotonic())
     scenes = load_catalog(request.data_dir, Selection(config.test_dataloader.dataset.split)).scenes
     scoring_seconds = _estimate_scoring_seconds(config, scenes, speed)
-    if request.earlier:  # the new val scenes are scored for the comparison too
-        scoring_seconds = 3 * scoring_seconds + _limit_earlier_val(settings, config, speed, request.minutes)
+    if request.earlier:  # the new val scenes are also scored with both models, after a pass for the prior
+        scoring_seconds = 3 * scoring_seconds + PRIOR_CROPS * speed.seconds_per_crop / 2
+        scoring_seconds += _limit_earlier_val(settings, config, speed, request.minutes)
     seconds = _choose_training_seconds(request, deadline - time.monotonic(), scoring_seconds + _FINISHING_SECONDS)
     seconds_per_step = batch_size.value * speed.seconds_per_crop
     steps, crop_size = seconds.value / seconds_per_step, config.model.data_preprocessor.size[0]

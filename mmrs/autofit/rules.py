@@ -8,6 +8,7 @@ import numpy as np
 from ..common.device.compute import Compute
 from ..common.device.ram import available_memory
 from ..engine.memory import GIB
+from ..engine.optimizers.wrappers import WRAPPERS
 from .config_writer import Commented, quote, strip_comments
 from .encoders import find_rgb_bands
 from .fingerprint import Fingerprint
@@ -77,6 +78,10 @@ def choose_frozen_stride(fingerprint: Fingerprint, is_cpu: bool, is_pretrained: 
     return Commented(0, 'The whole encoder is trained.')
 
 
+def is_sparse(fingerprint: Fingerprint) -> bool:
+    return fingerprint.labelled_pixels < fingerprint.scene_pixels * _DENSE_LABEL_FRACTION
+
+
 def choose_class_chances(fingerprint: Fingerprint) -> Commented:
     """Choose, for each class, the fraction of the crops that are placed on one of its pixels."""
     fractions, commonest = fingerprint.class_fractions, int(fingerprint.class_fractions.argmax())
@@ -90,7 +95,7 @@ def choose_class_chances(fingerprint: Fingerprint) -> Commented:
             0.4,
             'The fraction of the crops placed on each class. This oversamples rare classes.',
         )
-    if fingerprint.labelled_pixels < fingerprint.scene_pixels * _DENSE_LABEL_FRACTION:
+    if is_sparse(fingerprint):
         weights, targeted_fraction = fractions**0.5, 1
         reason = 'Much of the area is unlabelled, so every crop is placed on labels. Rare classes are oversampled.'
     return Commented([round(float(chance), 3) for chance in targeted_fraction * weights / weights.sum()], reason)
@@ -154,6 +159,19 @@ def choose_pipeline(fingerprint: Fingerprint, crop_size: Commented) -> list[Any]
         reason = f'With only {fingerprint.labelled_pixels:,} labelled pixels, random rotation reduces overfitting.'
         transforms.append(Commented({'type': 'RandomAngle', 'prob': 0.5}, reason))
     return [*transforms, {'type': 'PackSegInputs'}]
+
+
+def plan_optim_wrapper(
+    compute: Compute, lr: Any, weight_decay: float, custom_keys: dict[str, Any], has_offsets: bool
+) -> dict[str, Any]:
+    """Return a plan's ``optim_wrapper``. ``has_offsets`` says that there may be deformable convolutions."""
+    return {
+        '_delete_': True,
+        'type': Commented(WRAPPERS.get(compute.precision, 'OptimWrapper'), f'Chosen for training on {compute}.'),
+        'optimizer': {'type': 'MuonAdamW', 'lr': lr, 'betas': (0.9, 0.99), 'weight_decay': weight_decay},
+        'constructor': 'GroupedConstructor',
+        'paramwise_cfg': {'custom_keys': {**custom_keys, **({'offset': {'lr_mult': 0.02}} if has_offsets else {})}},
+    }
 
 
 def _format_bytes(size: int) -> str:

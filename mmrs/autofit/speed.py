@@ -21,6 +21,7 @@ from ..checkpoints.builder import build_model, model_config
 from ..checkpoints.card import ModelCard
 from ..common.config import drop_pretrained, nested_dicts
 from ..common.device.compute import Compute, adaptive_num_threads, measure_median_seconds
+from ..common.device.ram import retain_freed_memory
 from ..datasets.catalog import Selection, load_catalog
 from ..datasets.wrappers import build_concat_members
 from ..engine.hooks.distillation import attach_teacher, freeze_norm_statistics, list_distillation_losses
@@ -72,6 +73,8 @@ def _measure_step(config: Config, model: Any, compute: Compute, batch_size: int)
         attach_teacher(model, copy.deepcopy(model))
         freeze_norm_statistics(model)
     guard_batch_norms(model)
+    if compute.is_cpu:
+        retain_freed_memory()
     wrapper = build_optim_wrapper(model, configure_optim_wrapper(config.optim_wrapper.to_dict(), compute))
     for group in wrapper.param_groups:
         group['lr'] = 0

@@ -26,7 +26,6 @@ from ..datasets.wrappers import describe_mismatch, holds_scenes, list_members, m
 from ..evaluation.metric import SceneMetric
 from ..evaluation.results import MONITORED_METRICS
 from ..models.decode_heads.base import SyncFreeLossHead
-from ..models.losses import DistillationLoss
 from ..models.segmentors import SceneTTAModel
 from .band_order import is_stock_run
 from .checkpointing import flatten_schedulers, unwrap_model
@@ -256,9 +255,8 @@ def _check_losses(model: Any, dataset: Any) -> None:
             raise InputError(f'seg_pad_val={padding} would make {name} learn padding as a class. Set it to {IGNORE}.')
         parts = head.loss_decode if isinstance(head.loss_decode, torch.nn.ModuleList) else [head.loss_decode]
         libraries = {type(part).__module__.partition('.')[0] for part in parts}
-        needs_data = libraries - {'mmseg', 'mmrs'} or any(isinstance(part, DistillationLoss) for part in parts)
-        if needs_data or (libraries == {'mmrs'} and not head.sampler):
-            continue  # a user's own loss may need real data, as distillation does, and our others take any labels
+        if libraries - {'mmseg', 'mmrs'} or (libraries == {'mmrs'} and not head.sampler):
+            continue  # a user's own loss may need real data, and ours take any labels
         losses = format_list(type(part).__name__ for part in parts)
         if not _try_loss(head, with_ignored=True):
             continue

@@ -130,8 +130,9 @@ def before_and_after_tables(metrics: dict[str, Any]) -> dict[str, Rows]:
     tables = {}
     for each in metrics.get('before_and_after', ()):
         changes = _list_changes(each)
-        _, *sides = zip(*changes, strict=True)
-        changes += [('mean', *map(statistics.fmean, sides)), ('OA', each['before']['OA'], each['after']['OA'])]
+        _, before, after = zip(*changes, strict=True)
+        changes.append(('mean', statistics.fmean(before), statistics.fmean(after)))
+        changes.append(('OA', each['before']['OA'], each['after']['OA']))
         rows = [[name, format_score(old), format_score(new), f'{new - old:+.2f}'] for name, old, new in changes]
         title = f'Before and after, on the {each["data"]} data ({plural(each["scenes"], "scene")})'
         tables[title] = [['IoU', 'before', 'after', 'change'], *rows]

@@ -38,7 +38,7 @@ def find_least_certain(
     num_squares = 0
     for window in windows:
         percent = confidence.read(1, window=window)
-        for square in blocks(*percent.shape, _SIDE):
+        for square in blocks(window.height, window.width, _SIDE):
             values = percent[square.toslices()]
             if (values := values[values != IGNORE]).size:
                 top, left = window.row_off + square.row_off, window.col_off + square.col_off

@@ -4,7 +4,7 @@ from . import band_order  # noqa: F401  (lets data preprocessors load one from a
 from .backbones import CSWinTransformer, SSDTBackbone, STUNetEncoder, SUDEncoder, SwinEncoder, TimmEncoder
 from .data_preprocessor import ScenePreProcessor
 from .decode_heads import ClassPrior, CrissCrossHead, DAPHead, ESegHead, MFFDHead, SceneFCNHead, SCSMHead, STUNetHead
-from .losses import DistillationLoss, MaskedCrossEntropyLoss, PerImagePixelSampler, SoftmaxDiceLoss
+from .losses import DistillationLoss, MaskedCrossEntropyLoss, SoftmaxDiceLoss
 from .necks import EGUNeck, SSDTNeck, SwinUNetNeck
 from .pretrained import ImageNetWeights, load_pretrained
 from .segmentors import SceneTTAModel
@@ -20,7 +20,6 @@ __all__ = [
     'ImageNetWeights',
     'MFFDHead',
     'MaskedCrossEntropyLoss',
-    'PerImagePixelSampler',
     'SCSMHead',
     'SSDTBackbone',
     'SSDTNeck',

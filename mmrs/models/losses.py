@@ -1,12 +1,10 @@
-"""Losses and pixel weights for labels that may leave pixels ignored."""
+"""Losses for labels that may leave pixels ignored."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 import torch.nn.functional as F
-from mmseg.registry import MODELS, TASK_UTILS
-from mmseg.structures import BasePixelSampler
+from mmseg.registry import MODELS
 from torch import Tensor, nn
 
 from ..common.errors import InputError, plural, require_choice
@@ -14,7 +12,7 @@ from ..common.limits import IGNORE
 from ..ops.modes import at_least_float32
 from .layers.basic import resize, spatial_size
 
-__all__ = ['DistillationLoss', 'MaskedCrossEntropyLoss', 'PerImagePixelSampler', 'SoftmaxDiceLoss']
+__all__ = ['DistillationLoss', 'MaskedCrossEntropyLoss', 'SoftmaxDiceLoss']
 
 
 def merge_ignored(labels: Tensor, ignore_index: int) -> Tensor:
@@ -150,20 +148,29 @@ class SoftmaxDiceLoss(_MaskedLoss):
 
 
 @MODELS.register_module()
-class DistillationLoss(nn.Module):
-    """The KL divergence from a teacher's probabilities, on the pixels that have no label (Li and Hoiem, 2017).
+class DistillationLoss(_MaskedLoss):
+    """Cross-entropy on the labelled pixels, and the KL divergence from a teacher on the others (Li and Hoiem, 2017).
 
     :class:`DistillationHook` runs the teacher. Classes that the teacher lacks come last, and it gives them no
-    probability. The mean is over all pixels, so an image counts by how much of it is unlabelled.
+    probability. The mean is over all pixels.
 
     Args:
+        max_label_weight: The most that a labelled pixel weighs against an unlabelled one. Up to that, it is one over
+            the labelled fraction of its image. Much more would spread the corrected classes over their neighbours.
+        class_weight: A weight for each class's labels. None weights them equally.
         loss_weight: The weight of this loss in the total.
         loss_name: The name in the logs. mmseg only optimises losses whose names contain 'loss'.
     """
 
-    def __init__(self, loss_weight: float = 1.0, loss_name: str = 'loss_distill') -> None:
-        super().__init__()
-        self.loss_weight, self.loss_name = loss_weight, loss_name
+    def __init__(
+        self,
+        max_label_weight: float = 2.0,
+        class_weight: Sequence[float] | None = None,
+        loss_weight: float = 1.0,
+        loss_name: str = 'loss_distill',
+    ) -> None:
+        super().__init__(class_weight, loss_weight, loss_name)
+        self.max_label_weight = max_label_weight
         self.teacher_logits: Tensor | None = None
 
     def forward(
@@ -171,27 +178,11 @@ class DistillationLoss(nn.Module):
     ) -> Tensor:
         if self.teacher_logits is None:
             raise InputError("DistillationLoss has no teacher. Add dict(type='DistillationHook', ...) to custom_hooks.")
+        own, labels = at_least_float32(logits).log_softmax(1), merge_ignored(labels, ignore_index)
         targets = resize(at_least_float32(self.teacher_logits).contiguous(), spatial_size(logits)).log_softmax(1)
-        own = at_least_float32(logits).log_softmax(1)[:, : targets.shape[1]]
-        divergences = (targets.exp() * (targets - own)).sum(1)
-        return self.loss_weight * (divergences * (merge_ignored(labels, ignore_index) == ignore_index)).mean()
-
-
-@TASK_UTILS.register_module()
-class PerImagePixelSampler(BasePixelSampler):
-    """Pixel weights by which each image counts equally in the loss, however little of it is labelled.
-
-    It is a head's ``sampler``. Without it, a few corrections would be lost in a batch with fully labelled images.
-
-    Args:
-        context: The head, which passes itself.
-        min_fraction: An image with a smaller labelled fraction counts less, since a sliver's gradient is noisy.
-    """
-
-    def __init__(self, context: Any, min_fraction: float = 0.05) -> None:
-        super().__init__()
-        self.ignore_index, self.min_fraction = context.ignore_index, min_fraction
-
-    def sample(self, seg_logit: Tensor, seg_label: Tensor) -> Tensor:
-        labelled = (merge_ignored(seg_label[:, 0], self.ignore_index) != self.ignore_index).float()
-        return labelled / labelled.mean((1, 2), keepdim=True).clamp(min=self.min_fraction)
+        divergences = (targets.exp() * (targets - own[:, : targets.shape[1]])).sum(1)
+        entropies = F.nll_loss(own, labels, self.class_weights(own), ignore_index=ignore_index, reduction='none')
+        labelled = labels != ignore_index
+        fractions = labelled.to(own.dtype).mean((1, 2), keepdim=True).clamp(min=1 / self.max_label_weight)
+        losses = torch.where(labelled, entropies / fractions, divergences)
+        return self.loss_weight * (losses if weight is None else losses * weight).mean()

@@ -98,3 +98,11 @@ def test_a_step_that_overflowed_under_loss_scaling_is_skipped():
     scaler.scale(1e38 * sum(weight.sum() for weight in weights)).backward()
     scaler.step(optimizer)
     torch.testing.assert_close(weights, parameters((16, 16), (16,)))
+
+
+@pytest.mark.parametrize('scale', [1e-6, 1, 1e4])
+def test_the_iteration_on_gram_matrices_gives_the_same_updates(scale):
+    matrices = [torch.randn(12, 12), torch.randn(12, 108), torch.randn(12, 2) @ torch.randn(2, 30)]
+    for update, matrix in zip(muon.orthogonalise_short([scale * each for each in matrices]), matrices, strict=True):
+        torch.testing.assert_close(update.double(), orthogonalise_by_svd(matrix.double()), atol=1e-3, rtol=0)
+    assert not muon.orthogonalise_short([torch.zeros(9, 9)])[0].any()

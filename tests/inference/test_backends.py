@@ -1,5 +1,8 @@
 """The inference backends, against the plain segmentor."""
 
+import io
+import warnings
+
 import onnxruntime
 import pytest
 import torch
@@ -9,7 +12,10 @@ from mmrs.apis import export_model
 from mmrs.checkpoints.builder import build_model, restore_segmentor
 from mmrs.checkpoints.format import Checkpoint, to_plain_data
 from mmrs.common.config import load_config
-from mmrs.inference.backends.openvino_backend import LOGITS
+from mmrs.inference.backends.cache import MemoryCache, OnnxGraphs
+from mmrs.inference.backends.export import tracing_options
+from mmrs.inference.backends.openvino_backend import LOGITS, OpenVinoBackend, has_bf16
+from mmrs.models.layers.sudnet import PAM
 
 
 @pytest.fixture(scope='module')
@@ -45,6 +51,20 @@ def test_openvino_strips_the_final_resize_only_if_opencv_reproduces_it(tmp_path,
     with torch.inference_mode():
         torch.testing.assert_close(exported(windows), in_torch(windows), atol=1e-5, rtol=0)
     assert (LOGITS in exported._request_pools[102, 58].get().model_outputs[0].get_names()) is not align_corners
+
+
+@pytest.mark.parametrize(('side', 'is_fused'), [(16, True), (32, False)])
+def test_openvino_does_not_fuse_global_attention_in_bf16(side, is_fused):
+    if not has_bf16():
+        pytest.skip('OpenVINO has no bf16 on this CPU')
+    graph = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.simplefilter('ignore')
+        torch.onnx.export(PAM(64), (torch.zeros(1, 64, side, side),), graph, **tracing_options())
+    backend = OpenVinoBackend(OnnxGraphs('', lambda size: graph.getvalue(), MemoryCache(), True), 'bf16', 1)
+    nodes = backend._compiled_model((side, side)).get_runtime_model().get_ops()
+    layers = {node.get_rt_info()['layerType'].astype(str) for node in nodes}
+    assert ('Subgraph' in layers) == is_fused
 
 
 def test_onnx_runtime_does_not_silently_fall_back_to_the_cpu(cli, tiny, files, tmp_path, monkeypatch):

@@ -11,7 +11,7 @@ from mmrs import InputError
 from mmrs.geo.bands import Band, assign_sensor
 from mmrs.geo.products import find_product_units, find_sensor
 from mmrs.matching.bands import SceneBands, match_bands
-from mmrs.matching.classes import Classes, match_classes
+from mmrs.matching.classes import Classes, match_classes, pair_partial_labels
 from mmrs.matching.description import ImageryDescription
 from mmrs.matching.values import find_unlike_bands, match_values, measure_percentiles
 from mmrs.models.pretrained.bands import find_rgb_bands
@@ -176,3 +176,32 @@ def test_a_users_text_stays_as_it_is_in_a_message(files):
     notes, text = Diagnostics().notes, 'roof|wall [a|b] {files}'
     notes.add(escape_message(text), *files)
     assert notes.texts() == [text]
+
+
+LAND_COVER = Classes('model', ['water', 'forest', 'town'], [[0], [311, 312], [2]], [[0, 0, 255], [0, 99, 0], [9, 9, 9]])
+
+
+@pytest.mark.parametrize(
+    ('labels', 'model', 'expected'),
+    [
+        (Classes('', ['Towns', 'sand']), LAND_COVER, {0: 2}),
+        (Classes('', ['class_2', 'class_312'], [[2], [312]]), LAND_COVER, {0: 2, 1: 1}),
+        (Classes('', ['colour_006300'], [], [[0, 99, 0]]), LAND_COVER, {0: 1}),
+        # The background's code is made up, and a named class is not another for having its code or colour.
+        (Classes('', ['background', 'sand'], [[0], [2]], [[0, 0, 0], [9, 9, 9]]), LAND_COVER, {}),
+        (Classes('', ['class_1', 'class_5'], [[1], [5]]), Classes('', ['a', 'b', 'c']), {0: 1}),
+        (Classes('', ['forest'], [[4]]), Classes('', ['class_3', 'class_4', 'class_5'], [[3], [4], [5]]), {0: 1}),
+        (Classes('', ['foreground']), Classes('', ['background', 'roof']), {0: 1}),
+        (Classes('', ['roof', 'background']), Classes('', ['class_0', 'class_1']), {0: 1, 1: 0}),
+        (Classes('', ['pool']), Classes('', ['background', 'roof']), {}),
+        (Classes('', ['foreground']), LAND_COVER, {}),
+    ],
+)
+def test_partial_labels_are_paired_by_name_code_or_colour(labels, model, expected):
+    assert pair_partial_labels(labels, model) == expected
+
+
+@given(st.permutations(range(3)), st.integers(1, 3))
+def test_any_of_a_models_classes_in_any_order_find_their_own(order, count):
+    labels = Classes('', [LAND_COVER.names[index].upper() for index in order[:count]], [[2], [0], [311]][:count])
+    assert pair_partial_labels(labels, LAND_COVER) == dict(enumerate(order[:count]))

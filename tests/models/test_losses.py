@@ -1,12 +1,19 @@
 import pytest
+import scipy.stats
 import torch
 import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
+from mmengine.structures import PixelData
+from mmseg.structures import SegDataSample
 
-from mmrs.models import MaskedCrossEntropyLoss, SoftmaxDiceLoss
+from mmrs.models import DistillationLoss, ESegHead, MaskedCrossEntropyLoss, SoftmaxDiceLoss
 
 WEIGHTS = [0.5, 2.0, 1.0]
+
+
+def as_samples(labels):
+    return [SegDataSample(gt_sem_seg=PixelData(data=each[None])) for each in labels]
 
 
 def random_batch(ignored_fraction):
@@ -52,3 +59,26 @@ def test_ignored_pixels_get_no_gradient(loss, class_weight, ignored_fraction):
     value.backward()
     assert torch.equal(logits.grad.abs().sum(1) == 0, labels == 255)
     assert (value == 0) == (ignored_fraction > 1)
+
+
+@given(ignored_fraction=st.floats(0, 1), added_classes=st.integers(0, 1))
+def test_distillation_is_the_divergence_where_there_is_no_label(ignored_fraction, added_classes):
+    logits, labels = random_batch(ignored_fraction)
+    loss = DistillationLoss(3, WEIGHTS, loss_weight=2)
+    loss.teacher_logits = torch.randn(2, 3 - added_classes, 5, 6)
+    teacher = F.pad(loss.teacher_logits.softmax(1), (0, 0, 0, 0, 0, added_classes))
+    total = scipy.stats.entropy(teacher, logits.detach().softmax(1), axis=1)[labels == 255].sum()
+    for image in ([0], [1]):
+        entropy = F.cross_entropy(
+            logits[image], labels[image], torch.tensor(WEIGHTS), ignore_index=255, reduction='sum'
+        )
+        total += entropy.item() * min(3, 30 / max((labels[image] != 255).sum().item(), 1))
+    assert loss(logits, labels).item() == pytest.approx(2 * total / labels.numel(), abs=1e-5)
+
+
+def test_a_strided_loss_is_on_average_that_of_all_pixels():
+    head = ESegHead([4], num_classes=3, loss_stride=2)
+    logits, labels = torch.randn(2, 3, 4, 5), torch.randint(3, (2, 8, 10))
+    values = {head.loss_by_feat(logits, as_samples(labels))['loss_ce'].item() for _ in range(40)}
+    expected = F.cross_entropy(F.interpolate(logits, scale_factor=2), labels)
+    assert len(values) == 4 and sum(values) / 4 == pytest.approx(expected.item())

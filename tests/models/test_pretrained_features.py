@@ -1,14 +1,12 @@
 """Loaded weights give the features that their own library gives: random ones, and real ones from the hub."""
 
 import importlib.util
-import os
 import re
 import sys
 from pathlib import Path
 
 import pytest
 import torch
-from huggingface_hub import constants
 from mmengine.model import BaseModule
 from mmseg.models import ResNet, SwinTransformer, VisionTransformer
 
@@ -18,7 +16,6 @@ from mmrs.checkpoints.builder import build_model
 from mmrs.common.config import load_config
 from mmrs.datasets.manifest import Manifest
 from mmrs.models import ScenePreProcessor, SwinEncoder, TimmEncoder, load_pretrained
-from mmrs.models.pretrained.download import FetchError, fetch_weights
 from mmrs.models.pretrained.initializer import pretrained_init
 
 from ..helpers import randomised
@@ -169,22 +166,6 @@ def test_dinov2_with_registers_needs_a_timm_encoder(transformers, tmp_path):
     with pytest.raises(InputError, match=r'lacks: reg_token.*TimmEncoder with name=vit_small_patch14_reg4_dinov2'):
         load_pretrained(VisionTransformer(56, 14, embed_dims=384, num_heads=6), tmp_path)
     assert_close(encoder_for(tmp_path, 56)(image)[-1], source(image, output_hidden_states=True).hidden_states[-1])
-
-
-@pytest.fixture
-def real_hub(monkeypatch):
-    """Go online, with the user's own cache. Return a function that fetches a repository or skips the test."""
-    monkeypatch.setattr(constants, 'HF_HUB_OFFLINE', False)
-    monkeypatch.setattr(constants, 'HF_HUB_CACHE', os.path.join(constants.HF_HOME, 'hub'))
-    monkeypatch.delenv('HF_HUB_OFFLINE')
-
-    def fetch(repository):
-        try:
-            return fetch_weights(f'hf://{repository}').parent
-        except FetchError as error:
-            pytest.skip(f'the hub is out of reach: {error}')
-
-    return fetch
 
 
 @pytest.mark.hub

@@ -1,6 +1,11 @@
-"""How much more RAM this process may use. psutil knows only the host's, and not a container's or a job's limit."""
+"""How much more RAM this process may use, and how it keeps what it has.
 
+psutil knows only the host's RAM, and not a container's or a job's limit.
+"""
+
+import ctypes
 import os
+import platform
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -20,6 +25,8 @@ _SLURM_REQUESTS = {
     'SLURM_MEM_PER_CPU': 'SLURM_CPUS_ON_NODE',
     'SLURM_MEM_PER_GPU': 'SLURM_GPUS_ON_NODE',
 }
+_MALLOC_VARIABLES = ('MALLOC_TRIM', 'MALLOC_MMAP', 'MALLOC_TOP', 'GLIBC_TUNABLES')
+_MALLOC_SETTINGS = {-1: 2**30, -3: 2**25}  # M_TRIM_THRESHOLD, and M_MMAP_THRESHOLD at the most that glibc allows
 
 
 def _read_number(path: Path) -> int | None:
@@ -55,3 +62,14 @@ def available_memory() -> int:
     folders = cgroups.list_cgroups('memory', cgroups.GROUPS, cgroups.MOUNT)
     headrooms = [headroom for folder in folders for headroom in _cgroup_headrooms(folder)]
     return max(min([psutil.virtual_memory().available, *headrooms, *_slurm_headrooms()]), 0)
+
+
+def retain_freed_memory() -> None:
+    """Make glibc keep freed memory for reuse, for the rest of the process, unless the user has tuned it.
+
+    A training step on a CPU frees all its activations. glibc would return them to the system, and the next step
+    would spend a tenth of its time in page faults.
+    """
+    if platform.libc_ver()[0] == 'glibc' and not any(name.startswith(_MALLOC_VARIABLES) for name in os.environ):
+        for parameter, value in _MALLOC_SETTINGS.items():
+            ctypes.CDLL(None).mallopt(parameter, value)

@@ -25,6 +25,7 @@ from ...common.advice import advise
 from ...common.concurrency import Interrupted, init_worker_ignoring_signals, signal_handler
 from ...common.config import type_name
 from ...common.device.compute import adaptive_num_threads
+from ...common.device.ram import retain_freed_memory
 from ...common.errors import InputError, format_list, plural, printable
 from ...common.private_torch import stop_workers
 from ...common.watchdog import REPEAT_SECONDS
@@ -216,6 +217,8 @@ class ResumableTrainLoop(IterBasedTrainLoop):
             runner.optim_wrapper.initialize_count_status(
                 runner.model, self._iter * self.accumulate, self._iteration_limit() * self.accumulate
             )
+        if next(runner.model.parameters()).device.type == 'cpu':
+            retain_freed_memory()
         runner.call_hook('before_train')
         # The workers are stopped last, under the watchdog's clock, since one may be stalled.
         with ExitStack() as stack, signal_handler(self._on_signal):

@@ -1,7 +1,7 @@
 """Muon (Jordan et al., 2024) for a whole network. torch's Muon is recent, and takes only 2D weights."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -15,6 +15,7 @@ from ...common.private_torch import leave_unscaling_to_scaler
 _QUINTIC, _NEWTON_SCHULZ_STEPS = (3.4445, -4.775, 2.0315), 5
 # The typical RMS of AdamW's updates. Muon's are scaled to it, so that both use one learning rate (Liu et al., 2025).
 _ADAMW_RMS = 0.2
+_MAX_SHORT_ROWS = 128  # with more, bf16's faster products outweigh the cost of each call on a CPU
 _MAX_ADAMW_CHANNELS = 8  # a weight with at most this many input or output channels is left to AdamW
 
 
@@ -32,8 +33,31 @@ def orthogonalise(matrices: Tensor) -> Tensor:
     return x.to(matrices.dtype)
 
 
+def orthogonalise_short(matrices: Sequence[Tensor]) -> list[Tensor]:
+    """Do what :func:`orthogonalise` does, for matrices that have the same few rows and any number of columns.
+
+    The iteration runs on their Gram matrices, which are small and of one shape, and so need few calls.
+    """
+    gram = torch.stack([matrix @ matrix.T for matrix in matrices])
+    squared_norms = gram.diagonal(dim1=1, dim2=2).sum(1).clamp(min=1e-24)[:, None, None]
+    gram, identity = gram / squared_norms, torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+    (linear, cubic, quintic), product = _QUINTIC, identity * squared_norms.rsqrt()
+    for _ in range(_NEWTON_SCHULZ_STEPS):
+        factor = gram.baddbmm(gram, gram, beta=cubic, alpha=quintic).add_(identity, alpha=linear)
+        gram, product = factor @ gram @ factor, factor @ product
+    return [factor @ matrix for factor, matrix in zip(product, matrices, strict=True)]
+
+
 def _suits_muon(parameter: Tensor) -> bool:
     return parameter.ndim >= 2 and min(parameter.shape[:2]) > _MAX_ADAMW_CHANNELS
+
+
+def _is_short(weight: Tensor) -> bool:
+    return weight.is_cpu and weight.dtype == torch.float32 and len(weight) <= min(_MAX_SHORT_ROWS, weight[0].numel())
+
+
+def _batch_key(weight: Tensor) -> tuple[object, ...]:
+    return len(weight) if _is_short(weight) else weight.shape, weight.dtype, weight.device
 
 
 @OPTIMIZERS.register_module()
@@ -59,22 +83,24 @@ class MuonAdamW(torch.optim.AdamW):
         for group in self.param_groups:
             group.update({key: value for key, value in self.defaults.items() if key not in group})
 
+    def _find_direction(self, weight: Tensor, group: dict[str, Any]) -> Tensor:
+        """Advance a weight's momentum, and return its Nesterov direction as a matrix."""
+        assert weight.grad is not None
+        state, gradient = self.state[weight], -weight.grad if group['maximize'] else weight.grad
+        if 'exp_avg' not in state:
+            state['exp_avg'] = torch.zeros_like(weight)
+        momentum = group['betas'][0]
+        state['exp_avg'].lerp_(gradient, 1 - momentum)
+        return gradient.lerp(state['exp_avg'], momentum).movedim(1, -1).flatten(1)  # a view, if channels-last
+
     def _apply_muon(self, weights: list[Tensor], group: dict[str, Any]) -> None:
-        """Apply Muon's update to weights of one shape, with batched matrix products."""
-        momentum, directions = group['betas'][0], []
-        for weight in weights:
-            assert weight.grad is not None
-            state, gradient = self.state[weight], -weight.grad if group['maximize'] else weight.grad
-            if 'exp_avg' not in state:
-                state['exp_avg'] = torch.zeros_like(weight)
-            state['exp_avg'].lerp_(gradient, 1 - momentum)
-            direction = gradient.lerp(state['exp_avg'], momentum)
-            directions.append(direction.movedim(1, -1))  # contiguous for a channels-last kernel
-        stacked = torch.stack(directions)
-        updates = orthogonalise(stacked.flatten(2))
-        step_size = group['lr'] * _ADAMW_RMS * max(updates.shape[1:]) ** 0.5
-        for weight, update in zip(weights, updates.reshape(stacked.shape), strict=True):
-            weight.mul_(1 - group['lr'] * group['weight_decay']).sub_(update.movedim(-1, 1), alpha=step_size)
+        """Apply Muon's update to the weights of one :func:`_batch_key`, with batched matrix products."""
+        directions = [self._find_direction(weight, group) for weight in weights]
+        updates = orthogonalise_short(directions) if _is_short(weights[0]) else orthogonalise(torch.stack(directions))
+        for weight, update in zip(weights, updates, strict=True):
+            step_size = group['lr'] * _ADAMW_RMS * max(update.shape) ** 0.5
+            update = update.reshape(weight.movedim(1, -1).shape).movedim(-1, 1)
+            weight.mul_(1 - group['lr'] * group['weight_decay']).sub_(update, alpha=step_size)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -82,12 +108,12 @@ class MuonAdamW(torch.optim.AdamW):
             loss = closure() if closure else None
         gradients = {}
         for group in self.param_groups:
-            by_shape = defaultdict(list)
+            batches = defaultdict(list)
             for weight in group['params']:
                 if weight.grad is not None and group.get('muon', True) and _suits_muon(weight):
-                    by_shape[weight.shape, weight.dtype, weight.device].append(weight)
+                    batches[_batch_key(weight)].append(weight)
                     gradients[weight] = weight.grad
-            for weights in by_shape.values():
+            for weights in batches.values():
                 self._apply_muon(weights, group)
         for weight in gradients:
             weight.grad = None  # hide Muon's weights from AdamW

@@ -26,7 +26,9 @@ from .cache import OnnxGraphs, SizeCache
 from .quantization import measure_ranges, quantize
 
 LOGITS = 'small_logits'  # the name of the low-resolution output, once the final resize and softmax are stripped
+_COMPILE_VERSION = 1  # increase it when a graph is compiled differently, to invalidate cached models
 _PACKAGES = 'openvino onnx'
+_MIN_GLOBAL_KEYS = 1024
 _MIN_OPS_TO_CACHE = 1000  # a smaller graph compiles too quickly to be worth caching
 
 
@@ -53,6 +55,13 @@ def strip_resize_softmax(model: Any) -> None:
         result.input(0).replace_source_output(_input_node(softmax).input_value(0))
         model.validate_nodes_and_infer_types()
         model.output().get_tensor().set_names({LOGITS})
+
+
+def has_global_attention(model: Any) -> bool:
+    """Tell whether the model has a softmax over a whole feature map, and not only over windows or classes."""
+    softmaxes = (node for node in model.get_ordered_ops() if node.get_type_name() == 'Softmax')
+    lengths = (node.output(0).partial_shape[node.get_attributes()['axis']] for node in softmaxes)
+    return any(length.is_static and length.get_length() >= _MIN_GLOBAL_KEYS for length in lengths)
 
 
 def _softmax_in_place(logits: np.ndarray) -> None:
@@ -163,7 +172,7 @@ class OpenVinoBackend:
         """Return the compiled model's cache name. It depends on the processor, since machines may share a cache."""
         processor = [_core().get_property('CPU', name) for name in ('FULL_DEVICE_NAME', 'OPTIMIZATION_CAPABILITIES')]
         ranges = self._ranges[size] if self._precision == 'int8' else None
-        key = cache_key((import_openvino().__version__, processor, self._settings, ranges), 16)
+        key = cache_key((import_openvino().__version__, processor, self._settings, ranges, _COMPILE_VERSION), 16)
         return f'{size[0]}x{size[1]}-{self._precision}-{key}'
 
     def _compiled_model(self, size: Size) -> Any:
@@ -175,7 +184,11 @@ class OpenVinoBackend:
         preprocessor = openvino.preprocess.PrePostProcessor(model)
         preprocessor.input().tensor().set_layout(openvino.Layout('NHWC'))  # our windows' layout, so no copy is needed
         preprocessor.input().model().set_layout(openvino.Layout('NCHW'))
-        compiled = _core().compile_model(preprocessor.build(), 'CPU', self._settings)
+        settings = self._settings
+        if settings['INFERENCE_PRECISION_HINT'] == 'bf16' and has_global_attention(model):
+            # OpenVINO would fuse it into one kernel, which in bf16 is ten times as slow as its three ops.
+            settings['SNIPPETS_MODE'] = 'DISABLE'
+        compiled = _core().compile_model(preprocessor.build(), 'CPU', settings)
         if self._precision == 'int8' or len(model.get_ops()) >= _MIN_OPS_TO_CACHE:
             cache.write(name, compiled.export_model().getvalue())
         return compiled

@@ -1,0 +1,209 @@
+"""``mmrs fit --from``, on synthetic scenes in which colour gives the class away."""
+
+import json
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pyogrio
+import pytest
+import rasterio
+import shapely
+from affine import Affine
+
+import mmrs
+from mmrs.apis import export_model
+from mmrs.autofit import planner
+from mmrs.autofit.earlier import EarlierModel
+from mmrs.autofit.improvement import load_converted_catalog
+from mmrs.common.config import load_config
+from mmrs.engine import TimedTrainLoop
+from mmrs.geo.pixel_grid import transform_shapes
+
+from ..helpers import UTM, blocky_labels, painted, read_raster, write_raster
+
+ELSEWHERE = {**UTM, 'transform': Affine(0.5, 0, 410000, 0, -0.5, 5800000)}
+YELLOW = np.array([220, 200, 30])[:, None]
+
+
+class Planned(Exception):
+    pass
+
+
+@pytest.fixture(autouse=True)
+def clock(monkeypatch, tmp_path):
+    """Each iteration takes a minute, and those in the returned set are interrupted."""
+    stops, run_iter = set(), TimedTrainLoop.run_iter
+
+    def run_iter_or_stop(self, batch):
+        if self.iter in stops:
+            self._on_signal(signal.SIGINT, None)
+        run_iter(self, batch)
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(TimedTrainLoop, '_seconds_since_last_look', lambda self: 60)
+    monkeypatch.setattr(TimedTrainLoop, 'run_iter', run_iter_or_stop)
+    monkeypatch.setattr(planner, 'measure_speed', lambda *_: planner.Speed(15, 0))
+    return stops
+
+
+@pytest.fixture(scope='module')
+def alone(tiny, tmp_path_factory):
+    """The tiny model, without a trace of its data."""
+    return export_model(tiny.checkpoint, tmp_path_factory.mktemp('alone') / 'model.pth')
+
+
+@pytest.fixture
+def plan(cli, monkeypatch):
+    """A function that runs a fit up to its first step, and returns its config and what it printed."""
+
+    def stop(*_):
+        raise Planned
+
+    def run(*words, out='fit'):
+        with monkeypatch.context() as patch, pytest.raises(Planned):
+            patch.setattr('mmrs.autofit.pipeline.run_stage', stop)
+            cli('fit', *words, '--out', out)
+        return load_config(f'{out}/config.py'), ''.join(cli.capture.readouterr())
+
+    return run
+
+
+def write_new_imagery(class_name='class_2', corrected=2):
+    """Write two scenes in which class 2 is yellow and not blue. Some of its blocks are corrections, as polygons."""
+    boxes, truths = [], {}
+    for number, split in enumerate(('train', 'val')):
+        truths[split] = labels = blocky_labels(96, 96, seed=number, block=16)
+        pixels = painted(labels)
+        pixels[:, labels == 2] = YELLOW + np.random.default_rng(0).integers(-25, 25, (3, np.sum(labels == 2)))
+        transform = Affine(0.5, 0, 410000 + 100 * number, 0, -0.5, 5800000)
+        write_raster(f'new/{split}/{split}.tif', pixels, crs=UTM['crs'], transform=transform)
+        corners = 16 * np.argwhere(labels[::16, ::16] == corrected)[::2]
+        boxes += [transform_shapes(shapely.box(x, y, x + 16, y + 16), transform) for y, x in corners]
+    names = np.array([class_name] * len(boxes), object)
+    pyogrio.raw.write('fixes.gpkg', shapely.to_wkb(boxes), [names], ['class'], geometry_type='Polygon', crs=UTM['crs'])
+    return ('--images', 'new', '--labels', 'fixes.gpkg'), truths['val']
+
+
+def accuracy(model, scene, labels):
+    return 100 * np.mean(read_raster(mmrs.predict_scene(model, scene, 'map.tif', overwrite=True)) == labels)
+
+
+def old_accuracy(model, tiny):
+    return accuracy(model, tiny.data / 'img_dir/val/val0.tif', read_raster(tiny.data / 'ann_dir/val/val0.tif'))
+
+
+@pytest.mark.parametrize('has_data', [True, False])
+def test_corrections_of_one_class_help_on_new_imagery_and_cost_little_on_the_old(cli, tiny, alone, has_data):
+    words, truth = write_new_imagery()
+    printed = cli('fit', '--from', tiny.checkpoint if has_data else alone, *words, '--out', 'fit', '--minutes', 120)
+    before, after = (accuracy(model, 'new/val/val.tif', truth) for model in (alone, 'fit/model.pth'))
+    assert after > before + 15
+    assert old_accuracy('fit/model.pth', tiny) > old_accuracy(alone, tiny) - 1.5
+    assert mmrs.load_model('fit/model.pth').classes == mmrs.load_model(alone).classes
+
+    metrics = json.loads(Path('fit/metrics.json').read_bytes())
+    new, *old = metrics['before_and_after']
+    assert new['after']['OA'] == pytest.approx(metrics['OA']) and new['before']['OA'] < 50 < new['after']['OA']
+    assert ('Mixing in the earlier data' in printed) == ('on the earlier data (3 scenes)' in printed) == has_data
+    assert len(old) == has_data and 'independent' not in printed and 'too short' not in printed
+    assert 'Before and after, on the new data' in Path('fit/report.html').read_text()
+
+
+@pytest.mark.slow
+def test_a_class_is_added_and_the_fit_resumes_after_a_move_and_can_be_improved_again(cli, tiny, alone, clock, plan):
+    words, truth = write_new_imagery('sand')
+    shutil.copy(alone, 'first.pth')
+    words = 'fit', '--from', 'first.pth', *words, '--minutes', 150, '--out'
+    clock.add(3)
+    with pytest.raises(SystemExit):
+        cli(*words, 'begun')
+    Path('begun').rename('fit')
+    assert 'Resumed at iteration 4' in cli(*words, 'fit')
+    model = mmrs.load_model('fit/model.pth')
+    assert model.classes == ['class_0', 'class_1', 'class_2', 'sand'] and model.card.codes == [[0], [1], [2], [3]]
+    assert accuracy(model, 'new/val/val.tif', np.where(truth == 2, 3, truth)) > 80
+    assert old_accuracy(model, tiny) > old_accuracy(alone, tiny) - 1.5
+
+    shutil.copy(tiny.checkpoint, 'first.pth')
+    assert 'different settings: from_model' in cli.fails(*words, 'fit')
+    config, _ = plan(tiny.data, '--from', 'fit', out='third')
+    members = config.train_dataloader.dataset.datasets
+    assert [(Path(each.data_root).resolve(), each.class_indices) for each in members] == [
+        (tiny.data.resolve(), [0, 1, 2]),
+        (Path('fit/data').resolve(), [3]),
+    ]
+
+
+def test_a_class_that_got_worse_and_a_short_run_are_warned_of(cli, tiny):
+    words, _ = write_new_imagery('class_1', corrected=0)  # which contradicts the earlier labels
+    printed = cli('fit', '--from', tiny.checkpoint, *words, '--out', 'fit', '--minutes', 30)
+    caveats = json.loads(Path('fit/metrics.json').read_bytes())['caveats']
+    assert any(text.startswith('On the earlier data, the IoU got worse for class_0 (') for text in caveats)
+    assert 'warning: On the earlier data' in printed and 'warning: This fit was too short to trust: it took' in printed
+
+
+def test_bands_classes_and_unlabelled_pixels_are_read_in_the_models_terms(plan, alone):
+    labels = blocky_labels(64, 64, block=16)
+    with rasterio.open(write_raster('bgr.tif', painted(labels)[::-1].copy(), **ELSEWHERE), 'r+') as raster:
+        raster.descriptions = 'blue', 'green', 'red'
+    write_raster('mask.png', np.array([9, 7, 8], np.uint8)[labels])
+    Path('classes.csv').write_text('name,value\nCLASS_1,7\nbackground,8\nclass_0,9\n')
+    words = '--images', 'bgr.tif', '--labels', 'mask.png', '--classes', 'classes.csv', '--val-fraction', 0
+    config, printed = plan('--from', alone, *words)
+    (scene,) = load_converted_catalog(config.train_dataloader.dataset.datasets[0].to_dict()).scenes
+    np.testing.assert_array_equal(scene.read_pixels()[0], painted(labels))
+    np.testing.assert_array_equal(scene.read_labels(), np.where(labels == 2, 255, labels))
+    assert 'matched by name' in printed and 'no class background, so those pixels count as unlabelled' in printed
+
+
+def test_the_earlier_data_is_used_only_if_it_is_what_the_model_was_trained_on(plan, tiny, alone, caplog):
+    shutil.copytree(tiny.data, 'data')
+    plan('data', '--from', alone)
+    shutil.copy(alone, 'fit/model.pth')
+    assert [data.root.resolve() for data in EarlierModel('fit').data] == [Path('data').resolve()]
+
+    manifest = json.loads(Path('data/dataset.json').read_bytes())
+    manifest['splits']['train'].pop()
+    Path('data/dataset.json').write_text(json.dumps(manifest))
+    config, printed = plan(tiny.data, '--from', 'fit', out='second')
+    assert 'has been prepared again since' in printed and 'not at hand' in printed and config.earlier_data == []
+
+    with open('fit/config.py', 'a') as file:
+        file.write("\nopen('ran', 'w')\n")
+    shutil.rmtree('data')
+    assert EarlierModel('fit').data == [] and not Path('ran').exists()
+
+
+def test_scores_on_imagery_that_the_other_data_trains_on_get_a_caveat(plan, tiny):
+    write_raster('images/val/a.tif', painted(labels := blocky_labels(40, 40)), **UTM)
+    write_raster('images/train/b.tif', painted(labels), **ELSEWHERE)
+    for name in ('val/a', 'train/b'):
+        write_raster(f'masks/{name}.png', labels)
+    config, _ = plan('--from', tiny.checkpoint, '--images', 'images', '--labels', 'masks')
+    (caveat,) = config.test_evaluator.caveats
+    assert caveat.startswith('The earlier data trains on the imagery of the new val scenes a,')
+
+
+def test_what_cannot_be_improved_is_refused(cli, tiny, alone):
+    def refusal(*words, out='fit'):
+        return cli.fails('fit', *words, '--out', out)
+
+    assert '--encoder cannot apply' in refusal(tiny.data, '--from', alone, '--encoder', 'resnet18')
+    assert 'is an ONNX file' in refusal(tiny.data, '--from', 'model.onnx')
+    assert 'no such checkpoint' in refusal(tiny.data, '--from', 'absent.pth')
+    assert 'has no model.pth' in refusal(tiny.data, '--from', tiny.data)
+    assert 'which it starts from' in refusal(tiny.data, '--from', alone, '--overwrite', out=alone.parent)
+    assert not Path('fit').exists() and alone.is_file()
+
+    labels = blocky_labels(40, 40)
+    write_raster('mask.png', labels)
+    write_raster('binary.png', 255 * (labels == 1).astype(np.uint8))
+    for pixels, mask, message in (
+        (painted(labels)[:1], 'mask.png', "Prepare the data with the model's bands"),
+        (painted(labels).astype(np.uint16), 'mask.png', 'was trained on uint8, and'),
+        (painted(labels), 'binary.png', 'which of those, if any, is foreground'),
+    ):
+        words = '--images', write_raster('image.tif', pixels), '--labels', mask, '--val-fraction', 0, '--overwrite'
+        assert message in refusal('--from', alone, *words)
