@@ -21,8 +21,9 @@ from .earlier import EarlierData, EarlierModel
 from .fingerprint import Fingerprint, measure_fingerprint
 
 _LEARNING_RATE, _LARGE_MODEL_LEARNING_RATE, _LARGE_MODEL_PARAMETERS = 1e-3, 2e-4, 15_000_000
-_MAX_LABEL_WEIGHT, _ADDED_CLASS_WEIGHT = 1.5, 8
-_BLEND = 0.25
+# Without the earlier data, the stand-in pulls against the corrections, which must then weigh more.
+_LABEL_WEIGHT, _LABEL_WEIGHT_WITHOUT_DATA, _ADDED_LABEL_WEIGHT = 1.5, 2, 3
+_BLEND, _BLEND_WITHOUT_DATA = 0.25, 0.4
 _STAND_IN_JITTER, _STAND_IN_SCALES = 3, (0.5, 0.7, 1, 1.4, 2)  # the first is a multiple of training's jitter
 
 
@@ -61,9 +62,10 @@ def _plan_model(earlier: EarlierModel, num_classes: int, crop_size: int) -> Sett
     head = {key: value for key, value in earlier.network['decode_head'].items() if key != 'ignore_index'}
     head.update(num_classes=num_classes, **({'out_channels': num_classes} if head.get('out_channels') else {}))
     reason = "Where there is no label, the model is held to the earlier one's answers."
-    loss: Settings = {'type': 'DistillationLoss', 'max_label_weight': _MAX_LABEL_WEIGHT}
+    weight = _LABEL_WEIGHT if earlier.data else _LABEL_WEIGHT_WITHOUT_DATA
+    loss: Settings = {'type': 'DistillationLoss', 'max_label_weight': weight}
     if added := num_classes - len(card.classes):
-        weights = [1] * len(card.classes) + [_ADDED_CLASS_WEIGHT] * added
+        weights = [1] * len(card.classes) + [_ADDED_LABEL_WEIGHT / weight] * added
         loss['class_weight'] = Commented(weights, 'An added class must outweigh its unlabelled examples.')
     head['loss_decode'] = Commented(loss, reason)
     preprocessor = {'mean': card.mean[::order], 'std': card.std[::order], 'size': (crop_size, crop_size)}
@@ -84,12 +86,14 @@ def _plan_optim_wrapper(earlier: EarlierModel, compute: Compute) -> Settings:
     return rules.plan_optim_wrapper(compute, lr, 0, {'backbone': {'lr_mult': 0.15, 'muon': False}}, has_offsets=True)
 
 
-def _plan_hook(checkpoint: str, is_correction: bool, num_datasets: int) -> Settings:
+def _plan_hook(checkpoint: str, is_correction: bool, num_earlier: int) -> Settings:
     hook: Settings = {'type': 'DistillationHook', 'checkpoint': checkpoint}
     if is_correction:
-        hook['blend'] = Commented(_BLEND, 'Going part of the way back undoes more of the drift than of the gain.')
+        reason = 'Going part of the way back undoes more of the drift than of the gain.'
+        hook['blend'] = Commented(_BLEND if num_earlier else _BLEND_WITHOUT_DATA, reason)
+    if is_correction and num_earlier:  # on the new imagery, the earlier frequencies may be the very fault
         reason = 'Corrections favour their own classes everywhere, which is undone in the bias.'
-        hook['prior_datasets'] = Commented(list(range(1, num_datasets)), reason)
+        hook['prior_datasets'] = Commented(list(range(1, num_earlier + 1)), reason)
     return hook
 
 
@@ -177,5 +181,5 @@ def plan_improvement(earlier: EarlierModel, data_dir: Path, copy: Path, compute:
             'used_for_choices': True if split == 'train' else None,
             'caveats': _list_leaks(new, old) if split == 'val' else _list_leaks({'train': new['train']}, old),
         },
-        'custom_hooks': [_plan_hook(checkpoint, is_correction, len(members))],
+        'custom_hooks': [_plan_hook(checkpoint, is_correction, len(old))],
     }

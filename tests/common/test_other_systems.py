@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from mmrs import InputError
-from mmrs.autofit import planner
+from mmrs.autofit import rules
 from mmrs.common import env, shell
 from mmrs.common.device import cgroups
 from mmrs.common.device.compute import Compute
@@ -152,7 +152,7 @@ def test_free_memory_is_within_every_limit(limit_memory, groups, files, variable
 @pytest.mark.parametrize(('limit', 'in_memory'), [('max', True), ('500M', False)])
 def test_a_plan_holds_scenes_in_memory_only_within_the_limit(limit_memory, limit, in_memory):
     limit_memory('0::/', {'memory.max': limit})
-    assert planner._choose_in_memory(SimpleNamespace(bytes_in_memory=200 * MIB), CPU).value == in_memory
+    assert rules.choose_in_memory(SimpleNamespace(bytes_in_memory=200 * MIB), CPU).value == in_memory
 
 
 def test_advice_on_windows_is_quoted_for_cmd(monkeypatch, tmp_path):
