@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checkpoints.card import ANY_DTYPE, ModelCard
+from ..checkpoints.card import ModelCard, accepts_dtype
 from ..common.errors import InputError, format_list, logger, plural
 from ..common.limits import MAX_CLASSES
 from ..datasets.manifest import Manifest
@@ -38,8 +38,7 @@ def _match_imagery(trained: DataDescription, data: DataDescription) -> Checkpoin
         )
     match_dataset_values(trained, data, match)
     is_declared = any(band.units for side in (trained, data) for band in side.described_bands)
-    are_floats = all(side.dtype.startswith('float') for side in (trained, data))
-    if not (trained.dtype in (data.dtype, ANY_DTYPE) or is_declared or are_floats):
+    if not (is_declared or accepts_dtype(trained.dtype, data.dtype)):
         raise InputError(
             f'{model} was trained on {trained.dtype}, and {root} is {data.dtype}. Convert the imagery to the type and '
             'the value range of the first, as with gdal_translate -ot and -scale.'

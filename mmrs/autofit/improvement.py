@@ -11,6 +11,7 @@ from ..common.errors import format_list
 from ..datasets.catalog import Catalog, Selection, load_catalog
 from ..datasets.converted import convert_catalog
 from ..datasets.scene import Scene
+from ..engine.inversion import INVERSION_STEPS
 from ..geo.footprints import Footprints
 from ..geo.raster import Imagery
 from . import rules
@@ -20,11 +21,8 @@ from .conversion import DatasetConversion, Settings, Target
 from .earlier import EarlierData, EarlierModel
 from .fingerprint import Fingerprint, measure_fingerprint
 
-_LEARNING_RATE, _LARGE_MODEL_LEARNING_RATE, _LARGE_MODEL_PARAMETERS = 1e-3, 2e-4, 15_000_000
-# Without the earlier data, the stand-in pulls against the corrections, which must then weigh more.
-_LABEL_WEIGHT, _LABEL_WEIGHT_WITHOUT_DATA, _ADDED_LABEL_WEIGHT = 1.5, 2, 3
-_BLEND, _BLEND_WITHOUT_DATA = 0.25, 0.4
-_STAND_IN_JITTER, _STAND_IN_SCALES = 3, (0.5, 0.7, 1, 1.4, 2)  # the first is a multiple of training's jitter
+_LEARNING_RATE, _LARGE_MODEL_LEARNING_RATE, _LARGE_MODEL_PARAMETERS = 3e-3, 2e-4, 15_000_000
+_REPLAY_FRACTION, _MAX_REPLAY_CROPS = 0.2, 256  # the first is of the training time
 
 
 def load_converted_catalog(dataset: Settings) -> Catalog:
@@ -46,28 +44,12 @@ def _plan_member(dataset: Settings, crop_size: int, compute: Compute, count: int
     return {**dataset, **settings}, fingerprint
 
 
-def _plan_stand_in(new: Settings) -> Commented:
-    """Return the new imagery without its labels, changed enough to stand in for the earlier imagery."""
-    window, jitter, *rest = strip_comments(new['pipeline'])
-    jitter.update({key: round(_STAND_IN_JITTER * jitter[key], 2) for key in ('brightness', 'contrast', 'tint')}, prob=1)
-    window = {**window, 'scales': _STAND_IN_SCALES, 'cat_max_ratio': 1}
-    unlabelled = [None] * len(new['class_indices'].value)
-    dataset = {**new, 'class_indices': unlabelled, 'class_chances': None, 'pipeline': [window, jitter, *rest]}
-    reason = "No earlier data is at hand. In its place, the earlier model's answers are held on altered new imagery."
-    return Commented(dataset, reason)
-
-
 def _plan_model(earlier: EarlierModel, num_classes: int, crop_size: int) -> Settings:
     card, order = earlier.card, -1 if earlier.card.reverse_bands else 1
     head = {key: value for key, value in earlier.network['decode_head'].items() if key != 'ignore_index'}
     head.update(num_classes=num_classes, **({'out_channels': num_classes} if head.get('out_channels') else {}))
     reason = "Where there is no label, the model is held to the earlier one's answers."
-    weight = _LABEL_WEIGHT if earlier.data else _LABEL_WEIGHT_WITHOUT_DATA
-    loss: Settings = {'type': 'DistillationLoss', 'max_label_weight': weight}
-    if added := num_classes - len(card.classes):
-        weights = [1] * len(card.classes) + [_ADDED_LABEL_WEIGHT / weight] * added
-        loss['class_weight'] = Commented(weights, 'An added class must outweigh its unlabelled examples.')
-    head['loss_decode'] = Commented(loss, reason)
+    head['loss_decode'] = Commented({'type': 'DistillationLoss'}, reason)
     preprocessor = {'mean': card.mean[::order], 'std': card.std[::order], 'size': (crop_size, crop_size)}
     stride = tuple(window - overlap for window, overlap in zip(card.window, card.overlap, strict=True))
     return {
@@ -86,15 +68,12 @@ def _plan_optim_wrapper(earlier: EarlierModel, compute: Compute) -> Settings:
     return rules.plan_optim_wrapper(compute, lr, 0, {'backbone': {'lr_mult': 0.15, 'muon': False}}, has_offsets=True)
 
 
-def _plan_hook(checkpoint: str, is_correction: bool, num_earlier: int) -> Settings:
-    hook: Settings = {'type': 'DistillationHook', 'checkpoint': checkpoint}
-    if is_correction:
-        reason = 'Going part of the way back undoes more of the drift than of the gain.'
-        hook['blend'] = Commented(_BLEND if num_earlier else _BLEND_WITHOUT_DATA, reason)
-    if is_correction and num_earlier:  # on the new imagery, the earlier frequencies may be the very fault
-        reason = 'Corrections favour their own classes everywhere, which is undone in the bias.'
-        hook['prior_datasets'] = Commented(list(range(1, num_earlier + 1)), reason)
-    return hook
+def add_replay(settings: Settings, steps: float, batch_size: int) -> float:
+    """Add synthetic crops in place of the earlier data. Return how many of the ``steps`` their making takes."""
+    count = min(int(_REPLAY_FRACTION * steps * batch_size / INVERSION_STEPS), _MAX_REPLAY_CROPS)
+    reason = "No earlier data is at hand. Every other crop is synthesised from the earlier model's statistics."
+    settings['custom_hooks'][-1]['replay_crops'] = Commented(count, reason)
+    return count * INVERSION_STEPS / batch_size
 
 
 def _find_shared_scenes(scenes: Sequence[Scene], others: Sequence[Scene]) -> list[str]:
@@ -149,16 +128,17 @@ def plan_improvement(earlier: EarlierModel, data_dir: Path, copy: Path, compute:
 
     crop_size = min(earlier.crop_size)
     planned = [_plan_member(each['train'], crop_size, compute, max(len(old), 1) + 1) for each in (new, *old)]
-    members: list[Any] = [member for member, _ in planned]
+    members = [member for member, _ in planned]
     if others:
         print(f'Mixing in the earlier data: {format_list(data.root for data in others)}.', flush=True)
     elif not earlier.data:
-        print("The earlier data is not at hand, so the model's own answers stand in for it.", flush=True)
-        members.append(_plan_stand_in(members[0]))
+        print('The earlier data is not at hand, so crops that are synthesised from the model stand in.', flush=True)
     turns = [turn for other in range(1, len(members)) for turn in (0, other)] or [0]
-    is_correction = rules.is_sparse(planned[0][1]) and target.settings['classes'] == earlier.card.classes
 
     root, checkpoint = os.path.abspath(data_dir), os.path.abspath(copy)
+    hook: Settings = {'type': 'DistillationHook', 'checkpoint': checkpoint}
+    if rules.is_sparse(planned[0][1]) and target.settings['classes'] == earlier.card.classes:
+        hook['refit_bias'] = Commented(True, 'Corrections favour their own classes everywhere, which this undoes.')
     return {
         '_base_': str(config_folder() / '_base_/fit.py'),
         'data_root': root,
@@ -167,7 +147,7 @@ def plan_improvement(earlier: EarlierModel, data_dir: Path, copy: Path, compute:
         'train_dataloader': {
             'dataset': {'_delete_': True, 'type': 'ConcatDataset', 'datasets': members},
             'sampler': Commented(
-                {'type': 'MixingWindowSampler', 'turns': turns}, 'Every other crop is of the new data.'
+                {'type': 'MixingWindowSampler', 'turns': turns}, 'The new data, first, takes every other turn.'
             ),
         },
         'test_dataloader': {'dataset': new['val']},
@@ -181,5 +161,5 @@ def plan_improvement(earlier: EarlierModel, data_dir: Path, copy: Path, compute:
             'used_for_choices': True if split == 'train' else None,
             'caveats': _list_leaks(new, old) if split == 'val' else _list_leaks({'train': new['train']}, old),
         },
-        'custom_hooks': [_plan_hook(checkpoint, is_correction, len(old))],
+        'custom_hooks': [hook],
     }

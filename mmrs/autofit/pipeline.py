@@ -202,7 +202,7 @@ class FitFolder:
     def score(self, request: FitRequest, checkpoint: Path, device: str | None) -> None:
         """Evaluate a checkpoint, and write the metrics and the report."""
         config = self._load_config(request, device)
-        config.load_from, warnings = str(checkpoint), self._warn_if_too_short(request)
+        config.load_from, warnings = str(checkpoint), self._list_length_caveats(request)
         if request.earlier:
             comparison = compare_models(config, request.earlier.path, checkpoint, device)
             config.test_evaluator.before_and_after = comparison
@@ -213,7 +213,8 @@ class FitFolder:
         for warning in warnings:  # again, since the tables have scrolled past
             logger.warning(warning)
 
-    def _warn_if_too_short(self, request: FitRequest) -> list[str]:
+    def _list_length_caveats(self, request: FitRequest) -> list[str]:
+        """Return a warning if the fit was too short to trust."""
         steps, needed = FitRecord.load(self.path).steps, _MIN_STEPS // (3 if request.earlier else 1)
         if steps is None or steps >= needed:
             return []

@@ -14,7 +14,7 @@ from ..common.errors import logger, plural
 from ..datasets.catalog import Selection, load_catalog
 from ..datasets.manifest import Manifest
 from ..datasets.scene import Scene
-from ..engine.hooks.distillation import PRIOR_CROPS
+from ..engine.hooks.distillation import BIAS_CROPS
 from ..engine.memory import max_batch_size
 from ..inference.tiling.grid import axis_spans
 from . import rules
@@ -23,7 +23,7 @@ from .config_writer import Commented, strip_comments
 from .earlier import EarlierModel
 from .encoders import Encoder, connect_encoder
 from .fingerprint import Fingerprint, extract_fingerprint
-from .improvement import load_converted_catalog, plan_improvement
+from .improvement import add_replay, load_converted_catalog, plan_improvement
 from .record import EARLIER_MODEL_FILE, dataset_key
 from .regularization import add_precise_bn, regularize, will_overfit
 from .speed import Speed, measure_speed
@@ -154,7 +154,7 @@ def _limit_earlier_val(settings: Settings, config: Config, speed: Speed, minutes
         seconds = 2 * _estimate_scoring_seconds(config, scenes, speed)
         allowed = max(_MAX_COMPARISON_FRACTION * 60 * minutes, _FINISHING_SECONDS) / len(datasets)
         if (step := math.ceil(seconds / allowed)) > 1:
-            scenes = scenes[::step]
+            scenes = [scene for scene in scenes if any(scene.class_counts or [1])][::step]
             dataset['scenes'] = Commented([scene.id for scene in scenes], 'A sample, since all would take too long.')
         total += 2 * _estimate_scoring_seconds(config, scenes, speed)
     return total
@@ -235,8 +235,8 @@ def make_plan(request: FitRequest, compute: Compute, deadline: float, folder: Pa
     batch_size, speed = _measure_batch(config, compute, deadline - time.monotonic())
     scenes = load_catalog(request.data_dir, Selection(config.test_dataloader.dataset.split)).scenes
     scoring_seconds = _estimate_scoring_seconds(config, scenes, speed)
-    if request.earlier:  # the new val scenes are also scored with both models, after a pass for the prior
-        scoring_seconds = 3 * scoring_seconds + PRIOR_CROPS * speed.seconds_per_crop / 2
+    if request.earlier:  # the new val scenes are also scored with both models, after a pass for the bias
+        scoring_seconds = 3 * scoring_seconds + BIAS_CROPS * speed.seconds_per_crop / 2
         scoring_seconds += _limit_earlier_val(settings, config, speed, request.minutes)
     seconds = _choose_training_seconds(request, deadline - time.monotonic(), scoring_seconds + _FINISHING_SECONDS)
     seconds_per_step = batch_size.value * speed.seconds_per_crop
@@ -245,12 +245,15 @@ def make_plan(request: FitRequest, compute: Compute, deadline: float, folder: Pa
         if will_overfit(fingerprint, crop_size, steps * batch_size.value):
             regularize(settings, fingerprint)
         steps = add_precise_bn(settings, fingerprint, crop_size, steps)
+    replay_steps = add_replay(settings, steps, batch_size.value) if request.earlier and not request.earlier.data else 0
     settings['train_dataloader']['batch_size'] = batch_size
     settings['train_cfg'] = {
         '_delete_': True,
         'type': 'TimedTrainLoop',
         'minutes': Commented(round(steps * seconds_per_step / 60, 3), seconds.reason),
-        'max_iters': Commented(max(1, round(steps)), 'Only an estimate: training stops when the minutes are up.'),
+        'max_iters': Commented(
+            max(1, round(steps - replay_steps)), 'Only an estimate: training stops when the time is up.'
+        ),
     }
     checkpoint = {'interval': max(1, round(60 / seconds_per_step)), 'max_keep_ckpts': 2}
     settings['default_hooks'] = {'checkpoint': Commented(checkpoint, 'A checkpoint about once a minute.')}

@@ -19,6 +19,11 @@ _PHOTOS = ImageryDescription(
 )
 
 
+def accepts_dtype(trained: str, given: str) -> bool:
+    """Tell whether a model that was trained on one data type can take another without conversion."""
+    return trained in (given, ANY_DTYPE) or (trained.startswith('float') and given.startswith('float'))
+
+
 @dataclass
 class ModelCard(DescriptionMixin):
     """A model's classes, the imagery that it expects, its normalisation and its sliding window."""

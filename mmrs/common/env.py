@@ -132,7 +132,7 @@ def register_all() -> None:
     import_base_libraries()
     with _pause_gc():
         _import_quietly('mmseg.models', 'mmseg.datasets', 'mmseg.engine')
-        for package in ('models', 'datasets.converted', 'evaluation.metric', 'engine'):
+        for package in ('models', 'datasets.scene_datasets', 'datasets.converted', 'evaluation.metric', 'engine'):
             importlib.import_module(f'..{package}', __package__)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from rasterio.windows import Window
 
-from ..checkpoints.card import ANY_DTYPE, ModelCard
+from ..checkpoints.card import ModelCard, accepts_dtype
 from ..common.advice import advise
 from ..common.errors import InputError, format_list, logger, plural
 from ..geo.bands import Band
@@ -193,9 +193,7 @@ def _warn_of_unapplied_offset(imagery: Imagery, card: ModelCard, percentiles: np
 
 
 def _require_same_dtype(imagery: Imagery, card: ModelCard) -> None:
-    if card.dtype not in (imagery.dtype, ANY_DTYPE) and not (
-        imagery.dtype.startswith('float') and card.dtype.startswith('float')
-    ):
+    if not accepts_dtype(card.dtype, imagery.dtype):
         raise InputError(
             f'{imagery.name} is {imagery.dtype}, '
             f'but the model was trained on {card.dtype} from {card.value_range[0]:g} '

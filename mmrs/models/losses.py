@@ -1,5 +1,6 @@
 """Losses for labels that may leave pixels ignored."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -154,9 +155,13 @@ class DistillationLoss(_MaskedLoss):
     :class:`DistillationHook` runs the teacher. Classes that the teacher lacks come last, and it gives them no
     probability. The mean is over all pixels.
 
+    A label that surprises the teacher weighs more, so that a few of them can outweigh the same error where it is not
+    corrected. Its weight is half the teacher's cross-entropy, at least 1, and at most one over the labelled fraction
+    of its image. Elsewhere more weight would only spread the corrected classes over their neighbours.
+
     Args:
-        max_label_weight: The most that a labelled pixel weighs against an unlabelled one. Up to that, it is one over
-            the labelled fraction of its image. Much more would spread the corrected classes over their neighbours.
+        max_label_weight: The most that a labelled pixel weighs against an unlabelled one.
+        temperature: The teacher's logits are divided by it. Below 1, its uncertain answers are held more firmly.
         class_weight: A weight for each class's labels. None weights them equally.
         loss_weight: The weight of this loss in the total.
         loss_name: The name in the logs. mmseg only optimises losses whose names contain 'loss'.
@@ -164,14 +169,22 @@ class DistillationLoss(_MaskedLoss):
 
     def __init__(
         self,
-        max_label_weight: float = 2.0,
+        max_label_weight: float = 3.0,
+        temperature: float = 0.5,
         class_weight: Sequence[float] | None = None,
         loss_weight: float = 1.0,
         loss_name: str = 'loss_distill',
     ) -> None:
         super().__init__(class_weight, loss_weight, loss_name)
-        self.max_label_weight = max_label_weight
+        self.max_label_weight, self.temperature = max_label_weight, temperature
         self.teacher_logits: Tensor | None = None
+
+    def weigh_labels(self, teacher_logits: Tensor, labels: Tensor, ignore_index: int = IGNORE) -> Tensor:
+        """Return each pixel's weight, which is 1 where there is no label."""
+        labelled, is_known = labels != ignore_index, labels < teacher_logits.shape[1]
+        surprise = F.cross_entropy(teacher_logits, labels * is_known, reduction='none').masked_fill(~is_known, math.inf)
+        limits = 1 / labelled.to(surprise.dtype).mean((1, 2), keepdim=True).clamp(min=1 / self.max_label_weight)
+        return (surprise / 2).clamp(min=1).minimum(limits).masked_fill(~labelled, 1)
 
     def forward(
         self, logits: Tensor, labels: Tensor, weight: Tensor | None = None, ignore_index: int = IGNORE
@@ -179,10 +192,10 @@ class DistillationLoss(_MaskedLoss):
         if self.teacher_logits is None:
             raise InputError("DistillationLoss has no teacher. Add dict(type='DistillationHook', ...) to custom_hooks.")
         own, labels = at_least_float32(logits).log_softmax(1), merge_ignored(labels, ignore_index)
-        targets = resize(at_least_float32(self.teacher_logits).contiguous(), spatial_size(logits)).log_softmax(1)
+        teacher = resize(at_least_float32(self.teacher_logits).contiguous(), spatial_size(logits))
+        targets = (teacher / self.temperature).log_softmax(1)
         divergences = (targets.exp() * (targets - own[:, : targets.shape[1]])).sum(1)
         entropies = F.nll_loss(own, labels, self.class_weights(own), ignore_index=ignore_index, reduction='none')
-        labelled = labels != ignore_index
-        fractions = labelled.to(own.dtype).mean((1, 2), keepdim=True).clamp(min=1 / self.max_label_weight)
-        losses = torch.where(labelled, entropies / fractions, divergences)
+        losses = torch.where(labels != ignore_index, entropies, divergences)
+        losses = losses * self.weigh_labels(teacher, labels, ignore_index)
         return self.loss_weight * (losses if weight is None else losses * weight).mean()

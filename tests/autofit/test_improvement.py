@@ -1,6 +1,5 @@
 """``mmrs fit --from``, on synthetic scenes in which colour gives the class away."""
 
-import importlib.metadata
 import json
 import shutil
 import signal
@@ -11,6 +10,7 @@ import pyogrio
 import pytest
 import rasterio
 import shapely
+import torch
 from affine import Affine
 
 import mmrs
@@ -18,6 +18,7 @@ from mmrs.apis import export_model
 from mmrs.autofit import planner
 from mmrs.autofit.earlier import EarlierModel
 from mmrs.autofit.improvement import load_converted_catalog
+from mmrs.cli import main
 from mmrs.common.config import load_config
 from mmrs.engine import TimedTrainLoop
 from mmrs.geo.pixel_grid import transform_shapes
@@ -26,6 +27,15 @@ from ..helpers import UTM, blocky_labels, painted, read_raster, write_raster
 
 ELSEWHERE = {**UTM, 'transform': Affine(0.5, 0, 410000, 0, -0.5, 5800000)}
 YELLOW = np.array([220, 200, 30])[:, None]
+WIDE = """
+_base_ = {base!r}
+model = dict(
+    backbone=dict(stem_channels=24, base_channels=24),
+    decode_head=dict(_delete_=True, type='SceneFCNHead', in_channels=24, channels=32, num_convs=1, kernel_size=1,
+                     concat_input=False, dropout_ratio=0, num_classes=3, norm_cfg=dict(type='BN')),
+)
+val_cfg = val_dataloader = val_evaluator = None
+"""
 
 
 class Planned(Exception):
@@ -53,6 +63,15 @@ def clock(monkeypatch, tmp_path):
 def alone(tiny, tmp_path_factory):
     """The tiny model, without a trace of its data."""
     return export_model(tiny.checkpoint, tmp_path_factory.mktemp('alone') / 'model.pth')
+
+
+@pytest.fixture(scope='module')
+def wide(tiny, tmp_path_factory):
+    """A checkpoint on the tiny data. The tiny model's eight channels may not tell an unseen colour from a known one."""
+    work = tmp_path_factory.mktemp('wide')
+    (work / 'wide.py').write_text(WIDE.format(base=str(tiny.config)))
+    assert main(['train', str(work / 'wide.py'), '--work-dir', str(work)]) == 0
+    return work / 'iter_40.pth'
 
 
 @pytest.fixture
@@ -95,17 +114,12 @@ def old_accuracy(model, tiny):
     return accuracy(model, tiny.data / 'img_dir/val/val0.tif', read_raster(tiny.data / 'ann_dir/val/val0.tif'))
 
 
-@pytest.mark.xfail(
-    any(importlib.metadata.distributions(name='mmsegmentation')),
-    reason="a known shortfall: with the openmmlab stack's tiny model, the corrections gain under a point",
-    raises=AssertionError,
-)
-@pytest.mark.parametrize(('has_data', 'gain'), [(True, 10), pytest.param(False, 3, marks=pytest.mark.slow)])
-def test_corrections_of_one_class_help_on_new_imagery_and_cost_little_on_the_old(cli, tiny, alone, has_data, gain):
-    words, truth = write_new_imagery()
-    printed = cli('fit', '--from', tiny.checkpoint if has_data else alone, *words, '--out', 'fit', '--minutes', 120)
+@pytest.mark.parametrize('has_data', [pytest.param(True, marks=pytest.mark.slow), False])
+def test_corrections_of_one_class_help_on_new_imagery_and_cost_little_on_the_old(cli, tiny, wide, has_data):
+    (words, truth), alone = write_new_imagery(), export_model(wide, 'alone.pth')
+    printed = cli('fit', '--from', wide if has_data else alone, *words, '--out', 'fit', '--minutes', 120)
     before, after = (accuracy(model, 'new/val/val.tif', truth) for model in (alone, 'fit/model.pth'))
-    assert after > before + gain
+    assert after > before + 15
     assert old_accuracy('fit/model.pth', tiny) > old_accuracy(alone, tiny) - 1.5
     assert mmrs.load_model('fit/model.pth').classes == mmrs.load_model(alone).classes
 
@@ -172,6 +186,33 @@ def test_bands_classes_and_unlabelled_pixels_are_read_in_the_models_terms(plan, 
     np.testing.assert_array_equal(scene.read_pixels()[0], painted(labels))
     np.testing.assert_array_equal(scene.read_labels(), np.where(labels == 2, 255, labels))
     assert 'matched by name' in printed and 'no class background, so those pixels count as unlabelled' in printed
+
+
+def test_declared_units_are_converted_to_the_models(plan, alone):
+    labels = blocky_labels(64, 64, block=16)
+    content = torch.load(alone, weights_only=True)
+    for band in content['meta']['card']['imagery']['bands']:
+        band.update(scale=0.004, offset=0.0)
+    torch.save(content, 'scaled.pth')
+    with rasterio.open(
+        write_raster('new.tif', 40 * painted(labels).astype(np.uint16) + 1000, **ELSEWHERE), 'r+'
+    ) as new:
+        new.scales, new.offsets = [0.0001] * 3, [-0.1] * 3
+    words = '--images', 'new.tif', '--labels', write_raster('mask.png', labels), '--val-fraction', 0
+    config, _ = plan('--from', 'scaled.pth', *words)
+    (scene,) = load_converted_catalog(config.train_dataloader.dataset.datasets[0].to_dict()).scenes
+    np.testing.assert_allclose(scene.read_pixels()[0], painted(labels), atol=0.01)
+
+
+def test_a_model_that_was_trained_on_bgr_keeps_its_map(cli, tiny, alone):
+    content = torch.load(alone, weights_only=True)
+    card, weights = content['meta']['card'], content['state_dict']
+    card.update(reverse_bands=True)
+    weights['backbone.conv1.weight'] = weights['backbone.conv1.weight'].flip(1)
+    torch.save(content, 'bgr.pth')
+    assert old_accuracy('bgr.pth', tiny) == pytest.approx(old_accuracy(alone, tiny), abs=0.1)
+    cli('fit', tiny.data, '--from', 'bgr.pth', '--out', 'fit', '--minutes', 5)
+    assert old_accuracy('fit/model.pth', tiny) > old_accuracy(alone, tiny) - 1.5
 
 
 def test_the_earlier_data_is_used_only_if_it_is_what_the_model_was_trained_on(plan, tiny, alone, caplog):

@@ -64,15 +64,16 @@ def test_ignored_pixels_get_no_gradient(loss, class_weight, ignored_fraction):
 @given(ignored_fraction=st.floats(0, 1), added_classes=st.integers(0, 1))
 def test_distillation_is_the_divergence_where_there_is_no_label(ignored_fraction, added_classes):
     logits, labels = random_batch(ignored_fraction)
-    loss = DistillationLoss(3, WEIGHTS, loss_weight=2)
-    loss.teacher_logits = torch.randn(2, 3 - added_classes, 5, 6)
-    teacher = F.pad(loss.teacher_logits.softmax(1), (0, 0, 0, 0, 0, added_classes))
-    total = scipy.stats.entropy(teacher, logits.detach().softmax(1), axis=1)[labels == 255].sum()
-    for image in ([0], [1]):
-        entropy = F.cross_entropy(
-            logits[image], labels[image], torch.tensor(WEIGHTS), ignore_index=255, reduction='sum'
-        )
-        total += entropy.item() * min(3, 30 / max((labels[image] != 255).sum().item(), 1))
+    loss = DistillationLoss(3, 0.5, WEIGHTS, loss_weight=2)
+    loss.teacher_logits = 3 * torch.randn(2, 3 - added_classes, 5, 6)
+    teacher, sharpened = (F.pad((k * loss.teacher_logits).softmax(1), (0, 0, 0, 0, 0, added_classes)) for k in (1, 2))
+    own = logits.detach().softmax(1)
+    total = scipy.stats.entropy(sharpened, own, axis=1)[labels == 255].sum()
+    for image, row, column in (labels != 255).nonzero():
+        label = labels[image, row, column]
+        surprise = -teacher[image, label, row, column].log()
+        weight = min(max(surprise / 2, 1), 3, 30 / (labels[image] != 255).sum())
+        total -= float(weight * WEIGHTS[label] * own[image, label, row, column].log())
     assert loss(logits, labels).item() == pytest.approx(2 * total / labels.numel(), abs=1e-5)
 
 

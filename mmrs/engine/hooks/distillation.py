@@ -1,12 +1,12 @@
 """Knowledge distillation from an earlier model, so that fine-tuning keeps what that model knew."""
 
-from collections.abc import Sequence
-from itertools import cycle, islice
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from mmengine.dataset import pseudo_collate
+import torch.nn.functional as F
+from mmengine.dataset import Compose, pseudo_collate
 from mmengine.hooks import Hook
 from mmengine.runner import Runner
 from mmseg.registry import HOOKS
@@ -14,14 +14,21 @@ from torch import Tensor, nn
 
 from ...checkpoints.builder import restore_segmentor
 from ...checkpoints.format import Checkpoint
-from ...common.errors import InputError
+from ...common.device.compute import adaptive_num_threads
+from ...common.errors import InputError, plural
 from ...common.private_torch import BATCH_NORMS
+from ...common.limits import IGNORE
 from ...datasets.samplers import seeded_index
+from ...datasets.wrappers import list_members, with_pipeline
 from ...inference.backends.fusion import fuse_for_inference
+from ...models.layers.basic import resize
+from ...models.layers.rewriting import to_channels_last
 from ...models.losses import DistillationLoss
 from ..checkpointing import unwrap_model
+from ..inversion import invert
 
-PRIOR_CROPS, _PRIOR_PIXELS = 64, 1001  # the pixels are per crop, and odd so that they spread over its columns
+BIAS_CROPS, _BIAS_GRID = 64, 32  # the bias is refitted on this many crops, at this many pixels a side
+_MAX_BIAS_CHANGE = 0.5  # enough to undo oversampling, and too little to undo what was learnt with confidence
 _SCALING_STEPS, _MIN_FRACTION = 100, 1e-3  # a class that is rarer keeps its bias, more or less
 
 
@@ -49,35 +56,62 @@ def freeze_norm_statistics(model: nn.Module) -> None:
             module.eval()
 
 
-def fit_bias(logits: Tensor, fractions: Tensor) -> Tensor:
-    """Return the bias with which (pixels, classes) logits have these mean probabilities, by iterative scaling."""
-    bias = torch.zeros_like(fractions)
+def fit_bias(logits: Tensor, targets: Tensor) -> Tensor:
+    """Return the bias that minimises the cross-entropy of (pixels, classes) logits, by iterative scaling.
+
+    Each row of ``targets`` sums to its pixel's weight.
+    """
+    weights = targets.sum(1) / targets.sum()
+    fractions, bias = targets.sum(0) / targets.sum(), logits.new_zeros(logits.shape[1])
     for _ in range(_SCALING_STEPS):
-        bias += ((fractions + _MIN_FRACTION) / ((logits + bias).softmax(1).mean(0) + _MIN_FRACTION)).log()
-    return bias
+        bias += ((fractions + _MIN_FRACTION) / (weights @ (logits + bias).softmax(1) + _MIN_FRACTION)).log()
+    return bias - bias.mean()
+
+
+def _load_plain_crops(runner: Runner, count: int) -> Iterator[dict[str, Any]]:
+    """Yield preprocessed crops of the first training dataset, one at a time, without augmentation or oversampling."""
+
+    def without_oversampling(results: dict[str, Any]) -> dict[str, Any]:
+        return {**results, 'foreground_sampler': None}
+
+    preprocessor: Any = unwrap_model(runner).data_preprocessor
+    window, generator = {'type': 'LoadRandomWindow', 'crop_size': preprocessor.size}, np.random.default_rng(0)
+    pipeline = Compose([without_oversampling, window, {'type': 'PackSegInputs'}])
+    dataset = with_pipeline(list_members(runner.train_dataloader.dataset)[0], pipeline)
+    for seed in range(count):
+        yield preprocessor(pseudo_collate([dataset[seeded_index(int(generator.integers(len(dataset))), seed)]]), True)
+
+
+def _draw_replay_crop(crops: Tensor) -> Tensor:
+    """Return one of the crops, rolled and flipped at random."""
+    index, rows, columns, flips = torch.randint(2**20, (4,), device='cpu').tolist()
+    crop = crops[index % len(crops)].roll((rows, columns), (1, 2)).flip([axis for axis in (1, 2) if flips & axis])
+    return crop.mT if flips & 4 and crop.shape[1] == crop.shape[2] else crop
 
 
 @HOOKS.register_module()
 class DistillationHook(Hook):
     """A hook that runs a trained model beside the one in training, as the teacher of :class:`DistillationLoss`.
 
-    Both get the same normalised batch, so the teacher must have the same bands and normalisation. ``blend`` and
-    ``prior_datasets`` act after the last step, and need the teacher's network and classes.
+    Both get the same normalised batch, so the teacher must have the same bands and normalisation.
 
     Args:
         checkpoint: The teacher. Its classes must be the first ones of the model in training.
         norm_eval: Keep BatchNorm's running statistics, which would otherwise follow the new imagery.
-        blend: Move the weights this fraction of the way back to the teacher's, as WiSE-FT does (Wortsman et al., 2022).
-        prior_datasets: Indices into the training ``ConcatDataset``. The classifier's bias is set so that on these
-            datasets each class is as frequent as the teacher finds it.
+        refit_bias: After the last step, refit the classifier's bias on plain crops of the first training dataset, since
+            crops that are placed on sparse labels inflate those classes. It needs the teacher's classes.
+        replay_crops: Stand in for the teacher's training data with this many synthetic crops, which then replace every
+            other crop of a batch. They are crops of the first training dataset, changed by DeepInversion (Yin et al.,
+            2020) to match the statistics in the teacher's BatchNorms.
     """
 
     def __init__(
-        self, checkpoint: str, norm_eval: bool = True, blend: float = 0, prior_datasets: Sequence[int] = ()
+        self, checkpoint: str, norm_eval: bool = True, refit_bias: bool = False, replay_crops: int = 0
     ) -> None:
-        self.checkpoint, self.norm_eval, self.blend, self.prior_datasets = checkpoint, norm_eval, blend, prior_datasets
+        self.checkpoint, self.norm_eval, self.refit_bias = checkpoint, norm_eval, refit_bias
+        self.replay_crops = replay_crops
+        self._position = 0  # of the next crop, among all of the run
         self._teacher: Any = None
-        self._teacher_weights: dict[str, Tensor] = {}
 
     def before_train(self, runner: Runner) -> None:
         model = unwrap_model(runner)
@@ -90,39 +124,51 @@ class DistillationHook(Hook):
                 f'{self.checkpoint} has the classes {card.classes}, with which those of the dataset, {classes}, do not '
                 'begin. Give DistillationHook the model that this one starts from.'
             )
-        if self.blend or self.prior_datasets:
-            self._teacher_weights = {name: weight.detach().clone() for name, weight in teacher.named_parameters()}
-            shapes = {name: weight.shape for name, weight in model.named_parameters()}
-            if any(shapes.get(name) != weight.shape for name, weight in self._teacher_weights.items()):
-                raise InputError(
-                    f'{self.checkpoint} is another network, or has fewer classes. Remove blend and prior_datasets.'
-                )
+        if self.refit_bias and classes != card.classes:
+            raise InputError(f'{self.checkpoint} has fewer classes than the dataset. Remove refit_bias.')
         self._teacher = teacher.to(next(model.parameters()).device)
+        if self.replay_crops:  # before the teacher's BatchNorms are fused
+            self._start_replay(model, runner)
         attach_teacher(model, self._teacher)
 
+    def _start_replay(self, model: Any, runner: Runner) -> None:
+        runner.logger.info(f"Synthesising {plural(self.replay_crops, 'crop')} in place of the teacher's training data")
+        starts = torch.cat([data['inputs'] for data in _load_plain_crops(runner, self.replay_crops)])
+        teacher = to_channels_last(self._teacher).eval().requires_grad_(False)
+        with adaptive_num_threads():
+            crops = torch.cat([invert(teacher, part) for part in starts.split(runner.train_dataloader.batch_size)])
+
+        def replace_crops(preprocessor: nn.Module, inputs: Any, data: dict[str, Any]) -> None:
+            if model.training:
+                for index in range(1 - self._position % 2, len(data['inputs']), 2):
+                    data['inputs'][index] = _draw_replay_crop(crops)
+                    data['data_samples'][index].gt_sem_seg.data.fill_(IGNORE)
+                self._position += len(data['inputs'])
+
+        model.data_preprocessor.register_forward_hook(replace_crops)
+
     def before_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None) -> None:
+        self._position = runner.iter * runner.train_dataloader.batch_size
         if self.norm_eval:
             freeze_norm_statistics(runner.model)
 
-    def _restore_prior(self, model: Any, runner: Runner) -> None:
-        members = [runner.train_dataloader.dataset.datasets[index] for index in self.prior_datasets]
-        generator, own, theirs = np.random.default_rng(0), list[Tensor](), list[Tensor]()
-        for member in islice(cycle(members), PRIOR_CROPS):
-            item = member[seeded_index(int(generator.integers(len(member))), int(generator.integers(2**32)))]
-            image = model.data_preprocessor(pseudo_collate([item]), True)['inputs']
+    def _refit_bias(self, model: Any, runner: Runner) -> None:
+        loss, logits, targets = list_distillation_losses(model)[0], list[Tensor](), list[Tensor]()
+        for data in _load_plain_crops(runner, BIAS_CROPS):
+            image, labels = data['inputs'], data['data_samples'][0].gt_sem_seg.data
             with runner.optim_wrapper.optim_context(runner.model):
-                for network, found in ((model, own), (self._teacher, theirs)):
-                    logits = network.decode_head(network.extract_feat(image))[0].flatten(1).T
-                    found.append(logits[:: max(1, len(logits) // _PRIOR_PIXELS)].float())
-        model.decode_head.conv_seg.bias += fit_bias(torch.cat(own), torch.cat(theirs).softmax(1).mean(0))
+                outputs = [network.decode_head(network.extract_feat(image)) for network in (model, self._teacher)]
+            own, teacher = (resize(each.float().contiguous(), labels.shape[1:]) for each in outputs)
+            is_labelled = labels != IGNORE
+            one_hot = F.one_hot(labels * is_labelled, own.shape[1]).movedim(3, 1)
+            target = torch.where(is_labelled, one_hot, (teacher / loss.temperature).softmax(1))
+            step = max(1, min(labels.shape[1:]) // _BIAS_GRID)
+            for values, found in ((own, logits), (target * loss.weigh_labels(teacher, labels), targets)):
+                found.append(values[0, :, ::step, ::step].flatten(1).T)
+        change = fit_bias(torch.cat(logits), torch.cat(targets))
+        model.decode_head.conv_seg.bias += change.clamp(-_MAX_BIAS_CHANGE, _MAX_BIAS_CHANGE)
 
     @torch.no_grad()
     def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
-        if not self.is_last_train_iter(runner):
-            return
-        model = unwrap_model(runner)
-        for name, start in self._teacher_weights.items():
-            weight = model.get_parameter(name)
-            weight.lerp_(start.to(weight), self.blend)
-        if self.prior_datasets:
-            self._restore_prior(model.eval(), runner)
+        if self.refit_bias and self.is_last_train_iter(runner):
+            self._refit_bias(unwrap_model(runner).eval(), runner)

@@ -365,9 +365,13 @@ class TimedTrainLoop(ResumableTrainLoop):
                 scheduler.progress = self.progress
         super().run_iter(data_batch)
 
+    def _run_steps(self, take_step: Callable[[], None]) -> None:
+        if self.minutes:
+            # The schedule gets what is left after loading and the hooks' set-up, but at least half of the budget.
+            self._total_seconds = max(60 * self.minutes - self._seconds_since_last_look(), 30 * self.minutes)
+        super()._run_steps(take_step)
+
     def run(self) -> nn.Module:
         if self.minutes:
-            # The schedule gets what is left after loading the data and the weights, but at least half of the budget.
-            self._total_seconds = max(60 * self.minutes - self._seconds_since_last_look(), 30 * self.minutes)
             self._max_iters = self._iter if self.progress >= 1 else max(self._max_iters, self._iter + 1)
         return super().run()
