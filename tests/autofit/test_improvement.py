@@ -22,6 +22,7 @@ from mmrs.cli import main
 from mmrs.common.config import load_config
 from mmrs.engine import TimedTrainLoop
 from mmrs.geo.pixel_grid import transform_shapes
+from mmrs.models import DistillationLoss
 
 from ..helpers import UTM, blocky_labels, painted, read_raster, write_raster
 
@@ -264,3 +265,17 @@ def test_what_cannot_be_improved_is_refused(cli, tiny, alone):
     ):
         words = '--images', write_raster('image.tif', pixels), '--labels', mask, '--val-fraction', 0, '--overwrite'
         assert message in refusal('--from', alone, *words)
+
+
+def test_every_other_crop_is_a_replayed_one_without_labels_even_in_batches_of_one(cli, plan, tiny, alone, monkeypatch):
+    config, _ = plan(tiny.data, '--from', alone, '--minutes', 100)
+    assert config.custom_hooks[-1].replay_crops == 2 and config.train_cfg.max_iters < config.train_cfg.minutes - 10
+    has_labels, forward = [], DistillationLoss.forward
+
+    def record(self, logits, labels, **options):
+        has_labels.extend((labels != 255).flatten(1).any(1).tolist())
+        return forward(self, logits, labels, **options)
+
+    monkeypatch.setattr(DistillationLoss, 'forward', record)
+    cli('train', 'fit/config.py', '--max-iters', 2, '--accumulate', 4, '--work-dir', 'work')
+    assert has_labels[::2] == [True, False] * 4  # SCSM takes the loss twice

@@ -16,8 +16,8 @@ from ...checkpoints.builder import restore_segmentor
 from ...checkpoints.format import Checkpoint
 from ...common.device.compute import adaptive_num_threads
 from ...common.errors import InputError, plural
-from ...common.private_torch import BATCH_NORMS
 from ...common.limits import IGNORE
+from ...common.private_torch import BATCH_NORMS
 from ...datasets.samplers import seeded_index
 from ...datasets.wrappers import list_members, with_pipeline
 from ...inference.backends.fusion import fuse_for_inference
