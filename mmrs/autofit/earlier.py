@@ -27,7 +27,7 @@ from ..sources.records import content_key
 from .record import MODEL_FILE, PLAN_FILE, FitRecord, dataset_key, is_plan
 
 _SELECTION_KEYS = ('split', 'scenes', 'domain')
-_PLAN_KEYS = ('data_root', 'fit', 'earlier_data')
+_PLAN_KEYS = ('data_root', 'fit', 'earlier_data', 'lacks_earlier_data')
 
 
 @dataclass(frozen=True)
@@ -101,21 +101,25 @@ class EarlierModel:
                 f'{self.path} is not one. Fine-tune it with `mmrs train`, and load_from in its config.'
             )
 
-    def _list_data_of_fit(self, plan: dict[str, Any]) -> Iterator[EarlierData]:
+    def _list_data_of_fit(self, plan: dict[str, Any]) -> Iterator[EarlierData | None]:
+        if plan.get('lacks_earlier_data'):
+            yield None
         own = {'data_root': plan.get('data_root'), 'dataset': (plan.get('fit') or {}).get('dataset')}
         for entry in (own, *plan.get('earlier_data', ())):
             root = Path(str(entry['data_root']))
             if not (root / MANIFEST).is_file():
                 logger.warning(f'{self.path} was trained on {root}, which is no longer there.')
+                yield None
             elif dataset_key(manifest := Manifest.load(root)) != entry['dataset']:
                 logger.warning(
                     f'{root} has been prepared again since {self.path} was trained on it, so it is not used.'
                 )
+                yield None
             else:
                 val = entry.get('val', {'split': 'val'} if 'val' in manifest.splits else None)
                 yield EarlierData(root, entry.get('train') or {'split': 'train'}, val)
 
-    def _list_data_of_training(self) -> Iterator[EarlierData]:
+    def _list_data_of_training(self) -> Iterator[EarlierData | None]:
         """Yield the prepared datasets in a training checkpoint's own config. An exported model has no such config."""
         config = {}
         with suppress(InputError):
@@ -126,6 +130,7 @@ class EarlierModel:
             root = Path(dataset['data_root'])
             if not (root / MANIFEST).is_file() or not self._was_trained_on(Manifest.load(root)):
                 logger.warning(f'{self.path} was trained on {root}, where that dataset no longer is.')
+                yield None
                 continue
             train, others = _select(dataset), [_select(each) for each in scored if each['data_root'] == str(root)]
             yield EarlierData(root, train, next((val for val in others if val != train), None))
@@ -140,13 +145,24 @@ class EarlierModel:
         return manifest.classes == self.card.classes
 
     @cached_property
-    def data(self) -> list[EarlierData]:
-        """The datasets that the model was trained on and that are still as they were, the latest first."""
+    def _found(self) -> list[EarlierData | None]:
+        """The datasets that the model is known to have been trained on, with None for each that is not at hand."""
         folder = self.path.parent
         is_of_fit = is_plan(folder / PLAN_FILE)
         if is_of_fit and self.path.name == MODEL_FILE:
             is_of_fit = FitRecord.load(folder).model in (None, self.key)  # another model may have been copied over it
         elif is_of_fit:
             is_of_fit = self.path.name.startswith('iter_') and 'fit' in self._checkpoint.config
-        found = self._list_data_of_fit(_read_plan(folder / PLAN_FILE)) if is_of_fit else self._list_data_of_training()
-        return list({data.root.resolve(): data for data in found}.values())
+        return list(
+            self._list_data_of_fit(_read_plan(folder / PLAN_FILE)) if is_of_fit else self._list_data_of_training()
+        )
+
+    @property
+    def data(self) -> list[EarlierData]:
+        """The datasets that the model was trained on and that are still as they were, the latest first."""
+        return list({data.root.resolve(): data for data in self._found if data}.values())
+
+    @property
+    def lacks_data(self) -> bool:
+        """Whether any of what the model was trained on, in any round, is not at hand."""
+        return not self._found or None in self._found

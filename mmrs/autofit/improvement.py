@@ -22,7 +22,7 @@ from .earlier import EarlierData, EarlierModel
 from .fingerprint import Fingerprint, measure_fingerprint
 
 _LEARNING_RATE, _LARGE_MODEL_LEARNING_RATE, _LARGE_MODEL_PARAMETERS = 3e-3, 2e-4, 15_000_000
-_REPLAY_FRACTION, _MAX_REPLAY_CROPS = 0.2, 256  # the first is of the training time
+_REPLAY_FRACTION, _MAX_REPLAY_CROPS = 0.2, 128  # the first is of the training time
 
 
 def load_converted_catalog(dataset: Settings) -> Catalog:
@@ -71,7 +71,9 @@ def _plan_optim_wrapper(earlier: EarlierModel, compute: Compute) -> Settings:
 def add_replay(settings: Settings, steps: float, batch_size: int) -> float:
     """Add synthetic crops in place of the earlier data. Return how many of the ``steps`` their making takes."""
     count = min(int(_REPLAY_FRACTION * steps * batch_size / INVERSION_STEPS), _MAX_REPLAY_CROPS)
-    reason = "No earlier data is at hand. Every other crop is synthesised from the earlier model's statistics."
+    reason = (
+        "In place of earlier data that is not at hand, every other crop is synthesised from the model's statistics."
+    )
     settings['custom_hooks'][-1]['replay_crops'] = Commented(count, reason)
     return count * INVERSION_STEPS / batch_size
 
@@ -131,9 +133,13 @@ def plan_improvement(earlier: EarlierModel, data_dir: Path, copy: Path, compute:
     members = [member for member, _ in planned]
     if others:
         print(f'Mixing in the earlier data: {format_list(data.root for data in others)}.', flush=True)
-    elif not earlier.data:
-        print('The earlier data is not at hand, so crops that are synthesised from the model stand in.', flush=True)
     turns = [turn for other in range(1, len(members)) for turn in (0, other)] or [0]
+    if earlier.lacks_data:
+        which = 'Some of the' if earlier.data else 'The'
+        print(
+            f'{which} earlier data is not at hand, so crops that are synthesised from the model stand in.', flush=True
+        )
+        turns = [each for turn in turns for each in (turn, 0)]  # the replay takes the place of every other crop
 
     root, checkpoint = os.path.abspath(data_dir), os.path.abspath(copy)
     hook: Settings = {'type': 'DistillationHook', 'checkpoint': checkpoint}
@@ -147,11 +153,12 @@ def plan_improvement(earlier: EarlierModel, data_dir: Path, copy: Path, compute:
         'train_dataloader': {
             'dataset': {'_delete_': True, 'type': 'ConcatDataset', 'datasets': members},
             'sampler': Commented(
-                {'type': 'MixingWindowSampler', 'turns': turns}, 'The new data, first, takes every other turn.'
+                {'type': 'MixingWindowSampler', 'turns': turns}, 'The datasets take turns. The first is the new one.'
             ),
         },
         'test_dataloader': {'dataset': new['val']},
         'earlier_data': Commented([data.to_cfg() for data in others], 'The next `mmrs fit --from` mixes these in too.'),
+        'lacks_earlier_data': earlier.lacks_data,
         'earlier_val': Commented([each['val'] for each in old if 'val' in each], 'Both models are scored on these.'),
         'load_from': checkpoint,
         'model': _plan_model(earlier, len(target.settings['classes']), crop_size),

@@ -245,7 +245,9 @@ def make_plan(request: FitRequest, compute: Compute, deadline: float, folder: Pa
         if will_overfit(fingerprint, crop_size, steps * batch_size.value):
             regularize(settings, fingerprint)
         steps = add_precise_bn(settings, fingerprint, crop_size, steps)
-    replay_steps = add_replay(settings, steps, batch_size.value) if request.earlier and not request.earlier.data else 0
+    replay_steps = (
+        add_replay(settings, steps, batch_size.value) if request.earlier and request.earlier.lacks_data else 0
+    )
     settings['train_dataloader']['batch_size'] = batch_size
     settings['train_cfg'] = {
         '_delete_': True,

@@ -221,6 +221,11 @@ def test_the_earlier_data_is_used_only_if_it_is_what_the_model_was_trained_on(pl
     plan('data', '--from', alone)
     shutil.copy(alone, 'fit/model.pth')
     assert [data.root.resolve() for data in EarlierModel('fit').data] == [Path('data').resolve()]
+    config, printed = plan(
+        tiny.data, '--from', 'fit', '--minutes', 100, out='next'
+    )  # the first round's is still absent
+    assert 'Some of the earlier data is not at hand' in printed and config.custom_hooks[-1].replay_crops
+    assert config.train_dataloader.sampler.turns[::2] == [0, 1]
 
     manifest = json.loads(Path('data/dataset.json').read_bytes())
     manifest['splits']['train'].pop()

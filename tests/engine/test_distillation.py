@@ -17,6 +17,8 @@ from mmrs.datasets import MixingWindowSampler, SceneDataset
 from mmrs.engine.hooks.distillation import fit_bias
 from mmrs.engine.inversion import invert, measure_statistics_distance
 
+from ..helpers import NETWORKS, nano
+
 
 @given(seed=st.integers(0, 1000))
 def test_the_fitted_bias_is_scipys_minimum_of_the_weighted_cross_entropy(seed):
@@ -56,6 +58,14 @@ def test_inversion_recovers_the_colours_of_the_training_data_and_leaves_the_mode
     torch.testing.assert_close(model.state_dict(), state)
     assert all(weight.grad is None for weight in model.parameters())
     assert torch.equal(invert(Segmentor(nn.GroupNorm(2, 8)).eval(), start), start)
+
+
+@pytest.mark.parametrize('network', NETWORKS)
+def test_each_network_can_be_inverted(network, monkeypatch):
+    monkeypatch.setattr('mmrs.engine.inversion.INVERSION_STEPS', 2)
+    start = torch.randn(2, 3, 64, 64)
+    images = invert(nano(network).eval(), start)
+    assert images.isfinite().all() and (images != start).float().mean() > 0.9
 
 
 def test_mixed_datasets_take_turns_whatever_their_size(tiny):
