@@ -22,7 +22,8 @@ from .earlier import EarlierData, EarlierModel
 from .fingerprint import Fingerprint, measure_fingerprint
 
 _LEARNING_RATE, _LARGE_MODEL_LEARNING_RATE, _LARGE_MODEL_PARAMETERS = 3e-3, 2e-4, 15_000_000
-_REPLAY_FRACTION, _MAX_REPLAY_CROPS = 0.2, 128  # the first is of the training time
+_REPLAY_FRACTION, _MAX_REPLAY_CROPS = 0.3, 128  # the first is of the training time
+_STEPS_PER_CROP = 1.5 * INVERSION_STEPS  # a step of inversion takes half as long again as one of training
 
 
 def load_converted_catalog(dataset: Settings) -> Catalog:
@@ -70,12 +71,12 @@ def _plan_optim_wrapper(earlier: EarlierModel, compute: Compute) -> Settings:
 
 def add_replay(settings: Settings, steps: float, batch_size: int) -> float:
     """Add synthetic crops in place of the earlier data. Return how many of the ``steps`` their making takes."""
-    count = min(int(_REPLAY_FRACTION * steps * batch_size / INVERSION_STEPS), _MAX_REPLAY_CROPS)
+    count = min(int(_REPLAY_FRACTION * steps * batch_size / _STEPS_PER_CROP), _MAX_REPLAY_CROPS)
     reason = (
         "In place of earlier data that is not at hand, every other crop is synthesised from the model's statistics."
     )
     settings['custom_hooks'][-1]['replay_crops'] = Commented(count, reason)
-    return count * INVERSION_STEPS / batch_size
+    return count * _STEPS_PER_CROP / batch_size
 
 
 def _find_shared_scenes(scenes: Sequence[Scene], others: Sequence[Scene]) -> list[str]:
@@ -113,6 +114,18 @@ def _list_leaks(new: dict[str, Settings], earlier: Sequence[dict[str, Settings]]
     return leaks
 
 
+def _list_unlabelled_classes(dataset: Settings) -> list[str]:
+    """Say which classes a dataset that is to be scored does not label, as corrections of a few classes do not."""
+    manifest = load_converted_catalog(dataset).manifest
+    counts = manifest.class_counts.get(dataset['split'], ())
+    if not (absent := [name for name, count in zip(manifest.classes, counts, strict=False) if not count]):
+        return []
+    return [
+        f'The scored labels have no {format_list(absent, 12)}. Wherever such a class is predicted, the mIoU counts it '
+        'as 0. The mean under "Before and after" leaves it out.'
+    ]
+
+
 def _split_datasets(conversion: DatasetConversion, data: EarlierData, target: Reference) -> dict[str, Settings]:
     selections = {'train': data.train, 'val': data.val}
     return {split: conversion.to_cfg(target, selection) for split, selection in selections.items() if selection}
@@ -141,6 +154,7 @@ def plan_improvement(earlier: EarlierModel, data_dir: Path, copy: Path, compute:
         )
         turns = [each for turn in turns for each in (turn, 0)]  # the replay takes the place of every other crop
 
+    leaks = _list_leaks(new if split == 'val' else {'train': new['train']}, old)
     root, checkpoint = os.path.abspath(data_dir), os.path.abspath(copy)
     hook: Settings = {'type': 'DistillationHook', 'checkpoint': checkpoint}
     if rules.is_sparse(planned[0][1]) and target.settings['classes'] == earlier.card.classes:
@@ -166,7 +180,7 @@ def plan_improvement(earlier: EarlierModel, data_dir: Path, copy: Path, compute:
         'param_scheduler': [{'type': 'TimedLR', 'warmup': 0.1, 'hold': 0.3}],
         'test_evaluator': {
             'used_for_choices': True if split == 'train' else None,
-            'caveats': _list_leaks(new, old) if split == 'val' else _list_leaks({'train': new['train']}, old),
+            'caveats': [*leaks, *_list_unlabelled_classes(new['val'])],
         },
         'custom_hooks': [hook],
     }

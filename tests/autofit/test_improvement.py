@@ -186,6 +186,7 @@ def test_bands_classes_and_unlabelled_pixels_are_read_in_the_models_terms(plan, 
     (scene,) = load_converted_catalog(config.train_dataloader.dataset.datasets[0].to_dict()).scenes
     np.testing.assert_array_equal(scene.read_pixels()[0], painted(labels))
     np.testing.assert_array_equal(scene.read_labels(), np.where(labels == 2, 255, labels))
+    assert config.test_evaluator.caveats[0].startswith('The scored labels have no class_2.')
     assert 'matched by name' in printed and 'no class background, so those pixels count as unlabelled' in printed
 
 

@@ -1,6 +1,7 @@
 """Knowledge distillation from an earlier model, so that fine-tuning keeps what that model knew."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import count, cycle, islice
 from typing import Any
 
 import numpy as np
@@ -68,18 +69,17 @@ def fit_bias(logits: Tensor, targets: Tensor) -> Tensor:
     return bias - bias.mean()
 
 
-def _load_plain_crops(runner: Runner, count: int) -> Iterator[dict[str, Any]]:
-    """Yield preprocessed crops of the first training dataset, one at a time, without augmentation or oversampling."""
+def _load_crops(model: Any, dataset: Any, transforms: Sequence[Any]) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield preprocessed images and labels without end, in batches of one. None is placed by oversampling."""
 
     def without_oversampling(results: dict[str, Any]) -> dict[str, Any]:
         return {**results, 'foreground_sampler': None}
 
-    preprocessor: Any = unwrap_model(runner).data_preprocessor
-    window, generator = {'type': 'LoadRandomWindow', 'crop_size': preprocessor.size}, np.random.default_rng(0)
-    pipeline = Compose([without_oversampling, window, {'type': 'PackSegInputs'}])
-    dataset = with_pipeline(list_members(runner.train_dataloader.dataset)[0], pipeline)
-    for seed in range(count):
-        yield preprocessor(pseudo_collate([dataset[seeded_index(int(generator.integers(len(dataset))), seed)]]), True)
+    dataset, generator = with_pipeline(dataset, Compose([without_oversampling, *transforms])), np.random.default_rng(0)
+    for seed in count():
+        item = dataset[seeded_index(int(generator.integers(len(dataset))), seed)]
+        data = model.data_preprocessor(pseudo_collate([item]), True)
+        yield data['inputs'], data['data_samples'][0].gt_sem_seg.data
 
 
 def _draw_replay_crop(crops: Tensor) -> Tensor:
@@ -98,8 +98,8 @@ class DistillationHook(Hook):
     Args:
         checkpoint: The teacher. Its classes must be the first ones of the model in training.
         norm_eval: Keep BatchNorm's running statistics, which would otherwise follow the new imagery.
-        refit_bias: After the last step, refit the classifier's bias on plain crops of the first training dataset, since
-            crops that are placed on sparse labels inflate those classes. It needs the teacher's classes.
+        refit_bias: After the last step, refit the classifier's bias on plain crops of each training dataset and of the
+            replay, since crops that are placed on sparse labels inflate those classes. It needs the teacher's classes.
         replay_crops: Stand in for the teacher's training data with this many synthetic crops, which then replace every
             other crop of a batch. They are crops of the first training dataset, changed by DeepInversion (Yin et al.,
             2020) to match the statistics in the teacher's BatchNorms.
@@ -112,6 +112,7 @@ class DistillationHook(Hook):
         self.replay_crops = replay_crops
         self._position = 0  # of the next crop, among all of the run
         self._teacher: Any = None
+        self._replay: Tensor | None = None
 
     def before_train(self, runner: Runner) -> None:
         model = unwrap_model(runner)
@@ -133,10 +134,13 @@ class DistillationHook(Hook):
 
     def _start_replay(self, model: Any, runner: Runner) -> None:
         runner.logger.info(f"Synthesising {plural(self.replay_crops, 'crop')} in place of the teacher's training data")
-        starts = torch.cat([data['inputs'] for data in _load_plain_crops(runner, self.replay_crops)])
+        dataset = list_members(runner.train_dataloader.dataset)[0]
+        augmented = islice(_load_crops(model, dataset, dataset.pipeline.transforms), self.replay_crops)
+        starts = torch.cat([image for image, _ in augmented])
         teacher = to_channels_last(self._teacher).eval().requires_grad_(False)
         with adaptive_num_threads():
             crops = torch.cat([invert(teacher, part) for part in starts.split(runner.train_dataloader.batch_size)])
+        self._replay = crops
 
         def replace_crops(preprocessor: nn.Module, inputs: Any, data: dict[str, Any]) -> None:
             if model.training:
@@ -152,10 +156,18 @@ class DistillationHook(Hook):
         if self.norm_eval:
             freeze_norm_statistics(runner.model)
 
+    def _load_plain_crops(self, model: Any, runner: Runner) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield crops without augmentation, from each dataset in turn. A bias must suit the earlier imagery too."""
+        plain = {'type': 'LoadRandomWindow', 'crop_size': model.data_preprocessor.size}, {'type': 'PackSegInputs'}
+        sources = [_load_crops(model, each, plain) for each in list_members(runner.train_dataloader.dataset)]
+        if self._replay is not None:
+            unlabelled = self._replay.new_full((1, *self._replay.shape[2:]), IGNORE, dtype=torch.long)
+            sources.append((crop, unlabelled) for crop in cycle(self._replay.split(1)))
+        return map(next, islice(cycle(sources), BIAS_CROPS))
+
     def _refit_bias(self, model: Any, runner: Runner) -> None:
         loss, logits, targets = list_distillation_losses(model)[0], list[Tensor](), list[Tensor]()
-        for data in _load_plain_crops(runner, BIAS_CROPS):
-            image, labels = data['inputs'], data['data_samples'][0].gt_sem_seg.data
+        for image, labels in self._load_plain_crops(model, runner):
             with runner.optim_wrapper.optim_context(runner.model):
                 outputs = [network.decode_head(network.extract_feat(image)) for network in (model, self._teacher)]
             own, teacher = (resize(each.float().contiguous(), labels.shape[1:]) for each in outputs)
