@@ -22,7 +22,7 @@ from ...common.private_torch import BATCH_NORMS
 from ...datasets.samplers import seeded_index
 from ...datasets.wrappers import list_members, with_pipeline
 from ...inference.backends.fusion import fuse_for_inference
-from ...models.layers.basic import resize
+from ...models.layers.basic import resize, spatial_size
 from ...models.layers.rewriting import to_channels_last
 from ...models.losses import DistillationLoss
 from ..checkpointing import unwrap_model
@@ -170,7 +170,7 @@ class DistillationHook(Hook):
         for image, labels in self._load_plain_crops(model, runner):
             with runner.optim_wrapper.optim_context(runner.model):
                 outputs = [network.decode_head(network.extract_feat(image)) for network in (model, self._teacher)]
-            own, teacher = (resize(each.float().contiguous(), labels.shape[1:]) for each in outputs)
+            own, teacher = (resize(each.float().contiguous(), spatial_size(image)) for each in outputs)
             is_labelled = labels != IGNORE
             one_hot = F.one_hot(labels * is_labelled, own.shape[1]).movedim(3, 1)
             target = torch.where(is_labelled, one_hot, (teacher / loss.temperature).softmax(1))
