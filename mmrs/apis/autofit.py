@@ -121,6 +121,7 @@ def fit(
         area: A vector file of polygons inside which the labels are complete.
         uncovered: The label of pixels that no vector shape covers: 'background' or 'ignore'. The default is
             'background', and 'ignore' with ``from_model``.
+        objects: The classes whose shapes are separate objects, which the model then learns to keep apart.
         val_fraction: The fraction of the data for the val split. The default is 0.2.
         test_fraction: The fraction of the data for the test split. The default is 0.
 

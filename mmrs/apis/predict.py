@@ -41,11 +41,14 @@ def predict_scene(
     min_area: float = 0,
     simplify: float = 0,
     confidence: bool = False,
+    regularize: bool = False,
+    only: str | Sequence[str] = (),
 ) -> Path:
     """Predict a scene of any size by sliding window, and write its map as a Cloud-Optimised GeoTIFF.
 
     If ``out`` was made from the same model, options and source, it is kept, and only missing outputs are added. An
-    interrupted call resumes within the scene. Below, NAME is ``out`` without its suffix.
+    interrupted call resumes within the scene. Below, NAME is ``out`` without its suffix. A model with objects
+    also writes their ids to ``NAME.objects.tif``.
 
     Args:
         model: A model from :func:`mmrs.load_model`, or the path of a checkpoint.
@@ -62,7 +65,7 @@ def predict_scene(
         probabilities: Also write ``NAME.probabilities.tif``, with one band per class.
         preview: Also write ``NAME.preview.png``.
         polygons: 'gpkg' or 'geojson' also writes ``NAME.gpkg`` or ``NAME.geojson``.
-        areas: Also write each class's area to ``NAME.areas.csv``.
+        areas: Also write each class's area, and its count of objects, to ``NAME.areas.csv``.
         overwrite: Predict again, and replace existing outputs.
         progress: Show a progress bar in a terminal.
         stack: True stacks any files as bands, and False none. The default is that of training.
@@ -76,6 +79,8 @@ def predict_scene(
         simplify: The tolerance in metres for simplifying the polygons; 1 to 3 pixel sizes removes the stair steps.
         confidence: Also write ``NAME.confidence.tif``, the probability of each pixel's class in percent, and
             ``NAME.review.gpkg``, the least certain places.
+        regularize: Square the outlines of the objects' polygons to their main directions.
+        only: The classes that get polygons. The default is all.
 
     Returns:
         ``out``, as a path.

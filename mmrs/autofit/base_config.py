@@ -1,6 +1,7 @@
 """Built-in configs, adapted to a user's prepared dataset."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from ..common.config import BUILTIN_PREFIX, NANO_CONFIGS, PAPER_CONFIGS, builtin
 from ..common.errors import InputError, format_list, logger
 from ..datasets.catalog import require_dataset
 from ..datasets.manifest import MANIFEST, Manifest
+from .config_writer import Commented
 from .encoders import Encoder, connect_encoder, round_statistics
 from .patches import PatchOptions, describe_patches
 
@@ -64,6 +66,14 @@ def dataset_settings(data_dir: Path, manifest: Manifest, **extra: Any) -> dict[s
     }
 
 
+def object_settings(objects: Sequence[int], **head: Any) -> dict[str, Any]:
+    """Return the model settings that add an object head, if the dataset has any classes of objects."""
+    if not objects:
+        return {}
+    reason = 'The dataset has objects, so a second head learns what separates them.'
+    return {'type': 'ObjectEncoderDecoder', 'object_head': Commented({'type': 'ObjectHead', **head}, reason)}
+
+
 def _describe_dataset(data_dir: Path, options: PatchOptions) -> tuple[Manifest, dict[str, Any]]:
     """Return the manifest of a prepared dataset or of mmseg's patches, and any settings that its dataset needs."""
     require_dataset(data_dir)
@@ -97,4 +107,7 @@ def make_dataset_config(network: str, data_dir: Path, encoder: Encoder | None, o
             }
     for head in filter(config.model.get, HEADS):
         model[head] = {**model.get(head, {}), 'num_classes': len(manifest.classes)}
-    return {**settings, 'model': {'data_preprocessor': {'mean': mean, 'std': std}, **model}}
+    return {
+        **settings,
+        'model': {'data_preprocessor': {'mean': mean, 'std': std}, **model, **object_settings(manifest.objects)},
+    }

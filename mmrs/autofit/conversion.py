@@ -20,7 +20,7 @@ from ..visualization.pictures import distinct_colours
 from .config_writer import Commented, Reference, quote
 
 Settings = dict[str, Any]
-_TARGET_KEYS = ('classes', 'palette', 'codes', 'bands', 'dtype', 'value_range', 'resolution', 'imagery')
+_TARGET_KEYS = ('classes', 'palette', 'codes', 'bands', 'dtype', 'value_range', 'resolution', 'imagery', 'objects')
 _BLANKS = ('background', 'class_0', 'colour_000000')  # what stands for "nothing drawn here", if the model lacks it
 
 
@@ -99,6 +99,8 @@ class Target:
         for message in (*imagery.notes, *imagery.caveats):
             logger.warning(message)
         self._add_imagery(manifest, imagery)
+        objects = {index for each in manifest.objects if (index := conversion.class_indices[each]) is not None}
+        self.settings['objects'] = sorted(objects.union(self.settings['objects']))
         return conversion
 
     def _match_classes(self, own: Classes, counts: np.ndarray) -> list[int | None]:

@@ -23,6 +23,7 @@ from ..common.safe_load import parse_config_text
 from ..datasets.manifest import MANIFEST, Manifest
 from ..datasets.wrappers import is_scene_config
 from ..models.decode_heads.base import SyncFreeLossHead
+from ..models.objects import ObjectEncoderDecoder
 from ..sources.records import content_key
 from .record import MODEL_FILE, PLAN_FILE, FitRecord, dataset_key, is_plan
 
@@ -94,8 +95,8 @@ class EarlierModel:
     def _check_trainable(self, segmentor: Any) -> None:
         head = segmentor.decode_head
         losses = BaseDecodeHead.loss_by_feat, SyncFreeLossHead.loss_by_feat
-        is_plain = type(segmentor) is EncoderDecoder and getattr(type(head), 'loss_by_feat', None) in losses
-        if not is_plain or head.out_channels == 1:
+        is_plain = type(segmentor) in (EncoderDecoder, ObjectEncoderDecoder)
+        if not is_plain or getattr(type(head), 'loss_by_feat', None) not in losses or head.out_channels == 1:
             raise InputError(
                 '--from needs an EncoderDecoder whose head gives one logit per class, and the model in '
                 f'{self.path} is not one. Fine-tune it with `mmrs train`, and load_from in its config.'

@@ -43,8 +43,9 @@ class Fingerprint:
 
     @property
     def bytes_in_memory(self) -> int:
-        """The size of the scenes' pixels, labels and valid masks."""
-        return self.scene_pixels * (len(self.manifest.bands) * np.dtype(self.manifest.dtype).itemsize + 2)
+        """The size of the scenes' pixels, labels, valid masks and object ids."""
+        others = 4 if self.manifest.objects else 2
+        return self.scene_pixels * (len(self.manifest.bands) * np.dtype(self.manifest.dtype).itemsize + others)
 
 
 def _measure_area_and_perimeter(mask: np.ndarray) -> tuple[int, int]:

@@ -15,7 +15,7 @@ from ..engine.inversion import INVERSION_STEPS
 from ..geo.footprints import Footprints
 from ..geo.raster import Imagery
 from . import rules
-from .base_config import choose_eval_split
+from .base_config import choose_eval_split, object_settings
 from .config_writer import Commented, Reference, strip_comments
 from .conversion import DatasetConversion, Settings, Target
 from .earlier import EarlierData, EarlierModel
@@ -45,7 +45,8 @@ def _plan_member(dataset: Settings, crop_size: int, compute: Compute, count: int
     return {**dataset, **settings}, fingerprint
 
 
-def _plan_model(earlier: EarlierModel, num_classes: int, crop_size: int) -> Settings:
+def _plan_model(earlier: EarlierModel, target: Settings, crop_size: int) -> Settings:
+    num_classes = len(target['classes'])
     card, order = earlier.card, -1 if earlier.card.reverse_bands else 1
     head = {key: value for key, value in earlier.network['decode_head'].items() if key != 'ignore_index'}
     head.update(num_classes=num_classes, **({'out_channels': num_classes} if head.get('out_channels') else {}))
@@ -55,6 +56,7 @@ def _plan_model(earlier: EarlierModel, num_classes: int, crop_size: int) -> Sett
     stride = tuple(window - overlap for window, overlap in zip(card.window, card.overlap, strict=True))
     return {
         **earlier.network,
+        **({} if card.objects else object_settings(target['objects'], loss_stride=head.get('loss_stride', 1))),
         'data_preprocessor': Commented(
             preprocessor, 'The network and its normalisation are those of the earlier model.'
         ),
@@ -175,7 +177,7 @@ def plan_improvement(earlier: EarlierModel, data_dir: Path, copy: Path, compute:
         'lacks_earlier_data': earlier.lacks_data,
         'earlier_val': Commented([each['val'] for each in old if 'val' in each], 'Both models are scored on these.'),
         'load_from': checkpoint,
-        'model': _plan_model(earlier, len(target.settings['classes']), crop_size),
+        'model': _plan_model(earlier, target.settings, crop_size),
         'optim_wrapper': _plan_optim_wrapper(earlier, compute),
         'param_scheduler': [{'type': 'TimedLR', 'warmup': 0.1, 'hold': 0.3}],
         'test_evaluator': {

@@ -141,7 +141,7 @@ class FitFolder:
             description = request.earlier.card.description
             folder_options = {'uncovered': 'ignore', 'stack': description and description.stack, **folder_options}
         options = FolderOptions(**folder_options, seed=request.seed, out=request.data_dir)
-        plan = plan_folder(options, min_classes=1 if request.earlier else 2)
+        plan = plan_folder(options, are_corrections=bool(request.earlier))
         prepare_and_report(plan, request.data_dir, overwrite=overwrite, check=check)
 
     def plan(self, request: FitRequest, compute: Compute, deadline: float) -> None:

@@ -18,7 +18,7 @@ from ..engine.hooks.distillation import BIAS_CROPS
 from ..engine.memory import max_batch_size
 from ..inference.tiling.grid import axis_spans
 from . import rules
-from .base_config import HEADS, dataset_settings, find_base_config, read_manifest
+from .base_config import HEADS, dataset_settings, find_base_config, object_settings, read_manifest
 from .config_writer import Commented, strip_comments
 from .earlier import EarlierModel
 from .encoders import Encoder, connect_encoder
@@ -120,7 +120,8 @@ def _plan_model(
     reason = 'Each band is normalised to match the imagery on which the encoder was pretrained.'
     preprocessor = Commented({'mean': mean, 'std': std, 'size': (crop_size, crop_size)}, reason)
     test_cfg = _plan_test_cfg(request, encoder, fingerprint, crop_size)
-    return {'data_preprocessor': preprocessor, **model, 'test_cfg': test_cfg}
+    objects = object_settings(manifest.objects, loss_stride=round(2 / zoom.value))
+    return {'data_preprocessor': preprocessor, **model, **objects, 'test_cfg': test_cfg}
 
 
 def _plan_optim_wrapper(request: FitRequest, compute: Compute) -> Settings:
@@ -154,7 +155,7 @@ def _limit_earlier_val(settings: Settings, config: Config, speed: Speed, minutes
         seconds = 2 * _estimate_scoring_seconds(config, scenes, speed)
         allowed = max(_MAX_COMPARISON_FRACTION * 60 * minutes, _FINISHING_SECONDS) / len(datasets)
         if (step := math.ceil(seconds / allowed)) > 1:
-            scenes = [scene for scene in scenes if any(scene.class_counts or [1])][::step]
+            scenes = [scene for scene in scenes if scene.may_have_labels][::step]
             dataset['scenes'] = Commented([scene.id for scene in scenes], 'A sample, since all would take too long.')
         total += 2 * _estimate_scoring_seconds(config, scenes, speed)
     return total
@@ -235,8 +236,9 @@ def make_plan(request: FitRequest, compute: Compute, deadline: float, folder: Pa
     batch_size, speed = _measure_batch(config, compute, deadline - time.monotonic())
     scenes = load_catalog(request.data_dir, Selection(config.test_dataloader.dataset.split)).scenes
     scoring_seconds = _estimate_scoring_seconds(config, scenes, speed)
-    if request.earlier:  # the new val scenes are also scored with both models, after a pass for the bias
-        scoring_seconds = 3 * scoring_seconds + BIAS_CROPS * speed.seconds_per_crop / 2
+    if request.earlier:  # the new val scenes are also scored with both models
+        bias_crops = BIAS_CROPS if 'refit_bias' in settings['custom_hooks'][-1] else 0
+        scoring_seconds = 3 * scoring_seconds + bias_crops * speed.seconds_per_crop / 2
         scoring_seconds += _limit_earlier_val(settings, config, speed, request.minutes)
     seconds = _choose_training_seconds(request, deadline - time.monotonic(), scoring_seconds + _FINISHING_SECONDS)
     seconds_per_step = batch_size.value * speed.seconds_per_crop

@@ -60,7 +60,7 @@ def _build_batch_loader(config: Config, batch_size: int) -> Callable[[], Any]:
     for part in nested_dicts(loader):
         if part.get('in_memory'):  # a few scenes are as fast to draw from as all, and sooner read
             scenes = load_catalog(part['data_root'], Selection(part['split'], part.get('scenes'))).scenes
-            part['scenes'] = [scene.id for scene in scenes if any(scene.class_counts or ())][:_MAX_SCENES]
+            part['scenes'] = [scene.id for scene in scenes if scene.may_have_labels][:_MAX_SCENES]
     loader = build_concat_members(loader)
     dataset = DATASETS.build(loader['dataset']) if isinstance(loader['dataset'], dict) else loader['dataset']
     indices = iter(DATA_SAMPLERS.build({**loader['sampler'], 'dataset': dataset, 'seed': 0}))

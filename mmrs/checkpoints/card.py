@@ -44,6 +44,8 @@ class ModelCard(DescriptionMixin):
     imagery: dict[str, Any] | None = field(default=None, repr=False)  # an ImageryDescription
     skipped_steps: list[str] = field(default_factory=list, repr=False, compare=False)  # of the test pipeline
     resize: dict[str, Any] | None = field(default=None, repr=False, compare=False)  # that pipeline's, for photos
+    # The indices of the classes that are split into objects. If there are any, the network also gives core scores.
+    objects: list[int] = field(default_factory=list, repr=False)
 
     def __post_init__(self) -> None:
         sizes_match = len(self.bands) == len(self.mean) == len(self.std) and len(self.classes) == len(self.palette)
@@ -57,8 +59,9 @@ class ModelCard(DescriptionMixin):
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> 'ModelCard':
-        optional: dict[str, Any] = {'codes': [], 'imagery': None, 'skipped_steps': [], 'resize': None}  # in older cards
-        return cls(**{item.name: {**optional, **content}[item.name] for item in fields(cls)})
+        lists = {name: list[Any]() for name in ('codes', 'skipped_steps', 'objects')}
+        known = {**lists, 'imagery': None, 'resize': None, **content}  # older cards lack these
+        return cls(**{item.name: known[item.name] for item in fields(cls)})
 
     @classmethod
     def from_config(cls, model: Mapping[str, Any], dataset_meta: Mapping[str, Any]) -> 'ModelCard':
@@ -94,7 +97,13 @@ class ModelCard(DescriptionMixin):
             overlap=[max(0, length - step) for length, step in zip(window, stride, strict=True)],
             codes=[[int(code) for code in codes] for codes in dataset_meta.get('codes') or ()],
             imagery=_PHOTOS.to_dict() if loader_reverses and num_bands == 3 else dataset_meta.get('imagery'),
+            objects=list(dataset_meta.get('objects') or ()) if has_object_head(model) else [],
         )
+
+
+def has_object_head(model: Mapping[str, Any]) -> bool:
+    """Tell whether a segmentor's config has an object head."""
+    return bool(model.get('object_head')) or 'ObjectEncoderDecoder' in str(model.get('type'))
 
 
 def warn_of_skipped_steps(steps: Sequence[str], source: object) -> None:

@@ -81,7 +81,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     outputs.add_argument(
         '--polygons', nargs='?', const='gpkg', choices=['gpkg', 'geojson'], help='NAME.gpkg or NAME.geojson'
     )
-    outputs.add_argument('--areas', action='store_true', help='NAME.areas.csv, the square metres of each class')
+    outputs.add_argument(
+        '--areas', action='store_true', help='NAME.areas.csv, the square metres and objects of each class'
+    )
 
     post = parser.add_argument_group('post-processing')
     post.add_argument(
@@ -98,6 +100,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar='METRES',
         help='simplify the polygons with this tolerance, leaving no gaps or overlaps; 1 to 3 times the pixel size '
         'removes the stair steps',
+    )
+    post.add_argument(
+        '--regularize',
+        action='store_true',
+        help="square the polygons of objects to their main directions, keeping neighbours' shared walls",
+    )
+    post.add_argument(
+        '--only',
+        nargs='+',
+        action='extend',
+        default=[],
+        metavar='CLASS',
+        help='write the polygons of these classes only',
     )
 
 

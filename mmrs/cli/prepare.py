@@ -65,6 +65,14 @@ def add_folder_arguments(parser: argparse.ArgumentParser, required: bool = True)
         help='how to label pixels outside the shapes (default: background%s)'
         % ('' if required else ', and ignore with --from'),
     )
+    labels.add_argument(
+        '--objects',
+        nargs='+',
+        action='extend',
+        default=[],
+        metavar='CLASS',
+        help='classes whose shapes are separate objects, such as buildings, to be kept apart and counted',
+    )
 
     split = parser.add_argument_group('split')
     split.add_argument(

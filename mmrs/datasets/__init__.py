@@ -16,6 +16,7 @@ _MODULES = {
     'LoadSceneLabels': 'transforms',
     'LoveDASceneDataset': 'scene_datasets',
     'MixingWindowSampler': 'samplers',
+    'PackObjectInputs': 'objects',
     'PotsdamSceneDataset': 'scene_datasets',
     'RandomAngle': 'transforms',
     'RandomSymmetry': 'transforms',

@@ -16,7 +16,17 @@ from ..geo.raster import RASTER_SUFFIXES, open_raster
 from ..matching.bands import pair_bands
 from ..visualization.pictures import distinct_colours
 from .facts import BENCHMARKS, ISAID, POTSDAM, POTSDAM_BANDS, SPLITS, DatasetFacts
-from .manifest import ERODED_LABELS, IMAGES, LABELS, MANIFEST, PROGRESS_FOLDER, Manifest, SceneEntry, scene_path
+from .manifest import (
+    ERODED_LABELS,
+    IMAGES,
+    LABELS,
+    MANIFEST,
+    OBJECTS,
+    PROGRESS_FOLDER,
+    Manifest,
+    SceneEntry,
+    scene_path,
+)
 from .scene import Scene
 
 _PATCH_ID = re.compile(r'(.+)_(\d+)_(\d+)_(\d+)_(\d+)')  # the scene's id, and the patch's bounds in it
@@ -155,14 +165,15 @@ def _resolve_bands(root: Path, manifest: Manifest, requested: Sequence[str | int
     return [numbers[band] for band in requested]
 
 
-def scene_from_entry(root: Path, split: str, entry: SceneEntry, num_classes: int) -> Scene:
+def scene_from_entry(root: Path, split: str, entry: SceneEntry, manifest: Manifest) -> Scene:
     """Return the scene that an entry of ``dataset.json`` describes."""
     folders = zip(entry.labels, (LABELS, ERODED_LABELS), strict=False)
     labels = {kind: scene_path(root, folder, split, entry.id) for kind, folder in folders}
     details = {key: getattr(entry, key) for key in ('class_counts', 'valid_pixels', 'source', 'cut_from')}
-    return Scene(
-        entry.id, scene_path(root, IMAGES, split, entry.id), entry.height, entry.width, num_classes, labels, **details
-    )
+    if entry.object_counts:
+        details.update(objects=scene_path(root, OBJECTS, split, entry.id), object_classes=manifest.objects)
+    image = scene_path(root, IMAGES, split, entry.id)
+    return Scene(entry.id, image, entry.height, entry.width, len(manifest.classes), labels, **details)
 
 
 def _list_prepared_scenes(root: Path, manifest: Manifest, split: str, domain: str | None) -> list[Scene]:
@@ -173,12 +184,12 @@ def _list_prepared_scenes(root: Path, manifest: Manifest, split: str, domain: st
             f'{root} has no domain {domain!r} in {split}. It has: {format_list(sorted(domains)) or "none"}.'
         )
     entries = [entry for entry in entries if not domain or entry.domain == domain.lower()]
-    scenes = [scene_from_entry(root, split, entry, len(manifest.classes)) for entry in entries]
+    scenes = [scene_from_entry(root, split, entry, manifest) for entry in entries]
     missing = [
         f'{path} is missing.'
         for scene in scenes
-        for path in (scene.image, *scene.labels.values())
-        if not path.is_file()
+        for path in (scene.image, *scene.labels.values(), scene.objects)
+        if path and not path.is_file()
     ]
     raise_problems(f'{root} is incomplete. Run `mmrs prepare` again.', missing)
     return scenes
@@ -293,7 +304,7 @@ def load_catalog(
             f'Choose one of those {advise("with --split", "in the config")}, or prepare the missing scenes.'
         )
 
-    if is_prepared and all(scene.labels and not any(scene.class_counts or [1]) for scene in scenes):
+    if is_prepared and all(scene.labels and not scene.may_have_labels for scene in scenes):
         raise InputError(
             f'{root} has no labelled pixel in the split {selection.split!r}, so there is nothing to learn or score. '
             'Run `mmrs prepare` again with --overwrite: it will split only the labelled area.'

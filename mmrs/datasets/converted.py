@@ -39,7 +39,9 @@ def convert_catalog(
             f'class_indices={list(class_indices)}. If it has been prepared again, write the config again too.'
         )
     conversion = Conversion(tuple(gains), tuple(biases), target['dtype']) if gains and biases else None
-    manifest = replace(own, name='folder', **target)  # a benchmark's protocols go by its own classes
+    objects = sorted({index for each in own.objects if (index := class_indices[each]) is not None})
+    # A benchmark's protocols go by its own classes.
+    manifest = replace(own, name='folder', **{'objects': objects, **target})
     manifest.class_counts = {
         split: _recount(counts, class_indices, num_classes) for split, counts in own.class_counts.items()
     }
@@ -53,6 +55,7 @@ def convert_catalog(
             num_classes=num_classes,
             class_indices=list(class_indices),
             conversion=conversion,
+            object_classes=objects,
             class_counts=scene.class_counts and _recount(scene.class_counts, class_indices, num_classes),
             source=f'{scene.source} as {list(class_indices)}',  # the stored class locations no longer apply
         )
@@ -69,7 +72,7 @@ class ConvertedSceneDataset(SceneDataset):
     Args:
         data_root: The folder.
         target: What the dataset is to look like: ``classes``, ``palette``, ``codes``, ``bands``, ``dtype``,
-            ``value_range``, ``resolution`` and ``imagery``, as in ``dataset.json``.
+            ``value_range``, ``resolution``, ``imagery`` and ``objects``, as in ``dataset.json``.
         class_indices: For each of the dataset's classes, its index in the target's, or None to leave it unlabelled.
         gains: For each selected band, the factor that gives the target's units. By default, values stay as they are.
         biases: For each, what is then added.

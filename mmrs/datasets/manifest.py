@@ -13,7 +13,7 @@ FORMAT_VERSION = 1
 MANIFEST = 'dataset.json'
 PROGRESS_FOLDER = '.preparing'
 SYNTHETIC_MARK = 'SYNTHETIC.txt'  # marks a download as synthetic, so that reports on it say so
-IMAGES, LABELS, ERODED_LABELS = 'img_dir', 'ann_dir', 'ann_eroded_dir'
+IMAGES, LABELS, ERODED_LABELS, OBJECTS = 'img_dir', 'ann_dir', 'ann_eroded_dir', 'ann_object_dir'
 Record = TypeVar('Record', 'SceneEntry', 'Manifest')
 
 
@@ -42,6 +42,7 @@ class SceneEntry:
     fill_values: list[float] = field(default_factory=list)  # undeclared values that were treated as nodata
     # For a spatial block: the parent scene's id, height and width, and the block's top and left in it.
     cut_from: dict[str, Any] | None = None
+    object_counts: list[int] = field(default_factory=list, repr=False)  # by class; empty if there are no object ids
 
     @property
     def whole_id(self) -> str:
@@ -70,10 +71,14 @@ class Manifest(DescriptionMixin):
     ignored_codes: list[int] = field(default_factory=list)  # the values in those labels that mean ignore
     imagery: dict[str, Any] | None = None  # an ImageryDescription; earlier releases wrote none
     records: dict[str, Any] = field(default_factory=dict)  # by 'split/id': what a scene was made from, and its files
+    objects: list[int] = field(default_factory=list)  # the indices of the classes whose objects are kept apart
 
     @property
     def entries(self) -> list[SceneEntry]:
         return [entry for entries in self.splits.values() for entry in entries]
+
+    def count_objects(self, split: str, class_index: int) -> int:
+        return sum(entry.object_counts[class_index] for entry in self.splits[split] if entry.object_counts)
 
     def save(self, root: Path) -> None:
         write_json(root / MANIFEST, {'format_version': FORMAT_VERSION, **asdict(self)})

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 from mmcv.transforms import LoadImageFromFile, RandomChoiceResize, RandomResize, Resize
-from mmseg.datasets.transforms import CLAHE, AdjustGamma, Albu, LoadAnnotations, PhotoMetricDistortion
+from mmseg.datasets.transforms import CLAHE, AdjustGamma, Albu, LoadAnnotations, PackSegInputs, PhotoMetricDistortion
 
 from ..common.errors import InputError, format_list, logger, plural
 from ..geo.raster import Imagery
 from .catalog import Catalog
 from .facts import BENCHMARKS
-from .transforms import FromBGRArray, LoadRandomWindow, LoadScene, Results
+from .objects import PackObjectInputs, add_object_targets, load_object_ids
+from .transforms import FromBGRArray, LoadRandomWindow, LoadScene, LoadSceneLabels, Results
 
 Transform = Callable[[Results], Any]
 
@@ -166,6 +167,24 @@ def _adapt_label_loader(loader: LoadAnnotations, catalog: Catalog) -> None:
     loader.reduce_zero_label = stored_from_one
 
 
+@dataclass
+class _WithObjectTargets:
+    """A packing transform, whose data sample also gets the targets of an object head."""
+
+    transform: Transform
+
+    def __call__(self, results: Results) -> Any:
+        return add_object_targets(results, self.transform(results))
+
+
+def _add_objects(transform: Transform) -> list[Transform]:
+    """Return what takes a transform's place in a dataset with objects."""
+    if isinstance(transform, LoadAnnotations | LoadSceneLabels):
+        return [transform, load_object_ids]
+    is_plain_packer = isinstance(transform, PackSegInputs) and not isinstance(transform, PackObjectInputs)
+    return [_WithObjectTargets(transform) if is_plain_packer else transform]
+
+
 def adapt_pipeline(transforms: Sequence[Transform], catalog: Catalog) -> list[Transform]:
     """Return a scene dataset's transforms, with mmseg's own made to suit the scenes."""
     adapted: list[Transform] = []
@@ -181,4 +200,4 @@ def adapt_pipeline(transforms: Sequence[Transform], catalog: Catalog) -> list[Tr
             _adapt_label_loader(transform, catalog)
         is_rescaled = any(is_users_own(earlier) or type(earlier).__name__ == 'Rerange' for earlier in adapted)
         adapted.append(_adapt_colour_transform(transform, catalog, is_rescaled))
-    return adapted
+    return [each for transform in adapted for each in _add_objects(transform)] if catalog.manifest.objects else adapted

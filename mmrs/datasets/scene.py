@@ -1,6 +1,6 @@
 """Reading a dataset scene's pixels and labels, from disk or from memory."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -54,6 +54,8 @@ class Scene:
     # For a scene that is read in the classes and units of a model.
     class_indices: list[int | None] | None = None  # what each stored class is read as; None is ignore
     conversion: Conversion | None = None
+    objects: Path | None = None  # the file of its object ids
+    object_classes: Sequence[int] = ()  # the indices of the classes that have them
 
     def __deepcopy__(self, memo: dict[int, Any]) -> 'Scene':
         """Return the scene itself: mmengine copies an item for every sample, but a dataset's scenes never change."""
@@ -64,6 +66,11 @@ class Scene:
         if self.training_label_kind:
             return self.labels[self.training_label_kind]
         return next(iter(self.labels.values()), None)
+
+    @property
+    def may_have_labels(self) -> bool:
+        """Whether any pixel is labelled, as far as the scene's counts tell."""
+        return any(self.class_counts or [1])
 
     @contextmanager
     def imagery(self) -> Iterator[Imagery]:
@@ -97,6 +104,15 @@ class Scene:
     def read_labels(self, kind: str | None = None) -> np.ndarray:
         with self.label_reader(kind) as read:
             return read(None)
+
+    def read_objects(self, window: Window | None = None) -> np.ndarray:
+        """Return each pixel's object id as int32, with 0 for none. An id may go on under ignored pixels."""
+        if not self.objects:
+            return np.zeros((window.height, window.width) if window else (self.height, self.width), np.int32)
+        with open_raster(self.objects, **_PIXELS_ONLY) as raster, wrap_read_errors(self.objects):
+            if raster.shape != (self.height, self.width):
+                raise InputError(f'{self.objects} differs in size from its image. Run `mmrs prepare` again.')
+            return raster.read(1, window=window, out_dtype='int32')
 
     def _to_class_indices(self, stored: np.ndarray, path: Path) -> np.ndarray:
         first = int(self.reduce_zero_label)
@@ -136,6 +152,8 @@ class InMemoryScene(Scene):
         self._pixels, valid = scene.read_pixels()
         self._valid = None if valid.all() else valid
         self._labels = scene.read_labels() if scene.labels else None
+        ids = scene.read_objects() if scene.objects else None
+        self._ids = None if ids is None else ids.astype(np.min_scalar_type(ids.max()))
 
     def read_pixels(self, window: Window | None = None) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = _to_slices(window)
@@ -150,6 +168,9 @@ class InMemoryScene(Scene):
                 yield read
         else:
             yield lambda window: labels[_to_slices(window)].copy()
+
+    def read_objects(self, window: Window | None = None) -> np.ndarray:
+        return super().read_objects(window) if self._ids is None else self._ids[_to_slices(window)].astype(np.int32)
 
 
 def _to_slices(window: Window | None) -> tuple[slice, slice]:

@@ -29,7 +29,7 @@ class _Metainfo(dict[str, Any]):
     """
 
     def keys(self) -> Any:
-        return super().keys() - {'palette', 'value_range', 'resolution', 'codes', 'imagery'}
+        return super().keys() - {'palette', 'value_range', 'resolution', 'codes', 'imagery', 'objects'}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> '_Metainfo':
         return _Metainfo(copy.deepcopy(dict(self.items()), memo))
@@ -116,6 +116,7 @@ class SceneDataset(BaseDataset):
             'resolution': manifest.resolution,
             'codes': manifest.codes,
             'imagery': manifest.imagery,
+            'objects': manifest.objects,
         }
         super().__init__(data_root=str(data_root), serialize_data=False, **kwargs)
         # Not passed as metainfo=, since mmengine would try to open its strings as files.
@@ -140,6 +141,7 @@ class SceneDataset(BaseDataset):
                 'area': scene.height * scene.width,
                 'band_mean': manifest.band_mean,
                 'band_std': manifest.band_std,
+                'object_classes': manifest.objects,
                 'reduce_zero_label': scene.reduce_zero_label,
                 'label_map': None,
                 'seg_fields': [],

@@ -17,6 +17,7 @@ from ..common.errors import InputError
 from ..common.limits import IGNORE
 from ..geo.raster import Imagery, fill_nodata
 from .class_locations import ForegroundSampler, Pixel
+from .objects import OBJECT_IDS
 from .scene import Scene
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
 ]
 
 Results = dict[str, Any]
+SegMaps = dict[str, np.ndarray]  # the labels and any object ids, by their keys in the results
 
 
 def _to_image(pixels: np.ndarray, valid: np.ndarray, band_mean: Sequence[float] | None) -> np.ndarray:
@@ -124,8 +126,12 @@ def _resize_image(image: np.ndarray, height: int, width: int) -> np.ndarray:
     return np.stack(bands).transpose(1, 2, 0)
 
 
+def _resize_nearest(values: np.ndarray, height: int, width: int) -> np.ndarray:
+    return cv2.resize(values, (width, height), interpolation=cv2.INTER_NEAREST_EXACT)
+
+
 def _resize_labels(labels: np.ndarray, height: int, width: int) -> np.ndarray:
-    resized = cv2.resize(labels, (width, height), interpolation=cv2.INTER_NEAREST_EXACT)
+    resized = _resize_nearest(labels, height, width)
     if resized.min() == IGNORE:  # if downsampling lost every labelled pixel, put one back
         row, column = np.unravel_index(labels.argmin(), labels.shape)
         resized[row * height // labels.shape[0], column * width // labels.shape[1]] = labels[row, column]
@@ -188,7 +194,7 @@ class LoadRandomWindow(BaseTransform):
                     break
         return window, labels
 
-    def _read_window(self, scene: Scene, size: Sequence[int], results: Results) -> tuple[Scene, np.ndarray, np.ndarray]:
+    def _read_window(self, scene: Scene, size: Sequence[int], results: Results) -> tuple[Scene, np.ndarray, SegMaps]:
         """Return the scene that was read, which oversampling may change, and the window's image and labels."""
         scale = float(np.random.uniform(*self.scale_range) if self.scale_range else np.random.choice(self.scales))
 
@@ -210,12 +216,14 @@ class LoadRandomWindow(BaseTransform):
             with scene.label_reader() as read_labels:
                 labels = read_labels(window)
         image = _to_image(*scene.read_pixels(window), results.get('band_mean'))
+        maps = {OBJECT_IDS: scene.read_objects(window)} if results.get('object_classes') else {}
         scaled = sizes(scene)[1]
         if scaled != labels.shape:
             image, labels = _resize_image(image, *scaled), _resize_labels(labels, *scaled)
-        return scene, image, labels
+            maps = {key: _resize_nearest(values, *scaled) for key, values in maps.items()}
+        return scene, image, {'gt_seg_map': labels, **maps}
 
-    def _read_mosaic(self, results: Results) -> tuple[Scene, np.ndarray, np.ndarray]:
+    def _read_mosaic(self, results: Results) -> tuple[Scene, np.ndarray, SegMaps]:
         """Build a mosaic augmentation. Return the first cell's scene, the image and the labels."""
         cells = _grid_cells(self.crop_size, self.mosaic)
         labels, windows = np.full(self.crop_size, IGNORE, np.uint8), []
@@ -227,21 +235,26 @@ class LoadRandomWindow(BaseTransform):
         fill = results.get('band_mean') or images[0].mean((0, 1))
         dtype = np.result_type(*{pixels.dtype for pixels in images})
         image = np.empty((len(fill), *self.crop_size), dtype).transpose(1, 2, 0)  # planar, as the cells are
-        for cell, (_, pixels, cell_labels) in zip(cells, windows, strict=True):
-            height, width = cell_labels.shape
-            if cell_labels.shape != labels[cell].shape:
+        maps, last_id = {'gt_seg_map': labels}, 0
+        for cell, (_, pixels, cell_maps) in zip(cells, windows, strict=True):
+            height, width = pixels.shape[:2]
+            if (height, width) != labels[cell].shape:
                 image[cell] = fill
-            image[cell][:height, :width], labels[cell][:height, :width] = pixels, cell_labels
-        return scenes[0], image, labels
+            image[cell][:height, :width], labels[cell][:height, :width] = pixels, cell_maps['gt_seg_map']
+            if (ids := cell_maps.get(OBJECT_IDS)) is not None:  # two cells' objects differ, even if their ids do not
+                joined = maps.setdefault(OBJECT_IDS, np.zeros(self.crop_size, np.int32))
+                np.add(ids, last_id, out=joined[cell][:height, :width], where=ids > 0)
+                last_id += int(ids.max())
+        return scenes[0], image, maps
 
     def transform(self, results: Results) -> Results:
         mosaic = self.mosaic if self.mosaic > 1 and np.random.random() < self.mosaic_prob else 1
         if mosaic > 1:
-            scene, image, labels = self._read_mosaic(results)
+            scene, image, maps = self._read_mosaic(results)
         else:
-            scene, image, labels = self._read_window(results['scene'], self.crop_size, results)
+            scene, image, maps = self._read_window(results['scene'], self.crop_size, results)
         results.update(scene=scene, img_path=str(scene.image), seg_map_path=str(scene.training_labels))
-        results.update(gt_seg_map=labels, seg_fields=['gt_seg_map'], crop_size=self.crop_size, mosaic=mosaic)
+        results.update(maps, seg_fields=list(maps), crop_size=self.crop_size, mosaic=mosaic)
         return _set_image(results, image)
 
 
@@ -302,7 +315,7 @@ class RandomAngle(BaseTransform):
             return cv2.warpAffine(plane, matrix, (width, height), flags=method, borderMode=cv2.BORDER_REFLECT)
 
         labels = {key: rotate(results[key], cv2.INTER_NEAREST) for key in results.get('seg_fields', ())}
-        if any(plane.min() == IGNORE for plane in labels.values()):  # sparse labels were rotated out of the window
+        if any(plane.min() == IGNORE for key, plane in labels.items() if key != OBJECT_IDS):  # no label is left
             return results
         bands = [rotate(band, cv2.INTER_LINEAR) for band in np.atleast_3d(results['img']).transpose(2, 0, 1)]
         results.update(labels, img=np.stack(bands).transpose(1, 2, 0))

@@ -139,6 +139,7 @@ def merge_metainfo(dataset: Any) -> dict[str, Any]:
     for key, unknown in (('resolution', None), ('codes', [])):
         if any(member[key] != metainfo[key] for member in members):
             metainfo[key] = unknown
+    metainfo['objects'] = sorted({index for member in members for index in member['objects']})
     metainfo['imagery'] = merge_descriptions([member['imagery'] for member in members])
     return metainfo
 

@@ -3,11 +3,13 @@
 from typing import Any
 
 import torch
+from mmseg.datasets.transforms import PackSegInputs
 from mmseg.models import EncoderDecoder
 from torch import nn
 
 from ..checkpoints.card import ModelCard
 from ..common.errors import InputError, format_list, plural
+from ..datasets.wrappers import list_members
 from ..models.layers.wiring import check_widths, select_feats
 
 _PROBE_SIZE = 64  # the side of the dummy image
@@ -31,6 +33,23 @@ def _check_head(head: Any, feats: tuple[torch.Tensor, ...]) -> None:
     if head.input_transform == 'resize_concat':
         selected = [torch.cat([x[:, :, :1, :1] for x in selected], 1)]
     check_widths(head, selected, [head.in_channels] if isinstance(head.in_channels, int) else head.in_channels)
+
+
+def check_object_targets(model: nn.Module, dataset: Any) -> None:
+    """Check that an object head has something to learn from, since its loss would be zero in silence."""
+    if not hasattr(model, 'object_head'):
+        return
+    if not any(member.metainfo.get('objects') for member in list_members(dataset)):
+        raise InputError(
+            f'{type(model).__name__} learns to separate objects, but the training dataset has none. Run `mmrs prepare '
+            "folder` again with --objects CLASS, or set the model's type to 'EncoderDecoder' and remove object_head."
+        )
+    steps = getattr(dataset, 'pipeline', None)  # a list in MultiImageMixDataset
+    if isinstance(steps, list) and any(type(step) is PackSegInputs for step in steps):
+        raise InputError(
+            f"The pipeline of {type(dataset).__name__} drops the objects. Replace its 'PackSegInputs' with "
+            "'PackObjectInputs'."
+        )
 
 
 def check_model_fits_data(model: EncoderDecoder, card: ModelCard) -> None:

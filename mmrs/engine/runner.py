@@ -42,7 +42,7 @@ from .hooks.progress import ProgressHook, hide_boilerplate
 from .loops.scene_loops import SceneTestLoop, SceneValLoop
 from .loops.train_loops import ResumableTrainLoop, choose_epoch_loop
 from .optimizers.wrappers import configure_optim_wrapper, requested_precision
-from .preflight import check_model_fits_data
+from .preflight import check_model_fits_data, check_object_targets
 from .private_mmengine import override_checkpoint_loader
 from .startup_log import log_environment, log_training_start, write_log_in_utf8
 from .workers import with_safe_start_method, with_safe_workers
@@ -229,6 +229,7 @@ class SceneRunner(Runner):
         card = build_card(self, dataset) if holds_scenes(dataset) else None
         if card:
             check_model_fits_data(unwrap_model(self), card)
+        check_object_targets(unwrap_model(self), dataset)
         check_training(self)
         self._check_evaluation('val')
         if self._resume and (self._load_from or list_run_checkpoints(self)):

@@ -14,6 +14,8 @@ from ..common.files import check_overwrite
 from ..common.limits import IGNORE
 from ..datasets.catalog import Catalog
 from ..datasets.manifest import Manifest
+from ..geo.object_files import objects_path
+from ..geo.objects import split_array
 from .confusion import confusion_matrix
 from .prediction_files import prediction_path, write_prediction, write_submission
 from .report import METRICS_FILE, REPORT_FILE, format_scores, write_report
@@ -24,7 +26,8 @@ from .results import HEADLINE_METRICS, SceneResult, monitored_scores, score_scen
 class SceneMetric(BaseMetric):
     """An IoU metric that reports mIoU, mF1 and OA under the dataset's headline (default) protocol.
 
-    In mmrs's whole-scene loops it scores every protocol, and when testing writes ``metrics.json`` and ``report.html``.
+    In mmrs's whole-scene loops it scores every protocol and any objects, and when testing writes ``metrics.json`` and
+    ``report.html``.
     In mmseg's own loops it scores each sample's ``gt_sem_seg``, with all classes in the mean. It also reports any
     score that a hook monitors, under our name for it or that of mmseg's ``IoUMetric``.
 
@@ -52,7 +55,7 @@ class SceneMetric(BaseMetric):
         super().__init__()
         self.output_dir, self.overwrite = Path(output_dir) if output_dir else None, overwrite
         self.used_for_choices, self.caveats, self.before_and_after = used_for_choices, caveats, before_and_after
-        self.reported = list(HEADLINE_METRICS)  # the runner adds the scores that hooks monitor
+        self.reported = [*HEADLINE_METRICS, 'object_F1']  # the runner adds the scores that hooks monitor
         self._catalog: Catalog | None = None
         self._report_folders: Sequence[Path] = ()
         self._source: dict[str, Any] = {}
@@ -67,15 +70,19 @@ class SceneMetric(BaseMetric):
             self.output_dir = report_folders[0] / f'predictions_{catalog.split}'
         if self.output_dir and report_folders:
             for scene in catalog.scenes:
-                check_overwrite(prediction_path(self.output_dir, scene.id), self.overwrite)
+                check_overwrite(path := prediction_path(self.output_dir, scene.id), self.overwrite)
+                if scene.object_classes:
+                    check_overwrite(objects_path(path), self.overwrite)
             barrier()
 
     def process(self, data_batch: Any, data_samples: Sequence[dict[str, Any]]) -> None:
         for sample in data_samples:
             prediction = sample['pred_sem_seg']['data'][0].cpu().numpy().astype(np.uint8, copy=False)
-            scene = sample.get('scene')
+            scene, object_ids = sample.get('scene'), None
             if scene:
-                result = score_scene(scene, prediction, with_preview=bool(self._report_folders))
+                if 'pred_cores' in sample and scene.object_classes:
+                    object_ids = split_array(prediction, sample['pred_cores']['data'][0].numpy(), scene.object_classes)
+                result = score_scene(scene, prediction, bool(self._report_folders), object_ids)
             else:
                 name, matrices = str(sample.get('img_path', len(self.results))), {}
                 if 'gt_sem_seg' in sample:
@@ -86,7 +93,7 @@ class SceneMetric(BaseMetric):
             if self.output_dir:
                 if self._is_loveda_test():  # the test server takes only class indices
                     prediction = np.where(prediction == IGNORE, 0, prediction)
-                write_prediction(self.output_dir, scene.id if scene else Path(result.id).stem, prediction)
+                write_prediction(self.output_dir, scene.id if scene else Path(result.id).stem, prediction, object_ids)
 
     def _is_loveda_test(self) -> bool:
         return self._catalog is not None and (self._catalog.manifest.name, self._catalog.split) == ('loveda', 'test')

@@ -11,6 +11,7 @@ from ..datasets.catalog import Catalog
 from ..datasets.scene import Scene
 from ..geo.raster import limit_gdal_cache
 from ..sources.diagnostics import Diagnostics
+from .object_reader import read_object_ids
 from .prediction_reader import choose_numbering, find_predictions, read_prediction
 from .report import METRICS_FILE, REPORT_FILE, write_report
 from .results import SceneResult, score_scene, summarise_results
@@ -36,7 +37,9 @@ def evaluate_folder(
     numbering = choose_numbering(paths, catalog.scenes, catalog.manifest, first_class, as_codes, diagnostics)
 
     def score(scene: Scene) -> SceneResult:
-        return score_scene(scene, read_prediction(paths[scene.id], scene, numbering, diagnostics))
+        prediction = read_prediction(paths[scene.id], scene, numbering, diagnostics)
+        ids = read_object_ids(paths[scene.id], scene, prediction) if scene.object_classes else None
+        return score_scene(scene, prediction, object_ids=ids)
 
     with limit_gdal_cache():
         results, problems = map_in_threads(score, catalog.scenes, 'Scoring')

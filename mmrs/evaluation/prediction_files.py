@@ -10,6 +10,9 @@ import cv2
 import numpy as np
 
 from ..common.files import atomic_path
+from ..geo.object_files import objects_path
+from ..geo.pixel_grid import PixelGrid
+from ..geo.writing import tiled_writer
 from ..visualization.pictures import resize_labels, thumbnail_size
 
 SUBMISSION_FILE = 'loveda_submission.zip'
@@ -22,9 +25,15 @@ def prediction_path(folder: Path, scene_id: str) -> Path:
     return folder / f'{scene_id}.png'
 
 
-def write_prediction(folder: Path, scene_id: str, labels: np.ndarray) -> None:
-    """Write class indices, counted from 0, as a single-channel PNG."""
-    with atomic_path(prediction_path(folder, scene_id)) as temporary:
+def write_prediction(folder: Path, scene_id: str, labels: np.ndarray, object_ids: np.ndarray | None = None) -> None:
+    """Write class indices, counted from 0, as a single-channel PNG, and any object ids beside it."""
+    path = prediction_path(folder, scene_id)
+    if object_ids is not None:
+        with tiled_writer(objects_path(path), 1, 'int32', **PixelGrid(*labels.shape).profile()) as out:
+            out.write(object_ids, 1)
+    elif path.exists():  # any ids there are those of the prediction that is replaced
+        objects_path(path).unlink(missing_ok=True)
+    with atomic_path(path) as temporary:
         temporary.write_bytes(cv2.imencode('.png', labels)[1].tobytes())
 
 

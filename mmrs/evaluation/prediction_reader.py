@@ -30,7 +30,7 @@ from ..sources.discovery import list_files
 from ..sources.raster_files import sort_files
 
 _BLOCK_SUFFIX = re.compile(r'_r\d+c\d+')  # in the id of a block that was cut from a larger scene
-_BY_PRODUCTS = ('.preview', '.probabilities')
+_BY_PRODUCTS = ('.preview', '.probabilities', '.confidence', '.objects')
 _FULL_COVERAGE = 0.999
 _RENAME = 'To rename the classes of a dataset, run `mmrs prepare folder` again with --classes.'
 
@@ -120,7 +120,7 @@ def _describe_place(grid: PixelGrid) -> str:
     return f'longitude {outline.centroid.x:.5f}, latitude {outline.centroid.y:.5f}'
 
 
-def _place(scene: Scene, raster: DatasetReader, path: Path) -> Window | Warper:
+def place_prediction(scene: Scene, raster: DatasetReader, path: Path) -> Window | Warper:
     """Return the scene's window in a prediction or, if their georeferences differ, the warp between the two."""
     grid, parent = find_grid(raster), scene.cut_from
     if grid.has_location and (target := read_grid(scene.image)).has_location:
@@ -222,7 +222,7 @@ def _read_class_values(path: Path, scene: Scene, numbering: Numbering) -> set[fl
             return set()
         if tags := read_class_tags(raster):
             return set(tags.names)
-        place = _place(scene, raster, path)
+        place = place_prediction(scene, raster, path)
         window = place.source_window() if isinstance(place, Warper) else place
         found = (np.unique(read_keys(raster, strip, False)) for strip in (window_strips(window) if window else ()))
         return {value for values in found for value in values.tolist()} - {raster.nodata}
@@ -281,7 +281,7 @@ def choose_numbering(
 def _read_one(path: Path, scene: Scene, numbering: Numbering, diagnostics: Diagnostics) -> tuple[np.ndarray, float]:
     """Read one file on a scene's grid. Return its class indices, and the fraction of the scene that it covers."""
     with open_raster(path) as raster, wrap_read_errors(path):
-        place, by_colour = _place(scene, raster, path), numbering.reads_colours(raster)
+        place, by_colour = place_prediction(scene, raster, path), numbering.reads_colours(raster)
         named = _match_tags(raster, numbering.manifest, diagnostics)
         if by_colour:
             lut = {0: IGNORE} | {pack_colour(colour): index for index, colour in enumerate(numbering.manifest.palette)}

@@ -18,6 +18,7 @@ from ..visualization import html
 from ..visualization.charts import plot_boxes, plot_class_fractions, plot_confusion_matrix, select_frequent_classes
 from ..visualization.pictures import Palette, colourise_labels, read_thumbnail, resize_labels
 from .confusion import class_iou
+from .object_report import TITLES, describe_object_scores, object_rows, render_examples
 from .prediction_files import decode_preview, write_previews
 from .protocols import PAPER_SCORES
 from .results import HEADLINE_METRICS, SUMMARY_METRICS, SceneResult
@@ -169,8 +170,10 @@ def quoted_notes(metrics: dict[str, Any]) -> list[str]:
 
 def format_scores(metrics: dict[str, Any], catalog: Catalog) -> str:
     """Return the score tables and their notes, for a terminal."""
+    objects = metrics.get('objects')
     lines = [
         f'{_format_title(metrics, catalog)}, {plural(len(metrics["scenes"]), "scene")}, under {metrics["protocol"]}:',
+        *([format_table(object_rows(objects)), describe_object_scores(objects)] if objects else []),
         format_table(class_rows(metrics['protocols'][metrics['protocol']])),
         format_table(protocol_rows(metrics)),
         *(f'{title}:\n{format_table(rows)}' for title, rows in before_and_after_tables(metrics).items()),
@@ -247,14 +250,34 @@ def _render_worst_scenes(metrics: dict[str, Any], catalog: Catalog, results: Seq
     return parts
 
 
+def _render_headline(figures: dict[str, str]) -> str:
+    return (
+        '<div class="headline">' + ''.join(f'<div><b>{text}</b>{key}</div>' for key, text in figures.items()) + '</div>'
+    )
+
+
+def _render_objects(objects: dict[str, Any], catalog: Catalog, results: Sequence[SceneResult]) -> list[str]:
+    """Render the scores of objects, which lead the report of a dataset that has them."""
+    figures = {title: format_score(objects[key]) for key, title in TITLES.items()}
+    figures |= {key: f'{objects[key]:,}' for key in ('predicted', 'labelled')}
+    examples = {result.id: result.object_examples for result in results}
+    return [
+        _render_headline(figures),
+        html.remark(describe_object_scores(objects)),
+        html.table(object_rows(objects)),
+        *render_examples(examples, {scene.id: scene for scene in catalog.scenes}, catalog.manifest.classes),
+        html.heading('Pixels'),
+    ]
+
+
 def render_report(metrics: dict[str, Any], catalog: Catalog, results: Sequence[SceneResult]) -> str:
     headline = metrics['protocols'][metrics['protocol']]
     source = ', '.join(f'{key}: {value}' for key, value in metrics['source'].items() if value)
-    headline_scores = ''.join(f'<div><b>{format_score(metrics[key])}</b>{key}</div>' for key in HEADLINE_METRICS)
     parts = [
         html.remark(f'{plural(len(metrics["scenes"]), "scene")}, {plural(headline["pixels"], "pixel")}. {source}'),
         *map(html.caveat, list_caveats(metrics)),
-        f'<div class="headline">{headline_scores}</div>',
+        *(_render_objects(metrics['objects'], catalog, results) if 'objects' in metrics else ()),
+        _render_headline({key: format_score(metrics[key]) for key in HEADLINE_METRICS}),
         f'<p>In percent, under <code>{metrics["protocol"]}</code>: {headline["description"]}.</p>',
     ]
     if is_independent(metrics):

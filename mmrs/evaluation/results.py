@@ -1,7 +1,7 @@
 """Aggregating the scenes' confusion matrices into the content of ``metrics.json``."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,17 @@ import numpy as np
 from ..common.errors import InputError
 from ..datasets.catalog import Catalog
 from ..datasets.scene import Scene
+from ..geo.objects import split_array
 from .confusion import confusion_matrix, count_class_pixels, scores
+from .object_report import ObjectExample, find_examples
+from .objects import match_objects, summarise_objects
 from .prediction_files import encode_preview
 from .protocols import list_protocols
 
 HEADLINE_METRICS = ('mIoU', 'mF1', 'OA')
 SUMMARY_METRICS = (*HEADLINE_METRICS, 'mAcc', 'FWIoU')
 # What a hook may monitor: our names, and those of mmseg's IoUMetric.
-MONITORED_METRICS = (*SUMMARY_METRICS, 'aAcc', 'mDice', 'mFscore', 'mPrecision', 'mRecall')
+MONITORED_METRICS = (*SUMMARY_METRICS, 'aAcc', 'mDice', 'mFscore', 'mPrecision', 'mRecall', 'object_F1', 'PQ')
 
 
 @dataclass
@@ -26,13 +29,27 @@ class SceneResult:
     id: str
     matrices: dict[str, np.ndarray]  # keyed by label kind: 'full' or 'eroded'
     preview: bytes = b''  # the downsized prediction, as a PNG
+    object_tallies: dict[int, list[float]] = field(default_factory=dict)  # by class index
+    object_examples: list[ObjectExample] = field(default_factory=list)
+    has_own_objects: bool = False  # or else, the prediction's connected regions were scored
 
 
-def score_scene(scene: Scene, prediction: np.ndarray, with_preview: bool = True) -> SceneResult:
+def score_scene(
+    scene: Scene, prediction: np.ndarray, with_preview: bool = True, object_ids: np.ndarray | None = None
+) -> SceneResult:
+    """Score a prediction. Without ``object_ids``, its objects are its connected regions."""
     matrices = {
         kind: confusion_matrix(scene.scoring_labels(kind), prediction, scene.num_classes) for kind in scene.labels
     }
-    return SceneResult(scene.id, matrices, encode_preview(prediction) if with_preview else b'')
+    result = SceneResult(scene.id, matrices, encode_preview(prediction) if with_preview else b'')
+    if scene.object_classes:
+        ids = split_array(prediction, None, scene.object_classes) if object_ids is None else object_ids
+        label_ids = scene.read_objects()
+        matches = match_objects(scene.read_labels(), label_ids, prediction, ids, scene.object_classes)
+        result.object_tallies = {index: match.tallies for index, match in matches.items()}
+        result.object_examples = find_examples(matches, label_ids, ids) if with_preview else []
+        result.has_own_objects = object_ids is not None
+    return result
 
 
 def monitored_scores(metrics: dict[str, Any]) -> dict[str, float | None]:
@@ -46,7 +63,16 @@ def monitored_scores(metrics: dict[str, Any]) -> dict[str, float | None]:
         'mFscore': headline['mF1'],
         'mPrecision': float(np.mean(precisions)) if precisions else None,
         'mRecall': headline['mAcc'],
+        'object_F1': metrics.get('objects', {}).get('F1'),
+        'PQ': metrics.get('objects', {}).get('PQ'),
     }
+
+
+def _summarise_objects(results: Sequence[SceneResult], classes: Sequence[str]) -> dict[str, Any]:
+    if not all(result.object_tallies for result in results):
+        return {}
+    objects = summarise_objects({result.id: result.object_tallies for result in results}, classes)
+    return {'objects': {'from_regions': not all(result.has_own_objects for result in results), **objects}}
 
 
 def summarise_results(catalog: Catalog, results: Sequence[SceneResult]) -> dict[str, Any]:
@@ -88,6 +114,7 @@ def summarise_results(catalog: Catalog, results: Sequence[SceneResult]) -> dict[
         'synthetic': manifest.synthetic,
         **({'trained_on': True} if catalog.is_trained_on else {}),
         **({'caveats': catalog.caveats} if catalog.caveats else {}),
+        **_summarise_objects(results, manifest.classes),
         'protocols': by_protocol,
         'scenes': {scene: {key: values[key] for key in HEADLINE_METRICS} for scene, values in by_scene.items()},
     }

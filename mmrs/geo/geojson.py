@@ -16,7 +16,7 @@ import numpy as np
 import pyogrio.raw
 import shapely
 
-from .geopackage import FIELDS, LAYER
+from .geopackage import LAYER
 
 _DIGITS = 9  # of a degree
 _START = f'{{\n"type": "FeatureCollection",\n"name": "{LAYER}",\n'.encode()
@@ -30,21 +30,23 @@ def _format_points(points: np.ndarray) -> str:
 class GeoJsonWriter:
     """A writer of features, one on each line. With a CRS, they are turned into longitude and latitude."""
 
-    def __init__(self, file: BinaryIO, crs: str | None) -> None:
-        self._file, self._crs, self._separator = file, crs, b'\n'
+    def __init__(self, file: BinaryIO, crs: str | None, fields: Sequence[str]) -> None:
+        self._file, self._crs, self._fields, self._separator = file, crs, fields, b'\n'
 
     def _start_feature(self) -> None:
         self._file.write(self._separator)
         self._separator = b',\n'
 
     def append(self, polygons: np.ndarray, columns: Sequence[np.ndarray]) -> None:
-        """Add polygons in world coordinates, with a column of values for each of ``FIELDS``."""
+        """Add polygons in world coordinates, with a column of values for each field."""
         options = {'RFC7946': 'YES', 'COORDINATE_PRECISION': str(_DIGITS)} if self._crs else None
         layer = {'layer': LAYER, 'driver': 'GeoJSON', 'geometry_type': 'Polygon', 'crs': self._crs}
         formatted = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings('ignore', "'crs' was not provided")
-            pyogrio.raw.write(formatted, shapely.to_wkb(polygons), columns, FIELDS, layer_options=options, **layer)
+            pyogrio.raw.write(
+                formatted, shapely.to_wkb(polygons), columns, self._fields, layer_options=options, **layer
+            )
         text = formatted.getvalue()
         self._start_feature()
         self._file.write(text[text.index(_FEATURES_MEMBER) + len(_FEATURES_MEMBER) : text.rindex(b']')].strip())
@@ -53,7 +55,7 @@ class GeoJsonWriter:
         self, rings: Iterable[Iterable[np.ndarray]], holes: Iterable[np.ndarray], fields: Sequence[object]
     ) -> None:
         """Add one polygon that is too large to hold, from the parts that ``SpooledOutline`` gives, in degrees."""
-        known = {name: None if value != value else value for name, value in zip(FIELDS, fields, strict=True)}
+        known = {name: None if value != value else value for name, value in zip(self._fields, fields, strict=True)}
         self._start_feature()
         self._write(f'{{ "type": "Feature", "properties": {json.dumps(known)}, ')
         self._write('"geometry": { "type": "Polygon", "coordinates": [')
@@ -72,14 +74,16 @@ class GeoJsonWriter:
 
 
 @contextmanager
-def geojson_writer(path: Path, crs: str | None, metadata: Mapping[str, str]) -> Iterator[GeoJsonWriter]:
+def geojson_writer(
+    path: Path, crs: str | None, metadata: Mapping[str, str], fields: Sequence[str]
+) -> Iterator[GeoJsonWriter]:
     """Create a GeoJSON file. ``crs`` is that of the polygons that will be added."""
     with path.open('wb') as file:
         file.write(_START)
         if metadata:
             file.write(_METADATA_MEMBER + json.dumps(dict(metadata)).encode() + b',\n')
         file.write(_FEATURES_MEMBER)
-        yield GeoJsonWriter(file, crs)
+        yield GeoJsonWriter(file, crs, fields)
         file.write(_END)
 
 

@@ -27,13 +27,18 @@ from .write_errors import diagnose_failed_write
 
 LAYER = 'classes'
 FIELDS = ('value', 'class', 'area_m2', 'confidence')
+OBJECT_FIELDS = (*FIELDS, 'id')
+_TYPES = {  # in numpy and in SQLite
+    'value': (np.int32, 'MEDIUMINT'),
+    'class': (object, 'TEXT'),
+    'area_m2': (float, 'REAL'),
+    'confidence': (float, 'REAL'),
+    'id': (np.int32, 'MEDIUMINT'),
+}
 _METADATA_ITEM = 'MMRS'
 _INDEX = f'rtree_{LAYER}_geom'
 # The geometry comes last, since only there does SQLite reserve a blob without building it in memory.
-_CREATE_TABLE = (
-    f'CREATE TABLE "{LAYER}" ("fid" INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, '
-    '"value" MEDIUMINT, "class" TEXT, "area_m2" REAL, "confidence" REAL, "geom" POLYGON)'
-)
+_CREATE_TABLE = f'CREATE TABLE "{LAYER}" ("fid" INTEGER PRIMARY KEY AUTOINCREMENT NOT NULL, {{}}, "geom" POLYGON)'
 _HEADER = struct.Struct('<2sBBi4d')  # of a geometry: 'GP', the version, flags, the CRS's id, and the envelope
 _LITTLE_ENDIAN_WITH_ENVELOPE = 0b11
 _POLYGON_WKB = struct.pack('<BII', 1, 3, 0)  # little-endian, the type, and the number of rings
@@ -49,14 +54,14 @@ def _connect(path: Path, options: str) -> 'closing[sqlite3.Connection]':
     return closing(sqlite3.connect(f'{uri}?{options}', uri=True))
 
 
-def _make_empty_file(crs: str | None, metadata: Mapping[str, str]) -> bytes:
-    file, columns = io.BytesIO(), [np.empty(0, dtype) for dtype in (np.int32, object, float, float)]
+def _make_empty_file(crs: str | None, metadata: Mapping[str, str], fields: Sequence[str]) -> bytes:
+    file, columns = io.BytesIO(), [np.empty(0, _TYPES[name][0]) for name in fields]
     # It goes with the layer, since GDAL copies a file's own metadata to an .aux.xml whenever it reads it.
     items = {_METADATA_ITEM: json.dumps(dict(metadata))} if metadata else None
     options = {'layer': LAYER, 'driver': 'GPKG', 'geometry_type': 'Polygon', 'crs': crs, 'layer_metadata': items}
     with warnings.catch_warnings():
         warnings.filterwarnings('ignore', "'crs' was not provided|.*(filename|file) extension")
-        pyogrio.raw.write(file, np.empty(0, object), columns, FIELDS, **options)
+        pyogrio.raw.write(file, np.empty(0, object), columns, fields, **options)
     return file.getvalue()
 
 
@@ -89,15 +94,16 @@ def _write_wkb(file: IO[bytes], rings: Iterable[Iterable[np.ndarray]], holes: It
 class GeoPackageWriter:
     """A writer of features to the empty layer of a GeoPackage, which keeps its spatial index up to date."""
 
-    def __init__(self, database: sqlite3.Connection, folder: Path) -> None:
+    def __init__(self, database: sqlite3.Connection, folder: Path, fields: Sequence[str]) -> None:
         self._database, self._folder, self._count = database, folder, 0
+        self._insert = f'INSERT INTO "{LAYER}" VALUES (?, {"?, " * len(fields)}{{}})'
         self._low, self._high = np.full(2, np.inf), np.full(2, -np.inf)
         (self._srs_id,) = database.execute('SELECT srs_id FROM gpkg_geometry_columns').fetchone()
         # The triggers call functions that only GDAL defines, so they are put back at the end.
         query = "SELECT sql FROM sqlite_master WHERE type = 'trigger' AND tbl_name = ?"
         self._triggers = [sql for (sql,) in database.execute(query, (LAYER,))]
         database.execute(f'DROP TABLE "{LAYER}"')
-        database.execute(_CREATE_TABLE)
+        database.execute(_CREATE_TABLE.format(', '.join(f'"{name}" {_TYPES[name][1]}' for name in fields)))
 
     def _index(self, bounds: np.ndarray) -> tuple[range, list[bytes]]:
         """Add the (N, 4) bounds of the next features to the index. Return their ids, and their geometries' headers."""
@@ -112,11 +118,11 @@ class GeoPackageWriter:
         return ids, [_HEADER.pack(b'GP', 0, _LITTLE_ENDIAN_WITH_ENVELOPE, self._srs_id, *each) for each in envelopes]
 
     def append(self, polygons: np.ndarray, columns: Sequence[np.ndarray]) -> None:
-        """Add polygons in world coordinates, with a column of values for each of ``FIELDS``."""
+        """Add polygons in world coordinates, with a column of values for each field."""
         ids, headers = self._index(shapely.bounds(polygons))
         blobs = map(bytes.__add__, headers, shapely.to_wkb(polygons, byte_order=1))
         rows = zip(ids, *(column.tolist() for column in columns), blobs, strict=True)
-        self._database.executemany(f'INSERT INTO "{LAYER}" VALUES (?, ?, ?, ?, ?, ?)', rows)
+        self._database.executemany(self._insert.format('?'), rows)
 
     def append_in_parts(
         self, rings: Iterable[Iterable[np.ndarray]], holes: Iterable[np.ndarray], fields: Sequence[object]
@@ -128,11 +134,10 @@ class GeoPackageWriter:
             if size > _MAX_GEOMETRY_BYTES:
                 raise PolygonTooLargeError
             wkb.seek(0)
-            insert = f'INSERT INTO "{LAYER}" VALUES (?, ?, ?, ?, ?, {{}})'
             if not hasattr(self._database, 'blobopen'):  # Python 3.10
-                self._database.execute(insert.format('?'), (fid, *fields, header + wkb.read()))
+                self._database.execute(self._insert.format('?'), (fid, *fields, header + wkb.read()))
                 return
-            self._database.execute(insert.format('zeroblob(?)'), (fid, *fields, size))
+            self._database.execute(self._insert.format('zeroblob(?)'), (fid, *fields, size))
             with self._database.blobopen(LAYER, 'geom', fid) as blob:
                 blob.write(header)
                 shutil.copyfileobj(wkb, blob)
@@ -148,14 +153,16 @@ class GeoPackageWriter:
 
 
 @contextmanager
-def geopackage_writer(path: Path, crs: str | None, metadata: Mapping[str, str]) -> Iterator[GeoPackageWriter]:
+def geopackage_writer(
+    path: Path, crs: str | None, metadata: Mapping[str, str], fields: Sequence[str]
+) -> Iterator[GeoPackageWriter]:
     """Create a GeoPackage with one layer. After an error, the file is of no use."""
-    path.write_bytes(_make_empty_file(crs, metadata))
+    path.write_bytes(_make_empty_file(crs, metadata, fields))
     try:
         # No other process opens the file, and some network file systems cannot lock one.
         with _connect(path, 'nolock=1') as database:
             database.executescript('PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; BEGIN')
-            writer = GeoPackageWriter(database, path.parent)
+            writer = GeoPackageWriter(database, path.parent, fields)
             yield writer
             writer.finish()
     except sqlite3.OperationalError as error:

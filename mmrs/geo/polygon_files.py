@@ -10,7 +10,14 @@ import shapely
 from ..common.errors import InputError
 from ..common.files import atomic_path
 from .geojson import GeoJsonWriter, geojson_writer, read_geojson_metadata
-from .geopackage import GeoPackageWriter, PolygonTooLargeError, geopackage_writer, read_geopackage_metadata
+from .geopackage import (
+    FIELDS,
+    OBJECT_FIELDS,
+    GeoPackageWriter,
+    PolygonTooLargeError,
+    geopackage_writer,
+    read_geopackage_metadata,
+)
 from .outlines import SpooledOutline
 from .pixel_grid import DEGREES, PixelGrid, reproject_shapes
 from .polygonize import MAX_BATCH_POINTS, Region
@@ -34,7 +41,7 @@ def _to_world(shapes: Any, grid: PixelGrid) -> Any:
 
 
 def _make_columns(regions: list[Region], areas: Any, values: Sequence[int], names: Sequence[str]) -> list[np.ndarray]:
-    """Return the regions' fields. ``areas`` are those of the outlines in pixels, which simplifying changes."""
+    """Return all ``OBJECT_FIELDS``. ``areas`` are those of the outlines in pixels, which simplifying changes."""
     labels = np.array([region.label for region in regions], int)
     pixels, square_metres, confidence, known = np.array([region.totals for region in regions]).T
     return [
@@ -42,6 +49,7 @@ def _make_columns(regions: list[Region], areas: Any, values: Sequence[int], name
         np.array(names, object)[labels],
         areas * square_metres / pixels,
         np.round(confidence / np.where(known, known, np.nan), 4),
+        np.array([region.object_id for region in regions], np.int32),
     ]
 
 
@@ -81,15 +89,18 @@ def write_polygons(
     names: Sequence[str],
     path: Path,
     metadata: Mapping[str, str] | None = None,
+    has_objects: bool = False,
 ) -> None:
     """Write batches of regions to a GeoPackage, or to GeoJSON in longitude and latitude.
 
     ``values`` and ``names`` give each class index's 'value' and 'class' fields. ``metadata`` is stored in the file.
+    With ``has_objects``, the field 'id' has each object's, and 0 for any other region.
     """
     crs = grid.world_crs.to_wkt() if grid.world_crs and grid.has_coordinates else None
     open_writer = geojson_writer if path.suffix == '.geojson' else geopackage_writer
     must_cut = path.suffix == '.geojson' and _crosses_antimeridian(grid)  # which GDAL does, to whole polygons
-    with atomic_path(path) as scratch, open_writer(scratch, crs, metadata or {}) as writer:
+    fields = OBJECT_FIELDS if has_objects else FIELDS
+    with atomic_path(path) as scratch, open_writer(scratch, crs, metadata or {}, fields) as writer:
         for regions in batches:
             whole = []
             for region in regions:
@@ -97,7 +108,7 @@ def write_polygons(
                     whole.append(region)
                     continue
                 try:
-                    columns = _make_columns([region], region.shape.area, values, names)
+                    columns = _make_columns([region], region.shape.area, values, names)[: len(fields)]
                     _append_in_parts(writer, region.shape, columns, grid)
                 except PolygonTooLargeError:
                     raise InputError(
@@ -106,7 +117,8 @@ def write_polygons(
                     ) from None
             if whole:
                 outlines = np.array([region.outline() for region in whole], object)
-                writer.append(_to_world(outlines, grid), _make_columns(whole, shapely.area(outlines), values, names))
+                columns = _make_columns(whole, shapely.area(outlines), values, names)[: len(fields)]
+                writer.append(_to_world(outlines, grid), columns)
 
 
 def read_polygon_metadata(path: Path) -> dict[str, str]:

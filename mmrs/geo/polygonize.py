@@ -5,11 +5,13 @@ edge at which it goes on in the next block. A region is complete once each of it
 Neighbours have the same vertices along the boundary that they share, so the polygons leave no gap or overlap.
 """
 
+import math
 import tempfile
 from array import array
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain
+from functools import cached_property
+from itertools import chain, groupby
 from pathlib import Path
 
 import cv2
@@ -21,6 +23,7 @@ from rasterio.windows import Window
 from ..common.errors import InputError
 from ..common.limits import IGNORE
 from .measure import value_counts
+from .objects import label_regions
 from .outlines import Spool, SpooledOutline
 
 POLYGON_BLOCK = 256  # pixels. Memory follows a block of noise, and each seam keeps a vertex that --simplify would drop
@@ -37,6 +40,14 @@ class LabelBlock:
     labels: np.ndarray  # (H + 2, W + 2) uint8: with one pixel of its surroundings, which are nodata beyond the map
     confidence: np.ndarray  # (H, W): the probability of each pixel's class; NaN where it is not known
     pixel_areas: np.ndarray  # (W,): the square metres of one pixel in each column; NaN without a CRS
+    objects: np.ndarray | None = None  # (H + 2, W + 2): object ids, with 0 for none. Each object is a region
+
+    @cached_property
+    def keys(self) -> np.ndarray:
+        """The (H + 2, W + 2) values that are equal within a region. Their lowest byte is the class."""
+        if self.objects is None:
+            return self.labels
+        return np.where(self.labels == IGNORE, 0, self.objects).astype(np.int64) << 8 | self.labels
 
 
 @dataclass(slots=True)
@@ -46,6 +57,7 @@ class Region:
     label: int
     totals: np.ndarray  # [pixel count, square metres, sum of confidence, count of pixels with a known confidence]
     shape: shapely.Polygon | SpooledOutline
+    object_id: int = 0
 
     def outline(self) -> shapely.Polygon:
         return self.shape.load() if isinstance(self.shape, SpooledOutline) else self.shape
@@ -60,6 +72,16 @@ def find_pieces(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         np.add(components, len(piece_labels) - 1, out=piece_ids, where=inside)
         piece_labels += [label] * (count - 1)
     return piece_ids, np.array(piece_labels, np.uint8)
+
+
+def _find_keyed_pieces(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Do as :func:`find_pieces` does, for the ``keys`` of a block."""
+    if keys.dtype == np.uint8:
+        return find_pieces(keys)
+    piece_ids, count = label_regions(keys - IGNORE)
+    piece_keys = np.full(count + 1, IGNORE, keys.dtype)
+    piece_keys[piece_ids] = keys
+    return piece_ids.astype(np.int32), piece_keys
 
 
 def _find_junctions(padded: np.ndarray) -> np.ndarray:
@@ -152,9 +174,10 @@ def _find_pinches(padded: np.ndarray, piece_ids: np.ndarray, open_ids: np.ndarra
 class _OpenRegion:
     """A node of a union-find over pieces."""
 
-    label: int
+    key: int
     totals: np.ndarray
     outline: SpooledOutline
+    top: int  # of its highest block
     num_seams: int = 0  # those that have not met their other side
     parent: '_OpenRegion | None' = None
 
@@ -170,7 +193,7 @@ class _OpenRegion:
         if other is not self:
             absorbed, kept = sorted((self, other), key=lambda region: region.totals[0])
             kept.outline.absorb(absorbed.outline)
-            kept.totals = kept.totals + absorbed.totals
+            kept.totals, kept.top = kept.totals + absorbed.totals, min(kept.top, absorbed.top)
             kept.num_seams += absorbed.num_seams
             absorbed.parent = kept
         kept.num_seams -= 2
@@ -183,6 +206,11 @@ class _Polygonizer:
         self._spool, self._tolerance, self._num_pieces = spool, tolerance, 0
         self._waiting: dict[_Edge, _OpenRegion] = {}  # by each seam that has not met its other side
 
+    @property
+    def top(self) -> float:
+        """A row that no open region reaches above."""
+        return min((region.find_root().top for region in self._waiting.values()), default=math.inf)
+
     def _cut_rings(
         self, block: LabelBlock, piece_ids: np.ndarray, open_ids: np.ndarray, pieces: np.ndarray
     ) -> tuple[list[np.ndarray], Iterator[tuple[int, _Edge]]]:
@@ -193,8 +221,8 @@ class _Polygonizer:
         points = points.astype(np.int64)
         local = points - (block.window.col_off, block.window.row_off)
         is_edge = owners[:-1] == owners[1:]
-        is_seam = is_edge & _find_seams(block.labels, local)
-        is_kept, is_pinch = is_edge & ~is_seam, _find_pinches(block.labels, piece_ids, open_ids, local)
+        is_seam = is_edge & _find_seams(block.keys, local)
+        is_kept, is_pinch = is_edge & ~is_seam, _find_pinches(block.keys, piece_ids, open_ids, local)
         is_left, is_reached = np.append(is_kept, False), np.append(False, is_kept)
         firsts = np.flatnonzero(is_left & (~is_reached | is_pinch))
         lasts = np.flatnonzero(is_reached & (~is_left | is_pinch))
@@ -215,19 +243,20 @@ class _Polygonizer:
                 self._waiting[seam] = root
         for root in dict.fromkeys(region.find_root() for region in regions):
             if not root.num_seams:
-                yield Region(root.label, root.totals, root.outline)
+                yield Region(root.key & 255, root.totals, root.outline, root.key >> 8)
 
     def add(self, block: LabelBlock) -> Iterator[tuple[Region, int]]:
         """Add a block. Yield the regions that are now complete, each with its number of vertices."""
-        piece_ids, labels = find_pieces(block.labels[1:-1, 1:-1])
-        if len(labels) == 1:
+        piece_ids, keys = _find_keyed_pieces(block.keys[1:-1, 1:-1])
+        if len(keys) == 1:
             return
-        polygons = _trace_pieces(piece_ids, _find_junctions(block.labels), (block.window.col_off, block.window.row_off))
+        polygons = _trace_pieces(piece_ids, _find_junctions(block.keys), (block.window.col_off, block.window.row_off))
         if self._tolerance:  # the outer boundary is not simplified, so that the block still fits its neighbours
             polygons = shapely.coverage_simplify(polygons, self._tolerance, simplify_boundary=False)
-        totals, open_ids = _sum_pieces(block, piece_ids, len(labels)), _find_open_pieces(block.labels, piece_ids)
-        closed = np.setdiff1d(np.arange(1, len(labels)), open_ids)
-        whole = map(Region, labels[closed].tolist(), totals[closed], polygons[closed - 1])
+        totals, open_ids = _sum_pieces(block, piece_ids, len(keys)), _find_open_pieces(block.keys, piece_ids)
+        closed = np.setdiff1d(np.arange(1, len(keys)), open_ids)
+        object_ids, labels = np.divmod(keys[closed].astype(np.int64), 256)
+        whole = map(Region, labels.tolist(), totals[closed], polygons[closed - 1], object_ids.tolist())
         yield from zip(whole, shapely.get_num_coordinates(polygons[closed - 1]).tolist(), strict=True)
         if not len(open_ids):
             return
@@ -236,7 +265,8 @@ class _Polygonizer:
         outlines = [SpooledOutline(self._spool, each.tobytes()) for each in chains]
         for index in np.flatnonzero(shapely.get_num_interior_rings(pieces)):
             outlines[index].add_holes(pieces[index])
-        regions = list(map(_OpenRegion, labels[open_ids].tolist(), map(np.copy, totals[open_ids]), outlines))
+        parts = zip(keys[open_ids].tolist(), map(np.copy, totals[open_ids]), outlines, strict=True)
+        regions = [_OpenRegion(*each, block.window.row_off) for each in parts]
         for region in self._join(regions, seams):
             if (num_points := region.shape.num_points) <= MAX_BATCH_POINTS:
                 region.shape = region.outline()
@@ -260,3 +290,16 @@ def polygonize(
                 yield batch
                 batch, size = [], 0
         yield batch
+
+
+def polygonize_rows(blocks: Iterable[LabelBlock], folder: Path | None = None) -> Iterator[tuple[list[Region], float]]:
+    """Yield the regions that each row of blocks completes, and a row that no later region reaches above.
+
+    The arguments are those of :func:`polygonize`. The last row is infinity.
+    """
+    with tempfile.TemporaryFile(dir=folder) as file:
+        polygonizer = _Polygonizer(Spool(file), 0)
+        for bottom, row in groupby(blocks, lambda block: block.window.row_off + block.window.height):
+            regions = [region for block in row for region, _ in polygonizer.add(block)]
+            yield regions, min(bottom, polygonizer.top)
+        yield [], math.inf

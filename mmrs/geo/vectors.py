@@ -114,10 +114,10 @@ class Rasterizer:
         self._values, self._fill = values, fill
 
     def read(self, window: Window) -> np.ndarray:
-        """Return the window as (H, W) uint8."""
+        """Return the window as (H, W), in the data type of the values."""
         (top, bottom), (left, right) = window.toranges()
         hits = np.sort(self._tree.query(shapely.box(left, top, right, bottom)))
-        out = np.full((window.height, window.width), self._fill, np.uint8)
+        out = np.full((window.height, window.width), self._fill, self._values.dtype)
         if len(hits):
             pairs = zip(self._tree.geometries[hits], self._values[hits].tolist(), strict=True)
             rasterize(pairs, out=out, transform=Affine.translation(left, top))

@@ -41,6 +41,7 @@ class Workload:
     window: Size
     num_windows: int
     sample: Callable[[int], Tensor]  # takes a count, and returns a batch of about that many windows
+    num_classes: int | None = None  # needed if a backend gives core scores after the classes
 
     @property
     def units(self) -> float:
@@ -151,7 +152,8 @@ class Autotuner:
         outputs = run_windows(backend, windows)
         seconds = time.perf_counter() - start
         with torch.inference_mode():
-            return _Result(spec, np.stack([argmax(probabilities).numpy() for probabilities in outputs]), seconds)
+            labels = [argmax(each[: self._workload.num_classes]).numpy() for each in outputs]
+        return _Result(spec, np.stack(labels), seconds)
 
     def _check(self, spec: BackendSpec, reference: _Result, is_timed: bool = False) -> str | None:
         """Return the reason to choose ``spec`` if it matches the reference, or record why not and return None."""

@@ -35,6 +35,8 @@ class PredictOptions(ImageryOptions):
     min_area: float = 0
     simplify: float = 0
     confidence: bool = False
+    regularize: bool = False
+    only: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -45,8 +47,10 @@ class PredictOptions(ImageryOptions):
         for flag, amount in (('--min-area', self.min_area), ('--simplify', self.simplify)):
             if not 0 <= amount < math.inf:
                 raise InputError(f'{flag} {amount:g} must be a number of at least 0.')
-        if self.simplify and not self.polygons:
-            raise InputError('--simplify applies to polygons only. Add --polygons.')
+        self.only = list(map(str, self.only if isinstance(self.only, list | tuple) else [self.only]))
+        for flag, is_given in (('--simplify', self.simplify), ('--regularize', self.regularize), ('--only', self.only)):
+            if is_given and not self.polygons:
+                raise InputError(f'{flag} applies to polygons only. Add --polygons.')
         if self.simplify:
             check_simplify_support()
 
@@ -63,6 +67,13 @@ class PredictOptions(ImageryOptions):
         requested = {'.preview.png': self.preview, f'.{self.polygons}': self.polygons, '.areas.csv': self.areas}
         requested[REVIEW_SUFFIX] = self.confidence
         return [suffix for suffix, is_requested in requested.items() if is_requested]
+
+    @property
+    def polygon_flags(self) -> str:
+        """The options that change the polygons and nothing else, as their file records them."""
+        return ' '.join(
+            [*(['--regularize'] if self.regularize else []), *(['--only', *sorted(self.only)] if self.only else [])]
+        )
 
     @property
     def keeps_confidence(self) -> bool:

@@ -18,6 +18,7 @@ from ..common.errors import InputError, logger
 from ..common.files import check_overwrite, remove_file
 from ..geo.gdal_paths import gdal_path
 from ..geo.geopackage import FIELDS
+from ..geo.object_files import objects_path
 from ..geo.polygon_files import read_polygon_metadata
 from ..geo.tiff_layout import is_whole_tiff
 from ..sources.records import content_key
@@ -25,7 +26,8 @@ from .options import BY_PRODUCT_SUFFIXES, REVIEW_SUFFIX, PredictOptions
 from .records import RECORD_TAG, MapRecord, read_map_tags
 
 AREAS_HEADER = ('value', 'class', 'pixels', 'area_m2', 'percent')
-_MAP_ITEM = 'MMRS_MAP'  # in a by-product's metadata
+OBJECT_AREAS_HEADER = (*AREAS_HEADER, 'count')
+_MAP_ITEM, _OPTIONS_ITEM = 'MMRS_MAP', 'MMRS_OPTIONS'  # in a by-product's metadata
 # A glob would list the folder for each scene. The last three are of earlier releases, in which GDAL wrote the polygons.
 _SCRATCH_ENDINGS = (
     *('.partial', '.rows.partial', '.partial.ovr.tmp'),
@@ -53,7 +55,7 @@ def _has_our_form(path: Path) -> bool:
     with suppress(OSError, ValueError, DataSourceError, DataLayerError):
         if path.suffix == '.csv':
             with path.open(encoding='utf-8-sig') as file:
-                return file.readline(100).strip() == ','.join(AREAS_HEADER)
+                return file.readline(100).strip() in map(','.join, (AREAS_HEADER, OBJECT_AREAS_HEADER))
         fields = list(pyogrio.read_info(gdal_path(path), layer=0)['fields'])
         return fields in (list(FIELDS), list(FIELDS[:2]))  # the first release had only two
     return False
@@ -72,14 +74,18 @@ def _set_aside(path: Path) -> Path:
 class OutputFiles:
     """The map at ``path``, and the files beside it under the same stem. None may be among the real paths ``inputs``."""
 
-    def __init__(self, path: Path, record: MapRecord, options: PredictOptions, inputs: Collection[str]) -> None:
+    def __init__(
+        self, path: Path, record: MapRecord, options: PredictOptions, inputs: Collection[str], has_objects: bool = False
+    ) -> None:
         self.map, self.record, self._overwrite, self._inputs = path, record, options.overwrite, inputs
         self.probabilities, self.confidence = self._beside('.probabilities.tif'), self._beside('.confidence.tif')
-        self.review = self._beside(REVIEW_SUFFIX)
+        self.review, self.objects = self._beside(REVIEW_SUFFIX), objects_path(path)
+        self._polygons, self._polygon_flags = self._beside(f'.{options.polygons}'), options.polygon_flags
         self._extra_rasters = {self.probabilities: options.probabilities, self.confidence: options.confidence}
-        self._rasters = [path, *(each for each, is_requested in self._extra_rasters.items() if is_requested)]
+        self._extra_rasters[self.objects] = has_objects
+        self.rasters = [path, *(each for each, is_requested in self._extra_rasters.items() if is_requested)]
         self._by_products = [self._beside(suffix) for suffix in options.output_suffixes]
-        if clashes := [each for each in (*self._rasters, *self._by_products) if os.path.realpath(each) in inputs]:
+        if clashes := [each for each in (*self.rasters, *self._by_products) if os.path.realpath(each) in inputs]:
             raise InputError(f'{clashes[0]} is the input itself. Give another --out.')
 
     def _beside(self, suffix: str) -> Path:
@@ -92,8 +98,9 @@ class OutputFiles:
                 with suppress(OSError):
                     path.with_name(f'.{path.name}{ending}').unlink()
 
-    def by_product_metadata(self) -> dict[str, str]:
-        return {_MAP_ITEM: content_key(self.map)}
+    def by_product_metadata(self, path: Path) -> dict[str, str]:
+        has_flags = path == self._polygons and self._polygon_flags
+        return {_MAP_ITEM: content_key(self.map), **({_OPTIONS_ITEM: self._polygon_flags} if has_flags else {})}
 
     def mark_unedited(self, by_product: Path) -> None:
         with suppress(OSError):
@@ -123,10 +130,10 @@ class OutputFiles:
     def find_missing(self, is_current_table: Callable[[Path], bool]) -> list[Path]:
         """Return the requested files that are to be written. Raise if another file is in the way of any."""
         if self._overwrite:
-            for path in (requested := [*self._rasters, *self._by_products]):
+            for path in (requested := [*self.rasters, *self._by_products]):
                 check_overwrite(path, overwrite=True)
             return requested
-        missing = [path for path in self._rasters if not self._is_current_raster(path)]
+        missing = [path for path in self.rasters if not self._is_current_raster(path)]
         for path in self._by_products:
             if not os.path.lexists(path):
                 missing.append(path)
@@ -136,6 +143,10 @@ class OutputFiles:
                 raise InputError(
                     f'{path} exists already, but was not made from this {self.map.name}, or is damaged or edited. '
                     'Move it away, or pass --overwrite.'
+                )
+            elif path == self._polygons and read_polygon_metadata(path).get(_OPTIONS_ITEM, '') != self._polygon_flags:
+                raise InputError(
+                    f'{path} exists already, with another --only or --regularize. Move it away, or pass --overwrite.'
                 )
         return missing
 

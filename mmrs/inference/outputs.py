@@ -1,12 +1,13 @@
-"""Writing a scene's map, and the files derived from it: probabilities, confidence, a preview, polygons and areas."""
+"""Writing a scene's map, and the files beside it: objects, probabilities, confidence, preview, polygons, areas."""
 
 import csv
+import functools
 import io
 import json
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -21,9 +22,11 @@ from ..common.files import escape_cell, write_csv
 from ..common.limits import IGNORE
 from ..geo.blocks import BLOCK, blocks
 from ..geo.measure import ground_resolution, measure_class_areas, measure_column_areas
+from ..geo.object_files import format_count_tags, join_block_rows, read_counts
+from ..geo.objects import PaddedBlock, pad_window, split_objects
 from ..geo.pixel_grid import PixelGrid
 from ..geo.polygon_files import check_geojson_support, write_polygons
-from ..geo.polygonize import POLYGON_BLOCK, LabelBlock, polygonize
+from ..geo.polygonize import LabelBlock
 from ..geo.raster import Imagery, apply_lut, open_raster
 from ..geo.sieve import sieve
 from ..geo.sparse_cog import SparseWriter, sparse_cog_writer
@@ -33,7 +36,8 @@ from ..sources.area import Area
 from ..visualization.pictures import colourise_labels, read_thumbnail, save_panels
 from .area_preview import read_area_thumbnails
 from .options import PredictOptions
-from .output_files import AREAS_HEADER, OutputFiles
+from .output_files import AREAS_HEADER, OBJECT_AREAS_HEADER, OutputFiles
+from .polygons import PolygonClasses, trace_polygons
 from .records import MapRecord, files_read
 from .resume import StripStore
 from .tiling.blender import Strip
@@ -80,8 +84,8 @@ class MapEncoding:
         return apply_lut(stored, {value: index for index, value in enumerate(self.values)})[0]
 
 
-def _read_predictions(strips: Iterator[Strip], windows: Iterable[Window]) -> Iterator[np.ndarray]:
-    """Yield the network's labels and confidence as (2, H, W), for blocks that come row by row."""
+def _read_predictions(strips: Iterator[Strip], windows: Iterable[Window], scores: str) -> Iterator[np.ndarray]:
+    """Yield the labels and the ``scores``, 'confidence' or 'cores', as (2, H, W), for blocks that come row by row."""
     held: list[tuple[Strip, np.ndarray]] = []
     for window in windows:
         (top, bottom), (left, right) = window.toranges()
@@ -92,16 +96,21 @@ def _read_predictions(strips: Iterator[Strip], windows: Iterable[Window]) -> Ite
         for strip, columns in held:
             rows = slice(max(top - strip.top, 0), max(bottom - strip.top, 0))
             across = slice(*np.searchsorted(columns, (left, right)))
-            part = np.array([array[rows, across] for array in (strip.labels, strip.confidence) if array is not None])
-            found[:, max(strip.top - top, 0) :][:, : part.shape[1], columns[across] - left] = part
+            part = np.array([array[rows, across] for array in (strip.labels, getattr(strip, scores))])
+            at = slice(None) if part.shape[2] == window.width else columns[across] - left
+            found[:, max(strip.top - top, 0) :][:, : part.shape[1], at] = part
         yield found
 
 
-def _write_strip(out: RowWriter | SparseWriter, strip: Strip, pixels: Any) -> None:
+def _write_rows(out: RowWriter | SparseWriter, pixels: Any, top: int, columns: np.ndarray) -> None:
     if isinstance(out, SparseWriter):
-        out.write(pixels, strip.top, strip.pixel_columns)
+        out.write(pixels, top, columns)
     else:
         out.append(pixels)
+
+
+def _write_strip(out: RowWriter | SparseWriter, strip: Strip, pixels: Any) -> None:
+    _write_rows(out, pixels, strip.top, strip.pixel_columns)
 
 
 class MapWriter:
@@ -124,7 +133,7 @@ class MapWriter:
         if options.polygons == 'geojson':
             check_geojson_support(imagery.grid, imagery.name)
         inputs = files_read(imagery) | ({os.path.realpath(options.area)} if options.area else set())
-        self._files = OutputFiles(path, record, options, inputs)
+        self._files = OutputFiles(path, record, options, inputs, bool(card.objects))
         self.missing = self._files.find_missing(self._is_current_table)
 
     @property
@@ -146,7 +155,7 @@ class MapWriter:
         earlier = files.list_earlier_files() if self.path in self.missing else {}
         self._write_rasters(strips)
         files.discard(earlier, self._is_current_table)
-        for path in (path for path in self.missing if path not in (self.path, files.probabilities, files.confidence)):
+        for path in (path for path in self.missing if path not in files.rasters):
             with open_raster(self.path) as raster:
                 if path.suffix == '.png':
                     self._write_preview(raster, path)
@@ -155,7 +164,7 @@ class MapWriter:
                 elif path == files.review:
                     self._write_review(raster, path)
                 else:
-                    self._write_polygons(raster, path, strips('confidence'))
+                    self._write_polygons(raster, path, strips)
             files.mark_unedited(path)
 
     def _write_rasters(self, strips: _StripReader) -> None:
@@ -185,6 +194,20 @@ class MapWriter:
                 out.raster.update_tags(**tags)
                 for strip in strips('confidence'):
                     _write_strip(out, strip, confidence_percent(strip)[None])
+            if (path := self._files.objects) in self.missing:
+                out = stack.enter_context(open_cog(path, 1, 'int32', 'nearest', nodata=0, **grid))
+                out.raster.descriptions = ['object id']
+                out.raster.update_tags(**tags)
+                self._write_objects(out, strips)
+
+    def _write_objects(self, out: RowWriter | SparseWriter, strips: _StripReader) -> None:
+        padded = (pad_window(window, self._imagery.grid.shape) for window in self._blocks(BLOCK))
+        planes = _read_predictions(self._sieved(strips, 'cores'), padded, 'cores')
+        found = (PaddedBlock(window, *each) for window, each in zip(self._blocks(BLOCK), planes, strict=True))
+        with split_objects(found, self._card.objects, self._min_pixels, self.path.parent) as objects:
+            out.raster.update_tags(**format_count_tags(objects.counts, self._card.objects))
+            for ids, top, columns in join_block_rows(objects.blocks()):
+                _write_rows(out, ids[None], top, columns)
 
     def _describe_imagery(self) -> str:
         """Return the description of the bands that the map was made from, as JSON."""
@@ -199,14 +222,18 @@ class MapWriter:
             logger.warning(f'{self._imagery.name} has no CRS, so {flag} is taken to be in pixels.')
         return resolution or 1
 
-    def _sieved(self, strips: _StripReader) -> Iterator[Strip]:
+    @functools.cached_property
+    def _min_pixels(self) -> int:
+        """The size of --min-area. It is less a little, so that a rounding error does not add a pixel."""
+        area = self._options.min_area
+        return math.ceil(area / self._pixel_size('--min-area') ** 2 - 1e-6) if area else 0
+
+    def _sieved(self, strips: _StripReader, *arrays: str) -> Iterator[Strip]:
         if not self._options.min_area:
-            return strips()
-        min_pixels = self._options.min_area / self._pixel_size('--min-area') ** 2
+            return strips(*arrays)
         columns = [strip.pixel_columns for strip in strips()] if self._area else None
-        # Less a little, so that a rounding error does not add a pixel.
-        sieved = sieve(lambda: (strip.labels for strip in strips()), math.ceil(min_pixels - 1e-6), columns)
-        return (replace(strip, labels=labels) for strip, labels in zip(strips(), sieved, strict=True))
+        sieved = sieve(lambda: (strip.labels for strip in strips()), self._min_pixels, columns)
+        return (replace(strip, labels=labels) for strip, labels in zip(strips(*arrays), sieved, strict=True))
 
     def _blocks(self, side: int) -> Iterable[Window]:
         """Return the blocks of the map that may hold data, row by row."""
@@ -220,29 +247,38 @@ class MapWriter:
             image = read_thumbnail(self._imagery, _PREVIEW_SIDE)
             labels = raster.read(1, out_shape=image.shape[:2])
         panels = {'image': image, 'prediction': colourise_labels(self._encoding.decode(labels), card.palette)}
-        save_panels(panels, card.classes, card.palette, path, self._files.by_product_metadata())
+        save_panels(panels, card.classes, card.palette, path, self._files.by_product_metadata(path))
 
-    def _label_blocks(self, raster: DatasetReader, grid: PixelGrid, strips: Iterator[Strip]) -> Iterator[LabelBlock]:
-        predictions = _read_predictions(strips, self._blocks(POLYGON_BLOCK))
-        for window, (predicted, stored) in zip(self._blocks(POLYGON_BLOCK), predictions, strict=True):
+    def _label_blocks(
+        self, raster: DatasetReader, objects: DatasetReader | None, strips: _StripReader, side: int
+    ) -> Iterator[LabelBlock]:
+        grid, predictions = (
+            PixelGrid.of(raster),
+            _read_predictions(strips('confidence'), self._blocks(side), 'confidence'),
+        )
+        for window, (predicted, stored) in zip(self._blocks(side), predictions, strict=True):
             wanted = np.add(window.toranges(), (-1, 1))
             there = wanted.clip(0, np.reshape(grid.shape, (2, 1)))
-            labels = self._encoding.decode(raster.read(1, window=Window.from_slices(*there.tolist())))
-            labels = np.pad(labels, np.abs(wanted - there), constant_values=IGNORE)
+            around, padding = Window.from_slices(*there.tolist()), np.abs(wanted - there)
+            labels = np.pad(self._encoding.decode(raster.read(1, window=around)), padding, constant_values=IGNORE)
+            ids = np.pad(objects.read(1, window=around), padding) if objects else None
             confidence = np.full(stored.shape, np.nan, np.float32)
             # Where the sieve changed the class, the stored confidence is that of another class.
             np.divide(stored, np.float32(255), out=confidence, where=predicted == labels[1:-1, 1:-1])
-            yield LabelBlock(window, labels, confidence, measure_column_areas(grid, window))
+            yield LabelBlock(window, labels, confidence, measure_column_areas(grid, window), ids)
 
-    def _write_polygons(self, raster: DatasetReader, path: Path, strips: Iterator[Strip]) -> None:
-        grid, simplify = PixelGrid.of(raster), self._options.simplify
+    def _write_polygons(self, raster: DatasetReader, path: Path, strips: _StripReader) -> None:
+        grid, card, simplify = PixelGrid.of(raster), self._card, self._options.simplify
         if path.suffix == '.geojson' and not grid.has_coordinates:
             logger.warning(f'{self._imagery.name} has no georeference, so {path} holds columns and rows, not degrees.')
         tolerance = simplify / self._pixel_size('--simplify') if simplify else 0
-        regions = polygonize(self._label_blocks(raster, grid, strips), tolerance, path.parent)
-        write_polygons(
-            regions, grid, self._encoding.values, self._card.classes, path, self._files.by_product_metadata()
-        )
+        with open_raster(self._files.objects) if card.objects else nullcontext() as objects:
+            read_blocks = functools.partial(self._label_blocks, raster, objects, strips)
+            regions = trace_polygons(
+                read_blocks, grid, PolygonClasses.choose(card, self._options), tolerance, path.parent
+            )
+            metadata = self._files.by_product_metadata(path)
+            write_polygons(regions, grid, self._encoding.values, card.classes, path, metadata, bool(card.objects))
 
     def _write_review(self, raster: DatasetReader, path: Path) -> None:
         def read_labels(window: Window) -> np.ndarray:
@@ -250,7 +286,7 @@ class MapWriter:
 
         with open_raster(self._files.confidence) as confidence:
             places = find_least_certain(confidence, read_labels, self._blocks(BLOCK))
-        values, metadata = self._encoding.values, self._files.by_product_metadata()
+        values, metadata = self._encoding.values, self._files.by_product_metadata(path)
         write_polygons([places], PixelGrid.of(raster), values, self._card.classes, path, metadata)
 
     def _is_current_table(self, path: Path) -> bool:
@@ -267,9 +303,13 @@ class MapWriter:
         if areas is None:
             logger.warning(f'{self._imagery.name} has no CRS, so {path} gives pixels but no square metres.')
         sizes = pixels if areas is None else areas
-        rows: list[list[object]] = [list(AREAS_HEADER)]
+        rows: list[list[object]] = [list(OBJECT_AREAS_HEADER if self._card.objects else AREAS_HEADER)]
         for index, name in enumerate(self._card.classes):
             area = '' if areas is None else f'{areas[index]:.4f}'
             percent = 100 * sizes[index] / (sizes.sum() or 1)
             rows.append([self._encoding.values[index], name, pixels[index], area, f'{percent:.3f}'])
+        if self._card.objects:
+            with open_raster(self._files.objects) as objects:
+                for row, count in zip(rows[1:], read_counts(objects, len(pixels)), strict=True):
+                    row.append(count)
         write_csv(path, rows)

@@ -17,7 +17,7 @@ def find_resized_shape(imagery: Imagery, card: ModelCard) -> tuple[int, int] | N
     """Return the height and width that the model's Resize gives, or None if it has none or the imagery is no photo."""
     shape = imagery.height, imagery.width
     is_small = max(shape) <= _MAX_PHOTO_SIDE and shape[0] * shape[1] * len(card.classes) <= _MAX_PROBABILITIES
-    if not card.resize or imagery.grid.has_coordinates or not is_small:
+    if not card.resize or card.objects or imagery.grid.has_coordinates or not is_small:
         return None
     scale, factor = card.resize['scale'], card.resize['factor']
     if scale:

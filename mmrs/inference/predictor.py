@@ -33,6 +33,7 @@ from .model import SceneModel
 from .options import PredictOptions
 from .outputs import MapWriter
 from .photo_resize import find_resized_shape, with_resize
+from .polygons import PolygonClasses
 from .preprocess import make_rescaler, resampling_factor, select_bands
 from .records import MapRecord, record_map
 from .resume import DiskStripStore, StripStore, StripStoreGoneError, remove_strip_stores
@@ -100,6 +101,7 @@ class ScenePredictor:
     ) -> None:
         self.model, self.options, self._log = model, options, log
         self._said: set[str] = set()  # what is said once, however many scenes there are
+        PolygonClasses.choose(model.card, options)  # raises once, and not for each scene
         self._area_shapes = read_area(options.area) if options.area else None
         self._window, self._overlap = _window_and_overlap(model, options)
         is_multi_scale = options.symmetries != 'none' and not model.backend.has_fixed_window
@@ -264,6 +266,7 @@ class ScenePredictor:
             fill=card.mean,
             convert=convert,
             area=area,
+            has_cores=bool(card.objects),
             **self._backend_settings(self.model.backend, window, imagery),
         )
 
@@ -292,7 +295,8 @@ class ScenePredictor:
         passes = len(SYMMETRIES[self.options.symmetries]) * len(self._scales)
         per_scene = np.mean([self._count_windows(source) for source in self._sampled_sources])
         window, count = (self._window[0], self._window[1]), round(per_scene * len(self.jobs) * passes)
-        return Autotuner(self.model.backends, self.model.requested, Workload(window, count, self._sample_windows))
+        workload = Workload(window, count, self._sample_windows, len(self.model.card.classes))
+        return Autotuner(self.model.backends, self.model.requested, workload)
 
     @functools.cached_property
     def _chosen_backend(self) -> BackendSpec:

@@ -19,7 +19,7 @@ from .tiling.blender import Strip
 
 # Do not change these names or the npz key 'carry': a map that an earlier release left unfinished must still resume.
 _BACKEND_FILE, _SUMS_SUFFIX = 'way.json', 'carry'
-_OPTIONAL_ARRAYS = ('probabilities', 'confidence')
+_OPTIONAL_ARRAYS = ('probabilities', 'confidence', 'cores')
 _DAMAGED_NPZ = (zipfile.BadZipFile, zlib.error, ValueError, KeyError, EOFError)
 
 
@@ -37,7 +37,7 @@ class StripStore:
         self._strips[index] = strip
 
     def get(self, index: int, *arrays: str) -> Strip:
-        """Return a strip with its labels and at least the named ``arrays``: 'probabilities' or 'confidence'."""
+        """Return a strip with its labels and at least the named ``arrays``, such as 'probabilities'."""
         return self._strips[index]
 
     def overlap_sums(self, index: int) -> np.ndarray | None:
@@ -103,8 +103,10 @@ class DiskStripStore(StripStore):
         with self._create(f'{index}.npz') as file, zipfile.ZipFile(file, 'w', compresslevel=1) as archive:
             for name in ('top', 'labels', 'columns', *_OPTIONAL_ARRAYS):
                 if (array := getattr(strip, name)) is not None:
-                    # Probabilities hardly compress.
-                    archive.compression = zipfile.ZIP_STORED if name == 'probabilities' else zipfile.ZIP_DEFLATED
+                    # Scores hardly compress.
+                    archive.compression = (
+                        zipfile.ZIP_STORED if name in ('probabilities', 'cores') else zipfile.ZIP_DEFLATED
+                    )
                     with archive.open(f'{name}.npy', 'w', force_zip64=True) as member:
                         np.save(member, array)
         (self._folder / f'{index - 1}.{_SUMS_SUFFIX}').unlink(missing_ok=True)

@@ -84,6 +84,15 @@ def pair_names(source: Sequence[str], target: Sequence[str]) -> dict[int, int]:
     return pairs
 
 
+def select_classes(flag: str, names: Sequence[str], classes: Classes) -> list[int]:
+    """Return the sorted indices of the classes that a flag names, or gives the codes of."""
+    by_code = {str(code): index for index, codes in enumerate(classes.codes) for code in codes}
+    found = {name: pair_names([name], classes.names).get(0, by_code.get(name)) for name in names}
+    if unknown := [name for name, index in found.items() if index is None]:
+        raise InputError(f'{flag} {format_list(unknown)}: no such class. {classes}. Name one of those.')
+    return sorted({index for index in found.values() if index is not None})
+
+
 def _pair_unnamed(source: Classes, target: Classes) -> dict[int, int] | None:
     """Pair classes by the codes or colours of their labels, if those of one side are all among the other's."""
     by_code = {code: index for index, codes in enumerate(target.codes) for code in codes}

@@ -6,6 +6,7 @@ from .data_preprocessor import ScenePreProcessor
 from .decode_heads import ClassPrior, CrissCrossHead, DAPHead, ESegHead, MFFDHead, SceneFCNHead, SCSMHead, STUNetHead
 from .losses import DistillationLoss, MaskedCrossEntropyLoss, SoftmaxDiceLoss
 from .necks import EGUNeck, SSDTNeck, SwinUNetNeck
+from .objects import ObjectEncoderDecoder, ObjectHead
 from .pretrained import ImageNetWeights, load_pretrained
 from .segmentors import SceneTTAModel
 
@@ -20,6 +21,8 @@ __all__ = [
     'ImageNetWeights',
     'MFFDHead',
     'MaskedCrossEntropyLoss',
+    'ObjectEncoderDecoder',
+    'ObjectHead',
     'SCSMHead',
     'SSDTBackbone',
     'SSDTNeck',

@@ -186,6 +186,13 @@ class DistillationLoss(_MaskedLoss):
         limits = 1 / labelled.to(surprise.dtype).mean((1, 2), keepdim=True).clamp(min=1 / self.max_label_weight)
         return (surprise / 2).clamp(min=1).minimum(limits).masked_fill(~labelled, 1)
 
+    def make_targets(self, teacher_logits: Tensor, labels: Tensor) -> Tensor:
+        """Return the probabilities that each pixel is drawn to, times its weight, if the teacher has every class."""
+        is_labelled = labels != IGNORE
+        one_hot = F.one_hot(labels * is_labelled, teacher_logits.shape[1]).movedim(3, 1)
+        targets = torch.where(is_labelled[:, None], one_hot, (teacher_logits / self.temperature).softmax(1))
+        return targets * self.weigh_labels(teacher_logits, labels)[:, None]
+
     def forward(
         self, logits: Tensor, labels: Tensor, weight: Tensor | None = None, ignore_index: int = IGNORE
     ) -> Tensor:

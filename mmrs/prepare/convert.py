@@ -18,6 +18,7 @@ from ..geo.raster import strips
 from ..geo.spectrum import common_name
 from ..geo.writing import ImageWriter, tiled_writer, write_class_names
 from ..matching.description import ImageryDescription
+from .objects import write_object_ids
 from .plan import SceneSource
 
 # Reading a random 512 px window decodes 1.6 times as many pixels with tiles of 128, and 2.3 times with tiles of 256.
@@ -77,7 +78,7 @@ def convert_scene(source: SceneSource, manifest: Manifest, root: Path) -> SceneE
         imagery = stack.enter_context(source.image.open())
         readers = [stack.enter_context(labels.open(imagery.grid, imagery.name)) for labels in source.labels.values()]
         block = source.block or imagery.grid.whole
-        grid = imagery.grid.part(block)
+        whole_grid, grid = imagery.grid, imagery.grid.part(block)
 
         meanings = [common_name(name, None) for name in manifest.bands]
         is_rgb = meanings in (['red', 'green', 'blue'], ['nir', 'red', 'green']) and imagery.dtype == 'uint8'
@@ -135,5 +136,7 @@ def convert_scene(source: SceneSource, manifest: Manifest, root: Path) -> SceneE
     if source.whole_id:
         entry.cut_from = {'id': source.whole_id, 'height': imagery.height, 'width': imagery.width}
         entry.cut_from.update(top=block.row_off, left=block.col_off)
+    if source.objects:
+        entry.object_counts = write_object_ids(source, whole_grid, root)[: len(manifest.classes)]
     statistics.store_in(entry)
     return entry

@@ -8,12 +8,13 @@ from pathlib import Path
 from ..common.errors import InputError, format_list, plural, raise_problems
 from ..common.limits import MAX_CLASSES
 from ..datasets.class_locations import LOCATIONS_FILE
-from ..datasets.manifest import IMAGES, LABELS, MANIFEST, Manifest
+from ..datasets.manifest import IMAGES, LABELS, MANIFEST, OBJECTS, Manifest
 from ..geo.pixel_grid import PixelGrid
 from ..geo.raster import limit_gdal_cache
+from ..matching.classes import Classes, is_placeholder, select_classes
 from ..matching.description import ImageryDescription
 from ..sources.band_files import without_extra_bands
-from ..sources.diagnostics import Diagnostics
+from ..sources.diagnostics import Diagnostics, escape_message
 from ..sources.discovery import InputFile, list_files, scene_ids, separate_masks
 from ..sources.harmonise import SceneSurvey, harmonise, warn_of_unlike_values
 from ..sources.imagery import ImagerySource
@@ -22,7 +23,9 @@ from ..sources.vector_files import has_vector_layers
 from .labels import FORMATS, yolo
 from .labels.area import clip_to_area
 from .labels.class_file import ClassEntry, clean_text, parse_colour, parse_integer, read_class_file, simplify_name
-from .labels.interface import LabelFormat, LabelRequest, Labels
+from .labels.interface import LabelFormat, LabelRequest, Labels, Legend
+from .labels.single_class import find_unnamed_class, name_from_files
+from .objects import note_touching_shapes
 from .options import FolderOptions
 from .plan import PreparePlan, SceneSource
 from .report.overview import OVERVIEW
@@ -42,7 +45,9 @@ def _drop_non_inputs(files: Sequence[InputFile], roots: Sequence[Path], options:
     Any of the last three is kept if it contains all of ``roots``, since the user then gave it as the input.
     """
     written = (
-        [options.out / name for name in (IMAGES, LABELS, MANIFEST, OVERVIEW, LOCATIONS_FILE)] if options.out else []
+        [options.out / name for name in (IMAGES, LABELS, OBJECTS, MANIFEST, OVERVIEW, LOCATIONS_FILE)]
+        if options.out
+        else []
     )
     others = [path.resolve() for path in (options.classes, options.area, *written) if path]
     others = [other for other in others if not all(root.resolve().is_relative_to(other) for root in roots)]
@@ -159,7 +164,26 @@ def _read_labels(
     return labels
 
 
-def _build_plan(options: FolderOptions, min_classes: int) -> PreparePlan:
+def _name_single_class(classes: list[str], file_name: str | None, request: LabelRequest) -> None:
+    """Rename the only class, if nothing has named it, after the label files or else after --objects."""
+    flags = [name for name in request.options.objects if not is_placeholder(name) and parse_integer(name) is None]
+    index, name = find_unnamed_class(classes), file_name or (clean_text(flags[0]) if flags else None)
+    if index is not None and name and not request.class_file_entries:
+        classes[:] = [name if each == index else 'background' for each in range(len(classes))]
+        source = "the labels' file name" if file_name else '--objects'
+        request.diagnostics.notes.add(
+            escape_message(f'The class is called {name}, after {source}. Use --classes to rename it.')
+        )
+
+
+def _select_objects(legend: Legend, made_up: Sequence[str], names: Sequence[str]) -> list[int]:
+    """Return the indices of --objects. A class that was renamed still answers to its name in ``made_up``."""
+    current = dict(zip(made_up, legend.classes, strict=True))
+    classes = Classes('The dataset', legend.classes, legend.codes)
+    return select_classes('--objects', [current.get(name, name) for name in names], classes)
+
+
+def _build_plan(options: FolderOptions, are_corrections: bool) -> PreparePlan:
     diagnostics = Diagnostics()
     class_file_entries = read_class_file(options.classes, options.encoding) if options.classes else []
     ignored = [_parse_ignore_flag(text) for text in options.ignore]
@@ -172,7 +196,12 @@ def _build_plan(options: FolderOptions, min_classes: int) -> PreparePlan:
     imagery = options.find_scenes(images, options.images, diagnostics)
     grids, description = _check_images(imagery, diagnostics)
     request = LabelRequest(imagery, grids, class_file_entries, ignored, options, diagnostics)
-    labels = _read_labels(label_format, label_files, request, min_classes)
+    labels = _read_labels(label_format, label_files, request, min_classes=1 if are_corrections else 2)
+    legend, made_up = labels.legend, list(labels.legend.classes)
+    # A file of corrections may have any name, and its class is the model's.
+    _name_single_class(legend.classes, None if are_corrections else name_from_files(label_files, imagery), request)
+    objects = _select_objects(legend, made_up, options.objects)
+    note_touching_shapes(labels, grids, objects, diagnostics)
 
     labelled = [file for file in imagery if file in labels.sources]
     whole_scenes = []
@@ -181,8 +210,9 @@ def _build_plan(options: FolderOptions, min_classes: int) -> PreparePlan:
         imagery[file].report_bands(diagnostics)
         split = file.split or labels.splits.get(file, 'train')
         scene_labels = {'full': labels.sources[file]}
-        whole_scenes.append(SceneSource(scene_id, split, imagery[file], scene_labels, nodata_flag=options.nodata))
-    legend = labels.legend
+        whole_scenes.append(
+            SceneSource(scene_id, split, imagery[file], scene_labels, nodata_flag=options.nodata, objects=objects)
+        )
     legend.complete_codes()
     split_diagnostics = Diagnostics()
     scenes = split_scenes(
@@ -190,13 +220,13 @@ def _build_plan(options: FolderOptions, min_classes: int) -> PreparePlan:
     )
     manifest = Manifest('folder', legend.classes, [list(colour) for colour in legend.palette], description.names)
     manifest.imagery = replace(description, stack=options.stack).to_dict()
-    manifest.codes, manifest.ignored_codes = legend.codes, legend.ignored_codes
+    manifest.codes, manifest.ignored_codes, manifest.objects = legend.codes, legend.ignored_codes, objects
     return PreparePlan(
         manifest, scenes, diagnostics, split_diagnostics, split_randomly(whole_scenes, options), labels.used_classes
     )
 
 
-def plan_folder(options: FolderOptions, min_classes: int = 2) -> PreparePlan:
-    """Find and check the images and labels, and split them. Nothing is written."""
+def plan_folder(options: FolderOptions, are_corrections: bool = False) -> PreparePlan:
+    """Find and check the images and labels, and split them. Nothing is written. Corrections may have one class."""
     with limit_gdal_cache():
-        return _build_plan(options, min_classes)
+        return _build_plan(options, are_corrections)

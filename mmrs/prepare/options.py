@@ -31,6 +31,7 @@ class FolderOptions(ImageryOptions):
     line_width: float | None = None
     area: Path | None = None
     uncovered: str = 'background'
+    objects: Sequence[str] = ()
     val_fraction: float = 0.2
     test_fraction: float = 0
     seed: int = 0
@@ -39,7 +40,8 @@ class FolderOptions(ImageryOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.images, self.labels = (list(map(Path, _as_list(paths))) for paths in (self.images, self.labels))
-        self.ignore, self.layer = (list(map(str, _as_list(names))) for names in (self.ignore, self.layer))
+        names = self.ignore, self.layer, self.objects or ()
+        self.ignore, self.layer, self.objects = (list(map(str, _as_list(each))) for each in names)
         self.classes, self.area = (Path(path) if path else None for path in (self.classes, self.area))
         require_choice('uncovered', self.uncovered, ('background', 'ignore'))
         if self.line_width is not None and not 0 < self.line_width < math.inf:

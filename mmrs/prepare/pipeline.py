@@ -242,9 +242,7 @@ def prepare(
 
 def _save_class_locations(manifest: Manifest, root: Path, locations: ClassLocations, diagnostics: Diagnostics) -> None:
     """Save the locations of sparse labels and rare classes, with a note on how training will oversample them."""
-    scenes = [
-        scene_from_entry(root, 'train', entry, len(manifest.classes)) for entry in manifest.splits.get('train', ())
-    ]
+    scenes = [scene_from_entry(root, 'train', entry, manifest) for entry in manifest.splits.get('train', ())]
     foreground_sampler = ForegroundSampler(scenes, locations, enabled=manifest.name not in BENCHMARKS)
     locations.save(foreground_sampler.oversampled_scenes)
     if foreground_sampler.oversample_prob == 1:

@@ -1,5 +1,6 @@
 """The plan of a dataset: its scenes, and where the imagery and labels of each come from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from rasterio.windows import Window
@@ -23,6 +24,7 @@ class SceneSource:
     block: Window | None = None  # set if the scene is only a part of the image
     whole_id: str | None = None  # the id of the image that the block was cut from
     nodata_flag: float | str | None = None  # the value of --nodata, only for the cache key
+    objects: Sequence[int] = ()  # the indices of the classes whose objects get ids
 
     def cut(self, block: Window, split: str) -> 'SceneSource':
         """Return a block of this scene as a scene of its own."""
@@ -58,6 +60,8 @@ class SceneSource:
             parts.append(self.nodata_flag)
         if self.block:
             parts.append(self.block.flatten())
+        if self.objects:
+            parts.append(f'objects {list(self.objects)}')
         return cache_key([*parts, *more], 16)
 
 

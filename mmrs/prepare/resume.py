@@ -13,6 +13,7 @@ from ..datasets.manifest import (
     IMAGES,
     LABELS,
     MANIFEST,
+    OBJECTS,
     PROGRESS_FOLDER,
     Manifest,
     SceneEntry,
@@ -26,7 +27,7 @@ from ..sources.records import content_key
 from .plan import PreparePlan, SceneSource
 from .report.overview import has_overview
 
-FOLDERS = (IMAGES, LABELS, ERODED_LABELS)
+FOLDERS = (IMAGES, LABELS, ERODED_LABELS, OBJECTS)
 SceneKey = tuple[str, str]  # the split and the id
 
 
@@ -42,8 +43,8 @@ class PreparedScene:
 
     @property
     def files(self) -> list[Path]:
-        """The image, and the labels of each kind."""
-        folders = FOLDERS[: 1 + len(self.entry.labels)]
+        """The image, the labels of each kind, and any object ids."""
+        folders = [*FOLDERS[: 1 + len(self.entry.labels)], *([OBJECTS] if self.entry.object_counts else [])]
         return [scene_path(self.root, folder, self.split, self.entry.id) for folder in folders]
 
     def take_record(self, inputs: str) -> None:
@@ -162,6 +163,10 @@ def keep_undescribed_dataset(root: Path, old: Manifest, plan: PreparePlan) -> bo
     return True
 
 
+def _list_objects(manifest: Manifest) -> list[str]:
+    return [manifest.classes[index] for index in manifest.objects] or ['none']
+
+
 def require_same_dataset(root: Path, old: Manifest, plan: PreparePlan) -> None:
     """Raise if the plan would change or drop a scene of the finished dataset, or undo an edit to one."""
     changes = [
@@ -170,6 +175,7 @@ def require_same_dataset(root: Path, old: Manifest, plan: PreparePlan) -> None:
             ('a different name', [old.name], [plan.manifest.name]),
             ('different bands', old.bands, plan.manifest.bands),
             ('different classes', old.classes, plan.manifest.classes),
+            ('different --objects', _list_objects(old), _list_objects(plan.manifest)),
         )
         if prepared != requested
     ]

@@ -18,7 +18,8 @@ h2 { margin-top: 2.2rem } h3 { margin-bottom: .3rem } img { max-width: 100% }
 th, td { padding: .25rem .6rem; border-bottom: 1px solid #d8dde4; text-align: right } td { white-space: nowrap }
 th { vertical-align: bottom } th:first-child, td:first-child { text-align: left }
 td:first-child { white-space: normal; overflow-wrap: anywhere; min-width: 12rem }
-.headline { display: flex; gap: 2.5rem } .headline b { display: block; font-size: 2rem; line-height: 1.1 }
+.headline { display: flex; flex-wrap: wrap; gap: .5rem 2.5rem }
+.headline b { display: block; font-size: 2rem; line-height: 1.1 }
 .caveat { background: #fff4d6; border-left: 4px solid #e0a100; padding: .4rem .8rem }
 .scene { display: grid; grid-template-columns: repeat(var(--across), 1fr); gap: .5rem }
 figure { margin: 0 } figure img { width: 100%; border: 1px solid #d8dde4 } figcaption, .quiet { color: #5a6575 }

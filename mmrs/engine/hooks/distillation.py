@@ -1,12 +1,12 @@
 """Knowledge distillation from an earlier model, so that fine-tuning keeps what that model knew."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from itertools import count, cycle, islice
 from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from mmengine.dataset import Compose, pseudo_collate
 from mmengine.hooks import Hook
 from mmengine.runner import Runner
@@ -25,6 +25,7 @@ from ...inference.backends.fusion import fuse_for_inference
 from ...models.layers.basic import resize, spatial_size
 from ...models.layers.rewriting import to_channels_last
 from ...models.losses import DistillationLoss
+from ...models.objects import ObjectEncoderDecoder
 from ..checkpointing import unwrap_model
 from ..inversion import invert
 
@@ -38,13 +39,20 @@ def list_distillation_losses(model: nn.Module) -> list[DistillationLoss]:
 
 
 def attach_teacher(model: Any, teacher: Any) -> None:
-    """Run ``teacher`` on each training batch of ``model``, and hand its logits to the distillation losses."""
+    """Run ``teacher`` on each training batch of ``model``, and hand its logits to the distillation losses.
+
+    If both have an object head, that of ``model`` gets the logits of the teacher's.
+    """
     losses, teacher = list_distillation_losses(model), fuse_for_inference(teacher)
+    holds_objects = all(isinstance(each, ObjectEncoderDecoder) for each in (model, teacher))
 
     @torch.no_grad()
     def run_teacher(backbone: nn.Module, inputs: tuple[Tensor]) -> None:
         if backbone.training:
-            logits = teacher.decode_head(teacher.extract_feat(inputs[0]))
+            with teacher.record_features() if holds_objects else nullcontext() as get_features:
+                logits = teacher.decode_head(teacher.extract_feat(inputs[0]))
+            if get_features:
+                model.object_head.teacher_logits = teacher.object_head(get_features())
             for loss in losses:
                 loss.teacher_logits = logits
 
@@ -171,11 +179,8 @@ class DistillationHook(Hook):
             with runner.optim_wrapper.optim_context(runner.model):
                 outputs = [network.decode_head(network.extract_feat(image)) for network in (model, self._teacher)]
             own, teacher = (resize(each.float().contiguous(), spatial_size(image)) for each in outputs)
-            is_labelled = labels != IGNORE
-            one_hot = F.one_hot(labels * is_labelled, own.shape[1]).movedim(3, 1)
-            target = torch.where(is_labelled, one_hot, (teacher / loss.temperature).softmax(1))
             step = max(1, min(labels.shape[1:]) // _BIAS_GRID)
-            for values, found in ((own, logits), (target * loss.weigh_labels(teacher, labels), targets)):
+            for values, found in ((own, logits), (loss.make_targets(teacher, labels), targets)):
                 found.append(values[0, :, ::step, ::step].flatten(1).T)
         change = fit_bias(torch.cat(logits), torch.cat(targets))
         model.decode_head.conv_seg.bias += change.clamp(-_MAX_BIAS_CHANGE, _MAX_BIAS_CHANGE)

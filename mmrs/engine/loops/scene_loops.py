@@ -44,17 +44,20 @@ from ..private_mmengine import get_load_from, is_training
 
 
 def _predict_shard(scene: Scene, sliding: SlidingWindow, shard: Shard, match: CheckpointMatch) -> np.ndarray:
+    """Return the labels and any core scores, as (1 or 2, H, W)."""
     with scene.imagery() as imagery:
         imagery.select(match.select_bands(scene))
-        return match.relabel(sliding.labels(imagery, shard.rows(sliding.windows_by_row(imagery))))
+        planes = sliding.planes(imagery, shard.rows(sliding.windows_by_row(imagery)))
+    planes[0] = match.relabel(planes[0])
+    return planes
 
 
 def _count_windows(scene: Scene, sliding: SlidingWindow) -> int:
     return math.prod(map(len, map(axis_spans, (scene.height, scene.width), sliding.window, sliding.overlap)))
 
 
-def _join_shards(compressed: Sequence[bytes], width: int) -> np.ndarray:
-    return np.concatenate([np.frombuffer(zlib.decompress(part), np.uint8) for part in compressed]).reshape(-1, width)
+def _join_shards(parts: Sequence[tuple[bytes, tuple[int, ...]]]) -> np.ndarray:
+    return np.concatenate([np.frombuffer(zlib.decompress(part), np.uint8).reshape(shape) for part, shape in parts], 1)
 
 
 def _predict_sharded(
@@ -72,13 +75,13 @@ def _predict_sharded(
         if shard.is_whole:
             yield scene, partial(_predict_shard, scene, make_sliding_window(scene), shard, match)
         else:
-            labels = _predict_shard(scene, make_sliding_window(scene), shard, match)
-            parts.append((shard.scene, zlib.compress(labels.tobytes(), 1)))
+            planes = _predict_shard(scene, make_sliding_window(scene), shard, match)
+            parts.append((shard.scene, (zlib.compress(planes.tobytes(), 1), planes.shape)))
     gathered = [part for rank_parts in all_gather_object(parts) for part in rank_parts]
     for shard in shards:
         if shard.is_main and not shard.is_whole:
             compressed = [content for index, content in gathered if index == shard.scene]
-            yield scenes[shard.scene], partial(_join_shards, compressed, scenes[shard.scene].width)
+            yield scenes[shard.scene], partial(_join_shards, compressed)
 
 
 class _SceneLoop:
@@ -93,9 +96,12 @@ class _SceneLoop:
     fp16: bool
     matches_checkpoint = True
 
-    def _make_sample(self, scene: Scene, prediction: np.ndarray) -> SegDataSample:
+    def _make_sample(self, scene: Scene, planes: np.ndarray) -> SegDataSample:
+        prediction, *cores = planes
         sample = SegDataSample(metainfo={'img_path': str(scene.image), 'scene': scene, 'ori_shape': prediction.shape})
         sample.pred_sem_seg = PixelData(data=torch.from_numpy(prediction)[None])
+        if cores:
+            sample.pred_cores = PixelData(data=torch.from_numpy(cores[0])[None])
         has_stock_metric = not all(isinstance(metric, SceneMetric) for metric in self.evaluator.metrics)
         is_drawn = any(isinstance(hook, SegVisualizationHook) and hook.draw for hook in self.runner.hooks)
         if scene.labels and (has_stock_metric or is_drawn):
@@ -159,7 +165,7 @@ class _SceneLoop:
             window, overlap = ((scene.height, scene.width), (0, 0)) if is_whole_mode else (card.window, card.overlap)
             batch_size = default_batch_size(backend.device, window)
             settings = len(card.classes), window, overlap, card.mean, backend.device, batch_size
-            return SlidingWindow(predict, *settings, convert=match.conversion)
+            return SlidingWindow(predict, *settings, convert=match.conversion, has_cores=bool(card.objects))
 
         with limit_gdal_cache():
             predictions = _predict_sharded(catalog.scenes, make_sliding_window, match)

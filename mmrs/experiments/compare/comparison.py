@@ -11,6 +11,7 @@ import numpy as np
 
 from ...common.errors import InputError, format_list, plural
 from ...datasets.manifest import MANIFEST, Manifest
+from ...evaluation.objects import OBJECT_METRICS
 from ...evaluation.protocols import Protocol, list_protocols
 from ...evaluation.report import INDEPENDENCE_NOTE, display_name, is_independent, list_caveats
 from ...evaluation.results import SUMMARY_METRICS
@@ -24,6 +25,7 @@ from .significance import (
     Bootstrap,
     Difference,
     MeanStd,
+    PooledObjects,
     PooledScenes,
     SceneScorer,
     compute_difference,
@@ -177,6 +179,46 @@ class Comparison:
             return None
         return compute_difference(self._bootstraps[entry.name], self._bootstraps[other.name])
 
+    @cached_property
+    def has_objects(self) -> bool:
+        """Whether all runs were scored on the same labelled objects."""
+        classes = [run.metrics.get('objects', {}).get('classes', {}) for run in self.runs]
+        counts = [{name: values['labelled'] for name, values in each.items()} for each in classes]
+        return any(counts[0].values()) and all(each == counts[0] for each in counts)
+
+    def object_score(self, entry: Entry, key: str) -> MeanStd | None:
+        return mean_std([run.metrics['objects'][key] for run in entry.runs])
+
+    @cached_property
+    def _object_bootstraps(self) -> dict[str, Bootstrap]:
+        def bootstrap(entry: Entry) -> Bootstrap:
+            counts = [[run.metrics['objects']['scene_counts'][scene] for scene in self.scenes] for run in entry.runs]
+            return Bootstrap.from_scorer(PooledObjects(np.array(counts, float)), len(self.scenes))
+
+        return {entry.name: bootstrap(entry) for entry in self.entries}
+
+    def object_difference(self, entry: Entry) -> Difference | None:
+        """Return an entry's object F1 minus the reference's, or None if it is the reference."""
+        if entry is self.reference:
+            return None
+        return compute_difference(self._object_bootstraps[entry.name], self._object_bootstraps[self.reference.name])
+
+    def _object_caveats(self) -> list[str]:
+        if not self.has_objects:
+            has_any = any('objects' in run.metrics for run in self.runs)
+            return ['The runs were not all scored on the same labelled objects, so those are not compared.'] * has_any
+        names = [each.name for each in self.entries if any(run.metrics['objects']['from_regions'] for run in each.runs)]
+        return [f'For {", ".join(names)}: each connected region of the prediction counts as one object.'] * bool(names)
+
+    def _objects_json(self, entry: Entry) -> dict[str, Any]:
+        if not self.has_objects:
+            return {}
+        scores = {
+            key: mean_std_json(self.object_score(entry, key)) for key in (*OBJECT_METRICS, 'predicted', 'labelled')
+        }
+        difference = self.object_difference(entry)
+        return {'objects': {**scores, 'lead': difference and asdict(difference)}}
+
     def _run_caveats(self) -> list[str]:
         """Return every run's caveats. One that does not hold for all the rows names those that it holds for."""
         names_by_note: dict[str, list[str]] = {}
@@ -189,7 +231,7 @@ class Comparison:
         ]
 
     def caveats(self) -> list[str]:
-        notes = self._run_caveats()
+        notes = [*self._run_caveats(), *self._object_caveats()]
         uses_tta = {
             entry.name: {bool(run.metrics['source'].get('tta')) for run in entry.runs} for entry in self.entries
         }
@@ -248,6 +290,7 @@ class Comparison:
                 for name in self.classes
             },
             'lead': difference and asdict(difference),
+            **self._objects_json(entry),
             'costs': costs and costs.as_json(),
         }
 
@@ -279,7 +322,10 @@ def mean_std_json(value: MeanStd | None) -> dict[str, float | None] | None:
 def compare(
     entries: Sequence[Entry], protocol: str | None = None, reference: str | None = None, data_root: Path | None = None
 ) -> Comparison:
-    """Check that the entries are comparable, and return their comparison. The default reference has the best mIoU."""
+    """Check that the entries are comparable, and return their comparison.
+
+    The default reference has the best mIoU or, on a dataset with objects, the best object F1.
+    """
     runs = [run for entry in entries for run in entry.runs]
     shared = _choose_protocol(runs, protocol, data_root)
     for run in runs:
@@ -296,4 +342,9 @@ def compare(
     def miou(entry: Entry) -> float:
         return float(np.mean([run.metrics['protocols'][shared.name]['mIoU'] for run in entry.runs]))
 
-    return Comparison(list(entries), shared, by_name[reference] if reference else max(entries, key=miou), data_root)
+    comparison = Comparison(
+        list(entries), shared, by_name[reference] if reference else max(entries, key=miou), data_root
+    )
+    if comparison.has_objects and not reference:
+        comparison.reference = max(entries, key=lambda entry: (comparison.object_score(entry, 'F1') or (0,))[0])
+    return comparison

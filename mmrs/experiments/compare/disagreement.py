@@ -195,7 +195,7 @@ def _predict_crops(
         image = np.pad(fill_nodata(pixels, valid, card.mean), padding, 'symmetric')
         with torch.inference_mode():
             probabilities = backend(torch.from_numpy(image).to(compute.device)[None].permute(0, 3, 1, 2))
-        labels = probabilities[0, :, :height, :width].argmax(0).byte().cpu().numpy()
+        labels = probabilities[0, : len(card.classes), :height, :width].argmax(0).byte().cpu().numpy()
         crop.predictions[name] = resize_labels(match.relabel(labels), crop.size)
 
 

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+from ...evaluation.object_report import TITLES
 from ...evaluation.results import HEADLINE_METRICS
 from .comparison import Comparison
 from .costs import Costs
 from .runs import Entry
+from .significance import Difference
 from .tables import Cell, Column, Document, MainTable, Sheet
 
 Item = TypeVar('Item')
@@ -33,14 +35,20 @@ def build_main_table(names: Sequence[str], by_class: Sequence[Column], means: Se
 
 def difference_columns(comparison: Comparison, entries: Sequence[Entry | None]) -> list[Column]:
     """Return the columns of each entry's difference from the reference, or none if no difference is tested."""
-    differences = [comparison.difference(entry) if entry else None for entry in entries]
+    title = 'difference' if comparison.has_scene_counts else 'difference by scene'
+    return _tabulate_differences(comparison, entries, comparison.difference, title)
+
+
+def _tabulate_differences(
+    comparison: Comparison, entries: Sequence[Entry | None], subtract: Callable[[Entry], Difference | None], title: str
+) -> list[Column]:
+    differences = [subtract(entry) if entry else None for entry in entries]
     if not any(differences):
         return []
     verdicts = make_cells(differences, lambda difference: difference.verdict)
     for index, entry in enumerate(entries):
         if entry is comparison.reference:
             verdicts[index] = 'reference'
-    title = 'difference' if comparison.has_scene_counts else 'difference by scene'
     return [
         Column(title, make_cells(differences, lambda difference: difference.points), '+.2f'),
         Column('over scenes', make_cells(differences, lambda difference: difference.over_scenes), '+.2f'),
@@ -73,12 +81,26 @@ def cost_note(hardware: str, costs: Sequence[Costs | None]) -> str:
     return note if share_window(costs) else f'{note} The windows differ in size, so only the parameters are ranked.'
 
 
+def _build_object_sheet(comparison: Comparison) -> Sheet:
+    entries = comparison.entries
+
+    def list_scores(key: str) -> list[Cell]:
+        return [comparison.object_score(entry, key) for entry in entries]
+
+    scores = [Column(title.removeprefix('object '), list_scores(key), best=max) for key, title in TITLES.items()]
+    counts = [Column(key, list_scores(key), '.0f') for key in ('predicted', 'labelled')]
+    differences = _tabulate_differences(comparison, entries, comparison.object_difference, 'difference in F1')
+    return Sheet('Objects', [*scores, *counts, *differences], 'object ', is_printed=True)
+
+
 def build_document(comparison: Comparison) -> Document:
     entries, names = comparison.entries, [entry.name for entry in comparison.entries]
     means = [mean_column(comparison, entries, key) for key in HEADLINE_METRICS]
     by_class = [class_column(comparison, entries, name) for name in comparison.classes]
     scores = [Column('seeds', [len(entry.runs) for entry in entries]), *means, *difference_columns(comparison, entries)]
     sheets = [Sheet('Scores', scores), Sheet('IoU by class', by_class, 'IoU ', csv_only=True)]
+    if comparison.has_objects:
+        sheets.insert(1, _build_object_sheet(comparison))
     notes = comparison.method_notes()
     if any(comparison.costs.values()):
         costs = [comparison.costs[name] for name in names]

@@ -50,6 +50,7 @@ class Run:
 
     def reorder_classes(self, names: Sequence[str], order: Sequence[int]) -> None:
         """Give the scores other class names. ``order`` has the present index of each."""
+        renamed = {self.classes[index]: name for name, index in zip(names, order, strict=True)}
         for scores in self.metrics['protocols'].values():
             by_class = list(scores['classes'].values())
             scores['classes'] = {name: by_class[index] for name, index in zip(names, order, strict=True)}
@@ -59,6 +60,8 @@ class Run:
                 scores['unpredicted'] = [scores['unpredicted'][index] for index in order]
             for scene, counts in scores.get('scene_counts', {}).items():
                 scores['scene_counts'][scene] = np.array(counts)[:, list(order)].tolist()
+        if objects := self.metrics.get('objects'):
+            objects['classes'] = {renamed[name]: values for name, values in objects['classes'].items()}
         lut = ClassMatch(np.argsort(order).tolist()).lut
         self.class_lut = lut if self.class_lut is None else lut[self.class_lut]
 

@@ -1,4 +1,4 @@
-"""Testing whether a difference in mIoU exceeds the noise from the choice of scenes and of seeds."""
+"""Testing whether a difference in a score exceeds the noise from the choice of scenes and of seeds."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...evaluation.confusion import class_iou
+from ...evaluation.objects import object_f1
 
 RESAMPLES = 10_000
 CONFIDENCE = 0.95
@@ -70,7 +71,17 @@ class AveragedScenes:
         return np.where(count > 0, total / np.maximum(count, 1), np.nan)
 
 
-SceneScorer = PooledScenes | AveragedScenes
+@dataclass
+class PooledObjects:
+    """A scorer that pools the objects of all scenes, which gives the object F1."""
+
+    counts: np.ndarray  # (seeds, scenes, classes, 3): the matched, labelled and predicted objects
+
+    def score(self, draws: np.ndarray) -> np.ndarray:
+        return nanmean(object_f1(np.tensordot(draws, self.counts, (1, 1))), -1)
+
+
+SceneScorer = PooledScenes | AveragedScenes | PooledObjects
 
 
 def _draw_resamples(num_scenes: int) -> Iterator[np.ndarray]:
@@ -118,7 +129,7 @@ def seed_interval(one: np.ndarray, other: np.ndarray) -> Interval | None:
 
 @dataclass(frozen=True)
 class Difference:
-    """A difference in mIoU, with its confidence intervals. The field names are keys in ``comparison.json``."""
+    """A difference in a score, with its confidence intervals. The field names are keys in ``comparison.json``."""
 
     points: float  # the difference, in percentage points
     over_scenes: Interval | None

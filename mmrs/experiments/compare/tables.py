@@ -70,6 +70,7 @@ class Sheet:
     columns: list[Column]
     csv_prefix: str = ''  # prepended to the column titles in the CSV, which joins all the sheets side by side
     csv_only: bool = False  # the other formats have its numbers in the main table
+    is_printed: bool = False  # in a terminal, after the first sheet
 
     def bold_cells(self) -> set[tuple[int, int]]:
         """Return each column's best cells, as (row, column) indices into :meth:`Document.rows`."""
@@ -125,9 +126,12 @@ def _one_line(text: str) -> str:
 
 
 def as_text(document: Document) -> str:
-    """Format the first sheet and the notes for a terminal."""
-    table = format_table([list(map(_one_line, row)) for row in document.rows(document.sheets[0])])
-    return '\n'.join([document.title, table, *document.notes, *document.caveats])
+    """Format the main sheets and the notes for a terminal."""
+    first, *others = document.sheets
+    lines = []
+    for title, sheet in ((document.title, first), *((sheet.title, sheet) for sheet in others if sheet.is_printed)):
+        lines += [title, format_table([list(map(_one_line, row)) for row in document.rows(sheet)])]
+    return '\n'.join([*lines, *document.notes, *document.caveats])
 
 
 def _numeric_columns(title: str, cells: Sequence[Cell]) -> list[list[Cell]]:

@@ -52,7 +52,10 @@ class Backend(Protocol):
         ...
 
     def __call__(self, windows: Tensor) -> Tensor:
-        """Map (B, bands, H, W) float32, in the model card's bands and value range, to (B, classes, H, W)."""
+        """Map (B, bands, H, W) float32, in the model card's bands and value range, to (B, classes, H, W).
+
+        If the card has objects, the core scores follow as one more channel.
+        """
         ...
 
 

@@ -19,7 +19,7 @@ from ...common.env import import_extra
 from ...common.errors import InputError, first_line, require_readable_version
 from ...common.files import atomic_path
 
-INPUT_NAME, OUTPUT_NAME = 'image', 'probabilities'
+INPUT_NAME, OUTPUT_NAME, CORES_NAME = 'image', 'probabilities', 'cores'
 GRAPH_VERSION = 4  # increase it when a network's computation changes, to invalidate cached graphs
 _OPSET = 17
 _USE_TORCH = 'Keep it as a .pth, and run it on torch.'
@@ -61,7 +61,7 @@ def trace_onnx(segmentor: nn.Module, card: ModelCard, window: Sequence[int]) -> 
     if any(isinstance(module, SD) and module.clustering == 'agnes' for module in segmentor.modules()):
         raise InputError(f'This model clusters with AGNES, which cannot be exported to ONNX. {_USE_TORCH}')
     network = ProbabilityNetwork(fuse_for_inference(segmentor), card, Compute(torch.device('cpu')))
-    buffer = io.BytesIO()
+    buffer, outputs = io.BytesIO(), [OUTPUT_NAME, CORES_NAME] if card.objects else [OUTPUT_NAME]
     try:
         with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings():
             warnings.simplefilter('ignore')
@@ -70,8 +70,8 @@ def trace_onnx(segmentor: nn.Module, card: ModelCard, window: Sequence[int]) -> 
                 (torch.zeros(1, len(card.bands), *window),),
                 buffer,  # type: ignore[arg-type]
                 input_names=[INPUT_NAME],
-                output_names=[OUTPUT_NAME],
-                dynamic_axes={INPUT_NAME: {0: 'batch'}, OUTPUT_NAME: {0: 'batch'}},
+                output_names=outputs,
+                dynamic_axes={name: {0: 'batch'} for name in (INPUT_NAME, *outputs)},
                 opset_version=_OPSET,
                 **tracing_options(),  # type: ignore[arg-type]
             )
@@ -85,9 +85,9 @@ def write_onnx(serialised: bytes, card: ModelCard, path: Path) -> None:
     onnx = import_onnx('onnx')
     graph = onnx.load_from_string(serialised)
     # Tracing leaves these sizes symbolic, but Deepness needs the number of classes as a number.
-    (output,) = graph.graph.output
-    shape = ['batch', len(card.classes), *card.window]
-    output.CopyFrom(onnx.helper.make_tensor_value_info(output.name, output.type.tensor_type.elem_type, shape))
+    for output in graph.graph.output:
+        shape = ['batch', len(card.classes) if output.name == OUTPUT_NAME else 1, *card.window]
+        output.CopyFrom(onnx.helper.make_tensor_value_info(output.name, output.type.tensor_type.elem_type, shape))
     metadata = {
         'format_version': FORMAT_VERSION,
         'classes': card.classes,

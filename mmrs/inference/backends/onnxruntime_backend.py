@@ -78,4 +78,5 @@ class OnnxRuntimeBackend:
 
     def __call__(self, windows: Tensor) -> Tensor:
         session = self._sessions[windows.shape[2], windows.shape[3]]
-        return torch.from_numpy(session.run(None, {INPUT_NAME: np.ascontiguousarray(windows.numpy())})[0])
+        outputs = session.run(None, {INPUT_NAME: np.ascontiguousarray(windows.numpy())})
+        return torch.from_numpy(np.concatenate(outputs, 1) if outputs[1:] else outputs[0])

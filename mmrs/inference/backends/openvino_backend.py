@@ -8,7 +8,7 @@ import io
 import json
 import queue
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from types import ModuleType
 from typing import Any
@@ -48,13 +48,20 @@ def _is_bilinear_upsampling(node: Any) -> bool:
 
 
 def strip_resize_softmax(model: Any) -> None:
-    """Remove a final bilinear resize and softmax, if the model has them. Its output is then named :data:`LOGITS`."""
-    result = model.get_results()[0]
-    softmax = _input_node(result)
-    if softmax.get_type_name() == 'Softmax' and _is_bilinear_upsampling(_input_node(softmax)):
-        result.input(0).replace_source_output(_input_node(softmax).input_value(0))
+    """Remove a final bilinear resize and softmax, if the model has them. Its output is then named :data:`LOGITS`.
+
+    The resize of any core scores goes with them.
+    """
+    results = model.get_results()
+    softmax = _input_node(results[0])
+    if softmax.get_type_name() != 'Softmax':
+        return
+    resizes = list(map(_input_node, (softmax, *results[1:])))
+    if all(map(_is_bilinear_upsampling, resizes)):
+        for result, resize in zip(results, resizes, strict=True):
+            result.input(0).replace_source_output(resize.input_value(0))
         model.validate_nodes_and_infer_types()
-        model.output().get_tensor().set_names({LOGITS})
+        model.output(0).get_tensor().set_names({LOGITS})
 
 
 def has_global_attention(model: Any) -> bool:
@@ -65,21 +72,24 @@ def has_global_attention(model: Any) -> bool:
 
 
 def _softmax_in_place(logits: np.ndarray) -> None:
-    """Apply softmax over axis 1. OpenCV's exp is five times as fast as torch's, but needs finite values."""
-    logits -= logits.max(1, keepdims=True)
+    """Apply softmax to (classes, H, W). OpenCV's exp is five times as fast as torch's, but needs finite values."""
+    logits -= logits.max(0)
     rows = logits.reshape(-1, logits.shape[-1])
     cv2.exp(rows, rows)
-    logits /= logits.sum(1, keepdims=True)
+    logits /= logits.sum(0)
 
 
-def resize_softmax(logits: np.ndarray, size: Size) -> Tensor:
-    """Upsample (B, classes, h, w) logits to ``size``, and return their softmax."""
-    upsampled = np.empty((*logits.shape[:2], *size), np.float32)
-    for plane in np.ndindex(logits.shape[:2]):
-        cv2.resize(logits[plane], size[::-1], upsampled[plane], interpolation=cv2.INTER_LINEAR)
-    if not np.isfinite(logits).all():
-        return torch.from_numpy(upsampled).softmax(1)  # torch propagates the NaN, which Blender reports
-    _softmax_in_place(upsampled)
+def resize_softmax(logits: np.ndarray, size: Size, cores: np.ndarray | None = None) -> Tensor:
+    """Upsample (B, classes, h, w) logits to ``size``, and return their softmax, followed by any upsampled cores."""
+    upsampled = np.empty((len(logits), logits.shape[1] + (cores is not None), *size), np.float32)
+    for index, outputs in enumerate(upsampled):
+        for plane, out in zip((*logits[index], *(() if cores is None else cores[index])), outputs, strict=True):
+            cv2.resize(plane, size[::-1], out, interpolation=cv2.INTER_LINEAR)
+        classes = outputs[: logits.shape[1]]
+        if np.isfinite(logits[index]).all():
+            _softmax_in_place(classes)
+        else:  # torch propagates the NaN, which Blender reports
+            classes[:] = torch.from_numpy(classes).softmax(0).numpy()
     return torch.from_numpy(upsampled)
 
 
@@ -209,14 +219,16 @@ class OpenVinoBackend:
         idle_requests, openvino = self._request_pools[size], import_openvino()
         request = idle_requests.get()
         try:
-            shape: Sequence[int] = list(request.get_output_tensor().shape)[1:]
-            outputs = np.empty((len(windows), *shape), np.float32)
+            outputs = [np.empty((len(windows), *list(port.shape)[1:]), np.float32) for port in request.model_outputs]
             for index, window in enumerate(windows.permute(0, 2, 3, 1).contiguous().numpy()):
                 request.set_input_tensor(openvino.Tensor(window[None], shared_memory=True))
-                request.set_output_tensor(openvino.Tensor(outputs[index : index + 1], shared_memory=True))
+                for port, output in enumerate(outputs):
+                    request.set_output_tensor(port, openvino.Tensor(output[index : index + 1], shared_memory=True))
                 request.start_async()
                 request.wait()
             returns_logits = LOGITS in request.model_outputs[0].get_names()
         finally:
             idle_requests.put(request)
-        return resize_softmax(outputs, size) if returns_logits else torch.from_numpy(outputs)
+        if returns_logits:
+            return resize_softmax(outputs[0], size, *outputs[1:])
+        return torch.from_numpy(np.concatenate(outputs, 1) if outputs[1:] else outputs[0])

@@ -19,7 +19,10 @@ def _overrides(module: nn.Module, base: type, *methods: str) -> bool:
 
 
 class ProbabilityNetwork(nn.Module):
-    """A segmentor with its normalisation and softmax: from (B, bands, H, W) pixels to class probabilities."""
+    """A segmentor with its normalisation and softmax: from (B, bands, H, W) pixels to class probabilities.
+
+    If the card has objects, it returns the (B, 1, H, W) core scores too.
+    """
 
     mean: Tensor
     std: Tensor
@@ -27,7 +30,7 @@ class ProbabilityNetwork(nn.Module):
     def __init__(self, segmentor: EncoderDecoder, card: ModelCard, compute: Compute) -> None:
         super().__init__()
         self.segmentor, self.reverse_bands, self.compute = segmentor, card.reverse_bands, compute
-        device = compute.device
+        device, self.has_cores = compute.device, bool(card.objects)
         self.register_buffer('mean', torch.tensor(card.mean, device=device).view(1, -1, 1, 1))
         self.register_buffer('std', torch.tensor(card.std, device=device).view(1, -1, 1, 1))
         self.eval()
@@ -51,9 +54,18 @@ class ProbabilityNetwork(nn.Module):
         # With few classes, resizing and softmax are several times faster in NCHW layout.
         return resize(logits.float().contiguous(), size, head.align_corners)
 
-    def forward(self, windows: Tensor) -> Tensor:
+    def forward(self, windows: Tensor) -> Tensor | tuple[Tensor, Tensor]:
         images = (windows - self.mean) / self.std
         images = channels_last(images.flip(1) if self.reverse_bands else images)
+        if not self.has_cores:
+            return self._probabilities(images)
+        with self.segmentor.record_features() as get_features:
+            probabilities = self._probabilities(images)
+        with self.compute.autocast():
+            cores = self.segmentor.object_head(get_features())
+        return probabilities, resize(cores.float().sigmoid(), spatial_size(images))
+
+    def _probabilities(self, images: Tensor) -> Tensor:
         with self.compute.autocast():
             logits = self._logits(images)
         if int(logits.shape[1]) == 1:  # a binary head: use the threshold's logit for the background class
@@ -79,4 +91,5 @@ class TorchBackend:
 
     def __call__(self, windows: Tensor) -> Tensor:
         with self._compute.activate():
-            return self._network(windows)
+            outputs = self._network(windows)
+        return outputs if isinstance(outputs, Tensor) else torch.cat(outputs, 1)

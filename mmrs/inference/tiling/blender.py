@@ -26,6 +26,7 @@ class Strip:
     confidence: np.ndarray | None = None  # (rows, width) uint8: the label's probability, times 255
     overlap_sums: np.ndarray | None = None  # (classes, rows, width) float32: partial sums for the rows below
     columns: np.ndarray | None = None  # with an area, the columns of the map that the arrays hold
+    cores: np.ndarray | None = None  # (rows, width) uint8: an object head's score, times 255
 
     @property
     def pixel_columns(self) -> np.ndarray:
@@ -37,7 +38,7 @@ class _FinishedTile:
     """The pixels of one window that no later window overlaps, blended and still on the device."""
 
     tile: Tile
-    labels_and_confidence: Tensor  # (1 or 2, rows, columns) uint8; the confidence only if it is kept
+    planes: Tensor  # (N, rows, columns) uint8: the labels, and then the confidence and the cores if they are kept
     probabilities: Tensor | None
 
 
@@ -70,8 +71,9 @@ class Blender:
         device: torch.device,
         keep_probabilities: bool,
         keep_confidence: bool = False,
+        keep_cores: bool = False,
     ) -> None:
-        self.num_classes, self.device = num_classes, device
+        self.num_classes, self.device, self.keep_cores = num_classes, device, keep_cores
         self.keep_probabilities, self.keep_confidence = keep_probabilities, keep_confidence
         self.width = width
         self._row_weights = _weights_by_start(device, [row.span for row in rows])
@@ -88,7 +90,7 @@ class Blender:
         """Add a window's weighted probabilities, and return the sums of the pixels that are now final."""
         row, column = tile.row.span, tile.column
         weights = torch.outer(self._row_weights[row.start], self._column_weights[column.start])
-        total = probabilities[:, row.used, column.used] * weights
+        total = probabilities[: self.num_classes + self.keep_cores, row.used, column.used] * weights
         if self._from_left is not None:
             total[:, :, : self._from_left.shape[2]] += self._from_left
         total, self._from_left = total[:, :, : column.finished], total[:, :, column.finished :]
@@ -105,7 +107,7 @@ class Blender:
     def overlap_sums(self) -> np.ndarray:
         """Return the partial sums that the next row of windows needs. Call it after a row's last window."""
         height = max((partial_sums.shape[1] for partial_sums in self._from_above.values()), default=0)
-        sums = torch.zeros(self.num_classes, height, self.width, device=self.device)
+        sums = torch.zeros(self.num_classes + self.keep_cores, height, self.width, device=self.device)
         for left, partial_sums in self._from_above.items():
             sums[:, :, left : left + partial_sums.shape[2]] = partial_sums
         return sums.cpu().numpy()
@@ -118,7 +120,7 @@ class Blender:
     def _flush(self) -> None:
         """Copy the finished tiles from the device into the strip. This synchronises with the device."""
         pending, self._pending = self._pending, []
-        labels, *confidence = torch.cat([finished.labels_and_confidence for finished in pending], 2).cpu().numpy()
+        labels, *scores = torch.cat([finished.planes for finished in pending], 2).cpu().numpy()
         if labels.max() == self.num_classes:  # what argmax() gives for a NaN
             raise InputError(
                 'The network gave NaN. Its weights may be damaged, the imagery may hold an undeclared nodata '
@@ -128,25 +130,26 @@ class Blender:
         columns = slice(self._filled, self._filled + labels.shape[1])
         self._filled = columns.stop
         self._strip.labels[:, columns] = np.where(valid, labels, IGNORE)
-        if self._strip.confidence is not None:
-            self._strip.confidence[:, columns] = confidence[0] * valid
+        kept = [array for array in (self._strip.confidence, self._strip.cores) if array is not None]
+        for array, values in zip(kept, scores, strict=True):
+            array[:, columns] = values * valid
         if self._strip.probabilities is not None:
             parts = [finished.probabilities for finished in pending if finished.probabilities is not None]
             self._strip.probabilities[:, :, columns] = np.where(valid, torch.cat(parts, 2).cpu().numpy(), np.nan)
 
     def _finish(self, tile: Tile, probabilities: Tensor) -> _FinishedTile:
         blended = self._blend(tile, probabilities)
-        output = argmax(blended)[None]
-        if self.keep_confidence:
-            output = torch.cat((output, (255 * blended.amax(0, keepdim=True)).round().to(torch.uint8)))
-        return _FinishedTile(tile, output, blended if self.keep_probabilities else None)
+        classes, cores = blended[: self.num_classes], blended[self.num_classes :]
+        scores = [classes.amax(0), *cores] if self.keep_confidence else list(cores)
+        planes = torch.stack([argmax(classes), *((255 * score).round().to(torch.uint8) for score in scores)])
+        return _FinishedTile(tile, planes, classes if self.keep_probabilities else None)
 
     def _skip(self, tile: Tile) -> _FinishedTile:
         """Skip a window without data, and drop its neighbours' partial sums for it."""
         self._from_left = None
         self._from_above.pop(tile.column.start, None)
         shape = tile.valid.shape
-        output = torch.zeros(1 + self.keep_confidence, *shape, dtype=torch.uint8, device=self.device)
+        output = torch.zeros(1 + self.keep_confidence + self.keep_cores, *shape, dtype=torch.uint8, device=self.device)
         probabilities = torch.zeros(self.num_classes, *shape, device=self.device) if self.keep_probabilities else None
         return _FinishedTile(tile, output, probabilities)
 
@@ -160,6 +163,7 @@ class Blender:
         confidence = np.empty(shape, np.uint8) if self.keep_confidence else None
         columns = row.pixel_columns if shape[1] < self.width else None
         self._strip = Strip(row.span.start, np.empty(shape, np.uint8), probabilities, confidence, columns=columns)
+        self._strip.cores = np.empty(shape, np.uint8) if self.keep_cores else None
         self._filled, self._from_left = 0, None
 
     def add(self, tile: Tile, probabilities: Tensor | None) -> Strip | None:

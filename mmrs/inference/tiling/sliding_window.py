@@ -46,6 +46,7 @@ class SlidingWindow:
     num_requests: int = 0  # the number of batches to run concurrently; 0 runs one at a time on torch's threads
     convert: Converter | None = None  # rescales the pixels
     area: Area | None = None
+    has_cores: bool = False  # whether to blend the network's core scores too
 
     def grid_shape(self, imagery: Imagery) -> tuple[int, int]:
         """Count the rows and the columns of windows in the whole scene."""
@@ -113,7 +114,8 @@ class SlidingWindow:
         top = rows[0].span.start
         if overlap_sums is None:
             rows[:0] = [row for row in all_rows if row.span.start < top < row.span.start + len(row.span.weights)]
-        blender = Blender(self.num_classes, rows, imagery.width, self.device, keep_probabilities, keep_confidence)
+        kept = keep_probabilities, keep_confidence, self.has_cores
+        blender = Blender(self.num_classes, rows, imagery.width, self.device, *kept)
         if overlap_sums is not None:
             blender.load_overlap_sums(overlap_sums, rows[0].columns)
         batches = read_batches(imagery, rows, self.window, self.batch_size, self.fill, self.convert, self.area)
@@ -130,8 +132,14 @@ class SlidingWindow:
 
     def labels(self, imagery: Imagery, indices: range | None = None) -> np.ndarray:
         """Return the map, or only the strips in ``indices``, as one uint8 array. It takes no area."""
-        empty = np.empty((0, imagery.width), np.uint8)
-        return np.concatenate([empty, *(strip.labels for strip in self.strips(imagery, indices=indices))])
+        return self.planes(imagery, indices)[0]
+
+    def planes(self, imagery: Imagery, indices: range | None = None) -> np.ndarray:
+        """Return :meth:`labels` and any core scores, as (1 or 2, H, W)."""
+        parts = [np.empty((1 + self.has_cores, 0, imagery.width), np.uint8)]
+        for strip in self.strips(imagery, indices=indices):
+            parts.append(strip.labels[None] if strip.cores is None else np.stack((strip.labels, strip.cores)))
+        return np.concatenate(parts, 1)
 
     def windows(self, imagery: Imagery) -> list[Window]:
         """List the windows to run: all, or those that touch the area."""

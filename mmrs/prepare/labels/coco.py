@@ -49,15 +49,16 @@ def _add_annotation(
 ) -> None:
     """Add one annotation's mask, polygons or box to an image's shapes."""
     segmentation = annotation.get('segmentation')
+    group = None if annotation.get('iscrowd') else len(shapes.shapes)
     if isinstance(segmentation, dict):
         if tuple(segmentation['size']) != size:
             raise ValueError(
                 f'a mask is {segmentation["size"][1]} x {segmentation["size"][0]}, its image {size[1]} x {size[0]}'
             )
-        shapes.add(polygonize_mask(_decode_rle(segmentation, path)), entry)
+        shapes.add(polygonize_mask(_decode_rle(segmentation, path)), entry, group)
     elif segmentation and any(segmentation):
         for part in segmentation if isinstance(segmentation[0], list) else [segmentation]:
-            shapes.add(make_polygon(parse_points(part)), entry)
+            shapes.add(make_polygon(parse_points(part)), entry, group)
     elif annotation.get('bbox'):
         corner, extent = parse_points(annotation['bbox'])
         shapes.add(shapely.box(*corner, *(corner + extent)), entry)

@@ -52,11 +52,14 @@ def _read_file(file: InputFile, encoding: str | None) -> tuple[Annotations, str,
     """Return the shapes, and the name and size of the image that they were drawn on."""
     content, shapes = read_json(file.path, encoding), Annotations(file.path)
     try:
-        for shape in content['shapes']:
+        for number, shape in enumerate(content['shapes']):
             entry = parse_class(shape['label'] if shape['label'] is not None else '')
             if not entry.name:
                 raise ValueError('a shape has no label')
-            shapes.add(_parse_shape(shape), entry)
+            group = shape.get('group_id')
+            if group is None:  # the specks of a mask are one object, but each of several points is its own
+                group = (number,) if shape.get('shape_type') == 'mask' else None
+            shapes.add(_parse_shape(shape), entry, group)
         size = (int(content['imageHeight']), int(content['imageWidth'])) if content.get('imageHeight') else None
         return shapes, PurePosixPath((content.get('imagePath') or '').replace('\\', '/')).name, size
     except (

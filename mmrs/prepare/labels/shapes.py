@@ -5,7 +5,7 @@ The vector, COCO, LabelMe and YOLO formats all use this module, so the same shap
 
 import hashlib
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -161,6 +161,7 @@ class ShapeLabels:
         find: A function that returns the shapes on a grid, and their class indices.
         fill: The label of pixels outside all shapes.
         line_width: The width of lines and points in metres, or in pixels on an image without a CRS. None drops them.
+        groups: For each shape that ``find`` returns, a number that the parts of one object share, or else -1.
     """
 
     cache_key: str
@@ -168,16 +169,25 @@ class ShapeLabels:
     find: ShapeQuery
     fill: int
     line_width: float | None = None
+    groups: np.ndarray | None = None
 
-    def _shapes_to_rasterise(self, grid: PixelGrid) -> tuple[np.ndarray, np.ndarray]:
-        """Return the shapes to rasterise and their class indices, with lines and points buffered or dropped."""
+    def list_parts(self, grid: PixelGrid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the shapes to rasterise, their class indices, and the number of each one's object, from 0.
+
+        Lines and points are buffered or dropped. Outside a group, each part of a shape is an object.
+        """
         to_metres = pixels_to_metres(grid) if self.line_width and grid.is_georeferenced else Affine.identity()
         pixel_sides = np.linalg.svd(np.array(to_metres.column_vectors[:2]), compute_uv=False)
         shapes, indices = self.find(grid, (self.line_width or 0) / pixel_sides.min())
         shapes, source_indices = explode(shapes)
         indices, is_thin = indices[source_indices], shapely.get_dimensions(shapes) < 2
+        numbers = np.arange(len(shapes))
+        if self.groups is not None:
+            groups = self.groups[source_indices]
+            _, firsts, inverse = np.unique(groups, return_index=True, return_inverse=True)
+            numbers = np.where(groups < 0, numbers, firsts[inverse])
         if not self.line_width:
-            return shapes[~is_thin], indices[~is_thin]
+            return shapes[~is_thin], indices[~is_thin], numbers[~is_thin]
         # A buffer narrower than a pixel would miss most pixel centres. Unbuffered, a line takes the pixels it crosses.
         if self.line_width >= pixel_sides.max():
             is_point = shapely.get_dimensions(shapes) == 0
@@ -186,11 +196,11 @@ class ShapeLabels:
             shapes[is_thin] = transform_shapes(
                 shapely.buffer(transform_shapes(shapes[is_thin], to_metres), self.line_width / 2), ~to_metres
             )
-        return shapes, indices
+        return shapes, indices, numbers
 
     @contextmanager
     def open(self, grid: PixelGrid, name: str) -> Iterator[LabelReader]:
-        rasterizer = Rasterizer(*self._shapes_to_rasterise(grid), self.fill)
+        rasterizer = Rasterizer(*self.list_parts(grid)[:2], self.fill)
         yield lambda window, tally: rasterizer.read(window)
 
 
@@ -232,11 +242,16 @@ class Annotations:
     classes: list[ClassEntry] = field(default_factory=list)
     box_count: int = 0  # how many of the shapes are only bounding boxes
     other_paths: Sequence[Path] = ()  # further files that the shapes came from
+    groups: list[int] = field(default_factory=list)  # as in ShapeLabels
+    _group_numbers: dict[object, int] = field(default_factory=dict)
 
-    def add(self, shape: shapely.Geometry, entry: ClassEntry) -> None:
+    def add(self, shape: shapely.Geometry, entry: ClassEntry, group: Hashable = None) -> None:
+        """Add a shape. Those of one class and ``group`` are one object; without a group, each part is its own."""
         if not shape.is_empty:
+            numbers = self._group_numbers
             self.shapes.append(shape)
             self.classes.append(entry)
+            self.groups.append(-1 if group is None else numbers.setdefault((entry, group), len(numbers)))
 
 
 def _check_boxes(all_annotations: Sequence[Annotations], request: LabelRequest) -> None:
@@ -283,5 +298,6 @@ def labels_from_annotations(
         shapes = np.array(annotations.shapes, object)
         order = np.argsort(-shapely.area(shapes).round(3), kind='stable') if small_on_top else slice(None)
         find = _constant_query(shapes[order], indices[order])
-        sources[image] = ShapeLabels(key, record_shapes(shapes[order]), find, classes.fill, width)
+        groups = np.array(annotations.groups, int)[order]
+        sources[image] = ShapeLabels(key, record_shapes(shapes[order]), find, classes.fill, width, groups)
     return Labels(classes.legend, sources, classes.used)

@@ -24,7 +24,14 @@ from ...datasets.scene import Scene
 from ...geo.pixel_grid import reproject_shapes, world_width, wrap_near
 from ...geo.raster import limit_gdal_cache, open_raster, read_grid, sample_values
 from ...sources.diagnostics import Diagnostics
-from ...visualization.pictures import Palette, colourise_labels, read_thumbnail, resize_labels, stretch
+from ...visualization.pictures import (
+    Palette,
+    colourise_labels,
+    distinct_colours,
+    read_thumbnail,
+    resize_labels,
+    stretch,
+)
 from .summary import format_percent
 
 OVERVIEW = 'overview.html'
@@ -34,6 +41,7 @@ _MAX_THUMBNAILS = 36  # with more scenes, the split map shows only their outline
 _SAMPLE_SIDES = (64, 256)  # a sample's side in the scene's pixels: for small objects, and otherwise
 _SAMPLES_PER_CLASS = 3
 _MAX_SAMPLES = 120
+_OBJECT_COLOURS = np.array(distinct_colours(31))
 _BINS = 64
 _MAX_HISTOGRAMS = 32
 _HISTOGRAM_SCENES = 16  # the most scenes to sample in each split
@@ -63,13 +71,26 @@ def _jpeg_data_url(picture: np.ndarray) -> str:
     return f'data:image/jpeg;base64,{base64.b64encode(content).decode()}'
 
 
-def _overlay_labels(picture: np.ndarray, labels: np.ndarray, palette: Palette, background: int | None) -> np.ndarray:
-    """Tint a picture by its labels, with outlines. Unlabelled pixels and the class ``background`` get no tint."""
+def _overlay_labels(
+    picture: np.ndarray, labels: np.ndarray, ids: np.ndarray | None, palette: Palette, background: int | None
+) -> np.ndarray:
+    """Tint a picture by its labels, with outlines. Unlabelled pixels and the class ``background`` get no tint.
+
+    With object ids, each object has a colour and an outline of its own.
+    """
     is_edge = cv2.morphologyEx(labels, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) > 0
     is_tinted = (labels != IGNORE) & (labels != background)
     colours = np.where(is_tinted[..., None], colourise_labels(labels, palette), 255)
+    if ids is not None:
+        is_edge |= cv2.morphologyEx(ids.astype(np.float64), cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) > 0
+        colours = np.where((is_tinted & (ids > 0))[..., None], _OBJECT_COLOURS[ids % len(_OBJECT_COLOURS)], colours)
     strength = np.select([is_edge & is_tinted, is_edge, is_tinted], [1, 0.7, 0.4])
     return (picture + strength[..., None] * (colours - picture.astype(int))).astype(np.uint8)
+
+
+def _read_small(path: Path, size: tuple[int, ...]) -> np.ndarray:
+    with open_raster(path) as raster:
+        return resize_labels(raster.read(1, out_shape=size), size)
 
 
 @dataclass
@@ -95,11 +116,12 @@ class Painter:
             picture = stretch(*imagery.read(window), self.value_range)
         zoom = max(1, _SAMPLE_SIDES[1] // width)
         picture, labels = (array.repeat(zoom, 0).repeat(zoom, 1) for array in (picture, labels))
+        ids = scene.read_objects(window).repeat(zoom, 0).repeat(zoom, 1) if scene.objects else None
         images = ''.join(
             f'<img alt="{title}" src="{_jpeg_data_url(shown)}">'
             for title, shown in (
                 ('image', picture),
-                ('labels', _overlay_labels(picture, labels, self.palette, self.background)),
+                ('labels', _overlay_labels(picture, labels, ids, self.palette, self.background)),
             )
         )
         return f'<figure>{images}<figcaption>{escape(scene.id)}, {width} px wide</figcaption></figure>'
@@ -109,9 +131,9 @@ class Painter:
         with scene.imagery() as imagery:
             picture = read_thumbnail(imagery, longest_side, self.value_range)
         if scene.labels:
-            with open_raster(next(iter(scene.labels.values()))) as raster:
-                labels = resize_labels(raster.read(1, out_shape=picture.shape[:2]), picture.shape[:2])
-            picture = _overlay_labels(picture, labels, self.palette, self.background)
+            labels = _read_small(next(iter(scene.labels.values())), picture.shape[:2])
+            ids = _read_small(scene.objects, picture.shape[:2]) if scene.objects else None
+            picture = _overlay_labels(picture, labels, ids, self.palette, self.background)
         return _jpeg_data_url(picture)
 
 
@@ -237,6 +259,7 @@ def _sample_pixels(scenes: Sequence[Scene]) -> np.ndarray:
 def _render_class_table(manifest: Manifest) -> str:
     titles = ['class', 'your values'] if manifest.codes else ['class']
     titles += [title for split in manifest.splits for title in (f'{split} pixels', 'fraction')]
+    titles += [f'{split} objects' for split in manifest.splits if manifest.objects]
     rows = [''.join(f'<th>{title}</th>' for title in titles)]
     for class_index, name in enumerate(manifest.classes):
         cells = [_render_swatch(manifest.palette[class_index], name)]
@@ -246,6 +269,8 @@ def _render_class_table(manifest: Manifest) -> str:
             bar = f'width:{100 * counts[class_index] / (sum(counts) or 1):.1f}%;background:{SPLIT_COLOURS[split]}'
             percent = escape(format_percent(counts[class_index], sum(counts)))
             cells += [f'{counts[class_index]:,}', f'{percent}<span class="bar"><span style="{bar}"></span></span>']
+        for split in manifest.splits if manifest.objects else ():
+            cells.append(f'{manifest.count_objects(split, class_index):,}' if class_index in manifest.objects else '')
         rows.append(''.join(f'<td>{cell}</td>' for cell in cells))
     return '<div class="scroll"><table>' + ''.join(f'<tr>{row}</tr>' for row in rows) + '</table></div>'
 
@@ -284,7 +309,7 @@ def _describe_dataset(manifest: Manifest) -> str:
 
 def render_overview(manifest: Manifest, root: Path, locations: ClassLocations, diagnostics: Diagnostics) -> str:
     by_split = {
-        split: [scene_from_entry(root, split, entry, len(manifest.classes)) for entry in entries]
+        split: [scene_from_entry(root, split, entry, manifest) for entry in entries]
         for split, entries in manifest.splits.items()
     }
     scenes = [scene for split_scenes in by_split.values() for scene in split_scenes]
@@ -323,7 +348,8 @@ def render_overview(manifest: Manifest, root: Path, locations: ClassLocations, d
         '<h2>Bands</h2><p class="quiet">Histograms of a sample of the valid pixels, by split.</p>',
         f'<div class="grid">{"".join(histograms)}</div>',
         f'<h2>Samples</h2><p class="quiet">Each pair shows {escape(format_list(shown_bands))}, without and with the '
-        'labels. Background and unlabelled pixels are not tinted.</p>',
+        'labels. Background and unlabelled pixels are not tinted.'
+        f'{" Each object has a colour of its own." * bool(manifest.objects)}</p>',
         *_render_class_samples(manifest, scenes, locations, painter),
     ]
     return '\n'.join([*parts, '</html>\n'])

@@ -39,6 +39,10 @@ def summary_table(manifest: Manifest, root: Path) -> Table:
         table.add_row(
             Text(name), *(format_percent(counts[index], sum(counts)) for counts in manifest.class_counts.values())
         )
+    table.add_section()
+    for index in manifest.objects:
+        counts = (f'{manifest.count_objects(split, index):,}' for split in manifest.splits)
+        table.add_row(Text(f'objects of {manifest.classes[index]}'), *counts)
     return table
 
 
