@@ -42,6 +42,14 @@ class Fingerprint:
         return int(np.nanargmin(self.class_widths))
 
     @property
+    def object_side(self) -> float:
+        """The root of the mean area of an object, in the class whose objects are smallest. Infinite without objects."""
+        counts = {index: self.manifest.count_objects('train', index) for index in self.manifest.objects}
+        return (
+            min((self.class_pixels[index] / count for index, count in counts.items() if count), default=np.inf) ** 0.5
+        )
+
+    @property
     def bytes_in_memory(self) -> int:
         """The size of the scenes' pixels, labels, valid masks and object ids."""
         others = 4 if self.manifest.objects else 2

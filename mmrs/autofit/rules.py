@@ -16,6 +16,7 @@ from .fingerprint import Fingerprint
 _NETWORK_INPUT_SIZE = 256  # the side of a crop after the zoom
 # Thresholds on the thinnest class's width, in pixels.
 _ZOOM_IN_BELOW_WIDTH, _ZOOM_OUT_ABOVE_WIDTH, _STRIDE_2_BELOW_WIDTH = 4, 24, 24
+_ZOOM_OUT_ABOVE_OBJECT_SIDE = 128
 _MAX_WEIGHT_RATIO = 3  # the rarest class's loss weight divided by the commonest's
 _DOMINANT_FRACTION = 0.75  # a class dominates if it has more of the labelled pixels than this
 _DENSE_LABEL_FRACTION = 0.75  # labels are sparse if they cover less of the area than this
@@ -36,6 +37,8 @@ def choose_zoom(fingerprint: Fingerprint) -> Commented:
     width, description = _describe_thinnest_class(fingerprint)
     if width < _ZOOM_IN_BELOW_WIDTH:
         return Commented(2, f'{description} The encoder would lose it, so the image is enlarged.')
+    if (side := fingerprint.object_side) <= _ZOOM_OUT_ABOVE_OBJECT_SIDE:
+        return Commented(1, f'The objects are about {side:.0f} px across, and what separates them needs every pixel.')
     if width > _ZOOM_OUT_ABOVE_WIDTH and fingerprint.scene_side >= 2 * _NETWORK_INPUT_SIZE:
         return Commented(0.5, f'{description} Halving the image loses nothing, and a crop covers four times the area.')
     return Commented(1, f'{description} The image is used at its own resolution.')

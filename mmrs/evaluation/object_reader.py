@@ -10,8 +10,8 @@ from rasterio.windows import Window
 from ..common.errors import InputError
 from ..common.limits import IGNORE
 from ..datasets.scene import Scene
+from ..geo.measure import value_counts
 from ..geo.object_files import objects_path
-from ..geo.objects import split_array
 from ..geo.raster import open_raster, strips, wrap_read_errors
 from .prediction_reader import place_prediction
 
@@ -32,11 +32,20 @@ def _read_ids(path: Path, scene: Scene) -> np.ndarray:
         return ids[0]
 
 
-def read_object_ids(maps: Sequence[Path], scene: Scene, prediction: np.ndarray) -> np.ndarray | None:
-    """Return the ids in the NAME.objects.tif beside a scene's maps, or None unless each has one.
+def _measure_disagreement(ids: np.ndarray, prediction: np.ndarray, object_classes: Sequence[int]) -> float:
+    """Return the fraction of the objects' pixels that are not of their object's class, or of no class of objects."""
+    has_id = (ids > 0) & (prediction != IGNORE)
+    pairs, sizes = np.unique(ids[has_id].astype(np.int64) << 8 | prediction[has_id], return_counts=True)
+    order = np.lexsort((sizes, pairs >> 8))
+    main = order[np.diff(pairs[order] >> 8, append=-1) != 0]
+    # The model may split more classes than the dataset does. Objects then cover most of such a class.
+    is_split = 2 * np.bincount(pairs[main] & 255, sizes[main], 256) > value_counts(prediction)
+    is_split[list(object_classes)] = True
+    return 1 - sizes[main][is_split[pairs[main] & 255]].sum() / sizes.sum() if len(sizes) else 0
 
-    The pixels of an object class to which they give no id are split into connected regions.
-    """
+
+def read_object_ids(maps: Sequence[Path], scene: Scene, prediction: np.ndarray) -> np.ndarray | None:
+    """Return the ids in the NAME.objects.tif beside a scene's maps, or None unless each has one."""
     paths = list(map(objects_path, maps))
     if not all(path.is_file() for path in paths):
         return None
@@ -44,16 +53,9 @@ def read_object_ids(maps: Sequence[Path], scene: Scene, prediction: np.ndarray) 
     for path in paths[1:]:
         more = _read_ids(path, scene)
         ids = np.where((ids == 0) & (more > 0), more + ids.max(), ids)
-    # Each object must lie in one class, and a class that has objects must be covered by them.
-    has_id = (ids > 0) & (prediction != IGNORE)
-    pairs, sizes = np.unique(ids[has_id].astype(np.int64) << 8 | prediction[has_id], return_counts=True)
-    order = np.lexsort((sizes, pairs >> 8))
-    main = order[np.diff(pairs[order] >> 8, append=-1) != 0]
-    is_expected = np.isin(prediction, pairs[main] & 255)
-    if sizes[main].sum() < (1 - _MAX_DISAGREEMENT) * np.count_nonzero(is_expected | has_id):
+    if _measure_disagreement(ids, prediction, scene.object_classes) > _MAX_DISAGREEMENT:
         raise InputError(
             f'The objects in {paths[0]} do not fit the classes in {maps[0].name}, so they are from another map. '
             'Predict both again, or move the objects away to score connected regions.'
         )
-    regions = split_array(np.where(is_expected, IGNORE, prediction), None, scene.object_classes)
-    return np.where(regions > 0, regions + ids.max(), ids)
+    return ids

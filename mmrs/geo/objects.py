@@ -1,14 +1,15 @@
 """Splitting a label map into objects, a block at a time.
 
 A network gives each pixel a *core* score, which is high inside an object and low at its edge. Connected high scores
-are a *seed*, and a watershed grows the seeds over their class. The blocks lie on the map's own grid, so the objects do
+are a *seed*, and a watershed grows the seeds over their class. A small region
+without a seed is a *speck*, and no object. The blocks lie on the map's own grid, so the objects do
 not depend on how the map was predicted. A *piece* is an object's part in one block. Only the pieces that may join
 another are remembered; the pixels wait in a temporary file.
 """
 
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -17,12 +18,16 @@ import cv2
 import numpy as np
 from rasterio.windows import Window
 
+from ..common.concurrency import imap
+from ..common.device.cpu import core_count
 from .blocks import BLOCK, blocks
 from .measure import value_counts
 
 HALO = 32  # the pixels around a block that its watershed sees
 SEED_SCORE = 128  # of 255
-_MIN_SEED_PIXELS = 1
+# A seed that is small and also faint is noise, which would cut an object in two.
+MIN_SEED_PIXELS, PEAK_SCORE = 64, 165
+MAX_SPECK_PIXELS = 256
 _PIECE = np.dtype([('id', np.int64), ('label', np.uint8), ('size', np.int64), ('has_seed', bool)])
 _CONTACT = np.dtype([('first', _PIECE), ('second', _PIECE), ('length', np.int64), ('joins_seeds', bool)])
 _CROSS = cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
@@ -60,9 +65,12 @@ def _grow_seeds(mask: np.ndarray, cores: np.ndarray) -> tuple[np.ndarray, np.nda
     from skimage.segmentation import watershed
 
     seeds = mask & (cores >= SEED_SCORE)
-    _, markers, statistics, _ = cv2.connectedComponentsWithStats(seeds.view(np.uint8), connectivity=4)
-    if (is_small := statistics[:, cv2.CC_STAT_AREA] < _MIN_SEED_PIXELS)[1:].any():
-        seeds &= ~is_small[markers]
+    count, markers = cv2.connectedComponents(seeds.view(np.uint8), connectivity=4)
+    numbers = markers[seeds]
+    is_kept = np.bincount(numbers, minlength=count) >= MIN_SEED_PIXELS
+    is_kept[numbers[cores[seeds] >= PEAK_SCORE]] = True
+    if not is_kept[1:].all():
+        seeds = is_kept.take(markers)
         markers *= seeds
     # The watershed queues every pixel that it is given, so it gets only the rim of each seed.
     flooded = mask & cv2.dilate((mask & ~seeds).view(np.uint8), _CROSS).view(bool)
@@ -96,8 +104,12 @@ def _list_contacts(first: np.ndarray, second: np.ndarray, are_seeds: np.ndarray)
     return contacts
 
 
+def _is_object(has_seed: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return has_seed | (sizes > MAX_SPECK_PIXELS)
+
+
 def _join_pieces(contacts: np.ndarray, min_size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the pieces that join an earlier one, in order, and the id of the first piece of each one's object.
+    """Return the pieces that lose their ids, in order, and the id that each takes: its object's first, or 0 in a speck.
 
     Pieces of one seed join first. Then a piece without a seed, and then an object under ``min_size`` pixels, joins the
     neighbour with which it has the longest contact. Two seeds never join otherwise.
@@ -126,36 +138,42 @@ def _join_pieces(contacts: np.ndarray, min_size: int) -> tuple[np.ndarray, np.nd
                 sizes[kept] += sizes[absorbed]
                 has_seed[kept] |= has_seed[absorbed]
     roots = np.array([find_root(node) for node in range(len(pieces))], int)
-    is_absorbed = roots != np.arange(len(pieces))
-    return pieces[is_absorbed], pieces['id'][roots[is_absorbed]]
+    ids = np.where(_is_object(np.array(has_seed, bool), np.array(sizes, int)), pieces['id'], 0)[roots]
+    return pieces[ids != pieces['id']], ids[ids != pieces['id']]
 
 
 class ObjectMap:
     """The objects of a label map. Their ids count from 1 without a gap, and 0 is no object."""
 
     def __init__(self, padded: Iterable[PaddedBlock], classes: Sequence[int], min_size: int, file: IO[bytes]) -> None:
-        self._classes, self._min_size, self._file = classes, min_size, file
+        self._min_size, self._file = min_size, file
         self.counts = np.zeros(256, np.int64)  # by class index
         self._windows: list[Window] = []
         # The pieces and the seeds along each block's bottom and right, by the axis and the next block's corner.
         self._sides: dict[tuple[int, int, int], tuple[np.ndarray, np.ndarray]] = {}
-        contacts = [np.empty(0, _CONTACT), *(found for block in padded for found in self._add(block) if len(found))]
+        with closing(imap(lambda block: (block, *_find_pieces(block, classes)), padded, core_count())) as split:
+            contacts = [np.empty(0, _CONTACT), *(found for each in split for found in self._add(*each) if len(found))]
         absorbed, self._roots = _join_pieces(np.concatenate(contacts), min_size)
         self._absorbed = absorbed['id'].copy()
         self.counts -= np.bincount(absorbed['label'], minlength=256)
 
-    def _add(self, block: PaddedBlock) -> Iterator[np.ndarray]:
+    def _add(self, block: PaddedBlock, numbers: np.ndarray, seeds: np.ndarray, count: int) -> Iterator[np.ndarray]:
         """Store a block's pieces as runs of pixels, and yield the contacts by which they may join others."""
-        numbers, seeds, count = _find_pieces(block, self._classes)
         flat, window = numbers.ravel(), block.window
         starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
         values, lengths = flat[starts], np.diff(starts, append=len(flat))
         pieces = np.zeros(count + 1, _PIECE)
-        pieces['id'][1:] = self.counts.sum() + np.arange(1, count + 1)
         pieces['label'][values] = block.labels[block.inner][np.divmod(starts, window.width)]
         pieces['size'] = np.bincount(values, lengths, count + 1)
         pieces['has_seed'][values[np.logical_or.reduceat(seeds.ravel(), starts)]] = True
-        self.counts += np.bincount(pieces['label'][1:], minlength=256)
+        is_kept = _is_object(pieces['has_seed'], pieces['size'])
+        is_kept[sides := np.concatenate((numbers[0], numbers[-1], numbers[:, 0], numbers[:, -1]))] = True
+        is_kept[0] = False
+        pieces['id'][is_kept] = self.counts.sum() + np.arange(1, np.count_nonzero(is_kept) + 1)
+        self.counts += np.bincount(pieces['label'][is_kept], minlength=256)
+        # A piece at the side may prove to be a speck, even if it meets no other.
+        unsure = pieces[np.unique(sides)]
+        yield _list_contacts(*[unsure[~unsure['has_seed']]] * 2, np.zeros(np.count_nonzero(~unsure['has_seed']), bool))
         self._windows.append(window)
         np.save(self._file, np.array((pieces['id'][values], lengths), np.uint32))
 

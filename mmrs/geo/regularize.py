@@ -19,7 +19,8 @@ from .walls import ACROSS, FREE, Walls, find_main_direction, sample_outline, squ
 
 MIN_IOU = 0.855  # with an object's pixels; a little over 0.85, for the rounding in a file
 _MAX_SHIFT = 24  # pixels by which an object may reach beyond its bounds
-_WALL_COST_PER_PIXEL, _MIN_WALL_COST = 0.03, 2  # so that a notch is kept if it is large for its object
+_WALL_COST_PER_PIXEL, _MIN_WALL_COST = 0.08, 4  # so that a notch is kept if it is large for its object
+_MIN_HOLE = 0.01  # of its object's area; a smaller one may close
 _TRACING_TOLERANCE = 0.8  # pixels
 _MAX_TURN = math.radians(8)  # between the directions of neighbours that are given the same one
 _MIN_WALL_LENGTH = 1.2  # pixels; the corners of a shorter wall merge
@@ -30,11 +31,10 @@ _MIN_BATCH = 512  # objects that are squared together, unless the map ends
 class _Level(IntEnum):
     """What becomes of an object's arcs. One between two objects takes the higher level."""
 
-    SQUARED = 0
-    FINELY_SQUARED = 1
-    TRACED = 2
-    TRACED_BETWEEN_NODES = 3  # which stay where they are
-    KEPT = 4
+    SQUARED = 0  # and at each level up to the next, with more walls
+    TRACED = 4
+    TRACED_BETWEEN_NODES = 5  # which stay where they are
+    KEPT = 6
 
 
 @dataclass(eq=False)
@@ -143,8 +143,11 @@ class _Batch:
             if arc.is_on_border or level >= _Level.TRACED:
                 self._fits[key] = trace_walls(samples, ends, self._tolerance)
             else:
-                cost = _MIN_WALL_COST + _WALL_COST_PER_PIXEL * self._areas[arc.owners].min()
-                self._fits[key] = square_walls(samples, ends, self._directions[self._find_lead(arc)], cost / 4**level)
+                area = self._areas[arc.owners].min()
+                if (ends[0] == ends[1]).all() and (inside := shapely.Polygon(arc.points).area) > _MIN_HOLE * area:
+                    area = min(area, inside)  # a courtyard has walls of its own size
+                cost = _MIN_WALL_COST + _WALL_COST_PER_PIXEL * area
+                self._fits[key] = square_walls(samples, ends, self._directions[self._find_lead(arc)], cost / 2.5**level)
         return self._fits[key]
 
     def _find_normals(self, walls: Walls, leads: np.ndarray) -> np.ndarray:
@@ -199,14 +202,15 @@ class _Batch:
         return lines
 
     def _assemble(self, index: int, lines: Sequence[np.ndarray]) -> shapely.Polygon:
-        """Return an object's polygon, which is empty if a ring has collapsed."""
+        """Return an object's polygon, without the holes that have collapsed. It is empty if its outer ring has."""
         rings = []
         for ring in self._rings[index]:
             points = np.concatenate(
                 [lines[arc][::-1][1:] if is_reversed else lines[arc][1:] for arc, is_reversed in ring]
             )
             rings.append(points[(points != np.concatenate((points[-1:], points[:-1]))).any(1)])
-        return shapely.Polygon(rings[0], rings[1:]) if min(map(len, rings)) >= 3 else shapely.Polygon()
+        holes = [ring for ring in rings[1:] if len(ring) >= 3]
+        return shapely.Polygon(rings[0], holes) if len(rings[0]) >= 3 else shapely.Polygon()
 
     def _find_faults(self, polygons: np.ndarray, changed: np.ndarray) -> np.ndarray:
         """Tell which objects must go to a higher level. Only those at the indices ``changed`` can have a new fault."""

@@ -11,7 +11,7 @@ _FREE_WALL_COST = 2.5  # against a square one
 _EVEN_BREAKS, _MAX_CORNER_BREAKS = 20, 60  # the places at which an arc's walls may meet
 _DIRECTION_TOLERANCE = 12  # degrees
 # The part of an outline that must run in its main directions. A circle has 0.27, and an ellipse of 2 to 1 has 0.38.
-_MIN_SQUARE_FRACTION = 0.4
+_MIN_SQUARE_FRACTION = 0.34
 # The area against that of the ellipse with the same second moments. A rectangle has 0.955.
 _MAX_ROUNDNESS = 0.988
 

@@ -31,6 +31,7 @@ from ..geo.raster import Imagery, apply_lut, open_raster
 from ..geo.sieve import sieve
 from ..geo.sparse_cog import SparseWriter, sparse_cog_writer
 from ..geo.writing import RowWriter, cog_writer, write_class_metadata
+from ..matching.classes import pair_names
 from ..matching.description import ImageryDescription
 from ..sources.area import Area
 from ..visualization.pictures import colourise_labels, read_thumbnail, save_panels
@@ -256,12 +257,17 @@ class MapWriter:
             PixelGrid.of(raster),
             _read_predictions(strips('confidence'), self._blocks(side), 'confidence'),
         )
+        # A speck is no object, so it gets no polygon. The background, if there is one, takes its place.
+        without_specks = np.arange(256, dtype=np.uint8)
+        without_specks[self._card.objects] = pair_names(['background'], self._card.classes).get(0, IGNORE)
         for window, (predicted, stored) in zip(self._blocks(side), predictions, strict=True):
             wanted = np.add(window.toranges(), (-1, 1))
             there = wanted.clip(0, np.reshape(grid.shape, (2, 1)))
             around, padding = Window.from_slices(*there.tolist()), np.abs(wanted - there)
             labels = np.pad(self._encoding.decode(raster.read(1, window=around)), padding, constant_values=IGNORE)
             ids = np.pad(objects.read(1, window=around), padding) if objects else None
+            if ids is not None:
+                labels = np.where(ids > 0, labels, without_specks[labels])
             confidence = np.full(stored.shape, np.nan, np.float32)
             # Where the sieve changed the class, the stored confidence is that of another class.
             np.divide(stored, np.float32(255), out=confidence, where=predicted == labels[1:-1, 1:-1])

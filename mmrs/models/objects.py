@@ -41,15 +41,13 @@ class ObjectHead(BaseModule):
         target: str = 'distance',
         margin: float = 6.0,
         loss_stride: int = 1,
-        loss_weight: float = 4.0,
+        loss_weight: float = 8.0,
         norm_cfg: ConfigType | None = BN,
         init_cfg: Any = None,
-        inside: bool = False,
     ) -> None:
         super().__init__(init_cfg)
         require_choice('target', target, ('distance', 'boundary'))
         self.target, self.margin, self.loss_stride, self.loss_weight = target, margin, loss_stride, loss_weight
-        self.inside = inside
         self.conv = conv_block(in_channels, channels, 3, norm_cfg) if channels else nn.Identity()
         self.conv_core = nn.Conv2d(channels or in_channels, 1, 1)
         self.teacher_logits: Tensor | None = None  # from DistillationHook, for the pixels without a target
@@ -80,10 +78,6 @@ class ObjectHead(BaseModule):
             depths = depths[:, :, top::stride, left::stride]
         logits = resize(at_least_float32(self(x)), spatial_size(depths))
         targets, weights = self.make_targets(depths), depths[:, :1] >= 0
-        if self.inside:
-            weights = weights & (
-                torch.cat([s.gt_sem_seg.data for s in samples])[:, None, top::stride, left::stride] > 0
-            )
         if self.teacher_logits is not None:
             held = resize(at_least_float32(self.teacher_logits), spatial_size(depths)).sigmoid()
             targets, weights = torch.where(weights, targets, held), torch.ones_like(weights)

@@ -107,6 +107,17 @@ def write_new_imagery(class_name='class_2'):
     return ('--images', 'new', '--labels', 'fixes.gpkg'), truths['val']
 
 
+def test_a_model_gains_objects_and_then_keeps_them(cli, alone):
+    words, _ = write_new_imagery()
+    cli('fit', '--from', alone, *words, '--objects', 'class_2', '--out', 'first', '--minutes', 4)
+    assert json.loads(Path('first/metrics.json').read_bytes())['objects']['from_regions'] is False
+    cli('fit', '--from', 'first', *words, '--out', 'second', '--minutes', 4)
+    assert 'objects' not in json.loads(Path('second/metrics.json').read_bytes())
+    mmrs.predict_scene('second/model.pth', 'new/val/val.tif', 'map.tif')
+    assert set(read_raster('map.tif')[read_raster('map.objects.tif') > 0]) <= {2}
+    assert mmrs.load_model('second/model.pth').card.objects == [2]
+
+
 def accuracy(model, scene, labels):
     return 100 * np.mean(read_raster(mmrs.predict_scene(model, scene, 'map.tif', overwrite=True)) == labels)
 

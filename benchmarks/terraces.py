@@ -1,0 +1,61 @@
+"""The picture of footprints in the README: a fit on synthetic terraces, and its polygons on another such town."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pyogrio.raw
+import shapely
+from PIL import Image
+
+import mmrs
+from mmrs.datasets.terraces import write_terraces
+from mmrs.geo.objects import split_array
+from mmrs.geo.pixel_grid import transform_shapes
+from mmrs.geo.raster import open_raster
+from mmrs.visualization.pictures import distinct_colours, new_figure, save_figure
+
+_SHOWN = np.s_[60:330, 60:330]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument('--out', type=Path, required=True)
+    parser.add_argument('--picture', type=Path, default=Path('docs/images/footprints.png'))
+    args = parser.parse_args()
+    for seed, name in enumerate(('town', 'new_town')):
+        if not (args.out / f'{name}.tif').is_file():
+            write_terraces(args.out / f'{name}.tif', args.out / f'{name}_buildings.gpkg', 1024, seed)
+    sources = {'images': args.out / 'town.tif', 'labels': args.out / 'town_buildings.gpkg', 'objects': 'building'}
+    model = mmrs.fit(out=args.out / 'fit', minutes=2, **sources)
+    options = {'polygons': 'gpkg', 'regularize': True, 'only': 'building', 'overwrite': True}
+    path = mmrs.predict_scene(model, args.out / 'new_town.tif', args.out / 'map.tif', **options)
+    with open_raster(args.out / 'new_town.tif') as scene, open_raster(path) as labels:
+        image, transform, regions = (
+            np.moveaxis(scene.read(), 0, 2),
+            scene.transform,
+            split_array(labels.read(1), None, [1]),
+        )
+    with open_raster(args.out / 'map.objects.tif') as raster:
+        objects = raster.read(1)
+    colours = np.array(distinct_colours(23), np.uint8)
+    tinted = [np.where(ids[..., None] > 0, colours[ids % len(colours)], image // 2) for ids in (regions, objects)]
+    titles = 'Synthetic imagery', 'Connected regions', '--objects', '--regularize'
+    figure = new_figure(11, 3)
+    for axes, title, picture in zip(figure.subplots(1, 4), titles, (image, *tinted, image), strict=True):
+        axes.imshow(picture, extent=(0, *image.shape[1::-1], 0), interpolation='nearest')
+        axes.set(
+            title=title,
+            xticks=[],
+            yticks=[],
+            xlim=(_SHOWN[1].start, _SHOWN[1].stop),
+            ylim=(_SHOWN[0].stop, _SHOWN[0].start),
+        )
+    for polygon in transform_shapes(shapely.from_wkb(pyogrio.raw.read(path.with_suffix('.gpkg'))[2]), ~transform):
+        figure.axes[-1].plot(*polygon.exterior.xy, '-o', color='#ffe000', linewidth=1.1, markersize=2)
+    save_figure(figure, args.picture)
+    Image.open(args.picture).convert('RGB').quantize(128).save(args.picture, optimize=True)
+
+
+if __name__ == '__main__':
+    main()
