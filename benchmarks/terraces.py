@@ -34,7 +34,7 @@ def main() -> None:
         image, transform, regions = (
             np.moveaxis(scene.read(), 0, 2),
             scene.transform,
-            split_array(labels.read(1), None, [1]),
+            split_array(labels.read(1), None, [1])[1],
         )
     with open_raster(args.out / 'map.objects.tif') as raster:
         objects = raster.read(1)

@@ -81,7 +81,8 @@ class SceneMetric(BaseMetric):
             scene, object_ids = sample.get('scene'), None
             if scene:
                 if 'pred_cores' in sample and scene.object_classes:
-                    object_ids = split_array(prediction, sample['pred_cores']['data'][0].numpy(), scene.object_classes)
+                    cores = sample['pred_cores']['data'][0].numpy()
+                    prediction, object_ids = split_array(prediction, cores, scene.object_classes)
                 result = score_scene(scene, prediction, bool(self._report_folders), object_ids)
             else:
                 name, matrices = str(sample.get('img_path', len(self.results))), {}

@@ -43,7 +43,7 @@ def score_scene(
     }
     result = SceneResult(scene.id, matrices, encode_preview(prediction) if with_preview else b'')
     if scene.object_classes:
-        ids = split_array(prediction, None, scene.object_classes) if object_ids is None else object_ids
+        ids = split_array(prediction, None, scene.object_classes)[1] if object_ids is None else object_ids
         label_ids = scene.read_objects()
         matches = match_objects(scene.read_labels(), label_ids, prediction, ids, scene.object_classes)
         result.object_tallies = {index: match.tallies for index, match in matches.items()}

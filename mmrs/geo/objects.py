@@ -1,17 +1,16 @@
 """Splitting a label map into objects, a block at a time.
 
 A network gives each pixel a *core* score, which is high inside an object and low at its edge. Connected high scores
-are a *seed*, and a watershed grows the seeds over their class. A small region
-without a seed is a *speck*, and no object. The blocks lie on the map's own grid, so the objects do
-not depend on how the map was predicted. A *piece* is an object's part in one block. Only the pieces that may join
-another are remembered; the pixels wait in a temporary file.
+are a *seed*, and a watershed grows the seeds over their class. A small region without a seed is a *speck*, and takes
+the class around it. The blocks lie on the map's own grid, so the objects do not depend on how the map was predicted.
+A *piece* is an object's part in one block. Only the pieces that may join another are remembered; the pixels wait in a
+temporary file.
 """
 
-import tempfile
+import io
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO
 
 import cv2
@@ -20,6 +19,7 @@ from rasterio.windows import Window
 
 from ..common.concurrency import imap
 from ..common.device.cpu import core_count
+from ..common.limits import IGNORE
 from .blocks import BLOCK, blocks
 from .measure import value_counts
 
@@ -27,7 +27,7 @@ HALO = 32  # the pixels around a block that its watershed sees
 SEED_SCORE = 128  # of 255
 # A seed that is small and also faint is noise, which would cut an object in two.
 MIN_SEED_PIXELS, PEAK_SCORE = 64, 165
-MAX_SPECK_PIXELS = 256
+MAX_SPECK_PIXELS = 256  # and it must be shorter than the halo, so that each block sees all of it
 _PIECE = np.dtype([('id', np.int64), ('label', np.uint8), ('size', np.int64), ('has_seed', bool)])
 _CONTACT = np.dtype([('first', _PIECE), ('second', _PIECE), ('length', np.int64), ('joins_seeds', bool)])
 _CROSS = cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
@@ -77,9 +77,24 @@ def _grow_seeds(mask: np.ndarray, cores: np.ndarray) -> tuple[np.ndarray, np.nda
     return np.maximum(markers, watershed(~cores, markers, mask=flooded)), seeds
 
 
-def _find_pieces(block: PaddedBlock, classes: Sequence[int]) -> tuple[np.ndarray, np.ndarray, int]:
-    """Return the number of each pixel's piece, the mask of the seeds, and the count of the pieces."""
-    inner = block.inner
+def _remove_specks(labels: np.ndarray, is_unreached: np.ndarray, classes: Sequence[int]) -> np.ndarray:
+    """Return the labels with each speck in the class that borders most of it. That is never one of ``classes``."""
+    _, regions, statistics, _ = cv2.connectedComponentsWithStats(is_unreached.view(np.uint8), connectivity=4)
+    is_speck = (statistics[:, cv2.CC_STAT_AREA] <= MAX_SPECK_PIXELS) & (statistics[:, 2:4].max(1) < HALO)
+    rows, columns = np.nonzero(is_unreached & is_speck.take(regions))
+    specks, numbers = np.unique(regions[rows, columns], return_inverse=True)
+    padded, votes = np.pad(labels, 1, constant_values=IGNORE), np.zeros((len(specks), 256), np.int32)
+    for down, across in ((0, 1), (2, 1), (1, 0), (1, 2)):
+        np.add.at(votes, (numbers, padded[rows + down, columns + across]), 1)
+    votes[:, [*classes, IGNORE]] = 0
+    cleaned = labels.copy()
+    cleaned[rows, columns] = np.where(votes.any(1)[numbers], votes.argmax(1)[numbers], labels[rows, columns])
+    return cleaned
+
+
+def _find_pieces(block: PaddedBlock, classes: Sequence[int]) -> tuple[Window, np.ndarray, np.ndarray, np.ndarray]:
+    """Return a block's window, its labels without specks, the number of each pixel's piece, and the seeds' mask."""
+    inner, labels = block.inner, block.labels
     keys, seeds = np.zeros(block.labels[inner].shape, np.int32), np.zeros(block.labels[inner].shape, bool)
     counts = value_counts(block.labels[inner])
     for label in (label for label in classes if counts[label]):
@@ -87,10 +102,12 @@ def _find_pieces(block: PaddedBlock, classes: Sequence[int]) -> tuple[np.ndarray
         basins, grown = (
             (np.zeros(mask.shape, np.int32), mask) if block.cores is None else _grow_seeds(mask, block.cores)
         )
+        if block.cores is not None and (is_unreached := mask & (basins == 0)).any():
+            cleaned = _remove_specks(block.labels, is_unreached, classes)
+            labels, mask = np.where(mask, cleaned, labels), cleaned == label
         np.add(basins[inner] << 8, label + 1, out=keys, where=mask[inner])
         seeds |= grown[inner]
-    numbers, count = label_regions(keys) if keys.any() else (keys, 0)
-    return numbers, seeds, count
+    return block.window, labels[inner], label_regions(keys)[0] if keys.any() else keys, seeds
 
 
 def _list_contacts(first: np.ndarray, second: np.ndarray, are_seeds: np.ndarray) -> np.ndarray:
@@ -104,12 +121,8 @@ def _list_contacts(first: np.ndarray, second: np.ndarray, are_seeds: np.ndarray)
     return contacts
 
 
-def _is_object(has_seed: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    return has_seed | (sizes > MAX_SPECK_PIXELS)
-
-
 def _join_pieces(contacts: np.ndarray, min_size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the pieces that lose their ids, in order, and the id that each takes: its object's first, or 0 in a speck.
+    """Return the pieces that join an earlier one, in order, and the id of the first piece of each one's object.
 
     Pieces of one seed join first. Then a piece without a seed, and then an object under ``min_size`` pixels, joins the
     neighbour with which it has the longest contact. Two seeds never join otherwise.
@@ -138,42 +151,49 @@ def _join_pieces(contacts: np.ndarray, min_size: int) -> tuple[np.ndarray, np.nd
                 sizes[kept] += sizes[absorbed]
                 has_seed[kept] |= has_seed[absorbed]
     roots = np.array([find_root(node) for node in range(len(pieces))], int)
-    ids = np.where(_is_object(np.array(has_seed, bool), np.array(sizes, int)), pieces['id'], 0)[roots]
+    ids = pieces['id'][roots]
     return pieces[ids != pieces['id']], ids[ids != pieces['id']]
 
 
-class ObjectMap:
-    """The objects of a label map. Their ids count from 1 without a gap, and 0 is no object."""
+class ObjectSplitter:
+    """Splits the pixels of some classes into objects, each of which is 4-connected and of one class.
 
-    def __init__(self, padded: Iterable[PaddedBlock], classes: Sequence[int], min_size: int, file: IO[bytes]) -> None:
-        self._min_size, self._file = min_size, file
-        self.counts = np.zeros(256, np.int64)  # by class index
+    Exhaust :meth:`split`, and then read ``counts`` and :meth:`read_ids`. An object under ``min_size`` pixels joins a
+    neighbour of its class, if it has one. The pixels wait in ``file``.
+    """
+
+    def __init__(self, classes: Sequence[int], file: IO[bytes], min_size: int = 0) -> None:
+        self._classes, self._file, self._min_size = classes, file, min_size
+        self.counts = np.zeros(256, np.int64)  # of the objects, by class index
         self._windows: list[Window] = []
         # The pieces and the seeds along each block's bottom and right, by the axis and the next block's corner.
         self._sides: dict[tuple[int, int, int], tuple[np.ndarray, np.ndarray]] = {}
-        with closing(imap(lambda block: (block, *_find_pieces(block, classes)), padded, core_count())) as split:
-            contacts = [np.empty(0, _CONTACT), *(found for each in split for found in self._add(*each) if len(found))]
-        absorbed, self._roots = _join_pieces(np.concatenate(contacts), min_size)
+
+    def split(self, padded: Iterable[PaddedBlock]) -> Iterator[tuple[Window, np.ndarray]]:
+        """Yield each block's window, and its labels without specks.
+
+        The blocks come row by row from a regular grid, and may leave out those of pure nodata.
+        """
+        contacts = [np.empty(0, _CONTACT)]
+        with closing(imap(lambda block: _find_pieces(block, self._classes), padded, core_count())) as found:
+            for window, labels, numbers, seeds in found:
+                contacts += filter(len, self._add(window, labels, numbers, seeds))
+                yield window, labels
+        absorbed, self._roots = _join_pieces(np.concatenate(contacts), self._min_size)
         self._absorbed = absorbed['id'].copy()
         self.counts -= np.bincount(absorbed['label'], minlength=256)
 
-    def _add(self, block: PaddedBlock, numbers: np.ndarray, seeds: np.ndarray, count: int) -> Iterator[np.ndarray]:
+    def _add(self, window: Window, labels: np.ndarray, numbers: np.ndarray, seeds: np.ndarray) -> Iterator[np.ndarray]:
         """Store a block's pieces as runs of pixels, and yield the contacts by which they may join others."""
-        flat, window = numbers.ravel(), block.window
+        flat = numbers.ravel()
         starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
         values, lengths = flat[starts], np.diff(starts, append=len(flat))
-        pieces = np.zeros(count + 1, _PIECE)
-        pieces['label'][values] = block.labels[block.inner][np.divmod(starts, window.width)]
-        pieces['size'] = np.bincount(values, lengths, count + 1)
+        pieces = np.zeros(values.max() + 1, _PIECE)
+        pieces['id'][1:] = self.counts.sum() + np.arange(1, len(pieces))
+        pieces['label'][values] = labels[np.divmod(starts, window.width)]
+        pieces['size'] = np.bincount(values, lengths)
         pieces['has_seed'][values[np.logical_or.reduceat(seeds.ravel(), starts)]] = True
-        is_kept = _is_object(pieces['has_seed'], pieces['size'])
-        is_kept[sides := np.concatenate((numbers[0], numbers[-1], numbers[:, 0], numbers[:, -1]))] = True
-        is_kept[0] = False
-        pieces['id'][is_kept] = self.counts.sum() + np.arange(1, np.count_nonzero(is_kept) + 1)
-        self.counts += np.bincount(pieces['label'][is_kept], minlength=256)
-        # A piece at the side may prove to be a speck, even if it meets no other.
-        unsure = pieces[np.unique(sides)]
-        yield _list_contacts(*[unsure[~unsure['has_seed']]] * 2, np.zeros(np.count_nonzero(~unsure['has_seed']), bool))
+        self.counts += np.bincount(pieces['label'][1:], minlength=256)
         self._windows.append(window)
         np.save(self._file, np.array((pieces['id'][values], lengths), np.uint32))
 
@@ -190,8 +210,8 @@ class ObjectMap:
                 inside = _list_contacts(pieces[lines[:-1][differ]], pieces[lines[1:][differ]], ~differ[differ])
                 yield inside[np.minimum(inside['first']['size'], inside['second']['size']) < self._min_size]
 
-    def blocks(self) -> Iterator[tuple[Window, np.ndarray]]:
-        """Yield each block's window, and the int32 id of each of its pixels."""
+    def read_ids(self) -> Iterator[tuple[Window, np.ndarray]]:
+        """Yield each block's window, and its pixels' int32 ids. They count from 1 without a gap, and 0 is none."""
         self._file.seek(0)
         absorbed = np.append(self._absorbed, np.iinfo(np.int64).max)
         for window in self._windows:
@@ -203,30 +223,18 @@ class ObjectMap:
             yield window, ids.astype(np.int32).repeat(lengths).reshape(window.height, window.width)
 
 
-@contextmanager
-def split_objects(
-    padded: Iterable[PaddedBlock], classes: Sequence[int], min_size: int = 0, folder: Path | None = None
-) -> Iterator[ObjectMap]:
-    """Split the pixels of some classes into objects, each of which is 4-connected and of one class.
-
-    The blocks come row by row from a regular grid, and may leave out those of pure nodata. An object under
-    ``min_size`` pixels joins a neighbour of its class, if it has one. The temporary file is in ``folder``.
-    """
-    with tempfile.TemporaryFile(dir=folder) as file:
-        yield ObjectMap(padded, classes, min_size, file)
-
-
 def split_array(
     labels: np.ndarray, cores: np.ndarray | None, classes: Sequence[int], min_size: int = 0, side: int = BLOCK
-) -> np.ndarray:
-    """Return the object ids of a map that is in memory, as :func:`split_objects` gives them."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Split a map that is in memory. Return its labels without specks, and its object ids."""
 
     def cut(window: Window) -> PaddedBlock:
         padded = pad_window(window, labels.shape).toslices()
         return PaddedBlock(window, labels[padded], None if cores is None else cores[padded])
 
-    ids = np.empty(labels.shape, np.int32)
-    with split_objects(map(cut, blocks(*labels.shape, side)), classes, min_size) as objects:
-        for window, block in objects.blocks():
-            ids[window.toslices()] = block
-    return ids
+    splitter = ObjectSplitter(classes, io.BytesIO(), min_size)
+    cleaned, ids = np.empty_like(labels), np.empty(labels.shape, np.int32)
+    for out, found in ((cleaned, splitter.split(map(cut, blocks(*labels.shape, side)))), (ids, splitter.read_ids())):
+        for window, block in found:
+            out[window.toslices()] = block
+    return cleaned, ids

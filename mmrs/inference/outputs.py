@@ -6,6 +6,7 @@ import io
 import json
 import math
 import os
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, replace
@@ -23,7 +24,7 @@ from ..common.limits import IGNORE
 from ..geo.blocks import BLOCK, blocks
 from ..geo.measure import ground_resolution, measure_class_areas, measure_column_areas
 from ..geo.object_files import format_count_tags, join_block_rows, read_counts
-from ..geo.objects import PaddedBlock, pad_window, split_objects
+from ..geo.objects import ObjectSplitter, PaddedBlock, pad_window
 from ..geo.pixel_grid import PixelGrid
 from ..geo.polygon_files import check_geojson_support, write_polygons
 from ..geo.polygonize import LabelBlock
@@ -31,7 +32,6 @@ from ..geo.raster import Imagery, apply_lut, open_raster
 from ..geo.sieve import sieve
 from ..geo.sparse_cog import SparseWriter, sparse_cog_writer
 from ..geo.writing import RowWriter, cog_writer, write_class_metadata
-from ..matching.classes import pair_names
 from ..matching.description import ImageryDescription
 from ..sources.area import Area
 from ..visualization.pictures import colourise_labels, read_thumbnail, save_panels
@@ -49,6 +49,7 @@ _NODATA_BY_DTYPE = {'uint8': IGNORE, 'uint16': 65535, 'int32': -(2**31)}
 _PREVIEW_SIDE = 1024
 IMAGERY_TAG = 'MMRS_IMAGERY'
 
+_Writer = RowWriter | SparseWriter
 _StripReader = Callable[..., Iterator[Strip]]  # from the top down, with the arrays that it is given the names of
 
 
@@ -103,14 +104,14 @@ def _read_predictions(strips: Iterator[Strip], windows: Iterable[Window], scores
         yield found
 
 
-def _write_rows(out: RowWriter | SparseWriter, pixels: Any, top: int, columns: np.ndarray) -> None:
+def _write_rows(out: _Writer, pixels: Any, top: int, columns: np.ndarray) -> None:
     if isinstance(out, SparseWriter):
         out.write(pixels, top, columns)
     else:
         out.append(pixels)
 
 
-def _write_strip(out: RowWriter | SparseWriter, strip: Strip, pixels: Any) -> None:
+def _write_strip(out: _Writer, strip: Strip, pixels: Any) -> None:
     _write_rows(out, pixels, strip.top, strip.pixel_columns)
 
 
@@ -174,13 +175,14 @@ class MapWriter:
         tags = self._files.record.tags
         open_cog: Callable[..., Any] = sparse_cog_writer if self._area else cog_writer
         with ExitStack() as stack:
+            map_out = None
             if self.path in self.missing:
-                out = stack.enter_context(
+                out = map_out = stack.enter_context(
                     open_cog(self.path, 1, encoding.dtype, 'nearest', nodata=encoding.nodata, **grid)
                 )
                 write_class_metadata(out.raster, encoding.values, card.classes, card.palette, card.codes)
                 out.raster.update_tags(**tags, **{IMAGERY_TAG: self._describe_imagery()})
-                for strip in self._sieved(strips):
+                for strip in () if card.objects else self._sieved(strips):
                     _write_strip(out, strip, encoding.encode(strip.labels)[None])
             if (path := self._files.probabilities) in self.missing:
                 profile = {'nodata': np.nan, 'interleave': 'band', 'photometric': 'minisblack', **grid}
@@ -195,20 +197,28 @@ class MapWriter:
                 out.raster.update_tags(**tags)
                 for strip in strips('confidence'):
                     _write_strip(out, strip, confidence_percent(strip)[None])
+            ids_out = None
             if (path := self._files.objects) in self.missing:
-                out = stack.enter_context(open_cog(path, 1, 'int32', 'nearest', nodata=0, **grid))
-                out.raster.descriptions = ['object id']
-                out.raster.update_tags(**tags)
-                self._write_objects(out, strips)
+                ids_out = stack.enter_context(open_cog(path, 1, 'int32', 'nearest', nodata=0, **grid))
+                ids_out.raster.descriptions = ['object id']
+                ids_out.raster.update_tags(**tags)
+            if card.objects and (map_out or ids_out):
+                self._write_objects(strips, map_out, ids_out)
 
-    def _write_objects(self, out: RowWriter | SparseWriter, strips: _StripReader) -> None:
+    def _write_objects(self, strips: _StripReader, map_out: _Writer | None, ids_out: _Writer | None) -> None:
+        """Write the map without specks, and the ids of its objects."""
         padded = (pad_window(window, self._imagery.grid.shape) for window in self._blocks(BLOCK))
         planes = _read_predictions(self._sieved(strips, 'cores'), padded, 'cores')
         found = (PaddedBlock(window, *each) for window, each in zip(self._blocks(BLOCK), planes, strict=True))
-        with split_objects(found, self._card.objects, self._min_pixels, self.path.parent) as objects:
-            out.raster.update_tags(**format_count_tags(objects.counts, self._card.objects))
-            for ids, top, columns in join_block_rows(objects.blocks()):
-                _write_rows(out, ids[None], top, columns)
+        with tempfile.TemporaryFile(dir=self.path.parent) as file:
+            splitter = ObjectSplitter(self._card.objects, file, self._min_pixels)
+            for labels, top, columns in join_block_rows(splitter.split(found)):
+                if map_out:
+                    _write_rows(map_out, self._encoding.encode(labels)[None], top, columns)
+            if ids_out:
+                ids_out.raster.update_tags(**format_count_tags(splitter.counts, self._card.objects))
+                for ids, top, columns in join_block_rows(splitter.read_ids()):
+                    _write_rows(ids_out, ids[None], top, columns)
 
     def _describe_imagery(self) -> str:
         """Return the description of the bands that the map was made from, as JSON."""
@@ -257,17 +267,12 @@ class MapWriter:
             PixelGrid.of(raster),
             _read_predictions(strips('confidence'), self._blocks(side), 'confidence'),
         )
-        # A speck is no object, so it gets no polygon. The background, if there is one, takes its place.
-        without_specks = np.arange(256, dtype=np.uint8)
-        without_specks[self._card.objects] = pair_names(['background'], self._card.classes).get(0, IGNORE)
         for window, (predicted, stored) in zip(self._blocks(side), predictions, strict=True):
             wanted = np.add(window.toranges(), (-1, 1))
             there = wanted.clip(0, np.reshape(grid.shape, (2, 1)))
             around, padding = Window.from_slices(*there.tolist()), np.abs(wanted - there)
             labels = np.pad(self._encoding.decode(raster.read(1, window=around)), padding, constant_values=IGNORE)
             ids = np.pad(objects.read(1, window=around), padding) if objects else None
-            if ids is not None:
-                labels = np.where(ids > 0, labels, without_specks[labels])
             confidence = np.full(stored.shape, np.nan, np.float32)
             # Where the sieve changed the class, the stored confidence is that of another class.
             np.divide(stored, np.float32(255), out=confidence, where=predicted == labels[1:-1, 1:-1])

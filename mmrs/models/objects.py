@@ -89,7 +89,7 @@ class ObjectHead(BaseModule):
 class ObjectEncoderDecoder(EncoderDecoder):
     """mmseg's ``EncoderDecoder`` with an object head, which reads the features that the decode head classifies.
 
-    The class map is the decode head's, as before. mmrs splits it into objects when it predicts or scores.
+    The decode head gives the class map, which mmrs splits into objects when it predicts or scores.
 
     Args:
         *args: The arguments of ``EncoderDecoder``.

@@ -1,5 +1,7 @@
 """``--objects``: writing the id of each labelled object, and telling the user when the flag is needed."""
 
+import tempfile
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -14,7 +16,7 @@ from ..common.limits import IGNORE
 from ..common.shell import quote_argument
 from ..datasets.manifest import LABELS, OBJECTS, scene_path
 from ..geo.blocks import blocks
-from ..geo.objects import PaddedBlock, pad_window, split_objects
+from ..geo.objects import ObjectSplitter, PaddedBlock, pad_window
 from ..geo.pixel_grid import PixelGrid
 from ..geo.raster import open_raster
 from ..geo.vectors import Rasterizer, explode
@@ -63,9 +65,11 @@ def _number_regions(
         PaddedBlock(window, labels.read(1, window=pad_window(window, labels.shape)), None)
         for window in blocks(*labels.shape)
     )
-    with split_objects(padded, source.objects, folder=folder) as objects:
-        counts += objects.counts
-        yield from objects.blocks()
+    with tempfile.TemporaryFile(dir=folder) as file:
+        splitter = ObjectSplitter(source.objects, file)
+        deque(splitter.split(padded), 0)
+        counts += splitter.counts
+        yield from splitter.read_ids()
 
 
 def write_object_ids(source: SceneSource, grid: PixelGrid, root: Path) -> list[int]:
