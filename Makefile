@@ -4,7 +4,7 @@ VENV := .venv$(if $(filter onedl,$(STACK)),,-$(STACK))
 BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-hub lint install install-dev
+.PHONY: demo test test-slow test-hub lint docs install install-dev
 
 demo: install
 	@$(BIN)/mmrs demo
@@ -23,6 +23,9 @@ lint: install-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 install: $(VENV)/.installed
 install-dev: $(VENV)/.installed-dev

@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyogrio.raw
@@ -9,11 +10,12 @@ import shapely
 from PIL import Image
 
 import mmrs
-from mmrs.datasets.terraces import write_terraces
+from mmrs.cli import main as run_command
 from mmrs.geo.objects import split_array
 from mmrs.geo.pixel_grid import transform_shapes
 from mmrs.geo.raster import open_raster
-from mmrs.visualization.pictures import distinct_colours, new_figure, save_figure
+from mmrs.visualization.colours import distinct_colours
+from mmrs.visualization.pictures import new_figure, save_figure
 
 _SHOWN = np.s_[60:330, 60:330]
 
@@ -23,20 +25,18 @@ def main() -> None:
     parser.add_argument('--out', type=Path, required=True)
     parser.add_argument('--picture', type=Path, default=Path('docs/images/footprints.png'))
     args = parser.parse_args()
-    for seed, name in enumerate(('town', 'new_town')):
-        if not (args.out / f'{name}.tif').is_file():
-            write_terraces(args.out / f'{name}.tif', args.out / f'{name}_buildings.gpkg', 1024, seed)
-    sources = {'images': args.out / 'town.tif', 'labels': args.out / 'town_buildings.gpkg', 'objects': 'building'}
-    model = mmrs.fit(out=args.out / 'fit', minutes=2, **sources)
-    options = {'polygons': 'gpkg', 'regularize': True, 'only': 'building', 'overwrite': True}
-    path = mmrs.predict_scene(model, args.out / 'new_town.tif', args.out / 'map.tif', **options)
+    run_command(['demo', '--data-only', '--out', str(args.out)])
+    sources = {'images': args.out / 'town.tif', 'labels': args.out / 'buildings.gpkg', 'objects': 'building'}
+    model = mmrs.fit(out=args.out / 'roofs', minutes=2, **sources)
+    options: dict[str, Any] = {'polygons': 'gpkg', 'regularize': True, 'only': 'building', 'overwrite': True}
+    path = mmrs.predict_scene(model, args.out / 'new_town.tif', args.out / 'picture.tif', **options)
     with open_raster(args.out / 'new_town.tif') as scene, open_raster(path) as labels:
         image, transform, regions = (
             np.moveaxis(scene.read(), 0, 2),
             scene.transform,
             split_array(labels.read(1), None, [1])[1],
         )
-    with open_raster(args.out / 'map.objects.tif') as raster:
+    with open_raster(args.out / 'picture.objects.tif') as raster:
         objects = raster.read(1)
     colours = np.array(distinct_colours(23), np.uint8)
     tinted = [np.where(ids[..., None] > 0, colours[ids % len(colours)], image // 2) for ids in (regions, objects)]

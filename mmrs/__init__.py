@@ -3,23 +3,38 @@
 Importing the package adds its models, datasets, metrics and runner to mmseg's registries.
 """
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import apis
 from .common.env import disable_telemetry, register_all, started_as_command
 from .common.errors import InputError
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .apis import fit, load_model, predict_scene
+    from .apis import evaluate, fit, load_model, predict_scene, prepare_dataset, sample_points, show
 
-__all__ = ['InputError', '__version__', 'fit', 'load_model', 'predict_scene', 'register_all']
+__all__ = [
+    'InputError',
+    '__version__',
+    'evaluate',
+    'fit',
+    'load_model',
+    'predict_scene',
+    'prepare_dataset',
+    'register_all',
+    'sample_points',
+    'show',
+]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ('fit', 'load_model', 'predict_scene'):
-        return getattr(importlib.import_module(f'{__name__}.apis'), name)
+    if name in __all__:
+        return getattr(apis, name)
     raise AttributeError(f'module {__name__!r} has no attribute {name!r}')
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
 
 
 disable_telemetry()

@@ -19,6 +19,7 @@ PUBLIC = {
     if callable(value := getattr(package, name))
 }
 ENTRY_POINTS = ('load_model', 'predict_scene', 'export_model', 'confusion_matrix', 'scores', 'fit')
+ENTRY_POINTS += ('prepare_dataset', 'evaluate', 'sample_points', 'show')
 
 
 def documented_arguments(docstring, heading='Args'):

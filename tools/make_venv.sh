@@ -78,7 +78,7 @@ print(sysconfig.get_config_var("SOABI"), torch.__version__, "gpu" if torch.cuda.
 [ -f "$pins" ] || fail "STACK=$stack is not known. Use onedl or openmmlab."
 if [ "$part" = dev ]; then
   tools=(--requirement requirements/tests.txt)
-  [ "$stack" = openmmlab ] || tools+=(--requirement requirements/lint.txt)
+  [ "$stack" = openmmlab ] || tools+=(--requirement requirements/lint.txt --requirement requirements/docs.txt)
   step "test tools and linters" "${pip[@]}" install --constraint "$pins" "${tools[@]}"
   # In a folder that only their tests import from, since mmpretrain fails to import where it finds transformers 5.
   [ "$stack" = openmmlab ] || step "test oracles" "${pip[@]}" install --constraint "$pins" --upgrade \

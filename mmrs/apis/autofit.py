@@ -8,6 +8,8 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from ..autofit.base_config import find_base_config, read_manifest
 from ..autofit.default_encoder import choose_default_encoder
 from ..autofit.earlier import EarlierModel
@@ -19,15 +21,19 @@ from ..common.dist import get_dist_info
 from ..common.errors import InputError, format_list
 from ..common.files import PathLike
 from ..common.locks import lock_folder
+from ..common.public import check_types, public
 from ..datasets.manifest import MANIFEST
 from ..prepare.options import FolderOptions
 from .export import export_model
+from .preparation import prepare_dataset
+from .results import ModelPath
 
 
 def _check_keywords(sources: dict[str, Any]) -> None:
     known = {*inspect.signature(fit).parameters, *(item.name for item in fields(FolderOptions))} - {'sources'}
     if unknown := [name for name in sources if name not in known]:
         raise TypeError(f'fit() does not take {format_list(unknown)}. Its arguments are {", ".join(sorted(known))}.')
+    check_types('fit', sources, prepare_dataset)
 
 
 def _check_request(data: PathLike | None, sources: dict[str, Any], minutes: float, network: str | None) -> None:
@@ -57,6 +63,7 @@ def _refuse_with(flag: str, reason: str, others: dict[str, Any]) -> None:
         raise InputError(f'{flag} {reason}, so {format_list(given)} cannot apply. Leave out one or the other.')
 
 
+@public
 def fit(
     data: PathLike | None = None,
     out: PathLike = 'work_dirs/fit',
@@ -65,7 +72,7 @@ def fit(
     network: str | None = None,
     encoder: str | None = None,
     weights: PathLike | None = None,
-    device: str | None = None,
+    device: str | torch.device | None = None,
     precision: str | None = None,
     seed: int = 0,
     overwrite: bool = False,
@@ -76,7 +83,7 @@ def fit(
     from_model: PathLike | None = None,
     from_scratch: bool = False,
     **sources: Any,
-) -> Path:
+) -> ModelPath:
     """Train a model on labelled imagery within a time budget, choosing the settings from the data.
 
     It prepares the data, plans a config, trains, and scores the model. Repeating the call resumes an
@@ -126,7 +133,8 @@ def fit(
         test_fraction: The fraction of the data for the test split. The default is 0.
 
     Returns:
-        The path of ``model.pth``, which :func:`load_model` and :func:`predict_scene` take.
+        The path of ``model.pth``, which :func:`load_model` and :func:`predict_scene` take. Its ``scores`` are those
+        on the val split, and in a notebook it shows their report.
 
     Raises:
         InputError: If the data or an argument is wrong, or ``out`` holds a fit with other arguments.
@@ -140,6 +148,7 @@ def fit(
         'map.tif'
     """
     started = time.monotonic() if started is None else started
+    device = None if device is None else str(device)
     _check_keywords(sources)
     _check_request(data, sources, minutes, network)
     if from_model:
@@ -174,4 +183,7 @@ def fit(
             export_model(checkpoint, folder.model_file, overwrite=True)
             folder.record_model()
             folder.score(request, checkpoint, device)
-    return folder.model_file
+            folder.forget_model()  # so that the model is still this fit's if the run stops between the next two steps
+            export_model(checkpoint, folder.model_file, overwrite=True)  # again, now with its scores
+            folder.record_model()
+    return ModelPath(folder.model_file)

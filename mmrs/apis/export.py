@@ -9,10 +9,14 @@ from ..checkpoints.format import FORMAT_VERSION, Checkpoint, write_checkpoint
 from ..common.errors import InputError
 from ..common.files import PathLike, check_overwrite
 from ..common.locks import lock_file
+from ..common.public import public
 from ..inference.backends.export import trace_onnx, write_onnx
+from ..inference.card_text import add_scores
+from ..inference.hub import locate_model
 from ..version import __version__
 
 
+@public
 def export_model(
     checkpoint: PathLike,
     out: PathLike,
@@ -23,6 +27,8 @@ def export_model(
     trust_checkpoint: bool = False,
 ) -> Path:
     """Export a checkpoint as ONNX, or as a slim ``.pth`` without the optimiser's state or any path.
+
+    If ``mmrs test`` has scored this checkpoint in its folder, the scores go into the model's card.
 
     Args:
         checkpoint: A ``.pth`` from training or from ``mmrs fit``.
@@ -55,8 +61,9 @@ def export_model(
 def _export(
     checkpoint: PathLike, out: Path, window: int | None, config: PathLike | None, trust_checkpoint: bool
 ) -> None:
-    source = Checkpoint.read(checkpoint, trust_checkpoint)
+    source = Checkpoint.read(locate_model(checkpoint), trust_checkpoint)
     segmentor, card, model_cfg = restore_segmentor(source, config)
+    card = add_scores(card, source.path)
     if out.suffix.lower() == '.onnx':  # a .pth keeps them in its card, and says so when it predicts
         warn_of_skipped_steps(card.skipped_steps, checkpoint)
     if window:

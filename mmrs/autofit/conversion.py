@@ -15,13 +15,13 @@ from ..datasets.wrappers import merge_descriptions
 from ..engine.checkpoint_match import CheckpointMatch, DataDescription, match_dataset_bands, match_dataset_values
 from ..matching.bands import format_bands
 from ..matching.classes import Classes, is_placeholder, pair_partial_labels
+from ..prepare.labels.single_class import BLANKS
 from ..sources.harmonise import MAX_RESOLUTION_RATIO
-from ..visualization.pictures import distinct_colours
+from ..visualization.colours import distinct_colours
 from .config_writer import Commented, Reference, quote
 
 Settings = dict[str, Any]
 _TARGET_KEYS = ('classes', 'palette', 'codes', 'bands', 'dtype', 'value_range', 'resolution', 'imagery', 'objects')
-_BLANKS = ('background', 'class_0', 'colour_000000')  # what stands for "nothing drawn here", if the model lacks it
 
 
 def _describe(owner: object, source: ModelCard | Manifest) -> DataDescription:
@@ -109,7 +109,7 @@ class Target:
         if renamed := [(own.names[a], model.names[b]) for a, b in pairs.items() if own.names[a] != model.names[b]]:
             print(f"The labels' classes were taken for the model's: {format_list(map(' for '.join, renamed), 40)}.")
         unpaired = [index for index in range(len(own.names)) if index not in pairs and counts[index]]
-        if blank := [index for index in unpaired if own.names[index].casefold() in _BLANKS]:
+        if blank := [index for index in unpaired if own.names[index].casefold() in BLANKS]:
             names = format_list(own.names[index] for index in blank)
             print(f'The model has no class {names}, so those pixels count as unlabelled.')
         added = [index for index in unpaired if index not in blank]

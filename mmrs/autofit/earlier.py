@@ -22,6 +22,7 @@ from ..common.portable_paths import expand_anchors, follow_move
 from ..common.safe_load import parse_config_text
 from ..datasets.manifest import MANIFEST, Manifest
 from ..datasets.wrappers import is_scene_config
+from ..inference.hub import locate_model
 from ..models.decode_heads.base import SyncFreeLossHead
 from ..models.objects import ObjectEncoderDecoder
 from ..sources.records import content_key
@@ -75,7 +76,7 @@ class EarlierModel:
     """
 
     def __init__(self, source: PathLike) -> None:
-        self.path = Path(source, MODEL_FILE) if os.path.isdir(source) else Path(source)
+        self.path = Path(source, MODEL_FILE) if os.path.isdir(source) else locate_model(source)
         if os.path.isdir(source) and not self.path.is_file():
             remedy = 'Run that fit again to finish it' if is_plan(Path(source, PLAN_FILE)) else 'Name a checkpoint'
             raise InputError(f'--from {source} has no {MODEL_FILE}. {remedy}.')

@@ -191,6 +191,9 @@ class FitFolder:
             path.unlink(missing_ok=True)
         return last
 
+    def forget_model(self) -> None:
+        replace(FitRecord.load(self.path), model=None).save(self.path)
+
     def record_model(self) -> None:
         replace(FitRecord.load(self.path), model=content_key(self.model_file)).save(self.path)
 

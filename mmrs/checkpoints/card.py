@@ -8,7 +8,7 @@ from ..common.errors import InputError, format_list, logger, plural
 from ..common.limits import MAX_CLASSES
 from ..geo.bands import Band
 from ..matching.description import PERCENTILES, DescriptionMixin, ImageryDescription
-from ..visualization.pictures import distinct_colours
+from ..visualization.colours import choose_colours
 
 ANY_DTYPE = 'any'  # of a model whose config does not tell
 _DEFAULT_WINDOW = 512
@@ -46,6 +46,7 @@ class ModelCard(DescriptionMixin):
     resize: dict[str, Any] | None = field(default=None, repr=False, compare=False)  # that pipeline's, for photos
     # The indices of the classes that are split into objects. If there are any, the network also gives core scores.
     objects: list[int] = field(default_factory=list, repr=False)
+    provenance: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)  # for people to read
 
     def __post_init__(self) -> None:
         sizes_match = len(self.bands) == len(self.mean) == len(self.std) and len(self.classes) == len(self.palette)
@@ -60,7 +61,7 @@ class ModelCard(DescriptionMixin):
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> 'ModelCard':
         lists = {name: list[Any]() for name in ('codes', 'skipped_steps', 'objects')}
-        known = {**lists, 'imagery': None, 'resize': None, **content}  # older cards lack these
+        known = {**lists, 'imagery': None, 'resize': None, 'provenance': {}, **content}  # older cards lack these
         return cls(**{item.name: known[item.name] for item in fields(cls)})
 
     @classmethod
@@ -84,7 +85,7 @@ class ModelCard(DescriptionMixin):
             classes=[str(name) for name in classes],
             palette=[
                 [int(part) for part in colour]
-                for colour in dataset_meta.get('palette') or distinct_colours(len(classes))
+                for colour in dataset_meta.get('palette') or choose_colours(list(map(str, classes)))
             ],
             bands=bands,
             dtype=dataset_meta.get('dtype', 'uint8'),

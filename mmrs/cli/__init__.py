@@ -30,12 +30,28 @@ class _Parser(argparse.ArgumentParser):
 
 def build_parser() -> argparse.ArgumentParser:
     # Imported here, so that Ctrl-C is handled by then.
-    from . import cam, compare, config, demo, evaluate, export, fit, info, predict, prepare, reproduce, test, train
+    from . import (
+        cam,
+        compare,
+        config,
+        demo,
+        evaluate,
+        export,
+        fit,
+        info,
+        predict,
+        prepare,
+        reproduce,
+        sample,
+        test,
+        train,
+    )
 
     parser = _Parser(prog='mmrs', description='Segment aerial and satellite imagery.')
     parser.add_argument('--version', action='version', version=f'mmrs {__version__}')
     commands = parser.add_subparsers(metavar='COMMAND', required=True)
-    for module in (fit, prepare, config, train, test, predict, evaluate, compare, reproduce, cam, export, info, demo):
+    first = fit, prepare, config, train, test, predict, evaluate, sample
+    for module in (*first, compare, reproduce, cam, export, info, demo):
         command = commands.add_parser(
             module.__name__.rpartition('.')[2], help=module.__doc__, description=module.__doc__
         )

@@ -100,7 +100,9 @@ def add_trust(parser: argparse.ArgumentParser) -> None:
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument('checkpoint', help='a .pth from training or `mmrs export`; `mmrs predict` also takes an .onnx')
+    parser.add_argument(
+        'checkpoint', help='a .pth from training or `mmrs export`; `mmrs predict` also takes an .onnx, or hf://ORG/NAME'
+    )
     parser.add_argument('--config', help='build the network from this config, for a model with modules of your own')
     add_trust(parser)
 

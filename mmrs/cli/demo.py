@@ -11,6 +11,7 @@ from ..common.shell import format_command
 from .arguments import positive_int
 
 _CONFIG = 'sudnet_demo_potsdam-128'
+_TOWNS, _TOWN_SIDE = (('town.tif', 'buildings.gpkg'), ('new_town.tif', 'new_buildings.gpkg')), 1024
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         '--iterations', type=positive_int, default=300, help='the number of training iterations (default: 300)'
     )
+    parser.add_argument('--data-only', action='store_true', help="only write the tutorials' synthetic data")
 
 
 def _run_command(*argv: object) -> None:
@@ -47,19 +49,36 @@ def run(args: argparse.Namespace) -> None:
     from ..common.locks import lock_folder
 
     with lock_folder(args.out):
-        _run_steps(args)
+        download = _write_download(args.out)
+        if args.data_only:
+            _write_towns(args.out)
+        else:
+            _run_steps(args, download)
 
 
-def _run_steps(args: argparse.Namespace) -> None:
+def _write_download(out: Path) -> Path:
     from ..datasets.synthetic import write_synthetic_potsdam
 
-    out, download = args.out, args.out / 'synthetic_potsdam.zip'
-    if not download.is_file():
+    if not (download := out / 'synthetic_potsdam.zip').is_file():
         if out.exists() and any(not path.name.startswith('.') for path in out.iterdir()):
             raise InputError(f'{out} is not empty. Give the demo a new folder with --out.')
         print(f'Generating a synthetic town in the format of the Potsdam dataset: {download}')
         write_synthetic_potsdam(download)
-    config = out / 'config.py'
+    return download
+
+
+def _write_towns(out: Path) -> None:
+    from ..datasets.terraces import write_terraces
+
+    for seed, names in enumerate(_TOWNS):
+        image, labels = (out / name for name in names)
+        if not (image.exists() or labels.exists()):
+            print(f'Generating a synthetic town of terraces, and its buildings: {image} and {labels.name}')
+            write_terraces(image, labels, _TOWN_SIDE, seed)
+
+
+def _run_steps(args: argparse.Namespace, download: Path) -> None:
+    out, config = args.out, args.out / 'config.py'
     checkpoint, scene = out / f'iter_{args.iterations}.pth', out / 'data/img_dir/val/2_13.tif'
     _run_command('prepare', 'potsdam', download, '--out', out / 'data')
     if not config.is_file():

@@ -1,4 +1,4 @@
-"""Describe the environment, check a device, or report a config's parameters, MACs and training memory."""
+"""Describe the environment, a trained model or a config, or check a device."""
 
 import argparse
 import platform
@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 from .. import register_all
 from ..common.device.nvidia_driver import find_driver
-from ..common.env import installed_stacks, installed_version
-from ..common.errors import logger, plural
+from ..common.env import import_base_libraries, installed_stacks, installed_version
+from ..common.errors import InputError, logger, plural
 from ..version import __version__
-from .arguments import add_compute, add_overrides, load_config_with_overrides
+from .arguments import add_compute, add_overrides, add_trust, load_config_with_overrides
 
 if TYPE_CHECKING:
     from mmengine.config import Config
@@ -34,7 +34,13 @@ _PACKAGES = ('torch', 'torchvision', 'numpy', 'rasterio', 'onnxruntime')
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument('config', nargs='?', help='a config file, or the name of a built-in config')
+    parser.add_argument(
+        'config',
+        nargs='?',
+        metavar='MODEL_OR_CONFIG',
+        help='a .pth, an .onnx, the folder of a fit or an hf:// name, for its card; or a config file or built-in '
+        'name, for its parameters, MACs and training memory',
+    )
     parser.add_argument(
         '--check',
         action='store_true',
@@ -42,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_compute(parser, 'with --check, every precision that the device supports')
     add_overrides(parser)
+    add_trust(parser)
 
 
 def _print_row(*cells: str) -> None:
@@ -123,7 +130,7 @@ def _describe_environment(device: str | None) -> 'Compute':
     return compute
 
 
-def _describe_model(args: argparse.Namespace) -> None:
+def _describe_config(args: argparse.Namespace) -> None:
     config = load_config_with_overrides(args)
     from ..checkpoints.builder import build_model
     from ..checkpoints.card import ModelCard
@@ -170,11 +177,31 @@ def _check_device(args: argparse.Namespace) -> bool:
     return agrees and not compute.fallback_reason
 
 
+def _find_model(name: str) -> str | Path | None:
+    """Return the trained model that an argument names, or None if it is a config."""
+    if (Path(name) / 'model.pth').is_file():
+        return Path(name, 'model.pth')
+    return name if name.startswith('hf:') or Path(name).suffix.lower() in ('.pth', '.pt', '.onnx') else None
+
+
+def _describe_model(model: str | Path, args: argparse.Namespace) -> None:
+    if args.check or args.cfg_options:
+        raise InputError(f'--check and --cfg-options take a config, and {model} is a trained model. Leave them out.')
+    import_base_libraries()
+    from ..inference.card_text import format_card
+    from ..inference.model import read_card
+
+    print(format_card(read_card(model, args.trust_checkpoint)))
+
+
 def run(args: argparse.Namespace) -> int:
+    if args.config and (model := _find_model(args.config)):
+        _describe_model(model, args)
+        return 0
     if args.check:
         return 0 if _check_device(args) else 1
     if args.config:
-        _describe_model(args)
+        _describe_config(args)
     else:
         _describe_environment(args.device)
     return 0

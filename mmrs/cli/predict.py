@@ -134,7 +134,7 @@ def run(args: argparse.Namespace) -> int:
     dist, log = get_dist_info(), _log
     options = PredictOptions.from_arguments({**vars(args), 'progress': dist.rank == 0})
     inputs = as_input_paths(args.inputs)
-    files = list_inputs(inputs, args.out, [Path(args.checkpoint), options.area, args.config and Path(args.config)])
+    files = list_inputs(inputs, args.out, [Path(args.checkpoint), options.area_file, args.config and Path(args.config)])
     kwargs = {name: getattr(args, name) for name in ('precision', 'config', 'compile', 'trust_checkpoint', 'engine')}
     model = load_model(args.checkpoint, args.device, **kwargs)
     predictor = ScenePredictor(model, options, find_jobs(files, inputs, args.out, options, model.card), log)

@@ -1,6 +1,7 @@
 """Prepare a public dataset's download, or your own images and labels, for training."""
 
 import argparse
+import inspect
 from pathlib import Path
 
 from ..datasets.facts import BENCHMARKS, POTSDAM_BANDS
@@ -9,27 +10,8 @@ from .arguments import add_bands, add_imagery, add_overwrite, positive_int
 _HEIGHT_MODELS = {'potsdam': ['dsm', 'ndsm'], 'vaihingen': ['dsm']}
 
 
-def add_folder_arguments(parser: argparse.ArgumentParser, required: bool = True) -> None:
-    """Add the flags of ``mmrs prepare folder``, which ``mmrs fit`` takes too."""
-    images = parser.add_argument_group('images')
-    images.add_argument(
-        '--images',
-        type=Path,
-        nargs='+',
-        required=required,
-        help='folders or files: GeoTIFF, PNG, JPEG or any other raster that GDAL opens',
-    )
-    add_bands(images, 'the bands to keep')
-    add_imagery(images)
-
-    labels = parser.add_argument_group('labels')
-    labels.add_argument(
-        '--labels',
-        type=Path,
-        nargs='+',
-        required=required,
-        help='folders or files: masks, vector files, CSV, COCO, Label Studio, LabelMe or YOLO',
-    )
+def add_label_options(labels: argparse._ActionsContainer, uncovered: str) -> None:
+    """Add the flags that say how labels are read. ``uncovered`` describes the default of that flag."""
     labels.add_argument(
         '--classes',
         type=Path,
@@ -61,9 +43,7 @@ def add_folder_arguments(parser: argparse.ArgumentParser, required: bool = True)
     labels.add_argument(
         '--uncovered',
         choices=['background', 'ignore'],
-        default='background',
-        help='how to label pixels outside the shapes (default: background%s)'
-        % ('' if required else ', and ignore with --from'),
+        help=f'how to label pixels outside the shapes (default: {uncovered})',
     )
     labels.add_argument(
         '--objects',
@@ -73,6 +53,31 @@ def add_folder_arguments(parser: argparse.ArgumentParser, required: bool = True)
         metavar='CLASS',
         help='classes whose shapes are separate objects, such as buildings, to be kept apart and counted',
     )
+
+
+def add_folder_arguments(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    """Add the flags of ``mmrs prepare folder``, which ``mmrs fit`` takes too."""
+    images = parser.add_argument_group('images')
+    images.add_argument(
+        '--images',
+        type=Path,
+        nargs='+',
+        required=required,
+        help='folders or files: GeoTIFF, PNG, JPEG or any other raster that GDAL opens',
+    )
+    add_bands(images, 'the bands to keep')
+    add_imagery(images)
+
+    labels = parser.add_argument_group('labels')
+    labels.add_argument(
+        '--labels',
+        type=Path,
+        nargs='+',
+        required=required,
+        help='folders or files: masks, vector files, CSV, COCO, Label Studio, LabelMe or YOLO',
+    )
+    add_label_options(labels, 'background' if required else 'background, and ignore with --from')
+    parser.set_defaults(uncovered='background')
 
     split = parser.add_argument_group('split')
     split.add_argument(
@@ -133,18 +138,17 @@ def _default_folder(args: argparse.Namespace) -> Path:
 
 
 def run(args: argparse.Namespace) -> None:
+    from ..apis import prepare_dataset
     from ..common.locks import lock_folder
     from ..prepare.benchmarks import plan_benchmark
-    from ..prepare.folder import plan_folder
-    from ..prepare.options import FolderOptions
     from ..prepare.pipeline import prepare_and_report
     from ..prepare.report.overview import check_overview_path
 
+    if args.dataset == 'folder':
+        prepare_dataset(**{name: getattr(args, name) for name in inspect.signature(prepare_dataset).parameters})
+        return
     out = args.out or _default_folder(args)
     with lock_folder(out):
         check_overview_path(out, args.overwrite)
-        if args.dataset == 'folder':
-            plan = plan_folder(FolderOptions.from_arguments(vars(args)))
-        else:
-            plan = plan_benchmark(args.dataset, args.source, args.bands, args.extra_bands)
+        plan = plan_benchmark(args.dataset, args.source, args.bands, args.extra_bands)
         prepare_and_report(plan, out, args.workers, args.overwrite)

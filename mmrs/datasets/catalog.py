@@ -14,7 +14,7 @@ from ..common.shell import quote_argument
 from ..geo.bands import Band
 from ..geo.raster import RASTER_SUFFIXES, open_raster
 from ..matching.bands import pair_bands
-from ..visualization.pictures import distinct_colours
+from ..visualization.colours import choose_colours
 from .facts import BENCHMARKS, ISAID, POTSDAM, POTSDAM_BANDS, SPLITS, DatasetFacts
 from .manifest import (
     ERODED_LABELS,
@@ -206,7 +206,7 @@ def _patch_manifest(root: Path, facts: DatasetFacts | None, classes: Sequence[st
             f"{advise('with --dataset', 'by its dataset type')}, give the dataset's metainfo=dict(classes=[...]), "
             'or run `mmrs prepare folder`.'
         )
-    return Manifest('folder', list(classes), [list(colour) for colour in distinct_colours(len(classes))], [])
+    return Manifest('folder', list(classes), [list(colour) for colour in choose_colours(classes)], [])
 
 
 def _partial_reason(manifest: Manifest, selection: Selection, scenes: list[Scene], is_prepared: bool) -> str | None:

@@ -29,9 +29,9 @@ def measure_depths(ids: np.ndarray) -> np.ndarray:
     inner = np.ascontiguousarray(is_inner).view(np.uint8)
     depths = np.minimum(cv2.distanceTransform(inner, cv2.DIST_L2, 3), max(ids.shape))
     count, parts = cv2.connectedComponents(inner, connectivity=8)
-    deepest = np.zeros(count, np.float32)
-    np.maximum.at(deepest, parts.ravel(), depths.ravel())
-    return np.stack((depths, deepest.take(parts)))
+    deepest, numbers = np.zeros(count, np.float32), np.asarray(parts, np.int32)
+    np.maximum.at(deepest, numbers.ravel(), depths.ravel())
+    return np.stack((depths, deepest.take(numbers)))
 
 
 def load_object_ids(results: dict[str, Any]) -> dict[str, Any]:

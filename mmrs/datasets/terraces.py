@@ -2,6 +2,7 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
@@ -64,8 +65,8 @@ def write_terraces(image_path: Path, labels_path: Path, side: int, seed: int) ->
     """Write a random town as a GeoTIFF, and its buildings as a GeoPackage. Each seed has a place of its own."""
     image, buildings = draw_terraces(side, seed)
     transform = Affine(_PIXEL_SIZE, 0, 400_000 + 2000 * seed, 0, -_PIXEL_SIZE, 5_800_000)
-    profile = {'height': side, 'width': side, 'crs': _CRS, 'transform': transform, 'photometric': 'rgb'}
-    with tiled_writer(image_path, 3, 'uint8', **profile) as raster:
+    profile: dict[str, Any] = {'height': side, 'width': side, 'crs': _CRS, 'transform': transform}
+    with tiled_writer(image_path, 3, 'uint8', photometric='rgb', **profile) as raster:
         raster.write(np.moveaxis(image, 2, 0))
     shapes, file = shapely.to_wkb(transform_shapes(np.array(buildings), transform)), io.BytesIO()
     pyogrio.raw.write(file, shapes, [], [], layer=labels_path.stem, driver='GPKG', geometry_type='Polygon', crs=_CRS)

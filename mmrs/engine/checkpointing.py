@@ -3,7 +3,7 @@
 import copy
 import shutil
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ from .band_order import band_order_state, build_card, is_stock_run, restore_band
 from .checkpoint_match import DataDescription, remember_checkpoint, require_same_order
 from .fine_tuning import rearrange_for_dataset
 from .private_mmengine import mark_loaded, reseed, set_epoch_and_iter
+from .provenance import describe_training, inherit_provenance
 
 _SCHEDULE_KEYS = ('begin', 'end')
 _IMPLEMENTATION_KEYS = ('fused', 'foreach')  # optimiser options that depend on the machine
@@ -72,7 +73,7 @@ def build_checkpoint(
     if hasattr(runner.train_loop, 'progress'):
         content['meta']['progress'] = runner.train_loop.progress
     with suppress(InputError, KeyError):  # save an mmseg model even if no card can be made for it
-        card = build_card(runner, dataset)
+        card = replace(build_card(runner, dataset), provenance=describe_training(runner, meta.get('iter')))
         # Earlier versions wrote a card that could be wrong about this, so its presence marks one that is right.
         content['meta'].update(card=asdict(card), reverse_bands=card.reverse_bands)
     if with_optimizer:
@@ -127,6 +128,7 @@ def load_weights(runner: Runner, source: str, fine_tuning: bool = False) -> Chec
         rearrange_for_dataset(runner, unwrap_model(runner), checkpoint, runner.train_dataloader.dataset)
     elif not is_stock_run(runner):
         remember_checkpoint(runner, DataDescription.of_checkpoint(checkpoint))
+    inherit_provenance(runner, checkpoint, fine_tuning)
     if missing := checkpoint.load_into(unwrap_model(runner), fine_tuning):
         runner.logger.warning(
             f'Weights that are missing from {source}, or have another shape there, keep their initial values: '

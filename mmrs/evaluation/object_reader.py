@@ -44,6 +44,17 @@ def _measure_disagreement(ids: np.ndarray, prediction: np.ndarray, object_classe
     return 1 - sizes[main][is_split[pairs[main] & 255]].sum() / sizes.sum() if len(sizes) else 0
 
 
+def check_objects_fit(
+    ids: np.ndarray | None, prediction: np.ndarray, object_classes: Sequence[int], path: Path
+) -> None:
+    """Raise if the ids beside the map at ``path`` are another map's. None stands for ids of another size."""
+    if ids is None or _measure_disagreement(ids, prediction, object_classes) > _MAX_DISAGREEMENT:
+        raise InputError(
+            f'The objects in {objects_path(path)} do not fit the classes in {path.name}, so they are from another map. '
+            'Predict both again, or move the objects away to score connected regions.'
+        )
+
+
 def read_object_ids(maps: Sequence[Path], scene: Scene, prediction: np.ndarray) -> np.ndarray | None:
     """Return the ids in the NAME.objects.tif beside a scene's maps, or None unless each has one."""
     paths = list(map(objects_path, maps))
@@ -53,9 +64,5 @@ def read_object_ids(maps: Sequence[Path], scene: Scene, prediction: np.ndarray) 
     for path in paths[1:]:
         more = _read_ids(path, scene)
         ids = np.where((ids == 0) & (more > 0), more + ids.max(), ids)
-    if _measure_disagreement(ids, prediction, scene.object_classes) > _MAX_DISAGREEMENT:
-        raise InputError(
-            f'The objects in {paths[0]} do not fit the classes in {maps[0].name}, so they are from another map. '
-            'Predict both again, or move the objects away to score connected regions.'
-        )
+    check_objects_fit(ids, prediction, scene.object_classes, maps[0])
     return ids

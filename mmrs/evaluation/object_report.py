@@ -11,7 +11,7 @@ from rasterio.windows import Window
 from ..common.errors import plural
 from ..datasets.scene import Scene
 from ..visualization import html
-from ..visualization.pictures import resize_labels, stretch, thumbnail_size
+from ..visualization.pictures import read_picture, resize_labels, thumbnail_size
 from .objects import ObjectMatch, find_inner_bands
 from .prediction_files import decode_preview, encode_preview
 
@@ -75,7 +75,7 @@ def find_examples(
 def _draw_example(scene: Scene, example: ObjectExample) -> np.ndarray:
     marks = decode_preview(example.marks)
     with scene.imagery() as imagery:
-        picture = cv2.resize(np.ascontiguousarray(stretch(*imagery.read(example.window))), marks.shape[::-1])
+        picture = cv2.resize(np.ascontiguousarray(read_picture(imagery, example.window)), marks.shape[::-1])
     picture = np.where((marks & _SUBJECT)[..., None], picture, picture * 0.55).astype(np.uint8)
     picture[marks & _PREDICTED_EDGE > 0] = _PREDICTED_COLOUR
     picture[marks & _LABEL_EDGE > 0] = _LABEL_COLOUR

@@ -30,10 +30,8 @@ def find_inner_bands(ids: np.ndarray, width: int) -> np.ndarray:
 
     The border of the array is no edge, since an object goes on there.
     """
-    values, square = (
-        ids.astype(np.float32 if ids.max() < 2**24 else np.float64),
-        np.ones((2 * width + 1,) * 2, np.uint8),
-    )
+    values: np.ndarray = ids.astype(np.float32 if ids.max() < 2**24 else np.float64)
+    square = np.ones((2 * width + 1,) * 2, np.uint8)
     return (ids > 0) & (cv2.erode(values, square) != cv2.dilate(values, square))
 
 
@@ -70,7 +68,7 @@ def match_objects(
         counts = np.count_nonzero(is_match), len(true), np.count_nonzero(is_counted), len(swallowed)
         bands = np.count_nonzero(true_band & found_band), np.count_nonzero(true_band | found_band)
         matches[index] = ObjectMatch(
-            [*map(int, counts), float(iou[is_match].sum()), *map(int, bands)],
+            [*np.array(counts).tolist(), float(iou[is_match].sum()), *np.array(bands).tolist()],
             merged=found[is_merger],
             missed=np.delete(true, np.concatenate((rows[is_match], swallowed))),
             false=np.setdiff1d(found[is_counted & ~is_merger], found[columns[is_match]]),

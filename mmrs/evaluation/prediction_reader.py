@@ -30,7 +30,7 @@ from ..sources.discovery import list_files
 from ..sources.raster_files import sort_files
 
 _BLOCK_SUFFIX = re.compile(r'_r\d+c\d+')  # in the id of a block that was cut from a larger scene
-_BY_PRODUCTS = ('.preview', '.probabilities', '.confidence', '.objects')
+BY_PRODUCTS = ('.preview', '.probabilities', '.confidence', '.objects')
 _FULL_COVERAGE = 0.999
 _RENAME = 'To rename the classes of a dataset, run `mmrs prepare folder` again with --classes.'
 
@@ -41,7 +41,7 @@ def _index_by_name(files: Sequence[Path], ids: set[str]) -> tuple[dict[str, list
     for path in files:
         stem = path.stem.casefold()
         exact[stem].append(path)
-        if stem not in ids and not stem.endswith(_BY_PRODUCTS):
+        if stem not in ids and not stem.endswith(BY_PRODUCTS):
             words = stem.split('_')
             for start in range(len(words)):
                 for end in range(start + 1, len(words) + 1):
@@ -78,9 +78,9 @@ def find_predictions(
     A file matches if its stem is the id or, failing that, contains it between underscores, as in top_2_13_label. A
     scene without such a file takes the maps that lie on it and are named after no scene.
     """
-    if not folder.is_dir():
-        raise InputError(f'{folder}: no such folder. Give the folder that holds the predictions.')
-    files = [file.path for file in sort_files(list_files([folder], 'prediction_dir')).rasters]
+    if not folder.exists():
+        raise InputError(f'{folder}: no such folder or file. Give the folder that holds the predictions, or a map.')
+    files = [file.path for file in sort_files(list_files([folder], 'MAP')).rasters]
     exact, partial = _index_by_name(files, {scene.id.casefold() for scene in scenes})
     found = {}
     for scene in scenes:
@@ -100,7 +100,7 @@ def find_predictions(
             *(name for entry in manifest.entries for name in (entry.id, entry.whole_id)),
         ]
         named = {path for name in ids for path in (*exact[name.casefold()], *partial[name.casefold()])}
-        if unnamed := [path for path in files if path not in named and not path.stem.endswith(_BY_PRODUCTS)]:
+        if unnamed := [path for path in files if path not in named and not path.stem.endswith(BY_PRODUCTS)]:
             for scene_id, paths in _find_by_footprint(unnamed, lacking).items():
                 found[scene_id] = paths
                 diagnostics.notes.add('{files} [was|were] matched to the scenes by georeference, not by name.', *paths)

@@ -17,15 +17,15 @@ from ..datasets.scene import Scene
 from ..visualization import html
 from ..visualization.charts import plot_boxes, plot_class_fractions, plot_confusion_matrix, select_frequent_classes
 from ..visualization.pictures import Palette, colourise_labels, read_thumbnail, resize_labels
+from .accuracy import Rows, describe_empty_map, render_accuracy, render_matrix
 from .confusion import class_iou
 from .object_report import TITLES, describe_object_scores, object_rows, render_examples
 from .prediction_files import decode_preview, write_previews
 from .protocols import PAPER_SCORES
 from .results import HEADLINE_METRICS, SUMMARY_METRICS, SceneResult
 
-Rows = list[list[str]]  # the header first
-
 METRICS_FILE, REPORT_FILE = 'metrics.json', 'report.html'
+CHECKPOINT_KEY = 'checkpoint_key'  # in a metrics' source: the content key of the file that was scored
 INDEPENDENCE_NOTE = (
     'These scores are independent of training and tuning: the split was not trained on, and was not used to choose '
     'the settings, the length of training or the checkpoint.'
@@ -34,7 +34,7 @@ _CLASS_METRICS = ('IoU', 'F1', 'precision', 'recall')
 _MAX_WORST_SCENES = 6
 _MIN_REGRESSION = 0.5  # points of IoU; the table shows smaller ones too
 _THUMBNAIL_SIDE = 384
-_ERROR_COLOURS = ((235, 235, 235), (214, 39, 40))  # correct, wrong
+ERROR_COLOURS = ((235, 235, 235), (214, 39, 40))  # correct, wrong
 
 
 def format_score(value: float | None) -> str:
@@ -176,6 +176,7 @@ def format_scores(metrics: dict[str, Any], catalog: Catalog) -> str:
         *([format_table(object_rows(objects)), describe_object_scores(objects)] if objects else []),
         format_table(class_rows(metrics['protocols'][metrics['protocol']])),
         format_table(protocol_rows(metrics)),
+        describe_empty_map(metrics),
         *(f'{title}:\n{format_table(rows)}' for title, rows in before_and_after_tables(metrics).items()),
         *list_caveats(metrics),
     ]
@@ -199,7 +200,7 @@ def draw_scene_panels(
         'image': image,
         'labels': colourise_labels(labels, palette),
         'prediction': colourise_labels(prediction, palette),
-        'errors': colourise_labels(errors, _ERROR_COLOURS),
+        'errors': colourise_labels(errors, ERROR_COLOURS),
     }
 
 
@@ -250,19 +251,13 @@ def _render_worst_scenes(metrics: dict[str, Any], catalog: Catalog, results: Seq
     return parts
 
 
-def _render_headline(figures: dict[str, str]) -> str:
-    return (
-        '<div class="headline">' + ''.join(f'<div><b>{text}</b>{key}</div>' for key, text in figures.items()) + '</div>'
-    )
-
-
 def _render_objects(objects: dict[str, Any], catalog: Catalog, results: Sequence[SceneResult]) -> list[str]:
     """Render the scores of objects, which lead the report of a dataset that has them."""
     figures = {title: format_score(objects[key]) for key, title in TITLES.items()}
     figures |= {key: f'{objects[key]:,}' for key in ('predicted', 'labelled')}
     examples = {result.id: result.object_examples for result in results}
     return [
-        _render_headline(figures),
+        html.headline(figures),
         html.remark(describe_object_scores(objects)),
         html.table(object_rows(objects)),
         *render_examples(examples, {scene.id: scene for scene in catalog.scenes}, catalog.manifest.classes),
@@ -272,13 +267,14 @@ def _render_objects(objects: dict[str, Any], catalog: Catalog, results: Sequence
 
 def render_report(metrics: dict[str, Any], catalog: Catalog, results: Sequence[SceneResult]) -> str:
     headline = metrics['protocols'][metrics['protocol']]
-    source = ', '.join(f'{key}: {value}' for key, value in metrics['source'].items() if value)
+    source = ', '.join(f'{key}: {value}' for key, value in metrics['source'].items() if value and key != CHECKPOINT_KEY)
     parts = [
         html.remark(f'{plural(len(metrics["scenes"]), "scene")}, {plural(headline["pixels"], "pixel")}. {source}'),
         *map(html.caveat, list_caveats(metrics)),
         *(_render_objects(metrics['objects'], catalog, results) if 'objects' in metrics else ()),
-        _render_headline({key: format_score(metrics[key]) for key in HEADLINE_METRICS}),
+        html.headline({key: format_score(metrics[key]) for key in HEADLINE_METRICS}),
         f'<p>In percent, under <code>{metrics["protocol"]}</code>: {headline["description"]}.</p>',
+        html.paragraph(describe_empty_map(metrics)),
     ]
     if is_independent(metrics):
         parts.append(html.remark(INDEPENDENCE_NOTE))
@@ -298,8 +294,10 @@ def render_report(metrics: dict[str, Any], catalog: Catalog, results: Sequence[S
             *map(html.remark, quoted_notes(metrics)),
         ]
     parts += [
+        *render_accuracy(metrics),
         html.heading('Confusion matrix'),
-        html.remark("Each cell is a percentage of the true class's pixels."),
+        *render_matrix(headline, 'pixels'),
+        html.remark("In the chart, each cell is a percentage of the true class's pixels."),
         html.image(plot_confusion_matrix(headline), 'confusion matrix'),
     ]
     if len(results) > 1:

@@ -10,6 +10,7 @@ from ..common.errors import InputError
 from ..datasets.catalog import Catalog
 from ..datasets.scene import Scene
 from ..geo.objects import split_array
+from .accuracy import summarise_accuracy
 from .confusion import confusion_matrix, count_class_pixels, scores
 from .object_report import ObjectExample, find_examples
 from .objects import match_objects, summarise_objects
@@ -32,6 +33,7 @@ class SceneResult:
     object_tallies: dict[int, list[float]] = field(default_factory=dict)  # by class index
     object_examples: list[ObjectExample] = field(default_factory=list)
     has_own_objects: bool = False  # or else, the prediction's connected regions were scored
+    square_metres: np.ndarray | None = None  # the matrix of the full labels in areas, where pixels differ in size
 
 
 def score_scene(
@@ -75,6 +77,19 @@ def _summarise_objects(results: Sequence[SceneResult], classes: Sequence[str]) -
     return {'objects': {'from_regions': not all(result.has_own_objects for result in results), **objects}}
 
 
+def _sum_areas(catalog: Catalog, results: Sequence[SceneResult], kind: str) -> np.ndarray | None:
+    """Return the confusion matrix in square metres, or None unless the size of every scene's pixels is known."""
+    manifest = catalog.manifest
+    resolutions = {entry.id: entry.resolution for entry in (*manifest.entries, *manifest.splits.get(catalog.split, ()))}
+    areas = []
+    for result in results:
+        resolution = resolutions.get(result.id) if resolutions else manifest.resolution
+        if result.square_metres is None and not resolution:
+            return None
+        areas.append(result.matrices[kind] * resolution**2 if resolution else result.square_metres)
+    return np.sum(np.array(areas), 0)
+
+
 def summarise_results(catalog: Catalog, results: Sequence[SceneResult]) -> dict[str, Any]:
     """Return the content of ``metrics.json``: the overall scores under every protocol, and the per-scene scores."""
     manifest = catalog.manifest
@@ -100,6 +115,8 @@ def summarise_results(catalog: Catalog, results: Sequence[SceneResult]) -> dict[
             },
         }
     headline = protocols[0]
+    matrix = np.sum([result.matrices[headline.labels] for result in results], 0)
+    areas = _sum_areas(catalog, results, headline.labels)
     by_scene = {
         result.id: scores(result.matrices[headline.labels], manifest.classes, headline.out_of_mean)
         for result in results
@@ -114,6 +131,7 @@ def summarise_results(catalog: Catalog, results: Sequence[SceneResult]) -> dict[
         'synthetic': manifest.synthetic,
         **({'trained_on': True} if catalog.is_trained_on else {}),
         **({'caveats': catalog.caveats} if catalog.caveats else {}),
+        **summarise_accuracy(matrix, areas, manifest.classes, headline.out_of_mean),
         **_summarise_objects(results, manifest.classes),
         'protocols': by_protocol,
         'scenes': {scene: {key: values[key] for key in HEADLINE_METRICS} for scene, values in by_scene.items()},

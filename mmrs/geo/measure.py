@@ -77,6 +77,11 @@ def pixels_to_metres(grid: PixelGrid) -> Affine:
     return nominal if abs(abs(nominal.determinant / measured.determinant) - 1) < 0.01 else measured
 
 
+def measure_width(grid: PixelGrid) -> float | None:
+    """Return the metres across the middle of a grid, or None without a CRS."""
+    return math.hypot(*pixels_to_metres(grid).column_vectors[0]) * grid.width if grid.is_georeferenced else None
+
+
 def value_counts(values: np.ndarray) -> np.ndarray:
     """Count each of 0 to 255 in a uint8 array. OpenCV is several times as fast at this as numpy."""
     flat, counts = values.ravel(), np.zeros(256, np.int64)

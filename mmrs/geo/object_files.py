@@ -1,6 +1,8 @@
 """``NAME.objects.tif``: the raster of object ids beside a map."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from itertools import groupby
 from pathlib import Path
 
@@ -9,20 +11,22 @@ from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 OBJECTS_SUFFIX = '.objects.tif'
-_COUNT_TAG = 'COUNT_{}'  # with a class's index
+_COUNTS_TAG = 'MMRS_COUNTS'
 
 
 def objects_path(map_path: Path) -> Path:
     return map_path.with_name(map_path.stem + OBJECTS_SUFFIX)
 
 
-def format_count_tags(counts: np.ndarray, classes: Sequence[int]) -> Mapping[str, str]:
-    return {_COUNT_TAG.format(index): str(counts[index]) for index in classes}
+def format_count_tags(counts: Mapping[str, int]) -> dict[str, str]:
+    return {_COUNTS_TAG: json.dumps(counts)}
 
 
-def read_counts(raster: DatasetReader, num_classes: int) -> list[str]:
-    """Return each class's count of objects, or '' for a class that is not split."""
-    return [raster.tags().get(_COUNT_TAG.format(index), '') for index in range(num_classes)]
+def read_counts(raster: DatasetReader) -> dict[str, int]:
+    """Return the count of objects by the name of each class that was split. It is empty for another tool's file."""
+    with suppress(ValueError, TypeError, AttributeError):
+        return {str(name): int(count) for name, count in json.loads(raster.tags().get(_COUNTS_TAG, '{}')).items()}
+    return {}
 
 
 def join_block_rows(blocks: Iterable[tuple[Window, np.ndarray]]) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:

@@ -88,7 +88,7 @@ def _remove_specks(labels: np.ndarray, is_unreached: np.ndarray, classes: Sequen
         np.add.at(votes, (numbers, padded[rows + down, columns + across]), 1)
     votes[:, [*classes, IGNORE]] = 0
     cleaned = labels.copy()
-    cleaned[rows, columns] = np.where(votes.any(1)[numbers], votes.argmax(1)[numbers], labels[rows, columns])
+    cleaned[rows, columns] = np.where(votes.max(1)[numbers] > 0, votes.argmax(1)[numbers], labels[rows, columns])
     return cleaned
 
 
@@ -234,7 +234,10 @@ def split_array(
 
     splitter = ObjectSplitter(classes, io.BytesIO(), min_size)
     cleaned, ids = np.empty_like(labels), np.empty(labels.shape, np.int32)
-    for out, found in ((cleaned, splitter.split(map(cut, blocks(*labels.shape, side)))), (ids, splitter.read_ids())):
+    for out, found in (
+        (cleaned, splitter.split(map(cut, blocks(labels.shape[0], labels.shape[1], side)))),
+        (ids, splitter.read_ids()),
+    ):
         for window, block in found:
             out[window.toslices()] = block
     return cleaned, ids

@@ -165,7 +165,7 @@ class _Batch:
         levels, lines = self._levels[self._owners].max(1), list(self._lines)
         if not len(fitted := np.flatnonzero(levels < _Level.KEPT)):
             return lines
-        fits = [self._fit(index, levels[index]) for index in fitted]
+        fits = [self._fit(index, levels[index]) for index in fitted.tolist()]
         walls = Walls(*(np.concatenate(parts) for parts in zip(*(vars(each).values() for each in fits), strict=True)))
         arc_of_wall = fitted.repeat([len(each.kinds) for each in fits])
         # The corners are the nodes, and then those inside each arc.
@@ -221,7 +221,7 @@ class _Batch:
         shifts = (shapely.bounds(polygons[valid]) - shapely.bounds(self._raw[valid])) * (-1, -1, 1, 1)
         union = shapely.area(polygons[valid]) + self._areas[valid] - common
         is_faulty[valid] = (common < MIN_IOU * union) | (shifts.max(1) > _MAX_SHIFT)
-        sound = np.where(is_faulty, None, polygons)
+        sound = np.where(is_faulty, np.array(None), polygons)
         first, second = shapely.STRtree(sound).query(sound[changed])
         first, second = (each[changed[first] != second] for each in (changed[first], second))
         overlap = shapely.relate_pattern(sound[first], sound[second], 'T********')
@@ -235,7 +235,7 @@ class _Batch:
         is_faulty = np.zeros(len(polygons), bool)
         while True:
             lines, previous = self._place_arcs(), polygons.copy()
-            polygons[movable] = [self._assemble(index, lines) for index in movable]
+            polygons[movable] = [self._assemble(index, lines) for index in movable.tolist()]
             is_faulty = self._find_faults(
                 polygons, np.flatnonzero(is_faulty | ~shapely.equals_exact(polygons, previous))
             )

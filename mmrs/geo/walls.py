@@ -105,7 +105,7 @@ def square_walls(samples: np.ndarray, ends: np.ndarray, direction: float, wall_c
         return np.stack((vv + wall_cost, uu + wall_cost, free + _FREE_WALL_COST * wall_cost), -1)
 
     if (whole := measure_costs(sums[-1])).min() <= 2 * wall_cost:  # two walls cannot be better
-        return _make_walls(samples, ends, np.array([0, len(samples)]), whole.argmin(keepdims=True))
+        return _make_walls(samples, ends, np.array([0, len(samples)]), np.array([whole.argmin()]))
     breaks = _list_breaks(samples)
     costs = measure_costs(sums[breaks, None] - sums[None, breaks])  # by a wall's last break, its first, and its kind
     barred = np.diag([np.inf, np.inf, 0])

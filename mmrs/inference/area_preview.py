@@ -32,4 +32,4 @@ def read_area_thumbnails(
         shape = valid[rows, columns].shape
         pixels[:, rows, columns], valid[rows, columns] = imagery.read(window, shape)
         labels[rows, columns] = raster.read(1, window=window, out_shape=shape)
-    return stretch(pixels, valid), labels
+    return stretch(pixels, valid, None, imagery.selected_bands), labels

@@ -3,28 +3,34 @@
 import functools
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..checkpoints.card import ModelCard
 from ..checkpoints.format import Checkpoint
+from ..common.config import wrap_config_errors
 from ..common.custom_imports import read_own_code
 from ..common.device.compute import Compute, adaptive_num_threads, choose_compute, cpu_fallback_warning, max_threads
 from ..common.device.cpu import core_count
 from ..common.env import is_installed, register_all
 from ..common.errors import InputError, logger
 from ..common.files import PathLike
+from ..common.public import public
 from ..sources.cache_key import cache_key
 from ..version import __version__
+from ..visualization import html
 from .backends.base import AUTO, Backend, BackendSpec, Size
 from .backends.cache import MemoryCache, ModelCache, OnnxGraphs
 from .backends.export import GRAPH_VERSION, read_onnx, trace_onnx
 from .backends.onnxruntime_backend import OnnxRuntimeBackend
 from .backends.openvino_backend import OpenVinoBackend
+from .hub import locate_model
 
 _CARD_CACHE_NAME = 'card.json'
 
@@ -141,11 +147,12 @@ class BackendPool:
         self._built = {spec: backend for spec, backend in self._built.items() if spec in specs}
 
 
-@dataclass
+@dataclass(repr=False)
 class SceneModel:
     """A trained model, as :func:`mmrs.load_model` returns it for :func:`mmrs.predict_scene`.
 
-    Only ``classes``, ``palette`` and ``bands`` are public. Do not build one yourself.
+    Only ``classes``, ``palette``, ``bands`` and :meth:`predict` are public. Printing it gives its card. Do not build
+    one yourself.
     """
 
     backend: Backend  # the pool's default
@@ -169,6 +176,78 @@ class SceneModel:
     def bands(self) -> list[str]:
         """The names of the bands that the model takes, in order."""
         return list(self.card.bands)
+
+    @public
+    def predict(
+        self,
+        source: Any,
+        *,
+        area: Any = None,
+        bands: Sequence[int] | None = None,
+        nodata: float | str | None = None,
+        input_range: Sequence[float] | None = None,
+        resample: bool | float = False,
+        window: int | None = None,
+        overlap: int | None = None,
+        batch_size: int | None = None,
+        tta: bool | str = False,
+        min_area: float = 0,
+        codes: bool = False,
+    ) -> np.ndarray:
+        """Return the map of some imagery as an array, with the pixels that :func:`mmrs.predict_scene` would write.
+
+        Args:
+            source: An array of (bands, H, W), a dataset that rasterio has open, or a path. An array is read as a file
+                would be that has no georeference, and no names or units for its bands. Masked pixels are nodata.
+            area: Predict only inside these polygons: a file, shapely's in the source's CRS, or geopandas' in their own.
+                For an array, they are in columns and rows.
+            bands: The bands to read, counted from 1, in the model's order.
+            nodata: The value of missing pixels. By default undeclared nodata is detected, and 'none' turns that off.
+            input_range: (low, high): clip the source to this range, and rescale it to the training data's range.
+            resample: Predict at the training data's resolution. For an array, give its metres per pixel.
+            window: The side of the sliding window in pixels. The default is the model's.
+            overlap: The pixels that neighbouring windows share.
+            batch_size: The windows per forward pass.
+            tta: Test-time augmentation: True or 'flips', or 'all' to add rotations.
+            min_area: Sieve regions that are smaller than this, in m², or for an array in pixels.
+            codes: Give the class codes of the training labels, instead of indices into ``classes``.
+
+        Returns:
+            (H, W) class indices, with 255 where there is no data.
+
+        Raises:
+            InputError: If the source does not suit the model.
+        """
+        arguments = dict(locals())
+        from .single_scene import predict_to_array  # which imports this module
+
+        return predict_to_array(self, source, arguments)
+
+    def __repr__(self) -> str:
+        from .card_text import format_card
+
+        return format_card(self.card)
+
+    def _repr_html_(self) -> str:
+        from .card_text import list_card_fields
+
+        return html.definitions(list_card_fields(self.card))
+
+
+def read_card(source: PathLike, trust_checkpoint: bool = False) -> ModelCard:
+    """Return a model's card, with any scores beside it. The network is built only for a checkpoint of mmseg's."""
+    from .card_text import add_scores
+
+    if (path := locate_model(source)).suffix.lower() == '.onnx':
+        return read_onnx(path)[1]
+    checkpoint = Checkpoint.read(path, trust_checkpoint)
+    if 'card' in checkpoint.meta:
+        with wrap_config_errors(path):
+            card = ModelCard.from_dict(checkpoint.meta['card'])
+    else:
+        card = LazySegmentor(checkpoint, None, choose_compute('cpu'), MemoryCache()).card
+    known = {'versions': {'mmrs': str(version)}} if (version := checkpoint.meta.get('mmrs_version')) else {}
+    return add_scores(replace(card, provenance={**known, **card.provenance}), path)
 
 
 def _sha256(path: PathLike) -> str:
@@ -225,6 +304,7 @@ def _from_checkpoint(
     return SceneModel(backend, card, key, backends, requested, segmentor.config_record)
 
 
+@public
 def load_model(
     checkpoint: PathLike,
     device: str | torch.device | None = None,
@@ -238,7 +318,8 @@ def load_model(
     """Load a trained model for prediction, without running any code from the file.
 
     Args:
-        checkpoint: A ``.pth`` from training, ``mmrs fit`` or ``mmrs export``, or an exported ``.onnx``.
+        checkpoint: A ``.pth`` from training, ``mmrs fit`` or ``mmrs export``, or an exported ``.onnx``. With
+            ``hf://ORG/NAME`` it is the ``model.pth`` of that repository on huggingface.co.
         device: Such as 'cpu' or 'cuda:1'. The default is a GPU where there is one.
         precision: 'fp32' or 'bf16'; on GPUs also 'tf32' or 'fp16'; on CPUs also 'int8'. 'auto' takes the lowest
             precision that matches fp32 on 99.5% of sampled pixels, and chooses again for each prediction.
@@ -263,6 +344,7 @@ def load_model(
     """
     requested = BackendSpec('torch' if compile and engine == AUTO else engine, precision)
     requested.validate()
+    checkpoint = locate_model(checkpoint)
     is_onnx, device = Path(checkpoint).suffix.lower() == '.onnx', None if device is None else str(device)
     if is_onnx and (compile or config):
         raise InputError(f'--compile and --config do not apply to the ONNX file {checkpoint}. Leave them out.')

@@ -1,12 +1,14 @@
 """The options of a prediction."""
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..common.errors import InputError, require_choice
 from ..geo.polygonize import check_simplify_support
+from ..sources.area import DrawnArea
 from ..sources.imagery import ImageryOptions
 
 REVIEW_SUFFIX = '.review.gpkg'
@@ -31,7 +33,7 @@ class PredictOptions(ImageryOptions):
     progress: bool = False
     codes: bool = False
     mosaic: bool = False
-    area: Path | None = None
+    area: Path | DrawnArea | None = None
     min_area: float = 0
     simplify: float = 0
     confidence: bool = False
@@ -40,7 +42,12 @@ class PredictOptions(ImageryOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.area = Path(self.area) if self.area else None
+        if isinstance(self.area, str | os.PathLike):
+            self.area = Path(self.area) if self.area else None
+        elif not isinstance(self.area, DrawnArea | None):
+            self.area = DrawnArea.of(self.area)
+        if self.polygons in (True, False):
+            self.polygons = 'gpkg' if self.polygons else None
         require_choice('polygons', self.polygons, (None, 'gpkg', 'geojson'))
         if self.batch_size is not None and self.batch_size < 1:
             raise InputError(f'batch_size={self.batch_size} must be at least 1.')
@@ -53,6 +60,10 @@ class PredictOptions(ImageryOptions):
                 raise InputError(f'{flag} applies to polygons only. Add --polygons.')
         if self.simplify:
             check_simplify_support()
+
+    @property
+    def area_file(self) -> Path | None:
+        return self.area if isinstance(self.area, Path) else None
 
     @property
     def symmetries(self) -> str:

@@ -8,7 +8,7 @@ import math
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,8 @@ from ..common.errors import InputError, logger
 from ..common.files import escape_cell, write_csv
 from ..common.limits import IGNORE
 from ..geo.blocks import BLOCK, blocks
-from ..geo.measure import ground_resolution, measure_class_areas, measure_column_areas
+from ..geo.class_sidecar import write_class_sidecar
+from ..geo.measure import ground_resolution, measure_class_areas, measure_column_areas, measure_width
 from ..geo.object_files import format_count_tags, join_block_rows, read_counts
 from ..geo.objects import ObjectSplitter, PaddedBlock, pad_window
 from ..geo.pixel_grid import PixelGrid
@@ -34,7 +35,7 @@ from ..geo.sparse_cog import SparseWriter, sparse_cog_writer
 from ..geo.writing import RowWriter, cog_writer, write_class_metadata
 from ..matching.description import ImageryDescription
 from ..sources.area import Area
-from ..visualization.pictures import colourise_labels, read_thumbnail, save_panels
+from ..visualization.pictures import read_thumbnail, save_figure, true_colours_selected
 from .area_preview import read_area_thumbnails
 from .options import PredictOptions
 from .output_files import AREAS_HEADER, OBJECT_AREAS_HEADER, OutputFiles
@@ -46,7 +47,6 @@ from .uncertainty import confidence_percent, find_least_certain
 
 # The data types of a map, smallest first, each with its nodata value.
 _NODATA_BY_DTYPE = {'uint8': IGNORE, 'uint16': 65535, 'int32': -(2**31)}
-_PREVIEW_SIDE = 1024
 IMAGERY_TAG = 'MMRS_IMAGERY'
 
 _Writer = RowWriter | SparseWriter
@@ -134,7 +134,7 @@ class MapWriter:
         self._area, self._encoding = area, MapEncoding.from_card(card, options.codes)
         if options.polygons == 'geojson':
             check_geojson_support(imagery.grid, imagery.name)
-        inputs = files_read(imagery) | ({os.path.realpath(options.area)} if options.area else set())
+        inputs = files_read(imagery) | ({os.path.realpath(options.area_file)} if options.area_file else set())
         self._files = OutputFiles(path, record, options, inputs, bool(card.objects))
         self.missing = self._files.find_missing(self._is_current_table)
 
@@ -156,6 +156,8 @@ class MapWriter:
         files.remove_scratch_files()
         earlier = files.list_earlier_files() if self.path in self.missing else {}
         self._write_rasters(strips)
+        with suppress(PermissionError):  # a finished map may lie in a folder that is now read-only
+            write_class_sidecar(self.path, self._encoding.values, self._card.classes, self._card.palette)
         files.discard(earlier, self._is_current_table)
         for path in (path for path in self.missing if path not in files.rasters):
             with open_raster(self.path) as raster:
@@ -216,7 +218,8 @@ class MapWriter:
                 if map_out:
                     _write_rows(map_out, self._encoding.encode(labels)[None], top, columns)
             if ids_out:
-                ids_out.raster.update_tags(**format_count_tags(splitter.counts, self._card.objects))
+                counts = {self._card.classes[index]: int(splitter.counts[index]) for index in self._card.objects}
+                ids_out.raster.update_tags(**format_count_tags(counts))
                 for ids, top, columns in join_block_rows(splitter.read_ids()):
                     _write_rows(ids_out, ids[None], top, columns)
 
@@ -251,14 +254,22 @@ class MapWriter:
         return self._area.blocks(side) if self._area else blocks(*self._imagery.grid.shape, side)
 
     def _write_preview(self, raster: DatasetReader, path: Path) -> None:
-        card = self._card
-        if self._area:
-            image, labels = read_area_thumbnails(self._imagery, raster, self._area, _PREVIEW_SIDE)
-        else:
-            image = read_thumbnail(self._imagery, _PREVIEW_SIDE)
-            labels = raster.read(1, out_shape=image.shape[:2])
-        panels = {'image': image, 'prediction': colourise_labels(self._encoding.decode(labels), card.palette)}
-        save_panels(panels, card.classes, card.palette, path, self._files.by_product_metadata(path))
+        from ..visualization.previews import PREVIEW_SIDE, draw_preview  # matplotlib is slow to import
+
+        card, grid, ids = self._card, self._imagery.grid, None
+        with true_colours_selected(self._imagery) as imagery:
+            if self._area:
+                image, labels = read_area_thumbnails(imagery, raster, self._area, PREVIEW_SIDE)
+            else:
+                image = read_thumbnail(imagery, PREVIEW_SIDE)
+                labels = raster.read(1, out_shape=image.shape[:2])
+        window = self._area.bounding_window if self._area else grid.whole
+        if card.objects:
+            with open_raster(self._files.objects) as objects:
+                ids = objects.read(1, window=window, out_shape=labels.shape)
+        metres = measure_width(grid.part(window))
+        figure = draw_preview(image, self._encoding.decode(labels), card.classes, card.palette, metres, ids)
+        save_figure(figure, path, self._files.by_product_metadata(path))
 
     def _label_blocks(
         self, raster: DatasetReader, objects: DatasetReader | None, strips: _StripReader, side: int
@@ -321,6 +332,7 @@ class MapWriter:
             rows.append([self._encoding.values[index], name, pixels[index], area, f'{percent:.3f}'])
         if self._card.objects:
             with open_raster(self._files.objects) as objects:
-                for row, count in zip(rows[1:], read_counts(objects, len(pixels)), strict=True):
-                    row.append(count)
+                counts = read_counts(objects)
+            for row, name in zip(rows[1:], self._card.classes, strict=True):
+                row.append(counts.get(name, ''))
         write_csv(path, rows)

@@ -78,7 +78,7 @@ def _suppress_problems() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _outside_area_error(area: Path | None, scenes: str) -> InputError:
+def _outside_area_error(area: object, scenes: str) -> InputError:
     return InputError(f'No polygon of --area {area} lies on {scenes}. Check the CRS of both.')
 
 
@@ -102,7 +102,7 @@ class ScenePredictor:
         self.model, self.options, self._log = model, options, log
         self._said: set[str] = set()  # what is said once, however many scenes there are
         PolygonClasses.choose(model.card, options)  # raises once, and not for each scene
-        self._area_shapes = read_area(options.area) if options.area else None
+        self._area_shapes = read_area(options.area) if isinstance(options.area, Path) else options.area
         self._window, self._overlap = _window_and_overlap(model, options)
         is_multi_scale = options.symmetries != 'none' and not model.backend.has_fixed_window
         self._scales = TTA_SCALES if is_multi_scale else (1.0,)

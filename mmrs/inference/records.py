@@ -88,7 +88,7 @@ def _list_settings(
     if options.nodata is not None:
         settings.append(f'nodata {options.nodata}')
     if options.area:
-        settings.append(f'area {file_key(options.area)}')
+        settings.append(f'area {file_key(options.area) if isinstance(options.area, Path) else options.area.record}')
     if options.min_area or options.simplify:
         settings.append(f'at least {options.min_area}, simplified by {options.simplify}')
     if remote := sorted(file_key(name) for name in imagery.files if is_remote(name)):
@@ -107,7 +107,7 @@ def record_map(
     parts = {
         'model': cache_key((model.cache_key, model.config_record), 16),
         'imagery': cache_key(source.record, 16),
-        'area': record_vectors(options.area)[:16] if options.area else '',
+        'area': record_vectors(options.area_file)[:16] if options.area_file else '',
     }
     key, released_key = (
         cache_key([model.cache_key, sorted(keys), settings]) for keys in (without_overviews, file_keys.values())

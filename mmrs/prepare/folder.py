@@ -20,9 +20,10 @@ from ..sources.harmonise import SceneSurvey, harmonise, warn_of_unlike_values
 from ..sources.imagery import ImagerySource
 from ..sources.raster_files import SortedFiles, sort_files
 from ..sources.vector_files import has_vector_layers
+from ..visualization.colours import find_conventional_colour
 from .labels import FORMATS, yolo
 from .labels.area import clip_to_area
-from .labels.class_file import ClassEntry, clean_text, parse_colour, parse_integer, read_class_file, simplify_name
+from .labels.class_file import clean_text, parse_ignore_flag, parse_integer, read_class_file, simplify_name
 from .labels.interface import LabelFormat, LabelRequest, Labels, Legend
 from .labels.single_class import find_unnamed_class, name_from_files
 from .objects import note_touching_shapes
@@ -30,13 +31,6 @@ from .options import FolderOptions
 from .plan import PreparePlan, SceneSource
 from .report.overview import OVERVIEW
 from .splits.scenes import split_randomly, split_scenes
-
-
-def _parse_ignore_flag(text: str) -> ClassEntry:
-    value, colour = parse_integer(text), parse_colour(text)
-    if value is None and colour is None:
-        return ClassEntry(clean_text(text))
-    return ClassEntry('ignore', value, colour)
 
 
 def _drop_non_inputs(files: Sequence[InputFile], roots: Sequence[Path], options: FolderOptions) -> list[InputFile]:
@@ -55,7 +49,7 @@ def _drop_non_inputs(files: Sequence[InputFile], roots: Sequence[Path], options:
     return [file for file in files if not any(map(file.path.resolve().is_relative_to, others))]
 
 
-def _sort_label_files(options: FolderOptions) -> list[InputFile]:
+def sort_label_files(options: FolderOptions) -> list[InputFile]:
     """Return the files of --labels, with the rasters marked. A GeoPackage that has vector layers is not one."""
     files = _drop_non_inputs(list_files(options.labels, '--labels'), options.labels, options)
     rasters = set(sort_files([file for file in files if not has_vector_layers(file.path)]).rasters)
@@ -64,7 +58,7 @@ def _sort_label_files(options: FolderOptions) -> list[InputFile]:
 
 def _find_files(options: FolderOptions) -> tuple[list[InputFile], list[InputFile], SortedFiles]:
     """Return the images, the files that may be labels, and all that --images holds. They may share a folder."""
-    candidates, files = _sort_label_files(options), list_files(options.images, '--images')
+    candidates, files = sort_label_files(options), list_files(options.images, '--images')
     found = sort_files(files, options.images)
     if not found.rasters:
         raise InputError(
@@ -81,7 +75,7 @@ def _find_files(options: FolderOptions) -> tuple[list[InputFile], list[InputFile
     return images, masks + [file for file in candidates if not file.is_raster], found
 
 
-def _choose_format(
+def choose_format(
     files: Sequence[InputFile], options: FolderOptions, diagnostics: Diagnostics
 ) -> tuple[LabelFormat, list[InputFile]]:
     """Return the first label format that recognises some of the files, with those files."""
@@ -148,6 +142,12 @@ def _read_labels(
             f'No label in {format_list(options.labels)} belongs to any image. Check --images and --labels.'
         )
     classes = labels.legend.classes
+    if len(classes) < min_classes and options.uncovered == 'ignore':
+        raise InputError(
+            f'With --uncovered ignore, the labels in {format_list(options.labels)} have only one class, and nothing to '
+            'tell it from. Draw polygons around the places where they are complete, and pass those as --area. If '
+            'shapes have their class in a field, name it with --label-field.'
+        )
     if not min_classes <= len(classes) <= MAX_CLASSES:
         raise InputError(
             f'The labels in {format_list(options.labels)} have {plural(len(classes), "class")} '
@@ -164,11 +164,14 @@ def _read_labels(
     return labels
 
 
-def _name_single_class(classes: list[str], file_name: str | None, request: LabelRequest) -> None:
+def _name_single_class(legend: Legend, file_name: str | None, request: LabelRequest) -> None:
     """Rename the only class, if nothing has named it, after the label files or else after --objects."""
     flags = [name for name in request.options.objects if not is_placeholder(name) and parse_integer(name) is None]
+    classes = legend.classes
     index, name = find_unnamed_class(classes), file_name or (clean_text(flags[0]) if flags else None)
     if index is not None and name and not request.class_file_entries:
+        if not classes[index].startswith('colour_'):
+            legend.palette[index] = find_conventional_colour(name) or legend.palette[index]
         classes[:] = [name if each == index else 'background' for each in range(len(classes))]
         source = "the labels' file name" if file_name else '--objects'
         request.diagnostics.notes.add(
@@ -186,9 +189,9 @@ def _select_objects(legend: Legend, made_up: Sequence[str], names: Sequence[str]
 def _build_plan(options: FolderOptions, are_corrections: bool) -> PreparePlan:
     diagnostics = Diagnostics()
     class_file_entries = read_class_file(options.classes, options.encoding) if options.classes else []
-    ignored = [_parse_ignore_flag(text) for text in options.ignore]
+    ignored = [parse_ignore_flag(text) for text in options.ignore]
     images, candidates, found = _find_files(options)
-    label_format, label_files = _choose_format(candidates, options, diagnostics)
+    label_format, label_files = choose_format(candidates, options, diagnostics)
     # YOLO's data.yaml stands for the text files among the images.
     implied = [file for file in found.others if label_format is yolo and file.path.suffix.lower() == '.txt']
     found.report(diagnostics, [file.path for file in (*candidates, *implied)])
@@ -199,7 +202,7 @@ def _build_plan(options: FolderOptions, are_corrections: bool) -> PreparePlan:
     labels = _read_labels(label_format, label_files, request, min_classes=1 if are_corrections else 2)
     legend, made_up = labels.legend, list(labels.legend.classes)
     # A file of corrections may have any name, and its class is the model's.
-    _name_single_class(legend.classes, None if are_corrections else name_from_files(label_files, imagery), request)
+    _name_single_class(legend, None if are_corrections else name_from_files(label_files, imagery), request)
     objects = _select_objects(legend, made_up, options.objects)
     note_touching_shapes(labels, grids, objects, diagnostics)
 

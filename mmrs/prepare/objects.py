@@ -33,7 +33,7 @@ _MAX_SAMPLED_IMAGES, _MAX_SAMPLED_SHAPES = 32, 2000  # the second is for each im
 _TOUCHING_DISTANCE = 0.5  # pixels; across a narrower gap, most pixels meet
 
 
-def _find_shapes(labels: LabelSource) -> ShapeLabels | None:
+def find_shapes(labels: LabelSource) -> ShapeLabels | None:
     labels = labels.labels if isinstance(labels, ClippedLabels) else labels
     return labels if isinstance(labels, ShapeLabels) else None
 
@@ -83,7 +83,7 @@ def write_object_ids(source: SceneSource, grid: PixelGrid, root: Path) -> list[i
         open_raster(scene_path(root, LABELS, source.split, source.id)) as labels,
         tiled_writer(path, 1, 'int32', **profile) as out,
     ):
-        if shapes := _find_shapes(source.labels['full']):
+        if shapes := find_shapes(source.labels['full']):
             found = _rasterise_ids(shapes, source, grid, labels, counts)
         else:
             found = _number_regions(source, labels, counts, path.parent)
@@ -107,7 +107,7 @@ def note_touching_shapes(
     labels: Labels, grids: Mapping[InputFile, PixelGrid], objects: Sequence[int], diagnostics: Diagnostics
 ) -> None:
     """Name the classes, other than ``objects``, of which many shapes touch and so merge in the labels."""
-    drawn = [(shapes, grids[image]) for image, each in labels.sources.items() if (shapes := _find_shapes(each))]
+    drawn = [(shapes, grids[image]) for image, each in labels.sources.items() if (shapes := find_shapes(each))]
     if not drawn:
         return
     sampled = drawn[:: -(-len(drawn) // _MAX_SAMPLED_IMAGES)]

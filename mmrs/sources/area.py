@@ -1,27 +1,82 @@
 """The area of interest (``--area``) of ``mmrs prepare`` and ``mmrs predict``."""
 
+import json
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
+from rasterio.crs import CRS
 from rasterio.windows import Window
 
 from ..common.errors import InputError, logger, plural
+from ..common.public import describe_value
 from ..geo.blocks import block_window
 from ..geo.pixel_grid import DEGREES, PixelGrid
 from ..geo.vectors import Rasterizer, VectorIndex, explode
+from .cache_key import cache_key
 from .vector_files import fits_degrees, read_layers
+
+
+@dataclass(frozen=True)
+class DrawnArea:
+    """Polygons that a caller holds in memory.
+
+    Without a CRS of their own they are in the scene's, or in its pixels if it has none. Where they miss a projected
+    scene, and fit degrees, they are longitude and latitude.
+    """
+
+    shapes: np.ndarray
+    crs: CRS | None
+
+    @classmethod
+    def of(cls, value: Any) -> 'DrawnArea':
+        """Take a shapely geometry, a list of them, GeoJSON's mapping, or geopandas' series or frame."""
+        items = getattr(value, 'geometry', value)
+        is_several = isinstance(items, Iterable) and not isinstance(items, bytes | Mapping)
+        try:
+            listed = [getattr(item, '__geo_interface__', item) for item in (items if is_several else [items])]
+            shapes = np.array([shapely.from_geojson(json.dumps(item)) for item in listed], object)
+        except (TypeError, ValueError, shapely.errors.GEOSException):
+            shapes = np.empty(0, object)
+        if not np.any(shapely.get_dimensions(shapes) == 2):
+            raise InputError(f"The area is {describe_value(value)}, but must be a vector file or shapely's polygons.")
+        return cls(shapes, CRS.from_user_input(crs) if (crs := getattr(value, 'crs', None)) else None)
+
+    def __str__(self) -> str:
+        return '(the given polygons)'
+
+    @property
+    def record(self) -> str:
+        return cache_key((shapely.to_wkb(self.shapes, hex=True).tolist(), self.crs and self.crs.to_wkt()))
+
+    def to_pixels(self, grid: PixelGrid, scene_name: str) -> np.ndarray:
+        if not grid.is_georeferenced and not self.crs:
+            return shapely.transform(self.shapes, grid.to_pixels)
+        _require_georeference(grid, scene_name)
+        found = VectorIndex([(self.shapes, self.crs or grid.world_crs)], 'The area').query(grid)[0]
+        if not len(found) and not self.crs and fits_degrees(self.shapes):
+            return VectorIndex([(self.shapes, DEGREES)], 'The area').query(grid)[0]
+        return found
+
+
+def _require_georeference(grid: PixelGrid, scene_name: str) -> None:
+    if not grid.is_georeferenced:
+        raise InputError(f'{scene_name} has no CRS, so --area cannot be placed on it. Georeference it.')
 
 
 class Area:
     """An area of interest on one scene's grid. A pixel is inside if its centre is."""
 
-    def __init__(self, shapes: VectorIndex, grid: PixelGrid, scene_name: str) -> None:
-        if not grid.is_georeferenced:
-            raise InputError(f'{scene_name} has no CRS, so --area cannot be placed on it. Georeference it.')
-        parts, _ = explode(shapes.query(grid)[0])
+    def __init__(self, shapes: VectorIndex | DrawnArea, grid: PixelGrid, scene_name: str) -> None:
+        if isinstance(shapes, VectorIndex):
+            _require_georeference(grid, scene_name)
+        parts, _ = explode(
+            shapes.query(grid)[0] if isinstance(shapes, VectorIndex) else shapes.to_pixels(grid, scene_name)
+        )
         polygons = shapely.make_valid(parts[shapely.get_dimensions(parts) == 2])
         parts, _ = explode(shapely.intersection(polygons, shapely.box(0, 0, grid.width, grid.height)))
         self._polygons = parts[shapely.area(parts) > 0]

@@ -52,6 +52,10 @@ class VectorLayer:
                 continue
         return None
 
+    def keep(self, is_kept: np.ndarray) -> None:
+        """Drop the other features, in place."""
+        self.shapes, self.fields = self.shapes[is_kept], {name: cells[is_kept] for name, cells in self.fields.items()}
+
     def find_field(self, names: Iterable[str]) -> str | None:
         """Return the first field that has one of these names, in any letter case, or None."""
         known = {name.casefold(): name for name in self.fields}

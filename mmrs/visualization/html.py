@@ -2,7 +2,7 @@
 
 import base64
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from html import escape
 
 import cv2
@@ -26,7 +26,14 @@ figure { margin: 0 } figure img { width: 100%; border: 1px solid #d8dde4 } figca
 figcaption { overflow-wrap: anywhere; line-height: 1.25 }
 .legend span { margin-right: 1rem; display: inline-block }
 .legend i { display: inline-block; width: .8em; height: .8em; margin-right: .3em; border: 1px solid #888 }
-summary { cursor: pointer; margin: .4rem 0 }
+summary { cursor: pointer; margin: .4rem 0 } h1, p { overflow-wrap: anywhere }
+@page { margin: 16mm }
+@media print {
+  body { font-size: 10pt; margin: 0; padding: 0; max-width: none; print-color-adjust: exact }
+  h2 { margin-top: 1.3rem } h2, h3, h2 + p, .legend { break-after: avoid } tr, .scene, .caveat { break-inside: avoid }
+  .scroll { overflow: visible } table { font-size: min(9pt, calc(88pt / var(--columns))) }
+  th, td { padding: .25em .55em } td:first-child { min-width: 8em }
+}
 """
 
 
@@ -45,6 +52,16 @@ def heading(text: str) -> str:
 
 def subheading(text: str, detail: str) -> str:
     return f'<h3>{escape(text)} <span class="quiet">{escape(detail)}</span></h3>'
+
+
+def paragraph(text: str) -> str:
+    return f'<p>{escape(text)}</p>'
+
+
+def headline(figures: Mapping[str, str]) -> str:
+    """Return large figures side by side, each above its title."""
+    cells = (f'<div><b>{escape(figure)}</b>{escape(title)}</div>' for title, figure in figures.items())
+    return f'<div class="headline">{"".join(cells)}</div>'
 
 
 def remark(text: str) -> str:
@@ -74,7 +91,14 @@ def table(rows: Sequence[Sequence[str]], bold: Collection[tuple[int, int]] = ())
     for index, texts in enumerate(cells):
         tag = 'td' if index else 'th'
         lines.append('<tr>' + ''.join(f'<{tag}>{text}</{tag}>' for text in texts) + '</tr>')
-    return f'<div class="scroll"><table>{"".join(lines)}</table></div>'
+    return f'<div class="scroll" style="--columns:{len(rows[0])}"><table>{"".join(lines)}</table></div>'
+
+
+def definitions(rows: Iterable[tuple[str, str]]) -> str:
+    """Return a table of titles and texts, which needs no page's style."""
+    left = 'style="text-align:left"'
+    lines = (f'<tr><th {left}>{escape(title)}</th><td {left}>{escape(text)}</td></tr>' for title, text in rows)
+    return f'<table>{"".join(lines)}</table>'
 
 
 def legend(classes: Sequence[str], palette: Palette) -> str:
@@ -85,12 +109,12 @@ def legend(classes: Sequence[str], palette: Palette) -> str:
     return f'<p class="legend">{"".join(swatches)}</p>'
 
 
-def panels(pictures: Iterable[tuple[str, np.ndarray]]) -> str:
+def panels(pictures: Iterable[tuple[str, np.ndarray]], min_columns: int = 4) -> str:
     """Return titled RGB pictures side by side. Many pictures wrap, in rows of about equal length."""
     figures = []
     for title, picture in pictures:
         png = cv2.imencode('.png', picture[..., ::-1])[1].tobytes()
         figures.append(f'<figure>{image(png, title)}<figcaption>{escape(title)}</figcaption></figure>')
     rows = math.ceil(len(figures) / _MAX_COLUMNS)
-    columns = max(4, math.ceil(len(figures) / rows))
+    columns = max(min_columns, math.ceil(len(figures) / rows))
     return f'<div class="scene" style="--across:{columns}">{"".join(figures)}</div>'

@@ -1,15 +1,17 @@
 """Rendering imagery of any dtype, and labels, as 8-bit pictures, and saving matplotlib figures."""
 
-import colorsys
 import io
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from rasterio.windows import Window
 
 from ..common.files import atomic_path
+from ..geo.bands import Band
 from ..geo.raster import Imagery
 
 if TYPE_CHECKING:
@@ -17,16 +19,11 @@ if TYPE_CHECKING:
 
 Palette = Sequence[Sequence[int]]
 PRINT_SUFFIXES = ('.png', '.pdf')
+_TRUE_COLOURS = ('red', 'green', 'blue')
 _MAX_NAME_LENGTH = 36
 _PRINT_DPI = 300
 # Publishers refuse matplotlib's default Type 3 fonts. The rest overrides what a user's matplotlibrc may say.
 _PRINT_SETTINGS: dict[Any, Any] = {'pdf.fonttype': 42, 'pdf.use14corefonts': False, 'savefig.transparent': False}
-
-
-def distinct_colours(count: int) -> list[tuple[int, int, int]]:
-    """Return ``count`` colours whose hues are a golden angle apart."""
-    shades = (colorsys.hsv_to_rgb((0.58 + 0.382 * index) % 1, 0.7, 0.95 - 0.2 * (index % 3)) for index in range(count))
-    return [(round(255 * red), round(255 * green), round(255 * blue)) for red, green, blue in shades]
 
 
 def thumbnail_size(height: int, width: int, max_side: int) -> tuple[int, int]:
@@ -34,22 +31,56 @@ def thumbnail_size(height: int, width: int, max_side: int) -> tuple[int, int]:
     return max(1, round(height * scale)), max(1, round(width * scale))
 
 
-def stretch(pixels: np.ndarray, valid: np.ndarray, value_range: np.ndarray | None = None) -> np.ndarray:
-    """Render the first three bands, or the first as grey, as (H, W, 3) uint8.
+def find_shown_bands(bands: Sequence[Band]) -> list[int]:
+    """Return the indices of red, green and blue. Without them, those of the first three bands, or the first as grey."""
+    meanings = [band.meaning for band in bands]
+    if set(_TRUE_COLOURS) <= set(meanings):
+        return list(map(meanings.index, _TRUE_COLOURS))
+    return [0, 1, 2] if len(bands) >= 3 else [0, 0, 0]
+
+
+def stretch(
+    pixels: np.ndarray, valid: np.ndarray, value_range: np.ndarray | None = None, bands: Sequence[Band] = ()
+) -> np.ndarray:
+    """Render pixels as (H, W, 3) uint8, in true colours if their ``bands`` have them.
 
     Types other than uint8 are stretched between the rows of ``value_range`` (2, bands), or else between their own 2nd
-    and 98th percentiles.
+    and 98th percentiles. A satellite's bands are stretched one by one, even in uint8, which takes the haze out.
     """
-    shown = [0, 1, 2] if len(pixels) >= 3 else [0, 0, 0]
+    shown = find_shown_bands(bands if len(bands) == len(pixels) else [Band('', 0)] * len(pixels))
     picture = np.where(valid[..., None], pixels[shown].transpose(1, 2, 0), 0)
-    if picture.dtype != np.uint8 and valid.any():
-        low, high = np.percentile(picture[valid], (2, 98)) if value_range is None else value_range[:, shown]
+    is_satellite = any(band.sensor for band in bands)
+    if (picture.dtype != np.uint8 or is_satellite) and valid.any():
+        axis = 0 if is_satellite else None
+        low, high = np.percentile(picture[valid], (2, 98), axis) if value_range is None else value_range[:, shown]
         picture = np.clip((picture - low) / np.maximum(high - low, 1e-12), 0, 1) * 255 * valid[..., None]
     return picture.astype(np.uint8)
 
 
+def read_picture(
+    imagery: Imagery,
+    window: Window | None = None,
+    size: tuple[int, int] | None = None,
+    value_range: np.ndarray | None = None,
+) -> np.ndarray:
+    """Render a window of the selected bands, as :func:`stretch` does."""
+    return stretch(*imagery.read(window, size), value_range, imagery.selected_bands)
+
+
+@contextmanager
+def true_colours_selected(imagery: Imagery) -> Iterator[Imagery]:
+    """Select red, green and blue for a while, if the imagery has them, even where a model reads other bands."""
+    selected, bands = list(imagery.bands), imagery.all_bands
+    shown = find_shown_bands(bands)
+    has_them = [bands[index].meaning for index in shown] == list(_TRUE_COLOURS)
+    try:
+        yield imagery.select([index + 1 for index in shown]) if has_them else imagery
+    finally:
+        imagery.select(selected)
+
+
 def read_thumbnail(imagery: Imagery, max_side: int, value_range: np.ndarray | None = None) -> np.ndarray:
-    return stretch(*imagery.read(size=thumbnail_size(imagery.height, imagery.width, max_side)), value_range)
+    return read_picture(imagery, None, thumbnail_size(imagery.height, imagery.width, max_side), value_range)
 
 
 def resize_labels(labels: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
@@ -124,27 +155,3 @@ def render_for_print(figure: 'Figure') -> dict[str, bytes]:
 def save_figure(figure: 'Figure', path: Path, metadata: Mapping[str, str] | None = None) -> None:
     with atomic_path(path) as scratch:
         scratch.write_bytes(png_bytes(figure, metadata))
-
-
-def save_panels(
-    panels: Mapping[str, np.ndarray],
-    classes: Sequence[str],
-    palette: Palette,
-    path: Path,
-    metadata: Mapping[str, str] | None = None,
-) -> None:
-    """Save titled pictures side by side, above a legend of the classes."""
-    from matplotlib.patches import Patch
-
-    height, width = next(iter(panels.values())).shape[:2]
-    side, columns = 12 / max(len(panels), 2), min(len(classes), 6)
-    legend_rows = -(-len(classes) // columns)
-    figure = new_figure(side * len(panels), side * np.clip(height / width, 0.2, 1.5) + 0.5 + 0.25 * legend_rows)
-    for axes, (title, picture) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
-        axes.imshow(picture, interpolation='antialiased')
-        axes.set(title=escape_mathtext(title), xticks=[], yticks=[])
-    patches = [Patch(facecolor=f'#{bytes(colour).hex()}', edgecolor='0.4') for colour in palette]
-    figure.legend(
-        patches, [escape_mathtext(name) for name in classes], loc='outside lower center', ncols=columns, frameon=False
-    )
-    save_figure(figure, path, metadata)

@@ -218,3 +218,10 @@ def test_two_ranks_score_the_same_objects(cli, town):
     result = torchrun('-m', 'mmrs', 'test', *words, '--cfg-options', 'test_dataloader.dataset.scenes=[d]')
     assert result.returncode == 0, result.stderr
     assert read_objects('two') == read_objects('one')
+
+
+def test_footprints_score_100_as_objects_against_their_own_polygons(town, tmp_path):
+    scene = town.folder / 'images/val/d.tif'
+    path = mmrs.predict_scene(town.checkpoint, scene, tmp_path / 'map.tif', polygons=True, only='house')
+    metrics = mmrs.evaluate(path, tmp_path / 'map.gpkg')
+    assert (metrics['OA'], metrics['objects']['F1'], metrics['objects']['PQ']) == (100, 100, 100)

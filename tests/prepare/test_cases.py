@@ -117,6 +117,13 @@ def test_few_labelled_tiles(bench):
     assert 'warning: No scene is left for val' in bench.printed
 
 
+def test_the_remedy_for_partly_digitised_roofs_is_an_area(bench):
+    cases.area_of_interest(HERE)
+    printed = bench.prepare('--images ortho.tif --labels roofs.gpkg').printed
+    assert '--area' in printed and 'pass --uncovered ignore' not in printed
+    assert 'as --area' in bench.prepare_error('--images ortho.tif --labels roofs.gpkg --uncovered ignore')
+
+
 def test_an_area_given_as_labels_hides_a_class(bench):
     cases.area_of_interest(HERE)
     bench.prepare('--images ortho.tif --labels roofs.gpkg surveyed.gpkg --uncovered ignore')

@@ -23,7 +23,8 @@ from ...datasets.wrappers import holds_scenes, list_members
 from ...evaluation.report import draw_scene_panels
 from ...geo.raster import Imagery
 from ...visualization.charts import save_curves
-from ...visualization.pictures import Palette, distinct_colours, save_panels, stretch
+from ...visualization.colours import choose_colours
+from ...visualization.pictures import Palette, read_picture, save_figure, stretch
 from ..private_mmengine import is_training, list_vis_backends
 
 _PICTURE_SIDE = 1024
@@ -131,7 +132,9 @@ class SceneVisualizationHook(Hook):
         folder = self.out_dir or runner.cfg.get('visualizer', {}).get('save_dir') or Path(runner.log_dir, 'pictures')
         for name, panels in self._draw_panels(outputs, dataset):
             path = Path(folder, f'{name}.preview.png')
-            save_panels(panels, dataset.metainfo['classes'], _get_palette(dataset), path)
+            from ...visualization.previews import draw_panels  # matplotlib is slow to import
+
+            save_figure(draw_panels(panels, dataset.metainfo['classes'], _get_palette(dataset)), path)
             for backend in list_vis_backends(runner.visualizer) if is_main_process() else ():
                 if not isinstance(backend, LocalVisBackend):  # which would save it a second time
                     backend.add_image(f'test_{name}', np.hstack(list(panels.values())), 0)
@@ -140,7 +143,7 @@ class SceneVisualizationHook(Hook):
 
 
 def _get_palette(dataset: Any) -> Palette:
-    return dataset.metainfo.get('palette') or distinct_colours(len(dataset.metainfo['classes']))
+    return dataset.metainfo.get('palette') or choose_colours(dataset.metainfo['classes'])
 
 
 def _find_scene(path: str, dataset: Any, size: tuple[int, ...]) -> Scene:
@@ -164,7 +167,7 @@ class SceneVisualizer(SegLocalVisualizer):
                 image = _to_picture(image[..., ::-1], data_sample.get('is_8_bit'))
             elif data_sample.get('img_path'):
                 with Imagery.open(data_sample.img_path) as imagery:
-                    image = stretch(*imagery.read())
+                    image = read_picture(imagery)
             elif image.shape[2:] == (3,):  # an array for MMSegInferencer, which is BGR
                 image = _to_picture(image[..., ::-1], False)
         super().add_datasample(name, np.ascontiguousarray(image), data_sample, *args, **kwargs)

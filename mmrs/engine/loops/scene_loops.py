@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -26,6 +27,7 @@ from ...common.device.compute import Compute, choose_compute
 from ...datasets.scene import Scene
 from ...datasets.wrappers import merge_catalogs
 from ...evaluation.metric import SceneMetric
+from ...evaluation.report import CHECKPOINT_KEY
 from ...geo.raster import limit_gdal_cache
 from ...inference.backends.torch_backend import TorchBackend
 from ...inference.sharding import Shard, shards_for
@@ -34,6 +36,7 @@ from ...inference.tiling.sliding_window import SlidingWindow, default_batch_size
 from ...inference.tiling.tta import with_tta
 from ...models import SceneTTAModel
 from ...models.layers.rewriting import replace_adaptive_pooling
+from ...sources.records import content_key
 from ..band_order import build_card
 from ..checkpoint_match import CheckpointMatch, DataDescription, get_trained_on, match_checkpoint
 from ..checkpointing import unwrap_model
@@ -154,6 +157,11 @@ class _SceneLoop:
         checkpoint = get_load_from(runner)
         provenance = {
             'checkpoint': checkpoint and Path(checkpoint).name,
+            **(
+                {CHECKPOINT_KEY: content_key(checkpoint)}
+                if stage == 'test' and checkpoint and os.path.isfile(checkpoint)
+                else {}
+            ),
             'tta': tta and f'{tta.symmetries}, scales {tta.scales}',
         }
         for metric in self.evaluator.metrics:

@@ -21,7 +21,7 @@ from ...engine.checkpoint_match import DataDescription, match_checkpoint
 from ...evaluation.prediction_files import Previews
 from ...geo.raster import fill_nodata
 from ...inference.backends.torch_backend import TorchBackend
-from ...visualization.pictures import resize_labels, stretch, thumbnail_size
+from ...visualization.pictures import read_picture, resize_labels, thumbnail_size
 from ..places import Place, PlaceChoice, centred_window
 from .comparison import Comparison
 from .significance import nanmean
@@ -89,7 +89,7 @@ class Disagreement:
 
     def read_image(self) -> np.ndarray:
         with self.scene.imagery() as imagery:
-            return stretch(*imagery.read(self.window, self.size))
+            return read_picture(imagery, self.window, self.size)
 
     def read_labels(self, label_kind: str) -> np.ndarray:
         with self.scene.label_reader(label_kind) as read:

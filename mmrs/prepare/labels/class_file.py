@@ -290,3 +290,11 @@ def read_class_file(path: Path, encoding: str | None = None) -> list[ClassEntry]
     for column in ('value', 'colour'):
         _check_column(path, classes, column)
     return [entry for _, entry in entries]
+
+
+def parse_ignore_flag(text: str) -> ClassEntry:
+    """Parse a value of ``--ignore``: a label value, a colour or a class's name."""
+    value, colour = parse_integer(text), parse_colour(text)
+    if value is None and colour is None:
+        return ClassEntry(clean_text(text))
+    return ClassEntry('ignore', value, colour)

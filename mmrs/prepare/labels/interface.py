@@ -17,7 +17,7 @@ from ...geo.pixel_grid import PixelGrid
 from ...sources.diagnostics import Diagnostics
 from ...sources.discovery import InputFile
 from ...sources.imagery import ImagerySource
-from ...visualization.pictures import distinct_colours
+from ...visualization.colours import choose_colours
 from ..options import FolderOptions
 from .class_file import ClassEntry
 
@@ -42,10 +42,8 @@ class Legend:
         for entry in entries:
             rows.setdefault(entry.name.casefold(), []).append(entry)
         merged = list(rows.values())
-        palette = [
-            next((entry.colour for entry in group if entry.colour), default_colour)
-            for group, default_colour in zip(merged, distinct_colours(len(merged)), strict=True)
-        ]
+        given = [next((entry.colour for entry in group if entry.colour), None) for group in merged]
+        palette = choose_colours([group[0].name for group in merged], given)
         codes = [list(dict.fromkeys(entry.value for entry in group if entry.value is not None)) for group in merged]
         return cls([group[0].name for group in merged], palette, codes if any(codes) else [])
 

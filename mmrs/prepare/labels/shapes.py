@@ -111,12 +111,16 @@ def resolve_shape_classes(
     background = next((entry for entry in classes if entry.is_background), None)
     has_background = options.uncovered == 'background' or options.area is not None
     if has_background and background is None:
-        background = ClassEntry('background', None, (0, 0, 0))
+        background = ClassEntry('background')
         classes.insert(0, background)
     if options.area:
         notes.add("Within --area, pixels outside the shapes get the class 'background'. The rest is unlabelled.")
     elif has_background:
-        notes.add("Pixels outside the shapes get the class 'background'. To ignore them, pass --uncovered ignore.")
+        others = ' To ignore all such pixels, pass --uncovered ignore.' * (len(classes) > 2)  # one class teaches nothing
+        notes.add(
+            "Pixels outside the shapes get the class 'background'. If the shapes are complete only in some places, "
+            f'draw polygons around those, and pass them as --area.{others}'
+        )
 
     matches = _match_classes(used, [*classes, *filter(is_ignored, entries)])
     matches |= {entry: background for entry in used if background and entry.is_background and entry not in matches}

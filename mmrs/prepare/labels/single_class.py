@@ -7,7 +7,7 @@ from ...matching.classes import is_placeholder
 from ...sources.discovery import InputFile
 from .class_file import ClassEntry, clean_text
 
-_BLANKS = ('background', 'class_0', 'colour_000000')
+BLANKS = ('background', 'class_0', 'colour_000000')  # what stands for "nothing drawn here"
 # Words that say what a file is, and not what it shows.
 _FILE_WORDS = re.compile(
     r'(label(l?ed|ling)?|mask|ann(otat(ion|ed))?|shape|polygon|line|point|vector|raster|layer|feature|class(es)?|data'
@@ -36,5 +36,5 @@ def find_unnamed_class(classes: Sequence[str]) -> int | None:
         return None
     if len(classes) == 1:
         return 0
-    background = next((classes.index(name) for name in _BLANKS if name in classes), None)
+    background = next((classes.index(name) for name in BLANKS if name in classes), None)
     return None if background is None else 1 - background

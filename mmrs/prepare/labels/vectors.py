@@ -39,7 +39,7 @@ from .shapes import (
 )
 
 TITLE = 'vector files'
-_CLASS_FIELDS = ('class', 'class_name', 'classname', 'label', 'category', 'class_id', 'landcover', 'value')
+CLASS_FIELDS = ('class', 'class_name', 'classname', 'label', 'category', 'class_id', 'landcover', 'value')
 
 
 def _is_vector_file(path: Path) -> bool:
@@ -113,7 +113,7 @@ def _has_class_names(layer: VectorLayer, class_names: set[str]) -> bool:
 def _read_class_field(layer: VectorLayer, request: LabelRequest) -> list[ClassEntry] | None:
     """Return each shape's class, or None if the layer has no class field."""
     requested, diagnostics = request.options.label_field, request.diagnostics
-    field = layer.find_field([requested] if requested else _CLASS_FIELDS)
+    field = layer.find_field([requested] if requested else CLASS_FIELDS)
     if field is None and requested:
         fields = format_list(layer.fields) or 'none'
         raise InputError(f'{layer.path} has no field {requested!r}. Its fields: {fields}. Correct --label-field.')
@@ -207,7 +207,7 @@ def _classes_from_names(
     return [UNNAMED_CLASS] * len(layers)
 
 
-def _read_shape_classes(
+def read_shape_classes(
     layers: Sequence[VectorLayer], are_per_image: bool, request: LabelRequest
 ) -> list[ClassEntry] | None:
     """Return the class of every shape, in order, or None if a layer has a problem."""
@@ -227,11 +227,6 @@ def _read_shape_classes(
         else ()
     )
     return [entry for layer, entries in by_layer for entry in entries or [next(names)] * len(layer.shapes)]
-
-
-def _keep_polygons(layer: VectorLayer) -> None:
-    kept = shapely.get_dimensions(layer.shapes) == 2
-    layer.shapes, layer.fields = layer.shapes[kept], {name: cells[kept] for name, cells in layer.fields.items()}
 
 
 def _find_files_to_exclude(
@@ -294,7 +289,8 @@ def _assume_crs(layers: Sequence[VectorLayer], request: LabelRequest) -> None:
         )
 
 
-def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
+def open_layers(files: Sequence[InputFile], request: LabelRequest) -> dict[InputFile, list[VectorLayer]] | None:
+    """Return each file's label layers, all with a CRS, or None if a file has a problem."""
     options, diagnostics = request.options, request.diagnostics
     opened = diagnostics.check_each(
         lambda file: read_layers(file.path, options.encoding, options.layer), files, 'Reading shapes', workers=1
@@ -307,17 +303,24 @@ def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
     if damaged := [layer.path for layer in all_layers if layer.invalid_count]:
         count = plural(sum(layer.invalid_count for layer in all_layers), 'feature')
         diagnostics.warnings.add(f'Left out {count} without a valid geometry in {{files}}.', *damaged)
+    return by_file
+
+
+def read(files: Sequence[InputFile], request: LabelRequest) -> Labels | None:
+    if (by_file := open_layers(files, request)) is None:
+        return None
+    options, all_layers = request.options, [layer for layers in by_file.values() for layer in layers]
     check_thin_shapes([(layer.path, layer.shapes) for layer in all_layers], request)
     if not options.line_width:
         for layer in all_layers:
-            _keep_polygons(layer)
+            layer.keep(shapely.get_dimensions(layer.shapes) == 2)
     layers = [layer for layer in all_layers if len(layer.shapes)]
     if not layers:
         raise InputError(format_message('{files} [holds|hold] no shapes. Check that the labels were saved.', files))
 
     file_by_image = pair_by_name(request.images, files) if len(files) > 1 else {}
     are_per_image = len(file_by_image) > len(files) / 2  # most files are named after an image
-    shape_classes = _read_shape_classes(layers, are_per_image, request)
+    shape_classes = read_shape_classes(layers, are_per_image, request)
     if shape_classes is None:
         return None
     classes = resolve_shape_classes(Counter(shape_classes), (), format_list(files, 4), request)

@@ -24,13 +24,14 @@ from ...datasets.scene import Scene
 from ...geo.pixel_grid import reproject_shapes, world_width, wrap_near
 from ...geo.raster import limit_gdal_cache, open_raster, read_grid, sample_values
 from ...sources.diagnostics import Diagnostics
+from ...visualization.colours import distinct_colours
 from ...visualization.pictures import (
     Palette,
     colourise_labels,
-    distinct_colours,
+    find_shown_bands,
+    read_picture,
     read_thumbnail,
     resize_labels,
-    stretch,
 )
 from .summary import format_percent
 
@@ -113,7 +114,7 @@ class Painter:
             if np.mean(labels == class_index) > 0.02:
                 break
         with scene.imagery() as imagery:
-            picture = stretch(*imagery.read(window), self.value_range)
+            picture = read_picture(imagery, window, None, self.value_range)
         zoom = max(1, _SAMPLE_SIDES[1] // width)
         picture, labels = (array.repeat(zoom, 0).repeat(zoom, 1) for array in (picture, labels))
         ids = scene.read_objects(window).repeat(zoom, 0).repeat(zoom, 1) if scene.objects else None
@@ -318,7 +319,7 @@ def render_overview(manifest: Manifest, root: Path, locations: ClassLocations, d
     }
     value_range = None
     if values and manifest.dtype != 'uint8':
-        value_range = np.percentile(np.concatenate(list(values.values()), 1)[:3], (2, 98), axis=1)
+        value_range = np.percentile(np.concatenate(list(values.values()), 1), (2, 98), axis=1)
     background = manifest.classes.index('background') if 'background' in manifest.classes else None
     painter = Painter(manifest.palette, background, value_range)
     svg, is_georeferenced = _render_split_map(
@@ -333,7 +334,8 @@ def render_overview(manifest: Manifest, root: Path, locations: ClassLocations, d
         for band, name in enumerate(manifest.bands[:_MAX_HISTOGRAMS] if values else ())
     ]
     caption = 'North is up.' if is_georeferenced else 'Without a georeference, the scenes are shown side by side.'
-    shown_bands = manifest.bands[: 3 if len(manifest.bands) > 2 else 1]
+    with scenes[0].imagery() as imagery:
+        shown_bands = dict.fromkeys(manifest.bands[index] for index in find_shown_bands(imagery.selected_bands))
     title = escape(f'Overview of {root.resolve().name}')
     parts = [
         f'{_SIGNATURE}<meta charset="utf-8"><title>{title}</title>',
