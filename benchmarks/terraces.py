@@ -26,9 +26,9 @@ def main() -> None:
     parser.add_argument('--picture', type=Path, default=Path('docs/images/footprints.png'))
     args = parser.parse_args()
     run_command(['demo', '--data-only', '--out', str(args.out)])
-    sources = {'images': args.out / 'town.tif', 'labels': args.out / 'buildings.gpkg', 'objects': 'building'}
+    sources = {'images': args.out / 'town.tif', 'labels': args.out / 'buildings.gpkg', 'objects': 'buildings'}
     model = mmrs.fit(out=args.out / 'roofs', minutes=2, **sources)
-    options: dict[str, Any] = {'polygons': 'gpkg', 'regularize': True, 'only': 'building', 'overwrite': True}
+    options: dict[str, Any] = {'polygons': 'gpkg', 'regularize': True, 'only': 'buildings', 'overwrite': True}
     path = mmrs.predict_scene(model, args.out / 'new_town.tif', args.out / 'picture.tif', **options)
     with open_raster(args.out / 'new_town.tif') as scene, open_raster(path) as labels:
         image, transform, regions = (

@@ -84,6 +84,7 @@ class MapPath(_ResultPath):
     scene: ImagerySource | None = None
 
     def _repr_png_(self) -> bytes | None:
+        from ..visualization.pictures import png_bytes
         from .drawing import show
 
-        return show(self)._repr_png_() if self.suffix.lower() in ('.tif', '.tiff') and self.is_file() else None
+        return png_bytes(show(self)) if self.suffix.lower() in ('.tif', '.tiff') and self.is_file() else None

@@ -85,7 +85,7 @@ def _read_points(layers: list[VectorLayer], request: LabelRequest) -> tuple[Lege
         layer.keep(is_filled)
     files = format_list(dict.fromkeys(layer.path for layer in layers), 4)
     if not (layers := [layer for layer in layers if len(layer.shapes)]):
-        raise InputError(f'No point in {files} has a class yet. Fill in the field {names[0]!r} of each, in a GIS.')
+        raise InputError(f'The points in {files} have no class yet. Fill in the field {names[0]!r} of each, in a GIS.')
     if blank:
         request.diagnostics.warnings.add(
             f'Left out {plural(blank, "point")} without a class. If those are the hardest to judge, the scores are '

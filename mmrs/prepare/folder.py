@@ -224,9 +224,8 @@ def _build_plan(options: FolderOptions, are_corrections: bool) -> PreparePlan:
     manifest = Manifest('folder', legend.classes, [list(colour) for colour in legend.palette], description.names)
     manifest.imagery = replace(description, stack=options.stack).to_dict()
     manifest.codes, manifest.ignored_codes, manifest.objects = legend.codes, legend.ignored_codes, objects
-    return PreparePlan(
-        manifest, scenes, diagnostics, split_diagnostics, split_randomly(whole_scenes, options), labels.used_classes
-    )
+    random_split = split_randomly(whole_scenes, options)
+    return PreparePlan(manifest, scenes, diagnostics, split_diagnostics, random_split, labels.used_classes, made_up)
 
 
 def plan_folder(options: FolderOptions, are_corrections: bool = False) -> PreparePlan:

@@ -34,6 +34,7 @@ from .resume import (
     PreparedScene,
     SceneKey,
     keep_earlier_split,
+    keep_made_up_classes,
     keep_undescribed_dataset,
     list_scenes,
     progress_path,
@@ -232,6 +233,7 @@ def prepare(
     with lock_folder(root), limit_gdal_cache():
         old = read_finished_manifest(root, overwrite)
         if old and not overwrite:
+            keep_made_up_classes(root, old, plan)
             keep_earlier_split(root, old, plan)
             if keep_undescribed_dataset(root, old, plan):
                 check(old)

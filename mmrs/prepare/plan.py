@@ -76,3 +76,4 @@ class PreparePlan:
     # The same images, uncut and split by the seed alone. It replaces `scenes` if the output already has this split.
     random_split: list[SceneSource] = field(default_factory=list)
     used_classes: set[int] = field(default_factory=set)  # the indices in a user's labels; empty for a benchmark
+    made_up_classes: list[str] = field(default_factory=list)  # before a single class was named after its file

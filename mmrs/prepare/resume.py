@@ -22,7 +22,7 @@ from ..datasets.manifest import (
 )
 from ..geo.tiff_layout import is_whole_tiff
 from ..matching.classes import is_placeholder
-from ..sources.diagnostics import Diagnostics
+from ..sources.diagnostics import Diagnostics, escape_message
 from ..sources.records import content_key
 from .plan import PreparePlan, SceneSource
 from .report.overview import has_overview
@@ -124,6 +124,15 @@ def _find_changed_scenes(root: Path, old: Manifest, plan: PreparePlan, scenes: l
         for key, prepared in list_scenes(root, old).items()
         if key not in planned or not prepared.is_made_from(planned[key], plan.manifest)
     ]
+
+
+def keep_made_up_classes(root: Path, old: Manifest, plan: PreparePlan) -> None:
+    """Keep such a name as 'foreground' if ``root`` was prepared with it, since models may have trained on it."""
+    if old.classes == plan.made_up_classes != plan.manifest.classes:
+        plan.manifest.classes, plan.manifest.palette = list(old.classes), old.palette
+        plan.diagnostics.notes.add(
+            escape_message(f'{root} keeps its class names, unless you pass --overwrite.')
+        )
 
 
 def keep_earlier_split(root: Path, old: Manifest, plan: PreparePlan) -> None:

@@ -207,7 +207,8 @@ def test_a_rerun_skips_finished_scenes_and_a_bad_file_fails_alone(cli, tiny, tmp
     args = ('predict', tiny.checkpoint, tmp_path, '--out', tmp_path / 'maps')
     printed = cli.fails(*args)
     assert 'b.tif cannot be read' in printed and printed.count('Wrote') == 3
-    assert sorted(path.name for path in (tmp_path / 'maps').rglob('*.*')) == ['a_png.tif', 'a_tif.tif', 'c.tif']
+    expected = [name + end for name in ('a_png.tif', 'a_tif.tif', 'c.tif') for end in ('', '.aux.xml')]
+    assert sorted(path.name for path in (tmp_path / 'maps').rglob('*.*')) == expected
     (tmp_path / 'b.tif').unlink()
     assert cli(*args, '--preview').count('Skipped') == 3 and (tmp_path / 'maps/a_png.preview.png').exists()
     assert cli.fails(*args, '--overlap', 2).count('--overwrite') == 3
@@ -237,7 +238,7 @@ def test_a_killed_run_leaves_no_map(cli, tiny, tmp_path):
     assert process.wait() == -signal.SIGKILL
     assert all(name.startswith('.') and name.endswith('.partial') for name in os.listdir(out))
     cli(*args, '--window', 256)
-    assert os.listdir(out) == ['scene.tif']
+    assert sorted(os.listdir(out)) == ['scene.tif', 'scene.tif.aux.xml']
 
 
 @pytest.mark.slow
@@ -248,7 +249,8 @@ def test_ranks_share_the_scenes_and_continue_after_a_failure(tiny, predict, tmp_
     (tmp_path / 'in/a.tif').write_text('no image')
     result = torchrun('-m', 'mmrs', 'predict', tiny.checkpoint, tmp_path / 'in', '--out', tmp_path / 'out')
     assert result.returncode != 0 and result.stdout.count('Wrote') == 3 and 'Skipped' not in result.stdout
-    assert sorted(os.listdir(tmp_path / 'out')) == ['b.tif', 'c.tif', 'd.tif'] and 'Predicted a shard' in result.stdout
+    assert sorted(os.listdir(tmp_path / 'out')) == [f'{name}.tif{end}' for name in 'bcd' for end in ('', '.aux.xml')]
+    assert 'Predicted a shard' in result.stdout
     np.testing.assert_array_equal(read_raster(tmp_path / 'out/d.tif'), predict(large))
 
 

@@ -124,7 +124,7 @@ def test_a_map_is_not_kept_for_a_config_that_computes_another(cli, tiny, command
 def test_info_counts_a_network_that_reads_values(cli, own):
     printed = cli('info', own.config)
     assert 'OwnHead' in printed and 'G in layers' in printed and 'unknown, since' in printed
-    assert 'is not a config' in cli.fails('info', own.checkpoint)
+    assert 'ResNet + OwnHead' in cli('info', own.checkpoint)
 
 
 def test_a_config_goes_to_the_checkpoint_that_it_describes(tiny, own):

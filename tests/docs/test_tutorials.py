@@ -40,7 +40,7 @@ def test_the_analysts_tutorial(real_hub, tmp_path):
     real_hub('timm/resnet18.a1_in1k')
     printed, folder = run_page('tutorial-analyst.md', tmp_path), tmp_path / 'tutorial'
     assert read_metrics(folder / 'check')['objects']['F1'] > 50
-    assert read_metrics(folder / 'accuracy')['area_estimates']['building']['hectares'] > 0
+    assert read_metrics(folder / 'accuracy')['area_estimates']['buildings']['hectares'] > 0
     assert 'apache-2.0' in printed and 'Warning:' not in printed
     assert str(tmp_path).encode() not in (folder / 'roofs/model.pth').read_bytes()
 
@@ -68,8 +68,11 @@ def test_the_notebook_installs_mmrs_and_runs(real_hub, tmp_path):
     venv.create(env)
     # The stack is lent by path, which leaves the checkout's editable install behind.
     Path(sysconfig.get_path('purelib', vars={'base': env}), 'stack.pth').write_text(sysconfig.get_path('purelib'))
-    script = 'python -c "import mmrs" && exit 1\npython -c "from nbclient.cli import main; main()" --inplace quickstart.ipynb'
-    run_script(script, folder, env / 'bin', PYTHONPATH='', JUPYTER_PLATFORM_DIRS='1', IPYTHONDIR=str(tmp_path / 'ipython'))
+    script = """
+        if python -c 'import mmrs'; then exit 1; fi
+        python -c 'from nbclient.cli import main; main()' --inplace quickstart.ipynb
+    """
+    run_script(script, folder, env / 'bin', PYTHONPATH='', IPYTHONDIR=str(tmp_path / 'ipython'))
 
     cells = [cell for cell in json.loads((folder / 'quickstart.ipynb').read_bytes())['cells'] if 'outputs' in cell]
     outputs = [output for cell in cells[1:] for output in cell['outputs']]

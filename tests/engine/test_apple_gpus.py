@@ -114,11 +114,11 @@ def test_no_unsupported_op_is_reached(cli, tiny, tmp_path, monkeypatch, name):
         return run
 
     # Watch everything that runs on the device. The model is built on the CPU.
-    for owner, method in ((TrainingStep, '__call__'), (SlidingWindow, 'labels'), (runner, 'check_model_fits_data')):
+    for owner, method in ((TrainingStep, '__call__'), (SlidingWindow, 'planes'), (runner, 'check_model_fits_data')):
         monkeypatch.setattr(owner, method, watch(getattr(owner, method)))
     cli('config', f'{name}_dubai-256', tiny.data, '--out', tmp_path / 'config.py')
     common = ('--work-dir', tmp_path, '--crop-size', 64, '--cfg-options', 'train_cfg.val_begin=9')
     cli('train', tmp_path / 'config.py', '--max-iters', 1, *common)
     few = ('test_dataloader.dataset.scenes=[val1]', 'tta_model.scales=[0.5]')
     cli('test', tmp_path / 'config.py', tmp_path / 'iter_1.pth', '--tta', *common, *few)
-    assert found == {'ran TrainingStep.__call__', 'ran SlidingWindow.labels', 'ran check_model_fits_data'}
+    assert found == {'ran TrainingStep.__call__', 'ran SlidingWindow.planes', 'ran check_model_fits_data'}

@@ -115,7 +115,7 @@ def test_a_sample_does_not_show_the_maps_class_and_is_never_overwritten(cli, sco
     assert list(meta['fields']) == ['id', 'class', 'map_check'] and not any(classes) and len(set(checks)) == 90
     assert np.count_nonzero(np.diff(labels[read_pixels('points.gpkg')])) > 30
     assert '--overwrite' in cli.fails(*command)
-    assert 'has a class yet' in cli.fails('evaluate', 'map.tif', 'points.gpkg', '--stratified', '--out', 'scores')
+    assert 'have no class yet' in cli.fails('evaluate', 'map.tif', 'points.gpkg', '--stratified', '--out', 'scores')
 
 
 def test_only_a_stratified_sample_gets_intervals(sample, score, cli):

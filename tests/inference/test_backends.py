@@ -83,4 +83,6 @@ def test_slurm_ranks_share_the_scenes(cli, tiny, tmp_path, monkeypatch):
         monkeypatch.setenv('SLURM_PROCID', rank)
         printed = cli('predict', tiny.checkpoint, tiny.data / 'img_dir/val', '--out', tmp_path)
         assert f'rank {rank} of 2' in printed and 'Skipped' not in printed
-        assert sorted(path.name for path in tmp_path.iterdir()) == maps
+        assert sorted(path.name for path in tmp_path.iterdir()) == [
+            name + end for name in maps for end in ('', '.aux.xml')
+        ]

@@ -64,4 +64,9 @@ def test_a_rerun_on_a_folder_does_not_take_its_own_outputs_for_imagery(cli, tiny
     cli(*words)
     printed = cli(*words)
     assert printed.count('Skipped') == 1 and 'review' not in printed and 'Wrote' not in printed
-    assert sorted(path.name for path in (tmp_path / 'maps').iterdir()) == ['a.confidence.tif', 'a.review.gpkg', 'a.tif']
+    assert sorted(path.name for path in (tmp_path / 'maps').iterdir()) == [
+        'a.confidence.tif',
+        'a.review.gpkg',
+        'a.tif',
+        'a.tif.aux.xml',
+    ]

@@ -99,7 +99,7 @@ def test_scenes_that_the_area_misses_get_no_map(cli, tiny, tmp_path):
     write_tile(tmp_path / 'in/far.tif', (100, 150), (0, 50))
     args = ('predict', tiny.checkpoint, tmp_path / 'in', '--out', tmp_path / 'out', '--area')
     cli(*args, write_area(tmp_path / 'a.gpkg', shapely.box(5, 5, 20, 20)))
-    assert [path.name for path in (tmp_path / 'out').iterdir()] == ['near.tif']
+    assert sorted(os.listdir(tmp_path / 'out')) == ['near.tif', 'near.tif.aux.xml']
     assert 'No polygon of --area' in cli.fails(*args, write_area(tmp_path / 'b.gpkg', shapely.box(900, 5, 920, 20)))
     assert 'holds no polygons' in cli.fails(*args, write_area(tmp_path / 'c.gpkg', shapely.Point(5, 5)))
 
@@ -137,7 +137,7 @@ def test_min_area_sieves_both_the_map_and_the_polygons(cli, tiny, tmp_path):
 
 @pytest.mark.parametrize(('window', 'overlap'), [(32, 0), (48, 30)])
 def test_an_area_of_several_parts_gives_the_outputs_of_the_masked_whole(model, tmp_path, monkeypatch, window, overlap):
-    monkeypatch.setattr(outputs, 'POLYGON_BLOCK', 48)
+    monkeypatch.setattr('mmrs.inference.polygons.POLYGON_BLOCK', 48)
     # The boxes end exactly where windows do, and their columns are side by side in a strip.
     boxes = shapely.box(0, 0, 32, 32), shapely.box(128, 0, 160, 32), shapely.box(128, 96, 230, 110)
     shape = shapely.union_all([*boxes, shapely.LineString([(3.3, 50.1), (90.2, 108.4)]).buffer(2.2)])
@@ -195,7 +195,7 @@ def work(monkeypatch):
     count(outputs.MapEncoding, 'encode', lambda self, labels: labels.size)
     count(outputs.MapEncoding, 'decode', lambda self, stored: stored.size)
     count(SparseWriter, '_store')
-    monkeypatch.setattr(outputs, 'save_panels', lambda panels, classes, palette, path, metadata: path.touch())
+    monkeypatch.setattr(outputs, 'save_figure', lambda figure, path, metadata: path.touch())
     return counts
 
 
@@ -243,4 +243,4 @@ def test_a_run_that_was_killed_during_the_polygons_leaves_nothing_after_the_next
         predict_scene(model, scene, tmp_path / 'killed/map.tif', polygons='gpkg')
     assert {'.map.gpkg.partial', '.map.tif.parts.partial', 'map.tif'} <= set(os.listdir(out))
     predict_scene(model, scene, out / 'map.tif', **rerun)
-    assert set(os.listdir(out)) == {'map.tif', *(f'map.{suffix}' for suffix in rerun.values())}
+    assert set(os.listdir(out)) == {'map.tif', 'map.tif.aux.xml', *(f'map.{suffix}' for suffix in rerun.values())}

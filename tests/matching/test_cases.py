@@ -41,9 +41,9 @@ def by_class(metrics):
         ('antimeridian', '--images utm.tif --labels utm.geojson', {'background': 1024**2 - 400, 'roof': 400}),
         ('antimeridian', '--images degrees.tif --labels degrees.geojson', {'background': 3896, 'roof': 200}),
         ('smoothed_mask', '--images photo.png --labels mask.png', {'background': 2834, 'foreground': 1262}),
-        ('mask_depths', '--images photo.png --labels one_bit.png', {'class_0': 3072, 'class_1': 1024}),
-        ('mask_depths', '--images photo.png --labels sixteen_bits.png', {'class_0': 3072, 'class_65535': 1024}),
-        ('mask_depths', '--images photo.png --labels black_paint.png', {'background': 3072, 'colour_000000': 1024}),
+        ('mask_depths', '--images photo.png --labels one_bit.png', {'background': 3072, 'one_bit': 1024}),
+        ('mask_depths', '--images photo.png --labels sixteen_bits.png', {'background': 3072, 'sixteen_bits': 1024}),
+        ('mask_depths', '--images photo.png --labels black_paint.png', {'background': 3072, 'black_paint': 1024}),
         (
             'mask_depths',
             '--images photo.png --labels two_paints.png',
@@ -52,7 +52,7 @@ def by_class(metrics):
         (
             'mask_depths',
             '--images photo.png --labels two_paints.png --ignore transparent',
-            {'ignore': 2048, 'colour_000000': 1024, 'colour_ff0000': 1024},
+            {'ignore': 2048, 'background': 1024, 'two_paints': 1024},
         ),
         ('label_studio', '--images images --labels project.json', {'background': 3584, 'roof': 512}),
         ('label_studio', '--images images --labels brush', {'background': 1024, 'roof': 1024, 'water': 2048}),

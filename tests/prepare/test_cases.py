@@ -48,7 +48,7 @@ COUNTS = [
     ('repaired_polygon', '--images ortho.tif --labels roofs.gpkg', {'background': 3896, 'roof': 200}),
     ('labels_on_another_grid', '--images images/west.tif --labels coarse.tif', HALVES),
     ('labels_on_another_grid', '--images images/west.tif --labels heights.tif', HALVES),
-    ('kml_polygons', '--images ortho.tif --labels roofs.kml', {'background': 3996, 'foreground': 100}),
+    ('kml_polygons', '--images ortho.tif --labels roofs.kml', {'background': 3996, 'roofs': 100}),
     ('coco_and_labelme', '--images images --labels coco.json', {'background': 3896, 'roof': 200}),
     ('coco_and_labelme', '--images images --labels images', {'background': 3896, 'roof': 200}),
     (

@@ -148,7 +148,7 @@ def test_each_date_takes_only_its_own_shapes(bench):
         write_raster(f'images/site_{date}.tif', IMAGE, **UTM)
         write_vectors(f'labels/site_{date}_buildings.geojson', shapes, field='note')
     bench.prepare('--images images --labels labels')
-    assert [bench.counts(f'site_{date}')['foreground'] for date in (2020, 2021)] == [100, 500]
+    assert [bench.counts(f'site_{date}')['buildings'] for date in (2020, 2021)] == [100, 500]
 
 
 @pytest.mark.parametrize('name', ['{scene}_{kind}.geojson', '{kind}/{scene}.geojson'])

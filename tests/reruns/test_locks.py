@@ -157,4 +157,4 @@ def test_a_file_system_without_locks_is_still_written_to(monkeypatch, model):
 
     monkeypatch.setattr(locks.fcntl, 'lockf', refuse)
     mmrs.predict_scene(model, write_raster('scene.tif', image(), **UTM), 'out/map.tif')
-    assert os.listdir('out') == ['map.tif']
+    assert sorted(os.listdir('out')) == ['map.tif', 'map.tif.aux.xml']

@@ -151,7 +151,7 @@ def test_another_models_by_products_go_with_its_map(model, other_model, scene):
     predict_scene(model, scene, 'out/map.tif', **ALL)
     inputs.show_in_gis('out/map.tif')
     predict_scene(other_model, scene, 'out/map.tif', overwrite=True)
-    assert os.listdir('out') == ['map.tif']
+    assert sorted(os.listdir('out')) == ['map.tif', 'map.tif.aux.xml']
     predict_scene(other_model, scene, 'out/map.tif', **ALL)
     predict_scene(other_model, scene, 'fresh/map.tif', **ALL)
     assert_same_contents('out', 'fresh')
@@ -163,7 +163,7 @@ def test_ctrl_c_between_a_map_and_its_polygons_leaves_no_earlier_ones(model, oth
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(MapWriter, '_write_polygons', interrupt)
         predict_scene(other_model, scene, 'out/map.tif', overwrite=True, **options)
-    assert os.listdir('out') == ['map.tif']
+    assert sorted(os.listdir('out')) == ['map.tif', 'map.tif.aux.xml']
     for folder in ('out', 'fresh'):
         predict_scene(other_model, scene, f'{folder}/map.tif', **options)
     assert_same_contents('out', 'fresh')

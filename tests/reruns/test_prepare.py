@@ -179,3 +179,14 @@ def test_class_locations_follow_a_corrected_prj_and_a_lost_manifest_can_be_overw
     assert sorted(snapshot('data')) == sorted(snapshot('fresh'))
     with np.load(f'data/{LOCATIONS_FILE}') as kept, np.load(f'fresh/{LOCATIONS_FILE}') as fresh:
         np.testing.assert_array_equal(kept['places'], fresh['places'])
+
+
+def test_a_dataset_from_before_classes_were_named_after_files_stays_finished(monkeypatch):
+    labels = write_raster('roofs.png', blocky_labels(SIDE, SIDE, 2))
+    with monkeypatch.context() as earlier:
+        earlier.setattr('mmrs.prepare.folder.name_from_files', lambda *files: None)
+        prepare(labels=labels)
+    before = Path('data/dataset.json').read_bytes()
+    assert prepare(labels=labels) == 1 and Path('data/dataset.json').read_bytes() == before
+    prepare(labels=labels, overwrite=True)
+    assert json.loads(Path('data/dataset.json').read_bytes())['classes'] == ['background', 'roofs']

@@ -6,7 +6,9 @@ from packaging.utils import canonicalize_name
 from .requirements import EXTRAS, lower_bound, read_requirements
 
 
-@pytest.mark.parametrize(('stack', 'others'), [('onedl', ('fit', 'lint', 'docs', 'oracles', 'benchmarks')), ('openmmlab', ())])
+@pytest.mark.parametrize(
+    ('stack', 'others'), [('onedl', ('fit', 'lint', 'docs', 'oracles', 'benchmarks')), ('openmmlab', ())]
+)
 def test_every_requirement_has_a_pin_within_its_range(stack, others):
     pins = {canonicalize_name(pin.name): lower_bound(pin) for pin in read_requirements(f'pins/{stack}')}
     for requirement in read_requirements('runtime', stack, 'onnx', 'openvino', 'coco', 'tests', *others):

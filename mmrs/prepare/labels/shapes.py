@@ -116,7 +116,8 @@ def resolve_shape_classes(
     if options.area:
         notes.add("Within --area, pixels outside the shapes get the class 'background'. The rest is unlabelled.")
     elif has_background:
-        others = ' To ignore all such pixels, pass --uncovered ignore.' * (len(classes) > 2)  # one class teaches nothing
+        has_several = len(classes) > 2  # a single class could be told from nothing
+        others = ' To ignore all such pixels, pass --uncovered ignore.' if has_several else ''
         notes.add(
             "Pixels outside the shapes get the class 'background'. If the shapes are complete only in some places, "
             f'draw polygons around those, and pass them as --area.{others}'

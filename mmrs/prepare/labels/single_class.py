@@ -10,7 +10,7 @@ from .class_file import ClassEntry, clean_text
 BLANKS = ('background', 'class_0', 'colour_000000')  # what stands for "nothing drawn here"
 # Words that say what a file is, and not what it shows.
 _FILE_WORDS = re.compile(
-    r'(label(l?ed|ling)?|mask|ann(otat(ion|ed))?|shape|polygon|line|point|vector|raster|layer|feature|class(es)?|data'
+    r'((label|mask).*|ann(otat(ion|ed))?|shape|polygon|line|point|vector|raster|layer|feature|class(es)?|data'
     r'(set)?|ground|(ground)?truth|ref(erence)?|target|seg(mentation)?|sample|train(ing)?|val(id(ation)?)?|test|export'
     r'|out(put)?|result|untitled|new|old|final|copy|clip(ped)?|merged|dissolved|binary|image|img|tile|scene|map|file'
     r'|all|and|the|doc|shp|gpkg|geojson|json|kml|tif+|png|utm|wgs|epsg|osm|foreground)s?|[a-z]{1,2}|.*\d.*'
