@@ -17,7 +17,7 @@ from mmrs.geo.raster import open_raster
 from mmrs.visualization.colours import distinct_colours
 from mmrs.visualization.pictures import new_figure, save_figure
 
-_SHOWN = np.s_[60:330, 60:330]
+_SHOWN = np.s_[50:440, 470:860]
 
 
 def main() -> None:
@@ -41,7 +41,7 @@ def main() -> None:
     colours = np.array(distinct_colours(23), np.uint8)
     tinted = [np.where(ids[..., None] > 0, colours[ids % len(colours)], image // 2) for ids in (regions, objects)]
     titles = 'Synthetic imagery', 'Connected regions', '--objects', '--regularize'
-    figure = new_figure(11, 3)
+    figure = new_figure(11, 3.1)
     for axes, title, picture in zip(figure.subplots(1, 4), titles, (image, *tinted, image), strict=True):
         axes.imshow(picture, extent=(0, *image.shape[1::-1], 0), interpolation='nearest')
         axes.set(

@@ -1,12 +1,14 @@
 """The report of a map against a reference: a page for a client, and the same tables for a terminal."""
 
 import datetime
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..common.advice import FLAG
 from ..common.errors import plural
 from ..common.files import write_json, write_text
 from ..common.limits import IGNORE
@@ -80,6 +82,11 @@ def format_assessment(metrics: Mapping[str, Any]) -> str:
     return '\n'.join(lines)
 
 
+def _drop_advice(text: str) -> str:
+    """Leave out the sentences that name a flag, which mean nothing to the report's reader."""
+    return ' '.join(sentence for sentence in re.split(r'(?<=\.) (?=[A-Z])', text) if not FLAG.search(sentence)) or text
+
+
 def _render_pictures(assessment: Assessment) -> list[str]:
     def draw(labels: np.ndarray, palette: Any) -> np.ndarray:
         return np.where(labels[..., None] == IGNORE, np.array(_BLANK, np.uint8), colourise_labels(labels, palette))
@@ -102,7 +109,7 @@ def render_assessment(assessment: Assessment) -> str:
     figures |= {'OA of an empty map, %': format_percent(empty['OA']), 'mean IoU, %': format_percent(metrics['mIoU'])}
     parts = [
         html.paragraph(_describe_sides(metrics)),
-        *map(html.caveat, metrics.get('caveats', ())),
+        *(html.caveat(_drop_advice(text)) for text in metrics.get('caveats', ())),
         html.headline(figures),
         html.paragraph(describe_empty_map(metrics)),
     ]
@@ -128,7 +135,7 @@ def render_assessment(assessment: Assessment) -> str:
         ]
     unit = 'points' if metrics['reference']['kind'] == 'points' else 'pixels'
     notes = [
-        *metrics['notes'],
+        *map(_drop_advice, metrics['notes']),
         'Places where the map has no data were not scored.',
         *([] if is_estimate else [_NO_INTERVALS]),
     ]

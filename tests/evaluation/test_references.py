@@ -86,6 +86,7 @@ def test_shapes_of_one_class_leave_background_and_an_area_limits_them(score):
     metrics = score(*paths)
     assert metrics['accuracy']['roof']['overstatement'] == 100 and '--area' in metrics['printed']
     assert metrics['OA'] == metrics['empty_map']['OA'] == 99 and 'says little' in metrics['report']
+    assert 'taken for background' in metrics['report'] and '--area' not in metrics['report']
     assert score(*paths, '--area', write_area('area.gpkg', shapely.box(0, 0, 20, 20)))['mIoU'] == 100
 
 
