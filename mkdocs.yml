@@ -2,13 +2,14 @@ site_name: mmrs
 site_description: Segmentation of aerial and satellite imagery, as an extension of mmsegmentation
 use_directory_urls: false  # so that site/index.html also opens from disk
 hooks: [tools/docs_site.py]
+extra_css: [docs/site.css]
 watch: [README.md, CONTRIBUTING.md, configs, examples, mmrs]
 
 theme:
   name: material
   font: false  # nothing is fetched from another host
   palette: {primary: blue grey, accent: teal}
-  features: [content.code.copy, navigation.sections, navigation.footer, search.highlight]
+  features: [content.code.copy, navigation.sections, navigation.footer, search.highlight, toc.integrate]
 
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
 
@@ -28,6 +29,7 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             heading_level: 3
+            merge_init_into_class: true
             separate_signature: true
             show_root_heading: true
             show_root_full_path: false

@@ -1,6 +1,7 @@
 """The hooks of ``make docs``: they give the site the repository's layout, and generate the references."""
 
 import argparse
+import importlib
 import os
 import re
 from collections.abc import Iterator
@@ -24,7 +25,7 @@ def _list_folder(folder: Path) -> str:
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     """Publish the README, the manual and whatever they link to, each at its path in the repository."""
-    found, waiting = dict[str, File](), [ROOT / 'README.md', *(ROOT / 'docs').glob('*.md')]
+    found, waiting = dict[str, File](), [ROOT / 'README.md', *(ROOT / 'docs').glob('*.*')]
     while waiting:
         target = Path(os.path.normpath(waiting.pop()))
         path = target / 'README.md' if target.is_dir() else target
@@ -42,7 +43,7 @@ def _format_argument(action: argparse.Action) -> str:
     """Return the row of one argument, in HTML, where a help text needs no other escapes."""
     formatter = argparse.HelpFormatter('mmrs')
     name, text = formatter._format_action_invocation(action), formatter._expand_help(action) if action.help else ''
-    text = re.sub('`([^`]+)`', r'<code>\1</code>', escape(text[:1].upper() + text[1:]))
+    text = re.sub('`([^`]+)`', r'<code>\1</code>', escape(text))
     return f'<tr><td><code>{escape(name)}</code></td><td>{text}</td></tr>'
 
 
@@ -61,15 +62,22 @@ def format_commands(parser: argparse.ArgumentParser, level: int = 2) -> Iterator
             yield from format_commands(command, level + 1)
 
 
+def _format_package(marker: re.Match[str]) -> str:
+    """Return mkdocstrings' directive for each name in a package's ``__all__``, of which some are imported lazily."""
+    package = importlib.import_module(marker[1])
+    paths = (f'{getattr(package, name).__module__}.{name}' for name in sorted(package.__all__))
+    return '\n'.join(f'::: {path}\n    options: {{members: false}}' for path in paths)
+
+
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
-    """Point the links to folders at their READMEs, and fill in the commands."""
+    """Point the links to folders at their READMEs, and fill in the references."""
     path = ROOT / page.file.src_uri
     markdown = _LINK.sub(lambda link: link[0].rstrip('/') + '/README.md' * (path.parent / link[0]).is_dir(), markdown)
     if '<!-- commands -->' in markdown:
         from mmrs.cli import build_parser
 
         markdown = markdown.replace('<!-- commands -->', '\n\n'.join(format_commands(build_parser())))
-    return markdown
+    return re.sub(r'<!-- api (\S+) -->', _format_package, markdown)
 
 
 class Docstrings(griffe.Extension):
