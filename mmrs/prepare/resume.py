@@ -130,9 +130,7 @@ def keep_made_up_classes(root: Path, old: Manifest, plan: PreparePlan) -> None:
     """Keep such a name as 'foreground' if ``root`` was prepared with it, since models may have trained on it."""
     if old.classes == plan.made_up_classes != plan.manifest.classes:
         plan.manifest.classes, plan.manifest.palette = list(old.classes), old.palette
-        plan.diagnostics.notes.add(
-            escape_message(f'{root} keeps its class names, unless you pass --overwrite.')
-        )
+        plan.diagnostics.notes.add(escape_message(f'{root} keeps its class names, unless you pass --overwrite.'))
 
 
 def keep_earlier_split(root: Path, old: Manifest, plan: PreparePlan) -> None:

@@ -76,8 +76,8 @@ def test_the_notebook_installs_mmrs_and_runs(real_hub, tmp_path):
 
     cells = [cell for cell in json.loads((folder / 'quickstart.ipynb').read_bytes())['cells'] if 'outputs' in cell]
     outputs = [output for cell in cells[1:] for output in cell['outputs']]
-    kinds = [kind for output in outputs for kind in output.get('data', ())]
+    kinds = [kind for output in outputs if 'execution_count' in output for kind in output['data']]
     assert (kinds.count('text/html'), kinds.count('image/png')) == (4, 2)
     assert 'Warning:' not in ''.join(text for output in outputs for text in output.get('text', ()))
     checked = ''.join(text for output in cells[-1]['outputs'] for text in output['text'])
-    assert (env / 'bin/mmrs').is_file() and 'ssdt' in checked.lower() and 'error' not in checked
+    assert (env / 'bin/mmrs').is_file() and 'checks passed, and none failed' in checked
