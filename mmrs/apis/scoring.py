@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..common.errors import InputError, format_list, require_choice
-from ..common.files import PathLike, check_overwrite
+from ..common.files import PathLike, check_overwrite, write_json
 from ..common.locks import lock_file
 from ..common.public import public
 from ..datasets.catalog import Selection, load_catalog
@@ -65,7 +65,7 @@ def evaluate(
     out: PathLike | None = None,
     *,
     stratified: bool = False,
-    classes: PathLike | None = None,
+    classes: PathLike | Sequence[str] | None = None,
     encoding: str | None = None,
     ignore: str | int | Sequence[str | int] = (),
     label_field: str | None = None,
@@ -91,6 +91,7 @@ def evaluate(
         stratified: The reference is a stratified random sample of points, such as :func:`sample_points` draws. The
             scores are then weighted by area, and ``area_estimates`` has each class's area with a 95% interval.
         classes: A class file, which names the values of a reference, or of a map, that has no names of its own.
+            A list, such as a model's ``classes``, names the values from 0.
         encoding: The code page of a class file or shapefile that is not Unicode.
         ignore: Values, colours or names in the reference that are not a class.
         label_field: The attribute of a vector reference that holds the class.
@@ -126,6 +127,9 @@ def evaluate(
     require_choice('first_class', first_class, (0, 1))
     with temporary_files() as temporary:
         folder = temporary.folder / 'scores' if out is None else Path(out)
+        if classes is not None and not isinstance(classes, str | os.PathLike):
+            own['classes'] = temporary.folder / 'classes.json'
+            write_json(own['classes'], list(classes))
         source, references = _as_paths(prediction, reference, temporary)
         if missing := [path for path in references if not os.path.exists(path)]:
             raise InputError(

@@ -28,13 +28,29 @@ def _describe(owner: object, source: ModelCard | Manifest) -> DataDescription:
     return DataDescription.from_metainfo(str(owner), {key: getattr(source, key) for key in _TARGET_KEYS})
 
 
+def find_remembered_bands(card: ModelCard, manifest: Manifest) -> list[int] | None:
+    """Return the ``--bands`` of the model's training, if names cannot pick them from files with as many bands."""
+    trained, found = card.description, manifest.description
+    if (
+        not trained
+        or not found
+        or trained.band_count != found.band_count
+        or all(band.is_named for band in trained.bands)
+    ):
+        return None
+    numbers = [band.number for band in trained.bands if band.number <= (trained.band_count or 0)]
+    return (
+        None if numbers == [band.number for band in found.bands if band.number <= (found.band_count or 0)] else numbers
+    )
+
+
 def _match_imagery(trained: DataDescription, data: DataDescription) -> CheckpointMatch:
     match, model, root = CheckpointMatch(), trained.classes.owner, data.classes.owner
     match_dataset_bands(trained, data, match)
     if len(match.band_indices or data.bands) != len(trained.bands):
         raise InputError(
             f'{model} was trained on the bands {format_bands(trained.described_bands)}, and {root} has '
-            f"{format_bands(data.described_bands)}. Prepare the data with the model's bands."
+            f"{format_bands(data.described_bands)}. Select the model's bands with --bands, and pass --overwrite."
         )
     match_dataset_values(trained, data, match)
     is_declared = any(band.units for side in (trained, data) for band in side.described_bands)

@@ -27,6 +27,7 @@ from ..sources.records import content_key
 from .base_config import read_manifest
 from .before_after import compare_models
 from .config_writer import format_portable_config
+from .conversion import find_remembered_bands
 from .encoders import RELEASED_ENCODER
 from .planner import FitRequest, make_plan
 from .record import (
@@ -142,6 +143,12 @@ class FitFolder:
             folder_options = {'uncovered': 'ignore', 'stack': description and description.stack, **folder_options}
         options = FolderOptions(**folder_options, seed=request.seed, out=request.data_dir)
         plan = plan_folder(options, are_corrections=bool(request.earlier))
+        if (
+            request.earlier
+            and not options.bands
+            and (bands := find_remembered_bands(request.earlier.card, plan.manifest))
+        ):
+            plan = plan_folder(replace(options, bands=bands), are_corrections=True)
         prepare_and_report(plan, request.data_dir, overwrite=overwrite, check=check)
 
     def plan(self, request: FitRequest, compute: Compute, deadline: float) -> None:

@@ -13,6 +13,11 @@ Rows = list[list[str]]  # the header first
 SQUARE_METRES_PER_HECTARE = 10_000
 _MAX_MATRIX_CLASSES = 40
 _NEAR_EMPTY = 1  # points of OA
+DEFINITIONS = (
+    "User's accuracy (precision) is how much of what the map calls a class is that class. Producer's accuracy (recall) "
+    'is how much of a class the map finds. The overstatement sets the mapped amount against the reference; a minus '
+    'means too little. IoU is the area that both give a class, over the area that either does.'
+)
 
 
 def to_percent(part: float, whole: float) -> float | None:
@@ -96,11 +101,7 @@ def render_accuracy(metrics: Mapping[str, Any]) -> list[str]:
     return [
         html.heading('Accuracy and area by class'),
         html.table(accuracy_rows(metrics)),
-        html.remark(
-            "User's accuracy (precision) is how much of what the map calls a class is that class. Producer's accuracy "
-            '(recall) is how much of a class the map finds. The last column sets the mapped amount against the '
-            'reference, where both are known; a minus means that the map understates the class.'
-        ),
+        html.remark(DEFINITIONS),
     ]
 
 

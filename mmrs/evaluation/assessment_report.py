@@ -16,6 +16,7 @@ from ..version import __version__
 from ..visualization import html
 from ..visualization.pictures import colourise_labels
 from .accuracy import (
+    DEFINITIONS,
     Rows,
     accuracy_rows,
     describe_empty_map,
@@ -124,6 +125,7 @@ def render_assessment(assessment: Assessment) -> str:
             html.heading('Estimated areas and accuracies'),
             html.table(estimate_rows(metrics)),
             html.remark(_ESTIMATE_METHOD),
+            html.remark(DEFINITIONS),
         ]
     else:
         parts += render_accuracy(metrics)

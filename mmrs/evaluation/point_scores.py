@@ -63,15 +63,22 @@ def _check_sample(points: ReferencePoints, found: np.ndarray, strata: Strata, di
     on_map = [(index, check) for index, check in drawn if found[index] != IGNORE]
     expected = strata.make_checks([check[0] for _, check in on_map], [found[index] for index, _ in on_map])
     wrong = [check[0] for (_, check), code in zip(on_map, expected, strict=True) if check[1] != code]
-    if wrong or len(drawn) < len(points.checks):
+    numbers = {check[0] for _, check in drawn}
+    if wrong or len(numbers) < len(points.checks):
         cause = (
-            f'the points {format_list(wrong)} were drawn from another map, or have been moved'
+            f'the points {format_list(wrong)} were drawn from another map, or have been moved or rounded'
             if wrong
             else 'some points were added to the sample'
         )
         raise InputError(
             f'{points.index.name}: {cause}, so the estimates would not hold. Give the map and the points as they were '
             'drawn, or leave out --stratified.'
+        )
+    last = max((int(number) for number in numbers if number.isdecimal()), default=0)
+    if (missing := last - len(numbers)) > 0:  # the order is random, so a choice of points leaves gaps
+        diagnostics.warnings.add(
+            f'The sample lacks at least {plural(missing, "point")} of those that were drawn. Unless they were lost by '
+            'chance, the estimates are biased.'
         )
 
 
@@ -100,6 +107,13 @@ def _estimate(
     if any(values['hectares'] and not values['ci95'] for values in estimates['area_estimates'].values()):
         diagnostics.warnings.add(
             'An interval of 0 means only that the sample holds no error in that class. More points may find some.'
+        )
+    if unmet := [name for name, values in estimates['area_estimates'].items() if not values['hectares']]:
+        diagnostics.warnings.add(
+            escape_message(
+                f'No point of the sample is {format_list(unmet, 40)}. Its estimate of 0 does not mean that there is '
+                'none, only that it is too rare for this many points.'
+            )
         )
     weighted = weigh_by_area(matrix, areas)
     counts = np.round(_WEIGHT_SCALE * weighted / weighted.sum()).astype(np.int64)

@@ -145,14 +145,16 @@ def _pair_classes(legend: Legend, used: set[int], maps: ClassMaps, diagnostics: 
     """Return the map's class for each of the reference's that has one. Names come first, and then values."""
     own, target = Classes('The reference', legend.classes, legend.codes, legend.palette), maps.classes
     values = {code for index in used for code in (legend.codes[index] if legend.codes else ())}
-    if maps.label_codes and values and values <= {code for codes in maps.label_codes for code in codes}:
+    if has_codes := bool(values) and values <= {code for codes in maps.label_codes for code in codes}:
         target = replace(target, codes=maps.label_codes)
     pairs = pair_partial_labels(own, target)
+    if is_numbered := all(name.startswith('class_') and is_placeholder(name) for name in (*own.names, *target.names)):
+        pairs = pairs or pair_names(own.names, target.names)
     left = [index for index in sorted(used) if index not in pairs and own.names[index] != 'background']
     right = [index for index, name in enumerate(target.names) if index not in pairs.values() and name not in BLANKS]
     if len(left) == len(right) == 1 and len(target.names) == 2 and set(target.names) & set(BLANKS):
         pairs[left.pop()] = right[0]
-    named = [index for index in left if not is_placeholder(own.names[index])]
+    named = [index for index in left if is_numbered or not is_placeholder(own.names[index])]
     has_pair = any(index in pairs for index in used if own.names[index] != 'background')
     if left != named or (left and not has_pair):
         raise InputError(
@@ -163,9 +165,13 @@ def _pair_classes(legend: Legend, used: set[int], maps: ClassMaps, diagnostics: 
         for a, b in sorted(pairs.items())
         if a in used and not pair_names([own.names[a]], [target.names[b]])
     ]:
-        diagnostics.notes.add(
-            escape_message(f"The reference's classes were read as the map's: {format_list(renamed, 40)}.")
-        )
+        text = escape_message(f"The reference's classes were read as the map's: {format_list(renamed, 40)}.")
+        if len(target.names) > 2 and not has_codes and not own.is_named:
+            diagnostics.warnings.add(
+                f'{text} That is a guess from its values, and the scores are void if it is wrong. {_NAME_THEM}.'
+            )
+        else:
+            diagnostics.notes.add(text)
     if named:
         lacking = format_list((own.names[index] for index in named), 40)
         diagnostics.warnings.add(
@@ -242,5 +248,9 @@ def read_reference(
             {key.path: each for key, each in sources.items()},
         )
     used = labels.used_classes if labels else set(reference.points.labels.tolist() if reference.points else ())
-    _join_classes(reference, legend, used - {IGNORE}, merges, maps, diagnostics)
+    try:
+        _join_classes(reference, legend, used - {IGNORE}, merges, maps, diagnostics)
+    except InputError as error:
+        causes = [text for text in reading.notes.texts() if 'no class field' in text]
+        raise InputError(' '.join([*causes, str(error)])) from None
     return reference

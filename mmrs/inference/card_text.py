@@ -1,6 +1,7 @@
 """A model's card as people read it, with the scores that were measured on that very model."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -16,12 +17,15 @@ from ..sources.records import content_key
 
 Field = tuple[str, str]  # a title, which is empty on a line that goes on, and the text
 _UNKNOWN = 'not recorded'
-_MATCHING_CAVEAT = 'The report of these scores has caveats.'  # which are left out, since they may name files
+_FILE_NAME = re.compile(r'[/\\]|\w\.[a-zA-Z]')
+_HIDDEN_CAVEAT = 'The model may not match the data that it was scored on: see its report.'
+_OF_CORRECTIONS = 'It was improved from an earlier model. Scores on corrections cover only the hard cases.'
 
 
 def _summarise_scores(metrics: Mapping[str, Any]) -> dict[str, Any]:
     classes = metrics['protocols'][metrics['protocol']]['classes']
-    caveats = list_caveats({**metrics, 'caveats': [_MATCHING_CAVEAT] * bool(metrics.get('caveats'))})
+    own = dict.fromkeys(_HIDDEN_CAVEAT if _FILE_NAME.search(text) else text for text in metrics.get('caveats', ()))
+    caveats = list_caveats({**metrics, 'caveats': list(own)})
     return {
         **{key: metrics[key] for key in ('mIoU', 'mF1', 'OA', 'protocol', 'dataset', 'split')},
         'scenes': len(metrics['scenes']),
@@ -96,6 +100,8 @@ def _list_origin(known: Mapping[str, Any]) -> Iterator[Field]:
     if earlier := [each for each in known.get('earlier_data', ()) if each not in known.get('data', ())]:
         yield 'and before that', '; '.join(map(_describe_data, earlier))
     yield from _list_scores(known.get('scores'))
+    if known.get('scores') and known.get('earlier_data'):
+        yield '', _OF_CORRECTIONS
     yield 'network', ' + '.join(known.get('network', ())) or _UNKNOWN
     encoder = known.get('encoder')
     yield "encoder's weights", _UNKNOWN if not encoder else encoder['weights'] or 'none: it was trained from scratch'

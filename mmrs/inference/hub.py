@@ -16,12 +16,12 @@ def is_hub_name(source: PathLike) -> bool:
 
 
 def locate_model(source: PathLike) -> Path:
-    """Return the path of a model, after downloading it if it is ``hf://ORG/NAME[@REVISION][/FILE]``.
+    """Return the file of a model: its path, a fit's folder, or ``hf://ORG/NAME[@REVISION][/FILE]`` to download.
 
     The hub is asked first, since the model may have been replaced there. Its cache serves if that fails.
     """
     if not is_hub_name(source):
-        return Path(source)
+        return inside if os.path.isfile(inside := Path(source, _MODEL_FILE)) else Path(source)
     from ..models.pretrained.hub import download_from_hub, find_in_hub_cache, parse_hub_name  # which imports mmseg
 
     if not (name := parse_hub_name(os.fspath(source).replace('\\', '/'))):

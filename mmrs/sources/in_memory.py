@@ -66,6 +66,7 @@ class TemporaryFiles:
     def add_array(self, value: Any, name: str, **profile: Any) -> Path:
         pixels, path = _to_bands(value, f'The {name}'), self._reserve(name)
         count, height, width = pixels.shape
+        profile['photometric'] = 'minisblack'  # or GDAL would name the bands red, green, blue and alpha
         with (
             rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True),
             wrap_read_errors(path),

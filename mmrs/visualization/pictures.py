@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Palette = Sequence[Sequence[int]]
 PRINT_SUFFIXES = ('.png', '.pdf')
 _TRUE_COLOURS = ('red', 'green', 'blue')
+_MIN_SATELLITE_BANDS = 6
 _MAX_NAME_LENGTH = 36
 _PRINT_DPI = 300
 # Publishers refuse matplotlib's default Type 3 fonts. The rest overrides what a user's matplotlibrc may say.
@@ -36,6 +37,8 @@ def find_shown_bands(bands: Sequence[Band]) -> list[int]:
     meanings = [band.meaning for band in bands]
     if set(_TRUE_COLOURS) <= set(meanings):
         return list(map(meanings.index, _TRUE_COLOURS))
+    if len(bands) >= _MIN_SATELLITE_BANDS and not any(meanings):
+        return [2, 1, 0]  # satellites list theirs by wavelength, most of them from blue
     return [0, 1, 2] if len(bands) >= 3 else [0, 0, 0]
 
 
@@ -49,7 +52,7 @@ def stretch(
     """
     shown = find_shown_bands(bands if len(bands) == len(pixels) else [Band('', 0)] * len(pixels))
     picture = np.where(valid[..., None], pixels[shown].transpose(1, 2, 0), 0)
-    is_satellite = any(band.sensor for band in bands)
+    is_satellite = any(band.sensor for band in bands) or len(pixels) >= _MIN_SATELLITE_BANDS
     if (picture.dtype != np.uint8 or is_satellite) and valid.any():
         axis = 0 if is_satellite else None
         low, high = np.percentile(picture[valid], (2, 98), axis) if value_range is None else value_range[:, shown]

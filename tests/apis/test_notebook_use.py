@@ -116,3 +116,14 @@ def test_results_are_paths_that_draw_themselves(model, tiny):
     assert 'resolution' in model._repr_html_() and Image.open(io.BytesIO(path._repr_png_())).width > 500
     assert [axes.get_title() for axes in mmrs.show(path).axes] == ['image', 'overlay', 'prediction']
     assert [len(mmrs.show(source).axes) for source in (PIXELS, LABELS, 'scene.tif')] == [1, 1, 1]
+
+
+def test_arrays_with_different_classes_are_paired_by_value():
+    truth, labels = np.array([[0, 1, 2, 4]] * 8), np.array([[0, 3, 3, 4]] * 8)
+    assert mmrs.evaluate(labels, truth)['OA'] == 50
+    assert mmrs.evaluate(labels, truth, classes=list('abcde'))['accuracy']['e']['users_accuracy'] == 100
+
+
+def test_a_fits_folder_stands_for_its_model(tiny, model):
+    Path('model.pth').write_bytes(tiny.checkpoint.read_bytes())
+    assert mmrs.load_model('.').classes == model.classes

@@ -276,7 +276,7 @@ def test_what_cannot_be_improved_is_refused(cli, tiny, alone):
     write_raster('mask.png', labels)
     write_raster('binary.png', 255 * (labels == 1).astype(np.uint8))
     for pixels, mask, message in (
-        (painted(labels)[:1], 'mask.png', "Prepare the data with the model's bands"),
+        (painted(labels)[:1], 'mask.png', "Select the model's bands with --bands"),
         (painted(labels).astype(np.uint16), 'mask.png', 'was trained on uint8, and'),
         (painted(labels), 'binary.png', 'which of those, if any, is foreground'),
     ):
@@ -296,3 +296,13 @@ def test_every_other_crop_is_a_replayed_one_without_labels_even_in_batches_of_on
     monkeypatch.setattr(DistillationLoss, 'forward', record)
     cli('train', 'fit/config.py', '--max-iters', 2, '--accumulate', 4, '--work-dir', 'work')
     assert has_labels[::2] == [True, False] * 4  # SCSM takes the loss twice
+
+
+def test_the_bands_of_the_earlier_model_are_remembered(bench, plan):
+    labels = blocky_labels(40, 40)
+    write_raster('mask.png', labels)
+    write_raster('image.tif', np.concatenate([painted(labels)] * 2)[:5], **UTM)
+    sources = '--images image.tif --labels mask.png --val-fraction 0'
+    model = export_model(bench.prepare(f'{sources} --bands 5,1,2').train(), 'model.pth')
+    plan('--from', model, *sources.split())
+    assert json.loads(Path('fit/data/dataset.json').read_bytes())['bands'] == bench.manifest['bands']

@@ -1,5 +1,7 @@
 """``mmrs sample`` and ``mmrs evaluate --stratified``."""
 
+from pathlib import Path
+
 import numpy as np
 import pyogrio.raw
 import pytest
@@ -144,3 +146,11 @@ def test_maps_that_cannot_be_sampled_say_why(cli, score):
         write_map(name, labels)
     for source, points, cause in (('plain.png', 60, 'no CRS'), ('maps', 60, 'overlap'), ('maps/a.tif', 5, 'too few')):
         assert cause in cli.fails('sample', source, '--points', points, '--out', 'points.gpkg')
+
+
+def test_deleted_points_and_a_class_that_no_point_met_get_warnings(sample, score):
+    sample('points.csv')
+    lines = Path('points.csv').read_text().splitlines(keepends=True)
+    Path('points.csv').write_text(''.join(lines[:5] + lines[25:]).replace('water', 'town'))
+    metrics = score('map.tif', 'points.csv', '--stratified')
+    assert 'lacks at least 20 points' in metrics['report'] and 'No point of the sample is water' in metrics['report']

@@ -105,3 +105,14 @@ def test_a_reference_elsewhere_and_swapped_arguments_are_refused(cli, score):
     for first in ('image.tif', 'shapes.gpkg'):
         assert 'map first' in cli.fails('evaluate', first, 'map.tif', '--out', 'scores')
     assert not Path('scores/metrics.json').exists()
+
+
+def test_bare_values_that_are_taken_for_the_maps_are_called_a_guess(score):
+    metrics = score(write_map('map.tif', MAP), write_raster('truth.tif', TRUTH, **UTM))
+    assert 'a guess' in metrics['caveats'][0] and '--classes' in metrics['printed']
+
+
+def test_points_whose_class_field_is_not_found_list_their_fields(cli, score):
+    (longitude,), (latitude,) = transform(UTM['crs'], 'EPSG:4326', [400_005], [5_799_995])
+    Path('field.csv').write_text(f'Lat,Long,Seen there\n{latitude},{longitude},water\n')
+    assert 'Seen there' in cli.fails('evaluate', write_map('map.tif', MAP), 'field.csv', '--out', 'scores')

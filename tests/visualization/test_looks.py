@@ -68,3 +68,9 @@ def test_a_preview_has_true_colours_and_a_scale_bar(tmp_path):
     (axes,) = mmrs.show(tmp_path / 'scene.tif').axes
     assert axes.images[0].get_array()[30, [100, 300, 500]].argmax(1).tolist() == [0, 1, 2]
     assert '100 m' in [each.get_text() for each in axes.findobj(Text)]
+
+
+def test_six_unnamed_bands_are_shown_as_landsats():
+    pixels = np.full((6, 20, 30), 60, np.uint8)
+    pixels[2, :, :10] = pixels[1, :, 10:20] = pixels[0, :, 20:] = 200
+    assert mmrs.show(pixels).axes[0].images[0].get_array()[10, [5, 15, 25]].argmax(1).tolist() == [0, 1, 2]
