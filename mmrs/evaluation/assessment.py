@@ -143,8 +143,8 @@ def assess(options: FolderOptions, uncovered: str | None = None, is_stratified: 
     if is_stratified and (not reference.points or options.area or len(set(reference.map_lut[:count])) < count):
         raise InputError(
             '--stratified needs points that were drawn at random within the classes of the whole map, and '
-            f'{format_list(options.labels)} is not that{", with --area" * bool(options.area)}. Draw them with '
-            '`mmrs sample`, or leave out --stratified.'
+            f'{format_list(options.labels)} is not that{", with --area" * bool(options.area)}. Leave out '
+            '--stratified, or draw them with `mmrs sample`.'
         )
     if overlapping := find_overlapping(maps):
         diagnostics.warnings.add(

@@ -91,7 +91,7 @@ def _estimate(
     if lacking := [name for name, size, count in zip(names, sizes, pixels, strict=True) if size < min(count, 2)]:
         raise InputError(
             f"The map's {format_list(lacking, 40)} has fewer than 2 labelled points, so no area can be estimated. "
-            'Label more points, draw them with `mmrs sample`, or leave out --stratified.'
+            'Label more points, leave out --stratified, or draw a sample with `mmrs sample`.'
         )
     if few := [
         f'{name} ({size})'

@@ -182,7 +182,7 @@ def require_same_dataset(root: Path, old: Manifest, plan: PreparePlan) -> None:
             ('a different name', [old.name], [plan.manifest.name]),
             ('different bands', old.bands, plan.manifest.bands),
             ('different classes', old.classes, plan.manifest.classes),
-            ('different --objects', _list_objects(old), _list_objects(plan.manifest)),
+            ('different object classes', _list_objects(old), _list_objects(plan.manifest)),
         )
         if prepared != requested
     ]

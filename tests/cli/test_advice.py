@@ -77,6 +77,7 @@ NOT_ADVICE = (
     '--seed {} must be',
     '--weights-bands',
     '[it is|they are] labelled only outside --area',
+    'background, and ignore with --from',  # in the help of fit alone
     'about {} GiB, or {} with --amp',  # of training, which `mmrs info` describes
     ' --bands {}',  # follows `mmrs prepare potsdam`
     '{} has bands 1 to {}, so --bands',

@@ -70,7 +70,7 @@ def reference(model, tmp_path_factory):
 
 def assert_same_rasters(folder, other):
     assert sorted(os.listdir(folder)) == ['map.probabilities.tif', 'map.tif', 'map.tif.aux.xml']
-    for name in os.listdir(folder):
+    for name in ('map.probabilities.tif', 'map.tif'):
         np.testing.assert_array_equal(read_raster(folder / name), read_raster(other / name))
 
 

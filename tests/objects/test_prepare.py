@@ -64,7 +64,7 @@ def test_touching_shapes_name_the_flag_and_it_cannot_change_in_silence(bench):
     flags = f'{FLAGS} --labels {write_vectors("l.gpkg", SHAPES)}'
     assert 'roof (80%). To keep them apart and count them, pass --objects roof.' in bench.prepare(flags).printed
     words = 'prepare', 'folder', *flags.split(), '--out', 'data'
-    assert 'different --objects (prepared: none; requested: roof)' in bench.cli.fails(*words, '--objects', 'roof')
+    assert 'different object classes (prepared: none; requested: roof)' in bench.cli.fails(*words, '--objects', 'roof')
     bench.prepare(f'{flags} --objects roof')
     assert 'train objects' in Path('data/overview.html').read_text(encoding='utf-8')
     Path('data/ann_object_dir/train/scene.tif').unlink()
