@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
@@ -19,11 +20,17 @@ def _add_children(parent: Element, tag: str, texts: Sequence[object]) -> None:
         SubElement(parent, tag).text = _NOT_XML.sub('\ufffd', str(text))
 
 
+def _is_truncated(sidecar: str) -> bool:
+    with suppress(OSError):
+        return not Path(sidecar).read_bytes().rstrip().endswith(b'</PAMDataset>')
+    return False
+
+
 def write_class_sidecar(
     path: Path, values: Sequence[int], classes: Sequence[str], palette: Sequence[Sequence[int]]
 ) -> None:
-    """Write the sidecar of the map at ``path``, unless it has one, to which a GIS may have added."""
-    if os.path.lexists(sidecar := f'{path}.aux.xml'):
+    """Write the sidecar of the map at ``path``, unless it has a whole one, to which a GIS may have added."""
+    if os.path.lexists(sidecar := f'{path}.aux.xml') and not _is_truncated(sidecar):
         return
     root, names = Element('PAMDataset'), dict(zip(values, classes, strict=True))
     band = SubElement(root, 'PAMRasterBand', band='1')

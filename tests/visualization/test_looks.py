@@ -48,6 +48,17 @@ def test_gdal_reads_the_class_names_and_colours_of_a_map(model, tiny, tmp_path):
     assert rows[1] == ['1', model.classes[1], *map(str, model.palette[1]), '255']
 
 
+def test_a_rerun_mends_a_truncated_sidecar_and_keeps_one_that_a_gis_has_added_to(model, tiny, tmp_path):
+    arguments, sidecar = (model, tiny.data / 'img_dir/val/val0.tif', tmp_path / 'map.tif'), tmp_path / 'map.tif.aux.xml'
+    mmrs.predict_scene(*arguments)
+    whole = sidecar.read_text()
+    edited = whole.replace('<CategoryNames>', '<Metadata><MDI key="STATISTICS_MEAN">1</MDI></Metadata><CategoryNames>')
+    for text, expected in ((whole[:200], whole), (edited, edited)):
+        sidecar.write_text(text)
+        mmrs.predict_scene(*arguments)
+        assert sidecar.read_text() == expected
+
+
 def test_names_stay_text_at_their_own_codes(tmp_path):
     path = write_raster(tmp_path / 'map.tif', blocky_labels(8, 8), **UTM)
     write_class_sidecar(path, [3, 1], ['forêt', '<a> & "b"'], [(0, 99, 0), (1, 2, 3)])
