@@ -127,6 +127,7 @@ def real_hub(monkeypatch):
     monkeypatch.setattr(constants, 'HF_HUB_OFFLINE', False)
     monkeypatch.setattr(constants, 'HF_HUB_CACHE', os.path.join(constants.HF_HOME, 'hub'))
     monkeypatch.delenv('HF_HUB_OFFLINE')
+    monkeypatch.setenv('HF_HUB_CACHE', constants.HF_HUB_CACHE)  # or a subprocess would fill the other tests' empty one
 
     def fetch(repository):
         try:

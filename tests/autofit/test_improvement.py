@@ -107,6 +107,7 @@ def write_new_imagery(class_name='class_2'):
     return ('--images', 'new', '--labels', 'fixes.gpkg'), truths['val']
 
 
+@pytest.mark.slow
 def test_a_model_gains_objects_and_then_keeps_them(cli, alone):
     words, _ = write_new_imagery()
     cli('fit', '--from', alone, *words, '--objects', 'class_2', '--out', 'first', '--minutes', 4)
@@ -276,7 +277,7 @@ def test_what_cannot_be_improved_is_refused(cli, tiny, alone):
     write_raster('mask.png', labels)
     write_raster('binary.png', 255 * (labels == 1).astype(np.uint8))
     for pixels, mask, message in (
-        (painted(labels)[:1], 'mask.png', "Select the model's bands with --bands"),
+        (painted(labels)[:1], 'mask.png', "Prepare the data with the model's bands"),
         (painted(labels).astype(np.uint16), 'mask.png', 'was trained on uint8, and'),
         (painted(labels), 'binary.png', 'which of those, if any, is foreground'),
     ):
