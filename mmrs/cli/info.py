@@ -177,14 +177,13 @@ def _check_device(args: argparse.Namespace) -> bool:
     return agrees and not compute.fallback_reason
 
 
-def _find_model(name: str) -> str | Path | None:
-    """Return the trained model that an argument names, or None if it is a config."""
-    if (Path(name) / 'model.pth').is_file():
-        return Path(name, 'model.pth')
-    return name if name.startswith('hf:') or Path(name).suffix.lower() in ('.pth', '.pt', '.onnx') else None
+def _is_model(name: str) -> bool:
+    """Tell whether an argument names a trained model, and not a config."""
+    is_file = Path(name).suffix.lower() in ('.pth', '.pt', '.onnx')
+    return is_file or name.startswith('hf:') or Path(name, 'model.pth').is_file()
 
 
-def _describe_model(model: str | Path, args: argparse.Namespace) -> None:
+def _describe_model(model: str, args: argparse.Namespace) -> None:
     if args.check or args.cfg_options:
         raise InputError(f'--check and --cfg-options take a config, and {model} is a trained model. Leave them out.')
     import_base_libraries()
@@ -195,8 +194,8 @@ def _describe_model(model: str | Path, args: argparse.Namespace) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.config and (model := _find_model(args.config)):
-        _describe_model(model, args)
+    if args.config and _is_model(args.config):
+        _describe_model(args.config, args)
         return 0
     if args.check:
         return 0 if _check_device(args) else 1

@@ -110,11 +110,8 @@ def _score_pixels(
 ) -> tuple[SceneResult, np.ndarray, list[np.ndarray]]:
     """Return a map's result, the square metres of each class in all of it, and its thumbnails."""
     count, thumbnails, scored = len(reference.classes), _Thumbnails(each.grid.shape), []
-    matrix, square_metres, mapped = (
-        np.zeros((count, count + 1), np.int64),
-        np.zeros((count, count + 1)),
-        np.zeros(count),
-    )
+    matrix = np.zeros((count, count + 1), np.int64)
+    square_metres, mapped = np.zeros(matrix.shape), np.zeros(count)
     with each.open() as read_map, reference.sources[each.path].open(each.grid, str(each.path)) as read_labels:
         for window in blocks(*each.grid.shape):
             prediction = reference.map_lut[read_map(window)]

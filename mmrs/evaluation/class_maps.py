@@ -29,7 +29,7 @@ from .prediction_reader import BY_PRODUCTS
 
 @dataclass
 class ClassMap:
-    """One map, and the class index of each of its values."""
+    """Reads a map's pixel values as class indices, and measures its pixels on the ground."""
 
     path: Path
     grid: PixelGrid

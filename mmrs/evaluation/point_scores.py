@@ -36,11 +36,8 @@ def _look_up_points(maps: ClassMaps, points: ReferencePoints, area: Path | None)
         shapes, indices = points.index.query(each.grid)
         pixels = np.floor(shapely.get_coordinates(shapes).round(6)).astype(np.int64)[:, ::-1]
         is_new = ((pixels >= 0) & (pixels < each.grid.shape)).all(1) & (found[indices] == IGNORE)
-        pixels, indices, inside = (
-            pixels[is_new],
-            indices[is_new],
-            polygons and Area(polygons, each.grid, str(each.path)),
-        )
+        pixels, indices = pixels[is_new], indices[is_new]
+        inside = polygons and Area(polygons, each.grid, str(each.path))
         cells, cell_of_point = np.unique(pixels // BLOCK, axis=0, return_inverse=True)
         with each.open() as read:
             for cell, (row, column) in enumerate(cells.tolist()):

@@ -35,7 +35,7 @@ _CROSS = cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
 
 @dataclass
 class PaddedBlock:
-    """One block of a label map, with as much of its :data:`HALO` as the map has."""
+    """The labels and core scores that splitting reads for a window: its own, and up to :data:`HALO` px around it."""
 
     window: Window
     labels: np.ndarray
