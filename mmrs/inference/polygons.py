@@ -120,7 +120,8 @@ def trace_polygons(
     with tempfile.TemporaryFile(dir=folder) as file:
         squared = _SquaredOutlines(Spool(file))
         for regions in filter(None, regularize(rows, grid.shape, to_metres, tolerance)):
-            squared.add(regions)
+            if others:
+                squared.add(regions)
             yield regions
         for block in read_blocks(_TILE) if others else ():
             near = squared.find(block.window)
